@@ -1,0 +1,134 @@
+//! Small files, read as people save them and written so that a crash leaves no half of one.
+
+use std::fs::{self, File, OpenOptions};
+use std::io::{Read, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+
+use anyhow::{Context, Result, bail, ensure};
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use zeroize::Zeroizing;
+
+const MAX_FILE_BYTES: u64 = 16 << 20;
+
+/// Reads a file of at most 16 MiB.
+pub fn read(path: &Path) -> Result<Zeroizing<Vec<u8>>> {
+    let cannot_read = || format!("cannot read {}", path.display());
+    let file = File::open(path).with_context(cannot_read)?;
+    // Sized up front, because a growing buffer leaves copies of a secret behind.
+    let size = file.metadata().with_context(cannot_read)?.len();
+    let mut bytes = Zeroizing::new(Vec::with_capacity(size.min(MAX_FILE_BYTES) as usize + 1));
+    file.take(MAX_FILE_BYTES + 1)
+        .read_to_end(&mut bytes)
+        .with_context(cannot_read)?;
+    ensure!(
+        bytes.len() as u64 <= MAX_FILE_BYTES,
+        "{} is larger than 16 MiB",
+        path.display()
+    );
+    Ok(bytes)
+}
+
+/// Reads a text file; see [`decode_text`].
+pub fn read_text(path: &Path) -> Result<Zeroizing<String>> {
+    decode_text(&read(path)?).with_context(|| format!("cannot read {}", path.display()))
+}
+
+/// Decodes UTF-8 or UTF-16, with or without a byte-order mark.
+pub fn decode_text(bytes: &[u8]) -> Result<Zeroizing<String>> {
+    let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or(match bytes {
+        [1..=127, 0, ..] => (UTF_16LE, 0),
+        [0, 1..=127, ..] => (UTF_16BE, 0),
+        _ => (UTF_8, 0),
+    });
+    match encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..]) {
+        Some(text) => Ok(Zeroizing::new(text.into_owned())),
+        None => bail!("the text is neither UTF-8 nor UTF-16; save it as UTF-8"),
+    }
+}
+
+/// Reads a one-line secret, without the white space that editors leave around it.
+pub fn read_secret(path: &Path) -> Result<Zeroizing<String>> {
+    let text = read_text(path)?;
+    let secret = text.trim();
+    ensure!(!secret.is_empty(), "{} is empty", path.display());
+    ensure!(
+        !secret.contains(['\n', '\r']),
+        "{} must hold one line",
+        path.display()
+    );
+    Ok(Zeroizing::new(secret.to_owned()))
+}
+
+/// Lets `init` fail before it has changed anything.
+pub fn ensure_absent(path: &Path) -> Result<()> {
+    ensure!(
+        !path.exists(),
+        "{} exists, and `init` never overwrites",
+        path.display()
+    );
+    Ok(())
+}
+
+/// Creates a file that only its owner can read. An existing file is an error.
+pub fn write_new_private(path: &Path, contents: impl AsRef<[u8]>) -> Result<()> {
+    write_new(path, contents.as_ref(), 0o600)
+}
+
+/// Creates a file that anyone can read. An existing file is an error.
+pub fn write_new_public(path: &Path, contents: impl AsRef<[u8]>) -> Result<()> {
+    write_new(path, contents.as_ref(), 0o644)
+}
+
+/// Puts a private file in place in one step, so that a reader sees all of it or none.
+pub fn replace(path: &Path, contents: impl AsRef<[u8]>) -> Result<()> {
+    let draft = path.with_added_extension("new");
+    // A draft that a crash left behind is of no use, and usually there is none.
+    let _ = fs::remove_file(&draft);
+    write_new_private(&draft, contents)?;
+    fs::rename(&draft, path).with_context(|| format!("cannot write {}", path.display()))
+}
+
+fn write_new(path: &Path, contents: &[u8], mode: u32) -> Result<()> {
+    let write = || {
+        if let Some(folder) = path.parent() {
+            fs::create_dir_all(folder)?;
+        }
+        let mut options = OpenOptions::new();
+        let mut file = options.write(true).create_new(true).mode(mode).open(path)?;
+        file.write_all(contents)?;
+        file.sync_all()
+    };
+    write().with_context(|| format!("cannot create {}", path.display()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn text_reads_the_same_however_it_was_saved() {
+        let text = "name = \"मुहर\"";
+        let little: Vec<u8> = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
+        let big: Vec<u8> = text.encode_utf16().flat_map(u16::to_be_bytes).collect();
+        for saved in [
+            [b"\xef\xbb\xbf", text.as_bytes()].concat(),
+            [b"\xff\xfe".as_slice(), &little].concat(),
+            [b"\xfe\xff".as_slice(), &big].concat(),
+            little,
+            big,
+        ] {
+            assert_eq!(*decode_text(&saved).unwrap(), text);
+        }
+        assert!(decode_text(b"caf\xe9").is_err());
+    }
+
+    #[test]
+    fn secret_loses_its_line_ending_and_is_never_overwritten() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("pin");
+        write_new_private(&path, "\u{feff}open sesame\r\n").unwrap();
+        assert!(write_new_private(&path, "another").is_err());
+        assert_eq!(*read_secret(&path).unwrap(), "open sesame");
+    }
+}
