@@ -1,0 +1,213 @@
+//! Builds certificates. Every profile that Muhar issues is in [`Role`].
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use der::asn1::{BitString, GeneralizedTime, Ia5String, ObjectIdentifier, OctetString, UtcTime};
+use der::oid::AssociatedOid;
+use der::oid::db::{rfc4519, rfc5280};
+use der::{Any, DateTime, Encode, Tag};
+use jiff::{SignedDuration, Timestamp};
+use x509_cert::attr::AttributeTypeAndValue;
+use x509_cert::ext::Extension;
+use x509_cert::ext::pkix::certpolicy::PolicyInformation;
+use x509_cert::ext::pkix::crl::dp::DistributionPoint;
+use x509_cert::ext::pkix::name::{DistributionPointName, GeneralName};
+use x509_cert::ext::pkix::{
+    AccessDescription, AuthorityInfoAccessSyntax, AuthorityKeyIdentifier, BasicConstraints,
+    CertificatePolicies, CrlDistributionPoints, ExtendedKeyUsage, KeyUsage, KeyUsages,
+    SubjectAltName, SubjectKeyIdentifier,
+};
+use x509_cert::name::{Name, RelativeDistinguishedName};
+use x509_cert::serial_number::SerialNumber;
+use x509_cert::time::{Time, Validity};
+use x509_cert::{TbsCertificate, Version};
+
+use crate::{Certificate, Error, PublicKey, random, sha256};
+
+/// Certificates start this much in the past, for verifiers whose clocks are behind ours.
+const BACKDATING: SignedDuration = SignedDuration::from_mins(5);
+
+const MICROSOFT_DOCUMENT_SIGNING: ObjectIdentifier =
+    ObjectIdentifier::new_unwrap("1.3.6.1.4.1.311.10.3.12");
+const ADOBE_DOCUMENT_SIGNING: ObjectIdentifier =
+    ObjectIdentifier::new_unwrap("1.2.840.113583.1.1.5");
+
+/// What a certificate is for.
+#[derive(Clone, Copy)]
+pub enum Role<'a> {
+    RootCa,
+    IssuingCa,
+    Subscriber,
+    /// An ESP or an ASP, which signs XML messages.
+    MessageSigner,
+    /// A TLS server with these host names or addresses.
+    TlsServer(&'a [String]),
+    TlsClient,
+}
+
+/// A certificate that lacks only its signature.
+pub struct CertificateDraft(TbsCertificate);
+
+impl CertificateDraft {
+    /// Without an issuer the certificate is self-signed.
+    pub fn new(
+        role: Role<'_>,
+        subject: Name,
+        key: &PublicKey,
+        issuer: Option<&Certificate>,
+        now: Timestamp,
+        not_after: Timestamp,
+    ) -> Result<Self, Error> {
+        let mut serial = random::<16>();
+        serial[0] = serial[0] & 0x3f | 0x40;
+        let issuer_key = issuer.map_or(key, Certificate::public_key);
+        let mut draft = Self(TbsCertificate {
+            version: Version::V3,
+            serial_number: SerialNumber::new(&serial)?,
+            signature: issuer_key.signature_algorithm(),
+            issuer: issuer.map_or(&subject, Certificate::subject).clone(),
+            validity: Validity {
+                not_before: time(now - BACKDATING)?,
+                not_after: time(not_after)?,
+            },
+            subject,
+            subject_public_key_info: key.info(),
+            issuer_unique_id: None,
+            subject_unique_id: None,
+            extensions: None,
+        });
+
+        let stated = issuer.and_then(|issuer| issuer.tbs().get::<SubjectKeyIdentifier>().ok()?);
+        let authority = AuthorityKeyIdentifier {
+            key_identifier: Some(stated.map_or(key_identifier(issuer_key)?, |(_, id)| id.0)),
+            authority_cert_issuer: None,
+            authority_cert_serial_number: None,
+        };
+        draft.add(false, SubjectKeyIdentifier(key_identifier(key)?))?;
+        draft.add(false, authority)?;
+        draft.add_role(role)?;
+        Ok(draft)
+    }
+
+    fn add_role(&mut self, role: Role<'_>) -> Result<(), Error> {
+        use KeyUsages::{CRLSign, DigitalSignature, KeyCertSign, NonRepudiation};
+        let (usage, purposes) = match role {
+            // A CA signs its own OCSP responses, which needs digitalSignature.
+            Role::RootCa | Role::IssuingCa => (KeyCertSign | CRLSign | DigitalSignature, vec![]),
+            Role::Subscriber => (
+                DigitalSignature | NonRepudiation,
+                vec![
+                    rfc5280::ID_KP_EMAIL_PROTECTION,
+                    MICROSOFT_DOCUMENT_SIGNING,
+                    ADOBE_DOCUMENT_SIGNING,
+                ],
+            ),
+            Role::MessageSigner => (DigitalSignature | NonRepudiation, vec![]),
+            Role::TlsServer(_) => (DigitalSignature.into(), vec![rfc5280::ID_KP_SERVER_AUTH]),
+            Role::TlsClient => (DigitalSignature.into(), vec![rfc5280::ID_KP_CLIENT_AUTH]),
+        };
+        let constraints = BasicConstraints {
+            ca: matches!(role, Role::RootCa | Role::IssuingCa),
+            path_len_constraint: matches!(role, Role::IssuingCa).then_some(0),
+        };
+        self.add(true, constraints)?;
+        self.add(true, KeyUsage(usage))?;
+        if !purposes.is_empty() {
+            self.add(false, ExtendedKeyUsage(purposes))?;
+        }
+        if let Role::TlsServer(hosts) = role {
+            let names = hosts.iter().map(|host| match host.parse::<IpAddr>() {
+                Ok(address) => Ok(address.into()),
+                Err(_) => Ia5String::new(host).map(GeneralName::DnsName),
+            });
+            self.add(false, SubjectAltName(names.collect::<der::Result<_>>()?))?;
+        }
+        Ok(())
+    }
+
+    /// Says where the issuer publishes its CRL, its OCSP responses and its own certificate.
+    pub fn add_issuer_urls(&mut self, crl: &str, ocsp: &str, issuer: &str) -> Result<(), Error> {
+        let uri = |url| Ia5String::new(url).map(GeneralName::UniformResourceIdentifier);
+        let point = DistributionPoint {
+            distribution_point: Some(DistributionPointName::FullName(vec![uri(crl)?])),
+            reasons: None,
+            crl_issuer: None,
+        };
+        let access = |access_method, access_location| AccessDescription {
+            access_method,
+            access_location,
+        };
+        let places = vec![
+            access(rfc5280::ID_AD_OCSP, uri(ocsp)?),
+            access(rfc5280::ID_AD_CA_ISSUERS, uri(issuer)?),
+        ];
+        self.add(false, CrlDistributionPoints(vec![point]))?;
+        self.add(false, AuthorityInfoAccessSyntax(places))
+    }
+
+    pub fn add_policies(&mut self, policies: &[ObjectIdentifier]) -> Result<(), Error> {
+        if policies.is_empty() {
+            return Ok(());
+        }
+        let policies = policies.iter().map(|&policy_identifier| PolicyInformation {
+            policy_identifier,
+            policy_qualifiers: None,
+        });
+        self.add(false, CertificatePolicies(policies.collect()))
+    }
+
+    /// What the issuer's key must sign.
+    pub fn digest(&self) -> Result<[u8; 32], Error> {
+        Ok(sha256(&self.0.to_der()?))
+    }
+
+    pub fn finish(self, signature: &[u8]) -> Result<Certificate, Error> {
+        let certificate = x509_cert::Certificate {
+            signature_algorithm: self.0.signature.clone(),
+            tbs_certificate: self.0,
+            signature: BitString::from_bytes(signature)?,
+        };
+        Certificate::from_der(&certificate.to_der()?)
+    }
+
+    fn add<T: AssociatedOid + Encode>(&mut self, critical: bool, value: T) -> Result<(), Error> {
+        self.0.extensions.get_or_insert_default().push(Extension {
+            extn_id: T::OID,
+            critical,
+            extn_value: OctetString::new(value.to_der()?)?,
+        });
+        Ok(())
+    }
+}
+
+/// A distinguished name, most general attribute first. Values are data: nothing in them is syntax.
+pub fn name(attributes: &[(ObjectIdentifier, &str)]) -> Result<Name, Error> {
+    let mut name = Name::default();
+    for &(oid, text) in attributes {
+        let value = match oid {
+            rfc4519::C | rfc4519::SERIAL_NUMBER => {
+                Any::encode_from(&der::asn1::PrintableStringRef::new(text)?)?
+            }
+            _ => Any::new(Tag::Utf8String, text.as_bytes())?,
+        };
+        let set = vec![AttributeTypeAndValue { oid, value }].try_into()?;
+        name.0.push(RelativeDistinguishedName(set));
+    }
+    Ok(name)
+}
+
+/// UTCTime until 2049, as RFC 5280 and RFC 5652 both require.
+pub(crate) fn time(time: Timestamp) -> Result<Time, Error> {
+    let seconds = u64::try_from(time.as_second()).map_err(|_| Tag::UtcTime.value_error())?;
+    let time = DateTime::from_unix_duration(Duration::from_secs(seconds))?;
+    Ok(match UtcTime::from_date_time(time) {
+        Ok(short) => Time::UtcTime(short),
+        Err(_) => Time::GeneralTime(GeneralizedTime::from_date_time(time)),
+    })
+}
+
+/// RFC 7093, method 1.
+fn key_identifier(key: &PublicKey) -> Result<OctetString, Error> {
+    Ok(OctetString::new(&sha256(key.bits())[..20])?)
+}

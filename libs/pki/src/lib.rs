@@ -1,0 +1,58 @@
+//! Keys, X.509 certificates, CSRs and CMS.
+//!
+//! Whatever needs a signature is built in two steps, a digest to sign and then the finished
+//! object, so the key can be in a file, in a token or behind the SAM.
+
+mod certificate;
+mod csr;
+mod draft;
+mod pem;
+mod private_key;
+mod public_key;
+mod signed_data;
+
+use aws_lc_rs::digest;
+pub use certificate::Certificate;
+pub use csr::{CsrDraft, csr_public_key};
+pub use draft::{CertificateDraft, Role, name};
+pub use pem::to_pem;
+pub use private_key::PrivateKey;
+pub use public_key::{HashAlgorithm, KeyAlgorithm, PublicKey, ecdsa_to_der, ecdsa_to_fixed};
+pub use signed_data::CmsDraft;
+pub use x509_cert::name::Name;
+
+/// The attribute types of a distinguished name.
+pub mod attribute {
+    use der::asn1::ObjectIdentifier;
+    pub use der::oid::db::rfc4519::{C, CN, O, POSTAL_CODE, SERIAL_NUMBER, ST};
+
+    pub const PSEUDONYM: ObjectIdentifier = ObjectIdentifier::new_unwrap("2.5.4.65");
+}
+
+/// Why a key, certificate or signature cannot be used.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("malformed DER: {0}")]
+    Der(#[from] der::Error),
+    #[error("the key is not RSA of 2048 to 8192 bits, P-256 or P-384")]
+    UnsupportedKey,
+    #[error("the signature algorithm does not suit the key")]
+    UnsupportedAlgorithm,
+    #[error("the signature does not verify")]
+    BadSignature,
+    #[error("the key cannot sign")]
+    Signing,
+}
+
+pub fn sha256(bytes: &[u8]) -> [u8; 32] {
+    let mut output = [0; 32];
+    output.copy_from_slice(digest::digest(&digest::SHA256, bytes).as_ref());
+    output
+}
+
+/// Bytes from the system's generator.
+pub fn random<const N: usize>() -> [u8; N] {
+    let mut bytes = [0; N];
+    aws_lc_rs::rand::fill(&mut bytes).expect("AWS-LC aborts rather than return weak randomness");
+    bytes
+}

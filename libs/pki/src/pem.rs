@@ -1,0 +1,96 @@
+//! Key and certificate files as people hold them: PEM, bare base64 or DER.
+
+use std::path::Path;
+
+use anyhow::{Context, Result, bail, ensure};
+use base64::prelude::{BASE64_STANDARD, Engine};
+use zeroize::Zeroizing;
+
+pub fn to_pem(label: &str, der: &[u8]) -> String {
+    der::pem::encode_string(label, der::pem::LineEnding::LF, der).expect("our labels are valid")
+}
+
+/// The DER of each object in the file whose PEM label ends in `wanted`; at least one.
+pub(crate) fn read(path: &Path, wanted: &str) -> Result<Vec<Zeroizing<Vec<u8>>>> {
+    let bytes = muhar_config::read(path)?;
+    decode(&bytes, wanted).with_context(|| format!("cannot use {}", path.display()))
+}
+
+fn decode(bytes: &[u8], wanted: &str) -> Result<Vec<Zeroizing<Vec<u8>>>> {
+    if <der::AnyRef as der::Decode>::from_der(bytes).is_ok() && bytes.starts_with(&[0x30]) {
+        return Ok(vec![Zeroizing::new(bytes.to_vec())]);
+    }
+    // Only the armour has to be text: the notes that tools put around it may be in any code page.
+    let text = muhar_config::decode_text(bytes)
+        .unwrap_or_else(|_| Zeroizing::new(String::from_utf8_lossy(bytes).into_owned()));
+    if !text.contains("-----BEGIN ") {
+        let der = base64(&text).ok().filter(|der| der.starts_with(&[0x30]));
+        return Ok(vec![der.context("the file is neither PEM nor DER")?]);
+    }
+
+    let (mut found, mut others) = (Vec::new(), Vec::new());
+    for block in text.split("-----BEGIN ").skip(1) {
+        let (label, rest) = block.split_once("-----").context("a BEGIN line is cut")?;
+        let (body, _) = rest
+            .split_once("-----END ")
+            .context("an END line is missing")?;
+        if !label.ends_with(wanted) {
+            others.push(label);
+            continue;
+        }
+        ensure!(
+            !label.starts_with("ENCRYPTED") && !body.contains("ENCRYPTED"),
+            "the key is under a passphrase; decrypt it with `openssl pkey`"
+        );
+        found.push(base64(body).with_context(|| format!("the {label} block is not base64"))?);
+    }
+    if found.is_empty() {
+        bail!("it holds {}, but no {wanted}", others.join(", "));
+    }
+    Ok(found)
+}
+
+fn base64(text: &str) -> Result<Zeroizing<Vec<u8>>> {
+    let mut joined = Zeroizing::new(String::with_capacity(text.len()));
+    joined.extend(text.split_whitespace());
+    // The decoder's own error quotes the offending byte, which may belong to a private key.
+    let der = BASE64_STANDARD.decode(&*joined).ok();
+    Ok(Zeroizing::new(der.context("malformed base64")?))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const DER: &[u8] = &[0x30, 0x03, 0x02, 0x01, 0x07];
+
+    #[test]
+    fn every_saved_form_gives_the_same_der() {
+        let pem = to_pem("CERTIFICATE", DER);
+        let wide = pem.encode_utf16().flat_map(u16::to_le_bytes);
+        for saved in [
+            DER.to_vec(),
+            b"MAMCAQc=\r\n".to_vec(),
+            pem.replace('\n', "\r\n  ").into_bytes(),
+            [b"Bag Attributes: caf\xe9\n", pem.as_bytes()].concat(),
+            format!("\u{feff}{}{pem}", to_pem("PRIVATE KEY", b"other")).into_bytes(),
+            [0xff, 0xfe].into_iter().chain(wide).collect(),
+        ] {
+            let found = decode(&saved, "CERTIFICATE").unwrap();
+            assert_eq!(found, [Zeroizing::new(DER.to_vec())]);
+        }
+    }
+
+    #[test]
+    fn wrong_kind_of_file_is_named() {
+        let error = |label, wanted| {
+            let pem = to_pem(label, DER);
+            decode(pem.as_bytes(), wanted).unwrap_err().to_string()
+        };
+        assert_eq!(
+            error("PRIVATE KEY", "CERTIFICATE"),
+            "it holds PRIVATE KEY, but no CERTIFICATE"
+        );
+        assert!(error("ENCRYPTED PRIVATE KEY", "PRIVATE KEY").contains("passphrase"));
+    }
+}

@@ -1,0 +1,248 @@
+//! The calls that the KMS makes to the services behind it (Remote 5).
+//!
+//! The Transaction ID, Time Stamp, Status and access credentials of every call are the link's.
+
+use muhar_pki::KeyAlgorithm;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    Blob, CertificateId, DocHash, EnrolmentReceipt, Envelope, Grant, Intent, KeyAttestation, KeyId,
+    Nonce, SessionToken, Signed, TransportKey, Username,
+};
+
+/// A request, with the route it goes to and the reply it gets.
+pub trait Operation: Serialize + DeserializeOwned + Send + 'static {
+    const PATH: &str;
+    type Reply: Serialize + DeserializeOwned + Send;
+}
+
+macro_rules! operation {
+    (
+        $(#[$doc:meta])* $path:literal: $name:ident -> $reply:ty
+        { $($(#[$field_doc:meta])* $field:ident: $type:ty,)* }
+    ) => {
+        $(#[$doc])*
+        #[derive(Clone, Deserialize, Serialize)]
+        #[serde(deny_unknown_fields)]
+        pub struct $name {
+            $($(#[$field_doc])* pub $field: $type,)*
+        }
+
+        impl Operation for $name {
+            const PATH: &str = $path;
+            type Reply = $reply;
+        }
+    };
+}
+
+operation! {
+    /// Remote 5.1. The reply is alike whether or not the account exists.
+    "/kyc/1/initiate": InitiateAuthentication -> Challenge {
+        username: Username,
+    }
+}
+
+operation! {
+    /// Remote 5.2.
+    "/kyc/1/authenticate": AuthenticateAccount -> AccountAuthenticated {
+        username: Username,
+        /// A sealed [`KycLogin`](crate::KycLogin).
+        login: Envelope,
+    }
+}
+
+operation! {
+    /// Remote 5.3. The certificate is revoked unless [`ConfirmCertificate`] follows.
+    "/ca/1/generate": GenerateCertificate -> CertificateGenerated {
+        username: Username,
+        kyc_response: String,
+        csr: Blob,
+        attestation: Signed<KeyAttestation>,
+    }
+}
+
+operation! {
+    /// Tells the CA that the signer accepted a certificate. It may be repeated.
+    "/ca/1/confirm": ConfirmCertificate -> Done {
+        receipt: Signed<EnrolmentReceipt>,
+    }
+}
+
+operation! {
+    /// Revokes a certificate that the signer declined. A confirmed one is left as it is.
+    "/ca/1/withdraw": WithdrawCertificate -> Done {
+        certificate_id: CertificateId,
+    }
+}
+
+operation! {
+    /// Remote 5.4.
+    "/sam/1/enrolment/initiate": InitiateEnrolment -> EnrolmentInitiated {
+        username: Username,
+        grant: Signed<Grant>,
+        #[serde(default)]
+        algorithm: KeyAlgorithm,
+    }
+}
+
+operation! {
+    /// Remote 5.5.
+    "/sam/1/enrolment/complete": EnrolCertificate -> CertificateEnrolled {
+        username: Username,
+        key_id: KeyId,
+        certificate: Blob,
+        /// A sealed [`NewPin`](crate::NewPin).
+        pin: Envelope,
+    }
+}
+
+operation! {
+    /// Asks again for the reply to [`EnrolCertificate`], for a KMS that lost it.
+    "/sam/1/enrolment/receipt": RepeatReceipt -> CertificateEnrolled {
+        username: Username,
+        certificate_id: CertificateId,
+    }
+}
+
+operation! {
+    /// Remote 5.6. The reply is alike whether or not the certificate exists.
+    "/sam/1/signing/initiate": InitiateSigning -> Challenge {
+        username: Username,
+        certificate_id: CertificateId,
+    }
+}
+
+operation! {
+    /// Remote 5.7. The intent holds the KYC Username and the Certificate ID.
+    "/sam/1/signing/authenticate": AuthenticateSigner -> SignerAuthenticated {
+        intent: Intent,
+        /// A sealed [`PinProof`](crate::PinProof).
+        proof: Envelope,
+        /// Needed with `hosting = "ca"`.
+        grant: Option<Signed<Grant>>,
+    }
+}
+
+operation! {
+    /// Remote 5.8.
+    "/sam/1/signing/perform": PerformSigning -> SigningPerformed {
+        username: Username,
+        certificate_id: CertificateId,
+        session_token: SessionToken,
+        /// One for each approved document, in order.
+        documents: Vec<ToSign>,
+    }
+}
+
+#[derive(Clone, Deserialize, Serialize)]
+#[serde(deny_unknown_fields)]
+pub struct ToSign {
+    pub hash: DocHash,
+    /// For a CMS signature, the DER `SET` of its signed attributes.
+    pub signed_attributes: Option<Blob>,
+}
+
+#[derive(Clone, Deserialize, Serialize)]
+pub struct Challenge {
+    pub username: Username,
+    pub nonce: Nonce,
+    pub encryption_key: Signed<TransportKey>,
+}
+
+#[derive(Deserialize, Serialize)]
+pub struct AccountAuthenticated {
+    pub username: Username,
+    pub grant: Signed<Grant>,
+    /// The signed `eKycResp`. Signing has no use for it, so only enrolment gets one.
+    pub kyc_response: Option<String>,
+}
+
+#[derive(Deserialize, Serialize)]
+pub struct CertificateGenerated {
+    pub username: Username,
+    pub certificate: Blob,
+}
+
+#[derive(Deserialize, Serialize)]
+pub struct Done {}
+
+#[derive(Deserialize, Serialize)]
+pub struct EnrolmentInitiated {
+    pub key_id: KeyId,
+    pub nonce: Nonce,
+    pub csr: Blob,
+    pub attestation: Signed<KeyAttestation>,
+    pub encryption_key: Signed<TransportKey>,
+}
+
+#[derive(Deserialize, Serialize)]
+pub struct CertificateEnrolled {
+    pub username: Username,
+    pub certificate_id: CertificateId,
+    pub receipt: Signed<EnrolmentReceipt>,
+}
+
+#[derive(Deserialize, Serialize)]
+pub struct SignerAuthenticated {
+    pub username: Username,
+    pub certificate_id: CertificateId,
+    pub session_token: SessionToken,
+}
+
+#[derive(Deserialize, Serialize)]
+pub struct SigningPerformed {
+    pub username: Username,
+    /// PKCS#1 v1.5, or DER-encoded ECDSA, in the order of the documents.
+    pub signatures: Vec<Blob>,
+    pub certificate: Blob,
+}
+
+/// Why a service did not do what it was asked.
+#[derive(Clone, Debug, Deserialize, Serialize, thiserror::Error)]
+#[error("{message}")]
+pub struct Refusal {
+    pub code: Code,
+    pub message: String,
+}
+
+/// The kinds of refusal, by whose fault they are.
+#[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Code {
+    // The signer's.
+    /// The KYC service does not say which factor failed, or whether the account exists.
+    NotAuthenticated,
+    WrongPin,
+    Locked,
+    WeakPin,
+    /// The nonce, session token or enrolment is unknown, used or out of time.
+    Expired,
+    UnknownKey,
+    /// The certificate is out of its validity, or revoked.
+    CertificateInvalid,
+
+    // The caller's.
+    BadRequest,
+    BadEnvelope,
+    BadGrant,
+    BadAttestation,
+    BadCertificate,
+    /// The request differs from what the signer approved.
+    NotApproved,
+
+    // The operator's.
+    /// A stored row was edited, moved or put back.
+    Tampered,
+    /// The HSM, the database or the service cannot be used just now.
+    Unavailable,
+}
+
+impl Code {
+    pub fn because(self, message: impl ToString) -> Refusal {
+        Refusal {
+            code: self,
+            message: message.to_string(),
+        }
+    }
+}

@@ -1,0 +1,214 @@
+//! The three things that a client seals (I1).
+//!
+//! Each names the signer's account, directly or through the intent. Otherwise a KMS could steer a
+//! signer's PIN at an account of its own, and learn from the verdict there.
+
+use std::str::FromStr;
+
+use zeroize::Zeroizing;
+
+use crate::envelope::PLAINTEXT_BYTES;
+use crate::fields::{join, split};
+use crate::ids::{deserialize_from_text, secret_bytes};
+use crate::{
+    CertificateId, Digest, Intent, Invalid, KeyId, Nonce, Pin, Proof, Purpose, Username, Verifier,
+    hash_fields,
+};
+
+/// The contents of an [`Envelope`](crate::Envelope).
+pub trait Credential: Sized {
+    /// HPKE's `info`, which keeps one kind from being opened as another.
+    const INFO: &str;
+
+    fn encode(&self) -> Zeroizing<Vec<u8>>;
+
+    fn decode(plaintext: &[u8]) -> Option<Self>;
+}
+
+secret_bytes!(
+    /// Ties a client's KYC envelope to its SAM envelope. The KMS sees only its hash (I3).
+    BindingSecret
+);
+
+impl BindingSecret {
+    pub fn random() -> Self {
+        Self(muhar_pki::random())
+    }
+
+    /// What a grant says of the secret.
+    pub fn binding(&self) -> Digest {
+        hash_fields(&[b"muhar/1 binding", &self.0])
+    }
+}
+
+/// A one-time code. Spaces, as authenticator apps show them, are dropped.
+pub struct Otp(Zeroizing<String>);
+
+impl Otp {
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+impl FromStr for Otp {
+    type Err = Invalid;
+
+    fn from_str(typed: &str) -> Result<Self, Invalid> {
+        let mut code = Zeroizing::new(String::with_capacity(typed.len()));
+        code.extend(typed.split_whitespace());
+        match code.len() == 6 && code.bytes().all(|byte| byte.is_ascii_digit()) {
+            true => Ok(Self(code)),
+            false => Err(Invalid("a one-time code has six digits")),
+        }
+    }
+}
+
+deserialize_from_text!(Otp);
+
+/// For the KYC service: the account's factors (Remote 5.2).
+pub struct KycLogin {
+    pub username: Username,
+    pub purpose: Purpose,
+    pub secret: BindingSecret,
+    /// Absent where the second factor is enough.
+    pub proof: Option<Proof>,
+    pub otp: Otp,
+}
+
+impl KycLogin {
+    pub fn new(
+        username: Username,
+        purpose: Purpose,
+        secret: BindingSecret,
+        pin: Option<&Pin>,
+        otp: Otp,
+        nonce: &Nonce,
+    ) -> Self {
+        let proof = pin.map(|pin| {
+            pin.account_verifier(&username)
+                .prove(nonce, &secret.binding())
+        });
+        Self {
+            username,
+            purpose,
+            secret,
+            proof,
+            otp,
+        }
+    }
+
+    /// Whether the proof was made from this verifier's PIN, for this nonce.
+    pub fn proves(&self, verifier: &Verifier, nonce: &Nonce) -> bool {
+        self.proof == Some(verifier.prove(nonce, &self.secret.binding()))
+    }
+}
+
+impl Credential for KycLogin {
+    const INFO: &str = "muhar/1 kyc login";
+
+    fn encode(&self) -> Zeroizing<Vec<u8>> {
+        let fields = [
+            self.username.as_str().as_bytes(),
+            self.purpose.as_str().as_bytes(),
+            &self.secret.0,
+            self.proof.as_ref().map_or(&[], |proof| &proof.0),
+            self.otp.as_str().as_bytes(),
+        ];
+        join(&fields, PLAINTEXT_BYTES)
+    }
+
+    fn decode(plaintext: &[u8]) -> Option<Self> {
+        let [username, purpose, secret, proof, otp] = split(plaintext)?;
+        Some(Self {
+            username: parse(username)?,
+            purpose: [Purpose::Enrol, Purpose::Sign]
+                .into_iter()
+                .find(|known| known.as_str().as_bytes() == purpose)?,
+            secret: BindingSecret(secret.try_into().ok()?),
+            proof: match proof {
+                [] => None,
+                proof => Some(Proof(proof.try_into().ok()?)),
+            },
+            otp: parse(otp)?,
+        })
+    }
+}
+
+/// For the SAM: the certificate that the signer accepts, and its PIN (Remote 5.5).
+pub struct NewPin {
+    pub username: Username,
+    pub secret: BindingSecret,
+    pub certificate_id: CertificateId,
+    pub pin: Pin,
+}
+
+impl Credential for NewPin {
+    const INFO: &str = "muhar/1 new pin";
+
+    fn encode(&self) -> Zeroizing<Vec<u8>> {
+        let fields = [
+            self.username.as_str().as_bytes(),
+            &self.secret.0,
+            &self.certificate_id.0,
+            self.pin.as_bytes(),
+        ];
+        join(&fields, PLAINTEXT_BYTES)
+    }
+
+    fn decode(plaintext: &[u8]) -> Option<Self> {
+        let [username, secret, certificate_id, pin] = split(plaintext)?;
+        Some(Self {
+            username: parse(username)?,
+            secret: BindingSecret(secret.try_into().ok()?),
+            certificate_id: CertificateId(certificate_id.try_into().ok()?),
+            pin: parse(pin)?,
+        })
+    }
+}
+
+/// For the SAM: the signer's approval of an intent (Remote 5.7).
+pub struct PinProof {
+    pub secret: BindingSecret,
+    /// Lets the SAM refuse an altered intent without counting it as a wrong PIN.
+    pub intent: Digest,
+    pub proof: Proof,
+}
+
+impl PinProof {
+    pub fn new(
+        pin: &Pin,
+        key: &KeyId,
+        nonce: &Nonce,
+        intent: &Intent,
+        secret: BindingSecret,
+    ) -> Self {
+        let intent = intent.digest();
+        Self {
+            secret,
+            proof: pin.key_verifier(key).prove(nonce, &intent),
+            intent,
+        }
+    }
+}
+
+impl Credential for PinProof {
+    const INFO: &str = "muhar/1 pin proof";
+
+    fn encode(&self) -> Zeroizing<Vec<u8>> {
+        let fields = [&self.secret.0[..], &self.intent.0, &self.proof.0];
+        join(&fields, PLAINTEXT_BYTES)
+    }
+
+    fn decode(plaintext: &[u8]) -> Option<Self> {
+        let [secret, intent, proof] = split(plaintext)?;
+        Some(Self {
+            secret: BindingSecret(secret.try_into().ok()?),
+            intent: Digest(intent.try_into().ok()?),
+            proof: Proof(proof.try_into().ok()?),
+        })
+    }
+}
+
+fn parse<T: FromStr>(bytes: &[u8]) -> Option<T> {
+    str::from_utf8(bytes).ok()?.parse().ok()
+}

@@ -1,0 +1,281 @@
+//! HPKE base mode (RFC 9180): DHKEM(P-256, HKDF-SHA256), HKDF-SHA256, AES-256-GCM.
+//!
+//! The recipient's private key is in an HSM, which no HPKE crate allows for. So the ECDH is the
+//! caller's, and the key schedule is here.
+
+use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, UnboundKey};
+use aws_lc_rs::agreement::{self, ECDH_P256, ParsedPublicKey, PrivateKey, UnparsedPublicKey};
+use aws_lc_rs::hkdf::{HKDF_SHA256, KeyType, Prk};
+use serde::{Deserialize, Serialize};
+use zeroize::Zeroizing;
+
+use crate::fields::hmac_sha256;
+use crate::{Blob, Credential, Invalid, Nonce, TransportKey};
+
+/// Every plaintext is padded to this, so that an envelope's length tells nothing.
+pub(crate) const PLAINTEXT_BYTES: usize = 512;
+
+const FORMAT: u8 = 1;
+const HEADER_BYTES: usize = 5;
+const POINT_BYTES: usize = 65;
+const TAG_BYTES: usize = 16;
+const KEM_SUITE: &[u8] = b"KEM\x00\x10";
+const HPKE_SUITE: &[u8] = b"HPKE\x00\x10\x00\x01\x00\x02";
+
+/// The x coordinate that ECDH gives.
+pub type SharedSecret = Zeroizing<Vec<u8>>;
+
+/// A sealed credential: format, key version, the sender's point, ciphertext.
+///
+/// The point is known to be on the curve, so bad input never reaches an HSM and never looks like a
+/// failing one.
+#[derive(Clone, Deserialize, Serialize)]
+#[serde(try_from = "Blob", into = "Blob")]
+pub struct Envelope(Vec<u8>);
+
+impl Envelope {
+    pub fn seal<C: Credential>(
+        credential: &C,
+        recipient: &TransportKey,
+        nonce: &Nonce,
+    ) -> Result<Self, Invalid> {
+        let ephemeral = PrivateKey::generate(&ECDH_P256).map_err(|_| Invalid("no randomness"))?;
+        Self::seal_with(&ephemeral, credential, recipient, nonce)
+    }
+
+    pub(crate) fn seal_with<C: Credential>(
+        ephemeral: &PrivateKey,
+        credential: &C,
+        recipient: &TransportKey,
+        nonce: &Nonce,
+    ) -> Result<Self, Invalid> {
+        const BAD_KEY: Invalid = Invalid("the encryption key is not a P-256 point");
+        let sender = ephemeral.compute_public_key().map_err(|_| BAD_KEY)?;
+        let peer = UnparsedPublicKey::new(&ECDH_P256, &*recipient.point);
+        let (key, iv) = agreement::agree(ephemeral, peer, BAD_KEY, |shared| {
+            Ok(schedule(shared, sender.as_ref(), &recipient.point, C::INFO))
+        })?;
+        let mut text = credential.encode();
+        let tag = key
+            .seal_in_place_separate_tag(iv, Aad::from(nonce.0), &mut text)
+            .expect("the plaintext is far below GCM's limit");
+        let version = recipient.version.to_be_bytes();
+        let parts = [
+            &[FORMAT],
+            &version[..],
+            sender.as_ref(),
+            &text,
+            tag.as_ref(),
+        ];
+        Ok(Self(parts.concat()))
+    }
+
+    /// The point that the recipient's HSM multiplies by its private key.
+    pub fn sender_point(&self) -> &[u8] {
+        &self.0[HEADER_BYTES..][..POINT_BYTES]
+    }
+
+    /// `None` unless this was sealed to that key, with that nonce, as that kind of credential.
+    pub fn open<C: Credential>(
+        &self,
+        shared: &SharedSecret,
+        recipient: &TransportKey,
+        nonce: &Nonce,
+    ) -> Option<C> {
+        if self.0[1..HEADER_BYTES] != recipient.version.to_be_bytes() {
+            return None;
+        }
+        let (key, iv) = schedule(shared, self.sender_point(), &recipient.point, C::INFO);
+        let mut text = Zeroizing::new(self.0[HEADER_BYTES + POINT_BYTES..].to_vec());
+        C::decode(key.open_in_place(iv, Aad::from(nonce.0), &mut text).ok()?)
+    }
+}
+
+impl TryFrom<Blob> for Envelope {
+    type Error = Invalid;
+
+    fn try_from(Blob(bytes): Blob) -> Result<Self, Invalid> {
+        let length = HEADER_BYTES + POINT_BYTES + PLAINTEXT_BYTES + TAG_BYTES;
+        if bytes.len() != length || bytes[0] != FORMAT {
+            return Err(Invalid("an envelope has 598 bytes and starts with 1"));
+        }
+        let envelope = Self(bytes);
+        let point = envelope.sender_point();
+        let parsed = ParsedPublicKey::try_from(UnparsedPublicKey::new(&ECDH_P256, point));
+        match point[0] == 4 && parsed.is_ok() {
+            true => Ok(envelope),
+            false => Err(Invalid("the envelope's key is not a P-256 point")),
+        }
+    }
+}
+
+impl From<Envelope> for Blob {
+    fn from(envelope: Envelope) -> Self {
+        Self(envelope.0)
+    }
+}
+
+/// HKDF-SHA256 (RFC 5869) with 32 bytes of output.
+pub(crate) fn hkdf(salt: &[u8], secret: &[u8], info: &[u8]) -> Zeroizing<[u8; 32]> {
+    expand(&Zeroizing::new(hmac_sha256(salt, secret)), &[info])
+}
+
+/// RFC 9180, 4.1 (`ExtractAndExpand`) and 5.1 (`KeySchedule`), for one message.
+fn schedule(
+    shared: &[u8],
+    sender: &[u8],
+    recipient: &[u8],
+    info: &str,
+) -> (LessSafeKey, aws_lc_rs::aead::Nonce) {
+    let eae_prk = labeled_extract(KEM_SUITE, b"", b"eae_prk", shared);
+    let kem_context = [sender, recipient].concat();
+    let shared = labeled_expand::<32>(KEM_SUITE, &eae_prk, b"shared_secret", &kem_context);
+
+    let psk_id_hash = labeled_extract(HPKE_SUITE, b"", b"psk_id_hash", b"");
+    let info_hash = labeled_extract(HPKE_SUITE, b"", b"info_hash", info.as_bytes());
+    let context = [&[0], &psk_id_hash[..], &info_hash[..]].concat();
+    let secret = labeled_extract(HPKE_SUITE, &*shared, b"secret", b"");
+    let key = labeled_expand::<32>(HPKE_SUITE, &secret, b"key", &context);
+    let iv = labeled_expand::<12>(HPKE_SUITE, &secret, b"base_nonce", &context);
+
+    let key = UnboundKey::new(&AES_256_GCM, &*key).expect("the key has 32 bytes");
+    let iv = aws_lc_rs::aead::Nonce::assume_unique_for_key(*iv);
+    (LessSafeKey::new(key), iv)
+}
+
+fn labeled_extract(suite: &[u8], salt: &[u8], label: &[u8], ikm: &[u8]) -> Zeroizing<[u8; 32]> {
+    let labeled = Zeroizing::new([b"HPKE-v1", suite, label, ikm].concat());
+    Zeroizing::new(hmac_sha256(salt, &labeled))
+}
+
+fn labeled_expand<const N: usize>(
+    suite: &[u8],
+    prk: &[u8; 32],
+    label: &[u8],
+    info: &[u8],
+) -> Zeroizing<[u8; N]> {
+    let length = (N as u16).to_be_bytes();
+    expand(prk, &[&length, b"HPKE-v1", suite, label, info])
+}
+
+fn expand<const N: usize>(prk: &[u8; 32], info: &[&[u8]]) -> Zeroizing<[u8; N]> {
+    struct Length(usize);
+    impl KeyType for Length {
+        fn len(&self) -> usize {
+            self.0
+        }
+    }
+    let mut output = Zeroizing::new([0; N]);
+    Prk::new_less_safe(HKDF_SHA256, prk)
+        .expand(info, Length(N))
+        .and_then(|material| material.fill(&mut *output))
+        .expect("the output is far below HKDF's limit");
+    output
+}
+
+#[cfg(test)]
+mod tests {
+    use hpke::aead::AesGcm256;
+    use hpke::kdf::HkdfSha256;
+    use hpke::kem::DhP256HkdfSha256 as Kem;
+    use hpke::{Deserializable, OpModeR, OpModeS, Serializable};
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+    use crate::{BindingSecret, CertificateId, NewPin, PinProof, Service};
+
+    const SCALAR: [u8; 32] = [7; 32];
+    const NONCE: Nonce = Nonce([9; 32]);
+
+    fn recipient() -> (PrivateKey, TransportKey) {
+        let private = PrivateKey::from_private_key(&ECDH_P256, &SCALAR).unwrap();
+        let key = TransportKey {
+            service: Service::Sam,
+            version: 1,
+            point: Blob(private.compute_public_key().unwrap().as_ref().to_vec()),
+        };
+        (private, key)
+    }
+
+    fn open<C: Credential>(envelope: &Envelope, nonce: &Nonce) -> Option<C> {
+        let (private, key) = recipient();
+        let sender = UnparsedPublicKey::new(&ECDH_P256, envelope.sender_point());
+        let shared = agreement::agree(&private, sender, (), |shared| Ok(shared.to_vec()));
+        envelope.open(&shared.unwrap().into(), &key, nonce)
+    }
+
+    fn new_pin(pin: &str) -> NewPin {
+        NewPin {
+            username: "demo".parse().unwrap(),
+            secret: BindingSecret::random(),
+            certificate_id: CertificateId([3; 32]),
+            pin: pin.parse().unwrap(),
+        }
+    }
+
+    #[test]
+    fn hpke_crate_opens_what_we_seal() {
+        let credential = new_pin("739154");
+        let envelope = Envelope::seal(&credential, &recipient().1, &NONCE).unwrap();
+        let opened = hpke::single_shot_open::<AesGcm256, HkdfSha256, Kem>(
+            &OpModeR::Base,
+            &Deserializable::from_bytes(&SCALAR).unwrap(),
+            &Deserializable::from_bytes(envelope.sender_point()).unwrap(),
+            NewPin::INFO.as_bytes(),
+            &envelope.0[HEADER_BYTES + POINT_BYTES..],
+            &NONCE.0,
+        );
+        assert_eq!(opened.unwrap(), *credential.encode());
+    }
+
+    #[test]
+    fn we_open_what_the_hpke_crate_seals() {
+        let credential = new_pin("739154");
+        let (sender, ciphertext) = hpke::single_shot_seal::<AesGcm256, HkdfSha256, Kem>(
+            &OpModeS::Base,
+            &Deserializable::from_bytes(&recipient().1.point).unwrap(),
+            NewPin::INFO.as_bytes(),
+            &credential.encode(),
+            &NONCE.0,
+        )
+        .unwrap();
+        let bytes = [&[1, 0, 0, 0, 1], &sender.to_bytes()[..], &ciphertext].concat();
+        let opened: NewPin = open(&Blob(bytes).try_into().unwrap(), &NONCE).unwrap();
+        assert_eq!(opened.encode(), credential.encode());
+    }
+
+    #[test]
+    fn envelope_opens_only_for_its_nonce_and_purpose() {
+        let envelope = Envelope::seal(&new_pin("739154"), &recipient().1, &NONCE).unwrap();
+        assert!(open::<NewPin>(&envelope, &NONCE).is_some());
+        assert!(open::<NewPin>(&envelope, &Nonce([8; 32])).is_none());
+        assert!(open::<PinProof>(&envelope, &NONCE).is_none());
+    }
+
+    #[test]
+    fn point_off_the_curve_is_refused_before_any_ecdh() {
+        let Envelope(mut bytes) =
+            Envelope::seal(&new_pin("739154"), &recipient().1, &NONCE).unwrap();
+        bytes[HEADER_BYTES + 40] ^= 1;
+        assert!(Envelope::try_from(Blob(bytes)).is_err());
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+
+        #[test]
+        fn length_does_not_depend_on_the_pin(pin in "[0-9a-zक-न😀-😏]{1,64}") {
+            let envelope = Envelope::seal(&new_pin(&pin), &recipient().1, &NONCE).unwrap();
+            prop_assert_eq!(envelope.0.len(), 598);
+        }
+
+        #[test]
+        fn any_changed_bit_is_refused(byte in prop_oneof![0..70usize, 0..598usize], bit in 0..8u8) {
+            let Envelope(mut bytes) = Envelope::seal(&new_pin("739154"), &recipient().1, &NONCE).unwrap();
+            bytes[byte] ^= 1 << bit;
+            let changed = Envelope::try_from(Blob(bytes)).ok();
+            prop_assert!(changed.and_then(|envelope| open::<NewPin>(&envelope, &NONCE)).is_none());
+        }
+    }
+}

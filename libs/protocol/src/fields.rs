@@ -1,0 +1,73 @@
+//! The one way that byte strings are joined: each after its length, as four big-endian bytes.
+
+use aws_lc_rs::hmac;
+use zeroize::Zeroizing;
+
+use crate::Digest;
+
+/// SHA-256 of the joined fields. By convention the first is a label that names the use.
+pub fn hash_fields(fields: &[&[u8]]) -> Digest {
+    Digest::of(&join(fields, 0))
+}
+
+/// HMAC-SHA256 of the joined fields.
+pub fn mac_fields(key: &[u8], fields: &[&[u8]]) -> [u8; 32] {
+    hmac_sha256(key, &join(fields, 0))
+}
+
+pub(crate) fn hmac_sha256(key: &[u8], message: &[u8]) -> [u8; 32] {
+    let mut output = [0; 32];
+    let key = hmac::Key::new(hmac::HMAC_SHA256, key);
+    output.copy_from_slice(hmac::sign(&key, message).as_ref());
+    output
+}
+
+/// Joins the fields, and pads them with zeros to at least `padded` bytes.
+pub(crate) fn join(fields: &[&[u8]], padded: usize) -> Zeroizing<Vec<u8>> {
+    let length = fields.iter().map(|field| 4 + field.len()).sum::<usize>();
+    let mut joined = Zeroizing::new(Vec::with_capacity(length.max(padded)));
+    for field in fields {
+        let length = u32::try_from(field.len()).expect("every input is bounded far below 4 GiB");
+        joined.extend_from_slice(&length.to_be_bytes());
+        joined.extend_from_slice(field);
+    }
+    joined.resize(length.max(padded), 0);
+    joined
+}
+
+/// Splits off exactly `N` fields. Only zeros may follow them.
+pub(crate) fn split<const N: usize>(mut bytes: &[u8]) -> Option<[&[u8]; N]> {
+    let mut fields = [[].as_slice(); N];
+    for field in &mut fields {
+        let (length, rest) = bytes.split_first_chunk()?;
+        (*field, bytes) = rest.split_at_checked(u32::from_be_bytes(*length) as usize)?;
+    }
+    bytes.iter().all(|&byte| byte == 0).then_some(fields)
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+
+        #[test]
+        fn fields_round_trip(first: Vec<u8>, second: Vec<u8>, padded in 0..600usize) {
+            let joined = join(&[&first, &second], padded);
+            prop_assert!(joined.len() >= padded);
+            prop_assert_eq!(split(&joined), Some([first.as_slice(), &second]));
+        }
+
+        #[test]
+        fn cut_or_extended_fields_are_refused(field: Vec<u8>, cut: prop::sample::Index, extra in 1..=255u8) {
+            let joined = join(&[&field], 0);
+            prop_assert_eq!(split::<1>(&joined[..cut.index(joined.len())]), None);
+            let extended = [&joined[..], &[0, extra]].concat();
+            prop_assert_eq!(split::<1>(&extended), None);
+        }
+    }
+}

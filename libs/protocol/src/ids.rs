@@ -1,0 +1,269 @@
+//! Bounded identifiers. Each has one spelling, so counters and look-ups cannot be dodged (I6).
+
+use std::fmt;
+use std::ops::Deref;
+use std::str::FromStr;
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+use unicode_normalization::UnicodeNormalization;
+use zeroize::{Zeroize, Zeroizing};
+
+use crate::Invalid;
+
+/// Deserialises from a string, through `FromStr`.
+macro_rules! deserialize_from_text {
+    ($name:ident) => {
+        impl<'de> serde::Deserialize<'de> for $name {
+            fn deserialize<D: serde::Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+                let text = zeroize::Zeroizing::new(String::deserialize(input)?);
+                text.parse().map_err(serde::de::Error::custom)
+            }
+        }
+    };
+}
+pub(crate) use deserialize_from_text;
+
+macro_rules! text_id {
+    ($(#[$doc:meta])* $name:ident, $lengths:expr, $marks:literal, $canonical:expr, $rule:literal) => {
+        $(#[$doc])*
+        #[derive(Clone, Debug, Eq, Hash, PartialEq, Serialize)]
+        pub struct $name(String);
+
+        impl $name {
+            pub fn as_str(&self) -> &str {
+                &self.0
+            }
+        }
+
+        impl FromStr for $name {
+            type Err = Invalid;
+
+            fn from_str(text: &str) -> Result<Self, Invalid> {
+                let text: String = $canonical(text);
+                let allowed = |c: char| c.is_ascii_alphanumeric() || $marks.contains(c);
+                match $lengths.contains(&text.len()) && text.chars().all(allowed) {
+                    true => Ok(Self(text)),
+                    false => Err(Invalid($rule)),
+                }
+            }
+        }
+
+        impl fmt::Display for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.write_str(&self.0)
+            }
+        }
+
+        deserialize_from_text!($name);
+    };
+}
+
+text_id!(
+    /// Names a KYC account. Case, width and surrounding space make no difference.
+    Username,
+    3..=64,
+    "._-",
+    |text: &str| text.nfkc().collect::<String>().trim().to_lowercase(),
+    "a username has 3 to 64 letters, digits, dots, hyphens or underscores"
+);
+text_id!(
+    /// The ASP's own name for a transaction.
+    TxnId,
+    1..=50,
+    "._-:",
+    str::to_owned,
+    "a transaction ID has 1 to 50 letters, digits, dots, hyphens, colons or underscores"
+);
+text_id!(
+    /// The ESP's name for an ASP.
+    AspId,
+    1..=50,
+    "._-",
+    str::to_owned,
+    "an ASP ID has 1 to 50 letters, digits, dots, hyphens or underscores"
+);
+
+macro_rules! byte_id {
+    ($(#[$doc:meta])* $name:ident, $length:literal, $rule:literal) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Eq, Hash, PartialEq)]
+        pub struct $name(pub [u8; $length]);
+
+        impl $name {
+            pub fn random() -> Self {
+                Self(muhar_pki::random())
+            }
+        }
+
+        impl FromStr for $name {
+            type Err = Invalid;
+
+            fn from_str(text: &str) -> Result<Self, Invalid> {
+                from_hex(text, $rule).map(Self)
+            }
+        }
+
+        impl fmt::Display for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.write_str(&hex::encode(self.0))
+            }
+        }
+
+        impl fmt::Debug for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                fmt::Display::fmt(self, f)
+            }
+        }
+
+        impl Serialize for $name {
+            fn serialize<S: Serializer>(&self, output: S) -> Result<S::Ok, S::Error> {
+                output.collect_str(self)
+            }
+        }
+
+        deserialize_from_text!($name);
+    };
+}
+
+byte_id!(
+    /// Names a subscriber's key. The SAM picks it.
+    KeyId, 16, "a Key ID has 32 hex digits"
+);
+byte_id!(
+    /// The SHA-256 hash of a certificate's DER.
+    CertificateId, 32, "a Certificate ID has 64 hex digits"
+);
+byte_id!(
+    /// The SHA-256 hash of a document.
+    DocHash, 32, "a document hash has 64 hex digits"
+);
+byte_id!(
+    /// Any other SHA-256 hash.
+    Digest, 32, "a SHA-256 hash has 64 hex digits"
+);
+byte_id!(
+    /// A challenge that is answered once.
+    Nonce, 32, "a nonce has 64 hex digits"
+);
+byte_id!(
+    /// Names a grant. It is also the `respCode` of the `eKycResp` made with it.
+    GrantId, 16, "a grant ID has 32 hex digits"
+);
+byte_id!(
+    /// The Transaction ID of Remote 5, which ties the calls of one enrolment or signing together.
+    CeremonyId, 16, "a ceremony ID has 32 hex digits"
+);
+byte_id!(
+    /// The ESP's name for a transaction (Remote 4.4.1).
+    ResCode, 16, "a response code has 32 hex digits"
+);
+
+impl CertificateId {
+    pub fn of(der: &[u8]) -> Self {
+        Self(muhar_pki::sha256(der))
+    }
+}
+
+impl Digest {
+    pub fn of(bytes: &[u8]) -> Self {
+        Self(muhar_pki::sha256(bytes))
+    }
+}
+
+/// Thirty-two secret bytes: wiped when dropped, never printed, and compared in constant time.
+macro_rules! secret_bytes {
+    ($(#[$doc:meta])* $name:ident) => {
+        $(#[$doc])*
+        #[derive(Clone)]
+        pub struct $name(pub(crate) [u8; 32]);
+
+        impl Drop for $name {
+            fn drop(&mut self) {
+                zeroize::Zeroize::zeroize(&mut self.0);
+            }
+        }
+
+        impl PartialEq for $name {
+            fn eq(&self, other: &Self) -> bool {
+                aws_lc_rs::constant_time::verify_slices_are_equal(&self.0, &other.0).is_ok()
+            }
+        }
+
+        impl std::str::FromStr for $name {
+            type Err = crate::Invalid;
+
+            fn from_str(text: &str) -> Result<Self, crate::Invalid> {
+                crate::ids::from_hex(text, "a secret has 64 hex digits").map(Self)
+            }
+        }
+
+        impl serde::Serialize for $name {
+            fn serialize<S: serde::Serializer>(&self, output: S) -> Result<S::Ok, S::Error> {
+                crate::ids::serialize_secret(&self.0, output)
+            }
+        }
+
+        crate::ids::deserialize_from_text!($name);
+    };
+}
+pub(crate) use secret_bytes;
+
+secret_bytes!(
+    /// Lets its bearer have one approval's documents signed, once (Remote 5.7).
+    SessionToken
+);
+
+impl SessionToken {
+    pub fn random() -> Self {
+        Self(muhar_pki::random())
+    }
+
+    /// Stands for the token in tables and logs.
+    pub fn digest(&self) -> Digest {
+        Digest::of(&self.0)
+    }
+}
+
+/// Bytes that JSON carries as base64.
+#[derive(Clone, Debug, Default, Eq, PartialEq)]
+pub struct Blob(pub Vec<u8>);
+
+impl Deref for Blob {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl Serialize for Blob {
+    fn serialize<S: Serializer>(&self, output: S) -> Result<S::Ok, S::Error> {
+        output.serialize_str(&BASE64_STANDARD.encode(&self.0))
+    }
+}
+
+impl<'de> Deserialize<'de> for Blob {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        let bytes = BASE64_STANDARD.decode(String::deserialize(input)?);
+        bytes.map(Self).map_err(|_| de::Error::custom("bad base64"))
+    }
+}
+
+pub(crate) fn from_hex<const N: usize>(text: &str, rule: &'static str) -> Result<[u8; N], Invalid> {
+    let mut bytes = [0; N];
+    if hex::decode_to_slice(text, &mut bytes).is_err() {
+        bytes.zeroize();
+        return Err(Invalid(rule));
+    }
+    Ok(bytes)
+}
+
+pub(crate) fn serialize_secret<S: Serializer>(
+    secret: &[u8; 32],
+    output: S,
+) -> Result<S::Ok, S::Error> {
+    let mut text = Zeroizing::new([0; 64]);
+    hex::encode_to_slice(secret, &mut *text).expect("the buffer is twice the input");
+    output.serialize_str(str::from_utf8(&*text).expect("hex is ASCII"))
+}

@@ -1,0 +1,74 @@
+//! What a signer approves (I2).
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{AspId, CertificateId, Digest, DocHash, ResCode, TxnId, Username, hash_fields};
+
+/// Remote 4.2.1.1.
+pub const MAX_DOCUMENTS: usize = 5;
+
+/// A `responseSigType`.
+#[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum SignatureType {
+    Raw,
+    Pkcs7,
+}
+
+impl fmt::Display for SignatureType {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Raw => "raw",
+            Self::Pkcs7 => "pkcs7",
+        })
+    }
+}
+
+#[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq, Serialize)]
+#[serde(deny_unknown_fields)]
+pub struct Document {
+    pub id: u8,
+    pub hash: DocHash,
+    pub signature_type: SignatureType,
+}
+
+/// One signer's wish to sign these documents, in this transaction, under this certificate.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+#[serde(deny_unknown_fields)]
+pub struct Intent {
+    pub username: Username,
+    pub certificate_id: CertificateId,
+    pub asp: AspId,
+    pub txn: TxnId,
+    pub res_code: ResCode,
+    /// The ticked documents, by rising id.
+    pub documents: Vec<Document>,
+}
+
+impl Intent {
+    /// Whether there are one to five documents, by rising id.
+    pub fn is_well_formed(&self) -> bool {
+        (1..=MAX_DOCUMENTS).contains(&self.documents.len())
+            && self.documents.is_sorted_by(|a, b| a.id < b.id)
+    }
+
+    pub fn digest(&self) -> Digest {
+        let documents = self.documents.iter();
+        let types: Vec<_> = documents.map(|d| d.signature_type.to_string()).collect();
+        let mut fields = vec![
+            b"muhar/1 intent".as_slice(),
+            self.username.as_str().as_bytes(),
+            &self.certificate_id.0,
+            self.asp.as_str().as_bytes(),
+            self.txn.as_str().as_bytes(),
+            &self.res_code.0,
+        ];
+        for (document, signature_type) in self.documents.iter().zip(&types) {
+            let id = std::slice::from_ref(&document.id);
+            fields.extend([id, &document.hash.0, signature_type.as_bytes()]);
+        }
+        hash_fields(&fields)
+    }
+}

@@ -1,0 +1,43 @@
+//! What Muhar's parts say to each other. `docs/protocol.md` gives the exact bytes.
+
+pub mod api;
+mod credentials;
+mod envelope;
+mod fields;
+mod ids;
+mod intent;
+mod pending;
+mod pin;
+mod statement;
+#[cfg(test)]
+mod vectors;
+
+pub use credentials::{BindingSecret, Credential, KycLogin, NewPin, Otp, PinProof};
+pub use envelope::{Envelope, SharedSecret};
+pub use fields::{hash_fields, mac_fields};
+pub use ids::{
+    AspId, Blob, CeremonyId, CertificateId, Digest, DocHash, GrantId, KeyId, Nonce, ResCode,
+    SessionToken, TxnId, Username,
+};
+pub use intent::{Document, Intent, MAX_DOCUMENTS, SignatureType};
+pub use pending::Pending;
+pub use pin::{Pin, Proof, Verifier, WeakPin};
+pub use statement::{
+    EnrolmentReceipt, Factor, Grant, KeyAttestation, Purpose, Service, Signed, Statement,
+    TransportKey, Unsigned, trust_fingerprint,
+};
+
+/// Where the keys are kept, which decides who checks the second factor (Remote 3.1).
+#[derive(Clone, Copy, Debug, Eq, PartialEq, serde::Deserialize, serde::Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Hosting {
+    /// At the CA: each signature needs the account's second factor.
+    Ca,
+    /// At a trusted third party: the ASP has checked the second factor.
+    Ttp,
+}
+
+/// A value that breaks its type's rule. The message states the rule and never repeats the value.
+#[derive(Clone, Copy, Debug, Eq, PartialEq, thiserror::Error)]
+#[error("{0}")]
+pub struct Invalid(&'static str);
