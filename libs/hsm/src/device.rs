@@ -1,0 +1,168 @@
+//! One session, and the steps that master keys and subscriber keys have in common.
+
+use std::cell::RefCell;
+use std::collections::HashMap;
+
+use cryptoki::mechanism::Mechanism;
+use cryptoki::object::{Attribute, AttributeType, KeyType, ObjectClass, ObjectHandle};
+use cryptoki::session::Session;
+use muhar_pki::{KeyAlgorithm, PublicKey};
+
+use crate::{Error, KeyName};
+
+/// The DER of the curve's object identifier.
+const P256: [u8; 10] = [6, 8, 0x2a, 0x86, 0x48, 0xce, 0x3d, 3, 1, 7];
+/// A SHA-256 `DigestInfo`, up to the digest (RFC 8017, 9.2).
+const DIGEST_INFO: [u8; 19] = [
+    0x30, 0x31, 0x30, 0x0d, 6, 9, 0x60, 0x86, 0x48, 1, 0x65, 3, 4, 2, 1, 5, 0, 4, 0x20,
+];
+
+/// A session that is logged in.
+pub struct Device {
+    pub(crate) session: Session,
+    /// Searches are slow, so each key is looked for once.
+    found: RefCell<HashMap<(KeyName, bool), (ObjectHandle, KeyType)>>,
+}
+
+/// The one thing that a key may do.
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(crate) enum Usage {
+    Sign,
+    Derive,
+    Seal,
+    Wrap,
+}
+
+impl Usage {
+    /// Every ability is stated, because the defaults are the vendor's.
+    pub(crate) fn of_private_key(self) -> Vec<Attribute> {
+        vec![
+            Attribute::Private(true),
+            Attribute::Sensitive(true),
+            Attribute::Sign(self == Self::Sign),
+            Attribute::Derive(self == Self::Derive),
+            Attribute::Decrypt(self == Self::Seal),
+            Attribute::Unwrap(self == Self::Wrap),
+        ]
+    }
+
+    pub(crate) fn of_public_key(self) -> Vec<Attribute> {
+        vec![
+            Attribute::Verify(self == Self::Sign),
+            Attribute::Encrypt(self == Self::Seal),
+            Attribute::Wrap(self == Self::Wrap),
+        ]
+    }
+}
+
+/// A session object, destroyed on every path out of its scope.
+pub(crate) struct Temporary<'a>(pub(crate) &'a Device, pub(crate) ObjectHandle);
+
+impl Drop for Temporary<'_> {
+    fn drop(&mut self) {
+        if let Err(error) = self.0.session.destroy_object(self.1) {
+            tracing::error!(
+                "HSM: cannot destroy a temporary key: {}",
+                Error::from(error)
+            );
+        }
+    }
+}
+
+impl Device {
+    pub(crate) fn new(session: Session) -> Self {
+        Self {
+            session,
+            found: RefCell::default(),
+        }
+    }
+
+    /// Finds a secret key, or the private or public half of a pair.
+    pub(crate) fn find(
+        &self,
+        name: KeyName,
+        class: ObjectClass,
+    ) -> Result<(ObjectHandle, KeyType), Error> {
+        let slot = (name, class == ObjectClass::PUBLIC_KEY);
+        if let Some(&found) = self.found.borrow().get(&slot) {
+            return Ok(found);
+        }
+        let handle = match self
+            .session
+            .find_objects(&[name.label(), Attribute::Class(class)])?[..]
+        {
+            [] => return Err(Error::NoKey(name)),
+            [handle] => handle,
+            _ => return Err(Error::DuplicateKey(name)),
+        };
+        let attributes = self
+            .session
+            .get_attributes(handle, &[AttributeType::KeyType])?;
+        let [Attribute::KeyType(key_type)] = attributes[..] else {
+            return Err(Error::Malformed);
+        };
+        self.found.borrow_mut().insert(slot, (handle, key_type));
+        Ok((handle, key_type))
+    }
+
+    /// Gives the public and the private handle.
+    pub(crate) fn generate_pair(
+        &self,
+        algorithm: KeyAlgorithm,
+        usage: Usage,
+        both: &[Attribute],
+        extractable: bool,
+    ) -> Result<(ObjectHandle, ObjectHandle), Error> {
+        let rsa = |bits: u64| {
+            let exponent = Attribute::PublicExponent(vec![1, 0, 1]);
+            let shape = vec![Attribute::ModulusBits(bits.into()), exponent];
+            (Mechanism::RsaPkcsKeyPairGen, shape)
+        };
+        let (mechanism, shape) = match algorithm {
+            KeyAlgorithm::P256 => (
+                Mechanism::EccKeyPairGen,
+                vec![Attribute::EcParams(P256.into())],
+            ),
+            KeyAlgorithm::Rsa2048 => rsa(2048),
+            KeyAlgorithm::Rsa3072 => rsa(3072),
+        };
+        let public = [both, &shape, &usage.of_public_key()].concat();
+        let extractable = [Attribute::Extractable(extractable)];
+        let private = [both, &extractable, &usage.of_private_key()].concat();
+        Ok(self
+            .session
+            .generate_key_pair(&mechanism, &public, &private)?)
+    }
+
+    pub(crate) fn read_public(&self, key: ObjectHandle, kind: KeyType) -> Result<PublicKey, Error> {
+        let wanted: &[_] = match kind {
+            KeyType::RSA => &[AttributeType::Modulus, AttributeType::PublicExponent],
+            _ => &[AttributeType::EcPoint],
+        };
+        let key = match &self.session.get_attributes(key, wanted)?[..] {
+            [Attribute::Modulus(n), Attribute::PublicExponent(e)] => PublicKey::from_rsa(n, e),
+            // Some devices leave out the OCTET STRING that the standard puts around the point.
+            [Attribute::EcPoint(point)] => match &point[..] {
+                [4, 65, inner @ ..] if inner.len() == 65 => PublicKey::from_p256_point(inner),
+                bare => PublicKey::from_p256_point(bare),
+            },
+            _ => return Err(Error::Malformed),
+        };
+        key.map_err(|_| Error::Malformed)
+    }
+
+    /// PKCS#1 v1.5, or DER-encoded ECDSA, over a SHA-256 digest.
+    pub(crate) fn sign_with(
+        &self,
+        key: ObjectHandle,
+        kind: KeyType,
+        digest: &[u8; 32],
+    ) -> Result<Vec<u8>, Error> {
+        if kind == KeyType::RSA {
+            let info = [&DIGEST_INFO[..], digest].concat();
+            return Ok(self.session.sign(&Mechanism::RsaPkcs, key, &info)?);
+        }
+        let fixed = self.session.sign(&Mechanism::Ecdsa, key, digest)?;
+        muhar_pki::ecdsa_to_der(&fixed).map_err(|_| Error::Malformed)
+    }
+}

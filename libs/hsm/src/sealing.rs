@@ -1,0 +1,75 @@
+//! Records under AES-256-GCM: format, key version, IV, ciphertext and tag (I5).
+
+use cryptoki::mechanism::Mechanism;
+use cryptoki::mechanism::aead::GcmParams;
+use cryptoki::object::ObjectClass;
+use muhar_protocol::Digest;
+use zeroize::Zeroizing;
+
+use crate::{Device, Error, KeyName};
+
+const FORMAT: u8 = 1;
+const IV_BYTES: usize = 12;
+const TAG_BYTES: usize = 16;
+
+impl Device {
+    /// Seals a record so that it opens only with the same `context`.
+    pub fn seal(&self, name: KeyName, context: &Digest, record: &[u8]) -> Result<Vec<u8>, Error> {
+        let (key, _) = self.find(name, ObjectClass::SECRET_KEY)?;
+        let associated = [&header(name)[..], &context.0].concat();
+        // A device that insists on its own IV writes it over this one.
+        let mut iv = muhar_pki::random::<IV_BYTES>();
+        let ciphertext = self
+            .session
+            .encrypt(&gcm(&mut iv, &associated)?, key, record)?;
+        Ok([&header(name)[..], &iv, &ciphertext].concat())
+    }
+
+    pub fn open(
+        &self,
+        name: KeyName,
+        context: &Digest,
+        sealed: &[u8],
+    ) -> Result<Zeroizing<Vec<u8>>, Error> {
+        self.decrypt(name, context, sealed).or_else(|_| {
+            // A bad tag and a failing device can give the same code. If a fresh value opens, the
+            // device works, and a second failure is the value's.
+            self.decrypt(name, context, &self.seal(name, context, b"probe")?)?;
+            self.decrypt(name, context, sealed)
+                .map_err(|_| Error::Tampered)
+        })
+    }
+
+    fn decrypt(
+        &self,
+        name: KeyName,
+        context: &Digest,
+        sealed: &[u8],
+    ) -> Result<Zeroizing<Vec<u8>>, Error> {
+        let (key, _) = self.find(name, ObjectClass::SECRET_KEY)?;
+        let (&(mut iv), ciphertext) = after_header(name, sealed)?
+            .split_first_chunk::<IV_BYTES>()
+            .filter(|(_, ciphertext)| ciphertext.len() > TAG_BYTES)
+            .ok_or(Error::Tampered)?;
+        let associated = [&header(name)[..], &context.0].concat();
+        let record = self
+            .session
+            .decrypt(&gcm(&mut iv, &associated)?, key, ciphertext);
+        Ok(record?.into())
+    }
+}
+
+/// Starts every sealed or wrapped value.
+pub(crate) fn header(name: KeyName) -> [u8; 5] {
+    let [a, b, c, d] = name.version.to_be_bytes();
+    [FORMAT, a, b, c, d]
+}
+
+pub(crate) fn after_header(name: KeyName, value: &[u8]) -> Result<&[u8], Error> {
+    value.strip_prefix(&header(name)).ok_or(Error::Tampered)
+}
+
+fn gcm<'a>(iv: &'a mut [u8], associated: &'a [u8]) -> Result<Mechanism<'a>, Error> {
+    let tag_bits = (8 * TAG_BYTES as u64).into();
+    Ok(Mechanism::AesGcm(GcmParams::new(iv, associated, tag_bits)?))
+}

@@ -1,0 +1,13 @@
+//! Calls between services: mutual TLS 1.3, JSON, and an HMAC on each message (Remote 5).
+
+#[cfg(feature = "client")]
+mod client;
+mod credentials;
+mod freshness;
+mod message;
+mod pinning;
+mod server;
+
+#[cfg(feature = "client")]
+pub use client::{Client, ClientIdentity, ClientSettings};
+pub use server::{Call, Routes, ServerSettings};

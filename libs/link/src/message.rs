@@ -1,0 +1,91 @@
+//! What crosses a link, and the HMAC over it.
+
+use std::path::Path;
+
+use anyhow::{Result, ensure};
+use aws_lc_rs::constant_time::verify_slices_are_equal;
+use axum::http::HeaderMap;
+use jiff::Timestamp;
+use muhar_protocol::api::Refusal;
+use muhar_protocol::{CeremonyId, Nonce, mac_fields};
+use serde::{Deserialize, Serialize};
+use zeroize::Zeroizing;
+
+pub(crate) const MAC_HEADER: &str = "muhar-mac";
+pub(crate) const MAX_MESSAGE_BYTES: usize = 1 << 20;
+
+#[derive(Deserialize, Serialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Request<T> {
+    pub(crate) txn: CeremonyId,
+    pub(crate) ts: Timestamp,
+    /// Makes two honest requests differ, so that an equal one is a replay.
+    pub(crate) id: Nonce,
+    pub(crate) request: T,
+}
+
+#[derive(Deserialize, Serialize)]
+pub(crate) struct Response<T> {
+    pub(crate) txn: CeremonyId,
+    pub(crate) ts: Timestamp,
+    #[serde(flatten)]
+    pub(crate) status: Status<T>,
+}
+
+#[derive(Deserialize, Serialize)]
+#[serde(tag = "status", rename_all = "lowercase")]
+pub(crate) enum Status<T> {
+    Ok { reply: T },
+    Refused { error: Refusal },
+}
+
+/// The secret that the KMS shares with one service.
+pub(crate) struct Secret(Zeroizing<String>);
+
+pub(crate) struct Mac([u8; 32]);
+
+impl Secret {
+    /// Makes the file, unless the operator has supplied it.
+    pub(crate) fn create(path: &Path) -> Result<()> {
+        if path.exists() {
+            return Ok(());
+        }
+        let secret = Zeroizing::new(hex::encode(muhar_pki::random::<32>()));
+        muhar_config::write_new_private(path, secret)
+    }
+
+    pub(crate) fn read(path: &Path) -> Result<Self> {
+        let secret = muhar_config::read_secret(path)?;
+        ensure!(
+            secret.len() >= 32,
+            "the secret in {} is shorter than 32 characters",
+            path.display()
+        );
+        Ok(Self(secret))
+    }
+
+    /// The body holds the transaction ID and the time.
+    pub(crate) fn request_mac(&self, path: &str, body: &[u8]) -> Mac {
+        let fields = [b"muhar/1 request", path.as_bytes(), body];
+        Mac(mac_fields(self.0.as_bytes(), &fields))
+    }
+
+    /// Covers the request's MAC, so that a response answers one request only.
+    pub(crate) fn response_mac(&self, request: &Mac, body: &[u8]) -> Mac {
+        let fields = [b"muhar/1 response", &request.0[..], body];
+        Mac(mac_fields(self.0.as_bytes(), &fields))
+    }
+}
+
+impl Mac {
+    pub(crate) fn to_hex(&self) -> String {
+        hex::encode(self.0)
+    }
+
+    pub(crate) fn is_in(&self, headers: &HeaderMap) -> bool {
+        let stated = headers
+            .get(MAC_HEADER)
+            .and_then(|text| hex::decode(text).ok());
+        stated.is_some_and(|stated| verify_slices_are_equal(&stated, &self.0).is_ok())
+    }
+}

@@ -1,0 +1,49 @@
+//! Request bodies, within a limit of size and time.
+
+use std::fmt;
+use std::time::Duration;
+
+use axum::body::Body;
+use http_body_util::BodyExt;
+
+const PATIENCE: Duration = Duration::from_secs(30);
+/// Most clients send all of a body before they read, and would miss a refusal that came earlier.
+const MAX_DISCARDED_BYTES: usize = 32 << 20;
+
+#[derive(Clone, Copy, Debug)]
+pub enum BodyError {
+    TooLarge { limit: usize },
+    Incomplete,
+}
+
+impl fmt::Display for BodyError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::TooLarge { limit } => write!(f, "the request is larger than {} KB", limit >> 10),
+            Self::Incomplete => f.write_str("the request did not arrive whole within 30 seconds"),
+        }
+    }
+}
+
+impl std::error::Error for BodyError {}
+
+pub async fn read_body(mut body: Body, limit: usize) -> Result<Vec<u8>, BodyError> {
+    let (mut kept, mut seen) = (Vec::new(), 0);
+    let read = async {
+        while let Some(frame) = body.frame().await {
+            let data = frame.ok()?.into_data().unwrap_or_default();
+            seen += data.len();
+            if seen <= limit {
+                kept.extend_from_slice(&data);
+            } else if seen - limit > MAX_DISCARDED_BYTES {
+                break;
+            }
+        }
+        Some(())
+    };
+    match tokio::time::timeout(PATIENCE, read).await {
+        _ if seen > limit => Err(BodyError::TooLarge { limit }),
+        Ok(Some(())) => Ok(kept),
+        _ => Err(BodyError::Incomplete),
+    }
+}

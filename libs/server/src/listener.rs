@@ -1,0 +1,145 @@
+//! HTTP/1.1 over TCP or TLS, with limits on connections and on slow clients.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use axum::Router;
+use hyper::server::conn::http1;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
+use rustls::ServerConfig;
+use rustls::pki_types::CertificateDer;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::Semaphore;
+use tokio::time::{sleep, timeout};
+use tokio_rustls::TlsAcceptor;
+
+use crate::Stop;
+
+const MAX_CONNECTIONS: u32 = 4096;
+const MAX_HEADER_BYTES: usize = 64 << 10;
+const HANDSHAKE: Duration = Duration::from_secs(10);
+/// Also the longest that a connection stays idle.
+const HEADERS: Duration = Duration::from_secs(30);
+/// After this a connection ends with its current request, or is cut if it will not read the reply.
+const LIFETIME: Duration = Duration::from_secs(600);
+const LAST_REQUEST: Duration = Duration::from_secs(120);
+const DRAIN: Duration = Duration::from_secs(5);
+
+/// Who is at the other end. Every request carries it as an extension.
+#[derive(Clone)]
+pub struct Peer {
+    pub address: SocketAddr,
+    pub certificate: Option<Arc<CertificateDer<'static>>>,
+}
+
+pub struct Listener {
+    socket: TcpListener,
+    tls: Option<TlsAcceptor>,
+}
+
+impl Listener {
+    pub async fn bind(address: SocketAddr, tls: Option<ServerConfig>) -> Result<Self> {
+        let socket = TcpListener::bind(address).await;
+        Ok(Self {
+            socket: socket.with_context(|| format!("cannot listen on {address}"))?,
+            tls: tls.map(|config| Arc::new(config).into()),
+        })
+    }
+
+    pub fn address(&self) -> Result<SocketAddr> {
+        Ok(self.socket.local_addr()?)
+    }
+
+    /// Serves until the stop, and then gives requests under way five seconds to finish.
+    pub async fn serve(self, router: Router, stop: Stop) {
+        let slots = Arc::new(Semaphore::new(MAX_CONNECTIONS as usize));
+        loop {
+            let next = async {
+                (
+                    slots.clone().acquire_owned().await,
+                    self.socket.accept().await,
+                )
+            };
+            let (slot, accepted) = tokio::select! {
+                next = next => next,
+                () = stop.wait() => break,
+            };
+            match accepted {
+                Ok((stream, address)) => {
+                    let (tls, router, stop) = (self.tls.clone(), router.clone(), stop.clone());
+                    tokio::spawn(async move {
+                        connect(stream, address, tls, router, stop).await;
+                        drop(slot);
+                    });
+                }
+                Err(error) => {
+                    tracing::warn!("cannot accept a connection: {error}");
+                    sleep(Duration::from_millis(100)).await;
+                }
+            }
+        }
+        drop(self);
+        let _ = timeout(DRAIN, slots.acquire_many(MAX_CONNECTIONS)).await;
+    }
+}
+
+async fn connect(
+    stream: TcpStream,
+    address: SocketAddr,
+    tls: Option<TlsAcceptor>,
+    router: Router,
+    stop: Stop,
+) {
+    // Only a matter of speed.
+    let _ = stream.set_nodelay(true);
+    let mut peer = Peer {
+        address,
+        certificate: None,
+    };
+    let Some(tls) = tls else {
+        return converse(stream, peer, router, stop).await;
+    };
+    match timeout(HANDSHAKE, tls.accept(stream)).await {
+        Ok(Ok(stream)) => {
+            let chain = stream.get_ref().1.peer_certificates().unwrap_or_default();
+            peer.certificate = chain.first().cloned().map(Arc::new);
+            converse(stream, peer, router, stop).await;
+        }
+        // A connection that closes without a word is a health check or a port scan.
+        Ok(Err(error)) if error.kind() == std::io::ErrorKind::InvalidData => {
+            tracing::warn!("TLS handshake with {address} failed: {error}");
+        }
+        Ok(Err(_)) | Err(_) => {}
+    }
+}
+
+async fn converse(
+    stream: impl AsyncRead + AsyncWrite + Unpin,
+    peer: Peer,
+    router: Router,
+    stop: Stop,
+) {
+    let router = TowerToHyperService::new(router);
+    let service = hyper::service::service_fn(|mut request: hyper::Request<_>| {
+        request.extensions_mut().insert(peer.clone());
+        hyper::service::Service::call(&router, request)
+    });
+    let connection = http1::Builder::new()
+        .timer(TokioTimer::new())
+        .header_read_timeout(HEADERS)
+        .max_buf_size(MAX_HEADER_BYTES)
+        .serve_connection(TokioIo::new(stream), service);
+    let mut connection = std::pin::pin!(connection);
+    // A connection's errors are the client's, and it has already been told.
+    tokio::select! {
+        _ = connection.as_mut() => return,
+        () = stop.wait() => {}
+        () = sleep(LIFETIME) => {}
+    }
+    connection.as_mut().graceful_shutdown();
+    let _ = timeout(LAST_REQUEST, connection).await;
+}

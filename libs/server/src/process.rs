@@ -1,0 +1,81 @@
+//! The start and end of a process.
+
+use std::process::ExitCode;
+
+use anyhow::{Context, Result};
+use rustix::process::{self, DumpableBehavior, Resource, Rlimit, Signal};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::watch;
+
+/// With this variable set, a process gets SIGTERM when its parent ends.
+pub const STOP_WITH_PARENT: &str = "MUHAR_STOP_WITH_PARENT";
+
+/// Runs a program's `main`, and prints its error with the whole chain of causes.
+pub fn run(main: impl Future<Output = Result<()>>) -> ExitCode {
+    let outcome = prepare().and_then(|runtime| {
+        let outcome = runtime.block_on(main);
+        // A blocked read of the terminal must not hold up the exit.
+        runtime.shutdown_background();
+        outcome
+    });
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn prepare() -> Result<tokio::runtime::Runtime> {
+    // I9. The limit stops a core file. The flag also stops a core handler, and a debugger that
+    // runs as the same user.
+    let none = Rlimit {
+        current: Some(0),
+        maximum: Some(0),
+    };
+    process::setrlimit(Resource::Core, none)
+        .and_then(|()| process::set_dumpable_behavior(DumpableBehavior::NotDumpable))
+        .context("cannot turn core dumps off")?;
+
+    // The usual soft limit, 1,024, is below the limit on connections. Failure leaves it as it is.
+    let mut files = process::getrlimit(Resource::Nofile);
+    files.current = files.maximum;
+    let _ = process::setrlimit(Resource::Nofile, files);
+
+    if std::env::var_os(STOP_WITH_PARENT).is_some() {
+        process::set_parent_process_death_signal(Some(Signal::TERM))?;
+    }
+    tracing_subscriber::fmt()
+        .with_writer(std::io::stderr)
+        .with_target(false)
+        .init();
+    tokio::runtime::Runtime::new().context("cannot start the runtime")
+}
+
+/// Tells every part of a process that SIGTERM, SIGHUP or Ctrl-C has come.
+#[derive(Clone)]
+pub struct Stop(watch::Receiver<bool>);
+
+impl Stop {
+    pub fn on_signal() -> Result<Self> {
+        let mut terminate = signal(SignalKind::terminate())?;
+        let mut interrupt = signal(SignalKind::interrupt())?;
+        let mut hangup = signal(SignalKind::hangup())?;
+        let (sender, receiver) = watch::channel(false);
+        tokio::spawn(async move {
+            tokio::select! {
+                _ = terminate.recv() => {}
+                _ = interrupt.recv() => {}
+                _ = hangup.recv() => {}
+            }
+            sender.send_replace(true);
+        });
+        Ok(Self(receiver))
+    }
+
+    pub async fn wait(&self) {
+        // The sender ends only after it has said so.
+        let _ = self.0.clone().wait_for(|&stopping| stopping).await;
+    }
+}

@@ -1,0 +1,56 @@
+//! TLS certificates and keys, read from the files that settings name.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use jiff::Timestamp;
+use muhar_pki::{Certificate, PrivateKey};
+use rustls::ServerConfig;
+use rustls::crypto::{CryptoProvider, aws_lc_rs};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
+
+pub fn provider() -> Arc<CryptoProvider> {
+    Arc::new(aws_lc_rs::default_provider())
+}
+
+/// Reads the `certificate` and `key` of a settings table. An error names the setting.
+pub fn identity(table: &str, certificate: &Path, key: &Path) -> Result<Arc<SingleCertAndKey>> {
+    let setting = || format!("{table}.certificate");
+    let own = current_certificate(certificate).with_context(setting)?;
+    let mut chain = Certificate::read_all_der(certificate).with_context(setting)?;
+    chain.sort_by_key(|der| der != own.der());
+    let chain = chain.into_iter().map(CertificateDer::from).collect();
+
+    let der = PrivateKey::read_der(key).with_context(|| format!("{table}.key"))?;
+    let unusable = |cause: &dyn std::fmt::Display| {
+        let (key, certificate) = (key.display(), certificate.display());
+        anyhow!("{table}.key: {key} is not the key of {certificate} ({cause})")
+    };
+    let der = PrivateKeyDer::try_from(der.as_slice()).map_err(|cause| unusable(&cause))?;
+    let certified = CertifiedKey::from_der(chain, der.clone_key(), &provider());
+    Ok(Arc::new(
+        certified.map_err(|cause| unusable(&cause))?.into(),
+    ))
+}
+
+/// Reads a certificate that must be valid now.
+pub fn current_certificate(path: &Path) -> Result<Certificate> {
+    let certificate = Certificate::read(path)?;
+    ensure!(
+        certificate.is_valid_at(Timestamp::now()),
+        "{} is valid only from {} to {}",
+        path.display(),
+        certificate.not_before(),
+        certificate.not_after()
+    );
+    Ok(certificate)
+}
+
+/// For the public: TLS 1.2, which some ASPs' SDKs still need, and 1.3.
+pub fn public_server(identity: Arc<SingleCertAndKey>) -> Result<ServerConfig> {
+    let builder = ServerConfig::builder_with_provider(provider());
+    let builder = builder.with_safe_default_protocol_versions()?;
+    Ok(builder.with_no_client_auth().with_cert_resolver(identity))
+}

@@ -1,0 +1,96 @@
+//! SQLite or PostgreSQL behind one set of queries, with grouped commits.
+//!
+//! Queries use `$n` placeholders and the types `BIGINT`, `TEXT` and `BYTEA`, which both accept. No
+//! column is nullable.
+
+mod backend;
+mod schema;
+mod settings;
+mod statement;
+mod turns;
+mod writer;
+
+use muhar_protocol::api::{Code, Refusal};
+pub use schema::Schema;
+pub use settings::Settings;
+pub use statement::{Row, Statement, Value, sql};
+pub use turns::Turns;
+
+use crate::backend::Backend;
+use crate::writer::Writer;
+
+/// One service's database.
+#[derive(Clone)]
+pub struct Store {
+    backend: Backend,
+    writer: Writer,
+}
+
+impl Store {
+    /// Makes a service's tables. A database that already has them is an error.
+    pub async fn create(settings: &Settings, schema: &Schema) -> anyhow::Result<Self> {
+        let store = Self::new(settings.connect(schema.service, true).await?);
+        schema.create(&store, settings).await?;
+        Ok(store)
+    }
+
+    /// Opens and migrates an existing database. A wrong path never makes an empty one.
+    pub async fn open(settings: &Settings, schema: &Schema) -> anyhow::Result<Self> {
+        let store = Self::new(settings.connect(schema.service, false).await?);
+        schema.upgrade(&store, settings).await?;
+        Ok(store)
+    }
+
+    fn new(backend: Backend) -> Self {
+        Self {
+            writer: Writer::start(backend.clone()),
+            backend,
+        }
+    }
+
+    pub async fn rows(&self, query: Statement) -> Result<Vec<Row>, Error> {
+        Ok(self.backend.rows(&query).await?)
+    }
+
+    pub async fn row(&self, query: Statement) -> Result<Option<Row>, Error> {
+        Ok(self.rows(query).await?.into_iter().next())
+    }
+
+    /// Applies all the statements or none. `Ok` means that they are on disk.
+    ///
+    /// After [`Error::Database`] they may or may not be.
+    pub async fn commit(
+        &self,
+        statements: impl IntoIterator<Item = Statement>,
+    ) -> Result<(), Error> {
+        self.writer.commit(statements.into_iter().collect()).await
+    }
+
+    /// Waits for the connections to close, so that SQLite folds its log into the main file.
+    pub async fn close(&self) {
+        self.backend.close().await;
+    }
+}
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum Error {
+    /// A [guarded](Statement::guarded) statement changed no row, so nothing was written.
+    #[error("the row was changed by another request")]
+    Conflict,
+    #[error("the database failed: {0}")]
+    Database(String),
+}
+
+impl From<sqlx::Error> for Error {
+    fn from(error: sqlx::Error) -> Self {
+        Self::Database(error.to_string())
+    }
+}
+
+/// The operator's log gets the cause, and the caller only the fact.
+impl From<Error> for Refusal {
+    fn from(error: Error) -> Self {
+        tracing::error!("{error}");
+        Code::Unavailable.because("the database is unavailable")
+    }
+}

@@ -1,0 +1,31 @@
+//! Lines up one process's requests for the same row.
+
+use std::hash::{BuildHasher, Hash, RandomState};
+
+use tokio::sync::{Mutex, MutexGuard};
+
+/// A fixed number of locks that keys share, so memory does not grow with the keys.
+const STRIPES: usize = 4096;
+
+pub struct Turns {
+    stripes: Vec<Mutex<()>>,
+    hasher: RandomState,
+}
+
+impl Default for Turns {
+    fn default() -> Self {
+        Self {
+            stripes: (0..STRIPES).map(|_| Mutex::default()).collect(),
+            hasher: RandomState::new(),
+        }
+    }
+}
+
+impl Turns {
+    /// Never hold two turns at once: they may be the same lock.
+    pub async fn take(&self, key: &impl Hash) -> MutexGuard<'_, ()> {
+        self.stripes[self.hasher.hash_one(key) as usize % STRIPES]
+            .lock()
+            .await
+    }
+}
