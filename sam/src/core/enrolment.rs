@@ -1,0 +1,171 @@
+//! Enrolment (Remote 3.2.1, 5.4 and 5.5).
+
+use muhar_audit::Event;
+use muhar_link::Call;
+use muhar_pki::{Certificate, CsrDraft, KeyAlgorithm, PublicKey, attribute};
+use muhar_protocol::api::{
+    CertificateEnrolled, Code, EnrolCertificate, EnrolmentInitiated, InitiateEnrolment, Refusal,
+};
+use muhar_protocol::{
+    Blob, CeremonyId, CertificateId, Digest, EnrolmentReceipt, KeyAttestation, KeyId, NewPin,
+    Nonce, Purpose, Username,
+};
+
+use super::grant::SpentGrant;
+use super::record::Record;
+use super::{Core, ENROLMENT_LIFETIME, Held, Hsm, SealedRecord, Write};
+
+/// A key that has no certificate or PIN yet. It is never stored, so an abandoned one just ends.
+#[derive(Clone)]
+pub(super) struct Enrolment {
+    ceremony: CeremonyId,
+    account: Username,
+    grant: SpentGrant,
+    nonce: Nonce,
+    algorithm: KeyAlgorithm,
+    public_key: PublicKey,
+    wrapped_key: Vec<u8>,
+}
+
+impl Core {
+    /// Remote 5.4.
+    pub(crate) fn initiate_enrolment(
+        &self,
+        hsm: &impl Hsm,
+        call: &Call,
+        request: InitiateEnrolment,
+        grant_used: bool,
+    ) -> Held<EnrolmentInitiated> {
+        Held::decide(call.entry(Event::KeyGenerated), |journal| {
+            let (account, algorithm) = (request.username, request.algorithm);
+            let wanted = (&account, Purpose::Enrol);
+            let grant =
+                self.spend_grant(journal, Some(&request.grant), grant_used, wanted, call.now)?;
+            journal.entry.account = Some(account.clone());
+
+            let (key_id, nonce) = (KeyId::random(), Nonce::random());
+            let (public_key, wrapped_key) = hsm.generate(algorithm)?;
+            journal.entry.key_id = Some(key_id);
+
+            // The only signature that a key makes without its PIN, over text that the SAM chose.
+            let subject = muhar_pki::name(&[(attribute::CN, &key_id.to_string())]);
+            let csr = CsrDraft::new(subject.map_err(unencodable)?, &public_key);
+            let signatures = hsm.sign(
+                algorithm,
+                &wrapped_key,
+                &[csr.digest().map_err(unencodable)?],
+            )?;
+            let attestation = hsm.state(&KeyAttestation {
+                username: account.clone(),
+                key_id,
+                public_key: Digest::of(&public_key.to_der()),
+                grant: grant.id,
+                expires: call.now + ENROLMENT_LIFETIME,
+            })?;
+
+            let enrolment = Enrolment {
+                ceremony: call.ceremony,
+                account,
+                grant,
+                nonce,
+                algorithm,
+                public_key,
+                wrapped_key,
+            };
+            // Out of reach until the answer, with its Key ID and nonce, is released.
+            self.enrolments.insert(key_id, enrolment, call.now);
+            Ok(EnrolmentInitiated {
+                key_id,
+                nonce,
+                csr: Blob(csr.finish(&signatures[0]).map_err(unencodable)?),
+                attestation,
+                encryption_key: self.encryption_key.clone(),
+            })
+        })
+    }
+
+    /// Remote 5.5. A refusal leaves the enrolment open, so that the signer can choose again.
+    pub(crate) fn enrol_certificate(
+        &self,
+        hsm: &impl Hsm,
+        call: &Call,
+        request: EnrolCertificate,
+    ) -> Held<CertificateEnrolled> {
+        Held::decide(call.entry(Event::CertificateEnrolled), |journal| {
+            let expired = || Code::Expired.because("the enrolment is unknown or out of time");
+            let enrolment = self
+                .enrolments
+                .get(&request.key_id, call.now)
+                .filter(|open| open.ceremony == call.ceremony && open.account == request.username)
+                .ok_or_else(expired)?;
+            journal.entry.account = Some(enrolment.account.clone());
+            journal.entry.key_id = Some(request.key_id);
+            journal.entry.grant = Some(enrolment.grant.id);
+
+            let chosen: NewPin = self.open_envelope(hsm, &request.pin, &enrolment.nonce)?;
+            enrolment.grant.check_holder(&chosen.secret)?;
+            if chosen.username != enrolment.account
+                || chosen.certificate_id != CertificateId::of(&request.certificate)
+            {
+                return Err(Code::NotApproved.because("the signer accepted another certificate"));
+            }
+            let is_fit = |certificate: Certificate| {
+                certificate.public_key().to_der() == enrolment.public_key.to_der()
+                    && certificate.verify_issued_by(&self.trust.issuer).is_ok()
+                    && certificate.is_valid_at(call.now)
+                    && !certificate.is_ca()
+            };
+            if !Certificate::from_der(&request.certificate).is_ok_and(is_fit) {
+                let why = "the certificate is not a current one from the trusted CA for this key";
+                return Err(Code::BadCertificate.because(why));
+            }
+            // The clients name the rule. Said here, it would tell the KMS of the PIN's shape.
+            let weak = |_| Code::WeakPin.because("the PIN is too short, a run or repetitive");
+            chosen.pin.check_policy().map_err(weak)?;
+
+            let record = Record {
+                key_id: request.key_id,
+                account: enrolment.account,
+                algorithm: enrolment.algorithm,
+                wrapped_key: Blob(enrolment.wrapped_key),
+                certificate: request.certificate,
+                verifier: chosen.pin.key_verifier(&request.key_id),
+                failures: 0,
+                revision: 0,
+            };
+            let (sealed, answer) = (record.seal(hsm)?, receipt(hsm, &record)?);
+            self.enrolments
+                .take(&request.key_id, call.now)
+                .ok_or_else(expired)?;
+            record.note_in(journal);
+            journal.writes.push(Write::Insert(sealed));
+            Ok(answer)
+        })
+    }
+
+    /// Says again what is already durable, so it needs no journal.
+    pub(crate) fn repeat_receipt(
+        &self,
+        hsm: &impl Hsm,
+        stored: Option<SealedRecord>,
+    ) -> Result<CertificateEnrolled, Refusal> {
+        receipt(hsm, &self.open_record(hsm, stored)?)
+    }
+}
+
+fn receipt(hsm: &impl Hsm, record: &Record) -> Result<CertificateEnrolled, Refusal> {
+    let certificate_id = CertificateId::of(&record.certificate);
+    Ok(CertificateEnrolled {
+        username: record.account.clone(),
+        certificate_id,
+        receipt: hsm.state(&EnrolmentReceipt {
+            username: record.account.clone(),
+            key_id: record.key_id,
+            certificate_id,
+        })?,
+    })
+}
+
+fn unencodable(error: muhar_pki::Error) -> Refusal {
+    Code::Unavailable.because(format!("cannot make the CSR: {error}"))
+}

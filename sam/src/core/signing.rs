@@ -1,0 +1,190 @@
+//! Signing (Remote 3.2.2, 5.6 to 5.8).
+
+use jiff::{SignedDuration, Timestamp};
+use muhar_audit::{Entry, Event};
+use muhar_link::Call;
+use muhar_pki::{Certificate, CmsDraft, sha256};
+use muhar_protocol::api::{
+    AuthenticateSigner, Challenge, Code, InitiateSigning, PerformSigning, Refusal,
+    SignerAuthenticated, SigningPerformed, ToSign,
+};
+use muhar_protocol::{
+    Blob, Document, Hosting, Intent, KeyId, Nonce, PinProof, Purpose, SessionToken, SignatureType,
+};
+
+use super::record::Record;
+use super::{Core, Held, Hsm, Journal, MAX_FAILURES, SealedRecord, Write};
+
+/// How far a CMS signature's stated time may be from the SAM's.
+const CLOCK_TOLERANCE: SignedDuration = SignedDuration::from_mins(5);
+
+/// The signer's consent (I2). Only a right PIN makes one, and signing uses it up.
+pub(super) struct Approval {
+    key_id: KeyId,
+    intent: Intent,
+}
+
+impl Core {
+    /// Remote 5.6. It reads nothing, so the reply cannot show whether the key exists.
+    pub(crate) fn initiate_signing(&self, call: &Call, request: InitiateSigning) -> Challenge {
+        let (nonce, username) = (Nonce::random(), request.username.clone());
+        self.nonces
+            .insert(call.ceremony, (nonce, request), call.now);
+        Challenge {
+            username,
+            nonce,
+            encryption_key: self.encryption_key.clone(),
+        }
+    }
+
+    /// Remote 5.7. Every check that does not depend on the PIN comes before the attempt counts.
+    pub(crate) fn authenticate(
+        &self,
+        hsm: &impl Hsm,
+        call: &Call,
+        request: AuthenticateSigner,
+        stored: Option<SealedRecord>,
+        grant_used: bool,
+    ) -> Held<SignerAuthenticated> {
+        let intent = request.intent;
+        Held::decide(call.entry(Event::PinChecked), |journal| {
+            let (nonce, _) = self
+                .nonces
+                .take(&call.ceremony, call.now)
+                .filter(|(_, asked)| asked.username == intent.username)
+                .filter(|(_, asked)| asked.certificate_id == intent.certificate_id)
+                .ok_or_else(|| {
+                    Code::Expired.because("the nonce is unknown, used or out of time")
+                })?;
+            if !intent.is_well_formed() {
+                return Err(
+                    Code::BadRequest.because("an intent has 1 to 5 documents, by rising id")
+                );
+            }
+            let proof: PinProof = self.open_envelope(hsm, &request.proof, &nonce)?;
+            if proof.intent != intent.digest() {
+                return Err(Code::NotApproved.because("the signer approved something else"));
+            }
+            journal.entry.note_intent(&intent);
+
+            if self.trust.hosting == Hosting::Ca {
+                let (grant, wanted) = (request.grant.as_ref(), (&intent.username, Purpose::Sign));
+                self.spend_grant(journal, grant, grant_used, wanted, call.now)?
+                    .check_holder(&proof.secret)?;
+            }
+            let record = self.open_record(hsm, stored)?;
+            record.note_in(journal);
+            record.check_usable(call.now)?;
+            let approval = check_pin(hsm, journal, record, &nonce, &proof, intent)?;
+
+            let answer = SignerAuthenticated {
+                username: approval.intent.username.clone(),
+                certificate_id: approval.intent.certificate_id,
+                session_token: SessionToken::random(),
+            };
+            // Out of reach until the answer, with its token, is released.
+            let session = answer.session_token.digest();
+            self.sessions.insert(session, approval, call.now);
+            journal.entry.approval = Some(session);
+            Ok(answer)
+        })
+    }
+
+    /// Remote 5.8. The token is spent whatever the outcome.
+    pub(crate) fn perform_signing(
+        &self,
+        hsm: &impl Hsm,
+        call: &Call,
+        request: PerformSigning,
+        stored: Option<SealedRecord>,
+    ) -> Held<SigningPerformed> {
+        Held::decide(call.entry(Event::Signed), |journal| {
+            let session = request.session_token.digest();
+            let approval = self.sessions.take(&session, call.now).ok_or_else(|| {
+                Code::Expired.because("the session token is unknown, used or out of time")
+            })?;
+            journal.entry.approval = Some(session);
+            journal.entry.note_intent(&approval.intent);
+
+            let record = self.open_record(hsm, stored)?;
+            record.note_in(journal);
+            sign(hsm, approval, record, &request.documents, call.now)
+        })
+    }
+}
+
+/// Counts the attempt. A right and a wrong PIN write alike, so neither can be told by its failing
+/// to be written (I6).
+fn check_pin(
+    hsm: &impl Hsm,
+    journal: &mut Journal,
+    mut record: Record,
+    nonce: &Nonce,
+    proof: &PinProof,
+    intent: Intent,
+) -> Result<Approval, Refusal> {
+    let right = proof.proof == record.verifier.prove(nonce, &intent.digest());
+    record.failures = if right { 0 } else { record.failures + 1 };
+    record.revision += 1;
+    journal.writes.push(Write::Update(record.seal(hsm)?));
+    journal.entry.failures = Some(record.failures);
+    journal.entry.revision = Some(record.revision);
+
+    if record.failures >= MAX_FAILURES {
+        journal.consequence = Some(Entry {
+            event: Event::KeyLocked,
+            ..journal.entry.clone()
+        });
+    }
+    let key_id = record.key_id;
+    match right {
+        true => Ok(Approval { key_id, intent }),
+        false => Err(Code::WrongPin.because("the PIN is wrong")),
+    }
+}
+
+fn sign(
+    hsm: &impl Hsm,
+    approval: Approval,
+    record: Record,
+    asked: &[ToSign],
+    now: Timestamp,
+) -> Result<SigningPerformed, Refusal> {
+    let approved = approval.intent.documents;
+    let differs = || Code::NotApproved.because("the key or documents are not the approved ones");
+    if record.key_id != approval.key_id || asked.len() != approved.len() {
+        return Err(differs());
+    }
+    let certificate = record.check_usable(now)?;
+    let pairs = approved.iter().zip(asked);
+    let digests = pairs.map(|(approved, asked)| digest_to_sign(approved, asked, &certificate, now));
+    let digests = digests.collect::<Option<Vec<_>>>().ok_or_else(differs)?;
+    let signatures = hsm.sign(record.algorithm, &record.wrapped_key, &digests)?;
+    Ok(SigningPerformed {
+        username: record.account,
+        signatures: signatures.into_iter().map(Blob).collect(),
+        certificate: record.certificate,
+    })
+}
+
+/// For CMS the SAM rebuilds the signed attributes from the approved hash, and demands the same
+/// bytes. So there is one `messageDigest`, and no attribute that the signer did not mean.
+fn digest_to_sign(
+    approved: &Document,
+    asked: &ToSign,
+    certificate: &Certificate,
+    now: Timestamp,
+) -> Option<[u8; 32]> {
+    match (approved.signature_type, &asked.signed_attributes) {
+        _ if asked.hash != approved.hash => None,
+        (SignatureType::Raw, None) => Some(approved.hash.0),
+        (SignatureType::Pkcs7, Some(attributes)) => {
+            let time = CmsDraft::signing_time(attributes)?;
+            let expected = CmsDraft::new(certificate, &approved.hash.0, time).ok()?;
+            let is_expected = expected.signed_attributes().ok()? == attributes.0;
+            let is_timely = time.duration_since(now).abs() <= CLOCK_TOLERANCE;
+            (is_expected && is_timely).then(|| sha256(attributes))
+        }
+        _ => None,
+    }
+}
