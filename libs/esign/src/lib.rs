@@ -1,1 +1,31 @@
+//! The eSign XML messages, their signatures, and the values that redirects carry.
 
+mod fault;
+mod kyc;
+pub mod redirect;
+mod request;
+mod response;
+mod sign;
+mod signer_id;
+#[cfg(test)]
+mod tests;
+pub mod time;
+mod verify;
+mod writer;
+mod xml;
+
+pub use fault::{ErrorCode, Fault};
+pub use kyc::{KycData, KycResponse};
+pub use request::{InputHash, SignRequest, StatusRequest, web_url};
+pub use response::{DocSignature, Response, Status};
+pub use sign::XmlDraft;
+pub use signer_id::SignerId;
+pub use verify::{SignatureError, Verified};
+pub use writer::Node;
+pub use xml::{Message, XmlError, decode};
+
+const DSIG: &str = "http://www.w3.org/2000/09/xmldsig#";
+const ENVELOPED: &str = "http://www.w3.org/2000/09/xmldsig#enveloped-signature";
+const SHA256: &str = "http://www.w3.org/2001/04/xmlenc#sha256";
+const RSA_SHA256: &str = "http://www.w3.org/2001/04/xmldsig-more#rsa-sha256";
+const ECDSA_SHA256: &str = "http://www.w3.org/2001/04/xmldsig-more#ecdsa-sha256";

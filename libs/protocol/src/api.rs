@@ -17,6 +17,8 @@ pub trait Operation: Serialize + DeserializeOwned + Send + 'static {
     type Reply: Serialize + DeserializeOwned + Send;
 }
 
+/// Declares a request and makes it an [`Operation`].
+#[macro_export]
 macro_rules! operation {
     (
         $(#[$doc:meta])* $path:literal: $name:ident -> $reply:ty
@@ -29,7 +31,7 @@ macro_rules! operation {
             $($(#[$field_doc])* pub $field: $type,)*
         }
 
-        impl Operation for $name {
+        impl $crate::api::Operation for $name {
             const PATH: &str = $path;
             type Reply = $reply;
         }

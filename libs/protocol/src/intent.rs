@@ -1,10 +1,13 @@
 //! What a signer approves (I2).
 
 use std::fmt;
+use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{AspId, CertificateId, Digest, DocHash, ResCode, TxnId, Username, hash_fields};
+use crate::{
+    AspId, CertificateId, Digest, DocHash, Invalid, ResCode, TxnId, Username, hash_fields,
+};
 
 /// Remote 4.2.1.1.
 pub const MAX_DOCUMENTS: usize = 5;
@@ -15,6 +18,16 @@ pub const MAX_DOCUMENTS: usize = 5;
 pub enum SignatureType {
     Raw,
     Pkcs7,
+}
+
+impl FromStr for SignatureType {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        let mut all = [Self::Raw, Self::Pkcs7].into_iter();
+        let found = all.find(|known| known.to_string().eq_ignore_ascii_case(text));
+        found.ok_or(Invalid("responseSigType must be raw or PKCS7"))
+    }
 }
 
 impl fmt::Display for SignatureType {

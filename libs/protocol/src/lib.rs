@@ -37,6 +37,26 @@ pub enum Hosting {
     Ttp,
 }
 
+impl Hosting {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Ca => "ca",
+            Self::Ttp => "ttp",
+        }
+    }
+}
+
+impl std::str::FromStr for Hosting {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        let found = [Self::Ca, Self::Ttp]
+            .into_iter()
+            .find(|known| known.as_str() == text);
+        found.ok_or(Invalid("the hosting mode is ca or ttp"))
+    }
+}
+
 /// A value that breaks its type's rule. The message states the rule and never repeats the value.
 #[derive(Clone, Copy, Debug, Eq, PartialEq, thiserror::Error)]
 #[error("{0}")]

@@ -7,4 +7,4 @@ pub mod tls;
 
 pub use body::{BodyError, read_body};
 pub use listener::{Listener, Peer};
-pub use process::{STOP_WITH_PARENT, Stop, run};
+pub use process::{STOP_WITH_PARENT, Stop, repeat, run};

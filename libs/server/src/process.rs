@@ -1,6 +1,9 @@
 //! The start and end of a process.
 
+use std::convert::Infallible;
+use std::fmt::Display;
 use std::process::ExitCode;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use rustix::process::{self, DumpableBehavior, Resource, Rlimit, Signal};
@@ -77,5 +80,19 @@ impl Stop {
     pub async fn wait(&self) {
         // The sender ends only after it has said so.
         let _ = self.0.clone().wait_for(|&stopping| stopping).await;
+    }
+}
+
+/// Does a chore at intervals, for ever. A failure is logged, and the next round tries again.
+pub async fn repeat<F, E>(name: &str, interval: Duration, chore: impl Fn() -> F) -> Infallible
+where
+    F: Future<Output = Result<(), E>>,
+    E: Display,
+{
+    loop {
+        if let Err(error) = chore().await {
+            tracing::error!("{name}: {error}");
+        }
+        tokio::time::sleep(interval).await;
     }
 }

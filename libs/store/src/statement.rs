@@ -3,7 +3,9 @@
 use std::str::FromStr;
 
 use jiff::Timestamp;
-use muhar_protocol::{AspId, CertificateId, Digest, GrantId, KeyId, ResCode, TxnId, Username};
+use muhar_protocol::{
+    AspId, CeremonyId, CertificateId, Digest, GrantId, KeyId, ResCode, TxnId, Username,
+};
 use sqlx::postgres::PgRow;
 use sqlx::sqlite::SqliteRow;
 use sqlx::{Decode, Postgres, Row as _, Sqlite, Type};
@@ -75,7 +77,7 @@ macro_rules! stored_as_text {
 }
 
 stored_as_text!(&str, String, &AspId, &TxnId, &Username);
-stored_as_text!(CertificateId, Digest, GrantId, KeyId, ResCode);
+stored_as_text!(CeremonyId, CertificateId, Digest, GrantId, KeyId, ResCode);
 
 pub struct Row(pub(crate) AnyRow);
 

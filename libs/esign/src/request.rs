@@ -1,0 +1,267 @@
+//! What an ASP sends (Remote 4.2.1.1 and 4.5.1).
+
+use jiff::{SignedDuration, Timestamp};
+use muhar_protocol::{AspId, DocHash, Document, MAX_DOCUMENTS, SignatureType, TxnId};
+use serde::{Deserialize, Serialize};
+use url::Url;
+
+use crate::xml::Element;
+use crate::{ErrorCode, Fault, Message, Node, SignerId, Verified, time};
+
+const VERSIONS: [&str; 5] = ["1.0", "3.0", "3.1", "3.2", "3.3"];
+const CLOCK_TOLERANCE: SignedDuration = SignedDuration::from_mins(30);
+const DEFAULT_WAIT_MINUTES: u32 = 1440;
+const MAX_WAIT_MINUTES: u32 = 7 * 1440;
+const MAX_INFO_CHARACTERS: usize = 50;
+const MAX_URL_BYTES: usize = 4096;
+/// The Remote text has a misprint, with `l` for `I`, that clients may have copied.
+const ASP_ID: [&str; 2] = ["aspId", "aspld"];
+
+/// An `Esign` request.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct SignRequest {
+    pub asp: AspId,
+    pub txn: TxnId,
+    pub ts: Timestamp,
+    pub signer: Option<SignerId>,
+    pub wait_minutes: u32,
+    pub response_url: Option<Url>,
+    pub redirect_url: Option<Url>,
+    /// From `signingAlgorithm`: a preference among the signer's certificates.
+    pub prefers_rsa: Option<bool>,
+    pub documents: Vec<InputHash>,
+}
+
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct InputHash {
+    pub id: u8,
+    pub hash: DocHash,
+    pub signature_type: SignatureType,
+    pub info: String,
+    pub url: Url,
+}
+
+/// An `EsignStatus` request.
+pub struct StatusRequest {
+    pub asp: AspId,
+    pub txn: TxnId,
+    pub ts: Timestamp,
+}
+
+impl Message<'_> {
+    pub fn claimed_asp(&self) -> Result<AspId, Fault> {
+        let asp = self.claim(&ASP_ID)?.parse();
+        asp.map_err(|rule| ErrorCode::AspId.because(format!("set aspId; {rule}")))
+    }
+
+    pub fn claimed_txn(&self) -> Option<TxnId> {
+        self.claim(&["txn"]).ok()?.parse().ok()
+    }
+}
+
+impl StatusRequest {
+    pub const ROOT: &str = "EsignStatus";
+
+    pub fn to_xml(&self) -> Node {
+        Node::new(Self::ROOT)
+            .with("ver", "3.3")
+            .with("ts", time::format(self.ts))
+            .with("txn", &self.txn)
+            .with("aspId", &self.asp)
+    }
+
+    /// These are also the first fields of a [`SignRequest`].
+    pub fn read(Verified(root): Verified<'_>, now: Timestamp) -> Result<Self, Fault> {
+        if !VERSIONS.contains(&root.attribute(&["ver"])?) {
+            return Err(
+                ErrorCode::Version.because(format!("ver must be one of {}", VERSIONS.join(", ")))
+            );
+        }
+        let ours = time::format(now);
+        let ts = time::parse(root.attribute(&["ts"])?);
+        let ts = ts.ok_or_else(|| {
+            ErrorCode::Timestamp.because(format!("ts must be like {ours}, in IST"))
+        })?;
+        if ts.duration_since(now).abs() > CLOCK_TOLERANCE {
+            let theirs = time::format(ts);
+            return Err(ErrorCode::Timestamp.because(format!(
+                "ts is {theirs} IST and our clock reads {ours} IST; they may differ by 30 minutes, and a ts with no zone is read as IST"
+            )));
+        }
+        Ok(Self {
+            asp: root
+                .attribute(&ASP_ID)?
+                .parse()
+                .map_err(|rule| ErrorCode::AspId.because(rule))?,
+            txn: root
+                .attribute(&["txn"])?
+                .parse()
+                .map_err(|rule| ErrorCode::Txn.because(rule))?,
+            ts,
+        })
+    }
+}
+
+impl SignRequest {
+    pub const ROOT: &str = "Esign";
+
+    pub fn read(message: Verified<'_>, now: Timestamp) -> Result<Self, Fault> {
+        let StatusRequest { asp, txn, ts } = StatusRequest::read(message, now)?;
+        let root = message.0;
+        let optional_url = |name| match root.attribute(&[name])? {
+            "" => Ok(None),
+            text => web_url(text)
+                .map(Some)
+                .map_err(|rule| ErrorCode::Format.because(format!("{name} {rule}"))),
+        };
+        let algorithm = root.attribute(&["signingAlgorithm"])?.to_ascii_uppercase();
+        Ok(Self {
+            asp,
+            txn,
+            ts,
+            signer: signer(root)?,
+            wait_minutes: wait_minutes(root.attribute(&["maxWaitPeriod"])?)?,
+            response_url: optional_url("responseUrl")?,
+            redirect_url: optional_url("redirectUrl")?,
+            prefers_rsa: ["RSA", "ECDSA"]
+                .contains(&algorithm.as_str())
+                .then(|| algorithm == "RSA"),
+            documents: documents(root)?,
+        })
+    }
+
+    pub fn to_xml(&self) -> Node {
+        let or_empty = |url: &Option<Url>| url.as_ref().map(Url::to_string).unwrap_or_default();
+        let documents = self.documents.iter().map(|document| {
+            Node::new("InputHash")
+                .with("id", document.id)
+                .with("hashAlgorithm", "SHA256")
+                .with("docInfo", &document.info)
+                .with("docUrl", &document.url)
+                .with("responseSigType", document.signature_type)
+                .text(document.hash)
+        });
+        let mut root = Node::new(Self::ROOT)
+            .with("ver", "1.0")
+            .with(
+                "signerid",
+                self.signer
+                    .as_ref()
+                    .map(SignerId::to_string)
+                    .unwrap_or_default(),
+            )
+            .with("ts", time::format(self.ts))
+            .with("txn", &self.txn)
+            .with("maxWaitPeriod", self.wait_minutes)
+            .with("aspId", &self.asp)
+            .with("responseUrl", or_empty(&self.response_url))
+            .with("redirectUrl", or_empty(&self.redirect_url));
+        if let Some(rsa) = self.prefers_rsa {
+            root = root.with("signingAlgorithm", if rsa { "RSA" } else { "ECDSA" });
+        }
+        root.child(Node::new("Docs").children(documents))
+    }
+}
+
+impl InputHash {
+    /// The part that the signer's approval covers.
+    pub fn document(&self) -> Document {
+        Document {
+            id: self.id,
+            hash: self.hash,
+            signature_type: self.signature_type,
+        }
+    }
+
+    fn read(element: Element<'_>, id: u8) -> Result<Self, Fault> {
+        let algorithm = element.attribute(&["hashAlgorithm"])?.to_ascii_uppercase();
+        if !["SHA256", "SHA-256"].contains(&algorithm.as_str()) {
+            return Err(ErrorCode::HashAlgorithm.because("hashAlgorithm must be SHA256"));
+        }
+        let info = element.attribute(&["docInfo"])?;
+        if !(1..=MAX_INFO_CHARACTERS).contains(&info.chars().count()) {
+            return Err(ErrorCode::DocumentInfo.because("docInfo must have 1 to 50 characters"));
+        }
+        let signature_type = element.attribute(&["responseSigType"])?.parse();
+        let url = web_url(element.attribute(&["docUrl"])?);
+        Ok(Self {
+            id,
+            hash: element
+                .text()
+                .parse()
+                .map_err(|rule| ErrorCode::Hash.because(rule))?,
+            signature_type: signature_type
+                .map_err(|rule| ErrorCode::SignatureType.because(rule))?,
+            info: info.into(),
+            url: url.map_err(|rule| ErrorCode::DocumentUrl.because(format!("docUrl {rule}")))?,
+        })
+    }
+}
+
+/// A URL that is safe to link or post to. The error completes a sentence about the field.
+pub fn web_url(text: &str) -> Result<Url, &'static str> {
+    match Url::parse(text) {
+        _ if text.len() > MAX_URL_BYTES => Err("is longer than 4096 bytes"),
+        Ok(url) if !url.username().is_empty() || url.password().is_some() => {
+            Err("must not hold a user name or password")
+        }
+        Ok(url) if ["http", "https"].contains(&url.scheme()) => Ok(url),
+        _ => Err("must be an absolute http or https URL"),
+    }
+}
+
+fn signer(root: Element<'_>) -> Result<Option<SignerId>, Fault> {
+    let read = |name| match root.attribute(&[name])? {
+        "" => Ok(None),
+        text => text
+            .parse()
+            .map(Some)
+            .map_err(|rule| ErrorCode::SignerId.because(rule)),
+    };
+    match (read("signerid")?, read("username")?) {
+        (Some(one), Some(other)) if one != other => {
+            Err(ErrorCode::Format.because("signerid and username name different signers"))
+        }
+        (one, other) => Ok(one.or(other)),
+    }
+}
+
+fn wait_minutes(text: &str) -> Result<u32, Fault> {
+    match text.parse() {
+        _ if text.is_empty() => Ok(DEFAULT_WAIT_MINUTES),
+        Ok(minutes @ 1..=MAX_WAIT_MINUTES) => Ok(minutes),
+        _ => Err(ErrorCode::WaitPeriod.because(format!(
+            "maxWaitPeriod must be whole minutes, from 1 to {MAX_WAIT_MINUTES}"
+        ))),
+    }
+}
+
+fn documents(root: Element<'_>) -> Result<Vec<InputHash>, Fault> {
+    let elements: Vec<_> = root
+        .child("Docs")?
+        .into_iter()
+        .flat_map(Element::children)
+        .collect();
+    if elements.iter().any(|element| element.name() != "InputHash") {
+        return Err(ErrorCode::Format.because("Docs may hold only InputHash elements"));
+    }
+    match elements.len() {
+        0 => return Err(ErrorCode::NoDocument.because("put at least one InputHash in Docs")),
+        1..=MAX_DOCUMENTS => {}
+        count => {
+            return Err(ErrorCode::TooManyDocuments.because(format!("send at most 5, not {count}")));
+        }
+    }
+    let read = |(element, id): (Element<'_>, u8)| {
+        if element.attribute(&["id"])?.parse() != Ok(id) {
+            return Err(
+                ErrorCode::Format.because("the InputHash ids must be 1, 2, 3 and so on, in order")
+            );
+        }
+        InputHash::read(element, id).map_err(|fault| Fault {
+            document: (fault.code != ErrorCode::Format).then_some(id),
+            ..fault
+        })
+    };
+    elements.into_iter().zip(1..).map(read).collect()
+}

@@ -1,0 +1,73 @@
+//! Whom an ASP asks to sign.
+
+use std::fmt;
+use std::str::FromStr;
+
+use muhar_protocol::Username;
+use serde::{Deserialize, Serialize};
+
+const RULE: &str = "give a username, or id@type.esp where type is username, Mobile or PAN";
+
+#[derive(Clone, Debug, Deserialize, Eq, PartialEq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum SignerId {
+    Username(Username),
+    /// Ten digits.
+    Mobile(String),
+    Pan(String),
+}
+
+impl SignerId {
+    /// Takes an Indian number with or without its prefix, spaces and hyphens.
+    pub fn mobile(text: &str) -> Option<Self> {
+        let compact: String = text.chars().filter(|c| !matches!(c, ' ' | '-')).collect();
+        let (prefix, number) = compact.split_at_checked(compact.len().checked_sub(10)?)?;
+        let is_valid =
+            ["", "0", "91", "+91"].contains(&prefix) && number.bytes().all(|b| b.is_ascii_digit());
+        is_valid.then(|| Self::Mobile(number.into()))
+    }
+
+    /// Five letters, four digits and a letter.
+    pub fn pan(text: &str) -> Option<Self> {
+        let fits = |(at, byte): (usize, u8)| match at {
+            5..=8 => byte.is_ascii_digit(),
+            _ => byte.is_ascii_alphabetic(),
+        };
+        let is_valid = text.len() == 10 && text.bytes().enumerate().all(fits);
+        is_valid.then(|| Self::Pan(text.to_ascii_uppercase()))
+    }
+
+    pub fn value(&self) -> &str {
+        match self {
+            Self::Username(username) => username.as_str(),
+            Self::Mobile(value) | Self::Pan(value) => value,
+        }
+    }
+}
+
+impl FromStr for SignerId {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let (id, domain) = text.split_once('@').unwrap_or((text, "username"));
+        let kind = domain.split('.').next().unwrap_or_default();
+        let parsed = match kind.to_ascii_lowercase().as_str() {
+            "username" => id.parse().ok().map(Self::Username),
+            "mobile" => Self::mobile(id),
+            "pan" => Self::pan(id),
+            _ => None,
+        };
+        parsed.ok_or(RULE)
+    }
+}
+
+impl fmt::Display for SignerId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let kind = match self {
+            Self::Username(_) => "username",
+            Self::Mobile(_) => "Mobile",
+            Self::Pan(_) => "PAN",
+        };
+        write!(f, "{}@{kind}.esp", self.value())
+    }
+}
