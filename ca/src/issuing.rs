@@ -1,0 +1,154 @@
+//! Remote 5.3, and the two calls that settle a certificate's fate.
+
+use std::sync::Arc;
+
+use jiff::{SignedDuration, Timestamp};
+use muhar_audit::Event;
+use muhar_esign::KycResponse;
+use muhar_hsm::Token;
+use muhar_link::Call;
+use muhar_pki::{Certificate, PublicKey, csr_public_key};
+use muhar_protocol::api::{
+    CertificateGenerated, Code, ConfirmCertificate, Done, GenerateCertificate, Refusal,
+    WithdrawCertificate,
+};
+use muhar_protocol::{Blob, Digest, KeyAttestation};
+
+use crate::profile::Profile;
+use crate::register::Register;
+use crate::setup::ISSUING;
+
+const KYC_FRESHNESS: SignedDuration = SignedDuration::from_mins(15);
+/// Time for the KMS to pass on an acceptance that came at the last moment.
+const GRACE: SignedDuration = SignedDuration::from_mins(5);
+
+pub(crate) struct Ca {
+    pub(crate) token: Token,
+    pub(crate) register: Register,
+    pub(crate) profile: Profile,
+    pub(crate) issuer: Certificate,
+    pub(crate) sam_key: PublicKey,
+    pub(crate) kyc_key: PublicKey,
+}
+
+impl Ca {
+    pub(crate) async fn generate(
+        self: Arc<Self>,
+        call: Call,
+        request: GenerateCertificate,
+    ) -> Result<CertificateGenerated, Refusal> {
+        let (log, entry) = (&self.register.log, call.entry(Event::CertificateIssued));
+        let (key, attested, kyc) = match self.check(&request, call.now) {
+            Ok(checked) => checked,
+            Err(refusal) => return Err(log.refuse(entry, refusal).await),
+        };
+        let entry = entry
+            .account(attested.username.clone())
+            .key_id(attested.key_id)
+            .grant(attested.grant);
+
+        let unfit = |error| {
+            Code::BadRequest.because(format!("the KYC data does not fit a certificate: {error}"))
+        };
+        let draft = self
+            .profile
+            .subscriber(&key, &kyc, &self.issuer, call.now)
+            .map_err(unfit)?;
+        let digest = draft.digest().map_err(unfit)?;
+        let signature = self
+            .token
+            .run(move |device| device.sign(ISSUING, &digest))
+            .await?;
+        let certificate = draft.finish(&signature).map_err(unfit)?;
+
+        // A certificate leaves the CA only once it is on record.
+        match self
+            .register
+            .add(
+                &certificate,
+                &attested,
+                attested.expires + GRACE,
+                entry.clone(),
+            )
+            .await
+        {
+            Ok(()) => Ok(CertificateGenerated {
+                username: attested.username,
+                certificate: Blob(certificate.der().into()),
+            }),
+            Err(muhar_store::Error::Conflict) => {
+                let refusal = Code::BadAttestation.because("the key already has a certificate");
+                Err(log.refuse(entry, refusal).await)
+            }
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    /// I3: the key, the account and the KYC data must all belong to one authentication.
+    fn check(
+        &self,
+        request: &GenerateCertificate,
+        now: Timestamp,
+    ) -> Result<(PublicKey, KeyAttestation, KycResponse), Refusal> {
+        let key = csr_public_key(&request.csr)
+            .map_err(|error| Code::BadRequest.because(format!("the CSR: {error}")))?;
+        let attested = request
+            .attestation
+            .verify(&self.sam_key)
+            .filter(|attested| {
+                attested.public_key == Digest::of(&key.to_der())
+                    && attested.username == request.username
+                    && now < attested.expires
+            });
+        let attested = attested.ok_or_else(|| {
+            Code::BadAttestation.because("the SAM has not just attested this key for this account")
+        })?;
+        let kyc = KycResponse::verify(&request.kyc_response, &self.kyc_key);
+        let kyc = kyc.map_err(|error| Code::BadGrant.because(format!("the eKycResp: {error}")))?;
+        if kyc.username != attested.username
+            || kyc.grant != attested.grant
+            || kyc.ts.duration_since(now).abs() > KYC_FRESHNESS
+        {
+            return Err(Code::BadGrant.because("the eKycResp is from another authentication"));
+        }
+        if !self.issuer.is_valid_at(now) {
+            tracing::error!("authority.issuing_certificate has expired");
+            return Err(Code::Unavailable.because("the CA cannot issue"));
+        }
+        Ok((key, attested, kyc))
+    }
+
+    pub(crate) async fn confirm(
+        self: Arc<Self>,
+        call: Call,
+        request: ConfirmCertificate,
+    ) -> Result<Done, Refusal> {
+        let (log, entry) = (&self.register.log, call.entry(Event::CertificateConfirmed));
+        let Some(receipt) = request.receipt.verify(&self.sam_key) else {
+            let refusal = Code::BadAttestation.because("the receipt is not the SAM's");
+            return Err(log.refuse(entry, refusal).await);
+        };
+        let id = receipt.certificate_id;
+        let entry = entry
+            .account(receipt.username)
+            .key_id(receipt.key_id)
+            .certificate_id(id);
+        if self.register.confirm(id, entry.clone()).await? {
+            return Ok(Done {});
+        }
+        let refusal = Code::CertificateInvalid.because("the certificate is unknown or revoked");
+        Err(log.refuse(entry, refusal).await)
+    }
+
+    pub(crate) async fn withdraw(
+        self: Arc<Self>,
+        call: Call,
+        request: WithdrawCertificate,
+    ) -> Result<Done, Refusal> {
+        let entry = call.entry(Event::CertificateRevoked);
+        self.register
+            .withdraw(request.certificate_id, entry)
+            .await?;
+        Ok(Done {})
+    }
+}

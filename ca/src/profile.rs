@@ -1,0 +1,137 @@
+//! What goes into the CA's certificates: the `[authority]` table of its settings.
+
+use anyhow::{Context, Result, ensure};
+use der::asn1::ObjectIdentifier;
+use jiff::{SignedDuration, Timestamp};
+use muhar_config::SettingPath;
+use muhar_esign::KycResponse;
+use muhar_pki::attribute::{C, CN, O, POSTAL_CODE, PSEUDONYM, SERIAL_NUMBER, ST};
+use muhar_pki::{
+    Certificate, CertificateDraft, Error, KeyAlgorithm, PublicKey, Role, name, sha256,
+};
+use serde::{Deserialize, Deserializer, de};
+
+const ROOT_DAYS: u16 = 7305;
+const ISSUING_DAYS: u16 = 3652;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Profile {
+    organisation: String,
+    /// Where the CA's certificates, CRLs and OCSP responses are published.
+    url: String,
+    pub(crate) root_certificate: SettingPath,
+    pub(crate) issuing_certificate: SettingPath,
+    /// Of the CA's own keys.
+    #[serde(default)]
+    pub(crate) algorithm: KeyAlgorithm,
+    #[serde(default = "two_years")]
+    validity_days: u16,
+    /// None by default: those under 2.16.356.100.2 assert a licensed CA.
+    #[serde(default, deserialize_with = "object_identifiers")]
+    policies: Vec<ObjectIdentifier>,
+}
+
+fn two_years() -> u16 {
+    730
+}
+
+fn object_identifiers<'de, D: Deserializer<'de>>(
+    input: D,
+) -> Result<Vec<ObjectIdentifier>, D::Error> {
+    let parse = |text: &String| {
+        text.parse()
+            .map_err(|_| de::Error::custom("an OID is like 2.999.1"))
+    };
+    Vec::<String>::deserialize(input)?
+        .iter()
+        .map(parse)
+        .collect()
+}
+
+impl Profile {
+    pub(crate) fn check(&self) -> Result<()> {
+        // With " Issuing CA" it must fit a common name's 64.
+        ensure!(
+            (1..=53).contains(&self.organisation.chars().count()),
+            "authority.organisation must have 1 to 53 characters"
+        );
+        ensure!(
+            (1..=ISSUING_DAYS).contains(&self.validity_days),
+            "authority.validity_days must be from 1 to {ISSUING_DAYS}"
+        );
+        let url = muhar_esign::web_url(&self.url)
+            .ok()
+            .filter(|_| self.url.is_ascii());
+        url.map(drop)
+            .context("authority.url must be like http://ca.example")
+    }
+
+    pub(crate) fn root(&self, key: &PublicKey, now: Timestamp) -> Result<CertificateDraft, Error> {
+        let subject = self.own_name("Root CA")?;
+        CertificateDraft::new(Role::RootCa, subject, key, None, now, now + days(ROOT_DAYS))
+    }
+
+    pub(crate) fn issuing(
+        &self,
+        key: &PublicKey,
+        root: &Certificate,
+        now: Timestamp,
+    ) -> Result<CertificateDraft, Error> {
+        let (subject, end) = (self.own_name("Issuing CA")?, now + days(ISSUING_DAYS));
+        let draft = CertificateDraft::new(Role::IssuingCa, subject, key, Some(root), now, end)?;
+        self.issued_by("root", draft)
+    }
+
+    /// The subject comes from the KYC service's word alone, and nothing from the CSR but the key.
+    pub(crate) fn subscriber(
+        &self,
+        key: &PublicKey,
+        kyc: &KycResponse,
+        issuer: &Certificate,
+        now: Timestamp,
+    ) -> Result<CertificateDraft, Error> {
+        let (data, pseudonym) = (&kyc.data, kyc.grant.to_string());
+        let pan_hash = hex::encode(sha256(data.pan.as_bytes()));
+        let mut subject = vec![
+            (C, data.country.as_str()),
+            (O, "Personal"),
+            (POSTAL_CODE, &data.postal_code),
+            (ST, &data.state),
+            (PSEUDONYM, &pseudonym),
+        ];
+        subject.extend((!data.pan.is_empty()).then_some((SERIAL_NUMBER, pan_hash.as_str())));
+        subject.push((CN, &data.name));
+        let end = issuer.not_after().min(now + days(self.validity_days));
+        let draft = CertificateDraft::new(
+            Role::Subscriber,
+            name(&subject)?,
+            key,
+            Some(issuer),
+            now,
+            end,
+        )?;
+        self.issued_by("issuing", draft)
+    }
+
+    fn own_name(&self, role: &str) -> Result<muhar_pki::Name, Error> {
+        let common_name = format!("{} {role}", self.organisation);
+        name(&[(C, "IN"), (O, &self.organisation), (CN, &common_name)])
+    }
+
+    fn issued_by(
+        &self,
+        issuer: &str,
+        mut draft: CertificateDraft,
+    ) -> Result<CertificateDraft, Error> {
+        let url = self.url.trim_end_matches('/');
+        let (crl, certificate) = (format!("{url}/{issuer}.crl"), format!("{url}/{issuer}.cer"));
+        draft.add_issuer_urls(&crl, &format!("{url}/ocsp"), &certificate)?;
+        draft.add_policies(&self.policies)?;
+        Ok(draft)
+    }
+}
+
+fn days(count: u16) -> SignedDuration {
+    SignedDuration::from_hours(24 * i64::from(count))
+}

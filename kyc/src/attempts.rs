@@ -1,0 +1,101 @@
+//! The limit on guessing an account's factors.
+//!
+//! Anyone who knows a username can fail on purpose, so the limit is a pause and not a lock. Each
+//! purpose has its own count: a stolen phone's right codes do not reset the count of KYC PINs.
+
+use jiff::{SignedDuration, Timestamp};
+use muhar_protocol::{Purpose, Username};
+use muhar_store::{Error, Statement, Store, sql};
+
+const FAILURES_PER_PAUSE: u32 = 5;
+const FIRST_PAUSE: SignedDuration = SignedDuration::from_mins(15);
+const LONGEST_PAUSE: SignedDuration = SignedDuration::from_hours(24);
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Attempts {
+    /// In a row.
+    pub(crate) failures: u32,
+    paused_until: Timestamp,
+    revision: i64,
+}
+
+impl Attempts {
+    pub(crate) async fn load(
+        store: &Store,
+        account: &Username,
+        purpose: Purpose,
+    ) -> Result<Self, Error> {
+        let query = sql("SELECT * FROM attempts WHERE account = $1 AND purpose = $2");
+        let Some(row) = store
+            .row(query.bind(account).bind(purpose.as_str()))
+            .await?
+        else {
+            return Ok(Self::default());
+        };
+        Ok(Self {
+            failures: row.decode("failures", |count: i64| count.try_into())?,
+            paused_until: row.time("paused_until")?,
+            revision: row.get("revision")?,
+        })
+    }
+
+    pub(crate) fn is_paused(&self, now: Timestamp) -> bool {
+        now < self.paused_until
+    }
+
+    /// Every fifth failure in a row starts a pause, twice as long as the last.
+    pub(crate) fn after(self, right: bool, now: Timestamp) -> Self {
+        let failures = if right { 0 } else { self.failures + 1 };
+        let paused_until = match (failures / FAILURES_PER_PAUSE, failures % FAILURES_PER_PAUSE) {
+            (pauses @ 1.., 0) => now + LONGEST_PAUSE.min(FIRST_PAUSE * (1 << (pauses - 1).min(8))),
+            _ => Timestamp::UNIX_EPOCH,
+        };
+        Self {
+            failures,
+            paused_until,
+            revision: self.revision + 1,
+        }
+    }
+
+    /// Guarded, so that of two nodes that read the same count only one gets to answer.
+    pub(crate) fn save(&self, account: &Username, purpose: Purpose) -> Statement {
+        sql("INSERT INTO attempts VALUES ($1, $2, $3, $4, $5)
+            ON CONFLICT (account, purpose) DO UPDATE SET failures = $3, paused_until = $4, revision = $5
+            WHERE attempts.revision = $5 - 1")
+        .bind(account)
+        .bind(purpose.as_str())
+        .bind(i64::from(self.failures))
+        .bind(self.paused_until)
+        .bind(self.revision)
+        .guarded()
+    }
+
+    pub(crate) fn clear(account: &Username) -> Statement {
+        sql(
+            "UPDATE attempts SET failures = 0, paused_until = 0, revision = revision + 1
+            WHERE account = $1",
+        )
+        .bind(account)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn pauses_double_up_to_a_day_and_a_success_starts_over() {
+        let now = Timestamp::from_second(1_800_000_000).unwrap();
+        let mut attempts = Attempts::default();
+        let mut pauses = Vec::new();
+        for failure in 1..=50 {
+            attempts = attempts.after(false, now);
+            assert_eq!(attempts.is_paused(now), failure % 5 == 0);
+            if attempts.is_paused(now) {
+                pauses.push(attempts.paused_until.duration_since(now).as_mins());
+            }
+        }
+        assert_eq!(pauses, [15, 30, 60, 120, 240, 480, 960, 1440, 1440, 1440]);
+        assert_eq!(attempts.after(true, now).after(false, now).failures, 1);
+    }
+}
