@@ -1,1 +1,42 @@
+//! The public server: ASP interfaces, signer pages and callbacks (Remote 4).
+//!
+//! The other services do not trust it. It carries sealed credentials that it cannot open.
 
+mod asp;
+mod certificates;
+mod esp;
+mod form;
+mod outbox;
+mod pages;
+mod schema;
+mod server;
+mod settings;
+mod signer;
+mod transactions;
+
+pub use asp::registry::{Asp, Origin, Registry, is_loopback};
+pub use form::Form;
+pub use pages::assets::STYLESHEET;
+pub use server::{init, serve};
+pub use settings::Settings;
+pub use signer::api;
+
+use self::certificates::Certificates;
+use self::esp::Esp;
+use self::transactions::Transactions;
+
+/// What every handler shares.
+struct Kms {
+    /// The ESP's name, as signers see it.
+    name: String,
+    hosting: muhar_protocol::Hosting,
+    esp: Esp,
+    asps: Registry,
+    transactions: Transactions,
+    certificates: Certificates,
+    sam: muhar_link::Client,
+    kyc: muhar_link::Client,
+    ca: muhar_link::Client,
+    sam_key: muhar_pki::PublicKey,
+    kyc_key: muhar_pki::PublicKey,
+}

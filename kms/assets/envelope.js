@@ -1,0 +1,129 @@
+// HPKE base mode (RFC 9180): DHKEM(P-256, HKDF-SHA256), HKDF-SHA256, AES-256-GCM, on WebCrypto.
+
+/** @typedef {Uint8Array<ArrayBuffer>} Bytes */
+/** @typedef {{ version: number, point: string }} TransportKey */
+
+const FORMAT = 1;
+const CURVE = { name: "ECDH", namedCurve: "P-256" };
+const KEM_SUITE = "KEM\x00\x10";
+const HPKE_SUITE = "HPKE\x00\x10\x00\x01\x00\x02";
+
+/**
+ * Joins byte strings. Text is taken as UTF-8.
+ * @param {...(Bytes | string)} parts
+ * @returns {Bytes}
+ */
+export function concat(...parts) {
+  const encoder = new TextEncoder();
+  return Uint8Array.from(
+    parts.flatMap((part) => [...(typeof part === "string" ? encoder.encode(part) : part)]),
+  );
+}
+
+/**
+ * @param {number} value
+ * @returns {Bytes} Four bytes, big-endian.
+ */
+export function uint32(value) {
+  return Uint8Array.of(value >>> 24, value >>> 16, value >>> 8, value);
+}
+
+/**
+ * @param {string} text
+ * @returns {Bytes}
+ */
+export function fromBase64(text) {
+  return Uint8Array.from(atob(text), (character) => character.charCodeAt(0));
+}
+
+/**
+ * @param {Bytes} key
+ * @param {Bytes} message
+ * @returns {Promise<Bytes>}
+ */
+export async function hmac(key, message) {
+  const imported = await crypto.subtle.importKey(
+    "raw",
+    key,
+    { name: "HMAC", hash: "SHA-256" },
+    false,
+    ["sign"],
+  );
+  return new Uint8Array(await crypto.subtle.sign("HMAC", imported, message));
+}
+
+/**
+ * @param {TransportKey} recipient
+ * @param {string} info Names the kind of credential.
+ * @param {Bytes} nonce
+ * @param {Bytes} plaintext
+ * @param {CryptoKeyPair} [ephemeral] Given only to reproduce a test vector.
+ * @returns {Promise<string>} The envelope, in base64.
+ */
+export async function seal(recipient, info, nonce, plaintext, ephemeral) {
+  const { subtle } = crypto;
+  const pair = ephemeral ?? (await subtle.generateKey(CURVE, false, ["deriveBits"]));
+  const sender = new Uint8Array(await subtle.exportKey("raw", pair.publicKey));
+  const point = fromBase64(recipient.point);
+  const peer = await subtle.importKey("raw", point, CURVE, false, []);
+  const agreed = new Uint8Array(
+    await subtle.deriveBits({ name: "ECDH", public: peer }, pair.privateKey, 256),
+  );
+
+  // WebCrypto refuses an empty HMAC key. Zeros are the same key (RFC 5869, 2.2).
+  const noSalt = new Uint8Array(32);
+  const prk = await extract(KEM_SUITE, noSalt, "eae_prk", agreed);
+  const shared = await expand(KEM_SUITE, prk, "shared_secret", concat(sender, point), 32);
+  const context = concat(
+    Uint8Array.of(0),
+    await extract(HPKE_SUITE, noSalt, "psk_id_hash", ""),
+    await extract(HPKE_SUITE, noSalt, "info_hash", info),
+  );
+  const secret = await extract(HPKE_SUITE, shared, "secret", "");
+  const key = await subtle.importKey(
+    "raw",
+    await expand(HPKE_SUITE, secret, "key", context, 32),
+    "AES-GCM",
+    false,
+    ["encrypt"],
+  );
+  const iv = await expand(HPKE_SUITE, secret, "base_nonce", context, 12);
+
+  const sealed = await subtle.encrypt(
+    { name: "AES-GCM", iv, additionalData: nonce },
+    key,
+    plaintext,
+  );
+  const envelope = concat(
+    Uint8Array.of(FORMAT),
+    uint32(recipient.version),
+    sender,
+    new Uint8Array(sealed),
+  );
+  return btoa(String.fromCharCode(...envelope));
+}
+
+/**
+ * @param {string} suite
+ * @param {Bytes} salt
+ * @param {string} label
+ * @param {Bytes | string} input
+ */
+function extract(suite, salt, label, input) {
+  return hmac(salt, concat("HPKE-v1", suite, label, input));
+}
+
+/**
+ * @param {string} suite
+ * @param {Bytes} prk
+ * @param {string} label
+ * @param {Bytes} info
+ * @param {number} length At most 32, so one block is enough.
+ */
+async function expand(suite, prk, label, info, length) {
+  const block = await hmac(
+    prk,
+    concat(Uint8Array.of(0, length), "HPKE-v1", suite, label, info, Uint8Array.of(1)),
+  );
+  return block.slice(0, length);
+}

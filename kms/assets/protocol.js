@@ -1,0 +1,167 @@
+// Credentials as docs/protocol.md defines them. schemas/vectors.json holds this to the Rust.
+
+import { concat, hmac, uint32 } from "./envelope.js";
+
+/** @typedef {import("./envelope.js").Bytes} Bytes */
+/** @typedef {{ info: string, plaintext: Bytes }} Credential */
+/** @typedef {{ id: number, hash: string, signature_type: string }} Document */
+/**
+ * @typedef {object} Intent
+ * @property {string} username
+ * @property {string} certificate_id
+ * @property {string} asp
+ * @property {string} txn
+ * @property {string} res_code
+ * @property {Document[]} documents
+ */
+
+const PLAINTEXT_BYTES = 512;
+
+/**
+ * @param {string} text
+ * @returns {Bytes}
+ */
+export function fromHex(text) {
+  return Uint8Array.from(text.match(/../g) ?? [], (pair) => parseInt(pair, 16));
+}
+
+/** @param {Bytes} bytes */
+export function toHex(bytes) {
+  return Array.from(bytes, (byte) => byte.toString(16).padStart(2, "0")).join("");
+}
+
+/**
+ * @param {Bytes} bytes
+ * @returns {Promise<Bytes>}
+ */
+export async function sha256(bytes) {
+  return new Uint8Array(await crypto.subtle.digest("SHA-256", bytes));
+}
+
+/**
+ * @param {string} typed
+ * @returns {string | null} The one spelling of a username, or null if it is not one.
+ */
+export function canonicalUsername(typed) {
+  const name = typed.normalize("NFKC").trim().toLowerCase();
+  return /^[a-z0-9._-]{3,64}$/.test(name) ? name : null;
+}
+
+/**
+ * @param {string} typed
+ * @returns {string | null} Six digits, or null.
+ */
+export function canonicalCode(typed) {
+  const code = typed.replace(/\s/g, "");
+  return /^[0-9]{6}$/.test(code) ? code : null;
+}
+
+/**
+ * The policy for a new PIN. The SAM applies it again.
+ * @param {string} typed
+ * @returns {"ok" | "short" | "long" | "control" | "run" | "repeat"}
+ */
+export function judgePin(typed) {
+  const pin = typed.normalize("NFKC");
+  const points = Array.from(pin, (character) => character.codePointAt(0) ?? 0);
+  /** @param {number} step */
+  const hasFourStepping = (step) =>
+    points.some((first, at) => [1, 2, 3].every((n) => points[at + n] === first + n * step));
+  /** @param {number} period */
+  const hasPeriod = (period) => points.slice(period).every((point, at) => point === points[at]);
+  const isPeriodic = points.some(
+    (_, period) => period >= 1 && 2 * period <= points.length && hasPeriod(period),
+  );
+  const stutters = points.every(
+    (point, at) => point === points[at - 1] || point === points[at + 1],
+  );
+
+  if (points.length > 64) return "long";
+  if (points.length < 6) return "short";
+  if (/\p{Cc}/u.test(pin)) return "control";
+  if (hasFourStepping(1) || hasFourStepping(-1)) return "run";
+  return hasFourStepping(0) || isPeriodic || stutters ? "repeat" : "ok";
+}
+
+/**
+ * For the KYC service.
+ * @param {{ username: string, purpose: "enrol" | "sign", secret: Bytes, pin: string | null, code: string, nonce: Bytes }} login
+ * @returns {Promise<Credential>}
+ */
+export async function kycLogin({ username, purpose, secret, pin, code, nonce }) {
+  const binding = await sha256(join("muhar/1 binding", secret));
+  const proof =
+    pin === null
+      ? ""
+      : await prove(pin, concat(username), "muhar/1 kyc pin", concat(nonce, binding));
+  return padded("muhar/1 kyc login", join(username, purpose, secret, proof, code));
+}
+
+/**
+ * For the SAM: accepts a certificate and sets its PIN.
+ * @param {{ username: string, secret: Bytes, certificateId: Bytes, pin: string }} choice
+ * @returns {Credential}
+ */
+export function newPin({ username, secret, certificateId, pin }) {
+  return padded("muhar/1 new pin", join(username, secret, certificateId, pin.normalize("NFKC")));
+}
+
+/**
+ * For the SAM: approves exactly this intent.
+ * @param {{ intent: Intent, secret: Bytes, keyId: Bytes, pin: string, nonce: Bytes }} approval
+ * @returns {Promise<Credential>}
+ */
+export async function pinProof({ intent, secret, keyId, pin, nonce }) {
+  const documents = intent.documents.flatMap((each) => [
+    Uint8Array.of(each.id),
+    fromHex(each.hash),
+    each.signature_type,
+  ]);
+  const { username, certificate_id, asp, txn, res_code } = intent;
+  const digest = await sha256(
+    join(
+      "muhar/1 intent",
+      username,
+      fromHex(certificate_id),
+      asp,
+      txn,
+      fromHex(res_code),
+      ...documents,
+    ),
+  );
+  const proof = await prove(pin, keyId, "muhar/1 certificate pin", concat(nonce, digest));
+  return padded("muhar/1 pin proof", join(secret, digest, proof));
+}
+
+/**
+ * HMAC of the message under the PIN's verifier, which is HKDF-SHA256 of the PIN.
+ * @param {string} pin
+ * @param {Bytes} salt
+ * @param {string} info
+ * @param {Bytes} message
+ */
+async function prove(pin, salt, info, message) {
+  const extracted = await hmac(salt, concat(pin.normalize("NFKC")));
+  return hmac(await hmac(extracted, concat(info, Uint8Array.of(1))), message);
+}
+
+/**
+ * Each field after its length.
+ * @param {...(Bytes | string)} fields
+ */
+function join(...fields) {
+  return concat(
+    ...fields.map((field) => concat(field)).flatMap((bytes) => [uint32(bytes.length), bytes]),
+  );
+}
+
+/**
+ * @param {string} info
+ * @param {Bytes} fields
+ * @returns {Credential}
+ */
+function padded(info, fields) {
+  const plaintext = new Uint8Array(PLAINTEXT_BYTES);
+  plaintext.set(fields);
+  return { info, plaintext };
+}

@@ -1,0 +1,190 @@
+//! Initiate eSign (Remote 4.2) and Check Signing Status (Remote 4.5).
+
+mod intake;
+pub(crate) mod registry;
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::extract::{Request, State};
+use axum::http::StatusCode;
+use axum::http::header::{CONTENT_TYPE, RETRY_AFTER};
+use axum::response::{IntoResponse, Response as HttpResponse};
+use axum::routing::post;
+use jiff::Timestamp;
+use muhar_esign::{
+    ErrorCode, Fault, Message, Response, SignRequest, SignatureError, Status, StatusRequest,
+    Verified,
+};
+use muhar_protocol::api::Refusal;
+use muhar_protocol::{CertificateId, ResCode, TxnId};
+
+use crate::{Asp, Kms};
+
+pub(crate) fn routes() -> Router<Arc<Kms>> {
+    Router::new()
+        .route("/remote/1.0/sign", post(sign))
+        .route("/remote/1.0/status", post(status))
+}
+
+async fn sign(State(kms): State<Arc<Kms>>, request: Request) -> HttpResponse {
+    let mut exchange = Exchange::new(&kms);
+    let answer = exchange.initiate(request).await;
+    exchange.respond(answer).await
+}
+
+async fn status(State(kms): State<Arc<Kms>>, request: Request) -> HttpResponse {
+    let mut exchange = Exchange::new(&kms);
+    let answer = exchange.check_status(request).await;
+    exchange.respond(answer.map_err(Fault::for_status)).await
+}
+
+/// One request, and what is known of it so far with which to address a refusal.
+struct Exchange<'a> {
+    kms: &'a Kms,
+    txn: Option<TxnId>,
+    error_details: bool,
+}
+
+impl<'a> Exchange<'a> {
+    fn new(kms: &'a Kms) -> Self {
+        Self {
+            kms,
+            txn: None,
+            error_details: true,
+        }
+    }
+
+    async fn initiate(&mut self, request: Request) -> Result<String, Fault> {
+        let xml = intake::read_xml(request).await?;
+        let (message, now) = (Message::parse(&xml, SignRequest::ROOT)?, Timestamp::now());
+        let asp = self.sender(&message).await?;
+        let request = SignRequest::read(verify(&message, &asp, now)?, now)?;
+        for (name, url) in [
+            ("responseUrl", &request.response_url),
+            ("redirectUrl", &request.redirect_url),
+        ] {
+            if let Some(url) = url.as_ref().filter(|url| !asp.owns(url)) {
+                let origin = url.origin().ascii_serialization();
+                return Err(ErrorCode::Format.because(format!(
+                    "{name} is at {origin}, which is not an origin registered to this ASP"
+                )));
+            }
+        }
+
+        let res_code = ResCode::random();
+        let acknowledgement = self.pending(res_code).await?;
+        match self
+            .kms
+            .transactions
+            .begin(res_code, &request, &xml, now)
+            .await
+        {
+            Ok(()) => Ok(acknowledgement),
+            Err(muhar_store::Error::Conflict) => Err(ErrorCode::Duplicate.because(
+                "this txn was already used on this day; send a new one, or ask for its status",
+            )),
+            Err(error) => Err(unavailable(error)),
+        }
+    }
+
+    async fn check_status(&mut self, request: Request) -> Result<String, Fault> {
+        let xml = intake::read_xml(request).await?;
+        let (message, now) = (Message::parse(&xml, StatusRequest::ROOT)?, Timestamp::now());
+        let asp = self.sender(&message).await?;
+        let request = StatusRequest::read(verify(&message, &asp, now)?, now)?;
+
+        let not_found = || ErrorCode::NotFound.because("this ASP has no transaction with this txn");
+        let newest = self.kms.transactions.newest(&asp.id, &request.txn).await;
+        let reference = newest.map_err(unavailable)?.ok_or_else(not_found)?;
+        let transaction = self
+            .kms
+            .transaction(&reference)
+            .await
+            .map_err(unavailable)?;
+        match transaction.ok_or_else(not_found)?.end {
+            Some(end) => Ok(end.response),
+            None => self.pending(reference.res_code).await,
+        }
+    }
+
+    /// The ASP that a message claims to be from.
+    async fn sender(&mut self, message: &Message<'_>) -> Result<Asp, Fault> {
+        self.txn = message.claimed_txn();
+        let id = message.claimed_asp()?;
+        let asp = self.kms.asps.find(&id).await.map_err(unavailable)?;
+        self.error_details = asp.as_ref().is_none_or(|asp| asp.error_details);
+        let unknown =
+            || ErrorCode::AspId.because(format!("{id} is not registered here, or is disabled"));
+        asp.filter(|asp| asp.enabled).ok_or_else(unknown)
+    }
+
+    async fn pending(&self, res_code: ResCode) -> Result<String, Fault> {
+        let response = Response::new(
+            Status::Pending,
+            self.txn.clone(),
+            res_code,
+            Timestamp::now(),
+        );
+        self.kms
+            .esp
+            .sign(&response, self.error_details)
+            .await
+            .map_err(unavailable)
+    }
+
+    /// A refusal is HTTP 200 too, since SDKs read no other body.
+    async fn respond(self, answer: Result<String, Fault>) -> HttpResponse {
+        let signed = match answer {
+            Ok(xml) => Ok(xml),
+            Err(fault) => {
+                let response =
+                    Response::failed(&fault, self.txn, ResCode::random(), Timestamp::now());
+                tracing::info!("refusal {}: {:?}", response.res_code, fault.to_string());
+                self.kms.esp.sign(&response, self.error_details).await
+            }
+        };
+        match signed {
+            Ok(xml) => ([(CONTENT_TYPE, "application/xml; charset=utf-8")], xml).into_response(),
+            Err(refusal) => (
+                StatusCode::SERVICE_UNAVAILABLE,
+                [(RETRY_AFTER, "5")],
+                refusal.message,
+            )
+                .into_response(),
+        }
+    }
+}
+
+/// Verifies with each of the ASP's registered certificates, and with no other key.
+fn verify<'a>(message: &'a Message<'_>, asp: &Asp, now: Timestamp) -> Result<Verified<'a>, Fault> {
+    let (mut failure, mut expired) = (SignatureError::Value, None);
+    for certificate in asp.parsed_certificates() {
+        match message.verify(certificate.public_key(), asp.allow_sha1) {
+            Ok(verified) if certificate.is_valid_at(now) => return Ok(verified),
+            Ok(_) => expired = Some(certificate),
+            Err(error) => failure = error,
+        }
+    }
+    let held: Vec<_> = asp
+        .certificates
+        .iter()
+        .map(|der| CertificateId::of(der).to_string())
+        .collect();
+    Err(match (expired, failure) {
+        (Some(certificate), _) => ErrorCode::Certificate.because(format!(
+            "the ASP's certificate is valid only from {} to {}; register a new one",
+            certificate.not_before(),
+            certificate.not_after()
+        )),
+        (None, SignatureError::Algorithm(why)) => ErrorCode::Certificate.because(why),
+        (None, failure) => ErrorCode::Signature.because(format!(
+            "{failure}; the certificate that we hold has the SHA-256 fingerprint {}",
+            held.join(" or ")
+        )),
+    })
+}
+
+fn unavailable(cause: impl Into<Refusal>) -> Fault {
+    ErrorCode::Other.because(format!("{}; try again shortly", cause.into()))
+}

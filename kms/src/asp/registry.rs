@@ -1,0 +1,226 @@
+//! The ASPs that may call, with their certificates and origins.
+
+use std::fmt;
+use std::str::FromStr;
+
+use anyhow::{Result, bail, ensure};
+use muhar_pki::Certificate;
+use muhar_protocol::{AspId, Blob};
+use muhar_store::{Error, Row, Store, sql};
+use serde::{Deserialize, Serialize};
+use url::{Host, Url};
+
+/// The one in use, and its successor.
+const MAX_CERTIFICATES: usize = 2;
+const MAX_ORIGINS: usize = 100;
+
+#[derive(Clone, Deserialize, Serialize)]
+pub struct Asp {
+    pub id: AspId,
+    /// As signers see it.
+    pub name: String,
+    /// In DER.
+    pub certificates: Vec<Blob>,
+    /// Where its callbacks and redirects may go.
+    pub origins: Vec<Origin>,
+    pub allow_sha1: bool,
+    /// Whether its responses carry `errorCode` and `errorMessage`.
+    pub error_details: bool,
+    pub enabled: bool,
+}
+
+impl Asp {
+    /// With the default options. It needs a name and a certificate before it can be added.
+    pub fn new(id: AspId) -> Self {
+        Self {
+            id,
+            name: String::new(),
+            certificates: Vec::new(),
+            origins: Vec::new(),
+            allow_sha1: false,
+            error_details: true,
+            enabled: true,
+        }
+    }
+
+    pub fn parsed_certificates(&self) -> impl Iterator<Item = Certificate> {
+        self.certificates
+            .iter()
+            .filter_map(|der| Certificate::from_der(der).ok())
+    }
+
+    pub(crate) fn owns(&self, url: &Url) -> bool {
+        self.origins.iter().any(|origin| origin.holds(url))
+    }
+
+    fn to_json(&self) -> Result<String> {
+        ensure!(
+            (1..=100).contains(&self.name.trim().chars().count())
+                && !self.name.contains(char::is_control),
+            "an ASP's name has 1 to 100 characters, on one line"
+        );
+        ensure!(
+            (1..=MAX_CERTIFICATES).contains(&self.certificates.len()),
+            "an ASP has one certificate, or two while it rolls over"
+        );
+        ensure!(
+            self.origins.len() <= MAX_ORIGINS,
+            "an ASP has at most {MAX_ORIGINS} origins"
+        );
+        Ok(serde_json::to_string(self)?)
+    }
+
+    fn read(row: &Row) -> Result<Self, Error> {
+        row.decode("registration", |json: String| serde_json::from_str(&json))
+    }
+}
+
+/// A scheme, host and port. For a loopback host the port may be `*`.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct Origin(String);
+
+impl Origin {
+    fn holds(&self, url: &Url) -> bool {
+        let any_port = format!(
+            "{}://{}:*",
+            url.scheme(),
+            url.host_str().unwrap_or_default()
+        );
+        self.0 == url.origin().ascii_serialization() || self.0 == any_port
+    }
+}
+
+impl FromStr for Origin {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let text = text.trim().trim_end_matches('/');
+        let without_port = text.strip_suffix(":*");
+        let url = muhar_esign::web_url(without_port.unwrap_or(text)).ok();
+        let url = url
+            .filter(|url| url.path() == "/" && url.query().is_none() && url.fragment().is_none());
+        let url = url.filter(|url| !url.as_str().contains('*'));
+        let url = url.ok_or(
+            "an origin is like https://asp.example or https://asp.example:8443, with no path",
+        )?;
+        let origin = url.origin().ascii_serialization();
+        match without_port {
+            None => Ok(Self(origin)),
+            Some(_) if is_loopback(&url) && url.port().is_none() => Ok(Self(origin + ":*")),
+            Some(_) => Err("only a loopback host may have * for its port"),
+        }
+    }
+}
+
+pub fn is_loopback(url: &Url) -> bool {
+    match url.host() {
+        Some(Host::Ipv4(address)) => address.is_loopback(),
+        Some(Host::Ipv6(address)) => address.is_loopback(),
+        host => host == Some(Host::Domain("localhost")),
+    }
+}
+
+impl fmt::Display for Origin {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+/// A change takes effect at once, on a running KMS too.
+pub struct Registry(Store);
+
+impl Registry {
+    pub(crate) fn new(store: Store) -> Self {
+        Self(store)
+    }
+
+    pub async fn add(&self, asp: &Asp) -> Result<()> {
+        let insert = sql("INSERT INTO asps VALUES ($1, $2) ON CONFLICT DO NOTHING").bind(&asp.id);
+        match self.0.commit([insert.bind(asp.to_json()?).guarded()]).await {
+            Err(Error::Conflict) => bail!("the ASP {} is already registered", asp.id),
+            other => Ok(other?),
+        }
+    }
+
+    pub async fn change(&self, id: &AspId, edit: impl FnOnce(&mut Asp)) -> Result<()> {
+        let Some(row) = self.row(id).await? else {
+            bail!("there is no ASP {id}");
+        };
+        let mut asp = Asp::read(&row)?;
+        edit(&mut asp);
+        let update = sql("UPDATE asps SET registration = $2 WHERE id = $1 AND registration = $3");
+        let update = update
+            .bind(id)
+            .bind(asp.to_json()?)
+            .bind(row.get::<String>("registration")?);
+        Ok(self.0.commit([update.guarded()]).await?)
+    }
+
+    pub async fn list(&self) -> Result<Vec<Asp>, Error> {
+        let rows = self
+            .0
+            .rows(sql("SELECT registration FROM asps ORDER BY id"))
+            .await?;
+        rows.iter().map(Asp::read).collect()
+    }
+
+    pub(crate) async fn find(&self, id: &AspId) -> Result<Option<Asp>, Error> {
+        self.row(id).await?.as_ref().map(Asp::read).transpose()
+    }
+
+    /// The enabled ASP that a URL leads to.
+    pub(crate) async fn owner(&self, url: &Url) -> Result<Option<Asp>, Error> {
+        Ok(self
+            .list()
+            .await?
+            .into_iter()
+            .find(|asp| asp.enabled && asp.owns(url)))
+    }
+
+    async fn row(&self, id: &AspId) -> Result<Option<Row>, Error> {
+        self.0
+            .row(sql("SELECT registration FROM asps WHERE id = $1").bind(id))
+            .await
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn holds(origin: &str, url: &str) -> bool {
+        origin
+            .parse::<Origin>()
+            .unwrap()
+            .holds(&url.parse().unwrap())
+    }
+
+    #[test]
+    fn origin_holds_only_its_own_scheme_host_and_port() {
+        assert!(holds(
+            "HTTPS://Asp.Example:443/",
+            "https://asp.example/back?a=1"
+        ));
+        for url in [
+            "http://asp.example/",
+            "https://asp.example:8443/",
+            "https://asp.example.evil.example/",
+        ] {
+            assert!(!holds("https://asp.example", url), "{url}");
+        }
+        assert!(holds("http://127.0.0.1:*", "http://127.0.0.1:49152/"));
+        assert!(!holds("http://127.0.0.1:*", "http://127.0.0.2:49152/"));
+    }
+
+    #[test]
+    fn origin_has_no_path_and_no_wildcard_off_loopback() {
+        for text in [
+            "asp.example",
+            "https://asp.example/app",
+            "https://asp.example:*",
+            "https://*.example",
+        ] {
+            assert!(text.parse::<Origin>().is_err(), "{text}");
+        }
+    }
+}

@@ -1,0 +1,101 @@
+//! Form fields, however a browser or an SDK sent them.
+
+use axum::body::Bytes;
+use axum::http::HeaderMap;
+use axum::http::header::CONTENT_TYPE;
+use percent_encoding::percent_decode;
+
+const MAX_FIELDS: usize = 64;
+
+/// Values stay bytes, because an XML value may declare its own encoding.
+#[derive(Default)]
+pub struct Form(Vec<Field>);
+
+struct Field {
+    name: String,
+    file_name: Option<String>,
+    value: Vec<u8>,
+}
+
+impl Form {
+    /// Reads a multipart body if the headers say so, and otherwise a URL-encoded one.
+    pub async fn from_body(headers: &HeaderMap, body: Vec<u8>) -> Self {
+        let content_type = headers
+            .get(CONTENT_TYPE)
+            .and_then(|value| value.to_str().ok());
+        match content_type.and_then(|value| multer::parse_boundary(value).ok()) {
+            Some(boundary) => Self::multipart(body, boundary).await.unwrap_or_default(),
+            None => Self::url_encoded(&body),
+        }
+    }
+
+    pub fn url_encoded(bytes: &[u8]) -> Self {
+        let field = |pair: &[u8]| {
+            let at = pair.iter().position(|&byte| byte == b'=')?;
+            Some(Field {
+                name: String::from_utf8(url_decode(&pair[..at])).ok()?,
+                file_name: None,
+                value: url_decode(&pair[at + 1..]),
+            })
+        };
+        Self(
+            bytes
+                .split(|&byte| byte == b'&')
+                .filter_map(field)
+                .take(MAX_FIELDS)
+                .collect(),
+        )
+    }
+
+    async fn multipart(body: Vec<u8>, boundary: String) -> multer::Result<Self> {
+        let body = axum::body::Body::from(Bytes::from(body)).into_data_stream();
+        let (mut parts, mut fields) = (multer::Multipart::new(body, boundary), Vec::new());
+        while fields.len() < MAX_FIELDS
+            && let Some(part) = parts.next_field().await?
+        {
+            fields.push(Field {
+                name: part.name().unwrap_or_default().into(),
+                file_name: part.file_name().map(Into::into),
+                value: part.bytes().await?.into(),
+            });
+        }
+        Ok(Self(fields))
+    }
+
+    pub(crate) fn and(mut self, other: Self) -> Self {
+        self.0.extend(other.0);
+        self
+    }
+
+    /// The first field with one of these names, in any letter case.
+    pub fn bytes(&self, names: &[&str]) -> Option<&[u8]> {
+        let is_wanted = |field: &&Field| {
+            names
+                .iter()
+                .any(|name| name.eq_ignore_ascii_case(&field.name))
+        };
+        self.0.iter().find(is_wanted).map(|field| &field.value[..])
+    }
+
+    pub fn text(&self, names: &[&str]) -> Option<&str> {
+        str::from_utf8(self.bytes(names)?).ok()
+    }
+
+    /// The uploads, each with its file's name.
+    pub fn into_files(self) -> impl Iterator<Item = (String, Vec<u8>)> {
+        self.0.into_iter().filter_map(|field| {
+            Some((
+                field.file_name.filter(|name| !name.is_empty())?,
+                field.value,
+            ))
+        })
+    }
+}
+
+pub(crate) fn url_decode(bytes: &[u8]) -> Vec<u8> {
+    let spaced: Vec<_> = bytes
+        .iter()
+        .map(|&byte| if byte == b'+' { b' ' } else { byte })
+        .collect();
+    percent_decode(&spaced).collect()
+}

@@ -1,0 +1,191 @@
+//! The pages that a signer is sent to (Remote 4.1 and 4.3), and the way back to the ASP.
+
+pub(crate) mod assets;
+pub(crate) mod headers;
+mod views;
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::extract::{Request, State};
+use axum::response::Response;
+use axum::routing::{MethodRouter, get};
+use muhar_esign::redirect::TxnRsp;
+use muhar_esign::{SignerId, time};
+use muhar_protocol::Hosting;
+use muhar_server::read_body;
+
+use self::views::{EnrolPage, OutcomePage, SignPage, WayBack};
+use crate::signer::api::{Context, Problem, ProblemKind};
+use crate::signer::enrolment::parse_txnreq;
+use crate::signer::signing::parse_txnref;
+use crate::transactions::{End, Transaction};
+use crate::{Form, Kms};
+
+const MAX_FORM_BYTES: usize = 64 << 10;
+/// The Remote text spells it `txref`.
+const TXNREF: [&str; 2] = ["txnref", "txref"];
+
+pub(crate) fn routes() -> Router<Arc<Kms>> {
+    Router::new()
+        .route("/remote/1.0/enrol", page(enrol))
+        .route("/remote/1.0/auth", page(auth))
+        .route("/signer/enrolled", page(enrolled))
+        .merge(assets::routes())
+        .fallback(page(not_found))
+}
+
+/// A page takes its fields by GET or POST, and changes nothing, so other sites may send people to it.
+fn page<F>(handler: fn(Arc<Kms>, Form) -> F) -> MethodRouter<Arc<Kms>>
+where
+    F: Future<Output = Result<Response, Problem>> + Send + 'static,
+{
+    let show = move |State(kms): State<Arc<Kms>>, request: Request| async move {
+        let (head, body) = request.into_parts();
+        let body = read_body(body, MAX_FORM_BYTES).await.unwrap_or_default();
+        let query = Form::url_encoded(head.uri.query().unwrap_or_default().as_bytes());
+        let form = Form::from_body(&head.headers, body).await.and(query);
+        let shown = handler(kms.clone(), form).await;
+        shown.unwrap_or_else(|problem| OutcomePage::problem(&kms.name, &problem))
+    };
+    get(show).post(show)
+}
+
+async fn enrol(kms: Arc<Kms>, form: Form) -> Result<Response, Problem> {
+    let waiting = form.text(&TXNREF);
+    let context = match waiting {
+        Some(txnref) => Context::Txnref(txnref.into()),
+        None => Context::Txnreq(form.text(&["txnreq"]).unwrap_or_default().into()),
+    };
+    let occasion = kms.occasion(&context).await?;
+    let page = EnrolPage {
+        esp: &kms.name,
+        asp: &occasion.asp.name,
+        field: if waiting.is_some() {
+            "txnref"
+        } else {
+            "txnreq"
+        },
+        value: &occasion.value,
+        username: fixed_username(&occasion.signer),
+    };
+    Ok(views::render(&page))
+}
+
+/// The end of an enrolment that an ASP asked for.
+async fn enrolled(kms: Arc<Kms>, form: Form) -> Result<Response, Problem> {
+    let txnreq = form.text(&["txnreq"]).unwrap_or_default();
+    let occasion = kms.occasion(&Context::Txnreq(txnreq.into())).await?;
+    let entry = match form.text(&["certificate"]).and_then(|id| id.parse().ok()) {
+        Some(id) => kms.certificates.find(id).await?,
+        None => None,
+    };
+    let entry = entry.filter(|entry| entry.is_accepted && entry.context == occasion.digest());
+    let (title, message) = match entry {
+        Some(_) => (
+            "Your certificate is ready",
+            "Use your signing PIN whenever you sign.",
+        ),
+        None => ("Enrolment cancelled", "You have no new certificate."),
+    };
+    let request = parse_txnreq(txnreq)?;
+    let outcome = entry.map(|entry| entry.account.to_string());
+    let outcome = outcome.ok_or_else(|| "The user cancelled the enrolment".into());
+    let success = outcome.is_ok();
+    let back = WayBack {
+        asp: occasion.asp.name,
+        url: request.redirect_url,
+        fields: &["txnrsp"],
+        value: TxnRsp {
+            txn: request.txn,
+            outcome,
+        }
+        .to_string(),
+        at_once: true,
+    };
+    Ok(OutcomePage {
+        esp: &kms.name,
+        title,
+        message,
+        success,
+        back: Some(back),
+    }
+    .show())
+}
+
+async fn auth(kms: Arc<Kms>, form: Form) -> Result<Response, Problem> {
+    let reference = parse_txnref(form.text(&TXNREF).unwrap_or_default())?;
+    let transaction = kms.transaction(&reference).await?;
+    if let Some(ended @ Transaction { end: Some(end), .. }) = &transaction {
+        return outcome(&kms, ended, end).await;
+    }
+    let (transaction, asp) = kms.check_waiting(transaction).await?;
+    let request = &transaction.request;
+    let page = SignPage {
+        esp: &kms.name,
+        asp: &asp,
+        reference: &reference,
+        documents: &request.documents,
+        username: fixed_username(&request.signer),
+        signer_hint: request.signer.as_ref().and_then(hint),
+        needs_code: kms.hosting == Hosting::Ca,
+        attempts_left: transaction.attempts_left(),
+        expires: time::in_ist(transaction.expires)
+            .strftime("%-d %B %Y, %H:%M IST")
+            .to_string(),
+    };
+    Ok(views::render(&page))
+}
+
+async fn outcome(kms: &Kms, transaction: &Transaction, end: &End) -> Result<Response, Problem> {
+    let asp = kms
+        .asps
+        .find(&transaction.request.asp)
+        .await?
+        .filter(|asp| asp.enabled);
+    let back = asp
+        .zip(transaction.request.redirect_url.clone())
+        .map(|(asp, url)| WayBack {
+            asp: asp.name,
+            url,
+            fields: &TXNREF,
+            value: transaction.reference().to_string(),
+            // An end that the signer did not choose is left on the screen to be read.
+            at_once: !matches!(end.error, 113 | 114),
+        });
+    let (title, message) = end.in_words();
+    Ok(OutcomePage {
+        esp: &kms.name,
+        title,
+        message,
+        success: end.error == 0,
+        back,
+    }
+    .show())
+}
+
+async fn not_found(_: Arc<Kms>, _: Form) -> Result<Response, Problem> {
+    Err(ProblemKind::NotFound.because(
+        "There is no page here. Signing starts from the application that has your document.",
+    ))
+}
+
+fn fixed_username(signer: &Option<SignerId>) -> Option<&str> {
+    match signer {
+        Some(SignerId::Username(username)) => Some(username.as_str()),
+        _ => None,
+    }
+}
+
+/// Repeats the end of what the ASP sent, and nothing from an account.
+fn hint(signer: &SignerId) -> Option<String> {
+    let kind = match signer {
+        SignerId::Username(_) => return None,
+        SignerId::Mobile(_) => "mobile number",
+        SignerId::Pan(_) => "PAN",
+    };
+    Some(format!(
+        "Use the account whose {kind} ends in {}.",
+        signer.value().get(6..)?
+    ))
+}

@@ -1,0 +1,87 @@
+//! What each template is given. Askama escapes every value.
+
+use askama::Template;
+use axum::http::StatusCode;
+use axum::http::header::CONTENT_SECURITY_POLICY;
+use axum::response::{Html, IntoResponse, Response};
+use muhar_esign::InputHash;
+use muhar_esign::redirect::TxnRef;
+use url::Url;
+
+use super::headers::LEAVING_POLICY;
+use crate::Asp;
+use crate::signer::api::{Problem, ProblemKind};
+
+#[derive(Template)]
+#[template(path = "enrol.html")]
+pub(super) struct EnrolPage<'a> {
+    pub(super) esp: &'a str,
+    pub(super) asp: &'a str,
+    /// `txnreq` or `txnref`.
+    pub(super) field: &'a str,
+    pub(super) value: &'a str,
+    pub(super) username: Option<&'a str>,
+}
+
+#[derive(Template)]
+#[template(path = "sign.html")]
+pub(super) struct SignPage<'a> {
+    pub(super) esp: &'a str,
+    pub(super) asp: &'a Asp,
+    pub(super) reference: &'a TxnRef,
+    pub(super) documents: &'a [InputHash],
+    pub(super) username: Option<&'a str>,
+    pub(super) signer_hint: Option<String>,
+    pub(super) needs_code: bool,
+    pub(super) attempts_left: i64,
+    pub(super) expires: String,
+}
+
+#[derive(Template)]
+#[template(path = "outcome.html")]
+pub(super) struct OutcomePage<'a> {
+    pub(super) esp: &'a str,
+    pub(super) title: &'a str,
+    pub(super) message: &'a str,
+    pub(super) success: bool,
+    pub(super) back: Option<WayBack>,
+}
+
+/// The form that takes the signer back to an ASP.
+pub(super) struct WayBack {
+    pub(super) asp: String,
+    pub(super) url: Url,
+    /// Each carries the same value.
+    pub(super) fields: &'static [&'static str],
+    pub(super) value: String,
+    pub(super) at_once: bool,
+}
+
+impl OutcomePage<'_> {
+    pub(super) fn show(&self) -> Response {
+        ([(CONTENT_SECURITY_POLICY, LEAVING_POLICY)], render(self)).into_response()
+    }
+
+    pub(super) fn problem(esp: &str, problem: &Problem) -> Response {
+        let title = match problem.kind {
+            ProblemKind::Unavailable => "Please try again",
+            ProblemKind::NotFound => "Not found",
+            _ => "This request cannot be used",
+        };
+        let page = OutcomePage {
+            esp,
+            title,
+            message: &problem.message,
+            success: false,
+            back: None,
+        };
+        (problem.kind.status(), render(&page)).into_response()
+    }
+}
+
+pub(super) fn render(page: &impl Template) -> Response {
+    page.render()
+        .map(Html)
+        .map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)
+        .into_response()
+}

@@ -1,0 +1,27 @@
+//! The KMS's tables. Nothing in them helps to guess a PIN or to sign (I1).
+
+use muhar_store::Schema;
+
+pub(crate) const SCHEMA: Schema = Schema {
+    service: "kms",
+    migrations: &[&[
+        "CREATE TABLE secrets (name TEXT PRIMARY KEY, value BYTEA NOT NULL)",
+        "CREATE TABLE asps (id TEXT PRIMARY KEY, registration TEXT NOT NULL)",
+        "CREATE TABLE certificates (
+            id TEXT PRIMARY KEY, account TEXT NOT NULL, key_id TEXT NOT NULL, der BYTEA NOT NULL,
+            mobile TEXT NOT NULL, pan TEXT NOT NULL, ceremony TEXT NOT NULL, context TEXT NOT NULL,
+            created_ms BIGINT NOT NULL, status TEXT NOT NULL, settle_at BIGINT NOT NULL)",
+        "CREATE INDEX certificates_by_account ON certificates (account)",
+        "CREATE INDEX certificates_to_settle ON certificates (settle_at) WHERE status <> 'active'",
+        "CREATE TABLE transactions (
+            res_code TEXT PRIMARY KEY, asp TEXT NOT NULL, txn TEXT NOT NULL, day TEXT NOT NULL,
+            request TEXT NOT NULL, request_xml TEXT NOT NULL, expires BIGINT NOT NULL,
+            failures BIGINT NOT NULL, ended BIGINT NOT NULL, error BIGINT NOT NULL,
+            response TEXT NOT NULL, UNIQUE (asp, txn, day))",
+        "CREATE INDEX transactions_by_end ON transactions (ended, expires)",
+        "CREATE TABLE outbox (
+            res_code TEXT PRIMARY KEY, url TEXT NOT NULL, due BIGINT NOT NULL,
+            attempts BIGINT NOT NULL)",
+        "CREATE INDEX outbox_by_due ON outbox (due)",
+    ]],
+};

@@ -1,0 +1,86 @@
+//! Sets up the KMS, and runs it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use axum::Router;
+use muhar_link::Client;
+use muhar_server::{Listener, Stop, repeat, tls};
+use muhar_store::Store;
+use tokio::task::JoinSet;
+
+use crate::outbox::Outbox;
+use crate::schema::SCHEMA;
+use crate::{Certificates, Esp, Kms, Registry, Settings, Transactions, asp, pages, signer};
+
+const CHORE_INTERVAL: Duration = Duration::from_secs(1);
+
+pub async fn init(settings: Settings) -> Result<()> {
+    let esp = Esp::prepare(&settings).await?;
+    settings.link.create_files()?;
+    let store = Store::create(&settings.database, &SCHEMA).await?;
+    Certificates::create(&store).await?;
+    esp.create(&settings).await?;
+    store.close().await;
+    println!(
+        "The KMS is ready. ASPs verify its responses with {}.",
+        settings.esp.certificate.display()
+    );
+    Ok(())
+}
+
+pub async fn serve(settings: Settings) -> Result<()> {
+    let stop = Stop::on_signal()?;
+    let store = Store::open(&settings.database, &SCHEMA).await?;
+    let outbox = Arc::new(Outbox::new(store.clone(), &settings.callbacks)?);
+    let (sam_key, kyc_key) = settings.identity_keys()?;
+    let kms = Arc::new(Kms {
+        name: settings.name.clone(),
+        hosting: settings.hosting,
+        esp: Esp::open(&settings).await?,
+        asps: Registry::new(store.clone()),
+        transactions: Transactions::new(store.clone(), outbox.clone()),
+        certificates: Certificates::open(store.clone()).await?,
+        sam: Client::new("sam", &settings.link, &settings.sam)?,
+        kyc: Client::new("kyc", &settings.link, &settings.kyc)?,
+        ca: Client::new("ca", &settings.link, &settings.ca)?,
+        sam_key,
+        kyc_key,
+    });
+    let router = Router::new()
+        .merge(asp::routes())
+        .merge(signer::routes())
+        .merge(pages::routes())
+        .layer(axum::middleware::from_fn(pages::headers::protect))
+        .with_state(kms.clone());
+
+    let mut serving = JoinSet::new();
+    for (scheme, listener) in bind(&settings).await? {
+        tracing::info!("listening on {scheme}://{}", listener.address()?);
+        serving.spawn(listener.serve(router.clone(), stop.clone()));
+    }
+    // A chore may be cut off at any point, as a crash would: each of its steps is one commit.
+    tokio::select! {
+        _ = serving.join_all() => {}
+        never = outbox.run() => match never {},
+        never = repeat("expiring transactions", CHORE_INTERVAL, || kms.expire_overdue()) => match never {},
+        never = repeat("settling enrolments", CHORE_INTERVAL, || kms.settle_overdue()) => match never {},
+    }
+    store.close().await;
+    Ok(())
+}
+
+async fn bind(settings: &Settings) -> Result<Vec<(&'static str, Listener)>> {
+    let mut listeners = Vec::new();
+    if let Some(https) = &settings.https {
+        let config = tls::public_server(tls::identity("https", &https.certificate, &https.key)?)?;
+        let listener = Listener::bind(https.listen, Some(config)).await;
+        listeners.push(("https", listener.context("https.listen")?));
+    }
+    if let Some(http) = &settings.http {
+        let listener = Listener::bind(http.listen, None).await;
+        listeners.push(("http", listener.context("http.listen")?));
+    }
+    Ok(listeners)
+}

@@ -1,0 +1,120 @@
+//! The settings file.
+
+use std::net::SocketAddr;
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+use muhar_config::SettingPath;
+use muhar_link::{ClientIdentity, ClientSettings};
+use muhar_pki::PublicKey;
+use muhar_protocol::{Digest, Hosting, trust_fingerprint};
+use muhar_store::Store;
+use serde::Deserialize;
+
+use crate::Registry;
+use crate::schema::SCHEMA;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Settings {
+    /// The ESP's name, on its pages and in the certificate that `init` makes.
+    pub(crate) name: String,
+    pub(crate) hosting: Hosting,
+    pub(crate) https: Option<Https>,
+    pub(crate) http: Option<Http>,
+    pub(crate) esp: EspFiles,
+    pub(crate) token: Option<muhar_hsm::Settings>,
+    pub(crate) database: muhar_store::Settings,
+    pub(crate) link: ClientIdentity,
+    pub(crate) sam: ClientSettings,
+    pub(crate) kyc: ClientSettings,
+    pub(crate) ca: ClientSettings,
+    trust: Trust,
+    #[serde(default)]
+    pub(crate) callbacks: Callbacks,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Https {
+    pub(crate) listen: SocketAddr,
+    pub(crate) certificate: SettingPath,
+    pub(crate) key: SettingPath,
+}
+
+/// For a TLS proxy on the same host.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Http {
+    pub(crate) listen: SocketAddr,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct EspFiles {
+    pub(crate) certificate: SettingPath,
+    /// In place of a `[token]`.
+    pub(crate) key: Option<SettingPath>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Trust {
+    sam_key: SettingPath,
+    kyc_key: SettingPath,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Callbacks {
+    /// Trusted for ASPs' HTTPS endpoints, beside the system's CAs.
+    pub(crate) ca_certificates: Option<SettingPath>,
+}
+
+impl Settings {
+    pub fn load(path: &Path) -> Result<Self> {
+        let settings: Self = muhar_config::load(path)?;
+        ensure!(
+            (1..=64).contains(&settings.name.chars().count()),
+            "`name` must have 1 to 64 characters"
+        );
+        ensure!(
+            settings.https.is_some() || settings.http.is_some(),
+            "{} needs an [https] or an [http] table",
+            path.display()
+        );
+        ensure!(
+            settings
+                .http
+                .as_ref()
+                .is_none_or(|http| http.listen.ip().is_loopback()),
+            "http.listen must be a loopback address: plain HTTP is only for a TLS proxy on this host"
+        );
+        ensure!(
+            settings.esp.key.is_some() != settings.token.is_some(),
+            "the ESP's key needs either esp.key or a [token] table"
+        );
+        if let Some(token) = &settings.token {
+            token.enter_environment()?;
+        }
+        Ok(settings)
+    }
+
+    pub async fn registry(&self) -> Result<Registry> {
+        Ok(Registry::new(Store::open(&self.database, &SCHEMA).await?))
+    }
+
+    /// What signers give to `muhar signer --trust`.
+    pub fn fingerprint(&self) -> Result<Digest> {
+        let (sam, kyc) = self.identity_keys()?;
+        Ok(trust_fingerprint(&sam, &kyc))
+    }
+
+    /// The SAM's and the KYC service's.
+    pub(crate) fn identity_keys(&self) -> Result<(PublicKey, PublicKey)> {
+        Ok((
+            PublicKey::read(&self.trust.sam_key).context("trust.sam_key")?,
+            PublicKey::read(&self.trust.kyc_key).context("trust.kyc_key")?,
+        ))
+    }
+}

@@ -1,0 +1,193 @@
+//! The JSON calls that the pages and `muhar signer` both make. Credentials in them are sealed.
+
+use muhar_esign::{InputHash, SignerId};
+use muhar_pki::{Certificate, KeyAlgorithm};
+use muhar_protocol::api::{Challenge, Done};
+use muhar_protocol::{
+    AspId, Blob, CeremonyId, CertificateId, Envelope, Hosting, KeyAttestation, KeyId, Nonce,
+    Signed, TransportKey, Username, operation,
+};
+use serde::{Deserialize, Serialize};
+
+operation! {
+    "/signer/1/keys": GetKeys -> Keys {}
+}
+
+operation! {
+    "/signer/1/enrolment/begin": BeginEnrolment -> EnrolmentBegun {
+        context: Context,
+        username: Username,
+    }
+}
+
+operation! {
+    /// Authenticates the account, and has a key made and certified.
+    "/signer/1/enrolment/authenticate": RequestCertificate -> CertificateOffered {
+        context: Context,
+        ceremony: CeremonyId,
+        username: Username,
+        login: Envelope,
+        algorithm: KeyAlgorithm,
+    }
+}
+
+operation! {
+    "/signer/1/enrolment/accept": AcceptCertificate -> Done {
+        certificate_id: CertificateId,
+        pin: Envelope,
+    }
+}
+
+operation! {
+    "/signer/1/enrolment/decline": DeclineCertificate -> Done {
+        certificate_id: CertificateId,
+    }
+}
+
+operation! {
+    "/signer/1/signing/describe": DescribeSigning -> SigningDescribed {
+        txnref: String,
+    }
+}
+
+operation! {
+    /// The reply is alike whether or not the account or a certificate exists.
+    "/signer/1/signing/begin": BeginSigning -> SigningBegun {
+        txnref: String,
+        username: Username,
+    }
+}
+
+operation! {
+    "/signer/1/signing/approve": ApproveSigning -> Done {
+        txnref: String,
+        ceremony: CeremonyId,
+        username: Username,
+        /// The ids of the ticked documents.
+        documents: Vec<u8>,
+        proof: Envelope,
+        /// Needed with `hosting = "ca"`.
+        login: Option<Envelope>,
+    }
+}
+
+operation! {
+    "/signer/1/signing/cancel": CancelSigning -> Done {
+        txnref: String,
+    }
+}
+
+/// What brought a person to enrol: an ASP's request for that, or a transaction that waits.
+#[derive(Clone, Deserialize, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Context {
+    Txnreq(String),
+    Txnref(String),
+}
+
+/// The identity keys, as DER `SubjectPublicKeyInfo`.
+#[derive(Deserialize, Serialize)]
+pub struct Keys {
+    pub sam: Blob,
+    pub kyc: Blob,
+}
+
+#[derive(Deserialize, Serialize)]
+pub struct EnrolmentBegun {
+    pub ceremony: CeremonyId,
+    pub kyc: Challenge,
+}
+
+#[derive(Deserialize, Serialize)]
+pub struct CertificateOffered {
+    pub certificate: Blob,
+    pub summary: Summary,
+    pub attestation: Signed<KeyAttestation>,
+    pub nonce: Nonce,
+    pub encryption_key: Signed<TransportKey>,
+}
+
+/// A certificate in words.
+#[derive(Deserialize, Serialize)]
+pub struct Summary {
+    pub name: String,
+    pub place: String,
+    pub issuer: String,
+    pub validity: String,
+    pub key: String,
+    pub serial: String,
+}
+
+impl Summary {
+    pub fn of(certificate: &Certificate) -> Self {
+        use muhar_pki::attribute::{C, POSTAL_CODE, ST};
+        let date = |time| {
+            muhar_esign::time::in_ist(time)
+                .strftime("%-d %B %Y")
+                .to_string()
+        };
+        let place = [ST, POSTAL_CODE, C].map(|kind| certificate.subject_attribute(kind));
+        let key = match certificate.public_key().algorithm() {
+            Some(KeyAlgorithm::P256) => "ECDSA P-256",
+            Some(KeyAlgorithm::Rsa2048) => "RSA-2048",
+            Some(KeyAlgorithm::Rsa3072) => "RSA-3072",
+            None => "other",
+        };
+        Self {
+            name: certificate.common_name().into(),
+            place: place.into_iter().flatten().collect::<Vec<_>>().join(", "),
+            issuer: certificate.issuer_common_name().into(),
+            validity: format!(
+                "{} to {}",
+                date(certificate.not_before()),
+                date(certificate.not_after())
+            ),
+            key: key.into(),
+            serial: hex::encode(certificate.serial()),
+        }
+    }
+}
+
+#[derive(Deserialize, Serialize)]
+pub struct SigningDescribed {
+    pub asp: AspId,
+    pub asp_name: String,
+    pub signer: Option<SignerId>,
+    pub documents: Vec<InputHash>,
+    pub hosting: Hosting,
+    pub attempts_left: i64,
+}
+
+#[derive(Deserialize, Serialize)]
+pub struct SigningBegun {
+    pub ceremony: CeremonyId,
+    pub certificate_id: CertificateId,
+    pub key_id: KeyId,
+    pub sam: Challenge,
+    pub kyc: Option<Challenge>,
+}
+
+/// The body of every answer but HTTP 200. The message is for the signer to read.
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Problem {
+    pub kind: ProblemKind,
+    pub message: String,
+    /// Of the transaction, after an attempt that counted.
+    pub attempts_left: Option<i64>,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ProblemKind {
+    BadRequest,
+    NotFound,
+    NotAuthenticated,
+    NoCertificate,
+    WeakPin,
+    /// The nonce or the enrolment ran out. Starting again will help.
+    Expired,
+    /// The transaction has its final answer.
+    Ended,
+    /// Nothing was decided. Trying again may help.
+    Unavailable,
+}

@@ -1,0 +1,267 @@
+//! Enrolment (Remote 3.2.1).
+
+use std::sync::Arc;
+
+use jiff::{SignedDuration, Timestamp};
+use muhar_esign::redirect::TxnReq;
+use muhar_esign::{KycResponse, SignerId};
+use muhar_pki::Certificate;
+use muhar_protocol::api::{
+    AuthenticateAccount, CertificateEnrolled, Code, ConfirmCertificate, Done, EnrolCertificate,
+    GenerateCertificate, InitiateAuthentication, InitiateEnrolment, Refusal, RepeatReceipt,
+    WithdrawCertificate,
+};
+use muhar_protocol::{Blob, CeremonyId, CertificateId, Digest};
+
+use super::api::{
+    AcceptCertificate, BeginEnrolment, CertificateOffered, Context, DeclineCertificate,
+    EnrolmentBegun, Problem, ProblemKind, RequestCertificate, Summary,
+};
+use super::problem::broken;
+use super::signing::check_signer;
+use crate::certificates::Entry;
+use crate::{Asp, Kms};
+
+/// A minute more than the SAM keeps an enrolment open.
+const ABANDONED_AFTER: SignedDuration = SignedDuration::from_mins(11);
+
+/// A [`Context`] that has been checked.
+pub(crate) struct Occasion {
+    pub(crate) asp: Asp,
+    /// Whom a waiting transaction is for.
+    pub(crate) signer: Option<SignerId>,
+    /// The context in its one spelling.
+    pub(crate) value: String,
+}
+
+impl Occasion {
+    pub(crate) fn digest(&self) -> Digest {
+        Digest::of(self.value.as_bytes())
+    }
+}
+
+impl Kms {
+    pub(crate) async fn occasion(&self, context: &Context) -> Result<Occasion, Problem> {
+        match context {
+            Context::Txnref(txnref) => {
+                let (transaction, asp) = self.waiting(txnref).await?;
+                let value = transaction.reference().to_string();
+                Ok(Occasion {
+                    asp,
+                    signer: transaction.request.signer,
+                    value,
+                })
+            }
+            // It is unsigned and names no ASP, so only its origin can keep it from being an open
+            // redirect.
+            Context::Txnreq(txnreq) => {
+                let request = parse_txnreq(txnreq)?;
+                let asp = self.asps.owner(&request.redirect_url).await?.ok_or_else(|| {
+                    let origin = request.redirect_url.origin().ascii_serialization();
+                    ProblemKind::BadRequest.because(format!("This request would send you to {origin}, which is not registered to any application here."))
+                })?;
+                Ok(Occasion {
+                    asp,
+                    signer: None,
+                    value: request.to_string(),
+                })
+            }
+        }
+    }
+
+    pub(super) async fn begin_enrolment(
+        self: Arc<Self>,
+        request: BeginEnrolment,
+    ) -> Result<EnrolmentBegun, Problem> {
+        check_signer(
+            &self.occasion(&request.context).await?.signer,
+            &request.username,
+        )?;
+        let (ceremony, username) = (CeremonyId::random(), request.username);
+        let kyc = self
+            .kyc
+            .call(ceremony, InitiateAuthentication { username })
+            .await?;
+        Ok(EnrolmentBegun { ceremony, kyc })
+    }
+
+    /// Steps 3a to 3f.
+    pub(super) async fn request_certificate(
+        self: Arc<Self>,
+        request: RequestCertificate,
+    ) -> Result<CertificateOffered, Problem> {
+        let RequestCertificate {
+            context,
+            ceremony,
+            username: account,
+            login,
+            algorithm,
+        } = request;
+        let occasion = self.occasion(&context).await?;
+        check_signer(&occasion.signer, &account)?;
+
+        let username = account.clone();
+        let authenticated = self
+            .kyc
+            .call(ceremony, AuthenticateAccount { username, login })
+            .await?;
+        let kyc_response = authenticated.kyc_response.ok_or_else(|| {
+            ProblemKind::BadRequest.because("That login was not for an enrolment.")
+        })?;
+        let holder = KycResponse::verify(&kyc_response, &self.kyc_key);
+        let holder = holder
+            .map_err(|error| broken(format!("trust.kyc_key: the eKycResp: {error}")))?
+            .data;
+        match &occasion.signer {
+            Some(SignerId::Mobile(mobile)) if *mobile != holder.mobile => {
+                return Err(another_signer());
+            }
+            Some(SignerId::Pan(pan)) if *pan != holder.pan => return Err(another_signer()),
+            _ => {}
+        }
+
+        let (username, grant) = (account.clone(), authenticated.grant);
+        let key = self
+            .sam
+            .call(
+                ceremony,
+                InitiateEnrolment {
+                    username,
+                    grant,
+                    algorithm,
+                },
+            )
+            .await?;
+
+        let (username, csr, attestation) = (account.clone(), key.csr, key.attestation.clone());
+        let generate = GenerateCertificate {
+            username,
+            kyc_response,
+            csr,
+            attestation,
+        };
+        let der = self.ca.call(ceremony, generate).await?.certificate;
+
+        let entry = Entry {
+            id: CertificateId::of(&der),
+            account,
+            key_id: key.key_id,
+            certificate: Certificate::from_der(&der)
+                .map_err(|error| broken(format!("the CA's certificate: {error}")))?,
+            ceremony,
+            context: occasion.digest(),
+            created: Timestamp::now(),
+            is_accepted: false,
+        };
+        self.certificates.offer(&entry, &holder).await?;
+        Ok(CertificateOffered {
+            certificate: der,
+            summary: Summary::of(&entry.certificate),
+            attestation: key.attestation,
+            nonce: key.nonce,
+            encryption_key: key.encryption_key,
+        })
+    }
+
+    /// Steps 3g and 3h.
+    pub(super) async fn accept_certificate(
+        self: Arc<Self>,
+        request: AcceptCertificate,
+    ) -> Result<Done, Problem> {
+        let _turn = self.certificates.turns.take(&request.certificate_id).await;
+        let expired = || Code::Expired.because("the enrolment is unknown");
+        let entry = self
+            .certificates
+            .find(request.certificate_id)
+            .await?
+            .ok_or_else(expired)?;
+        let enrol = EnrolCertificate {
+            username: entry.account.clone(),
+            key_id: entry.key_id,
+            certificate: Blob(entry.certificate.der().into()),
+            pin: request.pin,
+        };
+        let enrolled = self.sam.call(entry.ceremony, enrol).await?;
+        match self.confirm(&entry, enrolled).await {
+            Ok(true) => {}
+            Ok(false) => return Err(expired().into()),
+            // The PIN is set, so the signer's part is over. Settling will tell the CA.
+            Err(_) => self.certificates.mark_accepted(entry.id).await?,
+        }
+        Ok(Done {})
+    }
+
+    pub(super) async fn decline_certificate(
+        self: Arc<Self>,
+        request: DeclineCertificate,
+    ) -> Result<Done, Problem> {
+        let _turn = self.certificates.turns.take(&request.certificate_id).await;
+        let entry = self.certificates.find(request.certificate_id).await?;
+        if let Some(entry) = entry.filter(|entry| !entry.is_accepted) {
+            self.withdraw(&entry).await?;
+        }
+        Ok(Done {})
+    }
+
+    /// Finishes the enrolments that a crash, an outage or a signer left halfway. The SAM knows
+    /// which of them were accepted.
+    pub(crate) async fn settle_overdue(&self) -> Result<(), Refusal> {
+        let now = Timestamp::now();
+        for id in self.certificates.unsettled(now).await? {
+            let _turn = self.certificates.turns.take(&id).await;
+            self.certificates.postpone(id).await?;
+            let Some(entry) = self.certificates.find(id).await? else {
+                continue;
+            };
+            let ask = RepeatReceipt {
+                username: entry.account.clone(),
+                certificate_id: id,
+            };
+            match self.sam.call(entry.ceremony, ask).await {
+                Ok(enrolled) => self.confirm(&entry, enrolled).await.map(drop)?,
+                Err(refusal) if refusal.code != Code::UnknownKey => return Err(refusal),
+                Err(_) if now > entry.created + ABANDONED_AFTER => self.withdraw(&entry).await?,
+                Err(_) => {}
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether the certificate is now active. If the CA has already revoked it, it is dropped.
+    async fn confirm(&self, entry: &Entry, enrolled: CertificateEnrolled) -> Result<bool, Refusal> {
+        let confirm = ConfirmCertificate {
+            receipt: enrolled.receipt,
+        };
+        match self.ca.call(entry.ceremony, confirm).await {
+            Ok(_) => Ok(self.certificates.activate(entry.id).await.map(|()| true)?),
+            Err(refusal) if refusal.code == Code::CertificateInvalid => {
+                Ok(self.certificates.remove(entry.id).await.map(|()| false)?)
+            }
+            Err(refusal) => Err(refusal),
+        }
+    }
+
+    async fn withdraw(&self, entry: &Entry) -> Result<(), Refusal> {
+        // If this fails, the CA revokes the certificate by itself when its time runs out.
+        let _ = self
+            .ca
+            .call(
+                entry.ceremony,
+                WithdrawCertificate {
+                    certificate_id: entry.id,
+                },
+            )
+            .await;
+        Ok(self.certificates.remove(entry.id).await?)
+    }
+}
+
+pub(crate) fn parse_txnreq(text: &str) -> Result<TxnReq, Problem> {
+    text.parse().map_err(|rule| {
+        ProblemKind::BadRequest.because(format!("The application's request is malformed: {rule}."))
+    })
+}
+
+pub(super) fn another_signer() -> Problem {
+    ProblemKind::BadRequest.because("The application asked for another signer.")
+}

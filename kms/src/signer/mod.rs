@@ -1,0 +1,101 @@
+//! The signer's side: enrolment and signing, as JSON.
+
+pub mod api;
+pub(crate) mod enrolment;
+mod problem;
+pub(crate) mod signing;
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::extract::{Request, State};
+use axum::http::header::{CONTENT_TYPE, HOST, ORIGIN};
+use axum::http::{HeaderMap, StatusCode};
+use axum::response::{IntoResponse, Response};
+use axum::routing::post;
+use muhar_protocol::Blob;
+use muhar_protocol::api::Operation;
+use muhar_server::read_body;
+
+use self::api::{GetKeys, Keys, Problem, ProblemKind};
+use crate::Kms;
+
+const MAX_BODY_BYTES: usize = 16 << 10;
+
+pub(crate) fn routes() -> Router<Arc<Kms>> {
+    Router::new()
+        .merge(route(keys))
+        .merge(route(Kms::begin_enrolment))
+        .merge(route(Kms::request_certificate))
+        .merge(route(Kms::accept_certificate))
+        .merge(route(Kms::decline_certificate))
+        .merge(route(Kms::describe_signing))
+        .merge(route(Kms::begin_signing))
+        .merge(route(Kms::approve_signing))
+        .merge(route(Kms::cancel_signing))
+}
+
+async fn keys(kms: Arc<Kms>, _: GetKeys) -> Result<Keys, Problem> {
+    Ok(Keys {
+        sam: Blob(kms.sam_key.to_der()),
+        kyc: Blob(kms.kyc_key.to_der()),
+    })
+}
+
+fn route<O, F>(handler: fn(Arc<Kms>, O) -> F) -> Router<Arc<Kms>>
+where
+    O: Operation,
+    F: Future<Output = Result<O::Reply, Problem>> + Send + 'static,
+{
+    let answer = move |State(kms), request: Request| async move {
+        // Its own task, so that a signer who hangs up cannot stop it halfway.
+        let work = async {
+            tokio::spawn(handler(kms, read(request).await?))
+                .await
+                .map_err(problem::broken)?
+        };
+        match work.await {
+            Ok(reply) => json(StatusCode::OK, &reply),
+            Err(problem) => json(problem.kind.status(), &problem),
+        }
+    };
+    Router::new().route(O::PATH, post(answer))
+}
+
+async fn read<O: Operation>(request: Request) -> Result<O, Problem> {
+    let refuse = |why: &dyn std::fmt::Display| {
+        ProblemKind::BadRequest.because(format!("The request was refused: {why}."))
+    };
+    let (head, body) = request.into_parts();
+    let body = read_body(body, MAX_BODY_BYTES)
+        .await
+        .map_err(|error| refuse(&error))?;
+    if !is_own_json(&head.headers) {
+        return Err(refuse(
+            &"it must be JSON, and must not come from another site",
+        ));
+    }
+    serde_json::from_slice(&body).map_err(|error| refuse(&error))
+}
+
+/// There are no cookies to ride on. This also keeps other sites from spending a signer's attempts.
+fn is_own_json(headers: &HeaderMap) -> bool {
+    let text = |name: &str| {
+        headers
+            .get(name)
+            .map(|value| value.to_str().unwrap_or_default())
+    };
+    let is_own = match (text("sec-fetch-site"), text(ORIGIN.as_str())) {
+        (Some(site), _) => site == "same-origin",
+        (None, Some(origin)) => origin
+            .split_once("://")
+            .is_some_and(|(_, host)| Some(host) == text(HOST.as_str())),
+        (None, None) => true,
+    };
+    is_own && text(CONTENT_TYPE.as_str()).is_some_and(|kind| kind.starts_with("application/json"))
+}
+
+fn json(status: StatusCode, body: &impl serde::Serialize) -> Response {
+    let body = serde_json::to_vec(body).expect("replies are plain data");
+    (status, [(CONTENT_TYPE, "application/json")], body).into_response()
+}

@@ -1,0 +1,72 @@
+//! What a signer is told when something is refused. The one place that words the services' codes.
+
+use axum::http::StatusCode;
+use muhar_protocol::api::{Code, Refusal};
+
+use super::api::{Problem, ProblemKind};
+
+impl ProblemKind {
+    pub(crate) fn because(self, message: impl Into<String>) -> Problem {
+        Problem {
+            kind: self,
+            message: message.into(),
+            attempts_left: None,
+        }
+    }
+
+    pub(crate) fn status(self) -> StatusCode {
+        match self {
+            Self::BadRequest | Self::WeakPin => StatusCode::BAD_REQUEST,
+            Self::NotAuthenticated | Self::NoCertificate => StatusCode::FORBIDDEN,
+            Self::NotFound => StatusCode::NOT_FOUND,
+            Self::Expired | Self::Ended => StatusCode::CONFLICT,
+            Self::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
+        }
+    }
+}
+
+impl From<Refusal> for Problem {
+    fn from(refusal: Refusal) -> Self {
+        use ProblemKind as Kind;
+        match refusal.code {
+            Code::NotAuthenticated => Kind::NotAuthenticated.because(
+                "Those details were not accepted. Check them, and use a new one-time code: each works once. After five failures an account pauses for 15 minutes or more.",
+            ),
+            Code::WrongPin => Kind::NotAuthenticated.because("The signing PIN is wrong. Five wrong PINs in a row lock the certificate. Try again with a new one-time code."),
+            Code::Locked => Kind::NotAuthenticated.because("Your certificate is locked after five wrong PINs. Enrol a new one to sign."),
+            Code::UnknownKey | Code::CertificateInvalid => Kind::NoCertificate.because("You have no valid certificate for this request. Enrol one, and you will come back here to sign."),
+            Code::WeakPin => Kind::WeakPin.because("Choose a PIN of at least six characters, with no runs or repeats."),
+            Code::Expired => Kind::Expired.because("That took too long. Please start again."),
+            Code::BadEnvelope | Code::NotApproved => Kind::BadRequest.because(format!("The request was refused: {refusal}.")),
+            Code::Unavailable => unavailable(),
+            Code::BadRequest | Code::BadGrant | Code::BadAttestation | Code::BadCertificate | Code::Tampered => {
+                tracing::error!("a service refused the KMS ({:?}): {refusal}", refusal.code);
+                unavailable()
+            }
+        }
+    }
+}
+
+impl From<muhar_store::Error> for Problem {
+    fn from(error: muhar_store::Error) -> Self {
+        Refusal::from(error).into()
+    }
+}
+
+pub(super) fn unavailable() -> Problem {
+    ProblemKind::Unavailable
+        .because("The service is unavailable just now. Please try again shortly.")
+}
+
+/// For a signer whom no second factor has vouched for: it must not show whether the account exists.
+pub(super) fn wrong_name_or_pin() -> Problem {
+    ProblemKind::NotAuthenticated.because(
+        "The username or signing PIN is wrong, or there is no usable certificate. Five wrong PINs in a row lock a certificate.",
+    )
+}
+
+/// A service's answer that makes no sense. Only the operator can mend it.
+pub(super) fn broken(cause: impl std::fmt::Display) -> Problem {
+    tracing::error!("{cause}");
+    unavailable()
+}

@@ -1,0 +1,343 @@
+//! Authentication and signing (Remote 3.2.2).
+
+use std::sync::Arc;
+
+use jiff::Timestamp;
+use muhar_esign::redirect::TxnRef;
+use muhar_esign::{DocSignature, ErrorCode, Fault, Response, SignerId, Status};
+use muhar_pki::{Certificate, CmsDraft, HashAlgorithm, sha256};
+use muhar_protocol::api::{
+    AuthenticateAccount, AuthenticateSigner, Code, Done, InitiateAuthentication, InitiateSigning,
+    PerformSigning, Refusal, SignerAuthenticated, ToSign,
+};
+use muhar_protocol::{Blob, CeremonyId, Document, Hosting, Intent, SignatureType, Username};
+
+use super::api::{
+    ApproveSigning, BeginSigning, CancelSigning, DescribeSigning, Problem, ProblemKind,
+    SigningBegun, SigningDescribed,
+};
+use super::enrolment::another_signer;
+use super::problem::{broken, wrong_name_or_pin};
+use crate::transactions::{End, Transaction};
+use crate::{Asp, Kms};
+
+impl Kms {
+    /// A transaction that can still be signed, with its ASP.
+    pub(crate) async fn waiting(&self, txnref: &str) -> Result<(Transaction, Asp), Problem> {
+        self.check_waiting(self.transaction(&parse_txnref(txnref)?).await?)
+            .await
+    }
+
+    pub(crate) async fn check_waiting(
+        &self,
+        transaction: Option<Transaction>,
+    ) -> Result<(Transaction, Asp), Problem> {
+        let unknown = || {
+            ProblemKind::NotFound.because(
+                "There is no such signing request. Go back to the application and start again.",
+            )
+        };
+        let transaction = transaction.ok_or_else(unknown)?;
+        if let Some(end) = &transaction.end {
+            return Err(ProblemKind::Ended.because(end.in_words().1));
+        }
+        let disabled = || {
+            ProblemKind::BadRequest
+                .because("The application that made this request has been disabled.")
+        };
+        let asp = self.asps.find(&transaction.request.asp).await?;
+        Ok((
+            transaction,
+            asp.filter(|asp| asp.enabled).ok_or_else(disabled)?,
+        ))
+    }
+
+    pub(super) async fn describe_signing(
+        self: Arc<Self>,
+        request: DescribeSigning,
+    ) -> Result<SigningDescribed, Problem> {
+        let (transaction, asp) = self.waiting(&request.txnref).await?;
+        Ok(SigningDescribed {
+            asp: asp.id,
+            asp_name: asp.name,
+            hosting: self.hosting,
+            attempts_left: transaction.attempts_left(),
+            signer: transaction.request.signer,
+            documents: transaction.request.documents,
+        })
+    }
+
+    /// Step 5a. A client calls it on submitting, so the nonces live for seconds.
+    pub(super) async fn begin_signing(
+        self: Arc<Self>,
+        request: BeginSigning,
+    ) -> Result<SigningBegun, Problem> {
+        let (transaction, _) = self.waiting(&request.txnref).await?;
+        let (ceremony, username) = (CeremonyId::random(), request.username);
+        check_signer(&transaction.request.signer, &username)?;
+        let choice = self
+            .certificates
+            .choose(&username, &transaction.request)
+            .await?;
+        let second_factor = InitiateAuthentication {
+            username: username.clone(),
+        };
+        let kyc = match self.hosting {
+            Hosting::Ca => Some(self.kyc.call(ceremony, second_factor).await?),
+            Hosting::Ttp => None,
+        };
+        let initiate = InitiateSigning {
+            username,
+            certificate_id: choice.id,
+        };
+        Ok(SigningBegun {
+            ceremony,
+            certificate_id: choice.id,
+            key_id: choice.key_id,
+            sam: self.sam.call(ceremony, initiate).await?,
+            kyc,
+        })
+    }
+
+    /// Steps 5b to 5d.
+    pub(super) async fn approve_signing(
+        self: Arc<Self>,
+        request: ApproveSigning,
+    ) -> Result<Done, Problem> {
+        let reference = parse_txnref(&request.txnref)?;
+        let _turn = self.transactions.turns.take(&reference.res_code).await;
+        let (mut transaction, _) = self
+            .check_waiting(self.transaction_in_turn(&reference).await?)
+            .await?;
+        let asked = &transaction.request;
+        check_signer(&asked.signer, &request.username)?;
+        let choice = self.certificates.choose(&request.username, asked).await?;
+        let ticked = asked
+            .documents
+            .iter()
+            .filter(|document| request.documents.contains(&document.id));
+        let intent = Intent {
+            username: request.username.clone(),
+            certificate_id: choice.id,
+            asp: asked.asp.clone(),
+            txn: asked.txn.clone(),
+            res_code: transaction.res_code,
+            documents: ticked.map(|document| document.document()).collect(),
+        };
+        if !intent.is_well_formed() || intent.documents.len() != request.documents.len() {
+            return Err(
+                ProblemKind::BadRequest.because("Tick one or more of this request's documents.")
+            );
+        }
+        if request.login.is_some() != (self.hosting == Hosting::Ca) {
+            return Err(ProblemKind::BadRequest
+                .because("The request does not suit this service's hosting mode."));
+        }
+
+        let (ceremony, documents) = (request.ceremony, intent.documents.clone());
+        let session = match self.authenticate(request, intent).await {
+            Ok(session) => session,
+            Err(refusal) => return Err(self.refuse(&mut transaction, refusal).await?),
+        };
+        let certificate = choice
+            .certificate
+            .ok_or_else(|| broken("the SAM approved a decoy"))?;
+        let mut signatures = self
+            .sign(ceremony, session, &certificate, &documents)
+            .await?;
+
+        let all = transaction.request.documents.iter();
+        let declined = all.filter(|asked| documents.iter().all(|signed| signed.id != asked.id));
+        signatures.extend(declined.map(|document| DocSignature::failed(document.id, &rejected())));
+        signatures.sort_by_key(|signature| signature.id);
+        let response = Response {
+            certificate: Some(certificate.der().into()),
+            signatures,
+            ..Response::new(
+                Status::Signed,
+                Some(reference.txn),
+                reference.res_code,
+                Timestamp::now(),
+            )
+        };
+        self.end(&mut transaction, response).await?;
+        Ok(Done {})
+    }
+
+    pub(super) async fn cancel_signing(
+        self: Arc<Self>,
+        request: CancelSigning,
+    ) -> Result<Done, Problem> {
+        let reference = parse_txnref(&request.txnref)?;
+        let _turn = self.transactions.turns.take(&reference.res_code).await;
+        let (mut transaction, _) = self
+            .check_waiting(self.transaction_in_turn(&reference).await?)
+            .await?;
+        let response = transaction.failure(
+            &ErrorCode::Other.because("the signer cancelled"),
+            &rejected(),
+        );
+        self.end(&mut transaction, response).await?;
+        Ok(Done {})
+    }
+
+    /// A decoy goes to the SAM like any other, so that it takes as long to refuse.
+    async fn authenticate(
+        &self,
+        request: ApproveSigning,
+        intent: Intent,
+    ) -> Result<SignerAuthenticated, Refusal> {
+        let ApproveSigning {
+            ceremony,
+            username,
+            proof,
+            ..
+        } = request;
+        let grant = match request.login {
+            Some(login) => Some(
+                self.kyc
+                    .call(ceremony, AuthenticateAccount { username, login })
+                    .await?
+                    .grant,
+            ),
+            None => None,
+        };
+        self.sam
+            .call(
+                ceremony,
+                AuthenticateSigner {
+                    intent,
+                    proof,
+                    grant,
+                },
+            )
+            .await
+    }
+
+    /// Counts the refusals that are the signer's doing. An outage costs no attempt.
+    async fn refuse(
+        &self,
+        transaction: &mut Transaction,
+        refusal: Refusal,
+    ) -> Result<Problem, Refusal> {
+        use Code::{CertificateInvalid, Locked, NotAuthenticated, UnknownKey, WrongPin};
+        let mut problem = match (self.hosting, refusal.code) {
+            (Hosting::Ttp, WrongPin | Locked | UnknownKey | CertificateInvalid) => {
+                wrong_name_or_pin()
+            }
+            (Hosting::Ca, NotAuthenticated | WrongPin | Locked) => refusal.into(),
+            _ => return Ok(refusal.into()),
+        };
+        self.count_failure(transaction).await?;
+        if let Some(end) = &transaction.end {
+            problem = ProblemKind::Ended.because(end.in_words().1);
+        }
+        problem.attempts_left = Some(transaction.attempts_left());
+        Ok(problem)
+    }
+
+    async fn sign(
+        &self,
+        ceremony: CeremonyId,
+        session: SignerAuthenticated,
+        certificate: &Certificate,
+        documents: &[Document],
+    ) -> Result<Vec<DocSignature>, Problem> {
+        let unencodable = |error| broken(format!("cannot encode a signature: {error}"));
+        let (mut drafts, mut to_sign) = (Vec::new(), Vec::new());
+        for document in documents {
+            let draft = match document.signature_type {
+                SignatureType::Raw => None,
+                SignatureType::Pkcs7 => Some(
+                    CmsDraft::new(certificate, &document.hash.0, Timestamp::now())
+                        .map_err(unencodable)?,
+                ),
+            };
+            let attributes = draft
+                .as_ref()
+                .map(CmsDraft::signed_attributes)
+                .transpose()
+                .map_err(unencodable)?;
+            let digest = attributes.as_deref().map_or(document.hash.0, sha256);
+            to_sign.push(ToSign {
+                hash: document.hash,
+                signed_attributes: attributes.map(Blob),
+            });
+            drafts.push((document.id, digest, draft));
+        }
+        let perform = PerformSigning {
+            username: session.username,
+            certificate_id: session.certificate_id,
+            session_token: session.session_token,
+            documents: to_sign,
+        };
+        let mut values = self
+            .sam
+            .call(ceremony, perform)
+            .await?
+            .signatures
+            .into_iter();
+
+        let finish = |(id, digest, draft): (u8, [u8; 32], Option<CmsDraft>)| {
+            // A faulty RSA signature can give away the key, so none leaves unchecked.
+            let verifies = |value: &Blob| {
+                certificate
+                    .public_key()
+                    .verify(HashAlgorithm::Sha256, &digest, value)
+                    .is_ok()
+            };
+            let value = values
+                .next()
+                .filter(verifies)
+                .ok_or_else(|| broken("the SAM's signature does not verify"))?;
+            let signature = match draft {
+                Some(draft) => draft.finish(&value).map_err(unencodable)?,
+                None => value.0,
+            };
+            Ok(DocSignature {
+                id,
+                outcome: Ok(signature),
+            })
+        };
+        drafts.into_iter().map(finish).collect()
+    }
+}
+
+impl End {
+    /// A heading and a sentence for the signer.
+    pub(crate) fn in_words(&self) -> (&'static str, &'static str) {
+        match self.error {
+            0 => ("Signed", "This request has been signed."),
+            113 => (
+                "Time ran out",
+                "This request has expired. Nothing was signed.",
+            ),
+            114 => (
+                "Too many attempts",
+                "This request ended after five failed attempts. Nothing was signed.",
+            ),
+            _ => (
+                "Cancelled",
+                "This request was cancelled. Nothing was signed.",
+            ),
+        }
+    }
+}
+
+pub(crate) fn parse_txnref(text: &str) -> Result<TxnRef, Problem> {
+    text.parse().map_err(|rule| {
+        ProblemKind::BadRequest.because(format!("The application's request is malformed: {rule}."))
+    })
+}
+
+/// When the ASP named a username, no other may be used.
+pub(super) fn check_signer(asked: &Option<SignerId>, username: &Username) -> Result<(), Problem> {
+    match asked {
+        Some(SignerId::Username(asked)) if asked != username => Err(another_signer()),
+        _ => Ok(()),
+    }
+}
+
+fn rejected() -> Fault {
+    ErrorCode::Rejected.because("the signer declined this document")
+}

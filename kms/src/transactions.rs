@@ -1,0 +1,233 @@
+//! Signing transactions. Each is acknowledged only once durable, and ends exactly once (I8).
+
+use std::sync::Arc;
+
+use jiff::{SignedDuration, Timestamp};
+use muhar_esign::redirect::TxnRef;
+use muhar_esign::{DocSignature, ErrorCode, Fault, Response, SignRequest, time};
+use muhar_protocol::api::Refusal;
+use muhar_protocol::{AspId, ResCode, TxnId};
+use muhar_store::{Error, Row, Statement, Store, Turns, sql};
+
+use crate::Kms;
+use crate::outbox::Outbox;
+
+/// Failed authentications that end a transaction with 114.
+const MAX_FAILURES: i64 = 5;
+
+pub(crate) struct Transactions {
+    store: Store,
+    outbox: Arc<Outbox>,
+    /// Whoever may end a transaction holds its turn, so that nothing is signed for an ended one.
+    pub(crate) turns: Turns,
+}
+
+pub(crate) struct Transaction {
+    pub(crate) res_code: ResCode,
+    pub(crate) request: SignRequest,
+    pub(crate) expires: Timestamp,
+    failures: i64,
+    pub(crate) end: Option<End>,
+}
+
+pub(crate) struct End {
+    /// The root's error code, or 0 for a success.
+    pub(crate) error: i64,
+    /// The signed XML, which never changes.
+    pub(crate) response: String,
+}
+
+impl Transaction {
+    fn read(row: &Row) -> Result<Self, Error> {
+        let end = End {
+            error: row.get("error")?,
+            response: row.get("response")?,
+        };
+        Ok(Self {
+            res_code: row.parse("res_code")?,
+            request: row.decode("request", |json: String| serde_json::from_str(&json))?,
+            expires: row.time("expires")?,
+            failures: row.get("failures")?,
+            end: (row.get::<i64>("ended")? != 0).then_some(end),
+        })
+    }
+
+    pub(crate) fn reference(&self) -> TxnRef {
+        TxnRef {
+            txn: self.request.txn.clone(),
+            res_code: self.res_code,
+        }
+    }
+
+    pub(crate) fn attempts_left(&self) -> i64 {
+        MAX_FAILURES - self.failures
+    }
+
+    /// A failure of the whole, with the same code or another on each document.
+    pub(crate) fn failure(&self, whole: &Fault, each: &Fault) -> Response {
+        let (txn, documents) = (
+            Some(self.request.txn.clone()),
+            self.request.documents.iter(),
+        );
+        Response {
+            signatures: documents
+                .map(|document| DocSignature::failed(document.id, each))
+                .collect(),
+            ..Response::failed(whole, txn, self.res_code, Timestamp::now())
+        }
+    }
+}
+
+impl Transactions {
+    pub(crate) fn new(store: Store, outbox: Arc<Outbox>) -> Self {
+        Self {
+            store,
+            outbox,
+            turns: Turns::default(),
+        }
+    }
+
+    /// [`Error::Conflict`] means a duplicate. The day is that of the request's own `ts`, so a replay
+    /// after midnight is still one.
+    pub(crate) async fn begin(
+        &self,
+        res_code: ResCode,
+        request: &SignRequest,
+        xml: &str,
+        now: Timestamp,
+    ) -> Result<(), Error> {
+        let insert = sql(
+            "INSERT INTO transactions VALUES ($1, $2, $3, $4, $5, $6, $7, 0, 0, 0, '')
+            ON CONFLICT DO NOTHING",
+        )
+        .bind(res_code)
+        .bind(&request.asp)
+        .bind(&request.txn)
+        .bind(time::in_ist(request.ts).date().to_string())
+        .bind(serde_json::to_string(request).expect("a request is plain data"))
+        .bind(xml)
+        .bind(now + SignedDuration::from_mins(request.wait_minutes.into()));
+        self.store.commit([insert.guarded()]).await
+    }
+
+    pub(crate) async fn newest(&self, asp: &AspId, txn: &TxnId) -> Result<Option<TxnRef>, Error> {
+        let query = sql(
+            "SELECT res_code FROM transactions WHERE asp = $1 AND txn = $2
+            ORDER BY day DESC LIMIT 1",
+        );
+        let row = self.store.row(query.bind(asp).bind(txn)).await?;
+        let res_code = row.map(|row| row.parse("res_code")).transpose()?;
+        Ok(res_code.map(|res_code| TxnRef {
+            txn: txn.clone(),
+            res_code,
+        }))
+    }
+
+    async fn find(&self, reference: &TxnRef) -> Result<Option<Transaction>, Error> {
+        let query = sql(
+            "SELECT res_code, request, expires, failures, ended, error, response
+            FROM transactions WHERE res_code = $1 AND txn = $2",
+        );
+        let row = self
+            .store
+            .row(query.bind(reference.res_code).bind(&reference.txn))
+            .await?;
+        row.as_ref().map(Transaction::read).transpose()
+    }
+}
+
+impl Kms {
+    /// The transaction as it stands, ended first if its time is up.
+    pub(crate) async fn transaction(
+        &self,
+        reference: &TxnRef,
+    ) -> Result<Option<Transaction>, Refusal> {
+        let _turn = self.transactions.turns.take(&reference.res_code).await;
+        self.transaction_in_turn(reference).await
+    }
+
+    pub(crate) async fn transaction_in_turn(
+        &self,
+        reference: &TxnRef,
+    ) -> Result<Option<Transaction>, Refusal> {
+        let mut found = self.transactions.find(reference).await?;
+        if let Some(overdue) = found
+            .as_mut()
+            .filter(|t| t.end.is_none() && Timestamp::now() >= t.expires)
+        {
+            let fault = ErrorCode::Timeout.because("the signer did not sign within maxWaitPeriod");
+            self.end(overdue, overdue.failure(&fault, &fault)).await?;
+        }
+        Ok(found)
+    }
+
+    pub(crate) async fn expire_overdue(&self) -> Result<(), Refusal> {
+        let overdue = sql(
+            "SELECT res_code, txn FROM transactions WHERE ended = 0 AND expires <= $1
+            ORDER BY expires LIMIT 1000",
+        );
+        for row in self
+            .transactions
+            .store
+            .rows(overdue.bind(Timestamp::now()))
+            .await?
+        {
+            let (txn, res_code) = (row.parse("txn")?, row.parse("res_code")?);
+            self.transaction(&TxnRef { txn, res_code }).await?;
+        }
+        Ok(())
+    }
+
+    /// Counts a failed authentication. The fifth ends the transaction.
+    pub(crate) async fn count_failure(&self, transaction: &mut Transaction) -> Result<(), Refusal> {
+        transaction.failures += 1;
+        if transaction.attempts_left() <= 0 {
+            let fault = ErrorCode::Authentication.because("the signer failed five times");
+            return self
+                .end(transaction, transaction.failure(&fault, &fault))
+                .await;
+        }
+        let count = sql("UPDATE transactions SET failures = failures + 1 WHERE res_code = $1");
+        Ok(self
+            .transactions
+            .store
+            .commit([count.bind(transaction.res_code)])
+            .await?)
+    }
+
+    /// Stores the final answer and its callback in one commit. The guard lets only one answer in.
+    pub(crate) async fn end(
+        &self,
+        transaction: &mut Transaction,
+        response: Response,
+    ) -> Result<(), Refusal> {
+        let asp = self.asps.find(&transaction.request.asp).await?;
+        let end = End {
+            error: response
+                .error
+                .as_ref()
+                .map_or(0, |(code, _)| (*code).into()),
+            response: self
+                .esp
+                .sign(&response, asp.is_none_or(|asp| asp.error_details))
+                .await?,
+        };
+        let update = sql(
+            "UPDATE transactions SET ended = $2, error = $3, response = $4
+            WHERE res_code = $1 AND ended = 0",
+        )
+        .bind(transaction.res_code)
+        .bind(response.ts)
+        .bind(end.error)
+        .bind(end.response.as_str());
+        let url = transaction.request.response_url.as_ref();
+        let callback: Option<Statement> = url.map(|url| Outbox::add(transaction.res_code, url));
+        self.transactions
+            .store
+            .commit([update.guarded()].into_iter().chain(callback))
+            .await?;
+        self.transactions.outbox.wake();
+        transaction.end = Some(end);
+        Ok(())
+    }
+}
