@@ -1,0 +1,150 @@
+//! The four settings files. They are also the examples that an operator starts from.
+
+use std::path::Path;
+
+use anyhow::Result;
+
+use super::folder::State;
+use super::ports::{Ports, address};
+
+pub(super) fn text(service: &str, state: &State) -> Result<String> {
+    let own = match service {
+        "sam" => sam(state),
+        "kyc" => kyc(state),
+        "ca" => ca(state),
+        _ => kms(state),
+    };
+    let module = quoted(&muhar_hsm_sim::find_softhsm()?);
+    let softhsm = quoted(&state.path.join(service).join("softhsm2.conf"));
+    let database = match &state.database {
+        Some(url) => format!("url = {}", toml::Value::from(url.as_str())),
+        None => format!("file = \"{service}/{service}.db\""),
+    };
+    Ok(format!(
+        r#"# Relative paths start at this file's directory.
+{own}
+[token]
+module = {module}
+label = "muhar-{service}"
+pin_file = "{service}/token.pin"
+environment = {{ SOFTHSM2_CONF = {softhsm} }}
+
+[database]
+{database}
+"#
+    ))
+}
+
+/// What to replace in the files when the demo is reopened elsewhere or otherwise. Edits that a
+/// person made to them stay.
+pub(super) fn changes(old: &State, new: &State) -> Vec<(String, String)> {
+    let conf = |state: &State, service| quoted(&state.path.join(service).join("softhsm2.conf"));
+    let tokens = |state: &State| format!("tokendir = {}/", state.path.display());
+    let mut changes = vec![(hosting(old), hosting(new)), (tokens(old), tokens(new))];
+    changes.extend(super::SERVICES.map(|service| (conf(old, service), conf(new, service))));
+    let endings = |mut ports: Ports| ports.all().map(|port| format!("{}\"", address(*port)));
+    // The HTTPS port goes last, since the one asked for may have been another's.
+    changes.extend(endings(old.ports).into_iter().zip(endings(new.ports)).rev());
+    changes.retain(|(old, new)| old != new);
+    changes
+}
+
+fn sam(state: &State) -> String {
+    let (hosting, link) = (hosting(state), link("sam", state));
+    format!(
+        r#"{hosting}
+identity_file = "sam/identity.pem"
+
+[trust]
+kyc_key = "kyc/identity.pem"
+ca_certificate = "ca/issuing.pem"
+
+{link}"#
+    )
+}
+
+fn kyc(state: &State) -> String {
+    format!(
+        "identity_file = \"kyc/identity.pem\"\n\n{}",
+        link("kyc", state)
+    )
+}
+
+fn ca(state: &State) -> String {
+    let (public, link) = (address(state.ports.ca_public), link("ca", state));
+    format!(
+        r#"
+[authority]
+organisation = "Muhar Demo"
+url = "http://{public}"
+root_certificate = "ca/root.pem"
+issuing_certificate = "ca/issuing.pem"
+
+[trust]
+sam_key = "sam/identity.pem"
+kyc_key = "kyc/identity.pem"
+
+{link}"#
+    )
+}
+
+fn kms(state: &State) -> String {
+    let (https, http) = (address(state.ports.https), address(state.ports.http));
+    let peers = ["sam", "kyc", "ca"].map(|service| {
+        let address = address(state.ports.of(service));
+        format!(
+            r#"
+[{service}]
+url = "https://{address}"
+certificate = "{service}/link.pem"
+secret_file = "{service}/link.secret"
+"#
+        )
+    });
+    let (hosting, peers) = (hosting(state), peers.concat());
+    format!(
+        r#"name = "Muhar Demo eSign Service"
+{hosting}
+
+[https]
+listen = "{https}"
+certificate = "kms/tls.pem"
+key = "kms/tls.key"
+
+[http]
+listen = "{http}"
+
+[esp]
+certificate = "kms/esp.pem"
+
+[trust]
+sam_key = "sam/identity.pem"
+kyc_key = "kyc/identity.pem"
+
+[link]
+certificate = "kms/link.pem"
+key = "kms/link.key"
+{peers}"#
+    )
+}
+
+fn link(service: &str, state: &State) -> String {
+    let address = address(state.ports.of(service));
+    format!(
+        r#"[link]
+listen = "{address}"
+certificate = "{service}/link.pem"
+key = "{service}/link.key"
+secret_file = "{service}/link.secret"
+clients = "kms/link.pem"
+"#
+    )
+}
+
+fn hosting(state: &State) -> String {
+    format!("hosting = \"{}\"", state.hosting.as_str())
+}
+
+fn quoted(path: &Path) -> String {
+    toml::Value::from(path.to_string_lossy().as_ref()).to_string()
+}

@@ -1,0 +1,115 @@
+//! The demo's directory, and what it remembers between runs.
+
+use std::fs::{self, File};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+use std::process::Stdio;
+
+use anyhow::{Context, Result, ensure};
+use muhar_kyc::Welcome;
+use muhar_protocol::Hosting;
+use serde::{Deserialize, Serialize};
+use tokio::process::Command;
+
+use super::ports::Ports;
+
+const STATE: &str = "state.json";
+
+pub(super) struct Folder {
+    /// Absolute.
+    pub(super) path: PathBuf,
+    _lock: File,
+}
+
+#[derive(Deserialize, Serialize)]
+pub(crate) struct State {
+    /// Where the directory was when its files were last written.
+    pub(super) path: PathBuf,
+    pub(crate) ports: Ports,
+    pub(crate) hosting: Hosting,
+    pub(super) database: Option<String>,
+    pub(crate) users: Vec<Welcome>,
+}
+
+impl Folder {
+    pub(super) fn lock(path: &Path) -> Result<Self> {
+        let cannot_use = || format!("--dir: cannot use {}", path.display());
+        let mut folders = fs::DirBuilder::new();
+        folders
+            .recursive(true)
+            .mode(0o700)
+            .create(path.join("run"))
+            .with_context(cannot_use)?;
+        let path = path.canonicalize().with_context(cannot_use)?;
+        ensure!(path.to_str().is_some(), "--dir: the path is not UTF-8");
+        let lock = File::create(path.join("run/demo.lock")).with_context(cannot_use)?;
+        ensure!(
+            lock.try_lock().is_ok(),
+            "--dir: a demo is already running in {}",
+            path.display()
+        );
+        let folder = Self { path, _lock: lock };
+        folder.withdraw();
+        Ok(folder)
+    }
+
+    /// `demo.json` says that the demo is ready, so it is there only while that is true.
+    pub(super) fn withdraw(&self) {
+        if self.path.join(STATE).exists() {
+            let _ = fs::remove_file(self.path.join("demo.json"));
+        }
+    }
+
+    pub(super) fn load(&self) -> Result<Option<State>> {
+        let path = self.path.join(STATE);
+        if !path.exists() {
+            return Ok(None);
+        }
+        let state = serde_json::from_str(&muhar_config::read_text(&path)?).ok();
+        state
+            .map(Some)
+            .with_context(|| format!("{} is damaged", path.display()))
+    }
+
+    pub(super) fn save(&self, state: &State) -> Result<()> {
+        muhar_config::replace(&self.path.join(STATE), serde_json::to_vec_pretty(state)?)
+    }
+
+    /// `muhar WORDS --config DIR/SERVICE.toml`, as an operator would type it.
+    pub(super) fn command(&self, service: &str, words: &[&str]) -> Result<Command> {
+        let muhar = std::env::current_exe()?;
+        let mut command = match words {
+            ["sam", rest @ ..] => {
+                let beside = Some(muhar.with_file_name("muhar-sam")).filter(|path| path.is_file());
+                let mut command = Command::new(beside.unwrap_or("muhar-sam".into()));
+                command.args(rest);
+                command
+            }
+            _ => {
+                let mut command = Command::new(muhar);
+                command.args(words);
+                command
+            }
+        };
+        command
+            .arg("--config")
+            .arg(self.path.join(format!("{service}.toml")));
+        command.current_dir(&self.path).stdin(Stdio::null());
+        Ok(command)
+    }
+
+    /// Runs a [`command`](Self::command) to its end, and gives its output.
+    pub(super) async fn run(&self, service: &str, words: &[&str]) -> Result<Vec<u8>> {
+        let output = self.command(service, words)?.output().await;
+        let output =
+            output.context("cannot run muhar-sam; it belongs beside muhar, or on the PATH")?;
+        let complaint = String::from_utf8_lossy(&output.stderr);
+        let complaint = complaint.trim().trim_start_matches("error: ");
+        ensure!(
+            output.status.success(),
+            "`{}` failed: {complaint}",
+            words[..2].join(" ")
+        );
+        Ok(output.stdout)
+    }
+}

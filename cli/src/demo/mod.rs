@@ -1,0 +1,101 @@
+//! `muhar demo`: all four services on loopback, as separate processes, and a sample ASP.
+
+mod configs;
+pub(crate) mod folder;
+mod ports;
+mod setup;
+mod supervisor;
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use clap::Args;
+use muhar_protocol::Hosting;
+use muhar_server::{Listener, Stop};
+use serde_json::json;
+
+use self::folder::{Folder, State};
+use self::ports::address;
+use self::supervisor::Supervisor;
+use crate::sample;
+
+const SERVICES: [&str; 4] = ["sam", "kyc", "ca", "kms"];
+const ASP_ID: &str = "demo-asp";
+
+#[derive(Args)]
+pub(crate) struct Arguments {
+    /// Where the demo keeps its files. One that is already set up is reopened.
+    #[arg(long, default_value = "muhar-demo")]
+    dir: PathBuf,
+    /// The KMS's HTTPS port; 0 picks a free one [default: 8443, or the last one used].
+    #[arg(long, value_name = "N")]
+    port: Option<u16>,
+    /// With "ca" each signature needs a one-time code too; with "ttp", only the PIN [default: ca].
+    #[arg(long, value_name = "ca|ttp")]
+    hosting: Option<Hosting>,
+    /// How many KYC accounts to have.
+    #[arg(long, value_name = "N", default_value_t = 3, value_parser = clap::value_parser!(u16).range(1..=10_000))]
+    users: u16,
+    /// A PostgreSQL database to use in place of SQLite files.
+    #[arg(long, value_name = "URL")]
+    database: Option<String>,
+}
+
+pub(crate) async fn run(arguments: Arguments) -> Result<()> {
+    let stop = Stop::on_signal()?;
+    let folder = Folder::lock(&arguments.dir)?;
+    let (state, _reserved) = setup::prepare(&folder, &arguments).await?;
+
+    let site = sample::Site::open(&folder.path, &state).await?;
+    let listener = Listener::bind(address(state.ports.sample), None).await?;
+    let mut supervisor = Supervisor::new(&folder, stop.clone());
+    let started = tokio::select! {
+        started = supervisor.start(&state.ports) => started.and_then(|()| announce(&folder, &state)),
+        () = stop.wait() => Ok(()),
+    };
+    if started.is_ok() {
+        listener.serve(site.routes(), stop).await;
+    }
+    folder.withdraw();
+    supervisor.stop().await;
+    started
+}
+
+fn announce(folder: &Folder, state: &State) -> Result<()> {
+    let file = |name| folder.path.join(name);
+    let (url, site) = (state.ports.https_url(), state.ports.sample_url());
+    let kms: muhar_kms::Settings = muhar_config::load(&file("kms.toml"))?;
+    let description = json!({
+        "url": url,
+        "tls_ca": file("tls-ca.pem"),
+        "root_ca": file("ca-chain.pem"),
+        "esp_cert": file("kms/esp.pem"),
+        "asp": { "id": ASP_ID, "key": file("asp/key.pem"), "cert": file("asp/cert.pem") },
+        "users": state.users,
+        "trust": kms.fingerprint()?,
+        "sample_site": site,
+    });
+    muhar_config::replace(&file("demo.json"), format!("{description:#}\n"))?;
+
+    let user = state.users.first().context("the demo has no user")?;
+    let lines = [
+        format!("Muhar is running. Open this link, and choose a file to sign:\n\n    {site}\n"),
+        format!("Username         {}", user.username),
+        format!("KYC PIN          {}", user.kyc_pin.as_str()),
+        format!(
+            "One-time codes   {site}/authenticator (TOTP secret {})\n",
+            user.totp_secret.as_str()
+        ),
+        format!(
+            "For an ASP       {url}, with the keys in {}",
+            file("demo.json").display()
+        ),
+        format!(
+            "Logs             {}\n\nCtrl-C stops it.",
+            file("run").display()
+        ),
+    ];
+    // A closed pipe is no reason to stop serving.
+    let _ = std::io::Write::write_all(&mut std::io::stdout(), (lines.join("\n") + "\n").as_bytes());
+    Ok(())
+}

@@ -1,0 +1,84 @@
+//! The demo's ports. They are held all the while, so a restarting service finds its own still free.
+
+use std::net::{Ipv4Addr, SocketAddr};
+
+use anyhow::{Context, Result};
+use serde::{Deserialize, Serialize};
+use tokio::net::TcpSocket;
+
+#[derive(Clone, Copy, Default, Deserialize, Serialize)]
+pub(crate) struct Ports {
+    pub(super) https: u16,
+    pub(super) http: u16,
+    pub(super) sample: u16,
+    pub(super) sam: u16,
+    pub(super) kyc: u16,
+    pub(super) ca: u16,
+    pub(super) ca_public: u16,
+}
+
+impl Ports {
+    /// Keeps each port that is still free, and picks another where it is not or where it is 0.
+    pub(super) fn reserve(mut self, wanted_https: Option<u16>) -> Result<(Self, Vec<TcpSocket>)> {
+        let mut held = Vec::new();
+        for (index, port) in self.all().into_iter().enumerate() {
+            let socket = match wanted_https.filter(|&wanted| index == 0 && wanted != 0) {
+                Some(wanted) => hold(wanted).with_context(|| {
+                    format!("cannot use port {wanted}; choose another with --port, or --port 0")
+                })?,
+                None => hold(*port).or_else(|_| hold(0))?,
+            };
+            *port = socket.local_addr()?.port();
+            held.push(socket);
+        }
+        Ok((self, held))
+    }
+
+    pub(super) fn all(&mut self) -> [&mut u16; 7] {
+        let Self {
+            https,
+            http,
+            sample,
+            sam,
+            kyc,
+            ca,
+            ca_public,
+        } = self;
+        [https, http, sample, sam, kyc, ca, ca_public]
+    }
+
+    pub(super) fn of(&self, service: &str) -> u16 {
+        match service {
+            "sam" => self.sam,
+            "kyc" => self.kyc,
+            "ca" => self.ca,
+            _ => self.https,
+        }
+    }
+
+    pub(crate) fn https_url(&self) -> String {
+        format!("https://localhost:{}", self.https)
+    }
+
+    /// Browsers treat localhost as secure, so a newcomer meets no certificate warning here.
+    pub(crate) fn pages_url(&self) -> String {
+        format!("http://localhost:{}", self.http)
+    }
+
+    pub(crate) fn sample_url(&self) -> String {
+        format!("http://localhost:{}", self.sample)
+    }
+}
+
+pub(super) fn address(port: u16) -> SocketAddr {
+    (Ipv4Addr::LOCALHOST, port).into()
+}
+
+/// Bound and not listening: the kernel gives the port to nobody by chance, and a service that asks
+/// for it with `SO_REUSEADDR` gets it.
+fn hold(port: u16) -> std::io::Result<TcpSocket> {
+    let socket = TcpSocket::new_v4()?;
+    socket.set_reuseaddr(true)?;
+    socket.bind(address(port))?;
+    Ok(socket)
+}

@@ -1,0 +1,180 @@
+//! Runs each service as its own process, and restarts one that dies.
+
+use std::fs::{self, OpenOptions};
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use muhar_server::{STOP_WITH_PARENT, Stop};
+use rustix::process::{Pid, Signal, kill_process};
+use tokio::net::TcpStream;
+use tokio::process::{Child, Command};
+use tokio::sync::watch;
+use tokio::task::JoinSet;
+use tokio::time::{sleep, timeout};
+
+use super::SERVICES;
+use super::folder::Folder;
+use super::ports::{Ports, address};
+
+const START_PATIENCE: Duration = Duration::from_secs(60);
+const STOP_PATIENCE: Duration = Duration::from_secs(8);
+const FIRST_DELAY: Duration = Duration::from_millis(100);
+const LONGEST_DELAY: Duration = Duration::from_secs(3);
+
+pub(super) struct Supervisor<'a> {
+    folder: &'a Folder,
+    stop: Stop,
+    /// Started, and not yet known to listen.
+    starting: Vec<Process>,
+    watchers: JoinSet<()>,
+    ending: watch::Sender<()>,
+}
+
+struct Process {
+    name: &'static str,
+    command: Command,
+    child: Child,
+    /// Without its extension: `pid` or `log`.
+    files: PathBuf,
+}
+
+impl<'a> Supervisor<'a> {
+    pub(super) fn new(folder: &'a Folder, stop: Stop) -> Self {
+        Self {
+            folder,
+            stop,
+            starting: Vec::new(),
+            watchers: JoinSet::new(),
+            ending: watch::Sender::new(()),
+        }
+    }
+
+    /// Returns when all four listen. One that dies before then is an error.
+    pub(super) async fn start(&mut self, ports: &Ports) -> Result<()> {
+        for name in SERVICES {
+            self.starting.push(Process::start(self.folder, name)?);
+        }
+        while let Some(process) = self.starting.last_mut() {
+            process.wait_until_listening(ports.of(process.name)).await?;
+            let (stop, ending) = (self.stop.clone(), self.ending.subscribe());
+            if let Some(process) = self.starting.pop() {
+                self.watchers.spawn(process.watch(stop, ending));
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) async fn stop(mut self) {
+        for process in self.starting {
+            self.watchers.spawn(process.end());
+        }
+        drop(self.ending);
+        self.watchers.join_all().await;
+    }
+}
+
+impl Process {
+    fn start(folder: &Folder, name: &'static str) -> Result<Self> {
+        let files = folder.path.join("run").join(name);
+        let log = OpenOptions::new()
+            .create(true)
+            .append(true)
+            .open(files.with_extension("log"))?;
+        let mut command = folder.command(name, &[name, "serve"])?;
+        // Its own group, so that Ctrl-C reaches only the demo, which then stops it in good order.
+        command.env(STOP_WITH_PARENT, "1").process_group(0);
+        command
+            .stdout(log.try_clone()?)
+            .stderr(log)
+            .kill_on_drop(true);
+        let child = command
+            .spawn()
+            .with_context(|| format!("cannot start the {name} service"))?;
+        let process = Self {
+            name,
+            command,
+            child,
+            files,
+        };
+        process.write_pid()?;
+        Ok(process)
+    }
+
+    fn write_pid(&self) -> Result<()> {
+        let id = self.child.id().context("the process has ended")?;
+        muhar_config::replace(&self.files.with_extension("pid"), format!("{id}\n"))
+    }
+
+    async fn wait_until_listening(&mut self, port: u16) -> Result<()> {
+        let (name, started) = (self.name, Instant::now());
+        while TcpStream::connect(address(port)).await.is_err() {
+            if self.child.try_wait()?.is_some() {
+                let log = fs::read_to_string(self.files.with_extension("log")).unwrap_or_default();
+                let last = log
+                    .lines()
+                    .last()
+                    .unwrap_or_default()
+                    .trim_start_matches("error: ");
+                bail!("the {name} service did not start: {last}");
+            }
+            ensure!(
+                started.elapsed() < START_PATIENCE,
+                "the {name} service does not listen on port {port}"
+            );
+            sleep(Duration::from_millis(20)).await;
+        }
+        Ok(())
+    }
+
+    async fn watch(mut self, stop: Stop, mut ending: watch::Receiver<()>) {
+        tokio::select! {
+            biased;
+            () = stop.wait() => {}
+            _ = ending.changed() => {}
+            () = self.keep_alive() => {}
+        }
+        self.end().await;
+    }
+
+    async fn keep_alive(&mut self) {
+        let mut delay = FIRST_DELAY;
+        loop {
+            let started = Instant::now();
+            let status = self.child.wait().await.map(|status| status.to_string());
+            tracing::warn!(
+                "the {} service ended ({}); restarting it",
+                self.name,
+                status.unwrap_or_default()
+            );
+            // One that dies at once is tried less and less often.
+            delay = match started.elapsed() < 2 * FIRST_DELAY {
+                true => LONGEST_DELAY.min(2 * delay),
+                false => FIRST_DELAY,
+            };
+            sleep(delay).await;
+            let restarted = self.command.spawn().map(|child| self.child = child);
+            if let Err(error) = restarted
+                .map_err(Into::into)
+                .and_then(|()| self.write_pid())
+            {
+                tracing::error!("cannot restart the {} service: {error:#}", self.name);
+            }
+        }
+    }
+
+    /// Each step may find that the process has already gone, which is the aim.
+    async fn end(mut self) {
+        if let Some(id) = self
+            .child
+            .id()
+            .and_then(|id| Pid::from_raw(id.try_into().ok()?))
+        {
+            let _ = kill_process(id, Signal::TERM);
+        }
+        if timeout(STOP_PATIENCE, self.child.wait()).await.is_err() {
+            let _ = self.child.kill().await;
+        }
+        let _ = fs::remove_file(self.files.with_extension("pid"));
+    }
+}

@@ -1,0 +1,82 @@
+//! The demo's sample ASP: choose files, sign them at the ESP, come back, download the signatures.
+
+mod authenticator;
+mod client;
+mod pages;
+mod signing;
+
+use std::collections::VecDeque;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use axum::Router;
+use axum::http::header::CONTENT_TYPE;
+use axum::routing::{get, post};
+use muhar_kyc::UsedCodes;
+use muhar_protocol::{Hosting, Username};
+use tokio::sync::Mutex;
+
+use self::authenticator::Authenticator;
+use self::client::Client;
+use crate::demo::folder::State;
+
+pub(crate) const SAMPLE_ASP: &str = "sample-site";
+
+pub(crate) struct Site {
+    client: Client,
+    authenticator: Authenticator,
+    url: String,
+    pages_url: String,
+    ca_chain: PathBuf,
+    hosting: Hosting,
+    username: Username,
+    kyc_pin: String,
+    /// Newest first.
+    orders: Mutex<VecDeque<signing::Order>>,
+}
+
+impl Site {
+    pub(crate) async fn open(demo: &Path, state: &State) -> Result<Self> {
+        let user = state.users.first().context("the demo has no user")?;
+        let used = UsedCodes::open(&muhar_config::load(&demo.join("kyc.toml"))?).await?;
+        Ok(Self {
+            client: Client::new(demo, &state.ports.https_url())?,
+            authenticator: Authenticator::new(user.username.clone(), &user.totp_secret, used)?,
+            url: state.ports.sample_url(),
+            pages_url: state.ports.pages_url(),
+            ca_chain: demo.join("ca-chain.pem"),
+            hosting: state.hosting,
+            username: user.username.clone(),
+            kyc_pin: user.kyc_pin.to_string(),
+            orders: Mutex::default(),
+        })
+    }
+
+    pub(crate) fn routes(self) -> Router {
+        let style = [
+            muhar_kms::STYLESHEET,
+            include_str!("../../assets/sample.css"),
+        ]
+        .concat();
+        let script = include_str!("../../assets/authenticator.js");
+        Router::new()
+            .route("/", get(pages::home))
+            .route("/authenticator", get(pages::authenticator))
+            .route("/code", get(pages::code))
+            .route("/enrolled", post(pages::enrolled))
+            .route("/sign", post(signing::start))
+            .route("/callback", post(signing::callback))
+            .route("/return", post(signing::come_back))
+            .route("/orders/{txn}", get(signing::result))
+            .route("/orders/{txn}/{id}", get(signing::document))
+            .route("/orders/{txn}/{id}/signature", get(signing::signature))
+            .route("/style.css", get(([(CONTENT_TYPE, "text/css")], style)))
+            .route(
+                "/authenticator.js",
+                get(([(CONTENT_TYPE, "text/javascript")], script)),
+            )
+            .layer(axum::middleware::from_fn(pages::protect))
+            .with_state(Arc::new(self))
+    }
+}

@@ -1,0 +1,112 @@
+//! The commands that set up and run the KMS, the KYC service and the CA.
+
+use std::io::Write;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use clap::{Args, Subcommand};
+use muhar_protocol::Username;
+use serde::Deserialize;
+
+#[derive(Args)]
+pub(crate) struct Service<C: Subcommand> {
+    /// The settings file [default: kms.toml, kyc.toml or ca.toml].
+    #[arg(long, global = true, value_name = "FILE")]
+    config: Option<PathBuf>,
+    #[command(subcommand)]
+    command: Option<C>,
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Kms {
+    /// Serve ASPs and signers until stopped (the default).
+    Serve,
+    /// Make the ESP's key, the database and the link's credentials.
+    Init,
+    /// Print the value that signers give to `muhar signer --trust`.
+    Fingerprint,
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Kyc {
+    /// Answer the KMS until stopped (the default).
+    Serve,
+    /// Make the keys, the database and the link's credentials.
+    Init,
+    /// Open accounts, and print each one's KYC PIN and TOTP secret, once, as a line of JSON.
+    Add {
+        /// A TOML file with an [[account]] table for each person.
+        file: PathBuf,
+    },
+    /// End the pause that follows five failed authentications.
+    Unlock { username: Username },
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Ca {
+    /// Answer the KMS until stopped (the default).
+    Serve,
+    /// Make the root and issuing CAs, the database and the link's credentials.
+    Init,
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Softhsm {
+    /// Make the token that a service's settings describe, with a random PIN.
+    Init {
+        /// The service's settings file.
+        #[arg(long, value_name = "FILE")]
+        config: PathBuf,
+    },
+}
+
+pub(crate) async fn kms(service: Service<Kms>) -> Result<()> {
+    let settings = muhar_kms::Settings::load(&service.config.unwrap_or("kms.toml".into()))?;
+    match service.command.unwrap_or(Kms::Serve) {
+        Kms::Serve => muhar_kms::serve(settings).await,
+        Kms::Init => muhar_kms::init(settings).await,
+        Kms::Fingerprint => Ok(writeln!(std::io::stdout(), "{}", settings.fingerprint()?)?),
+    }
+}
+
+pub(crate) async fn kyc(service: Service<Kyc>) -> Result<()> {
+    let settings = muhar_kyc::Settings::load(&service.config.unwrap_or("kyc.toml".into()))?;
+    match service.command.unwrap_or(Kyc::Serve) {
+        Kyc::Serve => muhar_kyc::serve(settings).await,
+        Kyc::Init => muhar_kyc::init(settings).await,
+        Kyc::Unlock { username } => muhar_kyc::unlock(settings, &username).await,
+        Kyc::Add { file } => {
+            let mut output = std::io::stdout();
+            for welcome in muhar_kyc::add_accounts(settings, &file).await? {
+                serde_json::to_writer(&output, &welcome)
+                    .context("the accounts are open, but cannot be printed")?;
+                writeln!(output)?;
+            }
+            Ok(())
+        }
+    }
+}
+
+pub(crate) async fn ca(service: Service<Ca>) -> Result<()> {
+    let settings = muhar_ca::Settings::load(&service.config.unwrap_or("ca.toml".into()))?;
+    match service.command.unwrap_or(Ca::Serve) {
+        Ca::Serve => muhar_ca::serve(settings).await,
+        Ca::Init => muhar_ca::init(settings).await,
+    }
+}
+
+pub(crate) fn softhsm(Softhsm::Init { config }: Softhsm) -> Result<()> {
+    #[derive(Deserialize)]
+    struct AnyService {
+        token: muhar_hsm::Settings,
+    }
+    let AnyService { token } = muhar_config::load(&config)?;
+    token.enter_environment()?;
+    muhar_hsm_sim::create_token(&token)?;
+    println!(
+        "The token {:?} is ready. Its PIN is in {}.",
+        token.label,
+        token.pin_file.display()
+    );
+    Ok(())
+}

@@ -1,0 +1,145 @@
+//! `muhar signer approve`.
+
+use anyhow::{Context, Result, bail, ensure};
+use clap::Args;
+use muhar_esign::InputHash;
+use muhar_esign::redirect::TxnRef;
+use muhar_kms::api::{
+    ApproveSigning, BeginSigning, CancelSigning, DescribeSigning, SigningDescribed,
+};
+use muhar_protocol::{DocHash, Document, Hosting, Intent, PinProof, Purpose, Service};
+
+use super::session::{self, Session};
+use crate::terminal::{confirm, plain};
+
+#[derive(Args)]
+pub(crate) struct Arguments {
+    #[command(flatten)]
+    session: session::Arguments,
+    /// The ASP's reference: the base64 of txn|resCode.
+    #[arg(long, value_name = "B64")]
+    txnref: TxnRef,
+    /// The numbers of the documents to decline, like 2,3. Declining all cancels.
+    #[arg(long, value_name = "IDS", value_delimiter = ',')]
+    reject: Vec<u8>,
+    /// Sign only if the documents have exactly these SHA-256 hashes. Repeat it for each.
+    #[arg(long, value_name = "HASH")]
+    expect: Vec<DocHash>,
+}
+
+pub(super) async fn run(arguments: Arguments) -> Result<()> {
+    let session = Session::open(arguments.session).await?;
+    let (secrets, username) = (&session.secrets, session.username.clone());
+    let txnref = arguments.txnref.to_string();
+    let asked = session
+        .call(DescribeSigning {
+            txnref: txnref.clone(),
+        })
+        .await?;
+    show(&asked, &arguments.reject);
+    let documents = choose(&asked.documents, &arguments.reject, &arguments.expect)?;
+    if documents.is_empty() {
+        session.call(CancelSigning { txnref }).await?;
+        println!("Cancelled. Nothing was signed.");
+        return Ok(());
+    }
+    if secrets.can_ask() && !confirm("Sign? Your signature binds you.")? {
+        bail!("nothing was signed; the request is still waiting");
+    }
+    let pin = secrets.pin()?;
+    let otp = (asked.hosting == Hosting::Ca)
+        .then(|| secrets.otp())
+        .transpose()?;
+
+    let begun = session
+        .call(BeginSigning {
+            txnref: txnref.clone(),
+            username: username.clone(),
+        })
+        .await?;
+    let ids: Vec<_> = documents.iter().map(|document| document.id).collect();
+    let intent = Intent {
+        username: username.clone(),
+        certificate_id: begun.certificate_id,
+        asp: asked.asp,
+        txn: arguments.txnref.txn,
+        res_code: arguments.txnref.res_code,
+        documents,
+    };
+    let (sam, secret) = (&begun.sam, session.secret.clone());
+    let proof = PinProof::new(&pin, &begun.key_id, &sam.nonce, &intent, secret);
+    let login = otp.map(|otp| {
+        let challenge = begun
+            .kyc
+            .as_ref()
+            .context("the server gave no challenge for the code")?;
+        session.login(Purpose::Sign, None, otp, challenge)
+    });
+    let approve = ApproveSigning {
+        txnref,
+        ceremony: begun.ceremony,
+        username,
+        documents: ids,
+        proof: session.seal(Service::Sam, &proof, &sam.encryption_key, &sam.nonce)?,
+        login: login.transpose()?,
+    };
+    session.call(approve).await?;
+    println!(
+        "Signed {} of {}.",
+        intent.documents.len(),
+        asked.documents.len()
+    );
+    Ok(())
+}
+
+fn show(asked: &SigningDescribed, reject: &[u8]) {
+    eprintln!(
+        "{} ({}) asks you to sign:",
+        plain(&asked.asp_name),
+        asked.asp
+    );
+    for InputHash {
+        id,
+        hash,
+        info,
+        url,
+        ..
+    } in &asked.documents
+    {
+        let verdict = if reject.contains(id) {
+            " (declined)"
+        } else {
+            ""
+        };
+        eprintln!(
+            "  {id}.{verdict} {}\n     {url}\n     SHA-256 {hash}",
+            plain(info)
+        );
+    }
+}
+
+fn choose(asked: &[InputHash], reject: &[u8], expect: &[DocHash]) -> Result<Vec<Document>> {
+    for id in reject {
+        ensure!(
+            asked.iter().any(|document| document.id == *id),
+            "--reject: there is no document {id}"
+        );
+    }
+    for hash in expect {
+        ensure!(
+            asked.iter().any(|document| document.hash == *hash),
+            "--expect: no document has the hash {hash}; nothing was signed"
+        );
+    }
+    let chosen = asked
+        .iter()
+        .filter(|document| !reject.contains(&document.id));
+    let chosen: Vec<_> = chosen.map(InputHash::document).collect();
+    for Document { id, hash, .. } in &chosen {
+        ensure!(
+            expect.is_empty() || expect.contains(hash),
+            "--expect: document {id} has a hash that was not expected; nothing was signed"
+        );
+    }
+    Ok(chosen)
+}

@@ -1,0 +1,123 @@
+//! `muhar signer enrol`.
+
+use anyhow::{Context as _, Result, bail};
+use clap::{Args, ValueEnum};
+use muhar_esign::redirect::{TxnReq, TxnRsp};
+use muhar_kms::api::{
+    AcceptCertificate, BeginEnrolment, CertificateOffered, Context, DeclineCertificate,
+    RequestCertificate, Summary,
+};
+use muhar_pki::{Certificate, KeyAlgorithm};
+use muhar_protocol::{CertificateId, Digest, NewPin, Purpose, Service};
+
+use super::session::{self, Session};
+use crate::terminal::{confirm, plain};
+
+#[derive(Args)]
+pub(crate) struct Arguments {
+    #[command(flatten)]
+    session: session::Arguments,
+    /// The ASP's request: the base64 of txn|redirect URL.
+    #[arg(long, value_name = "B64")]
+    txnreq: TxnReq,
+    /// The kind of key.
+    #[arg(long, default_value = "ecdsa", ignore_case = true)]
+    algorithm: Algorithm,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Algorithm {
+    /// P-256.
+    Ecdsa,
+    /// RSA-2048.
+    Rsa,
+    Rsa3072,
+}
+
+pub(super) async fn run(arguments: Arguments) -> Result<()> {
+    let session = Session::open(arguments.session).await?;
+    let (secrets, username) = (&session.secrets, &session.username);
+    let context = Context::Txnreq(arguments.txnreq.to_string());
+    let algorithm = match arguments.algorithm {
+        Algorithm::Ecdsa => KeyAlgorithm::P256,
+        Algorithm::Rsa => KeyAlgorithm::Rsa2048,
+        Algorithm::Rsa3072 => KeyAlgorithm::Rsa3072,
+    };
+    // A script's weak PIN is refused before its one-time code is spent.
+    let chosen = (!secrets.can_ask())
+        .then(|| secrets.new_pin())
+        .transpose()?;
+    let (kyc_pin, otp) = (secrets.kyc_pin()?, secrets.otp()?);
+
+    let begin = BeginEnrolment {
+        context: context.clone(),
+        username: username.clone(),
+    };
+    let begun = session.call(begin).await?;
+    let request = RequestCertificate {
+        context,
+        ceremony: begun.ceremony,
+        username: username.clone(),
+        login: session.login(Purpose::Enrol, Some(&kyc_pin), otp, &begun.kyc)?,
+        algorithm,
+    };
+    let offer = session.call(request).await?;
+    let certificate_id = CertificateId::of(&offer.certificate);
+    show(&check(&session, &offer)?);
+    if secrets.can_ask() && !confirm("Accept this certificate?")? {
+        session.call(DeclineCertificate { certificate_id }).await?;
+        bail!("the certificate was declined");
+    }
+
+    let new_pin = NewPin {
+        username: username.clone(),
+        secret: session.secret.clone(),
+        certificate_id,
+        pin: chosen.map_or_else(|| secrets.new_pin(), Ok)?,
+    };
+    let pin = session.seal(Service::Sam, &new_pin, &offer.encryption_key, &offer.nonce)?;
+    session
+        .call(AcceptCertificate {
+            certificate_id,
+            pin,
+        })
+        .await?;
+    eprintln!("Enrolled. The txnrsp value for the application:");
+    println!(
+        "{}",
+        TxnRsp {
+            txn: arguments.txnreq.txn,
+            outcome: Ok(username.to_string())
+        }
+    );
+    Ok(())
+}
+
+/// The certificate must be for a key that the SAM made for this account.
+fn check(session: &Session, offer: &CertificateOffered) -> Result<Certificate> {
+    let certificate = Certificate::from_der(&offer.certificate)?;
+    let key = Digest::of(&certificate.public_key().to_der());
+    let attested = offer.attestation.verify(&session.sam_key);
+    let attested = attested
+        .filter(|attested| attested.username == session.username && attested.public_key == key);
+    attested.context("the SAM has not vouched for the offered certificate's key")?;
+    Ok(certificate)
+}
+
+fn show(certificate: &Certificate) {
+    let Summary {
+        name,
+        place,
+        issuer,
+        validity,
+        key,
+        serial,
+    } = Summary::of(certificate);
+    let labels = ["Name", "Place", "Issued by", "Valid", "Key", "Serial"];
+    for (label, value) in labels
+        .into_iter()
+        .zip([name, place, issuer, validity, key, serial])
+    {
+        eprintln!("{label:<11}{}", plain(&value));
+    }
+}

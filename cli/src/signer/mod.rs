@@ -1,0 +1,24 @@
+//! `muhar signer`: what the pages do, through the same endpoints, with no code from the KMS.
+
+mod approve;
+mod enrol;
+mod secrets;
+mod session;
+
+use anyhow::Result;
+use clap::Subcommand;
+
+#[derive(Subcommand)]
+pub(crate) enum Command {
+    /// Get a certificate and set its PIN. Prints the txnrsp value for the ASP.
+    Enrol(enrol::Arguments),
+    /// Sign a waiting transaction's documents.
+    Approve(approve::Arguments),
+}
+
+pub(crate) async fn run(command: Command) -> Result<()> {
+    match command {
+        Command::Enrol(arguments) => enrol::run(arguments).await,
+        Command::Approve(arguments) => approve::run(arguments).await,
+    }
+}

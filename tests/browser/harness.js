@@ -1,0 +1,79 @@
+// A real demo, a real Chromium, and the checks that every page must pass.
+
+import assert from "node:assert/strict";
+import { execFileSync, spawn } from "node:child_process";
+import { once } from "node:events";
+import { existsSync, mkdtempSync, readFileSync, rmSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
+
+import axe from "axe-core";
+import { chromium } from "playwright-core";
+
+const PHONE = { width: 360, height: 740 };
+const DESKTOP = { width: 1100, height: 800 };
+
+export async function startDemo(hosting) {
+  const dir = mkdtempSync(join(tmpdir(), "muhar-browser-"));
+  const muhar = join(process.env.CARGO_TARGET_DIR ?? "target", "debug", "muhar");
+  const options = {
+    stdio: ["ignore", "ignore", "inherit"],
+    env: { ...process.env, MUHAR_STOP_WITH_PARENT: "1" },
+  };
+  const child = spawn(muhar, ["demo", "--dir", dir, "--port", "0", "--hosting", hosting], options);
+  const exited = once(child, "exit");
+  while (!existsSync(join(dir, "demo.json"))) {
+    assert.equal(child.exitCode, null, "the demo did not start");
+    await sleep(50);
+  }
+  const stop = async () => {
+    child.kill();
+    await exited;
+    rmSync(dir, { recursive: true });
+  };
+  return { ...JSON.parse(readFileSync(join(dir, "demo.json"))), dir, stop };
+}
+
+export function startBrowser() {
+  return chromium.launch({
+    executablePath: execFileSync("sh", ["-c", "command -v chromium"], { encoding: "utf8" }).trim(),
+    // Chromium's sandbox does not run as root.
+    chromiumSandbox: process.getuid() !== 0,
+    args: ["--disable-background-networking", "--no-proxy-server"],
+  });
+}
+
+/** A page that keeps what it sent, and any script error or breach of its security policy. */
+export async function openPage(browser, options = {}) {
+  const page = await (await browser.newContext({ viewport: DESKTOP, ...options })).newPage();
+  Object.assign(page, { sent: [], faults: [] });
+  page.on("request", (request) => page.sent.push(`${request.url()} ${request.postData() ?? ""}`));
+  page.on("pageerror", (error) => page.faults.push(error.message));
+  page.on(
+    "console",
+    (message) =>
+      /Content Security Policy|Trusted/.test(message.text()) && page.faults.push(message.text()),
+  );
+  return page;
+}
+
+/** With SCREENSHOTS set to a directory, it also saves the page there at both widths. */
+export async function inspect(page, name) {
+  await page.waitForLoadState();
+  for (const [size, viewport] of Object.entries({ phone: PHONE, desktop: DESKTOP })) {
+    await page.setViewportSize(viewport);
+    const width = await page.evaluate(() => document.documentElement.scrollWidth);
+    assert.ok(width <= viewport.width, `${name} scrolls sideways on a ${size}`);
+    const folder = process.env.SCREENSHOTS;
+    if (folder)
+      await page.screenshot({ path: join(folder, `${name}-${size}.png`), fullPage: true });
+  }
+  assert.deepEqual(page.faults, []);
+  await page.evaluate(axe.source);
+  const { violations } = await page.evaluate(() => globalThis.axe.run({ preload: false }));
+  assert.deepEqual(
+    violations.map(({ id, nodes }) => `${name}: ${id} at ${nodes[0].html}`),
+    [],
+  );
+}

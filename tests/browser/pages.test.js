@@ -1,0 +1,206 @@
+// A person in Chromium, starting from the demo's sample site.
+
+import assert from "node:assert/strict";
+import { execSync } from "node:child_process";
+import { createHash } from "node:crypto";
+import { writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { test } from "node:test";
+
+import { inspect, openPage, startBrowser, startDemo } from "./harness.js";
+
+// The first is typed decomposed and the second composed: they are one PIN.
+const [PIN, SAME_PIN] = ["cafe\u0301 \uff17391", "caf\u00e9 7391"];
+const FILES = [
+  {
+    name: "किराया <b>it's & co.pdf",
+    mimeType: "application/pdf",
+    buffer: Buffer.from("%PDF-1.7 lease"),
+  },
+  { name: "Loan terms.txt", mimeType: "text/plain", buffer: Buffer.from("terms\r\n") },
+];
+
+async function setUp(t, hosting) {
+  const demo = await startDemo(hosting);
+  t.after(demo.stop);
+  const browser = await startBrowser();
+  t.after(() => browser.close());
+  const code = async () =>
+    (await fetch(`${demo.sample_site.replace("localhost", "127.0.0.1")}/code`)).text();
+  const upload = async (page, files = FILES) => {
+    await page.goto(demo.sample_site);
+    await page.getByLabel("One to five files").setInputFiles(files);
+    await press(page, "Sign with eSign");
+    await heading(page, "Review and sign");
+  };
+  const identify = async (page, kycPin = demo.users[0].kyc_pin) => {
+    await page.getByLabel("Username").fill(" Demo1 ");
+    await page.getByLabel("KYC PIN").fill(kycPin);
+    await page.getByLabel("One-time code").fill(await code());
+    await press(page, "Continue");
+  };
+  return { demo, browser, code, upload, identify };
+}
+
+const press = (page, name) => page.getByRole("button", { name, exact: true }).click();
+const heading = (page, name) => page.getByRole("heading", { name }).waitFor();
+const alert = (page, text) => page.getByRole("alert").filter({ hasText: text }).waitFor();
+
+async function choosePin(page, pin, again = pin) {
+  await page.getByLabel("New signing PIN").fill(pin);
+  await page.getByLabel("Repeat the PIN").fill(again);
+  await press(page, "Accept certificate");
+}
+
+test("a newcomer enrols from a waiting request and signs, and openssl verifies it", async (t) => {
+  const { demo, browser, code, upload, identify } = await setUp(t, "ca");
+  const page = await openPage(browser);
+  await page.goto(`${demo.sample_site}/authenticator`);
+  await inspect(page, "authenticator");
+  await page.goto(demo.sample_site);
+  await inspect(page, "sample-site");
+  await upload(page);
+  await inspect(page, "sign");
+  assert.equal(await page.locator("li bdi").first().textContent(), FILES[0].name);
+  const hash = createHash("sha256").update(FILES[0].buffer).digest("hex");
+  assert.equal(await page.locator("li code").first().textContent(), hash);
+
+  await page.getByRole("link", { name: "Enrol a certificate" }).click();
+  await identify(page, "not the PIN");
+  await alert(page, "not accepted");
+  await inspect(page, "enrol");
+  await identify(page);
+  await page.getByText("Demo User 1").waitFor();
+  await choosePin(page, "123456");
+  await alert(page, "run of four");
+  await inspect(page, "accept");
+  await choosePin(page, PIN, "another");
+  await alert(page, "differ");
+  await choosePin(page, PIN);
+
+  // From here, the keyboard alone.
+  await page.getByText("Your certificate is ready").waitFor();
+  const otp = await code();
+  for (const key of ["Tab", "Tab", "Tab", "Space", "Tab", "Tab", "Tab"])
+    await page.keyboard.press(key);
+  await page.keyboard.type(SAME_PIN);
+  await page.keyboard.press("Tab");
+  await page.keyboard.type(otp);
+  await page.keyboard.press("Enter");
+  await heading(page, "Signed by Demo User 1");
+  await page.getByText("You declined this file").waitFor();
+  await inspect(page, "result");
+
+  const downloading = page.waitForEvent("download");
+  await page.getByRole("link", { name: "Download the signature" }).click();
+  await (await downloading).saveAs(join(demo.dir, `${FILES[0].name}.p7s`));
+  const command = await page.locator("pre").textContent();
+  const verify = (content) => {
+    writeFileSync(join(demo.dir, FILES[0].name), content);
+    return execSync(`${command} 2>&1`, { cwd: demo.dir, encoding: "utf8" });
+  };
+  assert.match(verify(FILES[0].buffer), /Verification successful/);
+  assert.throws(() => verify("%PDF-1.7 another lease"));
+
+  const sent = page.sent.join("\n");
+  assert.match(sent, /signing\/approve \{/);
+  for (const secret of [PIN, SAME_PIN, demo.users[0].kyc_pin, `"${otp}"`])
+    assert.ok(!sent.includes(secret));
+});
+
+test("at a trusted third party", async (t) => {
+  const { demo, browser, upload, identify } = await setUp(t, "ttp");
+  const signIn = async (page, username, pin) => {
+    await page.getByLabel("Username").fill(username);
+    await page.getByLabel("Signing PIN").fill(pin);
+    await page.getByLabel("Signing PIN").press("Enter");
+  };
+  const beginEnrolment = async () => {
+    const page = await openPage(browser);
+    await page.goto(demo.sample_site);
+    await press(page, "Only enrol");
+    return page;
+  };
+
+  await t.test("a declined certificate goes back to the ASP as a failure", async () => {
+    const page = await beginEnrolment();
+    await identify(page);
+    await press(page, "Decline");
+    await heading(page, "Not enrolled");
+  });
+
+  await t.test(
+    "an RSA certificate is enrolled at the ASP's request, and signs with the PIN alone",
+    async () => {
+      const page = await beginEnrolment();
+      await page.getByText("Key type").click();
+      await page.getByRole("combobox").selectOption("rsa2048");
+      await identify(page);
+      await page.locator("dd", { hasText: "RSA-2048" }).waitFor();
+      await choosePin(page, PIN);
+      await page.getByText("demo1 has a certificate").waitFor();
+      await inspect(page, "enrolled");
+      await upload(page);
+      assert.equal(await page.getByLabel("One-time code").count(), 0);
+      await signIn(page, "demo1", PIN);
+      await heading(page, "Signed by Demo User 1");
+      assert.equal(await page.getByRole("link", { name: "Download the signature" }).count(), 2);
+    },
+  );
+
+  await t.test(
+    "failures count down alike for any name, and the fifth ends the request",
+    async () => {
+      const page = await openPage(browser);
+      await upload(page, FILES.slice(1));
+      const messages = new Set();
+      for (const [failures, username] of ["demo1", "demo2", "nobody", "demo1"].entries()) {
+        await signIn(page, username, "not the PIN");
+        await page.getByText(`Attempts left: ${4 - failures}`).waitFor();
+        messages.add(await page.getByRole("alert").filter({ hasText: "wrong" }).textContent());
+      }
+      assert.equal(messages.size, 1);
+      await inspect(page, "wrong-pin");
+      await signIn(page, "nobody", "not the PIN");
+      await heading(page, "Too many attempts");
+      await inspect(page, "ended");
+      await press(page, "Return to Sample Site");
+      await page.getByText("answered 114").waitFor();
+    },
+  );
+
+  await t.test("cancelling, or unticking everything, needs no PIN and signs nothing", async () => {
+    const page = await openPage(browser);
+    for (const button of ["Cancel", "Decline all documents"]) {
+      await upload(page, FILES.slice(1));
+      await page.getByRole("checkbox").setChecked(button === "Cancel");
+      await press(page, button);
+      await page.getByText("answered 199").waitFor();
+    }
+  });
+
+  await t.test("with JavaScript off, no form can post a credential", async () => {
+    const page = await openPage(browser, { javaScriptEnabled: false });
+    await upload(page);
+    for (const next of [
+      () => page.getByRole("link", { name: "Enrol a certificate" }).click(),
+      () => {},
+    ]) {
+      assert.match(await page.content(), /needs JavaScript/);
+      assert.equal(
+        await page.locator("input:enabled, input[name], form:not([method=dialog])").count(),
+        0,
+      );
+      assert.ok((await page.locator("input[type=password]").count()) > 0);
+      await next();
+    }
+  });
+
+  await t.test("a link that leads nowhere says so", async () => {
+    const page = await openPage(browser);
+    await upload(page);
+    await page.goto(new URL("/remote/1.0/auth?txnref=<b>", page.url()).href);
+    await page.getByText("txnref must be the base64").waitFor();
+    await inspect(page, "bad-link");
+  });
+});
