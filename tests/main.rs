@@ -1,1 +1,16 @@
+//! End-to-end tests against the real binaries, on SoftHSM. Other people's programs judge the output.
 
+#![allow(clippy::unwrap_used, reason = "all of this crate is test code")]
+
+mod accounts;
+mod bad_requests;
+mod demo;
+mod enrolment;
+mod harness;
+mod invariants;
+mod link;
+mod pages;
+mod registry;
+mod signing;
+mod startup;
+mod store;

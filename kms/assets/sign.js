@@ -52,7 +52,7 @@ function welcomeBack() {
   if (!username) return;
   sessionStorage.removeItem("enrolled");
   find("#username", HTMLInputElement).value ||= username;
-  find("#pin-hint", HTMLElement).textContent =
+  find("#offer", HTMLElement).textContent =
     "Your certificate is ready. Type the PIN that you just chose.";
   const codeHint = form.querySelector("#code-hint");
   if (codeHint)

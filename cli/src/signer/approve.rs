@@ -15,7 +15,7 @@ use crate::terminal::{confirm, plain};
 #[derive(Args)]
 pub(crate) struct Arguments {
     #[command(flatten)]
-    session: session::Arguments,
+    session: session::Connection,
     /// The ASP's reference: the base64 of txn|resCode.
     #[arg(long, value_name = "B64")]
     txnref: TxnRef,

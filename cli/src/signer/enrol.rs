@@ -16,7 +16,7 @@ use crate::terminal::{confirm, plain};
 #[derive(Args)]
 pub(crate) struct Arguments {
     #[command(flatten)]
-    session: session::Arguments,
+    session: session::Connection,
     /// The ASP's request: the base64 of txn|redirect URL.
     #[arg(long, value_name = "B64")]
     txnreq: TxnReq,

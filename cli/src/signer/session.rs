@@ -18,7 +18,7 @@ use crate::http::Endpoint;
 use crate::terminal::plain;
 
 #[derive(Args)]
-pub(super) struct Arguments {
+pub(super) struct Connection {
     /// The KMS, like https://esp.example.
     #[arg(long)]
     url: Url,
@@ -46,7 +46,7 @@ pub(super) struct Session {
 }
 
 impl Session {
-    pub(super) async fn open(arguments: Arguments) -> Result<Self> {
+    pub(super) async fn open(arguments: Connection) -> Result<Self> {
         let secrets = match arguments.secrets_stdin {
             true => Secrets::from_stdin()?,
             false => Secrets::Prompted,

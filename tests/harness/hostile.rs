@@ -1,0 +1,290 @@
+//! Plays the KMS, with its credentials, against the real SAM, KYC service and CA.
+//!
+//! It also plays the honest signer's client, so that a test can keep what the signer sealed and
+//! change what goes around it.
+
+use muhar_link::{Client, ClientIdentity, ClientSettings};
+use muhar_pki::{Certificate, KeyAlgorithm, PublicKey};
+use muhar_protocol::api::*;
+use muhar_protocol::*;
+use serde::Deserialize;
+
+use super::{Demo, PIN, RUNTIME, User};
+
+#[derive(Deserialize)]
+struct Settings {
+    link: ClientIdentity,
+    sam: ClientSettings,
+    kyc: ClientSettings,
+    ca: ClientSettings,
+}
+
+pub(crate) struct Hostile {
+    clients: [(&'static str, Client); 3],
+    sam_key: PublicKey,
+    kyc_key: PublicKey,
+}
+
+/// A signer's authentication at the KYC service.
+pub(crate) struct Login {
+    pub(crate) secret: BindingSecret,
+    pub(crate) grant: Signed<Grant>,
+    pub(crate) kyc_response: Option<String>,
+}
+
+/// An enrolment whose key exists and is not yet certified.
+pub(crate) struct Enrolment {
+    pub(crate) ceremony: CeremonyId,
+    pub(crate) login: Login,
+    pub(crate) key: EnrolmentInitiated,
+    pub(crate) generate: GenerateCertificate,
+}
+
+pub(crate) struct Key {
+    pub(crate) username: Username,
+    pub(crate) key_id: KeyId,
+    pub(crate) certificate_id: CertificateId,
+    pub(crate) certificate: Certificate,
+}
+
+pub(crate) const HASH: DocHash = DocHash([0x5a; 32]);
+
+impl Key {
+    pub(crate) fn intent(&self, signature_type: SignatureType) -> Intent {
+        Intent {
+            username: self.username.clone(),
+            certificate_id: self.certificate_id,
+            asp: "demo-asp".parse().unwrap(),
+            txn: "txn-1".parse().unwrap(),
+            res_code: ResCode([1; 16]),
+            documents: vec![Document {
+                id: 1,
+                hash: HASH,
+                signature_type,
+            }],
+        }
+    }
+
+    pub(crate) fn perform(&self, session_token: SessionToken) -> PerformSigning {
+        PerformSigning {
+            username: self.username.clone(),
+            certificate_id: self.certificate_id,
+            session_token,
+            documents: vec![ToSign {
+                hash: HASH,
+                signed_attributes: None,
+            }],
+        }
+    }
+}
+
+impl Hostile {
+    pub(crate) fn new(demo: &Demo) -> Self {
+        Self::with_settings(demo, "kms.toml")
+    }
+
+    pub(crate) fn with_settings(demo: &Demo, file: &str) -> Self {
+        let Settings { link, sam, kyc, ca } = muhar_config::load(&demo.path(file)).unwrap();
+        let client = |(name, to)| (name, Client::new(name, &link, &to).unwrap());
+        Self {
+            clients: [("sam", sam), ("kyc", kyc), ("ca", ca)].map(client),
+            sam_key: PublicKey::read(&demo.path("sam/identity.pem")).unwrap(),
+            kyc_key: PublicKey::read(&demo.path("kyc/identity.pem")).unwrap(),
+        }
+    }
+
+    pub(crate) fn call<O: Operation>(
+        &self,
+        ceremony: CeremonyId,
+        request: O,
+    ) -> Result<O::Reply, Code> {
+        let (_, client) = self
+            .clients
+            .iter()
+            .find(|(name, _)| O::PATH[1..].starts_with(name))
+            .unwrap();
+        RUNTIME
+            .block_on(client.call(ceremony, request))
+            .map_err(|refusal| refusal.code)
+    }
+
+    /// Why the call was refused, or `None` if it was not.
+    pub(crate) fn refusal<O: Operation>(&self, ceremony: CeremonyId, request: O) -> Option<Code> {
+        self.call(ceremony, request).err()
+    }
+
+    pub(crate) fn try_login(
+        &self,
+        username: &Username,
+        purpose: Purpose,
+        pin: &str,
+        otp: &str,
+    ) -> Result<Login, Code> {
+        let (ceremony, secret, username) = (
+            CeremonyId::random(),
+            BindingSecret::random(),
+            username.clone(),
+        );
+        let challenge = self.call(
+            ceremony,
+            InitiateAuthentication {
+                username: username.clone(),
+            },
+        )?;
+        let (pin, otp) = (pin.parse().ok(), otp.parse().unwrap());
+        let login = KycLogin::new(
+            username.clone(),
+            purpose,
+            secret.clone(),
+            pin.as_ref(),
+            otp,
+            &challenge.nonce,
+        );
+        let key = challenge.encryption_key.verify(&self.kyc_key).unwrap();
+        let login = Envelope::seal(&login, &key, &challenge.nonce).unwrap();
+        let AccountAuthenticated {
+            grant,
+            kyc_response,
+            ..
+        } = self.call(ceremony, AuthenticateAccount { username, login })?;
+        Ok(Login {
+            secret,
+            grant,
+            kyc_response,
+        })
+    }
+
+    pub(crate) fn login(&self, user: &User, purpose: Purpose) -> Login {
+        self.try_login(&user.username, purpose, &user.kyc_pin, &user.code())
+            .unwrap()
+    }
+
+    pub(crate) fn initiate(
+        &self,
+        ceremony: CeremonyId,
+        user: &User,
+        grant: &Signed<Grant>,
+    ) -> Result<EnrolmentInitiated, Code> {
+        let (username, grant) = (user.username.clone(), grant.clone());
+        self.call(
+            ceremony,
+            InitiateEnrolment {
+                username,
+                grant,
+                algorithm: KeyAlgorithm::P256,
+            },
+        )
+    }
+
+    pub(crate) fn begin_enrolment(&self, user: &User) -> Enrolment {
+        let (ceremony, login) = (CeremonyId::random(), self.login(user, Purpose::Enrol));
+        let key = self.initiate(ceremony, user, &login.grant).unwrap();
+        let generate = GenerateCertificate {
+            username: user.username.clone(),
+            kyc_response: login.kyc_response.clone().unwrap(),
+            csr: key.csr.clone(),
+            attestation: key.attestation.clone(),
+        };
+        Enrolment {
+            ceremony,
+            login,
+            key,
+            generate,
+        }
+    }
+
+    pub(crate) fn certify(&self, enrolment: &Enrolment) -> Blob {
+        self.call(enrolment.ceremony, enrolment.generate.clone())
+            .unwrap()
+            .certificate
+    }
+
+    pub(crate) fn acceptance(
+        &self,
+        enrolment: &Enrolment,
+        certificate: &Blob,
+        secret: &BindingSecret,
+        pin: &str,
+    ) -> EnrolCertificate {
+        let (username, key) = (enrolment.generate.username.clone(), &enrolment.key);
+        let chosen = NewPin {
+            username: username.clone(),
+            secret: secret.clone(),
+            certificate_id: CertificateId::of(certificate),
+            pin: pin.parse().unwrap(),
+        };
+        let pin = Envelope::seal(
+            &chosen,
+            &key.encryption_key.verify(&self.sam_key).unwrap(),
+            &key.nonce,
+        );
+        EnrolCertificate {
+            username,
+            key_id: key.key_id,
+            certificate: certificate.clone(),
+            pin: pin.unwrap(),
+        }
+    }
+
+    pub(crate) fn enrol(&self, user: &User) -> Key {
+        let enrolment = self.begin_enrolment(user);
+        let certificate = self.certify(&enrolment);
+        let acceptance = self.acceptance(&enrolment, &certificate, &enrolment.login.secret, PIN);
+        let enrolled = self.call(enrolment.ceremony, acceptance).unwrap();
+        self.call(
+            enrolment.ceremony,
+            ConfirmCertificate {
+                receipt: enrolled.receipt,
+            },
+        )
+        .unwrap();
+        Key {
+            username: user.username.clone(),
+            key_id: enrolment.key.key_id,
+            certificate_id: enrolled.certificate_id,
+            certificate: Certificate::from_der(&certificate).unwrap(),
+        }
+    }
+
+    /// Fetches a nonce, and has the signer approve the intent with it.
+    pub(crate) fn approval(
+        &self,
+        key: &Key,
+        intent: Intent,
+        pin: &str,
+        login: Option<&Login>,
+    ) -> (CeremonyId, AuthenticateSigner) {
+        let (ceremony, username) = (CeremonyId::random(), intent.username.clone());
+        let initiate = InitiateSigning {
+            username,
+            certificate_id: intent.certificate_id,
+        };
+        let Challenge {
+            nonce,
+            encryption_key,
+            ..
+        } = self.call(ceremony, initiate).unwrap();
+        let secret = login.map_or_else(BindingSecret::random, |login| login.secret.clone());
+        let proof = PinProof::new(&pin.parse().unwrap(), &key.key_id, &nonce, &intent, secret);
+        let proof = Envelope::seal(
+            &proof,
+            &encryption_key.verify(&self.sam_key).unwrap(),
+            &nonce,
+        )
+        .unwrap();
+        (
+            ceremony,
+            AuthenticateSigner {
+                intent,
+                proof,
+                grant: login.map(|login| login.grant.clone()),
+            },
+        )
+    }
+
+    /// For a raw signature of [`HASH`], at a trusted third party.
+    pub(crate) fn authenticate(&self, key: &Key, pin: &str) -> Result<SessionToken, Code> {
+        let (ceremony, request) = self.approval(key, key.intent(SignatureType::Raw), pin, None);
+        Ok(self.call(ceremony, request)?.session_token)
+    }
+}

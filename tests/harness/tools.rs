@@ -1,0 +1,134 @@
+//! Runs programs. A missing one fails the test.
+
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+pub(crate) struct Ran {
+    pub(crate) succeeded: bool,
+    pub(crate) stdout: Vec<u8>,
+    pub(crate) stderr: String,
+}
+
+impl Ran {
+    #[track_caller]
+    pub(crate) fn bytes(self) -> Vec<u8> {
+        assert!(
+            self.succeeded,
+            "{}\n{}",
+            String::from_utf8_lossy(&self.stdout),
+            self.stderr
+        );
+        self.stdout
+    }
+
+    #[track_caller]
+    pub(crate) fn ok(self) -> String {
+        String::from_utf8(self.bytes()).unwrap()
+    }
+
+    #[track_caller]
+    pub(crate) fn fails_with(self, part: &str) -> String {
+        assert!(!self.succeeded, "it succeeded:\n{}", self.stderr);
+        super::assert_holds(&self.stderr, part);
+        self.stderr
+    }
+}
+
+/// `muhar` and `muhar-sam` are the ones that Cargo has just built.
+pub(crate) fn program(name: &str) -> PathBuf {
+    if !name.starts_with("muhar") {
+        return name.into();
+    }
+    let built = std::env::current_exe()
+        .unwrap()
+        .ancestors()
+        .nth(2)
+        .unwrap()
+        .join(name);
+    assert!(
+        built.is_file(),
+        "run `cargo test --workspace`, which builds {name}"
+    );
+    built
+}
+
+/// The line is split at spaces, with no quoting.
+pub(crate) fn command(folder: &Path, line: &str) -> Command {
+    let mut words = line.split_whitespace();
+    let mut command = Command::new(program(words.next().unwrap()));
+    command
+        .args(words)
+        .current_dir(folder)
+        .env("MUHAR_STOP_WITH_PARENT", "1");
+    command
+}
+
+#[track_caller]
+pub(crate) fn run(command: &mut Command, input: &[u8]) -> Ran {
+    command
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped());
+    let mut child = command
+        .spawn()
+        .unwrap_or_else(|error| panic!("{command:?}: {error}"));
+    // A program that fails early does not read its input.
+    let _ = child.stdin.take().unwrap().write_all(input);
+    let output = child.wait_with_output().unwrap();
+    Ran {
+        succeeded: output.status.success(),
+        stdout: output.stdout,
+        stderr: String::from_utf8_lossy(&output.stderr).into(),
+    }
+}
+
+/// A child that does not outlive its test.
+pub(crate) struct Background(pub(crate) std::process::Child);
+
+impl Background {
+    pub(crate) fn start(command: &mut Command) -> Self {
+        Self(
+            command
+                .stdin(Stdio::null())
+                .stdout(Stdio::null())
+                .spawn()
+                .unwrap(),
+        )
+    }
+
+    /// Sends SIGTERM, and says whether the exit was clean.
+    pub(crate) fn stop(&mut self) -> bool {
+        if self.0.try_wait().unwrap().is_none() {
+            signal(self.0.id(), rustix::process::Signal::TERM);
+        }
+        self.0.wait().unwrap().success()
+    }
+}
+
+impl Drop for Background {
+    fn drop(&mut self) {
+        self.stop();
+    }
+}
+
+pub(crate) fn signal(id: u32, signal: rustix::process::Signal) {
+    let id = rustix::process::Pid::from_raw(id.try_into().unwrap()).unwrap();
+    rustix::process::kill_process(id, signal).unwrap();
+}
+
+pub(crate) fn holds_bytes(haystack: &[u8], needle: &[u8]) -> bool {
+    haystack
+        .windows(needle.len())
+        .any(|window| window == needle)
+}
+
+/// Every file under a directory, end to end.
+pub(crate) fn all_bytes(path: &Path) -> Vec<u8> {
+    match std::fs::read_dir(path) {
+        Ok(entries) => entries
+            .flat_map(|entry| all_bytes(&entry.unwrap().path()))
+            .collect(),
+        Err(_) => std::fs::read(path).unwrap(),
+    }
+}

@@ -1,0 +1,180 @@
+//! What an operator sees when a setting is wrong.
+
+use crate::harness::asp::LEASE;
+use crate::harness::{Asp, Demo, PIN, assert_holds};
+
+fn command(service: &str) -> String {
+    format!("muhar{}{service}", if service == "sam" { "-" } else { " " })
+}
+
+#[test]
+fn wrong_setting_is_named_with_its_cause() {
+    let demo = Demo::ttp();
+    demo.write("wrong.pin", "not the PIN\r\n");
+    let module = demo.setting("sam", "token", "module");
+    let refuses = |service: &str, old: &str, new: &str, setting: &str, cause: &str| {
+        let file = demo.variant(&format!("{service}.toml"), old, new);
+        assert_holds(
+            &demo
+                .run(&format!("{} --config {file}", command(service)))
+                .fails_with(setting),
+            cause,
+        );
+    };
+    for service in ["sam", "kyc", "ca", "kms"] {
+        let own = |file: &str| format!("{service}/{file}");
+        refuses(
+            service,
+            &module,
+            "/no/such/module.so",
+            "token.module",
+            "no file /no/such/module.so",
+        );
+        refuses(
+            service,
+            &module,
+            "wrong.pin",
+            "token.module",
+            "not a PKCS#11 module",
+        );
+        refuses(
+            service,
+            &format!("\"muhar-{service}\""),
+            "\"typo\"",
+            "token.label",
+            &format!("has [\"muhar-{service}\"]"),
+        );
+        refuses(
+            service,
+            &own("token.pin"),
+            "wrong.pin",
+            "token.pin_file",
+            "is wrong",
+        );
+        refuses(
+            service,
+            &own("token.pin"),
+            "absent.pin",
+            "token.pin_file",
+            "No such file",
+        );
+        refuses(
+            service,
+            &own("link.pem"),
+            "wrong.pin",
+            "link.certificate",
+            "wrong.pin",
+        );
+        refuses(
+            service,
+            &own("link.key"),
+            "asp/key.pem",
+            "link.key",
+            "is not the key of",
+        );
+        refuses(
+            service,
+            &own(&format!("{service}.db")),
+            "absent.db",
+            "database.file",
+            "no such file",
+        );
+        refuses(
+            service,
+            "[database]",
+            "[database]\nfiel = 1",
+            "key `fiel`",
+            "unknown field",
+        );
+        refuses(service, "[database]", "[database]", ".listen", "in use");
+    }
+    assert!(!demo.path("absent.db").exists());
+    refuses(
+        "sam",
+        "sam/sam.db",
+        "ca/ca.db",
+        "database.file",
+        "belongs to the ca service",
+    );
+    refuses(
+        "sam",
+        "ca/issuing.pem",
+        "asp/cert.pem",
+        "trust.ca_certificate",
+        "not a CA's",
+    );
+    refuses(
+        "sam",
+        "kyc/identity.pem",
+        "asp/key.pem",
+        "trust.kyc_key",
+        "asp/key.pem",
+    );
+    refuses(
+        "ca",
+        "ca/issuing.pem",
+        "ca/root.pem",
+        "authority.issuing_certificate",
+        "not for the token's key",
+    );
+    refuses(
+        "kms",
+        "kms/esp.pem",
+        "asp/cert.pem",
+        "esp.certificate",
+        "not for the ESP's key",
+    );
+    refuses(
+        "kms",
+        "kms/tls.pem",
+        "absent.pem",
+        "https.certificate",
+        "No such file",
+    );
+    refuses(
+        "kms",
+        &demo.setting("kms", "http", "listen"),
+        "192.0.2.1:80",
+        "http.listen",
+        "loopback",
+    );
+}
+
+#[test]
+fn init_never_overwrites() {
+    let demo = Demo::ttp();
+    demo.enrol(&demo.users[0], "");
+    for service in ["sam", "kyc", "ca", "kms"] {
+        demo.run(&format!("muhar softhsm init --config {service}.toml"))
+            .fails_with("never overwrites");
+        demo.run(&format!("{} init", command(service)))
+            .fails_with("never overwrites");
+        demo.crash(service);
+    }
+    demo.approve(&demo.users[0], &Asp::new(&demo).begin(&[LEASE]), "", PIN)
+        .ok();
+}
+
+#[test]
+fn esp_key_can_be_a_file_that_openssl_made() {
+    let demo = Demo::ttp();
+    demo.run("openssl req -verify -noout -in kms/esp.pem.csr")
+        .ok();
+    let settings = demo.read("kms.toml");
+    demo.edit(
+        "kms.toml",
+        &settings[settings.find("[token]").unwrap()..settings.find("[database]").unwrap()],
+        "",
+    );
+    demo.edit("kms.toml", "[esp]", "[esp]\nkey = \"esp.key\"");
+    for key in ["rsa:3072", "ec -pkeyopt ec_paramgen_curve:P-256"] {
+        demo.run(&format!(
+            "openssl req -x509 -newkey {key} -noenc -subj /CN=ESP -keyout esp.key -out kms/esp.pem"
+        ))
+        .ok();
+        demo.crash("kms");
+        Asp::new(&demo)
+            .post("sign", "")
+            .assert_refused(101, "post the XML");
+    }
+}

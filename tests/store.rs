@@ -1,0 +1,137 @@
+//! The store's promises, each on SQLite and on PostgreSQL.
+
+use muhar_store::{Error, Schema, Settings, Store, sql};
+use tempfile::TempDir;
+
+use crate::harness::postgres::Postgres;
+use crate::harness::{RUNTIME, assert_holds};
+
+const CREATE: &[&str] =
+    &["CREATE TABLE items (name TEXT PRIMARY KEY, count BIGINT NOT NULL, data BYTEA NOT NULL)"];
+const FIRST: Schema = Schema {
+    service: "test",
+    migrations: &[CREATE],
+};
+const SECOND: Schema = Schema {
+    service: "test",
+    migrations: &[CREATE, &["UPDATE items SET count = count + 1"]],
+};
+const BROKEN: Schema = Schema {
+    service: "test",
+    migrations: &[CREATE, &["DELETE FROM items", "NONSENSE"]],
+};
+
+fn on_both(test: impl AsyncFn(&Settings)) {
+    let (folder, postgres) = (TempDir::new().unwrap(), Postgres::start());
+    for setting in [
+        "file = 'test.db'".into(),
+        format!("url = '{}'", postgres.url()),
+    ] {
+        let path = folder.path().join("database.toml");
+        std::fs::write(&path, setting).unwrap();
+        RUNTIME.block_on(test(&muhar_config::load(&path).unwrap()));
+    }
+}
+
+fn insert(name: impl ToString, count: i64) -> muhar_store::Statement {
+    let insert = sql("INSERT INTO items VALUES ($1, $2, $3) ON CONFLICT DO NOTHING");
+    insert
+        .bind(name.to_string())
+        .bind(count)
+        .bind(&[0, 255, b'1'][..])
+        .guarded()
+}
+
+async fn total(store: &Store) -> i64 {
+    let rows = store.rows(sql("SELECT count FROM items")).await.unwrap();
+    rows.iter()
+        .map(|row| row.get::<i64>("count").unwrap())
+        .sum()
+}
+
+async fn refusal(opening: impl Future<Output = anyhow::Result<Store>>) -> String {
+    format!("{:#}", opening.await.err().unwrap())
+}
+
+#[test]
+fn values_come_back_as_they_went_in() {
+    on_both(async |settings| {
+        let store = Store::create(settings, &FIRST).await.unwrap();
+        for name in ["007", "मुहर'); DROP TABLE items; -- $1", ""] {
+            store.commit([insert(name, i64::MIN)]).await.unwrap();
+            let row = store
+                .row(sql("SELECT * FROM items WHERE name = $1").bind(name))
+                .await
+                .unwrap()
+                .unwrap();
+            assert_eq!(row.get::<String>("name").unwrap(), name);
+            assert_eq!(row.get::<i64>("count").unwrap(), i64::MIN);
+            assert_eq!(row.get::<Vec<u8>>("data").unwrap(), [0, 255, b'1']);
+        }
+    });
+}
+
+#[test]
+fn each_commit_of_a_group_is_whole_or_absent_by_itself() {
+    on_both(async |settings| {
+        let store = Store::create(settings, &FIRST).await.unwrap();
+        let mut commits = tokio::task::JoinSet::new();
+        for number in 0..300 {
+            let last = match number % 3 {
+                0 => insert(format!("second {number}"), 1),
+                1 => insert("contested", 1000),
+                _ => sql("INSERT INTO absent VALUES (1)"),
+            };
+            let store = store.clone();
+            commits.spawn(async move { store.commit([insert(number, 1), last]).await });
+        }
+        let outcomes = commits.join_all().await;
+        assert_eq!(
+            outcomes.iter().filter(|outcome| outcome.is_ok()).count(),
+            101
+        );
+        assert_eq!(
+            outcomes
+                .iter()
+                .filter(|outcome| matches!(outcome, Err(Error::Conflict)))
+                .count(),
+            99
+        );
+        assert_eq!(total(&store).await, 200 + 1001);
+    });
+}
+
+#[test]
+fn nothing_is_created_implicitly_or_twice() {
+    on_both(async |settings| {
+        assert_holds(&refusal(Store::open(settings, &FIRST)).await, "`init`");
+        Store::create(settings, &FIRST).await.unwrap();
+        assert_holds(
+            &refusal(Store::create(settings, &FIRST)).await,
+            "already in use",
+        );
+    });
+}
+
+#[test]
+fn migration_runs_once_or_not_at_all_and_a_newer_database_is_refused() {
+    on_both(async |settings| {
+        let store = Store::create(settings, &FIRST).await.unwrap();
+        store.commit([insert("kept", 1)]).await.unwrap();
+        assert_holds(
+            &refusal(Store::open(settings, &BROKEN)).await,
+            "cannot migrate",
+        );
+        assert_eq!(total(&store).await, 1);
+        for _ in 0..2 {
+            assert_eq!(
+                total(&Store::open(settings, &SECOND).await.unwrap()).await,
+                2
+            );
+        }
+        assert_holds(
+            &refusal(Store::open(settings, &FIRST)).await,
+            "has version 2",
+        );
+    });
+}
