@@ -6,6 +6,7 @@ mod accounts;
 mod bad_requests;
 mod demo;
 mod enrolment;
+mod guide;
 mod harness;
 mod invariants;
 mod link;
