@@ -1,7 +1,7 @@
 //! Enrolment: the certificate that comes of it, and what is left when it is not finished.
 
 use muhar_pki::Certificate;
-use muhar_protocol::api::{Code, ConfirmCertificate, WithdrawCertificate};
+use muhar_protocol::api::{ConfirmCertificate, WithdrawCertificate};
 use serde_json::json;
 
 use crate::harness::asp::{LEASE, base64, hash};
@@ -98,24 +98,23 @@ fn abandoned_or_declined_enrolment_leaves_no_key_and_no_valid_certificate() {
     kms.call(declined.ceremony, WithdrawCertificate { certificate_id })
         .unwrap();
     let statuses = || demo.sql("ca", "SELECT status FROM certificates ORDER BY account");
-    assert_eq!(statuses(), "pending\nrevoked");
+    assert_eq!(statuses(), "pending\nheld");
 
     demo.sql(
         "ca",
         "UPDATE certificates SET accept_by = accept_by - 16 * 60",
     );
     eventually("the CA's sweep", || {
-        (statuses() == "revoked\nrevoked").then_some(())
+        (statuses() == "held\nheld").then_some(())
     });
     assert_eq!(demo.sql("sam", "SELECT count(*) FROM keys"), "0");
 
-    // A late acceptance does not bring the certificate back.
+    // The hold was the KMS's doing, so it gives way to the signer's acceptance.
     let acceptance = kms.acceptance(&abandoned, &certificate, &abandoned.login.secret, PIN);
     let receipt = kms.call(abandoned.ceremony, acceptance).unwrap().receipt;
-    assert_eq!(
-        kms.refusal(abandoned.ceremony, ConfirmCertificate { receipt }),
-        Some(Code::CertificateInvalid)
-    );
+    kms.call(abandoned.ceremony, ConfirmCertificate { receipt })
+        .unwrap();
+    assert_eq!(statuses(), "valid\nheld");
 }
 
 #[test]
@@ -141,8 +140,7 @@ fn acceptance_that_the_ca_missed_is_settled_later() {
     );
     demo.enrol(user, "");
     let txn = asp.begin(&[LEASE]);
-    demo.approve(user, &txn, "", PIN)
-        .fails_with("no usable certificate");
+    demo.approve(user, &txn, "", PIN).fails_with("try again");
 
     demo.sql("ca", "DROP TRIGGER down");
     demo.sql("kms", "UPDATE certificates SET settle_at = 0");

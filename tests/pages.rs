@@ -2,8 +2,8 @@
 
 use serde_json::{Value, json};
 
-use crate::harness::asp::{LEASE, base64, url_encoded};
-use crate::harness::{Asp, Demo, assert_holds};
+use crate::harness::asp::{LEASE, base64, url_encoded, with};
+use crate::harness::{Asp, Demo, Txn, assert_holds};
 
 const FORM: &str = "application/x-www-form-urlencoded";
 
@@ -95,7 +95,12 @@ fn nothing_shows_whether_an_account_exists() {
     let asp = Asp::new(&demo);
     demo.enrol(&demo.users[0], "");
     let txn = asp.begin(&[LEASE]);
-    let begin = |username: &str| {
+    let named = asp.begin_with(&with(
+        &asp.template(&[LEASE]),
+        "signerid",
+        "0000099999@Mobile.esp",
+    ));
+    let begin = |txn: &Txn, username: &str| {
         let body = json!({ "txnref": txn.txnref, "username": username }).to_string();
         let (status, _, body) =
             asp.fetch(asp.request("/signer/1/signing/begin", "application/json", body));
@@ -107,7 +112,10 @@ fn nothing_shows_whether_an_account_exists() {
     };
     // With a certificate, with an account alone, and with neither.
     let names = ["demo1", "demo2", "demo9"];
-    let (first, again) = (names.map(begin), names.map(begin));
+    let (first, again) = (
+        names.map(|name| begin(&txn, name)),
+        names.map(|name| begin(&named, name)),
+    );
     assert_eq!(first, again);
     assert!(
         first

@@ -162,8 +162,8 @@ fn named_signer_cannot_be_replaced() {
     for (attribute, signer, refusal) in [
         ("signerid", "DEMO1", "another signer"),
         ("username", "demo1@username.esp", "another signer"),
-        ("signerid", "0000000001@Mobile.esp", "no usable certificate"),
-        ("signerid", "demop0001a@PAN.esp", "no usable certificate"),
+        ("signerid", "0000000001@Mobile.esp", "another signer"),
+        ("signerid", "demop0001a@PAN.esp", "another signer"),
     ] {
         let template = asp
             .template(&[LEASE])
@@ -194,6 +194,19 @@ fn signing_algorithm_picks_among_certificates_and_never_refuses() {
         ["RSA", "ECDSA", "", "DSA"].map(signs_with_rsa),
         [true, false, true, true]
     );
+
+    // Once the ECDSA key is known to be locked, the preference no longer leads to it.
+    let ecdsa = || {
+        asp.begin_with(
+            &asp.template(&[LEASE])
+                .replace(" aspId", " signingAlgorithm=\"ECDSA\" aspId"),
+        )
+    };
+    for _ in 0..6 {
+        demo.approve(user, &ecdsa(), "", WRONG_PIN)
+            .fails_with("wrong");
+    }
+    assert!(signs_with_rsa("ECDSA"));
 }
 
 #[test]
@@ -230,6 +243,13 @@ fn expect_and_trust_stop_the_signer_before_any_secret_is_sent() {
     .fails_with("no document has");
     demo.approve(user, &txn, &format!("--trust {other}"), PIN)
         .fails_with(fingerprint.trim());
+    demo.approve(
+        user,
+        &asp.begin(&[FIVE[0], ("One.", "raw")]),
+        &format!("--expect {one}"),
+        PIN,
+    )
+    .fails_with("document 2");
     assert_eq!(demo.audit("sam", "pin_checked").len(), 0);
     demo.approve(
         user,

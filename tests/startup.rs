@@ -156,6 +156,16 @@ fn init_never_overwrites() {
 }
 
 #[test]
+fn commands_exit_cleanly_while_their_session_threads_end() {
+    let demo = Demo::ttp();
+    demo.edit("kyc.toml", "[token]", "[token]\nsessions = 32");
+    for _ in 0..40 {
+        let output = super::harness::tools::command(demo.folder.path(), "muhar kyc init").output();
+        assert_eq!(output.unwrap().status.code(), Some(1));
+    }
+}
+
+#[test]
 fn esp_key_can_be_a_file_that_openssl_made() {
     let demo = Demo::ttp();
     demo.run("openssl req -verify -noout -in kms/esp.pem.csr")

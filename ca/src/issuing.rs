@@ -145,7 +145,7 @@ impl Ca {
         call: Call,
         request: WithdrawCertificate,
     ) -> Result<Done, Refusal> {
-        let entry = call.entry(Event::CertificateRevoked);
+        let entry = call.entry(Event::CertificateHeld);
         self.register
             .withdraw(request.certificate_id, entry)
             .await?;

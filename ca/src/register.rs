@@ -1,7 +1,8 @@
 //! Every certificate that the CA has issued, and its status.
 //!
 //! A certificate is `pending` until a SAM says that its signer accepted it, and then `valid`. One
-//! that is declined or abandoned becomes `revoked`.
+//! that is declined or abandoned is `held`: revoked, until a SAM says otherwise. The KMS can cause
+//! that by its silence, so it must not be final (I3).
 
 use jiff::Timestamp;
 use muhar_audit::{Entry, Event, Log, TABLES};
@@ -55,8 +56,8 @@ impl Register {
 
     /// Whether the certificate is now valid.
     pub(crate) async fn confirm(&self, id: CertificateId, entry: Entry) -> Result<bool, Error> {
-        let update =
-            sql("UPDATE certificates SET status = 'valid' WHERE id = $1 AND status = 'pending'");
+        let update = sql("UPDATE certificates SET status = 'valid'
+            WHERE id = $1 AND status IN ('pending', 'held')");
         match self.log.commit([update.bind(id).guarded()], [entry]).await {
             Err(Error::Conflict) => {
                 let valid = sql("SELECT id FROM certificates WHERE id = $1 AND status = 'valid'");
@@ -66,32 +67,32 @@ impl Register {
         }
     }
 
-    /// Revokes the certificate if it is still pending.
+    /// Holds the certificate if it is still pending.
     pub(crate) async fn withdraw(&self, id: CertificateId, entry: Entry) -> Result<(), Error> {
         match self
             .store
             .row(sql("SELECT * FROM certificates WHERE id = $1").bind(id))
             .await?
         {
-            Some(row) => self.revoke_pending(&row, entry.reason("declined")).await,
+            Some(row) => self.hold(&row, entry.reason("declined")).await,
             None => Ok(()),
         }
     }
 
-    pub(crate) async fn revoke_abandoned(&self, now: Timestamp) -> Result<(), Error> {
+    pub(crate) async fn hold_abandoned(&self, now: Timestamp) -> Result<(), Error> {
         let overdue = sql(
             "SELECT * FROM certificates WHERE status = 'pending' AND accept_by < $1 LIMIT 1000",
         );
         for row in self.store.rows(overdue.bind(now)).await? {
-            let entry = Entry::new(Event::CertificateRevoked, "ca", now);
-            self.revoke_pending(&row, entry.reason("abandoned")).await?;
+            let entry = Entry::new(Event::CertificateHeld, "ca", now);
+            self.hold(&row, entry.reason("abandoned")).await?;
         }
         Ok(())
     }
 
-    async fn revoke_pending(&self, row: &Row, entry: Entry) -> Result<(), Error> {
+    async fn hold(&self, row: &Row, entry: Entry) -> Result<(), Error> {
         let id: CertificateId = row.parse("id")?;
-        let update = sql("UPDATE certificates SET status = 'revoked', revoked_at = $2
+        let update = sql("UPDATE certificates SET status = 'held', revoked_at = $2
             WHERE id = $1 AND status = 'pending'");
         let update = update.bind(id).bind(entry.time).guarded();
         let entry = entry

@@ -116,8 +116,8 @@ pub async fn serve(settings: Settings) -> Result<()> {
         .route(Ca::generate)
         .route(Ca::confirm)
         .route(Ca::withdraw);
-    let sweep = muhar_server::repeat("revoking abandoned certificates", SWEEP_INTERVAL, || {
-        ca.register.revoke_abandoned(Timestamp::now())
+    let sweep = muhar_server::repeat("holding abandoned certificates", SWEEP_INTERVAL, || {
+        ca.register.hold_abandoned(Timestamp::now())
     });
     tokio::select! {
         served = routes.serve(stop.clone()) => served?,

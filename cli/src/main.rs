@@ -8,8 +8,6 @@ mod services;
 mod signer;
 mod terminal;
 
-use std::process::ExitCode;
-
 use clap::Parser;
 
 /// Muhar: remote signing for India's eSign Remote API.
@@ -34,7 +32,7 @@ enum Command {
     Softhsm(services::Softhsm),
 }
 
-fn main() -> ExitCode {
+fn main() {
     let command = Command::parse();
     muhar_server::run(async {
         match command {

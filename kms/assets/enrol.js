@@ -81,17 +81,22 @@ async function acceptCertificate() {
   try {
     await call("enrolment/accept", { certificate_id: id, pin });
   } catch (error) {
-    if (!(error instanceof Problem) || error.details.kind !== "expired") throw error;
+    const isOver = error instanceof Problem && error.details.kind === "expired";
+    // The SAM may have taken this PIN although its answer was lost, so a second try must repeat it.
+    first.readOnly = again.readOnly = !isOver;
+    if (!isOver) throw error;
     turnTo(identify);
     showError(identify, error.message);
     return;
   }
+  if (field === "txnref") sessionStorage.setItem("enrolled", offered.username);
   await leave(id);
 }
 
 async function declineCertificate() {
-  await call("enrolment/decline", { certificate_id: toHex(offered.certificateId) });
-  await leave("");
+  const id = toHex(offered.certificateId);
+  await call("enrolment/decline", { certificate_id: id });
+  await leave(id);
 }
 
 /** @param {HTMLFormElement} step */
@@ -105,10 +110,10 @@ function turnTo(step) {
 
 /**
  * Goes back to the waiting transaction, or on to the ASP.
- * @param {string} certificate The accepted certificate's id, if there is one.
+ * @param {string} certificate The offered certificate's id, if any. The KMS knows its fate.
  */
 function leave(certificate) {
   if (field === "txnreq") return goTo("/signer/enrolled", { txnreq: value, certificate });
-  if (certificate) sessionStorage.setItem("enrolled", offered.username);
+
   return goTo("/remote/1.0/auth", { txnref: value });
 }

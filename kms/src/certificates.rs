@@ -1,13 +1,12 @@
 //! The KMS's index of certificates, from which it picks the one to sign under.
-//!
-//! A row is `offered` while the signer looks at it, `accepted` once the SAM has its PIN, and
-//! `active` once the CA knows that too. Only an active one signs.
 
 use jiff::{SignedDuration, Timestamp};
-use muhar_esign::{KycData, SignRequest, SignerId};
+use muhar_esign::{KycData, SignerId};
 use muhar_pki::Certificate;
 use muhar_protocol::{CeremonyId, CertificateId, Digest, KeyId, Username, mac_fields};
 use muhar_store::{Error, Row, Store, Turns, sql};
+
+use crate::transactions::Transaction;
 
 /// How often an unsettled row is looked at.
 const SETTLE_INTERVAL: SignedDuration = SignedDuration::from_secs(15);
@@ -29,14 +28,59 @@ pub(crate) struct Entry {
     /// The hash of the `txnreq` or `txnref` under which it was enrolled.
     pub(crate) context: Digest,
     pub(crate) created: Timestamp,
-    pub(crate) is_accepted: bool,
+    pub(crate) status: Status,
+    mobile: Digest,
+    pan: Digest,
+}
+
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(crate) enum Status {
+    /// The signer is looking at it.
+    Offered,
+    /// The SAM has its PIN.
+    Accepted,
+    /// The CA knows that too.
+    Active,
+    /// The SAM has said that its key is locked.
+    Locked,
+}
+
+impl Status {
+    const NAMES: [(Self, &str); 4] = [
+        (Self::Offered, "offered"),
+        (Self::Accepted, "accepted"),
+        (Self::Active, "active"),
+        (Self::Locked, "locked"),
+    ];
+
+    fn name(self) -> &'static str {
+        Self::NAMES[self as usize].1
+    }
+
+    fn named(name: String) -> Result<Self, ()> {
+        Self::NAMES
+            .iter()
+            .find(|known| known.1 == name)
+            .map(|known| known.0)
+            .ok_or(())
+    }
+}
+
+/// A certificate that has just been issued.
+pub(crate) struct Offer<'a> {
+    pub(crate) account: &'a Username,
+    pub(crate) key_id: KeyId,
+    pub(crate) certificate: &'a Certificate,
+    pub(crate) ceremony: CeremonyId,
+    pub(crate) context: Digest,
+    pub(crate) holder: &'a KycData,
 }
 
 /// The certificate to sign under, or a decoy that looks like one from outside.
 pub(crate) struct Choice {
     pub(crate) id: CertificateId,
     pub(crate) key_id: KeyId,
-    pub(crate) certificate: Option<Certificate>,
+    pub(crate) entry: Option<Entry>,
 }
 
 impl Certificates {
@@ -60,20 +104,21 @@ impl Certificates {
     }
 
     /// Of the KYC data only two keyed hashes are kept, to match a `signerid` against.
-    pub(crate) async fn offer(&self, entry: &Entry, holder: &KycData) -> Result<(), Error> {
+    pub(crate) async fn offer(&self, offer: Offer<'_>) -> Result<(), Error> {
+        let now = Timestamp::now();
         let insert = sql(
             "INSERT INTO certificates VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, 'offered', $10)",
         )
-        .bind(entry.id)
-        .bind(&entry.account)
-        .bind(entry.key_id)
-        .bind(entry.certificate.der())
-        .bind(self.keyed("mobile", &holder.mobile))
-        .bind(self.keyed("pan", &holder.pan))
-        .bind(entry.ceremony)
-        .bind(entry.context)
-        .bind(entry.created.as_millisecond())
-        .bind(entry.created + SETTLE_INTERVAL);
+        .bind(CertificateId::of(offer.certificate.der()))
+        .bind(offer.account)
+        .bind(offer.key_id)
+        .bind(offer.certificate.der())
+        .bind(self.keyed("mobile", &offer.holder.mobile))
+        .bind(self.keyed("pan", &offer.holder.pan))
+        .bind(offer.ceremony)
+        .bind(offer.context)
+        .bind(now.as_millisecond())
+        .bind(now + SETTLE_INTERVAL);
         self.store.commit([insert]).await
     }
 
@@ -85,45 +130,53 @@ impl Certificates {
         row.as_ref().map(Entry::read).transpose()
     }
 
-    /// The newest current certificate that the request allows, of the algorithm it prefers if any.
+    /// The current certificate that was enrolled for this transaction; or else the newest unlocked
+    /// one of the algorithm it prefers; or else the newest.
+    ///
+    /// A `signerid` plays no part. If it did, two requests could be compared to find an account.
     pub(crate) async fn choose(
         &self,
         account: &Username,
-        request: &SignRequest,
+        transaction: &Transaction,
     ) -> Result<Choice, Error> {
         let query = sql(
-            "SELECT * FROM certificates WHERE account = $1 AND status = 'active'
+            "SELECT * FROM certificates WHERE account = $1 AND status <> 'offered'
             ORDER BY created_ms DESC LIMIT $2",
         );
-        let mut candidates = Vec::new();
-        for row in self
+        let rows = self
             .store
             .rows(query.bind(account).bind(MAX_CANDIDATES))
-            .await?
-        {
-            let is_signers = match &request.signer {
-                Some(SignerId::Mobile(mobile)) => {
-                    self.keyed("mobile", mobile) == row.parse("mobile")?
-                }
-                Some(SignerId::Pan(pan)) => self.keyed("pan", pan) == row.parse("pan")?,
-                Some(SignerId::Username(username)) => username == account,
-                None => true,
-            };
-            let entry = Entry::read(&row)?;
-            if is_signers && entry.certificate.is_valid_at(Timestamp::now()) {
-                candidates.push(entry);
-            }
-        }
-        let is_unwanted =
-            |entry: &Entry| request.prefers_rsa == Some(!entry.certificate.public_key().is_rsa());
-        Ok(match candidates.into_iter().min_by_key(is_unwanted) {
+            .await?;
+        let mut candidates = rows
+            .iter()
+            .map(Entry::read)
+            .collect::<Result<Vec<_>, _>>()?;
+        candidates.retain(|entry| entry.certificate.is_valid_at(Timestamp::now()));
+        let context = Digest::of(transaction.reference().to_string().as_bytes());
+        let rank = |entry: &Entry| {
+            let is_preferred =
+                transaction.request.prefers_rsa == Some(entry.certificate.public_key().is_rsa());
+            (
+                entry.context != context,
+                !is_preferred || entry.status == Status::Locked,
+            )
+        };
+        Ok(match candidates.into_iter().min_by_key(rank) {
             Some(entry) => Choice {
                 id: entry.id,
                 key_id: entry.key_id,
-                certificate: Some(entry.certificate),
+                entry: Some(entry),
             },
             None => self.decoy(account),
         })
+    }
+
+    pub(crate) fn belongs_to(&self, entry: &Entry, signer: &SignerId) -> bool {
+        match signer {
+            SignerId::Username(username) => *username == entry.account,
+            SignerId::Mobile(mobile) => self.keyed("mobile", mobile) == entry.mobile,
+            SignerId::Pan(pan) => self.keyed("pan", pan) == entry.pan,
+        }
     }
 
     /// The same for a name every time, as a real certificate's identifiers would be.
@@ -132,14 +185,14 @@ impl Certificates {
         Choice {
             id: CertificateId(self.keyed("decoy certificate", account.as_str()).0),
             key_id: KeyId(std::array::from_fn(|index| key[index])),
-            certificate: None,
+            entry: None,
         }
     }
 
     pub(crate) async fn unsettled(&self, now: Timestamp) -> Result<Vec<CertificateId>, Error> {
         let query = sql(
-            "SELECT id FROM certificates WHERE status <> 'active' AND settle_at <= $1
-            ORDER BY settle_at LIMIT 100",
+            "SELECT id FROM certificates
+            WHERE status IN ('offered', 'accepted') AND settle_at <= $1 ORDER BY settle_at LIMIT 100",
         );
         self.store
             .rows(query.bind(now))
@@ -156,15 +209,11 @@ impl Certificates {
             .await
     }
 
-    pub(crate) async fn mark_accepted(&self, id: CertificateId) -> Result<(), Error> {
-        let update =
-            sql("UPDATE certificates SET status = 'accepted' WHERE id = $1 AND status = 'offered'");
-        self.store.commit([update.bind(id)]).await
-    }
-
-    pub(crate) async fn activate(&self, id: CertificateId) -> Result<(), Error> {
-        let update = sql("UPDATE certificates SET status = 'active' WHERE id = $1");
-        self.store.commit([update.bind(id)]).await
+    pub(crate) async fn mark(&self, id: CertificateId, status: Status) -> Result<(), Error> {
+        let update = sql("UPDATE certificates SET status = $2 WHERE id = $1");
+        self.store
+            .commit([update.bind(id).bind(status.name())])
+            .await
     }
 
     pub(crate) async fn remove(&self, id: CertificateId) -> Result<(), Error> {
@@ -191,7 +240,9 @@ impl Entry {
             ceremony: row.parse("ceremony")?,
             context: row.parse("context")?,
             created: row.decode("created_ms", Timestamp::from_millisecond)?,
-            is_accepted: row.get::<String>("status")? != "offered",
+            status: row.decode("status", Status::named)?,
+            mobile: row.parse("mobile")?,
+            pan: row.parse("pan")?,
         })
     }
 }

@@ -12,7 +12,8 @@ pub(crate) const SCHEMA: Schema = Schema {
             mobile TEXT NOT NULL, pan TEXT NOT NULL, ceremony TEXT NOT NULL, context TEXT NOT NULL,
             created_ms BIGINT NOT NULL, status TEXT NOT NULL, settle_at BIGINT NOT NULL)",
         "CREATE INDEX certificates_by_account ON certificates (account)",
-        "CREATE INDEX certificates_to_settle ON certificates (settle_at) WHERE status <> 'active'",
+        "CREATE INDEX certificates_to_settle ON certificates (settle_at)
+            WHERE status IN ('offered', 'accepted')",
         "CREATE TABLE transactions (
             res_code TEXT PRIMARY KEY, asp TEXT NOT NULL, txn TEXT NOT NULL, day TEXT NOT NULL,
             request TEXT NOT NULL, request_xml TEXT NOT NULL, expires BIGINT NOT NULL,

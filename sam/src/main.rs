@@ -9,7 +9,6 @@ mod setup;
 mod token;
 
 use std::path::PathBuf;
-use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
@@ -32,7 +31,7 @@ enum Command {
     Init,
 }
 
-fn main() -> ExitCode {
+fn main() {
     let arguments = Arguments::parse();
     muhar_server::run(async {
         let settings = setup::Settings::load(&arguments.config)?;

@@ -17,7 +17,7 @@ use serde::Deserialize;
 use crate::core::{Core, Trust};
 use crate::ledger::{Ledger, SCHEMA};
 use crate::service::Sam;
-use crate::token::{IDENTITY, KEYS, TRANSPORT};
+use crate::token::{IDENTITY, KEYS, TRANSPORT, try_wrapping};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -81,6 +81,10 @@ pub(crate) async fn serve(settings: Settings) -> Result<()> {
     let trust = settings.trust()?;
     let token = Token::open(&settings.token)?;
     token.run(|device| device.ensure_present(&KEYS)).await?;
+    token
+        .run(try_wrapping)
+        .await
+        .context("token.module: cannot wrap and unwrap a key with CKM_AES_KEY_WRAP_PAD")?;
     let transport = token
         .run(|device| device.transport_key(TRANSPORT, Service::Sam))
         .await?;

@@ -20,6 +20,14 @@ pub(crate) const KEYS: [(KeyName, KeyKind); 4] = [
     (IDENTITY, KeyKind::Signing(KeyAlgorithm::P256)),
 ];
 
+/// So that a device that lacks the mechanism fails at start-up, and not at each enrolment.
+pub(crate) fn try_wrapping(device: &Device) -> Result<(), muhar_hsm::Error> {
+    let (_, wrapped) = device.generate_wrapped(WRAPPING, KeyAlgorithm::P256)?;
+    device
+        .unwrap(WRAPPING, KeyAlgorithm::P256, &wrapped)
+        .map(drop)
+}
+
 impl Hsm for Device {
     fn generate(&self, algorithm: KeyAlgorithm) -> Result<(PublicKey, Vec<u8>), Refusal> {
         Ok(self.generate_wrapped(WRAPPING, algorithm)?)

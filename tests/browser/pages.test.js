@@ -137,7 +137,13 @@ test("at a trusted third party", async (t) => {
       await page.getByRole("combobox").selectOption("rsa2048");
       await identify(page);
       await page.locator("dd", { hasText: "RSA-2048" }).waitFor();
+      // The answer to the first acceptance is lost, and the second try succeeds.
+      await page.route("**/accept", (route) => route.fetch().then(() => route.abort()), {
+        times: 1,
+      });
       await choosePin(page, PIN);
+      await alert(page, "cannot be reached");
+      await press(page, "Accept certificate");
       await page.getByText("demo1 has a certificate").waitFor();
       await inspect(page, "enrolled");
       await upload(page);

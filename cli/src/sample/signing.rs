@@ -27,6 +27,7 @@ const MAX_ORDERS: usize = 10;
 #[derive(Clone)]
 pub(super) struct Order {
     txn: TxnId,
+    res_code: ResCode,
     files: Vec<(String, Bytes)>,
     /// The ESP's final answer, verified.
     response: Option<Arc<Response>>,
@@ -72,6 +73,7 @@ pub(super) async fn start(State(site): State<Arc<Site>>, request: Request) -> Pa
     let mut orders = site.orders.lock().await;
     orders.push_front(Order {
         txn: txn.clone(),
+        res_code,
         files,
         response: None,
     });
@@ -183,11 +185,12 @@ impl Site {
         order.context("This site remembers only its last ten requests, and none after a restart")
     }
 
+    /// By `resCode`: a stranger can get a signed refusal that bears any `txn`.
     async fn remember(&self, response: Response) -> Arc<Response> {
         let (response, mut orders) = (Arc::new(response), self.orders.lock().await);
         let order = orders
             .iter_mut()
-            .find(|order| Some(&order.txn) == response.txn.as_ref());
+            .find(|order| order.res_code == response.res_code);
         if let Some(order) = order.filter(|_| response.status != Status::Pending) {
             order.response = Some(response.clone());
         }

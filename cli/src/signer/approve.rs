@@ -101,9 +101,9 @@ fn show(asked: &SigningDescribed, reject: &[u8]) {
     for InputHash {
         id,
         hash,
+        signature_type,
         info,
         url,
-        ..
     } in &asked.documents
     {
         let verdict = if reject.contains(id) {
@@ -112,7 +112,7 @@ fn show(asked: &SigningDescribed, reject: &[u8]) {
             ""
         };
         eprintln!(
-            "  {id}.{verdict} {}\n     {url}\n     SHA-256 {hash}",
+            "  {id}.{verdict} {}\n     {url}\n     SHA-256 {hash}, signature type {signature_type}",
             plain(info)
         );
     }
@@ -135,11 +135,12 @@ fn choose(asked: &[InputHash], reject: &[u8], expect: &[DocHash]) -> Result<Vec<
         .iter()
         .filter(|document| !reject.contains(&document.id));
     let chosen: Vec<_> = chosen.map(InputHash::document).collect();
-    for Document { id, hash, .. } in &chosen {
-        ensure!(
-            expect.is_empty() || expect.contains(hash),
-            "--expect: document {id} has a hash that was not expected; nothing was signed"
-        );
+    let mut unused = expect.to_vec();
+    for Document { id, hash, .. } in chosen.iter().filter(|_| !expect.is_empty()) {
+        let position = unused.iter().position(|expected| expected == hash);
+        unused.swap_remove(position.with_context(|| {
+            format!("--expect: document {id} was not expected; nothing was signed")
+        })?);
     }
     Ok(chosen)
 }

@@ -16,6 +16,7 @@ use muhar_protocol::Hosting;
 use muhar_server::read_body;
 
 use self::views::{EnrolPage, OutcomePage, SignPage, WayBack};
+use crate::certificates::Status;
 use crate::signer::api::{Context, Problem, ProblemKind};
 use crate::signer::enrolment::parse_txnreq;
 use crate::signer::signing::parse_txnref;
@@ -80,7 +81,8 @@ async fn enrolled(kms: Arc<Kms>, form: Form) -> Result<Response, Problem> {
         Some(id) => kms.certificates.find(id).await?,
         None => None,
     };
-    let entry = entry.filter(|entry| entry.is_accepted && entry.context == occasion.digest());
+    let entry =
+        entry.filter(|entry| entry.status != Status::Offered && entry.context == occasion.digest());
     let (title, message) = match entry {
         Some(_) => (
             "Your certificate is ready",

@@ -11,7 +11,7 @@ use muhar_protocol::api::{
     GenerateCertificate, InitiateAuthentication, InitiateEnrolment, Refusal, RepeatReceipt,
     WithdrawCertificate,
 };
-use muhar_protocol::{Blob, CeremonyId, CertificateId, Digest};
+use muhar_protocol::{Blob, CeremonyId, Digest};
 
 use super::api::{
     AcceptCertificate, BeginEnrolment, CertificateOffered, Context, DeclineCertificate,
@@ -19,7 +19,7 @@ use super::api::{
 };
 use super::problem::broken;
 use super::signing::check_signer;
-use crate::certificates::Entry;
+use crate::certificates::{Entry, Offer, Status};
 use crate::{Asp, Kms};
 
 /// A minute more than the SAM keeps an enrolment open.
@@ -142,21 +142,20 @@ impl Kms {
         };
         let der = self.ca.call(ceremony, generate).await?.certificate;
 
-        let entry = Entry {
-            id: CertificateId::of(&der),
-            account,
+        let certificate = Certificate::from_der(&der)
+            .map_err(|error| broken(format!("the CA's certificate: {error}")))?;
+        let offer = Offer {
+            account: &account,
             key_id: key.key_id,
-            certificate: Certificate::from_der(&der)
-                .map_err(|error| broken(format!("the CA's certificate: {error}")))?,
+            certificate: &certificate,
             ceremony,
             context: occasion.digest(),
-            created: Timestamp::now(),
-            is_accepted: false,
+            holder: &holder,
         };
-        self.certificates.offer(&entry, &holder).await?;
+        self.certificates.offer(offer).await?;
         Ok(CertificateOffered {
             certificate: der,
-            summary: Summary::of(&entry.certificate),
+            summary: Summary::of(&certificate),
             attestation: key.attestation,
             nonce: key.nonce,
             encryption_key: key.encryption_key,
@@ -181,12 +180,16 @@ impl Kms {
             certificate: Blob(entry.certificate.der().into()),
             pin: request.pin,
         };
-        let enrolled = self.sam.call(entry.ceremony, enrol).await?;
-        match self.confirm(&entry, enrolled).await {
-            Ok(true) => {}
-            Ok(false) => return Err(expired().into()),
-            // The PIN is set, so the signer's part is over. Settling will tell the CA.
-            Err(_) => self.certificates.mark_accepted(entry.id).await?,
+        let enrolled = match self.sam.call(entry.ceremony, enrol).await {
+            // It may be a second try, after the answer to the first was lost.
+            Err(refusal) if refusal.code == Code::Expired => {
+                self.receipt(&entry).await?.ok_or(refusal)?
+            }
+            other => other?,
+        };
+        // The PIN is set, so the signer's part is over. If the CA is down, settling will tell it.
+        if self.confirm(&entry, enrolled).await.is_err() && entry.status == Status::Offered {
+            self.certificates.mark(entry.id, Status::Accepted).await?;
         }
         Ok(Done {})
     }
@@ -197,8 +200,8 @@ impl Kms {
     ) -> Result<Done, Problem> {
         let _turn = self.certificates.turns.take(&request.certificate_id).await;
         let entry = self.certificates.find(request.certificate_id).await?;
-        if let Some(entry) = entry.filter(|entry| !entry.is_accepted) {
-            self.withdraw(&entry).await?;
+        if let Some(entry) = entry {
+            self.settle(&entry, true).await?;
         }
         Ok(Done {})
     }
@@ -210,39 +213,54 @@ impl Kms {
         for id in self.certificates.unsettled(now).await? {
             let _turn = self.certificates.turns.take(&id).await;
             self.certificates.postpone(id).await?;
-            let Some(entry) = self.certificates.find(id).await? else {
-                continue;
-            };
-            let ask = RepeatReceipt {
-                username: entry.account.clone(),
-                certificate_id: id,
-            };
-            match self.sam.call(entry.ceremony, ask).await {
-                Ok(enrolled) => self.confirm(&entry, enrolled).await.map(drop)?,
-                Err(refusal) if refusal.code != Code::UnknownKey => return Err(refusal),
-                Err(_) if now > entry.created + ABANDONED_AFTER => self.withdraw(&entry).await?,
-                Err(_) => {}
+            if let Some(entry) = self.certificates.find(id).await? {
+                self.settle(&entry, now > entry.created + ABANDONED_AFTER)
+                    .await?;
             }
         }
         Ok(())
     }
 
-    /// Whether the certificate is now active. If the CA has already revoked it, it is dropped.
-    async fn confirm(&self, entry: &Entry, enrolled: CertificateEnrolled) -> Result<bool, Refusal> {
+    /// Tells the CA what the SAM knows. One that the SAM lacks is withdrawn if `give_up` is set.
+    pub(super) async fn settle(&self, entry: &Entry, give_up: bool) -> Result<(), Refusal> {
+        if matches!(entry.status, Status::Active | Status::Locked) {
+            return Ok(());
+        }
+        match self.receipt(entry).await? {
+            Some(enrolled) => self.confirm(entry, enrolled).await,
+            None if give_up => self.withdraw(entry).await,
+            None => Ok(()),
+        }
+    }
+
+    async fn receipt(&self, entry: &Entry) -> Result<Option<CertificateEnrolled>, Refusal> {
+        let ask = RepeatReceipt {
+            username: entry.account.clone(),
+            certificate_id: entry.id,
+        };
+        match self.sam.call(entry.ceremony, ask).await {
+            Err(refusal) if refusal.code == Code::UnknownKey => Ok(None),
+            other => other.map(Some),
+        }
+    }
+
+    /// A certificate that the CA has revoked for good is dropped.
+    async fn confirm(&self, entry: &Entry, enrolled: CertificateEnrolled) -> Result<(), Refusal> {
         let confirm = ConfirmCertificate {
             receipt: enrolled.receipt,
         };
         match self.ca.call(entry.ceremony, confirm).await {
-            Ok(_) => Ok(self.certificates.activate(entry.id).await.map(|()| true)?),
+            Ok(_) => Ok(self.certificates.mark(entry.id, Status::Active).await?),
             Err(refusal) if refusal.code == Code::CertificateInvalid => {
-                Ok(self.certificates.remove(entry.id).await.map(|()| false)?)
+                self.certificates.remove(entry.id).await?;
+                Err(refusal)
             }
             Err(refusal) => Err(refusal),
         }
     }
 
     async fn withdraw(&self, entry: &Entry) -> Result<(), Refusal> {
-        // If this fails, the CA revokes the certificate by itself when its time runs out.
+        // If this fails, the CA holds the certificate by itself when its time runs out.
         let _ = self
             .ca
             .call(

@@ -11,6 +11,7 @@ use muhar_protocol::api::{
     PerformSigning, Refusal, SignerAuthenticated, ToSign,
 };
 use muhar_protocol::{Blob, CeremonyId, Document, Hosting, Intent, SignatureType, Username};
+use tokio::sync::MutexGuard;
 
 use super::api::{
     ApproveSigning, BeginSigning, CancelSigning, DescribeSigning, Problem, ProblemKind,
@@ -18,6 +19,7 @@ use super::api::{
 };
 use super::enrolment::another_signer;
 use super::problem::{broken, wrong_name_or_pin};
+use crate::certificates;
 use crate::transactions::{End, Transaction};
 use crate::{Asp, Kms};
 
@@ -26,6 +28,17 @@ impl Kms {
     pub(crate) async fn waiting(&self, txnref: &str) -> Result<(Transaction, Asp), Problem> {
         self.check_waiting(self.transaction(&parse_txnref(txnref)?).await?)
             .await
+    }
+
+    /// For a request that may end the transaction.
+    async fn waiting_in_turn(
+        &self,
+        txnref: &str,
+    ) -> Result<(MutexGuard<'_, ()>, Transaction), Problem> {
+        let reference = parse_txnref(txnref)?;
+        let turn = self.transactions.turns.take(&reference.res_code).await;
+        let transaction = self.transaction_in_turn(&reference).await?;
+        Ok((turn, self.check_waiting(transaction).await?.0))
     }
 
     pub(crate) async fn check_waiting(
@@ -75,10 +88,7 @@ impl Kms {
         let (transaction, _) = self.waiting(&request.txnref).await?;
         let (ceremony, username) = (CeremonyId::random(), request.username);
         check_signer(&transaction.request.signer, &username)?;
-        let choice = self
-            .certificates
-            .choose(&username, &transaction.request)
-            .await?;
+        let choice = self.certificates.choose(&username, &transaction).await?;
         let second_factor = InitiateAuthentication {
             username: username.clone(),
         };
@@ -104,14 +114,13 @@ impl Kms {
         self: Arc<Self>,
         request: ApproveSigning,
     ) -> Result<Done, Problem> {
-        let reference = parse_txnref(&request.txnref)?;
-        let _turn = self.transactions.turns.take(&reference.res_code).await;
-        let (mut transaction, _) = self
-            .check_waiting(self.transaction_in_turn(&reference).await?)
-            .await?;
+        let (_turn, mut transaction) = self.waiting_in_turn(&request.txnref).await?;
         let asked = &transaction.request;
         check_signer(&asked.signer, &request.username)?;
-        let choice = self.certificates.choose(&request.username, asked).await?;
+        let choice = self
+            .certificates
+            .choose(&request.username, &transaction)
+            .await?;
         let ticked = asked
             .documents
             .iter()
@@ -134,14 +143,33 @@ impl Kms {
                 .because("The request does not suit this service's hosting mode."));
         }
 
+        if let Some(entry) = &choice.entry {
+            self.settle(entry, false).await?;
+        }
+
         let (ceremony, documents) = (request.ceremony, intent.documents.clone());
         let session = match self.authenticate(request, intent).await {
             Ok(session) => session,
-            Err(refusal) => return Err(self.refuse(&mut transaction, refusal).await?),
+            Err(refusal) => {
+                if refusal.code == Code::Locked {
+                    self.certificates
+                        .mark(choice.id, certificates::Status::Locked)
+                        .await?;
+                }
+                return Err(self.refuse(&mut transaction, refusal).await?);
+            }
         };
-        let certificate = choice
-            .certificate
+        let entry = choice
+            .entry
             .ok_or_else(|| broken("the SAM approved a decoy"))?;
+        if asked
+            .signer
+            .as_ref()
+            .is_some_and(|signer| !self.certificates.belongs_to(&entry, signer))
+        {
+            return Err(another_signer());
+        }
+        let certificate = entry.certificate;
         let mut signatures = self
             .sign(ceremony, session, &certificate, &documents)
             .await?;
@@ -155,8 +183,8 @@ impl Kms {
             signatures,
             ..Response::new(
                 Status::Signed,
-                Some(reference.txn),
-                reference.res_code,
+                Some(transaction.request.txn.clone()),
+                transaction.res_code,
                 Timestamp::now(),
             )
         };
@@ -168,11 +196,7 @@ impl Kms {
         self: Arc<Self>,
         request: CancelSigning,
     ) -> Result<Done, Problem> {
-        let reference = parse_txnref(&request.txnref)?;
-        let _turn = self.transactions.turns.take(&reference.res_code).await;
-        let (mut transaction, _) = self
-            .check_waiting(self.transaction_in_turn(&reference).await?)
-            .await?;
+        let (_turn, mut transaction) = self.waiting_in_turn(&request.txnref).await?;
         let response = transaction.failure(
             &ErrorCode::Other.because("the signer cancelled"),
             &rejected(),

@@ -103,7 +103,7 @@ pub enum Event {
 
     CertificateIssued,
     CertificateConfirmed,
-    CertificateRevoked,
+    CertificateHeld,
 }
 
 #[derive(Clone, Copy, Debug, Eq, PartialEq, Serialize)]

@@ -49,8 +49,10 @@ fn describe(text: &str, offset: usize) -> String {
     let number = before.matches('\n').count() + 1;
     let line = text.lines().nth(number - 1).unwrap_or_default();
     match line.split_once('=') {
-        Some((key, _)) => format!(", line {number}, key `{}`", key.trim()),
-        None => format!(", line {number}"),
+        Some((key, _)) if !key.trim().contains(char::is_control) => {
+            format!(", line {number}, key `{}`", key.trim())
+        }
+        _ => format!(", line {number}"),
     }
 }
 

@@ -61,6 +61,6 @@ fn work(device: Device, jobs: &Mutex<Receiver<Job>>) {
         // A panic fails its own request. The session stays in the pool.
         let _ = catch_unwind(AssertUnwindSafe(|| job(&device)));
     }
-    // Some modules crash when a session closes while another thread works or the process exits.
+    // Some modules crash when a session closes while another thread works.
     std::mem::forget(device);
 }

@@ -120,7 +120,7 @@ impl<S: Send + Sync + 'static> Routes<S> {
     pub async fn serve(self, stop: Stop) -> Result<()> {
         let log = &self.gate.log;
         let started = log.record(Entry::by_operator(Event::Started)).await;
-        started.context("cannot write the audit log")?;
+        started.context("cannot write the audit log; if `init` did not finish, start it afresh")?;
         tracing::info!("listening on {}", self.listener.address()?);
         self.listener.serve(self.router, stop).await;
         let stopped = log.record(Entry::by_operator(Event::Stopped)).await;

@@ -55,7 +55,7 @@ operation! {
 }
 
 operation! {
-    /// Remote 5.3. The certificate is revoked unless [`ConfirmCertificate`] follows.
+    /// Remote 5.3. The certificate is put on hold unless [`ConfirmCertificate`] follows.
     "/ca/1/generate": GenerateCertificate -> CertificateGenerated {
         username: Username,
         kyc_response: String,
@@ -72,7 +72,7 @@ operation! {
 }
 
 operation! {
-    /// Revokes a certificate that the signer declined. A confirmed one is left as it is.
+    /// Puts on hold a certificate that the signer declined. A confirmed one is left as it is.
     "/ca/1/withdraw": WithdrawCertificate -> Done {
         certificate_id: CertificateId,
     }

@@ -2,10 +2,10 @@
 
 use std::convert::Infallible;
 use std::fmt::Display;
-use std::process::ExitCode;
+use std::io::Write;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 use rustix::process::{self, DumpableBehavior, Resource, Rlimit, Signal};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch;
@@ -14,20 +14,19 @@ use tokio::sync::watch;
 pub const STOP_WITH_PARENT: &str = "MUHAR_STOP_WITH_PARENT";
 
 /// Runs a program's `main`, and prints its error with the whole chain of causes.
-pub fn run(main: impl Future<Output = Result<()>>) -> ExitCode {
-    let outcome = prepare().and_then(|runtime| {
-        let outcome = runtime.block_on(main);
-        // A blocked read of the terminal must not hold up the exit.
-        runtime.shutdown_background();
-        outcome
-    });
-    match outcome {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            eprintln!("error: {error:#}");
-            ExitCode::FAILURE
-        }
+pub fn run(main: impl Future<Output = Result<()>>) -> ! {
+    let runtime = prepare();
+    let outcome = match &runtime {
+        Ok(runtime) => runtime.block_on(main),
+        Err(error) => Err(anyhow!("{error:#}")),
+    };
+    let outcome = outcome.and_then(|()| Ok(std::io::stdout().flush()?));
+    if let Err(error) = &outcome {
+        eprintln!("error: {error:#}");
     }
+    // `_exit`, because an ordinary exit runs a PKCS#11 module's destructors while the session
+    // threads may still be inside it. SoftHSM then frees memory twice.
+    signal_hook::low_level::exit(outcome.is_err().into())
 }
 
 fn prepare() -> Result<tokio::runtime::Runtime> {
@@ -56,7 +55,7 @@ fn prepare() -> Result<tokio::runtime::Runtime> {
     tokio::runtime::Runtime::new().context("cannot start the runtime")
 }
 
-/// Tells every part of a process that SIGTERM, SIGHUP or Ctrl-C has come.
+/// Tells every part of a process that SIGTERM or Ctrl-C has come.
 #[derive(Clone)]
 pub struct Stop(watch::Receiver<bool>);
 
@@ -64,13 +63,13 @@ impl Stop {
     pub fn on_signal() -> Result<Self> {
         let mut terminate = signal(SignalKind::terminate())?;
         let mut interrupt = signal(SignalKind::interrupt())?;
-        let mut hangup = signal(SignalKind::hangup())?;
+
         let (sender, receiver) = watch::channel(false);
         tokio::spawn(async move {
             tokio::select! {
                 _ = terminate.recv() => {}
                 _ = interrupt.recv() => {}
-                _ = hangup.recv() => {}
+
             }
             sender.send_replace(true);
         });
