@@ -26,7 +26,9 @@ pub(crate) struct Ca {
     pub(crate) token: Token,
     pub(crate) register: Register,
     pub(crate) profile: Profile,
+    pub(crate) root: Certificate,
     pub(crate) issuer: Certificate,
+    pub(crate) tsa: Certificate,
     pub(crate) sam_key: PublicKey,
     pub(crate) kyc_key: PublicKey,
 }

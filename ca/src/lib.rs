@@ -1,8 +1,11 @@
 //! The certifying authority: certifies keys that a SAM attested (Remote 5.3).
 
 mod issuing;
+mod operator;
 mod profile;
+mod public;
 mod register;
 mod setup;
 
+pub use operator::{Listing, Reason, list, revoke};
 pub use setup::{Settings, init, serve};

@@ -9,7 +9,7 @@ use muhar_pki::attribute::{C, CN, O, POSTAL_CODE, PSEUDONYM, SERIAL_NUMBER, ST};
 use muhar_pki::{
     Certificate, CertificateDraft, Error, KeyAlgorithm, PublicKey, Role, name, sha256,
 };
-use serde::{Deserialize, Deserializer, de};
+use serde::Deserialize;
 
 const ROOT_DAYS: u16 = 7305;
 const ISSUING_DAYS: u16 = 3652;
@@ -22,31 +22,32 @@ pub(crate) struct Profile {
     url: String,
     pub(crate) root_certificate: SettingPath,
     pub(crate) issuing_certificate: SettingPath,
+    pub(crate) timestamp_certificate: SettingPath,
     /// Of the CA's own keys.
     #[serde(default)]
     pub(crate) algorithm: KeyAlgorithm,
     #[serde(default = "two_years")]
     validity_days: u16,
     /// None by default: those under 2.16.356.100.2 assert a licensed CA.
-    #[serde(default, deserialize_with = "object_identifiers")]
-    policies: Vec<ObjectIdentifier>,
+    #[serde(default)]
+    policies: Vec<Oid>,
+    timestamp_policy: Option<Oid>,
 }
 
 fn two_years() -> u16 {
     730
 }
 
-fn object_identifiers<'de, D: Deserializer<'de>>(
-    input: D,
-) -> Result<Vec<ObjectIdentifier>, D::Error> {
-    let parse = |text: &String| {
-        text.parse()
-            .map_err(|_| de::Error::custom("an OID is like 2.999.1"))
-    };
-    Vec::<String>::deserialize(input)?
-        .iter()
-        .map(parse)
-        .collect()
+#[derive(Clone, Copy, Deserialize)]
+#[serde(try_from = "String")]
+struct Oid(ObjectIdentifier);
+
+impl TryFrom<String> for Oid {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        text.parse().map(Self).map_err(|_| "an OID is like 1.2.3.4")
+    }
 }
 
 impl Profile {
@@ -81,6 +82,25 @@ impl Profile {
         let (subject, end) = (self.own_name("Issuing CA")?, now + days(ISSUING_DAYS));
         let draft = CertificateDraft::new(Role::IssuingCa, subject, key, Some(root), now, end)?;
         self.issued_by("root", draft)
+    }
+
+    pub(crate) fn timestamping(
+        &self,
+        key: &PublicKey,
+        issuer: &Certificate,
+        now: Timestamp,
+    ) -> Result<CertificateDraft, Error> {
+        let (subject, end) = (self.own_name("TSA")?, issuer.not_after());
+        self.issued_by(
+            "issuing",
+            CertificateDraft::new(Role::Timestamping, subject, key, Some(issuer), now, end)?,
+        )
+    }
+
+    /// By default `anyPolicy`, which asserts nothing.
+    pub(crate) fn timestamp_policy(&self) -> ObjectIdentifier {
+        self.timestamp_policy
+            .map_or(ObjectIdentifier::new_unwrap("2.5.29.32.0"), |oid| oid.0)
     }
 
     /// The subject comes from the KYC service's word alone, and nothing from the CSR but the key.
@@ -127,7 +147,7 @@ impl Profile {
         let url = self.url.trim_end_matches('/');
         let (crl, certificate) = (format!("{url}/{issuer}.crl"), format!("{url}/{issuer}.cer"));
         draft.add_issuer_urls(&crl, &format!("{url}/ocsp"), &certificate)?;
-        draft.add_policies(&self.policies)?;
+        draft.add_policies(&self.policies.iter().map(|oid| oid.0).collect::<Vec<_>>())?;
         Ok(draft)
     }
 }

@@ -11,7 +11,7 @@ use muhar_config::SettingPath;
 use muhar_hsm::{Device, KeyKind, KeyName, Token};
 use muhar_link::Routes;
 use muhar_pki::{Certificate, CertificateDraft, PublicKey};
-use muhar_server::{Stop, tls};
+use muhar_server::{Listener, Stop, tls};
 use muhar_store::Store;
 use serde::Deserialize;
 
@@ -19,8 +19,9 @@ use crate::issuing::Ca;
 use crate::profile::Profile;
 use crate::register::{Register, SCHEMA};
 
-const ROOT: KeyName = KeyName::first("ca-root");
+pub(crate) const ROOT: KeyName = KeyName::first("ca-root");
 pub(crate) const ISSUING: KeyName = KeyName::first("ca-issuing");
+pub(crate) const TIMESTAMPING: KeyName = KeyName::first("ca-timestamping");
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(5);
 
@@ -28,6 +29,7 @@ const SWEEP_INTERVAL: Duration = Duration::from_secs(5);
 #[serde(deny_unknown_fields)]
 pub struct Settings {
     authority: Profile,
+    public: PublicSettings,
     link: muhar_link::ServerSettings,
     token: muhar_hsm::Settings,
     database: muhar_store::Settings,
@@ -41,6 +43,13 @@ struct TrustSettings {
     kyc_key: SettingPath,
 }
 
+/// The plain HTTP listener behind `authority.url`.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct PublicSettings {
+    listen: std::net::SocketAddr,
+}
+
 impl Settings {
     pub fn load(path: &Path) -> Result<Self> {
         let settings: Self = muhar_config::load(path)?;
@@ -49,8 +58,16 @@ impl Settings {
         Ok(settings)
     }
 
-    fn keys(&self) -> [(KeyName, KeyKind); 2] {
-        [ROOT, ISSUING].map(|name| (name, KeyKind::Signing(self.authority.algorithm)))
+    pub(crate) async fn open_register(&self) -> Result<Register> {
+        let store = Store::open(&self.database, &SCHEMA).await?;
+        Ok(Register {
+            log: Log::open(SCHEMA.service, &store),
+            store,
+        })
+    }
+
+    fn keys(&self) -> [(KeyName, KeyKind); 3] {
+        [ROOT, ISSUING, TIMESTAMPING].map(|name| (name, KeyKind::Signing(self.authority.algorithm)))
     }
 }
 
@@ -61,6 +78,8 @@ pub async fn init(settings: Settings) -> Result<()> {
     muhar_config::ensure_absent(&profile.root_certificate).context("authority.root_certificate")?;
     muhar_config::ensure_absent(&profile.issuing_certificate)
         .context("authority.issuing_certificate")?;
+    muhar_config::ensure_absent(&profile.timestamp_certificate)
+        .context("authority.timestamp_certificate")?;
     settings.link.create_files(SCHEMA.service)?;
     let store = Store::create(&settings.database, &SCHEMA).await?;
     token.run(move |device| device.create_keys(&keys)).await?;
@@ -75,19 +94,22 @@ pub async fn init(settings: Settings) -> Result<()> {
 }
 
 fn certify_own_keys(device: &Device, profile: &Profile) -> Result<()> {
-    let sign = |draft: CertificateDraft, file: &Path| -> Result<Certificate> {
-        let signature = device.sign(ROOT, &draft.digest()?)?;
+    let sign = |key, draft: CertificateDraft, file: &Path| -> Result<Certificate> {
+        let signature = device.sign(key, &draft.digest()?)?;
         let certificate = draft.finish(&signature)?;
         muhar_config::write_new_public(file, certificate.to_pem())?;
         Ok(certificate)
     };
     let now = Timestamp::now();
     let root = sign(
+        ROOT,
         profile.root(&device.public_key(ROOT)?, now)?,
         &profile.root_certificate,
     )?;
     let issuing = profile.issuing(&device.public_key(ISSUING)?, &root, now)?;
-    sign(issuing, &profile.issuing_certificate).map(drop)
+    let issuing = sign(ROOT, issuing, &profile.issuing_certificate)?;
+    let tsa = profile.timestamping(&device.public_key(TIMESTAMPING)?, &issuing, now)?;
+    sign(ISSUING, tsa, &profile.timestamp_certificate).map(drop)
 }
 
 pub async fn serve(settings: Settings) -> Result<()> {
@@ -96,22 +118,29 @@ pub async fn serve(settings: Settings) -> Result<()> {
     token
         .run(move |device| device.ensure_present(&keys))
         .await?;
-    let issuer = own_certificate(&token, ISSUING, &settings.authority.issuing_certificate).await;
-    let store = Store::open(&settings.database, &SCHEMA).await?;
-    let log = Log::open(SCHEMA.service, &store);
+    let (profile, register) = (&settings.authority, settings.open_register().await?);
     let ca = Arc::new(Ca {
-        issuer: issuer.context("authority.issuing_certificate")?,
+        root: own_certificate(&token, ROOT, &profile.root_certificate)
+            .await
+            .context("authority.root_certificate")?,
+        issuer: own_certificate(&token, ISSUING, &profile.issuing_certificate)
+            .await
+            .context("authority.issuing_certificate")?,
+        tsa: own_certificate(&token, TIMESTAMPING, &profile.timestamp_certificate)
+            .await
+            .context("authority.timestamp_certificate")?,
         sam_key: PublicKey::read(&settings.trust.sam_key).context("trust.sam_key")?,
         kyc_key: PublicKey::read(&settings.trust.kyc_key).context("trust.kyc_key")?,
-        register: Register {
-            store: store.clone(),
-            log: log.clone(),
-        },
+        register,
         profile: settings.authority,
         token,
     });
 
-    let routes = Routes::bind(&settings.link, log, ca.clone()).await?;
+    let public = Listener::bind(settings.public.listen, None)
+        .await
+        .context("public.listen")?;
+    let routes = Routes::bind(&settings.link, ca.register.log.clone(), ca.clone()).await?;
+    let public = public.serve(crate::public::routes(ca.clone()), stop.clone());
     let routes = routes
         .route(Ca::generate)
         .route(Ca::confirm)
@@ -120,10 +149,10 @@ pub async fn serve(settings: Settings) -> Result<()> {
         ca.register.hold_abandoned(Timestamp::now())
     });
     tokio::select! {
-        served = routes.serve(stop.clone()) => served?,
+        served = async { tokio::try_join!(routes.serve(stop.clone()), async { public.await; Ok(()) }) } => drop(served?),
         never = sweep => match never {},
     }
-    store.close().await;
+    ca.register.store.close().await;
     Ok(())
 }
 

@@ -46,8 +46,18 @@ pub(crate) enum Kyc {
 pub(crate) enum Ca {
     /// Answer the KMS until stopped (the default).
     Serve,
-    /// Make the root and issuing CAs, the database and the link's credentials.
+    /// Make the root and issuing CAs, the TSA, the database and the link's credentials.
     Init,
+    /// Show an account's certificates: serial number, status and expiry.
+    List { username: Username },
+    /// Revoke a subscriber's certificate, for good.
+    Revoke {
+        /// Its serial number, in hex.
+        serial: String,
+        /// One of key-compromise, affiliation-changed, superseded, cessation-of-operation and privilege-withdrawn.
+        #[arg(long, default_value = "unspecified")]
+        reason: muhar_ca::Reason,
+    },
 }
 
 #[derive(Subcommand)]
@@ -92,6 +102,20 @@ pub(crate) async fn ca(service: Service<Ca>) -> Result<()> {
     match service.command.unwrap_or(Ca::Serve) {
         Ca::Serve => muhar_ca::serve(settings).await,
         Ca::Init => muhar_ca::init(settings).await,
+        Ca::Revoke { serial, reason } => muhar_ca::revoke(settings, &serial, reason).await,
+        Ca::List { username } => {
+            let all = muhar_ca::list(settings, &username).await?;
+            anyhow::ensure!(!all.is_empty(), "{username} has no certificate");
+            for muhar_ca::Listing {
+                serial,
+                status,
+                not_after,
+            } in all
+            {
+                writeln!(std::io::stdout(), "{serial}  {status:<7}  {not_after}")?;
+            }
+            Ok(())
+        }
     }
 }
 

@@ -5,17 +5,17 @@
 mod asp;
 mod certificates;
 mod esp;
-mod form;
+mod limits;
 mod outbox;
 mod pages;
 mod schema;
 mod server;
 mod settings;
+mod signatures;
 mod signer;
 mod transactions;
 
 pub use asp::registry::{Asp, Origin, Registry, is_loopback};
-pub use form::Form;
 pub use pages::assets::STYLESHEET;
 pub use server::{init, serve};
 pub use settings::Settings;
@@ -34,6 +34,8 @@ struct Kms {
     asps: Registry,
     transactions: Transactions,
     certificates: Certificates,
+    signatures: signatures::Signatures,
+    limits: limits::Limits,
     sam: muhar_link::Client,
     kyc: muhar_link::Client,
     ca: muhar_link::Client,

@@ -72,6 +72,10 @@ impl Outbox {
         insert.bind(url.as_str()).bind(Timestamp::now())
     }
 
+    pub(crate) fn remove(res_code: ResCode) -> Statement {
+        sql("DELETE FROM outbox WHERE res_code = $1").bind(res_code)
+    }
+
     pub(crate) fn wake(&self) {
         self.wake.notify_one();
     }
@@ -126,12 +130,12 @@ impl Outbox {
             res_code, attempts, ..
         } = callback;
         let origin = callback.url.origin().ascii_serialization();
-        let remove = sql("DELETE FROM outbox WHERE res_code = $1");
+
         let next = match self.post(callback).await {
-            Ok(()) => remove.bind(res_code),
+            Ok(()) => Self::remove(res_code),
             Err(error) if attempts >= MAX_ATTEMPTS => {
                 tracing::error!("giving up callback {res_code} to {origin}: {error:#}");
-                remove.bind(res_code)
+                Self::remove(res_code)
             }
             Err(error) => {
                 tracing::warn!("callback {res_code} to {origin}, attempt {attempts}: {error:#}");

@@ -10,11 +10,14 @@ use muhar_server::{Listener, Stop, repeat, tls};
 use muhar_store::Store;
 use tokio::task::JoinSet;
 
+use crate::limits::{self, Limits};
 use crate::outbox::Outbox;
 use crate::schema::SCHEMA;
+use crate::signatures::Signatures;
 use crate::{Certificates, Esp, Kms, Registry, Settings, Transactions, asp, pages, signer};
 
 const CHORE_INTERVAL: Duration = Duration::from_secs(1);
+const PURGE_INTERVAL: Duration = Duration::from_secs(600);
 
 pub async fn init(settings: Settings) -> Result<()> {
     let esp = Esp::prepare(&settings).await?;
@@ -42,6 +45,8 @@ pub async fn serve(settings: Settings) -> Result<()> {
         asps: Registry::new(store.clone()),
         transactions: Transactions::new(store.clone(), outbox.clone()),
         certificates: Certificates::open(store.clone()).await?,
+        signatures: Signatures::new(&settings)?,
+        limits: Limits::new(&settings.limits),
         sam: Client::new("sam", &settings.link, &settings.sam)?,
         kyc: Client::new("kyc", &settings.link, &settings.kyc)?,
         ca: Client::new("ca", &settings.link, &settings.ca)?,
@@ -52,6 +57,10 @@ pub async fn serve(settings: Settings) -> Result<()> {
         .merge(asp::routes())
         .merge(signer::routes())
         .merge(pages::routes())
+        .layer(axum::middleware::from_fn_with_state(
+            kms.clone(),
+            limits::admit,
+        ))
         .layer(axum::middleware::from_fn(pages::headers::protect))
         .with_state(kms.clone());
 
@@ -63,6 +72,7 @@ pub async fn serve(settings: Settings) -> Result<()> {
     // A chore may be cut off at any point, as a crash would: each of its steps is one commit.
     tokio::select! {
         _ = serving.join_all() => {}
+        never = repeat("purging", PURGE_INTERVAL, || kms.transactions.purge(settings.retention_days)) => match never {},
         never = outbox.run() => match never {},
         never = repeat("expiring transactions", CHORE_INTERVAL, || kms.expire_overdue()) => match never {},
         never = repeat("settling enrolments", CHORE_INTERVAL, || kms.settle_overdue()) => match never {},

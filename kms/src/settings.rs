@@ -29,7 +29,13 @@ pub struct Settings {
     pub(crate) sam: ClientSettings,
     pub(crate) kyc: ClientSettings,
     pub(crate) ca: ClientSettings,
-    trust: Trust,
+    pub(crate) trust: Trust,
+    pub(crate) timestamp: Option<Tsa>,
+    #[serde(default)]
+    pub(crate) limits: crate::limits::Settings,
+    /// How long an ended transaction is kept.
+    #[serde(default = "ninety")]
+    pub(crate) retention_days: u16,
     #[serde(default)]
     pub(crate) callbacks: Callbacks,
 }
@@ -59,9 +65,24 @@ pub(crate) struct EspFiles {
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Trust {
+pub(crate) struct Trust {
     sam_key: SettingPath,
     kyc_key: SettingPath,
+    /// The CAs above subscribers' certificates, up to the root.
+    pub(crate) ca_chain: SettingPath,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Tsa {
+    pub(crate) url: url::Url,
+    /// The TSA's root, where it is not the subscribers'.
+    pub(crate) ca_certificates: Option<SettingPath>,
+    pub(crate) policy: Option<String>,
+}
+
+fn ninety() -> u16 {
+    90
 }
 
 #[derive(Default, Deserialize)]
@@ -93,6 +114,10 @@ impl Settings {
         ensure!(
             settings.esp.key.is_some() != settings.token.is_some(),
             "the ESP's key needs either esp.key or a [token] table"
+        );
+        ensure!(
+            settings.retention_days >= 30,
+            "`retention_days` must be at least 30 (Remote 4.5)"
         );
         if let Some(token) = &settings.token {
             token.enter_environment()?;

@@ -63,8 +63,12 @@ impl Transaction {
         MAX_FAILURES - self.failures
     }
 
-    /// A failure of the whole, with the same code or another on each document.
-    pub(crate) fn failure(&self, whole: &Fault, each: &Fault) -> Response {
+    /// A failure of the whole. Unless the signer declined them, the documents carry 299.
+    pub(crate) fn failure(&self, whole: &Fault, each: Option<Fault>) -> Response {
+        let each = &each.unwrap_or_else(|| {
+            ErrorCode::DocumentOther
+                .because(format!("the transaction ended with {}", whole.code as u16))
+        });
         let (txn, documents) = (
             Some(self.request.txn.clone()),
             self.request.documents.iter(),
@@ -123,6 +127,25 @@ impl Transactions {
         }))
     }
 
+    /// In small commits, so that signing goes on.
+    pub(crate) async fn purge(&self, days: u16) -> Result<(), Error> {
+        let before = Timestamp::now() - SignedDuration::from_hours(24 * i64::from(days));
+        loop {
+            let old =
+                sql("SELECT res_code FROM transactions WHERE ended > 0 AND ended < $1 LIMIT 200");
+            let mut deletions = Vec::new();
+            for row in self.store.rows(old.bind(before)).await? {
+                let res_code: ResCode = row.parse("res_code")?;
+                deletions.push(sql("DELETE FROM transactions WHERE res_code = $1").bind(res_code));
+                deletions.push(Outbox::remove(res_code));
+            }
+            if deletions.is_empty() {
+                return Ok(());
+            }
+            self.store.commit(deletions).await?;
+        }
+    }
+
     async fn find(&self, reference: &TxnRef) -> Result<Option<Transaction>, Error> {
         let query = sql(
             "SELECT res_code, request, expires, failures, ended, error, response
@@ -156,7 +179,7 @@ impl Kms {
             .filter(|t| t.end.is_none() && Timestamp::now() >= t.expires)
         {
             let fault = ErrorCode::Timeout.because("the signer did not sign within maxWaitPeriod");
-            self.end(overdue, overdue.failure(&fault, &fault)).await?;
+            self.end(overdue, overdue.failure(&fault, None)).await?;
         }
         Ok(found)
     }
@@ -184,7 +207,7 @@ impl Kms {
         if transaction.attempts_left() <= 0 {
             let fault = ErrorCode::Authentication.because("the signer failed five times");
             return self
-                .end(transaction, transaction.failure(&fault, &fault))
+                .end(transaction, transaction.failure(&fault, None))
                 .await;
         }
         let count = sql("UPDATE transactions SET failures = failures + 1 WHERE res_code = $1");

@@ -43,6 +43,7 @@ pub(super) fn changes(old: &State, new: &State) -> Vec<(String, String)> {
     let mut changes = vec![(hosting(old), hosting(new)), (tokens(old), tokens(new))];
     changes.extend(super::SERVICES.map(|service| (conf(old, service), conf(new, service))));
     let endings = |mut ports: Ports| ports.all().map(|port| format!("{}\"", address(*port)));
+
     // The HTTPS port goes last, since the one asked for may have been another's.
     changes.extend(endings(old.ports).into_iter().zip(endings(new.ports)).rev());
     changes.retain(|(old, new)| old != new);
@@ -79,6 +80,10 @@ organisation = "Muhar Demo"
 url = "http://{public}"
 root_certificate = "ca/root.pem"
 issuing_certificate = "ca/issuing.pem"
+timestamp_certificate = "ca/tsa.pem"
+
+[public]
+listen = "{public}"
 
 [trust]
 sam_key = "sam/identity.pem"
@@ -90,6 +95,7 @@ kyc_key = "kyc/identity.pem"
 
 fn kms(state: &State) -> String {
     let (https, http) = (address(state.ports.https), address(state.ports.http));
+    let ca = address(state.ports.ca_public);
     let peers = ["sam", "kyc", "ca"].map(|service| {
         let address = address(state.ports.of(service));
         format!(
@@ -120,6 +126,10 @@ certificate = "kms/esp.pem"
 [trust]
 sam_key = "sam/identity.pem"
 kyc_key = "kyc/identity.pem"
+ca_chain = "ca-chain.pem"
+
+[timestamp]
+url = "http://{ca}/tsa"
 
 [link]
 certificate = "kms/link.pem"

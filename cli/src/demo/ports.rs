@@ -20,7 +20,7 @@ pub(crate) struct Ports {
 impl Ports {
     /// Keeps each port that is still free, and picks another where it is not or where it is 0.
     pub(super) fn reserve(mut self, wanted_https: Option<u16>) -> Result<(Self, Vec<TcpSocket>)> {
-        let mut held = Vec::new();
+        let (mut held, ca_public) = (Vec::new(), self.ca_public);
         for (index, port) in self.all().into_iter().enumerate() {
             let socket = match wanted_https.filter(|&wanted| index == 0 && wanted != 0) {
                 Some(wanted) => hold(wanted).with_context(|| {
@@ -31,6 +31,10 @@ impl Ports {
             *port = socket.local_addr()?.port();
             held.push(socket);
         }
+        anyhow::ensure!(
+            [0, self.ca_public].contains(&ca_public),
+            "port {ca_public} is in use, and this demo's certificates name it for their revocation data"
+        );
         Ok((self, held))
     }
 

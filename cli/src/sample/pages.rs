@@ -9,8 +9,8 @@ use axum::http::header::HOST;
 use axum::http::{HeaderValue, StatusCode};
 use axum::middleware::Next;
 use axum::response::{Html, IntoResponse, Response};
+use muhar_esign::Form;
 use muhar_esign::redirect::{TxnReq, TxnRsp};
-use muhar_kms::Form;
 use muhar_protocol::{Hosting, ResCode};
 
 use super::Site;

@@ -10,9 +10,9 @@ use axum::http::StatusCode;
 use axum::http::header::{CONTENT_DISPOSITION, CONTENT_TYPE};
 use axum::response::{IntoResponse, Redirect};
 use jiff::Timestamp;
+use muhar_esign::Form;
 use muhar_esign::redirect::TxnRef;
 use muhar_esign::{InputHash, Response, SignRequest, Status};
-use muhar_kms::Form;
 use muhar_pki::{Certificate, sha256};
 use muhar_protocol::{DocHash, MAX_DOCUMENTS, ResCode, SignatureType, TxnId};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
@@ -213,7 +213,7 @@ async fn uploads(request: Request) -> Result<Vec<(String, Bytes)>> {
     let body = body
         .ok()
         .context("This sample takes up to 50 MB at a time")?;
-    let files = Form::from_body(&head.headers, body).await.into_files();
+    let files = Form::from_body(muhar_server::content_type(&head.headers), &body).into_files();
     let files: Vec<_> = files.map(|(name, bytes)| (name, bytes.into())).collect();
     ensure!(
         (1..=MAX_DOCUMENTS).contains(&files.len()),

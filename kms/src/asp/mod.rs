@@ -1,16 +1,15 @@
 //! Initiate eSign (Remote 4.2) and Check Signing Status (Remote 4.5).
 
-mod intake;
 pub(crate) mod registry;
 
 use std::sync::Arc;
 
-use axum::Router;
 use axum::extract::{Request, State};
 use axum::http::StatusCode;
 use axum::http::header::{CONTENT_TYPE, RETRY_AFTER};
 use axum::response::{IntoResponse, Response as HttpResponse};
 use axum::routing::post;
+use axum::{Extension, Router};
 use jiff::Timestamp;
 use muhar_esign::{
     ErrorCode, Fault, Message, Response, SignRequest, SignatureError, Status, StatusRequest,
@@ -18,8 +17,12 @@ use muhar_esign::{
 };
 use muhar_protocol::api::Refusal;
 use muhar_protocol::{CertificateId, ResCode, TxnId};
+use muhar_server::{content_type, read_body};
 
+use crate::limits::{Client, too_many};
 use crate::{Asp, Kms};
+
+const MAX_BODY_BYTES: usize = 256 << 10;
 
 pub(crate) fn routes() -> Router<Arc<Kms>> {
     Router::new()
@@ -27,14 +30,22 @@ pub(crate) fn routes() -> Router<Arc<Kms>> {
         .route("/remote/1.0/status", post(status))
 }
 
-async fn sign(State(kms): State<Arc<Kms>>, request: Request) -> HttpResponse {
-    let mut exchange = Exchange::new(&kms);
+async fn sign(
+    State(kms): State<Arc<Kms>>,
+    Extension(client): Extension<Client>,
+    request: Request,
+) -> HttpResponse {
+    let mut exchange = Exchange::new(&kms, client);
     let answer = exchange.initiate(request).await;
     exchange.respond(answer).await
 }
 
-async fn status(State(kms): State<Arc<Kms>>, request: Request) -> HttpResponse {
-    let mut exchange = Exchange::new(&kms);
+async fn status(
+    State(kms): State<Arc<Kms>>,
+    Extension(client): Extension<Client>,
+    request: Request,
+) -> HttpResponse {
+    let mut exchange = Exchange::new(&kms, client);
     let answer = exchange.check_status(request).await;
     exchange.respond(answer.map_err(Fault::for_status)).await
 }
@@ -42,24 +53,29 @@ async fn status(State(kms): State<Arc<Kms>>, request: Request) -> HttpResponse {
 /// One request, and what is known of it so far with which to address a refusal.
 struct Exchange<'a> {
     kms: &'a Kms,
+    client: Client,
+    /// Whether an ASP signed it, within its rate.
+    is_paid_for: bool,
     txn: Option<TxnId>,
     error_details: bool,
 }
 
 impl<'a> Exchange<'a> {
-    fn new(kms: &'a Kms) -> Self {
+    fn new(kms: &'a Kms, client: Client) -> Self {
         Self {
             kms,
+            client,
+            is_paid_for: false,
             txn: None,
             error_details: true,
         }
     }
 
     async fn initiate(&mut self, request: Request) -> Result<String, Fault> {
-        let xml = intake::read_xml(request).await?;
+        let xml = read_xml(request).await?;
         let (message, now) = (Message::parse(&xml, SignRequest::ROOT)?, Timestamp::now());
         let asp = self.sender(&message).await?;
-        let request = SignRequest::read(verify(&message, &asp, now)?, now)?;
+        let request = SignRequest::read(self.admit(&message, &asp, now)?, now)?;
         for (name, url) in [
             ("responseUrl", &request.response_url),
             ("redirectUrl", &request.redirect_url),
@@ -89,10 +105,10 @@ impl<'a> Exchange<'a> {
     }
 
     async fn check_status(&mut self, request: Request) -> Result<String, Fault> {
-        let xml = intake::read_xml(request).await?;
+        let xml = read_xml(request).await?;
         let (message, now) = (Message::parse(&xml, StatusRequest::ROOT)?, Timestamp::now());
         let asp = self.sender(&message).await?;
-        let request = StatusRequest::read(verify(&message, &asp, now)?, now)?;
+        let request = StatusRequest::read(self.admit(&message, &asp, now)?, now)?;
 
         let not_found = || ErrorCode::NotFound.because("this ASP has no transaction with this txn");
         let newest = self.kms.transactions.newest(&asp.id, &request.txn).await;
@@ -119,6 +135,22 @@ impl<'a> Exchange<'a> {
         asp.filter(|asp| asp.enabled).ok_or_else(unknown)
     }
 
+    /// Only a request that verifies counts against the ASP, so a stranger cannot spend its rate.
+    fn admit<'m>(
+        &mut self,
+        message: &'m Message<'_>,
+        asp: &Asp,
+        now: Timestamp,
+    ) -> Result<Verified<'m>, Fault> {
+        let verified = verify(message, asp, now)?;
+        self.is_paid_for = self.kms.limits.asps.take(asp.id.clone());
+        match self.is_paid_for {
+            true => Ok(verified),
+            false => Err(ErrorCode::Other
+                .because("this ASP is over its rate limit; wait a second and try again")),
+        }
+    }
+
     async fn pending(&self, res_code: ResCode) -> Result<String, Fault> {
         let response = Response::new(
             Status::Pending,
@@ -137,6 +169,11 @@ impl<'a> Exchange<'a> {
     async fn respond(self, answer: Result<String, Fault>) -> HttpResponse {
         let signed = match answer {
             Ok(xml) => Ok(xml),
+            Err(fault) if !self.is_paid_for && !self.kms.limits.may_sign_refusal(self.client) => {
+                return too_many(format!(
+                    "Too many refused requests, so this refusal is not signed. {fault}"
+                ));
+            }
             Err(fault) => {
                 let response =
                     Response::failed(&fault, self.txn, ResCode::random(), Timestamp::now());
@@ -154,6 +191,16 @@ impl<'a> Exchange<'a> {
                 .into_response(),
         }
     }
+}
+
+async fn read_xml(request: Request) -> Result<String, Fault> {
+    let (head, body) = request.into_parts();
+    let body = read_body(body, MAX_BODY_BYTES).await;
+    let body = body.map_err(|error| ErrorCode::Format.because(error))?;
+    Ok(muhar_esign::xml_in_body(
+        content_type(&head.headers),
+        &body,
+    )?)
 }
 
 /// Verifies with each of the ASP's registered certificates, and with no other key.

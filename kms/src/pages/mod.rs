@@ -11,17 +11,17 @@ use axum::extract::{Request, State};
 use axum::response::Response;
 use axum::routing::{MethodRouter, get};
 use muhar_esign::redirect::TxnRsp;
-use muhar_esign::{SignerId, time};
+use muhar_esign::{Form, SignerId, time};
 use muhar_protocol::Hosting;
-use muhar_server::read_body;
+use muhar_server::{content_type, read_body};
 
 use self::views::{EnrolPage, OutcomePage, SignPage, WayBack};
+use crate::Kms;
 use crate::certificates::Status;
 use crate::signer::api::{Context, Problem, ProblemKind};
 use crate::signer::enrolment::parse_txnreq;
 use crate::signer::signing::parse_txnref;
 use crate::transactions::{End, Transaction};
-use crate::{Form, Kms};
 
 const MAX_FORM_BYTES: usize = 64 << 10;
 /// The Remote text spells it `txref`.
@@ -45,7 +45,7 @@ where
         let (head, body) = request.into_parts();
         let body = read_body(body, MAX_FORM_BYTES).await.unwrap_or_default();
         let query = Form::url_encoded(head.uri.query().unwrap_or_default().as_bytes());
-        let form = Form::from_body(&head.headers, body).await.and(query);
+        let form = Form::from_body(content_type(&head.headers), &body).and(query);
         let shown = handler(kms.clone(), form).await;
         shown.unwrap_or_else(|problem| OutcomePage::problem(&kms.name, &problem))
     };

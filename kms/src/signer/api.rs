@@ -188,6 +188,7 @@ pub enum ProblemKind {
     Expired,
     /// The transaction has its final answer.
     Ended,
+    TooMany,
     /// Nothing was decided. Trying again may help.
     Unavailable,
 }

@@ -7,17 +7,19 @@ pub(crate) mod signing;
 
 use std::sync::Arc;
 
-use axum::Router;
 use axum::extract::{Request, State};
 use axum::http::header::{CONTENT_TYPE, HOST, ORIGIN};
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
 use axum::routing::post;
+use axum::{Extension, Router};
 use muhar_protocol::Blob;
 use muhar_protocol::api::Operation;
 use muhar_server::read_body;
 
-use self::api::{GetKeys, Keys, Problem, ProblemKind};
+use self::api::{
+    AcceptCertificate, ApproveSigning, GetKeys, Keys, Problem, ProblemKind, RequestCertificate,
+};
 use crate::Kms;
 
 const MAX_BODY_BYTES: usize = 16 << 10;
@@ -47,12 +49,34 @@ where
     O: Operation,
     F: Future<Output = Result<O::Reply, Problem>> + Send + 'static,
 {
-    let answer = move |State(kms), request: Request| async move {
-        // Its own task, so that a signer who hangs up cannot stop it halfway.
+    let answer = move |State(kms): State<Arc<Kms>>, Extension(client), request: Request| async move {
         let work = async {
-            tokio::spawn(handler(kms, read(request).await?))
+            let request: O = read(request).await?;
+            // Taken first and given back on success, so that many at once cannot overdraw it.
+            let is_login = [
+                RequestCertificate::PATH,
+                AcceptCertificate::PATH,
+                ApproveSigning::PATH,
+            ]
+            .contains(&O::PATH);
+            if is_login && !kms.limits.failed_logins.take(client) {
+                return Err(ProblemKind::TooMany.because(
+                    "Too many attempts have come from your network. Wait a moment and try again.",
+                ));
+            }
+            // Its own task, so that a signer who hangs up cannot stop it halfway.
+            let reply = tokio::spawn(handler(kms.clone(), request))
                 .await
-                .map_err(problem::broken)?
+                .map_err(problem::broken)?;
+            if is_login
+                && reply
+                    .as_ref()
+                    .err()
+                    .is_none_or(|problem| problem.kind == ProblemKind::Unavailable)
+            {
+                kms.limits.failed_logins.refund(&client);
+            }
+            reply
         };
         match work.await {
             Ok(reply) => json(StatusCode::OK, &reply),

@@ -20,6 +20,7 @@ impl ProblemKind {
             Self::NotAuthenticated | Self::NoCertificate => StatusCode::FORBIDDEN,
             Self::NotFound => StatusCode::NOT_FOUND,
             Self::Expired | Self::Ended => StatusCode::CONFLICT,
+            Self::TooMany => StatusCode::TOO_MANY_REQUESTS,
             Self::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
         }
     }
@@ -69,4 +70,10 @@ pub(super) fn wrong_name_or_pin() -> Problem {
 pub(super) fn broken(cause: impl std::fmt::Display) -> Problem {
     tracing::error!("{cause}");
     unavailable()
+}
+
+/// The signer's PIN was right, so no attempt is lost.
+pub(super) fn unverifiable(cause: impl std::fmt::Display) -> Problem {
+    tracing::error!("cannot complete a signature: {cause:#}");
+    ProblemKind::Unavailable.because("The certifying authority's revocation or timestamp service is unavailable, so no signature was issued. This did not count as an attempt. Please try again shortly.")
 }

@@ -5,12 +5,12 @@ use std::sync::Arc;
 use jiff::Timestamp;
 use muhar_esign::redirect::TxnRef;
 use muhar_esign::{DocSignature, ErrorCode, Fault, Response, SignerId, Status};
-use muhar_pki::{Certificate, CmsDraft, HashAlgorithm, sha256};
 use muhar_protocol::api::{
     AuthenticateAccount, AuthenticateSigner, Code, Done, InitiateAuthentication, InitiateSigning,
-    PerformSigning, Refusal, SignerAuthenticated, ToSign,
+    PerformSigning, Refusal, SignerAuthenticated,
 };
-use muhar_protocol::{Blob, CeremonyId, Document, Hosting, Intent, SignatureType, Username};
+use muhar_protocol::{CeremonyId, Document, Hosting, Intent, Username};
+use muhar_validation::{CrlReason, Failure};
 use tokio::sync::MutexGuard;
 
 use super::api::{
@@ -18,7 +18,7 @@ use super::api::{
     SigningBegun, SigningDescribed,
 };
 use super::enrolment::another_signer;
-use super::problem::{broken, wrong_name_or_pin};
+use super::problem::{broken, unverifiable, wrong_name_or_pin};
 use crate::certificates;
 use crate::transactions::{End, Transaction};
 use crate::{Asp, Kms};
@@ -169,17 +169,14 @@ impl Kms {
         {
             return Err(another_signer());
         }
-        let certificate = entry.certificate;
-        let mut signatures = self
-            .sign(ceremony, session, &certificate, &documents)
-            .await?;
+        let mut signatures = self.sign(ceremony, session, &entry, &documents).await?;
 
         let all = transaction.request.documents.iter();
         let declined = all.filter(|asked| documents.iter().all(|signed| signed.id != asked.id));
         signatures.extend(declined.map(|document| DocSignature::failed(document.id, &rejected())));
         signatures.sort_by_key(|signature| signature.id);
         let response = Response {
-            certificate: Some(certificate.der().into()),
+            certificate: Some(entry.certificate.der().into()),
             signatures,
             ..Response::new(
                 Status::Signed,
@@ -199,7 +196,7 @@ impl Kms {
         let (_turn, mut transaction) = self.waiting_in_turn(&request.txnref).await?;
         let response = transaction.failure(
             &ErrorCode::Other.because("the signer cancelled"),
-            &rejected(),
+            Some(rejected()),
         );
         self.end(&mut transaction, response).await?;
         Ok(Done {})
@@ -260,70 +257,39 @@ impl Kms {
         Ok(problem)
     }
 
+    /// Revocation is checked only now, so that nothing about a certificate shows before its PIN.
     async fn sign(
         &self,
         ceremony: CeremonyId,
         session: SignerAuthenticated,
-        certificate: &Certificate,
+        entry: &certificates::Entry,
         documents: &[Document],
     ) -> Result<Vec<DocSignature>, Problem> {
-        let unencodable = |error| broken(format!("cannot encode a signature: {error}"));
-        let (mut drafts, mut to_sign) = (Vec::new(), Vec::new());
-        for document in documents {
-            let draft = match document.signature_type {
-                SignatureType::Raw => None,
-                SignatureType::Pkcs7 => Some(
-                    CmsDraft::new(certificate, &document.hash.0, Timestamp::now())
-                        .map_err(unencodable)?,
-                ),
-            };
-            let attributes = draft
-                .as_ref()
-                .map(CmsDraft::signed_attributes)
-                .transpose()
-                .map_err(unencodable)?;
-            let digest = attributes.as_deref().map_or(document.hash.0, sha256);
-            to_sign.push(ToSign {
-                hash: document.hash,
-                signed_attributes: attributes.map(Blob),
-            });
-            drafts.push((document.id, digest, draft));
-        }
+        let batch = match self.signatures.prepare(&entry.certificate, documents).await {
+            Ok(batch) => batch,
+            Err(Failure::Unavailable(cause)) => return Err(unverifiable(cause)),
+            Err(Failure::Revoked {
+                position,
+                revocation,
+            }) => {
+                // Another of the account's certificates may serve next time.
+                if position == 0 && revocation.reason != CrlReason::CertificateHold {
+                    self.certificates.remove(entry.id).await?;
+                }
+                return Err(ProblemKind::NoCertificate.because("Your certificate has been revoked, so nothing was signed. Enrol a new one, and you will come back here to sign."));
+            }
+        };
         let perform = PerformSigning {
             username: session.username,
             certificate_id: session.certificate_id,
             session_token: session.session_token,
-            documents: to_sign,
+            documents: batch.to_sign.clone(),
         };
-        let mut values = self
-            .sam
-            .call(ceremony, perform)
-            .await?
-            .signatures
-            .into_iter();
-
-        let finish = |(id, digest, draft): (u8, [u8; 32], Option<CmsDraft>)| {
-            // A faulty RSA signature can give away the key, so none leaves unchecked.
-            let verifies = |value: &Blob| {
-                certificate
-                    .public_key()
-                    .verify(HashAlgorithm::Sha256, &digest, value)
-                    .is_ok()
-            };
-            let value = values
-                .next()
-                .filter(verifies)
-                .ok_or_else(|| broken("the SAM's signature does not verify"))?;
-            let signature = match draft {
-                Some(draft) => draft.finish(&value).map_err(unencodable)?,
-                None => value.0,
-            };
-            Ok(DocSignature {
-                id,
-                outcome: Ok(signature),
-            })
-        };
-        drafts.into_iter().map(finish).collect()
+        let values = self.sam.call(ceremony, perform).await?.signatures;
+        self.signatures
+            .finish(batch, values)
+            .await
+            .map_err(unverifiable)
     }
 }
 

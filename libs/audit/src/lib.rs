@@ -104,6 +104,7 @@ pub enum Event {
     CertificateIssued,
     CertificateConfirmed,
     CertificateHeld,
+    CertificateRevoked,
 }
 
 #[derive(Clone, Copy, Debug, Eq, PartialEq, Serialize)]

@@ -1,6 +1,8 @@
 //! The eSign XML messages, their signatures, and the values that redirects carry.
 
 mod fault;
+mod form;
+mod intake;
 mod kyc;
 pub mod redirect;
 mod request;
@@ -15,6 +17,8 @@ mod writer;
 mod xml;
 
 pub use fault::{ErrorCode, Fault};
+pub use form::Form;
+pub use intake::xml_in_body;
 pub use kyc::{KycData, KycResponse};
 pub use request::{InputHash, SignRequest, StatusRequest, web_url};
 pub use response::{DocSignature, Response, Status};

@@ -93,11 +93,20 @@ impl Message<'_> {
             ));
         }
 
-        // An empty URI leaves comments out, whichever canonicalisation follows.
+        // An empty URI leaves comments out, whichever canonicalisation follows. signxml keeps them
+        // for a transform "with comments", and so signs more than it must, which does no harm.
         let signature = NodeSet::tree_with_comments(parts.signature.id, root.document);
-        let content = NodeSet::all_without_comments(root.document).subtract(&signature);
-        let content = canonical(root, parts.transform, &content)?;
-        if Some(digest.hash(&content)) != parts.digest_value.base64() {
+        let matches = |nodes: NodeSet| {
+            let content = canonical(root, parts.transform, &nodes.subtract(&signature))?;
+            Ok(Some(digest.hash(&content)) == parts.digest_value.base64())
+        };
+        let with_comments = parts
+            .transform
+            .and_then(mode)
+            .is_some_and(|mode| mode.with_comments());
+        if !(matches(NodeSet::all_without_comments(root.document))?
+            || with_comments && matches(NodeSet::all(root.document))?)
+        {
             return Err(SignatureError::Digest);
         }
 

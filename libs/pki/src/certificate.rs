@@ -5,6 +5,7 @@ use std::path::Path;
 use anyhow::Context;
 use der::Decode;
 use der::asn1::ObjectIdentifier;
+use der::oid::AssociatedOid;
 use der::oid::db::rfc4519;
 use jiff::Timestamp;
 use x509_cert::TbsCertificate;
@@ -17,7 +18,7 @@ use crate::{Error, PublicKey, pem};
 #[derive(Clone, Debug)]
 pub struct Certificate {
     der: Vec<u8>,
-    pub(crate) parsed: x509_cert::Certificate,
+    parsed: x509_cert::Certificate,
     public_key: PublicKey,
 }
 
@@ -93,11 +94,11 @@ impl Certificate {
     }
 
     pub fn not_before(&self) -> Timestamp {
-        timestamp(self.tbs().validity.not_before)
+        from_x509_time(self.tbs().validity.not_before)
     }
 
     pub fn not_after(&self) -> Timestamp {
-        timestamp(self.tbs().validity.not_after)
+        from_x509_time(self.tbs().validity.not_after)
     }
 
     pub fn is_valid_at(&self, time: Timestamp) -> bool {
@@ -105,7 +106,13 @@ impl Certificate {
     }
 
     pub fn is_ca(&self) -> bool {
-        matches!(self.tbs().get::<BasicConstraints>(), Ok(Some((_, limits))) if limits.ca)
+        self.extension()
+            .is_some_and(|limits: BasicConstraints| limits.ca)
+    }
+
+    /// `None` if it is absent, repeated or malformed.
+    pub fn extension<'a, T: Decode<'a> + AssociatedOid>(&'a self) -> Option<T> {
+        Some(self.tbs().get().ok()??.1)
     }
 
     /// Checks the issuer's name and signature, and nothing else.
@@ -119,7 +126,7 @@ impl Certificate {
             .verify_signed_der(algorithm, self.tbs(), signature)
     }
 
-    pub(crate) fn tbs(&self) -> &TbsCertificate {
+    pub fn tbs(&self) -> &TbsCertificate {
         &self.parsed.tbs_certificate
     }
 }
@@ -130,7 +137,7 @@ fn attribute(name: &Name, kind: ObjectIdentifier) -> Option<&str> {
     std::str::from_utf8(found.value.value()).ok()
 }
 
-fn timestamp(time: Time) -> Timestamp {
+pub fn from_x509_time(time: Time) -> Timestamp {
     // RFC 5280's "no expiry", the last second of the year 9999, is just past jiff's range.
     Timestamp::try_from(time.to_system_time()).unwrap_or(Timestamp::MAX)
 }

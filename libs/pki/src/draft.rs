@@ -39,6 +39,7 @@ pub enum Role<'a> {
     RootCa,
     IssuingCa,
     Subscriber,
+    Timestamping,
     /// An ESP or an ASP, which signs XML messages.
     MessageSigner,
     /// A TLS server with these host names or addresses.
@@ -68,8 +69,8 @@ impl CertificateDraft {
             signature: issuer_key.signature_algorithm(),
             issuer: issuer.map_or(&subject, Certificate::subject).clone(),
             validity: Validity {
-                not_before: time(now - BACKDATING)?,
-                not_after: time(not_after)?,
+                not_before: to_x509_time(now - BACKDATING)?,
+                not_after: to_x509_time(not_after)?,
             },
             subject,
             subject_public_key_info: key.info(),
@@ -78,14 +79,9 @@ impl CertificateDraft {
             extensions: None,
         });
 
-        let stated = issuer.and_then(|issuer| issuer.tbs().get::<SubjectKeyIdentifier>().ok()?);
-        let authority = AuthorityKeyIdentifier {
-            key_identifier: Some(stated.map_or(key_identifier(issuer_key)?, |(_, id)| id.0)),
-            authority_cert_issuer: None,
-            authority_cert_serial_number: None,
-        };
         draft.add(false, SubjectKeyIdentifier(key_identifier(key)?))?;
-        draft.add(false, authority)?;
+        let own = || Ok(named_by_key(key_identifier(key)?));
+        draft.add(false, issuer.map_or_else(own, authority_key_identifier)?)?;
         draft.add_role(role)?;
         Ok(draft)
     }
@@ -103,6 +99,10 @@ impl CertificateDraft {
                     ADOBE_DOCUMENT_SIGNING,
                 ],
             ),
+            Role::Timestamping => (
+                DigitalSignature | NonRepudiation,
+                vec![rfc5280::ID_KP_TIME_STAMPING],
+            ),
             Role::MessageSigner => (DigitalSignature | NonRepudiation, vec![]),
             Role::TlsServer(_) => (DigitalSignature.into(), vec![rfc5280::ID_KP_SERVER_AUTH]),
             Role::TlsClient => (DigitalSignature.into(), vec![rfc5280::ID_KP_CLIENT_AUTH]),
@@ -114,7 +114,11 @@ impl CertificateDraft {
         self.add(true, constraints)?;
         self.add(true, KeyUsage(usage))?;
         if !purposes.is_empty() {
-            self.add(false, ExtendedKeyUsage(purposes))?;
+            // RFC 3161, 2.3.
+            self.add(
+                matches!(role, Role::Timestamping),
+                ExtendedKeyUsage(purposes),
+            )?;
         }
         if let Role::TlsServer(hosts) = role {
             let names = hosts.iter().map(|host| match host.parse::<IpAddr>() {
@@ -172,12 +176,35 @@ impl CertificateDraft {
     }
 
     fn add<T: AssociatedOid + Encode>(&mut self, critical: bool, value: T) -> Result<(), Error> {
-        self.0.extensions.get_or_insert_default().push(Extension {
-            extn_id: T::OID,
-            critical,
-            extn_value: OctetString::new(value.to_der()?)?,
-        });
+        self.0
+            .extensions
+            .get_or_insert_default()
+            .push(extension(critical, &value)?);
         Ok(())
+    }
+}
+
+pub fn extension<T: AssociatedOid + Encode>(critical: bool, value: &T) -> Result<Extension, Error> {
+    Ok(Extension {
+        extn_id: T::OID,
+        critical,
+        extn_value: OctetString::new(value.to_der()?)?,
+    })
+}
+
+/// How a certificate or a CRL names the CA that signed it.
+pub fn authority_key_identifier(issuer: &Certificate) -> Result<AuthorityKeyIdentifier, Error> {
+    let stated = issuer.extension().map(|SubjectKeyIdentifier(id)| Ok(id));
+    Ok(named_by_key(
+        stated.unwrap_or_else(|| key_identifier(issuer.public_key()))?,
+    ))
+}
+
+fn named_by_key(id: OctetString) -> AuthorityKeyIdentifier {
+    AuthorityKeyIdentifier {
+        key_identifier: Some(id),
+        authority_cert_issuer: None,
+        authority_cert_serial_number: None,
     }
 }
 
@@ -198,7 +225,7 @@ pub fn name(attributes: &[(ObjectIdentifier, &str)]) -> Result<Name, Error> {
 }
 
 /// UTCTime until 2049, as RFC 5280 and RFC 5652 both require.
-pub(crate) fn time(time: Timestamp) -> Result<Time, Error> {
+pub fn to_x509_time(time: Timestamp) -> Result<Time, Error> {
     let seconds = u64::try_from(time.as_second()).map_err(|_| Tag::UtcTime.value_error())?;
     let time = DateTime::from_unix_duration(Duration::from_secs(seconds))?;
     Ok(match UtcTime::from_date_time(time) {

@@ -12,13 +12,13 @@ mod public_key;
 mod signed_data;
 
 use aws_lc_rs::digest;
-pub use certificate::Certificate;
+pub use certificate::{Certificate, from_x509_time};
 pub use csr::{CsrDraft, csr_public_key};
-pub use draft::{CertificateDraft, Role, name};
+pub use draft::{CertificateDraft, Role, authority_key_identifier, extension, name, to_x509_time};
 pub use pem::to_pem;
 pub use private_key::PrivateKey;
 pub use public_key::{HashAlgorithm, KeyAlgorithm, PublicKey, ecdsa_to_der, ecdsa_to_fixed};
-pub use signed_data::CmsDraft;
+pub use signed_data::{CmsDraft, RevocationArchive, SignedChoices, SignedData};
 pub use x509_cert::name::Name;
 
 /// The attribute types of a distinguished name.

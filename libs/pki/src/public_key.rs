@@ -32,6 +32,18 @@ pub enum HashAlgorithm {
 }
 
 impl HashAlgorithm {
+    pub const ALL: [Self; 4] = [Self::Sha1, Self::Sha256, Self::Sha384, Self::Sha512];
+
+    pub fn from_oid(id: ObjectIdentifier) -> Option<Self> {
+        let ids = [
+            oid::ID_SHA_1,
+            oid::ID_SHA_256,
+            oid::ID_SHA_384,
+            oid::ID_SHA_512,
+        ];
+        Some(Self::ALL[ids.iter().position(|known| *known == id)?])
+    }
+
     pub fn hash(self, message: &[u8]) -> Vec<u8> {
         digest::digest(self.inner(), message).as_ref().to_vec()
     }
@@ -164,7 +176,7 @@ impl PublicKey {
     }
 
     /// Verifies the signature of a certificate, a CSR or the like.
-    pub(crate) fn verify_signed_der(
+    pub fn verify_signed_der(
         &self,
         algorithm: &AlgorithmIdentifierOwned,
         signed: &impl Encode,
@@ -186,7 +198,7 @@ impl PublicKey {
     }
 
     /// Names this key's signatures over SHA-256.
-    pub(crate) fn signature_algorithm(&self) -> AlgorithmIdentifierOwned {
+    pub fn signature_algorithm(&self) -> AlgorithmIdentifierOwned {
         let (oid, parameters) = match self.is_rsa() {
             true => (oid::SHA_256_WITH_RSA_ENCRYPTION, Some(Any::null())),
             false => (oid::ECDSA_WITH_SHA_256, None),

@@ -18,15 +18,19 @@ pub const MAX_DOCUMENTS: usize = 5;
 pub enum SignatureType {
     Raw,
     Pkcs7,
+    Pkcs7Pdf,
+    Pkcs7Complete,
 }
 
 impl FromStr for SignatureType {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
-        let mut all = [Self::Raw, Self::Pkcs7].into_iter();
+        let mut all = [Self::Raw, Self::Pkcs7, Self::Pkcs7Pdf, Self::Pkcs7Complete].into_iter();
         let found = all.find(|known| known.to_string().eq_ignore_ascii_case(text));
-        found.ok_or(Invalid("responseSigType must be raw or PKCS7"))
+        found.ok_or(Invalid(
+            "responseSigType must be raw, PKCS7, PKCS7pdf or PKCS7complete",
+        ))
     }
 }
 
@@ -35,6 +39,8 @@ impl fmt::Display for SignatureType {
         f.write_str(match self {
             Self::Raw => "raw",
             Self::Pkcs7 => "pkcs7",
+            Self::Pkcs7Pdf => "pkcs7pdf",
+            Self::Pkcs7Complete => "pkcs7complete",
         })
     }
 }

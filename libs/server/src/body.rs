@@ -4,6 +4,8 @@ use std::fmt;
 use std::time::Duration;
 
 use axum::body::Body;
+use axum::http::header::CONTENT_TYPE;
+use axum::http::{HeaderMap, HeaderValue};
 use http_body_util::BodyExt;
 
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -26,6 +28,11 @@ impl fmt::Display for BodyError {
 }
 
 impl std::error::Error for BodyError {}
+
+/// Empty if the request names none.
+pub fn content_type(headers: &HeaderMap) -> &[u8] {
+    headers.get(CONTENT_TYPE).map_or(&[], HeaderValue::as_bytes)
+}
 
 pub async fn read_body(mut body: Body, limit: usize) -> Result<Vec<u8>, BodyError> {
     let (mut kept, mut seen) = (Vec::new(), 0);

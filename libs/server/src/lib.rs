@@ -3,8 +3,10 @@
 mod body;
 mod listener;
 mod process;
+mod rate;
 pub mod tls;
 
-pub use body::{BodyError, read_body};
-pub use listener::{Listener, Peer};
+pub use body::{BodyError, content_type, read_body};
+pub use listener::{Listener, Peer, network};
 pub use process::{STOP_WITH_PARENT, Stop, repeat, run};
+pub use rate::Rate;

@@ -1,6 +1,7 @@
 //! HTTP/1.1 over TCP or TLS, with limits on connections and on slow clients.
 
-use std::net::SocketAddr;
+use std::collections::HashMap;
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -20,6 +21,8 @@ use tokio_rustls::TlsAcceptor;
 use crate::Stop;
 
 const MAX_CONNECTIONS: u32 = 4096;
+/// From one address off this host, so that one slow client cannot take them all.
+const MAX_CONNECTIONS_EACH: usize = 512;
 const MAX_HEADER_BYTES: usize = 64 << 10;
 const HANDSHAKE: Duration = Duration::from_secs(10);
 /// Also the longest that a connection stays idle.
@@ -33,7 +36,31 @@ const DRAIN: Duration = Duration::from_secs(5);
 #[derive(Clone)]
 pub struct Peer {
     pub address: SocketAddr,
+    pub is_tls: bool,
     pub certificate: Option<Arc<CertificateDer<'static>>>,
+}
+
+/// The address, or for IPv6 its /64, which one customer usually holds whole.
+pub fn network(address: IpAddr) -> IpAddr {
+    match address.to_canonical() {
+        IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
+        address => address,
+    }
+}
+
+/// Counts each network's connections, as the holders of its ticket.
+#[derive(Default)]
+struct Tickets(HashMap<IpAddr, Arc<()>>);
+
+impl Tickets {
+    fn take(&mut self, address: IpAddr) -> Option<Arc<()>> {
+        if self.0.len() > 2 * MAX_CONNECTIONS as usize {
+            self.0.retain(|_, ticket| Arc::strong_count(ticket) > 1);
+        }
+        let ticket = self.0.entry(network(address)).or_default();
+        let is_local = address.to_canonical().is_loopback();
+        (is_local || Arc::strong_count(ticket) <= MAX_CONNECTIONS_EACH).then(|| ticket.clone())
+    }
 }
 
 pub struct Listener {
@@ -57,6 +84,7 @@ impl Listener {
     /// Serves until the stop, and then gives requests under way five seconds to finish.
     pub async fn serve(self, router: Router, stop: Stop) {
         let slots = Arc::new(Semaphore::new(MAX_CONNECTIONS as usize));
+        let mut tickets = Tickets::default();
         loop {
             let next = async {
                 (
@@ -70,10 +98,13 @@ impl Listener {
             };
             match accepted {
                 Ok((stream, address)) => {
+                    let Some(ticket) = tickets.take(address.ip()) else {
+                        continue;
+                    };
                     let (tls, router, stop) = (self.tls.clone(), router.clone(), stop.clone());
                     tokio::spawn(async move {
                         connect(stream, address, tls, router, stop).await;
-                        drop(slot);
+                        drop((slot, ticket));
                     });
                 }
                 Err(error) => {
@@ -98,6 +129,7 @@ async fn connect(
     let _ = stream.set_nodelay(true);
     let mut peer = Peer {
         address,
+        is_tls: tls.is_some(),
         certificate: None,
     };
     let Some(tls) = tls else {
@@ -142,4 +174,53 @@ async fn converse(
     }
     connection.as_mut().graceful_shutdown();
     let _ = timeout(LAST_REQUEST, connection).await;
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+    use tokio::time::Instant;
+
+    use super::*;
+
+    #[test]
+    fn one_network_cannot_hold_every_connection() {
+        let mut tickets = Tickets::default();
+        let mut take = |address: &str| tickets.take(address.parse().unwrap());
+        let mut held: Vec<_> = (0..600)
+            .filter_map(|host| take(&format!("2001:db8::{host}")))
+            .collect();
+        assert_eq!(held.len(), MAX_CONNECTIONS_EACH);
+        assert!(take("2001:db8:0:1::1").is_some());
+        held.pop();
+        assert!(take("2001:db8::1").is_some());
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn client_that_stalls_in_its_headers_or_its_body_is_cut_off() {
+        let read = async |body| {
+            crate::read_body(body, 1024)
+                .await
+                .map_err(|error| error.to_string())
+        };
+        let (router, stop) = (Router::new().fallback(read), Stop::on_signal().unwrap());
+        let head = "POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 9\r\n";
+        for (sent, reply) in [
+            (head.into(), ""),
+            (format!("{head}\r\nhalf"), "within 30 seconds"),
+        ] {
+            let ((mut client, server), started) = (tokio::io::duplex(4096), Instant::now());
+            let peer = Peer {
+                address: ([127, 0, 0, 1], 1).into(),
+                is_tls: false,
+                certificate: None,
+            };
+            tokio::spawn(converse(server, peer, router.clone(), stop.clone()));
+            client.write_all(sent.as_bytes()).await.unwrap();
+            let mut answer = String::new();
+            client.read_to_string(&mut answer).await.unwrap();
+            assert_eq!(started.elapsed().as_secs(), 30);
+            assert!(answer.ends_with(reply), "{answer}");
+        }
+    }
 }

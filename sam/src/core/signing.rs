@@ -3,7 +3,7 @@
 use jiff::{SignedDuration, Timestamp};
 use muhar_audit::{Entry, Event};
 use muhar_link::Call;
-use muhar_pki::{Certificate, CmsDraft, sha256};
+use muhar_pki::{Certificate, SignedChoices, sha256};
 use muhar_protocol::api::{
     AuthenticateSigner, Challenge, Code, InitiateSigning, PerformSigning, Refusal,
     SignerAuthenticated, SigningPerformed, ToSign,
@@ -168,7 +168,7 @@ fn sign(
 }
 
 /// For CMS the SAM rebuilds the signed attributes from the approved hash, and demands the same
-/// bytes. So there is one `messageDigest`, and no attribute that the signer did not mean.
+/// bytes. The KMS chooses only the time and, for `PKCS7pdf`, the revocation data.
 fn digest_to_sign(
     approved: &Document,
     asked: &ToSign,
@@ -178,13 +178,12 @@ fn digest_to_sign(
     match (approved.signature_type, &asked.signed_attributes) {
         _ if asked.hash != approved.hash => None,
         (SignatureType::Raw, None) => Some(approved.hash.0),
-        (SignatureType::Pkcs7, Some(attributes)) => {
-            let time = CmsDraft::signing_time(attributes)?;
-            let expected = CmsDraft::new(certificate, &approved.hash.0, time).ok()?;
-            let is_expected = expected.signed_attributes().ok()? == attributes.0;
-            let is_timely = time.duration_since(now).abs() <= CLOCK_TOLERANCE;
-            (is_expected && is_timely).then(|| sha256(attributes))
+        (SignatureType::Raw, Some(_)) | (_, None) => None,
+        (kind, Some(attributes)) => {
+            let choices = SignedChoices::read(attributes, certificate, &approved.hash.0)?;
+            let is_timely = choices.time.duration_since(now).abs() <= CLOCK_TOLERANCE;
+            let is_kind = choices.archive.is_some() == (kind == SignatureType::Pkcs7Pdf);
+            (is_timely && is_kind).then(|| sha256(attributes))
         }
-        _ => None,
     }
 }

@@ -257,9 +257,16 @@ impl Bench {
     fn sign(&mut self, session_token: SessionToken, stated: Timestamp) -> Result<(), Code> {
         let record = self.core.open_record(&self.hsm, self.row.clone()).unwrap();
         let certificate = Certificate::from_der(&record.certificate).unwrap();
-        let attributes = CmsDraft::new(&certificate, &[7; 32], stated)
-            .unwrap()
-            .signed_attributes();
+        let attributes = CmsDraft::detached(
+            &certificate,
+            &[7; 32],
+            &muhar_pki::SignedChoices {
+                time: stated,
+                archive: None,
+            },
+        )
+        .unwrap()
+        .signed_attributes();
         let request = PerformSigning {
             username: account(),
             certificate_id: CertificateId::of(certificate.der()),

@@ -1,8 +1,8 @@
 //! Form fields, however a browser or an SDK sent them.
 
-use axum::body::Bytes;
-use axum::http::HeaderMap;
-use axum::http::header::CONTENT_TYPE;
+use std::convert::Infallible;
+
+use futures_util::{FutureExt, stream};
 use percent_encoding::percent_decode;
 
 const MAX_FIELDS: usize = 64;
@@ -18,14 +18,15 @@ struct Field {
 }
 
 impl Form {
-    /// Reads a multipart body if the headers say so, and otherwise a URL-encoded one.
-    pub async fn from_body(headers: &HeaderMap, body: Vec<u8>) -> Self {
-        let content_type = headers
-            .get(CONTENT_TYPE)
-            .and_then(|value| value.to_str().ok());
-        match content_type.and_then(|value| multer::parse_boundary(value).ok()) {
-            Some(boundary) => Self::multipart(body, boundary).await.unwrap_or_default(),
-            None => Self::url_encoded(&body),
+    /// Reads a multipart body if the content type says so, and otherwise a URL-encoded one.
+    pub fn from_body(content_type: &[u8], body: &[u8]) -> Self {
+        match multer::parse_boundary(String::from_utf8_lossy(content_type)) {
+            // The whole body is at hand, so the parser never waits.
+            Ok(boundary) => Self::multipart(body, boundary)
+                .now_or_never()
+                .and_then(Result::ok)
+                .unwrap_or_default(),
+            Err(_) => Self::url_encoded(body),
         }
     }
 
@@ -47,8 +48,8 @@ impl Form {
         )
     }
 
-    async fn multipart(body: Vec<u8>, boundary: String) -> multer::Result<Self> {
-        let body = axum::body::Body::from(Bytes::from(body)).into_data_stream();
+    async fn multipart(body: &[u8], boundary: String) -> multer::Result<Self> {
+        let body = stream::iter([Ok::<_, Infallible>(body.to_vec())]);
         let (mut parts, mut fields) = (multer::Multipart::new(body, boundary), Vec::new());
         while fields.len() < MAX_FIELDS
             && let Some(part) = parts.next_field().await?
@@ -62,7 +63,7 @@ impl Form {
         Ok(Self(fields))
     }
 
-    pub(crate) fn and(mut self, other: Self) -> Self {
+    pub fn and(mut self, other: Self) -> Self {
         self.0.extend(other.0);
         self
     }

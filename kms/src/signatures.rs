@@ -1,0 +1,240 @@
+//! Builds the four kinds of signature (Remote 4.2.1.1) around the values that the SAM makes.
+//!
+//! Nothing here falls back to a weaker kind: without its revocation data or its timestamp, a
+//! signature is not released.
+
+use anyhow::{Context, Result, ensure};
+use der::asn1::ObjectIdentifier;
+use jiff::Timestamp;
+use muhar_esign::DocSignature;
+use muhar_pki::{Certificate, CmsDraft, HashAlgorithm, SignedChoices, sha256};
+use muhar_protocol::api::ToSign;
+use muhar_protocol::{Blob, Document, SignatureType};
+use muhar_validation::{Anchors, Checker, Evidence, Failure, Stamper};
+
+use crate::Settings;
+
+const REVOCATION_VALUES: ObjectIdentifier =
+    ObjectIdentifier::new_unwrap("1.2.840.113549.1.9.16.2.24");
+const TIMESTAMP_TOKEN: ObjectIdentifier =
+    ObjectIdentifier::new_unwrap("1.2.840.113549.1.9.16.2.14");
+
+/// Some ASPs reserve 8,192 bytes for the CMS. This leaves room for the signature itself.
+const ROOM_FOR_CHAIN_AND_EVIDENCE: usize = 6800;
+
+pub(crate) struct Signatures {
+    anchors: Anchors,
+    checker: Checker,
+    stamper: Option<Stamper>,
+}
+
+/// Signatures that wait for their values.
+pub(crate) struct Batch {
+    signer: Certificate,
+    /// The TSA's certificate whose revocation data is in the drafts.
+    tsa: Option<Certificate>,
+    drafts: Vec<(Document, Option<CmsDraft>)>,
+    pub(crate) to_sign: Vec<ToSign>,
+}
+
+impl Signatures {
+    pub(crate) fn new(settings: &Settings) -> Result<Self> {
+        let anchors = Anchors::read(&settings.trust.ca_chain).context("trust.ca_chain")?;
+        let stamper = settings.timestamp.as_ref().map(|tsa| {
+            let own = tsa
+                .ca_certificates
+                .as_deref()
+                .map(Anchors::read)
+                .transpose();
+            let trusted = own
+                .context("timestamp.ca_certificates")?
+                .unwrap_or(anchors.clone());
+            let policy = tsa.policy.as_deref().map(|oid| {
+                oid.parse()
+                    .ok()
+                    .context("timestamp.policy must be an OID, like 1.2.3.4")
+            });
+            ensure!(
+                ["http", "https"].contains(&tsa.url.scheme()),
+                "timestamp.url must be an http or https URL"
+            );
+            Stamper::new(tsa.url.to_string(), policy.transpose()?, trusted)
+        });
+        Ok(Self {
+            stamper: stamper.transpose()?,
+            checker: Checker::new()?,
+            anchors,
+        })
+    }
+
+    /// Checks the signer's whole chain, whatever the kind of signature.
+    pub(crate) async fn prepare(
+        &self,
+        signer: &Certificate,
+        documents: &[Document],
+    ) -> Result<Batch, Failure> {
+        let now = Timestamp::now();
+        let chain = self
+            .anchors
+            .chain(signer, &[], now)
+            .context("trust.ca_chain");
+        let chain = chain.map_err(Failure::Unavailable)?;
+        let embeds = documents
+            .iter()
+            .any(|document| is_long_term(document.signature_type));
+        let evidence = self.checker.check(&chain, embeds, now).await?;
+        let batch = self.draft(chain, evidence, documents, embeds).await;
+        batch.map_err(Failure::Unavailable)
+    }
+
+    async fn draft(
+        &self,
+        chain: Vec<Certificate>,
+        mut evidence: Evidence,
+        documents: &[Document],
+        embeds: bool,
+    ) -> Result<Batch> {
+        let (signer, mut tsa) = (chain[0].clone(), None);
+        if let Some(stamper) = self.stamper.as_ref().filter(|_| embeds) {
+            let chain = stamper
+                .chain(Timestamp::now())
+                .await
+                .context("timestamp.url")?;
+            evidence.extend(self.tsa_evidence(stamper, &chain).await?);
+            tsa = chain.into_iter().next();
+        }
+        if embeds {
+            evidence.check_embeddable()?;
+            let chain_bytes = chain
+                .iter()
+                .map(|certificate| certificate.der().len())
+                .sum();
+            evidence.fit(ROOM_FOR_CHAIN_AND_EVIDENCE.saturating_sub(chain_bytes));
+        }
+
+        let (mut drafts, mut to_sign) = (Vec::new(), Vec::new());
+        for &document in documents {
+            let draft = cms(&document, &chain, &evidence)?;
+            let attributes = draft
+                .as_ref()
+                .map(CmsDraft::signed_attributes)
+                .transpose()?;
+            to_sign.push(ToSign {
+                hash: document.hash,
+                signed_attributes: attributes.map(Blob),
+            });
+            drafts.push((document, draft));
+        }
+        Ok(Batch {
+            signer,
+            tsa,
+            drafts,
+            to_sign,
+        })
+    }
+
+    pub(crate) async fn finish(
+        &self,
+        batch: Batch,
+        values: Vec<Blob>,
+    ) -> Result<Vec<DocSignature>> {
+        ensure!(
+            values.len() == batch.drafts.len(),
+            "the SAM left out a signature"
+        );
+        let mut signatures = Vec::new();
+        for (((document, draft), asked), Blob(value)) in
+            batch.drafts.into_iter().zip(batch.to_sign).zip(values)
+        {
+            // A faulty RSA signature can give away the key, so none leaves unchecked.
+            let digest = asked
+                .signed_attributes
+                .map_or(asked.hash.0, |attributes| sha256(&attributes));
+            let verified = batch
+                .signer
+                .public_key()
+                .verify(HashAlgorithm::Sha256, &digest, &value);
+            verified.context("the SAM's signature")?;
+            let signature = match draft {
+                None => value,
+                Some(mut draft) => {
+                    if is_long_term(document.signature_type) {
+                        self.stamp(&mut draft, &value, batch.tsa.as_ref()).await?;
+                    }
+                    draft.finish(&value)?
+                }
+            };
+            signatures.push(DocSignature {
+                id: document.id,
+                outcome: Ok(signature),
+            });
+        }
+        Ok(signatures)
+    }
+
+    /// RFC 3161, appendix A.
+    async fn stamp(
+        &self,
+        draft: &mut CmsDraft,
+        value: &[u8],
+        checked: Option<&Certificate>,
+    ) -> Result<()> {
+        let Some(stamper) = &self.stamper else {
+            return Ok(());
+        };
+        let (token, chain) = stamper
+            .ask(value, Timestamp::now())
+            .await
+            .context("timestamp.url")?;
+        // A TSA with several units answers under several certificates.
+        if checked.map(Certificate::der) != chain.first().map(Certificate::der) {
+            self.tsa_evidence(stamper, &chain).await?;
+        }
+        Ok(draft.add_unsigned(TIMESTAMP_TOKEN, &token)?)
+    }
+
+    async fn tsa_evidence(&self, stamper: &Stamper, chain: &[Certificate]) -> Result<Evidence> {
+        let evidence = self
+            .checker
+            .check_where_possible(chain, Timestamp::now())
+            .await;
+        evidence
+            .inspect_err(|_| stamper.forget_chain())
+            .context("the TSA's chain")
+    }
+}
+
+fn is_long_term(kind: SignatureType) -> bool {
+    matches!(kind, SignatureType::Pkcs7Pdf | SignatureType::Pkcs7Complete)
+}
+
+fn cms(
+    document: &Document,
+    chain: &[Certificate],
+    evidence: &Evidence,
+) -> Result<Option<CmsDraft>> {
+    let kind = document.signature_type;
+    if kind == SignatureType::Raw {
+        return Ok(None);
+    }
+    let archive = (kind == SignatureType::Pkcs7Pdf).then(|| evidence.archive());
+    let choices = SignedChoices {
+        time: Timestamp::now(),
+        archive,
+    };
+    let mut draft = CmsDraft::detached(&chain[0], &document.hash.0, &choices)?;
+    draft.add_certificates(if is_long_term(kind) {
+        chain
+    } else {
+        &chain[..1]
+    })?;
+    if kind == SignatureType::Pkcs7Complete {
+        // CRLs go where every CMS reader finds them. Older readers reject OCSP responses there.
+        let mut values = evidence.revocation_values();
+        draft.add_crls(&values.crls.take().unwrap_or_default());
+        if values.ocsp.is_some() {
+            draft.add_unsigned(REVOCATION_VALUES, &values)?;
+        }
+    }
+    Ok(Some(draft))
+}

@@ -1,0 +1,91 @@
+//! Paths from a certificate to a root that the operator has named.
+
+use std::path::Path;
+
+use anyhow::{Context, Result, bail, ensure};
+use der::asn1::ObjectIdentifier;
+use jiff::Timestamp;
+use muhar_pki::Certificate;
+use x509_cert::ext::pkix::{BasicConstraints, ExtendedKeyUsage, KeyUsage};
+
+const MAX_LENGTH: usize = 8;
+
+/// One or more roots, and any CAs under them.
+#[derive(Clone)]
+pub struct Anchors(Vec<Certificate>);
+
+impl Anchors {
+    pub fn read(path: &Path) -> Result<Self> {
+        let all = Certificate::read_all_der(path)?;
+        let all = all
+            .iter()
+            .map(|der| Certificate::from_der(der))
+            .collect::<Result<Vec<_>, _>>();
+        let all = all.with_context(|| format!("cannot use {}", path.display()))?;
+        ensure!(
+            all.iter().any(is_root),
+            "{} holds no root certificate",
+            path.display()
+        );
+        Ok(Self(all))
+    }
+
+    /// The certificate, then each issuer up to the root. `offered` may fill gaps, but is not trusted.
+    pub fn chain(
+        &self,
+        certificate: &Certificate,
+        offered: &[Certificate],
+        now: Timestamp,
+    ) -> Result<Vec<Certificate>> {
+        let mut chain = Vec::new();
+        let mut next = certificate;
+        while chain.len() < MAX_LENGTH {
+            let name = next.subject();
+            ensure!(
+                next.is_valid_at(now),
+                "the certificate {:?} is not valid now",
+                name.to_string()
+            );
+            chain.push(next.clone());
+            if is_root(next) && self.0.iter().any(|anchor| anchor.der() == next.der()) {
+                return Ok(chain);
+            }
+            let candidates = self
+                .0
+                .iter()
+                .chain(offered.iter().filter(|offered| !is_root(offered)));
+            let issuers = candidates.filter(|issuer| {
+                may_issue(issuer, chain.len() - 1) && next.verify_issued_by(issuer).is_ok()
+            });
+            // A CA that was certified twice may be there twice.
+            let issuer = issuers.min_by_key(|issuer| !issuer.is_valid_at(now));
+            next = issuer.with_context(|| {
+                format!("no trusted CA is named {:?}", next.tbs().issuer.to_string())
+            })?;
+        }
+        bail!("the chain has more than {MAX_LENGTH} certificates")
+    }
+}
+
+fn is_root(certificate: &Certificate) -> bool {
+    certificate.tbs().issuer == *certificate.subject()
+}
+
+fn may_issue(issuer: &Certificate, cas_below: usize) -> bool {
+    let allows = |limits: BasicConstraints| {
+        limits.ca
+            && limits
+                .path_len_constraint
+                .is_none_or(|most| cas_below <= most.into())
+    };
+    issuer.extension().is_some_and(allows)
+        && issuer
+            .extension()
+            .is_none_or(|usage: KeyUsage| usage.key_cert_sign())
+}
+
+pub(crate) fn has_purpose(certificate: &Certificate, purpose: ObjectIdentifier) -> bool {
+    certificate
+        .extension()
+        .is_some_and(|ExtendedKeyUsage(all)| all.contains(&purpose))
+}

@@ -1,0 +1,187 @@
+//! Certificate revocation lists.
+
+use std::collections::HashMap;
+
+use anyhow::{Context, Result, ensure};
+use der::asn1::Uint;
+use der::oid::db::rfc5280;
+use der::{Any, Decode};
+use jiff::Timestamp;
+use muhar_pki::{Certificate, authority_key_identifier, extension, from_x509_time, to_x509_time};
+use x509_cert::Version;
+use x509_cert::crl::{RevokedCert, TbsCertList};
+use x509_cert::ext::Extension;
+use x509_cert::ext::pkix::crl::dp::DistributionPoint;
+use x509_cert::ext::pkix::name::{DistributionPointName, GeneralName};
+use x509_cert::ext::pkix::{CrlDistributionPoints, CrlNumber, IssuingDistributionPoint, KeyUsage};
+use x509_cert::serial_number::SerialNumber;
+
+use crate::signed::Signed;
+use crate::{CLOCK_TOLERANCE, CrlReason, Draft, Revocation};
+
+/// Remote 4.2.1.1: with more entries than this, a signature may hold only OCSP responses.
+const MAX_EMBEDDED_ENTRIES: usize = 5;
+
+/// The number is the time in microseconds, so it rises with no counter to keep.
+pub fn draft(
+    issuer: &Certificate,
+    revoked: &[(Vec<u8>, Revocation)],
+    now: Timestamp,
+    next_update: Timestamp,
+) -> Result<Draft> {
+    let entry = |(serial, revocation): &(Vec<u8>, Revocation)| {
+        let reason = revocation
+            .stated_reason()
+            .map(|reason| extension(false, &reason));
+        Ok(RevokedCert {
+            serial_number: SerialNumber::new(serial)?,
+            revocation_date: to_x509_time(revocation.time)?,
+            crl_entry_extensions: reason.transpose()?.map(|reason| vec![reason]),
+        })
+    };
+    let entries = revoked.iter().map(entry).collect::<Result<Vec<_>>>()?;
+    let number = CrlNumber(Uint::new(&now.as_microsecond().to_be_bytes())?);
+    let number = Extension {
+        extn_id: rfc5280::ID_CE_CRL_NUMBER,
+        ..extension(false, &number)?
+    };
+    let body = TbsCertList {
+        version: Version::V2,
+        signature: issuer.public_key().signature_algorithm(),
+        issuer: issuer.subject().clone(),
+        this_update: to_x509_time(now)?,
+        next_update: Some(to_x509_time(next_update)?),
+        revoked_certificates: (!entries.is_empty()).then_some(entries),
+        crl_extensions: Some(vec![
+            extension(false, &authority_key_identifier(issuer)?)?,
+            number,
+        ]),
+    };
+    Draft::of_body(&body, issuer, Ok)
+}
+
+/// A CRL that its issuer signed, and that was current when it was checked.
+pub(crate) struct Crl {
+    /// Kept only if it is short enough to go into a signature.
+    pub(crate) embeddable: Option<Any>,
+    pub(crate) next_update: Timestamp,
+    revoked: HashMap<Vec<u8>, Revocation>,
+    only_cas: bool,
+    only_users: bool,
+}
+
+impl Crl {
+    pub(crate) fn verify(
+        der: &[u8],
+        url: &str,
+        issuer: &Certificate,
+        now: Timestamp,
+    ) -> Result<Self> {
+        let signed = Signed::from_der(der).context("it is not a DER CRL")?;
+        let body: TbsCertList = signed
+            .body
+            .decode_as()
+            .context("it is not a version 2 CRL")?;
+        let may_sign = issuer
+            .extension()
+            .is_none_or(|usage: KeyUsage| usage.crl_sign());
+        ensure!(
+            may_sign
+                && body.issuer == *issuer.subject()
+                && signed.is_signed_by(issuer.public_key()),
+            "the certificate's issuer did not sign it"
+        );
+        let next_update = from_x509_time(body.next_update.context("it has no nextUpdate")?);
+        ensure!(
+            from_x509_time(body.this_update) <= now + CLOCK_TOLERANCE && now < next_update,
+            "it is not current"
+        );
+
+        let (mut only_cas, mut only_users) = (false, false);
+        for extension in body.crl_extensions.iter().flatten() {
+            if extension.extn_id != rfc5280::ID_CE_ISSUING_DISTRIBUTION_POINT {
+                ensure!(
+                    !extension.critical,
+                    "it is a delta CRL, or has another critical extension"
+                );
+                continue;
+            }
+            // A CA may split its list. Only the part that the certificate points to can clear it.
+            let scope = IssuingDistributionPoint::from_der(extension.extn_value.as_bytes())?;
+            let is_here = scope.distribution_point.is_none()
+                || names(scope.distribution_point)
+                    .iter()
+                    .any(|name| name == url);
+            let is_partial = scope.only_some_reasons.is_some()
+                || scope.indirect_crl
+                || scope.only_contains_attribute_certs;
+            ensure!(
+                is_here && !is_partial,
+                "it covers other certificates, or only some reasons"
+            );
+            (only_cas, only_users) = (scope.only_contains_ca_certs, scope.only_contains_user_certs);
+        }
+
+        let entries = body.revoked_certificates.unwrap_or_default();
+        Ok(Self {
+            embeddable: (entries.len() <= MAX_EMBEDDED_ENTRIES)
+                .then(|| Any::from_der(der))
+                .transpose()?,
+            next_update,
+            revoked: entries.iter().map(read_entry).collect::<Result<_>>()?,
+            only_cas,
+            only_users,
+        })
+    }
+
+    pub(crate) fn status(&self, certificate: &Certificate) -> Result<Option<Revocation>> {
+        let is_excluded = if certificate.is_ca() {
+            self.only_users
+        } else {
+            self.only_cas
+        };
+        ensure!(!is_excluded, "it covers another kind of certificate");
+        Ok(self.revoked.get(certificate.serial()).copied())
+    }
+}
+
+fn read_entry(entry: &RevokedCert) -> Result<(Vec<u8>, Revocation)> {
+    let mut reason = CrlReason::Unspecified;
+    for extension in entry.crl_entry_extensions.iter().flatten() {
+        match extension.extn_id {
+            rfc5280::ID_CE_CRL_REASONS => {
+                reason = CrlReason::from_der(extension.extn_value.as_bytes())?
+            }
+            _ => ensure!(!extension.critical, "an entry has a critical extension"),
+        }
+    }
+    let time = from_x509_time(entry.revocation_date);
+    Ok((
+        entry.serial_number.as_bytes().into(),
+        Revocation { time, reason },
+    ))
+}
+
+pub(crate) fn urls(certificate: &Certificate) -> Vec<String> {
+    let points = certificate
+        .extension()
+        .map(|CrlDistributionPoints(points)| points);
+    let is_whole =
+        |point: &DistributionPoint| point.reasons.is_none() && point.crl_issuer.is_none();
+    let points = points.into_iter().flatten().filter(is_whole);
+    crate::fetch::usable(points.flat_map(|point| names(point.distribution_point)))
+}
+
+fn names(point: Option<DistributionPointName>) -> Vec<String> {
+    match point {
+        Some(DistributionPointName::FullName(names)) => names.into_iter().filter_map(uri).collect(),
+        _ => Vec::new(),
+    }
+}
+
+pub(crate) fn uri(name: GeneralName) -> Option<String> {
+    match name {
+        GeneralName::UniformResourceIdentifier(uri) => Some(uri.to_string()),
+        _ => None,
+    }
+}

@@ -1,0 +1,343 @@
+//! Finds out whether a chain is revoked, and keeps the proof.
+//!
+//! For each certificate the order is: its OCSP responder, then its CRL, then what either said
+//! earlier. An end entity is asked about afresh each time, so a revocation takes effect at once.
+
+use std::sync::Arc;
+
+use anyhow::{Context, Result, anyhow};
+use der::{Any, Encode};
+use futures_util::future::join_all;
+use jiff::{SignedDuration, Timestamp};
+use muhar_pki::{Certificate, RevocationArchive};
+use muhar_protocol::{Digest, Pending, hash_fields};
+
+use crate::Revocation;
+use crate::crl::{self, Crl};
+use crate::fetch::Fetcher;
+use crate::ocsp::{self, Status};
+
+/// For this long, what was said of a CA is used without asking again.
+const CA_FRESHNESS: SignedDuration = SignedDuration::from_mins(5);
+/// When nobody answers, an earlier answer serves this long at most, and never past its nextUpdate.
+const FALLBACK: SignedDuration = SignedDuration::from_hours(1);
+const MAX_RESPONSES: usize = 10_000;
+const MAX_CRLS: usize = 64;
+
+/// Proof that no certificate of a chain is revoked.
+#[derive(Clone, Default)]
+pub struct Evidence(Vec<Proof>);
+
+/// For one certificate.
+#[derive(Clone)]
+struct Proof {
+    ocsp: Option<Arc<ocsp::Response>>,
+    crl: Option<Arc<Crl>>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Failure {
+    #[error("certificate {position} of the chain is revoked ({:?})", revocation.reason)]
+    Revoked {
+        /// 0 is the end entity.
+        position: usize,
+        revocation: Revocation,
+    },
+    #[error("{0:#}")]
+    Unavailable(anyhow::Error),
+}
+
+impl Evidence {
+    pub fn extend(&mut self, other: Self) {
+        self.0.extend(other.0);
+    }
+
+    /// Fails if some certificate's only proof is a CRL of more than five entries.
+    pub fn check_embeddable(&self) -> Result<()> {
+        let is_enough = |proof: &Proof| proof.ocsp.is_some() || proof.embeddable_crl().is_some();
+        let why =
+            "OCSP is unavailable, and a CRL of more than five entries may not go into a signature";
+        self.0.iter().all(is_enough).then_some(()).context(why)
+    }
+
+    /// Drops the CRLs that only repeat an OCSP response, if the whole is larger than this.
+    pub fn fit(&mut self, bytes: usize) {
+        let size = self.archive().encoded_len().and_then(usize::try_from);
+        if !size.is_ok_and(|size| size <= bytes) {
+            self.0
+                .iter_mut()
+                .filter(|proof| proof.ocsp.is_some())
+                .for_each(|proof| proof.crl = None);
+        }
+    }
+
+    pub fn archive(&self) -> RevocationArchive {
+        RevocationArchive {
+            crls: self.collect(Proof::embeddable_crl),
+            ocsp: self.collect(|proof| Some(&proof.ocsp.as_ref()?.whole)),
+        }
+    }
+
+    /// CAdES's `RevocationValues` (RFC 5126, 6.3.4), which differs only in its OCSP responses' form.
+    pub fn revocation_values(&self) -> RevocationArchive {
+        let ocsp = self.collect(|proof| Some(&proof.ocsp.as_ref()?.basic));
+        RevocationArchive {
+            ocsp,
+            ..self.archive()
+        }
+    }
+
+    fn collect(&self, pick: fn(&Proof) -> Option<&Any>) -> Option<Vec<Any>> {
+        let mut all = Vec::new();
+        for item in self.0.iter().filter_map(pick) {
+            if !all.contains(item) {
+                all.push(item.clone());
+            }
+        }
+        (!all.is_empty()).then_some(all)
+    }
+}
+
+impl Proof {
+    fn embeddable_crl(&self) -> Option<&Any> {
+        self.crl.as_ref()?.embeddable.as_ref()
+    }
+}
+
+pub struct Checker {
+    fetcher: Fetcher,
+    /// Each with the time when it was fetched.
+    responses: Pending<Digest, (Timestamp, Arc<ocsp::Response>)>,
+    crls: Pending<Digest, (Timestamp, Arc<Crl>)>,
+}
+
+/// One certificate to find out about.
+#[derive(Clone, Copy)]
+struct Question<'a> {
+    certificate: &'a Certificate,
+    issuer: &'a Certificate,
+    now: Timestamp,
+}
+
+impl Checker {
+    pub fn new() -> Result<Self> {
+        Ok(Self {
+            fetcher: Fetcher::new()?,
+            responses: Pending::new(FALLBACK, MAX_RESPONSES),
+            crls: Pending::new(FALLBACK, MAX_CRLS),
+        })
+    }
+
+    /// Checks every certificate but the root. `with_crls` adds short CRLs beside the OCSP responses,
+    /// for verifiers that read only those.
+    pub async fn check(
+        &self,
+        chain: &[Certificate],
+        with_crls: bool,
+        now: Timestamp,
+    ) -> Result<Evidence, Failure> {
+        self.check_pairs(chain.array_windows(), with_crls, now)
+            .await
+    }
+
+    /// For a TSA's chain, where a certificate may name no source of revocation data at all.
+    pub async fn check_where_possible(
+        &self,
+        chain: &[Certificate],
+        now: Timestamp,
+    ) -> Result<Evidence, Failure> {
+        let has_source = |[certificate, _]: &&[Certificate; 2]| {
+            !ocsp::urls(certificate).is_empty() || !crl::urls(certificate).is_empty()
+        };
+        self.check_pairs(chain.array_windows().filter(has_source), false, now)
+            .await
+    }
+
+    async fn check_pairs(
+        &self,
+        pairs: impl Iterator<Item = &[Certificate; 2]>,
+        with_crls: bool,
+        now: Timestamp,
+    ) -> Result<Evidence, Failure> {
+        let mut asking = Vec::new();
+        for [certificate, issuer] in pairs {
+            asking.push(self.prove(
+                Question {
+                    certificate,
+                    issuer,
+                    now,
+                },
+                with_crls,
+            ));
+        }
+        let answers = join_all(asking).await;
+        // A known revocation counts for more than an outage elsewhere in the chain.
+        for (position, answer) in answers.iter().enumerate() {
+            if let Ok(Err(revocation)) = *answer {
+                return Err(Failure::Revoked {
+                    position,
+                    revocation,
+                });
+            }
+        }
+        let answers = answers
+            .into_iter()
+            .collect::<Result<Vec<_>>>()
+            .map_err(Failure::Unavailable)?;
+        Ok(Evidence(answers.into_iter().flatten().collect()))
+    }
+
+    async fn prove(
+        &self,
+        question: Question<'_>,
+        with_crl: bool,
+    ) -> Result<Result<Proof, Revocation>> {
+        let (certificate, name) = (
+            question.certificate,
+            hex::encode(question.certificate.serial()),
+        );
+        let freshness = if certificate.is_ca() {
+            CA_FRESHNESS
+        } else {
+            SignedDuration::ZERO
+        };
+        let (ocsp, crl) = match self.response(question, freshness).await {
+            Ok(response) if with_crl => {
+                (Some(response), self.crl(question, CA_FRESHNESS).await.ok())
+            }
+            Ok(response) => (Some(response), None),
+            Err(no_response) => match self.crl(question, freshness).await {
+                Ok(crl) => (None, Some(crl)),
+                Err(no_crl) => {
+                    let cause =
+                        format!("certificate {name}: OCSP: {no_response:#}; CRL: {no_crl:#}");
+                    let earlier = (
+                        self.earlier_response(question, FALLBACK),
+                        self.earlier_crl(question, FALLBACK),
+                    );
+                    if let (None, None) = earlier {
+                        return Err(anyhow!(cause));
+                    }
+                    tracing::warn!("using earlier revocation data for {cause}");
+                    if let Some(revocation) = earlier
+                        .1
+                        .as_ref()
+                        .and_then(|crl| crl.status(certificate).ok()?)
+                    {
+                        return Ok(Err(revocation));
+                    }
+                    earlier
+                }
+            },
+        };
+        let listed = crl.as_ref().map(|crl| crl.status(certificate));
+        match (ocsp.as_ref().map(|response| response.status), listed) {
+            (Some(Status::Revoked(revocation)), _) | (None, Some(Ok(Some(revocation)))) => {
+                Ok(Err(revocation))
+            }
+            (Some(Status::Unknown), _) => Err(anyhow!(
+                "the OCSP responder does not know certificate {name}"
+            )),
+            (_, Some(Ok(None))) => Ok(Ok(Proof { ocsp, crl })),
+            // A CRL that still lists a lifted hold would spoil the signature.
+            (Some(Status::Good), _) => Ok(Ok(Proof { ocsp, crl: None })),
+            (None, _) => Err(anyhow!("the CRL does not cover certificate {name}")),
+        }
+    }
+
+    async fn response(
+        &self,
+        question: Question<'_>,
+        freshness: SignedDuration,
+    ) -> Result<Arc<ocsp::Response>> {
+        if let Some(response) = self.earlier_response(question, freshness) {
+            return Ok(response);
+        }
+        let Question {
+            certificate,
+            issuer,
+            now,
+        } = question;
+        let request = ocsp::Request::about(certificate, issuer)?;
+        let mut failure = anyhow!("the certificate names no responder");
+        for url in ocsp::urls(certificate) {
+            let der = self
+                .fetcher
+                .ask(&url, "application/ocsp-request", request.to_der()?)
+                .await;
+            match der
+                .and_then(|der| ocsp::Response::verify(&der, &request, certificate, issuer, now))
+            {
+                Ok(response) => {
+                    let response = Arc::new(response);
+                    self.responses.insert(
+                        Digest::of(certificate.der()),
+                        (now, response.clone()),
+                        now,
+                    );
+                    return Ok(response);
+                }
+                Err(error) => failure = error.context(url),
+            }
+        }
+        Err(failure)
+    }
+
+    async fn crl(&self, question: Question<'_>, freshness: SignedDuration) -> Result<Arc<Crl>> {
+        if let Some(crl) = self.earlier_crl(question, freshness) {
+            return Ok(crl);
+        }
+        let Question {
+            certificate,
+            issuer,
+            now,
+        } = question;
+        let mut failure = anyhow!("the certificate names no CRL");
+        for url in crl::urls(certificate) {
+            let der = self.fetcher.crl(&url).await;
+            match der.and_then(|der| Crl::verify(&der, &url, issuer, now)) {
+                Ok(crl) => {
+                    let crl = Arc::new(crl);
+                    self.crls
+                        .insert(crl_key(&url, issuer), (now, crl.clone()), now);
+                    return Ok(crl);
+                }
+                Err(error) => failure = error.context(url),
+            }
+        }
+        Err(failure)
+    }
+
+    fn earlier_response(
+        &self,
+        question: Question<'_>,
+        age: SignedDuration,
+    ) -> Option<Arc<ocsp::Response>> {
+        let (fetched, response) = self
+            .responses
+            .get(&Digest::of(question.certificate.der()), question.now)?;
+        is_usable(fetched, age, response.next_update?, question.now).then_some(response)
+    }
+
+    fn earlier_crl(&self, question: Question<'_>, age: SignedDuration) -> Option<Arc<Crl>> {
+        crl::urls(question.certificate).iter().find_map(|url| {
+            let (fetched, crl) = self
+                .crls
+                .get(&crl_key(url, question.issuer), question.now)?;
+            is_usable(fetched, age, crl.next_update, question.now).then_some(crl)
+        })
+    }
+}
+
+fn is_usable(
+    fetched: Timestamp,
+    age: SignedDuration,
+    next_update: Timestamp,
+    now: Timestamp,
+) -> bool {
+    (fetched..next_update.min(fetched + age)).contains(&now)
+}
+
+fn crl_key(url: &str, issuer: &Certificate) -> Digest {
+    hash_fields(&[url.as_bytes(), issuer.der()])
+}

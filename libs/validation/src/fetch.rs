@@ -1,0 +1,78 @@
+//! HTTP to responders and TSAs. What comes back is signed, so the transport need not be trusted.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use reqwest::header::CONTENT_TYPE;
+use reqwest::redirect::Policy;
+
+/// A signer is waiting, and the SAM's session token lasts a minute.
+const PATIENCE: Duration = Duration::from_secs(4);
+const MAX_URLS: usize = 2;
+const MAX_ANSWER_BYTES: usize = 64 << 10;
+const MAX_CRL_BYTES: usize = 16 << 20;
+
+#[derive(Clone)]
+pub(crate) struct Fetcher(reqwest::Client);
+
+impl Fetcher {
+    pub(crate) fn new() -> Result<Self> {
+        let client = reqwest::Client::builder()
+            .no_proxy()
+            .redirect(Policy::none());
+        let client = client
+            .user_agent("Muhar")
+            .http1_title_case_headers()
+            .timeout(PATIENCE);
+        let client = client.pool_idle_timeout(PATIENCE).build();
+        Ok(Self(
+            client.context("cannot load the system's CA certificates")?,
+        ))
+    }
+
+    pub(crate) async fn crl(&self, url: &str) -> Result<Vec<u8>> {
+        read(self.0.get(url), MAX_CRL_BYTES).await
+    }
+
+    pub(crate) async fn ask(
+        &self,
+        url: &str,
+        content_type: &str,
+        request: Vec<u8>,
+    ) -> Result<Vec<u8>> {
+        read(
+            self.0
+                .post(url)
+                .header(CONTENT_TYPE, content_type)
+                .body(request),
+            MAX_ANSWER_BYTES,
+        )
+        .await
+    }
+}
+
+async fn read(request: reqwest::RequestBuilder, limit: usize) -> Result<Vec<u8>> {
+    // A TSA's URL may hold a password.
+    let mut response = request.send().await.map_err(reqwest::Error::without_url)?;
+    ensure!(
+        response.status().is_success(),
+        "the answer was HTTP {}",
+        response.status()
+    );
+    let mut body = Vec::new();
+    while let Some(chunk) = response
+        .chunk()
+        .await
+        .map_err(reqwest::Error::without_url)?
+    {
+        body.extend_from_slice(&chunk);
+        ensure!(body.len() <= limit, "the answer is over {} KB", limit >> 10);
+    }
+    Ok(body)
+}
+
+/// The first few web addresses. LDAP ones are passed over.
+pub(crate) fn usable(urls: impl Iterator<Item = String>) -> Vec<String> {
+    let is_web = |url: &String| url.starts_with("http://") || url.starts_with("https://");
+    urls.filter(is_web).take(MAX_URLS).collect()
+}

@@ -1,0 +1,69 @@
+//! The client of one TSA.
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use anyhow::Result;
+use cms::content_info::ContentInfo;
+use der::Encode;
+use der::asn1::ObjectIdentifier;
+use jiff::Timestamp;
+use muhar_pki::Certificate;
+
+use crate::Anchors;
+use crate::fetch::Fetcher;
+use crate::timestamp::Request;
+
+pub struct Stamper {
+    url: String,
+    policy: Option<ObjectIdentifier>,
+    anchors: Anchors,
+    fetcher: Fetcher,
+    /// Of the last token.
+    chain: Mutex<Vec<Certificate>>,
+}
+
+impl Stamper {
+    pub fn new(url: String, policy: Option<ObjectIdentifier>, anchors: Anchors) -> Result<Self> {
+        Ok(Self {
+            url,
+            policy,
+            anchors,
+            fetcher: Fetcher::new()?,
+            chain: Mutex::default(),
+        })
+    }
+
+    /// The TSA's chain. Its revocation data is signed, so it is needed before there is a signature
+    /// to stamp; the first time, a trial token shows it.
+    pub async fn chain(&self, now: Timestamp) -> Result<Vec<Certificate>> {
+        let known = self.known().clone();
+        match !known.is_empty() && known.iter().all(|certificate| certificate.is_valid_at(now)) {
+            true => Ok(known),
+            false => Ok(self.ask(b"", now).await?.1),
+        }
+    }
+
+    /// So that the next [`chain`](Self::chain) finds a revoked certificate's successor.
+    pub fn forget_chain(&self) {
+        self.known().clear();
+    }
+
+    /// A verified token over the data, and the chain of whoever signed it.
+    pub async fn ask(
+        &self,
+        data: &[u8],
+        now: Timestamp,
+    ) -> Result<(ContentInfo, Vec<Certificate>)> {
+        let request = Request::over(data, self.policy)?;
+        let response =
+            self.fetcher
+                .ask(&self.url, "application/timestamp-query", request.to_der()?);
+        let (token, chain) = request.verify(&response.await?, &self.anchors, now)?;
+        self.known().clone_from(&chain);
+        Ok((token, chain))
+    }
+
+    fn known(&self) -> MutexGuard<'_, Vec<Certificate>> {
+        self.chain.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
