@@ -3,15 +3,18 @@
 #![allow(clippy::unwrap_used, reason = "all of this crate is test code")]
 
 mod accounts;
-mod bad_requests;
 mod demo;
 mod enrolment;
 mod guide;
 mod harness;
 mod invariants;
 mod link;
+mod long_term;
 mod pages;
+mod publishing;
 mod registry;
 mod signing;
 mod startup;
 mod store;
+mod validation;
+mod wire;

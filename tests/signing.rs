@@ -121,7 +121,9 @@ fn max_wait_period_ends_the_transaction_with_113_unasked() {
         .unwrap();
     assert!((361..=420).contains(&left), "{left}");
     demo.sql("kms", "UPDATE transactions SET expires = expires - 420");
-    asp.callback(&txn).assert_refused(113, "maxWaitPeriod");
+    let answer = asp.callback(&txn);
+    answer.assert_refused(113, "maxWaitPeriod");
+    assert_eq!(answer.document_errors(), [Some(299)]);
     demo.approve(&demo.users[0], &txn, "", PIN)
         .fails_with("expired");
 }

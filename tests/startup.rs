@@ -126,6 +126,13 @@ fn wrong_setting_is_named_with_its_cause() {
     );
     refuses(
         "kms",
+        "ca-chain.pem",
+        "ca/issuing.pem",
+        "trust.ca_chain",
+        "no root",
+    );
+    refuses(
+        "kms",
         "kms/tls.pem",
         "absent.pem",
         "https.certificate",

@@ -18,6 +18,12 @@ pub(crate) const SIGNATURE: &str = r#"<Signature xmlns="http://www.w3.org/2000/0
 /// A document's content, and the `responseSigType` wanted for it.
 pub(crate) type Doc = (&'static str, &'static str);
 pub(crate) const LEASE: Doc = ("A lease.", "PKCS7");
+pub(crate) const ALL_KINDS: [Doc; 4] = [
+    ("A hash.", "raw"),
+    LEASE,
+    ("A PDF.", "PKCS7pdf"),
+    ("A deed.", "PKCS7complete"),
+];
 
 pub(crate) struct Asp<'a> {
     demo: &'a Demo,
@@ -126,11 +132,7 @@ impl<'a> Asp<'a> {
                 [("location", "/elsewhere")],
             )
         };
-        let listener = RUNTIME
-            .block_on(tokio::net::TcpListener::bind("127.0.0.1:0"))
-            .unwrap();
-        let origin = format!("http://{}", listener.local_addr().unwrap());
-        RUNTIME.spawn(async { axum::serve(listener, axum::Router::new().fallback(receive)).await });
+        let origin = super::responder::serve(axum::Router::new().fallback(receive));
 
         let ca = reqwest::Certificate::from_pem(demo.read("tls-ca.pem").as_bytes()).unwrap();
         let http = reqwest::Client::builder()
@@ -247,6 +249,17 @@ impl<'a> Asp<'a> {
     #[track_caller]
     pub(crate) fn status(&self, txn: &Txn) -> Answer {
         self.post("status", self.signed(&self.status_template(&txn.id)))
+    }
+
+    /// The page that the signer is sent to.
+    pub(crate) fn page(&self, txn: &Txn) -> String {
+        let form = format!("txnref={}", url_encoded(&txn.txnref));
+        self.fetch(self.request(
+            "/remote/1.0/auth",
+            "application/x-www-form-urlencoded",
+            form,
+        ))
+        .2
     }
 
     /// Waits for a callback that the endpoint accepted.

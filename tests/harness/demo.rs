@@ -116,7 +116,12 @@ impl Demo {
 
     #[track_caller]
     pub(crate) fn run(&self, line: &str) -> Ran {
-        run(&mut command(self.folder.path(), line), b"")
+        self.run_with(line, "")
+    }
+
+    #[track_caller]
+    pub(crate) fn run_with(&self, line: &str, input: impl AsRef<[u8]>) -> Ran {
+        run(&mut command(self.folder.path(), line), input.as_ref())
     }
 
     /// Runs SQL on a service's SQLite file, behind its back.
@@ -124,10 +129,7 @@ impl Demo {
     pub(crate) fn sql(&self, service: &str, statements: &str) -> String {
         let line = format!("sqlite3 -bail {service}/{service}.db");
         let script = format!(".timeout 20000\n{statements};");
-        run(&mut command(self.folder.path(), &line), script.as_bytes())
-            .ok()
-            .trim()
-            .into()
+        self.run_with(&line, script).ok().trim().into()
     }
 
     /// A service's audit entries of one event.
@@ -185,10 +187,7 @@ impl Demo {
         let line = format!(
             "muhar signer {words} --url {url} --ca-cert tls-ca.pem --username {username} --secrets-stdin"
         );
-        run(
-            &mut command(self.folder.path(), &line),
-            secrets.to_string().as_bytes(),
-        )
+        self.run_with(&line, secrets.to_string())
     }
 
     #[track_caller]

@@ -3,8 +3,10 @@
 pub(crate) mod asp;
 pub(crate) mod demo;
 pub(crate) mod hostile;
+pub(crate) mod openssl_ca;
 pub(crate) mod postgres;
 pub(crate) mod relay;
+pub(crate) mod responder;
 pub(crate) mod tools;
 
 use std::sync::LazyLock;

@@ -43,8 +43,17 @@ pub(crate) fn before_kms(demo: &Demo, tape: &Tape) -> SocketAddr {
     })
 }
 
+/// Sends the KMS's calls to the other three services through relays.
+pub(crate) fn record_links(demo: &Demo, tape: &Tape) {
+    for service in ["sam", "kyc", "ca"] {
+        let relay = before_service(demo, service, tape).to_string();
+        demo.edit("kms.toml", &demo.setting(service, "link", "listen"), &relay);
+    }
+    demo.crash("kms");
+}
+
 /// Stands between the KMS and a service, with the TLS keys of both.
-pub(crate) fn before_service(demo: &Demo, service: &str, tape: &Tape) -> SocketAddr {
+fn before_service(demo: &Demo, service: &str, tape: &Tape) -> SocketAddr {
     let file = |extension| demo.path(&format!("{service}/link.{extension}"));
     let server =
         tls::public_server(tls::identity("", &file("pem"), &file("key")).unwrap()).unwrap();

@@ -35,30 +35,29 @@ impl Ran {
     }
 }
 
-/// `muhar` and `muhar-sam` are the ones that Cargo has just built.
+/// `muhar` and `muhar-sam` are the ones that Cargo has just built, and `python` is the one with
+/// `peers/requirements.txt` installed.
 pub(crate) fn program(name: &str) -> PathBuf {
-    if !name.starts_with("muhar") {
-        return name.into();
-    }
-    let built = std::env::current_exe()
-        .unwrap()
-        .ancestors()
-        .nth(2)
-        .unwrap()
-        .join(name);
-    assert!(
-        built.is_file(),
-        "run `cargo test --workspace`, which builds {name}"
-    );
-    built
+    let built = std::env::current_exe().unwrap();
+    let path = match name {
+        "muhar" | "muhar-sam" => built.ancestors().nth(2).unwrap().join(name),
+        "python" => built.ancestors().nth(3).unwrap().join("python/bin/python"),
+        other => return other.into(),
+    };
+    assert!(path.is_file(), "`scripts/test` makes {}", path.display());
+    path
 }
 
-/// The line is split at spaces, with no quoting.
+/// The line is split at spaces, with no quoting. `@dir/file` starts at the `tests` directory.
 pub(crate) fn command(folder: &Path, line: &str) -> Command {
     let mut words = line.split_whitespace();
     let mut command = Command::new(program(words.next().unwrap()));
+    let in_tests = |word: &str| match word.strip_prefix('@').filter(|path| path.contains('/')) {
+        Some(path) => Path::new(env!("CARGO_MANIFEST_DIR")).join(path),
+        None => word.into(),
+    };
     command
-        .args(words)
+        .args(words.map(in_tests))
         .current_dir(folder)
         .env("MUHAR_STOP_WITH_PARENT", "1");
     command

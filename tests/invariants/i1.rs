@@ -8,18 +8,14 @@ use muhar_protocol::{Digest, Intent, KeyId, Nonce, Pin, Username};
 use serde_json::{Value, json};
 
 use crate::harness::asp::LEASE;
-use crate::harness::relay::{Tape, before_kms, before_service};
+use crate::harness::relay::{Tape, before_kms, record_links};
 use crate::harness::tools::all_bytes;
 use crate::harness::{Asp, Demo, PIN, WRONG_PIN, assert_holds};
 
 #[test]
 fn i1_kms_learns_no_pin_and_nothing_to_guess_one_from() {
     let (mut demo, tape) = (Demo::start("--hosting ca"), Tape::default());
-    for service in ["sam", "kyc", "ca"] {
-        let relay = before_service(&demo, service, &tape).to_string();
-        demo.edit("kms.toml", &demo.setting(service, "link", "listen"), &relay);
-    }
-    demo.crash("kms");
+    record_links(&demo, &tape);
     demo.url = format!("http://{}", before_kms(&demo, &tape));
 
     let (asp, user) = (Asp::new(&demo), &demo.users[0]);

@@ -1,6 +1,6 @@
 use jiff::Timestamp;
-use muhar_pki::{CmsDraft, HashAlgorithm};
-use muhar_protocol::SignatureType::{Pkcs7, Raw};
+use muhar_pki::{CmsDraft, HashAlgorithm, SignedChoices};
+use muhar_protocol::SignatureType::{Pkcs7, Pkcs7Pdf, Raw};
 use muhar_protocol::api::{Code, PerformSigning};
 use muhar_protocol::{Blob, CeremonyId, DocHash, Document, Intent, Purpose, ResCode, SessionToken};
 
@@ -57,12 +57,17 @@ fn i2_no_signature_without_the_signer() {
     assert_eq!(perform(key.perform(token)), Some(Code::Expired));
 
     // It signs nothing else, and with no other key.
-    let attributes = |hash: DocHash| {
-        CmsDraft::new(&key.certificate, &hash.0, Timestamp::now())
+    let with_archive = |hash: DocHash, archive| {
+        let choices = SignedChoices {
+            time: Timestamp::now(),
+            archive,
+        };
+        CmsDraft::detached(&key.certificate, &hash.0, &choices)
             .unwrap()
             .signed_attributes()
             .unwrap()
     };
+    let attributes = |hash| with_archive(hash, None);
     let sign = |approved, change: &dyn Fn(&mut PerformSigning)| {
         let (ceremony, request) = kms.approval(&key, key.intent(approved), PIN, None);
         let mut request = key.perform(kms.call(ceremony, request).unwrap().session_token);
@@ -84,6 +89,11 @@ fn i2_no_signature_without_the_signer() {
         }),
         sign(Raw, &with_attributes(attributes(HASH))),
         sign(Pkcs7, &|_| {}),
+        sign(
+            Pkcs7,
+            &with_attributes(with_archive(HASH, Some(Default::default()))),
+        ),
+        sign(Pkcs7Pdf, &with_attributes(attributes(HASH))),
         sign(Pkcs7, &with_attributes(attributes(OTHER))),
         sign(
             Pkcs7,

@@ -1,0 +1,501 @@
+openapi: 3.1.0
+info:
+  title: Muhar's internal APIs
+  version: "1"
+  license: { name: Apache-2.0, identifier: Apache-2.0 }
+  description: |
+    What the KMS asks of the KYC service, the CA and the SAM. A CA can put its own KYC system behind
+    the `/kyc` paths, or its own CA software behind the `/ca` paths.
+
+    `docs/protocol.md` gives the bytes of envelopes, statements and the `muhar-mac` header, which
+    every request and every 200 response carries. `esign.xsd` gives the eKycResp.
+security:
+  - { tls: [], mac: [] }
+
+paths:
+  /kyc/1/initiate:
+    post:
+      summary: Initiate Authentication (Remote 5.1)
+      description: >-
+        Answer alike whether or not the account exists. Keep the nonce under `txn`, for one use.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              $ref: "#/components/schemas/Request"
+              properties:
+                request:
+                  type: object
+                  additionalProperties: false
+                  required: [username]
+                  properties:
+                    username: { $ref: "#/components/schemas/Username" }
+      responses:
+        "403": { $ref: "#/components/responses/Rejected" }
+        "200":
+          description: The reply, or a refusal.
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Response"
+                properties:
+                  reply: { $ref: "#/components/schemas/Challenge" }
+
+  /kyc/1/authenticate:
+    post:
+      summary: Authenticate (Remote 5.2)
+      description: >-
+        Open the envelope, and check its username, the PIN proof if its purpose is `enrol`, and the
+        one-time code. Count the attempt durably before answering. Refuse with `not_authenticated`
+        for every cause alike. `kyc_response` is the signed eKycResp for `enrol`, and otherwise null.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              $ref: "#/components/schemas/Request"
+              properties:
+                request:
+                  type: object
+                  additionalProperties: false
+                  required: [username, login]
+                  properties:
+                    username: { $ref: "#/components/schemas/Username" }
+                    login: { $ref: "#/components/schemas/Envelope" }
+      responses:
+        "403": { $ref: "#/components/responses/Rejected" }
+        "200":
+          description: The reply, or a refusal.
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Response"
+                properties:
+                  reply:
+                    type: object
+                    additionalProperties: false
+                    required: [username, grant, kyc_response]
+                    properties:
+                      username: { $ref: "#/components/schemas/Username" }
+                      grant: { $ref: "#/components/schemas/Statement" }
+                      kyc_response: { $ref: "#/components/schemas/XmlOrNull" }
+
+  /ca/1/generate:
+    post:
+      summary: Generate Certificate (Remote 5.3)
+      description: >-
+        Check that the SAM attested the CSR's key for this username, and that the eKycResp is for
+        the same username with the attestation's `grant` as its `respCode`. Take the subject from
+        the eKycResp. Issue once for a key, and report the certificate as on hold until it is
+        confirmed. It must name an OCSP responder or a CRL.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              $ref: "#/components/schemas/Request"
+              properties:
+                request:
+                  type: object
+                  additionalProperties: false
+                  required: [username, kyc_response, csr, attestation]
+                  properties:
+                    username: { $ref: "#/components/schemas/Username" }
+                    kyc_response: { $ref: "#/components/schemas/Xml" }
+                    csr: { $ref: "#/components/schemas/Base64" }
+                    attestation: { $ref: "#/components/schemas/Statement" }
+      responses:
+        "403": { $ref: "#/components/responses/Rejected" }
+        "200":
+          description: The reply, or a refusal.
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Response"
+                properties:
+                  reply:
+                    type: object
+                    additionalProperties: false
+                    required: [username, certificate]
+                    properties:
+                      username: { $ref: "#/components/schemas/Username" }
+                      certificate: { $ref: "#/components/schemas/Base64" }
+
+  /ca/1/confirm:
+    post:
+      summary: The signer accepted the certificate
+      description: >-
+        Verify the SAM's receipt, and lift the hold. It may be repeated. Refuse with
+        `certificate_invalid` if the certificate is revoked for good.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              $ref: "#/components/schemas/Request"
+              properties:
+                request:
+                  type: object
+                  additionalProperties: false
+                  required: [receipt]
+                  properties:
+                    receipt: { $ref: "#/components/schemas/Statement" }
+      responses:
+        "403": { $ref: "#/components/responses/Rejected" }
+        "200":
+          description: The reply, or a refusal.
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Response"
+                properties:
+                  reply: { $ref: "#/components/schemas/Done" }
+
+  /ca/1/withdraw:
+    post:
+      summary: The signer declined the certificate
+      description: >-
+        Only the KMS says so. Leave a confirmed certificate as it is.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              $ref: "#/components/schemas/Request"
+              properties:
+                request:
+                  type: object
+                  additionalProperties: false
+                  required: [certificate_id]
+                  properties:
+                    certificate_id: { $ref: "#/components/schemas/Hex32" }
+      responses:
+        "403": { $ref: "#/components/responses/Rejected" }
+        "200":
+          description: The reply, or a refusal.
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Response"
+                properties:
+                  reply: { $ref: "#/components/schemas/Done" }
+
+  /sam/1/enrolment/initiate:
+    post:
+      summary: Initiate Enrolment (Remote 5.4)
+      description: >-
+        Spends the grant, and generates a key that lasts ten minutes unless it is enrolled.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              $ref: "#/components/schemas/Request"
+              properties:
+                request:
+                  type: object
+                  additionalProperties: false
+                  required: [username, grant, algorithm]
+                  properties:
+                    username: { $ref: "#/components/schemas/Username" }
+                    grant: { $ref: "#/components/schemas/Statement" }
+                    algorithm: { $ref: "#/components/schemas/Algorithm" }
+      responses:
+        "403": { $ref: "#/components/responses/Rejected" }
+        "200":
+          description: The reply, or a refusal.
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Response"
+                properties:
+                  reply:
+                    type: object
+                    additionalProperties: false
+                    required: [key_id, nonce, csr, attestation, encryption_key]
+                    properties:
+                      key_id: { $ref: "#/components/schemas/Hex16" }
+                      nonce: { $ref: "#/components/schemas/Hex32" }
+                      csr: { $ref: "#/components/schemas/Base64" }
+                      attestation: { $ref: "#/components/schemas/Statement" }
+                      encryption_key: { $ref: "#/components/schemas/Statement" }
+
+  /sam/1/enrolment/complete:
+    post:
+      summary: Enrol Certificate (Remote 5.5)
+      description: >-
+        Needs the `txn` of the call that made the key.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              $ref: "#/components/schemas/Request"
+              properties:
+                request:
+                  type: object
+                  additionalProperties: false
+                  required: [username, key_id, certificate, pin]
+                  properties:
+                    username: { $ref: "#/components/schemas/Username" }
+                    key_id: { $ref: "#/components/schemas/Hex16" }
+                    certificate: { $ref: "#/components/schemas/Base64" }
+                    pin: { $ref: "#/components/schemas/Envelope" }
+      responses:
+        "403": { $ref: "#/components/responses/Rejected" }
+        "200":
+          description: The reply, or a refusal.
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Response"
+                properties:
+                  reply: { $ref: "#/components/schemas/Enrolled" }
+
+  /sam/1/enrolment/receipt:
+    post:
+      summary: Repeat the reply to Enrol Certificate
+      description: >-
+        Refuses with `unknown_key` if the certificate was not enrolled.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              $ref: "#/components/schemas/Request"
+              properties:
+                request:
+                  type: object
+                  additionalProperties: false
+                  required: [username, certificate_id]
+                  properties:
+                    username: { $ref: "#/components/schemas/Username" }
+                    certificate_id: { $ref: "#/components/schemas/Hex32" }
+      responses:
+        "403": { $ref: "#/components/responses/Rejected" }
+        "200":
+          description: The reply, or a refusal.
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Response"
+                properties:
+                  reply: { $ref: "#/components/schemas/Enrolled" }
+
+  /sam/1/signing/initiate:
+    post:
+      summary: Initiate Signing (Remote 5.6)
+      description: >-
+        Answers alike whether or not the certificate exists.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              $ref: "#/components/schemas/Request"
+              properties:
+                request:
+                  type: object
+                  additionalProperties: false
+                  required: [username, certificate_id]
+                  properties:
+                    username: { $ref: "#/components/schemas/Username" }
+                    certificate_id: { $ref: "#/components/schemas/Hex32" }
+      responses:
+        "403": { $ref: "#/components/responses/Rejected" }
+        "200":
+          description: The reply, or a refusal.
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Response"
+                properties:
+                  reply: { $ref: "#/components/schemas/Challenge" }
+
+  /sam/1/signing/authenticate:
+    post:
+      summary: Authenticate user (Remote 5.7)
+      description: >-
+        Needs the `txn` of the call that gave the nonce. The grant is null at a trusted third party.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              $ref: "#/components/schemas/Request"
+              properties:
+                request:
+                  type: object
+                  additionalProperties: false
+                  required: [intent, proof, grant]
+                  properties:
+                    intent: { $ref: "#/components/schemas/Intent" }
+                    proof: { $ref: "#/components/schemas/Envelope" }
+                    grant: { $ref: "#/components/schemas/StatementOrNull" }
+      responses:
+        "403": { $ref: "#/components/responses/Rejected" }
+        "200":
+          description: The reply, or a refusal.
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Response"
+                properties:
+                  reply:
+                    type: object
+                    additionalProperties: false
+                    required: [username, certificate_id, session_token]
+                    properties:
+                      username: { $ref: "#/components/schemas/Username" }
+                      certificate_id: { $ref: "#/components/schemas/Hex32" }
+                      session_token: { $ref: "#/components/schemas/Hex32" }
+
+  /sam/1/signing/perform:
+    post:
+      summary: Perform Signing (Remote 5.8)
+      description: >-
+        Spends the session token, whatever the outcome.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              $ref: "#/components/schemas/Request"
+              properties:
+                request:
+                  type: object
+                  additionalProperties: false
+                  required: [username, certificate_id, session_token, documents]
+                  properties:
+                    username: { $ref: "#/components/schemas/Username" }
+                    certificate_id: { $ref: "#/components/schemas/Hex32" }
+                    session_token: { $ref: "#/components/schemas/Hex32" }
+                    documents: { $ref: "#/components/schemas/ToSign" }
+      responses:
+        "403": { $ref: "#/components/responses/Rejected" }
+        "200":
+          description: The reply, or a refusal.
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Response"
+                properties:
+                  reply:
+                    type: object
+                    additionalProperties: false
+                    required: [username, signatures, certificate]
+                    properties:
+                      username: { $ref: "#/components/schemas/Username" }
+                      signatures: { $ref: "#/components/schemas/Signatures" }
+                      certificate: { $ref: "#/components/schemas/Base64" }
+
+components:
+  securitySchemes:
+    tls: { type: mutualTLS, description: "TLS 1.3, with a pinned certificate at each end." }
+    mac: { type: apiKey, in: header, name: muhar-mac }
+  responses:
+    Rejected:
+      description: The MAC is wrong, or the message is stale, repeated or malformed.
+      content:
+        text/plain: {}
+  schemas:
+    Request:
+      type: object
+      additionalProperties: false
+      required: [txn, ts, id, request]
+      properties:
+        txn: { $ref: "#/components/schemas/Hex16" }
+        ts: { type: string, format: date-time }
+        id: { $ref: "#/components/schemas/Hex32" }
+        request: { type: object }
+    Response:
+      type: object
+      additionalProperties: false
+      required: [txn, ts, status]
+      properties:
+        txn: { $ref: "#/components/schemas/Hex16" }
+        ts: { type: string, format: date-time }
+        status: { enum: [ok, refused] }
+        reply: { type: object }
+        error: { $ref: "#/components/schemas/Refusal" }
+      oneOf:
+        - { required: [reply], properties: { status: { const: ok } } }
+        - { required: [error], properties: { status: { const: refused } } }
+    Refusal:
+      type: object
+      required: [code, message]
+      properties:
+        message: { type: string }
+        code:
+          enum: [not_authenticated, wrong_pin, locked, weak_pin, expired, unknown_key,
+                 certificate_invalid, bad_request, bad_envelope, bad_grant, bad_attestation,
+                 bad_certificate, not_approved, tampered, unavailable]
+    Challenge:
+      type: object
+      additionalProperties: false
+      required: [username, nonce, encryption_key]
+      properties:
+        username: { $ref: "#/components/schemas/Username" }
+        nonce: { $ref: "#/components/schemas/Hex32" }
+        encryption_key: { $ref: "#/components/schemas/Statement" }
+    Enrolled:
+      type: object
+      additionalProperties: false
+      required: [username, certificate_id, receipt]
+      properties:
+        username: { $ref: "#/components/schemas/Username" }
+        certificate_id: { $ref: "#/components/schemas/Hex32" }
+        receipt: { $ref: "#/components/schemas/Statement" }
+    Statement:
+      type: object
+      additionalProperties: false
+      required: [body, signature]
+      properties:
+        body: { $ref: "#/components/schemas/Base64" }
+        signature: { $ref: "#/components/schemas/Base64" }
+    StatementOrNull:
+      oneOf: [{ $ref: "#/components/schemas/Statement" }, { type: "null" }]
+    Intent:
+      type: object
+      additionalProperties: false
+      required: [username, certificate_id, asp, txn, res_code, documents]
+      properties:
+        username: { $ref: "#/components/schemas/Username" }
+        certificate_id: { $ref: "#/components/schemas/Hex32" }
+        asp: { $ref: "#/components/schemas/Name" }
+        txn: { $ref: "#/components/schemas/Name" }
+        res_code: { $ref: "#/components/schemas/Hex16" }
+        documents: { $ref: "#/components/schemas/Documents" }
+    Documents:
+      type: array
+      minItems: 1
+      maxItems: 5
+      items:
+        type: object
+        required: [id, hash, signature_type]
+        properties:
+          id: { type: integer, minimum: 1, maximum: 5 }
+          hash: { $ref: "#/components/schemas/Hex32" }
+          signature_type: { enum: [raw, pkcs7, pkcs7pdf, pkcs7complete] }
+    ToSign:
+      type: array
+      items:
+        type: object
+        required: [hash]
+        properties:
+          hash: { $ref: "#/components/schemas/Hex32" }
+          signed_attributes:
+            description: The DER SET, or null for a raw signature.
+            oneOf: [{ $ref: "#/components/schemas/Base64" }, { type: "null" }]
+    Signatures: { type: array, items: { $ref: "#/components/schemas/Base64" } }
+    Done: { type: object, additionalProperties: false }
+    Algorithm: { enum: [p256, rsa2048, rsa3072] }
+    Username: { type: string, pattern: "^[a-z0-9._-]{3,64}$" }
+    Name: { type: string, pattern: "^[A-Za-z0-9._:-]{1,50}$" }
+    Hex16: { type: string, pattern: "^[0-9a-f]{32}$" }
+    Hex32: { type: string, pattern: "^[0-9a-f]{64}$" }
+    Base64: { type: string, pattern: "^[A-Za-z0-9+/]+={0,2}$" }
+    Envelope: { type: string, pattern: "^[A-Za-z0-9+/]{798}==$" }
+    Xml: { type: string, contentMediaType: application/xml }
+    XmlOrNull: { type: [string, "null"], contentMediaType: application/xml }

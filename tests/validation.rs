@@ -1,0 +1,228 @@
+//! The KMS's revocation and timestamp clients, against openssl's responders. Time is a value.
+
+use jiff::{SignedDuration, Timestamp};
+use muhar_validation::{Anchors, Checker, Failure, Stamper};
+
+use crate::harness::openssl_ca::OpensslCa;
+use crate::harness::responder::Responder;
+use crate::harness::{RUNTIME, assert_holds};
+
+struct Bench {
+    ca: OpensslCa,
+    server: Responder,
+    checker: Checker,
+}
+
+fn later(minutes: i64) -> Timestamp {
+    Timestamp::now() + SignedDuration::from_mins(minutes)
+}
+
+impl Bench {
+    fn new() -> Self {
+        let server = Responder::start();
+        Self {
+            ca: OpensslCa::new(&server.url),
+            server,
+            checker: Checker::new().unwrap(),
+        }
+    }
+
+    /// Each is a signer's name and openssl's options, or `None` for an outage.
+    fn serve(
+        &self,
+        ocsp: Option<(&'static str, &'static str)>,
+        crl: Option<(&'static str, &'static str)>,
+    ) {
+        let ca = self.ca.clone();
+        self.server.answer(move |path, request| match path {
+            "/ocsp" => ocsp.map(|(signer, options)| ca.ocsp(signer, options, request)),
+            _ => crl.map(|(signer, options)| ca.crl(signer, options)),
+        });
+    }
+
+    /// What a signature would carry, or why there can be none.
+    fn verdict(&self, minutes: i64) -> String {
+        let chain = ["user", "root"].map(|name| self.ca.certificate(name));
+        match RUNTIME.block_on(self.checker.check(&chain, true, later(minutes))) {
+            Ok(evidence) => {
+                let (archive, count) = (evidence.archive(), |list: Option<Vec<_>>| {
+                    list.map_or(0, |list| list.len())
+                });
+                format!(
+                    "ocsp={} crls={} enough={}",
+                    count(archive.ocsp),
+                    count(archive.crls),
+                    evidence.check_embeddable().is_ok()
+                )
+            }
+            Err(Failure::Revoked { revocation, .. }) => format!("revoked: {:?}", revocation.reason),
+            Err(Failure::Unavailable(cause)) => format!("unavailable: {cause:#}"),
+        }
+    }
+
+    /// With nothing remembered.
+    fn first_verdict(&mut self, minutes: i64) -> String {
+        self.checker = Checker::new().unwrap();
+        self.verdict(minutes)
+    }
+}
+
+#[test]
+fn ocsp_response_counts_only_if_current_and_from_the_issuer_or_its_delegate() {
+    let mut bench = Bench::new();
+    for (signer, options, minutes, expected) in [
+        ("root", "-nmin 10", 0, "ocsp=1"),
+        (
+            "responder",
+            "-nmin 10 -resp_key_id -rmd sha384",
+            9,
+            "ocsp=1",
+        ),
+        ("responder", "", 0, "ocsp=1"),
+        ("responder", "", 6, "not current"),
+        ("root", "-nmin 10", 11, "not current"),
+        ("root", "-nmin 10", -6, "not current"),
+        ("responder", "-ndays 90", 31 * 24 * 60, "nor a responder"),
+        ("root", "-badsig", 0, "nor a responder"),
+        ("root", "-rmd sha1", 0, "nor a responder"),
+        ("user", "", 0, "nor a responder"),
+        ("impostor", "", 0, "nor a responder"),
+    ] {
+        bench.serve(Some((signer, options)), None);
+        assert_holds(&bench.first_verdict(minutes), expected);
+    }
+
+    for (request, expected) in [
+        ("-cert user.pem", "another request"),
+        ("-cert user.pem -no_nonce", "ocsp=1"),
+        ("-cert stamper.pem -no_nonce", "another certificate"),
+    ] {
+        let request = bench
+            .ca
+            .openssl(&format!("ocsp -issuer root.pem {request} -reqout -"));
+        let canned = bench.ca.ocsp("root", "-nmin 10", &request);
+        bench.server.answer(move |_, _| Some(canned.clone()));
+        assert_holds(&bench.first_verdict(0), expected);
+    }
+
+    bench.serve(
+        Some(("responder", "-nmin 10")),
+        Some(("root", "-crlhours 1")),
+    );
+    bench.ca.write("index.txt", "");
+    assert_holds(&bench.first_verdict(0), "does not know");
+    bench.ca.revoke(&[0x1001]);
+    assert_eq!(bench.first_verdict(0), "revoked: KeyCompromise");
+}
+
+#[test]
+fn crl_counts_only_if_current_whole_and_from_the_issuer() {
+    let mut bench = Bench::new();
+    for (signer, options, minutes, expected) in [
+        ("root", "-crlhours 1", 59, "crls=1"),
+        ("root", "-crlhours 1 -crlexts this_part", 0, "crls=1"),
+        ("root", "-crlhours 1", 61, "not current"),
+        (
+            "root",
+            "-crlhours 1 -crlexts other_part",
+            0,
+            "covers other certificates",
+        ),
+        ("root", "-crlhours 1 -crlexts delta", 0, "delta"),
+        ("stranger", "-crlhours 1", 0, "did not sign"),
+    ] {
+        bench.serve(None, Some((signer, options)));
+        assert_holds(&bench.first_verdict(minutes), expected);
+    }
+    bench.serve(None, Some(("root", "-crlhours 1")));
+    bench.ca.revoke(&[1, 0x1001]);
+    assert_eq!(bench.first_verdict(0), "revoked: KeyCompromise");
+}
+
+#[test]
+fn crl_of_more_than_five_entries_never_goes_into_a_signature() {
+    let mut bench = Bench::new();
+    let (ocsp, crl) = (Some(("root", "-nmin 10")), Some(("root", "-crlhours 1")));
+    for (entries, ocsp, expected) in [
+        (5, ocsp, "ocsp=1 crls=1 enough=true"),
+        (5, None, "ocsp=0 crls=1 enough=true"),
+        (6, ocsp, "ocsp=1 crls=0 enough=true"),
+        (6, None, "ocsp=0 crls=0 enough=false"),
+    ] {
+        bench.ca.revoke(&[1, 2, 3, 4, 5, 6][..entries]);
+        bench.serve(ocsp, crl);
+        assert_eq!(bench.first_verdict(0), expected);
+    }
+}
+
+#[test]
+fn earlier_answer_serves_only_in_an_outage_and_no_longer_than_it_is_valid() {
+    let mut bench = Bench::new();
+    for (ocsp, crl, minutes) in [
+        (Some(("root", "-nmin 10")), None, 10),
+        (Some(("root", "-ndays 7")), None, 60),
+        (None, Some(("root", "-crlsec 1200")), 20),
+    ] {
+        bench.serve(ocsp, crl);
+        let good = bench.first_verdict(0);
+        assert_holds(&good, "enough=true");
+        bench.serve(None, None);
+        assert_eq!(bench.verdict(minutes - 1), good);
+        assert_holds(&bench.verdict(minutes + 1), "unavailable");
+    }
+
+    // A revocation shows at once, by either road, and an outage does not undo it.
+    for (ocsp, crl) in [
+        (Some(("root", "-nmin 10")), None),
+        (None, Some(("root", "-crlhours 1"))),
+    ] {
+        bench.ca.revoke(&[]);
+        bench.serve(Some(("root", "-nmin 10")), Some(("root", "-crlhours 1")));
+        assert_holds(&bench.first_verdict(0), "ocsp=1 crls=1");
+        bench.ca.revoke(&[0x1001]);
+        bench.serve(ocsp, crl);
+        assert_holds(&bench.verdict(0), "revoked");
+        bench.serve(None, None);
+        assert_holds(&bench.verdict(0), "revoked");
+    }
+}
+
+#[test]
+fn timestamp_counts_only_if_it_is_a_trusted_tsas_answer_to_this_request() {
+    let Bench { ca, server, .. } = Bench::new();
+    let stamper = Stamper::new(
+        server.url.clone(),
+        None,
+        Anchors::read(&ca.path("root.pem")).unwrap(),
+    )
+    .unwrap();
+    let verdict = |minutes| match RUNTIME.block_on(stamper.ask(b"a signature", later(minutes))) {
+        Ok((_, chain)) => format!("stamped by {}", chain[0].common_name()),
+        Err(cause) => format!("{cause:#}"),
+    };
+    let serve = |signer: &'static str, change: fn(Vec<u8>) -> Vec<u8>| {
+        let ca = ca.clone();
+        server.answer(move |_, request| Some(change(ca.timestamp(signer, request))));
+    };
+    assert_holds(&verdict(0), "HTTP 503");
+    serve("stamper", |reply| reply);
+    assert_eq!(verdict(0), "stamped by stamper");
+    assert_holds(&verdict(6), "over five minutes");
+    serve("false-stamper", |reply| reply);
+    assert_holds(&verdict(0), "no trusted CA");
+    serve("stamper", |mut reply| {
+        *reply.last_mut().unwrap() ^= 1;
+        reply
+    });
+    assert_holds(&verdict(0), "no certificate in it verifies");
+
+    ca.write("data", "a signature");
+    for (options, expected) in [("-sha256", "another request"), ("-sha512", "refused")] {
+        let canned = ca.timestamp(
+            "stamper",
+            &ca.openssl(&format!("ts -query -cert -data data {options}")),
+        );
+        server.answer(move |_, _| Some(canned.clone()));
+        assert_holds(&verdict(0), expected);
+    }
+}

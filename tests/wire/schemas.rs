@@ -1,0 +1,81 @@
+//! `schemas/`, against real messages.
+
+use muhar_protocol::api::{RepeatReceipt, WithdrawCertificate};
+use muhar_protocol::{CeremonyId, Purpose, SignatureType};
+
+use crate::harness::asp::{ALL_KINDS, LEASE, with};
+use crate::harness::relay::{Tape, record_links};
+use crate::harness::{Asp, Demo, Hostile, PIN};
+
+#[test]
+fn every_xml_message_is_valid_under_the_xsd() {
+    let demo = Demo::ttp();
+    let (asp, user) = (Asp::new(&demo), &demo.users[0]);
+    demo.enrol(user, "");
+    let (template, cancelled) = (asp.template(&ALL_KINDS), asp.begin(&[LEASE]));
+    let txn = asp.begin_with(&template);
+    let pending = asp.status(&txn).xml;
+    demo.approve(user, &txn, "--reject 2", PIN).ok();
+    demo.approve(user, &cancelled, "--reject 1", "").ok();
+    let validate = |xml: &str| {
+        demo.run(&format!(
+            "xmllint --noout --schema @../schemas/esign.xsd {}",
+            demo.file(xml)
+        ))
+    };
+    for xml in [
+        asp.signed(&template),
+        asp.signed(&asp.status_template(&txn.id)),
+        pending.clone(),
+        asp.callback(&txn).xml,
+        asp.callback(&cancelled).xml,
+        asp.post("sign", "junk").xml,
+        asp.post("sign", asp.signed(&with(&template, "docInfo", "")))
+            .xml,
+        Hostile::new(&demo)
+            .login(user, Purpose::Enrol)
+            .kyc_response
+            .unwrap(),
+    ] {
+        validate(&xml).ok();
+    }
+    validate(&with(&pending, "status", "3")).fails_with("fails to validate");
+    validate(&asp.template(&[LEASE; 6])).fails_with("fails to validate");
+}
+
+#[test]
+fn every_internal_call_is_valid_under_the_openapi_file() {
+    let (demo, tape) = (Demo::start("--hosting ca"), Tape::default());
+    record_links(&demo, &tape);
+    let (kms, user) = (Hostile::new(&demo), &demo.users[0]);
+    let (key, any) = (kms.enrol(user), CeremonyId::random());
+    let (username, certificate_id) = (key.username.clone(), key.certificate_id);
+    kms.call(
+        any,
+        RepeatReceipt {
+            username,
+            certificate_id,
+        },
+    )
+    .unwrap();
+    kms.call(any, WithdrawCertificate { certificate_id })
+        .unwrap();
+    assert!(kms.authenticate(&key, PIN).is_err());
+    let login = kms.login(user, Purpose::Sign);
+    let (ceremony, request) = kms.approval(&key, key.intent(SignatureType::Raw), PIN, Some(&login));
+    kms.call(
+        ceremony,
+        key.perform(kms.call(ceremony, request).unwrap().session_token),
+    )
+    .unwrap();
+
+    let traffic = String::from_utf8(tape.lock().unwrap().clone()).unwrap();
+    let check = |traffic: &str| {
+        demo.run_with(
+            "python @peers/check_openapi.py @../schemas/internal-api.yaml",
+            traffic,
+        )
+    };
+    assert_eq!(check(&traffic).ok(), "missing=[] refusals=True\n");
+    check(&traffic.replace("\"csr\"", "\"pkcs10\"")).fails_with("ValidationError");
+}
