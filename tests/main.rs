@@ -18,3 +18,4 @@ mod startup;
 mod store;
 mod validation;
 mod wire;
+mod manual;

@@ -170,6 +170,7 @@ fn description_shows_as_text_and_a_named_signer_is_fixed() {
     let page = asp.page(&asp.begin_with(&with(&template, "signerid", "Demo1@username.esp")));
     assert_holds(&page, "&#60;script&#62;alert(&#34;1&#34;)");
     assert_holds(&page, r#"value="demo1" readonly"#);
+    assert_holds(&page, &format!("<a href=\"{}/1\"", asp.origin));
     assert!(!page.contains("<script>"));
 }
 
