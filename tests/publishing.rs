@@ -209,3 +209,28 @@ fn pkilint_finds_no_error_in_certificates_crls_or_ocsp_responses() {
     demo.run("openssl req -x509 -newkey rsa:2048 -noenc -subj /CN=Bad -set_serial 0 -keyout bad.key -out bad.pem").ok();
     assert!(!lint("pkix_cert", "bad.pem").succeeded);
 }
+
+#[test]
+fn one_address_cannot_crowd_out_the_kms() {
+    let demo = Demo::ttp();
+    demo.edit(
+        "ca.toml",
+        "[public]",
+        "[public]\nper_address = 1\nexempt = [\"192.0.2.2\"]",
+    );
+    demo.crash("ca");
+    let (asp, url) = (
+        crate::harness::Asp::new(&demo),
+        demo.setting("ca", "authority", "url"),
+    );
+    let status = |from| {
+        asp.fetch(
+            asp.http
+                .get(format!("{url}/root.crl"))
+                .header("x-forwarded-for", from),
+        )
+        .0
+    };
+    assert!((0..500).position(|_| status("192.0.2.1") == 429).unwrap() >= 10);
+    assert!((0..30).all(|_| status("192.0.2.2") == 200));
+}

@@ -11,6 +11,7 @@ struct Bench {
     ca: OpensslCa,
     server: Responder,
     checker: Checker,
+    subject: &'static str,
 }
 
 fn later(minutes: i64) -> Timestamp {
@@ -24,6 +25,7 @@ impl Bench {
             ca: OpensslCa::new(&server.url),
             server,
             checker: Checker::new().unwrap(),
+            subject: "user",
         }
     }
 
@@ -42,7 +44,7 @@ impl Bench {
 
     /// What a signature would carry, or why there can be none.
     fn verdict(&self, minutes: i64) -> String {
-        let chain = ["user", "root"].map(|name| self.ca.certificate(name));
+        let chain = [self.subject, "root"].map(|name| self.ca.certificate(name));
         match RUNTIME.block_on(self.checker.check(&chain, true, later(minutes))) {
             Ok(evidence) => {
                 let (archive, count) = (evidence.archive(), |list: Option<Vec<_>>| {
@@ -121,6 +123,7 @@ fn crl_counts_only_if_current_whole_and_from_the_issuer() {
     for (signer, options, minutes, expected) in [
         ("root", "-crlhours 1", 59, "crls=1"),
         ("root", "-crlhours 1 -crlexts this_part", 0, "crls=1"),
+        ("root", "-crlhours 1 -name first_version", 0, "crls=1"),
         ("root", "-crlhours 1", 61, "not current"),
         (
             "root",
@@ -156,10 +159,13 @@ fn crl_of_more_than_five_entries_never_goes_into_a_signature() {
 }
 
 #[test]
-fn earlier_answer_serves_only_in_an_outage_and_no_longer_than_it_is_valid() {
-    let mut bench = Bench::new();
+fn earlier_answer_about_a_ca_serves_no_longer_than_it_is_valid() {
+    let mut bench = Bench {
+        subject: "branch",
+        ..Bench::new()
+    };
     for (ocsp, crl, minutes) in [
-        (Some(("root", "-nmin 10")), None, 10),
+        (Some(("root", "-nmin 3")), None, 3),
         (Some(("root", "-ndays 7")), None, 60),
         (None, Some(("root", "-crlsec 1200")), 20),
     ] {
@@ -170,21 +176,36 @@ fn earlier_answer_serves_only_in_an_outage_and_no_longer_than_it_is_valid() {
         assert_eq!(bench.verdict(minutes - 1), good);
         assert_holds(&bench.verdict(minutes + 1), "unavailable");
     }
+}
 
-    // A revocation shows at once, by either road, and an outage does not undo it.
-    for (ocsp, crl) in [
-        (Some(("root", "-nmin 10")), None),
-        (None, Some(("root", "-crlhours 1"))),
+#[test]
+fn earlier_answer_never_clears_a_signer() {
+    let mut bench = Bench::new();
+    let (ocsp, crl) = (Some(("root", "-nmin 10")), Some(("root", "-crlhours 1")));
+    for (ocsp_after, crl_after, expected) in [
+        (ocsp, None, "revoked"),
+        (None, crl, "revoked"),
+        (None, None, "unavailable"),
     ] {
         bench.ca.revoke(&[]);
-        bench.serve(Some(("root", "-nmin 10")), Some(("root", "-crlhours 1")));
+        bench.serve(ocsp, crl);
         assert_holds(&bench.first_verdict(0), "ocsp=1 crls=1");
         bench.ca.revoke(&[0x1001]);
-        bench.serve(ocsp, crl);
-        assert_holds(&bench.verdict(0), "revoked");
-        bench.serve(None, None);
-        assert_holds(&bench.verdict(0), "revoked");
+        bench.serve(ocsp_after, crl_after);
+        assert_holds(&bench.verdict(0), expected);
     }
+
+    // Nor does a responder that lags behind the CRL.
+    let (ca, listed) = (bench.ca.clone(), bench.ca.crl("root", "-crlhours 1"));
+    ca.revoke(&[]);
+    bench.server.answer(move |path, request| {
+        Some(if path == "/ocsp" {
+            ca.ocsp("root", "-nmin 10", request)
+        } else {
+            listed.clone()
+        })
+    });
+    assert_holds(&bench.first_verdict(0), "revoked");
 }
 
 #[test]

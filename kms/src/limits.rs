@@ -13,14 +13,16 @@ use axum::http::StatusCode;
 use axum::http::header::RETRY_AFTER;
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
-use muhar_protocol::AspId;
-use muhar_server::{Peer, Rate, network};
+use jiff::{SignedDuration, Timestamp};
+use muhar_protocol::{AspId, Pending};
+use muhar_server::{Peer, Rate};
 use serde::Deserialize;
 
 use crate::Kms;
 
 /// All addresses together get this many times one address's refusals.
 const ALL_REFUSALS: NonZeroU32 = NonZeroU32::new(4).expect("it is not zero");
+const MAX_KNOWN: usize = 10_000;
 
 /// The `[limits]` table. Each is a rate per second.
 #[derive(Deserialize)]
@@ -49,6 +51,8 @@ pub(crate) struct Limits {
     pub(crate) asps: Rate<AspId>,
     refusals: Rate<Client>,
     all_refusals: Rate<()>,
+    /// Addresses from which an ASP has lately called. A flood from others does not silence them.
+    known: Pending<Client, ()>,
     pub(crate) failed_logins: Rate<Client>,
 }
 
@@ -65,12 +69,25 @@ impl Limits {
             all_refusals: Rate::per_second(
                 settings.refusals_per_address.saturating_mul(ALL_REFUSALS),
             ),
+            known: Pending::new(SignedDuration::from_hours(24), MAX_KNOWN),
             failed_logins: Rate::per_second(settings.failed_logins_per_address),
         }
     }
 
     pub(crate) fn may_sign_refusal(&self, client: Client) -> bool {
-        self.refusals.take(client) && self.all_refusals.take(())
+        self.refusals.take(client) && (self.is_known(client) || self.all_refusals.take(()))
+    }
+
+    /// For a fresh request that the ASP signed.
+    pub(crate) fn charge(&self, asp: &AspId, client: Client) -> bool {
+        if !self.is_known(client) {
+            self.known.insert(client, (), Timestamp::now());
+        }
+        self.asps.take(asp.clone())
+    }
+
+    fn is_known(&self, client: Client) -> bool {
+        self.known.get(&client, Timestamp::now()).is_some()
     }
 }
 
@@ -80,19 +97,7 @@ pub(crate) async fn admit(
     mut request: Request,
     next: Next,
 ) -> Response {
-    // The plain listener is for a proxy on this host, whose word is the last in the list.
-    let forwarded = request
-        .headers()
-        .get_all("x-forwarded-for")
-        .iter()
-        .next_back();
-    let forwarded =
-        forwarded.and_then(|list| list.to_str().ok()?.rsplit(',').next()?.trim().parse().ok());
-    let client = Client(network(
-        forwarded
-            .filter(|_| !peer.is_tls)
-            .unwrap_or(peer.address.ip()),
-    ));
+    let client = Client(peer.client(request.headers()));
     if !kms.limits.addresses.take(client) {
         return too_many(
             "Too many requests from this address. Wait a second and try again.".into(),

@@ -33,6 +33,7 @@ pub(crate) struct Batch {
     signer: Certificate,
     /// The TSA's certificate whose revocation data is in the drafts.
     tsa: Option<Certificate>,
+    evidence: Evidence,
     drafts: Vec<(Document, Option<CmsDraft>)>,
     pub(crate) to_sign: Vec<ToSign>,
 }
@@ -128,6 +129,7 @@ impl Signatures {
         Ok(Batch {
             signer,
             tsa,
+            evidence,
             drafts,
             to_sign,
         })
@@ -159,7 +161,12 @@ impl Signatures {
                 None => value,
                 Some(mut draft) => {
                     if is_long_term(document.signature_type) {
-                        self.stamp(&mut draft, &value, batch.tsa.as_ref()).await?;
+                        let mut unsigned = match document.signature_type {
+                            SignatureType::Pkcs7Complete => batch.evidence.clone(),
+                            _ => Evidence::default(),
+                        };
+                        unsigned.extend(self.stamp(&mut draft, &value, batch.tsa.as_ref()).await?);
+                        add_unsigned(&mut draft, &unsigned)?;
                     }
                     draft.finish(&value)?
                 }
@@ -172,25 +179,27 @@ impl Signatures {
         Ok(signatures)
     }
 
-    /// RFC 3161, appendix A.
+    /// RFC 3161, appendix A. Gives the TSA's revocation data if the batch does not have it: a TSA
+    /// with several units answers under several certificates.
     async fn stamp(
         &self,
         draft: &mut CmsDraft,
         value: &[u8],
         checked: Option<&Certificate>,
-    ) -> Result<()> {
+    ) -> Result<Evidence> {
         let Some(stamper) = &self.stamper else {
-            return Ok(());
+            return Ok(Evidence::default());
         };
         let (token, chain) = stamper
             .ask(value, Timestamp::now())
             .await
             .context("timestamp.url")?;
-        // A TSA with several units answers under several certificates.
-        if checked.map(Certificate::der) != chain.first().map(Certificate::der) {
-            self.tsa_evidence(stamper, &chain).await?;
+        draft.add_unsigned(TIMESTAMP_TOKEN, &token)?;
+        if checked.map(Certificate::der) == chain.first().map(Certificate::der) {
+            return Ok(Evidence::default());
         }
-        Ok(draft.add_unsigned(TIMESTAMP_TOKEN, &token)?)
+        let evidence = self.tsa_evidence(stamper, &chain).await?;
+        evidence.check_embeddable().map(|()| evidence)
     }
 
     async fn tsa_evidence(&self, stamper: &Stamper, chain: &[Certificate]) -> Result<Evidence> {
@@ -228,13 +237,15 @@ fn cms(
     } else {
         &chain[..1]
     })?;
-    if kind == SignatureType::Pkcs7Complete {
-        // CRLs go where every CMS reader finds them. Older readers reject OCSP responses there.
-        let mut values = evidence.revocation_values();
-        draft.add_crls(&values.crls.take().unwrap_or_default());
-        if values.ocsp.is_some() {
-            draft.add_unsigned(REVOCATION_VALUES, &values)?;
-        }
-    }
     Ok(Some(draft))
+}
+
+/// CRLs go where every CMS reader finds them. Older readers reject OCSP responses there.
+fn add_unsigned(draft: &mut CmsDraft, evidence: &Evidence) -> Result<()> {
+    let mut values = evidence.revocation_values();
+    draft.add_crls(&values.crls.take().unwrap_or_default());
+    if values.ocsp.is_some() {
+        draft.add_unsigned(REVOCATION_VALUES, &values)?;
+    }
+    Ok(())
 }

@@ -15,6 +15,10 @@ basicConstraints = critical, CA:true
 [user]
 authorityInfoAccess = OCSP;URI:{url}/ocsp
 crlDistributionPoints = URI:ldap://ca.example/list, URI:{url}/ca.crl
+[branch]
+basicConstraints = critical, CA:true
+authorityInfoAccess = OCSP;URI:{url}/ocsp
+crlDistributionPoints = URI:{url}/ca.crl
 [responder]
 extendedKeyUsage = OCSPSigning
 [stamper]
@@ -25,6 +29,9 @@ default_ca = lists
 database = index.txt
 crlnumber = crlnumber
 default_md = sha384
+[first_version]
+database = index.txt
+default_md = sha256
 [this_part]
 issuingDistributionPoint = critical, @this_point
 [this_point]
@@ -52,7 +59,8 @@ ordering = yes
 pub(crate) struct OpensslCa(Arc<TempDir>);
 
 impl OpensslCa {
-    /// Makes `root`, and under it `user` (serial 1001), `responder` and `stamper`. `stranger` is a
+    /// Makes `root`, and under it `user` and the CA `branch` (both with serial 1001),
+    /// `responder` and `stamper`. `stranger` is a
     /// root of the same name, with `impostor` and `false-stamper` under it.
     pub(crate) fn new(url: &str) -> Self {
         let ca = Self(Arc::new(TempDir::new().unwrap()));
@@ -63,6 +71,7 @@ impl OpensslCa {
             ("root", "root", None, "rsa:2048"),
             ("stranger", "root", None, curve),
             ("user", "user", Some("root"), curve),
+            ("branch", "branch", Some("root"), curve),
             ("responder", "responder", Some("root"), curve),
             ("impostor", "responder", Some("stranger"), curve),
             ("stamper", "stamper", Some("root"), "rsa:2048"),
@@ -71,7 +80,7 @@ impl OpensslCa {
             let issuer = issuer
                 .map(|issuer| format!("-CA {issuer}.pem -CAkey {issuer}.key"))
                 .unwrap_or_default();
-            let serial = if name == "user" {
+            let serial = if ["user", "branch"].contains(&name) {
                 "-set_serial 0x1001"
             } else {
                 ""

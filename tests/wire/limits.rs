@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::harness::asp::{LEASE, with};
+use crate::harness::asp::{LEASE, ist, with};
 use crate::harness::{Asp, Demo, PIN, assert_holds};
 
 fn limited(setting: &str) -> Demo {
@@ -44,8 +44,8 @@ fn junk_gets_few_signed_refusals_and_holds_up_no_good_request() {
     assert!(signed >= 10);
     assert_eq!(asp.post("sign", good.clone()).error(), None);
     for _ in 0..5 {
-        asp.post("sign", good.clone())
-            .assert_refused(112, "already used");
+        asp.post("sign", asp.signed(&asp.template(&[])))
+            .assert_refused(108, "at least one");
     }
     assert_eq!(demo.sql("kms", "SELECT count(*) FROM transactions"), "1");
 }
@@ -57,9 +57,12 @@ fn one_asp_over_its_rate_is_told_so_and_holds_up_no_other() {
     demo.run("muhar asp add rival --name Rival --cert asp/cert.pem")
         .ok();
     let template = asp.status_template("unknown");
+    let stale = asp.signed(&with(&template, "ts", &ist(-60)));
     for _ in 0..15 {
         asp.post("status", template.clone())
             .assert_refused(104, "digest");
+        asp.post("status", stale.clone())
+            .assert_refused(110, "our clock");
     }
     let request = asp.signed(&template);
     assert!(

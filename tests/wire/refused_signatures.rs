@@ -60,8 +60,9 @@ fn only_one_signature_over_the_whole_document_by_the_registered_key_counts() {
             101,
             "depth",
         ),
-        (
-            good.replace(signature, &signature.repeat(2)),
+        (good.replace("<Esign ", &format!("<Esign xmlns:p='urn:{}' ", "p".repeat(300))), 101, "256 bytes each"),
+ (good.replace(ENVELOPED, &format!(r#"{ENVELOPED}<Transform Algorithm="http://www.w3.org/2001/10/xml-exc-c14n#"><InclusiveNamespaces PrefixList="{}"/></Transform>"#, "p ".repeat(33))), 104, "32 prefixes"),
+ (good.replace(signature, &signature.repeat(2)),
             104,
             "one XML-DSig Signature",
         ),

@@ -9,7 +9,7 @@ use bergshamra_xml::NodeSet;
 use muhar_pki::HashAlgorithm::{self, Sha1, Sha256, Sha384, Sha512};
 use muhar_pki::{PublicKey, ecdsa_to_der};
 
-use crate::xml::Element;
+use crate::xml::{Element, MAX_NAMESPACES};
 use crate::{DSIG, ECDSA_SHA256, ENVELOPED, Message, RSA_SHA256, SHA256};
 
 const DIGESTS: [(&str, HashAlgorithm); 4] = [
@@ -36,7 +36,7 @@ const ECDSA: [(&str, HashAlgorithm); 3] = [
     ),
 ];
 /// The elements that describe a key. Those that start with `X509` do too.
-const KEY_INFO: [&str; 11] = [
+const KEY_INFO: [&str; 13] = [
     "KeyName",
     "KeyValue",
     "RSAKeyValue",
@@ -47,6 +47,8 @@ const KEY_INFO: [&str; 11] = [
     "DomainParameters",
     "NamedCurve",
     "PublicKey",
+    "X",
+    "Y",
     "DEREncodedKeyValue",
 ];
 
@@ -244,6 +246,9 @@ fn canonical(
     let list = method.and_then(|method| method.child("InclusiveNamespaces").ok()?);
     let list = list.and_then(|list| list.attribute(&["PrefixList"]).ok());
     let prefixes: Vec<_> = list.unwrap_or_default().split_whitespace().collect();
+    if prefixes.len() > MAX_NAMESPACES || list.is_some_and(|list| list.len() > 512) {
+        return Err(Shape("the PrefixList may have 32 prefixes and 512 bytes"));
+    }
     let canonical = canonicalize_doc(root.document, mode, Some(nodes), &prefixes);
     canonical.map_err(|_| Shape("the XML cannot be canonicalised"))
 }

@@ -1,11 +1,16 @@
 //! Reads XML from strangers: no DTD, bounded depth, and one meaning for each attribute.
 
+use std::collections::HashSet;
+
 use bergshamra_xml::uppsala::{Document, NodeId, NodeKind, Parser};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
 const MAX_DEPTH: u32 = 16;
 /// Of `<` and of `=` together. It bounds the parser's and the canonicaliser's work.
 const MAX_MARKUP: usize = 4096;
+/// The canonicaliser may repeat every namespace on every element, so these are bounded too.
+pub(crate) const MAX_NAMESPACES: usize = 32;
+const MAX_NAMESPACE_BYTES: usize = 256;
 
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
@@ -75,6 +80,19 @@ impl<'a> Message<'a> {
         let wrong_root = || XmlError(format!("the root element must be {root}"));
         let id = document.document_element().ok_or_else(wrong_root)?;
         let message = Self { document, root: id };
+        let elements = message.root().descendants().chain([message.root()]);
+        let declared: HashSet<_> = elements
+            .flat_map(|element| &element.inner().namespace_declarations)
+            .collect();
+        if declared.len() > MAX_NAMESPACES
+            || declared
+                .iter()
+                .any(|(prefix, uri)| prefix.len() + uri.len() > MAX_NAMESPACE_BYTES)
+        {
+            return Err(XmlError(format!(
+                "the XML may declare {MAX_NAMESPACES} namespaces, of {MAX_NAMESPACE_BYTES} bytes each"
+            )));
+        }
         match message.root().name() == root {
             true => Ok(message),
             false => Err(wrong_root()),

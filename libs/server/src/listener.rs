@@ -40,6 +40,22 @@ pub struct Peer {
     pub certificate: Option<Arc<CertificateDer<'static>>>,
 }
 
+impl Peer {
+    /// Whom to count a request against. Over plain HTTP from this host the peer is a proxy, whose
+    /// word is the last in `X-Forwarded-For`.
+    pub fn client(&self, headers: &axum::http::HeaderMap) -> IpAddr {
+        let own = self.address.ip().to_canonical();
+        let list = headers.get_all("x-forwarded-for").iter().next_back();
+        let forwarded =
+            list.and_then(|list| list.to_str().ok()?.rsplit(',').next()?.trim().parse().ok());
+        network(
+            forwarded
+                .filter(|_| own.is_loopback() && !self.is_tls)
+                .unwrap_or(own),
+        )
+    }
+}
+
 /// The address, or for IPv6 its /64, which one customer usually holds whole.
 pub fn network(address: IpAddr) -> IpAddr {
     match address.to_canonical() {

@@ -61,6 +61,8 @@ pub struct Stop(watch::Receiver<bool>);
 
 impl Stop {
     pub fn on_signal() -> Result<Self> {
+        // A limit on file size then fails the write, as a full disk does, and does not end the process.
+        drop(signal(SignalKind::from_raw(Signal::XFSZ.as_raw()))?);
         let mut terminate = signal(SignalKind::terminate())?;
         let mut interrupt = signal(SignalKind::interrupt())?;
 

@@ -4,11 +4,20 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 use der::asn1::ObjectIdentifier;
+use der::oid::db::rfc5280;
 use jiff::Timestamp;
 use muhar_pki::Certificate;
 use x509_cert::ext::pkix::{BasicConstraints, ExtendedKeyUsage, KeyUsage};
 
 const MAX_LENGTH: usize = 8;
+/// No policy is demanded and no name is relied on, so the last two cannot be broken.
+const UNDERSTOOD: [ObjectIdentifier; 5] = [
+    rfc5280::ID_CE_BASIC_CONSTRAINTS,
+    rfc5280::ID_CE_KEY_USAGE,
+    rfc5280::ID_CE_EXT_KEY_USAGE,
+    rfc5280::ID_CE_CERTIFICATE_POLICIES,
+    rfc5280::ID_CE_SUBJECT_ALT_NAME,
+];
 
 /// One or more roots, and any CAs under them.
 #[derive(Clone)]
@@ -44,6 +53,12 @@ impl Anchors {
             ensure!(
                 next.is_valid_at(now),
                 "the certificate {:?} is not valid now",
+                name.to_string()
+            );
+            let mut extensions = next.tbs().extensions.iter().flatten();
+            ensure!(
+                extensions.all(|each| !each.critical || UNDERSTOOD.contains(&each.extn_id)),
+                "the certificate {:?} has a critical extension that Muhar does not apply",
                 name.to_string()
             );
             chain.push(next.clone());

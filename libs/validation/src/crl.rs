@@ -78,10 +78,14 @@ impl Crl {
         now: Timestamp,
     ) -> Result<Self> {
         let signed = Signed::from_der(der).context("it is not a DER CRL")?;
-        let body: TbsCertList = signed
-            .body
-            .decode_as()
-            .context("it is not a version 2 CRL")?;
+        // A version 1 CRL leaves its version out, and the decoder wants one.
+        let version: &[u8] = if signed.body.value().starts_with(&[2]) {
+            &[]
+        } else {
+            &[2, 1, 0]
+        };
+        let body = Any::new(der::Tag::Sequence, [version, signed.body.value()].concat())?;
+        let body: TbsCertList = body.decode_as().context("it is not a CRL")?;
         let may_sign = issuer
             .extension()
             .is_none_or(|usage: KeyUsage| usage.crl_sign());

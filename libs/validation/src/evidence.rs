@@ -1,7 +1,7 @@
 //! Finds out whether a chain is revoked, and keeps the proof.
 //!
-//! For each certificate the order is: its OCSP responder, then its CRL, then what either said
-//! earlier. An end entity is asked about afresh each time, so a revocation takes effect at once.
+//! For each certificate the order is: its OCSP responder, then its CRL. An end entity is asked about
+//! afresh each time, so a revoked one never passes. For a CA, an earlier answer may serve.
 
 use std::sync::Arc;
 
@@ -12,16 +12,16 @@ use jiff::{SignedDuration, Timestamp};
 use muhar_pki::{Certificate, RevocationArchive};
 use muhar_protocol::{Digest, Pending, hash_fields};
 
-use crate::Revocation;
 use crate::crl::{self, Crl};
 use crate::fetch::Fetcher;
 use crate::ocsp::{self, Status};
+use crate::{CrlReason, Revocation};
 
 /// For this long, what was said of a CA is used without asking again.
 const CA_FRESHNESS: SignedDuration = SignedDuration::from_mins(5);
-/// When nobody answers, an earlier answer serves this long at most, and never past its nextUpdate.
+/// When nobody answers, an earlier answer about a CA serves this long, and never past its nextUpdate.
 const FALLBACK: SignedDuration = SignedDuration::from_hours(1);
-const MAX_RESPONSES: usize = 10_000;
+const MAX_RESPONSES: usize = 1024;
 const MAX_CRLS: usize = 64;
 
 /// Proof that no certificate of a chain is revoked.
@@ -196,10 +196,9 @@ impl Checker {
             question.certificate,
             hex::encode(question.certificate.serial()),
         );
-        let freshness = if certificate.is_ca() {
-            CA_FRESHNESS
-        } else {
-            SignedDuration::ZERO
+        let (freshness, fallback) = match certificate.is_ca() {
+            true => (CA_FRESHNESS, FALLBACK),
+            false => Default::default(),
         };
         let (ocsp, crl) = match self.response(question, freshness).await {
             Ok(response) if with_crl => {
@@ -212,20 +211,14 @@ impl Checker {
                     let cause =
                         format!("certificate {name}: OCSP: {no_response:#}; CRL: {no_crl:#}");
                     let earlier = (
-                        self.earlier_response(question, FALLBACK),
-                        self.earlier_crl(question, FALLBACK),
+                        self.earlier_response(question, fallback),
+                        self.earlier_crl(question, fallback),
                     );
                     if let (None, None) = earlier {
                         return Err(anyhow!(cause));
                     }
                     tracing::warn!("using earlier revocation data for {cause}");
-                    if let Some(revocation) = earlier
-                        .1
-                        .as_ref()
-                        .and_then(|crl| crl.status(certificate).ok()?)
-                    {
-                        return Ok(Err(revocation));
-                    }
+
                     earlier
                 }
             },
@@ -233,6 +226,9 @@ impl Checker {
         let listed = crl.as_ref().map(|crl| crl.status(certificate));
         match (ocsp.as_ref().map(|response| response.status), listed) {
             (Some(Status::Revoked(revocation)), _) | (None, Some(Ok(Some(revocation)))) => {
+                Ok(Err(revocation))
+            }
+            (_, Some(Ok(Some(revocation)))) if revocation.reason != CrlReason::CertificateHold => {
                 Ok(Err(revocation))
             }
             (Some(Status::Unknown), _) => Err(anyhow!(
@@ -270,11 +266,13 @@ impl Checker {
             {
                 Ok(response) => {
                     let response = Arc::new(response);
-                    self.responses.insert(
-                        Digest::of(certificate.der()),
-                        (now, response.clone()),
-                        now,
-                    );
+                    if certificate.is_ca() {
+                        self.responses.insert(
+                            Digest::of(certificate.der()),
+                            (now, response.clone()),
+                            now,
+                        );
+                    }
                     return Ok(response);
                 }
                 Err(error) => failure = error.context(url),

@@ -14,9 +14,9 @@ use jiff::civil::DateTime;
 use jiff::tz::Offset;
 use muhar_pki::{Certificate, CmsDraft, HashAlgorithm, SignedData, random, sha256};
 use x509_cert::ext::Extensions;
+use x509_cert::ext::pkix::ExtendedKeyUsage;
 use x509_cert::spki::AlgorithmIdentifierOwned;
 
-use crate::chain::has_purpose;
 use crate::signed::certificates;
 use crate::{Anchors, CLOCK_TOLERANCE, Draft};
 
@@ -236,8 +236,10 @@ impl Request {
             .iter()
             .find(|candidate| has_signed(candidate, signer, content) == Some(true));
         let tsa = tsa.context("no certificate in it verifies its signature")?;
+        // RFC 3161, 2.3: that purpose alone, and critical.
+        let only_stamps = Some((true, ExtendedKeyUsage(vec![rfc5280::ID_KP_TIME_STAMPING])));
         ensure!(
-            has_purpose(tsa, rfc5280::ID_KP_TIME_STAMPING),
+            tsa.tbs().get() == Ok(only_stamps),
             "its signer is not certified as a TSA"
         );
         Ok((token, anchors.chain(tsa, &offered, now)?))
