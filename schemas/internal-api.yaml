@@ -390,6 +390,57 @@ paths:
                       signatures: { $ref: "#/components/schemas/Signatures" }
                       certificate: { $ref: "#/components/schemas/Base64" }
 
+  /sam/1/signing/receipt:
+    post:
+      summary: The log's entry for a signing, with its proof
+      description: Waits up to three seconds for a checkpoint that covers it.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              $ref: "#/components/schemas/Request"
+              properties:
+                request:
+                  type: object
+                  additionalProperties: false
+                  required: [res_code]
+                  properties:
+                    res_code: { $ref: "#/components/schemas/Hex16" }
+      responses:
+        "403": { $ref: "#/components/responses/Rejected" }
+        "200":
+          description: The reply, or a refusal.
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Response"
+                properties:
+                  reply: { $ref: "#/components/schemas/Receipt" }
+
+  /audit/1/checkpoints:
+    post:
+      summary: The latest checkpoint of each node's log
+      description: Every service answers it. A system that keeps no such log may answer 404.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              $ref: "#/components/schemas/Request"
+              properties:
+                request: { $ref: "#/components/schemas/Done" }
+      responses:
+        "403": { $ref: "#/components/responses/Rejected" }
+        "200":
+          description: The reply, or a refusal.
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Response"
+                properties:
+                  reply: { $ref: "#/components/schemas/Checkpoints" }
+
 components:
   securitySchemes:
     tls: { type: mutualTLS, description: "TLS 1.3, with a pinned certificate at each end." }
@@ -488,6 +539,27 @@ components:
           signed_attributes:
             description: The DER SET, or null for a raw signature.
             oneOf: [{ $ref: "#/components/schemas/Base64" }, { type: "null" }]
+    Receipt:
+      type: object
+      required: [entry, index, proof, checkpoint]
+      properties:
+        entry: { type: string }
+        index: { type: integer, minimum: 0 }
+        proof: { type: array, items: { $ref: "#/components/schemas/Base64" } }
+        checkpoint: { type: string }
+    Checkpoints:
+      type: object
+      required: [logs]
+      properties:
+        logs:
+          type: array
+          items:
+            type: object
+            required: [log, key, checkpoint]
+            properties:
+              log: { type: string }
+              key: { type: string }
+              checkpoint: { type: string }
     Signatures: { type: array, items: { $ref: "#/components/schemas/Base64" } }
     Done: { type: object, additionalProperties: false }
     Algorithm: { enum: [p256, rsa2048, rsa3072] }

@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used, reason = "all of this crate is test code")]
 
 mod accounts;
+mod audit;
 mod demo;
 mod enrolment;
 mod guide;
@@ -10,6 +11,7 @@ mod harness;
 mod invariants;
 mod link;
 mod long_term;
+mod manual;
 mod pages;
 mod publishing;
 mod registry;
@@ -18,4 +20,3 @@ mod startup;
 mod store;
 mod validation;
 mod wire;
-mod manual;

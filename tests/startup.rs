@@ -183,15 +183,18 @@ fn esp_key_can_be_a_file_that_openssl_made() {
         &settings[settings.find("[token]").unwrap()..settings.find("[database]").unwrap()],
         "",
     );
-    demo.edit("kms.toml", "[esp]", "[esp]\nkey = \"esp.key\"");
+    demo.edit(
+        "kms.toml",
+        "[esp]",
+        "[audit]\nnode = \"2\"\nkey_file = \"kms/log.key\"\n\n[esp]\nkey = \"esp.key\"",
+    );
+    demo.run("muhar audit init --config kms.toml").ok();
     for key in ["rsa:3072", "ec -pkeyopt ec_paramgen_curve:P-256"] {
         demo.run(&format!(
             "openssl req -x509 -newkey {key} -noenc -subj /CN=ESP -keyout esp.key -out kms/esp.pem"
         ))
         .ok();
         demo.crash("kms");
-        Asp::new(&demo)
-            .post("sign", "")
-            .assert_refused(101, "post the XML");
+        Asp::new(&demo).begin(&[LEASE]);
     }
 }

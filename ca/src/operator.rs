@@ -47,14 +47,17 @@ impl FromStr for Reason {
 }
 
 pub async fn list(settings: Settings, account: &Username) -> Result<Vec<Listing>> {
-    Ok(settings.open_register().await?.of_account(account).await?)
+    Ok(settings.open().await?.1.of_account(account).await?)
 }
 
 /// For good. The serial number is in hex, with or without colons.
 pub async fn revoke(settings: Settings, serial: &str, reason: Reason) -> Result<()> {
     let bytes = hex::decode(serial.trim().replace([':', ' '], "")).ok();
     let bytes = bytes.context("a serial number is in hex, as `muhar ca list` shows it")?;
-    match settings.open_register().await?.revoke(&bytes, reason).await {
+    let (_, register) = settings.open().await?;
+    let outcome = register.revoke(&bytes, reason).await;
+    register.log.leave().await;
+    match outcome {
         Ok(true) => Ok(()),
         Ok(false) => bail!(
             "no subscriber's certificate has the serial number {}",

@@ -1,22 +1,26 @@
 //! What the CA publishes at the URLs in its certificates. This listener has no way to issue one.
 
+use std::net::{IpAddr, SocketAddr};
+use std::num::NonZeroU32;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use axum::Router;
 use axum::body::Body;
-use axum::extract::{Path, State};
+use axum::extract::{Path, Request, State};
 use axum::http::StatusCode;
 use axum::http::header::{CACHE_CONTROL, CONTENT_TYPE};
+use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
+use axum::{Extension, Router};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use jiff::{SignedDuration, Timestamp};
 use muhar_hsm::KeyName;
 use muhar_pki::Certificate;
-use muhar_server::read_body;
+use muhar_server::{Peer, Rate, network, read_body};
 use muhar_validation::ocsp::{self, Status};
 use muhar_validation::{Draft, crl, timestamp};
+use serde::Deserialize;
 use tokio::sync::{Mutex, Semaphore};
 
 use crate::issuing::Ca;
@@ -30,6 +34,28 @@ const MAX_REQUEST_BYTES: usize = 16 << 10;
 /// Strangers get this many of the token's sessions at a time, so that issuing goes on.
 const SESSIONS: usize = 2;
 const MAX_WAITING: usize = 512;
+
+/// The `[public]` table: the plain HTTP listener behind `authority.url`.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct PublicSettings {
+    pub(crate) listen: SocketAddr,
+    /// Requests a second.
+    #[serde(default = "twenty")]
+    per_address: NonZeroU32,
+    /// The KMSs, which ask before every signature. This host is always exempt.
+    #[serde(default)]
+    exempt: Vec<IpAddr>,
+}
+
+fn twenty() -> NonZeroU32 {
+    NonZeroU32::new(20).expect("it is not zero")
+}
+
+struct Gate {
+    rate: Rate<IpAddr>,
+    exempt: Vec<IpAddr>,
+}
 
 struct Public {
     ca: Arc<Ca>,
@@ -54,7 +80,11 @@ enum Issuer {
 
 type Shared = State<Arc<Public>>;
 
-pub(crate) fn routes(ca: Arc<Ca>) -> Router {
+pub(crate) fn routes(ca: Arc<Ca>, settings: &PublicSettings) -> Router {
+    let gate = Arc::new(Gate {
+        rate: Rate::per_second(settings.per_address),
+        exempt: settings.exempt.iter().copied().map(network).collect(),
+    });
     let certificate = |own: &Certificate| {
         get((
             [(CONTENT_TYPE, "application/pkix-cert")],
@@ -72,12 +102,27 @@ pub(crate) fn routes(ca: Arc<Ca>) -> Router {
         .route("/ocsp", post(post_ocsp))
         .route("/ocsp/{*request}", get(get_ocsp))
         .route("/tsa", post(post_tsa))
+        .layer(axum::middleware::from_fn_with_state(gate, admit))
         .with_state(Arc::new(Public {
             ca,
             crls: Default::default(),
             sessions: Semaphore::new(SESSIONS),
             waiting: Semaphore::new(MAX_WAITING),
         }))
+}
+
+async fn admit(
+    State(gate): State<Arc<Gate>>,
+    Extension(peer): Extension<Peer>,
+    request: Request,
+    next: Next,
+) -> Response {
+    let client = peer.client(request.headers());
+    let is_local = client.is_loopback() || client == network(std::net::Ipv6Addr::LOCALHOST.into());
+    match is_local || gate.exempt.contains(&client) || gate.rate.take(client) {
+        true => next.run(request).await,
+        false => StatusCode::TOO_MANY_REQUESTS.into_response(),
+    }
 }
 
 async fn get_crl(State(public): Shared, issuer: Issuer) -> Response {

@@ -19,6 +19,7 @@ pub(crate) const SCHEMA: Schema = Schema {
     migrations: &[&[
         TABLES[0],
         TABLES[1],
+        TABLES[2],
         "CREATE TABLE certificates (
             id TEXT PRIMARY KEY, serial TEXT NOT NULL UNIQUE, account TEXT NOT NULL,
             key_id TEXT NOT NULL UNIQUE, der BYTEA NOT NULL, not_after BIGINT NOT NULL,

@@ -17,6 +17,7 @@ use serde::Deserialize;
 
 use crate::issuing::Ca;
 use crate::profile::Profile;
+use crate::public::PublicSettings;
 use crate::register::{Register, SCHEMA};
 
 pub(crate) const ROOT: KeyName = KeyName::first("ca-root");
@@ -33,6 +34,8 @@ pub struct Settings {
     link: muhar_link::ServerSettings,
     token: muhar_hsm::Settings,
     database: muhar_store::Settings,
+    #[serde(default)]
+    audit: muhar_audit::Settings,
     trust: TrustSettings,
 }
 
@@ -43,13 +46,6 @@ struct TrustSettings {
     kyc_key: SettingPath,
 }
 
-/// The plain HTTP listener behind `authority.url`.
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct PublicSettings {
-    listen: std::net::SocketAddr,
-}
-
 impl Settings {
     pub fn load(path: &Path) -> Result<Self> {
         let settings: Self = muhar_config::load(path)?;
@@ -58,12 +54,14 @@ impl Settings {
         Ok(settings)
     }
 
-    pub(crate) async fn open_register(&self) -> Result<Register> {
+    pub(crate) async fn open(&self) -> Result<(Token, Register)> {
+        let (token, keys) = (Token::open(&self.token)?, self.keys());
+        token
+            .run(move |device| device.ensure_present(&keys))
+            .await?;
         let store = Store::open(&self.database, &SCHEMA).await?;
-        Ok(Register {
-            log: Log::open(SCHEMA.service, &store),
-            store,
-        })
+        let log = Log::open(&self.audit, Some(&token), &store).await?;
+        Ok((token, Register { store, log }))
     }
 
     fn keys(&self) -> [(KeyName, KeyKind); 3] {
@@ -87,9 +85,10 @@ pub async fn init(settings: Settings) -> Result<()> {
     token
         .run(move |device| certify_own_keys(device, &profile))
         .await?;
-    Log::create(SCHEMA.service, &store).await?;
+    let log_key = Log::create(&settings.audit, Some(&token), &store).await?;
     store.close().await;
     println!("The CA is ready. Its root certificate is in {root}.");
+    println!("Give auditors its log's key:\n{log_key}");
     Ok(())
 }
 
@@ -114,11 +113,7 @@ fn certify_own_keys(device: &Device, profile: &Profile) -> Result<()> {
 
 pub async fn serve(settings: Settings) -> Result<()> {
     let stop = Stop::on_signal()?;
-    let (token, keys) = (Token::open(&settings.token)?, settings.keys());
-    token
-        .run(move |device| device.ensure_present(&keys))
-        .await?;
-    let (profile, register) = (&settings.authority, settings.open_register().await?);
+    let (profile, (token, register)) = (&settings.authority, settings.open().await?);
     let ca = Arc::new(Ca {
         root: own_certificate(&token, ROOT, &profile.root_certificate)
             .await
@@ -136,11 +131,14 @@ pub async fn serve(settings: Settings) -> Result<()> {
         token,
     });
 
+    let routes = Routes::bind(&settings.link, ca.register.log.clone(), ca.clone()).await?;
     let public = Listener::bind(settings.public.listen, None)
         .await
         .context("public.listen")?;
-    let routes = Routes::bind(&settings.link, ca.register.log.clone(), ca.clone()).await?;
-    let public = public.serve(crate::public::routes(ca.clone()), stop.clone());
+    let public = public.serve(
+        crate::public::routes(ca.clone(), &settings.public),
+        stop.clone(),
+    );
     let routes = routes
         .route(Ca::generate)
         .route(Ca::confirm)

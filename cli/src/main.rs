@@ -1,6 +1,7 @@
 //! The `muhar` command.
 
 mod asp;
+mod audit;
 mod demo;
 mod http;
 mod sample;
@@ -21,6 +22,9 @@ enum Command {
     Signer(signer::Command),
     /// Register the application providers that may call.
     Asp(asp::Arguments),
+    /// Export, verify and search the signed logs.
+    #[command(subcommand)]
+    Audit(audit::Command),
     /// The public server.
     Kms(services::Service<services::Kms>),
     /// The KYC service and its accounts.
@@ -39,6 +43,7 @@ fn main() {
             Command::Demo(arguments) => demo::run(arguments).await,
             Command::Signer(command) => signer::run(command).await,
             Command::Asp(arguments) => asp::run(arguments).await,
+            Command::Audit(command) => audit::run(command).await,
             Command::Kms(service) => services::kms(service).await,
             Command::Kyc(service) => services::kyc(service).await,
             Command::Ca(service) => services::ca(service).await,

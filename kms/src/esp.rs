@@ -36,22 +36,22 @@ pub(crate) enum Plan {
 }
 
 impl Esp {
-    pub(crate) async fn prepare(settings: &Settings) -> Result<Plan> {
+    pub(crate) async fn prepare(settings: &Settings, token: Option<Token>) -> Result<Plan> {
         if settings.esp.key.as_ref().is_some_and(|key| key.exists()) {
-            return Self::open(settings).await.map(|_| Plan::Supplied);
+            return Self::open(settings, None).await.map(|_| Plan::Supplied);
         }
         muhar_config::ensure_absent(&settings.esp.certificate).context("esp.certificate")?;
-        let Some(token) = &settings.token else {
+        let Some(token) = token else {
             return Ok(Plan::InFile);
         };
-        let token = Token::open(token)?;
+
         token.run(|device| device.ensure_absent(&KEYS)).await?;
         Ok(Plan::InToken(token))
     }
 
-    pub(crate) async fn open(settings: &Settings) -> Result<Self> {
-        let key = match (&settings.token, &settings.esp.key) {
-            (Some(token), _) => Key::Token(Token::open(token)?),
+    pub(crate) async fn open(settings: &Settings, token: Option<Token>) -> Result<Self> {
+        let key = match (token, &settings.esp.key) {
+            (Some(token), _) => Key::Token(token),
             (None, file) => {
                 Key::File(PrivateKey::read(file.as_ref().context("esp.key")?).context("esp.key")?)
             }

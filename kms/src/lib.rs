@@ -4,6 +4,7 @@
 
 mod asp;
 mod certificates;
+mod checkpoints;
 mod esp;
 mod limits;
 mod outbox;
@@ -31,6 +32,8 @@ struct Kms {
     name: String,
     hosting: muhar_protocol::Hosting,
     esp: Esp,
+    log: muhar_audit::Log,
+    board: checkpoints::Board,
     asps: Registry,
     transactions: Transactions,
     certificates: Certificates,

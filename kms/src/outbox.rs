@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use jiff::{SignedDuration, Timestamp};
+use muhar_audit::{Entry, Event, Log};
 use muhar_pki::Certificate;
-use muhar_protocol::ResCode;
+use muhar_protocol::{AspId, ResCode, TxnId};
 use muhar_store::{Error, Row, Statement, Store, sql};
 use reqwest::header::CONTENT_TYPE;
 use tokio::sync::{Notify, Semaphore};
@@ -24,6 +25,7 @@ const MAX_ATTEMPTS: i64 = 84;
 
 pub(crate) struct Outbox {
     store: Store,
+    log: Log,
     http: reqwest::Client,
     wake: Notify,
     slots: Arc<Semaphore>,
@@ -31,6 +33,8 @@ pub(crate) struct Outbox {
 
 struct Callback {
     res_code: ResCode,
+    asp: AspId,
+    txn: TxnId,
     url: Url,
     response: String,
     /// With this one.
@@ -38,7 +42,7 @@ struct Callback {
 }
 
 impl Outbox {
-    pub(crate) fn new(store: Store, settings: &Callbacks) -> Result<Self> {
+    pub(crate) fn new(log: Log, settings: &Callbacks) -> Result<Self> {
         let extra = settings
             .ca_certificates
             .as_deref()
@@ -57,7 +61,8 @@ impl Outbox {
             .http1_title_case_headers()
             .timeout(PATIENCE);
         Ok(Self {
-            store,
+            store: log.store().clone(),
+            log,
             http: http
                 .build()
                 .context("cannot load the system's CA certificates")?,
@@ -91,7 +96,7 @@ impl Outbox {
 
     async fn start_due(self: &Arc<Self>) -> Result<(), Error> {
         let now = Timestamp::now();
-        let due = sql("SELECT res_code, url, attempts, response
+        let due = sql("SELECT res_code, asp, txn, url, attempts, response
             FROM outbox JOIN transactions USING (res_code) WHERE due <= $1 ORDER BY due LIMIT $2");
         let rows = self
             .store
@@ -131,21 +136,29 @@ impl Outbox {
         } = callback;
         let origin = callback.url.origin().ascii_serialization();
 
-        let next = match self.post(callback).await {
-            Ok(()) => Self::remove(res_code),
+        let (asp, txn) = (callback.asp.clone(), callback.txn.clone());
+        let event = match self.post(callback).await {
+            Ok(()) => Event::CallbackDelivered,
             Err(error) if attempts >= MAX_ATTEMPTS => {
                 tracing::error!("giving up callback {res_code} to {origin}: {error:#}");
-                Self::remove(res_code)
+                Event::CallbackAbandoned
             }
             Err(error) => {
                 tracing::warn!("callback {res_code} to {origin}, attempt {attempts}: {error:#}");
-                let postpone = sql("UPDATE outbox SET due = $2 WHERE res_code = $1");
-                postpone
-                    .bind(res_code)
-                    .bind(Timestamp::now() + back_off(attempts))
+                let postpone = sql("UPDATE outbox SET due = $2 WHERE res_code = $1").bind(res_code);
+                return self
+                    .store
+                    .commit([postpone.bind(Timestamp::now() + back_off(attempts))])
+                    .await;
             }
         };
-        self.store.commit([next]).await
+        let entry = Entry::new(event, "kms", Timestamp::now())
+            .asp(asp)
+            .txn(txn)
+            .res_code(res_code);
+        self.log
+            .commit([Self::remove(res_code)], [entry.count(attempts as usize)])
+            .await
     }
 
     async fn post(&self, callback: Callback) -> Result<()> {
@@ -169,6 +182,8 @@ impl Callback {
     fn read(row: &Row) -> Result<Self, Error> {
         Ok(Self {
             res_code: row.parse("res_code")?,
+            asp: row.parse("asp")?,
+            txn: row.parse("txn")?,
             url: row.parse("url")?,
             response: row.get("response")?,
             attempts: row.get::<i64>("attempts")? + 1,

@@ -1,10 +1,14 @@
 //! The KMS's tables. Nothing in them helps to guess a PIN or to sign (I1).
 
+use muhar_audit::TABLES;
 use muhar_store::Schema;
 
 pub(crate) const SCHEMA: Schema = Schema {
     service: "kms",
     migrations: &[&[
+        TABLES[0],
+        TABLES[1],
+        TABLES[2],
         "CREATE TABLE secrets (name TEXT PRIMARY KEY, value BYTEA NOT NULL)",
         "CREATE TABLE asps (id TEXT PRIMARY KEY, registration TEXT NOT NULL)",
         "CREATE TABLE certificates (

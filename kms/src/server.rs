@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use axum::Router;
+use muhar_audit::Log;
 use muhar_link::Client;
 use muhar_server::{Listener, Stop, repeat, tls};
 use muhar_store::Store;
@@ -20,30 +21,38 @@ const CHORE_INTERVAL: Duration = Duration::from_secs(1);
 const PURGE_INTERVAL: Duration = Duration::from_secs(600);
 
 pub async fn init(settings: Settings) -> Result<()> {
-    let esp = Esp::prepare(&settings).await?;
+    let token = settings.open_token()?;
+    settings.audit.keeper(token.as_ref())?;
+    let esp = Esp::prepare(&settings, token.clone()).await?;
     settings.link.create_files()?;
     let store = Store::create(&settings.database, &SCHEMA).await?;
     Certificates::create(&store).await?;
     esp.create(&settings).await?;
+    let log_key = Log::create(&settings.audit, token.as_ref(), &store).await?;
     store.close().await;
     println!(
         "The KMS is ready. ASPs verify its responses with {}.",
         settings.esp.certificate.display()
     );
+    println!("Give auditors its log's key:\n{log_key}");
     Ok(())
 }
 
 pub async fn serve(settings: Settings) -> Result<()> {
     let stop = Stop::on_signal()?;
-    let store = Store::open(&settings.database, &SCHEMA).await?;
-    let outbox = Arc::new(Outbox::new(store.clone(), &settings.callbacks)?);
+    let token = settings.open_token()?;
+    let log = settings.open_log(token.as_ref()).await?;
+    let store = log.store().clone();
+    let outbox = Arc::new(Outbox::new(log.clone(), &settings.callbacks)?);
     let (sam_key, kyc_key) = settings.identity_keys()?;
     let kms = Arc::new(Kms {
         name: settings.name.clone(),
         hosting: settings.hosting,
-        esp: Esp::open(&settings).await?,
-        asps: Registry::new(store.clone()),
-        transactions: Transactions::new(store.clone(), outbox.clone()),
+        esp: Esp::open(&settings, token).await?,
+        log: log.clone(),
+        board: Default::default(),
+        asps: Registry::new(log.clone()),
+        transactions: Transactions::new(log.clone(), outbox.clone()),
         certificates: Certificates::open(store.clone()).await?,
         signatures: Signatures::new(&settings)?,
         limits: Limits::new(&settings.limits),
@@ -56,6 +65,7 @@ pub async fn serve(settings: Settings) -> Result<()> {
     let router = Router::new()
         .merge(asp::routes())
         .merge(signer::routes())
+        .merge(crate::checkpoints::routes())
         .merge(pages::routes())
         .layer(axum::middleware::from_fn_with_state(
             kms.clone(),
@@ -64,19 +74,26 @@ pub async fn serve(settings: Settings) -> Result<()> {
         .layer(axum::middleware::from_fn(pages::headers::protect))
         .with_state(kms.clone());
 
-    let mut serving = JoinSet::new();
-    for (scheme, listener) in bind(&settings).await? {
-        tracing::info!("listening on {scheme}://{}", listener.address()?);
-        serving.spawn(listener.serve(router.clone(), stop.clone()));
-    }
+    let listeners = bind(&settings).await?;
+    let serving = async {
+        let mut serving = JoinSet::new();
+        for (scheme, listener) in listeners {
+            tracing::info!("listening on {scheme}://{}", listener.address()?);
+            serving.spawn(listener.serve(router.clone(), stop.clone()));
+        }
+        anyhow::Ok(serving.join_all().await)
+    };
     // A chore may be cut off at any point, as a crash would: each of its steps is one commit.
-    tokio::select! {
-        _ = serving.join_all() => {}
-        never = repeat("purging", PURGE_INTERVAL, || kms.transactions.purge(settings.retention_days)) => match never {},
-        never = outbox.run() => match never {},
-        never = repeat("expiring transactions", CHORE_INTERVAL, || kms.expire_overdue()) => match never {},
-        never = repeat("settling enrolments", CHORE_INTERVAL, || kms.settle_overdue()) => match never {},
-    }
+    let run = async {
+        tokio::select! {
+            served = serving => served,
+            never = outbox.run() => match never {},
+            never = repeat("purging", PURGE_INTERVAL, || kms.transactions.purge(settings.retention_days)) => match never {},
+            never = repeat("expiring transactions", CHORE_INTERVAL, || kms.expire_overdue()) => match never {},
+            never = repeat("settling enrolments", CHORE_INTERVAL, || kms.settle_overdue()) => match never {},
+        }
+    };
+    log.around(run).await??;
     store.close().await;
     Ok(())
 }

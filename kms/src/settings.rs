@@ -4,7 +4,9 @@ use std::net::SocketAddr;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
+use muhar_audit::Log;
 use muhar_config::SettingPath;
+use muhar_hsm::Token;
 use muhar_link::{ClientIdentity, ClientSettings};
 use muhar_pki::PublicKey;
 use muhar_protocol::{Digest, Hosting, trust_fingerprint};
@@ -25,6 +27,8 @@ pub struct Settings {
     pub(crate) esp: EspFiles,
     pub(crate) token: Option<muhar_hsm::Settings>,
     pub(crate) database: muhar_store::Settings,
+    #[serde(default)]
+    pub(crate) audit: muhar_audit::Settings,
     pub(crate) link: ClientIdentity,
     pub(crate) sam: ClientSettings,
     pub(crate) kyc: ClientSettings,
@@ -126,7 +130,22 @@ impl Settings {
     }
 
     pub async fn registry(&self) -> Result<Registry> {
-        Ok(Registry::new(Store::open(&self.database, &SCHEMA).await?))
+        Ok(Registry::new(
+            self.open_log(self.open_token()?.as_ref()).await?,
+        ))
+    }
+
+    pub(crate) fn open_token(&self) -> Result<Option<Token>> {
+        self.token.as_ref().map(Token::open).transpose()
+    }
+
+    pub(crate) async fn open_log(&self, token: Option<&Token>) -> Result<Log> {
+        Log::open(
+            &self.audit,
+            token,
+            &Store::open(&self.database, &SCHEMA).await?,
+        )
+        .await
     }
 
     /// What signers give to `muhar signer --trust`.

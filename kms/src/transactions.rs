@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use jiff::{SignedDuration, Timestamp};
+use muhar_audit::{Entry, Event, Log};
 use muhar_esign::redirect::TxnRef;
 use muhar_esign::{DocSignature, ErrorCode, Fault, Response, SignRequest, time};
 use muhar_protocol::api::Refusal;
@@ -17,6 +18,7 @@ const MAX_FAILURES: i64 = 5;
 
 pub(crate) struct Transactions {
     store: Store,
+    log: Log,
     outbox: Arc<Outbox>,
     /// Whoever may end a transaction holds its turn, so that nothing is signed for an ended one.
     pub(crate) turns: Turns,
@@ -59,6 +61,10 @@ impl Transaction {
         }
     }
 
+    pub(crate) fn entry(&self, event: Event, actor: &str) -> Entry {
+        entry(event, actor, &self.request, self.res_code)
+    }
+
     pub(crate) fn attempts_left(&self) -> i64 {
         MAX_FAILURES - self.failures
     }
@@ -83,9 +89,10 @@ impl Transaction {
 }
 
 impl Transactions {
-    pub(crate) fn new(store: Store, outbox: Arc<Outbox>) -> Self {
+    pub(crate) fn new(log: Log, outbox: Arc<Outbox>) -> Self {
         Self {
-            store,
+            store: log.store().clone(),
+            log,
             outbox,
             turns: Turns::default(),
         }
@@ -111,7 +118,20 @@ impl Transactions {
         .bind(serde_json::to_string(request).expect("a request is plain data"))
         .bind(xml)
         .bind(now + SignedDuration::from_mins(request.wait_minutes.into()));
-        self.store.commit([insert.guarded()]).await
+        let documents = request
+            .documents
+            .iter()
+            .map(|document| document.document())
+            .collect();
+        let entry = entry(
+            Event::TransactionStarted,
+            &format!("asp:{}", request.asp),
+            request,
+            res_code,
+        );
+        self.log
+            .commit([insert.guarded()], [entry.documents(documents)])
+            .await
     }
 
     pub(crate) async fn newest(&self, asp: &AspId, txn: &TxnId) -> Result<Option<TxnRef>, Error> {
@@ -142,7 +162,9 @@ impl Transactions {
             if deletions.is_empty() {
                 return Ok(());
             }
-            self.store.commit(deletions).await?;
+            let entry = Entry::new(Event::TransactionsPurged, "kms", Timestamp::now())
+                .count(deletions.len() / 2);
+            self.log.commit(deletions, [entry]).await?;
         }
     }
 
@@ -179,7 +201,9 @@ impl Kms {
             .filter(|t| t.end.is_none() && Timestamp::now() >= t.expires)
         {
             let fault = ErrorCode::Timeout.because("the signer did not sign within maxWaitPeriod");
-            self.end(overdue, overdue.failure(&fault, None)).await?;
+            let entry = overdue.entry(Event::TransactionEnded, "kms");
+            self.end(overdue, overdue.failure(&fault, None), vec![entry])
+                .await?;
         }
         Ok(found)
     }
@@ -202,27 +226,34 @@ impl Kms {
     }
 
     /// Counts a failed authentication. The fifth ends the transaction.
-    pub(crate) async fn count_failure(&self, transaction: &mut Transaction) -> Result<(), Refusal> {
+    pub(crate) async fn count_failure(
+        &self,
+        transaction: &mut Transaction,
+        attempt: Entry,
+    ) -> Result<(), Refusal> {
         transaction.failures += 1;
+        let attempt = attempt.failures(transaction.failures as u32);
         if transaction.attempts_left() <= 0 {
             let fault = ErrorCode::Authentication.because("the signer failed five times");
+            let entries = vec![attempt, transaction.entry(Event::TransactionEnded, "kms")];
             return self
-                .end(transaction, transaction.failure(&fault, None))
+                .end(transaction, transaction.failure(&fault, None), entries)
                 .await;
         }
         let count = sql("UPDATE transactions SET failures = failures + 1 WHERE res_code = $1");
         Ok(self
-            .transactions
-            .store
-            .commit([count.bind(transaction.res_code)])
+            .log
+            .commit([count.bind(transaction.res_code)], [attempt])
             .await?)
     }
 
-    /// Stores the final answer and its callback in one commit. The guard lets only one answer in.
+    /// Stores the final answer, its callback and its entries in one commit. The guard lets only one
+    /// answer in. The last entry gets the answer's error code.
     pub(crate) async fn end(
         &self,
         transaction: &mut Transaction,
         response: Response,
+        mut entries: Vec<Entry>,
     ) -> Result<(), Refusal> {
         let asp = self.asps.find(&transaction.request.asp).await?;
         let end = End {
@@ -245,12 +276,21 @@ impl Kms {
         .bind(end.response.as_str());
         let url = transaction.request.response_url.as_ref();
         let callback: Option<Statement> = url.map(|url| Outbox::add(transaction.res_code, url));
-        self.transactions
-            .store
-            .commit([update.guarded()].into_iter().chain(callback))
+        if let Some(last) = entries.last_mut() {
+            last.code = response.error.map(|(code, _)| code);
+        }
+        self.log
+            .commit([update.guarded()].into_iter().chain(callback), entries)
             .await?;
         self.transactions.outbox.wake();
         transaction.end = Some(end);
         Ok(())
     }
+}
+
+fn entry(event: Event, actor: &str, request: &SignRequest, res_code: ResCode) -> Entry {
+    Entry::new(event, actor, Timestamp::now())
+        .asp(request.asp.clone())
+        .txn(request.txn.clone())
+        .res_code(res_code)
 }

@@ -26,8 +26,7 @@ pub struct Welcome {
 /// Opens all of a file's accounts, or none.
 pub async fn add_accounts(settings: Settings, file: &Path) -> Result<Vec<Welcome>> {
     let applications = application::read(file)?;
-    let token = settings.open_token().await?;
-    let (store, log) = settings.open_store().await?;
+    let (token, store, log) = settings.open().await?;
     let (mut welcomes, mut inserts, mut entries) = (Vec::new(), Vec::new(), Vec::new());
     for (username, data) in applications {
         ensure!(
@@ -60,20 +59,20 @@ pub async fn add_accounts(settings: Settings, file: &Path) -> Result<Vec<Welcome
     log.commit(inserts, entries)
         .await
         .context("cannot add the accounts")?;
-    store.close().await;
+    log.leave().await;
     Ok(welcomes)
 }
 
 /// Ends an account's pause, and forgets its failures.
 pub async fn unlock(settings: Settings, username: &Username) -> Result<()> {
-    let (store, log) = settings.open_store().await?;
+    let (_, store, log) = settings.open().await?;
     ensure!(
         exists(&store, username).await?,
         "there is no account {username}"
     );
     let entry = Entry::by_operator(Event::AccountUnlocked).account(username.clone());
     log.commit([Attempts::clear(username)], [entry]).await?;
-    store.close().await;
+    log.leave().await;
     Ok(())
 }
 

@@ -30,6 +30,7 @@ const SCHEMA: Schema = Schema {
     migrations: &[&[
         TABLES[0],
         TABLES[1],
+        TABLES[2],
         "CREATE TABLE accounts (username TEXT PRIMARY KEY, record BYTEA NOT NULL)",
         "CREATE TABLE attempts (
             account TEXT NOT NULL, purpose TEXT NOT NULL, failures BIGINT NOT NULL,
@@ -47,6 +48,8 @@ pub struct Settings {
     link: muhar_link::ServerSettings,
     token: muhar_hsm::Settings,
     database: muhar_store::Settings,
+    #[serde(default)]
+    audit: muhar_audit::Settings,
 }
 
 impl Settings {
@@ -56,15 +59,16 @@ impl Settings {
         Ok(settings)
     }
 
-    pub(crate) async fn open_token(&self) -> Result<Token> {
+    pub(crate) async fn open(&self) -> Result<(Token, Store, Log)> {
         let token = Token::open(&self.token)?;
         token.run(|device| device.ensure_present(&KEYS)).await?;
-        Ok(token)
+        let store = self.open_store().await?;
+        let log = Log::open(&self.audit, Some(&token), &store).await?;
+        Ok((token, store, log))
     }
 
-    pub(crate) async fn open_store(&self) -> Result<(Store, Log)> {
-        let store = Store::open(&self.database, &SCHEMA).await?;
-        Ok((store.clone(), Log::open(SCHEMA.service, &store)))
+    pub(crate) async fn open_store(&self) -> Result<Store> {
+        Store::open(&self.database, &SCHEMA).await
     }
 }
 
@@ -77,19 +81,19 @@ pub async fn init(settings: Settings) -> Result<()> {
     token.run(|device| device.create_keys(&KEYS)).await?;
     let identity = token.run(|device| device.public_key(IDENTITY)).await?;
     muhar_config::write_new_public(&settings.identity_file, identity.to_pem())?;
-    Log::create(SCHEMA.service, &store).await?;
+    let log_key = Log::create(&settings.audit, Some(&token), &store).await?;
     store.close().await;
     println!(
         "The KYC service is ready. Its public key is in {}.",
         settings.identity_file.display()
     );
+    println!("Give auditors its log's key:\n{log_key}");
     Ok(())
 }
 
 pub async fn serve(settings: Settings) -> Result<()> {
     let stop = Stop::on_signal()?;
-    let token = settings.open_token().await?;
-    let (store, log) = settings.open_store().await?;
+    let (token, store, log) = settings.open().await?;
     let kyc = Kyc::new(token, store.clone(), log.clone()).await?;
     let routes = Routes::bind(&settings.link, log, Arc::new(kyc)).await?;
     routes

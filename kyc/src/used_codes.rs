@@ -12,7 +12,7 @@ pub struct UsedCodes(pub(crate) Store);
 
 impl UsedCodes {
     pub async fn open(settings: &Settings) -> anyhow::Result<Self> {
-        Ok(Self(settings.open_store().await?.0))
+        Ok(Self(settings.open_store().await?))
     }
 
     pub async fn contains(&self, account: &Username, step: i64) -> Result<bool, Error> {

@@ -12,6 +12,7 @@ pub(crate) const SCHEMA: Schema = Schema {
     migrations: &[&[
         TABLES[0],
         TABLES[1],
+        TABLES[2],
         "CREATE TABLE keys (
             key_id TEXT PRIMARY KEY, account TEXT NOT NULL, certificate_id TEXT NOT NULL UNIQUE,
             revision BIGINT NOT NULL, record BYTEA NOT NULL)",
@@ -24,7 +25,7 @@ pub(crate) const SCHEMA: Schema = Schema {
 const GRANT_MEMORY: SignedDuration = SignedDuration::from_hours(24);
 
 pub(crate) struct Ledger {
-    store: Store,
+    pub(crate) store: Store,
     log: Log,
 }
 

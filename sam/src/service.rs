@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 
+use muhar_audit::{Shelf, unreadable};
 use muhar_hsm::{Device, Token};
 use muhar_link::Call;
 use muhar_protocol::api::{
-    AuthenticateSigner, CertificateEnrolled, Challenge, EnrolCertificate, EnrolmentInitiated,
-    InitiateEnrolment, InitiateSigning, PerformSigning, Refusal, RepeatReceipt,
-    SignerAuthenticated, SigningPerformed,
+    AuthenticateSigner, CertificateEnrolled, Challenge, Code, EnrolCertificate, EnrolmentInitiated,
+    GetReceipt, InitiateEnrolment, InitiateSigning, PerformSigning, Receipt, Refusal,
+    RepeatReceipt, SignerAuthenticated, SigningPerformed,
 };
 use muhar_store::Turns;
 
@@ -111,6 +112,17 @@ impl Sam {
             .await?;
         self.decide(move |core, hsm| core.perform_signing(hsm, &call, request, stored))
             .await
+    }
+
+    pub(crate) async fn receipt(
+        self: Arc<Self>,
+        _: Call,
+        request: GetReceipt,
+    ) -> Result<Receipt, Refusal> {
+        let receipt = Shelf::receipt_for(&self.ledger.store, request.res_code)
+            .await
+            .map_err(unreadable)?;
+        receipt.ok_or_else(|| Code::BadRequest.because("nothing was signed under this resCode"))
     }
 
     /// The only way out for a verdict or a signature (I6, I7).

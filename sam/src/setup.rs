@@ -28,6 +28,8 @@ pub(crate) struct Settings {
     link: muhar_link::ServerSettings,
     token: muhar_hsm::Settings,
     database: muhar_store::Settings,
+    #[serde(default)]
+    audit: muhar_audit::Settings,
     trust: TrustSettings,
 }
 
@@ -67,12 +69,13 @@ pub(crate) async fn init(settings: Settings) -> Result<()> {
     token.run(|device| device.create_keys(&KEYS)).await?;
     let identity = token.run(|device| device.public_key(IDENTITY)).await?;
     muhar_config::write_new_public(&settings.identity_file, identity.to_pem())?;
-    Log::create(SCHEMA.service, &store).await?;
+    let log_key = Log::create(&settings.audit, Some(&token), &store).await?;
     store.close().await;
     println!(
         "The SAM is ready. Its public key is in {}.",
         settings.identity_file.display()
     );
+    println!("Give auditors its log's key:\n{log_key}");
     Ok(())
 }
 
@@ -93,7 +96,7 @@ pub(crate) async fn serve(settings: Settings) -> Result<()> {
         .await?;
 
     let store = Store::open(&settings.database, &SCHEMA).await?;
-    let log = Log::open(SCHEMA.service, &store);
+    let log = Log::open(&settings.audit, Some(&token), &store).await?;
     let ledger = Ledger::new(store.clone(), log.clone());
     let routes = Routes::bind(&settings.link, log, Arc::new(Sam::new(core, token, ledger)));
     routes
@@ -104,6 +107,7 @@ pub(crate) async fn serve(settings: Settings) -> Result<()> {
         .route(Sam::initiate_signing)
         .route(Sam::authenticate)
         .route(Sam::perform_signing)
+        .route(Sam::receipt)
         .serve(stop)
         .await?;
     store.close().await;

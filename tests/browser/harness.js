@@ -5,7 +5,7 @@ import { execFileSync, spawn } from "node:child_process";
 import { once } from "node:events";
 import { existsSync, mkdtempSync, readFileSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
-import { join } from "node:path";
+import { join, resolve } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 
 import axe from "axe-core";
@@ -16,12 +16,16 @@ const DESKTOP = { width: 1100, height: 800 };
 
 export async function startDemo(hosting) {
   const dir = mkdtempSync(join(tmpdir(), "muhar-browser-"));
-  const muhar = join(process.env.CARGO_TARGET_DIR ?? "target", "debug", "muhar");
+  const program = resolve(process.env.CARGO_TARGET_DIR ?? "target", "debug", "muhar");
   const options = {
     stdio: ["ignore", "ignore", "inherit"],
     env: { ...process.env, MUHAR_STOP_WITH_PARENT: "1" },
   };
-  const child = spawn(muhar, ["demo", "--dir", dir, "--port", "0", "--hosting", hosting], options);
+  const child = spawn(
+    program,
+    ["demo", "--dir", dir, "--port", "0", "--hosting", hosting],
+    options,
+  );
   const exited = once(child, "exit");
   while (!existsSync(join(dir, "demo.json"))) {
     assert.equal(child.exitCode, null, "the demo did not start");
@@ -32,7 +36,8 @@ export async function startDemo(hosting) {
     await exited;
     rmSync(dir, { recursive: true });
   };
-  return { ...JSON.parse(readFileSync(join(dir, "demo.json"))), dir, stop };
+  const muhar = (...words) => execFileSync(program, words, { cwd: dir, stdio: "pipe" });
+  return { ...JSON.parse(readFileSync(join(dir, "demo.json"))), dir, stop, muhar };
 }
 
 export function startBrowser() {

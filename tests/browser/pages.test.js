@@ -102,6 +102,17 @@ test("a newcomer enrols from a waiting request and signs, and openssl verifies i
   assert.match(verify(FILES[0].buffer), /Verification successful/);
   assert.throws(() => verify("%PDF-1.7 another lease"));
 
+  const logs = ["sam", "kyc", "ca", "kms"].flatMap((service) => {
+    demo.muhar("audit", "export", "--config", `${service}.toml`, "--out", `${service}.log`);
+    return [`${service}.log`, "--key", `${service}.log/key`];
+  });
+  demo.muhar("audit", "report", ...logs);
+  const report = await openPage(browser);
+  await report.goto(`file://${demo.dir}/report.html`);
+  await heading(report, "The logs are intact, and no rule was broken");
+  await inspect(report, "report");
+  assert.equal(report.sent.length, 1);
+
   const sent = page.sent.join("\n");
   assert.match(sent, /signing\/approve \{/);
   for (const secret of [PIN, SAME_PIN, demo.users[0].kyc_pin, `"${otp}"`])

@@ -102,7 +102,7 @@ impl Hostile {
             .clients
             .iter()
             .find(|(name, _)| O::PATH[1..].starts_with(name))
-            .unwrap();
+            .unwrap_or(&self.clients[0]);
         RUNTIME
             .block_on(client.call(ceremony, request))
             .map_err(|refusal| refusal.code)

@@ -52,6 +52,8 @@ fn i4_private_keys_are_in_clear_only_inside_the_hsm() {
     assert_eq!(
         usages,
         [
+            "muhar-log-sealing-1: encrypt, decrypt",
+            "muhar-log-signing-1: sign",
             "muhar-sam-identity-1: sign",
             "muhar-sam-sealing-1: encrypt, decrypt",
             "muhar-sam-transport-1: derive",

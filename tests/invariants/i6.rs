@@ -96,10 +96,12 @@ fn i6_two_nodes_on_postgresql_share_five_verdicts() {
         .local_addr()
         .unwrap()
         .to_string();
-    let line = format!(
-        "muhar-sam --config {}",
-        demo.variant("sam.toml", &first, &second)
-    );
+    let settings = demo.variant("sam.toml", &first, &second);
+    demo.edit(&settings, "[token]", "[audit]\nnode = \"2\"\n\n[token]");
+    let line = format!("muhar-sam --config {settings}");
+    demo.run(&line).fails_with("there is no log sam/2");
+    demo.run(&format!("muhar audit init --config {settings}"))
+        .ok();
     let _node = Background::start(command(demo.folder.path(), &line).stderr(Stdio::null()));
     eventually("the second SAM", || TcpStream::connect(&second).ok());
     let nodes = [
@@ -118,4 +120,14 @@ fn i6_two_nodes_on_postgresql_share_five_verdicts() {
     for node in &nodes {
         assert_eq!(node.authenticate(&key, PIN).err(), Some(Code::Locked));
     }
+
+    // The two logs together account for every attempt.
+    demo.run("muhar audit export --config sam.toml --out one")
+        .ok();
+    demo.run(&format!("muhar audit export --config {settings} --out two"))
+        .ok();
+    let verdict = demo
+        .run("muhar audit verify one two --key one/key --key two/key")
+        .ok();
+    assert!(!verdict.contains("Note"), "{verdict}");
 }

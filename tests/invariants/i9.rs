@@ -81,11 +81,12 @@ fn i9_no_secret_reaches_a_log_an_error_a_core_dump_or_a_command_line() {
         assert!(!holds_bytes(&exposed, secret.as_bytes()), "{secret}");
     }
     // The audit logs go to outsiders, so they hold no KYC data either.
-    for service in ["sam", "kyc", "ca"] {
+    for service in ["sam", "kyc", "ca", "kms"] {
+        let entries = demo.sql(service, "SELECT entry FROM audit_entries");
         assert!(
-            !demo
-                .sql(service, "SELECT entry FROM audit_entries")
-                .contains("Demo User")
+            ["Demo User", "DEMOP", "\"0000000001\"", "Delhi"]
+                .iter()
+                .all(|data| !entries.contains(data))
         );
     }
 }

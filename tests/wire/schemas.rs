@@ -1,6 +1,6 @@
 //! `schemas/`, against real messages.
 
-use muhar_protocol::api::{RepeatReceipt, WithdrawCertificate};
+use muhar_protocol::api::{GetCheckpoints, GetReceipt, RepeatReceipt, WithdrawCertificate};
 use muhar_protocol::{CeremonyId, Purpose, SignatureType};
 
 use crate::harness::asp::{ALL_KINDS, LEASE, with};
@@ -68,6 +68,15 @@ fn every_internal_call_is_valid_under_the_openapi_file() {
         key.perform(kms.call(ceremony, request).unwrap().session_token),
     )
     .unwrap();
+
+    kms.call(
+        any,
+        GetReceipt {
+            res_code: key.intent(SignatureType::Raw).res_code,
+        },
+    )
+    .unwrap();
+    kms.call(any, GetCheckpoints {}).unwrap();
 
     let traffic = String::from_utf8(tape.lock().unwrap().clone()).unwrap();
     let check = |traffic: &str| {

@@ -15,11 +15,12 @@ use muhar_esign::{
     ErrorCode, Fault, Message, Response, SignRequest, SignatureError, Status, StatusRequest,
     Verified,
 };
-use muhar_protocol::api::Refusal;
-use muhar_protocol::{CertificateId, ResCode, TxnId};
+use muhar_protocol::api::{GetReceipt, Refusal};
+use muhar_protocol::{CeremonyId, CertificateId, ResCode, TxnId};
 use muhar_server::{content_type, read_body};
 
 use crate::limits::{Client, too_many};
+use crate::transactions::Transaction;
 use crate::{Asp, Kms};
 
 const MAX_BODY_BYTES: usize = 256 << 10;
@@ -28,6 +29,7 @@ pub(crate) fn routes() -> Router<Arc<Kms>> {
     Router::new()
         .route("/remote/1.0/sign", post(sign))
         .route("/remote/1.0/status", post(status))
+        .route("/remote/1.0/receipt", post(receipt))
 }
 
 async fn sign(
@@ -48,6 +50,19 @@ async fn status(
     let mut exchange = Exchange::new(&kms, client);
     let answer = exchange.check_status(request).await;
     exchange.respond(answer.map_err(Fault::for_status)).await
+}
+
+/// Takes a status request. A refusal is that route's too.
+async fn receipt(
+    State(kms): State<Arc<Kms>>,
+    Extension(client): Extension<Client>,
+    request: Request,
+) -> HttpResponse {
+    let mut exchange = Exchange::new(&kms, client);
+    match exchange.fetch_receipt(request).await {
+        Ok(json) => ([(CONTENT_TYPE, "application/json")], json).into_response(),
+        Err(fault) => exchange.respond(Err(fault.for_status())).await,
+    }
 }
 
 /// One request, and what is known of it so far with which to address a refusal.
@@ -97,14 +112,43 @@ impl<'a> Exchange<'a> {
             .await
         {
             Ok(()) => Ok(acknowledgement),
-            Err(muhar_store::Error::Conflict) => Err(ErrorCode::Duplicate.because(
-                "this txn was already used on this day; send a new one, or ask for its status",
-            )),
+            Err(muhar_store::Error::Conflict) => {
+                // It may be someone else's replay.
+                self.kms.limits.asps.refund(&asp.id);
+                self.is_paid_for = false;
+                Err(ErrorCode::Duplicate.because(
+                    "this txn was already used on this day; send a new one, or ask for its status",
+                ))
+            }
             Err(error) => Err(unavailable(error)),
         }
     }
 
     async fn check_status(&mut self, request: Request) -> Result<String, Fault> {
+        let transaction = self.own_transaction(request).await?;
+        match transaction.end {
+            Some(end) => Ok(end.response),
+            None => self.pending(transaction.res_code).await,
+        }
+    }
+
+    async fn fetch_receipt(&mut self, request: Request) -> Result<String, Fault> {
+        let Transaction { res_code, end, .. } = self.own_transaction(request).await?;
+        if end.is_none_or(|end| end.error != 0) {
+            return Err(
+                ErrorCode::NotFound.because("this transaction has no signature, and so no receipt")
+            );
+        }
+        let receipt = self
+            .kms
+            .sam
+            .call(CeremonyId::random(), GetReceipt { res_code })
+            .await
+            .map_err(unavailable)?;
+        Ok(serde_json::to_string_pretty(&receipt).expect("a receipt is plain data"))
+    }
+
+    async fn own_transaction(&mut self, request: Request) -> Result<Transaction, Fault> {
         let xml = read_xml(request).await?;
         let (message, now) = (Message::parse(&xml, StatusRequest::ROOT)?, Timestamp::now());
         let asp = self.sender(&message).await?;
@@ -118,10 +162,7 @@ impl<'a> Exchange<'a> {
             .transaction(&reference)
             .await
             .map_err(unavailable)?;
-        match transaction.ok_or_else(not_found)?.end {
-            Some(end) => Ok(end.response),
-            None => self.pending(reference.res_code).await,
-        }
+        transaction.ok_or_else(not_found)
     }
 
     /// The ASP that a message claims to be from.
@@ -135,7 +176,7 @@ impl<'a> Exchange<'a> {
         asp.filter(|asp| asp.enabled).ok_or_else(unknown)
     }
 
-    /// Only a request that verifies counts against the ASP, so a stranger cannot spend its rate.
+    /// Only a fresh request that verifies counts against the ASP, so a stranger cannot spend its rate.
     fn admit<'m>(
         &mut self,
         message: &'m Message<'_>,
@@ -143,7 +184,8 @@ impl<'a> Exchange<'a> {
         now: Timestamp,
     ) -> Result<Verified<'m>, Fault> {
         let verified = verify(message, asp, now)?;
-        self.is_paid_for = self.kms.limits.asps.take(asp.id.clone());
+        StatusRequest::read(verified, now)?;
+        self.is_paid_for = self.kms.limits.charge(&asp.id, self.client);
         match self.is_paid_for {
             true => Ok(verified),
             false => Err(ErrorCode::Other

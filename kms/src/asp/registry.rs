@@ -4,9 +4,10 @@ use std::fmt;
 use std::str::FromStr;
 
 use anyhow::{Result, bail, ensure};
+use muhar_audit::{Entry, Event, Log};
 use muhar_pki::Certificate;
-use muhar_protocol::{AspId, Blob};
-use muhar_store::{Error, Row, Store, sql};
+use muhar_protocol::{AspId, Blob, CertificateId};
+use muhar_store::{Error, Row, sql};
 use serde::{Deserialize, Serialize};
 use url::{Host, Url};
 
@@ -127,16 +128,19 @@ impl fmt::Display for Origin {
 }
 
 /// A change takes effect at once, on a running KMS too.
-pub struct Registry(Store);
+pub struct Registry(Log);
 
 impl Registry {
-    pub(crate) fn new(store: Store) -> Self {
-        Self(store)
+    pub(crate) fn new(log: Log) -> Self {
+        Self(log)
     }
 
     pub async fn add(&self, asp: &Asp) -> Result<()> {
         let insert = sql("INSERT INTO asps VALUES ($1, $2) ON CONFLICT DO NOTHING").bind(&asp.id);
-        match self.0.commit([insert.bind(asp.to_json()?).guarded()]).await {
+        match self
+            .commit(insert.bind(asp.to_json()?), Event::AspAdded, asp)
+            .await
+        {
             Err(Error::Conflict) => bail!("the ASP {} is already registered", asp.id),
             other => Ok(other?),
         }
@@ -153,12 +157,34 @@ impl Registry {
             .bind(id)
             .bind(asp.to_json()?)
             .bind(row.get::<String>("registration")?);
-        Ok(self.0.commit([update.guarded()]).await?)
+        Ok(self.commit(update, Event::AspChanged, &asp).await?)
+    }
+
+    /// The entry has the whole registration, with each certificate as its hash.
+    async fn commit(
+        &self,
+        change: muhar_store::Statement,
+        event: Event,
+        asp: &Asp,
+    ) -> Result<(), Error> {
+        let mut registration = serde_json::json!(asp);
+        registration["certificates"] = asp
+            .certificates
+            .iter()
+            .map(|der| CertificateId::of(der).to_string())
+            .collect();
+        let entry = Entry::by_operator(event)
+            .asp(asp.id.clone())
+            .registration(registration);
+        self.0.commit([change.guarded()], [entry]).await?;
+        self.0.leave().await;
+        Ok(())
     }
 
     pub async fn list(&self) -> Result<Vec<Asp>, Error> {
         let rows = self
             .0
+            .store()
             .rows(sql("SELECT registration FROM asps ORDER BY id"))
             .await?;
         rows.iter().map(Asp::read).collect()
@@ -179,6 +205,7 @@ impl Registry {
 
     async fn row(&self, id: &AspId) -> Result<Option<Row>, Error> {
         self.0
+            .store()
             .row(sql("SELECT registration FROM asps WHERE id = $1").bind(id))
             .await
     }

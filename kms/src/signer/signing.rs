@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use jiff::Timestamp;
+use muhar_audit::{Entry, Event};
 use muhar_esign::redirect::TxnRef;
 use muhar_esign::{DocSignature, ErrorCode, Fault, Response, SignerId, Status};
 use muhar_protocol::api::{
@@ -156,7 +157,11 @@ impl Kms {
                         .mark(choice.id, certificates::Status::Locked)
                         .await?;
                 }
-                return Err(self.refuse(&mut transaction, refusal).await?);
+                let mut attempt = transaction
+                    .entry(Event::AttemptFailed, "signer")
+                    .ceremony(ceremony);
+                attempt.account = choice.entry.map(|entry| entry.account);
+                return Err(self.refuse(&mut transaction, refusal, attempt).await?);
             }
         };
         let entry = choice
@@ -185,7 +190,15 @@ impl Kms {
                 Timestamp::now(),
             )
         };
-        self.end(&mut transaction, response).await?;
+        let ended = transaction
+            .entry(Event::TransactionEnded, "signer")
+            .ceremony(ceremony)
+            .documents(documents);
+        let ended = ended
+            .account(entry.account)
+            .key_id(entry.key_id)
+            .certificate_id(entry.id);
+        self.end(&mut transaction, response, vec![ended]).await?;
         Ok(Done {})
     }
 
@@ -198,7 +211,8 @@ impl Kms {
             &ErrorCode::Other.because("the signer cancelled"),
             Some(rejected()),
         );
-        self.end(&mut transaction, response).await?;
+        let ended = transaction.entry(Event::TransactionEnded, "signer");
+        self.end(&mut transaction, response, vec![ended]).await?;
         Ok(Done {})
     }
 
@@ -240,7 +254,9 @@ impl Kms {
         &self,
         transaction: &mut Transaction,
         refusal: Refusal,
+        attempt: Entry,
     ) -> Result<Problem, Refusal> {
+        let attempt = attempt.refused(refusal.code);
         use Code::{CertificateInvalid, Locked, NotAuthenticated, UnknownKey, WrongPin};
         let mut problem = match (self.hosting, refusal.code) {
             (Hosting::Ttp, WrongPin | Locked | UnknownKey | CertificateInvalid) => {
@@ -249,7 +265,7 @@ impl Kms {
             (Hosting::Ca, NotAuthenticated | WrongPin | Locked) => refusal.into(),
             _ => return Ok(refusal.into()),
         };
-        self.count_failure(transaction).await?;
+        self.count_failure(transaction, attempt).await?;
         if let Some(end) = &transaction.end {
             problem = ProblemKind::Ended.because(end.in_words().1);
         }

@@ -1,6 +1,7 @@
 //! A PKCS#11 token behind a pool of long-lived sessions.
 
 mod device;
+mod log_keys;
 mod master_keys;
 mod pool;
 mod sealing;
@@ -9,6 +10,7 @@ mod subscriber_keys;
 
 use cryptoki::error::Error as Cryptoki;
 pub use device::Device;
+pub use log_keys::NoteKey;
 pub use master_keys::{KeyKind, KeyName};
 use muhar_protocol::api::{Code, Refusal};
 pub use pool::Token;

@@ -29,6 +29,19 @@ impl KeyName {
         }
     }
 
+    /// A master key cannot be changed or copied. Otherwise one who has the token's PIN could let the
+    /// wrapping key decrypt.
+    pub(crate) fn attributes(self) -> Vec<Attribute> {
+        let id = Attribute::Id(self.to_string().into_bytes());
+        vec![
+            Attribute::Token(true),
+            self.label(),
+            id,
+            Attribute::Modifiable(false),
+            Attribute::Copyable(false),
+        ]
+    }
+
     pub(crate) fn label(self) -> Attribute {
         Attribute::Label(self.to_string().into_bytes())
     }
@@ -78,10 +91,7 @@ impl Device {
 
     pub fn create_keys(&self, keys: &[(KeyName, KeyKind)]) -> Result<(), Error> {
         for &(name, kind) in keys {
-            // Otherwise one who has the token's PIN could let the wrapping key decrypt.
-            let fixed = [Attribute::Modifiable(false), Attribute::Copyable(false)];
-            let id = Attribute::Id(name.to_string().into_bytes());
-            let common = [&[Attribute::Token(true), name.label(), id][..], &fixed].concat();
+            let common = name.attributes();
             let pair = |algorithm, usage| self.generate_pair(algorithm, usage, &common, false);
             match kind {
                 KeyKind::Wrapping => self.generate_secret(Usage::Wrap, &common)?,

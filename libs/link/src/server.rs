@@ -10,10 +10,10 @@ use axum::http::header::CONTENT_TYPE;
 use axum::response::{IntoResponse, Response as HttpResponse};
 use axum::{Router, routing};
 use jiff::Timestamp;
-use muhar_audit::{Entry, Event, Log};
+use muhar_audit::{Entry, Event, Log, Shelf, unreadable};
 use muhar_config::SettingPath;
 use muhar_pki::Role;
-use muhar_protocol::api::{Code, Operation, Refusal};
+use muhar_protocol::api::{Checkpoints, Code, GetCheckpoints, Operation, Refusal};
 use muhar_protocol::{CeremonyId, CertificateId};
 use muhar_server::{Listener, Peer, Stop, read_body, tls};
 use rustls::ServerConfig;
@@ -91,7 +91,10 @@ impl<S: Send + Sync + 'static> Routes<S> {
         })
     }
 
-    pub fn route<O, F>(mut self, handler: fn(Arc<S>, Call, O) -> F) -> Self
+    pub fn route<O, F>(
+        mut self,
+        handler: impl Fn(Arc<S>, Call, O) -> F + Clone + Send + Sync + 'static,
+    ) -> Self
     where
         O: Operation,
         F: Future<Output = Result<O::Reply, Refusal>> + Send + 'static,
@@ -118,13 +121,18 @@ impl<S: Send + Sync + 'static> Routes<S> {
 
     /// Serves until the stop. The log records both ends of the run.
     pub async fn serve(self, stop: Stop) -> Result<()> {
-        let log = &self.gate.log;
-        let started = log.record(Entry::by_operator(Event::Started)).await;
-        started.context("cannot write the audit log; if `init` did not finish, start it afresh")?;
-        tracing::info!("listening on {}", self.listener.address()?);
-        self.listener.serve(self.router, stop).await;
-        let stopped = log.record(Entry::by_operator(Event::Stopped)).await;
-        stopped.context("cannot write the audit log")
+        let log = self.gate.log.clone();
+        let store = log.store().clone();
+        let routes = self.route(move |_, _, _: GetCheckpoints| {
+            let store = store.clone();
+            async move {
+                Ok(Checkpoints {
+                    logs: Shelf::published(&store).await.map_err(unreadable)?,
+                })
+            }
+        });
+        tracing::info!("listening on {}", routes.listener.address()?);
+        log.around(routes.listener.serve(routes.router, stop)).await
     }
 }
 

@@ -50,6 +50,22 @@ pub fn sha256(bytes: &[u8]) -> [u8; 32] {
     output
 }
 
+/// Of a file of any size.
+pub fn sha256_of_file(path: &std::path::Path) -> anyhow::Result<[u8; 32]> {
+    let hash = || {
+        let (mut file, mut context) = (
+            std::fs::File::open(path)?,
+            digest::Context::new(&digest::SHA256),
+        );
+        let mut buffer = vec![0; 1 << 16];
+        while let count @ 1.. = std::io::Read::read(&mut file, &mut buffer)? {
+            context.update(&buffer[..count]);
+        }
+        anyhow::Ok(context.finish().as_ref().try_into()?)
+    };
+    anyhow::Context::with_context(hash(), || format!("cannot read {}", path.display()))
+}
+
 /// Bytes from the system's generator.
 pub fn random<const N: usize>() -> [u8; N] {
     let mut bytes = [0; N];

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     Blob, CertificateId, DocHash, EnrolmentReceipt, Envelope, Grant, Intent, KeyAttestation, KeyId,
-    Nonce, SessionToken, Signed, TransportKey, Username,
+    Nonce, ResCode, SessionToken, Signed, TransportKey, Username,
 };
 
 /// A request, with the route it goes to and the reply it gets.
@@ -135,6 +135,41 @@ operation! {
         /// One for each approved document, in order.
         documents: Vec<ToSign>,
     }
+}
+
+operation! {
+    /// The SAM's entry for a transaction's signing, with its proof.
+    "/sam/1/signing/receipt": GetReceipt -> Receipt {
+        res_code: ResCode,
+    }
+}
+
+operation! {
+    /// Every service answers it, for all of its nodes.
+    "/audit/1/checkpoints": GetCheckpoints -> Checkpoints {}
+}
+
+/// An audit entry, and the proof that it is under a checkpoint.
+#[derive(Deserialize, Serialize)]
+pub struct Receipt {
+    /// The line, exactly.
+    pub entry: String,
+    pub index: u64,
+    /// RFC 6962's audit path, in base64.
+    pub proof: Vec<String>,
+    pub checkpoint: String,
+}
+
+#[derive(Deserialize, Serialize)]
+pub struct Checkpoints {
+    pub logs: Vec<Published>,
+}
+
+#[derive(Clone, Deserialize, Serialize)]
+pub struct Published {
+    pub log: String,
+    pub key: String,
+    pub checkpoint: String,
 }
 
 #[derive(Clone, Deserialize, Serialize)]

@@ -22,6 +22,7 @@ use crate::writer::Writer;
 /// One service's database.
 #[derive(Clone)]
 pub struct Store {
+    service: &'static str,
     backend: Backend,
     writer: Writer,
 }
@@ -29,20 +30,36 @@ pub struct Store {
 impl Store {
     /// Makes a service's tables. A database that already has them is an error.
     pub async fn create(settings: &Settings, schema: &Schema) -> anyhow::Result<Self> {
-        let store = Self::new(settings.connect(schema.service, true).await?);
+        let store = Self::new(
+            schema.service,
+            settings.connect(schema.service, true).await?,
+        );
         schema.create(&store, settings).await?;
         Ok(store)
     }
 
     /// Opens and migrates an existing database. A wrong path never makes an empty one.
     pub async fn open(settings: &Settings, schema: &Schema) -> anyhow::Result<Self> {
-        let store = Self::new(settings.connect(schema.service, false).await?);
+        let store = Self::new(
+            schema.service,
+            settings.connect(schema.service, false).await?,
+        );
         schema.upgrade(&store, settings).await?;
         Ok(store)
     }
 
-    fn new(backend: Backend) -> Self {
+    /// For a tool that uses only the tables that every service has. It migrates nothing.
+    pub async fn attach(settings: &Settings, service: &'static str) -> anyhow::Result<Self> {
+        Ok(Self::new(service, settings.connect(service, false).await?))
+    }
+
+    pub fn service(&self) -> &'static str {
+        self.service
+    }
+
+    fn new(service: &'static str, backend: Backend) -> Self {
         Self {
+            service,
             writer: Writer::start(backend.clone()),
             backend,
         }
@@ -79,6 +96,9 @@ pub enum Error {
     Conflict,
     #[error("the database failed: {0}")]
     Database(String),
+    /// As after [`Error::Database`], the write may or may not be on disk.
+    #[error("the audit log cannot be written, so nothing is done until it can: {0}")]
+    Log(String),
 }
 
 impl From<sqlx::Error> for Error {
@@ -91,6 +111,9 @@ impl From<sqlx::Error> for Error {
 impl From<Error> for Refusal {
     fn from(error: Error) -> Self {
         tracing::error!("{error}");
-        Code::Unavailable.because("the database is unavailable")
+        Code::Unavailable.because(match error {
+            Error::Log(_) => "the audit log cannot be written",
+            _ => "the database is unavailable",
+        })
     }
 }

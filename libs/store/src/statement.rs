@@ -21,6 +21,7 @@ pub fn sql(text: &'static str) -> Statement {
     }
 }
 
+#[derive(Clone)]
 pub struct Statement {
     pub(crate) text: &'static str,
     pub(crate) values: Vec<Value>,
@@ -41,6 +42,7 @@ impl Statement {
     }
 }
 
+#[derive(Clone)]
 pub enum Value {
     Integer(i64),
     Text(String),

@@ -9,7 +9,8 @@ use muhar_protocol::api::{
     SignerAuthenticated, SigningPerformed, ToSign,
 };
 use muhar_protocol::{
-    Blob, Document, Hosting, Intent, KeyId, Nonce, PinProof, Purpose, SessionToken, SignatureType,
+    Blob, Digest, Document, Hosting, Intent, KeyId, Nonce, PinProof, Purpose, SessionToken,
+    SignatureType,
 };
 
 use super::record::Record;
@@ -108,7 +109,16 @@ impl Core {
 
             let record = self.open_record(hsm, stored)?;
             record.note_in(journal);
-            sign(hsm, approval, record, &request.documents, call.now)
+            journal.entry.revision = Some(record.revision);
+            let signed = sign(hsm, approval, record, &request.documents, call.now)?;
+            journal.entry.signatures = Some(
+                signed
+                    .signatures
+                    .iter()
+                    .map(|value| Digest::of(value))
+                    .collect(),
+            );
+            Ok(signed)
         })
     }
 }

@@ -1,0 +1,74 @@
+//! Anchors the log's head, and then signs it. Two checkpoints of one log never disagree.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use muhar_store::sql;
+use signed_note::{Note, Signature};
+use tlog_tiles::Checkpoint;
+
+use crate::Keeper;
+use crate::head::{Book, Head, Mark};
+use crate::shelf::size;
+
+pub(crate) struct Checkpointer {
+    pub(crate) book: Arc<Book>,
+    pub(crate) keeper: Keeper,
+    pub(crate) key_id: u32,
+    /// Zero anchors every checkpoint.
+    pub(crate) anchor_interval: Duration,
+    pub(crate) anchored: Option<Instant>,
+    /// What this process last signed.
+    pub(crate) signed: Option<Mark>,
+}
+
+impl Checkpointer {
+    /// The stored head, if it extends all that was ever anchored, and all that this process signed.
+    pub(crate) async fn head(&self) -> Result<(Head, [Option<Mark>; 2])> {
+        // Anchors first: read the other way round, another process's could be ahead of the head.
+        let anchors = self.keeper.anchors(&self.book.shelf.name).await?;
+        ensure!(
+            anchors != [None; 2],
+            "its anchor is missing: this is not the token that it was kept with"
+        );
+        let marks: Vec<_> = anchors.into_iter().chain([self.signed]).flatten().collect();
+        Ok((self.book.head(&marks).await?, anchors))
+    }
+
+    /// `is_last` anchors the head however recent the last anchor is.
+    pub(crate) async fn checkpoint(&mut self, is_last: bool) -> Result<()> {
+        let (head, anchors) = self.head().await?;
+        let (shelf, (entries, root)) = (&self.book.shelf, head.mark());
+        let sizes = anchors.map(|anchor| anchor.map(|(size, _)| size));
+        let is_due = is_last
+            || self
+                .anchored
+                .is_none_or(|last| last.elapsed() >= self.anchor_interval);
+        if is_due && !sizes.contains(&Some(entries)) {
+            let older = usize::from(sizes[1] < sizes[0]);
+            self.keeper.anchor(&shelf.name, older, head.mark()).await?;
+            self.anchored = Some(Instant::now());
+        }
+        if size(&shelf.row().await?, "checkpoint_size")? == entries {
+            return Ok(());
+        }
+
+        self.signed = Some(head.mark());
+        let text = Checkpoint::new(&self.book.origin, entries, root, "").ok();
+        let text = text.context("the log's origin is malformed")?.to_bytes();
+        let signature = Signature::new(
+            self.book.origin.clone(),
+            self.key_id,
+            self.keeper.sign(text.clone()).await?,
+        )?;
+        let note = String::from_utf8(Note::new(&text, &[signature])?.to_bytes())?;
+        // Another process may have stored a later one meanwhile.
+        let update = sql("UPDATE audit_logs SET checkpoint = $2, checkpoint_size = $3
+            WHERE name = $1 AND (checkpoint_size < $3 OR checkpoint_size > size)");
+        Ok(shelf
+            .store
+            .commit([update.bind(&*shelf.name).bind(note).bind(entries as i64)])
+            .await?)
+    }
+}

@@ -1,0 +1,126 @@
+//! What a log says. Logs go to outsiders, so an entry has no field for a secret or for KYC data.
+
+use jiff::Timestamp;
+use muhar_protocol::api::Code;
+use muhar_protocol::{
+    AspId, CeremonyId, CertificateId, Digest, Document, GrantId, Intent, KeyId, Purpose, ResCode,
+    TxnId, Username,
+};
+use serde::Serialize;
+
+#[derive(Clone, Copy, Debug, Eq, PartialEq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Event {
+    Initialised,
+    Started,
+    Stopped,
+    /// A message with a wrong HMAC, or a stale, repeated or malformed one.
+    MessageRejected,
+
+    KeyGenerated,
+    CertificateEnrolled,
+    PinChecked,
+    KeyLocked,
+    Signed,
+
+    AccountAdded,
+    AccountAuthenticated,
+    AccountPaused,
+    AccountUnlocked,
+
+    CertificateIssued,
+    CertificateConfirmed,
+    CertificateHeld,
+    CertificateRevoked,
+
+    AspAdded,
+    AspChanged,
+    TransactionStarted,
+    AttemptFailed,
+    TransactionEnded,
+    CallbackDelivered,
+    CallbackAbandoned,
+    TransactionsPurged,
+}
+
+#[derive(Clone, Copy, Debug, Eq, PartialEq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Outcome {
+    Ok,
+    #[serde(untagged)]
+    Refused(Code),
+}
+
+macro_rules! entry {
+    ($($(#[$doc:meta])* $field:ident: $type:ty,)*) => {
+        /// What happened, and to what. Fields that do not apply are left out of the line.
+        #[derive(Clone, Debug, Serialize)]
+        pub struct Entry {
+            pub time: Timestamp,
+            pub event: Event,
+            pub outcome: Outcome,
+            pub actor: String,
+            $($(#[$doc])* #[serde(skip_serializing_if = "Option::is_none")] pub $field: Option<$type>,)*
+        }
+
+        impl Entry {
+            pub fn new(event: Event, actor: &str, time: Timestamp) -> Self {
+                Self { time, event, outcome: Outcome::Ok, actor: actor.into(), $($field: None,)* }
+            }
+
+            $(pub fn $field(mut self, $field: $type) -> Self {
+                self.$field = Some($field);
+                self
+            })*
+        }
+    };
+}
+
+entry! {
+    /// Ties together the entries of one enrolment or signing, across services.
+    ceremony: CeremonyId,
+    /// Only an account that exists: people type PINs into the wrong box.
+    account: Username,
+    key_id: KeyId,
+    certificate_id: CertificateId,
+    asp: AspId,
+    txn: TxnId,
+    res_code: ResCode,
+    grant: GrantId,
+    purpose: Purpose,
+    /// Pairs a `signed` entry with the `pin_checked` that allowed it.
+    approval: Digest,
+    documents: Vec<Document>,
+    /// The hash of each document's signature value.
+    signatures: Vec<Digest>,
+    /// Wrong attempts in a row, after this one.
+    failures: u32,
+    /// The revision of the key's sealed record, after this event.
+    revision: i64,
+    reason: &'static str,
+    /// The error code of a final response.
+    code: u16,
+    count: usize,
+    /// An ASP's, after the change.
+    registration: serde_json::Value,
+}
+
+impl Entry {
+    /// For what is done on the service's own host: a command, a start, a stop.
+    pub fn by_operator(event: Event) -> Self {
+        Self::new(event, "operator", Timestamp::now())
+    }
+
+    pub fn refused(mut self, code: Code) -> Self {
+        self.outcome = Outcome::Refused(code);
+        self
+    }
+
+    /// Adds the transaction and its documents.
+    pub fn note_intent(&mut self, intent: &Intent) {
+        self.asp = Some(intent.asp.clone());
+        self.txn = Some(intent.txn.clone());
+        self.res_code = Some(intent.res_code);
+        self.documents = Some(intent.documents.clone());
+    }
+}

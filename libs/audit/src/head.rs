@@ -1,0 +1,110 @@
+//! A log's head, and the HMAC that shows that this service made it.
+
+use anyhow::{Context, Result, bail, ensure};
+use aws_lc_rs::constant_time::verify_slices_are_equal;
+use muhar_protocol::mac_fields;
+use tlog_tiles::{Hash, record_hash};
+use zeroize::Zeroizing;
+
+use crate::shelf::size;
+use crate::{Frontier, Shelf};
+
+/// A tree's size and root.
+pub(crate) type Mark = (u64, Hash);
+
+/// At start-up, this many of the newest entries are hashed again. An export's reader checks all.
+const RECHECKED: u64 = 1024;
+
+#[derive(Clone)]
+pub(crate) struct Head {
+    pub(crate) tree: Frontier,
+    /// The newest leaf.
+    pub(crate) last: Hash,
+}
+
+impl Head {
+    pub(crate) fn empty() -> Self {
+        Self {
+            tree: Frontier::default(),
+            last: Hash([0; 32]),
+        }
+    }
+
+    pub(crate) fn mark(&self) -> Mark {
+        (self.tree.size(), self.tree.root())
+    }
+}
+
+/// A log that this process holds the secret of.
+pub(crate) struct Book {
+    pub(crate) shelf: Shelf,
+    pub(crate) origin: String,
+    pub(crate) secret: Zeroizing<Vec<u8>>,
+}
+
+impl Book {
+    /// The `head` column: the newest leaf, and the HMAC.
+    pub(crate) fn stamp(&self, head: &Head) -> Vec<u8> {
+        let (size, root) = head.mark();
+        let fields = [
+            b"muhar/1 log head",
+            self.origin.as_bytes(),
+            &size.to_be_bytes(),
+            &root.0,
+            &head.last.0,
+        ];
+        [head.last.0, mac_fields(&self.secret, &fields)].concat()
+    }
+
+    /// The stored head, if this service made it and it extends each of the marks.
+    pub(crate) async fn head(&self, marks: &[Mark]) -> Result<Head> {
+        let row = self.shelf.row().await?;
+        let stamp: Vec<u8> = row.get("head")?;
+        let head = Head {
+            tree: self.shelf.frontier(size(&row, "size")?).await?,
+            last: Hash(*stamp.first_chunk().context("its head is malformed")?),
+        };
+        let is_own = verify_slices_are_equal(&self.stamp(&head), &stamp).is_ok();
+        ensure!(
+            is_own,
+            "its head was not written by this service: someone has changed the database"
+        );
+        for &mark in marks {
+            let (size, anchored) = (head.tree.size(), mark.0);
+            ensure!(
+                size >= anchored,
+                "it has {size} entries, and is shorter than its anchor of {anchored}: an older database was put back"
+            );
+            if !self.shelf.extends(head.mark(), mark).await? {
+                bail!(
+                    "its first {anchored} entries are different from its anchor: this is another history"
+                );
+            }
+        }
+        Ok(head)
+    }
+
+    /// Finds rows that were added after the head, or changed shortly before it.
+    pub(crate) async fn check_rows(&self, head: &Head) -> Result<()> {
+        let end = head.tree.size();
+        let query = muhar_store::sql(
+            "SELECT seq FROM audit_entries JOIN audit_logs ON log = name
+            WHERE name = $1 AND seq >= size LIMIT 1",
+        );
+        if let Some(row) = self.shelf.store.row(query.bind(&*self.shelf.name)).await? {
+            bail!(
+                "entry {} was not written by this service",
+                row.get::<i64>("seq")?
+            );
+        }
+        let mut tree = self.shelf.frontier(end.saturating_sub(RECHECKED)).await?;
+        for entry in self.shelf.entries(tree.size()..end).await? {
+            tree.push(record_hash(entry.as_bytes()));
+        }
+        ensure!(
+            (tree.size(), tree.root()) == head.mark(),
+            "one of its newest entries was edited or deleted; `muhar audit export` and `verify` will show which"
+        );
+        Ok(())
+    }
+}

@@ -1,0 +1,250 @@
+//! A log that is open for writing.
+
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use muhar_config::SettingPath;
+use muhar_hsm::Token;
+use muhar_protocol::api::Refusal;
+use muhar_store::{Error, Statement, Store, sql};
+use serde::Deserialize;
+use tokio::sync::{Mutex, Notify, mpsc, oneshot};
+use tokio::time::{Instant, sleep_until};
+
+use crate::checkpointer::Checkpointer;
+use crate::head::{Book, Head};
+use crate::writer::{Job, Writer};
+use crate::{Entry, Event, Keeper, Shelf};
+
+const MAX_WAITING: usize = 4096;
+/// Between checkpoints. It bounds the wear on the token, and leaves each entry covered in a second.
+const PACE: Duration = Duration::from_millis(800);
+
+/// The `[audit]` table of a service's settings.
+#[derive(Clone, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Settings {
+    /// Each node of a service has a log of its own.
+    node: String,
+    /// Unless this is set, the log's key is Ed25519 where the token has that.
+    use_p256: bool,
+    anchor_seconds: u32,
+    /// In place of a token.
+    key_file: Option<SettingPath>,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            node: "1".into(),
+            use_p256: false,
+            anchor_seconds: 0,
+            key_file: None,
+        }
+    }
+}
+
+impl Settings {
+    pub fn shelf(&self, store: &Store) -> Result<Shelf> {
+        let is_plain = self
+            .node
+            .bytes()
+            .all(|byte| byte.is_ascii_alphanumeric() || byte == b'-');
+        ensure!(
+            is_plain && (1..=32).contains(&self.node.len()),
+            "audit.node must have 1 to 32 letters, digits or hyphens"
+        );
+        Ok(Shelf::new(
+            store,
+            format!("{}/{}", store.service(), self.node),
+        ))
+    }
+
+    pub fn keeper(&self, token: Option<&Token>) -> Result<Keeper> {
+        match (token, &self.key_file) {
+            (Some(token), None) => Ok(Keeper::Token(token.clone())),
+            (None, Some(file)) => Ok(Keeper::File(file.to_path_buf())),
+            _ => {
+                anyhow::bail!("audit.key_file is needed where there is no [token], and only there")
+            }
+        }
+    }
+}
+
+#[derive(Clone)]
+pub struct Log {
+    store: Store,
+    queue: mpsc::Sender<Job>,
+    checkpointer: Arc<Mutex<Checkpointer>>,
+}
+
+impl Log {
+    /// Starts a log with its first entry and checkpoint. Gives the key that verifies it.
+    pub async fn create(
+        settings: &Settings,
+        token: Option<&Token>,
+        store: &Store,
+    ) -> Result<String> {
+        let (shelf, keeper) = (settings.shelf(store)?, settings.keeper(token)?);
+        let name = shelf.name.clone();
+        let is_new = keeper.anchors(&name).await? == [None; 2] && shelf.row().await.is_err();
+        ensure!(
+            is_new,
+            "the log {name} or its anchor exists, and `init` never overwrites"
+        );
+        keeper.create_keys(!settings.use_p256).await?;
+
+        // Installations differ in their origins, so that one's checkpoint is never taken for another's.
+        let origin = format!("muhar/{name}/{}", hex::encode(muhar_pki::random::<8>()));
+        let (stored, (_, key)) = (
+            keeper.new_secret(&origin).await?,
+            keeper.verifier_key(&origin).await?,
+        );
+        let book = Book {
+            secret: keeper.secret(&origin, stored.clone()).await?,
+            shelf,
+            origin,
+        };
+        let insert = sql("INSERT INTO audit_logs VALUES ($1, $2, $3, $4, 0, $5, '', 0)")
+            .bind(&*name)
+            .bind(&*book.origin);
+        store
+            .commit([insert
+                .bind(&*key)
+                .bind(&stored[..])
+                .bind(&book.stamp(&Head::empty())[..])])
+            .await?;
+        keeper.anchor(&name, 0, Head::empty().mark()).await?;
+
+        let log = Self::open(settings, token, store).await?;
+        log.record(Entry::by_operator(Event::Initialised)).await?;
+        log.finish().await.map(|()| key)
+    }
+
+    /// Refuses a log that is not the one that the token's anchors describe.
+    pub async fn open(settings: &Settings, token: Option<&Token>, store: &Store) -> Result<Self> {
+        let (shelf, keeper) = (settings.shelf(store)?, settings.keeper(token)?);
+        let name = shelf.name.clone();
+        let opened = Self::check_and_start(
+            shelf,
+            keeper,
+            Duration::from_secs(settings.anchor_seconds.into()),
+        )
+        .await;
+        opened.with_context(|| format!("the audit log {name} cannot be used"))
+    }
+
+    async fn check_and_start(
+        shelf: Shelf,
+        keeper: Keeper,
+        anchor_interval: Duration,
+    ) -> Result<Self> {
+        let (row, store) = (shelf.row().await?, shelf.store.clone());
+        let origin: String = row.get("origin")?;
+        let (key_id, key) = keeper.verifier_key(&origin).await?;
+        ensure!(
+            key == row.get::<String>("key")?,
+            "it was kept with another token's key"
+        );
+        let book = Arc::new(Book {
+            secret: keeper.secret(&origin, row.get("secret")?).await?,
+            shelf,
+            origin,
+        });
+        let checkpointer = Checkpointer {
+            book: book.clone(),
+            keeper,
+            key_id,
+            anchor_interval,
+            anchored: None,
+            signed: None,
+        };
+        let (head, _) = checkpointer.head().await?;
+        book.check_rows(&head).await?;
+
+        let ((queue, jobs), grown) = (mpsc::channel(MAX_WAITING), Arc::new(Notify::new()));
+        let checkpointer = Arc::new(Mutex::new(checkpointer));
+        // A crash may have left entries that no checkpoint covers.
+        grown.notify_one();
+        tokio::spawn(follow(Arc::downgrade(&checkpointer), grown.clone()));
+        tokio::spawn(Writer { book, head, grown }.run(jobs));
+        Ok(Self {
+            store,
+            queue,
+            checkpointer,
+        })
+    }
+
+    pub fn store(&self) -> &Store {
+        &self.store
+    }
+
+    /// Makes the changes and their entries durable together, or neither.
+    pub async fn commit(
+        &self,
+        changes: impl IntoIterator<Item = Statement>,
+        entries: impl IntoIterator<Item = Entry>,
+    ) -> Result<(), Error> {
+        let (reply, outcome) = oneshot::channel();
+        let job = Job {
+            changes: changes.into_iter().collect(),
+            entries: entries.into_iter().collect(),
+            reply,
+        };
+        let full = |_| Error::Log(format!("{MAX_WAITING} writes are already waiting"));
+        self.queue.try_send(job).map_err(full)?;
+        outcome
+            .await
+            .map_err(|_| Error::Log("its writer has stopped".into()))?
+    }
+
+    pub async fn record(&self, entry: Entry) -> Result<(), Error> {
+        self.commit([], [entry]).await
+    }
+
+    /// Records a refusal, and gives what the caller may be told: no verdict without its entry.
+    pub async fn refuse(&self, entry: Entry, refusal: Refusal) -> Refusal {
+        match self.record(entry.refused(refusal.code)).await {
+            Ok(()) => refusal,
+            Err(error) => error.into(),
+        }
+    }
+
+    /// Records both ends of a service's run, and signs the last checkpoint.
+    pub async fn around<T>(&self, run: impl Future<Output = T>) -> Result<T> {
+        self.record(Entry::by_operator(Event::Started)).await?;
+        let outcome = run.await;
+        self.record(Entry::by_operator(Event::Stopped)).await?;
+        self.finish().await.map(|()| outcome)
+    }
+
+    /// For the end of a command. Its work is durable, so a failure here is only a warning: the
+    /// service signs those entries later.
+    pub async fn leave(&self) {
+        if let Err(error) = self.finish().await {
+            tracing::warn!("{error:#}");
+        }
+    }
+
+    /// Anchors and signs all that has been written.
+    pub async fn finish(&self) -> Result<()> {
+        let finished = self.checkpointer.lock().await.checkpoint(true).await;
+        finished.context("cannot sign the audit log's checkpoint")
+    }
+}
+
+async fn follow(checkpointer: Weak<Mutex<Checkpointer>>, grown: Arc<Notify>) {
+    loop {
+        grown.notified().await;
+        let (Some(checkpointer), next) = (checkpointer.upgrade(), Instant::now() + PACE) else {
+            return;
+        };
+        if let Err(error) = checkpointer.lock().await.checkpoint(false).await {
+            tracing::error!("cannot sign the audit log's checkpoint: {error:#}");
+            grown.notify_one();
+        }
+        drop(checkpointer);
+        sleep_until(next).await;
+    }
+}

@@ -1,0 +1,222 @@
+//! One log as its database holds it. Nothing read here is believed until a hash or an HMAC says so.
+
+use std::cell::RefCell;
+use std::collections::HashMap;
+use std::ops::Range;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use muhar_protocol::ResCode;
+use muhar_protocol::api::{Published, Receipt};
+use muhar_store::{Row, Store, sql};
+use tlog_tiles::{Hash, HashReader, prove_record, prove_tree, split_stored_hash_index};
+
+use crate::Frontier;
+
+/// The tables of a service's logs, for its first migration.
+///
+/// `hashes` holds the leaf's hash and those of the subtrees that it completes. `res_code` is set only
+/// on entries that a receipt can be asked for by it.
+pub const TABLES: [&str; 3] = [
+    "CREATE TABLE audit_logs (
+        name TEXT PRIMARY KEY, origin TEXT NOT NULL, key TEXT NOT NULL, secret BYTEA NOT NULL,
+        size BIGINT NOT NULL, head BYTEA NOT NULL,
+        checkpoint TEXT NOT NULL, checkpoint_size BIGINT NOT NULL)",
+    "CREATE TABLE audit_entries (
+        log TEXT NOT NULL, seq BIGINT NOT NULL, entry TEXT NOT NULL, hashes BYTEA NOT NULL,
+        res_code TEXT NOT NULL, PRIMARY KEY (log, seq))",
+    "CREATE INDEX audit_entries_by_res_code ON audit_entries (res_code) WHERE res_code <> ''",
+];
+
+/// A running service's checkpoint comes within a second.
+const CHECKPOINT_POLLS: u32 = 60;
+const POLL_INTERVAL: Duration = Duration::from_millis(50);
+
+#[derive(Clone)]
+pub struct Shelf {
+    pub(crate) store: Store,
+    pub(crate) name: String,
+}
+
+impl Shelf {
+    pub fn new(store: &Store, name: String) -> Self {
+        Self {
+            store: store.clone(),
+            name,
+        }
+    }
+
+    /// The latest checkpoint of each node's log.
+    pub async fn published(store: &Store) -> Result<Vec<Published>> {
+        let rows = store
+            .rows(sql("SELECT * FROM audit_logs ORDER BY name"))
+            .await?;
+        rows.iter().map(published).collect()
+    }
+
+    /// For the newest signing of a transaction, on whichever node it was.
+    pub async fn receipt_for(store: &Store, res_code: ResCode) -> Result<Option<Receipt>> {
+        let query =
+            sql("SELECT log, seq FROM audit_entries WHERE res_code = $1 AND res_code <> ''");
+        let mut receipts = Vec::new();
+        for row in store.rows(query.bind(res_code)).await? {
+            let receipt = Self::new(store, row.get("log")?)
+                .receipt(size(&row, "seq")?)
+                .await?;
+            let entry: serde_json::Value = serde_json::from_str(&receipt.entry)?;
+            receipts.push((
+                entry["time"]
+                    .as_str()
+                    .unwrap_or_default()
+                    .parse::<jiff::Timestamp>()?,
+                receipt,
+            ));
+        }
+        Ok(receipts
+            .into_iter()
+            .max_by_key(|(time, _)| *time)
+            .map(|(_, receipt)| receipt))
+    }
+
+    pub async fn receipt(&self, index: u64) -> Result<Receipt> {
+        let entry = self.entries(index..index.saturating_add(1)).await?.pop();
+        let entry = entry.with_context(|| format!("the log has no entry {index}"))?;
+        let (latest, covered) = self.checkpoint_covering(index + 1).await?;
+        ensure!(
+            index < covered,
+            "no checkpoint covers the entry yet; is the service running?"
+        );
+        let proof = self
+            .with_hashes(|hashes| prove_record(covered, index, hashes))
+            .await?;
+        let proof = proof.iter().map(Hash::to_string).collect();
+        Ok(Receipt {
+            entry,
+            index,
+            proof,
+            checkpoint: latest.checkpoint,
+        })
+    }
+
+    /// How many entries are stored, whether or not a checkpoint covers them yet.
+    pub async fn size(&self) -> Result<u64> {
+        size(&self.row().await?, "size")
+    }
+
+    /// Waits up to three seconds for a checkpoint of this size. Gives the latest, with its size.
+    pub async fn checkpoint_covering(&self, wanted: u64) -> Result<(Published, u64)> {
+        let mut row = self.row().await?;
+        for _ in 0..CHECKPOINT_POLLS {
+            if size(&row, "checkpoint_size")? >= wanted {
+                break;
+            }
+            tokio::time::sleep(POLL_INTERVAL).await;
+            row = self.row().await?;
+        }
+        Ok((published(&row)?, size(&row, "checkpoint_size")?))
+    }
+
+    pub async fn entries(&self, range: Range<u64>) -> Result<Vec<String>> {
+        let query = sql(
+            "SELECT entry FROM audit_entries WHERE log = $1 AND seq >= $2 AND seq < $3 ORDER BY seq",
+        );
+        let query = query
+            .bind(&*self.name)
+            .bind(i64::try_from(range.start)?)
+            .bind(i64::try_from(range.end)?);
+        let rows = self.store.rows(query).await?;
+        Ok(rows
+            .iter()
+            .map(|row| row.get("entry"))
+            .collect::<Result<_, _>>()?)
+    }
+
+    /// Of the tree as it was at this size.
+    pub async fn frontier(&self, size: u64) -> Result<Frontier> {
+        let mut peaks = Vec::new();
+        for level in (0..62).rev().filter(|level| size >> level & 1 == 1) {
+            peaks.push(self.hash(level, (size >> level) - 1).await?);
+        }
+        Frontier::new(size, peaks).context("the log's size is absurd")
+    }
+
+    /// Whether the tree `new` starts with the tree `old`. Each is a size and a root.
+    pub(crate) async fn extends(&self, new: (u64, Hash), old: (u64, Hash)) -> Result<bool> {
+        if old.0 == 0 || new.0 <= old.0 {
+            return Ok(old.0 == 0 || new == old);
+        }
+        let proof = self
+            .with_hashes(|hashes| prove_tree(new.0, old.0, hashes))
+            .await?;
+        Ok(tlog_tiles::check_tree(&proof, new.0, new.1, old.0, old.1).is_ok())
+    }
+
+    pub(crate) async fn row(&self) -> Result<Row> {
+        let row = self
+            .store
+            .row(sql("SELECT * FROM audit_logs WHERE name = $1").bind(&*self.name));
+        row.await?.with_context(|| {
+            format!(
+                "there is no log {}; check audit.node, or make it with `muhar audit init`",
+                self.name
+            )
+        })
+    }
+
+    /// The provers do not wait for a database, so each runs twice: first to say what it needs.
+    async fn with_hashes<T>(
+        &self,
+        prove: impl Fn(&Hashes) -> Result<T, tlog_tiles::Error>,
+    ) -> Result<T> {
+        let mut hashes = Hashes::default();
+        prove(&hashes)?;
+        let mut needed = hashes.0.into_inner();
+        for (index, hash) in &mut needed {
+            let (level, position) = split_stored_hash_index(*index);
+            *hash = self.hash(level, position).await?;
+        }
+        hashes = Hashes(needed.into());
+        Ok(prove(&hashes)?)
+    }
+
+    async fn hash(&self, level: u8, position: u64) -> Result<Hash> {
+        let seq = ((position + 1) << level) - 1;
+        let query = sql("SELECT hashes FROM audit_entries WHERE log = $1 AND seq = $2");
+        let row = self
+            .store
+            .row(query.bind(&*self.name).bind(i64::try_from(seq)?))
+            .await?;
+        let hashes: Vec<u8> = row
+            .with_context(|| format!("entry {seq} is missing"))?
+            .get("hashes")?;
+        let hash = hashes.as_chunks().0.get(usize::from(level));
+        Ok(Hash(*hash.with_context(|| {
+            format!("entry {seq} has lost its hashes")
+        })?))
+    }
+}
+
+#[derive(Default)]
+struct Hashes(RefCell<HashMap<u64, Hash>>);
+
+impl HashReader for Hashes {
+    fn read_hashes(&self, indexes: &[u64]) -> Result<Vec<Hash>, tlog_tiles::Error> {
+        let mut known = self.0.borrow_mut();
+        Ok(indexes
+            .iter()
+            .map(|&index| *known.entry(index).or_insert(Hash([0; 32])))
+            .collect())
+    }
+}
+
+pub(crate) fn size(row: &Row, column: &str) -> Result<u64> {
+    Ok(row.decode(column, |size: i64| size.try_into())?)
+}
+
+fn published(row: &Row) -> Result<Published> {
+    Ok(Published {
+        log: row.get("name")?,
+        key: row.get("key")?,
+        checkpoint: row.get("checkpoint")?,
+    })
+}

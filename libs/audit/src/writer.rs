@@ -1,0 +1,125 @@
+//! Numbers entries and adds them to the tree, many to a commit.
+
+use std::sync::Arc;
+
+use muhar_store::{Error, Statement, sql};
+use tlog_tiles::record_hash;
+use tokio::sync::{Notify, mpsc, oneshot};
+
+use crate::head::{Book, Head};
+use crate::{Entry, Event, Outcome};
+
+const MAX_GROUP: usize = 256;
+/// An operator's command writes to the same log as its service, and either may get in first.
+const MAX_RACES: usize = 100;
+
+pub(crate) struct Job {
+    pub(crate) changes: Vec<Statement>,
+    pub(crate) entries: Vec<Entry>,
+    pub(crate) reply: oneshot::Sender<Result<(), Error>>,
+}
+
+pub(crate) struct Writer {
+    pub(crate) book: Arc<Book>,
+    /// The newest head that is known to be durable.
+    pub(crate) head: Head,
+    pub(crate) grown: Arc<Notify>,
+}
+
+impl Writer {
+    pub(crate) async fn run(mut self, mut queue: mpsc::Receiver<Job>) {
+        let mut waiting = Vec::new();
+        while queue.recv_many(&mut waiting, MAX_GROUP).await > 0 {
+            let mut groups = vec![std::mem::take(&mut waiting)];
+            while let Some(mut group) = groups.pop() {
+                match self.commit(&group).await {
+                    // Numbers have no gaps, so a group stands or falls whole. Halving finds the
+                    // member whose guard failed.
+                    Err(Error::Conflict) if group.len() > 1 => {
+                        groups.extend([group.split_off(group.len() / 2), group])
+                    }
+                    // A caller that has gone needs no answer.
+                    outcome => group
+                        .into_iter()
+                        .for_each(|job| drop(job.reply.send(outcome.clone()))),
+                }
+            }
+            self.grown.notify_one();
+        }
+    }
+
+    async fn commit(&mut self, group: &[Job]) -> Result<(), Error> {
+        let unwritable = |cause: &dyn std::fmt::Display| Error::Log(format!("{cause:#}"));
+        for _ in 0..MAX_RACES {
+            let (head, statements) = self.append(group);
+            match self.book.shelf.store.commit(statements).await {
+                Ok(()) => {
+                    self.head = head;
+                    return Ok(());
+                }
+                Err(Error::Conflict) => {}
+                // If it did reach the disk, the next commit's guard will find that out.
+                Err(error) => return Err(unwritable(&error)),
+            }
+            let stored = self
+                .book
+                .head(&[self.head.mark()])
+                .await
+                .map_err(|error| unwritable(&error))?;
+            if stored.mark() == self.head.mark() {
+                return Err(Error::Conflict);
+            }
+            self.head = stored;
+        }
+        Err(unwritable(
+            &"other processes keep writing to it; give each node its own audit.node",
+        ))
+    }
+
+    fn append(&self, group: &[Job]) -> (Head, Vec<Statement>) {
+        let (name, mut head, mut rows) =
+            (self.book.shelf.name.as_str(), self.head.clone(), Vec::new());
+        for entry in group.iter().flat_map(|job| &job.entries) {
+            let (seq, prev) = (head.tree.size(), hex::encode(head.last.0));
+            let fields = serde_json::to_string(entry).expect("an entry is plain data");
+            let line = format!(
+                r#"{{"v":1,"log":"{name}","seq":{seq},"prev":"{prev}",{}"#,
+                &fields[1..]
+            );
+            head.last = record_hash(line.as_bytes());
+            let hashes: Vec<_> = head
+                .tree
+                .push(head.last)
+                .iter()
+                .flat_map(|hash| hash.0)
+                .collect();
+            let res_code = entry
+                .res_code
+                .filter(|_| (entry.event, entry.outcome) == (Event::Signed, Outcome::Ok));
+            let insert = sql("INSERT INTO audit_entries VALUES ($1, $2, $3, $4, $5)")
+                .bind(name)
+                .bind(seq as i64);
+            rows.push(
+                insert
+                    .bind(line)
+                    .bind(&hashes[..])
+                    .bind(res_code.map(|code| code.to_string()).unwrap_or_default()),
+            );
+        }
+        let advance =
+            sql("UPDATE audit_logs SET size = $2, head = $3 WHERE name = $1 AND head = $4")
+                .bind(name)
+                .bind(head.tree.size() as i64)
+                .bind(&self.book.stamp(&head)[..])
+                .bind(&self.book.stamp(&self.head)[..]);
+        let changes = group.iter().flat_map(|job| job.changes.iter().cloned());
+        (
+            head,
+            [advance.guarded()]
+                .into_iter()
+                .chain(changes)
+                .chain(rows)
+                .collect(),
+        )
+    }
+}

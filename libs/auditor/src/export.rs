@@ -1,0 +1,108 @@
+//! Copies a log out of its database, as far as its latest checkpoint.
+
+use std::fs::{self, File};
+use std::io::{BufWriter, Write};
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+use muhar_audit::{Frontier, Shelf};
+use tlog_tiles::record_hash;
+
+use crate::{CHECKPOINT, ENTRIES, KEY, Keys, Progress, START};
+
+const PAGE: u64 = 5000;
+
+pub struct Exported {
+    pub first: u64,
+    pub end: u64,
+    /// Entries that were left out because no checkpoint covers them yet.
+    pub uncovered: u64,
+}
+
+/// With `since`, the checkpoint of an earlier export, only the entries after that one are written.
+///
+/// An earlier export in `out` is replaced only by one that holds all of it.
+pub async fn export(
+    shelf: &Shelf,
+    out: &Path,
+    since: Option<&Path>,
+    progress: Progress<'_>,
+) -> Result<Exported> {
+    let stored = shelf.size().await?;
+    let (published, _) = shelf.checkpoint_covering(stored).await?;
+    let keys = Keys::parse(&published.key)?;
+    let latest = keys
+        .open(published.checkpoint.as_bytes())
+        .context("the stored checkpoint")?;
+    let frontier_at = async |path: &Path| {
+        let old = keys.open_file(path)?;
+        let tree = shelf.frontier(old.size.min(latest.size)).await?;
+        ensure!(
+            (tree.size(), tree.root()) == (old.size, old.root),
+            "the log does not extend the checkpoint in {}",
+            path.display()
+        );
+        Ok(tree)
+    };
+    let mut tree = match since {
+        Some(path) => frontier_at(path).await?,
+        None => Frontier::default(),
+    };
+    let (first, replaces) = (tree.size(), out.join(ENTRIES).exists());
+    if replaces {
+        ensure!(
+            since.is_none(),
+            "{} holds an export; with --since, choose a new directory",
+            out.display()
+        );
+        frontier_at(&out.join(CHECKPOINT))
+            .await
+            .with_context(|| format!("{} holds another export", out.display()))?;
+    }
+    let peaks: String = tree
+        .peaks()
+        .iter()
+        .map(|peak| format!("{peak}\n"))
+        .collect();
+
+    let (draft, cannot_write) = (out.join(ENTRIES).with_added_extension("new"), || {
+        format!("cannot write to {}", out.display())
+    });
+    let file = fs::create_dir_all(out).and_then(|()| File::create(&draft));
+    let mut file = BufWriter::new(file.with_context(cannot_write)?);
+    for page in (first..latest.size).step_by(PAGE as usize) {
+        for entry in shelf.entries(page..latest.size.min(page + PAGE)).await? {
+            tree.push(record_hash(entry.as_bytes()));
+            writeln!(file, "{entry}").with_context(cannot_write)?;
+        }
+        progress(tree.size() - first, latest.size - first);
+    }
+    file.flush()
+        .and_then(|()| file.get_ref().sync_all())
+        .with_context(cannot_write)?;
+
+    // A damaged log is still written, as evidence, but never over a good copy.
+    let is_whole = (tree.size(), tree.root()) == (latest.size, latest.root);
+    ensure!(
+        is_whole || !replaces,
+        "the stored entries do not match their checkpoint; the earlier export is kept, and these are in {}",
+        draft.display()
+    );
+    fs::rename(&draft, out.join(ENTRIES)).with_context(cannot_write)?;
+    match first {
+        0 if out.join(START).exists() => fs::remove_file(out.join(START))?,
+        0 => {}
+        _ => fs::write(out.join(START), format!("{first}\n{peaks}"))?,
+    }
+    fs::write(out.join(KEY), published.key + "\n").with_context(cannot_write)?;
+    fs::write(out.join(CHECKPOINT), published.checkpoint).with_context(cannot_write)?;
+    ensure!(
+        is_whole,
+        "the stored entries do not match their checkpoint; `muhar audit verify` on this export will show where"
+    );
+    Ok(Exported {
+        first,
+        end: latest.size,
+        uncovered: stored.saturating_sub(latest.size),
+    })
+}

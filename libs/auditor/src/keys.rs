@@ -1,0 +1,130 @@
+//! Verifier keys and checkpoints, as C2SP's signed-note and tlog-checkpoint define them.
+
+use std::collections::BTreeSet;
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+use base64::prelude::{BASE64_STANDARD, Engine};
+use muhar_pki::{HashAlgorithm, PublicKey, sha256};
+use signed_note::{Note, StandardVerifier, Verifier, VerifierList};
+use tlog_tiles::Hash;
+
+/// The keys that the auditor trusts.
+pub struct Keys(BTreeSet<String>);
+
+/// A tree's size and root, as a trusted key signed them.
+#[derive(Clone)]
+pub struct Checkpoint {
+    pub origin: String,
+    pub size: u64,
+    pub root: Hash,
+}
+
+impl Keys {
+    /// Each file has one key to a line.
+    pub fn read(paths: &[impl AsRef<Path>]) -> Result<Self> {
+        let mut keys = BTreeSet::new();
+        for path in paths.iter().map(AsRef::as_ref) {
+            let text = muhar_config::read_text(path)?;
+            keys.extend(
+                Self::parse(&text)
+                    .with_context(|| format!("cannot use {}", path.display()))?
+                    .0,
+            );
+        }
+        Ok(Self(keys))
+    }
+
+    pub(crate) fn parse(text: &str) -> Result<Self> {
+        let keys: BTreeSet<_> = text.split_whitespace().map(String::from).collect();
+        let is_fit = !keys.is_empty() && keys.iter().all(|key| verifier(key).is_some());
+        ensure!(
+            is_fit,
+            "a log's key is one line, like muhar/sam/1/…+1a2b3c4d+AQ…"
+        );
+        Ok(Self(keys))
+    }
+
+    pub(crate) fn includes(&self, text: &str) -> bool {
+        self.0.contains(text.trim())
+    }
+
+    pub(crate) fn open(&self, note: &[u8]) -> Result<Checkpoint> {
+        let note = Note::from_bytes(note)
+            .ok()
+            .context("it is not a signed note")?;
+        let body = tlog_tiles::Checkpoint::from_bytes(note.text())
+            .ok()
+            .context("it is not a checkpoint")?;
+        // A key speaks only for the log that it is named after.
+        let own = self
+            .0
+            .iter()
+            .filter_map(|key| verifier(key))
+            .filter(|key| key.name() == body.origin());
+        let own: Vec<_> = own.collect();
+        ensure!(
+            !own.is_empty(),
+            "no trusted key is for its log, {:?}",
+            body.origin()
+        );
+        note.verify(&VerifierList::new(own))
+            .ok()
+            .context("the log's key did not sign it: it is forged or damaged")?;
+        Ok(Checkpoint {
+            origin: body.origin().into(),
+            size: body.size(),
+            root: *body.hash(),
+        })
+    }
+
+    /// For a checkpoint that a person has kept, in whatever form their editor or mail left it.
+    pub fn open_file(&self, path: &Path) -> Result<Checkpoint> {
+        let text = muhar_config::read_text(path)?;
+        let note: String = text
+            .trim()
+            .lines()
+            .flat_map(|line| [line.trim(), "\n"])
+            .collect();
+        self.open(note.as_bytes())
+            .with_context(|| format!("the checkpoint in {}", path.display()))
+    }
+}
+
+fn verifier(key: &str) -> Option<Box<dyn Verifier>> {
+    if let Ok(ed25519) = StandardVerifier::new(key) {
+        return Some(Box::new(ed25519));
+    }
+    let [name, id, typed] = key.splitn(3, '+').collect::<Vec<_>>().try_into().ok()?;
+    let typed = BASE64_STANDARD.decode(typed).ok()?;
+    let der = typed.strip_prefix(&[2])?;
+    let ecdsa = Ecdsa {
+        name: name.into(),
+        id: u32::from_be_bytes(*sha256(der).first_chunk()?),
+        key: PublicKey::from_der(der).ok().filter(|key| !key.is_rsa())?,
+    };
+    (format!("{:08x}", ecdsa.id) == id).then(|| Box::new(ecdsa) as _)
+}
+
+/// Signature type 0x02.
+struct Ecdsa {
+    name: String,
+    id: u32,
+    key: PublicKey,
+}
+
+impl Verifier for Ecdsa {
+    fn name(&self) -> &str {
+        &self.name
+    }
+
+    fn key_id(&self) -> u32 {
+        self.id
+    }
+
+    fn verify(&self, text: &[u8], signature: &[u8]) -> bool {
+        self.key
+            .verify(HashAlgorithm::Sha256, &sha256(text), signature)
+            .is_ok()
+    }
+}

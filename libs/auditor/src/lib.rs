@@ -1,0 +1,31 @@
+//! Exports audit logs, and checks them offline. `docs/audit.md` gives the formats and the rules.
+
+mod export;
+mod keys;
+mod reader;
+mod receipt;
+mod record;
+mod report;
+mod rules;
+mod search;
+#[cfg(test)]
+mod tests;
+mod verify;
+
+pub use export::{Exported, export};
+pub use keys::{Checkpoint, Keys};
+pub use receipt::verify_receipt;
+pub use record::{Period, Record};
+pub use report::Report;
+pub use search::{Filter, Format, search};
+pub use verify::{Verdict, verify};
+
+/// The files of an export.
+const ENTRIES: &str = "entries.jsonl";
+const CHECKPOINT: &str = "checkpoint";
+const KEY: &str = "key";
+/// Only in an export that does not begin at the log's first entry.
+const START: &str = "start";
+
+/// Told how many of how many units are done.
+pub type Progress<'a> = &'a mut dyn FnMut(u64, u64);

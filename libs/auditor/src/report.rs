@@ -1,0 +1,190 @@
+//! One self-contained HTML page about a period.
+
+use std::collections::BTreeMap;
+
+use askama::Template;
+use jiff::civil::{Date, DateTime};
+use jiff::{Span, ToSpan};
+use muhar_esign::time::in_ist;
+
+use crate::{Period, Record, Verdict};
+
+const MAX_ROWS: usize = 500;
+const MAX_BARS: usize = 62;
+
+/// Gathers what the page shows, from the entries that verification reads.
+pub struct Report {
+    period: Period,
+    /// By the hour in India.
+    hours: BTreeMap<DateTime, Counts>,
+    entries: u64,
+    enrolments: u64,
+    /// Lock-outs, resets, operators' actions.
+    tables: [Table; 3],
+}
+
+#[derive(Clone, Copy, Default)]
+struct Counts {
+    signatures: u64,
+    refusals: u64,
+}
+
+struct Table {
+    title: &'static str,
+    rows: Vec<Row>,
+    total: u64,
+}
+
+struct Row {
+    time: String,
+    what: String,
+    subject: String,
+    place: String,
+}
+
+struct Bar {
+    label: String,
+    counts: Counts,
+}
+
+#[derive(Template)]
+#[template(path = "report.html")]
+struct Page<'a> {
+    report: &'a Report,
+    verdict: &'a Verdict,
+    period: String,
+    unit: &'static str,
+    bars: Vec<Bar>,
+    tallest: u64,
+    totals: Counts,
+}
+
+impl Report {
+    pub fn new(period: Period) -> Self {
+        let tables = ["Lock-outs", "Resets and unlocks", "Operator actions"].map(|title| Table {
+            title,
+            rows: Vec::new(),
+            total: 0,
+        });
+        Self {
+            period,
+            hours: BTreeMap::new(),
+            entries: 0,
+            enrolments: 0,
+            tables,
+        }
+    }
+
+    pub fn add(&mut self, record: &Record) {
+        if !self.period.holds(record.time) {
+            return;
+        }
+        let time = in_ist(record.time);
+        let counts = self
+            .hours
+            .entry(time.date().at(time.hour(), 0, 0, 0))
+            .or_default();
+        counts.signatures += if record.is("signed", "ok") {
+            record.documents.len() as u64
+        } else {
+            0
+        };
+        // The KMS's `attempt_failed` repeats what another log has.
+        counts.refusals += u64::from(
+            record.outcome != "ok"
+                && ["pin_checked", "account_authenticated"].contains(&&*record.event),
+        );
+        self.enrolments += u64::from(record.is("certificate_enrolled", "ok"));
+        self.entries += 1;
+
+        let table = match (record.event.as_str(), record.actor.as_str()) {
+            ("key_locked" | "account_paused", _) => &mut self.tables[0],
+            ("account_unlocked", _) => &mut self.tables[1],
+            (_, "operator") => &mut self.tables[2],
+            _ => return,
+        };
+        table.total += 1;
+        if table.rows.len() < MAX_ROWS {
+            let subject = [&record.account, &record.asp, &record.reason].map(Option::as_deref);
+            table.rows.push(Row {
+                time: record.time_in_ist(),
+                what: record.event.replace('_', " "),
+                subject: subject.into_iter().flatten().collect::<Vec<_>>().join(", "),
+                place: format!("{} #{}", record.log, record.seq),
+            });
+        }
+    }
+
+    pub fn render(&self, verdict: &Verdict) -> askama::Result<String> {
+        let day = |hour: Option<&DateTime>| hour.map(|hour| hour.date());
+        let ends = [
+            self.period.from.or(day(self.hours.keys().next())),
+            self.period.to.or(day(self.hours.keys().next_back())),
+        ];
+        let words = |day: Date| day.strftime("%-d %B %Y").to_string();
+        let (period, (unit, bars)) = match ends {
+            [Some(from), Some(to)] if from == to => (words(from), self.bars(from, to)),
+            [Some(from), Some(to)] => (
+                format!("{} to {}", words(from), words(to)),
+                self.bars(from, to),
+            ),
+            _ => ("No entries in the period".into(), ("day", Vec::new())),
+        };
+        let tallest = bars
+            .iter()
+            .map(|bar| bar.counts.signatures + bar.counts.refusals)
+            .max()
+            .unwrap_or(0);
+        Page {
+            report: self,
+            verdict,
+            period,
+            unit,
+            bars,
+            tallest,
+            totals: sum(self.hours.values()),
+        }
+        .render()
+    }
+
+    /// In the finest unit that keeps the chart readable.
+    fn bars(&self, from: Date, to: Date) -> (&'static str, Vec<Bar>) {
+        let units: [(&str, Span, Date, &str); 4] = [
+            ("hour", 1.hour(), from, "%-d %b, %H:00"),
+            ("day", 1.day(), from, "%-d %b %Y"),
+            ("month", 1.month(), from.first_of_month(), "%b %Y"),
+            ("year", 1.year(), from.first_of_year(), "%Y"),
+        ];
+        let starts = |step, first: Date| {
+            DateTime::from(first)
+                .series(step)
+                .take_while(move |start| start.date() <= to)
+        };
+        let fitting = units
+            .iter()
+            .find(|(_, step, first, _)| starts(*step, *first).nth(MAX_BARS).is_none());
+        let (unit, step, first, format) = *fitting.unwrap_or(&units[3]);
+        let bar = |start: DateTime| Bar {
+            label: start.strftime(format).to_string(),
+            counts: sum(self
+                .hours
+                .range(start..start.saturating_add(step))
+                .map(|(_, counts)| counts)),
+        };
+        (unit, starts(step, first).map(bar).collect())
+    }
+}
+
+impl Page<'_> {
+    /// A count's height in the chart, as a percentage.
+    fn height(&self, count: &u64) -> f64 {
+        (1000.0 * *count as f64 / self.tallest.max(1) as f64).round() / 10.0
+    }
+}
+
+fn sum<'a>(all: impl Iterator<Item = &'a Counts>) -> Counts {
+    all.fold(Counts::default(), |total, counts| Counts {
+        signatures: total.signatures + counts.signatures,
+        refusals: total.refusals + counts.refusals,
+    })
+}

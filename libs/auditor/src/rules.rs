@@ -1,0 +1,246 @@
+//! Replays what a SAM must never do. A sound tree shows that the entries are the SAM's own; this
+//! shows that what they say is in order.
+//!
+//! Nodes' clocks differ, so a key's PIN attempts are put in order by the revision of its record.
+
+use std::collections::{BTreeMap, HashMap};
+
+use jiff::{SignedDuration, Timestamp};
+use muhar_protocol::{CertificateId, Digest, KeyId};
+
+use crate::{Record, Verdict};
+
+const MAX_FAILURES: u32 = 5;
+/// A session token lasts one minute. The rest allows for requests that waited their turn.
+const APPROVAL_LIFETIME: SignedDuration = SignedDuration::from_mins(5);
+/// The CA's and the SAM's clocks may differ by this much.
+const CLOCK_TOLERANCE: SignedDuration = SignedDuration::from_mins(1);
+/// Of one key's attempts that wait for an earlier one. Beyond it, that one is taken to be missing.
+const MAX_OUT_OF_ORDER: usize = 8;
+
+#[derive(Default)]
+pub(crate) struct Rules {
+    /// By approval: what it was for, and when.
+    approvals: HashMap<Digest, (Digest, Timestamp)>,
+    /// When to look for approvals that were never used.
+    next_sweep: usize,
+    keys: HashMap<KeyId, Key>,
+    /// By key, the attempts that came before their turn.
+    early: HashMap<KeyId, BTreeMap<u64, Attempt>>,
+    revoked: HashMap<CertificateId, Timestamp>,
+    /// By log, where it was not read from its start: until when an approval may be unseen.
+    blind_until: HashMap<String, Timestamp>,
+    gaps: u64,
+}
+
+#[derive(Default)]
+struct Key {
+    /// Of the last attempt that was counted.
+    revision: u64,
+    failures: u32,
+    /// The highest revision at which it signed.
+    signed_at: u64,
+}
+
+struct Attempt {
+    place: String,
+    is_right: bool,
+    /// As the entry says.
+    failures: u32,
+}
+
+impl Rules {
+    pub(crate) fn apply(&mut self, record: &Record, verdict: &mut Verdict) {
+        if !self.blind_until.contains_key(&record.log) {
+            let until = record
+                .time
+                .checked_add(APPROVAL_LIFETIME)
+                .ok()
+                .filter(|_| record.seq > 0);
+            self.blind_until
+                .insert(record.log.clone(), until.unwrap_or(Timestamp::MIN));
+        }
+        let breach = match (record.event.as_str(), record.outcome.as_str()) {
+            ("pin_checked", "ok" | "wrong_pin") => self.attempt(record, verdict),
+            ("signed", "ok") => self.signing(record, verdict),
+            ("certificate_revoked", "ok") => {
+                self.revoked
+                    .extend(record.certificate_id.map(|id| (id, record.time)));
+                Ok(())
+            }
+            _ => Ok(()),
+        };
+        if let Err(breach) = breach {
+            verdict.breaches.add(format!("{}: {breach}", place(record)));
+        }
+    }
+
+    pub(crate) fn finish(mut self, verdict: &mut Verdict) {
+        for id in self.early.keys().copied().collect::<Vec<_>>() {
+            self.count_waiting(id, 0, verdict);
+        }
+        if self.gaps > 0 {
+            verdict.notes.add(format!("In {} places a key's PIN attempts are missing, so the count there was taken on trust. They are in another node's log, or an earlier export.", self.gaps));
+        }
+        if verdict.signatures > 0 && !self.blind_until.keys().any(|log| log.starts_with("ca/")) {
+            verdict
+                .notes
+                .add("Without the CA's log, signatures were not compared with revocations.".into());
+        }
+    }
+
+    fn attempt(&mut self, record: &Record, verdict: &mut Verdict) -> Result<(), &'static str> {
+        let (Some(id), Some(revision), Some(failures)) =
+            (record.key_id, record.revision, record.failures)
+        else {
+            return Err("a PIN check names no key, revision or count");
+        };
+        let is_right = record.outcome == "ok";
+        if let Some(approval) = record.approval.filter(|_| is_right) {
+            self.approve(approval, record)?;
+        }
+        let attempt = Attempt {
+            place: place(record),
+            is_right,
+            failures,
+        };
+        let (key, early) = (
+            self.keys.entry(id).or_default(),
+            self.early.entry(id).or_default(),
+        );
+        let is_repeat = revision <= key.revision || early.insert(revision, attempt).is_some();
+        self.count_waiting(id, MAX_OUT_OF_ORDER, verdict);
+        match is_repeat {
+            true => Err(
+                "a key's revision went back, so an older record, with an older count of wrong PINs, was put back",
+            ),
+            false => Ok(()),
+        }
+    }
+
+    /// Counts the attempts whose turn has come, and those beyond `patience` that still wait.
+    fn count_waiting(&mut self, id: KeyId, patience: usize, verdict: &mut Verdict) {
+        let (key, mut early) = (
+            self.keys.entry(id).or_default(),
+            self.early.remove(&id).unwrap_or_default(),
+        );
+        while let Some((revision, attempt)) = early.pop_first() {
+            let is_next = revision - 1 == key.revision;
+            if !is_next && early.len() < patience {
+                early.insert(revision, attempt);
+                self.early.insert(id, early);
+                return;
+            }
+            self.gaps += u64::from(!is_next);
+            let was_locked = key.failures >= MAX_FAILURES;
+            key.revision = revision;
+            key.failures = match attempt.is_right {
+                true => 0,
+                false if is_next => key.failures.saturating_add(1),
+                false => attempt.failures,
+            };
+            if was_locked || key.failures > MAX_FAILURES {
+                verdict.breaches.add(format!(
+                    "{}: key {id} got a verdict after five wrong PINs in a row",
+                    attempt.place
+                ));
+            } else if key.failures == MAX_FAILURES && key.signed_at >= revision {
+                verdict.breaches.add(format!(
+                    "{}: key {id} was locked here, and signed afterwards",
+                    attempt.place
+                ));
+            }
+        }
+    }
+
+    fn approve(&mut self, approval: Digest, record: &Record) -> Result<(), &'static str> {
+        if self.approvals.len() >= self.next_sweep {
+            self.approvals
+                .retain(|_, (_, time)| record.time.duration_since(*time) <= 2 * APPROVAL_LIFETIME);
+            self.next_sweep = 2 * self.approvals.len() + 1024;
+        }
+        match self
+            .approvals
+            .insert(approval, (subject(record), record.time))
+        {
+            Some(_) => Err("an approval was given twice"),
+            None => Ok(()),
+        }
+    }
+
+    fn signing(&mut self, record: &Record, verdict: &mut Verdict) -> Result<(), &'static str> {
+        verdict.signatures += record.documents.len() as u64;
+        let (Some(id), Some(revision), Some(approval)) =
+            (record.key_id, record.revision, record.approval)
+        else {
+            return Err("a signing names no key, revision or approval");
+        };
+        // A used approval stays, for nothing, so that a second use can be told from none at all.
+        const USED: Digest = Digest([0; 32]);
+        match self.approvals.insert(approval, (USED, record.time)) {
+            Some((USED, _)) => return Err("an approval was used twice"),
+            Some((approved, _)) if approved != subject(record) => {
+                return Err(
+                    "the key, transaction or hashes that were signed are not those approved",
+                );
+            }
+            Some((_, time)) if record.time.duration_since(time) > APPROVAL_LIFETIME => {
+                return Err("the approval had expired");
+            }
+            Some(_) => {}
+            None if record.time < self.blind_until[&record.log] => {
+                verdict.notes.add(format!(
+                    "{}: its approval is not here, and may be in the export before.",
+                    place(record)
+                ));
+            }
+            None => return Err("a signature has no approval"),
+        }
+
+        let key = self.keys.entry(id).or_default();
+        key.signed_at = key.signed_at.max(revision);
+        if key.failures >= MAX_FAILURES && revision >= key.revision {
+            return Err("a key signed while it was locked");
+        }
+        let revoked = record.certificate_id.and_then(|id| self.revoked.get(&id));
+        match revoked.is_some_and(|time| record.time.duration_since(*time) > CLOCK_TOLERANCE) {
+            true => Err("a key signed after its certificate was revoked"),
+            false => Ok(()),
+        }
+    }
+}
+
+fn place(record: &Record) -> String {
+    format!("{} entry {}", record.log.escape_debug(), record.seq)
+}
+
+/// All that an approval and its signing must agree on.
+fn subject(record: &Record) -> Digest {
+    let Record {
+        log,
+        account,
+        key_id,
+        certificate_id,
+        asp,
+        txn,
+        res_code,
+        documents,
+        ..
+    } = record;
+    Digest::of(
+        format!(
+            "{:?}",
+            (
+                log,
+                account,
+                key_id,
+                certificate_id,
+                asp,
+                txn,
+                res_code,
+                documents
+            )
+        )
+        .as_bytes(),
+    )
+}

@@ -1,0 +1,165 @@
+//! Checks exports against their checkpoints, and replays the rules over all of them together.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::path::PathBuf;
+
+use anyhow::Result;
+
+use crate::reader::Reader;
+use crate::rules::Rules;
+use crate::{Checkpoint, Keys, Progress, Record};
+
+const MAX_LISTED: usize = 50;
+
+#[derive(Default)]
+pub struct Verdict {
+    /// Each log's latest checkpoint, and the first entry that was read.
+    pub logs: Vec<(Checkpoint, u64)>,
+    pub signatures: u64,
+    pub damage: Findings,
+    /// Empty for damaged logs, in which they would mean nothing.
+    pub breaches: Findings,
+    /// What could not be checked.
+    pub notes: Findings,
+}
+
+/// The first few, and how many more there were.
+#[derive(Default)]
+pub struct Findings {
+    pub listed: Vec<String>,
+    pub unlisted: u64,
+}
+
+impl Findings {
+    pub(crate) fn add(&mut self, finding: String) {
+        match self.listed.len() {
+            ..MAX_LISTED => self.listed.push(finding),
+            _ => self.unlisted += 1,
+        }
+    }
+}
+
+impl Verdict {
+    pub fn findings(&self) -> [(&'static str, &Findings); 3] {
+        [
+            ("Damage", &self.damage),
+            ("Broken rule", &self.breaches),
+            ("Note", &self.notes),
+        ]
+    }
+
+    pub fn is_sound(&self) -> bool {
+        self.damage.listed.is_empty() && self.breaches.listed.is_empty()
+    }
+}
+
+/// `folders` may hold several logs, and several consecutive exports of each. `visit` sees every
+/// entry, in order of time, before the verdict is known.
+pub fn verify(
+    folders: &[PathBuf],
+    keys: &Keys,
+    kept: &[Checkpoint],
+    progress: Progress<'_>,
+    visit: &mut dyn FnMut(&Record),
+) -> Result<Verdict> {
+    let mut verdict = Verdict::default();
+    let mut logs = open(folders, keys, kept, &mut verdict);
+    let (total, mut done) = (logs.iter().flatten().map(|reader| reader.bytes).sum(), 0);
+    let mut next = |log: &mut VecDeque<Reader>, verdict: &mut Verdict| -> Result<Option<Record>> {
+        while let Some(reader) = log.front_mut() {
+            let before = reader.bytes_read;
+            let record = reader.next(&mut verdict.damage)?;
+            done += reader.bytes_read - before;
+            progress(done, total);
+            if record.is_some() {
+                return Ok(record);
+            }
+            log.pop_front();
+        }
+        Ok(None)
+    };
+
+    let mut rules = Rules::default();
+    let mut fronts = logs
+        .iter_mut()
+        .map(|log| next(log, &mut verdict))
+        .collect::<Result<Vec<_>>>()?;
+    while let Some((_, earliest)) = fronts
+        .iter()
+        .zip(0..)
+        .filter_map(|(front, at)| Some((front.as_ref()?.time, at)))
+        .min()
+    {
+        let following = next(&mut logs[earliest], &mut verdict)?;
+        if let Some(record) = std::mem::replace(&mut fronts[earliest], following) {
+            rules.apply(&record, &mut verdict);
+            visit(&record);
+        }
+    }
+    rules.finish(&mut verdict);
+    if !verdict.damage.listed.is_empty() {
+        (verdict.breaches, verdict.notes) = Default::default();
+    }
+    Ok(verdict)
+}
+
+/// Sorts the exports into logs. Each must begin at the log's start, or at a checkpoint that the
+/// auditor holds: otherwise its first entries could have been dropped.
+fn open(
+    folders: &[PathBuf],
+    keys: &Keys,
+    kept: &[Checkpoint],
+    verdict: &mut Verdict,
+) -> Vec<VecDeque<Reader>> {
+    let mut logs = BTreeMap::<String, Vec<Reader>>::new();
+    for folder in folders {
+        match Reader::open(folder, keys) {
+            Ok(reader) => logs
+                .entry(reader.checkpoint.origin.clone())
+                .or_default()
+                .push(reader),
+            Err(error) => verdict
+                .damage
+                .add(format!("{}: {error:#}", folder.display())),
+        }
+    }
+    for stray in kept.iter().filter(|kept| !logs.contains_key(&kept.origin)) {
+        verdict.damage.add(format!(
+            "the kept checkpoint is of {}, and no export is",
+            stray.origin
+        ));
+    }
+    for (origin, readers) in &mut logs {
+        readers.sort_by_key(|reader| (reader.first, reader.checkpoint.size));
+        let own: Vec<_> = kept
+            .iter()
+            .filter(|kept| kept.origin == *origin)
+            .cloned()
+            .collect();
+        let mut before: Option<Checkpoint> = None;
+        for reader in readers.iter_mut() {
+            let is_joined = match &before {
+                Some(before) => before.size == reader.first,
+                None => reader.first == 0 || own.iter().any(|kept| kept.size == reader.first),
+            };
+            if !is_joined {
+                let (folder, first) = (reader.folder.display(), reader.first);
+                verdict.damage.add(format!("{folder}: it starts at entry {first}; give the one export that ends there, or that export's checkpoint to --since"));
+            }
+            reader.kept = own
+                .iter()
+                .cloned()
+                .chain(before.replace(reader.checkpoint.clone()))
+                .collect();
+        }
+        let (first, latest) = (readers[0].first, &readers[readers.len() - 1].checkpoint);
+        for kept in own
+            .iter()
+            .filter(|kept| !(first..=latest.size).contains(&kept.size))
+        {
+            verdict.damage.add(format!("{origin}: the kept checkpoint is for {} entries, and the exports run from {first} to {}: they do not extend it", kept.size, latest.size));
+        }
+        verdict.logs.push((latest.clone(), first));
+    }
+    logs.into_values().map(VecDeque::from).collect()
+}

@@ -1,0 +1,120 @@
+//! What a token does for an audit log: it signs checkpoints, and keeps the log's anchors.
+
+use cryptoki::error::{Error as Cryptoki, RvError};
+use cryptoki::mechanism::Mechanism;
+use cryptoki::mechanism::eddsa::{EddsaParams, EddsaSignatureScheme};
+use cryptoki::object::{Attribute, AttributeType, KeyType, ObjectClass};
+use muhar_pki::{KeyAlgorithm, PublicKey, sha256};
+
+use crate::device::Usage;
+use crate::{Device, Error, KeyKind, KeyName};
+
+/// The DER of the curve's object identifier.
+const ED25519: [u8; 5] = [6, 3, 0x2b, 0x65, 0x70];
+
+pub enum NoteKey {
+    Ed25519(Vec<u8>),
+    P256(PublicKey),
+}
+
+impl Device {
+    /// Ed25519 if that is wanted and the device has it, and otherwise P-256.
+    pub fn create_note_key(&self, name: KeyName, want_ed25519: bool) -> Result<(), Error> {
+        use RvError::{
+            AttributeValueInvalid, CurveNotSupported, DomainParamsInvalid, MechanismInvalid,
+        };
+        if want_ed25519 {
+            let public = [
+                name.attributes(),
+                Usage::Sign.of_public_key(),
+                vec![Attribute::EcParams(ED25519.into())],
+            ];
+            let private = [
+                name.attributes(),
+                Usage::Sign.of_private_key(),
+                vec![Attribute::Extractable(false)],
+            ];
+            match self.session.generate_key_pair(
+                &Mechanism::EccEdwardsKeyPairGen,
+                &public.concat(),
+                &private.concat(),
+            ) {
+                Err(Cryptoki::Pkcs11(
+                    MechanismInvalid
+                    | CurveNotSupported
+                    | DomainParamsInvalid
+                    | AttributeValueInvalid,
+                    _,
+                )) => {}
+                other => return Ok(other.map(drop)?),
+            }
+        }
+        self.create_keys(&[(name, KeyKind::Signing(KeyAlgorithm::P256))])
+    }
+
+    pub fn note_key(&self, name: KeyName) -> Result<NoteKey, Error> {
+        let (key, kind) = self.find(name, ObjectClass::PUBLIC_KEY)?;
+        if kind != KeyType::EC_EDWARDS {
+            return self.read_public(key, kind).map(NoteKey::P256);
+        }
+        match &self
+            .session
+            .get_attributes(key, &[AttributeType::EcPoint])?[..]
+        {
+            // With or without an OCTET STRING around it.
+            [Attribute::EcPoint(point)] if matches!(point.len(), 32 | 34) => {
+                Ok(NoteKey::Ed25519(point[point.len() - 32..].into()))
+            }
+            _ => Err(Error::Malformed),
+        }
+    }
+
+    pub fn sign_note(&self, name: KeyName, text: &[u8]) -> Result<Vec<u8>, Error> {
+        match self.find(name, ObjectClass::PRIVATE_KEY)? {
+            (key, KeyType::EC_EDWARDS) => {
+                let mechanism = Mechanism::Eddsa(EddsaParams::new(EddsaSignatureScheme::Pure));
+                Ok(self.session.sign(&mechanism, key, text)?)
+            }
+            (key, kind) => self.sign_with(key, kind, &sha256(text)),
+        }
+    }
+
+    /// The short text kept under this name, if there is one.
+    pub fn read_memo(&self, name: &str) -> Result<Option<String>, Error> {
+        let Some(memo) = self.session.find_objects(&memo(name))?.pop() else {
+            return Ok(None);
+        };
+        match self
+            .session
+            .get_attributes(memo, &[AttributeType::Label])?
+            .pop()
+        {
+            Some(Attribute::Label(text)) => String::from_utf8(text)
+                .map(Some)
+                .map_err(|_| Error::Malformed),
+            _ => Err(Error::Malformed),
+        }
+    }
+
+    /// The text is a data object's label, the one attribute that every device lets us change.
+    pub fn write_memo(&self, name: &str, text: &str) -> Result<(), Error> {
+        let label = [Attribute::Label(text.into())];
+        match self.session.find_objects(&memo(name))?.pop() {
+            Some(memo) => self.session.update_attributes(memo, &label)?,
+            None => self
+                .session
+                .create_object(&[&memo(name)[..], &label].concat())
+                .map(drop)?,
+        }
+        Ok(())
+    }
+}
+
+fn memo(name: &str) -> [Attribute; 4] {
+    [
+        Attribute::Class(ObjectClass::DATA),
+        Attribute::Token(true),
+        Attribute::Private(true),
+        Attribute::Application(name.into()),
+    ]
+}
