@@ -64,6 +64,10 @@ fn sam_refuses_to_start_on_a_log_that_is_shorter_or_was_written_to() {
             "UPDATE audit_entries SET entry = replace(entry, 'wrong_pin', 'ok')".into(),
             "was edited or deleted",
         ),
+        (
+            "UPDATE audit_logs SET origin = replace(origin, 'sam/1', 'sam/2')".into(),
+            "another log's",
+        ),
         ("DELETE FROM audit_logs".into(), "there is no log sam/1"),
     ] {
         start_on(&demo, "sam/sam.db", &change).fails_with(complaint);
@@ -124,23 +128,31 @@ fn running_sam_stops_signing_when_its_log_is_put_back() {
 }
 
 #[test]
-fn entries_are_signed_after_a_crash_and_at_shutdown_and_anchors_can_be_rationed() {
+fn slower_pace_spares_the_token_and_start_up_and_shutdown_still_sign() {
     let mut demo = Demo::ttp();
     demo.edit(
         "sam.toml",
         "[token]",
-        "[audit]\nanchor_seconds = 3600\n\n[token]",
+        "[audit]\ncheckpoint_seconds = 3600\n\n[token]",
     );
     let kms = Hostile::new(&demo);
     let key = kms.enrol(&demo.users[0]);
-    demo.crash("sam");
-    kms.authenticate(&key, PIN).unwrap();
-    eventually("a checkpoint", || is_covered(&demo));
-
-    let token = all_bytes(&demo.path("sam/tokens"));
-    kms.authenticate(&key, PIN).unwrap();
-    eventually("another checkpoint", || is_covered(&demo));
-    assert!(token == all_bytes(&demo.path("sam/tokens")));
+    let is_signed_past = |size: &str| {
+        demo.sql(
+            "sam",
+            &format!("SELECT checkpoint_size >= {size} FROM audit_logs"),
+        ) == "1"
+    };
+    for _ in 0..2 {
+        let size = demo.sql("sam", "SELECT size FROM audit_logs");
+        demo.crash("sam");
+        eventually("a checkpoint", || is_signed_past(&size).then_some(()));
+        let token = all_bytes(&demo.path("sam/tokens"));
+        kms.authenticate(&key, PIN).unwrap();
+        demo.run("muhar audit export --config sam.toml --out sam.log")
+            .ok();
+        assert!(token == all_bytes(&demo.path("sam/tokens")) && is_covered(&demo).is_none());
+    }
     demo.sql("sam", ".backup older.db\n");
 
     assert!(demo.process.stop());

@@ -1,7 +1,6 @@
 //! Anchors the log's head, and then signs it. Two checkpoints of one log never disagree.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use muhar_store::sql;
@@ -16,9 +15,8 @@ pub(crate) struct Checkpointer {
     pub(crate) book: Arc<Book>,
     pub(crate) keeper: Keeper,
     pub(crate) key_id: u32,
-    /// Zero anchors every checkpoint.
-    pub(crate) anchor_interval: Duration,
-    pub(crate) anchored: Option<Instant>,
+    /// The last checkpoint has been signed, and the database may be closing.
+    pub(crate) is_over: bool,
     /// What this process last signed.
     pub(crate) signed: Option<Mark>,
 }
@@ -36,19 +34,14 @@ impl Checkpointer {
         Ok((self.book.head(&marks).await?, anchors))
     }
 
-    /// `is_last` anchors the head however recent the last anchor is.
-    pub(crate) async fn checkpoint(&mut self, is_last: bool) -> Result<()> {
+    pub(crate) async fn checkpoint(&mut self) -> Result<()> {
+        let _lock = self.keeper.lock().await?;
         let (head, anchors) = self.head().await?;
         let (shelf, (entries, root)) = (&self.book.shelf, head.mark());
         let sizes = anchors.map(|anchor| anchor.map(|(size, _)| size));
-        let is_due = is_last
-            || self
-                .anchored
-                .is_none_or(|last| last.elapsed() >= self.anchor_interval);
-        if is_due && !sizes.contains(&Some(entries)) {
+        if !sizes.contains(&Some(entries)) {
             let older = usize::from(sizes[1] < sizes[0]);
             self.keeper.anchor(&shelf.name, older, head.mark()).await?;
-            self.anchored = Some(Instant::now());
         }
         if size(&shelf.row().await?, "checkpoint_size")? == entries {
             return Ok(());
@@ -63,9 +56,8 @@ impl Checkpointer {
             self.keeper.sign(text.clone()).await?,
         )?;
         let note = String::from_utf8(Note::new(&text, &[signature])?.to_bytes())?;
-        // Another process may have stored a later one meanwhile.
-        let update = sql("UPDATE audit_logs SET checkpoint = $2, checkpoint_size = $3
-            WHERE name = $1 AND (checkpoint_size < $3 OR checkpoint_size > size)");
+        let update =
+            sql("UPDATE audit_logs SET checkpoint = $2, checkpoint_size = $3 WHERE name = $1");
         Ok(shelf
             .store
             .commit([update.bind(&*shelf.name).bind(note).bind(entries as i64)])

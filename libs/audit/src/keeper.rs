@@ -1,6 +1,8 @@
 //! What keeps a log's keys and anchors out of its database's reach.
 
+use std::fs::{File, TryLockError};
 use std::path::PathBuf;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use base64::prelude::{BASE64_STANDARD, Engine};
@@ -14,6 +16,7 @@ use crate::head::Mark;
 
 const SIGNING: KeyName = KeyName::first("log-signing");
 const SEALING: KeyName = KeyName::first("log-sealing");
+const LOCK_PATIENCE: Duration = Duration::from_secs(10);
 
 #[derive(Clone)]
 pub enum Keeper {
@@ -106,6 +109,24 @@ impl Keeper {
             .to_vec()
             .into()),
         }
+    }
+
+    /// Keeps a service and its operator's commands from anchoring at once. The lock is on a file,
+    /// where the database's owner cannot lift it.
+    pub(crate) async fn lock(&self) -> Result<File> {
+        let path = match self {
+            Self::Token(token) => token.pin_file(),
+            Self::File(path) => path,
+        };
+        let cannot_lock = || format!("cannot lock {}", path.display());
+        let (file, started) = (File::open(path).with_context(cannot_lock)?, Instant::now());
+        while let Err(error) = file.try_lock() {
+            if !matches!(error, TryLockError::WouldBlock) || started.elapsed() > LOCK_PATIENCE {
+                return Err(error).with_context(cannot_lock);
+            }
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+        Ok(file)
     }
 
     /// A log has two anchors, written in turn, so that a write that is cut short loses only one.

@@ -29,7 +29,8 @@ pub struct Settings {
     node: String,
     /// Unless this is set, the log's key is Ed25519 where the token has that.
     use_p256: bool,
-    anchor_seconds: u32,
+    /// A slower pace, for an HSM whose storage wears.
+    checkpoint_seconds: u16,
     /// In place of a token.
     key_file: Option<SettingPath>,
 }
@@ -39,7 +40,7 @@ impl Default for Settings {
         Self {
             node: "1".into(),
             use_p256: false,
-            anchor_seconds: 0,
+            checkpoint_seconds: 0,
             key_file: None,
         }
     }
@@ -88,7 +89,13 @@ impl Log {
     ) -> Result<String> {
         let (shelf, keeper) = (settings.shelf(store)?, settings.keeper(token)?);
         let name = shelf.name.clone();
-        let is_new = keeper.anchors(&name).await? == [None; 2] && shelf.row().await.is_err();
+        let is_new = keeper
+            .anchors(&name)
+            .await?
+            .iter()
+            .flatten()
+            .all(|(size, _)| *size == 0)
+            && shelf.row().await.is_err();
         ensure!(
             is_new,
             "the log {name} or its anchor exists, and `init` never overwrites"
@@ -106,6 +113,7 @@ impl Log {
             shelf,
             origin,
         };
+        keeper.anchor(&name, 0, Head::empty().mark()).await?;
         let insert = sql("INSERT INTO audit_logs VALUES ($1, $2, $3, $4, 0, $5, '', 0)")
             .bind(&*name)
             .bind(&*book.origin);
@@ -115,7 +123,6 @@ impl Log {
                 .bind(&stored[..])
                 .bind(&book.stamp(&Head::empty())[..])])
             .await?;
-        keeper.anchor(&name, 0, Head::empty().mark()).await?;
 
         let log = Self::open(settings, token, store).await?;
         log.record(Entry::by_operator(Event::Initialised)).await?;
@@ -129,19 +136,20 @@ impl Log {
         let opened = Self::check_and_start(
             shelf,
             keeper,
-            Duration::from_secs(settings.anchor_seconds.into()),
+            PACE.max(Duration::from_secs(settings.checkpoint_seconds.into())),
         )
         .await;
         opened.with_context(|| format!("the audit log {name} cannot be used"))
     }
 
-    async fn check_and_start(
-        shelf: Shelf,
-        keeper: Keeper,
-        anchor_interval: Duration,
-    ) -> Result<Self> {
+    async fn check_and_start(shelf: Shelf, keeper: Keeper, pace: Duration) -> Result<Self> {
         let (row, store) = (shelf.row().await?, shelf.store.clone());
         let origin: String = row.get("origin")?;
+        // The nodes share their keys, so one could otherwise be made to continue another's log.
+        ensure!(
+            origin.starts_with(&format!("muhar/{}/", shelf.name)),
+            "its origin is another log's"
+        );
         let (key_id, key) = keeper.verifier_key(&origin).await?;
         ensure!(
             key == row.get::<String>("key")?,
@@ -156,8 +164,7 @@ impl Log {
             book: book.clone(),
             keeper,
             key_id,
-            anchor_interval,
-            anchored: None,
+            is_over: false,
             signed: None,
         };
         let (head, _) = checkpointer.head().await?;
@@ -167,7 +174,7 @@ impl Log {
         let checkpointer = Arc::new(Mutex::new(checkpointer));
         // A crash may have left entries that no checkpoint covers.
         grown.notify_one();
-        tokio::spawn(follow(Arc::downgrade(&checkpointer), grown.clone()));
+        tokio::spawn(follow(Arc::downgrade(&checkpointer), grown.clone(), pace));
         tokio::spawn(Writer { book, head, grown }.run(jobs));
         Ok(Self {
             store,
@@ -216,6 +223,7 @@ impl Log {
         self.record(Entry::by_operator(Event::Started)).await?;
         let outcome = run.await;
         self.record(Entry::by_operator(Event::Stopped)).await?;
+        self.checkpointer.lock().await.is_over = true;
         self.finish().await.map(|()| outcome)
     }
 
@@ -229,18 +237,22 @@ impl Log {
 
     /// Anchors and signs all that has been written.
     pub async fn finish(&self) -> Result<()> {
-        let finished = self.checkpointer.lock().await.checkpoint(true).await;
+        let finished = self.checkpointer.lock().await.checkpoint().await;
         finished.context("cannot sign the audit log's checkpoint")
     }
 }
 
-async fn follow(checkpointer: Weak<Mutex<Checkpointer>>, grown: Arc<Notify>) {
+async fn follow(checkpointer: Weak<Mutex<Checkpointer>>, grown: Arc<Notify>, pace: Duration) {
     loop {
         grown.notified().await;
-        let (Some(checkpointer), next) = (checkpointer.upgrade(), Instant::now() + PACE) else {
+        let (Some(checkpointer), next) = (checkpointer.upgrade(), Instant::now() + pace) else {
             return;
         };
-        if let Err(error) = checkpointer.lock().await.checkpoint(false).await {
+        let mut checkpointer = checkpointer.lock_owned().await;
+        if checkpointer.is_over {
+            return;
+        }
+        if let Err(error) = checkpointer.checkpoint().await {
             tracing::error!("cannot sign the audit log's checkpoint: {error:#}");
             grown.notify_one();
         }

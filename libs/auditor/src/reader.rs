@@ -93,6 +93,12 @@ impl Reader {
         let record = leaf
             .filter(|leaf| leaf.ends_with(b"}"))
             .and_then(|leaf| serde_json::from_slice::<Record>(leaf).ok());
+        let own = self
+            .checkpoint
+            .origin
+            .strip_prefix("muhar/")
+            .and_then(|name| name.rsplit_once('/'));
+        let record = record.filter(|record| own.is_some_and(|(log, _)| log == record.log));
         self.expected = match &record {
             Some(record) => (record.seq.saturating_add(1), Some(hash)),
             None => (seq.saturating_add(1), None),
@@ -108,7 +114,7 @@ impl Reader {
             None if leaf.is_none() => {
                 format!("line {number}, entry {seq}, is cut short or too long")
             }
-            None => format!("line {number} should be entry {seq}, and is not an entry"),
+            None => format!("line {number} should be entry {seq}, and is not an entry of this log"),
             Some(record) if record.seq > seq => format!(
                 "line {number} holds entry {}, so entry {seq} is missing or was moved",
                 record.seq
@@ -123,6 +129,9 @@ impl Reader {
                     seq - 1,
                     number - 1
                 )
+            }
+            Some(_) if self.tree.size() == self.checkpoint.size + 1 => {
+                format!("the checkpoint does not cover line {number}, or any after it")
             }
             Some(_) => return record,
         };

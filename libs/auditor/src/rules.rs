@@ -4,6 +4,7 @@
 //! Nodes' clocks differ, so a key's PIN attempts are put in order by the revision of its record.
 
 use std::collections::{BTreeMap, HashMap};
+use std::ops::Range;
 
 use jiff::{SignedDuration, Timestamp};
 use muhar_protocol::{CertificateId, Digest, KeyId};
@@ -17,6 +18,8 @@ const APPROVAL_LIFETIME: SignedDuration = SignedDuration::from_mins(5);
 const CLOCK_TOLERANCE: SignedDuration = SignedDuration::from_mins(1);
 /// Of one key's attempts that wait for an earlier one. Beyond it, that one is taken to be missing.
 const MAX_OUT_OF_ORDER: usize = 8;
+/// Of one key's runs of missing attempts, the latest this many are remembered.
+const MAX_SKIPPED: usize = 256;
 
 #[derive(Default)]
 pub(crate) struct Rules {
@@ -28,9 +31,17 @@ pub(crate) struct Rules {
     /// By key, the attempts that came before their turn.
     early: HashMap<KeyId, BTreeMap<u64, Attempt>>,
     revoked: HashMap<CertificateId, Timestamp>,
-    /// By log, where it was not read from its start: until when an approval may be unseen.
-    blind_until: HashMap<String, Timestamp>,
+    /// By key, the revisions that were given up on. They may yet come, from a node with a fast clock.
+    skipped: HashMap<KeyId, Vec<Range<u64>>>,
+    logs: HashMap<String, Log>,
     gaps: u64,
+}
+
+struct Log {
+    /// Where the log was not read from its start: until when an approval may be unseen.
+    blind_until: Option<Timestamp>,
+    /// Within one log, a key's revisions only rise.
+    revisions: HashMap<KeyId, u64>,
 }
 
 #[derive(Default)]
@@ -51,14 +62,19 @@ struct Attempt {
 
 impl Rules {
     pub(crate) fn apply(&mut self, record: &Record, verdict: &mut Verdict) {
-        if !self.blind_until.contains_key(&record.log) {
-            let until = record
+        if !self.logs.contains_key(&record.log) {
+            let blind_until = record
                 .time
                 .checked_add(APPROVAL_LIFETIME)
                 .ok()
                 .filter(|_| record.seq > 0);
-            self.blind_until
-                .insert(record.log.clone(), until.unwrap_or(Timestamp::MIN));
+            self.logs.insert(
+                record.log.clone(),
+                Log {
+                    blind_until,
+                    revisions: HashMap::new(),
+                },
+            );
         }
         let breach = match (record.event.as_str(), record.outcome.as_str()) {
             ("pin_checked", "ok" | "wrong_pin") => self.attempt(record, verdict),
@@ -80,12 +96,20 @@ impl Rules {
             self.count_waiting(id, 0, verdict);
         }
         if self.gaps > 0 {
-            verdict.notes.add(format!("In {} places a key's PIN attempts are missing, so the count there was taken on trust. They are in another node's log, or an earlier export.", self.gaps));
+            verdict.notes.add(format!("In {} places a key's PIN attempts were not to hand, so the count there was taken on trust. They are in another node's log, or an earlier export.", self.gaps));
         }
-        if verdict.signatures > 0 && !self.blind_until.keys().any(|log| log.starts_with("ca/")) {
-            verdict
-                .notes
-                .add("Without the CA's log, signatures were not compared with revocations.".into());
+        let mut cas = self
+            .logs
+            .iter()
+            .filter(|(name, _)| name.starts_with("ca/"))
+            .peekable();
+        if verdict.signatures > 0
+            && (cas.peek().is_none() || cas.any(|(_, log)| log.blind_until.is_some()))
+        {
+            verdict.notes.add(
+                "Without the CA's whole log, signatures were not compared with every revocation."
+                    .into(),
+            );
         }
     }
 
@@ -104,11 +128,20 @@ impl Rules {
             is_right,
             failures,
         };
-        let (key, early) = (
-            self.keys.entry(id).or_default(),
-            self.early.entry(id).or_default(),
-        );
-        let is_repeat = revision <= key.revision || early.insert(revision, attempt).is_some();
+        let before = self
+            .logs
+            .get_mut(&record.log)
+            .and_then(|log| log.revisions.insert(id, revision));
+        let is_repeat = match self.keys.entry(id).or_default().revision {
+            _ if before >= Some(revision) => true,
+            counted if revision <= counted => !self.was_skipped(id, revision),
+            _ => self
+                .early
+                .entry(id)
+                .or_default()
+                .insert(revision, attempt)
+                .is_some(),
+        };
         self.count_waiting(id, MAX_OUT_OF_ORDER, verdict);
         match is_repeat {
             true => Err(
@@ -116,6 +149,17 @@ impl Rules {
             ),
             false => Ok(()),
         }
+    }
+
+    /// True once for each revision that was given up on.
+    fn was_skipped(&mut self, id: KeyId, revision: u64) -> bool {
+        let runs = self.skipped.entry(id).or_default();
+        let Some(at) = runs.iter().position(|run| run.contains(&revision)) else {
+            return false;
+        };
+        let rest = [runs[at].start..revision, revision + 1..runs[at].end];
+        runs.splice(at..=at, rest.into_iter().filter(|run| !run.is_empty()));
+        true
     }
 
     /// Counts the attempts whose turn has come, and those beyond `patience` that still wait.
@@ -131,7 +175,12 @@ impl Rules {
                 self.early.insert(id, early);
                 return;
             }
-            self.gaps += u64::from(!is_next);
+            if !is_next {
+                self.gaps += 1;
+                let runs = self.skipped.entry(id).or_default();
+                runs.push(key.revision + 1..revision);
+                runs.drain(..runs.len().saturating_sub(MAX_SKIPPED));
+            }
             let was_locked = key.failures >= MAX_FAILURES;
             key.revision = revision;
             key.failures = match attempt.is_right {
@@ -188,7 +237,7 @@ impl Rules {
                 return Err("the approval had expired");
             }
             Some(_) => {}
-            None if record.time < self.blind_until[&record.log] => {
+            None if Some(record.time) < self.logs[&record.log].blind_until => {
                 verdict.notes.add(format!(
                     "{}: its approval is not here, and may be in the export before.",
                     place(record)

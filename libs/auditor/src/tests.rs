@@ -181,6 +181,10 @@ fn each_rule_is_replayed() {
             [vec![right(1)], wrong(2..=6), vec![signed(1, 6)]].concat(),
             "signed while it was locked",
         ),
+        (
+            wrong([501, 502, 101]),
+            "entry 3: a key's revision went back",
+        ),
         (wrong([1, 2, 3, 1]), "entry 4: a key's revision went back"),
         (
             vec![revoked(120), right(1), signed(1, 1)],
@@ -219,6 +223,7 @@ fn nodes_logs_are_replayed_together_whatever_their_clocks_say() {
             vec![right(1), signed(1, 6)],
             "locked here, and signed afterwards",
         ),
+        (vec![right(1)], (2..=20).map(right).collect(), ""),
         (wrong([1, 2]), wrong([2]), "revision went back"),
     ]
     .into_iter()

@@ -92,7 +92,9 @@ pub fn verify(
     {
         let following = next(&mut logs[earliest], &mut verdict)?;
         if let Some(record) = std::mem::replace(&mut fronts[earliest], following) {
-            rules.apply(&record, &mut verdict);
+            if verdict.damage.listed.is_empty() {
+                rules.apply(&record, &mut verdict);
+            }
             visit(&record);
         }
     }

@@ -1,6 +1,7 @@
 //! One thread for each session, so that no PKCS#11 call blocks an async thread.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::Path;
 use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
@@ -17,7 +18,10 @@ type Job = Box<dyn FnOnce(&Device) + Send>;
 
 /// A token that is logged in.
 #[derive(Clone)]
-pub struct Token(SyncSender<Job>);
+pub struct Token {
+    jobs: SyncSender<Job>,
+    pin_file: Arc<Path>,
+}
 
 impl Token {
     pub fn open(settings: &Settings) -> anyhow::Result<Self> {
@@ -28,7 +32,15 @@ impl Token {
             let thread = std::thread::Builder::new().name("hsm".into());
             thread.spawn(move || work(Device::new(session), &jobs))?;
         }
-        Ok(Self(sender))
+        Ok(Self {
+            jobs: sender,
+            pin_file: (*settings.pin_file).into(),
+        })
+    }
+
+    /// A file that every process with this token can open, and so can lock.
+    pub fn pin_file(&self) -> &Path {
+        &self.pin_file
     }
 
     /// Runs the job on the next free session.
@@ -47,7 +59,7 @@ impl Token {
                 let _ = reply.send(job(device));
             }
         });
-        self.0.try_send(job).map_err(|_| Error::Busy)?;
+        self.jobs.try_send(job).map_err(|_| Error::Busy)?;
         match tokio::time::timeout(DEADLINE, outcome).await {
             Ok(Ok(outcome)) => outcome,
             _ => Err(Error::Busy.into()),
