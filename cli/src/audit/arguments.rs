@@ -95,7 +95,7 @@ pub(crate) struct Search {
     #[arg(long, value_name = "USERNAME")]
     account: Option<Username>,
     /// A subscriber's key.
-    #[arg(long, value_name = "HEX")]
+    #[arg(long, alias = "key", value_name = "HEX")]
     key_id: Option<KeyId>,
     /// A txn or a resCode.
     #[arg(long, allow_hyphen_values = true)]

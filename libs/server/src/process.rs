@@ -21,7 +21,14 @@ pub fn run(main: impl Future<Output = Result<()>>) -> ! {
         Err(error) => Err(anyhow!("{error:#}")),
     };
     let outcome = outcome.and_then(|()| Ok(std::io::stdout().flush()?));
-    if let Err(error) = &outcome {
+    // A reader that has seen enough, such as `head`, needs no complaint.
+    let is_unheard = |error: &&anyhow::Error| {
+        error.chain().count() == 1
+            && error.downcast_ref().is_some_and(|error: &std::io::Error| {
+                error.kind() == std::io::ErrorKind::BrokenPipe
+            })
+    };
+    if let Some(error) = outcome.as_ref().err().filter(|error| !is_unheard(error)) {
         eprintln!("error: {error:#}");
     }
     // `_exit`, because an ordinary exit runs a PKCS#11 module's destructors while the session
