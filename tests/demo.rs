@@ -65,6 +65,18 @@ fn reopened_demo_keeps_its_keys_and_transactions_even_when_moved() {
 }
 
 #[test]
+fn killed_demo_takes_its_services_with_it_and_reopens_on_the_same_ports() {
+    let mut demo = Demo::ttp();
+    let settings = demo.read("kms.toml");
+    demo.process.0.kill().unwrap();
+    demo.process.0.wait().unwrap();
+    std::fs::remove_file(demo.path("demo.json")).unwrap();
+    let reopened = Demo::open(demo.folder, "");
+    assert_eq!(reopened.read("kms.toml"), settings);
+    Asp::new(&reopened).begin(&[LEASE]);
+}
+
+#[test]
 fn failed_set_up_can_be_tried_again_and_other_files_are_left_alone() {
     let folder = TempDir::new().unwrap();
     let attempt = |options: &str| {

@@ -7,6 +7,7 @@ use serde_json::json;
 
 use crate::harness::asp::{LEASE, hash, with};
 use crate::harness::postgres::Postgres;
+use crate::harness::relay::with_tls;
 use crate::harness::{Asp, Demo, Doc, PIN, WRONG_PIN, assert_holds, eventually};
 
 const FIVE: [Doc; 5] = [
@@ -153,6 +154,37 @@ fn callback_follows_no_redirect() {
             .contains("the answer was 307")
             .then_some(())
     });
+}
+
+#[test]
+fn https_callback_waits_until_the_endpoints_ca_is_trusted() {
+    let demo = Demo::ttp();
+    let asp = Asp::new(&demo);
+    let origin = format!(
+        "https://localhost:{}",
+        with_tls(&demo, &asp.origin["http://".len()..]).port()
+    );
+    demo.run(&format!(
+        "muhar asp update demo-asp --origin {origin} --origin {}",
+        asp.origin
+    ))
+    .ok();
+    let txn = asp.begin_with(&with(&asp.template(&[LEASE]), "responseUrl", &origin));
+    demo.approve(&demo.users[0], &txn, "--reject 1", "").ok();
+    eventually("a failed attempt", || {
+        demo.read("run/kms.log")
+            .contains("UnknownIssuer")
+            .then_some(())
+    });
+    assert!(asp.inbox.posts.lock().unwrap().is_empty());
+
+    demo.edit(
+        "kms.toml",
+        "[esp]",
+        "[callbacks]\nca_certificates = \"tls-ca.pem\"\n\n[esp]",
+    );
+    demo.crash("kms");
+    asp.callback(&txn).assert_refused(199, "cancelled");
 }
 
 #[test]

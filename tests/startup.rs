@@ -173,7 +173,7 @@ fn commands_exit_cleanly_while_their_session_threads_end() {
 }
 
 #[test]
-fn esp_key_can_be_a_file_that_openssl_made() {
+fn kms_needs_no_token_and_takes_an_esp_key_that_openssl_made() {
     let demo = Demo::ttp();
     demo.run("openssl req -verify -noout -in kms/esp.pem.csr")
         .ok();
@@ -183,12 +183,21 @@ fn esp_key_can_be_a_file_that_openssl_made() {
         &settings[settings.find("[token]").unwrap()..settings.find("[database]").unwrap()],
         "",
     );
+    demo.edit("kms.toml", "[esp]", "[esp]\nkey = \"esp.key\"");
+    demo.edit("kms.toml", "kms/kms.db", "kms/second.db");
+    demo.run("rm kms/esp.pem kms/esp.pem.csr").ok();
+    demo.run("muhar kms init")
+        .fails_with("audit.key_file is needed");
     demo.edit(
         "kms.toml",
         "[esp]",
-        "[audit]\nnode = \"2\"\nkey_file = \"kms/log.key\"\n\n[esp]\nkey = \"esp.key\"",
+        "[audit]\nkey_file = \"kms/log.key\"\n\n[esp]",
     );
-    demo.run("muhar audit init --config kms.toml").ok();
+    demo.run("muhar kms init").ok();
+    demo.run("muhar asp add demo-asp --name Demo --cert asp/cert.pem --origin http://127.0.0.1:*")
+        .ok();
+    demo.crash("kms");
+    Asp::new(&demo).begin(&[LEASE]);
     for key in ["rsa:3072", "ec -pkeyopt ec_paramgen_curve:P-256"] {
         demo.run(&format!(
             "openssl req -x509 -newkey {key} -noenc -subj /CN=ESP -keyout esp.key -out kms/esp.pem"

@@ -143,6 +143,8 @@ fn slower_pace_spares_the_token_and_start_up_and_shutdown_still_sign() {
             &format!("SELECT checkpoint_size >= {size} FROM audit_logs"),
         ) == "1"
     };
+    demo.crash("sam");
+    kms.authenticate(&key, PIN).unwrap();
     for _ in 0..2 {
         let size = demo.sql("sam", "SELECT size FROM audit_logs");
         demo.crash("sam");

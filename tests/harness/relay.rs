@@ -43,6 +43,20 @@ pub(crate) fn before_kms(demo: &Demo, tape: &Tape) -> SocketAddr {
     })
 }
 
+/// Puts the demo's own TLS certificate, for localhost, in front of a plain server.
+pub(crate) fn with_tls(demo: &Demo, target: &str) -> SocketAddr {
+    let identity = tls::identity("", &demo.path("kms/tls.pem"), &demo.path("kms/tls.key")).unwrap();
+    let acceptor = TlsAcceptor::from(Arc::new(tls::public_server(identity).unwrap()));
+    listen(target.into(), move |near, far| {
+        let near = acceptor.accept(near);
+        async {
+            if let Ok(near) = near.await {
+                copy(near, far, Tape::default()).await;
+            }
+        }
+    })
+}
+
 /// Sends the KMS's calls to the other three services through relays.
 pub(crate) fn record_links(demo: &Demo, tape: &Tape) {
     for service in ["sam", "kyc", "ca"] {

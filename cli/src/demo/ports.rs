@@ -23,10 +23,10 @@ impl Ports {
         let (mut held, ca_public) = (Vec::new(), self.ca_public);
         for (index, port) in self.all().into_iter().enumerate() {
             let socket = match wanted_https.filter(|&wanted| index == 0 && wanted != 0) {
-                Some(wanted) => hold(wanted).with_context(|| {
+                Some(wanted) => hold_soon(wanted).with_context(|| {
                     format!("cannot use port {wanted}; choose another with --port, or --port 0")
                 })?,
-                None => hold(*port).or_else(|_| hold(0))?,
+                None => hold_soon(*port).or_else(|_| hold(0))?,
             };
             *port = socket.local_addr()?.port();
             held.push(socket);
@@ -76,6 +76,17 @@ impl Ports {
 
 pub(super) fn address(port: u16) -> SocketAddr {
     (Ipv4Addr::LOCALHOST, port).into()
+}
+
+/// The services of a demo that was just killed take a moment to let go.
+fn hold_soon(port: u16) -> std::io::Result<TcpSocket> {
+    for _ in 0..20 {
+        match hold(port) {
+            Err(_) => std::thread::sleep(std::time::Duration::from_millis(50)),
+            held => return held,
+        }
+    }
+    hold(port)
 }
 
 /// Bound and not listening: the kernel gives the port to nobody by chance, and a service that asks
