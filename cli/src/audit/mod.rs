@@ -154,10 +154,7 @@ fn check_receipt(check: ReceiptCheck) -> Result<()> {
     let documents = position.map_or(&record.documents[..], |at| &record.documents[at..=at]);
     if let Some(path) = &check.document {
         let hash = sha256_of_file(path)?;
-        ensure!(
-            record.outcome == "ok" && record.event == "signed",
-            "the entry is not of a signing"
-        );
+        ensure!(record.is("signed", "ok"), "the entry is not of a signing");
         ensure!(
             documents.iter().any(|document| document.hash.0 == hash),
             "the receipt is sound, but for another document"

@@ -90,7 +90,8 @@ impl<'a> Exchange<'a> {
         let xml = read_xml(request).await?;
         let (message, now) = (Message::parse(&xml, SignRequest::ROOT)?, Timestamp::now());
         let asp = self.sender(&message).await?;
-        let request = SignRequest::read(self.admit(&message, &asp, now)?, now)?;
+        let (verified, _) = self.admit(&message, &asp, now)?;
+        let request = SignRequest::read(verified, now)?;
         for (name, url) in [
             ("responseUrl", &request.response_url),
             ("redirectUrl", &request.redirect_url),
@@ -152,7 +153,7 @@ impl<'a> Exchange<'a> {
         let xml = read_xml(request).await?;
         let (message, now) = (Message::parse(&xml, StatusRequest::ROOT)?, Timestamp::now());
         let asp = self.sender(&message).await?;
-        let request = StatusRequest::read(self.admit(&message, &asp, now)?, now)?;
+        let (_, request) = self.admit(&message, &asp, now)?;
 
         let not_found = || ErrorCode::NotFound.because("this ASP has no transaction with this txn");
         let newest = self.kms.transactions.newest(&asp.id, &request.txn).await;
@@ -182,12 +183,12 @@ impl<'a> Exchange<'a> {
         message: &'m Message<'_>,
         asp: &Asp,
         now: Timestamp,
-    ) -> Result<Verified<'m>, Fault> {
+    ) -> Result<(Verified<'m>, StatusRequest), Fault> {
         let verified = verify(message, asp, now)?;
-        StatusRequest::read(verified, now)?;
+        let header = StatusRequest::read(verified, now)?;
         self.is_paid_for = self.kms.limits.charge(&asp.id, self.client);
         match self.is_paid_for {
-            true => Ok(verified),
+            true => Ok((verified, header)),
             false => Err(ErrorCode::Other
                 .because("this ASP is over its rate limit; wait a second and try again")),
         }

@@ -10,7 +10,7 @@ use axum::Router;
 use axum::extract::{Request, State};
 use axum::response::Response;
 use axum::routing::{MethodRouter, get};
-use muhar_esign::redirect::TxnRsp;
+use muhar_esign::redirect::{TxnRef, TxnReq, TxnRsp};
 use muhar_esign::{Form, SignerId, time};
 use muhar_protocol::Hosting;
 use muhar_server::{content_type, read_body};
@@ -19,8 +19,7 @@ use self::views::{EnrolPage, OutcomePage, SignPage, WayBack};
 use crate::Kms;
 use crate::certificates::Status;
 use crate::signer::api::{Context, Problem, ProblemKind};
-use crate::signer::enrolment::parse_txnreq;
-use crate::signer::signing::parse_txnref;
+use crate::signer::problem::parse_redirect;
 use crate::transactions::{End, Transaction};
 
 const MAX_FORM_BYTES: usize = 64 << 10;
@@ -90,7 +89,7 @@ async fn enrolled(kms: Arc<Kms>, form: Form) -> Result<Response, Problem> {
         ),
         None => ("Enrolment cancelled", "You have no new certificate."),
     };
-    let request = parse_txnreq(txnreq)?;
+    let request = parse_redirect::<TxnReq>(txnreq)?;
     let outcome = entry.map(|entry| entry.account.to_string());
     let outcome = outcome.ok_or_else(|| "The user cancelled the enrolment".into());
     let success = outcome.is_ok();
@@ -116,7 +115,7 @@ async fn enrolled(kms: Arc<Kms>, form: Form) -> Result<Response, Problem> {
 }
 
 async fn auth(kms: Arc<Kms>, form: Form) -> Result<Response, Problem> {
-    let reference = parse_txnref(form.text(&TXNREF).unwrap_or_default())?;
+    let reference = parse_redirect::<TxnRef>(form.text(&TXNREF).unwrap_or_default())?;
     let transaction = kms.transaction(&reference).await?;
     if let Some(ended @ Transaction { end: Some(end), .. }) = &transaction {
         return outcome(&kms, ended, end).await;

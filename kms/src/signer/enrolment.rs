@@ -17,7 +17,7 @@ use super::api::{
     AcceptCertificate, BeginEnrolment, CertificateOffered, Context, DeclineCertificate,
     EnrolmentBegun, Problem, ProblemKind, RequestCertificate, Summary,
 };
-use super::problem::broken;
+use super::problem::{broken, parse_redirect};
 use super::signing::check_signer;
 use crate::certificates::{Entry, Offer, Status};
 use crate::{Asp, Kms};
@@ -55,7 +55,7 @@ impl Kms {
             // It is unsigned and names no ASP, so only its origin can keep it from being an open
             // redirect.
             Context::Txnreq(txnreq) => {
-                let request = parse_txnreq(txnreq)?;
+                let request = parse_redirect::<TxnReq>(txnreq)?;
                 let asp = self.asps.owner(&request.redirect_url).await?.ok_or_else(|| {
                     let origin = request.redirect_url.origin().ascii_serialization();
                     ProblemKind::BadRequest.because(format!("This request would send you to {origin}, which is not registered to any application here."))
@@ -272,12 +272,6 @@ impl Kms {
             .await;
         Ok(self.certificates.remove(entry.id).await?)
     }
-}
-
-pub(crate) fn parse_txnreq(text: &str) -> Result<TxnReq, Problem> {
-    text.parse().map_err(|rule| {
-        ProblemKind::BadRequest.because(format!("The application's request is malformed: {rule}."))
-    })
 }
 
 pub(super) fn another_signer() -> Problem {

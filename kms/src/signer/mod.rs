@@ -2,7 +2,7 @@
 
 pub mod api;
 pub(crate) mod enrolment;
-mod problem;
+pub(crate) mod problem;
 pub(crate) mod signing;
 
 use std::sync::Arc;

@@ -1,5 +1,7 @@
 //! What a signer is told when something is refused. The one place that words the services' codes.
 
+use std::str::FromStr;
+
 use axum::http::StatusCode;
 use muhar_protocol::api::{Code, Refusal};
 
@@ -76,4 +78,11 @@ pub(super) fn broken(cause: impl std::fmt::Display) -> Problem {
 pub(super) fn unverifiable(cause: impl std::fmt::Display) -> Problem {
     tracing::error!("cannot complete a signature: {cause:#}");
     ProblemKind::Unavailable.because("The certifying authority's revocation or timestamp service is unavailable, so no signature was issued. This did not count as an attempt. Please try again shortly.")
+}
+
+/// Reads a `txnref` or a `txnreq`.
+pub(crate) fn parse_redirect<T: FromStr<Err = &'static str>>(text: &str) -> Result<T, Problem> {
+    text.parse().map_err(|rule| {
+        ProblemKind::BadRequest.because(format!("The application's request is malformed: {rule}."))
+    })
 }

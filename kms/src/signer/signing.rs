@@ -19,7 +19,7 @@ use super::api::{
     SigningBegun, SigningDescribed,
 };
 use super::enrolment::another_signer;
-use super::problem::{broken, unverifiable, wrong_name_or_pin};
+use super::problem::{broken, parse_redirect, unverifiable, wrong_name_or_pin};
 use crate::certificates;
 use crate::transactions::{End, Transaction};
 use crate::{Asp, Kms};
@@ -27,7 +27,7 @@ use crate::{Asp, Kms};
 impl Kms {
     /// A transaction that can still be signed, with its ASP.
     pub(crate) async fn waiting(&self, txnref: &str) -> Result<(Transaction, Asp), Problem> {
-        self.check_waiting(self.transaction(&parse_txnref(txnref)?).await?)
+        self.check_waiting(self.transaction(&parse_redirect::<TxnRef>(txnref)?).await?)
             .await
     }
 
@@ -36,7 +36,7 @@ impl Kms {
         &self,
         txnref: &str,
     ) -> Result<(MutexGuard<'_, ()>, Transaction), Problem> {
-        let reference = parse_txnref(txnref)?;
+        let reference = parse_redirect::<TxnRef>(txnref)?;
         let turn = self.transactions.turns.take(&reference.res_code).await;
         let transaction = self.transaction_in_turn(&reference).await?;
         Ok((turn, self.check_waiting(transaction).await?.0))
@@ -328,12 +328,6 @@ impl End {
             ),
         }
     }
-}
-
-pub(crate) fn parse_txnref(text: &str) -> Result<TxnRef, Problem> {
-    text.parse().map_err(|rule| {
-        ProblemKind::BadRequest.because(format!("The application's request is malformed: {rule}."))
-    })
 }
 
 /// When the ASP named a username, no other may be used.

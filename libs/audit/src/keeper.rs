@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use muhar_hsm::{Device, Error, KeyKind, KeyName, NoteKey, Token};
 use muhar_pki::{KeyAlgorithm, PrivateKey, random, sha256};
-use muhar_protocol::{hash_fields, mac_fields};
+use muhar_protocol::{Digest, hash_fields, mac_fields};
 use tlog_tiles::Hash;
 use zeroize::Zeroizing;
 
@@ -83,10 +83,7 @@ impl Keeper {
 
     /// A new secret for a log's heads, in the form that the database may hold.
     pub(crate) async fn new_secret(&self, origin: &str) -> Result<Vec<u8>> {
-        let (context, secret) = (
-            hash_fields(&[b"muhar/1 log secret", origin.as_bytes()]),
-            Zeroizing::new(random::<32>()),
-        );
+        let (context, secret) = (secret_context(origin), Zeroizing::new(random::<32>()));
         match self {
             Self::Token(token) => Ok(token
                 .run(move |device| device.seal(SEALING, &context, &*secret))
@@ -97,7 +94,7 @@ impl Keeper {
 
     /// With a key file, what is stored is only a salt.
     pub(crate) async fn secret(&self, origin: &str, stored: Vec<u8>) -> Result<Zeroizing<Vec<u8>>> {
-        let context = hash_fields(&[b"muhar/1 log secret", origin.as_bytes()]);
+        let context = secret_context(origin);
         match self {
             Self::Token(token) => Ok(token
                 .run(move |device| device.open(SEALING, &context, &stored))
@@ -165,4 +162,8 @@ impl Keeper {
 
 fn anchor_name(log: &str, slot: usize) -> String {
     format!("muhar-anchor-{}-{slot}", log.replace('/', "-"))
+}
+
+fn secret_context(origin: &str) -> Digest {
+    hash_fields(&[b"muhar/1 log secret", origin.as_bytes()])
 }

@@ -44,7 +44,7 @@ pub struct Document {
 }
 
 impl Record {
-    pub(crate) fn is(&self, event: &str, outcome: &str) -> bool {
+    pub fn is(&self, event: &str, outcome: &str) -> bool {
         self.event == event && self.outcome == outcome
     }
 
