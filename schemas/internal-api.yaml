@@ -46,9 +46,10 @@ paths:
     post:
       summary: Authenticate (Remote 5.2)
       description: >-
-        Open the envelope, and check its username, the PIN proof if its purpose is `enrol`, and the
+        Open the envelope, and check its username, the PIN proof if its purpose takes one, and the
         one-time code. Count the attempt durably before answering. Refuse with `not_authenticated`
         for every cause alike. `kyc_response` is the signed eKycResp for `enrol`, and otherwise null.
+        `new_pin` comes with `change-kyc-pin` alone, and is set in the same commit.
       requestBody:
         required: true
         content:
@@ -63,6 +64,7 @@ paths:
                   properties:
                     username: { $ref: "#/components/schemas/Username" }
                     login: { $ref: "#/components/schemas/Envelope" }
+                    new_pin: { $ref: "#/components/schemas/Envelope" }
       responses:
         "403": { $ref: "#/components/responses/Rejected" }
         "200":
@@ -170,6 +172,36 @@ paths:
                   required: [certificate_id]
                   properties:
                     certificate_id: { $ref: "#/components/schemas/Hex32" }
+      responses:
+        "403": { $ref: "#/components/responses/Rejected" }
+        "200":
+          description: The reply, or a refusal.
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Response"
+                properties:
+                  reply: { $ref: "#/components/schemas/Done" }
+
+  /ca/1/notify:
+    post:
+      summary: A key's standing has changed
+      description: >-
+        Verify the SAM's key notice, and publish it: good, on hold, or revoked for good. Ignore one
+        whose `time` is not later than the last, unless it revokes. It may come more than once.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              $ref: "#/components/schemas/Request"
+              properties:
+                request:
+                  type: object
+                  additionalProperties: false
+                  required: [notice]
+                  properties:
+                    notice: { $ref: "#/components/schemas/Statement" }
       responses:
         "403": { $ref: "#/components/responses/Rejected" }
         "200":
@@ -418,6 +450,94 @@ paths:
                 properties:
                   reply: { $ref: "#/components/schemas/Receipt" }
 
+  /sam/1/keys/manage:
+    post:
+      summary: Change or reset a key's PIN, or revoke it
+      description: >-
+        The nonce is from `/sam/1/signing/initiate`. The action is inside the envelope.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              $ref: "#/components/schemas/Request"
+              properties:
+                request:
+                  type: object
+                  additionalProperties: false
+                  required: [username, certificate_id, grant, request]
+                  properties:
+                    username: { $ref: "#/components/schemas/Username" }
+                    certificate_id: { $ref: "#/components/schemas/Hex32" }
+                    grant: { $ref: "#/components/schemas/Statement" }
+                    request: { $ref: "#/components/schemas/Envelope" }
+      responses:
+        "403": { $ref: "#/components/responses/Rejected" }
+        "200":
+          description: The reply, or a refusal.
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Response"
+                properties:
+                  reply: { $ref: "#/components/schemas/Statement" }
+
+  /sam/1/notices:
+    post:
+      summary: The key notices that wait for the CA
+      description: >-
+        The oldest hundred.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              $ref: "#/components/schemas/Request"
+              properties:
+                request:
+                  type: object
+                  additionalProperties: false
+      responses:
+        "403": { $ref: "#/components/responses/Rejected" }
+        "200":
+          description: The reply, or a refusal.
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Response"
+                properties:
+                  reply: { $ref: "#/components/schemas/Notices" }
+
+  /sam/1/notices/delivered:
+    post:
+      summary: The CA has this notice
+      description: >-
+        It stops waiting, unless it was refused, or a newer one about that certificate has replaced it.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              $ref: "#/components/schemas/Request"
+              properties:
+                request:
+                  type: object
+                  additionalProperties: false
+                  required: [notice, was_refused]
+                  properties:
+                    was_refused: { type: boolean }
+                    notice: { $ref: "#/components/schemas/Statement" }
+      responses:
+        "403": { $ref: "#/components/responses/Rejected" }
+        "200":
+          description: The reply, or a refusal.
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Response"
+                properties:
+                  reply: { $ref: "#/components/schemas/Done" }
+
   /audit/1/checkpoints:
     post:
       summary: The latest checkpoint of each node's log
@@ -480,8 +600,8 @@ components:
         message: { type: string }
         code:
           enum: [not_authenticated, wrong_pin, locked, weak_pin, expired, unknown_key,
-                 certificate_invalid, bad_request, bad_envelope, bad_grant, bad_attestation,
-                 bad_certificate, not_approved, tampered, unavailable]
+                 certificate_invalid, suspended, bad_request, bad_envelope, bad_grant,
+                 bad_attestation, bad_certificate, not_approved, tampered, unavailable]
     Challenge:
       type: object
       additionalProperties: false
@@ -560,6 +680,12 @@ components:
               log: { type: string }
               key: { type: string }
               checkpoint: { type: string }
+    Notices:
+      type: object
+      required: [hosting, notices]
+      properties:
+        hosting: { enum: [ca, ttp] }
+        notices: { type: array, items: { $ref: "#/components/schemas/Statement" } }
     Signatures: { type: array, items: { $ref: "#/components/schemas/Base64" } }
     Done: { type: object, additionalProperties: false }
     Algorithm: { enum: [p256, rsa2048, rsa3072] }

@@ -168,12 +168,13 @@ fn signatures_fit_what_asps_reserve_even_with_the_largest_keys() {
             "[authority]\nalgorithm = \"rsa3072\"",
         );
         demo.run("muhar softhsm init --config ca.hidden").ok();
-        demo.run("muhar ca init --config ca.hidden").ok();
+        demo.run("muhar ca ceremony --config ca.hidden").ok();
     });
     demo.write(
         "ca-chain.pem",
         demo.read("ca/root.pem") + &demo.read("ca/issuing.pem"),
     );
+    demo.carry_out("sam", "amend", &[1, 2]).ok();
     demo.crash("sam");
     demo.crash("kms");
     let (asp, user) = (Asp::new(&demo), &demo.users[0]);

@@ -9,6 +9,7 @@ mod enrolment;
 mod guide;
 mod harness;
 mod invariants;
+mod lifecycle;
 mod link;
 mod long_term;
 mod manual;

@@ -20,6 +20,6 @@ fn every_test_that_the_manual_names_exists() {
     let names: Vec<_> = manual.split('`').filter(is_test).collect();
     assert!(names.len() > 40);
     for name in names {
-        assert!(sources.contains(&format!("fn {name}()")), "{name}");
+        assert!(sources.contains(&format!("fn {name}(")), "{name}");
     }
 }

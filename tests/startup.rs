@@ -1,11 +1,8 @@
 //! What an operator sees when a setting is wrong.
 
 use crate::harness::asp::LEASE;
+use crate::harness::officers::program;
 use crate::harness::{Asp, Demo, PIN, assert_holds};
-
-fn command(service: &str) -> String {
-    format!("muhar{}{service}", if service == "sam" { "-" } else { " " })
-}
 
 #[test]
 fn wrong_setting_is_named_with_its_cause() {
@@ -16,7 +13,7 @@ fn wrong_setting_is_named_with_its_cause() {
         let file = demo.variant(&format!("{service}.toml"), old, new);
         assert_holds(
             &demo
-                .run(&format!("{} --config {file}", command(service)))
+                .run(&format!("{} --config {file}", program(service)))
                 .fails_with(setting),
             cause,
         );
@@ -98,17 +95,17 @@ fn wrong_setting_is_named_with_its_cause() {
     );
     refuses(
         "sam",
-        "ca/issuing.pem",
-        "asp/cert.pem",
-        "trust.ca_certificate",
-        "not a CA's",
+        "[link]",
+        "[link]\nclients = \"asp/cert.pem\"",
+        "link.clients",
+        "sealed in its charter",
     );
     refuses(
         "sam",
-        "kyc/identity.pem",
-        "asp/key.pem",
-        "trust.kyc_key",
-        "asp/key.pem",
+        "[link]",
+        "hosting = \"ca\"\n[link]",
+        "key `hosting`",
+        "unknown field",
     );
     refuses(
         "ca",
@@ -148,13 +145,13 @@ fn wrong_setting_is_named_with_its_cause() {
 }
 
 #[test]
-fn init_never_overwrites() {
+fn ceremony_never_overwrites() {
     let demo = Demo::ttp();
     demo.enrol(&demo.users[0], "");
     for service in ["sam", "kyc", "ca", "kms"] {
         demo.run(&format!("muhar softhsm init --config {service}.toml"))
             .fails_with("never overwrites");
-        demo.run(&format!("{} init", command(service)))
+        demo.run(&format!("{} ceremony", program(service)))
             .fails_with("never overwrites");
         demo.crash(service);
     }
@@ -167,7 +164,8 @@ fn commands_exit_cleanly_while_their_session_threads_end() {
     let demo = Demo::ttp();
     demo.edit("kyc.toml", "[token]", "[token]\nsessions = 32");
     for _ in 0..40 {
-        let output = super::harness::tools::command(demo.folder.path(), "muhar kyc init").output();
+        let output =
+            super::harness::tools::command(demo.folder.path(), "muhar kyc ceremony").output();
         assert_eq!(output.unwrap().status.code(), Some(1));
     }
 }
@@ -175,7 +173,7 @@ fn commands_exit_cleanly_while_their_session_threads_end() {
 #[test]
 fn kms_needs_no_token_and_takes_an_esp_key_that_openssl_made() {
     let demo = Demo::ttp();
-    demo.run("openssl req -verify -noout -in kms/esp.pem.csr")
+    demo.run_with("openssl req -verify -noout", demo.run("muhar kms csr").ok())
         .ok();
     let settings = demo.read("kms.toml");
     demo.edit(
@@ -185,15 +183,15 @@ fn kms_needs_no_token_and_takes_an_esp_key_that_openssl_made() {
     );
     demo.edit("kms.toml", "[esp]", "[esp]\nkey = \"esp.key\"");
     demo.edit("kms.toml", "kms/kms.db", "kms/second.db");
-    demo.run("rm kms/esp.pem kms/esp.pem.csr").ok();
-    demo.run("muhar kms init")
+    demo.run("rm kms/esp.pem").ok();
+    demo.run("muhar kms ceremony")
         .fails_with("audit.key_file is needed");
     demo.edit(
         "kms.toml",
         "[esp]",
         "[audit]\nkey_file = \"kms/log.key\"\n\n[esp]",
     );
-    demo.run("muhar kms init").ok();
+    demo.run("muhar kms ceremony").ok();
     demo.run("muhar asp add demo-asp --name Demo --cert asp/cert.pem --origin http://127.0.0.1:*")
         .ok();
     demo.crash("kms");

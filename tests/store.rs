@@ -104,7 +104,7 @@ fn each_commit_of_a_group_is_whole_or_absent_by_itself() {
 #[test]
 fn nothing_is_created_implicitly_or_twice() {
     on_both(async |settings| {
-        assert_holds(&refusal(Store::open(settings, &FIRST)).await, "`init`");
+        assert_holds(&refusal(Store::open(settings, &FIRST)).await, "`ceremony`");
         Store::create(settings, &FIRST).await.unwrap();
         assert_holds(
             &refusal(Store::create(settings, &FIRST)).await,

@@ -1,4 +1,4 @@
-//! Remote 5.3, and the two calls that settle a certificate's fate.
+//! Remote 5.3, and the calls that settle a certificate's fate.
 
 use std::sync::Arc;
 
@@ -9,7 +9,7 @@ use muhar_hsm::Token;
 use muhar_link::Call;
 use muhar_pki::{Certificate, PublicKey, csr_public_key};
 use muhar_protocol::api::{
-    CertificateGenerated, Code, ConfirmCertificate, Done, GenerateCertificate, Refusal,
+    CertificateGenerated, Code, ConfirmCertificate, Done, GenerateCertificate, NotifyCa, Refusal,
     WithdrawCertificate,
 };
 use muhar_protocol::{Blob, Digest, KeyAttestation};
@@ -140,6 +140,25 @@ impl Ca {
         }
         let refusal = Code::CertificateInvalid.because("the certificate is unknown or revoked");
         Err(log.refuse(entry, refusal).await)
+    }
+
+    pub(crate) async fn notify(
+        self: Arc<Self>,
+        call: Call,
+        request: NotifyCa,
+    ) -> Result<Done, Refusal> {
+        let entry = call.entry(Event::CertificateRevoked);
+        let Some(notice) = request.notice.verify(&self.sam_key) else {
+            let refusal = Code::BadAttestation.because("the notice is not the SAM's");
+            return Err(self.register.log.refuse(entry, refusal).await);
+        };
+        let own = Certificate::from_der(&notice.certificate).ok();
+        let Some(certificate) = own.filter(|own| own.verify_issued_by(&self.issuer).is_ok()) else {
+            let refusal = Code::BadCertificate.because("another CA issued the certificate");
+            return Err(self.register.log.refuse(entry, refusal).await);
+        };
+        self.register.follow(&certificate, &notice, entry).await?;
+        Ok(Done {})
     }
 
     pub(crate) async fn withdraw(

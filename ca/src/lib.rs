@@ -7,5 +7,5 @@ mod public;
 mod register;
 mod setup;
 
-pub use operator::{Listing, Reason, list, revoke};
-pub use setup::{Settings, init, serve};
+pub use operator::{Listing, list, revoke};
+pub use setup::{Settings, serve};

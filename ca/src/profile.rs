@@ -14,7 +14,7 @@ use serde::Deserialize;
 const ROOT_DAYS: u16 = 7305;
 const ISSUING_DAYS: u16 = 3652;
 
-#[derive(Deserialize)]
+#[derive(Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Profile {
     organisation: String,

@@ -2,29 +2,30 @@
 //!
 //! A certificate is `pending` until a SAM says that its signer accepted it, and then `valid`. One
 //! that is declined or abandoned is `held`: revoked, until a SAM says otherwise. The KMS can cause
-//! that by its silence, so it must not be final (I3). One that the operator has `revoked` stays so.
+//! that by its silence, so it must not be final (I3). One that a SAM has `suspended` is on
+//! hold until the SAM resumes it. One that is `revoked` stays so.
 
 use jiff::Timestamp;
-use muhar_audit::{Entry, Event, Log, TABLES};
+use muhar_audit::{Entry, Event, Log};
+use muhar_node::Node;
 use muhar_pki::Certificate;
-use muhar_protocol::{CertificateId, KeyAttestation, Username};
+use muhar_protocol::{CertificateId, KeyAttestation, KeyId, KeyNotice, Reason, Standing, Username};
 use muhar_store::{Error, Row, Schema, Statement, Store, sql};
 use muhar_validation::ocsp::Status;
 use muhar_validation::{CrlReason, Revocation};
 
-use crate::{Listing, Reason};
+use crate::Listing;
 
 pub(crate) const SCHEMA: Schema = Schema {
     service: "ca",
     migrations: &[&[
-        TABLES[0],
-        TABLES[1],
-        TABLES[2],
+        muhar_audit::TABLES,
+        muhar_node::TABLES,
         "CREATE TABLE certificates (
             id TEXT PRIMARY KEY, serial TEXT NOT NULL UNIQUE, account TEXT NOT NULL,
             key_id TEXT NOT NULL UNIQUE, der BYTEA NOT NULL, not_after BIGINT NOT NULL,
             status TEXT NOT NULL, accept_by BIGINT NOT NULL, revoked_at BIGINT NOT NULL,
-            reason TEXT NOT NULL)",
+            reason TEXT NOT NULL, noticed_ms BIGINT NOT NULL)",
         "CREATE INDEX certificates_by_account ON certificates (account)",
         "CREATE TABLE revocations (version BIGINT NOT NULL)",
         "INSERT INTO revocations VALUES (0)",
@@ -38,6 +39,13 @@ pub(crate) struct Register {
 }
 
 impl Register {
+    pub(crate) fn new(node: &Node) -> Self {
+        Self {
+            store: node.store().clone(),
+            log: node.log.clone(),
+        }
+    }
+
     /// [`Error::Conflict`] means that the key already has a certificate.
     pub(crate) async fn add(
         &self,
@@ -46,25 +54,69 @@ impl Register {
         accept_by: Timestamp,
         entry: Entry,
     ) -> Result<(), Error> {
-        let id = CertificateId::of(certificate.der());
-        let insert = sql(
-            "INSERT INTO certificates VALUES ($1, $2, $3, $4, $5, $6, 'pending', $7, $8, '')
-            ON CONFLICT DO NOTHING",
-        )
-        .bind(id)
-        .bind(hex::encode(certificate.serial()))
-        .bind(&key.username)
-        .bind(key.key_id)
-        .bind(certificate.der())
-        .bind(certificate.not_after())
-        .bind(accept_by)
-        .bind(entry.time);
-        self.log
-            .commit([insert.guarded()], [entry.certificate_id(id)])
-            .await
+        let insert = insertion(
+            certificate,
+            &key.username,
+            key.key_id,
+            accept_by,
+            entry.time,
+        );
+        let entry = entry.certificate_id(CertificateId::of(certificate.der()));
+        self.log.commit([insert.guarded()], [entry]).await
     }
 
-    /// Whether the certificate is now valid.
+    /// Publishes a SAM's notice, unless a later one has come or the certificate is revoked.
+    pub(crate) async fn follow(
+        &self,
+        certificate: &Certificate,
+        notice: &KeyNotice,
+        entry: Entry,
+    ) -> Result<(), Error> {
+        let (status, reason, event) = match notice.standing {
+            Standing::Active => ("valid", "", Event::CertificateConfirmed),
+            Standing::Suspended => ("suspended", "", Event::CertificateHeld),
+            Standing::Revoked(reason) => ("revoked", reason.as_str(), Event::CertificateRevoked),
+        };
+        let id = CertificateId::of(certificate.der());
+        let update = sql(
+            "UPDATE certificates SET status = $2, reason = $3, noticed_ms = $4,
+                revoked_at = CASE status WHEN 'valid' THEN $5 ELSE revoked_at END
+            WHERE id = $1 AND status <> 'revoked' AND (noticed_ms < $4 OR $2 = 'revoked')",
+        );
+        let update = update
+            .bind(id)
+            .bind(status)
+            .bind(reason)
+            .bind(notice.time.as_millisecond())
+            .bind(notice.time);
+        // A CA that was restored may never have heard of it.
+        let insert = insertion(
+            certificate,
+            &notice.username,
+            notice.key_id,
+            notice.time,
+            notice.time,
+        );
+        let entry = Entry { event, ..entry }
+            .account(notice.username.clone())
+            .key_id(notice.key_id)
+            .certificate_id(id);
+        let entry = entry.reason(match notice.standing {
+            Standing::Active => "resumed",
+            Standing::Suspended => status,
+            Standing::Revoked(_) => reason,
+        });
+        match self
+            .log
+            .commit([changed(), insert, update.guarded()], [entry])
+            .await
+        {
+            Err(Error::Conflict) => Ok(()),
+            other => other,
+        }
+    }
+
+    /// Whether the certificate is now accepted.
     pub(crate) async fn confirm(&self, id: CertificateId, entry: Entry) -> Result<bool, Error> {
         let update = sql("UPDATE certificates SET status = 'valid'
             WHERE id = $1 AND status IN ('pending', 'held')");
@@ -74,7 +126,9 @@ impl Register {
             .await
         {
             Err(Error::Conflict) => {
-                let valid = sql("SELECT id FROM certificates WHERE id = $1 AND status = 'valid'");
+                let valid = sql(
+                    "SELECT id FROM certificates WHERE id = $1 AND status IN ('valid', 'suspended')",
+                );
                 Ok(self.store.row(valid.bind(id)).await?.is_some())
             }
             other => other.map(|()| true),
@@ -121,16 +175,39 @@ impl Register {
         let Some(row) = self.by_serial(serial).await? else {
             return Ok(false);
         };
-        let entry = Entry::by_operator(Event::CertificateRevoked).reason(reason.0);
+        if row.get::<String>("status")? == "revoked" {
+            return Err(Error::Conflict);
+        }
+        let entry = Entry::by_operator(Event::CertificateRevoked).reason(reason.as_str());
         // One that was never valid keeps its first date.
         let update = sql("UPDATE certificates SET status = 'revoked', reason = $2,
                 revoked_at = CASE status WHEN 'valid' THEN $3 ELSE revoked_at END
             WHERE serial = $1 AND status <> 'revoked'");
         let update = update
             .bind(hex::encode(serial))
-            .bind(reason.0)
+            .bind(reason.as_str())
             .bind(entry.time);
         self.change(&row, update, entry).await.map(|()| true)
+    }
+
+    /// For a certificate that a restore has forgotten: only its serial number is known.
+    pub(crate) async fn revoke_forgotten(
+        &self,
+        serial: &[u8],
+        reason: Reason,
+        latest_end: Timestamp,
+    ) -> Result<(), Error> {
+        let entry = Entry::by_operator(Event::CertificateRevoked).reason(reason.as_str());
+        let insert = sql(
+            "INSERT INTO certificates VALUES ($1, $1, '', $1, $2, $3, 'revoked', 0, $4, $5, 0)",
+        );
+        let insert = insert
+            .bind(hex::encode(serial))
+            .bind(&[][..])
+            .bind(latest_end)
+            .bind(entry.time)
+            .bind(reason.as_str());
+        self.log.commit([changed(), insert], [entry]).await
     }
 
     async fn change(&self, row: &Row, update: Statement, entry: Entry) -> Result<(), Error> {
@@ -160,7 +237,7 @@ impl Register {
         unexpired_at: Timestamp,
     ) -> Result<Vec<(Vec<u8>, Revocation)>, Error> {
         let query = sql("SELECT serial, revoked_at, reason FROM certificates
-            WHERE status IN ('held', 'revoked') AND not_after >= $1 ORDER BY serial");
+            WHERE status IN ('held', 'suspended', 'revoked') AND not_after >= $1 ORDER BY serial");
         let entry = |row: &Row| {
             Ok((
                 row.decode("serial", hex::decode::<String>)?,
@@ -209,6 +286,27 @@ impl Register {
     }
 }
 
+fn insertion(
+    certificate: &Certificate,
+    account: &Username,
+    key: KeyId,
+    accept_by: Timestamp,
+    now: Timestamp,
+) -> Statement {
+    sql(
+        "INSERT INTO certificates VALUES ($1, $2, $3, $4, $5, $6, 'pending', $7, $8, '', 0)
+        ON CONFLICT DO NOTHING",
+    )
+    .bind(CertificateId::of(certificate.der()))
+    .bind(hex::encode(certificate.serial()))
+    .bind(account)
+    .bind(key)
+    .bind(certificate.der())
+    .bind(certificate.not_after())
+    .bind(accept_by)
+    .bind(now)
+}
+
 fn changed() -> Statement {
     sql("UPDATE revocations SET version = version + 1")
 }
@@ -218,6 +316,14 @@ fn revocation(row: &Row) -> Result<Revocation, Error> {
     let reason = row.get::<String>("reason")?.parse::<Reason>();
     Ok(Revocation {
         time: row.time("revoked_at")?,
-        reason: reason.map_or(CrlReason::CertificateHold, |reason| reason.1),
+        reason: match reason {
+            Err(_) => CrlReason::CertificateHold,
+            Ok(Reason::Unspecified) => CrlReason::Unspecified,
+            Ok(Reason::KeyCompromise) => CrlReason::KeyCompromise,
+            Ok(Reason::AffiliationChanged) => CrlReason::AffiliationChanged,
+            Ok(Reason::Superseded) => CrlReason::Superseded,
+            Ok(Reason::CessationOfOperation) => CrlReason::CessationOfOperation,
+            Ok(Reason::PrivilegeWithdrawn) => CrlReason::PrivilegeWithdrawn,
+        },
     })
 }

@@ -1,4 +1,4 @@
-//! The settings file, and the two commands that read it.
+//! The settings file, and the service that it describes.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -6,13 +6,14 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use jiff::Timestamp;
-use muhar_audit::Log;
 use muhar_config::SettingPath;
+use muhar_custody::Charter;
 use muhar_hsm::{Device, KeyKind, KeyName, Token};
 use muhar_link::Routes;
+use muhar_node::{Doctor, Monitor, Node, Parts, Service};
 use muhar_pki::{Certificate, CertificateDraft, PublicKey};
 use muhar_server::{Listener, Stop, tls};
-use muhar_store::Store;
+use muhar_store::Schema;
 use serde::Deserialize;
 
 use crate::issuing::Ca;
@@ -29,7 +30,7 @@ const SWEEP_INTERVAL: Duration = Duration::from_secs(5);
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Settings {
-    authority: Profile,
+    pub(crate) authority: Profile,
     public: PublicSettings,
     link: muhar_link::ServerSettings,
     token: muhar_hsm::Settings,
@@ -37,6 +38,7 @@ pub struct Settings {
     #[serde(default)]
     audit: muhar_audit::Settings,
     trust: TrustSettings,
+    monitor: Option<Monitor>,
 }
 
 #[derive(Deserialize)]
@@ -54,42 +56,101 @@ impl Settings {
         Ok(settings)
     }
 
-    pub(crate) async fn open(&self) -> Result<(Token, Register)> {
-        let (token, keys) = (Token::open(&self.token)?, self.keys());
-        token
-            .run(move |device| device.ensure_present(&keys))
-            .await?;
-        let store = Store::open(&self.database, &SCHEMA).await?;
-        let log = Log::open(&self.audit, Some(&token), &store).await?;
-        Ok((token, Register { store, log }))
+    async fn authority(&self, node: &Node) -> Result<Ca> {
+        let (profile, token) = (&self.authority, node.token()?.clone());
+        Ok(Ca {
+            root: own_certificate(&token, ROOT, &profile.root_certificate)
+                .await
+                .context("authority.root_certificate")?,
+            issuer: own_certificate(&token, ISSUING, &profile.issuing_certificate)
+                .await
+                .context("authority.issuing_certificate")?,
+            tsa: own_certificate(&token, TIMESTAMPING, &profile.timestamp_certificate)
+                .await
+                .context("authority.timestamp_certificate")?,
+            sam_key: PublicKey::read(&self.trust.sam_key).context("trust.sam_key")?,
+            kyc_key: PublicKey::read(&self.trust.kyc_key).context("trust.kyc_key")?,
+            register: Register::new(node),
+            profile: profile.clone(),
+            token,
+        })
     }
 
-    fn keys(&self) -> [(KeyName, KeyKind); 3] {
-        [ROOT, ISSUING, TIMESTAMPING].map(|name| (name, KeyKind::Signing(self.authority.algorithm)))
+    fn own_certificates(&self) -> [(&'static str, &Path); 3] {
+        [
+            (
+                "authority.root_certificate",
+                &self.authority.root_certificate,
+            ),
+            (
+                "authority.issuing_certificate",
+                &self.authority.issuing_certificate,
+            ),
+            (
+                "authority.timestamp_certificate",
+                &self.authority.timestamp_certificate,
+            ),
+        ]
     }
 }
 
-pub async fn init(settings: Settings) -> Result<()> {
-    let (keys, profile) = (settings.keys(), settings.authority);
-    let token = Token::open(&settings.token)?;
-    token.run(move |device| device.ensure_absent(&keys)).await?;
-    muhar_config::ensure_absent(&profile.root_certificate).context("authority.root_certificate")?;
-    muhar_config::ensure_absent(&profile.issuing_certificate)
-        .context("authority.issuing_certificate")?;
-    muhar_config::ensure_absent(&profile.timestamp_certificate)
-        .context("authority.timestamp_certificate")?;
-    settings.link.create_files(SCHEMA.service)?;
-    let store = Store::create(&settings.database, &SCHEMA).await?;
-    token.run(move |device| device.create_keys(&keys)).await?;
-    let root = profile.root_certificate.display().to_string();
-    token
-        .run(move |device| certify_own_keys(device, &profile))
-        .await?;
-    let log_key = Log::create(&settings.audit, Some(&token), &store).await?;
-    store.close().await;
-    println!("The CA is ready. Its root certificate is in {root}.");
-    println!("Give auditors its log's key:\n{log_key}");
-    Ok(())
+impl Service for Settings {
+    const SCHEMA: Schema = SCHEMA;
+    const PROGRAM: &str = "muhar ca";
+
+    fn parts(&self) -> Parts<'_> {
+        Parts {
+            token: Some(&self.token),
+            database: &self.database,
+            audit: &self.audit,
+            monitor: self.monitor.as_ref(),
+        }
+    }
+
+    fn keys(&self) -> Vec<(KeyName, KeyKind)> {
+        [ROOT, ISSUING, TIMESTAMPING]
+            .map(|name| (name, KeyKind::Signing(self.authority.algorithm)))
+            .into()
+    }
+
+    fn certificates(&self) -> Vec<(&'static str, &Path)> {
+        [self.own_certificates().into(), self.link.certificates()].concat()
+    }
+
+    fn prepare(&self) -> Result<()> {
+        for (setting, path) in self.own_certificates() {
+            muhar_config::ensure_absent(path).context(setting)?;
+        }
+        self.link.create_files(SCHEMA.service)
+    }
+
+    async fn introduce(&self, node: &Node) -> Result<String> {
+        let profile = self.authority.clone();
+        node.token()?
+            .run(move |device| certify_own_keys(device, &profile))
+            .await?;
+        Ok(format!(
+            "The root certificate is in {}.",
+            self.authority.root_certificate.display()
+        ))
+    }
+
+    async fn examine(&self, node: Option<&Node>, doctor: &mut Doctor) {
+        let link = self.link.read_clients().and_then(|_| self.link.check());
+        doctor.check(
+            "link's key, secret and clients",
+            link,
+            "correct the [link] setting that is named",
+        );
+        if let Some(node) = node {
+            let remedy = "put back the file that the ceremony wrote, or copy the other service's identity_file";
+            doctor.check(
+                "own certificates and trusted keys",
+                self.authority(node).await,
+                remedy,
+            );
+        }
+    }
 }
 
 fn certify_own_keys(device: &Device, profile: &Profile) -> Result<()> {
@@ -112,26 +173,14 @@ fn certify_own_keys(device: &Device, profile: &Profile) -> Result<()> {
 }
 
 pub async fn serve(settings: Settings) -> Result<()> {
-    let stop = Stop::on_signal()?;
-    let (profile, (token, register)) = (&settings.authority, settings.open().await?);
-    let ca = Arc::new(Ca {
-        root: own_certificate(&token, ROOT, &profile.root_certificate)
-            .await
-            .context("authority.root_certificate")?,
-        issuer: own_certificate(&token, ISSUING, &profile.issuing_certificate)
-            .await
-            .context("authority.issuing_certificate")?,
-        tsa: own_certificate(&token, TIMESTAMPING, &profile.timestamp_certificate)
-            .await
-            .context("authority.timestamp_certificate")?,
-        sam_key: PublicKey::read(&settings.trust.sam_key).context("trust.sam_key")?,
-        kyc_key: PublicKey::read(&settings.trust.kyc_key).context("trust.kyc_key")?,
-        register,
-        profile: settings.authority,
-        token,
-    });
-
-    let routes = Routes::bind(&settings.link, ca.register.log.clone(), ca.clone()).await?;
+    let (stop, node, link) = (
+        Stop::on_signal()?,
+        Node::open(&settings).await?,
+        &settings.link,
+    );
+    let ca = Arc::new(settings.authority(&node).await?);
+    let (routes, door) =
+        Routes::bind(link, link.read_clients()?, node.log.clone(), ca.clone()).await?;
     let public = Listener::bind(settings.public.listen, None)
         .await
         .context("public.listen")?;
@@ -142,16 +191,20 @@ pub async fn serve(settings: Settings) -> Result<()> {
     let routes = routes
         .route(Ca::generate)
         .route(Ca::confirm)
-        .route(Ca::withdraw);
+        .route(Ca::withdraw)
+        .route(Ca::notify);
     let sweep = muhar_server::repeat("holding abandoned certificates", SWEEP_INTERVAL, || {
         ca.register.hold_abandoned(Timestamp::now())
     });
-    tokio::select! {
-        served = async { tokio::try_join!(routes.serve(stop.clone()), async { public.await; Ok(()) }) } => drop(served?),
-        never = sweep => match never {},
-    }
-    ca.register.store.close().await;
-    Ok(())
+    let work = async {
+        tokio::select! {
+            (served, ()) = async { tokio::join!(routes.serve(stop.clone()), public) } => served,
+            never = sweep => match never {},
+        }
+    };
+    let reload = |_: &Charter| door.reload(link, link.read_clients()?);
+    node.serve(&settings, &stop, async |_| Ok(()), reload, work)
+        .await
 }
 
 async fn own_certificate(token: &Token, key: KeyName, path: &Path) -> Result<Certificate> {

@@ -3,21 +3,26 @@
 mod asp;
 mod audit;
 mod demo;
+mod doctor;
 mod http;
+mod officer;
 mod sample;
 mod services;
 mod signer;
-mod terminal;
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
+use muhar_server::Logs;
 
 /// Muhar: remote signing for India's eSign Remote API.
+///
+/// To try it, run `muhar demo`. To install it, each officer runs `muhar officer new`; then each of
+/// kyc, ca, kms and muhar-sam holds its `ceremony`, and runs `serve`. `muhar doctor` says what is wrong.
 #[derive(Parser)]
-#[command(version)]
+#[command(name = "muhar", version)]
 enum Command {
     /// Set up and run everything on this machine, with a sample application.
     Demo(demo::Arguments),
-    /// Enrol and sign from a terminal.
+    /// Enrol, sign and manage your certificates from a terminal.
     #[command(subcommand)]
     Signer(signer::Command),
     /// Register the application providers that may call.
@@ -25,6 +30,11 @@ enum Command {
     /// Export, verify and search the signed logs.
     #[command(subcommand)]
     Audit(audit::Command),
+    /// An officer's own machine: make a key, sign an order, rehearse a restore.
+    #[command(subcommand)]
+    Officer(officer::Command),
+    /// Check services' tokens, keys, databases, clocks, certificates and peers.
+    Doctor(doctor::Arguments),
     /// The public server.
     Kms(services::Service<services::Kms>),
     /// The KYC service and its accounts.
@@ -34,11 +44,19 @@ enum Command {
     /// SoftHSM tokens, for trials.
     #[command(subcommand)]
     Softhsm(services::Softhsm),
+    /// Print a shell's completions.
+    Completions { shell: clap_complete::Shell },
 }
 
 fn main() {
     let command = Command::parse();
-    muhar_server::run(async {
+    let is_serving = match &command {
+        Command::Kms(service) => matches!(service.command, None | Some(services::Kms::Serve)),
+        Command::Kyc(service) => matches!(service.command, None | Some(services::Kyc::Serve)),
+        Command::Ca(service) => matches!(service.command, None | Some(services::Ca::Serve)),
+        _ => false,
+    };
+    muhar_server::run(if is_serving { Logs::Json } else { Logs::Plain }, async {
         match command {
             Command::Demo(arguments) => demo::run(arguments).await,
             Command::Signer(command) => signer::run(command).await,
@@ -48,6 +66,11 @@ fn main() {
             Command::Kyc(service) => services::kyc(service).await,
             Command::Ca(service) => services::ca(service).await,
             Command::Softhsm(command) => services::softhsm(command),
+            Command::Officer(command) => officer::run(command),
+            Command::Doctor(arguments) => doctor::run(arguments),
+            Command::Completions { shell } => {
+                muhar_node::terminal::complete(shell, Command::command())
+            }
         }
     })
 }

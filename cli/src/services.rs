@@ -14,25 +14,31 @@ pub(crate) struct Service<C: Subcommand> {
     #[arg(long, global = true, value_name = "FILE")]
     config: Option<PathBuf>,
     #[command(subcommand)]
-    command: Option<C>,
+    pub(crate) command: Option<C>,
 }
 
 #[derive(Subcommand)]
 pub(crate) enum Kms {
     /// Serve ASPs and signers until stopped (the default).
     Serve,
-    /// Make the ESP's key, the database and the link's credentials.
-    Init,
+    #[command(flatten)]
+    Node(muhar_node::Command),
     /// Print the value that signers give to `muhar signer --trust`.
     Fingerprint,
+    /// Print a request for a certificate for the ESP's newest key.
+    Csr {
+        /// Print a self-signed certificate for three years instead.
+        #[arg(long)]
+        self_signed: bool,
+    },
 }
 
 #[derive(Subcommand)]
 pub(crate) enum Kyc {
     /// Answer the KMS until stopped (the default).
     Serve,
-    /// Make the keys, the database and the link's credentials.
-    Init,
+    #[command(flatten)]
+    Node(muhar_node::Command),
     /// Open accounts, and print each one's KYC PIN and TOTP secret, once, as a line of JSON.
     Add {
         /// A TOML file with an [[account]] table for each person.
@@ -46,8 +52,8 @@ pub(crate) enum Kyc {
 pub(crate) enum Ca {
     /// Answer the KMS until stopped (the default).
     Serve,
-    /// Make the root and issuing CAs, the TSA, the database and the link's credentials.
-    Init,
+    #[command(flatten)]
+    Node(muhar_node::Command),
     /// Show an account's certificates: serial number, status and expiry.
     List { username: Username },
     /// Revoke a subscriber's certificate, for good.
@@ -56,7 +62,10 @@ pub(crate) enum Ca {
         serial: String,
         /// One of key-compromise, affiliation-changed, superseded, cessation-of-operation and privilege-withdrawn.
         #[arg(long, default_value = "unspecified")]
-        reason: muhar_ca::Reason,
+        reason: muhar_protocol::Reason,
+        /// List it as revoked even if it is unknown here, as after a restore.
+        #[arg(long)]
+        forgotten: bool,
     },
 }
 
@@ -70,11 +79,30 @@ pub(crate) enum Softhsm {
     },
 }
 
+/// The command that runs a service, as its operator would type it.
+pub(crate) fn program(service: &str) -> Result<std::process::Command> {
+    let muhar = std::env::current_exe()?;
+    if service == "sam" {
+        let beside = Some(muhar.with_file_name("muhar-sam")).filter(|path| path.is_file());
+        return Ok(std::process::Command::new(
+            beside.unwrap_or("muhar-sam".into()),
+        ));
+    }
+    let mut command = std::process::Command::new(muhar);
+    command.arg(service);
+    Ok(command)
+}
+
 pub(crate) async fn kms(service: Service<Kms>) -> Result<()> {
     let settings = muhar_kms::Settings::load(&service.config.unwrap_or("kms.toml".into()))?;
     match service.command.unwrap_or(Kms::Serve) {
         Kms::Serve => muhar_kms::serve(settings).await,
-        Kms::Init => muhar_kms::init(settings).await,
+        Kms::Node(command) => command.run(&settings).await,
+        Kms::Csr { self_signed } => Ok(write!(
+            std::io::stdout(),
+            "{}",
+            muhar_kms::esp_request(&settings, self_signed).await?
+        )?),
         Kms::Fingerprint => Ok(writeln!(std::io::stdout(), "{}", settings.fingerprint()?)?),
     }
 }
@@ -83,7 +111,7 @@ pub(crate) async fn kyc(service: Service<Kyc>) -> Result<()> {
     let settings = muhar_kyc::Settings::load(&service.config.unwrap_or("kyc.toml".into()))?;
     match service.command.unwrap_or(Kyc::Serve) {
         Kyc::Serve => muhar_kyc::serve(settings).await,
-        Kyc::Init => muhar_kyc::init(settings).await,
+        Kyc::Node(command) => command.run(&settings).await,
         Kyc::Unlock { username } => muhar_kyc::unlock(settings, &username).await,
         Kyc::Add { file } => {
             let mut output = std::io::stdout();
@@ -101,8 +129,12 @@ pub(crate) async fn ca(service: Service<Ca>) -> Result<()> {
     let settings = muhar_ca::Settings::load(&service.config.unwrap_or("ca.toml".into()))?;
     match service.command.unwrap_or(Ca::Serve) {
         Ca::Serve => muhar_ca::serve(settings).await,
-        Ca::Init => muhar_ca::init(settings).await,
-        Ca::Revoke { serial, reason } => muhar_ca::revoke(settings, &serial, reason).await,
+        Ca::Node(command) => command.run(&settings).await,
+        Ca::Revoke {
+            serial,
+            reason,
+            forgotten,
+        } => muhar_ca::revoke(settings, &serial, reason, forgotten).await,
         Ca::List { username } => {
             let all = muhar_ca::list(settings, &username).await?;
             anyhow::ensure!(!all.is_empty(), "{username} has no certificate");
@@ -112,7 +144,7 @@ pub(crate) async fn ca(service: Service<Ca>) -> Result<()> {
                 not_after,
             } in all
             {
-                writeln!(std::io::stdout(), "{serial}  {status:<7}  {not_after}")?;
+                writeln!(std::io::stdout(), "{serial}  {status:<9}  {not_after}")?;
             }
             Ok(())
         }

@@ -47,7 +47,7 @@ pub fn create_token(settings: &Settings) -> Result<()> {
         let token = module.get_token_info(slot)?;
         ensure!(
             token.label() != settings.label,
-            "token.label: a token labelled {:?} exists, and `init` never overwrites",
+            "token.label: a token labelled {:?} exists, and Muhar never overwrites",
             settings.label
         );
         blank = blank.or((!token.token_initialized()).then_some(slot));

@@ -9,28 +9,22 @@ import {
   goTo,
   newSecret,
   readCode,
+  readNewPin,
   readUsername,
   sealFor,
   showError,
 } from "./page.js";
-import { fromHex, judgePin, kycLogin, newPin, sha256, toHex } from "./protocol.js";
+import { fromHex, kycLogin, newPin, sha256, toHex } from "./protocol.js";
+import { validity } from "./words.js";
 
 /** @typedef {import("./envelope.js").Bytes} Bytes */
 /** @typedef {import("./page.js").Challenge} Challenge */
 /** @typedef {Challenge & { certificate: string, summary: Record<string, string> }} Offer */
 
-const WEAKNESSES = {
-  short: "A PIN needs at least six characters.",
-  long: "A PIN has at most 64 characters.",
-  control: "A PIN cannot hold tabs or other control characters.",
-  run: "A PIN cannot hold a run of four, like 1234 or dcba.",
-  repeat: "A PIN cannot be repetitive, like 111111, 121212 or 112233.",
-};
-
 const identify = find("#identify", HTMLFormElement);
 const accept = find("#accept", HTMLFormElement);
 const { field = "", value = "" } = identify.dataset;
-const context = { [field]: value };
+const context = field === "portal" ? field : { [field]: value };
 
 /** @type {{ offer: Offer, username: string, secret: Bytes, certificateId: Bytes }} */
 let offered;
@@ -65,18 +59,13 @@ async function requestCertificate() {
 
   offered = { offer, username, secret, certificateId: await sha256(fromBase64(offer.certificate)) };
   for (const [id, text] of Object.entries(offer.summary))
-    find(`#${id}`, HTMLElement).textContent = text;
+    find(`#${id}`, HTMLElement).textContent = id === "validity" ? validity(text) : text;
   turnTo(accept);
 }
 
 async function acceptCertificate() {
   const [first, again] = [find("#pin", HTMLInputElement), find("#pin-again", HTMLInputElement)];
-  const verdict = judgePin(first.value);
-  if (verdict !== "ok") throw new Problem(WEAKNESSES[verdict], { field: first });
-  if (first.value.normalize("NFKC") !== again.value.normalize("NFKC"))
-    throw new Problem("The two PINs differ.", { field: again });
-
-  const pin = await sealFor(offered.offer, newPin({ ...offered, pin: first.value }));
+  const pin = await sealFor(offered.offer, newPin({ ...offered, pin: readNewPin() }));
   const id = toHex(offered.certificateId);
   try {
     await call("enrolment/accept", { certificate_id: id, pin });
@@ -89,7 +78,7 @@ async function acceptCertificate() {
     showError(identify, error.message);
     return;
   }
-  if (field === "txnref") sessionStorage.setItem("enrolled", offered.username);
+  if (field !== "txnreq") sessionStorage.setItem("enrolled", offered.username);
   await leave(id);
 }
 
@@ -109,11 +98,11 @@ function turnTo(step) {
 }
 
 /**
- * Goes back to the waiting transaction, or on to the ASP.
+ * Goes back to the waiting transaction or the portal, or on to the ASP.
  * @param {string} certificate The offered certificate's id, if any. The KMS knows its fate.
  */
 function leave(certificate) {
   if (field === "txnreq") return goTo("/signer/enrolled", { txnreq: value, certificate });
-
+  if (field === "portal") return goTo("/portal", {});
   return goTo("/remote/1.0/auth", { txnref: value });
 }

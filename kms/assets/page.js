@@ -1,9 +1,18 @@
-// What the enrolment and signing pages share: reading fields, calling the KMS, showing errors.
+// What the pages share: reading fields, calling the KMS, showing errors.
 
 import { seal } from "./envelope.js";
-import { canonicalCode, canonicalUsername, fromHex } from "./protocol.js";
+import { canonicalCode, canonicalUsername, fromHex, judgePin } from "./protocol.js";
+import { language, t } from "./words.js";
 
 /** @typedef {{ nonce: string, encryption_key: { body: string } }} Challenge */
+
+const WEAKNESSES = {
+  short: "A PIN needs at least six characters.",
+  long: "A PIN has at most 64 characters.",
+  control: "A PIN cannot hold tabs or other control characters.",
+  run: "A PIN cannot hold a run of four, like 1234 or dcba.",
+  repeat: "A PIN cannot be repetitive, like 111111, 121212 or 112233.",
+};
 
 /** Something that the signer can read and act on. */
 export class Problem extends Error {
@@ -39,11 +48,21 @@ export function readUsername() {
   });
 }
 
-export function readCode() {
-  const field = find("#code", HTMLInputElement);
+export function readCode(selector = "#code") {
+  const field = find(selector, HTMLInputElement);
   const code = canonicalCode(field.value);
   if (code) return code;
   throw new Problem("The one-time code has six digits.", { field });
+}
+
+/** One that passes the policy, and was typed twice. */
+export function readNewPin() {
+  const [first, again] = [find("#pin", HTMLInputElement), find("#pin-again", HTMLInputElement)];
+  const verdict = judgePin(first.value);
+  if (verdict !== "ok") throw new Problem(WEAKNESSES[verdict], { field: first });
+  if (first.value.normalize("NFKC") !== again.value.normalize("NFKC"))
+    throw new Problem("The two PINs differ.", { field: again });
+  return first.value;
 }
 
 /** Ties this page's two envelopes together. It leaves the page only inside them. */
@@ -87,7 +106,7 @@ export async function call(operation, request) {
  * @returns {Promise<never>} It stays pending, so that the form stays disabled.
  */
 export function goTo(path, fields) {
-  location.replace(`${path}?${new URLSearchParams(fields)}`);
+  location.replace(`${path}?${new URLSearchParams({ ...fields, lang: language })}`);
   return new Promise(() => {});
 }
 
@@ -95,7 +114,7 @@ export function goTo(path, fields) {
  * Enables a form, and runs its two actions one at a time.
  * @param {HTMLFormElement} form
  * @param {() => Promise<void>} submit
- * @param {() => Promise<void>} cancel
+ * @param {() => Promise<void>} [cancel]
  */
 export function activate(form, submit, cancel) {
   const fields = find("fieldset", HTMLFieldSetElement, form);
@@ -120,18 +139,29 @@ export function activate(form, submit, cancel) {
     event.preventDefault();
     run(submit);
   });
-  find("button[type=button]", HTMLButtonElement, form).addEventListener("click", () => run(cancel));
+  if (cancel)
+    find("button[type=button]", HTMLButtonElement, form).addEventListener("click", () =>
+      run(cancel),
+    );
   fields.disabled = false;
 }
 
 /**
- * @param {HTMLFormElement} form
+ * @param {HTMLElement} form
  * @param {string} message
  */
 export function showError(form, message) {
-  find(".error", HTMLElement, form).textContent = message;
+  find(".error", HTMLElement, form).textContent = t(message);
   for (const field of form.querySelectorAll("[aria-invalid]"))
     field.removeAttribute("aria-invalid");
+}
+
+/** @param {unknown} failure */
+export function asProblem(failure) {
+  if (failure instanceof Problem) return failure;
+  return new Problem(
+    "Something went wrong in this browser. Check what you typed, or reload the page.",
+  );
 }
 
 /**
@@ -139,17 +169,13 @@ export function showError(form, message) {
  * @param {unknown} failure
  */
 function report(form, failure) {
-  const problem =
-    failure instanceof Problem
-      ? failure
-      : new Problem(
-          "Something went wrong in this browser. Check what you typed, or reload the page.",
-        );
+  const problem = asProblem(failure);
   showError(form, problem.message);
   const { field, kind } = problem.details;
   field?.setAttribute("aria-invalid", "true");
   const secrets = [...form.querySelectorAll("input")].filter(
-    (input) => input.type === "password" || input.id === "code",
+    (input) =>
+      !input.matches(":disabled") && (input.type === "password" || input.id.endsWith("code")),
   );
   if (kind === "not_authenticated") for (const input of secrets) input.value = "";
   (field ?? secrets[0]).focus();

@@ -85,11 +85,11 @@ export function judgePin(typed) {
 
 /**
  * For the KYC service.
- * @param {{ username: string, purpose: "enrol" | "sign", secret: Bytes, pin: string | null, code: string, nonce: Bytes }} login
+ * @param {{ username: string, purpose: string, secret: Bytes, pin: string | null, code: string, nonce: Bytes }} login
  * @returns {Promise<Credential>}
  */
 export async function kycLogin({ username, purpose, secret, pin, code, nonce }) {
-  const binding = await sha256(join("muhar/1 binding", secret));
+  const binding = await bindingOf(secret);
   const proof =
     pin === null
       ? ""
@@ -131,6 +131,44 @@ export async function pinProof({ intent, secret, keyId, pin, nonce }) {
   );
   const proof = await prove(pin, keyId, "muhar/1 certificate pin", concat(nonce, digest));
   return padded("muhar/1 pin proof", join(secret, digest, proof));
+}
+
+/**
+ * For the SAM. The text is the new PIN, or the reason for revoking. Only a change has an old PIN.
+ * @param {{ username: string, purpose: string, secret: Bytes, certificateId: Bytes, keyId: Bytes, oldPin: string | null, text: string, nonce: Bytes }} request
+ * @returns {Promise<Credential>}
+ */
+export async function keyRequest({
+  username,
+  purpose,
+  secret,
+  certificateId,
+  keyId,
+  oldPin,
+  text,
+  nonce,
+}) {
+  const message = concat(nonce, await bindingOf(secret));
+  const proof =
+    oldPin === null ? "" : await prove(oldPin, keyId, "muhar/1 certificate pin", message);
+  return padded(
+    "muhar/1 key request",
+    join(username, purpose, secret, certificateId, proof, text.normalize("NFKC")),
+  );
+}
+
+/**
+ * For the KYC service, beside a login with the same secret.
+ * @param {{ secret: Bytes, pin: string }} choice
+ * @returns {Credential}
+ */
+export function newKycPin({ secret, pin }) {
+  return padded("muhar/1 new kyc pin", join(secret, pin.normalize("NFKC")));
+}
+
+/** @param {Bytes} secret */
+function bindingOf(secret) {
+  return sha256(join("muhar/1 binding", secret));
 }
 
 /**

@@ -12,6 +12,7 @@ import {
   sealFor,
 } from "./page.js";
 import { fromHex, kycLogin, pinProof } from "./protocol.js";
+import { t } from "./words.js";
 
 /** @typedef {import("./page.js").Challenge} Challenge */
 /** @typedef {{ ceremony: string, certificate_id: string, key_id: string, sam: Challenge, kyc: Challenge | null }} Begun */
@@ -41,8 +42,8 @@ function ticked() {
 
 function labelButton() {
   const count = ticked().length;
-  const label = ["Decline all documents", "Sign 1 document"][count] ?? `Sign ${count} documents`;
-  find("#submit", HTMLButtonElement).textContent = label;
+  const label = ["Decline all documents", "Sign 1 document"][count] ?? "Sign {} documents";
+  find("#submit", HTMLButtonElement).textContent = t(label, count);
   form.noValidate = count === 0;
 }
 
@@ -52,11 +53,12 @@ function welcomeBack() {
   if (!username) return;
   sessionStorage.removeItem("enrolled");
   find("#username", HTMLInputElement).value ||= username;
-  find("#offer", HTMLElement).textContent =
-    "Your certificate is ready. Type the PIN that you just chose.";
+  find("#offer", HTMLElement).textContent = t(
+    "Your certificate is ready. Type the PIN that you just chose.",
+  );
   const codeHint = form.querySelector("#code-hint");
   if (codeHint)
-    codeHint.textContent = "A new code from your authenticator app: each works only once.";
+    codeHint.textContent = t("A new code from your authenticator app: each works only once.");
 }
 
 async function approve() {

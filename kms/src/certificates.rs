@@ -3,14 +3,14 @@
 use jiff::{SignedDuration, Timestamp};
 use muhar_esign::{KycData, SignerId};
 use muhar_pki::Certificate;
-use muhar_protocol::{CeremonyId, CertificateId, Digest, KeyId, Username, mac_fields};
-use muhar_store::{Error, Row, Store, Turns, sql};
+use muhar_protocol::{CeremonyId, CertificateId, Digest, KeyId, Standing, Username, mac_fields};
+use muhar_store::{Error, Row, Statement, Store, Turns, sql};
 
 use crate::transactions::Transaction;
 
 /// How often an unsettled row is looked at.
 const SETTLE_INTERVAL: SignedDuration = SignedDuration::from_secs(15);
-/// Of one account's certificates, only the newest this many are candidates.
+/// Of one account's certificates, only the first this many are candidates.
 const MAX_CANDIDATES: i64 = 100;
 
 pub(crate) struct Certificates {
@@ -43,17 +43,21 @@ pub(crate) enum Status {
     Active,
     /// The SAM has said that its key is locked.
     Locked,
+    Suspended,
+    Revoked,
 }
 
 impl Status {
-    const NAMES: [(Self, &str); 4] = [
+    const NAMES: [(Self, &str); 6] = [
         (Self::Offered, "offered"),
         (Self::Accepted, "accepted"),
         (Self::Active, "active"),
         (Self::Locked, "locked"),
+        (Self::Suspended, "suspended"),
+        (Self::Revoked, "revoked"),
     ];
 
-    fn name(self) -> &'static str {
+    pub(crate) fn name(self) -> &'static str {
         Self::NAMES[self as usize].1
     }
 
@@ -95,7 +99,7 @@ impl Certificates {
         let row = store
             .row(sql("SELECT value FROM secrets WHERE name = 'index'"))
             .await?;
-        let row = row.ok_or_else(|| Error::Database("`init` did not finish".into()))?;
+        let row = row.ok_or_else(|| Error::Database("the ceremony did not finish".into()))?;
         Ok(Self {
             secret: row.get("value")?,
             store,
@@ -107,7 +111,7 @@ impl Certificates {
     pub(crate) async fn offer(&self, offer: Offer<'_>) -> Result<(), Error> {
         let now = Timestamp::now();
         let insert = sql(
-            "INSERT INTO certificates VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, 'offered', $10)",
+            "INSERT INTO certificates VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, 'offered', $10, $9)",
         )
         .bind(CertificateId::of(offer.certificate.der()))
         .bind(offer.account)
@@ -130,8 +134,27 @@ impl Certificates {
         row.as_ref().map(Entry::read).transpose()
     }
 
-    /// The current certificate that was enrolled for this transaction; or else the newest unlocked
-    /// one of the algorithm it prefers; or else the newest.
+    /// The one that its holder last chose or enrolled comes first.
+    pub(crate) async fn of_account(&self, account: &Username) -> Result<Vec<Entry>, Error> {
+        let query = sql(
+            "SELECT * FROM certificates WHERE account = $1 AND status <> 'offered'
+            ORDER BY status = 'revoked', chosen_ms DESC LIMIT $2",
+        );
+        let rows = self
+            .store
+            .rows(query.bind(account).bind(MAX_CANDIDATES))
+            .await?;
+        rows.iter().map(Entry::read).collect()
+    }
+
+    pub(crate) fn put_first(id: CertificateId) -> Statement {
+        sql("UPDATE certificates SET chosen_ms = $2 WHERE id = $1")
+            .bind(id)
+            .bind(Timestamp::now().as_millisecond())
+    }
+
+    /// The current certificate that was enrolled for this transaction; or else the first unlocked
+    /// one of the algorithm it prefers; or else the first. A suspended one is the last resort.
     ///
     /// A `signerid` plays no part. If it did, two requests could be compared to find an account.
     pub(crate) async fn choose(
@@ -139,24 +162,14 @@ impl Certificates {
         account: &Username,
         transaction: &Transaction,
     ) -> Result<Choice, Error> {
-        let query = sql(
-            "SELECT * FROM certificates WHERE account = $1 AND status <> 'offered'
-            ORDER BY created_ms DESC LIMIT $2",
-        );
-        let rows = self
-            .store
-            .rows(query.bind(account).bind(MAX_CANDIDATES))
-            .await?;
-        let mut candidates = rows
-            .iter()
-            .map(Entry::read)
-            .collect::<Result<Vec<_>, _>>()?;
-        candidates.retain(|entry| entry.certificate.is_valid_at(Timestamp::now()));
+        let mut candidates = self.of_account(account).await?;
+        candidates.retain(Entry::is_current);
         let context = Digest::of(transaction.reference().to_string().as_bytes());
         let rank = |entry: &Entry| {
             let is_preferred =
                 transaction.request.prefers_rsa == Some(entry.certificate.public_key().is_rsa());
             (
+                entry.status == Status::Suspended,
                 entry.context != context,
                 !is_preferred || entry.status == Status::Locked,
             )
@@ -209,11 +222,26 @@ impl Certificates {
             .await
     }
 
+    /// A revocation is final, and only the SAM's notice ends a suspension.
     pub(crate) async fn mark(&self, id: CertificateId, status: Status) -> Result<(), Error> {
-        let update = sql("UPDATE certificates SET status = $2 WHERE id = $1");
+        let update = sql("UPDATE certificates SET status = $2
+            WHERE id = $1 AND status <> 'revoked' AND (status <> 'suspended' OR $2 = 'revoked')");
         self.store
             .commit([update.bind(id).bind(status.name())])
             .await
+    }
+
+    pub(crate) async fn follow(&self, id: CertificateId, standing: Standing) -> Result<(), Error> {
+        let resume =
+            sql("UPDATE certificates SET status = 'active' WHERE id = $1 AND status = 'suspended'");
+        match (self.find(id).await?.map(|entry| entry.status), standing) {
+            (None | Some(Status::Revoked), _) | (Some(Status::Suspended), Standing::Suspended) => {
+                Ok(())
+            }
+            (_, Standing::Active) => self.store.commit([resume.bind(id)]).await,
+            (_, Standing::Suspended) => self.mark(id, Status::Suspended).await,
+            (_, Standing::Revoked(_)) => self.mark(id, Status::Revoked).await,
+        }
     }
 
     pub(crate) async fn remove(&self, id: CertificateId) -> Result<(), Error> {
@@ -222,7 +250,7 @@ impl Certificates {
             .await
     }
 
-    fn keyed(&self, label: &str, value: &str) -> Digest {
+    pub(crate) fn keyed(&self, label: &str, value: &str) -> Digest {
         Digest(mac_fields(
             &self.secret,
             &[label.as_bytes(), value.as_bytes()],
@@ -231,6 +259,10 @@ impl Certificates {
 }
 
 impl Entry {
+    pub(crate) fn is_current(&self) -> bool {
+        self.status != Status::Revoked && self.certificate.is_valid_at(Timestamp::now())
+    }
+
     fn read(row: &Row) -> Result<Self, Error> {
         Ok(Self {
             id: row.parse("id")?,

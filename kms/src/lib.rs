@@ -6,7 +6,10 @@ mod asp;
 mod certificates;
 mod checkpoints;
 mod esp;
+mod history;
 mod limits;
+mod notices;
+mod operator;
 mod outbox;
 mod pages;
 mod schema;
@@ -17,8 +20,9 @@ mod signer;
 mod transactions;
 
 pub use asp::registry::{Asp, Origin, Registry, is_loopback};
+pub use operator::esp_request;
 pub use pages::assets::STYLESHEET;
-pub use server::{init, serve};
+pub use server::serve;
 pub use settings::Settings;
 pub use signer::api;
 
@@ -31,7 +35,7 @@ struct Kms {
     /// The ESP's name, as signers see it.
     name: String,
     hosting: muhar_protocol::Hosting,
-    esp: Esp,
+    esp: muhar_server::Live<Esp>,
     log: muhar_audit::Log,
     board: checkpoints::Board,
     asps: Registry,

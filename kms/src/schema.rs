@@ -1,20 +1,19 @@
 //! The KMS's tables. Nothing in them helps to guess a PIN or to sign (I1).
 
-use muhar_audit::TABLES;
 use muhar_store::Schema;
 
 pub(crate) const SCHEMA: Schema = Schema {
     service: "kms",
     migrations: &[&[
-        TABLES[0],
-        TABLES[1],
-        TABLES[2],
+        muhar_audit::TABLES,
+        muhar_node::TABLES,
         "CREATE TABLE secrets (name TEXT PRIMARY KEY, value BYTEA NOT NULL)",
         "CREATE TABLE asps (id TEXT PRIMARY KEY, registration TEXT NOT NULL)",
         "CREATE TABLE certificates (
             id TEXT PRIMARY KEY, account TEXT NOT NULL, key_id TEXT NOT NULL, der BYTEA NOT NULL,
             mobile TEXT NOT NULL, pan TEXT NOT NULL, ceremony TEXT NOT NULL, context TEXT NOT NULL,
-            created_ms BIGINT NOT NULL, status TEXT NOT NULL, settle_at BIGINT NOT NULL)",
+            created_ms BIGINT NOT NULL, status TEXT NOT NULL, settle_at BIGINT NOT NULL,
+            chosen_ms BIGINT NOT NULL)",
         "CREATE INDEX certificates_by_account ON certificates (account)",
         "CREATE INDEX certificates_to_settle ON certificates (settle_at)
             WHERE status IN ('offered', 'accepted')",
@@ -24,6 +23,9 @@ pub(crate) const SCHEMA: Schema = Schema {
             failures BIGINT NOT NULL, ended BIGINT NOT NULL, error BIGINT NOT NULL,
             response TEXT NOT NULL, UNIQUE (asp, txn, day))",
         "CREATE INDEX transactions_by_end ON transactions (ended, expires)",
+        "CREATE TABLE history (
+            account TEXT NOT NULL, place TEXT NOT NULL, signing TEXT NOT NULL,
+            PRIMARY KEY (account, place))",
         "CREATE TABLE outbox (
             res_code TEXT PRIMARY KEY, url TEXT NOT NULL, due BIGINT NOT NULL,
             attempts BIGINT NOT NULL)",

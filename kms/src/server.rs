@@ -1,64 +1,42 @@
-//! Sets up the KMS, and runs it.
+//! Runs the KMS.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use axum::Router;
-use muhar_audit::Log;
-use muhar_link::Client;
-use muhar_server::{Listener, Stop, repeat, tls};
-use muhar_store::Store;
+use muhar_custody::Charter;
+use muhar_node::Node;
+use muhar_server::{Listener, Live, Stop, repeat};
 use tokio::task::JoinSet;
 
 use crate::limits::{self, Limits};
 use crate::outbox::Outbox;
-use crate::schema::SCHEMA;
 use crate::signatures::Signatures;
 use crate::{Certificates, Esp, Kms, Registry, Settings, Transactions, asp, pages, signer};
 
 const CHORE_INTERVAL: Duration = Duration::from_secs(1);
 const PURGE_INTERVAL: Duration = Duration::from_secs(600);
 
-pub async fn init(settings: Settings) -> Result<()> {
-    let token = settings.open_token()?;
-    settings.audit.keeper(token.as_ref())?;
-    let esp = Esp::prepare(&settings, token.clone()).await?;
-    settings.link.create_files()?;
-    let store = Store::create(&settings.database, &SCHEMA).await?;
-    Certificates::create(&store).await?;
-    esp.create(&settings).await?;
-    let log_key = Log::create(&settings.audit, token.as_ref(), &store).await?;
-    store.close().await;
-    println!(
-        "The KMS is ready. ASPs verify its responses with {}.",
-        settings.esp.certificate.display()
-    );
-    println!("Give auditors its log's key:\n{log_key}");
-    Ok(())
-}
-
 pub async fn serve(settings: Settings) -> Result<()> {
-    let stop = Stop::on_signal()?;
-    let token = settings.open_token()?;
-    let log = settings.open_log(token.as_ref()).await?;
-    let store = log.store().clone();
+    let (stop, node) = (Stop::on_signal()?, Node::open(&settings).await?);
+    let (log, [sam, kyc, ca]) = (&node.log, settings.clients()?);
     let outbox = Arc::new(Outbox::new(log.clone(), &settings.callbacks)?);
     let (sam_key, kyc_key) = settings.identity_keys()?;
     let kms = Arc::new(Kms {
         name: settings.name.clone(),
         hosting: settings.hosting,
-        esp: Esp::open(&settings, token).await?,
+        esp: Live::new(Esp::open(&settings, &node, &node.charter())?),
         log: log.clone(),
         board: Default::default(),
         asps: Registry::new(log.clone()),
         transactions: Transactions::new(log.clone(), outbox.clone()),
-        certificates: Certificates::open(store.clone()).await?,
+        certificates: Certificates::open(node.store().clone()).await?,
         signatures: Signatures::new(&settings)?,
         limits: Limits::new(&settings.limits),
-        sam: Client::new("sam", &settings.link, &settings.sam)?,
-        kyc: Client::new("kyc", &settings.link, &settings.kyc)?,
-        ca: Client::new("ca", &settings.link, &settings.ca)?,
+        sam,
+        kyc,
+        ca,
         sam_key,
         kyc_key,
     });
@@ -74,14 +52,32 @@ pub async fn serve(settings: Settings) -> Result<()> {
         .layer(axum::middleware::from_fn(pages::headers::protect))
         .with_state(kms.clone());
 
-    let listeners = bind(&settings).await?;
+    let tls = settings.tls()?.map(Live::new);
+    let listeners = bind(&settings, tls.clone()).await?;
+    // All is read before any is changed.
+    let reload = |charter: &Charter| {
+        let (config, clients, esp) = (
+            settings.tls()?,
+            settings.clients()?,
+            Esp::open(&settings, &node, charter)?,
+        );
+        if let Some((tls, config)) = tls.as_ref().zip(config) {
+            tls.set(config);
+        }
+        for (client, next) in [&kms.sam, &kms.kyc, &kms.ca].into_iter().zip(clients) {
+            client.take_over(next);
+        }
+        kms.esp.set(esp);
+        Ok(())
+    };
     let serving = async {
         let mut serving = JoinSet::new();
         for (scheme, listener) in listeners {
             tracing::info!("listening on {scheme}://{}", listener.address()?);
             serving.spawn(listener.serve(router.clone(), stop.clone()));
         }
-        anyhow::Ok(serving.join_all().await)
+        serving.join_all().await;
+        Ok(())
     };
     // A chore may be cut off at any point, as a crash would: each of its steps is one commit.
     let run = async {
@@ -91,18 +87,20 @@ pub async fn serve(settings: Settings) -> Result<()> {
             never = repeat("purging", PURGE_INTERVAL, || kms.transactions.purge(settings.retention_days)) => match never {},
             never = repeat("expiring transactions", CHORE_INTERVAL, || kms.expire_overdue()) => match never {},
             never = repeat("settling enrolments", CHORE_INTERVAL, || kms.settle_overdue()) => match never {},
+            never = repeat("carrying notices", CHORE_INTERVAL, || kms.carry_notices()) => match never {},
         }
     };
-    log.around(run).await??;
-    store.close().await;
-    Ok(())
+    node.serve(&settings, &stop, async |_| Ok(()), reload, run)
+        .await
 }
 
-async fn bind(settings: &Settings) -> Result<Vec<(&'static str, Listener)>> {
+async fn bind(
+    settings: &Settings,
+    tls: Option<Live<rustls::ServerConfig>>,
+) -> Result<Vec<(&'static str, Listener)>> {
     let mut listeners = Vec::new();
     if let Some(https) = &settings.https {
-        let config = tls::public_server(tls::identity("https", &https.certificate, &https.key)?)?;
-        let listener = Listener::bind(https.listen, Some(config)).await;
+        let listener = Listener::bind(https.listen, tls).await;
         listeners.push(("https", listener.context("https.listen")?));
     }
     if let Some(http) = &settings.http {

@@ -4,22 +4,20 @@ use std::net::SocketAddr;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
-use muhar_audit::Log;
 use muhar_config::SettingPath;
-use muhar_hsm::Token;
-use muhar_link::{ClientIdentity, ClientSettings};
+use muhar_link::{Client, ClientIdentity, ClientSettings};
+use muhar_node::{Monitor, Node};
 use muhar_pki::PublicKey;
 use muhar_protocol::{Digest, Hosting, trust_fingerprint};
-use muhar_store::Store;
+use muhar_server::tls;
 use serde::Deserialize;
 
 use crate::Registry;
-use crate::schema::SCHEMA;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Settings {
-    /// The ESP's name, on its pages and in the certificate that `init` makes.
+    /// The ESP's name, on its pages and in the certificate that the ceremony makes.
     pub(crate) name: String,
     pub(crate) hosting: Hosting,
     pub(crate) https: Option<Https>,
@@ -29,6 +27,7 @@ pub struct Settings {
     pub(crate) database: muhar_store::Settings,
     #[serde(default)]
     pub(crate) audit: muhar_audit::Settings,
+    pub(crate) monitor: Option<Monitor>,
     pub(crate) link: ClientIdentity,
     pub(crate) sam: ClientSettings,
     pub(crate) kyc: ClientSettings,
@@ -130,22 +129,23 @@ impl Settings {
     }
 
     pub async fn registry(&self) -> Result<Registry> {
-        Ok(Registry::new(
-            self.open_log(self.open_token()?.as_ref()).await?,
-        ))
+        Ok(Registry::new(Node::open(self).await?.log))
     }
 
-    pub(crate) fn open_token(&self) -> Result<Option<Token>> {
-        self.token.as_ref().map(Token::open).transpose()
+    pub(crate) fn tls(&self) -> Result<Option<rustls::ServerConfig>> {
+        let read = |https: &Https| {
+            tls::public_server(tls::identity("https", &https.certificate, &https.key)?)
+        };
+        self.https.as_ref().map(read).transpose()
     }
 
-    pub(crate) async fn open_log(&self, token: Option<&Token>) -> Result<Log> {
-        Log::open(
-            &self.audit,
-            token,
-            &Store::open(&self.database, &SCHEMA).await?,
-        )
-        .await
+    /// To the SAM, the KYC service and the CA.
+    pub(crate) fn clients(&self) -> Result<[Client; 3]> {
+        Ok([
+            Client::new("sam", &self.link, &self.sam)?,
+            Client::new("kyc", &self.link, &self.kyc)?,
+            Client::new("ca", &self.link, &self.ca)?,
+        ])
     }
 
     /// What signers give to `muhar signer --trust`.

@@ -202,7 +202,7 @@ impl Kms {
         {
             let fault = ErrorCode::Timeout.because("the signer did not sign within maxWaitPeriod");
             let entry = overdue.entry(Event::TransactionEnded, "kms");
-            self.end(overdue, overdue.failure(&fault, None), vec![entry])
+            self.end(overdue, overdue.failure(&fault, None), vec![entry], None)
                 .await?;
         }
         Ok(found)
@@ -237,7 +237,12 @@ impl Kms {
             let fault = ErrorCode::Authentication.because("the signer failed five times");
             let entries = vec![attempt, transaction.entry(Event::TransactionEnded, "kms")];
             return self
-                .end(transaction, transaction.failure(&fault, None), entries)
+                .end(
+                    transaction,
+                    transaction.failure(&fault, None),
+                    entries,
+                    None,
+                )
                 .await;
         }
         let count = sql("UPDATE transactions SET failures = failures + 1 WHERE res_code = $1");
@@ -254,6 +259,7 @@ impl Kms {
         transaction: &mut Transaction,
         response: Response,
         mut entries: Vec<Entry>,
+        history: Option<Statement>,
     ) -> Result<(), Refusal> {
         let asp = self.asps.find(&transaction.request.asp).await?;
         let end = End {
@@ -263,6 +269,7 @@ impl Kms {
                 .map_or(0, |(code, _)| (*code).into()),
             response: self
                 .esp
+                .get()
                 .sign(&response, asp.is_none_or(|asp| asp.error_details))
                 .await?,
         };
@@ -280,7 +287,13 @@ impl Kms {
             last.code = response.error.map(|(code, _)| code);
         }
         self.log
-            .commit([update.guarded()].into_iter().chain(callback), entries)
+            .commit(
+                [update.guarded()]
+                    .into_iter()
+                    .chain(callback)
+                    .chain(history),
+                entries,
+            )
             .await?;
         self.transactions.outbox.wake();
         transaction.end = Some(end);

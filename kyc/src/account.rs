@@ -13,7 +13,7 @@ use crate::setup::SEALING;
 /// Above the longest record that an application can give.
 const RECORD_BYTES: usize = 16 << 10;
 
-#[derive(Deserialize, Serialize)]
+#[derive(Clone, Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Account {
     pub(crate) verifier: Verifier,
@@ -23,15 +23,25 @@ pub(crate) struct Account {
 }
 
 impl Account {
-    pub(crate) fn seal(&self, device: &Device, username: &Username) -> Result<Vec<u8>, Error> {
+    pub(crate) fn seal(
+        &self,
+        device: &Device,
+        generation: u32,
+        username: &Username,
+    ) -> Result<Vec<u8>, Error> {
         // Sized up front, because a growing buffer leaves copies of the secrets behind.
         let mut json = Zeroizing::new(Vec::with_capacity(RECORD_BYTES));
         serde_json::to_writer(&mut *json, self).expect("an account is plain data");
-        device.seal(SEALING, &context(username), &json)
+        device.seal(SEALING.at(generation), &context(username), &json)
     }
 
-    pub(crate) fn open(device: &Device, username: &Username, sealed: &[u8]) -> Result<Self, Error> {
-        let json = device.open(SEALING, &context(username), sealed)?;
+    pub(crate) fn open(
+        device: &Device,
+        generation: u32,
+        username: &Username,
+        sealed: &[u8],
+    ) -> Result<Self, Error> {
+        let json = device.open(SEALING.at(generation), &context(username), sealed)?;
         serde_json::from_slice(&json).map_err(|_| Error::Tampered)
     }
 

@@ -1,10 +1,11 @@
 //! The limit on guessing an account's factors.
 //!
-//! Anyone who knows a username can fail on purpose, so the limit is a pause and not a lock. Each
-//! purpose has its own count: a stolen phone's right codes do not reset the count of KYC PINs.
+//! Anyone who knows a username can fail on purpose, so the limit is a pause and not a lock. Logins
+//! with the KYC PIN have one count, which a stolen phone's right codes do not reset. Codes for
+//! signing have another, which a stranger at the portal cannot spend.
 
 use jiff::{SignedDuration, Timestamp};
-use muhar_protocol::{Purpose, Username};
+use muhar_protocol::{Factor, Purpose, Username};
 use muhar_store::{Error, Statement, Store, sql};
 
 const FAILURES_PER_PAUSE: u32 = 5;
@@ -25,9 +26,9 @@ impl Attempts {
         account: &Username,
         purpose: Purpose,
     ) -> Result<Self, Error> {
-        let query = sql("SELECT * FROM attempts WHERE account = $1 AND purpose = $2");
+        let query = sql("SELECT * FROM attempts WHERE account = $1 AND counter = $2");
         let Some(row) = store
-            .row(query.bind(account).bind(purpose.as_str()))
+            .row(query.bind(account).bind(counter(purpose)))
             .await?
         else {
             return Ok(Self::default());
@@ -60,10 +61,10 @@ impl Attempts {
     /// Guarded, so that of two nodes that read the same count only one gets to answer.
     pub(crate) fn save(&self, account: &Username, purpose: Purpose) -> Statement {
         sql("INSERT INTO attempts VALUES ($1, $2, $3, $4, $5)
-            ON CONFLICT (account, purpose) DO UPDATE SET failures = $3, paused_until = $4, revision = $5
+            ON CONFLICT (account, counter) DO UPDATE SET failures = $3, paused_until = $4, revision = $5
             WHERE attempts.revision = $5 - 1")
         .bind(account)
-        .bind(purpose.as_str())
+        .bind(counter(purpose))
         .bind(i64::from(self.failures))
         .bind(self.paused_until)
         .bind(self.revision)
@@ -76,6 +77,14 @@ impl Attempts {
             WHERE account = $1",
         )
         .bind(account)
+    }
+}
+
+fn counter(purpose: Purpose) -> &'static str {
+    match purpose {
+        _ if purpose.factors().contains(&Factor::Pin) => "pin",
+        Purpose::Sign => "sign",
+        _ => "portal",
     }
 }
 

@@ -9,5 +9,5 @@ mod setup;
 mod used_codes;
 
 pub use operator::{Welcome, add_accounts, unlock};
-pub use setup::{Settings, init, serve};
+pub use setup::{Settings, serve};
 pub use used_codes::UsedCodes;

@@ -3,18 +3,21 @@
 use std::sync::Arc;
 
 use jiff::SignedDuration;
-use muhar_audit::{Entry, Event, Log};
+use muhar_audit::{Entry, Event};
+use muhar_custody::Charter;
 use muhar_esign::{KycResponse, XmlDraft};
 use muhar_hsm::{Device, Token};
 use muhar_link::Call;
+use muhar_node::Node;
 use muhar_protocol::api::{
     AccountAuthenticated, AuthenticateAccount, Challenge, Code, InitiateAuthentication, Refusal,
 };
 use muhar_protocol::{
-    CeremonyId, Factor, Grant, GrantId, KycLogin, Nonce, Pending, Purpose, Service, Signed,
-    TransportKey, Username,
+    CeremonyId, Credential, Envelope, Factor, Grant, GrantId, KycLogin, NewKycPin, Nonce, Pending,
+    Pin, Purpose, Service, Signed, TransportKey, Username,
 };
-use muhar_store::{Store, Turns, sql};
+use muhar_server::Live;
+use muhar_store::{Statement, Turns, sql};
 
 use crate::UsedCodes;
 use crate::account::Account;
@@ -26,39 +29,42 @@ const GRANT_LIFETIME: SignedDuration = SignedDuration::from_mins(5);
 const MAX_NONCES: usize = 100_000;
 
 pub(crate) struct Kyc {
+    node: Node,
     token: Token,
-    store: Store,
-    log: Log,
-    transport: TransportKey,
-    encryption_key: Signed<TransportKey>,
+    /// The key that signers are given, and every key that one may have been given.
+    transport: Live<(Signed<TransportKey>, Vec<TransportKey>)>,
     nonces: Pending<CeremonyId, (Nonce, Username)>,
     used_codes: UsedCodes,
     turns: Turns,
 }
 
+/// What a client sealed, under the nonce that it was given.
+struct Opened {
+    login: KycLogin,
+    nonce: Nonce,
+    new_pin: Option<Pin>,
+}
+
 impl Kyc {
-    pub(crate) async fn new(
-        token: Token,
-        store: Store,
-        log: Log,
-    ) -> Result<Self, muhar_hsm::Error> {
-        let keys = |device: &Device| {
-            let transport = device.transport_key(TRANSPORT, Service::Kyc)?;
-            device
-                .sign_statement(IDENTITY, &transport)
-                .map(|signed| (transport, signed))
-        };
-        let (transport, encryption_key) = token.run(keys).await?;
+    pub(crate) async fn new(node: &Node) -> anyhow::Result<Self> {
+        let keys = node
+            .transport_keys(&node.charter(), Service::Kyc, TRANSPORT, IDENTITY)
+            .await?;
         Ok(Self {
-            token,
-            used_codes: UsedCodes(store.clone()),
-            store,
-            log,
-            transport,
-            encryption_key,
+            node: node.clone(),
+            token: node.token()?.clone(),
+            transport: Live::new(keys),
+            used_codes: UsedCodes(node.store().clone()),
             nonces: Pending::new(NONCE_LIFETIME, MAX_NONCES),
             turns: Turns::default(),
         })
+    }
+
+    pub(crate) async fn follow(&self, charter: &Charter) -> anyhow::Result<()> {
+        let keys = self
+            .node
+            .transport_keys(charter, Service::Kyc, TRANSPORT, IDENTITY);
+        keys.await.map(|keys| self.transport.set(keys))
     }
 
     /// It reads nothing, so the reply cannot show whether the account exists.
@@ -73,7 +79,7 @@ impl Kyc {
         Ok(Challenge {
             username,
             nonce,
-            encryption_key: self.encryption_key.clone(),
+            encryption_key: self.transport.get().0.clone(),
         })
     }
 
@@ -83,28 +89,37 @@ impl Kyc {
         request: AuthenticateAccount,
     ) -> Result<AccountAuthenticated, Refusal> {
         let entry = call.entry(Event::AccountAuthenticated);
-        let (login, nonce) = match self.open_login(&call, request).await {
+        let Opened {
+            login,
+            nonce,
+            new_pin,
+        } = match self.open_login(&call, request).await {
             Ok(opened) => opened,
-            Err(refusal) => return Err(self.log.refuse(entry, refusal).await),
+            Err(refusal) => return Err(self.node.log.refuse(entry, refusal).await),
         };
         let (username, purpose) = (login.username.clone(), login.purpose);
         let entry = entry.purpose(purpose);
 
         let _turn = self.turns.take(&username).await;
-        let attempts = Attempts::load(&self.store, &username, purpose).await?;
-        let account = match self.account(&username).await {
+        let attempts = Attempts::load(self.node.store(), &username, purpose).await?;
+        let mut account = match self.account(&username).await {
             Ok(Some(account)) => account,
             Ok(None) => {
                 return Err(self
+                    .node
                     .log
                     .refuse(entry.reason("no such account"), refused())
                     .await);
             }
-            Err(refusal) => return Err(self.log.refuse(entry, refusal).await),
+            Err(refusal) => return Err(self.node.log.refuse(entry, refusal).await),
         };
         let entry = entry.account(username.clone());
         if attempts.is_paused(call.now) {
-            return Err(self.log.refuse(entry.reason("paused"), refused()).await);
+            return Err(self
+                .node
+                .log
+                .refuse(entry.reason("paused"), refused())
+                .await);
         }
 
         let pin_is_right =
@@ -130,12 +145,24 @@ impl Kyc {
             let entries = [entry.refused(Code::NotAuthenticated)]
                 .into_iter()
                 .chain(pause);
-            self.log.commit([count], entries).await?;
+            self.node.log.commit([count], entries).await?;
             return Err(refused());
         };
         let grant = GrantId::random();
-        let changes = [count].into_iter().chain(UsedCodes::spend(&username, step));
-        self.log.commit(changes, [entry.grant(grant)]).await?;
+        let mut changes: Vec<_> = [count]
+            .into_iter()
+            .chain(UsedCodes::spend(&username, step))
+            .collect();
+        let mut entries = vec![entry.grant(grant)];
+        if let Some(pin) = new_pin {
+            account.verifier = pin.account_verifier(&username);
+            changes.push(self.replacement(&username, account.clone()).await?);
+            entries.push(Entry {
+                event: Event::KycPinChanged,
+                ..entries[0].clone()
+            });
+        }
+        self.node.log.commit(changes, entries).await?;
         self.token
             .run(move |device| vouch(device, &call, grant, login, account))
             .await
@@ -145,37 +172,85 @@ impl Kyc {
         &self,
         call: &Call,
         request: AuthenticateAccount,
-    ) -> Result<(KycLogin, Nonce), Refusal> {
+    ) -> Result<Opened, Refusal> {
         let pending = self.nonces.take(&call.ceremony, call.now);
         let (nonce, username) = pending
             .filter(|(_, username)| *username == request.username)
             .ok_or_else(|| Code::Expired.because("the nonce is unknown, used or out of time"))?;
-        let envelope = request.login.clone();
+        let misfit =
+            || Code::BadEnvelope.because("the envelope is not for this nonce, key and account");
+        let login: Option<KycLogin> = self.open(request.login, &nonce).await?;
+        let login = login
+            .filter(|login| login.username == username)
+            .ok_or_else(misfit)?;
+        let new_pin = match (login.purpose, request.new_pin) {
+            (Purpose::ChangeKycPin, Some(envelope)) => {
+                let chosen: Option<NewKycPin> = self.open(envelope, &nonce).await?;
+                let chosen = chosen
+                    .filter(|chosen| chosen.secret == login.secret)
+                    .ok_or_else(misfit)?;
+                let weak = |_| Code::WeakPin.because("the PIN is too short, a run or repetitive");
+                Some(
+                    chosen
+                        .pin
+                        .check_policy()
+                        .map_err(weak)
+                        .map(|()| chosen.pin)?,
+                )
+            }
+            (Purpose::ChangeKycPin, None) | (_, Some(_)) => return Err(misfit()),
+            (_, None) => None,
+        };
+        Ok(Opened {
+            login,
+            nonce,
+            new_pin,
+        })
+    }
+
+    async fn open<C: Credential>(
+        &self,
+        envelope: Envelope,
+        nonce: &Nonce,
+    ) -> Result<Option<C>, Refusal> {
+        let (keys, copy) = (self.transport.get(), envelope.clone());
+        let key = envelope.recipient_among(&keys.1)?;
         let shared = self
             .token
-            .run(move |device| device.agree(TRANSPORT, &envelope))
+            .run(move |device| device.agree(TRANSPORT, &copy))
             .await?;
-        let login = request
-            .login
-            .open::<KycLogin>(&shared, &self.transport, &nonce);
-        match login.filter(|login| login.username == username) {
-            Some(login) => Ok((login, nonce)),
-            None => {
-                Err(Code::BadEnvelope
-                    .because("the envelope is not for this nonce, key and account"))
-            }
-        }
+        Ok(envelope.open(&shared, key, nonce))
+    }
+
+    /// It goes in one commit with the count of attempts, whose guard keeps out a rival change.
+    async fn replacement(
+        &self,
+        username: &Username,
+        account: Account,
+    ) -> Result<Statement, Refusal> {
+        let (generation, owner) = (self.node.charter().generation, username.clone());
+        let sealed = self
+            .token
+            .run(move |device| account.seal(device, generation, &owner))
+            .await?;
+        let update = sql("UPDATE accounts SET generation = $2, record = $3 WHERE username = $1");
+        Ok(update
+            .bind(username)
+            .bind(generation)
+            .bind(&sealed[..])
+            .guarded())
     }
 
     async fn account(&self, username: &Username) -> Result<Option<Account>, Refusal> {
         let query = sql("SELECT record FROM accounts WHERE username = $1").bind(username);
-        let Some(row) = self.store.row(query).await? else {
+        let Some(row) = self.node.store().row(query).await? else {
             return Ok(None);
         };
         let (sealed, username): (Vec<u8>, _) = (row.get("record")?, username.clone());
+        let generation = self.node.charter().generation;
         Ok(Some(
             self.token
-                .run(move |device| Account::open(device, &username, &sealed))
+                .run(move |device| Account::open(device, generation, &username, &sealed))
                 .await?,
         ))
     }

@@ -4,6 +4,8 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use muhar_audit::{Entry, Event};
+use muhar_hsm::{Device, Error};
+use muhar_node::{Node, RENEWED_AT_ONCE, Renewed};
 use muhar_protocol::{Pin, Username};
 use muhar_store::{Store, sql};
 use serde::{Deserialize, Serialize};
@@ -26,11 +28,17 @@ pub struct Welcome {
 /// Opens all of a file's accounts, or none.
 pub async fn add_accounts(settings: Settings, file: &Path) -> Result<Vec<Welcome>> {
     let applications = application::read(file)?;
-    let (token, store, log) = settings.open().await?;
+    let node = Node::open(&settings).await?;
+    let (token, store, log, generation) = (
+        node.token()?,
+        node.store(),
+        &node.log,
+        node.charter().generation,
+    );
     let (mut welcomes, mut inserts, mut entries) = (Vec::new(), Vec::new(), Vec::new());
     for (username, data) in applications {
         ensure!(
-            !exists(&store, &username).await?,
+            !exists(store, &username).await?,
             "the account {username} exists; no account was added"
         );
         let (kyc_pin, pin) = random_pin();
@@ -42,11 +50,12 @@ pub async fn add_accounts(settings: Settings, file: &Path) -> Result<Vec<Welcome
         };
         let owner = username.clone();
         let sealed = token
-            .run(move |device| account.seal(device, &owner))
+            .run(move |device| account.seal(device, generation, &owner))
             .await?;
         inserts.push(
-            sql("INSERT INTO accounts VALUES ($1, $2)")
+            sql("INSERT INTO accounts VALUES ($1, $2, $3)")
                 .bind(&username)
+                .bind(generation)
                 .bind(&sealed[..]),
         );
         entries.push(Entry::by_operator(Event::AccountAdded).account(username.clone()));
@@ -65,15 +74,44 @@ pub async fn add_accounts(settings: Settings, file: &Path) -> Result<Vec<Welcome
 
 /// Ends an account's pause, and forgets its failures.
 pub async fn unlock(settings: Settings, username: &Username) -> Result<()> {
-    let (_, store, log) = settings.open().await?;
+    let node = Node::open(&settings).await?;
+    let (store, log) = (node.store(), &node.log);
     ensure!(
-        exists(&store, username).await?,
+        exists(store, username).await?,
         "there is no account {username}"
     );
     let entry = Entry::by_operator(Event::AccountUnlocked).account(username.clone());
     log.commit([Attempts::clear(username)], [entry]).await?;
     log.leave().await;
     Ok(())
+}
+
+pub(crate) async fn renew(node: &Node, after: &str) -> Result<Renewed> {
+    let (generation, mut renewed) = (node.charter().generation, Renewed::default());
+    let query = sql(
+        "SELECT * FROM accounts WHERE generation = (SELECT min(version) FROM generations)
+        AND generation < $1 AND username > $2 ORDER BY username LIMIT $3",
+    );
+    for row in node
+        .store()
+        .rows(query.bind(generation).bind(after).bind(RENEWED_AT_ONCE))
+        .await?
+    {
+        let (username, old): (Username, Vec<u8>) = (row.parse("username")?, row.get("record")?);
+        let id = renewed.last.insert(username.to_string());
+        let update = sql(
+            "UPDATE accounts SET generation = $3, record = $4 WHERE username = $1 AND record = $2",
+        );
+        let update = update.bind(&username).bind(&old[..]).bind(generation);
+        let reseal = move |device: &Device| {
+            Account::open(device, generation, &username, &old)?.seal(device, generation, &username)
+        };
+        match node.token()?.run(reseal).await {
+            Err(Error::Tampered) => renewed.damaged.push(id.clone()),
+            sealed => renewed.updates.push(update.bind(&sealed?[..])),
+        }
+    }
+    Ok(renewed)
 }
 
 async fn exists(store: &Store, username: &Username) -> Result<bool> {

@@ -1,59 +1,67 @@
-//! The SAM's database: sealed records, used grants and the audit log.
+//! The SAM's database: sealed records, used grants, notices for the CA and the audit log.
 
 use jiff::{SignedDuration, Timestamp};
-use muhar_audit::{Log, TABLES};
-use muhar_protocol::{CertificateId, GrantId, Username};
-use muhar_store::{Error, Schema, Statement, Store, sql};
+use muhar_audit::Log;
+use muhar_protocol::{CertificateId, GrantId, KeyNotice, Signed, Username};
+use muhar_store::{Error, Row, Schema, Statement, sql};
 
 use crate::core::{Durable, Journal, SealedRecord, Write};
 
 pub(crate) const SCHEMA: Schema = Schema {
     service: "sam",
     migrations: &[&[
-        TABLES[0],
-        TABLES[1],
-        TABLES[2],
+        muhar_audit::TABLES,
+        muhar_node::TABLES,
         "CREATE TABLE keys (
             key_id TEXT PRIMARY KEY, account TEXT NOT NULL, certificate_id TEXT NOT NULL UNIQUE,
-            revision BIGINT NOT NULL, record BYTEA NOT NULL)",
+            revision BIGINT NOT NULL, not_after BIGINT NOT NULL,
+            generation BIGINT NOT NULL REFERENCES generations, record BYTEA NOT NULL)",
+        "CREATE INDEX keys_by_account ON keys (account)",
+        "CREATE INDEX keys_by_expiry ON keys (not_after)",
+        "CREATE INDEX keys_by_generation ON keys (generation, key_id)",
         "CREATE TABLE used_grants (id TEXT PRIMARY KEY, expires BIGINT NOT NULL)",
         "CREATE INDEX used_grants_by_expiry ON used_grants (expires)",
+        "CREATE TABLE swept (time BIGINT NOT NULL)",
+        "INSERT INTO swept VALUES (0)",
+        "CREATE TABLE notices (certificate_id TEXT PRIMARY KEY, notice TEXT NOT NULL, waiting_since BIGINT NOT NULL)",
+        "CREATE INDEX notices_waiting ON notices (waiting_since) WHERE waiting_since > 0",
     ]],
 };
 
 /// A used grant is remembered this long after it expires, in case a clock is set back.
 const GRANT_MEMORY: SignedDuration = SignedDuration::from_hours(24);
 
-pub(crate) struct Ledger {
-    pub(crate) store: Store,
-    log: Log,
-}
+/// For a notice that the CA refused.
+const RETRY: SignedDuration = SignedDuration::from_hours(1);
+
+pub(crate) struct Ledger(pub(crate) Log);
 
 impl Ledger {
-    pub(crate) fn new(store: Store, log: Log) -> Self {
-        Self { store, log }
-    }
-
     pub(crate) async fn record(
         &self,
         account: &Username,
         certificate: CertificateId,
     ) -> Result<Option<SealedRecord>, Error> {
-        let query = sql("SELECT * FROM keys WHERE account = $1 AND certificate_id = $2");
-        let Some(row) = self
-            .store
-            .row(query.bind(account).bind(certificate))
+        let query = sql("SELECT * FROM keys WHERE certificate_id = $1").bind(certificate);
+        Ok(self
+            .records(query)
             .await?
-        else {
-            return Ok(None);
+            .pop()
+            .filter(|record| record.account == *account))
+    }
+
+    /// The query must give whole rows of `keys`.
+    pub(crate) async fn records(&self, query: Statement) -> Result<Vec<SealedRecord>, Error> {
+        let read = |row: &Row| {
+            Ok(SealedRecord {
+                key_id: row.parse("key_id")?,
+                account: row.parse("account")?,
+                certificate_id: row.parse("certificate_id")?,
+                revision: row.get("revision")?,
+                sealed: row.get("record")?,
+            })
         };
-        Ok(Some(SealedRecord {
-            key_id: row.parse("key_id")?,
-            account: account.clone(),
-            certificate_id: certificate,
-            revision: row.get("revision")?,
-            sealed: row.get("record")?,
-        }))
+        self.0.store().rows(query).await?.iter().map(read).collect()
     }
 
     pub(crate) async fn is_used(&self, grant: Option<GrantId>) -> Result<bool, Error> {
@@ -61,14 +69,52 @@ impl Ledger {
             return Ok(false);
         };
         let query = sql("SELECT id FROM used_grants WHERE id = $1").bind(grant);
-        Ok(self.store.row(query).await?.is_some())
+        Ok(self.0.store().row(query).await?.is_some())
+    }
+
+    pub(crate) async fn waiting_notices(&self) -> Result<Vec<Signed<KeyNotice>>, Error> {
+        let query = sql(
+            "SELECT notice FROM notices WHERE waiting_since > 0 AND waiting_since <= $1
+            ORDER BY waiting_since LIMIT 100",
+        )
+        .bind(Timestamp::now());
+        let read = |row: &Row| row.decode("notice", |json: String| serde_json::from_str(&json));
+        self.0.store().rows(query).await?.iter().map(read).collect()
+    }
+
+    /// A newer notice about the same certificate goes on waiting.
+    pub(crate) async fn mark_delivered(
+        &self,
+        certificate: CertificateId,
+        notice: &Signed<KeyNotice>,
+        was_refused: bool,
+    ) -> Result<(), Error> {
+        let again = if was_refused {
+            Timestamp::now() + RETRY
+        } else {
+            Timestamp::UNIX_EPOCH
+        };
+        let update =
+            sql("UPDATE notices SET waiting_since = $3 WHERE certificate_id = $1 AND notice = $2");
+        self.0
+            .store()
+            .commit([update.bind(certificate).bind(json(notice)).bind(again)])
+            .await
     }
 
     pub(crate) async fn commit(&self, journal: &Journal) -> Result<Durable, Error> {
         let changes: Vec<_> = journal.writes().iter().flat_map(statements).collect();
-        self.log.commit(changes, journal.entries()).await?;
+        self.0.commit(changes, journal.entries()).await?;
         Ok(Durable)
     }
+}
+
+/// Replaces a record with itself under newer keys, unless it has changed since it was read.
+pub(crate) fn renewal(record: &SealedRecord) -> Statement {
+    with(
+        sql("UPDATE keys SET generation = $3, record = $4 WHERE key_id = $1 AND revision = $2"),
+        record,
+    )
 }
 
 /// Each is guarded, so that of two nodes that read the same state only one gets to answer (I6).
@@ -81,22 +127,50 @@ fn statements(write: &Write) -> Vec<Statement> {
                 .guarded(),
             sql("DELETE FROM used_grants WHERE expires < $1").bind(Timestamp::now() - GRANT_MEMORY),
         ],
-        Write::Insert(record) => vec![
-            sql("INSERT INTO keys VALUES ($1, $2, $3, $4, $5) ON CONFLICT DO NOTHING")
-                .bind(record.key_id)
-                .bind(&record.account)
-                .bind(record.certificate_id)
-                .bind(record.revision)
-                .bind(&record.sealed[..])
+        Write::Insert(record, not_after) => {
+            let insert =
+                sql("INSERT INTO keys VALUES ($1, $5, $6, $2, $7, $3, $4) ON CONFLICT DO NOTHING");
+            vec![
+                with(insert, record)
+                    .bind(&record.account)
+                    .bind(record.certificate_id)
+                    .bind(*not_after)
+                    .guarded(),
+            ]
+        }
+        Write::Update(record) => {
+            let update = sql("UPDATE keys SET revision = $2, generation = $3, record = $4
+                WHERE key_id = $1 AND revision = $2 - 1");
+            vec![with(update, record).guarded()]
+        }
+        Write::Destroy(key, revision) => vec![
+            sql("DELETE FROM keys WHERE key_id = $1 AND revision = $2")
+                .bind(*key)
+                .bind(*revision)
                 .guarded(),
         ],
-        Write::Update(record) => vec![
-            sql("UPDATE keys SET revision = $2, record = $3
-                WHERE key_id = $1 AND revision = $2 - 1")
-            .bind(record.key_id)
-            .bind(record.revision)
-            .bind(&record.sealed[..])
-            .guarded(),
-        ],
+        Write::Notice(certificate, notice) => {
+            let put = sql("INSERT INTO notices VALUES ($1, $2, $3)
+                ON CONFLICT (certificate_id) DO UPDATE SET notice = $2, waiting_since = $3");
+            vec![
+                put.bind(*certificate)
+                    .bind(json(notice))
+                    .bind(Timestamp::now()),
+            ]
+        }
     }
+}
+
+/// Binds the Key ID, the revision, the generation and the sealed bytes.
+fn with(statement: Statement, record: &SealedRecord) -> Statement {
+    let generation = muhar_hsm::key_version(&record.sealed).unwrap_or_default();
+    statement
+        .bind(record.key_id)
+        .bind(record.revision)
+        .bind(generation)
+        .bind(&record.sealed[..])
+}
+
+fn json(notice: &Signed<KeyNotice>) -> String {
+    serde_json::to_string(notice).expect("a notice is plain data")
 }

@@ -3,18 +3,25 @@
 //! Every decision is in [`core`]. The other modules carry its inputs and outputs.
 
 mod core;
+mod expiry;
 mod ledger;
+mod operator;
 mod service;
 mod setup;
 mod token;
 
 use std::path::PathBuf;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
+use muhar_node::Node;
+use muhar_protocol::Username;
+use muhar_server::Logs;
 
 /// Muhar's Subscriber Authentication Module: checks PINs and signs with wrapped keys.
+///
+/// A new SAM needs a token, a settings file and `ceremony`; then `serve`. `doctor` says what is wrong.
 #[derive(Parser)]
-#[command(version)]
+#[command(name = "muhar-sam", version)]
 struct Arguments {
     /// The settings file.
     #[arg(long, global = true, value_name = "FILE", default_value = "sam.toml")]
@@ -27,17 +34,39 @@ struct Arguments {
 enum Command {
     /// Answer the KMS until stopped (the default).
     Serve,
-    /// Make the master keys, the database and the link's credentials.
-    Init,
+    #[command(flatten)]
+    Node(muhar_node::Command),
+    /// Show an account's keys: Certificate ID, standing, serial number and expiry.
+    Keys { username: Username },
+    /// Have every revocation and suspension sent again, to a CA that was restored.
+    Renotify,
+    /// Print a shell's completions.
+    Completions { shell: clap_complete::Shell },
 }
 
 fn main() {
-    let arguments = Arguments::parse();
-    muhar_server::run(async {
-        let settings = setup::Settings::load(&arguments.config)?;
-        match arguments.command.unwrap_or(Command::Serve) {
-            Command::Serve => setup::serve(settings).await,
-            Command::Init => setup::init(settings).await,
+    let Arguments { config, command } = Arguments::parse();
+    let command = command.unwrap_or(Command::Serve);
+    let logs = if matches!(command, Command::Serve) {
+        Logs::Json
+    } else {
+        Logs::Plain
+    };
+    muhar_server::run(logs, async {
+        let settings = || setup::Settings::load(&config);
+        match command {
+            Command::Serve => setup::serve(settings()?).await,
+            Command::Node(command) => command.run(&settings()?).await,
+            Command::Keys { username } => {
+                Node::with(&settings()?, async |node| {
+                    operator::list_keys(node, &username).await
+                })
+                .await
+            }
+            Command::Renotify => Node::with(&settings()?, operator::renotify).await,
+            Command::Completions { shell } => {
+                muhar_node::terminal::complete(shell, Arguments::command())
+            }
         }
     })
 }

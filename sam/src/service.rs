@@ -2,35 +2,42 @@
 
 use std::sync::Arc;
 
+use anyhow::Result as Fallible;
 use muhar_audit::{Shelf, unreadable};
-use muhar_hsm::{Device, Token};
+use muhar_hsm::Token;
 use muhar_link::Call;
+use muhar_node::Node;
 use muhar_protocol::api::{
-    AuthenticateSigner, CertificateEnrolled, Challenge, Code, EnrolCertificate, EnrolmentInitiated,
-    GetReceipt, InitiateEnrolment, InitiateSigning, PerformSigning, Receipt, Refusal,
-    RepeatReceipt, SignerAuthenticated, SigningPerformed,
+    AuthenticateSigner, CertificateEnrolled, Challenge, Code, Done, EnrolCertificate,
+    EnrolmentInitiated, GetNotices, GetReceipt, InitiateEnrolment, InitiateSigning, ManageKey,
+    NoticeDelivered, Notices, PerformSigning, Receipt, Refusal, RepeatReceipt, SignerAuthenticated,
+    SigningPerformed,
 };
+use muhar_protocol::{CertificateId, RequestDone, Signed};
 use muhar_store::Turns;
 
 use crate::core::{Core, Held};
 use crate::ledger::Ledger;
+use crate::token::{Keys, trust};
 
 pub(crate) struct Sam {
-    core: Arc<Core>,
+    pub(crate) core: Arc<Core>,
+    pub(crate) ledger: Ledger,
+    node: Node,
     token: Token,
-    ledger: Ledger,
     /// By account. The ledger's guards keep the invariants; this spares callers their conflicts.
     turns: Turns,
 }
 
 impl Sam {
-    pub(crate) fn new(core: Core, token: Token, ledger: Ledger) -> Self {
-        Self {
-            core: Arc::new(core),
-            token,
-            ledger,
+    pub(crate) async fn new(node: &Node) -> Fallible<Self> {
+        Ok(Self {
+            core: Arc::new(Core::new(trust(node, &node.charter()).await?)),
+            ledger: Ledger(node.log.clone()),
+            node: node.clone(),
+            token: node.token()?.clone(),
             turns: Turns::default(),
-        }
+        })
     }
 
     pub(crate) async fn initiate_enrolment(
@@ -67,9 +74,7 @@ impl Sam {
             .ledger
             .record(&request.username, request.certificate_id)
             .await?;
-        let core = self.core.clone();
-        self.token
-            .run(move |hsm| core.repeat_receipt(hsm, stored))
+        self.ask(move |core, hsm| core.repeat_receipt(hsm, stored))
             .await
     }
 
@@ -119,23 +124,82 @@ impl Sam {
         _: Call,
         request: GetReceipt,
     ) -> Result<Receipt, Refusal> {
-        let receipt = Shelf::receipt_for(&self.ledger.store, request.res_code)
+        let receipt = Shelf::receipt_for(self.node.store(), request.res_code)
             .await
             .map_err(unreadable)?;
         receipt.ok_or_else(|| Code::BadRequest.because("nothing was signed under this resCode"))
     }
 
-    /// The only way out for a verdict or a signature (I6, I7).
-    async fn decide<T: Send + 'static>(
-        &self,
-        decision: impl FnOnce(&Core, &Device) -> Held<T> + Send + 'static,
-    ) -> Result<T, Refusal> {
-        let core = self.core.clone();
-        let held = self
-            .token
-            .run(move |hsm| Ok::<_, Refusal>(decision(&core, hsm)))
+    pub(crate) async fn manage_key(
+        self: Arc<Self>,
+        call: Call,
+        request: ManageKey,
+    ) -> Result<Signed<RequestDone>, Refusal> {
+        let _turn = self.turns.take(&request.username).await;
+        let stored = self
+            .ledger
+            .record(&request.username, request.certificate_id)
             .await?;
+        let used = self
+            .ledger
+            .is_used(self.core.grant_id(Some(&request.grant)))
+            .await?;
+        self.decide(move |core, hsm| core.manage_key(hsm, &call, request, stored, used))
+            .await
+    }
+
+    pub(crate) async fn notices(
+        self: Arc<Self>,
+        _: Call,
+        _: GetNotices,
+    ) -> Result<Notices, Refusal> {
+        Ok(Notices {
+            hosting: self.core.trust().hosting,
+            notices: self.ledger.waiting_notices().await?,
+        })
+    }
+
+    pub(crate) async fn notice_delivered(
+        self: Arc<Self>,
+        _: Call,
+        request: NoticeDelivered,
+    ) -> Result<Done, Refusal> {
+        let notice = request
+            .notice
+            .unverified()
+            .ok_or_else(|| Code::BadRequest.because("that is not a notice"))?;
+        self.ledger
+            .mark_delivered(
+                CertificateId::of(&notice.certificate),
+                &request.notice,
+                request.was_refused,
+            )
+            .await?;
+        Ok(Done {})
+    }
+
+    pub(crate) async fn decide<T: Send + 'static>(
+        &self,
+        decision: impl FnOnce(&Core, &Keys<'_>) -> Held<T> + Send + 'static,
+    ) -> Result<T, Refusal> {
+        self.settle(self.ask(move |core, hsm| Ok(decision(core, hsm))).await?)
+            .await
+    }
+
+    /// The only way out for a verdict or a signature (I6, I7).
+    pub(crate) async fn settle<T>(&self, held: Held<T>) -> Result<T, Refusal> {
         let durable = self.ledger.commit(held.journal()).await?;
         self.core.release(held, durable)
+    }
+
+    /// Runs the core on one of the token's sessions.
+    pub(crate) async fn ask<T: Send + 'static>(
+        &self,
+        job: impl FnOnce(&Core, &Keys<'_>) -> Result<T, Refusal> + Send + 'static,
+    ) -> Result<T, Refusal> {
+        let (core, generation) = (self.core.clone(), self.node.charter().generation);
+        self.token
+            .run(move |device| job(&core, &Keys(device, generation)))
+            .await
     }
 }

@@ -1,106 +1,139 @@
-//! The settings file, and the two commands that read it.
+//! The settings file, and the service that it describes.
 
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use muhar_audit::Log;
 use muhar_config::SettingPath;
-use muhar_hsm::Token;
+use muhar_custody::{Authorised, Charter};
+use muhar_hsm::{KeyKind, KeyName, Trial};
 use muhar_link::Routes;
-use muhar_pki::{Certificate, PublicKey};
-use muhar_protocol::{Hosting, Service};
-use muhar_server::Stop;
-use muhar_store::Store;
+use muhar_node::{Doctor, Monitor, Node, Parts, Renewed, Service};
+use muhar_pki::{Certificate, KeyAlgorithm};
+use muhar_server::{Stop, repeat};
+use muhar_store::Schema;
 use serde::Deserialize;
 
-use crate::core::{Core, Trust};
-use crate::ledger::{Ledger, SCHEMA};
+use crate::expiry::Sweeper;
 use crate::service::Sam;
-use crate::token::{IDENTITY, KEYS, TRANSPORT, try_wrapping};
+use crate::token::{IDENTITY, KEYS, ROTATING, trust};
+use crate::{ledger, operator};
 
+const SWEEP_INTERVAL: Duration = Duration::from_secs(60);
+
+/// Whom the SAM trusts is not here. That is in its charter.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Settings {
-    hosting: Hosting,
-    /// Where `init` writes the public key by which others know this SAM.
+    /// Where the ceremony writes the public key by which others know this SAM.
     identity_file: SettingPath,
     link: muhar_link::ServerSettings,
     token: muhar_hsm::Settings,
     database: muhar_store::Settings,
     #[serde(default)]
     audit: muhar_audit::Settings,
-    trust: TrustSettings,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct TrustSettings {
-    kyc_key: SettingPath,
-    ca_certificate: SettingPath,
+    monitor: Option<Monitor>,
 }
 
 impl Settings {
     pub(crate) fn load(path: &Path) -> Result<Self> {
         let settings: Self = muhar_config::load(path)?;
+        ensure!(
+            settings.link.clients.is_none(),
+            "link.clients: the SAM's callers are sealed in its charter; `muhar-sam order amend` changes them"
+        );
         settings.token.enter_environment()?;
         Ok(settings)
     }
+}
 
-    fn trust(&self) -> Result<Trust> {
-        let issuer = Certificate::read(&self.trust.ca_certificate);
-        let issuer = issuer.context("trust.ca_certificate")?;
-        let path = self.trust.ca_certificate.display();
-        ensure!(issuer.is_ca(), "trust.ca_certificate: {path} is not a CA's");
-        Ok(Trust {
-            hosting: self.hosting,
-            kyc: PublicKey::read(&self.trust.kyc_key).context("trust.kyc_key")?,
-            issuer,
-        })
+impl Service for Settings {
+    const SCHEMA: Schema = ledger::SCHEMA;
+    const PROGRAM: &str = "muhar-sam";
+    const ROTATING: &[KeyName] = &ROTATING;
+    const COUNT_OLD: Option<&str> =
+        Some("SELECT count(*) AS count FROM keys WHERE generation < $1");
+    const BACKLOGS: &[(&str, &str)] = &[(
+        "notices",
+        "SELECT count(*) AS count FROM notices WHERE waiting_since > 0",
+    )];
+
+    fn parts(&self) -> Parts<'_> {
+        Parts {
+            token: Some(&self.token),
+            database: &self.database,
+            audit: &self.audit,
+            monitor: self.monitor.as_ref(),
+        }
+    }
+
+    fn keys(&self) -> Vec<(KeyName, KeyKind)> {
+        KEYS.into()
+    }
+
+    fn trials(&self) -> Vec<Trial> {
+        [KeyAlgorithm::Rsa2048, KeyAlgorithm::Rsa3072]
+            .into_iter()
+            .flat_map(|rsa| [Trial::Sign(rsa), Trial::Wrap(rsa)])
+            .collect()
+    }
+
+    fn certificates(&self) -> Vec<(&'static str, &Path)> {
+        self.link.certificates()
+    }
+
+    fn prepare(&self) -> Result<()> {
+        muhar_config::ensure_absent(&self.identity_file).context("identity_file")?;
+        self.link.create_files("sam")
+    }
+
+    async fn introduce(&self, node: &Node) -> Result<String> {
+        node.publish(IDENTITY, &self.identity_file).await?;
+        Ok(format!(
+            "The SAM's public key is in {}.",
+            self.identity_file.display()
+        ))
+    }
+
+    async fn renew(node: &Node, after: &str) -> Result<Renewed> {
+        operator::renew(node, after).await
+    }
+
+    async fn obey(node: &Node, order: Authorised) -> Result<()> {
+        operator::obey(node, order).await
+    }
+
+    async fn examine(&self, node: Option<&Node>, doctor: &mut Doctor) {
+        doctor.check(
+            "link's key and secret",
+            self.link.check(),
+            "correct the [link] setting that is named",
+        );
+        let Some(Ok((_, issuer, clients))) =
+            node.and_then(|node| Some(node.charter().terms.trust.as_ref()?.parse()))
+        else {
+            return;
+        };
+        let remedy = "name its successor in the ceremony file, and run `muhar-sam order amend`";
+        doctor.certificate("the charter's CA", Ok(issuer), remedy);
+        for client in clients {
+            doctor.certificate("the charter's KMS", Ok(client), remedy);
+        }
     }
 }
 
-pub(crate) async fn init(settings: Settings) -> Result<()> {
-    let token = Token::open(&settings.token)?;
-    token.run(|device| device.ensure_absent(&KEYS)).await?;
-    muhar_config::ensure_absent(&settings.identity_file).context("identity_file")?;
-    settings.link.create_files(SCHEMA.service)?;
-    let store = Store::create(&settings.database, &SCHEMA).await?;
-    token.run(|device| device.create_keys(&KEYS)).await?;
-    let identity = token.run(|device| device.public_key(IDENTITY)).await?;
-    muhar_config::write_new_public(&settings.identity_file, identity.to_pem())?;
-    let log_key = Log::create(&settings.audit, Some(&token), &store).await?;
-    store.close().await;
-    println!(
-        "The SAM is ready. Its public key is in {}.",
-        settings.identity_file.display()
-    );
-    println!("Give auditors its log's key:\n{log_key}");
-    Ok(())
-}
-
 pub(crate) async fn serve(settings: Settings) -> Result<()> {
-    let stop = Stop::on_signal()?;
-    let trust = settings.trust()?;
-    let token = Token::open(&settings.token)?;
-    token.run(|device| device.ensure_present(&KEYS)).await?;
-    token
-        .run(try_wrapping)
-        .await
-        .context("token.module: cannot wrap and unwrap a key with CKM_AES_KEY_WRAP_PAD")?;
-    let transport = token
-        .run(|device| device.transport_key(TRANSPORT, Service::Sam))
-        .await?;
-    let core = token
-        .run(|device| Core::new(device, trust, transport))
-        .await?;
-
-    let store = Store::open(&settings.database, &SCHEMA).await?;
-    let log = Log::open(&settings.audit, Some(&token), &store).await?;
-    let ledger = Ledger::new(store.clone(), log.clone());
-    let routes = Routes::bind(&settings.link, log, Arc::new(Sam::new(core, token, ledger)));
-    routes
-        .await?
+    let (stop, node) = (Stop::on_signal()?, Node::open(&settings).await?);
+    let sam = Arc::new(Sam::new(&node).await?);
+    let (routes, door) = Routes::bind(
+        &settings.link,
+        clients(&node.charter())?,
+        node.log.clone(),
+        sam.clone(),
+    )
+    .await?;
+    let routes = routes
         .route(Sam::initiate_enrolment)
         .route(Sam::enrol_certificate)
         .route(Sam::repeat_receipt)
@@ -108,8 +141,31 @@ pub(crate) async fn serve(settings: Settings) -> Result<()> {
         .route(Sam::authenticate)
         .route(Sam::perform_signing)
         .route(Sam::receipt)
-        .serve(stop)
-        .await?;
-    store.close().await;
-    Ok(())
+        .route(Sam::manage_key)
+        .route(Sam::notices)
+        .route(Sam::notice_delivered);
+    let adopt = async |charter: &Charter| {
+        trust(&node, charter)
+            .await
+            .map(|trust| sam.core.follow(trust))
+    };
+    let reload = |charter: &Charter| door.reload(&settings.link, clients(charter)?);
+    let sweeper = Sweeper::new(&node).await?;
+    let work = async {
+        tokio::select! {
+            served = routes.serve(stop.clone()) => served,
+            never = repeat("destroying expired keys", SWEEP_INTERVAL, || sweeper.sweep(&sam)) => match never {},
+        }
+    };
+    node.serve(&settings, &stop, adopt, reload, work).await
+}
+
+fn clients(charter: &Charter) -> Result<Vec<Certificate>> {
+    Ok(charter
+        .terms
+        .trust
+        .as_ref()
+        .context("the charter is not a SAM's")?
+        .parse()?
+        .2)
 }

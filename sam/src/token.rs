@@ -1,18 +1,22 @@
 //! The SAM's four master keys, and the core's HSM on PKCS#11.
 
+use anyhow::{Context, Result};
+use muhar_custody::Charter;
 use muhar_hsm::{Device, KeyKind, KeyName};
+use muhar_node::Node;
 use muhar_pki::{KeyAlgorithm, PublicKey};
 use muhar_protocol::api::Refusal;
-use muhar_protocol::{Digest, Envelope, SharedSecret, Signed, Statement};
+use muhar_protocol::{Digest, Envelope, Service, SharedSecret, Signed, Statement};
 use zeroize::Zeroizing;
 
-use crate::core::Hsm;
+use crate::core::{Hsm, Trust};
 
 const WRAPPING: KeyName = KeyName::first("sam-wrapping");
 const SEALING: KeyName = KeyName::first("sam-sealing");
-pub(crate) const TRANSPORT: KeyName = KeyName::first("sam-transport");
+const TRANSPORT: KeyName = KeyName::first("sam-transport");
 pub(crate) const IDENTITY: KeyName = KeyName::first("sam-identity");
 
+pub(crate) const ROTATING: [KeyName; 3] = [WRAPPING, SEALING, TRANSPORT];
 pub(crate) const KEYS: [(KeyName, KeyKind); 4] = [
     (WRAPPING, KeyKind::Wrapping),
     (SEALING, KeyKind::Sealing),
@@ -20,17 +24,31 @@ pub(crate) const KEYS: [(KeyName, KeyKind); 4] = [
     (IDENTITY, KeyKind::Signing(KeyAlgorithm::P256)),
 ];
 
-/// So that a device that lacks the mechanism fails at start-up, and not at each enrolment.
-pub(crate) fn try_wrapping(device: &Device) -> Result<(), muhar_hsm::Error> {
-    let (_, wrapped) = device.generate_wrapped(WRAPPING, KeyAlgorithm::P256)?;
-    device
-        .unwrap(WRAPPING, KeyAlgorithm::P256, &wrapped)
-        .map(drop)
+pub(crate) async fn trust(node: &Node, charter: &Charter) -> Result<Trust> {
+    let sealed = charter
+        .terms
+        .trust
+        .as_ref()
+        .context("the charter is not a SAM's")?;
+    let (kyc, issuer, _) = sealed.parse()?;
+    let (encryption_key, transport_keys) = node
+        .transport_keys(charter, Service::Sam, TRANSPORT, IDENTITY)
+        .await?;
+    Ok(Trust {
+        hosting: sealed.hosting,
+        kyc,
+        issuer,
+        encryption_key,
+        transport_keys,
+    })
 }
 
-impl Hsm for Device {
+/// A session, and the generation of master keys that it puts new values under.
+pub(crate) struct Keys<'a>(pub(crate) &'a Device, pub(crate) u32);
+
+impl Hsm for Keys<'_> {
     fn generate(&self, algorithm: KeyAlgorithm) -> Result<(PublicKey, Vec<u8>), Refusal> {
-        Ok(self.generate_wrapped(WRAPPING, algorithm)?)
+        Ok(self.0.generate_wrapped(WRAPPING.at(self.1), algorithm)?)
     }
 
     fn sign(
@@ -39,23 +57,27 @@ impl Hsm for Device {
         wrapped: &[u8],
         digests: &[[u8; 32]],
     ) -> Result<Vec<Vec<u8>>, Refusal> {
-        let key = self.unwrap(WRAPPING, algorithm, wrapped)?;
+        let key = self.0.unwrap(WRAPPING, algorithm, wrapped)?;
         digests.iter().map(|digest| Ok(key.sign(digest)?)).collect()
     }
 
+    fn rewrap(&self, algorithm: KeyAlgorithm, wrapped: &[u8]) -> Result<Vec<u8>, Refusal> {
+        Ok(self.0.rewrap(WRAPPING.at(self.1), algorithm, wrapped)?)
+    }
+
     fn seal(&self, context: &Digest, record: &[u8]) -> Result<Vec<u8>, Refusal> {
-        Ok(self.seal(SEALING, context, record)?)
+        Ok(self.0.seal(SEALING.at(self.1), context, record)?)
     }
 
     fn open(&self, context: &Digest, sealed: &[u8]) -> Result<Zeroizing<Vec<u8>>, Refusal> {
-        Ok(self.open(SEALING, context, sealed)?)
+        Ok(self.0.open(SEALING.at(self.1), context, sealed)?)
     }
 
     fn agree(&self, envelope: &Envelope) -> Result<SharedSecret, Refusal> {
-        Ok(self.agree(TRANSPORT, envelope)?)
+        Ok(self.0.agree(TRANSPORT, envelope)?)
     }
 
     fn state<T: Statement>(&self, statement: &T) -> Result<Signed<T>, Refusal> {
-        Ok(self.sign_statement(IDENTITY, statement)?)
+        Ok(self.0.sign_statement(IDENTITY, statement)?)
     }
 }

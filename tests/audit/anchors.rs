@@ -175,7 +175,10 @@ fn log_key_is_ed25519_or_else_p256() {
     );
     demo.write("b.toml", own);
     demo.run("muhar softhsm init --config b.toml").ok();
-    let p256 = demo.run("muhar audit init --config b.toml").ok();
+    let joined = demo
+        .with_officers("muhar ca join --config b.toml", &[1, 2])
+        .ok();
+    let p256 = joined.split_whitespace().last().unwrap().to_owned();
     let both = [export(&demo, "ca"), export(&demo, "b")].join(" ");
     assert_holds(&verdict(&demo, &both), "Verified");
 

@@ -7,10 +7,10 @@ mod unwritable;
 
 use crate::harness::Demo;
 
-const SERVICES: [&str; 4] = ["sam", "kyc", "ca", "kms"];
+pub(crate) const SERVICES: [&str; 4] = ["sam", "kyc", "ca", "kms"];
 
 /// Exports a service's log into a directory of that name, with `.log` after it.
-fn export(demo: &Demo, service: &str) -> String {
+pub(crate) fn export(demo: &Demo, service: &str) -> String {
     demo.run(&format!(
         "muhar audit export --config {service}.toml --out {service}.log"
     ))
@@ -19,7 +19,7 @@ fn export(demo: &Demo, service: &str) -> String {
 }
 
 /// All that `verify` prints, with `FAILED` after it if it did.
-fn verdict(demo: &Demo, arguments: &str) -> String {
+pub(crate) fn verdict(demo: &Demo, arguments: &str) -> String {
     let ran = demo.run(&format!("muhar audit verify {arguments}"));
     format!(
         "{}{}{}",

@@ -7,50 +7,8 @@ import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { test } from "node:test";
 
-import { inspect, openPage, startBrowser, startDemo } from "./harness.js";
-
-// The first is typed decomposed and the second composed: they are one PIN.
-const [PIN, SAME_PIN] = ["cafe\u0301 \uff17391", "caf\u00e9 7391"];
-const FILES = [
-  {
-    name: "किराया <b>it's & co.pdf",
-    mimeType: "application/pdf",
-    buffer: Buffer.from("%PDF-1.7 lease"),
-  },
-  { name: "Loan terms.txt", mimeType: "text/plain", buffer: Buffer.from("terms\r\n") },
-];
-
-async function setUp(t, hosting) {
-  const demo = await startDemo(hosting);
-  t.after(demo.stop);
-  const browser = await startBrowser();
-  t.after(() => browser.close());
-  const code = async () =>
-    (await fetch(`${demo.sample_site.replace("localhost", "127.0.0.1")}/code`)).text();
-  const upload = async (page, files = FILES) => {
-    await page.goto(demo.sample_site);
-    await page.getByLabel("One to five files").setInputFiles(files);
-    await press(page, "Sign with eSign");
-    await heading(page, "Review and sign");
-  };
-  const identify = async (page, kycPin = demo.users[0].kyc_pin) => {
-    await page.getByLabel("Username").fill(" Demo1 ");
-    await page.getByLabel("KYC PIN").fill(kycPin);
-    await page.getByLabel("One-time code").fill(await code());
-    await press(page, "Continue");
-  };
-  return { demo, browser, code, upload, identify };
-}
-
-const press = (page, name) => page.getByRole("button", { name, exact: true }).click();
-const heading = (page, name) => page.getByRole("heading", { name }).waitFor();
-const alert = (page, text) => page.getByRole("alert").filter({ hasText: text }).waitFor();
-
-async function choosePin(page, pin, again = pin) {
-  await page.getByLabel("New signing PIN").fill(pin);
-  await page.getByLabel("Repeat the PIN").fill(again);
-  await press(page, "Accept certificate");
-}
+import { inspect, openPage } from "./harness.js";
+import { FILES, PIN, SAME_PIN, alert, choosePin, heading, press, setUp } from "./steps.js";
 
 test("a newcomer enrols from a waiting request and signs, and openssl verifies it", async (t) => {
   const { demo, browser, code, upload, identify } = await setUp(t, "ca");
@@ -81,7 +39,7 @@ test("a newcomer enrols from a waiting request and signs, and openssl verifies i
   // From here, the keyboard alone.
   await page.getByText("Your certificate is ready").waitFor();
   const otp = await code();
-  for (const key of ["Tab", "Tab", "Tab", "Space", "Tab", "Tab", "Tab"])
+  for (const key of ["Tab", "Tab", "Tab", "Tab", "Space", "Tab", "Tab", "Tab"])
     await page.keyboard.press(key);
   await page.keyboard.type(SAME_PIN);
   await page.keyboard.press("Tab");

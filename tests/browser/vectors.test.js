@@ -73,3 +73,18 @@ test("PIN proofs", async () => {
     await checkEnvelope(vector, await protocol.pinProof({ ...vector, secret, keyId, nonce }));
   }
 });
+
+test("key requests and new KYC PINs", async () => {
+  for (const vector of cases("key_requests")) {
+    const [secret, certificateId, keyId, nonce] = [
+      vector.secret,
+      vector.certificate_id,
+      vector.key_id,
+      vector.nonce,
+    ].map(fromHex);
+    const request = { ...vector, secret, certificateId, keyId, nonce, oldPin: vector.old_pin };
+    await checkEnvelope(vector, await protocol.keyRequest(request));
+  }
+  for (const vector of cases("new_kyc_pins"))
+    await checkEnvelope(vector, protocol.newKycPin({ ...vector, secret: fromHex(vector.secret) }));
+});

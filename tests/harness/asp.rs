@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 
 use axum::http::{HeaderMap, StatusCode};
 use base64::prelude::{BASE64_STANDARD, Engine};
-use jiff::{SignedDuration, Timestamp};
+use jiff::SignedDuration;
 use muhar_esign::{Message, Response, Status};
 use muhar_pki::{Certificate, sha256};
 use muhar_protocol::ResCode;
@@ -102,7 +102,7 @@ pub(crate) fn hash(content: &str) -> String {
 
 /// The clock in India, some minutes from now.
 pub(crate) fn ist(minutes: i64) -> String {
-    let time = Timestamp::now() + SignedDuration::from_mins(330 + minutes);
+    let time = super::clock::now() + SignedDuration::from_mins(330 + minutes);
     time.strftime("%Y-%m-%dT%H:%M:%S").to_string()
 }
 

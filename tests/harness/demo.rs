@@ -6,7 +6,6 @@ use std::net::TcpStream;
 use std::path::PathBuf;
 use std::sync::Mutex;
 
-use jiff::Timestamp;
 use muhar_protocol::{Nonce, Username};
 use rustix::process::Signal;
 use serde::Deserialize;
@@ -48,7 +47,7 @@ impl User {
     /// A code that has not been handed out. There are two at any time.
     pub(crate) fn code(&self) -> String {
         let step = eventually("a new time step", || {
-            let now = Timestamp::now().as_second() as u64 / 30;
+            let now = super::clock::now().as_second() as u64 / 30;
             (now..=now + 1).find(|&step| self.used_steps.lock().unwrap().insert(step))
         });
         self.code_at(step * 30)
@@ -156,6 +155,54 @@ impl Demo {
         self.wait_for(service);
     }
 
+    /// SIGHUP, and then waits for the service to say how it went.
+    pub(crate) fn reload(&self, service: &str) -> bool {
+        let before = self.audit(service, "reloaded").len();
+        signal(self.pid(service), Signal::HUP);
+        eventually("the reload", || {
+            self.audit(service, "reloaded")
+                .get(before)
+                .map(|entry| entry["outcome"] == "ok")
+        })
+    }
+
+    /// OpenSC's tool, logged in to a service's token.
+    pub(crate) fn pkcs11_tool(&self, service: &str, options: &str) -> Ran {
+        let (module, pin) = (
+            self.setting(service, "token", "module"),
+            self.read(&format!("{service}/token.pin")),
+        );
+        let line = format!(
+            "pkcs11-tool --module {module} --token-label muhar-{service} --login --pin env:PIN {options}"
+        );
+        let mut tool = command(self.folder.path(), &line);
+        run(
+            tool.env("SOFTHSM2_CONF", format!("{service}/softhsm2.conf"))
+                .env("PIN", pin),
+            b"",
+        )
+    }
+
+    /// What openssl hears from the OCSP responder.
+    pub(crate) fn ocsp(&self, certificate: &muhar_pki::Certificate) -> String {
+        let (url, file) = (
+            self.setting("ca", "authority", "url"),
+            self.file(certificate.to_pem()),
+        );
+        self.run(&format!("openssl ocsp -no_proxy 127.0.0.1 -url {url}/ocsp -CAfile ca-chain.pem -issuer ca/issuing.pem -cert {file}")).ok()
+    }
+
+    /// The same demo after a stop, with whatever was done to its files meanwhile.
+    pub(crate) fn reopen(mut self, meanwhile: impl FnOnce(&Self)) -> Self {
+        assert!(self.process.stop());
+        let _held = hold_ports(self.folder.path());
+        meanwhile(&self);
+        Self {
+            users: self.users,
+            ..Self::open(self.folder, "")
+        }
+    }
+
     fn wait_for(&self, service: &str) {
         let address = self.setting(
             service,
@@ -220,4 +267,28 @@ impl Demo {
             json!({ "pin": pin, "otp": otp }),
         )
     }
+}
+
+/// Keeps other tests' demos off the ports of one that is stopped.
+pub(crate) fn hold_ports(folder: &std::path::Path) -> Vec<tokio::net::TcpSocket> {
+    let state: Value =
+        serde_json::from_slice(&fs::read(folder.join("state.json")).unwrap()).unwrap();
+    let ports = state["ports"]
+        .as_object()
+        .unwrap()
+        .values()
+        .flat_map(|ports| ports.as_array().cloned().unwrap_or(vec![ports.clone()]));
+    ports
+        .map(|port| eventually("a port", || hold_port(port.as_u64().unwrap() as u16)))
+        .collect()
+}
+
+/// Bound and not listening: nobody gets it by chance, and a service that asks for it does.
+pub(crate) fn hold_port(port: u16) -> Option<tokio::net::TcpSocket> {
+    let socket = tokio::net::TcpSocket::new_v4().unwrap();
+    socket.set_reuseaddr(true).unwrap();
+    socket
+        .bind(([127, 0, 0, 1], port).into())
+        .ok()
+        .map(|()| socket)
 }

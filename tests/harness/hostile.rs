@@ -4,7 +4,7 @@
 //! change what goes around it.
 
 use muhar_link::{Client, ClientIdentity, ClientSettings};
-use muhar_pki::{Certificate, KeyAlgorithm, PublicKey};
+use muhar_pki::{Certificate, HashAlgorithm, KeyAlgorithm, PublicKey};
 use muhar_protocol::api::*;
 use muhar_protocol::*;
 use serde::Deserialize;
@@ -146,7 +146,14 @@ impl Hostile {
             grant,
             kyc_response,
             ..
-        } = self.call(ceremony, AuthenticateAccount { username, login })?;
+        } = self.call(
+            ceremony,
+            AuthenticateAccount {
+                username,
+                login,
+                new_pin: None,
+            },
+        )?;
         Ok(Login {
             secret,
             grant,
@@ -254,6 +261,16 @@ impl Hostile {
         pin: &str,
         login: Option<&Login>,
     ) -> (CeremonyId, AuthenticateSigner) {
+        self.try_approval(key, intent, pin, login).unwrap()
+    }
+
+    fn try_approval(
+        &self,
+        key: &Key,
+        intent: Intent,
+        pin: &str,
+        login: Option<&Login>,
+    ) -> Result<(CeremonyId, AuthenticateSigner), Code> {
         let (ceremony, username) = (CeremonyId::random(), intent.username.clone());
         let initiate = InitiateSigning {
             username,
@@ -263,7 +280,7 @@ impl Hostile {
             nonce,
             encryption_key,
             ..
-        } = self.call(ceremony, initiate).unwrap();
+        } = self.call(ceremony, initiate)?;
         let secret = login.map_or_else(BindingSecret::random, |login| login.secret.clone());
         let proof = PinProof::new(&pin.parse().unwrap(), &key.key_id, &nonce, &intent, secret);
         let proof = Envelope::seal(
@@ -272,19 +289,77 @@ impl Hostile {
             &nonce,
         )
         .unwrap();
-        (
+        Ok((
             ceremony,
             AuthenticateSigner {
                 intent,
                 proof,
                 grant: login.map(|login| login.grant.clone()),
             },
-        )
+        ))
     }
 
     /// For a raw signature of [`HASH`], at a trusted third party.
     pub(crate) fn authenticate(&self, key: &Key, pin: &str) -> Result<SessionToken, Code> {
-        let (ceremony, request) = self.approval(key, key.intent(SignatureType::Raw), pin, None);
+        let (ceremony, request) =
+            self.try_approval(key, key.intent(SignatureType::Raw), pin, None)?;
         Ok(self.call(ceremony, request)?.session_token)
+    }
+
+    /// All three steps, and a check of the signature.
+    pub(crate) fn sign(&self, key: &Key, pin: &str) -> Result<(), Code> {
+        let signed = self.call(
+            CeremonyId::random(),
+            key.perform(self.authenticate(key, pin)?),
+        )?;
+        key.certificate
+            .public_key()
+            .verify(HashAlgorithm::Sha256, &HASH.0, &signed.signatures[0])
+            .unwrap();
+        Ok(())
+    }
+
+    /// Fetches a nonce, and has the login's client seal its request with it.
+    pub(crate) fn key_request(
+        &self,
+        key: &Key,
+        login: &Login,
+        action: impl FnOnce(&Nonce, &Digest) -> KeyAction,
+    ) -> (CeremonyId, ManageKey) {
+        let (ceremony, username, certificate_id) = (
+            CeremonyId::random(),
+            key.username.clone(),
+            key.certificate_id,
+        );
+        let challenge = self
+            .call(
+                ceremony,
+                InitiateSigning {
+                    username: username.clone(),
+                    certificate_id,
+                },
+            )
+            .unwrap();
+        let asked = KeyRequest {
+            username: username.clone(),
+            secret: login.secret.clone(),
+            certificate_id,
+            action: action(&challenge.nonce, &login.secret.binding()),
+        };
+        let request = Envelope::seal(
+            &asked,
+            &challenge.encryption_key.verify(&self.sam_key).unwrap(),
+            &challenge.nonce,
+        )
+        .unwrap();
+        (
+            ceremony,
+            ManageKey {
+                username,
+                certificate_id,
+                grant: login.grant.clone(),
+                request,
+            },
+        )
     }
 }

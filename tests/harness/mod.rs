@@ -1,8 +1,10 @@
 //! What the tests stand on: a running demo, an ASP, and a KMS in hostile hands.
 
 pub(crate) mod asp;
+pub(crate) mod clock;
 pub(crate) mod demo;
 pub(crate) mod hostile;
+pub(crate) mod officers;
 pub(crate) mod openssl_ca;
 pub(crate) mod postgres;
 pub(crate) mod relay;

@@ -60,6 +60,7 @@ pub(crate) fn command(folder: &Path, line: &str) -> Command {
         .args(words.map(in_tests))
         .current_dir(folder)
         .env("MUHAR_STOP_WITH_PARENT", "1");
+    super::clock::apply(&mut command);
     command
 }
 

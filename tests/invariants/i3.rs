@@ -166,3 +166,89 @@ fn i3_no_back_door_through_enrolment() {
         Some(Code::Expired)
     );
 }
+
+#[test]
+fn i3_no_back_door_through_reset_or_revocation() {
+    use muhar_protocol::api::{GetNotices, ManageKey, NotifyCa};
+    use muhar_protocol::{KeyAction, Reason};
+
+    let demo = Demo::start("--hosting ttp --users 4");
+    let kms = Hostile::new(&demo);
+    let keys: Vec<_> = demo.users[..3].iter().map(|user| kms.enrol(user)).collect();
+    let reset = |_: &_, _: &_| KeyAction::ResetPin("the KMS's own PIN".parse().unwrap());
+    let refusal = |(ceremony, request): (_, ManageKey)| kms.refusal(ceremony, request);
+
+    // A grant for another account, for a lesser purpose, or for another client's secret.
+    let own = kms.login(&demo.users[3], Purpose::ResetPin);
+    assert_eq!(
+        refusal(kms.key_request(&keys[0], &own, reset)),
+        Some(Code::BadGrant)
+    );
+    let portal = kms.login(&demo.users[0], Purpose::Portal);
+    assert_eq!(
+        refusal(kms.key_request(&keys[0], &portal, reset)),
+        Some(Code::BadGrant)
+    );
+    let mut stolen = kms.login(&demo.users[1], Purpose::ResetPin);
+    stolen.secret = BindingSecret::random();
+    assert_eq!(
+        refusal(kms.key_request(&keys[1], &stolen, reset)),
+        Some(Code::BadGrant)
+    );
+
+    // The holder's own request cannot be turned on another key, or be used twice.
+    let login = kms.login(&demo.users[2], Purpose::ResetPin);
+    let revoke = |_: &_, _: &_| KeyAction::Revoke(Reason::KeyCompromise);
+    assert_eq!(
+        refusal(kms.key_request(&keys[2], &login, revoke)),
+        Some(Code::BadGrant)
+    );
+    let (ceremony, request) = kms.key_request(&keys[2], &login, reset);
+    let (username, certificate_id) = (keys[0].username.clone(), keys[0].certificate_id);
+    assert_eq!(
+        refusal((
+            ceremony,
+            ManageKey {
+                username,
+                certificate_id,
+                ..request
+            }
+        )),
+        Some(Code::Expired)
+    );
+    for key in &keys {
+        assert_eq!(kms.sign(key, PIN), Ok(()));
+    }
+    assert_eq!(refusal(kms.key_request(&keys[2], &login, reset)), None);
+    assert_eq!(
+        refusal(kms.key_request(&keys[2], &login, reset)),
+        Some(Code::BadGrant)
+    );
+
+    // The CA hears only the SAM, and an old notice does not undo a newer one.
+    demo.without("kms", || {
+        let notice = |verb: &str| {
+            demo.carry_out(
+                "sam",
+                &format!("{verb} demo1 {}", keys[0].certificate_id),
+                &[1],
+            )
+            .ok();
+            kms.call(CeremonyId::random(), GetNotices {})
+                .unwrap()
+                .notices
+                .remove(0)
+        };
+        let (resumed, suspended) = (notice("resume"), notice("suspend"));
+        let mut forged = serde_json::json!(suspended);
+        forged["signature"] = serde_json::json!(resumed)["signature"].clone();
+        let notify = |notice| kms.refusal(CeremonyId::random(), NotifyCa { notice });
+        assert_eq!(
+            notify(serde_json::from_value(forged).unwrap()),
+            Some(Code::BadAttestation)
+        );
+        assert!(demo.ocsp(&keys[0].certificate).contains(": good"));
+        assert_eq!([notify(suspended), notify(resumed)], [None, None]);
+        assert!(demo.ocsp(&keys[0].certificate).contains("certificateHold"));
+    });
+}

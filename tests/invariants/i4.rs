@@ -1,7 +1,6 @@
 use aws_lc_rs::agreement::{ECDH_P256, PrivateKey};
 
-use crate::harness::tools::{command, run};
-use crate::harness::{Demo, Hostile, PIN, assert_holds};
+use crate::harness::{Demo, Hostile, PIN};
 
 #[test]
 fn i4_private_keys_are_in_clear_only_inside_the_hsm() {
@@ -11,21 +10,7 @@ fn i4_private_keys_are_in_clear_only_inside_the_hsm() {
     kms.authenticate(&key, PIN).unwrap();
 
     // OpenSC's tool, with the token's own PIN, is the judge of what the token allows.
-    let tool = |service: &str, options: &str| {
-        let (module, pin) = (
-            demo.setting(service, "token", "module"),
-            demo.read(&format!("{service}/token.pin")),
-        );
-        let line = format!(
-            "pkcs11-tool --module {module} --token-label muhar-{service} --login --pin env:PIN {options}"
-        );
-        let mut tool = command(demo.folder.path(), &line);
-        run(
-            tool.env("SOFTHSM2_CONF", format!("{service}/softhsm2.conf"))
-                .env("PIN", pin),
-            b"",
-        )
-    };
+    let tool = |service: &str, options: &str| demo.pkcs11_tool(service, options);
     let mut usages = Vec::new();
     for service in ["sam", "kyc", "ca", "kms"] {
         let listing = ["secrkey", "privkey"]
@@ -39,9 +24,14 @@ fn i4_private_keys_are_in_clear_only_inside_the_hsm() {
                     .trim()
                     .to_owned()
             };
-            assert_holds(
-                &field("Access:"),
-                "sensitive, always sensitive, never extractable, local",
+            let (never_left, access) = (field("label:") == "muhar-log-signing-1", field("Access:"));
+            assert_eq!(
+                access,
+                if never_left {
+                    "sensitive, always sensitive, never extractable, local"
+                } else {
+                    "sensitive"
+                }
             );
             usages.extend(
                 (service == "sam").then(|| format!("{}: {}", field("label:"), field("Usage:"))),
@@ -54,6 +44,7 @@ fn i4_private_keys_are_in_clear_only_inside_the_hsm() {
         [
             "muhar-log-sealing-1: encrypt, decrypt",
             "muhar-log-signing-1: sign",
+            "muhar-log-standby-1: sign",
             "muhar-sam-identity-1: sign",
             "muhar-sam-sealing-1: encrypt, decrypt",
             "muhar-sam-transport-1: derive",

@@ -98,6 +98,10 @@ fn i6_two_nodes_on_postgresql_share_five_verdicts() {
         .to_string();
     let settings = demo.variant("sam.toml", &first, &second);
     demo.edit(&settings, "[token]", "[audit]\nnode = \"2\"\n\n[token]");
+    demo.write(
+        &settings,
+        demo.read(&settings).split("[monitor]").next().unwrap(),
+    );
     let line = format!("muhar-sam --config {settings}");
     demo.run(&line).fails_with("there is no log sam/2");
     demo.run(&format!("muhar audit init --config {settings}"))

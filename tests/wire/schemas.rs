@@ -1,7 +1,10 @@
 //! `schemas/`, against real messages.
 
-use muhar_protocol::api::{GetCheckpoints, GetReceipt, RepeatReceipt, WithdrawCertificate};
-use muhar_protocol::{CeremonyId, Purpose, SignatureType};
+use muhar_protocol::api::{
+    GetCheckpoints, GetNotices, GetReceipt, NoticeDelivered, NotifyCa, RepeatReceipt,
+    WithdrawCertificate,
+};
+use muhar_protocol::{CeremonyId, KeyAction, Purpose, Reason, SignatureType};
 
 use crate::harness::asp::{ALL_KINDS, LEASE, with};
 use crate::harness::relay::{Tape, record_links};
@@ -47,7 +50,25 @@ fn every_xml_message_is_valid_under_the_xsd() {
 fn every_internal_call_is_valid_under_the_openapi_file() {
     let (demo, tape) = (Demo::start("--hosting ca"), Tape::default());
     record_links(&demo, &tape);
-    let (kms, user) = (Hostile::new(&demo), &demo.users[0]);
+    let kms = Hostile::new(&demo);
+    // The real KMS's own calls would be mixed into these.
+    let traffic = demo.without("kms", || {
+        tape.lock().unwrap().clear();
+        make_every_call(&demo, &kms);
+        String::from_utf8(tape.lock().unwrap().clone()).unwrap()
+    });
+    let check = |traffic: &str| {
+        demo.run_with(
+            "python @peers/check_openapi.py @../schemas/internal-api.yaml",
+            traffic,
+        )
+    };
+    assert_eq!(check(&traffic).ok(), "missing=[] refusals=True\n");
+    check(&traffic.replace("\"csr\"", "\"pkcs10\"")).fails_with("ValidationError");
+}
+
+fn make_every_call(demo: &Demo, kms: &Hostile) {
+    let user = &demo.users[0];
     let (key, any) = (kms.enrol(user), CeremonyId::random());
     let (username, certificate_id) = (key.username.clone(), key.certificate_id);
     kms.call(
@@ -78,13 +99,27 @@ fn every_internal_call_is_valid_under_the_openapi_file() {
     .unwrap();
     kms.call(any, GetCheckpoints {}).unwrap();
 
-    let traffic = String::from_utf8(tape.lock().unwrap().clone()).unwrap();
-    let check = |traffic: &str| {
-        demo.run_with(
-            "python @peers/check_openapi.py @../schemas/internal-api.yaml",
-            traffic,
-        )
-    };
-    assert_eq!(check(&traffic).ok(), "missing=[] refusals=True\n");
-    check(&traffic.replace("\"csr\"", "\"pkcs10\"")).fails_with("ValidationError");
+    let (other, revoke) = (&demo.users[1], KeyAction::Revoke(Reason::Superseded));
+    let (ceremony, request) = kms.key_request(
+        &kms.enrol(other),
+        &kms.login(other, Purpose::Revoke),
+        |_, _| revoke,
+    );
+    kms.call(ceremony, request).unwrap();
+    let notice = kms.call(any, GetNotices {}).unwrap().notices.remove(0);
+    kms.call(
+        any,
+        NotifyCa {
+            notice: notice.clone(),
+        },
+    )
+    .unwrap();
+    kms.call(
+        any,
+        NoticeDelivered {
+            notice,
+            was_refused: false,
+        },
+    )
+    .unwrap();
 }

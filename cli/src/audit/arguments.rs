@@ -53,7 +53,7 @@ pub(crate) enum Command {
     },
     /// Check a receipt offline.
     VerifyReceipt(ReceiptCheck),
-    /// Start the log of a further node, named by audit.node, and print its key.
+    /// Start the log of a further node that shares a token, named by audit.node, and print its key.
     Init {
         /// That node's settings file.
         #[arg(long, value_name = "FILE")]

@@ -1,21 +1,20 @@
 //! `muhar audit`.
 
 mod arguments;
-mod source;
+pub(crate) mod source;
 
 use std::io::{BufWriter, Write, stdout};
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 pub(crate) use arguments::Command;
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use muhar_audit::Shelf;
 use muhar_auditor::{Exported, Keys, Record, Report, Verdict, verify_receipt};
 use muhar_pki::sha256_of_file;
 
 use self::arguments::{Evidence, ReceiptCheck};
 use self::source::Source;
-use crate::terminal::plain;
+use muhar_node::terminal::{plain, progress_bar};
 
 pub(crate) async fn run(command: Command) -> Result<()> {
     match command {
@@ -126,9 +125,14 @@ fn conclude(verdict: &Verdict) -> Result<()> {
             writeln!(output, "{label}: and {} more", findings.unlisted)?;
         }
     }
+    let cause = if verdict.restores.listed.is_empty() {
+        ""
+    } else {
+        "; a restore from a backup explains only a kept checkpoint that is not extended"
+    };
     ensure!(
         verdict.damage.listed.is_empty(),
-        "the export does not verify"
+        "the export does not verify{cause}"
     );
     ensure!(
         verdict.is_sound(),
@@ -195,19 +199,4 @@ fn check_receipt(check: ReceiptCheck) -> Result<()> {
     Ok(lines
         .iter()
         .try_for_each(|line| writeln!(stdout(), "{}", plain(line)))?)
-}
-
-/// It shows only on a terminal.
-fn progress_bar(verb: &'static str) -> Result<impl FnMut(u64, u64)> {
-    let style = ProgressStyle::with_template("{msg} {wide_bar} {percent}%, {eta} left")?;
-    let bar = ProgressBar::new(1000)
-        .with_style(style)
-        .with_message(verb)
-        .with_finish(ProgressFinish::AndClear);
-    Ok(move |done: u64, total: u64| {
-        let position = done * 1000 / total.max(1);
-        if position != bar.position() {
-            bar.set_position(position);
-        }
-    })
 }

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use anyhow::{Result, bail};
-use muhar_audit::{Log, Shelf};
+use muhar_audit::{Entry, Event, Log, Shelf};
 use muhar_hsm::Token;
 use muhar_store::Store;
 use serde::Deserialize;
@@ -11,7 +11,7 @@ use serde::de::IgnoredAny;
 
 /// What the four services' settings have in common, and the keys that tell them apart.
 #[derive(Deserialize)]
-pub(super) struct Source {
+pub(crate) struct Source {
     database: muhar_store::Settings,
     #[serde(default)]
     audit: muhar_audit::Settings,
@@ -19,7 +19,12 @@ pub(super) struct Source {
     esp: Option<IgnoredAny>,
     authority: Option<IgnoredAny>,
     identity_file: Option<IgnoredAny>,
-    hosting: Option<IgnoredAny>,
+    link: Option<Link>,
+}
+
+#[derive(Deserialize)]
+struct Link {
+    clients: Option<IgnoredAny>,
 }
 
 impl Source {
@@ -37,18 +42,28 @@ impl Source {
             token.enter_environment().and_then(|()| Token::open(token))
         };
         let token = source.token.as_ref().map(open).transpose()?;
-        Log::create(&source.audit, token.as_ref(), &source.store().await?).await
+        Log::create(
+            &source.audit,
+            token.as_ref(),
+            &source.store().await?,
+            Entry::by_operator(Event::Initialised),
+        )
+        .await
     }
 
     async fn store(&self) -> Result<Store> {
-        let service = match self {
+        Store::attach(&self.database, self.service()?).await
+    }
+
+    pub(crate) fn service(&self) -> Result<&'static str> {
+        Ok(match self {
             Self { esp: Some(_), .. } => "kms",
             Self {
                 authority: Some(_), ..
             } => "ca",
             Self {
                 identity_file: Some(_),
-                hosting: Some(_),
+                link: Some(Link { clients: None }),
                 ..
             } => "sam",
             Self {
@@ -56,7 +71,6 @@ impl Source {
                 ..
             } => "kyc",
             _ => bail!("--config: these are not the settings of a Muhar service"),
-        };
-        Store::attach(&self.database, service).await
+        })
     }
 }

@@ -1,4 +1,4 @@
-//! The four settings files. They are also the examples that an operator starts from.
+//! The settings files and the ceremony file. They are also the examples that an operator starts from.
 
 use std::path::Path;
 
@@ -14,6 +14,7 @@ pub(super) fn text(service: &str, state: &State) -> Result<String> {
         "ca" => ca(state),
         _ => kms(state),
     };
+    let monitor = address(state.ports.monitor(service));
     let module = quoted(&muhar_hsm_sim::find_softhsm()?);
     let softhsm = quoted(&state.path.join(service).join("softhsm2.conf"));
     let database = match &state.database {
@@ -31,6 +32,9 @@ environment = {{ SOFTHSM2_CONF = {softhsm} }}
 
 [database]
 {database}
+
+[monitor]
+listen = "{monitor}"
 "#
     ))
 }
@@ -50,17 +54,28 @@ pub(super) fn changes(old: &State, new: &State) -> Vec<(String, String)> {
     changes
 }
 
-fn sam(state: &State) -> String {
-    let (hosting, link) = (hosting(state), link("sam", state));
+pub(super) fn ceremony(state: &State) -> String {
+    let (hosting, officers) = (
+        hosting(state),
+        super::officers::NAMES.map(|name| format!("officers/{name}.pub")),
+    );
     format!(
-        r#"{hosting}
-identity_file = "sam/identity.pem"
+        r#"threshold = 2
+officers = {officers:?}
 
-[trust]
+[sam]
+{hosting}
 kyc_key = "kyc/identity.pem"
 ca_certificate = "ca/issuing.pem"
+kms_certificates = ["kms/link.pem"]
+"#
+    )
+}
 
-{link}"#
+fn sam(state: &State) -> String {
+    format!(
+        "identity_file = \"sam/identity.pem\"\n\n{}",
+        link("sam", state)
     )
 }
 
@@ -140,14 +155,18 @@ key = "kms/link.key"
 
 fn link(service: &str, state: &State) -> String {
     let address = address(state.ports.of(service));
+    let clients = if service == "sam" {
+        ""
+    } else {
+        "clients = \"kms/link.pem\"\n"
+    };
     format!(
         r#"[link]
 listen = "{address}"
 certificate = "{service}/link.pem"
 key = "{service}/link.key"
 secret_file = "{service}/link.secret"
-clients = "kms/link.pem"
-"#
+{clients}"#
     )
 }
 

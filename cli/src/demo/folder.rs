@@ -9,6 +9,7 @@ use anyhow::{Context, Result, ensure};
 use muhar_kyc::Welcome;
 use muhar_protocol::Hosting;
 use serde::{Deserialize, Serialize};
+use tokio::io::AsyncWriteExt;
 use tokio::process::Command;
 
 use super::ports::Ports;
@@ -77,21 +78,9 @@ impl Folder {
 
     /// `muhar WORDS --config DIR/SERVICE.toml`, as an operator would type it.
     pub(super) fn command(&self, service: &str, words: &[&str]) -> Result<Command> {
-        let muhar = std::env::current_exe()?;
-        let mut command = match words {
-            ["sam", rest @ ..] => {
-                let beside = Some(muhar.with_file_name("muhar-sam")).filter(|path| path.is_file());
-                let mut command = Command::new(beside.unwrap_or("muhar-sam".into()));
-                command.args(rest);
-                command
-            }
-            _ => {
-                let mut command = Command::new(muhar);
-                command.args(words);
-                command
-            }
-        };
+        let mut command = Command::from(crate::services::program(words[0])?);
         command
+            .args(&words[1..])
             .arg("--config")
             .arg(self.path.join(format!("{service}.toml")));
         command.current_dir(&self.path).stdin(Stdio::null());
@@ -100,16 +89,25 @@ impl Folder {
 
     /// Runs a [`command`](Self::command) to its end, and gives its output.
     pub(super) async fn run(&self, service: &str, words: &[&str]) -> Result<Vec<u8>> {
-        let output = self.command(service, words)?.output().await;
-        let output =
-            output.context("cannot run muhar-sam; it belongs beside muhar, or on the PATH")?;
-        let complaint = String::from_utf8_lossy(&output.stderr);
-        let complaint = complaint.trim().trim_start_matches("error: ");
-        ensure!(
-            output.status.success(),
-            "`{}` failed: {complaint}",
-            words[..2].join(" ")
-        );
-        Ok(output.stdout)
+        finish(self.command(service, words)?, &words[..2].join(" "), "").await
     }
+}
+
+pub(super) async fn finish(mut command: Command, name: &str, input: &str) -> Result<Vec<u8>> {
+    let child = command
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped())
+        .spawn();
+    let mut child =
+        child.context("cannot run muhar-sam; it belongs beside muhar, or on the PATH")?;
+    if let Some(mut stdin) = child.stdin.take() {
+        // One that fails early does not read it, and says why below.
+        let _ = stdin.write_all(input.as_bytes()).await;
+    }
+    let output = child.wait_with_output().await?;
+    let complaint = String::from_utf8_lossy(&output.stderr);
+    let complaint = complaint.trim().trim_start_matches("error: ");
+    ensure!(output.status.success(), "`{name}` failed: {complaint}");
+    Ok(output.stdout)
 }

@@ -2,6 +2,7 @@
 
 mod configs;
 pub(crate) mod folder;
+mod officers;
 mod ports;
 mod setup;
 mod supervisor;
@@ -19,7 +20,7 @@ use self::ports::address;
 use self::supervisor::Supervisor;
 use crate::sample;
 
-const SERVICES: [&str; 4] = ["sam", "kyc", "ca", "kms"];
+pub(crate) const SERVICES: [&str; 4] = ["sam", "kyc", "ca", "kms"];
 const ASP_ID: &str = "demo-asp";
 
 #[derive(Args)]
@@ -64,6 +65,7 @@ pub(crate) async fn run(arguments: Arguments) -> Result<()> {
 fn announce(folder: &Folder, state: &State) -> Result<()> {
     let file = |name| folder.path.join(name);
     let (url, site) = (state.ports.https_url(), state.ports.sample_url());
+    let portal = format!("{}/portal", state.ports.pages_url());
     let kms: muhar_kms::Settings = muhar_config::load(&file("kms.toml"))?;
     let description = json!({
         "url": url,
@@ -74,6 +76,8 @@ fn announce(folder: &Folder, state: &State) -> Result<()> {
         "users": state.users,
         "trust": kms.fingerprint()?,
         "sample_site": site,
+        "portal": portal,
+        "officers": officers::described(folder),
     });
     muhar_config::replace(&file("demo.json"), format!("{description:#}\n"))?;
 
@@ -86,6 +90,7 @@ fn announce(folder: &Folder, state: &State) -> Result<()> {
             "One-time codes   {site}/authenticator (TOTP secret {})\n",
             user.totp_secret.as_str()
         ),
+        format!("Signers' portal  {portal}"),
         format!(
             "For an ASP       {url}, with the keys in {}",
             file("demo.json").display()

@@ -15,6 +15,8 @@ pub(crate) struct Ports {
     pub(super) kyc: u16,
     pub(super) ca: u16,
     pub(super) ca_public: u16,
+    /// In the order of the services.
+    monitors: [u16; 4],
 }
 
 impl Ports {
@@ -38,7 +40,7 @@ impl Ports {
         Ok((self, held))
     }
 
-    pub(super) fn all(&mut self) -> [&mut u16; 7] {
+    pub(super) fn all(&mut self) -> [&mut u16; 11] {
         let Self {
             https,
             http,
@@ -47,8 +49,11 @@ impl Ports {
             kyc,
             ca,
             ca_public,
+            monitors: [first, second, third, fourth],
         } = self;
-        [https, http, sample, sam, kyc, ca, ca_public]
+        [
+            https, http, sample, sam, kyc, ca, ca_public, first, second, third, fourth,
+        ]
     }
 
     pub(super) fn of(&self, service: &str) -> u16 {
@@ -58,6 +63,13 @@ impl Ports {
             "ca" => self.ca,
             _ => self.https,
         }
+    }
+
+    pub(super) fn monitor(&self, service: &str) -> u16 {
+        self.monitors[super::SERVICES
+            .iter()
+            .position(|name| *name == service)
+            .unwrap_or_default()]
     }
 
     pub(crate) fn https_url(&self) -> String {

@@ -11,13 +11,13 @@ use tokio::net::TcpSocket;
 
 use super::folder::{Folder, State};
 use super::ports::Ports;
-use super::{ASP_ID, Arguments, SERVICES, configs};
+use super::{ASP_ID, Arguments, SERVICES, configs, officers};
 use crate::sample::SAMPLE_ASP;
 
 const DEFAULT_PORT: u16 = 8443;
 /// There while the first set-up is unfinished, so that the next run knows the leftovers are its own.
 const UNFINISHED: &str = "run/unfinished";
-const OWN_FILES: [&str; 13] = [
+const OWN_FILES: [&str; 16] = [
     "sam",
     "kyc",
     "ca",
@@ -31,6 +31,9 @@ const OWN_FILES: [&str; 13] = [
     "tls-ca.pem",
     "ca-chain.pem",
     "accounts.toml",
+    "officers",
+    "ceremony.toml",
+    "transcripts.txt",
 ];
 
 pub(super) async fn prepare(
@@ -38,7 +41,7 @@ pub(super) async fn prepare(
     arguments: &Arguments,
 ) -> Result<(State, Vec<TcpSocket>)> {
     let (mut state, reserved) = match folder.load()? {
-        Some(old) => reopen(folder, arguments, old)?,
+        Some(old) => reopen(folder, arguments, old).await?,
         None => create(folder, arguments).await?,
     };
     folder.save(&state)?;
@@ -74,18 +77,26 @@ async fn create(folder: &Folder, arguments: &Arguments) -> Result<(State, Vec<Tc
     }
     fs::write(&marker, "")?;
 
+    write_new_public(
+        &folder.path.join("ceremony.toml"),
+        configs::ceremony(&state),
+    )?;
+    officers::create(folder).await?;
     let initialise = async |service: &str| {
         write_new_private(
             &folder.path.join(format!("{service}.toml")),
             configs::text(service, &state)?,
         )?;
         folder.run(service, &["softhsm", "init"]).await?;
-        folder.run(service, &[service, "init"]).await
+        folder.run(service, &[service, "ceremony"]).await
     };
-    let [sam, kyc, ca, kms] = SERVICES.map(initialise);
-    // All four end before any error counts, so that none is still writing during a second try.
-    let (sam, kyc, ca, kms) = tokio::join!(sam, kyc, ca, kms);
-    sam.and(kyc).and(ca).and(kms)?;
+    // All three end before any error counts, so that none is still writing during a second try.
+    let (kyc, ca, kms) = tokio::join!(initialise("kyc"), initialise("ca"), initialise("kms"));
+    let transcripts = [kyc?, ca?, kms?, initialise("sam").await?];
+    write_new_public(
+        &folder.path.join("transcripts.txt"),
+        transcripts.join(&b'\n'),
+    )?;
 
     // The chain, because a PKCS7 signature holds the signer's certificate alone.
     let read = |name| fs::read(folder.path.join(name));
@@ -107,7 +118,7 @@ async fn create(folder: &Folder, arguments: &Arguments) -> Result<(State, Vec<Tc
     Ok((state, reserved))
 }
 
-fn reopen(
+async fn reopen(
     folder: &Folder,
     arguments: &Arguments,
     mut old: State,
@@ -132,6 +143,7 @@ fn reopen(
         ]
     });
     for path in files
+        .chain(["ceremony.toml".into()])
         .filter(|_| !changes.is_empty())
         .map(|name| folder.path.join(name))
     {
@@ -142,6 +154,9 @@ fn reopen(
                 .iter()
                 .fold(text, |text, (old, new)| text.replace(old, new)),
         )?;
+    }
+    if new.hosting != old.hosting {
+        officers::amend(folder).await?;
     }
     Ok((new, reserved))
 }

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
-use muhar_server::{STOP_WITH_PARENT, Stop};
+use muhar_server::{REFUSED, STOP_WITH_PARENT, Stop};
 use rustix::process::{Pid, Signal, kill_process};
 use tokio::net::TcpStream;
 use tokio::process::{Child, Command};
@@ -141,7 +141,18 @@ impl Process {
         let mut delay = FIRST_DELAY;
         loop {
             let started = Instant::now();
-            let status = self.child.wait().await.map(|status| status.to_string());
+            let status = self.child.wait().await;
+            if status
+                .as_ref()
+                .is_ok_and(|status| status.code() == Some(REFUSED))
+            {
+                tracing::error!(
+                    "the {} service's token refused its PIN, so it stays down",
+                    self.name
+                );
+                return std::future::pending().await;
+            }
+            let status = status.map(|status| status.to_string());
             tracing::warn!(
                 "the {} service ended ({}); restarting it",
                 self.name,

@@ -10,7 +10,7 @@ use muhar_kms::api::{
 use muhar_protocol::{DocHash, Document, Hosting, Intent, PinProof, Purpose, Service};
 
 use super::session::{self, Session};
-use crate::terminal::{confirm, plain};
+use muhar_node::terminal::{confirm, plain};
 
 #[derive(Args)]
 pub(crate) struct Arguments {

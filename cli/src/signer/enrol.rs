@@ -1,4 +1,4 @@
-//! `muhar signer enrol`.
+//! `muhar signer enrol` and `renew`.
 
 use anyhow::{Context as _, Result, bail};
 use clap::{Args, ValueEnum};
@@ -8,18 +8,24 @@ use muhar_kms::api::{
     RequestCertificate, Summary,
 };
 use muhar_pki::{Certificate, KeyAlgorithm};
-use muhar_protocol::{CertificateId, Digest, NewPin, Purpose, Service};
+use muhar_protocol::{CertificateId, Digest, NewPin, Purpose, Service, Username};
 
 use super::session::{self, Session};
-use crate::terminal::{confirm, plain};
+use muhar_node::terminal::{confirm, plain, print};
 
 #[derive(Args)]
 pub(crate) struct Arguments {
     #[command(flatten)]
-    session: session::Connection,
+    key: NewKey,
     /// The ASP's request: the base64 of txn|redirect URL.
     #[arg(long, value_name = "B64")]
     txnreq: TxnReq,
+}
+
+#[derive(Args)]
+pub(crate) struct NewKey {
+    #[command(flatten)]
+    session: session::Connection,
     /// The kind of key.
     #[arg(long, default_value = "ecdsa", ignore_case = true)]
     algorithm: Algorithm,
@@ -34,10 +40,25 @@ enum Algorithm {
     Rsa3072,
 }
 
-pub(super) async fn run(arguments: Arguments) -> Result<()> {
-    let session = Session::open(arguments.session).await?;
+pub(super) async fn run(Arguments { key, txnreq }: Arguments) -> Result<()> {
+    let username = enrol(key, Context::Txnreq(txnreq.to_string())).await?;
+    eprintln!("Enrolled. The txnrsp value for the application:");
+    print([TxnRsp {
+        txn: txnreq.txn,
+        outcome: Ok(username.to_string()),
+    }
+    .to_string()])
+}
+
+pub(super) async fn renew(key: NewKey) -> Result<()> {
+    enrol(key, Context::Portal).await?;
+    print(["Your signatures now use the new certificate. Older ones stay valid until they expire or you revoke them.".into()])
+}
+
+async fn enrol(arguments: NewKey, context: Context) -> Result<Username> {
+    let mut session = Session::open(arguments.session).await?;
+    session.secrets.take_pin_as_new();
     let (secrets, username) = (&session.secrets, &session.username);
-    let context = Context::Txnreq(arguments.txnreq.to_string());
     let algorithm = match arguments.algorithm {
         Algorithm::Ecdsa => KeyAlgorithm::P256,
         Algorithm::Rsa => KeyAlgorithm::Rsa2048,
@@ -45,7 +66,7 @@ pub(super) async fn run(arguments: Arguments) -> Result<()> {
     };
     // A script's weak PIN is refused before its one-time code is spent.
     let chosen = (!secrets.can_ask())
-        .then(|| secrets.new_pin())
+        .then(|| secrets.new_pin("New signing PIN"))
         .transpose()?;
     let (kyc_pin, otp) = (secrets.kyc_pin()?, secrets.otp()?);
 
@@ -73,7 +94,7 @@ pub(super) async fn run(arguments: Arguments) -> Result<()> {
         username: username.clone(),
         secret: session.secret.clone(),
         certificate_id,
-        pin: chosen.map_or_else(|| secrets.new_pin(), Ok)?,
+        pin: chosen.map_or_else(|| secrets.new_pin("New signing PIN"), Ok)?,
     };
     let pin = session.seal(Service::Sam, &new_pin, &offer.encryption_key, &offer.nonce)?;
     session
@@ -82,15 +103,7 @@ pub(super) async fn run(arguments: Arguments) -> Result<()> {
             pin,
         })
         .await?;
-    eprintln!("Enrolled. The txnrsp value for the application:");
-    println!(
-        "{}",
-        TxnRsp {
-            txn: arguments.txnreq.txn,
-            outcome: Ok(username.to_string())
-        }
-    );
-    Ok(())
+    Ok(session.username)
 }
 
 /// The certificate must be for a key that the SAM made for this account.

@@ -2,6 +2,7 @@
 
 mod approve;
 mod enrol;
+mod portal;
 mod secrets;
 mod session;
 
@@ -14,11 +15,17 @@ pub(crate) enum Command {
     Enrol(enrol::Arguments),
     /// Sign a waiting transaction's documents.
     Approve(approve::Arguments),
+    /// Get a new key and certificate, with no application. Needs kyc_pin, otp and new_pin.
+    Renew(enrol::NewKey),
+    #[command(flatten)]
+    Portal(portal::Command),
 }
 
 pub(crate) async fn run(command: Command) -> Result<()> {
     match command {
         Command::Enrol(arguments) => enrol::run(arguments).await,
         Command::Approve(arguments) => approve::run(arguments).await,
+        Command::Renew(key) => enrol::renew(key).await,
+        Command::Portal(command) => portal::run(command).await,
     }
 }

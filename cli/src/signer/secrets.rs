@@ -1,14 +1,12 @@
 //! A signer's secrets, from prompts or from standard input. Never from a command line (I9).
 
-use std::io::Read;
 use std::str::FromStr;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail};
+use muhar_node::terminal::{ask_secret, read_input};
 use muhar_protocol::{Invalid, Otp, Pin};
 use serde::Deserialize;
 use zeroize::Zeroizing;
-
-const MAX_INPUT_BYTES: usize = 16 << 10;
 
 type Secret = Option<Zeroizing<String>>;
 
@@ -27,15 +25,7 @@ pub(super) enum Secrets {
 
 impl Secrets {
     pub(super) fn from_stdin() -> Result<Self> {
-        let mut bytes = Zeroizing::new(Vec::with_capacity(MAX_INPUT_BYTES + 1));
-        std::io::stdin()
-            .take(MAX_INPUT_BYTES as u64 + 1)
-            .read_to_end(&mut bytes)?;
-        ensure!(
-            bytes.len() <= MAX_INPUT_BYTES,
-            "--secrets-stdin: the input is over 16 KB"
-        );
-        let text = muhar_config::decode_text(&bytes).context("--secrets-stdin")?;
+        let text = read_input().context("--secrets-stdin")?;
         // serde's own message may quote a secret.
         serde_json::from_str(&text).map(Self::Given).map_err(|error| {
             let (line, column) = (error.line(), error.column());
@@ -59,20 +49,25 @@ impl Secrets {
         self.get("pin", "Signing PIN", |given| given.pin.as_ref())
     }
 
+    /// For a command that sets a PIN and needs no old one, `pin` may stand for `new_pin`.
+    pub(super) fn take_pin_as_new(&mut self) {
+        if let Self::Given(given) = self {
+            given.new_pin = given.new_pin.take().or(given.pin.take());
+        }
+    }
+
     /// One that passes the policy. At a terminal it is typed twice.
-    pub(super) fn new_pin(&self) -> Result<Pin> {
+    pub(super) fn new_pin(&self, name: &str) -> Result<Pin> {
         if let Self::Given(_) = self {
-            let pin: Pin = self.get("pin", "", |given| {
-                given.new_pin.as_ref().or(given.pin.as_ref())
-            })?;
+            let pin: Pin = self.get("new_pin", "", |given| given.new_pin.as_ref())?;
             pin.check_policy()?;
             return Ok(pin);
         }
         for _ in 0..5 {
-            let typed = prompt("New signing PIN")?;
+            let typed = ask_secret(name)?;
             let checked = typed.parse::<Pin>().map_err(anyhow::Error::from);
             match checked.and_then(|pin| Ok(pin.check_policy().map(|()| pin)?)) {
-                Ok(pin) if prompt("Repeat the PIN")? == typed => return Ok(pin),
+                Ok(pin) if ask_secret("Repeat the PIN")? == typed => return Ok(pin),
                 Ok(_) => eprintln!("The two PINs differ."),
                 Err(rule) => eprintln!("Choose another: {rule}."),
             }
@@ -87,7 +82,7 @@ impl Secrets {
         pick: fn(&Given) -> Option<&Zeroizing<String>>,
     ) -> Result<T> {
         match self {
-            Self::Prompted => Ok(prompt(name)?.parse()?),
+            Self::Prompted => Ok(ask_secret(name)?.parse()?),
             Self::Given(given) => {
                 let text =
                     pick(given).with_context(|| format!("--secrets-stdin: `{key}` is needed"))?;
@@ -96,11 +91,4 @@ impl Secrets {
             }
         }
     }
-}
-
-fn prompt(name: &str) -> Result<Zeroizing<String>> {
-    let typed = rpassword::prompt_password(format!("{name}: "));
-    Ok(typed
-        .context("there is no terminal to ask at; use --secrets-stdin")?
-        .into())
 }

@@ -15,10 +15,10 @@ use url::Url;
 
 use super::secrets::Secrets;
 use crate::http::Endpoint;
-use crate::terminal::plain;
+use muhar_node::terminal::plain;
 
 #[derive(Args)]
-pub(super) struct Connection {
+pub(crate) struct Connection {
     /// The KMS, like https://esp.example.
     #[arg(long)]
     url: Url,
@@ -41,7 +41,7 @@ pub(super) struct Session {
     pub(super) secrets: Secrets,
     pub(super) secret: BindingSecret,
     pub(super) sam_key: PublicKey,
-    kyc_key: PublicKey,
+    pub(super) kyc_key: PublicKey,
     endpoint: Endpoint,
 }
 
@@ -114,11 +114,15 @@ impl Session {
     ) -> Result<Envelope> {
         let identity = match service {
             Service::Sam => &self.sam_key,
-            Service::Kyc => &self.kyc_key,
+            Service::Kyc | Service::Officer => &self.kyc_key,
         };
         let key = key.verify(identity).filter(|key| key.service == service);
         let key =
             key.context("the server offered an encryption key that its owner has not signed")?;
+        ensure!(
+            jiff::Timestamp::now() < key.expires,
+            "the server offered an encryption key that has run out; if this machine's clock is right, tell your CA"
+        );
         Ok(Envelope::seal(credential, &key, nonce)?)
     }
 }

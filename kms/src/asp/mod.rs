@@ -203,6 +203,7 @@ impl<'a> Exchange<'a> {
         );
         self.kms
             .esp
+            .get()
             .sign(&response, self.error_details)
             .await
             .map_err(unavailable)
@@ -221,7 +222,7 @@ impl<'a> Exchange<'a> {
                 let response =
                     Response::failed(&fault, self.txn, ResCode::random(), Timestamp::now());
                 tracing::info!("refusal {}: {:?}", response.res_code, fault.to_string());
-                self.kms.esp.sign(&response, self.error_details).await
+                self.kms.esp.get().sign(&response, self.error_details).await
             }
         };
         match signed {

@@ -13,15 +13,18 @@ macro_rules! asset {
 pub const STYLESHEET: &str = include_str!("../../assets/muhar.css");
 
 const SCRIPT: &str = "text/javascript; charset=utf-8";
-const ASSETS: [(&str, &str, &str); 8] = [
+const ASSETS: [(&str, &str, &str); 11] = [
     ("muhar.css", "text/css; charset=utf-8", STYLESHEET),
+    ("hi.json", "application/json", super::frame::HINDI_JSON),
     asset!("seal.svg", "image/svg+xml"),
     asset!("enrol.js", SCRIPT),
     asset!("envelope.js", SCRIPT),
     asset!("leave.js", SCRIPT),
     asset!("page.js", SCRIPT),
+    asset!("portal.js", SCRIPT),
     asset!("protocol.js", SCRIPT),
     asset!("sign.js", SCRIPT),
+    asset!("words.js", SCRIPT),
 ];
 
 pub(super) fn routes<S: Clone + Send + Sync + 'static>() -> Router<S> {

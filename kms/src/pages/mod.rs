@@ -1,6 +1,7 @@
-//! The pages that a signer is sent to (Remote 4.1 and 4.3), and the way back to the ASP.
+//! The pages that a signer is sent to (Remote 4.1 and 4.3), the way back to the ASP, and the portal.
 
 pub(crate) mod assets;
+mod frame;
 pub(crate) mod headers;
 mod views;
 
@@ -15,7 +16,8 @@ use muhar_esign::{Form, SignerId, time};
 use muhar_protocol::Hosting;
 use muhar_server::{content_type, read_body};
 
-use self::views::{EnrolPage, OutcomePage, SignPage, WayBack};
+use self::frame::Frame;
+use self::views::{EnrolPage, OutcomePage, PortalPage, SignPage, WayBack};
 use crate::Kms;
 use crate::certificates::Status;
 use crate::signer::api::{Context, Problem, ProblemKind};
@@ -31,12 +33,14 @@ pub(crate) fn routes() -> Router<Arc<Kms>> {
         .route("/remote/1.0/enrol", page(enrol))
         .route("/remote/1.0/auth", page(auth))
         .route("/signer/enrolled", page(enrolled))
+        .route("/portal", page(portal))
+        .route("/portal/enrol", page(renew))
         .merge(assets::routes())
         .fallback(page(not_found))
 }
 
 /// A page takes its fields by GET or POST, and changes nothing, so other sites may send people to it.
-fn page<F>(handler: fn(Arc<Kms>, Form) -> F) -> MethodRouter<Arc<Kms>>
+fn page<F>(handler: fn(Arc<Kms>, Arc<Frame>, Form) -> F) -> MethodRouter<Arc<Kms>>
 where
     F: Future<Output = Result<Response, Problem>> + Send + 'static,
 {
@@ -45,13 +49,14 @@ where
         let body = read_body(body, MAX_FORM_BYTES).await.unwrap_or_default();
         let query = Form::url_encoded(head.uri.query().unwrap_or_default().as_bytes());
         let form = Form::from_body(content_type(&head.headers), &body).and(query);
-        let shown = handler(kms.clone(), form).await;
-        shown.unwrap_or_else(|problem| OutcomePage::problem(&kms.name, &problem))
+        let frame = Arc::new(Frame::new(&kms.name, &form, &head.headers));
+        let shown = handler(kms, frame.clone(), form).await;
+        shown.unwrap_or_else(|problem| OutcomePage::problem(&frame, &problem))
     };
     get(show).post(show)
 }
 
-async fn enrol(kms: Arc<Kms>, form: Form) -> Result<Response, Problem> {
+async fn enrol(kms: Arc<Kms>, frame: Arc<Frame>, form: Form) -> Result<Response, Problem> {
     let waiting = form.text(&TXNREF);
     let context = match waiting {
         Some(txnref) => Context::Txnref(txnref.into()),
@@ -59,8 +64,8 @@ async fn enrol(kms: Arc<Kms>, form: Form) -> Result<Response, Problem> {
     };
     let occasion = kms.occasion(&context).await?;
     let page = EnrolPage {
-        esp: &kms.name,
-        asp: &occasion.asp.name,
+        frame: &frame,
+        asp: occasion.asp.as_ref().map(|asp| &*asp.name),
         field: if waiting.is_some() {
             "txnref"
         } else {
@@ -72,8 +77,22 @@ async fn enrol(kms: Arc<Kms>, form: Form) -> Result<Response, Problem> {
     Ok(views::render(&page))
 }
 
+async fn portal(_: Arc<Kms>, frame: Arc<Frame>, _: Form) -> Result<Response, Problem> {
+    Ok(views::render(&PortalPage { frame: &frame }))
+}
+
+async fn renew(_: Arc<Kms>, frame: Arc<Frame>, _: Form) -> Result<Response, Problem> {
+    Ok(views::render(&EnrolPage {
+        frame: &frame,
+        asp: None,
+        field: "portal",
+        value: "",
+        username: None,
+    }))
+}
+
 /// The end of an enrolment that an ASP asked for.
-async fn enrolled(kms: Arc<Kms>, form: Form) -> Result<Response, Problem> {
+async fn enrolled(kms: Arc<Kms>, frame: Arc<Frame>, form: Form) -> Result<Response, Problem> {
     let txnreq = form.text(&["txnreq"]).unwrap_or_default();
     let occasion = kms.occasion(&Context::Txnreq(txnreq.into())).await?;
     let entry = match form.text(&["certificate"]).and_then(|id| id.parse().ok()) {
@@ -94,7 +113,7 @@ async fn enrolled(kms: Arc<Kms>, form: Form) -> Result<Response, Problem> {
     let outcome = outcome.ok_or_else(|| "The user cancelled the enrolment".into());
     let success = outcome.is_ok();
     let back = WayBack {
-        asp: occasion.asp.name,
+        asp: occasion.asp.map(|asp| asp.name).unwrap_or_default(),
         url: request.redirect_url,
         fields: &["txnrsp"],
         value: TxnRsp {
@@ -105,7 +124,7 @@ async fn enrolled(kms: Arc<Kms>, form: Form) -> Result<Response, Problem> {
         at_once: true,
     };
     Ok(OutcomePage {
-        esp: &kms.name,
+        frame: &frame,
         title,
         message,
         success,
@@ -114,16 +133,16 @@ async fn enrolled(kms: Arc<Kms>, form: Form) -> Result<Response, Problem> {
     .show())
 }
 
-async fn auth(kms: Arc<Kms>, form: Form) -> Result<Response, Problem> {
+async fn auth(kms: Arc<Kms>, frame: Arc<Frame>, form: Form) -> Result<Response, Problem> {
     let reference = parse_redirect::<TxnRef>(form.text(&TXNREF).unwrap_or_default())?;
     let transaction = kms.transaction(&reference).await?;
     if let Some(ended @ Transaction { end: Some(end), .. }) = &transaction {
-        return outcome(&kms, ended, end).await;
+        return outcome(&kms, &frame, ended, end).await;
     }
     let (transaction, asp) = kms.check_waiting(transaction).await?;
-    let request = &transaction.request;
+    let (request, expires) = (&transaction.request, time::in_ist(transaction.expires));
     let page = SignPage {
-        esp: &kms.name,
+        frame: &frame,
         asp: &asp,
         reference: &reference,
         documents: &request.documents,
@@ -131,14 +150,22 @@ async fn auth(kms: Arc<Kms>, form: Form) -> Result<Response, Problem> {
         signer_hint: request.signer.as_ref().and_then(hint),
         needs_code: kms.hosting == Hosting::Ca,
         attempts_left: transaction.attempts_left(),
-        expires: time::in_ist(transaction.expires)
-            .strftime("%-d %B %Y, %H:%M IST")
-            .to_string(),
+        expires: format!(
+            "{} {} {}",
+            expires.day(),
+            frame.t(&expires.strftime("%B").to_string()),
+            expires.strftime("%Y, %H:%M IST")
+        ),
     };
     Ok(views::render(&page))
 }
 
-async fn outcome(kms: &Kms, transaction: &Transaction, end: &End) -> Result<Response, Problem> {
+async fn outcome(
+    kms: &Kms,
+    frame: &Frame,
+    transaction: &Transaction,
+    end: &End,
+) -> Result<Response, Problem> {
     let asp = kms
         .asps
         .find(&transaction.request.asp)
@@ -156,7 +183,7 @@ async fn outcome(kms: &Kms, transaction: &Transaction, end: &End) -> Result<Resp
         });
     let (title, message) = end.in_words();
     Ok(OutcomePage {
-        esp: &kms.name,
+        frame,
         title,
         message,
         success: end.error == 0,
@@ -165,7 +192,7 @@ async fn outcome(kms: &Kms, transaction: &Transaction, end: &End) -> Result<Resp
     .show())
 }
 
-async fn not_found(_: Arc<Kms>, _: Form) -> Result<Response, Problem> {
+async fn not_found(_: Arc<Kms>, _: Arc<Frame>, _: Form) -> Result<Response, Problem> {
     Err(ProblemKind::NotFound.because(
         "There is no page here. Signing starts from the application that has your document.",
     ))
@@ -180,13 +207,12 @@ fn fixed_username(signer: &Option<SignerId>) -> Option<&str> {
 
 /// Repeats the end of what the ASP sent, and nothing from an account.
 fn hint(signer: &SignerId) -> Option<String> {
-    let kind = match signer {
-        SignerId::Username(_) => return None,
-        SignerId::Mobile(_) => "mobile number",
-        SignerId::Pan(_) => "PAN",
-    };
-    Some(format!(
-        "Use the account whose {kind} ends in {}.",
-        signer.value().get(6..)?
-    ))
+    let end = signer.value().get(6..)?;
+    match signer {
+        SignerId::Username(_) => None,
+        SignerId::Mobile(_) => Some(format!(
+            "Use the account whose mobile number ends in {end}."
+        )),
+        SignerId::Pan(_) => Some(format!("Use the account whose PAN ends in {end}.")),
+    }
 }

@@ -8,6 +8,7 @@ use muhar_esign::InputHash;
 use muhar_esign::redirect::TxnRef;
 use url::Url;
 
+use super::frame::Frame;
 use super::headers::LEAVING_POLICY;
 use crate::Asp;
 use crate::signer::api::{Problem, ProblemKind};
@@ -15,9 +16,9 @@ use crate::signer::api::{Problem, ProblemKind};
 #[derive(Template)]
 #[template(path = "enrol.html")]
 pub(super) struct EnrolPage<'a> {
-    pub(super) esp: &'a str,
-    pub(super) asp: &'a str,
-    /// `txnreq` or `txnref`.
+    pub(super) frame: &'a Frame,
+    pub(super) asp: Option<&'a str>,
+    /// `txnreq`, `txnref` or `portal`.
     pub(super) field: &'a str,
     pub(super) value: &'a str,
     pub(super) username: Option<&'a str>,
@@ -26,7 +27,7 @@ pub(super) struct EnrolPage<'a> {
 #[derive(Template)]
 #[template(path = "sign.html")]
 pub(super) struct SignPage<'a> {
-    pub(super) esp: &'a str,
+    pub(super) frame: &'a Frame,
     pub(super) asp: &'a Asp,
     pub(super) reference: &'a TxnRef,
     pub(super) documents: &'a [InputHash],
@@ -38,9 +39,15 @@ pub(super) struct SignPage<'a> {
 }
 
 #[derive(Template)]
+#[template(path = "portal.html")]
+pub(super) struct PortalPage<'a> {
+    pub(super) frame: &'a Frame,
+}
+
+#[derive(Template)]
 #[template(path = "outcome.html")]
 pub(super) struct OutcomePage<'a> {
-    pub(super) esp: &'a str,
+    pub(super) frame: &'a Frame,
     pub(super) title: &'a str,
     pub(super) message: &'a str,
     pub(super) success: bool,
@@ -62,14 +69,14 @@ impl OutcomePage<'_> {
         ([(CONTENT_SECURITY_POLICY, LEAVING_POLICY)], render(self)).into_response()
     }
 
-    pub(super) fn problem(esp: &str, problem: &Problem) -> Response {
+    pub(super) fn problem(frame: &Frame, problem: &Problem) -> Response {
         let title = match problem.kind {
             ProblemKind::Unavailable => "Please try again",
             ProblemKind::NotFound => "Not found",
             _ => "This request cannot be used",
         };
         let page = OutcomePage {
-            esp,
+            frame,
             title,
             message: &problem.message,
             success: false,

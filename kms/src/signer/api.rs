@@ -1,11 +1,12 @@
 //! The JSON calls that the pages and `muhar signer` both make. Credentials in them are sealed.
 
+use jiff::Timestamp;
 use muhar_esign::{InputHash, SignerId};
 use muhar_pki::{Certificate, KeyAlgorithm};
-use muhar_protocol::api::{Challenge, Done};
+use muhar_protocol::api::{Challenge, Done, Receipt};
 use muhar_protocol::{
-    AspId, Blob, CeremonyId, CertificateId, Envelope, Hosting, KeyAttestation, KeyId, Nonce,
-    Signed, TransportKey, Username, operation,
+    AspId, Blob, CeremonyId, CertificateId, DocHash, Envelope, Grant, Hosting, KeyAttestation,
+    KeyId, Nonce, RequestDone, ResCode, Signed, TransportKey, TxnId, Username, operation,
 };
 use serde::{Deserialize, Serialize};
 
@@ -14,7 +15,7 @@ operation! {
 }
 
 operation! {
-    "/signer/1/enrolment/begin": BeginEnrolment -> EnrolmentBegun {
+    "/signer/1/enrolment/begin": BeginEnrolment -> LoginBegun {
         context: Context,
         username: Username,
     }
@@ -77,12 +78,76 @@ operation! {
     }
 }
 
-/// What brought a person to enrol: an ASP's request for that, or a transaction that waits.
+operation! {
+    /// The reply is alike whether or not the account exists.
+    "/signer/1/portal/begin": BeginLogin -> LoginBegun {
+        username: Username,
+    }
+}
+
+operation! {
+    /// A login for any purpose opens the portal. With `new_pin` it changes the KYC PIN too.
+    "/signer/1/portal/authenticate": LogIn -> LoggedIn {
+        ceremony: CeremonyId,
+        username: Username,
+        login: Envelope,
+        new_pin: Option<Envelope>,
+    }
+}
+
+operation! {
+    "/signer/1/portal/certificates": ListCertificates -> Vec<HeldCertificate> {
+        session: String,
+    }
+}
+
+operation! {
+    "/signer/1/portal/choose": ChooseCertificate -> Done {
+        session: String,
+        certificate_id: CertificateId,
+    }
+}
+
+operation! {
+    "/signer/1/portal/history": ListHistory -> History {
+        session: String,
+        /// The `place` of the last signing that was shown.
+        before: Option<String>,
+    }
+}
+
+operation! {
+    "/signer/1/portal/receipt": FetchReceipt -> Receipt {
+        session: String,
+        place: String,
+    }
+}
+
+operation! {
+    "/signer/1/portal/challenge": BeginKeyRequest -> Challenge {
+        session: String,
+        ceremony: CeremonyId,
+        certificate_id: CertificateId,
+    }
+}
+
+operation! {
+    "/signer/1/portal/manage": SubmitKeyRequest -> Signed<RequestDone> {
+        session: String,
+        ceremony: CeremonyId,
+        certificate_id: CertificateId,
+        grant: Signed<Grant>,
+        request: Envelope,
+    }
+}
+
+/// What brought a person to enrol: an ASP's request for that, a transaction that waits, or the portal.
 #[derive(Clone, Deserialize, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Context {
     Txnreq(String),
     Txnref(String),
+    Portal,
 }
 
 /// The identity keys, as DER `SubjectPublicKeyInfo`.
@@ -93,7 +158,7 @@ pub struct Keys {
 }
 
 #[derive(Deserialize, Serialize)]
-pub struct EnrolmentBegun {
+pub struct LoginBegun {
     pub ceremony: CeremonyId,
     pub kyc: Challenge,
 }
@@ -105,6 +170,48 @@ pub struct CertificateOffered {
     pub attestation: Signed<KeyAttestation>,
     pub nonce: Nonce,
     pub encryption_key: Signed<TransportKey>,
+}
+
+#[derive(Deserialize, Serialize)]
+pub struct LoggedIn {
+    pub session: String,
+    pub grant: Signed<Grant>,
+}
+
+#[derive(Deserialize, Serialize)]
+pub struct HeldCertificate {
+    pub certificate: Blob,
+    pub key_id: KeyId,
+    pub summary: Summary,
+    pub not_after: Timestamp,
+    /// One of active, locked, suspended, revoked and expired.
+    pub status: String,
+    /// Whether signing takes this one, where the ASP prefers no other algorithm.
+    pub is_chosen: bool,
+}
+
+#[derive(Deserialize, Serialize)]
+pub struct History {
+    pub signings: Vec<PastSigning>,
+    pub has_more: bool,
+}
+
+#[derive(Deserialize, Serialize)]
+pub struct PastSigning {
+    pub place: String,
+    pub time: Timestamp,
+    pub asp_name: String,
+    pub txn: TxnId,
+    pub res_code: ResCode,
+    /// Of the certificate, in hex.
+    pub serial: String,
+    pub documents: Vec<PastDocument>,
+}
+
+#[derive(Deserialize, Serialize)]
+pub struct PastDocument {
+    pub info: String,
+    pub hash: DocHash,
 }
 
 /// A certificate in words.
@@ -186,6 +293,8 @@ pub enum ProblemKind {
     WeakPin,
     /// The nonce or the enrolment ran out. Starting again will help.
     Expired,
+    /// The portal needs a new login.
+    LoggedOut,
     /// The transaction has its final answer.
     Ended,
     TooMany,

@@ -8,14 +8,13 @@ use muhar_esign::{KycResponse, SignerId};
 use muhar_pki::Certificate;
 use muhar_protocol::api::{
     AuthenticateAccount, CertificateEnrolled, Code, ConfirmCertificate, Done, EnrolCertificate,
-    GenerateCertificate, InitiateAuthentication, InitiateEnrolment, Refusal, RepeatReceipt,
-    WithdrawCertificate,
+    GenerateCertificate, InitiateEnrolment, Refusal, RepeatReceipt, WithdrawCertificate,
 };
-use muhar_protocol::{Blob, CeremonyId, Digest};
+use muhar_protocol::{Blob, Digest};
 
 use super::api::{
-    AcceptCertificate, BeginEnrolment, CertificateOffered, Context, DeclineCertificate,
-    EnrolmentBegun, Problem, ProblemKind, RequestCertificate, Summary,
+    AcceptCertificate, BeginEnrolment, BeginLogin, CertificateOffered, Context, DeclineCertificate,
+    LoginBegun, Problem, ProblemKind, RequestCertificate, Summary,
 };
 use super::problem::{broken, parse_redirect};
 use super::signing::check_signer;
@@ -27,7 +26,8 @@ const ABANDONED_AFTER: SignedDuration = SignedDuration::from_mins(11);
 
 /// A [`Context`] that has been checked.
 pub(crate) struct Occasion {
-    pub(crate) asp: Asp,
+    /// None at the portal.
+    pub(crate) asp: Option<Asp>,
     /// Whom a waiting transaction is for.
     pub(crate) signer: Option<SignerId>,
     /// The context in its one spelling.
@@ -43,11 +43,16 @@ impl Occasion {
 impl Kms {
     pub(crate) async fn occasion(&self, context: &Context) -> Result<Occasion, Problem> {
         match context {
+            Context::Portal => Ok(Occasion {
+                asp: None,
+                signer: None,
+                value: "portal".into(),
+            }),
             Context::Txnref(txnref) => {
                 let (transaction, asp) = self.waiting(txnref).await?;
                 let value = transaction.reference().to_string();
                 Ok(Occasion {
-                    asp,
+                    asp: Some(asp),
                     signer: transaction.request.signer,
                     value,
                 })
@@ -61,7 +66,7 @@ impl Kms {
                     ProblemKind::BadRequest.because(format!("This request would send you to {origin}, which is not registered to any application here."))
                 })?;
                 Ok(Occasion {
-                    asp,
+                    asp: Some(asp),
                     signer: None,
                     value: request.to_string(),
                 })
@@ -72,17 +77,15 @@ impl Kms {
     pub(super) async fn begin_enrolment(
         self: Arc<Self>,
         request: BeginEnrolment,
-    ) -> Result<EnrolmentBegun, Problem> {
+    ) -> Result<LoginBegun, Problem> {
         check_signer(
             &self.occasion(&request.context).await?.signer,
             &request.username,
         )?;
-        let (ceremony, username) = (CeremonyId::random(), request.username);
-        let kyc = self
-            .kyc
-            .call(ceremony, InitiateAuthentication { username })
-            .await?;
-        Ok(EnrolmentBegun { ceremony, kyc })
+        self.begin_login(BeginLogin {
+            username: request.username,
+        })
+        .await
     }
 
     /// Steps 3a to 3f.
@@ -103,7 +106,14 @@ impl Kms {
         let username = account.clone();
         let authenticated = self
             .kyc
-            .call(ceremony, AuthenticateAccount { username, login })
+            .call(
+                ceremony,
+                AuthenticateAccount {
+                    username,
+                    login,
+                    new_pin: None,
+                },
+            )
             .await?;
         let kyc_response = authenticated.kyc_response.ok_or_else(|| {
             ProblemKind::BadRequest.because("That login was not for an enrolment.")
@@ -223,7 +233,7 @@ impl Kms {
 
     /// Tells the CA what the SAM knows. One that the SAM lacks is withdrawn if `give_up` is set.
     pub(super) async fn settle(&self, entry: &Entry, give_up: bool) -> Result<(), Refusal> {
-        if matches!(entry.status, Status::Active | Status::Locked) {
+        if !matches!(entry.status, Status::Offered | Status::Accepted) {
             return Ok(());
         }
         match self.receipt(entry).await? {
@@ -244,7 +254,7 @@ impl Kms {
         }
     }
 
-    /// A certificate that the CA has revoked for good is dropped.
+    /// A certificate that the CA has revoked for good is marked so.
     async fn confirm(&self, entry: &Entry, enrolled: CertificateEnrolled) -> Result<(), Refusal> {
         let confirm = ConfirmCertificate {
             receipt: enrolled.receipt,
@@ -252,7 +262,7 @@ impl Kms {
         match self.ca.call(entry.ceremony, confirm).await {
             Ok(_) => Ok(self.certificates.mark(entry.id, Status::Active).await?),
             Err(refusal) if refusal.code == Code::CertificateInvalid => {
-                self.certificates.remove(entry.id).await?;
+                self.certificates.mark(entry.id, Status::Revoked).await?;
                 Err(refusal)
             }
             Err(refusal) => Err(refusal),

@@ -1,7 +1,8 @@
-//! The signer's side: enrolment and signing, as JSON.
+//! The signer's side: enrolment, signing and the portal, as JSON.
 
 pub mod api;
 pub(crate) mod enrolment;
+mod portal;
 pub(crate) mod problem;
 pub(crate) mod signing;
 
@@ -16,9 +17,11 @@ use axum::{Extension, Router};
 use muhar_protocol::Blob;
 use muhar_protocol::api::Operation;
 use muhar_server::read_body;
+use tracing::{Instrument, Span};
 
 use self::api::{
-    AcceptCertificate, ApproveSigning, GetKeys, Keys, Problem, ProblemKind, RequestCertificate,
+    AcceptCertificate, ApproveSigning, GetKeys, Keys, LogIn, Problem, ProblemKind,
+    RequestCertificate, SubmitKeyRequest,
 };
 use crate::Kms;
 
@@ -35,6 +38,14 @@ pub(crate) fn routes() -> Router<Arc<Kms>> {
         .merge(route(Kms::begin_signing))
         .merge(route(Kms::approve_signing))
         .merge(route(Kms::cancel_signing))
+        .merge(route(Kms::begin_login))
+        .merge(route(Kms::log_in))
+        .merge(route(Kms::list_certificates))
+        .merge(route(Kms::choose_certificate))
+        .merge(route(Kms::list_history))
+        .merge(route(Kms::fetch_receipt))
+        .merge(route(Kms::begin_key_request))
+        .merge(route(Kms::submit_key_request))
 }
 
 async fn keys(kms: Arc<Kms>, _: GetKeys) -> Result<Keys, Problem> {
@@ -51,12 +62,14 @@ where
 {
     let answer = move |State(kms): State<Arc<Kms>>, Extension(client), request: Request| async move {
         let work = async {
-            let request: O = read(request).await?;
+            let (request, span) = read::<O>(request).await?;
             // Taken first and given back on success, so that many at once cannot overdraw it.
             let is_login = [
                 RequestCertificate::PATH,
                 AcceptCertificate::PATH,
                 ApproveSigning::PATH,
+                LogIn::PATH,
+                SubmitKeyRequest::PATH,
             ]
             .contains(&O::PATH);
             if is_login && !kms.limits.failed_logins.take(client) {
@@ -65,7 +78,7 @@ where
                 ));
             }
             // Its own task, so that a signer who hangs up cannot stop it halfway.
-            let reply = tokio::spawn(handler(kms.clone(), request))
+            let reply = tokio::spawn(handler(kms.clone(), request).instrument(span))
                 .await
                 .map_err(problem::broken)?;
             if is_login
@@ -86,7 +99,12 @@ where
     Router::new().route(O::PATH, post(answer))
 }
 
-async fn read<O: Operation>(request: Request) -> Result<O, Problem> {
+/// The span puts the request's ceremony, if it has one, on all that is logged meanwhile.
+async fn read<O: Operation>(request: Request) -> Result<(O, Span), Problem> {
+    #[derive(serde::Deserialize)]
+    struct Named {
+        ceremony: muhar_protocol::CeremonyId,
+    }
     let refuse = |why: &dyn std::fmt::Display| {
         ProblemKind::BadRequest.because(format!("The request was refused: {why}."))
     };
@@ -99,7 +117,10 @@ async fn read<O: Operation>(request: Request) -> Result<O, Problem> {
             &"it must be JSON, and must not come from another site",
         ));
     }
-    serde_json::from_slice(&body).map_err(|error| refuse(&error))
+    let request = serde_json::from_slice(&body).map_err(|error| refuse(&error))?;
+    let span = serde_json::from_slice(&body)
+        .map(|Named { ceremony }| tracing::info_span!("call", id = %ceremony));
+    Ok((request, span.unwrap_or(Span::none())))
 }
 
 /// There are no cookies to ride on. This also keeps other sites from spending a signer's attempts.

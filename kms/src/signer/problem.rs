@@ -19,7 +19,7 @@ impl ProblemKind {
     pub(crate) fn status(self) -> StatusCode {
         match self {
             Self::BadRequest | Self::WeakPin => StatusCode::BAD_REQUEST,
-            Self::NotAuthenticated | Self::NoCertificate => StatusCode::FORBIDDEN,
+            Self::NotAuthenticated | Self::NoCertificate | Self::LoggedOut => StatusCode::FORBIDDEN,
             Self::NotFound => StatusCode::NOT_FOUND,
             Self::Expired | Self::Ended => StatusCode::CONFLICT,
             Self::TooMany => StatusCode::TOO_MANY_REQUESTS,
@@ -36,7 +36,8 @@ impl From<Refusal> for Problem {
                 "Those details were not accepted. Check them, and use a new one-time code: each works once. After five failures an account pauses for 15 minutes or more.",
             ),
             Code::WrongPin => Kind::NotAuthenticated.because("The signing PIN is wrong. Five wrong PINs in a row lock the certificate. Try again with a new one-time code."),
-            Code::Locked => Kind::NotAuthenticated.because("Your certificate is locked after five wrong PINs. Enrol a new one to sign."),
+            Code::Locked => Kind::NotAuthenticated.because("Your certificate is locked after five wrong PINs. Reset its PIN in your portal."),
+            Code::Suspended => Kind::NoCertificate.because("Your certificate is suspended. Please contact your certifying authority."),
             Code::UnknownKey | Code::CertificateInvalid => Kind::NoCertificate.because("You have no valid certificate for this request. Enrol one, and you will come back here to sign."),
             Code::WeakPin => Kind::WeakPin.because("Choose a PIN of at least six characters, with no runs or repeats."),
             Code::Expired => Kind::Expired.because("That took too long. Please start again."),

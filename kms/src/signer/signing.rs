@@ -15,14 +15,13 @@ use muhar_validation::{CrlReason, Failure};
 use tokio::sync::MutexGuard;
 
 use super::api::{
-    ApproveSigning, BeginSigning, CancelSigning, DescribeSigning, Problem, ProblemKind,
-    SigningBegun, SigningDescribed,
+    ApproveSigning, BeginSigning, CancelSigning, DescribeSigning, PastDocument, PastSigning,
+    Problem, ProblemKind, SigningBegun, SigningDescribed,
 };
 use super::enrolment::another_signer;
 use super::problem::{broken, parse_redirect, unverifiable, wrong_name_or_pin};
-use crate::certificates;
 use crate::transactions::{End, Transaction};
-use crate::{Asp, Kms};
+use crate::{Asp, Kms, certificates, history};
 
 impl Kms {
     /// A transaction that can still be signed, with its ASP.
@@ -35,11 +34,12 @@ impl Kms {
     async fn waiting_in_turn(
         &self,
         txnref: &str,
-    ) -> Result<(MutexGuard<'_, ()>, Transaction), Problem> {
+    ) -> Result<(MutexGuard<'_, ()>, Transaction, Asp), Problem> {
         let reference = parse_redirect::<TxnRef>(txnref)?;
         let turn = self.transactions.turns.take(&reference.res_code).await;
         let transaction = self.transaction_in_turn(&reference).await?;
-        Ok((turn, self.check_waiting(transaction).await?.0))
+        let (transaction, asp) = self.check_waiting(transaction).await?;
+        Ok((turn, transaction, asp))
     }
 
     pub(crate) async fn check_waiting(
@@ -115,7 +115,7 @@ impl Kms {
         self: Arc<Self>,
         request: ApproveSigning,
     ) -> Result<Done, Problem> {
-        let (_turn, mut transaction) = self.waiting_in_turn(&request.txnref).await?;
+        let (_turn, mut transaction, asp) = self.waiting_in_turn(&request.txnref).await?;
         let asked = &transaction.request;
         check_signer(&asked.signer, &request.username)?;
         let choice = self
@@ -190,6 +190,8 @@ impl Kms {
                 Timestamp::now(),
             )
         };
+        let signing = past_signing(&transaction, asp, &entry, &documents);
+        let history = history::add(&entry.account, &signing);
         let ended = transaction
             .entry(Event::TransactionEnded, "signer")
             .ceremony(ceremony)
@@ -198,7 +200,8 @@ impl Kms {
             .account(entry.account)
             .key_id(entry.key_id)
             .certificate_id(entry.id);
-        self.end(&mut transaction, response, vec![ended]).await?;
+        self.end(&mut transaction, response, vec![ended], Some(history))
+            .await?;
         Ok(Done {})
     }
 
@@ -206,13 +209,14 @@ impl Kms {
         self: Arc<Self>,
         request: CancelSigning,
     ) -> Result<Done, Problem> {
-        let (_turn, mut transaction) = self.waiting_in_turn(&request.txnref).await?;
+        let (_turn, mut transaction, _) = self.waiting_in_turn(&request.txnref).await?;
         let response = transaction.failure(
             &ErrorCode::Other.because("the signer cancelled"),
             Some(rejected()),
         );
         let ended = transaction.entry(Event::TransactionEnded, "signer");
-        self.end(&mut transaction, response, vec![ended]).await?;
+        self.end(&mut transaction, response, vec![ended], None)
+            .await?;
         Ok(Done {})
     }
 
@@ -231,7 +235,14 @@ impl Kms {
         let grant = match request.login {
             Some(login) => Some(
                 self.kyc
-                    .call(ceremony, AuthenticateAccount { username, login })
+                    .call(
+                        ceremony,
+                        AuthenticateAccount {
+                            username,
+                            login,
+                            new_pin: None,
+                        },
+                    )
                     .await?
                     .grant,
             ),
@@ -257,9 +268,9 @@ impl Kms {
         attempt: Entry,
     ) -> Result<Problem, Refusal> {
         let attempt = attempt.refused(refusal.code);
-        use Code::{CertificateInvalid, Locked, NotAuthenticated, UnknownKey, WrongPin};
+        use Code::{CertificateInvalid, Locked, NotAuthenticated, Suspended, UnknownKey, WrongPin};
         let mut problem = match (self.hosting, refusal.code) {
-            (Hosting::Ttp, WrongPin | Locked | UnknownKey | CertificateInvalid) => {
+            (Hosting::Ttp, WrongPin | Locked | Suspended | UnknownKey | CertificateInvalid) => {
                 wrong_name_or_pin()
             }
             (Hosting::Ca, NotAuthenticated | WrongPin | Locked) => refusal.into(),
@@ -290,7 +301,9 @@ impl Kms {
             }) => {
                 // Another of the account's certificates may serve next time.
                 if position == 0 && revocation.reason != CrlReason::CertificateHold {
-                    self.certificates.remove(entry.id).await?;
+                    self.certificates
+                        .mark(entry.id, certificates::Status::Revoked)
+                        .await?;
                 }
                 return Err(ProblemKind::NoCertificate.because("Your certificate has been revoked, so nothing was signed. Enrol a new one, and you will come back here to sign."));
             }
@@ -335,6 +348,30 @@ pub(super) fn check_signer(asked: &Option<SignerId>, username: &Username) -> Res
     match asked {
         Some(SignerId::Username(asked)) if asked != username => Err(another_signer()),
         _ => Ok(()),
+    }
+}
+
+fn past_signing(
+    transaction: &Transaction,
+    asp: Asp,
+    entry: &certificates::Entry,
+    signed: &[Document],
+) -> PastSigning {
+    let (time, all) = (Timestamp::now(), transaction.request.documents.iter());
+    let signed = all.filter(|asked| signed.iter().any(|document| document.id == asked.id));
+    PastSigning {
+        place: history::place(time, transaction.res_code),
+        time,
+        asp_name: asp.name,
+        txn: transaction.request.txn.clone(),
+        res_code: transaction.res_code,
+        serial: hex::encode(entry.certificate.serial()),
+        documents: signed
+            .map(|asked| PastDocument {
+                info: asked.info.clone(),
+                hash: asked.hash,
+            })
+            .collect(),
     }
 }
 

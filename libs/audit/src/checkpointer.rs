@@ -4,17 +4,17 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use muhar_store::sql;
-use signed_note::{Note, Signature};
 use tlog_tiles::Checkpoint;
 
 use crate::Keeper;
 use crate::head::{Book, Head, Mark};
+use crate::keeper::Signer;
 use crate::shelf::size;
 
 pub(crate) struct Checkpointer {
     pub(crate) book: Arc<Book>,
     pub(crate) keeper: Keeper,
-    pub(crate) key_id: u32,
+    pub(crate) signer: Signer,
     /// The last checkpoint has been signed, and the database may be closing.
     pub(crate) is_over: bool,
     /// What this process last signed.
@@ -28,7 +28,7 @@ impl Checkpointer {
         let anchors = self.keeper.anchors(&self.book.shelf.name).await?;
         ensure!(
             anchors != [None; 2],
-            "its anchor is missing: this is not the token that it was kept with"
+            "its anchor is missing: this is not the token that it was kept with; `restore` moves a log to a new token"
         );
         let marks: Vec<_> = anchors.into_iter().chain([self.signed]).flatten().collect();
         Ok((self.book.head(&marks).await?, anchors))
@@ -50,12 +50,7 @@ impl Checkpointer {
         self.signed = Some(head.mark());
         let text = Checkpoint::new(&self.book.origin, entries, root, "").ok();
         let text = text.context("the log's origin is malformed")?.to_bytes();
-        let signature = Signature::new(
-            self.book.origin.clone(),
-            self.key_id,
-            self.keeper.sign(text.clone()).await?,
-        )?;
-        let note = String::from_utf8(Note::new(&text, &[signature])?.to_bytes())?;
+        let note = self.keeper.sign_note(&self.signer, text).await?;
         let update =
             sql("UPDATE audit_logs SET checkpoint = $2, checkpoint_size = $3 WHERE name = $1");
         Ok(shelf

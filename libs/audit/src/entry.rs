@@ -3,8 +3,8 @@
 use jiff::Timestamp;
 use muhar_protocol::api::Code;
 use muhar_protocol::{
-    AspId, CeremonyId, CertificateId, Digest, Document, GrantId, Intent, KeyId, Purpose, ResCode,
-    TxnId, Username,
+    AspId, CeremonyId, CertificateId, Digest, Document, GrantId, Intent, KeyId, OfficerName,
+    OrderId, Purpose, ResCode, TxnId, Username,
 };
 use serde::Serialize;
 
@@ -16,17 +16,38 @@ pub enum Event {
     Stopped,
     /// A message with a wrong HMAC, or a stale, repeated or malformed one.
     MessageRejected,
+    Reloaded,
+
+    OrderRefused,
+    CharterAmended,
+    MasterKeysMade,
+    MasterKeysActivated,
+    RecordsRewrapped,
+    MasterKeysRetired,
+    BackupStarted,
+    /// The log goes on from a backup, or under another token.
+    Restored,
+    MasterKeysRestored,
 
     KeyGenerated,
     CertificateEnrolled,
     PinChecked,
     KeyLocked,
     Signed,
+    PinChanged,
+    PinReset,
+    KeySuspended,
+    KeyResumed,
+    KeyDestroyed,
+    /// A request to manage a key that was refused before its purpose was known.
+    KeyRequested,
+    NoticesRepeated,
 
     AccountAdded,
     AccountAuthenticated,
     AccountPaused,
     AccountUnlocked,
+    KycPinChanged,
 
     CertificateIssued,
     CertificateConfirmed,
@@ -41,6 +62,7 @@ pub enum Event {
     CallbackDelivered,
     CallbackAbandoned,
     TransactionsPurged,
+    CertificateChosen,
 }
 
 #[derive(Clone, Copy, Debug, Eq, PartialEq, Serialize)]
@@ -103,6 +125,13 @@ entry! {
     count: usize,
     /// An ASP's, after the change.
     registration: serde_json::Value,
+    order: OrderId,
+    /// Whose signatures or shares allowed it.
+    officers: Vec<OfficerName>,
+    /// The public part of the service's charter, after this event.
+    charter: serde_json::Value,
+    /// When the backup that was restored had been made.
+    backup: Timestamp,
 }
 
 impl Entry {
@@ -114,6 +143,13 @@ impl Entry {
     pub fn refused(mut self, code: Code) -> Self {
         self.outcome = Outcome::Refused(code);
         self
+    }
+
+    pub(crate) fn count_in_metrics(&self) {
+        fn word(value: impl Serialize) -> String {
+            serde_json::json!(value).as_str().unwrap_or_default().into()
+        }
+        muhar_metrics::event(word(self.event), word(self.outcome));
     }
 
     /// Adds the transaction and its documents.

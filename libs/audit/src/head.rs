@@ -1,13 +1,16 @@
 //! A log's head, and the HMAC that shows that this service made it.
 
+use std::sync::Arc;
+
 use anyhow::{Context, Result, bail, ensure};
 use aws_lc_rs::constant_time::verify_slices_are_equal;
 use muhar_protocol::mac_fields;
 use tlog_tiles::{Hash, record_hash};
 use zeroize::Zeroizing;
 
+use crate::keeper::Signer;
 use crate::shelf::size;
-use crate::{Frontier, Shelf};
+use crate::{Frontier, Keeper, Shelf};
 
 /// A tree's size and root.
 pub(crate) type Mark = (u64, Hash);
@@ -43,6 +46,30 @@ pub(crate) struct Book {
 }
 
 impl Book {
+    /// Gives the log's key too, if the keeper has it.
+    pub(crate) async fn open(shelf: Shelf, keeper: &Keeper) -> Result<(Arc<Self>, Option<Signer>)> {
+        let row = shelf.row().await?;
+        let origin: String = row.get("origin")?;
+        // The nodes share their keys, so one could otherwise be made to continue another's log.
+        ensure!(
+            origin.starts_with(&format!("muhar/{}/", shelf.name)),
+            "its origin is another log's"
+        );
+        let signer = keeper
+            .signer_with(&origin, &row.get::<String>("key")?)
+            .await?;
+        let secret = keeper.secret(&origin, row.get("secret")?).await;
+        let secret = secret.context("it was kept with another token's key")?;
+        Ok((
+            Arc::new(Self {
+                shelf,
+                origin,
+                secret,
+            }),
+            signer,
+        ))
+    }
+
     /// The `head` column: the newest leaf, and the HMAC.
     pub(crate) fn stamp(&self, head: &Head) -> Vec<u8> {
         let (size, root) = head.mark();

@@ -7,15 +7,25 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use muhar_hsm::{Device, Error, KeyKind, KeyName, NoteKey, Token};
-use muhar_pki::{KeyAlgorithm, PrivateKey, random, sha256};
-use muhar_protocol::{Digest, hash_fields, mac_fields};
+use muhar_pki::{KeyAlgorithm, PrivateKey, PublicKey, random, sha256};
+use muhar_protocol::{Digest, Signed, Statement, Unsigned, hash_fields, mac_fields};
+use signed_note::{Note, Signature};
 use tlog_tiles::Hash;
 use zeroize::Zeroizing;
 
 use crate::head::Mark;
 
+/// Each token has its own, since not every device can wrap an Ed25519 key.
 const SIGNING: KeyName = KeyName::first("log-signing");
+/// Signs the charter and backups, and the checkpoints of a log whose own key was lost.
+pub const STANDBY: KeyName = KeyName::first("log-standby");
 const SEALING: KeyName = KeyName::first("log-sealing");
+/// What a ceremony must make for the log.
+pub const KEYS: [(KeyName, KeyKind); 2] = [
+    (SEALING, KeyKind::Sealing),
+    (STANDBY, KeyKind::Signing(KeyAlgorithm::P256)),
+];
+const CHARTER: &str = "charter";
 const LOCK_PATIENCE: Duration = Duration::from_secs(10);
 
 #[derive(Clone)]
@@ -25,16 +35,22 @@ pub enum Keeper {
     File(PathBuf),
 }
 
+/// One of the keys that can sign a log's notes.
+pub(crate) struct Signer {
+    name: KeyName,
+    origin: String,
+    id: u32,
+    /// As C2SP's signed-note writes it.
+    pub(crate) verifier: String,
+}
+
 impl Keeper {
-    /// The nodes of one service share these keys, so only the first makes them.
-    pub(crate) async fn create_keys(&self, want_ed25519: bool) -> Result<()> {
+    /// Nodes that share a token share the key, so only the first makes it.
+    pub async fn create_key(&self, want_ed25519: bool) -> Result<()> {
         match self {
             Self::Token(token) => {
                 let create = move |device: &Device| match device.note_key(SIGNING) {
-                    Err(Error::NoKey(_)) => {
-                        device.create_keys(&[(SEALING, KeyKind::Sealing)])?;
-                        device.create_note_key(SIGNING, want_ed25519)
-                    }
+                    Err(Error::NoKey(_)) => device.create_note_key(SIGNING, want_ed25519),
                     other => other.map(drop),
                 };
                 Ok(token.run(create).await?)
@@ -47,10 +63,31 @@ impl Keeper {
         }
     }
 
-    /// The key's id, and the verifier key as C2SP's signed-note writes it.
-    pub(crate) async fn verifier_key(&self, origin: &str) -> Result<(u32, String)> {
+    pub(crate) async fn own_signer(&self, origin: &str) -> Result<Signer> {
+        self.signer(SIGNING, origin).await
+    }
+
+    pub(crate) async fn standby_signer(&self, origin: &str) -> Result<Signer> {
+        self.signer(STANDBY, origin).await
+    }
+
+    /// Whichever of the two has this verifier key.
+    pub(crate) async fn signer_with(&self, origin: &str, verifier: &str) -> Result<Option<Signer>> {
+        for name in [STANDBY, SIGNING] {
+            match self.signer(name, origin).await {
+                Ok(signer) if signer.verifier == verifier => return Ok(Some(signer)),
+                Err(error) if !matches!(error.downcast_ref(), Some(Error::NoKey(_))) => {
+                    return Err(error);
+                }
+                _ => {}
+            }
+        }
+        Ok(None)
+    }
+
+    async fn signer(&self, name: KeyName, origin: &str) -> Result<Signer> {
         let key = match self {
-            Self::Token(token) => token.run(|device| device.note_key(SIGNING)).await?,
+            Self::Token(token) => token.run(move |device| device.note_key(name)).await?,
             Self::File(path) => NoteKey::P256(PrivateKey::read(path)?.public_key().clone()),
         };
         let (id, typed) = match key {
@@ -66,19 +103,89 @@ impl Keeper {
                 )
             }
         };
-        Ok((
+        let verifier = format!("{origin}+{id:08x}+{}", BASE64_STANDARD.encode(typed));
+        Ok(Signer {
+            name,
+            origin: origin.into(),
             id,
-            format!("{origin}+{id:08x}+{}", BASE64_STANDARD.encode(typed)),
-        ))
+            verifier,
+        })
     }
 
-    pub(crate) async fn sign(&self, text: Vec<u8>) -> Result<Vec<u8>> {
+    pub(crate) async fn sign_note(&self, signer: &Signer, text: Vec<u8>) -> Result<String> {
+        let (name, copy) = (signer.name, text.clone());
+        let value = match self {
+            Self::Token(token) => {
+                token
+                    .run(move |device| device.sign_note(name, &copy))
+                    .await?
+            }
+            Self::File(path) => PrivateKey::read(path)?.sign(&sha256(&text))?,
+        };
+        let signature = Signature::new(signer.origin.clone(), signer.id, value)?;
+        Ok(String::from_utf8(
+            Note::new(&text, &[signature])?.to_bytes(),
+        )?)
+    }
+
+    pub async fn standby_key(&self) -> Result<PublicKey> {
         match self {
-            Self::Token(token) => Ok(token
-                .run(move |device| device.sign_note(SIGNING, &text))
-                .await?),
-            Self::File(path) => Ok(PrivateKey::read(path)?.sign(&sha256(&text))?),
+            Self::Token(token) => token
+                .run(|device| device.public_key(STANDBY))
+                .await
+                .context("token.label"),
+            Self::File(path) => Ok(PrivateKey::read(path)
+                .context("audit.key_file")?
+                .public_key()
+                .clone()),
         }
+    }
+
+    /// Signs with the standby key. A statement starts with zeros, so it cannot pass for a note.
+    pub async fn state<T: Statement>(&self, statement: &T) -> Result<Signed<T>> {
+        let unsigned = Unsigned::new(statement);
+        let digest = unsigned.digest();
+        Ok(unsigned.finish(match self {
+            Self::Token(token) => {
+                token
+                    .run(move |device| device.sign(STANDBY, &digest))
+                    .await?
+            }
+            Self::File(path) => PrivateKey::read(path)?.sign(&digest)?,
+        }))
+    }
+
+    /// The revision and hash of the newest charter that this token has seen.
+    pub async fn anchored_charter(&self) -> Result<Option<(u64, Digest)>> {
+        let newest = self
+            .anchors(CHARTER)
+            .await?
+            .into_iter()
+            .flatten()
+            .max_by_key(|mark| mark.0);
+        Ok(newest.map(|(revision, hash)| (revision, Digest(hash.0))))
+    }
+
+    /// Only a restore may set the anchor back.
+    pub async fn anchor_charter(
+        &self,
+        revision: u64,
+        digest: Digest,
+        may_go_back: bool,
+    ) -> Result<()> {
+        let _lock = self.lock().await?;
+        if may_go_back
+            || self
+                .anchored_charter()
+                .await?
+                .is_none_or(|(anchored, _)| anchored < revision)
+        {
+            for slot in [0, 1] {
+                self.anchor(CHARTER, slot, (revision, Hash(digest.0)))
+                    .await?;
+            }
+        }
+        Ok(())
     }
 
     /// A new secret for a log's heads, in the form that the database may hold.
@@ -110,9 +217,9 @@ impl Keeper {
 
     /// Keeps a service and its operator's commands from anchoring at once. The lock is on a file,
     /// where the database's owner cannot lift it.
-    pub(crate) async fn lock(&self) -> Result<File> {
+    pub async fn lock(&self) -> Result<File> {
         let path = match self {
-            Self::Token(token) => token.pin_file(),
+            Self::Token(token) => token.lock_file(),
             Self::File(path) => path,
         };
         let cannot_lock = || format!("cannot lock {}", path.display());

@@ -12,15 +12,19 @@ mod entry;
 mod head;
 mod keeper;
 mod log;
+mod restoration;
 mod shelf;
 mod tree;
 mod writer;
 
 pub use entry::{Entry, Event, Outcome};
-pub use keeper::Keeper;
+pub use keeper::{KEYS, Keeper, STANDBY};
 pub use log::{Log, Settings};
 pub use shelf::{Shelf, TABLES};
 pub use tree::Frontier;
+
+/// The first line of the note in which a log's first key names its standby key.
+pub const SUCCESSION: &str = "muhar/1 log keys\n";
 
 /// For a log that cannot be read: the operator gets the cause, and the caller only the fact.
 pub fn unreadable(cause: anyhow::Error) -> muhar_protocol::api::Refusal {

@@ -15,7 +15,7 @@ use tokio::time::{Instant, sleep_until};
 use crate::checkpointer::Checkpointer;
 use crate::head::{Book, Head};
 use crate::writer::{Job, Writer};
-use crate::{Entry, Event, Keeper, Shelf};
+use crate::{Entry, Event, Keeper, SUCCESSION, Shelf};
 
 const MAX_WAITING: usize = 4096;
 /// Between checkpoints. It bounds the wear on the token, and leaves each entry covered in a second.
@@ -28,7 +28,7 @@ pub struct Settings {
     /// Each node of a service has a log of its own.
     node: String,
     /// Unless this is set, the log's key is Ed25519 where the token has that.
-    use_p256: bool,
+    pub use_p256: bool,
     /// A slower pace, for an HSM whose storage wears.
     checkpoint_seconds: u16,
     /// In place of a token.
@@ -86,6 +86,7 @@ impl Log {
         settings: &Settings,
         token: Option<&Token>,
         store: &Store,
+        first: Entry,
     ) -> Result<String> {
         let (shelf, keeper) = (settings.shelf(store)?, settings.keeper(token)?);
         let name = shelf.name.clone();
@@ -98,34 +99,42 @@ impl Log {
             && shelf.row().await.is_err();
         ensure!(
             is_new,
-            "the log {name} or its anchor exists, and `init` never overwrites"
+            "the log {name} or its anchor exists, and Muhar never overwrites"
         );
-        keeper.create_keys(!settings.use_p256).await?;
+        keeper.create_key(!settings.use_p256).await?;
 
         // Installations differ in their origins, so that one's checkpoint is never taken for another's.
         let origin = format!("muhar/{name}/{}", hex::encode(muhar_pki::random::<8>()));
-        let (stored, (_, key)) = (
+        let (stored, signer) = (
             keeper.new_secret(&origin).await?,
-            keeper.verifier_key(&origin).await?,
+            keeper.own_signer(&origin).await?,
         );
+        let (key, standby) = (
+            signer.verifier.clone(),
+            keeper.standby_signer(&origin).await?.verifier,
+        );
+        let succession = keeper
+            .sign_note(&signer, format!("{SUCCESSION}{key}\n{standby}\n").into())
+            .await?;
         let book = Book {
             secret: keeper.secret(&origin, stored.clone()).await?,
             shelf,
             origin,
         };
         keeper.anchor(&name, 0, Head::empty().mark()).await?;
-        let insert = sql("INSERT INTO audit_logs VALUES ($1, $2, $3, $4, 0, $5, '', 0)")
+        let insert = sql("INSERT INTO audit_logs VALUES ($1, $2, $3, $4, 0, $5, '', 0, $6)")
             .bind(&*name)
             .bind(&*book.origin);
         store
             .commit([insert
                 .bind(&*key)
                 .bind(&stored[..])
-                .bind(&book.stamp(&Head::empty())[..])])
+                .bind(&book.stamp(&Head::empty())[..])
+                .bind(succession)])
             .await?;
 
         let log = Self::open(settings, token, store).await?;
-        log.record(Entry::by_operator(Event::Initialised)).await?;
+        log.record(first).await?;
         log.finish().await.map(|()| key)
     }
 
@@ -143,27 +152,13 @@ impl Log {
     }
 
     async fn check_and_start(shelf: Shelf, keeper: Keeper, pace: Duration) -> Result<Self> {
-        let (row, store) = (shelf.row().await?, shelf.store.clone());
-        let origin: String = row.get("origin")?;
-        // The nodes share their keys, so one could otherwise be made to continue another's log.
-        ensure!(
-            origin.starts_with(&format!("muhar/{}/", shelf.name)),
-            "its origin is another log's"
-        );
-        let (key_id, key) = keeper.verifier_key(&origin).await?;
-        ensure!(
-            key == row.get::<String>("key")?,
-            "it was kept with another token's key"
-        );
-        let book = Arc::new(Book {
-            secret: keeper.secret(&origin, row.get("secret")?).await?,
-            shelf,
-            origin,
-        });
+        let (store, (book, signer)) = (shelf.store.clone(), Book::open(shelf, &keeper).await?);
         let checkpointer = Checkpointer {
             book: book.clone(),
             keeper,
-            key_id,
+            signer: signer.context(
+                "it was kept with another token's key; `restore` moves a log to a new token",
+            )?,
             is_over: false,
             signed: None,
         };

@@ -17,16 +17,15 @@ use crate::Frontier;
 ///
 /// `hashes` holds the leaf's hash and those of the subtrees that it completes. `res_code` is set only
 /// on entries that a receipt can be asked for by it.
-pub const TABLES: [&str; 3] = [
-    "CREATE TABLE audit_logs (
+pub const TABLES: &str = "
+    CREATE TABLE audit_logs (
         name TEXT PRIMARY KEY, origin TEXT NOT NULL, key TEXT NOT NULL, secret BYTEA NOT NULL,
         size BIGINT NOT NULL, head BYTEA NOT NULL,
-        checkpoint TEXT NOT NULL, checkpoint_size BIGINT NOT NULL)",
-    "CREATE TABLE audit_entries (
+        checkpoint TEXT NOT NULL, checkpoint_size BIGINT NOT NULL, succession TEXT NOT NULL);
+    CREATE TABLE audit_entries (
         log TEXT NOT NULL, seq BIGINT NOT NULL, entry TEXT NOT NULL, hashes BYTEA NOT NULL,
-        res_code TEXT NOT NULL, PRIMARY KEY (log, seq))",
-    "CREATE INDEX audit_entries_by_res_code ON audit_entries (res_code) WHERE res_code <> ''",
-];
+        res_code TEXT NOT NULL, PRIMARY KEY (log, seq));
+    CREATE INDEX audit_entries_by_res_code ON audit_entries (res_code) WHERE res_code <> '';";
 
 /// A running service's checkpoint comes within a second.
 const CHECKPOINT_POLLS: u32 = 60;
@@ -96,6 +95,16 @@ impl Shelf {
             proof,
             checkpoint: latest.checkpoint,
         })
+    }
+
+    /// The note in which the log's first key names its standby key.
+    pub async fn succession(&self) -> Result<String> {
+        Ok(self.row().await?.get("succession")?)
+    }
+
+    pub async fn exists(&self) -> Result<bool> {
+        let query = sql("SELECT name FROM audit_logs WHERE name = $1").bind(&*self.name);
+        Ok(self.store.row(query).await?.is_some())
     }
 
     /// How many entries are stored, whether or not a checkpoint covers them yet.

@@ -48,13 +48,17 @@ impl Writer {
         }
     }
 
-    async fn commit(&mut self, group: &[Job]) -> Result<(), Error> {
+    pub(crate) async fn commit(&mut self, group: &[Job]) -> Result<(), Error> {
         let unwritable = |cause: &dyn std::fmt::Display| Error::Log(format!("{cause:#}"));
         for _ in 0..MAX_RACES {
             let (head, statements) = self.append(group);
             match self.book.shelf.store.commit(statements).await {
                 Ok(()) => {
                     self.head = head;
+                    group
+                        .iter()
+                        .flat_map(|job| &job.entries)
+                        .for_each(Entry::count_in_metrics);
                     return Ok(());
                 }
                 Err(Error::Conflict) => {}

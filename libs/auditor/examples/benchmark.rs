@@ -25,10 +25,16 @@ async fn main() -> Result<()> {
     let settings: Settings = settings_file(folder.path(), "key_file = 'log.key'")?;
     let schema = Schema {
         service: "sam",
-        migrations: &[&TABLES],
+        migrations: &[&[TABLES]],
     };
     let store = Store::create(&settings_file(folder.path(), "file = 'log.db'")?, &schema).await?;
-    Log::create(&settings, None, &store).await?;
+    Log::create(
+        &settings,
+        None,
+        &store,
+        Entry::by_operator(Event::Initialised),
+    )
+    .await?;
     let (log, shelf) = (
         Log::open(&settings, None, &store).await?,
         settings.shelf(&store)?,

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, ensure};
 use muhar_audit::{Frontier, Shelf};
 use tlog_tiles::record_hash;
 
-use crate::{CHECKPOINT, ENTRIES, KEY, Keys, Progress, START};
+use crate::{CHECKPOINT, ENTRIES, KEY, Keys, Progress, START, SUCCESSION};
 
 const PAGE: u64 = 5000;
 
@@ -30,7 +30,8 @@ pub async fn export(
 ) -> Result<Exported> {
     let stored = shelf.size().await?;
     let (published, _) = shelf.checkpoint_covering(stored).await?;
-    let keys = Keys::parse(&published.key)?;
+    let succession = shelf.succession().await?;
+    let (_, keys) = Keys::named_in(succession.as_bytes()).context("the log's stored keys")?;
     let latest = keys
         .open(published.checkpoint.as_bytes())
         .context("the stored checkpoint")?;
@@ -39,7 +40,7 @@ pub async fn export(
         let tree = shelf.frontier(old.size.min(latest.size)).await?;
         ensure!(
             (tree.size(), tree.root()) == (old.size, old.root),
-            "the log does not extend the checkpoint in {}",
+            "the log does not extend the checkpoint in {}. Export it whole to a new directory: `muhar audit verify --since` then shows whether a restore is the cause",
             path.display()
         );
         Ok(tree)
@@ -93,6 +94,10 @@ pub async fn export(
         0 if out.join(START).exists() => fs::remove_file(out.join(START))?,
         0 => {}
         _ => fs::write(out.join(START), format!("{first}\n{peaks}"))?,
+    }
+    // Only a log that has gone over to its standby key needs the note.
+    if succession.lines().nth(1) != Some(&published.key) {
+        fs::write(out.join(SUCCESSION), succession).with_context(cannot_write)?;
     }
     fs::write(out.join(KEY), published.key + "\n").with_context(cannot_write)?;
     fs::write(out.join(CHECKPOINT), published.checkpoint).with_context(cannot_write)?;

@@ -10,6 +10,7 @@ use signed_note::{Note, StandardVerifier, Verifier, VerifierList};
 use tlog_tiles::Hash;
 
 /// The keys that the auditor trusts.
+#[derive(Clone)]
 pub struct Keys(BTreeSet<String>);
 
 /// A tree's size and root, as a trusted key signed them.
@@ -43,6 +44,31 @@ impl Keys {
             "a log's key is one line, like muhar/sam/1/…+1a2b3c4d+AQ…"
         );
         Ok(Self(keys))
+    }
+
+    /// Adds a log's standby key, which a trusted key of that log has named in this note.
+    pub(crate) fn with_successor(&self, note: &[u8]) -> Result<Self> {
+        let (note, named) = Self::named_in(note)?;
+        let first = self
+            .0
+            .intersection(&named.0)
+            .filter_map(|key| verifier(key));
+        note.verify(&VerifierList::new(first.collect()))
+            .ok()
+            .context("no trusted key signed it")?;
+        let names: BTreeSet<_> = named.0.iter().map(|key| key.split('+').next()).collect();
+        ensure!(names.len() == 1, "it names another log's key");
+        Ok(Self(&self.0 | &named.0))
+    }
+
+    /// The keys in a note of succession, on nobody's word.
+    pub(crate) fn named_in(note: &[u8]) -> Result<(Note, Self)> {
+        let note = Note::from_bytes(note)
+            .ok()
+            .context("it is not a signed note")?;
+        let text = str::from_utf8(note.text())?.strip_prefix(muhar_audit::SUCCESSION);
+        let keys = Self::parse(text.context("it names no keys")?)?;
+        Ok((note, keys))
     }
 
     pub(crate) fn includes(&self, text: &str) -> bool {

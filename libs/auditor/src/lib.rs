@@ -25,6 +25,7 @@ const ENTRIES: &str = "entries.jsonl";
 const CHECKPOINT: &str = "checkpoint";
 const KEY: &str = "key";
 /// Only in an export that does not begin at the log's first entry.
+const SUCCESSION: &str = "succession";
 const START: &str = "start";
 
 /// Told how many of how many units are done.

@@ -10,7 +10,7 @@ use tlog_tiles::{Hash, record_hash};
 
 use crate::record::next_line;
 use crate::verify::Findings;
-use crate::{CHECKPOINT, Checkpoint, ENTRIES, KEY, Keys, Record, START};
+use crate::{CHECKPOINT, Checkpoint, ENTRIES, KEY, Keys, Record, START, SUCCESSION};
 
 pub(crate) struct Reader {
     pub(crate) folder: PathBuf,
@@ -30,6 +30,10 @@ pub(crate) struct Reader {
 
 impl Reader {
     pub(crate) fn open(folder: &Path, keys: &Keys) -> Result<Self> {
+        // One that the auditor cannot check adds nothing, and the key may be trusted without it.
+        let succession = muhar_config::read(&folder.join(SUCCESSION));
+        let extended = succession.and_then(|note| keys.with_successor(&note));
+        let keys = extended.as_ref().unwrap_or(keys);
         let checkpoint = keys
             .open(&muhar_config::read(&folder.join(CHECKPOINT))?)
             .context("the checkpoint")?;

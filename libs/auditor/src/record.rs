@@ -34,6 +34,10 @@ pub struct Record {
     pub(crate) failures: Option<u32>,
     pub(crate) revision: Option<u64>,
     pub reason: Option<String>,
+    pub(crate) grant: Option<String>,
+    #[serde(default)]
+    pub(crate) officers: Vec<String>,
+    pub(crate) backup: Option<Timestamp>,
 }
 
 #[derive(Debug, Deserialize)]

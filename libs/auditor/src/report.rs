@@ -19,8 +19,8 @@ pub struct Report {
     hours: BTreeMap<DateTime, Counts>,
     entries: u64,
     enrolments: u64,
-    /// Lock-outs, resets, operators' actions.
-    tables: [Table; 3],
+    /// Lock-outs, resets, operators' actions, revocations.
+    tables: [Table; 4],
 }
 
 #[derive(Clone, Copy, Default)]
@@ -61,7 +61,13 @@ struct Page<'a> {
 
 impl Report {
     pub fn new(period: Period) -> Self {
-        let tables = ["Lock-outs", "Resets and unlocks", "Operator actions"].map(|title| Table {
+        let tables = [
+            "Lock-outs",
+            "Resets and unlocks",
+            "Operator actions",
+            "Keys revoked",
+        ]
+        .map(|title| Table {
             title,
             rows: Vec::new(),
             total: 0,
@@ -99,7 +105,11 @@ impl Report {
 
         let table = match (record.event.as_str(), record.actor.as_str()) {
             ("key_locked" | "account_paused", _) => &mut self.tables[0],
-            ("account_unlocked", _) => &mut self.tables[1],
+            ("account_unlocked" | "pin_reset", _) if record.outcome == "ok" => &mut self.tables[1],
+            ("key_destroyed", _) if record.outcome == "ok" && record.actor != "sam" => {
+                &mut self.tables[3]
+            }
+            ("records_rewrapped", _) => return,
             (_, "operator") => &mut self.tables[2],
             _ => return,
         };
@@ -109,7 +119,12 @@ impl Report {
             table.rows.push(Row {
                 time: record.time_in_ist(),
                 what: record.event.replace('_', " "),
-                subject: subject.into_iter().flatten().collect::<Vec<_>>().join(", "),
+                subject: subject
+                    .into_iter()
+                    .flatten()
+                    .chain(record.officers.iter().map(String::as_str))
+                    .collect::<Vec<_>>()
+                    .join(", "),
                 place: format!("{} #{}", record.log, record.seq),
             });
         }

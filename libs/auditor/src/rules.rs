@@ -31,6 +31,8 @@ pub(crate) struct Rules {
     /// By key, the attempts that came before their turn.
     early: HashMap<KeyId, BTreeMap<u64, Attempt>>,
     revoked: HashMap<CertificateId, Timestamp>,
+    /// The keys that are suspended or destroyed, and since when.
+    stopped: HashMap<KeyId, Timestamp>,
     /// By key, the revisions that were given up on. They may yet come, from a node with a fast clock.
     skipped: HashMap<KeyId, Vec<Range<u64>>>,
     logs: HashMap<String, Log>,
@@ -55,9 +57,18 @@ struct Key {
 
 struct Attempt {
     place: String,
-    is_right: bool,
+    kind: Kind,
     /// As the entry says.
     failures: u32,
+}
+
+/// What raised a key's revision.
+#[derive(Clone, Copy, Eq, PartialEq)]
+enum Kind {
+    RightPin,
+    WrongPin,
+    Reset,
+    Standing,
 }
 
 impl Rules {
@@ -77,7 +88,15 @@ impl Rules {
             );
         }
         let breach = match (record.event.as_str(), record.outcome.as_str()) {
-            ("pin_checked", "ok" | "wrong_pin") => self.attempt(record, verdict),
+            ("pin_checked", "ok") => self.attempt(record, Kind::RightPin, verdict),
+            ("pin_checked", "wrong_pin") => self.attempt(record, Kind::WrongPin, verdict),
+            ("pin_reset", "ok") if record.grant.is_none() || !record.officers.is_empty() => {
+                Err("a PIN was reset without its holder's grant")
+            }
+            ("pin_reset", "ok") => self.attempt(record, Kind::Reset, verdict),
+            ("key_suspended" | "key_resumed" | "key_destroyed", "ok") => {
+                self.standing(record, verdict)
+            }
             ("signed", "ok") => self.signing(record, verdict),
             ("certificate_revoked", "ok") => {
                 self.revoked
@@ -113,19 +132,35 @@ impl Rules {
         }
     }
 
-    fn attempt(&mut self, record: &Record, verdict: &mut Verdict) -> Result<(), &'static str> {
+    fn standing(&mut self, record: &Record, verdict: &mut Verdict) -> Result<(), &'static str> {
+        let id = record.key_id.ok_or("a change of standing names no key")?;
+        match record.event.as_str() {
+            "key_resumed" => self.stopped.remove(&id),
+            _ => Some(*self.stopped.entry(id).or_insert(record.time)),
+        };
+        match record.event.as_str() {
+            "key_destroyed" => Ok(()),
+            _ => self.attempt(record, Kind::Standing, verdict),
+        }
+    }
+
+    fn attempt(
+        &mut self,
+        record: &Record,
+        kind: Kind,
+        verdict: &mut Verdict,
+    ) -> Result<(), &'static str> {
         let (Some(id), Some(revision), Some(failures)) =
             (record.key_id, record.revision, record.failures)
         else {
             return Err("a PIN check names no key, revision or count");
         };
-        let is_right = record.outcome == "ok";
-        if let Some(approval) = record.approval.filter(|_| is_right) {
+        if let Some(approval) = record.approval.filter(|_| kind == Kind::RightPin) {
             self.approve(approval, record)?;
         }
         let attempt = Attempt {
             place: place(record),
-            is_right,
+            kind,
             failures,
         };
         let before = self
@@ -181,19 +216,22 @@ impl Rules {
                 runs.push(key.revision + 1..revision);
                 runs.drain(..runs.len().saturating_sub(MAX_SKIPPED));
             }
-            let was_locked = key.failures >= MAX_FAILURES;
+            // A reset may be among the revisions that are missing.
+            let is_verdict = matches!(attempt.kind, Kind::RightPin | Kind::WrongPin);
+            let was_locked = is_verdict && is_next && key.failures >= MAX_FAILURES;
             key.revision = revision;
-            key.failures = match attempt.is_right {
-                true => 0,
-                false if is_next => key.failures.saturating_add(1),
-                false => attempt.failures,
+            key.failures = match attempt.kind {
+                Kind::RightPin | Kind::Reset => 0,
+                Kind::WrongPin if is_next => key.failures.saturating_add(1),
+                Kind::Standing if is_next => key.failures,
+                Kind::WrongPin | Kind::Standing => attempt.failures,
             };
             if was_locked || key.failures > MAX_FAILURES {
                 verdict.breaches.add(format!(
                     "{}: key {id} got a verdict after five wrong PINs in a row",
                     attempt.place
                 ));
-            } else if key.failures == MAX_FAILURES && key.signed_at >= revision {
+            } else if key.failures == MAX_FAILURES && key.signed_at == revision {
                 verdict.breaches.add(format!(
                     "{}: key {id} was locked here, and signed afterwards",
                     attempt.place
@@ -248,8 +286,15 @@ impl Rules {
 
         let key = self.keys.entry(id).or_default();
         key.signed_at = key.signed_at.max(revision);
-        if key.failures >= MAX_FAILURES && revision >= key.revision {
+        if key.failures >= MAX_FAILURES && revision == key.revision {
             return Err("a key signed while it was locked");
+        }
+        if self
+            .stopped
+            .get(&id)
+            .is_some_and(|time| record.time.duration_since(*time) > CLOCK_TOLERANCE)
+        {
+            return Err("a key signed while it was suspended, or after it was destroyed");
         }
         let revoked = record.certificate_id.and_then(|id| self.revoked.get(&id));
         match revoked.is_some_and(|time| record.time.duration_since(*time) > CLOCK_TOLERANCE) {

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use jiff::{SignedDuration, Timestamp};
 use muhar_audit::{Entry, Event, Log, Settings, TABLES};
 use muhar_protocol::api::Code;
-use muhar_protocol::{CertificateId, Digest, DocHash, Document, KeyId, SignatureType};
+use muhar_protocol::{CertificateId, Digest, DocHash, Document, GrantId, KeyId, SignatureType};
 use muhar_store::{Schema, Store};
 use proptest::prelude::*;
 use proptest::test_runner::{RngSeed, TestRunner};
@@ -33,7 +33,7 @@ impl Bench {
             &settings,
             &Schema {
                 service: "sam",
-                migrations: &[&TABLES],
+                migrations: &[&[TABLES]],
             },
         ));
         Self {
@@ -54,7 +54,14 @@ impl Bench {
         );
         self.runtime.block_on(async {
             if is_new {
-                Log::create(&settings, None, &self.store).await.unwrap();
+                Log::create(
+                    &settings,
+                    None,
+                    &self.store,
+                    Entry::by_operator(Event::Initialised),
+                )
+                .await
+                .unwrap();
             }
             let log = Log::open(&settings, None, &self.store).await.unwrap();
             log.commit([], entries).await.unwrap();
@@ -140,6 +147,8 @@ fn each_rule_is_replayed() {
         time: EPOCH - SignedDuration::from_secs(seconds),
         ..entry(Event::CertificateRevoked, 0)
     };
+    let standing = |event, revision| entry(event, revision).failures(0);
+    let reset = |revision| standing(Event::PinReset, revision);
     let late = Entry {
         time: EPOCH + SignedDuration::from_mins(6),
         ..signed(1, 1)
@@ -191,6 +200,39 @@ fn each_rule_is_replayed() {
             "after its certificate was revoked",
         ),
         (vec![revoked(0), right(1), signed(1, 1)], ""),
+        (
+            [
+                wrong(1..=5),
+                vec![reset(6).grant(GrantId::random()), right(7), signed(7, 7)],
+            ]
+            .concat(),
+            "",
+        ),
+        (
+            [wrong(1..=5), vec![reset(6)]].concat(),
+            "without its holder's grant",
+        ),
+        (
+            [wrong(1..=5), vec![standing(Event::KeyResumed, 6), right(7)]].concat(),
+            "after five wrong PINs",
+        ),
+        (
+            vec![standing(Event::KeySuspended, 1), right(90), signed(90, 90)],
+            "while it was suspended",
+        ),
+        (
+            vec![standing(Event::KeyDestroyed, 1), right(90), signed(90, 90)],
+            "after it was destroyed",
+        ),
+        (
+            vec![
+                standing(Event::KeySuspended, 1),
+                standing(Event::KeyResumed, 2),
+                right(90),
+                signed(90, 90),
+            ],
+            "",
+        ),
     ];
     for ((entries, expected), node) in cases.into_iter().zip(1..) {
         let export = [bench.write(&node.to_string(), entries, None)];

@@ -19,6 +19,7 @@ pub struct Verdict {
     pub damage: Findings,
     /// Empty for damaged logs, in which they would mean nothing.
     pub breaches: Findings,
+    pub restores: Findings,
     /// What could not be checked.
     pub notes: Findings,
 }
@@ -40,8 +41,9 @@ impl Findings {
 }
 
 impl Verdict {
-    pub fn findings(&self) -> [(&'static str, &Findings); 3] {
+    pub fn findings(&self) -> [(&'static str, &Findings); 4] {
         [
+            ("Restore", &self.restores),
             ("Damage", &self.damage),
             ("Broken rule", &self.breaches),
             ("Note", &self.notes),
@@ -95,6 +97,10 @@ pub fn verify(
             if verdict.damage.listed.is_empty() {
                 rules.apply(&record, &mut verdict);
             }
+            if record.is("restored", "ok") {
+                let finding = describe_restore(&record, &verdict.logs, kept);
+                verdict.restores.add(finding);
+            }
             visit(&record);
         }
     }
@@ -103,6 +109,34 @@ pub fn verify(
         (verdict.breaches, verdict.notes) = Default::default();
     }
     Ok(verdict)
+}
+
+fn describe_restore(record: &Record, logs: &[(Checkpoint, u64)], kept: &[Checkpoint]) -> String {
+    let Record { log, seq, .. } = record;
+    let source = record
+        .backup
+        .map_or("its database as it stood".into(), |time| {
+            format!("a backup of {time:.0}")
+        });
+    let mut words = format!(
+        "{log} entry {seq}: at {:.0}, the officers {} restored it from {source}.",
+        record.time,
+        record.officers.join(", ")
+    );
+    let is_own = |kept: &&Checkpoint| {
+        kept.origin.starts_with(&format!("muhar/{log}/"))
+            && logs.iter().any(|(own, _)| own.origin == kept.origin)
+    };
+    match kept.iter().filter(is_own).map(|kept| kept.size).max() {
+        Some(size) if size > *seq => {
+            words += &format!(
+                " If the checkpoint of {size} entries was kept before then, its last {} are lost here, and are only in earlier exports.",
+                size - seq
+            )
+        }
+        _ => words += " Any entries that it had from there on are lost.",
+    }
+    words
 }
 
 /// Sorts the exports into logs. Each must begin at the log's start, or at a checkpoint that the

@@ -34,6 +34,13 @@ pub fn read_text(path: &Path) -> Result<Zeroizing<String>> {
     decode_text(&read(path)?).with_context(|| format!("cannot read {}", path.display()))
 }
 
+/// Reads a file that Muhar wrote and a person may have carried. `kind` names it in an error.
+pub fn read_json<T: serde::de::DeserializeOwned>(path: &Path, kind: &str) -> Result<T> {
+    // serde's own message may quote the file, which may be a secret given by mistake.
+    let value = serde_json::from_str(&read_text(path)?).ok();
+    value.with_context(|| format!("{} is not {kind}, or is damaged", path.display()))
+}
+
 /// Decodes UTF-8 or UTF-16, with or without a byte-order mark.
 pub fn decode_text(bytes: &[u8]) -> Result<Zeroizing<String>> {
     let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or(match bytes {
@@ -60,11 +67,11 @@ pub fn read_secret(path: &Path) -> Result<Zeroizing<String>> {
     Ok(Zeroizing::new(secret.to_owned()))
 }
 
-/// Lets `init` fail before it has changed anything.
+/// Lets a command fail before it has changed anything.
 pub fn ensure_absent(path: &Path) -> Result<()> {
     ensure!(
         !path.exists(),
-        "{} exists, and `init` never overwrites",
+        "{} exists, and Muhar never overwrites",
         path.display()
     );
     Ok(())
@@ -82,10 +89,19 @@ pub fn write_new_public(path: &Path, contents: impl AsRef<[u8]>) -> Result<()> {
 
 /// Puts a private file in place in one step, so that a reader sees all of it or none.
 pub fn replace(path: &Path, contents: impl AsRef<[u8]>) -> Result<()> {
+    put_in_place(path, contents.as_ref(), 0o600)
+}
+
+/// As [`replace`], for a file that anyone may read.
+pub fn rewrite(path: &Path, contents: impl AsRef<[u8]>) -> Result<()> {
+    put_in_place(path, contents.as_ref(), 0o644)
+}
+
+fn put_in_place(path: &Path, contents: &[u8], mode: u32) -> Result<()> {
     let draft = path.with_added_extension("new");
     // A draft that a crash left behind is of no use, and usually there is none.
     let _ = fs::remove_file(&draft);
-    write_new_private(&draft, contents)?;
+    write_new(&draft, contents, mode)?;
     fs::rename(&draft, path).with_context(|| format!("cannot write {}", path.display()))
 }
 

@@ -6,7 +6,17 @@ mod files;
 mod settings;
 
 pub use files::{
-    decode_text, ensure_absent, read, read_secret, read_text, replace, write_new_private,
-    write_new_public,
+    decode_text, ensure_absent, read, read_json, read_secret, read_text, replace, rewrite,
+    write_new_private, write_new_public,
 };
 pub use settings::{SettingPath, load};
+
+/// A secret from a file was refused. Trying it again could lock the device that refused it.
+#[derive(Debug)]
+pub struct Refused(pub String);
+
+impl std::fmt::Display for Refused {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.0)
+    }
+}

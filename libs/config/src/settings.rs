@@ -20,14 +20,42 @@ pub fn load<T: DeserializeOwned>(path: &Path) -> Result<T> {
     })
 }
 
-/// A path in a settings file. A relative one starts at that file's folder.
+/// A path in a settings file. A relative one starts at that file's folder, and one that starts with
+/// `$CREDENTIALS_DIRECTORY` names a systemd credential.
 #[derive(Clone, Debug)]
-pub struct SettingPath(PathBuf);
+pub struct SettingPath {
+    path: PathBuf,
+    shared: PathBuf,
+}
+
+impl SettingPath {
+    /// What every process with these settings can lock. Each unit has its own copy of a credential,
+    /// so for one of those it is the settings' folder.
+    pub fn shared(&self) -> &Path {
+        &self.shared
+    }
+}
 
 impl<'de> Deserialize<'de> for SettingPath {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let path = PathBuf::deserialize(deserializer)?;
-        Ok(Self(FOLDER.with_borrow(|folder| folder.join(path))))
+        let (written, folder) = (
+            PathBuf::deserialize(deserializer)?,
+            FOLDER.with_borrow(PathBuf::clone),
+        );
+        let Ok(name) = written.strip_prefix("$CREDENTIALS_DIRECTORY") else {
+            let path = folder.join(written);
+            return Ok(Self {
+                shared: path.clone(),
+                path,
+            });
+        };
+        // Without the variable, the path stays as written, and so fails only where it is needed.
+        let credentials = std::env::var_os("CREDENTIALS_DIRECTORY");
+        let path = credentials.map_or(written.clone(), |at| Path::new(&at).join(name));
+        Ok(Self {
+            path,
+            shared: folder,
+        })
     }
 }
 
@@ -35,7 +63,7 @@ impl Deref for SettingPath {
     type Target = Path;
 
     fn deref(&self) -> &Path {
-        &self.0
+        &self.path
     }
 }
 

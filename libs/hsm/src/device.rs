@@ -11,7 +11,7 @@ use muhar_pki::{KeyAlgorithm, PublicKey};
 use crate::{Error, KeyName};
 
 /// The DER of the curve's object identifier.
-const P256: [u8; 10] = [6, 8, 0x2a, 0x86, 0x48, 0xce, 0x3d, 3, 1, 7];
+pub(crate) const P256: [u8; 10] = [6, 8, 0x2a, 0x86, 0x48, 0xce, 0x3d, 3, 1, 7];
 /// A SHA-256 `DigestInfo`, up to the digest (RFC 8017, 9.2).
 const DIGEST_INFO: [u8; 19] = [
     0x30, 0x31, 0x30, 0x0d, 6, 9, 0x60, 0x86, 0x48, 1, 0x65, 3, 4, 2, 1, 5, 0, 4, 0x20,
@@ -46,12 +46,50 @@ impl Usage {
         ]
     }
 
+    pub(crate) fn of_secret_key(self) -> Vec<Attribute> {
+        [self.of_private_key(), self.of_public_key()].concat()
+    }
+
+    /// The template with which to unwrap an AES key, or a private key of this algorithm.
+    pub(crate) fn of_unwrapped(
+        self,
+        algorithm: Option<KeyAlgorithm>,
+        common: &[Attribute],
+        extractable: bool,
+    ) -> Vec<Attribute> {
+        let (class, kind, abilities) = match algorithm {
+            None => (ObjectClass::SECRET_KEY, KeyType::AES, self.of_secret_key()),
+            Some(algorithm) => (
+                ObjectClass::PRIVATE_KEY,
+                key_type(algorithm),
+                self.of_private_key(),
+            ),
+        };
+        let shape = [
+            Attribute::Class(class),
+            Attribute::KeyType(kind),
+            Attribute::Extractable(extractable),
+        ];
+        // SoftHSM applies a template in order, and takes nothing after `CKA_MODIFIABLE` is false.
+        [&shape[..], &abilities, common].concat()
+    }
+
     pub(crate) fn of_public_key(self) -> Vec<Attribute> {
         vec![
             Attribute::Verify(self == Self::Sign),
             Attribute::Encrypt(self == Self::Seal),
             Attribute::Wrap(self == Self::Wrap),
         ]
+    }
+}
+
+/// Makes a key a session object.
+pub(crate) const IN_SESSION: &[Attribute] = &[Attribute::Token(false)];
+
+pub(crate) fn key_type(algorithm: KeyAlgorithm) -> KeyType {
+    match algorithm {
+        KeyAlgorithm::P256 => KeyType::EC,
+        KeyAlgorithm::Rsa2048 | KeyAlgorithm::Rsa3072 => KeyType::RSA,
     }
 }
 
@@ -103,6 +141,39 @@ impl Device {
         };
         self.found.borrow_mut().insert(slot, (handle, key_type));
         Ok((handle, key_type))
+    }
+
+    pub(crate) fn generate_secret(
+        &self,
+        usage: Usage,
+        common: &[Attribute],
+        extractable: bool,
+    ) -> Result<ObjectHandle, Error> {
+        let shape = [
+            Attribute::ValueLen(32.into()),
+            Attribute::Extractable(extractable),
+        ];
+        let template = [common, &shape, &usage.of_secret_key()].concat();
+        Ok(self
+            .session
+            .generate_key(&Mechanism::AesKeyGen, &template)?)
+    }
+
+    pub(crate) fn wrap(&self, under: ObjectHandle, key: ObjectHandle) -> Result<Vec<u8>, Error> {
+        Ok(self
+            .session
+            .wrap_key(&Mechanism::AesKeyWrapPad, under, key)?)
+    }
+
+    pub(crate) fn unwrap_as(
+        &self,
+        under: ObjectHandle,
+        wrapped: &[u8],
+        template: &[Attribute],
+    ) -> Result<ObjectHandle, Error> {
+        Ok(self
+            .session
+            .unwrap_key(&Mechanism::AesKeyWrapPad, under, wrapped, template)?)
     }
 
     /// Gives the public and the private handle.

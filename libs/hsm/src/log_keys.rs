@@ -49,7 +49,8 @@ impl Device {
                 other => return Ok(other.map(drop)?),
             }
         }
-        self.create_keys(&[(name, KeyKind::Signing(KeyAlgorithm::P256))])
+        self.create_key(name, KeyKind::Signing(KeyAlgorithm::P256), None)
+            .map(drop)
     }
 
     pub fn note_key(&self, name: KeyName) -> Result<NoteKey, Error> {

@@ -2,14 +2,12 @@
 
 use std::fmt;
 
-use anyhow::ensure;
 use cryptoki::mechanism::Mechanism;
 use cryptoki::mechanism::elliptic_curve::{EcKdf, Ecdh1DeriveParams};
-use cryptoki::object::{Attribute, AttributeType, KeyType, ObjectClass};
+use cryptoki::object::{Attribute, AttributeType, KeyType, ObjectClass, ObjectHandle};
 use muhar_pki::{KeyAlgorithm, PublicKey};
-use muhar_protocol::{
-    Blob, Envelope, Service, SharedSecret, Signed, Statement, TransportKey, Unsigned,
-};
+use muhar_protocol::{Envelope, SharedSecret, Signed, Statement, Unsigned};
+use serde::{Deserialize, Serialize};
 
 use crate::device::{Temporary, Usage};
 use crate::{Device, Error};
@@ -29,6 +27,18 @@ impl KeyName {
         }
     }
 
+    pub fn at(self, version: u32) -> Self {
+        Self { version, ..self }
+    }
+
+    pub fn purpose(self) -> &'static str {
+        self.purpose
+    }
+
+    pub fn version(self) -> u32 {
+        self.version
+    }
+
     /// A master key cannot be changed or copied. Otherwise one who has the token's PIN could let the
     /// wrapping key decrypt.
     pub(crate) fn attributes(self) -> Vec<Attribute> {
@@ -37,8 +47,8 @@ impl KeyName {
             Attribute::Token(true),
             self.label(),
             id,
-            Attribute::Modifiable(false),
             Attribute::Copyable(false),
+            Attribute::Modifiable(false),
         ]
     }
 
@@ -53,7 +63,8 @@ impl fmt::Display for KeyName {
     }
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq, Serialize)]
+#[serde(rename_all = "lowercase")]
 pub enum KeyKind {
     /// AES-256, only to wrap and unwrap subscribers' keys.
     Wrapping,
@@ -64,60 +75,57 @@ pub enum KeyKind {
     Signing(KeyAlgorithm),
 }
 
+impl KeyKind {
+    pub(crate) fn usage(self) -> Usage {
+        match self {
+            Self::Wrapping => Usage::Wrap,
+            Self::Sealing => Usage::Seal,
+            Self::Transport => Usage::Derive,
+            Self::Signing(_) => Usage::Sign,
+        }
+    }
+
+    /// `None` for AES.
+    pub(crate) fn algorithm(self) -> Option<KeyAlgorithm> {
+        match self {
+            Self::Wrapping | Self::Sealing => None,
+            Self::Transport => Some(KeyAlgorithm::P256),
+            Self::Signing(algorithm) => Some(algorithm),
+        }
+    }
+
+    pub(crate) fn class(self) -> ObjectClass {
+        match self.algorithm() {
+            None => ObjectClass::SECRET_KEY,
+            Some(_) => ObjectClass::PRIVATE_KEY,
+        }
+    }
+}
+
+impl fmt::Display for KeyKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self.algorithm() {
+            None => "AES-256",
+            Some(KeyAlgorithm::P256) => "P-256",
+            Some(KeyAlgorithm::Rsa2048) => "RSA-2048",
+            Some(KeyAlgorithm::Rsa3072) => "RSA-3072",
+        })
+    }
+}
+
 impl Device {
-    /// Fails if the token holds any of these keys.
-    pub fn ensure_absent(&self, keys: &[(KeyName, KeyKind)]) -> anyhow::Result<()> {
-        for (name, _) in keys {
-            let found = self.session.find_objects(&[name.label()]);
-            ensure!(
-                found.map_err(Error::from)?.is_empty(),
-                "token.label: the token already holds {name}, and `init` never overwrites"
-            );
-        }
-        Ok(())
+    /// Whether the token holds anything with this label.
+    pub fn holds(&self, name: KeyName) -> Result<bool, Error> {
+        Ok(!self.session.find_objects(&[name.label()])?.is_empty())
     }
 
-    /// Fails unless the token holds each of these keys, once.
-    pub fn ensure_present(&self, keys: &[(KeyName, KeyKind)]) -> anyhow::Result<()> {
-        for &(name, kind) in keys {
-            let class = match kind {
-                KeyKind::Wrapping | KeyKind::Sealing => ObjectClass::SECRET_KEY,
-                KeyKind::Transport | KeyKind::Signing(_) => ObjectClass::PRIVATE_KEY,
-            };
-            anyhow::Context::context(self.find(name, class), "token.label")?;
+    /// Destroys a key, or both halves of a pair. Says whether there was one.
+    pub fn destroy(&self, name: KeyName) -> Result<bool, Error> {
+        let found = self.session.find_objects(&[name.label()])?;
+        for &object in &found {
+            self.session.destroy_object(object)?;
         }
-        Ok(())
-    }
-
-    pub fn create_keys(&self, keys: &[(KeyName, KeyKind)]) -> Result<(), Error> {
-        for &(name, kind) in keys {
-            let common = name.attributes();
-            let pair = |algorithm, usage| self.generate_pair(algorithm, usage, &common, false);
-            match kind {
-                KeyKind::Wrapping => self.generate_secret(Usage::Wrap, &common)?,
-                KeyKind::Sealing => self.generate_secret(Usage::Seal, &common)?,
-                KeyKind::Transport => pair(KeyAlgorithm::P256, Usage::Derive).map(drop)?,
-                KeyKind::Signing(algorithm) => pair(algorithm, Usage::Sign).map(drop)?,
-            }
-        }
-        Ok(())
-    }
-
-    fn generate_secret(&self, usage: Usage, common: &[Attribute]) -> Result<(), Error> {
-        let shape = [
-            Attribute::ValueLen(32.into()),
-            Attribute::Extractable(false),
-        ];
-        let template = [
-            common,
-            &shape,
-            &usage.of_private_key(),
-            &usage.of_public_key(),
-        ]
-        .concat();
-        self.session
-            .generate_key(&Mechanism::AesKeyGen, &template)?;
-        Ok(())
+        Ok(!found.is_empty())
     }
 
     pub fn public_key(&self, name: KeyName) -> Result<PublicKey, Error> {
@@ -141,18 +149,18 @@ impl Device {
         Ok(unsigned.finish(signature))
     }
 
-    pub fn transport_key(&self, name: KeyName, service: Service) -> Result<TransportKey, Error> {
-        Ok(TransportKey {
-            service,
-            version: name.version,
-            point: Blob(self.public_key(name)?.bits().to_vec()),
-        })
+    /// The ECDH of an envelope's sender with the version of the transport key that it names.
+    pub fn agree(&self, name: KeyName, envelope: &Envelope) -> Result<SharedSecret, Error> {
+        let (key, _) = self.find(name.at(envelope.key_version()), ObjectClass::PRIVATE_KEY)?;
+        self.agree_with(key, envelope.sender_point())
     }
 
-    /// The ECDH of a transport key with an envelope's sender.
-    pub fn agree(&self, name: KeyName, envelope: &Envelope) -> Result<SharedSecret, Error> {
-        let (key, _) = self.find(name, ObjectClass::PRIVATE_KEY)?;
-        let parameters = Ecdh1DeriveParams::new(EcKdf::null(), envelope.sender_point());
+    pub(crate) fn agree_with(
+        &self,
+        key: ObjectHandle,
+        point: &[u8],
+    ) -> Result<SharedSecret, Error> {
+        let parameters = Ecdh1DeriveParams::new(EcKdf::null(), point);
         let readable = [
             Attribute::Class(ObjectClass::SECRET_KEY),
             Attribute::KeyType(KeyType::GENERIC_SECRET),

@@ -4,7 +4,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
 use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::sync::{Arc, Mutex, PoisonError};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tokio::sync::oneshot;
 
@@ -20,7 +20,7 @@ type Job = Box<dyn FnOnce(&Device) + Send>;
 #[derive(Clone)]
 pub struct Token {
     jobs: SyncSender<Job>,
-    pin_file: Arc<Path>,
+    lock: Arc<Path>,
 }
 
 impl Token {
@@ -34,13 +34,13 @@ impl Token {
         }
         Ok(Self {
             jobs: sender,
-            pin_file: (*settings.pin_file).into(),
+            lock: settings.pin_file.shared().into(),
         })
     }
 
     /// A file that every process with this token can open, and so can lock.
-    pub fn pin_file(&self) -> &Path {
-        &self.pin_file
+    pub fn lock_file(&self) -> &Path {
+        &self.lock
     }
 
     /// Runs the job on the next free session.
@@ -53,10 +53,13 @@ impl Token {
         E: From<Error> + Send + 'static,
     {
         let (reply, outcome) = oneshot::channel();
+        let span = tracing::Span::current();
         let job = Box::new(move |device: &Device| {
             // A caller that has given up needs neither the work nor its answer.
             if !reply.is_closed() {
-                let _ = reply.send(job(device));
+                let started = Instant::now();
+                let _ = reply.send(span.in_scope(|| job(device)));
+                muhar_metrics::hsm_job(started.elapsed());
             }
         });
         self.jobs.try_send(job).map_err(|_| Error::Busy)?;

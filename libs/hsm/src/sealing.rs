@@ -25,6 +25,7 @@ impl Device {
         Ok([&header(name)[..], &iv, &ciphertext].concat())
     }
 
+    /// Under whichever version of the key the value names. `name` must be in the token.
     pub fn open(
         &self,
         name: KeyName,
@@ -46,8 +47,9 @@ impl Device {
         context: &Digest,
         sealed: &[u8],
     ) -> Result<Zeroizing<Vec<u8>>, Error> {
+        let (name, rest) = split_header(name, sealed)?;
         let (key, _) = self.find(name, ObjectClass::SECRET_KEY)?;
-        let (&(mut iv), ciphertext) = after_header(name, sealed)?
+        let (&(mut iv), ciphertext) = rest
             .split_first_chunk::<IV_BYTES>()
             .filter(|(_, ciphertext)| ciphertext.len() > TAG_BYTES)
             .ok_or(Error::Tampered)?;
@@ -65,11 +67,19 @@ pub(crate) fn header(name: KeyName) -> [u8; 5] {
     [FORMAT, a, b, c, d]
 }
 
-pub(crate) fn after_header(name: KeyName, value: &[u8]) -> Result<&[u8], Error> {
-    value.strip_prefix(&header(name)).ok_or(Error::Tampered)
+/// The version of the master key that a sealed or wrapped value names.
+pub fn key_version(value: &[u8]) -> Option<u32> {
+    let version = value.strip_prefix(&[FORMAT])?.first_chunk()?;
+    Some(u32::from_be_bytes(*version))
 }
 
-fn gcm<'a>(iv: &'a mut [u8], associated: &'a [u8]) -> Result<Mechanism<'a>, Error> {
+/// The key that a value names, and what follows its header.
+pub(crate) fn split_header(name: KeyName, value: &[u8]) -> Result<(KeyName, &[u8]), Error> {
+    let name = name.at(key_version(value).ok_or(Error::Tampered)?);
+    Ok((name, &value[header(name).len()..]))
+}
+
+pub(crate) fn gcm<'a>(iv: &'a mut [u8], associated: &'a [u8]) -> Result<Mechanism<'a>, Error> {
     let tag_bits = (8 * TAG_BYTES as u64).into();
     Ok(Mechanism::AesGcm(GcmParams::new(iv, associated, tag_bits)?))
 }

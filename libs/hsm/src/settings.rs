@@ -10,7 +10,7 @@ use cryptoki::error::{Error as Cryptoki, RvError};
 use cryptoki::session::{Session, UserType};
 use cryptoki::slot::Slot;
 use cryptoki::types::AuthPin;
-use muhar_config::SettingPath;
+use muhar_config::{Refused, SettingPath};
 use serde::Deserialize;
 
 use crate::describe;
@@ -90,7 +90,9 @@ impl Settings {
         match sessions[0].login(UserType::User, Some(&AuthPin::from(pin.as_str()))) {
             Ok(()) => Ok(sessions),
             Err(Cryptoki::Pkcs11(RvError::PinIncorrect | RvError::PinLenRange, _)) => {
-                bail!("token.pin_file: the PIN in {file} is wrong for the token {label:?}")
+                bail!(Refused(format!(
+                    "token.pin_file: the PIN in {file} is wrong for the token {label:?}"
+                )))
             }
             Err(error) => bail!("token.pin_file: cannot log in ({})", describe(&error)),
         }

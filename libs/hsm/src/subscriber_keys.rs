@@ -1,11 +1,10 @@
 //! Subscribers' keys: session objects while in use, and wrapped at all other times (I4).
 
-use cryptoki::mechanism::Mechanism;
-use cryptoki::object::{Attribute, KeyType, ObjectClass};
+use cryptoki::object::{KeyType, ObjectClass};
 use muhar_pki::{KeyAlgorithm, PublicKey};
 
-use crate::device::{Temporary, Usage};
-use crate::sealing::{after_header, header};
+use crate::device::{IN_SESSION, Temporary, Usage, key_type};
+use crate::sealing::{header, split_header};
 use crate::{Device, Error, KeyName};
 
 /// An unwrapped key, which the device destroys when this is dropped.
@@ -26,41 +25,52 @@ impl Device {
         wrapping: KeyName,
         algorithm: KeyAlgorithm,
     ) -> Result<(PublicKey, Vec<u8>), Error> {
-        let (wrapping_key, _) = self.find(wrapping, ObjectClass::SECRET_KEY)?;
-        let pair = self.generate_pair(algorithm, Usage::Sign, &[Attribute::Token(false)], true)?;
+        let pair = self.generate_pair(algorithm, Usage::Sign, IN_SESSION, true)?;
         let (public, private) = (Temporary(self, pair.0), Temporary(self, pair.1));
-        let wrapped = self
-            .session
-            .wrap_key(&Mechanism::AesKeyWrapPad, wrapping_key, private.1)?;
         let public_key = self.read_public(public.1, key_type(algorithm))?;
-        Ok((public_key, [&header(wrapping)[..], &wrapped].concat()))
+        Ok((public_key, self.wrap_subscriber(wrapping, &private)?))
     }
 
+    /// Under whichever version of `wrapping` the value names.
     pub fn unwrap(
         &self,
         wrapping: KeyName,
         algorithm: KeyAlgorithm,
         wrapped: &[u8],
     ) -> Result<SubscriberKey<'_>, Error> {
-        let (wrapping_key, _) = self.find(wrapping, ObjectClass::SECRET_KEY)?;
-        let mut template = Usage::Sign.of_private_key();
-        template.extend([
-            Attribute::Class(ObjectClass::PRIVATE_KEY),
-            Attribute::KeyType(key_type(algorithm)),
-            Attribute::Token(false),
-            Attribute::Extractable(false),
-        ]);
-        let (mechanism, wrapped) = (Mechanism::AesKeyWrapPad, after_header(wrapping, wrapped)?);
-        let key = self
-            .session
-            .unwrap_key(&mechanism, wrapping_key, wrapped, &template)?;
-        Ok(SubscriberKey(Temporary(self, key), key_type(algorithm)))
+        let key = self.unwrap_subscriber(wrapping, algorithm, wrapped, false)?;
+        Ok(SubscriberKey(key, key_type(algorithm)))
     }
-}
 
-fn key_type(algorithm: KeyAlgorithm) -> KeyType {
-    match algorithm {
-        KeyAlgorithm::P256 => KeyType::EC,
-        KeyAlgorithm::Rsa2048 | KeyAlgorithm::Rsa3072 => KeyType::RSA,
+    /// Moves a wrapped key to this version of `wrapping`, inside the device.
+    pub fn rewrap(
+        &self,
+        wrapping: KeyName,
+        algorithm: KeyAlgorithm,
+        wrapped: &[u8],
+    ) -> Result<Vec<u8>, Error> {
+        if split_header(wrapping, wrapped)?.0 == wrapping {
+            return Ok(wrapped.into());
+        }
+        let key = self.unwrap_subscriber(wrapping, algorithm, wrapped, true)?;
+        self.wrap_subscriber(wrapping, &key)
+    }
+
+    fn wrap_subscriber(&self, wrapping: KeyName, key: &Temporary<'_>) -> Result<Vec<u8>, Error> {
+        let (under, _) = self.find(wrapping, ObjectClass::SECRET_KEY)?;
+        Ok([&header(wrapping)[..], &self.wrap(under, key.1)?].concat())
+    }
+
+    fn unwrap_subscriber(
+        &self,
+        wrapping: KeyName,
+        algorithm: KeyAlgorithm,
+        wrapped: &[u8],
+        to_wrap_again: bool,
+    ) -> Result<Temporary<'_>, Error> {
+        let (wrapping, wrapped) = split_header(wrapping, wrapped)?;
+        let (under, _) = self.find(wrapping, ObjectClass::SECRET_KEY)?;
+        let template = Usage::Sign.of_unwrapped(Some(algorithm), IN_SESSION, to_wrap_again);
+        Ok(Temporary(self, self.unwrap_as(under, wrapped, &template)?))
     }
 }

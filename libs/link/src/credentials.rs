@@ -1,4 +1,4 @@
-//! The files that `init` makes for a link.
+//! The files that a ceremony makes for a link.
 
 use std::path::Path;
 

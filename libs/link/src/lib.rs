@@ -10,4 +10,5 @@ mod server;
 
 #[cfg(feature = "client")]
 pub use client::{Client, ClientIdentity, ClientSettings};
-pub use server::{Call, Routes, ServerSettings};
+pub use pinning::read_pinned;
+pub use server::{Call, Door, Routes, ServerSettings};

@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 use aws_lc_rs::constant_time::verify_slices_are_equal;
 use axum::http::HeaderMap;
 use jiff::Timestamp;
-use muhar_protocol::api::Refusal;
+use muhar_protocol::api::{GetCheckpoints, GetNotices, Operation, Refusal};
 use muhar_protocol::{CeremonyId, Nonce, mac_fields};
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
@@ -39,7 +39,38 @@ pub(crate) enum Status<T> {
     Refused { error: Refusal },
 }
 
+impl<T> Status<T> {
+    /// Each end of a call writes one line, so that a ceremony can be followed across services.
+    pub(crate) fn logged(path: &str, outcome: Result<T, Refusal>) -> Self {
+        match outcome {
+            Ok(reply) if is_routine(path) => Self::Ok { reply },
+            Ok(reply) => {
+                tracing::info!(path, outcome = "ok");
+                Self::Ok { reply }
+            }
+            Err(error) => {
+                tracing::info!(path, outcome = ?error.code, "{error}");
+                Self::Refused { error }
+            }
+        }
+    }
+
+    #[cfg(feature = "client")]
+    pub(crate) fn into_result(self) -> Result<T, Refusal> {
+        match self {
+            Self::Ok { reply } => Ok(reply),
+            Self::Refused { error } => Err(error),
+        }
+    }
+}
+
+/// Whether a call is one that the KMS repeats all day, and so is left out of the process's log.
+fn is_routine(path: &str) -> bool {
+    [GetCheckpoints::PATH, GetNotices::PATH].contains(&path)
+}
+
 /// The secret that the KMS shares with one service.
+#[derive(Clone)]
 pub(crate) struct Secret(Zeroizing<String>);
 
 pub(crate) struct Mac([u8; 32]);
@@ -54,14 +85,23 @@ impl Secret {
         muhar_config::write_new_private(path, secret)
     }
 
-    pub(crate) fn read(path: &Path) -> Result<Self> {
-        let secret = muhar_config::read_secret(path)?;
+    /// One to a line. A caller uses the first, and a service accepts any, so that they can roll over.
+    pub(crate) fn read_all(path: &Path) -> Result<Vec<Self>> {
+        let text = muhar_config::read_text(path)?;
+        let lines: Vec<_> = text
+            .lines()
+            .map(str::trim)
+            .filter(|line| !line.is_empty())
+            .collect();
         ensure!(
-            secret.len() >= 32,
-            "the secret in {} is shorter than 32 characters",
+            (1..=2).contains(&lines.len()) && lines.iter().all(|line| line.len() >= 32),
+            "{} must hold one secret, or two while it rolls over, each a line of at least 32 characters",
             path.display()
         );
-        Ok(Self(secret))
+        Ok(lines
+            .into_iter()
+            .map(|line| Self(line.to_owned().into()))
+            .collect())
     }
 
     /// The body holds the transaction ID and the time.

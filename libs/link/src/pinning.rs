@@ -19,17 +19,25 @@ pub(crate) struct Pinned {
     algorithms: WebPkiSupportedAlgorithms,
 }
 
+/// Every certificate in a file.
+pub fn read_pinned(path: &Path) -> anyhow::Result<Vec<Certificate>> {
+    let all = Certificate::read_all_der(path)?;
+    Ok(all
+        .iter()
+        .map(|der| Certificate::from_der(der))
+        .collect::<Result<_, _>>()?)
+}
+
 impl Pinned {
-    pub(crate) fn read(path: &Path) -> anyhow::Result<Arc<Self>> {
-        let all = Certificate::read_all_der(path)?;
-        let certificates = all.iter().map(|der| Certificate::from_der(der));
-        Ok(Arc::new(Self {
-            certificates: certificates.collect::<Result<_, _>>()?,
-            algorithms: muhar_server::tls::provider().signature_verification_algorithms,
-        }))
+    pub(crate) fn new(certificates: Vec<Certificate>) -> Arc<Self> {
+        let algorithms = muhar_server::tls::provider().signature_verification_algorithms;
+        Arc::new(Self {
+            certificates,
+            algorithms,
+        })
     }
 
-    fn check(&self, presented: &CertificateDer<'_>) -> Result<(), Error> {
+    pub(crate) fn check(&self, presented: &CertificateDer<'_>) -> Result<(), Error> {
         let mut pinned = self.certificates.iter();
         match pinned.find(|pinned| pinned.der() == presented.as_ref()) {
             Some(pinned) if pinned.is_valid_at(jiff::Timestamp::now()) => Ok(()),

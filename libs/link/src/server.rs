@@ -12,17 +12,18 @@ use axum::{Router, routing};
 use jiff::Timestamp;
 use muhar_audit::{Entry, Event, Log, Shelf, unreadable};
 use muhar_config::SettingPath;
-use muhar_pki::Role;
+use muhar_pki::{Certificate, Role};
 use muhar_protocol::api::{Checkpoints, Code, GetCheckpoints, Operation, Refusal};
 use muhar_protocol::{CeremonyId, CertificateId};
-use muhar_server::{Listener, Peer, Stop, read_body, tls};
+use muhar_server::{Listener, Live, Peer, Stop, read_body, tls};
 use rustls::ServerConfig;
 use serde::Deserialize;
+use tracing::Instrument;
 
 use crate::credentials::create_identity;
 use crate::freshness::Freshness;
 use crate::message::{MAC_HEADER, MAX_MESSAGE_BYTES, Mac, Request, Response, Secret, Status};
-use crate::pinning::Pinned;
+use crate::pinning::{Pinned, read_pinned};
 
 /// The `[link]` table of the SAM, the KYC service and the CA.
 #[derive(Deserialize)]
@@ -32,8 +33,8 @@ pub struct ServerSettings {
     certificate: SettingPath,
     key: SettingPath,
     secret_file: SettingPath,
-    /// The link certificate of each KMS that may call.
-    clients: SettingPath,
+    /// The link certificate of each KMS that may call. The SAM takes them from its charter.
+    pub clients: Option<SettingPath>,
 }
 
 impl ServerSettings {
@@ -43,6 +44,56 @@ impl ServerSettings {
         let name = format!("Muhar {service} link");
         create_identity(Role::TlsServer(&host), &name, &self.certificate, &self.key)?;
         Secret::create(&self.secret_file).context("link.secret_file")
+    }
+
+    /// The certificate files, by key.
+    pub fn certificates(&self) -> Vec<(&'static str, &std::path::Path)> {
+        let clients = self.clients.as_deref().map(|path| ("link.clients", path));
+        [("link.certificate", &*self.certificate)]
+            .into_iter()
+            .chain(clients)
+            .collect()
+    }
+
+    pub fn read_clients(&self) -> Result<Vec<Certificate>> {
+        let path = self.clients.as_ref().context("link.clients is needed")?;
+        read_pinned(path).context("link.clients")
+    }
+
+    /// Reads this end's files, as a start would.
+    pub fn check(&self) -> Result<()> {
+        self.read(Vec::new()).map(drop)
+    }
+
+    fn read(&self, clients: Vec<Certificate>) -> Result<(ServerConfig, Callers)> {
+        let clients = Pinned::new(clients);
+        let config = ServerConfig::builder_with_provider(tls::provider())
+            .with_protocol_versions(&[&rustls::version::TLS13])?
+            .with_client_cert_verifier(clients.clone())
+            .with_cert_resolver(tls::identity("link", &self.certificate, &self.key)?);
+        let secrets = Secret::read_all(&self.secret_file).context("link.secret_file")?;
+        Ok((config, Callers { clients, secrets }))
+    }
+}
+
+/// Changes a running listener's credentials, and whom it lets in.
+pub struct Door {
+    tls: Live<ServerConfig>,
+    callers: Live<Callers>,
+}
+
+struct Callers {
+    clients: Arc<Pinned>,
+    secrets: Vec<Secret>,
+}
+
+impl Door {
+    /// After an error, all is as it was.
+    pub fn reload(&self, settings: &ServerSettings, clients: Vec<Certificate>) -> Result<()> {
+        let (config, callers) = settings.read(clients)?;
+        self.callers.set(callers);
+        self.tls.set(config);
+        Ok(())
     }
 }
 
@@ -71,24 +122,30 @@ pub struct Routes<S> {
 }
 
 impl<S: Send + Sync + 'static> Routes<S> {
-    pub async fn bind(settings: &ServerSettings, log: Log, service: Arc<S>) -> Result<Self> {
-        let identity = tls::identity("link", &settings.certificate, &settings.key)?;
-        let config = ServerConfig::builder_with_provider(tls::provider())
-            .with_protocol_versions(&[&rustls::version::TLS13])?
-            .with_client_cert_verifier(Pinned::read(&settings.clients).context("link.clients")?)
-            .with_cert_resolver(identity);
+    pub async fn bind(
+        settings: &ServerSettings,
+        clients: Vec<Certificate>,
+        log: Log,
+        service: Arc<S>,
+    ) -> Result<(Self, Door)> {
+        let (config, callers) = settings.read(clients)?;
+        let door = Door {
+            tls: Live::new(config),
+            callers: Live::new(callers),
+        };
         let gate = Gate {
-            secret: Secret::read(&settings.secret_file).context("link.secret_file")?,
+            callers: door.callers.clone(),
             freshness: Mutex::new(Freshness::new(Timestamp::now())),
             log,
         };
-        let listener = Listener::bind(settings.listen, Some(config)).await;
-        Ok(Self {
+        let listener = Listener::bind(settings.listen, Some(door.tls.clone())).await;
+        let routes = Self {
             service,
             gate: Arc::new(gate),
             listener: listener.context("link.listen")?,
             router: Router::new(),
-        })
+        };
+        Ok((routes, door))
     }
 
     pub fn route<O, F>(
@@ -101,28 +158,29 @@ impl<S: Send + Sync + 'static> Routes<S> {
     {
         let (service, gate) = (self.service.clone(), self.gate.clone());
         let answer = move |request: HttpRequest| async move {
-            let (call, mac, request) = match gate.admit::<O>(request).await {
+            let (call, answering, request) = match gate.admit::<O>(request).await {
                 Ok(admitted) => admitted,
                 Err(reason) => return (StatusCode::FORBIDDEN, reason).into_response(),
             };
             let txn = call.ceremony;
             // Its own task, so that a caller who hangs up cannot stop it halfway.
-            let status = match tokio::spawn(handler(service, call, request)).await {
-                Ok(Ok(reply)) => Status::Ok { reply },
-                Ok(Err(error)) => Status::Refused { error },
-                Err(_) => return StatusCode::INTERNAL_SERVER_ERROR.into_response(),
+            let span = tracing::info_span!("call", id = %txn);
+            let work = tokio::spawn(handler(service, call, request).instrument(span.clone()));
+            let Ok(outcome) = work.await else {
+                return StatusCode::INTERNAL_SERVER_ERROR.into_response();
             };
-            let ts = Timestamp::now();
-            gate.respond(&mac, &Response { txn, ts, status })
+            let (ts, status) = (
+                Timestamp::now(),
+                span.in_scope(|| Status::logged(O::PATH, outcome)),
+            );
+            answering.respond(&Response { txn, ts, status })
         };
         self.router = self.router.route(O::PATH, routing::post(answer));
         self
     }
 
-    /// Serves until the stop. The log records both ends of the run.
     pub async fn serve(self, stop: Stop) -> Result<()> {
-        let log = self.gate.log.clone();
-        let store = log.store().clone();
+        let store = self.gate.log.store().clone();
         let routes = self.route(move |_, _, _: GetCheckpoints| {
             let store = store.clone();
             async move {
@@ -132,32 +190,49 @@ impl<S: Send + Sync + 'static> Routes<S> {
             }
         });
         tracing::info!("listening on {}", routes.listener.address()?);
-        log.around(routes.listener.serve(routes.router, stop)).await
+        routes.listener.serve(routes.router, stop).await;
+        Ok(())
     }
 }
 
-struct Gate {
+/// What a response's HMAC is made from.
+struct Answering {
     secret: Secret,
+    request: Mac,
+}
+
+struct Gate {
+    callers: Live<Callers>,
     freshness: Mutex<Freshness>,
     log: Log,
 }
 
 impl Gate {
-    async fn admit<O: Operation>(&self, request: HttpRequest) -> Result<(Call, Mac, O), String> {
+    async fn admit<O: Operation>(
+        &self,
+        request: HttpRequest,
+    ) -> Result<(Call, Answering, O), String> {
         let peer = request.extensions().get::<Peer>();
         let certificate = peer.and_then(|peer| peer.certificate.as_deref());
-        let fingerprint = CertificateId::of(certificate.ok_or("a client certificate is needed")?);
+        let certificate = certificate.ok_or("a client certificate is needed")?;
+        // A connection can outlast the trust in its certificate.
+        self.callers
+            .get()
+            .clients
+            .check(certificate)
+            .map_err(|_| "this certificate is no longer trusted")?;
+        let fingerprint = CertificateId::of(certificate);
         let caller = format!("kms:{}", hex::encode(&fingerprint.0[..8]));
 
         match self.check::<O>(request).await {
-            Ok((mac, message, now)) => {
+            Ok((answering, message, now)) => {
                 let ceremony = message.txn;
                 let call = Call {
                     ceremony,
                     now,
                     caller,
                 };
-                Ok((call, mac, message.request))
+                Ok((call, answering, message.request))
             }
             Err(reason) => {
                 let entry = Entry::new(Event::MessageRejected, &caller, Timestamp::now());
@@ -170,14 +245,18 @@ impl Gate {
     async fn check<O: Operation>(
         &self,
         request: HttpRequest,
-    ) -> Result<(Mac, Request<O>, Timestamp), &'static str> {
+    ) -> Result<(Answering, Request<O>, Timestamp), &'static str> {
         let (head, body) = request.into_parts();
         let body = read_body(body, MAX_MESSAGE_BYTES).await;
         let body = body.map_err(|_| "the message is over 1 MB, or incomplete")?;
-        let mac = self.secret.request_mac(O::PATH, &body);
-        if !mac.is_in(&head.headers) {
-            return Err("the HMAC is wrong; the two ends' secret files differ");
-        }
+        let answering = self.callers.get().secrets.iter().find_map(|secret| {
+            let request = secret.request_mac(O::PATH, &body);
+            request.is_in(&head.headers).then(|| Answering {
+                secret: secret.clone(),
+                request,
+            })
+        });
+        let answering = answering.ok_or("the HMAC is wrong; the two ends' secret files differ")?;
         // serde's own message may quote a value, and so a secret.
         let message: Request<O> = serde_json::from_slice(&body)
             .map_err(|_| "a field of the message is missing, unknown or malformed")?;
@@ -187,12 +266,14 @@ impl Gate {
             .unwrap_or_else(PoisonError::into_inner);
         let now = Timestamp::now();
         freshness.admit(message.id, message.ts, now)?;
-        Ok((mac, message, now))
+        Ok((answering, message, now))
     }
+}
 
-    fn respond(&self, request: &Mac, response: &impl serde::Serialize) -> HttpResponse {
+impl Answering {
+    fn respond(&self, response: &impl serde::Serialize) -> HttpResponse {
         let body = serde_json::to_vec(response).expect("replies are plain data");
-        let mac = self.secret.response_mac(request, &body).to_hex();
+        let mac = self.secret.response_mac(&self.request, &body).to_hex();
         let json = [(CONTENT_TYPE, "application/json")];
         (json, [(MAC_HEADER, mac)], body).into_response()
     }

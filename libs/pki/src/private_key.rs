@@ -36,16 +36,20 @@ impl PrivateKey {
 
     /// Reads PKCS#8, PKCS#1 or SEC1, as PEM or DER.
     pub fn read(path: &Path) -> anyhow::Result<Self> {
-        let der = Self::read_der(path)?;
-        let pair = EcdsaKeyPair::from_private_key_der(&P256, &der)
+        Self::from_der(&Self::read_der(path)?)
+            .ok()
+            .with_context(|| {
+                let path = path.display();
+                format!("{path} is not a P-256 key, or an RSA key of 2048 bits or more")
+            })
+    }
+
+    pub fn from_der(der: &[u8]) -> Result<Self, Error> {
+        let pair = EcdsaKeyPair::from_private_key_der(&P256, der)
             .map(Pair::P256)
-            .or_else(|_| RsaKeyPair::from_pkcs8(&der).map(Pair::Rsa))
-            .or_else(|_| RsaKeyPair::from_der(&der).map(Pair::Rsa));
-        let key = pair.ok().and_then(|pair| Self::from_pair(pair).ok());
-        key.with_context(|| {
-            let path = path.display();
-            format!("{path} is not a P-256 key, or an RSA key of 2048 bits or more")
-        })
+            .or_else(|_| RsaKeyPair::from_pkcs8(der).map(Pair::Rsa))
+            .or_else(|_| RsaKeyPair::from_der(der).map(Pair::Rsa));
+        Self::from_pair(pair.map_err(|_| Error::UnsupportedKey)?)
     }
 
     /// The DER in a private key file, of whatever algorithm.
@@ -68,12 +72,16 @@ impl PrivateKey {
 
     /// PKCS#8.
     pub fn to_pem(&self) -> Result<Zeroizing<String>, Error> {
-        let armour = |der: &[u8]| Zeroizing::new(pem::to_pem("PRIVATE KEY", der));
-        let text = match &self.pair {
-            Pair::P256(pair) => pair.to_pkcs8v1().map(|der| armour(der.as_ref())),
-            Pair::Rsa(pair) => pair.as_der().map(|der: Pkcs8V1Der| armour(der.as_ref())),
+        Ok(pem::to_pem("PRIVATE KEY", &self.to_der()?).into())
+    }
+
+    /// PKCS#8.
+    pub fn to_der(&self) -> Result<Zeroizing<Vec<u8>>, Error> {
+        let der = match &self.pair {
+            Pair::P256(pair) => pair.to_pkcs8v1().map(|der| der.as_ref().to_vec()),
+            Pair::Rsa(pair) => pair.as_der().map(|der: Pkcs8V1Der| der.as_ref().to_vec()),
         };
-        text.map_err(|_| Error::UnsupportedKey)
+        der.map(Zeroizing::new).map_err(|_| Error::UnsupportedKey)
     }
 
     /// Signs a SHA-256 digest: PKCS#1 v1.5, or DER-encoded ECDSA.

@@ -134,6 +134,12 @@ impl PublicKey {
         self.info.subject_public_key.raw_bytes()
     }
 
+    /// The modulus and the exponent, of an RSA key.
+    pub fn rsa_numbers(&self) -> Option<(Vec<u8>, Vec<u8>)> {
+        let [modulus, exponent] = integer_pair(self.bits()).ok().filter(|_| self.is_rsa())?;
+        Some((modulus.as_bytes().into(), exponent.as_bytes().into()))
+    }
+
     pub fn is_rsa(&self) -> bool {
         matches!(self.kind, Kind::Rsa { .. })
     }

@@ -7,8 +7,9 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Blob, CertificateId, DocHash, EnrolmentReceipt, Envelope, Grant, Intent, KeyAttestation, KeyId,
-    Nonce, ResCode, SessionToken, Signed, TransportKey, Username,
+    Blob, CertificateId, DocHash, EnrolmentReceipt, Envelope, Grant, Hosting, Intent,
+    KeyAttestation, KeyId, KeyNotice, Nonce, RequestDone, ResCode, SessionToken, Signed,
+    TransportKey, Username,
 };
 
 /// A request, with the route it goes to and the reply it gets.
@@ -51,6 +52,9 @@ operation! {
         username: Username,
         /// A sealed [`KycLogin`](crate::KycLogin).
         login: Envelope,
+        /// A sealed [`NewKycPin`](crate::NewKycPin), when that is the login's purpose.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        new_pin: Option<Envelope>,
     }
 }
 
@@ -75,6 +79,13 @@ operation! {
     /// Puts on hold a certificate that the signer declined. A confirmed one is left as it is.
     "/ca/1/withdraw": WithdrawCertificate -> Done {
         certificate_id: CertificateId,
+    }
+}
+
+operation! {
+    /// Has the CA publish a key's standing. It may be repeated.
+    "/ca/1/notify": NotifyCa -> Done {
+        notice: Signed<KeyNotice>,
     }
 }
 
@@ -145,8 +156,38 @@ operation! {
 }
 
 operation! {
+    /// Changes or resets a key's PIN, or revokes it. The nonce is from [`InitiateSigning`].
+    "/sam/1/keys/manage": ManageKey -> Signed<RequestDone> {
+        username: Username,
+        certificate_id: CertificateId,
+        grant: Signed<Grant>,
+        /// A sealed [`KeyRequest`](crate::KeyRequest).
+        request: Envelope,
+    }
+}
+
+operation! {
+    /// The oldest notices that have not reached the CA, and the SAM's hosting mode.
+    "/sam/1/notices": GetNotices -> Notices {}
+}
+
+operation! {
+    "/sam/1/notices/delivered": NoticeDelivered -> Done {
+        notice: Signed<KeyNotice>,
+        /// The CA would not take it. It goes on waiting, and is offered again in an hour.
+        was_refused: bool,
+    }
+}
+
+operation! {
     /// Every service answers it, for all of its nodes.
     "/audit/1/checkpoints": GetCheckpoints -> Checkpoints {}
+}
+
+#[derive(Deserialize, Serialize)]
+pub struct Notices {
+    pub hosting: Hosting,
+    pub notices: Vec<Signed<KeyNotice>>,
 }
 
 /// An audit entry, and the proof that it is under a checkpoint.
@@ -258,6 +299,8 @@ pub enum Code {
     UnknownKey,
     /// The certificate is out of its validity, or revoked.
     CertificateInvalid,
+    /// An officer has suspended the key.
+    Suspended,
 
     // The caller's.
     BadRequest,

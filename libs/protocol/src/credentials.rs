@@ -1,18 +1,16 @@
-//! The three things that a client seals (I1).
+//! The things that a client seals (I1).
 //!
-//! Each names the signer's account, directly or through the intent. Otherwise a KMS could steer a
+//! Each names the signer's account, directly, through the intent or through a login. Otherwise a KMS could steer a
 //! signer's PIN at an account of its own, and learn from the verdict there.
 
 use std::str::FromStr;
 
 use zeroize::Zeroizing;
 
-use crate::envelope::PLAINTEXT_BYTES;
-use crate::fields::{join, split};
 use crate::ids::{deserialize_from_text, secret_bytes};
 use crate::{
-    CertificateId, Digest, Intent, Invalid, KeyId, Nonce, Pin, Proof, Purpose, Username, Verifier,
-    hash_fields,
+    CertificateId, Digest, Intent, Invalid, KeyId, Nonce, Pin, Proof, Purpose, Reason, Username,
+    Verifier, hash_fields, pack, unpack,
 };
 
 /// The contents of an [`Envelope`](crate::Envelope).
@@ -114,16 +112,14 @@ impl Credential for KycLogin {
             self.proof.as_ref().map_or(&[], |proof| &proof.0),
             self.otp.as_str().as_bytes(),
         ];
-        join(&fields, PLAINTEXT_BYTES)
+        pack(&fields)
     }
 
     fn decode(plaintext: &[u8]) -> Option<Self> {
-        let [username, purpose, secret, proof, otp] = split(plaintext)?;
+        let [username, purpose, secret, proof, otp] = unpack(plaintext)?;
         Some(Self {
             username: parse(username)?,
-            purpose: [Purpose::Enrol, Purpose::Sign]
-                .into_iter()
-                .find(|known| known.as_str().as_bytes() == purpose)?,
+            purpose: Purpose::named(purpose)?,
             secret: BindingSecret(secret.try_into().ok()?),
             proof: match proof {
                 [] => None,
@@ -152,11 +148,11 @@ impl Credential for NewPin {
             &self.certificate_id.0,
             self.pin.as_bytes(),
         ];
-        join(&fields, PLAINTEXT_BYTES)
+        pack(&fields)
     }
 
     fn decode(plaintext: &[u8]) -> Option<Self> {
-        let [username, secret, certificate_id, pin] = split(plaintext)?;
+        let [username, secret, certificate_id, pin] = unpack(plaintext)?;
         Some(Self {
             username: parse(username)?,
             secret: BindingSecret(secret.try_into().ok()?),
@@ -196,15 +192,101 @@ impl Credential for PinProof {
 
     fn encode(&self) -> Zeroizing<Vec<u8>> {
         let fields = [&self.secret.0[..], &self.intent.0, &self.proof.0];
-        join(&fields, PLAINTEXT_BYTES)
+        pack(&fields)
     }
 
     fn decode(plaintext: &[u8]) -> Option<Self> {
-        let [secret, intent, proof] = split(plaintext)?;
+        let [secret, intent, proof] = unpack(plaintext)?;
         Some(Self {
             secret: BindingSecret(secret.try_into().ok()?),
             intent: Digest(intent.try_into().ok()?),
             proof: Proof(proof.try_into().ok()?),
+        })
+    }
+}
+
+/// For the SAM: what the holder wants done with one key. The KMS can alter none of it (I3).
+pub struct KeyRequest {
+    pub username: Username,
+    pub secret: BindingSecret,
+    pub certificate_id: CertificateId,
+    pub action: KeyAction,
+}
+
+pub enum KeyAction {
+    ChangePin { old: Proof, new: Pin },
+    ResetPin(Pin),
+    Revoke(Reason),
+}
+
+impl KeyAction {
+    /// What the grant must be for.
+    pub fn purpose(&self) -> Purpose {
+        match self {
+            Self::ChangePin { .. } => Purpose::ChangePin,
+            Self::ResetPin(_) => Purpose::ResetPin,
+            Self::Revoke(_) => Purpose::Revoke,
+        }
+    }
+}
+
+impl Credential for KeyRequest {
+    const INFO: &str = "muhar/1 key request";
+
+    fn encode(&self) -> Zeroizing<Vec<u8>> {
+        let (proof, text): (&[u8], _) = match &self.action {
+            KeyAction::ChangePin { old, new } => (&old.0, new.as_bytes()),
+            KeyAction::ResetPin(new) => (&[], new.as_bytes()),
+            KeyAction::Revoke(reason) => (&[], reason.as_str().as_bytes()),
+        };
+        let (username, purpose) = (self.username.as_str(), self.action.purpose().as_str());
+        pack(&[
+            username.as_bytes(),
+            purpose.as_bytes(),
+            &self.secret.0,
+            &self.certificate_id.0,
+            proof,
+            text,
+        ])
+    }
+
+    fn decode(plaintext: &[u8]) -> Option<Self> {
+        let [username, purpose, secret, certificate_id, proof, text] = unpack(plaintext)?;
+        Some(Self {
+            username: parse(username)?,
+            secret: BindingSecret(secret.try_into().ok()?),
+            certificate_id: CertificateId(certificate_id.try_into().ok()?),
+            action: match (Purpose::named(purpose)?, proof) {
+                (Purpose::ChangePin, _) => KeyAction::ChangePin {
+                    old: Proof(proof.try_into().ok()?),
+                    new: parse(text)?,
+                },
+                (Purpose::ResetPin, []) => KeyAction::ResetPin(parse(text)?),
+                (Purpose::Revoke, []) => KeyAction::Revoke(parse(text)?),
+                _ => return None,
+            },
+        })
+    }
+}
+
+/// For the KYC service, beside a [`KycLogin`] with the same secret: the account's next PIN.
+pub struct NewKycPin {
+    pub secret: BindingSecret,
+    pub pin: Pin,
+}
+
+impl Credential for NewKycPin {
+    const INFO: &str = "muhar/1 new kyc pin";
+
+    fn encode(&self) -> Zeroizing<Vec<u8>> {
+        pack(&[&self.secret.0, self.pin.as_bytes()])
+    }
+
+    fn decode(plaintext: &[u8]) -> Option<Self> {
+        let [secret, pin] = unpack(plaintext)?;
+        Some(Self {
+            secret: BindingSecret(secret.try_into().ok()?),
+            pin: parse(pin)?,
         })
     }
 }

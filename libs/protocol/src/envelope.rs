@@ -9,6 +9,7 @@ use aws_lc_rs::hkdf::{HKDF_SHA256, KeyType, Prk};
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
+use crate::api::{Code, Refusal};
 use crate::fields::hmac_sha256;
 use crate::{Blob, Credential, Invalid, Nonce, TransportKey};
 
@@ -75,6 +76,20 @@ impl Envelope {
         &self.0[HEADER_BYTES..][..POINT_BYTES]
     }
 
+    /// The version of the key that it claims to be for.
+    pub fn key_version(&self) -> u32 {
+        u32::from_be_bytes([self.0[1], self.0[2], self.0[3], self.0[4]])
+    }
+
+    /// The key that it claims to be for. One that has been retired is not among these.
+    pub fn recipient_among<'a>(
+        &self,
+        keys: &'a [TransportKey],
+    ) -> Result<&'a TransportKey, Refusal> {
+        let key = keys.iter().find(|key| key.version == self.key_version());
+        key.ok_or_else(|| Code::Expired.because("the envelope is for a key that is not in use"))
+    }
+
     /// `None` unless this was sealed to that key, with that nonce, as that kind of credential.
     pub fn open<C: Credential>(
         &self,
@@ -82,7 +97,7 @@ impl Envelope {
         recipient: &TransportKey,
         nonce: &Nonce,
     ) -> Option<C> {
-        if self.0[1..HEADER_BYTES] != recipient.version.to_be_bytes() {
+        if self.key_version() != recipient.version {
             return None;
         }
         let (key, iv) = schedule(shared, self.sender_point(), &recipient.point, C::INFO);
@@ -191,6 +206,7 @@ mod tests {
     fn recipient() -> (PrivateKey, TransportKey) {
         let private = PrivateKey::from_private_key(&ECDH_P256, &SCALAR).unwrap();
         let key = TransportKey {
+            expires: Default::default(),
             service: Service::Sam,
             version: 1,
             point: Blob(private.compute_public_key().unwrap().as_ref().to_vec()),

@@ -15,6 +15,11 @@ pub fn mac_fields(key: &[u8], fields: &[&[u8]]) -> [u8; 32] {
     hmac_sha256(key, &join(fields, 0))
 }
 
+/// An envelope's plaintext.
+pub fn pack(fields: &[&[u8]]) -> Zeroizing<Vec<u8>> {
+    join(fields, crate::envelope::PLAINTEXT_BYTES)
+}
+
 pub(crate) fn hmac_sha256(key: &[u8], message: &[u8]) -> [u8; 32] {
     let mut output = [0; 32];
     let key = hmac::Key::new(hmac::HMAC_SHA256, key);
@@ -23,7 +28,7 @@ pub(crate) fn hmac_sha256(key: &[u8], message: &[u8]) -> [u8; 32] {
 }
 
 /// Joins the fields, and pads them with zeros to at least `padded` bytes.
-pub(crate) fn join(fields: &[&[u8]], padded: usize) -> Zeroizing<Vec<u8>> {
+fn join(fields: &[&[u8]], padded: usize) -> Zeroizing<Vec<u8>> {
     let length = fields.iter().map(|field| 4 + field.len()).sum::<usize>();
     let mut joined = Zeroizing::new(Vec::with_capacity(length.max(padded)));
     for field in fields {
@@ -36,7 +41,7 @@ pub(crate) fn join(fields: &[&[u8]], padded: usize) -> Zeroizing<Vec<u8>> {
 }
 
 /// Splits off exactly `N` fields. Only zeros may follow them.
-pub(crate) fn split<const N: usize>(mut bytes: &[u8]) -> Option<[&[u8]; N]> {
+pub fn unpack<const N: usize>(mut bytes: &[u8]) -> Option<[&[u8]; N]> {
     let mut fields = [[].as_slice(); N];
     for field in &mut fields {
         let (length, rest) = bytes.split_first_chunk()?;
@@ -59,15 +64,15 @@ mod tests {
         fn fields_round_trip(first: Vec<u8>, second: Vec<u8>, padded in 0..600usize) {
             let joined = join(&[&first, &second], padded);
             prop_assert!(joined.len() >= padded);
-            prop_assert_eq!(split(&joined), Some([first.as_slice(), &second]));
+            prop_assert_eq!(unpack(&joined), Some([first.as_slice(), &second]));
         }
 
         #[test]
         fn cut_or_extended_fields_are_refused(field: Vec<u8>, cut: prop::sample::Index, extra in 1..=255u8) {
             let joined = join(&[&field], 0);
-            prop_assert_eq!(split::<1>(&joined[..cut.index(joined.len())]), None);
+            prop_assert_eq!(unpack::<1>(&joined[..cut.index(joined.len())]), None);
             let extended = [&joined[..], &[0, extra]].concat();
-            prop_assert_eq!(split::<1>(&extended), None);
+            prop_assert_eq!(unpack::<1>(&extended), None);
         }
     }
 }

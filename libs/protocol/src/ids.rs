@@ -84,6 +84,15 @@ text_id!(
     "an ASP ID has 1 to 50 letters, digits, dots, hyphens or underscores"
 );
 
+text_id!(
+    /// An officer's name in a charter and in the log.
+    OfficerName,
+    1..=50,
+    "._-",
+    |text: &str| text.trim().to_lowercase(),
+    "an officer's name has 1 to 50 letters, digits, dots, hyphens or underscores"
+);
+
 macro_rules! byte_id {
     ($(#[$doc:meta])* $name:ident, $length:literal, $rule:literal) => {
         $(#[$doc])*
@@ -149,6 +158,10 @@ byte_id!(
 byte_id!(
     /// Names a grant. It is also the `respCode` of the `eKycResp` made with it.
     GrantId, 16, "a grant ID has 32 hex digits"
+);
+byte_id!(
+    /// Names an officers' order.
+    OrderId, 16, "an order ID has 32 hex digits"
 );
 byte_id!(
     /// The Transaction ID of Remote 5, which ties the calls of one enrolment or signing together.

@@ -8,23 +8,27 @@ mod ids;
 mod intent;
 mod pending;
 mod pin;
+mod standing;
 mod statement;
 #[cfg(test)]
 mod vectors;
 
-pub use credentials::{BindingSecret, Credential, KycLogin, NewPin, Otp, PinProof};
+pub use credentials::{
+    BindingSecret, Credential, KeyAction, KeyRequest, KycLogin, NewKycPin, NewPin, Otp, PinProof,
+};
 pub use envelope::{Envelope, SharedSecret};
-pub use fields::{hash_fields, mac_fields};
+pub use fields::{hash_fields, mac_fields, pack, unpack};
 pub use ids::{
-    AspId, Blob, CeremonyId, CertificateId, Digest, DocHash, GrantId, KeyId, Nonce, ResCode,
-    SessionToken, TxnId, Username,
+    AspId, Blob, CeremonyId, CertificateId, Digest, DocHash, GrantId, KeyId, Nonce, OfficerName,
+    OrderId, ResCode, SessionToken, TxnId, Username,
 };
 pub use intent::{Document, Intent, MAX_DOCUMENTS, SignatureType};
 pub use pending::Pending;
 pub use pin::{Pin, Proof, Verifier, WeakPin};
+pub use standing::{Reason, Standing};
 pub use statement::{
-    EnrolmentReceipt, Factor, Grant, KeyAttestation, Purpose, Service, Signed, Statement,
-    TransportKey, Unsigned, trust_fingerprint,
+    EnrolmentReceipt, Factor, Grant, KeyAttestation, KeyNotice, Purpose, RequestDone, Service,
+    Signed, Statement, TransportKey, Unsigned, trust_fingerprint,
 };
 
 /// Where the keys are kept, which decides who checks the second factor (Remote 3.1).

@@ -7,7 +7,7 @@ use muhar_pki::{HashAlgorithm, PublicKey};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::{Blob, CertificateId, Digest, GrantId, KeyId, Username, hash_fields};
+use crate::{Blob, CertificateId, Digest, GrantId, KeyId, Nonce, Standing, Username, hash_fields};
 
 pub trait Statement: Serialize + DeserializeOwned {
     /// Signed with the body, so that one kind cannot pass for another.
@@ -31,25 +31,46 @@ impl Statement for Grant {
 }
 
 #[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq, Serialize)]
-#[serde(rename_all = "lowercase")]
+#[serde(rename_all = "kebab-case")]
 pub enum Purpose {
     Enrol,
     Sign,
+    /// To see one's certificates and history. The SAM does nothing for it.
+    Portal,
+    ChangePin,
+    ResetPin,
+    Revoke,
+    ChangeKycPin,
 }
 
 impl Purpose {
+    const NAMES: [(Self, &str); 7] = [
+        (Self::Enrol, "enrol"),
+        (Self::Sign, "sign"),
+        (Self::Portal, "portal"),
+        (Self::ChangePin, "change-pin"),
+        (Self::ResetPin, "reset-pin"),
+        (Self::Revoke, "revoke"),
+        (Self::ChangeKycPin, "change-kyc-pin"),
+    ];
+
     pub fn as_str(self) -> &'static str {
-        match self {
-            Self::Enrol => "enrol",
-            Self::Sign => "sign",
-        }
+        Self::NAMES[self as usize].1
     }
 
-    /// Enrolment takes two factors (Remote 3.2.1). In signing, the certificate's PIN is the first.
+    pub(crate) fn named(name: &[u8]) -> Option<Self> {
+        let found = Self::NAMES.iter().find(|known| known.1.as_bytes() == name);
+        found.map(|known| known.0)
+    }
+
+    /// Managing a key takes two factors (Remote 3.1). Where its own PIN is given, that is the
+    /// first. The portal takes one (eSign 3.3, 4.5).
     pub fn factors(self) -> &'static [Factor] {
         match self {
-            Self::Enrol => &[Factor::Pin, Factor::Totp],
-            Self::Sign => &[Factor::Totp],
+            Self::Sign | Self::ChangePin | Self::Portal => &[Factor::Totp],
+            Self::Enrol | Self::ResetPin | Self::Revoke | Self::ChangeKycPin => {
+                &[Factor::Pin, Factor::Totp]
+            }
         }
     }
 }
@@ -89,6 +110,33 @@ impl Statement for EnrolmentReceipt {
     const LABEL: &str = "muhar/1 enrolment receipt";
 }
 
+/// A SAM's word on a key's standing, which the CA then publishes. The latest one holds.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct KeyNotice {
+    pub username: Username,
+    pub key_id: KeyId,
+    /// Whole, for a CA that was restored to a time before it was issued.
+    pub certificate: Blob,
+    pub standing: Standing,
+    pub time: Timestamp,
+}
+
+impl Statement for KeyNotice {
+    const LABEL: &str = "muhar/1 key notice";
+}
+
+/// A SAM's word to a client that it did what that client's envelope asked.
+#[derive(Clone, Debug, Deserialize, Eq, PartialEq, Serialize)]
+pub struct RequestDone {
+    pub nonce: Nonce,
+    pub purpose: Purpose,
+    pub binding: Digest,
+}
+
+impl Statement for RequestDone {
+    const LABEL: &str = "muhar/1 key request done";
+}
+
 /// A service's word that envelopes for it are sealed to this key.
 #[derive(Clone, Debug, Deserialize, Serialize)]
 pub struct TransportKey {
@@ -96,6 +144,9 @@ pub struct TransportKey {
     pub version: u32,
     /// An uncompressed P-256 point.
     pub point: Blob,
+    /// So that a KMS cannot go on offering a key that has been retired.
+    #[serde(default)]
+    pub expires: Timestamp,
 }
 
 impl Statement for TransportKey {
@@ -107,6 +158,8 @@ impl Statement for TransportKey {
 pub enum Service {
     Sam,
     Kyc,
+    /// Not a service: shares are sealed to officers as credentials are to services.
+    Officer,
 }
 
 /// A statement that waits for its signature.
@@ -132,7 +185,7 @@ impl<T: Statement> Unsigned<T> {
     }
 }
 
-/// The exact JSON that was signed, and its signature. Only [`verify`](Self::verify) reads it.
+/// The exact JSON that was signed, and its signature.
 #[derive(Clone, Debug, Deserialize, Serialize)]
 #[serde(bound = "", deny_unknown_fields)]
 pub struct Signed<T> {
@@ -149,7 +202,13 @@ impl<T: Statement> Signed<T> {
         serde_json::from_slice(&self.body).ok()
     }
 
-    fn digest(&self) -> [u8; 32] {
+    /// What it says, whoever wrote it. For a reader that has no key yet, or that passes it on.
+    pub fn unverified(&self) -> Option<T> {
+        serde_json::from_slice(&self.body).ok()
+    }
+
+    /// What was signed.
+    pub fn digest(&self) -> [u8; 32] {
         hash_fields(&[T::LABEL.as_bytes(), &self.body]).0
     }
 }

@@ -95,3 +95,43 @@ fn pin_proofs() {
         check_envelope(&case, &proof);
     }
 }
+
+#[test]
+fn key_requests() {
+    for case in cases("key_requests") {
+        let secret: BindingSecret = get(&case, "secret");
+        let action = match get(&case, "purpose") {
+            Purpose::Revoke => KeyAction::Revoke(get(&case, "text")),
+            Purpose::ResetPin => KeyAction::ResetPin(get(&case, "text")),
+            _ => KeyAction::ChangePin {
+                old: get::<Pin>(&case, "old_pin")
+                    .key_verifier(&get(&case, "key_id"))
+                    .prove(&get(&case, "nonce"), &secret.binding()),
+                new: get(&case, "text"),
+            },
+        };
+        let (username, certificate_id) = (get(&case, "username"), get(&case, "certificate_id"));
+        check_envelope(
+            &case,
+            &KeyRequest {
+                username,
+                secret,
+                certificate_id,
+                action,
+            },
+        );
+    }
+}
+
+#[test]
+fn new_kyc_pins() {
+    for case in cases("new_kyc_pins") {
+        check_envelope(
+            &case,
+            &NewKycPin {
+                secret: get(&case, "secret"),
+                pin: get(&case, "pin"),
+            },
+        );
+    }
+}

@@ -7,6 +7,9 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use axum::Router;
+use axum::extract::{MatchedPath, Request};
+use axum::middleware::Next;
+use axum::response::Response;
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
@@ -18,7 +21,7 @@ use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 
-use crate::Stop;
+use crate::{Live, Stop};
 
 const MAX_CONNECTIONS: u32 = 4096;
 /// From one address off this host, so that one slow client cannot take them all.
@@ -81,15 +84,15 @@ impl Tickets {
 
 pub struct Listener {
     socket: TcpListener,
-    tls: Option<TlsAcceptor>,
+    tls: Option<Live<ServerConfig>>,
 }
 
 impl Listener {
-    pub async fn bind(address: SocketAddr, tls: Option<ServerConfig>) -> Result<Self> {
+    pub async fn bind(address: SocketAddr, tls: Option<Live<ServerConfig>>) -> Result<Self> {
         let socket = TcpListener::bind(address).await;
         Ok(Self {
             socket: socket.with_context(|| format!("cannot listen on {address}"))?,
-            tls: tls.map(|config| Arc::new(config).into()),
+            tls,
         })
     }
 
@@ -99,6 +102,7 @@ impl Listener {
 
     /// Serves until the stop, and then gives requests under way five seconds to finish.
     pub async fn serve(self, router: Router, stop: Stop) {
+        let router = router.layer(axum::middleware::from_fn(measure));
         let slots = Arc::new(Semaphore::new(MAX_CONNECTIONS as usize));
         let mut tickets = Tickets::default();
         loop {
@@ -117,7 +121,8 @@ impl Listener {
                     let Some(ticket) = tickets.take(address.ip()) else {
                         continue;
                     };
-                    let (tls, router, stop) = (self.tls.clone(), router.clone(), stop.clone());
+                    let tls = self.tls.as_ref().map(|config| config.get().into());
+                    let (router, stop) = (router.clone(), stop.clone());
                     tokio::spawn(async move {
                         connect(stream, address, tls, router, stop).await;
                         drop((slot, ticket));
@@ -132,6 +137,17 @@ impl Listener {
         drop(self);
         let _ = timeout(DRAIN, slots.acquire_many(MAX_CONNECTIONS)).await;
     }
+}
+
+async fn measure(request: Request, next: Next) -> Response {
+    let (route, started) = (
+        request.extensions().get::<MatchedPath>().cloned(),
+        std::time::Instant::now(),
+    );
+    let response = next.run(request).await;
+    let route = route.as_ref().map_or("other", MatchedPath::as_str);
+    muhar_metrics::request(route, response.status().as_u16(), started.elapsed());
+    response
 }
 
 async fn connect(

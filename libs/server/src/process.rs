@@ -13,9 +13,21 @@ use tokio::sync::watch;
 /// With this variable set, a process gets SIGTERM when its parent ends.
 pub const STOP_WITH_PARENT: &str = "MUHAR_STOP_WITH_PARENT";
 
+/// The exit status after a token has refused its PIN, which tells a supervisor not to try again.
+pub const REFUSED: i32 = 77;
+
+/// How a process writes to standard error.
+#[derive(Clone, Copy)]
+pub enum Logs {
+    /// For a command that a person runs.
+    Plain,
+    /// For a service: one object to a line.
+    Json,
+}
+
 /// Runs a program's `main`, and prints its error with the whole chain of causes.
-pub fn run(main: impl Future<Output = Result<()>>) -> ! {
-    let runtime = prepare();
+pub fn run(logs: Logs, main: impl Future<Output = Result<()>>) -> ! {
+    let runtime = prepare(logs);
     let outcome = match &runtime {
         Ok(runtime) => runtime.block_on(main),
         Err(error) => Err(anyhow!("{error:#}")),
@@ -33,10 +45,14 @@ pub fn run(main: impl Future<Output = Result<()>>) -> ! {
     }
     // `_exit`, because an ordinary exit runs a PKCS#11 module's destructors while the session
     // threads may still be inside it. SoftHSM then frees memory twice.
-    signal_hook::low_level::exit(outcome.is_err().into())
+    signal_hook::low_level::exit(match outcome {
+        Ok(()) => 0,
+        Err(error) if error.is::<muhar_config::Refused>() => REFUSED,
+        Err(_) => 1,
+    })
 }
 
-fn prepare() -> Result<tokio::runtime::Runtime> {
+fn prepare(logs: Logs) -> Result<tokio::runtime::Runtime> {
     // I9. The limit stops a core file. The flag also stops a core handler, and a debugger that
     // runs as the same user.
     let none = Rlimit {
@@ -55,10 +71,17 @@ fn prepare() -> Result<tokio::runtime::Runtime> {
     if std::env::var_os(STOP_WITH_PARENT).is_some() {
         process::set_parent_process_death_signal(Some(Signal::TERM))?;
     }
-    tracing_subscriber::fmt()
+    let subscriber = tracing_subscriber::fmt()
         .with_writer(std::io::stderr)
-        .with_target(false)
-        .init();
+        .with_target(false);
+    match logs {
+        Logs::Plain => subscriber.with_max_level(tracing::Level::WARN).init(),
+        Logs::Json => subscriber
+            .json()
+            .flatten_event(true)
+            .with_span_list(false)
+            .init(),
+    }
     tokio::runtime::Runtime::new().context("cannot start the runtime")
 }
 
@@ -70,6 +93,8 @@ impl Stop {
     pub fn on_signal() -> Result<Self> {
         // A limit on file size then fails the write, as a full disk does, and does not end the process.
         drop(signal(SignalKind::from_raw(Signal::XFSZ.as_raw()))?);
+        // Nor does a reload that comes before the service listens for it.
+        drop(signal(SignalKind::hangup())?);
         let mut terminate = signal(SignalKind::terminate())?;
         let mut interrupt = signal(SignalKind::interrupt())?;
 
@@ -78,16 +103,24 @@ impl Stop {
             tokio::select! {
                 _ = terminate.recv() => {}
                 _ = interrupt.recv() => {}
-
             }
             sender.send_replace(true);
         });
         Ok(Self(receiver))
     }
 
+    pub fn never() -> Self {
+        Self(watch::channel(false).1)
+    }
+
+    pub fn has_come(&self) -> bool {
+        *self.0.borrow()
+    }
+
     pub async fn wait(&self) {
-        // The sender ends only after it has said so.
-        let _ = self.0.clone().wait_for(|&stopping| stopping).await;
+        if self.0.clone().wait_for(|&stopping| stopping).await.is_err() {
+            std::future::pending().await
+        }
     }
 }
 

@@ -13,15 +13,21 @@ pub(crate) enum Backend {
 
 // Macros, because the drivers' queries and transactions share their methods but no simple trait.
 macro_rules! bound {
-    ($statement:expr) => {{
-        let values = $statement.values.iter();
-        values.fold(sqlx::query($statement.text), |query, value| match value {
-            Value::Integer(number) => query.bind(*number),
-            Value::Text(text) => query.bind(text.as_str()),
-            Value::Bytes(bytes) => query.bind(bytes.as_slice()),
-        })
+    ($statement:expr) => {
+        bound!($statement.text, $statement.values)
+    };
+    ($text:expr, $values:expr) => {{
+        $values
+            .iter()
+            .fold(sqlx::query($text), |query, value| match value {
+                Value::Integer(number) => query.bind(*number),
+                Value::Text(text) => query.bind(text.as_str()),
+                Value::Bytes(bytes) => query.bind(bytes.as_slice()),
+            })
     }};
 }
+
+pub(crate) use bound;
 
 macro_rules! commit_group {
     ($pool:expr, $begin:literal, $group:expr) => {{

@@ -6,6 +6,7 @@
 mod backend;
 mod schema;
 mod settings;
+mod snapshot;
 mod statement;
 mod turns;
 mod writer;
@@ -13,6 +14,7 @@ mod writer;
 use muhar_protocol::api::{Code, Refusal};
 pub use schema::Schema;
 pub use settings::Settings;
+pub use snapshot::Piece;
 pub use statement::{Row, Statement, Value, sql};
 pub use turns::Turns;
 
@@ -36,6 +38,14 @@ impl Store {
         );
         schema.create(&store, settings).await?;
         Ok(store)
+    }
+
+    /// Connects to a database that has no tables yet.
+    pub async fn blank(settings: &Settings, service: &'static str) -> anyhow::Result<Self> {
+        let store = Self::new(service, settings.connect(service, true).await?);
+        Schema::ensure_absent(&store, settings)
+            .await
+            .map(|()| store)
     }
 
     /// Opens and migrates an existing database. A wrong path never makes an empty one.
@@ -81,6 +91,24 @@ impl Store {
         statements: impl IntoIterator<Item = Statement>,
     ) -> Result<(), Error> {
         self.writer.commit(statements.into_iter().collect()).await
+    }
+
+    /// What the database's own checks find wrong, and for a server its clock.
+    pub async fn examine(&self) -> Result<(Option<String>, Option<jiff::Timestamp>), Error> {
+        let query = sql(match self.backend {
+            Backend::Sqlite(_) => "SELECT quick_check AS verdict, 0 AS now FROM pragma_quick_check",
+            Backend::Postgres(_) => "SELECT CASE current_setting('fsync') WHEN 'on' THEN 'ok' ELSE 'fsync is off' END AS verdict,
+                extract(epoch FROM now())::BIGINT AS now",
+        });
+        let row = self
+            .row(query)
+            .await?
+            .ok_or_else(|| Error::Database("no answer".into()))?;
+        let (verdict, now) = (row.get::<String>("verdict")?, row.time("now")?);
+        Ok((
+            (verdict != "ok").then_some(verdict),
+            (now.as_second() != 0).then_some(now),
+        ))
     }
 
     /// Waits for the connections to close, so that SQLite folds its log into the main file.

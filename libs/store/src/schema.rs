@@ -5,6 +5,8 @@ use anyhow::{Context, Result, bail, ensure};
 use crate::{Error, Settings, Statement, Store, sql};
 
 /// A service's tables. Version N is the first N migrations; a released one never changes.
+///
+/// A text may hold several statements, each ended by a semicolon.
 pub struct Schema {
     pub service: &'static str,
     pub migrations: &'static [&'static [&'static str]],
@@ -12,45 +14,76 @@ pub struct Schema {
 
 impl Schema {
     pub(crate) async fn create(&self, store: &Store, settings: &Settings) -> Result<()> {
-        ensure!(
-            version(store).await.is_err(),
-            "{settings} is already in use, and `init` never overwrites"
-        );
-        let start = [
-            sql("CREATE TABLE muhar_schema (service TEXT NOT NULL, version BIGINT NOT NULL)"),
-            sql("INSERT INTO muhar_schema VALUES ($1, 0)").bind(self.service),
-        ];
-        let created = store.commit(start.into_iter().chain(self.steps(0))).await;
+        Self::ensure_absent(store, settings).await?;
+        let created = store.commit(self.creation(self.migrations.len())).await;
         created.with_context(|| format!("{settings}: cannot create the tables"))
     }
 
+    pub(crate) async fn ensure_absent(store: &Store, settings: &Settings) -> Result<()> {
+        ensure!(
+            version(store).await.is_err(),
+            "{settings} is already in use, and Muhar never overwrites"
+        );
+        Ok(())
+    }
+
     pub(crate) async fn upgrade(&self, store: &Store, settings: &Settings) -> Result<()> {
-        let name = self.service;
+        let found = self.version_in(store, settings).await?;
+        if found == self.migrations.len() {
+            return Ok(());
+        }
+        let migrated = store.commit(self.steps(found, self.migrations.len())).await;
+        migrated.with_context(|| format!("{settings}: cannot migrate from version {found}"))
+    }
+
+    /// Fails unless the tables are this service's, of a version that this release reads.
+    pub async fn version_in(&self, store: &Store, settings: &Settings) -> Result<usize> {
+        let (name, known) = (self.service, self.migrations.len());
         let (service, found) = version(store).await.with_context(|| {
-            format!("{settings} has no Muhar tables; the {name} service's `init` makes them")
+            format!("{settings} has no Muhar tables; the {name} service's `ceremony` or `restore` makes them")
         })?;
         ensure!(
             service == name,
             "{settings} belongs to the {service} service, not to the {name} service"
         );
-        let known = self.migrations.len();
         match usize::try_from(found) {
-            Ok(found) if found == known => Ok(()),
-            Ok(found) if found < known => {
-                let migrated = store.commit(self.steps(found)).await;
-                migrated.with_context(|| format!("{settings}: cannot migrate from version {found}"))
-            }
+            Ok(found) if found <= known => Ok(found),
             _ => bail!("{settings} has version {found}, and this release reads up to {known}"),
         }
     }
 
+    /// From nothing to this version.
+    pub(crate) fn creation(&self, version: usize) -> impl Iterator<Item = Statement> {
+        let start = [
+            sql("CREATE TABLE muhar_schema (service TEXT NOT NULL, version BIGINT NOT NULL)"),
+            sql("INSERT INTO muhar_schema VALUES ($1, 0)").bind(self.service),
+        ];
+        start.into_iter().chain(self.steps(0, version))
+    }
+
+    /// In the order of their making, in which each follows those that it refers to.
+    pub(crate) fn tables(&self, version: usize) -> Vec<&'static str> {
+        let made = self
+            .texts(0, version)
+            .filter_map(|text| text.strip_prefix("CREATE TABLE "));
+        made.filter_map(|rest| rest.split(' ').next()).collect()
+    }
+
     /// All in one transaction. The guard comes first, so that of two nodes only one migrates.
-    fn steps(&self, from: usize) -> impl Iterator<Item = Statement> {
+    fn steps(&self, from: usize, to: usize) -> impl Iterator<Item = Statement> {
         let claim = sql("UPDATE muhar_schema SET version = $1 WHERE version = $2")
-            .bind(self.migrations.len() as i64)
+            .bind(to as i64)
             .bind(from as i64);
-        let steps = self.migrations[from..].iter().copied().flatten();
-        [claim.guarded()].into_iter().chain(steps.copied().map(sql))
+        [claim.guarded()]
+            .into_iter()
+            .chain(self.texts(from, to).map(sql))
+    }
+
+    fn texts(&self, from: usize, to: usize) -> impl Iterator<Item = &'static str> {
+        let texts = self.migrations[from..to].iter().copied().flatten();
+        texts
+            .flat_map(|text| text.split_terminator(';'))
+            .map(str::trim)
     }
 }
 

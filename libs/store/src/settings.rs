@@ -92,12 +92,14 @@ async fn sqlite(file: &Path, service: &str, create: bool) -> Result<SqlitePool> 
     }
     ensure!(
         file.is_file(),
-        "there is no such file; the {service} service's `init` command makes it"
+        "there is no such file; the {service} service's `ceremony` or `restore` makes it"
     );
     let options = SqliteConnectOptions::new()
         .filename(file)
         .journal_mode(SqliteJournalMode::Wal)
         .synchronous(SqliteSynchronous::Full)
+        // So that a destroyed key does not linger in a free page.
+        .pragma("secure_delete", "ON")
         .busy_timeout(PATIENCE)
         .disable_statement_logging();
     let pool = SqlitePoolOptions::new().max_connections(CONNECTIONS);

@@ -4,7 +4,7 @@ use std::str::FromStr;
 
 use jiff::Timestamp;
 use muhar_protocol::{
-    AspId, CeremonyId, CertificateId, Digest, GrantId, KeyId, ResCode, TxnId, Username,
+    AspId, CeremonyId, CertificateId, Digest, GrantId, KeyId, OrderId, ResCode, TxnId, Username,
 };
 use sqlx::postgres::PgRow;
 use sqlx::sqlite::SqliteRow;
@@ -55,6 +55,12 @@ impl From<i64> for Value {
     }
 }
 
+impl From<u32> for Value {
+    fn from(value: u32) -> Self {
+        Self::Integer(value.into())
+    }
+}
+
 /// Unix seconds.
 impl From<Timestamp> for Value {
     fn from(value: Timestamp) -> Self {
@@ -79,7 +85,15 @@ macro_rules! stored_as_text {
 }
 
 stored_as_text!(&str, String, &AspId, &TxnId, &Username);
-stored_as_text!(CeremonyId, CertificateId, Digest, GrantId, KeyId, ResCode);
+stored_as_text!(
+    CeremonyId,
+    CertificateId,
+    Digest,
+    GrantId,
+    KeyId,
+    OrderId,
+    ResCode
+);
 
 pub struct Row(pub(crate) AnyRow);
 
@@ -99,6 +113,24 @@ impl Row {
             AnyRow::Sqlite(row) => row.try_get(column)?,
             AnyRow::Postgres(row) => row.try_get(column)?,
         })
+    }
+
+    pub(crate) fn values(&self) -> Result<Vec<Value>, Error> {
+        macro_rules! read {
+            ($row:expr) => {
+                (0..$row.len())
+                    .map(|at| {
+                        let integer = $row.try_get(at).map(Value::Integer);
+                        let text = integer.or_else(|_| $row.try_get(at).map(Value::Text));
+                        Ok(text.or_else(|_| $row.try_get(at).map(Value::Bytes))?)
+                    })
+                    .collect()
+            };
+        }
+        match &self.0 {
+            AnyRow::Sqlite(row) => read!(row),
+            AnyRow::Postgres(row) => read!(row),
+        }
     }
 
     pub fn parse<T: FromStr>(&self, column: &str) -> Result<T, Error> {

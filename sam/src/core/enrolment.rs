@@ -8,11 +8,11 @@ use muhar_protocol::api::{
 };
 use muhar_protocol::{
     Blob, CeremonyId, CertificateId, Digest, EnrolmentReceipt, KeyAttestation, KeyId, NewPin,
-    Nonce, Purpose, Username,
+    Nonce, Purpose, Standing, Username,
 };
 
 use super::grant::SpentGrant;
-use super::record::Record;
+use super::record::{Record, new_verifier};
 use super::{Core, ENROLMENT_LIFETIME, Held, Hsm, SealedRecord, Write};
 
 /// A key that has no certificate or PIN yet. It is never stored, so an abandoned one just ends.
@@ -79,7 +79,7 @@ impl Core {
                 nonce,
                 csr: Blob(csr.finish(&signatures[0]).map_err(unencodable)?),
                 attestation,
-                encryption_key: self.encryption_key.clone(),
+                encryption_key: self.trust().encryption_key.clone(),
             })
         })
     }
@@ -109,36 +109,41 @@ impl Core {
             {
                 return Err(Code::NotApproved.because("the signer accepted another certificate"));
             }
-            let is_fit = |certificate: Certificate| {
+            let is_fit = |certificate: &Certificate| {
                 certificate.public_key().to_der() == enrolment.public_key.to_der()
-                    && certificate.verify_issued_by(&self.trust.issuer).is_ok()
+                    && certificate.verify_issued_by(&self.trust().issuer).is_ok()
                     && certificate.is_valid_at(call.now)
                     && !certificate.is_ca()
             };
-            if !Certificate::from_der(&request.certificate).is_ok_and(is_fit) {
+            let Some(certificate) = Certificate::from_der(&request.certificate)
+                .ok()
+                .filter(is_fit)
+            else {
                 let why = "the certificate is not a current one from the trusted CA for this key";
                 return Err(Code::BadCertificate.because(why));
-            }
-            // The clients name the rule. Said here, it would tell the KMS of the PIN's shape.
-            let weak = |_| Code::WeakPin.because("the PIN is too short, a run or repetitive");
-            chosen.pin.check_policy().map_err(weak)?;
+            };
 
-            let record = Record {
+            let mut record = Record {
                 key_id: request.key_id,
                 account: enrolment.account,
                 algorithm: enrolment.algorithm,
                 wrapped_key: Blob(enrolment.wrapped_key),
                 certificate: request.certificate,
-                verifier: chosen.pin.key_verifier(&request.key_id),
+                verifier: new_verifier(&chosen.pin, &request.key_id)?,
                 failures: 0,
                 revision: 0,
+                kyc: enrolment.grant.kyc,
+                standing: Standing::Active,
+                standing_since: call.now,
             };
             let (sealed, answer) = (record.seal(hsm)?, receipt(hsm, &record)?);
             self.enrolments
                 .take(&request.key_id, call.now)
                 .ok_or_else(expired)?;
             record.note_in(journal);
-            journal.writes.push(Write::Insert(sealed));
+            journal
+                .writes
+                .push(Write::Insert(sealed, certificate.not_after()));
             Ok(answer)
         })
     }

@@ -10,13 +10,15 @@ use super::{Core, Journal, Write};
 #[derive(Clone)]
 pub(super) struct SpentGrant {
     pub(super) id: GrantId,
+    /// The hash of the key that signed it.
+    pub(super) kyc: Digest,
     binding: Digest,
 }
 
 impl Core {
     /// Which grant to look for among the used ones.
     pub(crate) fn grant_id(&self, grant: Option<&Signed<Grant>>) -> Option<GrantId> {
-        Some(grant?.verify(&self.trust.kyc)?.id)
+        Some(grant?.verify(&self.trust().kyc)?.id)
     }
 
     pub(super) fn spend_grant(
@@ -28,7 +30,8 @@ impl Core {
         now: Timestamp,
     ) -> Result<SpentGrant, Refusal> {
         let refuse = |why| Err(Code::BadGrant.because(why));
-        let Some(grant) = grant.and_then(|grant| grant.verify(&self.trust.kyc)) else {
+        let trust = self.trust();
+        let Some(grant) = grant.and_then(|grant| grant.verify(&trust.kyc)) else {
             return refuse("there is no grant from the KYC service");
         };
         journal.entry.grant = Some(grant.id);
@@ -50,6 +53,7 @@ impl Core {
             .push(Write::UseGrant(grant.id, grant.expires));
         Ok(SpentGrant {
             id: grant.id,
+            kyc: Digest::of(trust.kyc.bits()),
             binding: grant.binding,
         })
     }

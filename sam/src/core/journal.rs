@@ -1,9 +1,9 @@
 //! Holds an answer back until its cause is on disk (I6, I7).
 
 use jiff::Timestamp;
-use muhar_audit::Entry;
-use muhar_protocol::GrantId;
+use muhar_audit::{Entry, Event};
 use muhar_protocol::api::Refusal;
+use muhar_protocol::{CertificateId, GrantId, KeyId, KeyNotice, Signed};
 
 use super::{Core, SealedRecord};
 
@@ -12,19 +12,31 @@ pub(crate) struct Journal {
     pub(super) writes: Vec<Write>,
     /// The operation's own entry. It gains each fact once that has been verified.
     pub(super) entry: Entry,
-    pub(super) consequence: Option<Entry>,
+    consequence: Option<Entry>,
 }
 
 pub(crate) enum Write {
     /// Must fail if the grant is already marked.
     UseGrant(GrantId, Timestamp),
-    /// Must fail if the key or the certificate is already stored.
-    Insert(SealedRecord),
+    /// Must fail if the key or the certificate is already stored. The time is its expiry.
+    Insert(SealedRecord, Timestamp),
     /// Must fail unless it replaces the revision before its own.
     Update(SealedRecord),
+    /// Must fail unless the key is at this revision.
+    Destroy(KeyId, i64),
+    /// For the CA. It replaces any earlier one about the certificate.
+    Notice(CertificateId, Signed<KeyNotice>),
 }
 
 impl Journal {
+    /// A second entry, with the facts of the first.
+    pub(super) fn add_consequence(&mut self, event: Event) {
+        self.consequence = Some(Entry {
+            event,
+            ..self.entry.clone()
+        });
+    }
+
     pub(crate) fn writes(&self) -> &[Write] {
         &self.writes
     }
@@ -72,8 +84,10 @@ pub(crate) struct Durable;
 impl Core {
     pub(crate) fn release<T>(&self, held: Held<T>, _: Durable) -> Result<T, Refusal> {
         for write in &held.journal.writes {
-            if let Write::Update(record) = write {
-                self.revisions.remember(record);
+            match write {
+                Write::Update(record) => self.revisions.remember(record.key_id, record.revision),
+                Write::Destroy(key, _) => self.revisions.remember(*key, i64::MAX),
+                _ => {}
             }
         }
         held.answer

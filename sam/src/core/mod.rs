@@ -6,18 +6,22 @@
 mod enrolment;
 mod grant;
 mod journal;
+mod management;
 mod record;
 mod signing;
 #[cfg(test)]
 mod tests;
 
+use std::sync::{Arc, PoisonError, RwLock};
+
 use jiff::SignedDuration;
 pub(crate) use journal::{Durable, Held, Journal, Write};
+use muhar_link::Call;
 use muhar_pki::{Certificate, KeyAlgorithm, PublicKey};
 use muhar_protocol::api::{Code, InitiateSigning, Refusal};
 use muhar_protocol::{
-    CeremonyId, Credential, Digest, Envelope, Hosting, KeyId, Nonce, Pending, SharedSecret, Signed,
-    Statement, TransportKey,
+    CeremonyId, CertificateId, Credential, Digest, Envelope, Hosting, KeyId, Nonce, Pending,
+    SharedSecret, Signed, Statement, TransportKey, Username,
 };
 pub(crate) use record::SealedRecord;
 use zeroize::Zeroizing;
@@ -49,28 +53,32 @@ pub(crate) trait Hsm {
         digests: &[[u8; 32]],
     ) -> Result<Vec<Vec<u8>>, Refusal>;
 
+    /// Moves a wrapped key under the present wrapping key, if it is not there.
+    fn rewrap(&self, algorithm: KeyAlgorithm, wrapped: &[u8]) -> Result<Vec<u8>, Refusal>;
+
     fn seal(&self, context: &Digest, record: &[u8]) -> Result<Vec<u8>, Refusal>;
 
     fn open(&self, context: &Digest, sealed: &[u8]) -> Result<Zeroizing<Vec<u8>>, Refusal>;
 
-    /// ECDH between the transport key and an envelope's sender.
+    /// ECDH between an envelope's sender and the transport key that it names.
     fn agree(&self, envelope: &Envelope) -> Result<SharedSecret, Refusal>;
 
     /// Signs with the SAM's identity key.
     fn state<T: Statement>(&self, statement: &T) -> Result<Signed<T>, Refusal>;
 }
 
-/// Whom the SAM believes. The KMS is not among them.
+/// What the charter says. The KMS is not among those whom the SAM believes.
 pub(crate) struct Trust {
     pub(crate) hosting: Hosting,
     pub(crate) kyc: PublicKey,
     pub(crate) issuer: Certificate,
+    /// The key that signers are given, and every key that one may have been given.
+    pub(crate) encryption_key: Signed<TransportKey>,
+    pub(crate) transport_keys: Vec<TransportKey>,
 }
 
 pub(crate) struct Core {
-    trust: Trust,
-    transport: TransportKey,
-    encryption_key: Signed<TransportKey>,
+    trust: RwLock<Arc<Trust>>,
     enrolments: Pending<KeyId, Enrolment>,
     nonces: Pending<CeremonyId, (Nonce, InitiateSigning)>,
     /// By the hash of the session token.
@@ -79,20 +87,39 @@ pub(crate) struct Core {
 }
 
 impl Core {
-    pub(crate) fn new(
-        hsm: &impl Hsm,
-        trust: Trust,
-        transport: TransportKey,
-    ) -> Result<Self, Refusal> {
-        Ok(Self {
-            trust,
-            encryption_key: hsm.state(&transport)?,
-            transport,
+    pub(crate) fn new(trust: Trust) -> Self {
+        Self {
+            trust: RwLock::new(trust.into()),
             enrolments: Pending::new(ENROLMENT_LIFETIME, MAX_ENROLMENTS),
             nonces: Pending::new(NONCE_LIFETIME, MAX_SIGNINGS),
             sessions: Pending::new(SESSION_LIFETIME, MAX_SIGNINGS),
             revisions: Revisions::default(),
-        })
+        }
+    }
+
+    pub(crate) fn follow(&self, trust: Trust) {
+        *self.trust.write().unwrap_or_else(PoisonError::into_inner) = trust.into();
+    }
+
+    pub(crate) fn trust(&self) -> Arc<Trust> {
+        self.trust
+            .read()
+            .unwrap_or_else(PoisonError::into_inner)
+            .clone()
+    }
+
+    /// The nonce that this ceremony was given for this key. It works once.
+    fn take_nonce(
+        &self,
+        call: &Call,
+        account: &Username,
+        certificate: CertificateId,
+    ) -> Result<Nonce, Refusal> {
+        let pending = self.nonces.take(&call.ceremony, call.now);
+        let own = pending
+            .filter(|(_, asked)| asked.username == *account && asked.certificate_id == certificate);
+        own.map(|(nonce, _)| nonce)
+            .ok_or_else(|| Code::Expired.because("the nonce is unknown, used or out of time"))
     }
 
     fn open_envelope<C: Credential>(
@@ -101,7 +128,9 @@ impl Core {
         envelope: &Envelope,
         nonce: &Nonce,
     ) -> Result<C, Refusal> {
-        let opened = envelope.open(&hsm.agree(envelope)?, &self.transport, nonce);
+        let trust = self.trust();
+        let key = envelope.recipient_among(&trust.transport_keys)?;
+        let opened = envelope.open(&hsm.agree(envelope)?, key, nonce);
         opened
             .ok_or_else(|| Code::BadEnvelope.because("the envelope is not for this nonce and key"))
     }

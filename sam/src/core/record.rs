@@ -4,13 +4,16 @@ use std::collections::HashMap;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use jiff::Timestamp;
+use muhar_audit::Event;
 use muhar_pki::{Certificate, KeyAlgorithm};
 use muhar_protocol::api::{Code, Refusal};
-use muhar_protocol::{Blob, CertificateId, Digest, KeyId, Username, Verifier, hash_fields};
+use muhar_protocol::{
+    Blob, CertificateId, Digest, KeyId, Pin, Standing, Username, Verifier, hash_fields,
+};
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
-use super::{Core, Hsm, Journal, MAX_FAILURES};
+use super::{Core, Hsm, Journal, MAX_FAILURES, Write};
 
 /// A row of the database. None of it is believed until the seal has been opened.
 #[derive(Clone)]
@@ -33,12 +36,20 @@ pub(super) struct Record {
     pub(super) verifier: Verifier,
     /// Wrong PINs in a row.
     pub(super) failures: u32,
-    /// Rises with every PIN attempt, right or wrong.
+    /// Rises with every change, and with every PIN attempt, right or wrong.
     pub(super) revision: i64,
+    /// The hash of the KYC key that it was enrolled under. Only that one can allow a reset, so
+    /// officers who put their own into the charter still cannot set a PIN (I3).
+    pub(super) kyc: Digest,
+    pub(super) standing: Standing,
+    /// It only rises, so that the CA can tell the latest notice.
+    pub(super) standing_since: Timestamp,
 }
 
 impl Record {
-    pub(super) fn seal(&self, hsm: &impl Hsm) -> Result<SealedRecord, Refusal> {
+    /// Under the present master keys, whichever it was under before.
+    pub(super) fn seal(&mut self, hsm: &impl Hsm) -> Result<SealedRecord, Refusal> {
+        self.wrapped_key = Blob(hsm.rewrap(self.algorithm, &self.wrapped_key)?);
         // Sized up front, because a growing buffer leaves copies of the verifier behind.
         let size = 2 * (self.wrapped_key.len() + self.certificate.len()) + 1024;
         let mut json = Zeroizing::new(Vec::with_capacity(size));
@@ -52,10 +63,44 @@ impl Record {
         })
     }
 
+    /// Journals the record as its next revision.
+    pub(super) fn save(&mut self, hsm: &impl Hsm, journal: &mut Journal) -> Result<(), Refusal> {
+        self.revision += 1;
+        journal.writes.push(Write::Update(self.seal(hsm)?));
+        journal.entry.failures = Some(self.failures);
+        journal.entry.revision = Some(self.revision);
+        Ok(())
+    }
+
+    /// A right and a wrong PIN write alike, so neither can be told by its failing to be written (I6).
+    pub(super) fn count_attempt(
+        &mut self,
+        hsm: &impl Hsm,
+        journal: &mut Journal,
+        is_right: bool,
+    ) -> Result<(), Refusal> {
+        self.failures = if is_right { 0 } else { self.failures + 1 };
+        self.save(hsm, journal)?;
+        if self.failures >= MAX_FAILURES {
+            journal.add_consequence(Event::KeyLocked);
+        }
+        is_right
+            .then_some(())
+            .ok_or_else(|| Code::WrongPin.because("the PIN is wrong"))
+    }
+
     /// Gives the certificate, if the key may sign now.
     pub(super) fn check_usable(&self, now: Timestamp) -> Result<Certificate, Refusal> {
         if self.failures >= MAX_FAILURES {
             return Err(Code::Locked.because("the key is locked after five wrong PINs"));
+        }
+        self.check_in_force(now)
+    }
+
+    /// Gives the certificate, if nothing but a lock could keep the key from signing.
+    pub(super) fn check_in_force(&self, now: Timestamp) -> Result<Certificate, Refusal> {
+        if self.standing != Standing::Active {
+            return Err(Code::Suspended.because("an officer has suspended the key"));
         }
         let certificate = Certificate::from_der(&self.certificate).ok();
         certificate
@@ -68,6 +113,14 @@ impl Record {
         journal.entry.key_id = Some(self.key_id);
         journal.entry.certificate_id = Some(CertificateId::of(&self.certificate));
     }
+}
+
+/// The clients name the rule that a PIN breaks. Said here, it would tell the KMS of the PIN's shape.
+pub(super) fn new_verifier(pin: &Pin, key: &KeyId) -> Result<Verifier, Refusal> {
+    let weak = |_| Code::WeakPin.because("the PIN is too short, a run or repetitive");
+    pin.check_policy()
+        .map_err(weak)
+        .map(|()| pin.key_verifier(key))
 }
 
 impl Core {
@@ -96,10 +149,10 @@ impl Core {
 pub(super) struct Revisions(Mutex<HashMap<KeyId, i64>>);
 
 impl Revisions {
-    pub(super) fn remember(&self, row: &SealedRecord) {
+    pub(super) fn remember(&self, key: KeyId, revision: i64) {
         let mut all = self.lock();
-        let highest = all.entry(row.key_id).or_default();
-        *highest = row.revision.max(*highest);
+        let highest = all.entry(key).or_default();
+        *highest = revision.max(*highest);
     }
 
     fn is_current(&self, row: &SealedRecord) -> bool {

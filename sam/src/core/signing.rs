@@ -1,7 +1,7 @@
 //! Signing (Remote 3.2.2, 5.6 to 5.8).
 
 use jiff::{SignedDuration, Timestamp};
-use muhar_audit::{Entry, Event};
+use muhar_audit::Event;
 use muhar_link::Call;
 use muhar_pki::{Certificate, SignedChoices, sha256};
 use muhar_protocol::api::{
@@ -14,7 +14,7 @@ use muhar_protocol::{
 };
 
 use super::record::Record;
-use super::{Core, Held, Hsm, Journal, MAX_FAILURES, SealedRecord, Write};
+use super::{Core, Held, Hsm, SealedRecord};
 
 /// How far a CMS signature's stated time may be from the SAM's.
 const CLOCK_TOLERANCE: SignedDuration = SignedDuration::from_mins(5);
@@ -34,7 +34,7 @@ impl Core {
         Challenge {
             username,
             nonce,
-            encryption_key: self.encryption_key.clone(),
+            encryption_key: self.trust().encryption_key.clone(),
         }
     }
 
@@ -49,14 +49,7 @@ impl Core {
     ) -> Held<SignerAuthenticated> {
         let intent = request.intent;
         Held::decide(call.entry(Event::PinChecked), |journal| {
-            let (nonce, _) = self
-                .nonces
-                .take(&call.ceremony, call.now)
-                .filter(|(_, asked)| asked.username == intent.username)
-                .filter(|(_, asked)| asked.certificate_id == intent.certificate_id)
-                .ok_or_else(|| {
-                    Code::Expired.because("the nonce is unknown, used or out of time")
-                })?;
+            let nonce = self.take_nonce(call, &intent.username, intent.certificate_id)?;
             if !intent.is_well_formed() {
                 return Err(
                     Code::BadRequest.because("an intent has 1 to 5 documents, by rising id")
@@ -68,15 +61,20 @@ impl Core {
             }
             journal.entry.note_intent(&intent);
 
-            if self.trust.hosting == Hosting::Ca {
+            if self.trust().hosting == Hosting::Ca {
                 let (grant, wanted) = (request.grant.as_ref(), (&intent.username, Purpose::Sign));
                 self.spend_grant(journal, grant, grant_used, wanted, call.now)?
                     .check_holder(&proof.secret)?;
             }
-            let record = self.open_record(hsm, stored)?;
+            let mut record = self.open_record(hsm, stored)?;
             record.note_in(journal);
             record.check_usable(call.now)?;
-            let approval = check_pin(hsm, journal, record, &nonce, &proof, intent)?;
+            let is_right = proof.proof == record.verifier.prove(&nonce, &intent.digest());
+            record.count_attempt(hsm, journal, is_right)?;
+            let approval = Approval {
+                key_id: record.key_id,
+                intent,
+            };
 
             let answer = SignerAuthenticated {
                 username: approval.intent.username.clone(),
@@ -120,36 +118,6 @@ impl Core {
             );
             Ok(signed)
         })
-    }
-}
-
-/// Counts the attempt. A right and a wrong PIN write alike, so neither can be told by its failing
-/// to be written (I6).
-fn check_pin(
-    hsm: &impl Hsm,
-    journal: &mut Journal,
-    mut record: Record,
-    nonce: &Nonce,
-    proof: &PinProof,
-    intent: Intent,
-) -> Result<Approval, Refusal> {
-    let right = proof.proof == record.verifier.prove(nonce, &intent.digest());
-    record.failures = if right { 0 } else { record.failures + 1 };
-    record.revision += 1;
-    journal.writes.push(Write::Update(record.seal(hsm)?));
-    journal.entry.failures = Some(record.failures);
-    journal.entry.revision = Some(record.revision);
-
-    if record.failures >= MAX_FAILURES {
-        journal.consequence = Some(Entry {
-            event: Event::KeyLocked,
-            ..journal.entry.clone()
-        });
-    }
-    let key_id = record.key_id;
-    match right {
-        true => Ok(Approval { key_id, intent }),
-        false => Err(Code::WrongPin.because("the PIN is wrong")),
     }
 }
 

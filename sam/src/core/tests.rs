@@ -43,6 +43,10 @@ impl Hsm for Software {
             .collect())
     }
 
+    fn rewrap(&self, _: KeyAlgorithm, wrapped: &[u8]) -> Result<Vec<u8>, Refusal> {
+        Ok(wrapped.into())
+    }
+
     fn seal(&self, context: &Digest, record: &[u8]) -> Result<Vec<u8>, Refusal> {
         let sealed = self.can_seal.get().then(|| [&context.0, record].concat());
         sealed.ok_or(Code::Unavailable.because("device error"))
@@ -113,12 +117,8 @@ impl Bench {
             keys: RefCell::default(),
             can_seal: Cell::new(true),
         };
-        let trust = Trust {
-            hosting: Hosting::Ttp,
-            kyc: kyc.public_key().clone(),
-            issuer: certify(Role::IssuingCa, ca.public_key(), &ca, None, now),
-        };
         let transport = TransportKey {
+            expires: Default::default(),
             service: Service::Sam,
             version: 1,
             point: Blob(
@@ -129,7 +129,13 @@ impl Bench {
                     .to_vec(),
             ),
         };
-        let core = Core::new(&hsm, trust, transport).unwrap();
+        let core = Core::new(Trust {
+            hosting: Hosting::Ttp,
+            kyc: kyc.public_key().clone(),
+            issuer: certify(Role::IssuingCa, ca.public_key(), &ca, None, now),
+            encryption_key: hsm.state(&transport).unwrap(),
+            transport_keys: vec![transport],
+        });
         Self {
             core,
             hsm,
@@ -164,8 +170,10 @@ impl Bench {
             return Err(Code::Unavailable);
         }
         for write in held.journal().writes() {
-            if let Write::Insert(row) | Write::Update(row) = write {
-                self.row = Some(row.clone());
+            match write {
+                Write::Insert(row, _) | Write::Update(row) => self.row = Some(row.clone()),
+                Write::Destroy(..) => self.row = None,
+                _ => {}
             }
         }
         self.core
@@ -175,14 +183,7 @@ impl Bench {
 
     fn enrol(&mut self, edit: impl FnOnce(&mut Grant), pause: i64, pin: &str) -> Result<(), Code> {
         let secret = BindingSecret::random();
-        let mut grant = Grant {
-            id: GrantId::random(),
-            username: account(),
-            purpose: Purpose::Enrol,
-            factors: Purpose::Enrol.factors().into(),
-            expires: self.now + SignedDuration::from_secs(1),
-            binding: secret.binding(),
-        };
+        let mut grant = self.grant(Purpose::Enrol, &secret);
         edit(&mut grant);
         let grant = signed_by(&self.kyc, &grant);
         let request = InitiateEnrolment {
@@ -197,8 +198,8 @@ impl Bench {
             )?;
 
         let key = csr_public_key(&begun.csr).unwrap();
-        let issuer = Some(&self.core.trust.issuer);
-        let certificate = certify(Role::Subscriber, &key, &self.ca, issuer, self.now);
+        let issuer = self.core.trust().issuer.clone();
+        let certificate = certify(Role::Subscriber, &key, &self.ca, Some(&issuer), self.now);
         self.wait(pause);
         let chosen = NewPin {
             username: account(),
@@ -210,7 +211,8 @@ impl Bench {
             username: account(),
             key_id: begun.key_id,
             certificate: Blob(certificate.der().into()),
-            pin: Envelope::seal(&chosen, &self.core.transport, &begun.nonce).unwrap(),
+            pin: Envelope::seal(&chosen, &self.core.trust().transport_keys[0], &begun.nonce)
+                .unwrap(),
         };
         self.settle(
             self.core
@@ -242,7 +244,7 @@ impl Bench {
         };
         let (pin, secret) = (pin.parse().unwrap(), BindingSecret::random());
         let proof = PinProof::new(&pin, &row.key_id, &nonce, &intent, secret);
-        let proof = Envelope::seal(&proof, &self.core.transport, &nonce).unwrap();
+        let proof = Envelope::seal(&proof, &self.core.trust().transport_keys[0], &nonce).unwrap();
         let request = AuthenticateSigner {
             intent,
             proof,
@@ -252,6 +254,63 @@ impl Bench {
             .core
             .authenticate(&self.hsm, &self.call(), request, Some(row), false);
         Ok(self.settle(held)?.session_token)
+    }
+
+    /// Changes the PIN if an old one is given, and otherwise resets it.
+    fn set_pin(&mut self, old: Option<&str>, new: &str) -> Result<(), Code> {
+        let (row, secret, new) = (
+            self.row.clone().unwrap(),
+            BindingSecret::random(),
+            new.parse().unwrap(),
+        );
+        let (username, certificate_id) = (account(), row.certificate_id);
+        let nonce = self
+            .core
+            .initiate_signing(
+                &self.call(),
+                InitiateSigning {
+                    username,
+                    certificate_id,
+                },
+            )
+            .nonce;
+        let action = match old.map(|old| old.parse::<Pin>().unwrap().key_verifier(&row.key_id)) {
+            Some(old) => KeyAction::ChangePin {
+                old: old.prove(&nonce, &secret.binding()),
+                new,
+            },
+            None => KeyAction::ResetPin(new),
+        };
+        let grant = signed_by(&self.kyc, &self.grant(action.purpose(), &secret));
+        let asked = KeyRequest {
+            username: account(),
+            secret,
+            certificate_id,
+            action,
+        };
+        let request = Envelope::seal(&asked, &self.core.trust().transport_keys[0], &nonce).unwrap();
+        let request = ManageKey {
+            username: account(),
+            certificate_id,
+            grant,
+            request,
+        };
+        self.settle(
+            self.core
+                .manage_key(&self.hsm, &self.call(), request, Some(row), false),
+        )
+        .map(drop)
+    }
+
+    fn grant(&self, purpose: Purpose, secret: &BindingSecret) -> Grant {
+        Grant {
+            id: GrantId::random(),
+            username: account(),
+            purpose,
+            factors: purpose.factors().into(),
+            expires: self.now + SignedDuration::from_secs(1),
+            binding: secret.binding(),
+        }
     }
 
     fn sign(&mut self, session_token: SessionToken, stated: Timestamp) -> Result<(), Code> {
@@ -348,11 +407,42 @@ fn expired_certificate_signs_nothing_even_with_an_approval() {
     );
 }
 
+#[test]
+fn key_is_destroyed_only_once_its_sealed_certificate_has_expired() {
+    let mut bench = Bench::enrolled();
+    let row = bench.row.clone().unwrap();
+    bench.wait(24 * 3600);
+    assert!(
+        bench
+            .core
+            .destroy_expired(&bench.hsm, bench.now, bench.now, row.clone())
+            .is_err()
+    );
+    bench.wait(1);
+    assert_eq!(
+        bench.set_pin(None, "another 7391"),
+        Err(Code::CertificateInvalid)
+    );
+    bench
+        .settle(
+            bench
+                .core
+                .destroy_expired(&bench.hsm, bench.now, bench.now, row.clone())
+                .unwrap(),
+        )
+        .unwrap();
+    assert!(bench.row.is_none());
+    bench.row = Some(row);
+    assert_eq!(bench.authenticate(PIN, 0).err(), Some(Code::Tampered));
+}
+
 #[derive(Clone, Copy, Debug)]
 enum Step {
     Pin { right: bool },
     PinWithDeviceFault { right: bool },
     PinWithDatabaseFault { right: bool },
+    ChangePin { right: bool },
+    ResetPin { weak: bool },
     Sign,
     SignAgain,
 }
@@ -362,6 +452,8 @@ fn step() -> impl Strategy<Value = Step> {
         6 => prop::bool::weighted(0.25).prop_map(|right| Step::Pin { right }),
         1 => any::<bool>().prop_map(|right| Step::PinWithDeviceFault { right }),
         1 => any::<bool>().prop_map(|right| Step::PinWithDatabaseFault { right }),
+        2 => any::<bool>().prop_map(|right| Step::ChangePin { right }),
+        1 => any::<bool>().prop_map(|weak| Step::ResetPin { weak }),
         2 => Just(Step::Sign),
         1 => Just(Step::SignAgain),
     ]
@@ -374,8 +466,10 @@ proptest! {
     fn verdicts_follow_the_count_of_wrong_pins(steps in prop::collection::vec(step(), 1..40)) {
         let mut bench = Bench::enrolled();
         let (mut failures, mut fresh, mut spent) = (0, Vec::new(), Vec::new());
-        let pin = |right| if right { PIN } else { "739155" };
-        for step in steps {
+        let (mut current, mut former) = (PIN.to_owned(), "739155".to_owned());
+        for (number, step) in steps.into_iter().enumerate() {
+            let (pins, next) = ([former.clone(), current.clone()], format!("PIN number {number}"));
+            let pin = |right| pins[usize::from(right)].as_str();
             let locked = failures == 5;
             bench.hsm.can_seal.set(!matches!(step, Step::PinWithDeviceFault { .. }));
             bench.can_commit = !matches!(step, Step::PinWithDatabaseFault { .. });
@@ -395,6 +489,19 @@ proptest! {
                 Step::PinWithDeviceFault { right } | Step::PinWithDatabaseFault { right } => {
                     let expected = if locked && bench.can_commit { Code::Locked } else { Code::Unavailable };
                     prop_assert_eq!(bench.authenticate(pin(right), 0).err(), Some(expected));
+                }
+                Step::ChangePin { right } => {
+                    let expected = if locked { Err(Code::Locked) } else if right { Ok(()) } else { Err(Code::WrongPin) };
+                    prop_assert_eq!(bench.set_pin(Some(pin(right)), &next), expected);
+                    match expected {
+                        Ok(()) => (failures, former) = (0, std::mem::replace(&mut current, next)),
+                        Err(code) => failures += u32::from(code == Code::WrongPin),
+                    }
+                }
+                Step::ResetPin { weak: true } => prop_assert_eq!(bench.set_pin(None, "123456"), Err(Code::WeakPin)),
+                Step::ResetPin { weak: false } => {
+                    prop_assert_eq!(bench.set_pin(None, &next), Ok(()));
+                    (failures, former) = (0, std::mem::replace(&mut current, next));
                 }
                 Step::Sign => if let Some(token) = fresh.pop() {
                     let expected = if locked { Err(Code::Locked) } else { Ok(()) };

@@ -1,0 +1,49 @@
+//! `muhar doctor`: runs each service's own doctor, in a process of its own, as the service would be.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, ensure};
+use clap::Args;
+use muhar_node::terminal::print;
+
+use crate::audit::source::Source;
+
+#[derive(Args)]
+pub(crate) struct Arguments {
+    /// A service's settings file. May be repeated [default: sam.toml, kyc.toml, ca.toml and kms.toml, where they exist].
+    #[arg(long, value_name = "FILE")]
+    config: Vec<PathBuf>,
+}
+
+pub(crate) fn run(Arguments { mut config }: Arguments) -> Result<()> {
+    if config.is_empty() {
+        let usual = crate::demo::SERVICES.map(|service| PathBuf::from(format!("{service}.toml")));
+        config.extend(usual.into_iter().filter(|path| path.exists()));
+    }
+    ensure!(
+        !config.is_empty(),
+        "this directory has no service's settings; name a file with --config"
+    );
+    let mut ailing = Vec::new();
+    for path in config {
+        let service = muhar_config::load::<Source>(&path)?.service()?;
+        print([format!("== {service}: {}", path.display())])?;
+        let status = crate::services::program(service)?
+            .arg("doctor")
+            .arg("--config")
+            .arg(&path)
+            .status();
+        if !status
+            .context("cannot run muhar-sam; it belongs beside muhar, or on the PATH")?
+            .success()
+        {
+            ailing.push(path.display().to_string());
+        }
+    }
+    ensure!(
+        ailing.is_empty(),
+        "there are faults to mend for {}",
+        ailing.join(", ")
+    );
+    Ok(())
+}

@@ -1,0 +1,312 @@
+// The portal: a code opens it, and each change to a PIN or a key takes a login of its own.
+
+import { fromBase64 } from "./envelope.js";
+import {
+  activate,
+  asProblem,
+  call,
+  find,
+  newSecret,
+  readCode,
+  readNewPin,
+  readUsername,
+  sealFor,
+  showError,
+} from "./page.js";
+import { fromHex, keyRequest, kycLogin, newKycPin, sha256, toHex } from "./protocol.js";
+import { inIndia, t, validity } from "./words.js";
+
+/** @typedef {import("./page.js").Challenge} Challenge */
+/** @typedef {{ certificate: string, key_id: string, summary: Record<string, string>, not_after: string, status: string, is_chosen: boolean }} Held */
+/** @typedef {{ place: string, time: string, asp_name: string, txn: string, res_code: string, documents: { info: string, hash: string }[] }} Signing */
+
+const RENEW_WITHIN_MS = 60 * 24 * 3600 * 1000;
+
+/** @type {Record<string, { title: string, explanation: string, done: string }>} */
+const ACTIONS = {
+  "change-pin": {
+    title: "Change PIN",
+    explanation: "Five wrong PINs in a row lock the certificate.",
+    done: "Your signing PIN is changed.",
+  },
+  "reset-pin": {
+    title: "Reset PIN",
+    explanation: "For a signing PIN that is forgotten or locked. Your certificate stays the same.",
+    done: "Your signing PIN is reset.",
+  },
+  revoke: {
+    title: "Revoke for good",
+    explanation:
+      "The key is destroyed, and this cannot be undone. The certificate can never sign again.",
+    done: "The certificate is revoked, and its key is destroyed.",
+  },
+  "change-kyc-pin": {
+    title: "Change KYC PIN",
+    explanation: "Your signing PINs stay as they are.",
+    done: "Your KYC PIN is changed.",
+  },
+};
+
+/** @type {Record<string, { label: string, offers: string[] }>} */
+const STATUSES = {
+  active: { label: "Active", offers: ["download", "choose", "change-pin", "reset-pin", "revoke"] },
+  locked: { label: "Locked", offers: ["download", "reset-pin", "revoke"] },
+  suspended: { label: "Suspended", offers: ["download", "revoke"] },
+  revoked: { label: "Revoked", offers: ["download"] },
+  expired: { label: "Expired", offers: ["download"] },
+};
+
+const login = find("#login", HTMLFormElement);
+const home = find("#home", HTMLElement);
+const action = find("#action", HTMLFormElement);
+
+// It lasts as long as the tab, so that a change of language does not log out.
+let session = sessionStorage.getItem("portal") ?? "";
+/** @type {{ purpose: string, held?: Held }} */
+let chosen;
+/** @type {string | null} */
+let oldestShown = null;
+
+activate(login, logIn);
+activate(action, act, async () => turnTo(home));
+onPress("#log-out", home, async () => logOut(""));
+onPress("#change-kyc-pin", home, async () => begin("change-kyc-pin"));
+onPress("#older button", home, showOlder);
+const enrolled = sessionStorage.getItem("enrolled");
+sessionStorage.removeItem("enrolled");
+find("#username", HTMLInputElement).value = enrolled ?? "";
+if (session) attempt(() => showHome(enrolled ? "Your certificate is ready" : ""));
+
+async function logIn() {
+  await authenticate(readUsername(), "portal", readCode(), null);
+  await showHome("");
+}
+
+/** @param {string} message */
+function logOut(message) {
+  session = "";
+  sessionStorage.removeItem("portal");
+  for (const list of home.querySelectorAll("ul")) list.replaceChildren();
+  turnTo(login);
+  showError(login, message);
+}
+
+/**
+ * @param {string} username
+ * @param {string} purpose
+ * @param {string} code
+ * @param {string | null} pin The KYC PIN, where the purpose takes it.
+ * @param {string} [nextPin]
+ */
+async function authenticate(username, purpose, code, pin, nextPin) {
+  /** @type {{ ceremony: string, kyc: Challenge }} */
+  const { ceremony, kyc } = await call("portal/begin", { username });
+  const [secret, nonce] = [newSecret(), fromHex(kyc.nonce)];
+  /** @type {{ session: string, grant: object }} */
+  const reply = await call("portal/authenticate", {
+    ceremony,
+    username,
+    login: await sealFor(kyc, await kycLogin({ username, purpose, secret, pin, code, nonce })),
+    new_pin: nextPin ? await sealFor(kyc, newKycPin({ secret, pin: nextPin })) : null,
+  });
+  session = reply.session;
+  sessionStorage.setItem("portal", session);
+  return { ceremony, secret, grant: reply.grant };
+}
+
+/** @param {string} news */
+async function showHome(news) {
+  /** @type {Held[]} */
+  const all = await call("portal/certificates", { session });
+  find("#certificates", HTMLElement).replaceChildren(
+    ...all.map((held) => certificateRow(held, all)),
+  );
+  find("#no-certificates", HTMLElement).hidden = all.length > 0;
+  find("#holder", HTMLElement).textContent = holder();
+  find("#history", HTMLElement).replaceChildren();
+  oldestShown = null;
+  await showOlder();
+  turnTo(home);
+  find(".news", HTMLElement).textContent = t(news);
+}
+
+async function showOlder() {
+  /** @type {{ signings: Signing[], has_more: boolean }} */
+  const { signings, has_more } = await call("portal/history", { session, before: oldestShown });
+  find("#history", HTMLElement).append(...signings.map(signingRow));
+  oldestShown = signings.at(-1)?.place ?? oldestShown;
+  find("#no-history", HTMLElement).hidden = oldestShown !== null;
+  find("#older", HTMLElement).hidden = !has_more;
+}
+
+/**
+ * @param {Held} held
+ * @param {Held[]} all
+ */
+function certificateRow(held, all) {
+  const [row, { label, offers }] = [copyOf("#certificate"), STATUSES[held.status]];
+  for (const fact of ["name", "validity", "issuer", "key", "serial"]) {
+    const text = held.summary[fact];
+    find(`[data-fact=${fact}]`, HTMLElement, row).textContent =
+      fact === "validity" ? validity(text) : text;
+  }
+  Object.assign(find(".badge", HTMLElement, row), {
+    textContent: t(label),
+    className: `badge ${held.status}`,
+  });
+  const isEnding = Date.parse(held.not_after) - Date.now() < RENEW_WITHIN_MS;
+  find("[data-chosen]", HTMLElement, row).hidden = !held.is_chosen || all.length < 2;
+  find("[data-ending]", HTMLElement, row).hidden = !held.is_chosen || !isEnding;
+  for (const button of row.querySelectorAll("button")) {
+    const { value } = button;
+    button.hidden = !offers.includes(value) || (value === "choose" && held.is_chosen);
+    onPress(`[value=${value}]`, row, async () => {
+      if (value === "download")
+        return save(`${held.summary.serial}.cer`, fromBase64(held.certificate));
+      if (value !== "choose") return begin(value, held);
+      await call("portal/choose", { session, certificate_id: toHex(await idOf(held)) });
+      await showHome("");
+    });
+  }
+  return row;
+}
+
+/** @param {Signing} signing */
+function signingRow(signing) {
+  const row = copyOf("#signing");
+  find("bdi", HTMLElement, row).textContent = signing.asp_name;
+  find(".hint", HTMLElement, row).textContent = `${inIndia(signing.time)} · ${signing.txn}`;
+  for (const { info, hash } of signing.documents) {
+    const line = copyOf("#document");
+    find("bdi", HTMLElement, line).textContent = info;
+    find("code", HTMLElement, line).textContent = hash;
+    find("[data-documents]", HTMLElement, row).append(line);
+  }
+  onPress("button", row, async () => {
+    const receipt = await call("portal/receipt", { session, place: signing.place });
+    save(`receipt-${signing.res_code}.json`, JSON.stringify(receipt, null, 2));
+  });
+  return row;
+}
+
+/**
+ * @param {string} purpose
+ * @param {Held} [held]
+ */
+function begin(purpose, held) {
+  chosen = { purpose, held };
+  const { title, explanation } = ACTIONS[purpose];
+  for (const selector of ["h2", "#confirm"])
+    find(selector, HTMLElement, action).textContent = t(title);
+  find("#confirm", HTMLElement).classList.toggle("danger", purpose === "revoke");
+  find("#explanation", HTMLElement).textContent = t(explanation);
+  find("#subject", HTMLElement).textContent = held ? `${t("Serial")} ${held.summary.serial}` : "";
+  for (const part of action.querySelectorAll("fieldset")) {
+    const purposes = part.dataset.for?.split(" ");
+    if (purposes) part.hidden = part.disabled = !purposes.includes(purpose);
+  }
+  turnTo(action);
+}
+
+async function act() {
+  const [{ purpose, held }, username] = [chosen, holder()];
+  const typed = (/** @type {string} */ selector) => find(selector, HTMLInputElement).value;
+  const text = purpose === "revoke" ? find("#reason", HTMLSelectElement).value : readNewPin();
+  const [kycPin, oldPin] =
+    purpose === "change-pin" ? [null, typed("#old-pin")] : [typed("#kyc-pin"), null];
+  const code = readCode("#next-code");
+  const { ceremony, secret, grant } = await authenticate(
+    username,
+    purpose,
+    code,
+    kycPin,
+    held ? undefined : text,
+  );
+  if (held) {
+    const certificateId = await idOf(held);
+    const about = { session, ceremony, certificate_id: toHex(certificateId) };
+    /** @type {Challenge} */
+    const sam = await call("portal/challenge", about);
+    const [keyId, nonce] = [fromHex(held.key_id), fromHex(sam.nonce)];
+    const asked = await keyRequest({
+      username,
+      purpose,
+      secret,
+      certificateId,
+      keyId,
+      oldPin,
+      text,
+      nonce,
+    });
+    await call("portal/manage", { ...about, grant, request: await sealFor(sam, asked) });
+  }
+  // The change is made, so say so even if the lists cannot be fetched again.
+  turnTo(home);
+  find(".news", HTMLElement).textContent = t(ACTIONS[purpose].done);
+  await attempt(() => showHome(ACTIONS[purpose].done));
+}
+
+/** @param {HTMLElement} view */
+function turnTo(view) {
+  for (const each of [login, home, action]) {
+    each.hidden = each !== view;
+    showError(each, "");
+  }
+  for (const form of [login, action]) form.reset();
+  find(".news", HTMLElement).textContent = "";
+  find("h2", HTMLElement, view).focus({ preventScroll: true });
+  scrollTo(0, 0);
+}
+
+/**
+ * @param {string} selector
+ * @param {ParentNode} parent
+ * @param {() => Promise<void>} work
+ */
+function onPress(selector, parent, work) {
+  const button = find(selector, HTMLButtonElement, parent);
+  button.addEventListener("click", async () => {
+    if (button.ariaBusy) return;
+    button.ariaBusy = "true";
+    await attempt(work);
+    button.ariaBusy = null;
+  });
+}
+
+/** @param {() => Promise<void>} work */
+async function attempt(work) {
+  try {
+    await work();
+  } catch (failure) {
+    const { message, details } = asProblem(failure);
+    if (details.kind === "logged_out" || home.hidden) return logOut(message);
+    showError(home, message);
+    scrollTo(0, 0);
+  }
+}
+
+function holder() {
+  return session.split(" ")[0];
+}
+
+/** @param {Held} held */
+function idOf(held) {
+  return sha256(fromBase64(held.certificate));
+}
+
+/** @param {string} template */
+function copyOf(template) {
+  return document.importNode(
+    find("*", HTMLElement, find(template, HTMLTemplateElement).content),
+    true,
+  );
+}
+
+/**
+ * @param {string} name
+ * @param {BlobPart} content
+ */
+function save(name, content) {
+  const href = URL.createObjectURL(new Blob([content], { type: "application/octet-stream" }));
+  Object.assign(document.createElement("a"), { href, download: name }).click();
+}

@@ -1,0 +1,212 @@
+//! The KMS's part in the commands that every service has.
+
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+use jiff::Timestamp;
+use muhar_hsm::{KeyKind, KeyName};
+use muhar_link::Client;
+use muhar_node::{Doctor, Node, Parts, Service};
+use muhar_pki::{Certificate, PrivateKey};
+use muhar_protocol::api::{GetNotices, InitiateAuthentication, InitiateSigning};
+use muhar_protocol::{CeremonyId, CertificateId, Username};
+use muhar_store::Schema;
+use muhar_validation::{Anchors, Checker};
+
+use crate::esp::{ALGORITHM, Esp, KEY, Key};
+use crate::signatures::Signatures;
+use crate::{Certificates, Settings};
+
+impl Service for Settings {
+    const SCHEMA: Schema = crate::schema::SCHEMA;
+    const PROGRAM: &str = "muhar kms";
+    const ROTATING: &[KeyName] = &[KEY];
+    const BACKLOGS: &[(&str, &str)] = &[
+        (
+            "transactions",
+            "SELECT count(*) AS count FROM transactions WHERE ended = 0",
+        ),
+        ("callbacks", "SELECT count(*) AS count FROM outbox"),
+    ];
+
+    fn parts(&self) -> Parts<'_> {
+        Parts {
+            token: self.token.as_ref(),
+            database: &self.database,
+            audit: &self.audit,
+            monitor: self.monitor.as_ref(),
+        }
+    }
+
+    fn keys(&self) -> Vec<(KeyName, KeyKind)> {
+        self.token
+            .iter()
+            .map(|_| (KEY, KeyKind::Signing(ALGORITHM)))
+            .collect()
+    }
+
+    fn certificates(&self) -> Vec<(&'static str, &Path)> {
+        let mut all: Vec<(_, &Path)> = vec![
+            ("esp.certificate", &self.esp.certificate),
+            ("link.certificate", &self.link.certificate),
+            ("sam.certificate", &self.sam.certificate),
+            ("kyc.certificate", &self.kyc.certificate),
+            ("ca.certificate", &self.ca.certificate),
+            ("trust.ca_chain", &self.trust.ca_chain),
+        ];
+        all.extend(
+            self.https
+                .iter()
+                .map(|https| ("https.certificate", &*https.certificate)),
+        );
+        all
+    }
+
+    fn prepare(&self) -> Result<()> {
+        match &self.esp.key {
+            Some(supplied) if supplied.exists() => {
+                drop(PrivateKey::read(supplied).context("esp.key")?)
+            }
+            file => {
+                muhar_config::ensure_absent(&self.esp.certificate).context("esp.certificate")?;
+                if let Some(file) = file {
+                    muhar_config::write_new_private(
+                        file,
+                        PrivateKey::generate(ALGORITHM)?.to_pem()?,
+                    )?;
+                }
+            }
+        }
+        self.link.create_files()
+    }
+
+    async fn introduce(&self, node: &Node) -> Result<String> {
+        Certificates::create(node.store()).await?;
+        let path = &self.esp.certificate;
+        if !path.exists() {
+            muhar_config::write_new_public(
+                path,
+                Key::newest(self, node)?.certify(&self.name, true).await?,
+            )?;
+        }
+        Ok(format!(
+            "ASPs verify the KMS's responses with {}.",
+            path.display()
+        ))
+    }
+
+    async fn check_retirement(&self, node: &Node) -> Result<()> {
+        let charter = node.charter();
+        ensure!(
+            Esp::open(self, node, &charter)?.is_of(charter.generation),
+            "esp.certificate is still for the old key. Get one with `muhar kms csr`, give it to your ASPs, put it in that file, send each node SIGHUP, and run this again"
+        );
+        Ok(())
+    }
+
+    async fn examine(&self, node: Option<&Node>, doctor: &mut Doctor) {
+        let remedy = "correct the setting that is named";
+        doctor.check(
+            "TLS key, CA chain and TSA settings",
+            self.tls().and_then(|_| Signatures::new(self)),
+            remedy,
+        );
+        if let Some(node) = node {
+            doctor.check("ESP's key", Esp::open(self, node, &node.charter()), remedy);
+        }
+        let mut reached = Vec::new();
+        for (name, settings) in [("sam", &self.sam), ("kyc", &self.kyc), ("ca", &self.ca)] {
+            let probe = async {
+                let client = Client::new(name, &self.link, settings)?;
+                client.probe().await.map(|clock| (client, clock))
+            };
+            let remedy = format!(
+                "start it, and compare [{name}] here with [link] there: the address, both certificates and the secret"
+            );
+            if let Some((client, clock)) =
+                doctor.check(&format!("peer {name}"), probe.await, &remedy)
+            {
+                doctor.clock(name, clock);
+                reached.push(client);
+            }
+        }
+        if let [sam, kyc, _] = &reached[..] {
+            let remedy = "copy the services' identity files to [trust], and take `hosting` from `muhar-sam transcript`";
+            doctor.check(
+                "peers' identities and hosting mode",
+                self.compare_with(sam, kyc).await,
+                remedy,
+            );
+        }
+        let remedy = "let this host reach the CA's authority.url: nothing is signed without it";
+        doctor.check(
+            "revocation data of trust.ca_chain",
+            self.fetch_revocation_data().await,
+            remedy,
+        );
+    }
+}
+
+impl Settings {
+    async fn compare_with(&self, sam: &Client, kyc: &Client) -> Result<()> {
+        let ((sam_key, kyc_key), ceremony) = (self.identity_keys()?, CeremonyId::random());
+        let (username, certificate_id): (Username, _) =
+            ("doctor".parse()?, CertificateId::random());
+        let offered = kyc
+            .call(
+                ceremony,
+                InitiateAuthentication {
+                    username: username.clone(),
+                },
+            )
+            .await?;
+        offered
+            .encryption_key
+            .verify(&kyc_key)
+            .context("trust.kyc_key is not this KYC service's")?;
+        let offered = sam
+            .call(
+                ceremony,
+                InitiateSigning {
+                    username,
+                    certificate_id,
+                },
+            )
+            .await?;
+        offered
+            .encryption_key
+            .verify(&sam_key)
+            .context("trust.sam_key is not this SAM's")?;
+        let hosting = sam.call(ceremony, GetNotices {}).await?.hosting;
+        ensure!(
+            hosting == self.hosting,
+            "the SAM's hosting mode is {:?}",
+            hosting.as_str()
+        );
+        Ok(())
+    }
+
+    async fn fetch_revocation_data(&self) -> Result<()> {
+        let (anchors, checker, now) = (
+            Anchors::read(&self.trust.ca_chain)?,
+            Checker::new()?,
+            Timestamp::now(),
+        );
+        for der in Certificate::read_all_der(&self.trust.ca_chain)? {
+            checker
+                .check_where_possible(
+                    &anchors.chain(&Certificate::from_der(&der)?, &[], now)?,
+                    now,
+                )
+                .await?;
+        }
+        Ok(())
+    }
+}
+
+/// For the ESP's newest key: a request for a certificate, or a self-signed one, as PEM.
+pub async fn esp_request(settings: &Settings, is_self_signed: bool) -> Result<String> {
+    Key::newest(settings, &Node::open(settings).await?)?
+        .certify(&settings.name, is_self_signed)
+        .await
+}

@@ -1,0 +1,234 @@
+//! The subscriber's portal (eSign 3.3, 4.5).
+//!
+//! A session only shows what the KMS already knows. Whatever changes a PIN or a key needs a fresh
+//! grant and an envelope, which the SAM or the KYC service checks (I3).
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use aws_lc_rs::constant_time::verify_slices_are_equal;
+use jiff::{SignedDuration, Timestamp};
+use muhar_audit::Event;
+use muhar_protocol::api::{
+    AuthenticateAccount, Challenge, Code, Done, GetReceipt, InitiateAuthentication,
+    InitiateSigning, ManageKey, Receipt,
+};
+use muhar_protocol::{Blob, CeremonyId, CertificateId, Purpose, RequestDone, Signed, Username};
+
+use super::api::{
+    BeginKeyRequest, BeginLogin, ChooseCertificate, FetchReceipt, HeldCertificate, History,
+    ListCertificates, ListHistory, LogIn, LoggedIn, LoginBegun, Problem, ProblemKind,
+    SubmitKeyRequest, Summary,
+};
+use crate::certificates::{Certificates, Entry, Status};
+use crate::{Kms, history};
+
+const SESSION_LIFETIME: SignedDuration = SignedDuration::from_mins(15);
+/// How long a holder who revokes waits for the CA. After that the news goes on without them.
+const CA_PATIENCE: Duration = Duration::from_secs(3);
+
+impl Kms {
+    pub(super) async fn begin_login(
+        self: Arc<Self>,
+        BeginLogin { username }: BeginLogin,
+    ) -> Result<LoginBegun, Problem> {
+        let ceremony = CeremonyId::random();
+        let kyc = self
+            .kyc
+            .call(ceremony, InitiateAuthentication { username })
+            .await?;
+        Ok(LoginBegun { ceremony, kyc })
+    }
+
+    pub(super) async fn log_in(self: Arc<Self>, request: LogIn) -> Result<LoggedIn, Problem> {
+        let LogIn {
+            ceremony,
+            username,
+            login,
+            new_pin,
+        } = request;
+        let claim = format!(
+            "{username} {}",
+            (Timestamp::now() + SESSION_LIFETIME).as_second()
+        );
+        let grant = self
+            .kyc
+            .call(
+                ceremony,
+                AuthenticateAccount {
+                    username,
+                    login,
+                    new_pin,
+                },
+            )
+            .await?
+            .grant;
+        let session = format!("{claim} {}", self.certificates.keyed("session", &claim));
+        Ok(LoggedIn { session, grant })
+    }
+
+    pub(super) async fn list_certificates(
+        self: Arc<Self>,
+        request: ListCertificates,
+    ) -> Result<Vec<HeldCertificate>, Problem> {
+        let entries = self
+            .certificates
+            .of_account(&self.holder(&request.session)?)
+            .await?;
+        let chosen = entries
+            .iter()
+            .find(|entry| entry.is_current() && entry.status != Status::Suspended);
+        let show = |entry: &Entry| HeldCertificate {
+            certificate: Blob(entry.certificate.der().into()),
+            key_id: entry.key_id,
+            summary: Summary::of(&entry.certificate),
+            not_after: entry.certificate.not_after(),
+            status: match entry.status {
+                Status::Revoked => Status::Revoked.name(),
+                _ if !entry.is_current() => "expired",
+                Status::Accepted => Status::Active.name(),
+                status => status.name(),
+            }
+            .into(),
+            is_chosen: chosen.is_some_and(|chosen| chosen.id == entry.id),
+        };
+        Ok(entries.iter().map(show).collect())
+    }
+
+    pub(super) async fn choose_certificate(
+        self: Arc<Self>,
+        request: ChooseCertificate,
+    ) -> Result<Done, Problem> {
+        let own = self
+            .own_certificate(&request.session, request.certificate_id)
+            .await?;
+        let entry = muhar_audit::Entry::new(Event::CertificateChosen, "signer", Timestamp::now());
+        self.log
+            .commit(
+                [Certificates::put_first(own.id)],
+                [entry.account(own.account).certificate_id(own.id)],
+            )
+            .await?;
+        Ok(Done {})
+    }
+
+    pub(super) async fn list_history(
+        self: Arc<Self>,
+        request: ListHistory,
+    ) -> Result<History, Problem> {
+        Ok(history::page(
+            self.log.store(),
+            &self.holder(&request.session)?,
+            request.before.as_deref(),
+        )
+        .await?)
+    }
+
+    pub(super) async fn fetch_receipt(
+        self: Arc<Self>,
+        request: FetchReceipt,
+    ) -> Result<Receipt, Problem> {
+        let signing = history::find(
+            self.log.store(),
+            &self.holder(&request.session)?,
+            &request.place,
+        )
+        .await?;
+        let res_code = signing
+            .ok_or_else(|| ProblemKind::NotFound.because("Your history has no such signing."))?
+            .res_code;
+        Ok(self
+            .sam
+            .call(CeremonyId::random(), GetReceipt { res_code })
+            .await?)
+    }
+
+    pub(super) async fn begin_key_request(
+        self: Arc<Self>,
+        request: BeginKeyRequest,
+    ) -> Result<Challenge, Problem> {
+        let own = self
+            .own_certificate(&request.session, request.certificate_id)
+            .await?;
+        Ok(self
+            .sam
+            .call(
+                request.ceremony,
+                InitiateSigning {
+                    username: own.account,
+                    certificate_id: own.id,
+                },
+            )
+            .await?)
+    }
+
+    pub(super) async fn submit_key_request(
+        self: Arc<Self>,
+        request: SubmitKeyRequest,
+    ) -> Result<Signed<RequestDone>, Problem> {
+        let own = self
+            .own_certificate(&request.session, request.certificate_id)
+            .await?;
+        let purpose = request.grant.unverified().map(|grant| grant.purpose);
+        let manage = ManageKey {
+            username: own.account.clone(),
+            certificate_id: own.id,
+            grant: request.grant,
+            request: request.request,
+        };
+        let done = match self.sam.call(request.ceremony, manage).await {
+            Ok(done) => done,
+            Err(refusal) if refusal.code == Code::CertificateInvalid && own.is_current() => {
+                return Err(ProblemKind::NoCertificate.because(
+                    "This certificate's PIN cannot be reset. Please get a new certificate.",
+                ));
+            }
+            Err(refusal) if matches!(refusal.code, Code::UnknownKey | Code::CertificateInvalid) => {
+                return Err(not_current());
+            }
+            Err(refusal) => {
+                if refusal.code == Code::Locked {
+                    self.certificates.mark(own.id, Status::Locked).await?;
+                }
+                return Err(refusal.into());
+            }
+        };
+        // The SAM has done it and keeps any notice, so a failure from here on loses nothing.
+        if purpose == Some(Purpose::Revoke) {
+            let _ = self.certificates.mark(own.id, Status::Revoked).await;
+            let _ = tokio::time::timeout(CA_PATIENCE, self.carry_notices()).await;
+        } else if own.status == Status::Locked {
+            let _ = self.certificates.mark(own.id, Status::Active).await;
+        }
+        Ok(done)
+    }
+
+    /// Whose session it is. Any node can tell, since it carries its own HMAC.
+    fn holder(&self, session: &str) -> Result<Username, Problem> {
+        let read = || {
+            let (claim, mac) = session.rsplit_once(' ')?;
+            let expected = self.certificates.keyed("session", claim).to_string();
+            verify_slices_are_equal(expected.as_bytes(), mac.as_bytes()).ok()?;
+            let (username, expires) = claim.split_once(' ')?;
+            username.parse().ok().filter(|_| {
+                expires
+                    .parse()
+                    .is_ok_and(|end: i64| Timestamp::now().as_second() < end)
+            })
+        };
+        read().ok_or_else(|| {
+            ProblemKind::LoggedOut.because("You have been logged out. Please log in again.")
+        })
+    }
+
+    async fn own_certificate(&self, session: &str, id: CertificateId) -> Result<Entry, Problem> {
+        let (holder, entry) = (self.holder(session)?, self.certificates.find(id).await?);
+        entry
+            .filter(|entry| entry.account == holder && entry.status != Status::Offered)
+            .ok_or_else(not_current)
+    }
+}
+
+fn not_current() -> Problem {
+    ProblemKind::NoCertificate.because("That is not one of your current certificates.")
+}

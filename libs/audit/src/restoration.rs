@@ -1,0 +1,53 @@
+//! The one way in which a log goes on from something other than its anchor. It says so itself.
+
+use anyhow::{Context, Result};
+use muhar_hsm::Token;
+use muhar_store::{Store, sql};
+
+use crate::head::Book;
+use crate::writer::{Job, Writer};
+use crate::{Entry, Log, Settings};
+
+impl Log {
+    /// Adds the entry to the log as the database has it, and anchors the log there.
+    pub async fn restore(
+        settings: &Settings,
+        token: Option<&Token>,
+        store: &Store,
+        entry: Entry,
+    ) -> Result<Self> {
+        let (shelf, keeper) = (settings.shelf(store)?, settings.keeper(token)?);
+        let name = shelf.name.clone();
+        let restore = async {
+            let _lock = keeper.lock().await?;
+            let (book, signer) = Book::open(shelf, &keeper).await?;
+            let head = book.head(&[]).await?;
+            book.check_rows(&head).await?;
+            let signer = match signer {
+                Some(signer) => signer,
+                None => keeper.standby_signer(&book.origin).await?,
+            };
+            let rekey = sql("UPDATE audit_logs SET key = $2 WHERE name = $1");
+            let job = Job {
+                changes: vec![rekey.bind(&*name).bind(signer.verifier)],
+                entries: vec![entry],
+                reply: tokio::sync::oneshot::channel().0,
+            };
+            // The entry goes first, so that no crash leaves a log that was set back in silence.
+            let mut writer = Writer {
+                book,
+                head,
+                grown: Default::default(),
+            };
+            writer.commit(&[job]).await?;
+            for slot in [0, 1] {
+                keeper.anchor(&name, slot, writer.head.mark()).await?;
+            }
+            anyhow::Ok(())
+        };
+        restore
+            .await
+            .with_context(|| format!("the audit log {name} cannot be restored"))?;
+        Self::open(settings, token, store).await
+    }
+}

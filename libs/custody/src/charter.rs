@@ -1,0 +1,140 @@
+//! All that a service must not take from its settings file.
+
+use anyhow::{Context, Result};
+use jiff::Timestamp;
+use muhar_hsm::{KeyKind, KeyName, KeyRecord};
+use muhar_pki::PublicKey;
+use muhar_protocol::{Blob, Digest, Signed, Statement};
+use serde::{Deserialize, Serialize};
+
+use crate::{Action, Escrow, Terms};
+
+/// It holds no secret in clear.
+#[derive(Clone, Deserialize, Serialize)]
+pub struct Charter {
+    pub service: String,
+    /// The hash of `key`, so that no other token can sign a charter for this installation.
+    pub installation: Digest,
+    /// The DER of the public key that signs it.
+    key: Blob,
+    pub revision: u32,
+    pub time: Timestamp,
+    pub terms: Terms,
+    /// The version of the rotating keys that new records are put under, and since when.
+    pub generation: u32,
+    pub activated: Timestamp,
+    pub keys: Vec<MasterKey>,
+    pub escrows: Vec<Escrow>,
+}
+
+#[derive(Clone, Deserialize, Serialize)]
+pub struct MasterKey {
+    pub purpose: String,
+    pub version: u32,
+    pub kind: KeyKind,
+    pub record: KeyRecord,
+}
+
+impl Statement for Charter {
+    const LABEL: &str = "muhar/1 charter";
+}
+
+/// What an order shows of a charter. Orders travel, so it has no wrapped key (I4).
+#[derive(Clone, Deserialize, Serialize)]
+pub struct Brief(pub(crate) Charter);
+
+impl Statement for Brief {
+    const LABEL: &str = "muhar/1 charter in brief";
+}
+
+impl Charter {
+    pub fn new(service: &str, key: &PublicKey, terms: Terms, now: Timestamp) -> Self {
+        Self {
+            service: service.into(),
+            installation: Digest::of(&key.to_der()),
+            key: Blob(key.to_der()),
+            revision: 1,
+            time: now,
+            terms,
+            generation: 1,
+            activated: now,
+            keys: Vec::new(),
+            escrows: Vec::new(),
+        }
+    }
+
+    /// For a reader with no token. It is genuine if its `installation` is the one in the transcript.
+    pub fn self_signed(signed: &Signed<Self>) -> Result<Self> {
+        Self::inside(signed, |charter| charter)
+    }
+
+    /// It has the sealed shares only if the action hands them on.
+    pub fn brief(&self, action: &Action) -> Brief {
+        let escrows = action.next_quorum(self).map(|_| self.escrows.clone());
+        Brief(Self {
+            keys: Vec::new(),
+            escrows: escrows.unwrap_or_default(),
+            ..self.clone()
+        })
+    }
+
+    pub(crate) fn inside<T: Statement>(signed: &Signed<T>, unwrap: fn(T) -> Self) -> Result<Self> {
+        let key = signed
+            .unverified()
+            .and_then(|claimed| unwrap(claimed).key().ok());
+        let charter = key.and_then(|key| signed.verify(&key)).map(unwrap);
+        let charter = charter.filter(|charter| charter.installation == Digest::of(&charter.key));
+        charter.context("the charter's signature does not verify")
+    }
+
+    pub fn key(&self) -> Result<PublicKey> {
+        Ok(PublicKey::from_der(&self.key)?)
+    }
+
+    /// Each version of a key, oldest first.
+    pub fn versions(&self, name: KeyName) -> impl Iterator<Item = (KeyName, &MasterKey)> {
+        let own = self
+            .keys
+            .iter()
+            .filter(move |key| key.purpose == name.purpose());
+        own.map(move |key| (name.at(key.version), key))
+    }
+
+    /// A generation whose keys are made, and not yet in use.
+    pub fn staged(&self) -> Option<u32> {
+        self.keys
+            .iter()
+            .map(|key| key.version)
+            .find(|&version| version > self.generation)
+    }
+
+    /// For the ceremony's record, and for the log.
+    pub fn transcript(&self) -> Vec<String> {
+        let mut lines = vec![
+            format!(
+                "Service     {}, installation {}",
+                self.service, self.installation
+            ),
+            format!(
+                "Charter     revision {}, sealed {:.0}",
+                self.revision, self.time
+            ),
+        ];
+        lines.extend(self.terms.lines());
+        lines.push(format!("Generation  {}", self.generation));
+        for MasterKey {
+            purpose,
+            version,
+            kind,
+            record,
+        } in &self.keys
+        {
+            let (label, kind) = (format!("muhar-{purpose}-{version}"), kind.to_string());
+            lines.push(format!(
+                "Master key  {label:<24} {kind:<9}{}",
+                record.check_value
+            ));
+        }
+        lines
+    }
+}

@@ -1,0 +1,18 @@
+//! Who may change a service, and who can bring it back. There is no database or network here.
+//!
+//! A [`Charter`] names a service's officers, its master keys and whom it trusts. The service's token
+//! signs it. It changes only by an [`Order`] that enough of its officers have signed.
+
+mod charter;
+mod officer;
+mod order;
+mod shares;
+mod terms;
+#[cfg(test)]
+mod tests;
+
+pub use charter::{Brief, Charter, MasterKey};
+pub use officer::{Officer, OfficerKey};
+pub use order::{Action, Authorised, Order, OrderFile};
+pub use shares::{Escrow, RecoveryKeys, RecoverySecret};
+pub use terms::{KeyBackup, Terms, Trust};

@@ -1,0 +1,221 @@
+//! Makes master keys, with their one copy outside the token, and brings that copy back (I4).
+
+use aws_lc_rs::agreement::{self, ECDH_P256, PrivateKey, UnparsedPublicKey};
+use aws_lc_rs::key_wrap::{AES_256, AesKek, KeyWrap};
+use cryptoki::mechanism::Mechanism;
+use cryptoki::mechanism::elliptic_curve::{EcKdf, Ecdh1DeriveParams};
+use cryptoki::object::{Attribute, AttributeType, KeyType, ObjectClass, ObjectHandle};
+use muhar_pki::{HashAlgorithm, KeyAlgorithm, PublicKey, random};
+use muhar_protocol::{Blob, Digest, SharedSecret};
+use serde::{Deserialize, Serialize};
+
+use crate::device::{IN_SESSION, P256, Temporary, Usage, key_type};
+use crate::{Device, Error, KeyKind, KeyName};
+
+/// The officers' recovery key, in the device for as long as this lives.
+pub struct RecoveryKey<'a>(Temporary<'a>);
+
+/// All that is known of a master key outside its token.
+#[derive(Clone, Deserialize, Serialize)]
+pub struct KeyRecord {
+    /// For people to compare: an AES key's `CKA_CHECK_VALUE`, or the hash of a pair's public key.
+    pub check_value: String,
+    /// For Muhar to compare: the public key, or a value that only this AES key opens.
+    witness: Blob,
+    /// The key, wrapped under the recovery key.
+    copy: Option<Blob>,
+}
+
+impl KeyRecord {
+    pub fn public_key(&self) -> Option<PublicKey> {
+        PublicKey::from_der(&self.witness).ok()
+    }
+
+    pub fn has_copy(&self) -> bool {
+        self.copy.is_some()
+    }
+}
+
+impl Device {
+    /// Many devices refuse a key in clear, so it goes in as `CKM_ECDH_AES_KEY_WRAP` would take it:
+    /// under a key that the device and this process agree by ECDH.
+    pub fn import_recovery_key(&self, key: &[u8; 32]) -> Result<RecoveryKey<'_>, Error> {
+        let pair = self.generate_pair(KeyAlgorithm::P256, Usage::Derive, IN_SESSION, false)?;
+        let (public, private) = (Temporary(self, pair.0), Temporary(self, pair.1));
+        let (point, shared) = agree_in_software(&self.read_public(public.1, KeyType::EC)?)?;
+        let mut wrapped = [0; 40];
+        AesKek::new(&AES_256, &shared)
+            .and_then(|under| under.wrap(key, &mut wrapped).map(drop))
+            .map_err(|_| Error::Malformed)?;
+
+        let template = Usage::Wrap.of_unwrapped(None, IN_SESSION, false);
+        let sized = [&template[..], &[Attribute::ValueLen(32.into())]].concat();
+        let agreement = Mechanism::Ecdh1Derive(Ecdh1DeriveParams::new(EcKdf::null(), &point));
+        let under = Temporary(
+            self,
+            self.session.derive_key(&agreement, private.1, &sized)?,
+        );
+        let key = self
+            .session
+            .unwrap_key(&Mechanism::AesKeyWrap, under.1, &wrapped, &template)?;
+        Ok(RecoveryKey(Temporary(self, key)))
+    }
+
+    /// With a recovery key, the token's key is the unwrapped copy, so the copy is known to work.
+    pub fn create_key(
+        &self,
+        name: KeyName,
+        kind: KeyKind,
+        recovery: Option<&RecoveryKey<'_>>,
+    ) -> Result<KeyRecord, Error> {
+        let common = recovery.map_or(name.attributes(), |_| IN_SESSION.into());
+        let (public, key) = match kind.algorithm() {
+            None => (
+                None,
+                self.generate_secret(kind.usage(), &common, recovery.is_some())?,
+            ),
+            Some(algorithm) => {
+                let pair =
+                    self.generate_pair(algorithm, kind.usage(), &common, recovery.is_some())?;
+                (Some((pair.0, key_type(algorithm))), pair.1)
+            }
+        };
+        let made = public.map(|(handle, _)| handle).into_iter().chain([key]);
+        let _in_session: Vec<_> = made
+            .filter(|_| recovery.is_some())
+            .map(|handle| Temporary(self, handle))
+            .collect();
+
+        let public = public
+            .map(|(handle, kind)| self.read_public(handle, kind))
+            .transpose()?;
+        let mut record = KeyRecord {
+            check_value: match &public {
+                Some(public) => Digest::of(&public.to_der()).to_string(),
+                None => self.check_value(key)?,
+            },
+            witness: Blob(public.map(|public| public.to_der()).unwrap_or_default()),
+            copy: None,
+        };
+        if let Some(recovery) = recovery {
+            record.copy = Some(Blob(self.wrap(recovery.0.1, key)?));
+            self.restore_key(name, kind, &record, recovery)?;
+        }
+        match kind {
+            KeyKind::Sealing => {
+                record.witness = Blob(self.seal(name, &witness_context(), b"witness")?)
+            }
+            KeyKind::Wrapping => {
+                record.witness = Blob(self.generate_wrapped(name, KeyAlgorithm::P256)?.1)
+            }
+            KeyKind::Transport | KeyKind::Signing(_) => {}
+        }
+        self.check_key(name, kind, &record).map(|()| record)
+    }
+
+    /// Adds whichever halves of the key the token lacks.
+    pub fn restore_key(
+        &self,
+        name: KeyName,
+        kind: KeyKind,
+        record: &KeyRecord,
+        recovery: &RecoveryKey<'_>,
+    ) -> Result<(), Error> {
+        let lacks = |class| match self.find(name, class) {
+            Err(Error::NoKey(_)) => Ok(true),
+            other => other.map(|_| false),
+        };
+        if lacks(kind.class())? {
+            let copy = record.copy.as_ref().ok_or(Error::NoKey(name))?;
+            let template = kind
+                .usage()
+                .of_unwrapped(kind.algorithm(), &name.attributes(), false);
+            self.unwrap_as(recovery.0.1, copy, &template)?;
+        }
+        if kind.algorithm().is_some() && lacks(ObjectClass::PUBLIC_KEY)? {
+            let shape = public_attributes(&record.public_key().ok_or(Error::Malformed)?);
+            self.session.create_object(
+                &[shape, name.attributes(), kind.usage().of_public_key()].concat(),
+            )?;
+        }
+        Ok(())
+    }
+
+    /// Uses the key once, to show that it works and is the one on record.
+    pub fn check_key(&self, name: KeyName, kind: KeyKind, record: &KeyRecord) -> Result<(), Error> {
+        let (key, _) = self.find(name, kind.class())?;
+        let is_same = match (kind, record.public_key()) {
+            (KeyKind::Sealing, _) => match self.open(name, &witness_context(), &record.witness) {
+                Err(Error::Tampered) => false,
+                other => other.map(|_| true)?,
+            },
+            (KeyKind::Wrapping, _) => {
+                // If a fresh key unwraps, the device works, and the witness's failure is the key's.
+                let (_, fresh) = self.generate_wrapped(name, KeyAlgorithm::P256)?;
+                self.unwrap(name, KeyAlgorithm::P256, &fresh)?;
+                self.unwrap(name, KeyAlgorithm::P256, &record.witness)
+                    .is_ok()
+            }
+            (_, None) => false,
+            (_, Some(public)) if self.public_key(name)?.to_der() != public.to_der() => false,
+            (KeyKind::Transport, Some(public)) => {
+                let (point, shared) = agree_in_software(&public)?;
+                self.agree_with(key, &point)? == shared
+            }
+            (KeyKind::Signing(_), Some(public)) => {
+                let digest = random();
+                let signature = self.sign(name, &digest)?;
+                public
+                    .verify(HashAlgorithm::Sha256, &digest, &signature)
+                    .is_ok()
+            }
+        };
+        is_same.then_some(()).ok_or(Error::WrongKey(name))
+    }
+
+    fn check_value(&self, key: ObjectHandle) -> Result<String, Error> {
+        Ok(
+            match &self
+                .session
+                .get_attributes(key, &[AttributeType::CheckValue])?[..]
+            {
+                [Attribute::CheckValue(value)] if !value.is_empty() => hex::encode(value),
+                _ => "(the token gives none)".into(),
+            },
+        )
+    }
+}
+
+/// Gives a new point, and its ECDH with the key.
+pub(crate) fn agree_in_software(with: &PublicKey) -> Result<(Vec<u8>, SharedSecret), Error> {
+    let own = PrivateKey::generate(&ECDH_P256).map_err(|_| Error::Malformed)?;
+    let point = own.compute_public_key().map_err(|_| Error::Malformed)?;
+    let peer = UnparsedPublicKey::new(&ECDH_P256, with.bits());
+    let shared = agreement::agree(&own, peer, Error::Malformed, |shared| Ok(shared.to_vec()))?;
+    Ok((point.as_ref().into(), shared.into()))
+}
+
+fn public_attributes(key: &PublicKey) -> Vec<Attribute> {
+    let class = Attribute::Class(ObjectClass::PUBLIC_KEY);
+    match key.rsa_numbers() {
+        Some((modulus, exponent)) => vec![
+            class,
+            Attribute::KeyType(KeyType::RSA),
+            Attribute::Modulus(modulus),
+            Attribute::PublicExponent(exponent),
+        ],
+        None => {
+            let octet_string = [&[4, 65], key.bits()].concat();
+            vec![
+                class,
+                Attribute::KeyType(KeyType::EC),
+                Attribute::EcParams(P256.into()),
+                Attribute::EcPoint(octet_string),
+            ]
+        }
+    }
+}
+
+fn witness_context() -> Digest {
+    muhar_protocol::hash_fields(&[b"muhar/1 witness"])
+}

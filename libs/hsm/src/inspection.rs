@@ -1,0 +1,156 @@
+//! What `muhar doctor` asks of a token. It changes none of the token's keys.
+
+use std::collections::BTreeMap;
+
+use cryptoki::object::{Attribute, AttributeType, KeyType, ObjectClass};
+use muhar_pki::{HashAlgorithm, KeyAlgorithm, random};
+
+use crate::device::{IN_SESSION, Temporary, Usage, key_type};
+use crate::escrow::agree_in_software;
+use crate::sealing::gcm;
+use crate::{Device, Error, KeyKind, KeyName};
+
+/// One thing that a service needs of its token.
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub enum Trial {
+    Seal,
+    Agree,
+    Sign(KeyAlgorithm),
+    Wrap(KeyAlgorithm),
+    ImportRecoveryKey,
+    Memo,
+}
+
+impl Trial {
+    pub fn mechanisms(self) -> String {
+        let key = |algorithm| KeyKind::Signing(algorithm);
+        match self {
+            Self::Seal => "CKM_AES_KEY_GEN and CKM_AES_GCM".into(),
+            Self::Agree => "CKM_ECDH1_DERIVE on P-256".into(),
+            Self::Sign(KeyAlgorithm::P256) => "CKM_EC_KEY_PAIR_GEN and CKM_ECDSA on P-256".into(),
+            Self::Sign(rsa) => format!(
+                "CKM_RSA_PKCS_KEY_PAIR_GEN and CKM_RSA_PKCS with {}",
+                key(rsa)
+            ),
+            Self::Wrap(algorithm) => {
+                format!("AES key wrap with padding, for {}", key(algorithm))
+            }
+            Self::ImportRecoveryKey => "CKM_AES_KEY_WRAP under a key from CKM_ECDH1_DERIVE".into(),
+            Self::Memo => "a private data object whose label changes".into(),
+        }
+    }
+}
+
+impl Device {
+    /// A token's list of mechanisms says nothing of its policy, so each is tried.
+    pub fn attempt(&self, trial: Trial) -> Result<(), Error> {
+        let secret = |usage| {
+            Ok::<_, Error>(Temporary(
+                self,
+                self.generate_secret(usage, IN_SESSION, false)?,
+            ))
+        };
+        let pair = |algorithm, usage| {
+            let (public, private) = self.generate_pair(
+                algorithm,
+                usage,
+                IN_SESSION,
+                trial == Trial::Wrap(algorithm),
+            )?;
+            let (public, private) = (Temporary(self, public), Temporary(self, private));
+            Ok::<_, Error>((self.read_public(public.1, key_type(algorithm))?, private))
+        };
+        let is_right = match trial {
+            Trial::Seal => {
+                let (key, mut iv) = (secret(Usage::Seal)?, random::<12>());
+                let sealed = self
+                    .session
+                    .encrypt(&gcm(&mut iv, b"context")?, key.1, b"trial")?;
+                self.session
+                    .decrypt(&gcm(&mut iv, b"context")?, key.1, &sealed)?
+                    == b"trial"
+            }
+            Trial::Agree => {
+                let (public, private) = pair(KeyAlgorithm::P256, Usage::Derive)?;
+                let (point, shared) = agree_in_software(&public)?;
+                self.agree_with(private.1, &point)? == shared
+            }
+            Trial::Sign(algorithm) | Trial::Wrap(algorithm) => {
+                let (public, mut private) = pair(algorithm, Usage::Sign)?;
+                if trial == Trial::Wrap(algorithm) {
+                    let (under, template) = (
+                        secret(Usage::Wrap)?,
+                        Usage::Sign.of_unwrapped(Some(algorithm), IN_SESSION, false),
+                    );
+                    let wrapped = self.wrap(under.1, private.1)?;
+                    private = Temporary(self, self.unwrap_as(under.1, &wrapped, &template)?);
+                }
+                let digest = random();
+                let signature = self.sign_with(private.1, key_type(algorithm), &digest)?;
+                public
+                    .verify(HashAlgorithm::Sha256, &digest, &signature)
+                    .is_ok()
+            }
+            Trial::ImportRecoveryKey => self.import_recovery_key(&random()).map(|_| true)?,
+            Trial::Memo => {
+                let text = hex::encode(random::<8>());
+                self.write_memo("muhar-trial", "")?;
+                self.write_memo("muhar-trial", &text)?;
+                self.read_memo("muhar-trial")? == Some(text)
+            }
+        };
+        is_right.then_some(()).ok_or(Error::Malformed)
+    }
+
+    /// The attributes of a master key that are not as the ceremony asked (I4).
+    pub fn wrong_attributes(&self, name: KeyName, kind: KeyKind) -> Result<Vec<String>, Error> {
+        let (key, found) = self.find(name, kind.class())?;
+        let mut wanted = match found {
+            KeyType::AES => kind.usage().of_secret_key(),
+            _ => kind.usage().of_private_key(),
+        };
+        wanted.extend([
+            Attribute::Extractable(false),
+            Attribute::Modifiable(false),
+            Attribute::Copyable(false),
+        ]);
+        let types: Vec<_> = wanted.iter().map(Attribute::attribute_type).collect();
+        let actual = self.session.get_attributes(key, &types)?;
+        let wrong = actual
+            .iter()
+            .filter(|attribute| !wanted.contains(attribute));
+        Ok(wrong.map(|attribute| format!("{attribute:?}")).collect())
+    }
+
+    /// Each of Muhar's labels in the token, with the most keys of one class that bear it.
+    pub fn labels(&self) -> Result<BTreeMap<String, usize>, Error> {
+        let mut most = BTreeMap::new();
+        for class in [
+            ObjectClass::SECRET_KEY,
+            ObjectClass::PRIVATE_KEY,
+            ObjectClass::PUBLIC_KEY,
+        ] {
+            let mut counts = BTreeMap::<_, usize>::new();
+            for key in self
+                .session
+                .find_objects(&[Attribute::Class(class), Attribute::Token(true)])?
+            {
+                if let [Attribute::Label(label)] =
+                    &self.session.get_attributes(key, &[AttributeType::Label])?[..]
+                {
+                    *counts
+                        .entry(String::from_utf8_lossy(label).into_owned())
+                        .or_default() += 1;
+                }
+            }
+            for (label, count) in counts
+                .into_iter()
+                .filter(|(label, _)| label.starts_with("muhar-"))
+            {
+                let highest = most.entry(label).or_default();
+                *highest = count.max(*highest);
+            }
+        }
+        Ok(most)
+    }
+}

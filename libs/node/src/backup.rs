@@ -1,0 +1,266 @@
+//! The backup file: lines of JSON that hold a whole database, and last the token's signature.
+
+use std::fs::{self, File, OpenOptions};
+use std::io::{BufRead, BufReader, BufWriter, Read, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail, ensure};
+use aws_lc_rs::digest::{self, SHA256};
+use jiff::Timestamp;
+use muhar_audit::{Entry, Event};
+use muhar_custody::Charter;
+use muhar_protocol::{Blob, Digest, Signed, Statement};
+use muhar_store::{Piece, Value, sql};
+use serde::{Deserialize, Serialize};
+
+use crate::{Node, Service};
+
+const FORMAT: u8 = 1;
+/// Above the longest row, which is a transaction with its request and response.
+const MAX_LINE_BYTES: u64 = 16 << 20;
+
+#[derive(Deserialize, Serialize)]
+#[serde(rename_all = "snake_case")]
+enum Line {
+    MuharBackup {
+        format: u8,
+        tables: usize,
+        time: Timestamp,
+    },
+    Table(String),
+    Row(Vec<Cell>),
+    End(Signed<End>),
+}
+
+#[derive(Deserialize, Serialize)]
+#[serde(untagged)]
+enum Cell {
+    Integer(i64),
+    Text(String),
+    Bytes([Blob; 1]),
+}
+
+#[derive(Deserialize, Serialize)]
+struct End {
+    /// Of every line before this one.
+    hash: Digest,
+}
+
+impl Statement for End {
+    const LABEL: &str = "muhar/1 backup";
+}
+
+pub(crate) async fn write<S: Service>(node: &Node, out: &Path) -> Result<()> {
+    muhar_config::ensure_absent(out)?;
+    let (draft, cannot_write) = (out.with_added_extension("part"), || {
+        format!("cannot write {}", out.display())
+    });
+    // One that an interrupted backup left is of no use.
+    let _ = fs::remove_file(&draft);
+    let file = OpenOptions::new()
+        .write(true)
+        .create_new(true)
+        .mode(0o600)
+        .open(&draft);
+    let (mut file, mut hash) = (
+        BufWriter::new(file.with_context(cannot_write)?),
+        digest::Context::new(&SHA256),
+    );
+    let entry = Entry::by_operator(Event::BackupStarted);
+    let time = entry.time;
+    node.log.record(entry).await?;
+    node.log.finish().await?;
+
+    let mut put = |line: &Line| {
+        let text = serde_json::to_string(line)? + "\n";
+        hash.update(text.as_bytes());
+        file.write_all(text.as_bytes()).with_context(cannot_write)
+    };
+    put(&Line::MuharBackup {
+        format: FORMAT,
+        tables: S::SCHEMA.migrations.len(),
+        time,
+    })?;
+    let take = |piece| match piece {
+        Piece::Table(name) => put(&Line::Table(name)),
+        Piece::Row(values) => put(&Line::Row(values.into_iter().map(Cell::from).collect())),
+    };
+    node.store().snapshot(&S::SCHEMA, take).await?;
+    let end = node
+        .keeper
+        .state(&End {
+            hash: Digest(hash.finish().as_ref().try_into()?),
+        })
+        .await?;
+    writeln!(file, "{}", serde_json::to_string(&Line::End(end))?)
+        .and_then(|()| file.flush())
+        .and_then(|()| file.get_ref().sync_all())
+        .with_context(cannot_write)?;
+
+    let backup = Backup::check(&draft)?;
+    fs::rename(&draft, out).with_context(cannot_write)?;
+    node.store()
+        .commit([sql("UPDATE charter SET backed_up = $1").bind(time)])
+        .await?;
+    eprintln!(
+        "Wrote {} rows to {}, and read them back.",
+        backup.rows,
+        out.display()
+    );
+    Ok(())
+}
+
+/// A backup that is whole, and signed by the installation that its charter names.
+pub struct Backup {
+    pub charter: Charter,
+    pub time: Timestamp,
+    pub rows: u64,
+    pub(crate) tables: usize,
+    path: PathBuf,
+    hash: Digest,
+}
+
+impl Backup {
+    pub fn check(path: &Path) -> Result<Self> {
+        let check = || {
+            let (mut reader, tables, time) = Reader::open(path)?;
+            let (mut is_charter, mut charter, mut rows) = (false, None, 0);
+            while let Some(piece) = reader.next()? {
+                match piece {
+                    Piece::Table(name) => is_charter = name == "charter",
+                    Piece::Row(values) => {
+                        rows += 1;
+                        if let (true, Some(Value::Text(signed))) = (is_charter, values.get(1)) {
+                            charter = serde_json::from_str(signed).ok();
+                        }
+                    }
+                }
+            }
+            let charter = Charter::self_signed(&charter.context("it has no charter")?)?;
+            let (end, hash) = reader.end.context("it has no end")?;
+            let is_signed = end
+                .verify(&charter.key()?)
+                .is_some_and(|end| end.hash == hash);
+            ensure!(
+                is_signed,
+                "it was changed after it was made; a backup must be copied byte for byte"
+            );
+            Ok(Self {
+                charter,
+                time,
+                rows,
+                tables,
+                path: path.into(),
+                hash,
+            })
+        };
+        check().with_context(|| format!("cannot use the backup {}", path.display()))
+    }
+
+    /// Reads it again. The last call fails if the file is no longer the one that was checked.
+    pub(crate) fn pieces(&self) -> Result<impl FnMut() -> Result<Option<Piece>>> {
+        let (mut reader, checked) = (Reader::open(&self.path)?.0, self.hash);
+        Ok(move || {
+            let piece = reader.next()?;
+            ensure!(
+                reader.end.as_ref().is_none_or(|(_, hash)| *hash == checked),
+                "the backup changed while it was read"
+            );
+            Ok(piece)
+        })
+    }
+}
+
+struct Reader {
+    input: BufReader<File>,
+    hash: digest::Context,
+    number: u64,
+    /// The last line, and the hash of those before it.
+    end: Option<(Signed<End>, Digest)>,
+}
+
+impl Reader {
+    /// Gives the version of its tables, and its time.
+    fn open(path: &Path) -> Result<(Self, usize, Timestamp)> {
+        let input = BufReader::with_capacity(1 << 16, File::open(path)?);
+        let mut reader = Self {
+            input,
+            hash: digest::Context::new(&SHA256),
+            number: 0,
+            end: None,
+        };
+        match reader.line() {
+            Ok(Line::MuharBackup {
+                format: FORMAT,
+                tables,
+                time,
+            }) => Ok((reader, tables, time)),
+            Ok(Line::MuharBackup { .. }) => bail!("it is from a later release"),
+            _ => bail!(
+                "it does not start as a Muhar backup; if it is compressed or encrypted, undo that first"
+            ),
+        }
+    }
+
+    fn next(&mut self) -> Result<Option<Piece>> {
+        if self.end.is_some() {
+            return Ok(None);
+        }
+        match self.line()? {
+            Line::Table(name) => Ok(Some(Piece::Table(name))),
+            Line::Row(cells) => Ok(Some(Piece::Row(
+                cells.into_iter().map(Value::from).collect(),
+            ))),
+            Line::End(end) => {
+                ensure!(
+                    self.input.fill_buf()?.is_empty(),
+                    "something follows its last line"
+                );
+                self.end = Some((end, Digest(self.hash.clone().finish().as_ref().try_into()?)));
+                Ok(None)
+            }
+            Line::MuharBackup { .. } => bail!("line {} is damaged", self.number),
+        }
+    }
+
+    fn line(&mut self) -> Result<Line> {
+        let mut text = Vec::new();
+        (&mut self.input)
+            .take(MAX_LINE_BYTES)
+            .read_until(b'\n', &mut text)?;
+        self.number += 1;
+        ensure!(
+            text.ends_with(b"\n"),
+            "it is cut short at line {}",
+            self.number
+        );
+        let line = serde_json::from_slice(&text)
+            .ok()
+            .with_context(|| format!("line {} is damaged", self.number))?;
+        if !matches!(line, Line::End(_)) {
+            self.hash.update(&text);
+        }
+        Ok(line)
+    }
+}
+
+impl From<Value> for Cell {
+    fn from(value: Value) -> Self {
+        match value {
+            Value::Integer(number) => Self::Integer(number),
+            Value::Text(text) => Self::Text(text),
+            Value::Bytes(bytes) => Self::Bytes([Blob(bytes)]),
+        }
+    }
+}
+
+impl From<Cell> for Value {
+    fn from(cell: Cell) -> Self {
+        match cell {
+            Cell::Integer(number) => Self::Integer(number),
+            Cell::Text(text) => Self::Text(text),
+            Cell::Bytes([Blob(bytes)]) => Self::Bytes(bytes),
+        }
+    }
+}

@@ -1,0 +1,119 @@
+//! The key ceremony: from a blank token and database to a service that can start.
+
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+use jiff::Timestamp;
+use muhar_audit::{Entry, Event, Log};
+use muhar_custody::{Charter, KeyBackup, MasterKey, RecoverySecret, Terms};
+use muhar_hsm::{Device, KeyKind, KeyName, Token};
+use muhar_protocol::Digest;
+use muhar_store::{Store, sql};
+
+use crate::terminal::print;
+use crate::{Node, Service};
+
+pub(crate) async fn hold<S: Service>(service: &S, file: &Path) -> Result<()> {
+    let (parts, name) = (service.parts(), S::SCHEMA.service);
+    let terms = Terms::read(file, name)?;
+    let token = parts.token.map(Token::open).transpose()?;
+    let keeper = parts.audit.keeper(token.as_ref())?;
+    if let Some(token) = &token {
+        let labels = token.run(|device| device.labels()).await?;
+        let used = labels.keys().next();
+        ensure!(
+            used.is_none(),
+            "token.label: the token already holds {used:?}, and a ceremony never overwrites",
+            used = used.map_or("", |label| label)
+        );
+    }
+    Store::blank(parts.database, name).await?.close().await;
+    service.prepare()?;
+
+    let secret = RecoverySecret::new(muhar_pki::random());
+    let mut keys = Vec::new();
+    if let Some(token) = &token {
+        let wanted = service
+            .keys()
+            .into_iter()
+            .chain(muhar_audit::KEYS)
+            .collect();
+        keys = make_keys(token, wanted, terms.key_backup, &secret).await?;
+    }
+    keeper.create_key(!parts.audit.use_p256).await?;
+    let mut charter = Charter::new(name, &keeper.standby_key().await?, terms, Timestamp::now());
+    charter.keys = keys;
+    charter.add_escrow(1, &secret)?;
+    drop(secret);
+
+    let signed = keeper.state(&charter).await?;
+    let store = Store::create(parts.database, &S::SCHEMA).await?;
+    let insert = sql("INSERT INTO charter VALUES (1, $1, 0)").bind(serde_json::to_string(&signed)?);
+    store
+        .commit([insert, sql("INSERT INTO generations VALUES (1)")])
+        .await?;
+    keeper
+        .anchor_charter(1, Digest(signed.digest()), false)
+        .await?;
+    let first = Entry::by_operator(Event::Initialised).charter(charter.transcript().into());
+    Log::create(parts.audit, token.as_ref(), &store, first).await?;
+
+    let node = Node::assemble(service, token, &store).await?;
+    let introduction = service.introduce(&node).await?;
+    transcript(service, &node).await?;
+    store.close().await;
+    eprintln!(
+        "\nThe ceremony is done. {introduction}\nGive each officer this transcript, and auditors the log key."
+    );
+    Ok(())
+}
+
+pub(crate) async fn transcript<S: Service>(service: &S, node: &Node) -> Result<()> {
+    let (published, _) = service
+        .parts()
+        .audit
+        .shelf(node.store())?
+        .checkpoint_covering(0)
+        .await?;
+    print(
+        node.charter()
+            .transcript()
+            .into_iter()
+            .chain([format!("Log key     {}", published.key)]),
+    )
+}
+
+/// Makes all the keys or, as far as the token allows, none. Their labels must be free.
+pub(crate) async fn make_keys(
+    token: &Token,
+    wanted: Vec<(KeyName, KeyKind)>,
+    backup: KeyBackup,
+    secret: &RecoverySecret,
+) -> Result<Vec<MasterKey>> {
+    let mut keys = Vec::new();
+    for &(name, kind) in &wanted {
+        let secret = (backup == KeyBackup::Officers).then(|| secret.clone());
+        let make = move |device: &Device| {
+            let recovery = secret
+                .map(|secret| device.import_recovery_key(&secret))
+                .transpose()?;
+            device.create_key(name, kind, recovery.as_ref())
+        };
+        match token.run(make).await {
+            Ok(record) => keys.push(MasterKey {
+                purpose: name.purpose().into(),
+                version: name.version(),
+                kind,
+                record,
+            }),
+            Err(error) => {
+                for &(made, _) in &wanted[..=keys.len()] {
+                    // The first failure is the one to report.
+                    let _ = token.run(move |device| device.destroy(made)).await;
+                }
+                return Err(error).with_context(|| format!("cannot make {name}"));
+            }
+        }
+    }
+    Ok(keys)
+}

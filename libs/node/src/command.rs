@@ -1,0 +1,207 @@
+//! The commands that every service has.
+
+use std::path::PathBuf;
+
+use anyhow::{Result, ensure};
+use clap::{Args, Subcommand};
+use jiff::SignedDuration;
+use muhar_custody::{Action, Charter, OfficerKey, RecoveryKeys, Terms};
+use muhar_protocol::{CertificateId, OfficerName, Reason, Standing, Username};
+
+use crate::terminal::Passphrases;
+use crate::{Node, Service, backup, ceremony, doctor, orders, restore, rotation};
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Make the master keys and the database, seal the charter, and print the transcript.
+    ///
+    /// The ceremony file names the officers' public files, from `muhar officer new`:
+    ///
+    ///     threshold = 2
+    ///     officers = ["first.pub", "second.pub", "third.pub"]
+    ///
+    ///     [sam]    # only the SAM reads this, so hold its ceremony last
+    ///     hosting = "ca"
+    ///     kyc_key = "kyc/identity.pem"
+    ///     ca_certificate = "ca/issuing.pem"
+    ///     kms_certificates = ["kms/link.pem"]
+    ///
+    /// It refuses a token or a database that is in use.
+    #[command(verbatim_doc_comment)]
+    Ceremony {
+        #[arg(default_value = "ceremony.toml")]
+        file: PathBuf,
+    },
+    /// Print the charter as it stands: officers, trust and key check values.
+    Transcript,
+    /// Draft an order for officers to sign. This changes nothing.
+    ///
+    /// Each officer runs `muhar officer sign` on the file, on their own machine. Then `apply`
+    /// carries it out. An order lasts a week.
+    Order {
+        /// Where to write it.
+        #[arg(long, global = true, value_name = "FILE", default_value = "order.json")]
+        out: PathBuf,
+        #[command(subcommand)]
+        order: Order,
+    },
+    /// Check an order's signatures, and carry it out. The service may be running.
+    Apply { order: PathBuf },
+    /// Put ordered master keys to use, re-wrap every record, and destroy the old keys.
+    ///
+    /// Signing goes on meanwhile. If it is stopped, run it again.
+    Rotate {
+        /// Keep the old keys this long after the switch, for signers who were halfway.
+        #[arg(long, value_name = "SECONDS", default_value_t = 660)]
+        grace: u32,
+    },
+    /// Write the database and the wrapped master keys to one file, while the service runs.
+    ///
+    /// It holds no settings, certificate files or link secrets: copy those as well.
+    Backup {
+        /// A new file.
+        #[arg(long, value_name = "FILE")]
+        out: PathBuf,
+    },
+    /// Bring back a lost token, a lost database or both, with the officers' shares.
+    ///
+    /// Stop the service first. The restore is logged, and auditors will see it.
+    Restore {
+        /// Loaded into a blank database. Leave it out if the database has survived.
+        backup: Option<PathBuf>,
+        #[command(flatten)]
+        officers: Officers,
+    },
+    /// Bring the master keys to a further token, with the officers' shares.
+    ///
+    /// Its settings name the shared database, and an audit.node of their own. Run it again when an
+    /// order has made new keys.
+    Join(Officers),
+    /// Try the module, token, keys, database, clock, certificates and peers, and say what to mend.
+    Doctor,
+}
+
+#[derive(Subcommand)]
+pub enum Order {
+    /// Change the officers, or whom the SAM trusts, to what a ceremony file says. Needs the quorum.
+    Amend {
+        #[arg(default_value = "ceremony.toml")]
+        file: PathBuf,
+    },
+    /// Make the next generation of master keys. Needs the quorum.
+    Rotate,
+    /// SAM only: stop a subscriber's key from signing, and hold its certificate. Needs one officer.
+    Suspend(Key),
+    /// SAM only: undo `suspend`. Needs one officer.
+    Resume(Key),
+    /// SAM only: destroy a subscriber's key, and revoke its certificate. Needs one officer.
+    Revoke {
+        #[command(flatten)]
+        key: Key,
+        /// One of key-compromise, affiliation-changed, superseded, cessation-of-operation and privilege-withdrawn.
+        #[arg(long, default_value = "unspecified")]
+        reason: Reason,
+    },
+}
+
+#[derive(Args)]
+pub struct Key {
+    username: Username,
+    /// As `muhar-sam keys USERNAME` and the audit log show it.
+    certificate_id: CertificateId,
+}
+
+#[derive(Args)]
+pub struct Officers {
+    /// An officer's key file. Give as many as the threshold.
+    #[arg(long = "officer", value_name = "FILE", required = true)]
+    keys: Vec<PathBuf>,
+    /// Read the passphrases one to a line, in the order of the keys, and ask nothing.
+    #[arg(long)]
+    passphrase_stdin: bool,
+}
+
+impl Officers {
+    /// Gives their names, and each version's recovery key.
+    pub fn recover(&self, charter: &Charter) -> Result<(Vec<OfficerName>, RecoveryKeys)> {
+        let (given, needed) = (self.keys.len(), charter.terms.threshold);
+        ensure!(
+            given >= needed.into(),
+            "this takes the shares of {needed} officers, and there are {given}"
+        );
+        eprintln!(
+            "Officers, check this against your transcript: installation {}",
+            charter.installation
+        );
+        let mut passphrases = Passphrases::new(self.passphrase_stdin)?;
+        let unlock = |path: &PathBuf| {
+            OfficerKey::unlock(path, |officer| {
+                passphrases.take(&format!("Passphrase of {}", officer.name))
+            })
+        };
+        let keys = self.keys.iter().map(unlock).collect::<Result<Vec<_>>>()?;
+        Ok((
+            keys.iter().map(|key| key.officer.name.clone()).collect(),
+            charter.recover(&keys)?,
+        ))
+    }
+}
+
+impl Command {
+    pub async fn run<S: Service>(self, service: &S) -> Result<()> {
+        match self {
+            Self::Ceremony { file } => ceremony::hold(service, &file).await,
+            Self::Restore { backup, officers } => {
+                restore::restore(service, backup.as_deref(), &officers).await
+            }
+            Self::Join(officers) => restore::join(service, &officers).await,
+            Self::Doctor => doctor::examine(service).await,
+            Self::Transcript => {
+                Node::with(service, async |node| {
+                    ceremony::transcript(service, node).await
+                })
+                .await
+            }
+            Self::Order { out, order } => {
+                let action = order.into_action(S::SCHEMA.service)?;
+                Node::with(service, async |node| {
+                    orders::draft::<S>(node, action, &out).await
+                })
+                .await
+            }
+            Self::Apply { order } => {
+                Node::with(service, async |node| {
+                    orders::apply(service, node, &order).await
+                })
+                .await
+            }
+            Self::Rotate { grace } => {
+                let grace = SignedDuration::from_secs(grace.into());
+                Node::with(service, async |node| {
+                    rotation::finish(service, node, grace).await
+                })
+                .await
+            }
+            Self::Backup { out } => {
+                Node::with(service, async |node| backup::write::<S>(node, &out).await).await
+            }
+        }
+    }
+}
+
+impl Order {
+    fn into_action(self, service: &str) -> Result<Action> {
+        let (key, standing) = match self {
+            Self::Amend { file } => return Ok(Action::Amend(Terms::read(&file, service)?)),
+            Self::Rotate => return Ok(Action::Rotate),
+            Self::Suspend(key) => (key, Standing::Suspended),
+            Self::Resume(key) => (key, Standing::Active),
+            Self::Revoke { key, reason } => (key, Standing::Revoked(reason)),
+        };
+        Ok(Action::Key {
+            account: key.username,
+            certificate_id: key.certificate_id,
+            standing,
+        })
+    }
+}

@@ -1,0 +1,249 @@
+//! A service's token, database, log and charter, each checked against the others.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail, ensure};
+use jiff::{SignedDuration, Timestamp};
+use muhar_audit::{Entry, Keeper, Log};
+use muhar_custody::{Charter, MasterKey};
+use muhar_hsm::{Device, KeyName, Token};
+use muhar_protocol::{Blob, Digest, Signed, TransportKey};
+use muhar_server::Live;
+use muhar_store::{Statement, Store, sql};
+
+use crate::Service;
+
+/// For each service's first migration. A sealed record refers to its row of `generations`, so the
+/// database itself refuses to retire master keys that a record needs.
+pub const TABLES: &str = "
+    CREATE TABLE charter (revision BIGINT NOT NULL, signed TEXT NOT NULL, backed_up BIGINT NOT NULL);
+    CREATE TABLE generations (version BIGINT PRIMARY KEY);";
+
+/// Of a signed transport key. A running node signs it again each hour.
+const OFFER_LIFETIME: SignedDuration = SignedDuration::from_hours(24);
+
+#[derive(Clone)]
+pub struct Node {
+    pub log: Log,
+    pub(crate) keeper: Keeper,
+    pub(crate) charter: Live<Charter>,
+}
+
+/// A charter that the token did not sign, or that is older than one that it has seen.
+#[derive(Debug)]
+pub(crate) struct Forged(&'static str);
+
+impl std::fmt::Display for Forged {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(self.0)
+    }
+}
+
+impl Node {
+    pub async fn open<S: Service>(service: &S) -> Result<Self> {
+        let parts = service.parts();
+        let token = parts.token.map(Token::open).transpose()?;
+        let store = Store::open(parts.database, &S::SCHEMA).await?;
+        let node = Self::assemble(service, token, &store).await?;
+        node.check_keys(service, &node.charter()).await?;
+        Ok(node)
+    }
+
+    /// For an operator's command: whatever it logged is signed before it ends.
+    pub async fn with<S: Service, T>(
+        service: &S,
+        command: impl AsyncFnOnce(&Self) -> Result<T>,
+    ) -> Result<T> {
+        let node = Self::open(service).await?;
+        let outcome = command(&node).await;
+        node.log.leave().await;
+        outcome
+    }
+
+    pub(crate) async fn assemble<S: Service>(
+        service: &S,
+        token: Option<Token>,
+        store: &Store,
+    ) -> Result<Self> {
+        let audit = service.parts().audit;
+        let keeper = audit.keeper(token.as_ref())?;
+        let charter = Live::new(verified_charter(&keeper, store).await?);
+        let log = Log::open(audit, token.as_ref(), store).await?;
+        Ok(Self {
+            log,
+            keeper,
+            charter,
+        })
+    }
+
+    pub fn charter(&self) -> Arc<Charter> {
+        self.charter.get()
+    }
+
+    pub fn store(&self) -> &Store {
+        self.log.store()
+    }
+
+    pub fn token(&self) -> Result<&Token> {
+        match &self.keeper {
+            Keeper::Token(token) => Ok(token),
+            Keeper::File(_) => bail!("these settings have no [token]"),
+        }
+    }
+
+    /// The transport key that signers are given, signed, and every one that an envelope may be for.
+    pub async fn transport_keys(
+        &self,
+        charter: &Charter,
+        service: muhar_protocol::Service,
+        transport: KeyName,
+        identity: KeyName,
+    ) -> Result<(Signed<TransportKey>, Vec<TransportKey>)> {
+        let public = |(_, key): (_, &MasterKey)| {
+            let point = Blob(key.record.public_key()?.bits().into());
+            Some(TransportKey {
+                service,
+                version: key.version,
+                point,
+                expires: Timestamp::now() + OFFER_LIFETIME,
+            })
+        };
+        let all: Vec<_> = charter.versions(transport).filter_map(public).collect();
+        let present = all.iter().find(|key| key.version == charter.generation);
+        let present = present.context("the charter has no transport key")?.clone();
+        let signed = self
+            .token()?
+            .run(move |device| device.sign_statement(identity, &present));
+        Ok((signed.await?, all))
+    }
+
+    /// Writes a master key's public half to a new file.
+    pub async fn publish(&self, key: KeyName, path: &Path) -> Result<()> {
+        let public = self
+            .token()?
+            .run(move |device| device.public_key(key))
+            .await?;
+        muhar_config::write_new_public(path, public.to_pem())
+    }
+
+    pub(crate) async fn last_backup(&self) -> Result<Timestamp> {
+        let row = self
+            .store()
+            .row(sql("SELECT backed_up FROM charter"))
+            .await?;
+        Ok(row
+            .context("the database has no charter")?
+            .time("backed_up")?)
+    }
+
+    /// Tries each key that may be in use. A staged one need not have reached this token yet.
+    pub(crate) async fn check_keys<S: Service>(
+        &self,
+        service: &S,
+        charter: &Charter,
+    ) -> Result<()> {
+        for (name, key) in master_keys(service, charter)?
+            .into_iter()
+            .filter(|(_, key)| key.version <= charter.generation)
+        {
+            let may_lack = is_dispensable::<S>(charter, name, &key);
+            let check = move |device: &Device| match device.check_key(name, key.kind, &key.record) {
+                Err(muhar_hsm::Error::NoKey(_)) if may_lack => Ok(()),
+                other => other,
+            };
+            self.token()?
+                .run(check)
+                .await
+                .with_context(|| format!("token.label: cannot use {name}"))?;
+        }
+        Ok(())
+    }
+
+    /// Signs and stores the next revision, with its entry and whatever else must change with it.
+    pub(crate) async fn seal(
+        &self,
+        mut charter: Charter,
+        changes: impl IntoIterator<Item = Statement>,
+        entry: Entry,
+    ) -> Result<()> {
+        (charter.revision, charter.time) = (charter.revision + 1, Timestamp::now());
+        let signed = self.keeper.state(&charter).await?;
+        let update = sql("UPDATE charter SET revision = $1, signed = $2 WHERE revision = $1 - 1");
+        let update = update
+            .bind(charter.revision)
+            .bind(serde_json::to_string(&signed)?);
+        let (changes, entry) = (
+            [update.guarded()].into_iter().chain(changes),
+            entry.charter(charter.transcript().into()),
+        );
+        self.log
+            .commit(changes, [entry])
+            .await
+            .context("cannot store the charter")?;
+        self.keeper
+            .anchor_charter(charter.revision.into(), Digest(signed.digest()), false)
+            .await?;
+        self.charter.set(charter);
+        Ok(())
+    }
+}
+
+pub(crate) async fn stored_charter(store: &Store) -> Result<Signed<Charter>> {
+    let row = store.row(sql("SELECT signed FROM charter")).await?;
+    let row = row.context(Forged(
+        "the database has no charter: its ceremony did not finish, or someone has changed it",
+    ))?;
+    serde_json::from_str(&row.get::<String>("signed")?)
+        .ok()
+        .context(Forged("the charter is malformed"))
+}
+
+/// The stored charter, if the token signed it and has seen none newer.
+pub(crate) async fn verified_charter(keeper: &Keeper, store: &Store) -> Result<Charter> {
+    // The anchor first: it is written second, and so is never ahead of a sound database.
+    let (anchor, key) = (
+        keeper.anchored_charter().await?,
+        keeper.standby_key().await?,
+    );
+    let signed = stored_charter(store).await?;
+    let charter = signed.verify(&key).context(Forged("the charter was not signed by this token: the database is another's, or someone has changed it"))?;
+    let (revision, digest) = (u64::from(charter.revision), Digest(signed.digest()));
+    match anchor {
+        Some(anchor) if anchor == (revision, digest) => {}
+        Some((anchored, _)) if anchored >= revision => {
+            bail!(Forged(
+                "the charter is older than the token's anchor: an older database was put back, which only `restore` may do"
+            ))
+        }
+        _ => keeper.anchor_charter(revision, digest, false).await?,
+    }
+    Ok(charter)
+}
+
+/// The charter's keys, each with its name in the token.
+pub(crate) fn master_keys<S: Service>(
+    service: &S,
+    charter: &Charter,
+) -> Result<Vec<(KeyName, MasterKey)>> {
+    let own = service.keys().into_iter().chain(muhar_audit::KEYS);
+    let keys: Vec<_> = own
+        .flat_map(|(name, _)| charter.versions(name))
+        .map(|(name, key)| (name, key.clone()))
+        .collect();
+    ensure!(
+        charter.service == S::SCHEMA.service && keys.len() == charter.keys.len(),
+        "the charter is of the {} service, with keys that these settings do not have",
+        charter.service.escape_debug()
+    );
+    Ok(keys)
+}
+
+/// A staged or retiring key with no copy. If it is lost, the rest must still be usable.
+pub(crate) fn is_dispensable<S: Service>(
+    charter: &Charter,
+    name: KeyName,
+    key: &MasterKey,
+) -> bool {
+    S::ROTATING.contains(&name.at(1)) && key.version != charter.generation && !key.record.has_copy()
+}

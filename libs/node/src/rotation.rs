@@ -1,0 +1,225 @@
+//! Replaces master keys while the service runs: stage, activate, re-wrap, retire.
+//!
+//! Each step is a commit, and what is left to do is read from the database. So `rotate` can be
+//! stopped at any point, and run again.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use jiff::{SignedDuration, Timestamp};
+use muhar_audit::{Entry, Event};
+use muhar_custody::{Charter, KeyBackup, RecoverySecret};
+use muhar_hsm::Device;
+use muhar_store::{Statement, sql};
+
+use crate::ceremony::make_keys;
+use crate::terminal::progress_bar;
+use crate::{Node, Service};
+
+/// Small, so that a batch holds neither a session nor the database for long.
+pub const RENEWED_AT_ONCE: i64 = 100;
+const MAX_NAMED: usize = 20;
+
+/// One batch of records.
+#[derive(Default)]
+pub struct Renewed {
+    /// The id of the last record that was looked at, unless none was left.
+    pub last: Option<String>,
+    /// Each must leave alone a row that has changed since it was read.
+    pub updates: Vec<Statement>,
+    /// The ids of records that do not open.
+    pub damaged: Vec<String>,
+}
+
+pub(crate) fn check_may_begin<S: Service>(charter: &Charter) -> Result<()> {
+    let mut versions = S::ROTATING
+        .iter()
+        .flat_map(|&name| charter.versions(name))
+        .map(|(name, _)| name.version());
+    let oldest = versions
+        .next()
+        .context("this service has no keys in a token that rotate")?;
+    ensure!(
+        oldest == charter.generation,
+        "a rotation is under way; finish it with `{} rotate`",
+        S::PROGRAM
+    );
+    Ok(())
+}
+
+/// Makes the next generation, under a recovery key of its own. It replaces one that is not in use yet.
+pub(crate) async fn stage<S: Service>(service: &S, node: &Node, entry: Entry) -> Result<()> {
+    let (mut charter, token) = (Charter::clone(&node.charter()), node.token()?);
+    check_may_begin::<S>(&charter)?;
+    // A crash, or a restore, may have left keys that the charter does not know.
+    let mut version = charter.staged().unwrap_or(charter.generation) + 1;
+    charter.keys.retain(|key| key.version <= charter.generation);
+    charter
+        .escrows
+        .retain(|escrow| escrow.version <= charter.generation);
+    let lock = node.keeper.lock().await?;
+    let is_taken = |version| {
+        move |device: &Device| {
+            S::ROTATING.iter().try_fold(false, |taken, name| {
+                Ok::<_, muhar_hsm::Error>(taken || device.holds(name.at(version))?)
+            })
+        }
+    };
+    while token.run(is_taken(version)).await? {
+        version += 1;
+    }
+
+    let rotating = service
+        .keys()
+        .into_iter()
+        .filter(|(name, _)| S::ROTATING.contains(name));
+    let wanted = rotating
+        .map(|(name, kind)| (name.at(version), kind))
+        .collect();
+    let secret = RecoverySecret::new(muhar_pki::random());
+    charter
+        .keys
+        .extend(make_keys(token, wanted, charter.terms.key_backup, &secret).await?);
+    drop(lock);
+    charter.add_escrow(version, &secret)?;
+    node.seal(
+        charter,
+        [sql("INSERT INTO generations VALUES ($1)").bind(version)],
+        entry,
+    )
+    .await
+}
+
+pub(crate) async fn finish<S: Service>(
+    service: &S,
+    node: &Node,
+    grace: SignedDuration,
+) -> Result<()> {
+    let mut charter = Charter::clone(&node.charter());
+    if let Some(staged) = charter.staged() {
+        (charter.generation, charter.activated) = (staged, Timestamp::now());
+        node.check_keys(service, &charter).await?;
+        node.seal(charter, [], Entry::by_operator(Event::MasterKeysActivated))
+            .await?;
+        eprintln!("Generation {staged} is in use.");
+    }
+
+    let charter = node.charter();
+    let is_old = |key: &muhar_custody::MasterKey| {
+        key.version < charter.generation
+            && S::ROTATING.iter().any(|name| name.purpose() == key.purpose)
+    };
+    let had_old = charter.keys.iter().any(is_old);
+    if had_old {
+        renew_all::<S>(node).await?;
+        service.check_retirement(node).await?;
+        wait_until(charter.activated + grace).await;
+        // A node may have written under the old keys before it saw the new.
+        renew_all::<S>(node).await?;
+
+        check_backup::<S>(node).await?;
+
+        let mut next = Charter::clone(&charter);
+        next.keys.retain(|key| !is_old(key));
+        next.escrows
+            .retain(|escrow| next.keys.iter().any(|key| key.version == escrow.version));
+        let retire = sql("DELETE FROM generations WHERE version < $1").bind(charter.generation);
+        let sealed = node
+            .seal(next, [retire], Entry::by_operator(Event::MasterKeysRetired))
+            .await;
+        sealed.context("the old keys stay; run this again")?;
+    }
+
+    let mut destroyed = 0;
+    for name in S::ROTATING
+        .iter()
+        .flat_map(|name| (1..charter.generation).map(|version| name.at(version)))
+    {
+        if node
+            .token()?
+            .run(move |device| device.destroy(name))
+            .await?
+        {
+            eprintln!("Destroyed {name}.");
+            destroyed += 1;
+        }
+    }
+    match had_old || destroyed > 0 {
+        true => eprintln!(
+            "The rotation is done. Make a new backup, and run this once for each other token."
+        ),
+        false => eprintln!(
+            "No rotation is under way. `{} order rotate` drafts the order for one.",
+            S::PROGRAM
+        ),
+    }
+    Ok(())
+}
+
+pub(crate) async fn count_old<S: Service>(node: &Node) -> Result<i64> {
+    let Some(query) = S::COUNT_OLD else {
+        return Ok(0);
+    };
+    let row = node
+        .store()
+        .row(sql(query).bind(node.charter().generation))
+        .await?;
+    Ok(row.context("no count")?.get("count")?)
+}
+
+async fn renew_all<S: Service>(node: &Node) -> Result<()> {
+    let (total, mut show) = (count_old::<S>(node).await?, progress_bar("Re-wrapping")?);
+    let (mut after, mut done, mut damaged) = (String::new(), 0, Vec::new());
+    let is_vendors = node.charter().terms.key_backup == KeyBackup::Vendor;
+    let outdated = is_vendors.then(|| sql("UPDATE charter SET backed_up = 0"));
+    loop {
+        let batch = S::renew(node, &after).await?;
+        let Some(last) = batch.last else {
+            break;
+        };
+        let entry = Entry::by_operator(Event::RecordsRewrapped).count(batch.updates.len());
+        done += batch.updates.len();
+        node.log
+            .commit(batch.updates.into_iter().chain(outdated.clone()), [entry])
+            .await?;
+        damaged.extend(
+            batch
+                .damaged
+                .into_iter()
+                .take(MAX_NAMED.saturating_sub(damaged.len())),
+        );
+        after = last;
+        show(done as u64, total as u64);
+    }
+    drop(show);
+    if done > 0 {
+        eprintln!("Records re-wrapped: {done}.");
+    }
+    ensure!(
+        damaged.is_empty(),
+        "the old keys stay, because these records do not open: {damaged:?}. Put their rows right from a backup, or delete them, and run this again"
+    );
+    Ok(())
+}
+
+/// Keys that have no copy take every earlier backup with them.
+async fn check_backup<S: Service>(node: &Node) -> Result<()> {
+    let charter = node.charter();
+    ensure!(
+        charter.terms.key_backup == KeyBackup::Officers
+            || node.last_backup().await?.as_second() >= charter.activated.as_second(),
+        "no backup would work without the old keys. Clone the new ones with the vendor's tools, run `{} backup`, and run this again",
+        S::PROGRAM
+    );
+    Ok(())
+}
+
+async fn wait_until(time: Timestamp) {
+    if let Ok(left) = Duration::try_from(time.duration_since(Timestamp::now())) {
+        eprintln!(
+            "Signers who began under the old keys have until {time:.0}. Waiting {} s; it is safe to stop this and run it later.",
+            left.as_secs() + 1
+        );
+        tokio::time::sleep(left).await;
+    }
+}

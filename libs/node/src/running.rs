@@ -1,0 +1,133 @@
+//! A service while it runs: it follows its charter, reloads on SIGHUP, and says whether it is ready.
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail};
+use jiff::{SignedDuration, Timestamp};
+use muhar_audit::{Entry, Event};
+use muhar_custody::Charter;
+use muhar_pki::Certificate;
+use muhar_protocol::api::Code;
+use muhar_server::{Live, Stop};
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::monitor::Health;
+use crate::node::{Forged, verified_charter};
+use crate::{Node, Service};
+
+const PULSE: Duration = Duration::from_secs(1);
+/// A node that cannot follow a new charter in this time stops, rather than keep to the old one.
+const PATIENCE: Duration = Duration::from_secs(30);
+
+impl Node {
+    /// Runs `work` to its end. `adopt` takes up a charter, and is called each hour besides. `reload`
+    /// reads the service's credentials again.
+    pub async fn serve<S: Service>(
+        &self,
+        service: &S,
+        stop: &Stop,
+        adopt: impl AsyncFn(&Charter) -> Result<()>,
+        reload: impl Fn(&Charter) -> Result<()>,
+        work: impl Future<Output = Result<()>>,
+    ) -> Result<()> {
+        let health = Live::new(Health::sound());
+        let monitor = match service.parts().monitor {
+            Some(monitor) => Some(
+                monitor
+                    .start::<S>(self.clone(), health.clone(), stop.clone())
+                    .await?,
+            ),
+            None => None,
+        };
+        note_expiries(service);
+        let run = async {
+            tokio::select! {
+                ended = work => ended,
+                failed = self.follow(service, &health, adopt, reload) => failed,
+            }
+        };
+        self.log.around(run).await??;
+        drop(monitor);
+        self.store().close().await;
+        Ok(())
+    }
+
+    /// Reading the charter uses the token and the database, so it is also the test of readiness.
+    async fn follow<S: Service>(
+        &self,
+        service: &S,
+        health: &Live<Health>,
+        adopt: impl AsyncFn(&Charter) -> Result<()>,
+        reload: impl Fn(&Charter) -> Result<()>,
+    ) -> Result<()> {
+        let (mut hangup, mut behind_since) = (signal(SignalKind::hangup())?, None);
+        let mut adopted = Timestamp::now();
+        loop {
+            if tokio::time::timeout(PULSE, hangup.recv()).await.is_ok() {
+                let mut entry = Entry::by_operator(Event::Reloaded);
+                match reload(&self.charter()) {
+                    Ok(()) => tracing::info!("reloaded"),
+                    Err(error) => {
+                        tracing::error!("cannot reload, so the credentials in use stay: {error:#}");
+                        entry = entry.refused(Code::BadRequest);
+                    }
+                }
+                note_expiries(service);
+                if let Err(error) = self.log.record(entry).await {
+                    tracing::error!("{error}");
+                }
+            }
+            let pulse = async {
+                let charter = verified_charter(&self.keeper, self.store()).await?;
+                if charter.revision != self.charter().revision {
+                    behind_since.get_or_insert_with(Instant::now);
+                    self.check_keys(service, &charter).await?;
+                    adopt(&charter).await?;
+                    reload(&charter)?;
+                    tracing::info!("following revision {} of the charter", charter.revision);
+                    self.charter.set(charter);
+                    behind_since = None;
+                } else if Timestamp::now().duration_since(adopted).abs()
+                    > SignedDuration::from_hours(1)
+                {
+                    adopt(&charter).await?;
+                    adopted = Timestamp::now();
+                }
+                anyhow::Ok(())
+            };
+            match pulse.await {
+                Ok(()) => health.set(Health::sound()),
+                Err(error) if error.is::<Forged>() => return Err(error),
+                Err(error) if behind_since.is_some_and(|since| since.elapsed() > PATIENCE) => {
+                    bail!("cannot follow the new charter: {error:#}")
+                }
+                Err(error) => {
+                    let fault = Health::Fault(format!("{error:#}"));
+                    if *health.get() != fault {
+                        tracing::error!("not ready: {error:#}");
+                    }
+                    health.set(fault);
+                }
+            }
+        }
+    }
+}
+
+fn note_expiries<S: Service>(service: &S) {
+    for (setting, path) in service.certificates() {
+        if let Ok(certificate) = first_to_end(path) {
+            muhar_metrics::expiry(setting, certificate.not_after().as_second());
+        }
+    }
+}
+
+pub(crate) fn first_to_end(path: &std::path::Path) -> Result<Certificate> {
+    let all = Certificate::read_all_der(path)?;
+    let all = all
+        .iter()
+        .map(|der| Certificate::from_der(der))
+        .collect::<Result<Vec<_>, _>>()?;
+    all.into_iter()
+        .min_by_key(Certificate::not_after)
+        .context("it holds no certificate")
+}

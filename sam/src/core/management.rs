@@ -1,0 +1,193 @@
+//! A key's life after enrolment. Only its holder sets its PIN. An officer can only stop it (I3).
+
+use jiff::{SignedDuration, Timestamp};
+use muhar_audit::{Entry, Event};
+use muhar_custody::{Action, Authorised};
+use muhar_link::Call;
+use muhar_pki::Certificate;
+use muhar_protocol::api::{Code, ManageKey, Refusal};
+use muhar_protocol::{
+    CertificateId, GrantId, KeyAction, KeyNotice, KeyRequest, RequestDone, Signed, Standing,
+};
+
+use super::record::{Record, new_verifier};
+use super::{Core, Held, Hsm, Journal, SealedRecord, Write};
+
+impl Core {
+    /// The holder's request. Its key and action are inside the envelope, beside the grant's secret.
+    pub(crate) fn manage_key(
+        &self,
+        hsm: &impl Hsm,
+        call: &Call,
+        request: ManageKey,
+        stored: Option<SealedRecord>,
+        grant_used: bool,
+    ) -> Held<Signed<RequestDone>> {
+        Held::decide(call.entry(Event::KeyRequested), |journal| {
+            let nonce = self.take_nonce(call, &request.username, request.certificate_id)?;
+            let asked: KeyRequest = self.open_envelope(hsm, &request.request, &nonce)?;
+            if asked.username != request.username || asked.certificate_id != request.certificate_id
+            {
+                return Err(Code::NotApproved.because("the signer chose another key"));
+            }
+            let wanted = (&asked.username, asked.action.purpose());
+            journal.entry.purpose = Some(wanted.1);
+            let grant =
+                self.spend_grant(journal, Some(&request.grant), grant_used, wanted, call.now)?;
+            grant.check_holder(&asked.secret)?;
+            let done = hsm.state(&RequestDone {
+                nonce,
+                purpose: wanted.1,
+                binding: asked.secret.binding(),
+            })?;
+            let mut record = self.open_record(hsm, stored)?;
+            record.note_in(journal);
+
+            match asked.action {
+                KeyAction::ChangePin { old, new } => {
+                    journal.entry.event = Event::PinChecked;
+                    record.check_usable(call.now)?;
+                    let next = new_verifier(&new, &record.key_id)?;
+                    let is_right = old == record.verifier.prove(&nonce, &asked.secret.binding());
+                    if is_right {
+                        record.verifier = next;
+                    }
+                    record.count_attempt(hsm, journal, is_right)?;
+                    journal.add_consequence(Event::PinChanged);
+                }
+                KeyAction::ResetPin(new) => {
+                    journal.entry.event = Event::PinReset;
+                    if grant.kyc != record.kyc {
+                        return Err(Code::CertificateInvalid
+                            .because("the key was enrolled under another KYC service's key"));
+                    }
+                    record.check_in_force(call.now)?;
+                    (record.verifier, record.failures) = (new_verifier(&new, &record.key_id)?, 0);
+                    record.save(hsm, journal)?;
+                }
+                KeyAction::Revoke(reason) => {
+                    set_standing(hsm, journal, record, Standing::Revoked(reason))?
+                }
+            }
+            Ok(done)
+        })
+    }
+
+    /// An officer's order. It is remembered among the used grants, and so works once.
+    pub(crate) fn obey(
+        &self,
+        hsm: &impl Hsm,
+        now: Timestamp,
+        order: &Authorised,
+        stored: Option<SealedRecord>,
+        is_used: bool,
+    ) -> Held<()> {
+        let (officers, order) = (order.officers(), order.order());
+        let entry = Entry::new(Event::OrderRefused, "operator", now)
+            .order(order.id)
+            .officers(officers);
+        Held::decide(entry, |journal| {
+            if is_used {
+                return Err(Code::Expired.because("the order has been carried out before"));
+            }
+            let record = self.open_record(hsm, stored)?;
+            let own = CertificateId::of(&record.certificate);
+            let standing = match &order.action {
+                Action::Key {
+                    account,
+                    certificate_id,
+                    standing,
+                } if *account == record.account && *certificate_id == own => *standing,
+                _ => return Err(Code::NotApproved.because("the order is not about this key")),
+            };
+            record.note_in(journal);
+            set_standing(hsm, journal, record, standing)?;
+            journal
+                .writes
+                .push(Write::UseGrant(GrantId(order.id.0), order.expires));
+            Ok(())
+        })
+    }
+
+    /// The sealed certificate's date counts, and not the row's.
+    pub(crate) fn destroy_expired(
+        &self,
+        hsm: &impl Hsm,
+        now: Timestamp,
+        before: Timestamp,
+        stored: SealedRecord,
+    ) -> Result<Held<()>, Refusal> {
+        let record = self.open_record(hsm, Some(stored))?;
+        if !Certificate::from_der(&record.certificate)
+            .is_ok_and(|certificate| certificate.not_after() < before)
+        {
+            return Err(Code::Tampered.because("the key's row has a false expiry"));
+        }
+        Ok(Held::decide(
+            Entry::new(Event::KeyDestroyed, "sam", now).reason("expired"),
+            |journal| {
+                record.note_in(journal);
+                journal
+                    .writes
+                    .push(Write::Destroy(record.key_id, record.revision));
+                Ok(())
+            },
+        ))
+    }
+
+    /// The same record and revision, under the present master keys.
+    pub(crate) fn renew(
+        &self,
+        hsm: &impl Hsm,
+        stored: SealedRecord,
+    ) -> Result<SealedRecord, Refusal> {
+        self.open_record(hsm, Some(stored))?.seal(hsm)
+    }
+
+    /// For an operator's eyes: the certificate, the standing and the count of wrong PINs.
+    pub(crate) fn describe(
+        &self,
+        hsm: &impl Hsm,
+        stored: SealedRecord,
+    ) -> Result<(Vec<u8>, Standing, u32), Refusal> {
+        let record = self.open_record(hsm, Some(stored))?;
+        Ok((record.certificate.0, record.standing, record.failures))
+    }
+}
+
+/// The change and the CA's notice of it are one commit, so the CA hears even if it is down now.
+fn set_standing(
+    hsm: &impl Hsm,
+    journal: &mut Journal,
+    mut record: Record,
+    standing: Standing,
+) -> Result<(), Refusal> {
+    record.standing = standing;
+    record.standing_since = journal
+        .entry
+        .time
+        .max(record.standing_since + SignedDuration::from_millis(1));
+    let notice = hsm.state(&KeyNotice {
+        username: record.account.clone(),
+        key_id: record.key_id,
+        certificate: record.certificate.clone(),
+        standing,
+        time: record.standing_since,
+    })?;
+    journal.entry.event = match standing {
+        Standing::Active => record.save(hsm, journal).map(|()| Event::KeyResumed)?,
+        Standing::Suspended => record.save(hsm, journal).map(|()| Event::KeySuspended)?,
+        Standing::Revoked(reason) => {
+            journal.entry.reason = Some(reason.as_str());
+            journal
+                .writes
+                .push(Write::Destroy(record.key_id, record.revision));
+            Event::KeyDestroyed
+        }
+    };
+    journal.writes.push(Write::Notice(
+        CertificateId::of(&record.certificate),
+        notice,
+    ));
+    Ok(())
+}

@@ -1,0 +1,146 @@
+//! Installations that earlier releases stored. Every later release must open each of them, whole.
+//!
+//! `STORE_AS=tests/stored/NAME.tar.gz cargo test stored` keeps one of today's format. Never change
+//! one that has been released. Each is opened at the time of its making, so none ever expires.
+
+use std::path::Path;
+
+use jiff::{SignedDuration, Timestamp};
+use serde_json::{Value, json};
+use tempfile::TempDir;
+
+use super::{assert_logs_verify, sign};
+use crate::audit::{export, verdict};
+use crate::harness::asp::LEASE;
+use crate::harness::tools::{command, run};
+use crate::harness::{Asp, Demo, PIN, Txn, WRONG_PIN, assert_holds, clock};
+
+/// It has something of every stored kind, and a rotation that is halfway.
+fn store(archive: &Path) {
+    let mut demo = Demo::start("--hosting ttp --users 5");
+    let (users, asp) = (&demo.users, Asp::new(&demo));
+    for (user, options) in users.iter().zip(["", "--algorithm rsa", "", ""]) {
+        demo.enrol(user, options);
+    }
+    let (signed, waiting) = (asp.begin(&[LEASE]), asp.begin(&[LEASE]));
+    demo.approve(&users[0], &signed, "", PIN).ok();
+    let guesses = asp.begin(&[LEASE]);
+    (0..5).for_each(|_| assert!(!demo.approve(&users[2], &guesses, "", WRONG_PIN).succeeded));
+    demo.signer(
+        "revoke",
+        "demo4",
+        json!({ "kyc_pin": users[3].kyc_pin, "otp": users[3].code() }),
+    )
+    .ok();
+    demo.run("muhar-sam backup --out sam.backup").ok();
+    demo.carry_out("sam", "rotate", &[1, 2]).ok();
+    export(&demo, "sam");
+    demo.run("mv sam.log kept").ok();
+    let facts = json!({
+        "time": Timestamp::now(),
+        "order": demo.order("kyc", "rotate", &[1]),
+        "response": asp.status(&signed).xml,
+        "transactions": ([signed, waiting].map(|txn| (txn.id, txn.res_code, txn.txnref))),
+    });
+    demo.write("facts.json", facts.to_string());
+    assert!(demo.process.stop());
+    demo.run(&format!(
+        "tar -czf {} --owner=0 --group=0 --exclude=*.tmp --exclude=run .",
+        archive.display()
+    ))
+    .ok();
+}
+
+fn open(archive: &Path) {
+    let folder = TempDir::new().unwrap();
+    run(
+        &mut command(
+            folder.path(),
+            &format!("tar -xzf {} --no-same-owner", archive.display()),
+        ),
+        b"",
+    )
+    .ok();
+    let facts: Value =
+        serde_json::from_slice(&std::fs::read(folder.path().join("facts.json")).unwrap()).unwrap();
+    clock::travel_to(
+        facts["time"]
+            .as_str()
+            .unwrap()
+            .parse::<Timestamp>()
+            .unwrap()
+            + SignedDuration::from_mins(5),
+    );
+    // This process's own clock is the real one, at which the TLS certificate may have expired.
+    let in_clear = |demo: Demo| Demo {
+        url: format!("http://{}", demo.setting("kms", "http", "listen")),
+        ..demo
+    };
+    let _held = crate::harness::demo::hold_ports(folder.path());
+    let demo = in_clear(Demo::open(folder, ""));
+    let (users, asp) = (&demo.users, Asp::new(&demo));
+    let transactions: [_; 2] = serde_json::from_value(facts["transactions"].clone()).unwrap();
+    let [signed, waiting] = transactions.map(|(id, res_code, txnref)| Txn {
+        id,
+        res_code,
+        txnref,
+    });
+
+    assert_eq!(asp.status(&signed).xml, facts["response"]);
+    demo.approve(&users[1], &waiting, "", PIN).ok();
+    asp.assert_signed(&asp.status(&waiting), &[LEASE]);
+    assert_holds(
+        &demo
+            .signer("history", "demo1", json!({ "otp": users[0].code() }))
+            .ok(),
+        &signed.id,
+    );
+    assert_holds(&demo.run("muhar-sam keys demo3").ok(), "in a row: 5");
+    assert_holds(&demo.run("muhar ca list demo4").ok(), "revoked");
+    let order = facts["order"].as_str().unwrap();
+    demo.sign_order(order, 2).ok();
+    for line in [
+        &format!("muhar kyc apply {order}"),
+        "muhar kyc rotate --grace 0",
+        "muhar-sam rotate --grace 0",
+    ] {
+        demo.run(line).ok();
+    }
+    let demo = in_clear(demo.reopen(|_| ()));
+    demo.enrol(&demo.users[4], "");
+    sign(&demo, &demo.users[0], PIN);
+    assert_logs_verify(&demo);
+    assert_holds(
+        &verdict(&demo, "sam.log --key kept/key --since kept/checkpoint"),
+        "Verified",
+    );
+
+    let demo = in_clear(demo.reopen(|demo| {
+        demo.lose_token("sam", "sam.toml");
+        demo.lose_database("sam");
+        demo.with_officers("muhar-sam restore sam.backup", &[2, 3])
+            .ok();
+    }));
+    sign(&demo, &demo.users[0], PIN);
+}
+
+#[test]
+fn installation_of_this_build_can_be_stored_and_opened() {
+    let folder = TempDir::new().unwrap();
+    let kept = std::env::var_os("STORE_AS")
+        .map(|name| Path::new(env!("CARGO_MANIFEST_DIR")).with_file_name(name));
+    let archive = kept.unwrap_or(folder.path().join("today.tar.gz"));
+    store(&archive);
+    open(&archive);
+}
+
+#[test]
+fn every_stored_installation_opens_whole_signs_rotates_and_restores() {
+    let archives: Vec<_> = std::fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("stored"))
+        .unwrap()
+        .collect();
+    assert!(!archives.is_empty());
+    for archive in archives {
+        open(&archive.unwrap().path());
+    }
+}
