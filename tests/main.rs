@@ -6,6 +6,7 @@ mod accounts;
 mod audit;
 mod demo;
 mod enrolment;
+mod faults;
 mod guide;
 mod harness;
 mod invariants;

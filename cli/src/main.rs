@@ -2,6 +2,7 @@
 
 mod asp;
 mod audit;
+mod bench;
 mod demo;
 mod doctor;
 mod http;
@@ -12,6 +13,9 @@ mod signer;
 
 use clap::{CommandFactory, Parser};
 use muhar_server::Logs;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// Muhar: remote signing for India's eSign Remote API.
 ///
@@ -35,6 +39,8 @@ enum Command {
     Officer(officer::Command),
     /// Check services' tokens, keys, databases, clocks, certificates and peers.
     Doctor(doctor::Arguments),
+    /// Measure a scratch installation against the speed of its HSM alone.
+    Bench(bench::Arguments),
     /// The public server.
     Kms(services::Service<services::Kms>),
     /// The KYC service and its accounts.
@@ -67,6 +73,7 @@ fn main() {
             Command::Ca(service) => services::ca(service).await,
             Command::Softhsm(command) => services::softhsm(command),
             Command::Officer(command) => officer::run(command),
+            Command::Bench(arguments) => bench::run(arguments).await,
             Command::Doctor(arguments) => doctor::run(arguments),
             Command::Completions { shell } => {
                 muhar_node::terminal::complete(shell, Command::command())

@@ -2,6 +2,7 @@
 //!
 //! The other services do not trust it. It carries sealed credentials that it cannot open.
 
+mod admission;
 mod asp;
 mod certificates;
 mod checkpoints;
@@ -18,6 +19,7 @@ mod settings;
 mod signatures;
 mod signer;
 mod transactions;
+mod turns;
 
 pub use asp::registry::{Asp, Origin, Registry, is_loopback};
 pub use operator::esp_request;

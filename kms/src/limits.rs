@@ -19,15 +19,18 @@ use muhar_server::{Peer, Rate};
 use serde::Deserialize;
 
 use crate::Kms;
+use crate::admission::Admission;
 
 /// All addresses together get this many times one address's refusals.
 const ALL_REFUSALS: NonZeroU32 = NonZeroU32::new(4).expect("it is not zero");
 const MAX_KNOWN: usize = 10_000;
 
-/// The `[limits]` table. Each is a rate per second.
+/// The `[limits]` table.
 #[derive(Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Settings {
+    /// Requests being worked on. The rest are rates per second.
+    at_once: NonZeroU32,
     per_address: NonZeroU32,
     per_asp: NonZeroU32,
     refusals_per_address: NonZeroU32,
@@ -38,6 +41,7 @@ impl Default for Settings {
     fn default() -> Self {
         let rate = |count| NonZeroU32::new(count).expect("no default is zero");
         Self {
+            at_once: rate(512),
             per_address: rate(2000),
             per_asp: rate(500),
             refusals_per_address: rate(25),
@@ -47,6 +51,7 @@ impl Default for Settings {
 }
 
 pub(crate) struct Limits {
+    pub(crate) admission: Admission,
     addresses: Rate<Client>,
     pub(crate) asps: Rate<AspId>,
     refusals: Rate<Client>,
@@ -63,6 +68,7 @@ pub(crate) struct Client(IpAddr);
 impl Limits {
     pub(crate) fn new(settings: &Settings) -> Self {
         Self {
+            admission: Admission::new(settings.at_once),
             addresses: Rate::per_second(settings.per_address),
             asps: Rate::per_second(settings.per_asp),
             refusals: Rate::per_second(settings.refusals_per_address),

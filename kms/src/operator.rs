@@ -116,19 +116,22 @@ impl Service for Settings {
         }
         let mut reached = Vec::new();
         for (name, settings) in [("sam", &self.sam), ("kyc", &self.kyc), ("ca", &self.ca)] {
-            let probe = async {
-                let client = Client::new(name, &self.link, settings)?;
-                client.probe().await.map(|clock| (client, clock))
+            let Some(client) = doctor.check(
+                &format!("[{name}]"),
+                Client::new(name, &self.link, settings),
+                remedy,
+            ) else {
+                continue;
             };
             let remedy = format!(
                 "start it, and compare [{name}] here with [link] there: the address, both certificates and the secret"
             );
-            if let Some((client, clock)) =
-                doctor.check(&format!("peer {name}"), probe.await, &remedy)
-            {
-                doctor.clock(name, clock);
-                reached.push(client);
+            let mut is_whole = true;
+            for (url, clock) in client.probe().await {
+                let clock = doctor.check(&format!("peer {name} at {url}"), clock, &remedy);
+                is_whole &= clock.map(|clock| doctor.clock(name, clock)).is_some();
             }
+            reached.extend(is_whole.then_some(client));
         }
         if let [sam, kyc, _] = &reached[..] {
             let remedy = "copy the services' identity files to [trust], and take `hosting` from `muhar-sam transcript`";

@@ -1,7 +1,10 @@
 //! Delivers final responses to ASPs, at least once, whatever crashes in between.
+//!
+//! Each origin has its own allowance and its own queue, so a slow endpoint delays only itself.
 
+use std::collections::HashMap;
 use std::convert::Infallible;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
@@ -11,15 +14,17 @@ use muhar_pki::Certificate;
 use muhar_protocol::{AspId, ResCode, TxnId};
 use muhar_store::{Error, Row, Statement, Store, sql};
 use reqwest::header::CONTENT_TYPE;
-use tokio::sync::{Notify, Semaphore};
+use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
+use tokio::task::JoinSet;
 use url::Url;
 
 use crate::settings::Callbacks;
+use crate::transactions::Transaction;
 
 const PATIENCE: Duration = Duration::from_secs(10);
 /// How long a callback under way is hidden from the queue. After a crash it comes back.
 const LEASE: SignedDuration = SignedDuration::from_secs(15);
-const MAX_UNDER_WAY: usize = 128;
+const MAX_UNDER_WAY_EACH: usize = 64;
 /// About three days. After that the ASP has the status API.
 const MAX_ATTEMPTS: i64 = 84;
 
@@ -28,8 +33,12 @@ pub(crate) struct Outbox {
     log: Log,
     http: reqwest::Client,
     wake: Notify,
-    slots: Arc<Semaphore>,
+    /// Only registered origins get here, so their number is bounded.
+    slots: Mutex<HashMap<String, Arc<Semaphore>>>,
 }
+
+/// A new callback that may be tried at once, without a visit to the queue.
+pub(crate) struct FirstTry(Option<(Callback, OwnedSemaphorePermit)>);
 
 struct Callback {
     res_code: ResCode,
@@ -67,22 +76,53 @@ impl Outbox {
                 .build()
                 .context("cannot load the system's CA certificates")?,
             wake: Notify::new(),
-            slots: Arc::new(Semaphore::new(MAX_UNDER_WAY)),
+            slots: Mutex::default(),
         })
     }
 
-    /// For the commit that ends the transaction.
-    pub(crate) fn add(res_code: ResCode, url: &Url) -> Statement {
-        let insert = sql("INSERT INTO outbox VALUES ($1, $2, $3, 0)").bind(res_code);
-        insert.bind(url.as_str()).bind(Timestamp::now())
+    /// The row is for the commit that ends the transaction. After it, give the other to `start`.
+    pub(crate) fn add(
+        &self,
+        transaction: &Transaction,
+        url: &Url,
+        response: &str,
+    ) -> (Statement, FirstTry) {
+        let origin = url.origin().ascii_serialization();
+        let slot = self.slots_of(&origin).try_acquire_owned().ok();
+        let (due, attempts) = if slot.is_some() {
+            (Timestamp::now() + LEASE, 1_i64)
+        } else {
+            (Timestamp::now(), 0)
+        };
+        let insert =
+            sql("INSERT INTO outbox VALUES ($1, $2, $3, $4, $5)").bind(transaction.res_code);
+        let callback = Callback {
+            res_code: transaction.res_code,
+            asp: transaction.request.asp.clone(),
+            txn: transaction.request.txn.clone(),
+            url: url.clone(),
+            response: response.into(),
+            attempts,
+        };
+        (
+            insert
+                .bind(origin)
+                .bind(url.as_str())
+                .bind(due)
+                .bind(attempts),
+            FirstTry(slot.map(|slot| (callback, slot))),
+        )
+    }
+
+    pub(crate) fn start(self: &Arc<Self>, FirstTry(first): FirstTry) {
+        match first {
+            Some((callback, slot)) => self.spawn(callback, slot, false),
+            None => self.wake.notify_one(),
+        }
     }
 
     pub(crate) fn remove(res_code: ResCode) -> Statement {
         sql("DELETE FROM outbox WHERE res_code = $1").bind(res_code)
-    }
-
-    pub(crate) fn wake(&self) {
-        self.wake.notify_one();
     }
 
     pub(crate) async fn run(self: Arc<Self>) -> Infallible {
@@ -95,39 +135,84 @@ impl Outbox {
     }
 
     async fn start_due(self: &Arc<Self>) -> Result<(), Error> {
-        let now = Timestamp::now();
-        let due = sql("SELECT res_code, asp, txn, url, attempts, response
-            FROM outbox JOIN transactions USING (res_code) WHERE due <= $1 ORDER BY due LIMIT $2");
-        let rows = self
+        let mut origin = String::new();
+        while let Some(row) = self
             .store
-            .rows(due.bind(now).bind(self.slots.available_permits() as i64))
-            .await?;
-        let callbacks = rows
-            .iter()
-            .map(Callback::read)
-            .collect::<Result<Vec<_>, _>>()?;
-        if callbacks.is_empty() {
-            return Ok(());
-        }
-        let leases = callbacks.iter().map(|callback| {
-            sql("UPDATE outbox SET due = $2, attempts = $3 WHERE res_code = $1 AND attempts = $3 - 1")
-                .bind(callback.res_code)
-                .bind(now + LEASE)
-                .bind(callback.attempts)
-                .guarded()
-        });
-        self.store.commit(leases.collect::<Vec<_>>()).await?;
-        for callback in callbacks {
-            let (outbox, slot) = (self.clone(), self.slots.clone().acquire_owned().await);
-            tokio::spawn(async move {
-                if let Err(error) = outbox.attempt(callback).await {
-                    tracing::error!("callbacks: {error}");
-                }
-                drop(slot);
-                outbox.wake();
-            });
+            .row(
+                sql("SELECT origin FROM outbox WHERE origin > $1 ORDER BY origin LIMIT 1")
+                    .bind(&*origin),
+            )
+            .await?
+        {
+            origin = row.get("origin")?;
+            let (slots, now) = (self.slots_of(&origin), Timestamp::now());
+            let due = sql("SELECT res_code, asp, txn, url, attempts, response FROM outbox JOIN transactions USING (res_code)
+                WHERE origin = $1 AND due <= $2 ORDER BY due LIMIT $3");
+            let mut claims = JoinSet::new();
+            for row in self
+                .store
+                .rows(
+                    due.bind(&*origin)
+                        .bind(now)
+                        .bind(slots.available_permits() as i64),
+                )
+                .await?
+            {
+                let (callback, outbox) = (Callback::read(&row)?, self.clone());
+                let Ok(slot) = slots.clone().try_acquire_owned() else {
+                    break;
+                };
+                let claim = sql(
+                    "UPDATE outbox SET due = $2, attempts = $3 WHERE res_code = $1 AND attempts = $3 - 1",
+                );
+                let claim = claim
+                    .bind(callback.res_code)
+                    .bind(now + LEASE)
+                    .bind(callback.attempts);
+                claims.spawn(async move {
+                    outbox
+                        .store
+                        .commit([claim.guarded()])
+                        .await
+                        .map(|()| outbox.spawn(callback, slot, true))
+                });
+            }
+            // A conflict means that another node has it.
+            claims
+                .join_all()
+                .await
+                .into_iter()
+                .filter(|claim| !matches!(claim, Err(Error::Conflict)))
+                .collect::<Result<(), _>>()?;
         }
         Ok(())
+    }
+
+    fn slots_of(&self, origin: &str) -> Arc<Semaphore> {
+        let mut slots = self.slots.lock().unwrap_or_else(PoisonError::into_inner);
+        slots
+            .entry(origin.into())
+            .or_insert_with(|| Arc::new(Semaphore::new(MAX_UNDER_WAY_EACH)))
+            .clone()
+    }
+
+    fn spawn(
+        self: &Arc<Self>,
+        callback: Callback,
+        slot: OwnedSemaphorePermit,
+        is_from_queue: bool,
+    ) {
+        let outbox = self.clone();
+        tokio::spawn(async move {
+            if let Err(error) = outbox.attempt(callback).await {
+                tracing::error!("callbacks: {error}");
+            }
+            let was_full = slot.semaphore().available_permits() == 0;
+            drop(slot);
+            if is_from_queue || was_full {
+                outbox.wake.notify_one();
+            }
+        });
     }
 
     async fn attempt(&self, callback: Callback) -> Result<(), Error> {

@@ -21,14 +21,14 @@ pub(crate) const SCHEMA: Schema = Schema {
             res_code TEXT PRIMARY KEY, asp TEXT NOT NULL, txn TEXT NOT NULL, day TEXT NOT NULL,
             request TEXT NOT NULL, request_xml TEXT NOT NULL, expires BIGINT NOT NULL,
             failures BIGINT NOT NULL, ended BIGINT NOT NULL, error BIGINT NOT NULL,
-            response TEXT NOT NULL, UNIQUE (asp, txn, day))",
+            response TEXT NOT NULL, held_ms BIGINT NOT NULL, UNIQUE (asp, txn, day))",
         "CREATE INDEX transactions_by_end ON transactions (ended, expires)",
         "CREATE TABLE history (
             account TEXT NOT NULL, place TEXT NOT NULL, signing TEXT NOT NULL,
             PRIMARY KEY (account, place))",
         "CREATE TABLE outbox (
-            res_code TEXT PRIMARY KEY, url TEXT NOT NULL, due BIGINT NOT NULL,
-            attempts BIGINT NOT NULL)",
-        "CREATE INDEX outbox_by_due ON outbox (due)",
+            res_code TEXT PRIMARY KEY, origin TEXT NOT NULL, url TEXT NOT NULL,
+            due BIGINT NOT NULL, attempts BIGINT NOT NULL)",
+        "CREATE INDEX outbox_by_origin ON outbox (origin, due)",
     ]],
 };

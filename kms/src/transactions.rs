@@ -8,10 +8,11 @@ use muhar_esign::redirect::TxnRef;
 use muhar_esign::{DocSignature, ErrorCode, Fault, Response, SignRequest, time};
 use muhar_protocol::api::Refusal;
 use muhar_protocol::{AspId, ResCode, TxnId};
-use muhar_store::{Error, Row, Statement, Store, Turns, sql};
+use muhar_store::{Error, Row, Statement, Store, sql};
 
 use crate::Kms;
 use crate::outbox::Outbox;
+use crate::turns::Turns;
 
 /// Failed authentications that end a transaction with 114.
 const MAX_FAILURES: i64 = 5;
@@ -20,7 +21,6 @@ pub(crate) struct Transactions {
     store: Store,
     log: Log,
     outbox: Arc<Outbox>,
-    /// Whoever may end a transaction holds its turn, so that nothing is signed for an ended one.
     pub(crate) turns: Turns,
 }
 
@@ -52,6 +52,10 @@ impl Transaction {
             failures: row.get("failures")?,
             end: (row.get::<i64>("ended")? != 0).then_some(end),
         })
+    }
+
+    fn is_overdue(&self) -> bool {
+        self.end.is_none() && Timestamp::now() >= self.expires
     }
 
     pub(crate) fn reference(&self) -> TxnRef {
@@ -92,9 +96,9 @@ impl Transactions {
     pub(crate) fn new(log: Log, outbox: Arc<Outbox>) -> Self {
         Self {
             store: log.store().clone(),
+            turns: Turns::new(log.store()),
             log,
             outbox,
-            turns: Turns::default(),
         }
     }
 
@@ -108,7 +112,7 @@ impl Transactions {
         now: Timestamp,
     ) -> Result<(), Error> {
         let insert = sql(
-            "INSERT INTO transactions VALUES ($1, $2, $3, $4, $5, $6, $7, 0, 0, 0, '')
+            "INSERT INTO transactions VALUES ($1, $2, $3, $4, $5, $6, $7, 0, 0, 0, '', 0)
             ON CONFLICT DO NOTHING",
         )
         .bind(res_code)
@@ -187,7 +191,11 @@ impl Kms {
         &self,
         reference: &TxnRef,
     ) -> Result<Option<Transaction>, Refusal> {
-        let _turn = self.transactions.turns.take(&reference.res_code).await;
+        let found = self.transactions.find(reference).await?;
+        if !found.as_ref().is_some_and(Transaction::is_overdue) {
+            return Ok(found);
+        }
+        let _turn = self.transactions.turns.take(reference.res_code).await?;
         self.transaction_in_turn(reference).await
     }
 
@@ -196,10 +204,7 @@ impl Kms {
         reference: &TxnRef,
     ) -> Result<Option<Transaction>, Refusal> {
         let mut found = self.transactions.find(reference).await?;
-        if let Some(overdue) = found
-            .as_mut()
-            .filter(|t| t.end.is_none() && Timestamp::now() >= t.expires)
-        {
+        if let Some(overdue) = found.as_mut().filter(|found| found.is_overdue()) {
             let fault = ErrorCode::Timeout.because("the signer did not sign within maxWaitPeriod");
             let entry = overdue.entry(Event::TransactionEnded, "kms");
             self.end(overdue, overdue.failure(&fault, None), vec![entry], None)
@@ -210,7 +215,7 @@ impl Kms {
 
     pub(crate) async fn expire_overdue(&self) -> Result<(), Refusal> {
         let overdue = sql(
-            "SELECT res_code, txn FROM transactions WHERE ended = 0 AND expires <= $1
+            "SELECT res_code, txn FROM transactions WHERE ended = 0 AND expires <= $1 AND held_ms < $1 * 1000
             ORDER BY expires LIMIT 1000",
         );
         for row in self
@@ -282,20 +287,25 @@ impl Kms {
         .bind(end.error)
         .bind(end.response.as_str());
         let url = transaction.request.response_url.as_ref();
-        let callback: Option<Statement> = url.map(|url| Outbox::add(transaction.res_code, url));
+        let (row, first_try) = url
+            .map(|url| {
+                self.transactions
+                    .outbox
+                    .add(transaction, url, &end.response)
+            })
+            .unzip();
         if let Some(last) = entries.last_mut() {
             last.code = response.error.map(|(code, _)| code);
         }
         self.log
             .commit(
-                [update.guarded()]
-                    .into_iter()
-                    .chain(callback)
-                    .chain(history),
+                [update.guarded()].into_iter().chain(row).chain(history),
                 entries,
             )
             .await?;
-        self.transactions.outbox.wake();
+        if let Some(first_try) = first_try {
+            self.transactions.outbox.start(first_try);
+        }
         transaction.end = Some(end);
         Ok(())
     }

@@ -73,6 +73,7 @@ impl Kyc {
         call: Call,
         request: InitiateAuthentication,
     ) -> Result<Challenge, Refusal> {
+        self.token.ensure_up()?;
         let (nonce, username) = (Nonce::random(), request.username);
         self.nonces
             .insert(call.ceremony, (nonce, username.clone()), call.now);

@@ -4,9 +4,10 @@ use std::sync::Arc;
 
 use anyhow::Result as Fallible;
 use muhar_audit::{Shelf, unreadable};
-use muhar_hsm::Token;
+use muhar_hsm::{Device, Token};
 use muhar_link::Call;
 use muhar_node::Node;
+use muhar_pki::KeyAlgorithm;
 use muhar_protocol::api::{
     AuthenticateSigner, CertificateEnrolled, Challenge, Code, Done, EnrolCertificate,
     EnrolmentInitiated, GetNotices, GetReceipt, InitiateEnrolment, InitiateSigning, ManageKey,
@@ -50,8 +51,14 @@ impl Sam {
             .ledger
             .is_used(self.core.grant_id(Some(&request.grant)))
             .await?;
-        self.decide(move |core, hsm| core.initiate_enrolment(hsm, &call, request, used))
-            .await
+        let is_quick = request.algorithm == KeyAlgorithm::P256;
+        let job = self.job(move |core, hsm| Ok(core.initiate_enrolment(hsm, &call, request, used)));
+        self.settle(if is_quick {
+            self.token.run(job).await?
+        } else {
+            self.token.run_slow(job).await?
+        })
+        .await
     }
 
     pub(crate) async fn enrol_certificate(
@@ -83,6 +90,8 @@ impl Sam {
         call: Call,
         request: InitiateSigning,
     ) -> Result<Challenge, Refusal> {
+        // So that the KMS turns to another node.
+        self.token.ensure_up()?;
         Ok(self.core.initiate_signing(&call, request))
     }
 
@@ -197,9 +206,14 @@ impl Sam {
         &self,
         job: impl FnOnce(&Core, &Keys<'_>) -> Result<T, Refusal> + Send + 'static,
     ) -> Result<T, Refusal> {
+        self.token.run(self.job(job)).await
+    }
+
+    fn job<T, F: FnOnce(&Core, &Keys<'_>) -> Result<T, Refusal>>(
+        &self,
+        job: F,
+    ) -> impl FnOnce(&Device) -> Result<T, Refusal> + use<T, F> {
         let (core, generation) = (self.core.clone(), self.node.charter().generation);
-        self.token
-            .run(move |device| job(&core, &Keys(device, generation)))
-            .await
+        move |device| job(&core, &Keys(device, generation))
     }
 }

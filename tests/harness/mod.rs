@@ -2,6 +2,7 @@
 
 pub(crate) mod asp;
 pub(crate) mod clock;
+pub(crate) mod cluster;
 pub(crate) mod demo;
 pub(crate) mod hostile;
 pub(crate) mod officers;
@@ -9,6 +10,7 @@ pub(crate) mod openssl_ca;
 pub(crate) mod postgres;
 pub(crate) mod relay;
 pub(crate) mod responder;
+pub(crate) mod simulator;
 pub(crate) mod tools;
 
 use std::sync::LazyLock;

@@ -1,7 +1,7 @@
 //! A PostgreSQL server of the test's own, on a Unix socket in a temporary directory.
 
 use std::os::unix::process::CommandExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use tempfile::TempDir;
@@ -24,27 +24,37 @@ impl Postgres {
         if is_root {
             std::os::unix::fs::chown(folder.path(), Some(NOBODY), Some(NOBODY)).unwrap();
         }
-        let tool = |line: &str| -> Command {
-            let mut tool = command(folder.path(), &format!("{}/{line}", programs().display()));
-            if is_root {
-                tool.uid(NOBODY).gid(NOBODY);
-            }
-            tool
-        };
+
         run(
-            &mut tool("initdb -D data -U muhar -A trust -E UTF8 --no-locale --no-sync"),
+            &mut tool(
+                folder.path(),
+                "initdb -D data -U muhar -A trust -E UTF8 --no-locale --no-sync",
+            ),
             b"",
         )
         .ok();
-        let socket = folder.path().display();
-        let mut server = tool(&format!(
-            "postgres -D data -k {socket} -c listen_addresses="
-        ));
-        let server = Background::start(server.stderr(Stdio::null()));
-        let is_ready =
-            || run(&mut tool(&format!("pg_isready -U muhar -h {socket}")), b"").succeeded;
-        eventually("PostgreSQL", || is_ready().then_some(()));
-        Self { server, folder }
+        Self {
+            server: serve(folder.path()),
+            folder,
+        }
+    }
+
+    /// Stops it as a crash would, and starts it again.
+    pub(crate) fn crash(&mut self) {
+        signal(self.server.0.id(), rustix::process::Signal::QUIT);
+        self.server.0.wait().unwrap();
+        self.server = serve(self.folder.path());
+    }
+
+    pub(crate) fn sql(&self, query: &str) -> String {
+        let line = format!(
+            "psql -U muhar -h {} -At -v ON_ERROR_STOP=1 postgres",
+            self.folder.path().display()
+        );
+        run(&mut tool(self.folder.path(), &line), query.as_bytes())
+            .ok()
+            .trim()
+            .into()
     }
 
     pub(crate) fn url(&self) -> String {
@@ -60,6 +70,32 @@ impl Drop for Postgres {
         // On SIGTERM it would wait for every client to leave.
         signal(self.server.0.id(), rustix::process::Signal::INT);
     }
+}
+
+fn serve(folder: &Path) -> Background {
+    let socket = folder.display();
+    let mut server = tool(
+        folder,
+        &format!("postgres -D data -k {socket} -c listen_addresses="),
+    );
+    let server = Background::start(server.stderr(Stdio::null()));
+    let is_ready = || {
+        run(
+            &mut tool(folder, &format!("pg_isready -U muhar -h {socket}")),
+            b"",
+        )
+        .succeeded
+    };
+    eventually("PostgreSQL", || is_ready().then_some(()));
+    server
+}
+
+fn tool(folder: &Path, line: &str) -> Command {
+    let mut tool = command(folder, &format!("{}/{line}", programs().display()));
+    if rustix::process::geteuid().is_root() {
+        tool.uid(NOBODY).gid(NOBODY);
+    }
+    tool
 }
 
 fn programs() -> PathBuf {

@@ -15,7 +15,7 @@ use crate::harness::{Asp, Demo, User, assert_holds};
 
 /// A whole transaction, with openssl's check of its signature.
 #[track_caller]
-fn sign(demo: &Demo, user: &User, pin: &str) -> Answer {
+pub(crate) fn sign(demo: &Demo, user: &User, pin: &str) -> Answer {
     let asp = Asp::new(demo);
     let txn = asp.begin(&[LEASE]);
     demo.approve(user, &txn, "", pin).ok();
@@ -25,7 +25,7 @@ fn sign(demo: &Demo, user: &User, pin: &str) -> Answer {
 }
 
 #[track_caller]
-fn assert_logs_verify(demo: &Demo) {
+pub(crate) fn assert_logs_verify(demo: &Demo) {
     let exports = SERVICES.map(|service| export(demo, service));
     assert_holds(&verdict(demo, &exports.join(" ")), "Verified");
 }

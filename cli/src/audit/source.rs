@@ -29,7 +29,7 @@ struct Link {
 
 impl Source {
     /// Reading needs the database alone, and no token.
-    pub(super) async fn read(config: &Path) -> Result<(Store, Shelf)> {
+    pub(crate) async fn read(config: &Path) -> Result<(Store, Shelf)> {
         let source: Self = muhar_config::load(config)?;
         let store = source.store().await?;
         Ok((store.clone(), source.audit.shelf(&store)?))

@@ -7,7 +7,7 @@ use anyhow::Result;
 use super::folder::State;
 use super::ports::{Ports, address};
 
-pub(super) fn text(service: &str, state: &State) -> Result<String> {
+pub(super) fn text(service: &str, state: &State, token: Option<&str>) -> Result<String> {
     let own = match service {
         "sam" => sam(state),
         "kyc" => kyc(state),
@@ -21,15 +21,19 @@ pub(super) fn text(service: &str, state: &State) -> Result<String> {
         Some(url) => format!("url = {}", toml::Value::from(url.as_str())),
         None => format!("file = \"{service}/{service}.db\""),
     };
-    Ok(format!(
-        r#"# Relative paths start at this file's directory.
-{own}
-[token]
+    let softhsm = format!(
+        r#"[token]
 module = {module}
 label = "muhar-{service}"
 pin_file = "{service}/token.pin"
 environment = {{ SOFTHSM2_CONF = {softhsm} }}
-
+"#
+    );
+    let token = token.unwrap_or(&softhsm);
+    Ok(format!(
+        r#"# Relative paths start at this file's directory.
+{own}
+{token}
 [database]
 {database}
 

@@ -16,9 +16,9 @@ use super::ports::Ports;
 
 const STATE: &str = "state.json";
 
-pub(super) struct Folder {
+pub(crate) struct Folder {
     /// Absolute.
-    pub(super) path: PathBuf,
+    pub(crate) path: PathBuf,
     _lock: File,
 }
 
@@ -33,7 +33,7 @@ pub(crate) struct State {
 }
 
 impl Folder {
-    pub(super) fn lock(path: &Path) -> Result<Self> {
+    pub(crate) fn lock(path: &Path) -> Result<Self> {
         let cannot_use = || format!("--dir: cannot use {}", path.display());
         let mut folders = fs::DirBuilder::new();
         folders
@@ -93,7 +93,7 @@ impl Folder {
     }
 }
 
-pub(super) async fn finish(mut command: Command, name: &str, input: &str) -> Result<Vec<u8>> {
+pub(crate) async fn finish(mut command: Command, name: &str, input: &str) -> Result<Vec<u8>> {
     let child = command
         .stdin(Stdio::piped())
         .stdout(Stdio::piped())

@@ -4,8 +4,8 @@ mod configs;
 pub(crate) mod folder;
 mod officers;
 mod ports;
-mod setup;
-mod supervisor;
+pub(crate) mod setup;
+pub(crate) mod supervisor;
 
 use std::path::PathBuf;
 
@@ -27,19 +27,22 @@ const ASP_ID: &str = "demo-asp";
 pub(crate) struct Arguments {
     /// Where the demo keeps its files. One that is already set up is reopened.
     #[arg(long, default_value = "muhar-demo")]
-    dir: PathBuf,
+    pub(crate) dir: PathBuf,
     /// The KMS's HTTPS port; 0 picks a free one [default: 8443, or the last one used].
     #[arg(long, value_name = "N")]
-    port: Option<u16>,
+    pub(crate) port: Option<u16>,
     /// With "ca" each signature needs a one-time code too; with "ttp", only the PIN [default: ca].
     #[arg(long, value_name = "ca|ttp")]
-    hosting: Option<Hosting>,
+    pub(crate) hosting: Option<Hosting>,
     /// How many KYC accounts to have.
     #[arg(long, value_name = "N", default_value_t = 3, value_parser = clap::value_parser!(u16).range(1..=10_000))]
-    users: u16,
+    pub(crate) users: u16,
     /// A PostgreSQL database to use in place of SQLite files.
     #[arg(long, value_name = "URL")]
-    database: Option<String>,
+    pub(crate) database: Option<String>,
+    /// For the benchmark: the text of a `[token]` table to use for the SAM.
+    #[arg(skip)]
+    pub(crate) sam_token: Option<String>,
 }
 
 pub(crate) async fn run(arguments: Arguments) -> Result<()> {

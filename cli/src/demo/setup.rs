@@ -36,7 +36,7 @@ const OWN_FILES: [&str; 16] = [
     "transcripts.txt",
 ];
 
-pub(super) async fn prepare(
+pub(crate) async fn prepare(
     folder: &Folder,
     arguments: &Arguments,
 ) -> Result<(State, Vec<TcpSocket>)> {
@@ -83,11 +83,14 @@ async fn create(folder: &Folder, arguments: &Arguments) -> Result<(State, Vec<Tc
     )?;
     officers::create(folder).await?;
     let initialise = async |service: &str| {
+        let given = arguments.sam_token.as_deref().filter(|_| service == "sam");
         write_new_private(
             &folder.path.join(format!("{service}.toml")),
-            configs::text(service, &state)?,
+            configs::text(service, &state, given)?,
         )?;
-        folder.run(service, &["softhsm", "init"]).await?;
+        if given.is_none() {
+            folder.run(service, &["softhsm", "init"]).await?;
+        }
         folder.run(service, &[service, "ceremony"]).await
     };
     // All three end before any error counts, so that none is still writing during a second try.

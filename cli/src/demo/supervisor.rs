@@ -22,7 +22,7 @@ const STOP_PATIENCE: Duration = Duration::from_secs(8);
 const FIRST_DELAY: Duration = Duration::from_millis(100);
 const LONGEST_DELAY: Duration = Duration::from_secs(3);
 
-pub(super) struct Supervisor<'a> {
+pub(crate) struct Supervisor<'a> {
     folder: &'a Folder,
     stop: Stop,
     /// Started, and not yet known to listen.
@@ -40,7 +40,7 @@ struct Process {
 }
 
 impl<'a> Supervisor<'a> {
-    pub(super) fn new(folder: &'a Folder, stop: Stop) -> Self {
+    pub(crate) fn new(folder: &'a Folder, stop: Stop) -> Self {
         Self {
             folder,
             stop,
@@ -51,7 +51,7 @@ impl<'a> Supervisor<'a> {
     }
 
     /// Returns when all four listen. One that dies before then is an error.
-    pub(super) async fn start(&mut self, ports: &Ports) -> Result<()> {
+    pub(crate) async fn start(&mut self, ports: &Ports) -> Result<()> {
         for name in SERVICES {
             self.starting.push(Process::start(self.folder, name)?);
         }
@@ -65,7 +65,7 @@ impl<'a> Supervisor<'a> {
         Ok(())
     }
 
-    pub(super) async fn stop(mut self) {
+    pub(crate) async fn stop(mut self) {
         for process in self.starting {
             self.watchers.spawn(process.end());
         }

@@ -32,12 +32,22 @@ pub(crate) struct NewKey {
 }
 
 #[derive(Clone, Copy, ValueEnum)]
-enum Algorithm {
+pub(crate) enum Algorithm {
     /// P-256.
     Ecdsa,
     /// RSA-2048.
     Rsa,
     Rsa3072,
+}
+
+impl From<Algorithm> for KeyAlgorithm {
+    fn from(algorithm: Algorithm) -> Self {
+        match algorithm {
+            Algorithm::Ecdsa => Self::P256,
+            Algorithm::Rsa => Self::Rsa2048,
+            Algorithm::Rsa3072 => Self::Rsa3072,
+        }
+    }
 }
 
 pub(super) async fn run(Arguments { key, txnreq }: Arguments) -> Result<()> {
@@ -59,11 +69,7 @@ async fn enrol(arguments: NewKey, context: Context) -> Result<Username> {
     let mut session = Session::open(arguments.session).await?;
     session.secrets.take_pin_as_new();
     let (secrets, username) = (&session.secrets, &session.username);
-    let algorithm = match arguments.algorithm {
-        Algorithm::Ecdsa => KeyAlgorithm::P256,
-        Algorithm::Rsa => KeyAlgorithm::Rsa2048,
-        Algorithm::Rsa3072 => KeyAlgorithm::Rsa3072,
-    };
+    let algorithm = arguments.algorithm.into();
     // A script's weak PIN is refused before its one-time code is spent.
     let chosen = (!secrets.can_ask())
         .then(|| secrets.new_pin("New signing PIN"))

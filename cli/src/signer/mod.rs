@@ -8,6 +8,7 @@ mod session;
 
 use anyhow::Result;
 use clap::Subcommand;
+pub(crate) use enrol::Algorithm;
 
 #[derive(Subcommand)]
 pub(crate) enum Command {

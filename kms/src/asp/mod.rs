@@ -19,6 +19,7 @@ use muhar_protocol::api::{GetReceipt, Refusal};
 use muhar_protocol::{CeremonyId, CertificateId, ResCode, TxnId};
 use muhar_server::{content_type, read_body};
 
+use crate::admission::Place;
 use crate::limits::{Client, too_many};
 use crate::transactions::Transaction;
 use crate::{Asp, Kms};
@@ -37,8 +38,10 @@ async fn sign(
     Extension(client): Extension<Client>,
     request: Request,
 ) -> HttpResponse {
-    let mut exchange = Exchange::new(&kms, client);
-    let answer = exchange.initiate(request).await;
+    let Some((mut exchange, xml)) = Exchange::new(&kms, client, request, true).await else {
+        return overloaded();
+    };
+    let answer = exchange.initiate(xml).await;
     exchange.respond(answer).await
 }
 
@@ -47,8 +50,10 @@ async fn status(
     Extension(client): Extension<Client>,
     request: Request,
 ) -> HttpResponse {
-    let mut exchange = Exchange::new(&kms, client);
-    let answer = exchange.check_status(request).await;
+    let Some((mut exchange, xml)) = Exchange::new(&kms, client, request, false).await else {
+        return overloaded();
+    };
+    let answer = exchange.check_status(xml).await;
     exchange.respond(answer.map_err(Fault::for_status)).await
 }
 
@@ -58,8 +63,10 @@ async fn receipt(
     Extension(client): Extension<Client>,
     request: Request,
 ) -> HttpResponse {
-    let mut exchange = Exchange::new(&kms, client);
-    match exchange.fetch_receipt(request).await {
+    let Some((mut exchange, xml)) = Exchange::new(&kms, client, request, false).await else {
+        return overloaded();
+    };
+    match exchange.fetch_receipt(xml).await {
         Ok(json) => ([(CONTENT_TYPE, "application/json")], json).into_response(),
         Err(fault) => exchange.respond(Err(fault.for_status())).await,
     }
@@ -67,6 +74,7 @@ async fn receipt(
 
 /// One request, and what is known of it so far with which to address a refusal.
 struct Exchange<'a> {
+    _place: Place,
     kms: &'a Kms,
     client: Client,
     /// Whether an ASP signed it, within its rate.
@@ -76,18 +84,40 @@ struct Exchange<'a> {
 }
 
 impl<'a> Exchange<'a> {
-    fn new(kms: &'a Kms, client: Client) -> Self {
-        Self {
+    /// Gives the request's XML too, or nothing if the KMS has no room for it.
+    async fn new(
+        kms: &'a Kms,
+        client: Client,
+        request: Request,
+        is_new_work: bool,
+    ) -> Option<(Self, Result<String, Fault>)> {
+        let (head, body) = request.into_parts();
+        let body = read_body(body, MAX_BODY_BYTES).await;
+        let exchange = Self {
+            _place: match is_new_work {
+                true => kms.limits.admission.place_new().await?,
+                false => kms.limits.admission.place()?,
+            },
             kms,
             client,
             is_paid_for: false,
             txn: None,
             error_details: true,
-        }
+        };
+        let body = body.map_err(|error| ErrorCode::Format.because(error));
+        Some((
+            exchange,
+            body.and_then(|body| {
+                Ok(muhar_esign::xml_in_body(
+                    content_type(&head.headers),
+                    &body,
+                )?)
+            }),
+        ))
     }
 
-    async fn initiate(&mut self, request: Request) -> Result<String, Fault> {
-        let xml = read_xml(request).await?;
+    async fn initiate(&mut self, xml: Result<String, Fault>) -> Result<String, Fault> {
+        let xml = xml?;
         let (message, now) = (Message::parse(&xml, SignRequest::ROOT)?, Timestamp::now());
         let asp = self.sender(&message).await?;
         let (verified, _) = self.admit(&message, &asp, now)?;
@@ -125,16 +155,16 @@ impl<'a> Exchange<'a> {
         }
     }
 
-    async fn check_status(&mut self, request: Request) -> Result<String, Fault> {
-        let transaction = self.own_transaction(request).await?;
+    async fn check_status(&mut self, xml: Result<String, Fault>) -> Result<String, Fault> {
+        let transaction = self.own_transaction(xml).await?;
         match transaction.end {
             Some(end) => Ok(end.response),
             None => self.pending(transaction.res_code).await,
         }
     }
 
-    async fn fetch_receipt(&mut self, request: Request) -> Result<String, Fault> {
-        let Transaction { res_code, end, .. } = self.own_transaction(request).await?;
+    async fn fetch_receipt(&mut self, xml: Result<String, Fault>) -> Result<String, Fault> {
+        let Transaction { res_code, end, .. } = self.own_transaction(xml).await?;
         if end.is_none_or(|end| end.error != 0) {
             return Err(
                 ErrorCode::NotFound.because("this transaction has no signature, and so no receipt")
@@ -149,8 +179,8 @@ impl<'a> Exchange<'a> {
         Ok(serde_json::to_string_pretty(&receipt).expect("a receipt is plain data"))
     }
 
-    async fn own_transaction(&mut self, request: Request) -> Result<Transaction, Fault> {
-        let xml = read_xml(request).await?;
+    async fn own_transaction(&mut self, xml: Result<String, Fault>) -> Result<Transaction, Fault> {
+        let xml = xml?;
         let (message, now) = (Message::parse(&xml, StatusRequest::ROOT)?, Timestamp::now());
         let asp = self.sender(&message).await?;
         let (_, request) = self.admit(&message, &asp, now)?;
@@ -237,14 +267,16 @@ impl<'a> Exchange<'a> {
     }
 }
 
-async fn read_xml(request: Request) -> Result<String, Fault> {
-    let (head, body) = request.into_parts();
-    let body = read_body(body, MAX_BODY_BYTES).await;
-    let body = body.map_err(|error| ErrorCode::Format.because(error))?;
-    Ok(muhar_esign::xml_in_body(
-        content_type(&head.headers),
-        &body,
-    )?)
+/// Unsigned, since the ESP's key is part of what is overloaded.
+fn overloaded() -> HttpResponse {
+    let message =
+        "The service is overloaded, and has not read this request. Send it again shortly.";
+    (
+        StatusCode::SERVICE_UNAVAILABLE,
+        [(RETRY_AFTER, "1")],
+        message,
+    )
+        .into_response()
 }
 
 /// Verifies with each of the ASP's registered certificates, and with no other key.

@@ -14,8 +14,8 @@ use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
 use axum::routing::post;
 use axum::{Extension, Router};
-use muhar_protocol::Blob;
-use muhar_protocol::api::Operation;
+use muhar_protocol::api::{Operation, Refusal};
+use muhar_protocol::{Blob, CeremonyId};
 use muhar_server::read_body;
 use tracing::{Instrument, Span};
 
@@ -48,6 +48,25 @@ pub(crate) fn routes() -> Router<Arc<Kms>> {
         .merge(route(Kms::submit_key_request))
 }
 
+impl Kms {
+    /// Begins a ceremony at nodes that work. If one fails, it is passed over on the next try.
+    async fn begin<T, F: Future<Output = Result<T, Refusal>>>(
+        &self,
+        begin: impl Fn(CeremonyId) -> F,
+    ) -> Result<T, Refusal> {
+        let mut spare = self.sam.nodes() + self.kyc.nodes() - 2;
+        loop {
+            let mut candidates = std::iter::repeat_with(CeremonyId::random).take(1000);
+            let ceremony =
+                candidates.find(|&ceremony| self.sam.suits(ceremony) && self.kyc.suits(ceremony));
+            match begin(ceremony.unwrap_or_else(CeremonyId::random)).await {
+                Err(_) if spare > 0 => spare -= 1,
+                outcome => return outcome,
+            }
+        }
+    }
+}
+
 async fn keys(kms: Arc<Kms>, _: GetKeys) -> Result<Keys, Problem> {
     Ok(Keys {
         sam: Blob(kms.sam_key.to_der()),
@@ -63,6 +82,16 @@ where
     let answer = move |State(kms): State<Arc<Kms>>, Extension(client), request: Request| async move {
         let work = async {
             let (request, span) = read::<O>(request).await?;
+            // An enrolment may wait long for its key, and has the SAM's own queue to bound it.
+            let is_bounded = O::PATH != RequestCertificate::PATH;
+            let place = is_bounded
+                .then(|| {
+                    kms.limits
+                        .admission
+                        .place()
+                        .ok_or_else(problem::unavailable)
+                })
+                .transpose()?;
             // Taken first and given back on success, so that many at once cannot overdraw it.
             let is_login = [
                 RequestCertificate::PATH,
@@ -78,7 +107,8 @@ where
                 ));
             }
             // Its own task, so that a signer who hangs up cannot stop it halfway.
-            let reply = tokio::spawn(handler(kms.clone(), request).instrument(span))
+            let work = handler(kms.clone(), request).instrument(span);
+            let reply = tokio::spawn(async move { (work.await, drop(place)).0 })
                 .await
                 .map_err(problem::broken)?;
             if is_login
@@ -103,7 +133,7 @@ where
 async fn read<O: Operation>(request: Request) -> Result<(O, Span), Problem> {
     #[derive(serde::Deserialize)]
     struct Named {
-        ceremony: muhar_protocol::CeremonyId,
+        ceremony: CeremonyId,
     }
     let refuse = |why: &dyn std::fmt::Display| {
         ProblemKind::BadRequest.because(format!("The request was refused: {why}."))

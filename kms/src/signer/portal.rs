@@ -32,12 +32,19 @@ impl Kms {
         self: Arc<Self>,
         BeginLogin { username }: BeginLogin,
     ) -> Result<LoginBegun, Problem> {
-        let ceremony = CeremonyId::random();
-        let kyc = self
-            .kyc
-            .call(ceremony, InitiateAuthentication { username })
-            .await?;
-        Ok(LoginBegun { ceremony, kyc })
+        let begin = async |ceremony| {
+            let kyc = self
+                .kyc
+                .call(
+                    ceremony,
+                    InitiateAuthentication {
+                        username: username.clone(),
+                    },
+                )
+                .await?;
+            Ok(LoginBegun { ceremony, kyc })
+        };
+        Ok(self.begin(begin).await?)
     }
 
     pub(super) async fn log_in(self: Arc<Self>, request: LogIn) -> Result<LoggedIn, Problem> {

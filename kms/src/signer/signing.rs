@@ -12,7 +12,6 @@ use muhar_protocol::api::{
 };
 use muhar_protocol::{CeremonyId, Document, Hosting, Intent, Username};
 use muhar_validation::{CrlReason, Failure};
-use tokio::sync::MutexGuard;
 
 use super::api::{
     ApproveSigning, BeginSigning, CancelSigning, DescribeSigning, PastDocument, PastSigning,
@@ -21,6 +20,7 @@ use super::api::{
 use super::enrolment::another_signer;
 use super::problem::{broken, parse_redirect, unverifiable, wrong_name_or_pin};
 use crate::transactions::{End, Transaction};
+use crate::turns::Turn;
 use crate::{Asp, Kms, certificates, history};
 
 impl Kms {
@@ -31,12 +31,9 @@ impl Kms {
     }
 
     /// For a request that may end the transaction.
-    async fn waiting_in_turn(
-        &self,
-        txnref: &str,
-    ) -> Result<(MutexGuard<'_, ()>, Transaction, Asp), Problem> {
+    async fn waiting_in_turn(&self, txnref: &str) -> Result<(Turn<'_>, Transaction, Asp), Problem> {
         let reference = parse_redirect::<TxnRef>(txnref)?;
-        let turn = self.transactions.turns.take(&reference.res_code).await;
+        let turn = self.transactions.turns.take(reference.res_code).await?;
         let transaction = self.transaction_in_turn(&reference).await?;
         let (transaction, asp) = self.check_waiting(transaction).await?;
         Ok((turn, transaction, asp))
@@ -87,27 +84,43 @@ impl Kms {
         request: BeginSigning,
     ) -> Result<SigningBegun, Problem> {
         let (transaction, _) = self.waiting(&request.txnref).await?;
-        let (ceremony, username) = (CeremonyId::random(), request.username);
+        let username = request.username;
         check_signer(&transaction.request.signer, &username)?;
         let choice = self.certificates.choose(&username, &transaction).await?;
-        let second_factor = InitiateAuthentication {
-            username: username.clone(),
+        let (certificate_id, key_id) = (choice.id, choice.key_id);
+        let begin = async |ceremony| {
+            let kyc = match self.hosting {
+                Hosting::Ca => Some(
+                    self.kyc
+                        .call(
+                            ceremony,
+                            InitiateAuthentication {
+                                username: username.clone(),
+                            },
+                        )
+                        .await?,
+                ),
+                Hosting::Ttp => None,
+            };
+            let sam = self
+                .sam
+                .call(
+                    ceremony,
+                    InitiateSigning {
+                        username: username.clone(),
+                        certificate_id,
+                    },
+                )
+                .await?;
+            Ok(SigningBegun {
+                ceremony,
+                certificate_id,
+                key_id,
+                sam,
+                kyc,
+            })
         };
-        let kyc = match self.hosting {
-            Hosting::Ca => Some(self.kyc.call(ceremony, second_factor).await?),
-            Hosting::Ttp => None,
-        };
-        let initiate = InitiateSigning {
-            username,
-            certificate_id: choice.id,
-        };
-        Ok(SigningBegun {
-            ceremony,
-            certificate_id: choice.id,
-            key_id: choice.key_id,
-            sam: self.sam.call(ceremony, initiate).await?,
-            kyc,
-        })
+        Ok(self.begin(begin).await?)
     }
 
     /// Steps 5b to 5d.

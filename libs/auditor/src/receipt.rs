@@ -2,8 +2,6 @@
 
 use anyhow::{Context, Result, ensure};
 use base64::prelude::{BASE64_STANDARD, Engine};
-use cms::content_info::ContentInfo;
-use der::Decode;
 use muhar_pki::SignedData;
 use muhar_protocol::Digest;
 use muhar_protocol::api::Receipt;
@@ -69,21 +67,5 @@ fn signature_value(file: &[u8]) -> Vec<u8> {
             .ok()
     });
     let der = unarmoured.unwrap_or(file.into());
-    // What follows the CMS is ignored: a PDF pads it with zeros.
-    let inner = || {
-        let content = ContentInfo::decode(&mut der::SliceReader::new(&der).ok()?)
-            .ok()?
-            .content;
-        Some(
-            content
-                .decode_as::<SignedData>()
-                .ok()?
-                .signers
-                .get(0)?
-                .signature
-                .as_bytes()
-                .to_vec(),
-        )
-    };
-    inner().unwrap_or(der)
+    SignedData::signer_in(&der).map_or(der, |signer| signer.signature.into_bytes())
 }

@@ -1,6 +1,8 @@
 //! Writes compact XML, in which users' text stays text.
 
-use std::fmt::{self, Display, Write};
+use std::fmt::{self, Display};
+
+use base64::prelude::{BASE64_STANDARD, Engine};
 
 /// An element. Its `Display` is the XML.
 #[derive(Clone)]
@@ -20,55 +22,63 @@ impl Node {
     }
 
     pub(crate) fn with(mut self, name: &'static str, value: impl Display) -> Self {
-        self.attributes += &format!(" {name}=\"{}\"", Escaped(&value.to_string()));
+        self.attributes.extend([" ", name, "=\""]);
+        escape(&value.to_string(), &mut self.attributes);
+        self.attributes.push('"');
         self
     }
 
     pub(crate) fn text(mut self, text: impl Display) -> Self {
-        self.content += &Escaped(&text.to_string()).to_string();
+        escape(&text.to_string(), &mut self.content);
         self
     }
 
-    pub(crate) fn base64(self, bytes: &[u8]) -> Self {
-        self.text(base64::display::Base64Display::new(
-            bytes,
-            &base64::prelude::BASE64_STANDARD,
-        ))
+    pub(crate) fn base64(mut self, bytes: &[u8]) -> Self {
+        BASE64_STANDARD.encode_string(bytes, &mut self.content);
+        self
     }
 
     pub(crate) fn child(mut self, child: Self) -> Self {
-        self.content += &child.to_string();
+        self.content.extend(child.parts());
         self
     }
 
     pub(crate) fn children(self, children: impl IntoIterator<Item = Self>) -> Self {
         children.into_iter().fold(self, Self::child)
     }
+
+    fn parts(&self) -> [&str; 8] {
+        [
+            "<",
+            self.name,
+            &self.attributes,
+            ">",
+            &self.content,
+            "</",
+            self.name,
+            ">",
+        ]
+    }
 }
 
 impl Display for Node {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(
-            f,
-            "<{0}{1}>{2}</{0}>",
-            self.name, self.attributes, self.content
-        )
+        f.write_str(&self.parts().concat())
     }
 }
 
-struct Escaped<'a>(&'a str);
-
-impl Display for Escaped<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.chars().try_for_each(|character| match character {
-            '&' => f.write_str("&amp;"),
-            '<' => f.write_str("&lt;"),
-            '>' => f.write_str("&gt;"),
-            '"' => f.write_str("&quot;"),
+fn escape(text: &str, xml: &mut String) {
+    xml.reserve(text.len());
+    for character in text.chars() {
+        match character {
+            '&' => xml.push_str("&amp;"),
+            '<' => xml.push_str("&lt;"),
+            '>' => xml.push_str("&gt;"),
+            '"' => xml.push_str("&quot;"),
             // XML forbids most of these, and .NET's verifier mishandles references to the rest.
-            '\u{fffe}' | '\u{ffff}' | '\u{2028}' => f.write_char(' '),
-            control if control.is_control() => f.write_char(' '),
-            other => f.write_char(other),
-        })
+            '\u{fffe}' | '\u{ffff}' | '\u{2028}' => xml.push(' '),
+            control if control.is_control() => xml.push(' '),
+            other => xml.push(other),
+        }
     }
 }

@@ -8,6 +8,7 @@ use cryptoki::object::{Attribute, AttributeType, KeyType, ObjectClass, ObjectHan
 use cryptoki::session::Session;
 use muhar_pki::{KeyAlgorithm, PublicKey};
 
+use crate::mechanism::KeyWrap;
 use crate::{Error, KeyName};
 
 /// The DER of the curve's object identifier.
@@ -20,6 +21,7 @@ const DIGEST_INFO: [u8; 19] = [
 /// A session that is logged in.
 pub struct Device {
     pub(crate) session: Session,
+    key_wrap: KeyWrap,
     /// Searches are slow, so each key is looked for once.
     found: RefCell<HashMap<(KeyName, bool), (ObjectHandle, KeyType)>>,
 }
@@ -108,9 +110,10 @@ impl Drop for Temporary<'_> {
 }
 
 impl Device {
-    pub(crate) fn new(session: Session) -> Self {
+    pub(crate) fn new(session: Session, key_wrap: KeyWrap) -> Self {
         Self {
             session,
+            key_wrap,
             found: RefCell::default(),
         }
     }
@@ -143,6 +146,15 @@ impl Device {
         Ok((handle, key_type))
     }
 
+    /// Shows that the login and the private key's handle still hold, without using the key.
+    pub fn touch(&self, name: KeyName) -> Result<(), Error> {
+        let (key, _) = self.find(name, ObjectClass::PRIVATE_KEY)?;
+        Ok(self
+            .session
+            .get_attributes(key, &[AttributeType::KeyType])
+            .map(drop)?)
+    }
+
     pub(crate) fn generate_secret(
         &self,
         usage: Usage,
@@ -162,7 +174,7 @@ impl Device {
     pub(crate) fn wrap(&self, under: ObjectHandle, key: ObjectHandle) -> Result<Vec<u8>, Error> {
         Ok(self
             .session
-            .wrap_key(&Mechanism::AesKeyWrapPad, under, key)?)
+            .wrap_key(&self.key_wrap.mechanism(), under, key)?)
     }
 
     pub(crate) fn unwrap_as(
@@ -173,7 +185,7 @@ impl Device {
     ) -> Result<ObjectHandle, Error> {
         Ok(self
             .session
-            .unwrap_key(&Mechanism::AesKeyWrapPad, under, wrapped, template)?)
+            .unwrap_key(&self.key_wrap.mechanism(), under, wrapped, template)?)
     }
 
     /// Gives the public and the private handle.

@@ -153,8 +153,10 @@ impl Device {
                 // If a fresh key unwraps, the device works, and the witness's failure is the key's.
                 let (_, fresh) = self.generate_wrapped(name, KeyAlgorithm::P256)?;
                 self.unwrap(name, KeyAlgorithm::P256, &fresh)?;
-                self.unwrap(name, KeyAlgorithm::P256, &record.witness)
-                    .is_ok()
+                match self.unwrap(name, KeyAlgorithm::P256, &record.witness) {
+                    Err(error) if !crate::may_be_bad_data(&error) => return Err(error),
+                    other => other.is_ok(),
+                }
             }
             (_, None) => false,
             (_, Some(public)) if self.public_key(name)?.to_der() != public.to_der() => false,

@@ -1,11 +1,14 @@
-//! A PKCS#11 token behind a pool of long-lived sessions.
+//! A PKCS#11 token behind a pool of long-lived sessions, which mends itself.
 
 mod device;
 mod escrow;
 mod inspection;
 mod log_keys;
+mod login;
 mod master_keys;
+mod mechanism;
 mod pool;
+mod recovery;
 mod sealing;
 mod settings;
 mod subscriber_keys;
@@ -38,6 +41,8 @@ pub enum Error {
     Malformed,
     #[error("the token's queue is full, or it did not answer in time")]
     Busy,
+    #[error("the token is out of reach, and is being tried again")]
+    Down,
     /// The device works, and the value is not one that it sealed in this context.
     #[error("a sealed value was altered or moved")]
     Tampered,
@@ -45,6 +50,9 @@ pub enum Error {
 
 impl From<Cryptoki> for Error {
     fn from(error: Cryptoki) -> Self {
+        if !is_policy(&error) {
+            pool::FAULTED.set(true);
+        }
         Self::Device(error)
     }
 }
@@ -52,12 +60,55 @@ impl From<Cryptoki> for Error {
 /// The operator's log gets the cause, and the caller only the fact.
 impl From<Error> for Refusal {
     fn from(error: Error) -> Self {
-        tracing::error!("HSM: {error}");
+        // The outage itself is logged once, and not for each request.
+        if !matches!(error, Error::Down) {
+            tracing::error!("HSM: {error}");
+        }
         muhar_metrics::hsm_error();
         match error {
             Error::Tampered => Code::Tampered.because(error),
             _ => Code::Unavailable.because("the HSM is unavailable"),
         }
+    }
+}
+
+/// Whether a working device said no, so that a new session would change nothing.
+fn is_policy(error: &Cryptoki) -> bool {
+    use RvError::*;
+    matches!(
+        error,
+        Cryptoki::Pkcs11(
+            MechanismInvalid
+                | MechanismParamInvalid
+                | TemplateInconsistent
+                | TemplateIncomplete
+                | AttributeValueInvalid
+                | AttributeTypeInvalid
+                | AttributeReadOnly
+                | KeyFunctionNotPermitted
+                | KeyUnextractable
+                | KeyNotWrappable
+                | ActionProhibited,
+            _
+        )
+    )
+}
+
+/// What devices answer to a ciphertext that was altered. Some have no better code than these.
+fn may_be_bad_data(error: &Error) -> bool {
+    use RvError::*;
+    match error {
+        Error::Device(Cryptoki::Pkcs11(value, _)) => matches!(
+            value,
+            EncryptedDataInvalid
+                | EncryptedDataLenRange
+                | WrappedKeyInvalid
+                | SignatureInvalid
+                | GeneralError
+                | FunctionFailed
+        ),
+        Error::Device(_) => false,
+        _ => true,
     }
 }
 
@@ -69,17 +120,9 @@ fn describe(error: &Cryptoki) -> String {
     };
     let meaning = match value {
         MechanismInvalid | MechanismParamInvalid => {
-            "the token lacks a mechanism; `muhar doctor` says which"
+            "the token lacks a mechanism; check token.key_wrap, and run `muhar doctor`"
         }
-        TemplateInconsistent
-        | TemplateIncomplete
-        | AttributeValueInvalid
-        | AttributeTypeInvalid
-        | AttributeReadOnly
-        | KeyFunctionNotPermitted
-        | KeyUnextractable
-        | KeyNotWrappable
-        | ActionProhibited => "the token's policy forbids this use of a key; run `muhar doctor`",
+        _ if is_policy(error) => "the token's policy forbids this use of a key; run `muhar doctor`",
         TokenNotPresent | DeviceRemoved | TokenNotRecognized => {
             "the token is gone; check the HSM and the way to it"
         }

@@ -6,7 +6,8 @@ use cryptoki::object::ObjectClass;
 use muhar_protocol::Digest;
 use zeroize::Zeroizing;
 
-use crate::{Device, Error, KeyName};
+use crate::pool::FAULTED;
+use crate::{Device, Error, KeyName, may_be_bad_data};
 
 const FORMAT: u8 = 1;
 const IV_BYTES: usize = 12;
@@ -32,13 +33,20 @@ impl Device {
         context: &Digest,
         sealed: &[u8],
     ) -> Result<Zeroizing<Vec<u8>>, Error> {
-        self.decrypt(name, context, sealed).or_else(|_| {
-            // A bad tag and a failing device can give the same code. If a fresh value opens, the
-            // device works, and a second failure is the value's.
-            self.decrypt(name, context, &self.seal(name, context, b"probe")?)?;
-            self.decrypt(name, context, sealed)
-                .map_err(|_| Error::Tampered)
-        })
+        match self.decrypt(name, context, sealed) {
+            Err(error) if may_be_bad_data(&error) => {}
+            other => return other,
+        }
+        // A bad tag and a failing device can give the same code. If a fresh value opens, the device
+        // works, and a second failure is the value's.
+        self.decrypt(name, context, &self.seal(name, context, b"probe")?)?;
+        match self.decrypt(name, context, sealed) {
+            Err(error) if may_be_bad_data(&error) => {
+                FAULTED.set(false);
+                Err(Error::Tampered)
+            }
+            other => other,
+        }
     }
 
     fn decrypt(

@@ -1,15 +1,17 @@
 //! The calling end of a link.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use jiff::Timestamp;
 use muhar_config::SettingPath;
 use muhar_pki::Role;
-use muhar_protocol::api::{Code, GetCheckpoints, Operation, Refusal};
+use muhar_protocol::api::{
+    Code, GetCheckpoints, InitiateAuthentication, InitiateEnrolment, InitiateSigning, Operation,
+    Refusal,
+};
 use muhar_protocol::{CeremonyId, Nonce};
 use muhar_server::{Live, tls};
-use reqwest::Url;
 use reqwest::header::CONTENT_TYPE;
 use rustls::ClientConfig;
 use serde::Deserialize;
@@ -17,7 +19,13 @@ use tracing::Instrument;
 
 use crate::credentials::create_identity;
 use crate::message::{MAC_HEADER, MAX_MESSAGE_BYTES, Request, Response, Secret, Status};
+use crate::nodes::{Node, Nodes, Urls};
 use crate::pinning::{Pinned, read_pinned};
+
+/// Above the HSM's deadline, for most calls and for one that may generate an RSA key.
+const PATIENCE: [Duration; 2] = [Duration::from_secs(12), Duration::from_secs(50)];
+/// A node that failed is passed over for this long, and for five times as long as it took to fail.
+const SHUNNED: Duration = Duration::from_secs(2);
 
 /// The KMS's `[link]` table: who it is to the other services.
 #[derive(Deserialize)]
@@ -43,7 +51,7 @@ impl ClientIdentity {
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct ClientSettings {
-    url: String,
+    url: Urls,
     pub certificate: SettingPath,
     secret_file: SettingPath,
 }
@@ -54,7 +62,7 @@ pub struct Client {
 }
 
 struct Route {
-    url: Url,
+    nodes: Nodes,
     secret: Secret,
     http: reqwest::Client,
 }
@@ -62,9 +70,6 @@ struct Route {
 impl Client {
     /// `name` is the settings table, for errors.
     pub fn new(name: &'static str, identity: &ClientIdentity, to: &ClientSettings) -> Result<Self> {
-        let url = Url::parse(&to.url)
-            .ok()
-            .filter(|url| url.scheme() == "https");
         let pinned = Pinned::new(
             read_pinned(&to.certificate).with_context(|| format!("{name}.certificate"))?,
         );
@@ -81,14 +86,12 @@ impl Client {
             .tls_backend_preconfigured(config)
             .no_proxy()
             .redirect(reqwest::redirect::Policy::none())
-            .connect_timeout(Duration::from_secs(5))
-            // Longer than an HSM call may take.
-            .timeout(Duration::from_secs(45))
+            .connect_timeout(Duration::from_secs(3))
             // Shorter than the server keeps an idle connection.
             .pool_idle_timeout(Duration::from_secs(20))
             .build()?;
         let route = Route {
-            url: url.with_context(|| format!("{name}.url must be like https://host:port"))?,
+            nodes: Nodes::new(name, &to.url)?,
             secret: Secret::read_all(&to.secret_file)
                 .with_context(|| format!("{name}.secret_file"))?
                 .swap_remove(0),
@@ -111,45 +114,79 @@ impl Client {
         txn: CeremonyId,
         request: O,
     ) -> Result<O::Reply, Refusal> {
+        let (route, name) = (self.route.get(), self.name);
         let call = async {
-            match self.exchange(txn, request).await {
-                Ok(response) => {
-                    Status::logged(O::PATH, response.status.into_result()).into_result()
+            let nodes = if O::IS_IN_MEMORY {
+                vec![route.nodes.home(txn)]
+            } else {
+                route.nodes.in_order(txn)
+            };
+            for node in nodes {
+                let started = Instant::now();
+                match route.exchange(node, txn, &request).await {
+                    Ok(response) => {
+                        let outcome =
+                            Status::logged(O::PATH, response.status.into_result()).into_result();
+                        // These two refuse only when the node's token is down.
+                        if outcome.is_err()
+                            && [InitiateSigning::PATH, InitiateAuthentication::PATH]
+                                .contains(&O::PATH)
+                        {
+                            node.shun(SHUNNED);
+                        }
+                        return outcome;
+                    }
+                    Err(error) => tracing::error!("[{name}] {}: {error:#}", O::PATH),
                 }
-                Err(error) => {
-                    tracing::error!("[{}] {}: {error:#}", self.name, O::PATH);
-                    Err(Code::Unavailable
-                        .because(format!("the {} service is unreachable", self.name)))
-                }
+                node.shun(SHUNNED + 5 * started.elapsed());
             }
+            Err(Code::Unavailable.because(format!("the {name} service is unreachable")))
         };
         call.instrument(tracing::info_span!("call", id = %txn))
             .await
     }
 
-    /// The service's clock, or why it cannot be reached.
-    pub async fn probe(&self) -> Result<Timestamp> {
-        Ok(self
-            .exchange(CeremonyId::random(), GetCheckpoints {})
-            .await?
-            .ts)
+    pub fn nodes(&self) -> usize {
+        self.route.get().nodes.all.len()
     }
 
+    /// Whether this ceremony would begin at a node that is as likely to work as any.
+    pub fn suits(&self, ceremony: CeremonyId) -> bool {
+        let nodes = &self.route.get().nodes;
+        !nodes.home(ceremony).is_shunned() || nodes.all.iter().all(Node::is_shunned)
+    }
+
+    /// Each node's URL, with its clock or why it cannot be reached.
+    pub async fn probe(&self) -> Vec<(String, Result<Timestamp>)> {
+        let (route, mut all) = (self.route.get(), Vec::new());
+        for node in &route.nodes.all {
+            let response = route
+                .exchange(node, CeremonyId::random(), &GetCheckpoints {})
+                .await;
+            all.push((node.url.to_string(), response.map(|response| response.ts)));
+        }
+        all
+    }
+}
+
+impl Route {
     async fn exchange<O: Operation>(
         &self,
+        node: &Node,
         txn: CeremonyId,
-        request: O,
+        request: &O,
     ) -> Result<Response<O::Reply>> {
-        let (route, ts, id) = (self.route.get(), Timestamp::now(), Nonce::random());
+        let (ts, id) = (Timestamp::now(), Nonce::random());
         let body = serde_json::to_vec(&Request {
             txn,
             ts,
             id,
             request,
         })?;
-        let mac = route.secret.request_mac(O::PATH, &body);
-        let post = route.http.post(route.url.join(O::PATH)?).body(body);
+        let mac = self.secret.request_mac(O::PATH, &body);
+        let post = self.http.post(node.url.join(O::PATH)?).body(body);
         let post = post.header(CONTENT_TYPE, "application/json");
+        let post = post.timeout(PATIENCE[usize::from(O::PATH == InitiateEnrolment::PATH)]);
         let mut response = post.header(MAC_HEADER, mac.to_hex()).send().await?;
 
         let mut body = Vec::new();
@@ -161,7 +198,7 @@ impl Client {
             let reason = String::from_utf8_lossy(&body[..body.len().min(200)]);
             bail!("{}: {reason:?}", response.status());
         }
-        let expected = route.secret.response_mac(&mac, &body);
+        let expected = self.secret.response_mac(&mac, &body);
         ensure!(
             expected.is_in(response.headers()),
             "the reply's HMAC is wrong"

@@ -5,6 +5,8 @@ mod client;
 mod credentials;
 mod freshness;
 mod message;
+#[cfg(feature = "client")]
+mod nodes;
 mod pinning;
 mod server;
 

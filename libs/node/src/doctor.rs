@@ -194,7 +194,7 @@ async fn mechanisms<S: Service>(
                 "allow it in the token's policy, or hold the ceremony with key_backup = \"vendor\""
             }
             Trial::Wrap(_) => {
-                "allow private keys to be wrapped in the token's policy, and see docs/hsm.md"
+                "allow private keys to be wrapped in the token's policy, or try the other token.key_wrap"
             }
             _ => "allow it in the token's policy; docs/hsm.md lists what is needed",
         };

@@ -30,6 +30,9 @@ impl Node {
         reload: impl Fn(&Charter) -> Result<()>,
         work: impl Future<Output = Result<()>>,
     ) -> Result<()> {
+        if let Ok(token) = self.token() {
+            token.be_prompt();
+        }
         let health = Live::new(Health::sound());
         let monitor = match service.parts().monitor {
             Some(monitor) => Some(

@@ -1,6 +1,7 @@
 //! A parsed X.509 certificate, with the bytes it came from.
 
 use std::path::Path;
+use std::sync::Arc;
 
 use anyhow::Context;
 use der::Decode;
@@ -17,8 +18,8 @@ use crate::{Error, PublicKey, pem};
 
 #[derive(Clone, Debug)]
 pub struct Certificate {
-    der: Vec<u8>,
-    parsed: x509_cert::Certificate,
+    der: Arc<[u8]>,
+    parsed: Arc<x509_cert::Certificate>,
     public_key: PublicKey,
 }
 
@@ -27,9 +28,9 @@ impl Certificate {
         let parsed = x509_cert::Certificate::from_der(der)?;
         let info = parsed.tbs_certificate.subject_public_key_info.clone();
         Ok(Self {
-            der: der.to_vec(),
+            der: der.into(),
             public_key: PublicKey::from_info(info)?,
-            parsed,
+            parsed: parsed.into(),
         })
     }
 

@@ -205,6 +205,31 @@ pub struct SignedData {
     pub signers: SetOfVec<SignerInfo>,
 }
 
+impl SignedData {
+    /// Its first signer. What follows the CMS is ignored: a PDF pads it with zeros.
+    pub fn signer_in(der: &[u8]) -> Option<SignerInfo> {
+        let info = <ContentInfo as Decode>::decode(&mut der::SliceReader::new(der).ok()?).ok()?;
+        info.content
+            .decode_as::<Self>()
+            .ok()?
+            .signers
+            .get(0)
+            .cloned()
+    }
+
+    /// What the signer signed and the signature value, if the CMS is one of ours for this hash.
+    pub fn signed_parts(
+        der: &[u8],
+        signer: &Certificate,
+        hash: &[u8; 32],
+    ) -> Option<([u8; 32], Vec<u8>)> {
+        let info = Self::signer_in(der)?;
+        let attributes = info.signed_attrs?.to_der().ok()?;
+        SignedChoices::read(&attributes, signer, hash)?;
+        Some((sha256(&attributes), info.signature.into_bytes()))
+    }
+}
+
 /// In DER's order and without repeats. An empty set is left out.
 fn as_set(items: Vec<Any>) -> Result<Option<Vec<Any>>, Error> {
     let mut encoded = items

@@ -13,8 +13,10 @@ use crate::{
 };
 
 /// A request, with the route it goes to and the reply it gets.
-pub trait Operation: Serialize + DeserializeOwned + Send + 'static {
+pub trait Operation: Serialize + DeserializeOwned + Send + Sync + 'static {
     const PATH: &str;
+    /// Whether it leaves something in one node's memory, or needs what was left there.
+    const IS_IN_MEMORY: bool;
     type Reply: Serialize + DeserializeOwned + Send;
 }
 
@@ -22,7 +24,7 @@ pub trait Operation: Serialize + DeserializeOwned + Send + 'static {
 #[macro_export]
 macro_rules! operation {
     (
-        $(#[$doc:meta])* $path:literal: $name:ident -> $reply:ty
+        $(#[$doc:meta])* $path:literal $($in_memory:ident)?: $name:ident -> $reply:ty
         { $($(#[$field_doc:meta])* $field:ident: $type:ty,)* }
     ) => {
         $(#[$doc])*
@@ -34,6 +36,7 @@ macro_rules! operation {
 
         impl $crate::api::Operation for $name {
             const PATH: &str = $path;
+            const IS_IN_MEMORY: bool = !stringify!($($in_memory)?).is_empty();
             type Reply = $reply;
         }
     };
@@ -41,14 +44,14 @@ macro_rules! operation {
 
 operation! {
     /// Remote 5.1. The reply is alike whether or not the account exists.
-    "/kyc/1/initiate": InitiateAuthentication -> Challenge {
+    "/kyc/1/initiate" in_memory: InitiateAuthentication -> Challenge {
         username: Username,
     }
 }
 
 operation! {
     /// Remote 5.2.
-    "/kyc/1/authenticate": AuthenticateAccount -> AccountAuthenticated {
+    "/kyc/1/authenticate" in_memory: AuthenticateAccount -> AccountAuthenticated {
         username: Username,
         /// A sealed [`KycLogin`](crate::KycLogin).
         login: Envelope,
@@ -91,7 +94,7 @@ operation! {
 
 operation! {
     /// Remote 5.4.
-    "/sam/1/enrolment/initiate": InitiateEnrolment -> EnrolmentInitiated {
+    "/sam/1/enrolment/initiate" in_memory: InitiateEnrolment -> EnrolmentInitiated {
         username: Username,
         grant: Signed<Grant>,
         #[serde(default)]
@@ -101,7 +104,7 @@ operation! {
 
 operation! {
     /// Remote 5.5.
-    "/sam/1/enrolment/complete": EnrolCertificate -> CertificateEnrolled {
+    "/sam/1/enrolment/complete" in_memory: EnrolCertificate -> CertificateEnrolled {
         username: Username,
         key_id: KeyId,
         certificate: Blob,
@@ -120,7 +123,7 @@ operation! {
 
 operation! {
     /// Remote 5.6. The reply is alike whether or not the certificate exists.
-    "/sam/1/signing/initiate": InitiateSigning -> Challenge {
+    "/sam/1/signing/initiate" in_memory: InitiateSigning -> Challenge {
         username: Username,
         certificate_id: CertificateId,
     }
@@ -128,7 +131,7 @@ operation! {
 
 operation! {
     /// Remote 5.7. The intent holds the KYC Username and the Certificate ID.
-    "/sam/1/signing/authenticate": AuthenticateSigner -> SignerAuthenticated {
+    "/sam/1/signing/authenticate" in_memory: AuthenticateSigner -> SignerAuthenticated {
         intent: Intent,
         /// A sealed [`PinProof`](crate::PinProof).
         proof: Envelope,
@@ -139,7 +142,7 @@ operation! {
 
 operation! {
     /// Remote 5.8.
-    "/sam/1/signing/perform": PerformSigning -> SigningPerformed {
+    "/sam/1/signing/perform" in_memory: PerformSigning -> SigningPerformed {
         username: Username,
         certificate_id: CertificateId,
         session_token: SessionToken,
@@ -157,7 +160,7 @@ operation! {
 
 operation! {
     /// Changes or resets a key's PIN, or revokes it. The nonce is from [`InitiateSigning`].
-    "/sam/1/keys/manage": ManageKey -> Signed<RequestDone> {
+    "/sam/1/keys/manage" in_memory: ManageKey -> Signed<RequestDone> {
         username: Username,
         certificate_id: CertificateId,
         grant: Signed<Grant>,

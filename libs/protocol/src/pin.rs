@@ -14,6 +14,7 @@ const MIN_CHARACTERS: usize = 6;
 const MAX_CHARACTERS: usize = 64;
 
 /// A PIN in Unicode form NFKC, so that every keyboard gives the same bytes.
+#[derive(Clone)]
 pub struct Pin(Zeroizing<String>);
 
 impl FromStr for Pin {

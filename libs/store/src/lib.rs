@@ -4,18 +4,22 @@
 //! column is nullable.
 
 mod backend;
+mod postgres;
+mod row;
 mod schema;
 mod settings;
 mod snapshot;
+mod sqlite;
 mod statement;
 mod turns;
 mod writer;
 
 use muhar_protocol::api::{Code, Refusal};
+pub use row::{Column, Row};
 pub use schema::Schema;
 pub use settings::Settings;
 pub use snapshot::Piece;
-pub use statement::{Row, Statement, Value, sql};
+pub use statement::{Statement, Value, sql};
 pub use turns::Turns;
 
 use crate::backend::Backend;
@@ -67,6 +71,11 @@ impl Store {
         self.service
     }
 
+    /// Whether nodes on other hosts may be using it too.
+    pub fn is_shared(&self) -> bool {
+        matches!(self.backend, Backend::Postgres(_))
+    }
+
     fn new(service: &'static str, backend: Backend) -> Self {
         Self {
             service,
@@ -76,7 +85,7 @@ impl Store {
     }
 
     pub async fn rows(&self, query: Statement) -> Result<Vec<Row>, Error> {
-        Ok(self.backend.rows(&query).await?)
+        self.backend.rows(&query).await
     }
 
     pub async fn row(&self, query: Statement) -> Result<Option<Row>, Error> {
@@ -129,9 +138,11 @@ pub enum Error {
     Log(String),
 }
 
-impl From<sqlx::Error> for Error {
-    fn from(error: sqlx::Error) -> Self {
-        Self::Database(error.to_string())
+impl Error {
+    fn malformed(column: &str) -> Self {
+        Self::Database(format!(
+            "column `{column}` is missing, or holds a malformed value"
+        ))
     }
 }
 

@@ -1,12 +1,9 @@
 //! A whole database as a stream of rows, which either kind of database can read back.
 
 use anyhow::{Context, Result, bail, ensure};
-use futures_util::TryStreamExt;
-use sqlx::AssertSqlSafe;
 
-use crate::backend::{Backend, bound};
-use crate::statement::AnyRow;
-use crate::{Row, Schema, Store, Value};
+use crate::backend::Backend;
+use crate::{Schema, Statement, Store, Value};
 
 /// In one `INSERT`. Both databases allow some 32,000 values.
 const ROWS_AT_ONCE: usize = 200;
@@ -17,54 +14,18 @@ pub enum Piece {
     Row(Vec<Value>),
 }
 
-macro_rules! read_tables {
-    ($transaction:expr, $wrap:expr, $tables:expr, $take:expr) => {
-        for table in $tables {
-            $take(Piece::Table(table.into()))?;
-            let query = sqlx::query(AssertSqlSafe(format!("SELECT * FROM {table}")));
-            let mut rows = query.fetch(&mut *$transaction);
-            while let Some(row) = rows.try_next().await? {
-                $take(Piece::Row(Row($wrap(row)).values()?))?;
-            }
-        }
-    };
-}
-
-macro_rules! write_tables {
-    ($pool:expr, $creation:expr, $batches:expr) => {{
-        let mut transaction = $pool.begin().await?;
-        for statement in $creation {
-            bound!(statement).execute(&mut *transaction).await?;
-        }
-        while let Some((text, values)) = $batches.next()? {
-            bound!(AssertSqlSafe(text), values)
-                .execute(&mut *transaction)
-                .await?;
-        }
-        transaction.commit().await?;
-    }};
-}
-
 impl Store {
     /// Every row as it stood at one moment. Writers go on meanwhile.
     pub async fn snapshot(
         &self,
         schema: &Schema,
-        mut take: impl FnMut(Piece) -> Result<()>,
+        take: impl FnMut(Piece) -> Result<()>,
     ) -> Result<()> {
         let tables = schema.tables(schema.migrations.len());
         match &self.backend {
-            Backend::Sqlite(pool) => {
-                let mut transaction = pool.begin().await?;
-                read_tables!(transaction, AnyRow::Sqlite, tables, take);
-            }
-            Backend::Postgres(pool) => {
-                let begin = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SET LOCAL statement_timeout = 0";
-                let mut transaction = pool.begin_with(begin).await?;
-                read_tables!(transaction, AnyRow::Postgres, tables, take);
-            }
+            Backend::Sqlite(database) => database.read_tables(&tables, take),
+            Backend::Postgres(database) => database.read_tables(&tables, take).await,
         }
-        Ok(())
     }
 
     /// Fills a blank database from a snapshot of that version. After an error it is still blank.
@@ -79,22 +40,23 @@ impl Store {
             version <= known,
             "its tables have version {version}, and this release reads up to {known}"
         );
-        let mut batches = Batches {
+        let batches = Batches {
+            creation: schema.creation(version).collect::<Vec<_>>().into_iter(),
             next,
             tables: schema.tables(version),
             table: None,
             held: None,
         };
         match &self.backend {
-            Backend::Sqlite(pool) => write_tables!(pool, schema.creation(version), batches),
-            Backend::Postgres(pool) => write_tables!(pool, schema.creation(version), batches),
+            Backend::Sqlite(database) => database.write_tables(batches),
+            Backend::Postgres(database) => database.write_tables(batches).await,
         }
-        Ok(())
     }
 }
 
 /// Turns pieces into statements. A table's name is taken from the schema, never from the input.
-struct Batches<F> {
+pub(crate) struct Batches<F> {
+    creation: std::vec::IntoIter<Statement>,
     next: F,
     tables: Vec<&'static str>,
     table: Option<&'static str>,
@@ -102,7 +64,10 @@ struct Batches<F> {
 }
 
 impl<F: FnMut() -> Result<Option<Piece>>> Batches<F> {
-    fn next(&mut self) -> Result<Option<(String, Vec<Value>)>> {
+    pub(crate) fn next(&mut self) -> Result<Option<(String, Vec<Value>)>> {
+        if let Some(statement) = self.creation.next() {
+            return Ok(Some((statement.text.into(), statement.values)));
+        }
         let (mut rows, mut values) = (Vec::new(), Vec::new());
         while rows.len() < ROWS_AT_ONCE {
             let piece = match self.held.take() {

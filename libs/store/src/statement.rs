@@ -1,14 +1,9 @@
-//! Statements with their values, and the rows that come back.
-
-use std::str::FromStr;
+//! Statements with their values.
 
 use jiff::Timestamp;
 use muhar_protocol::{
     AspId, CeremonyId, CertificateId, Digest, GrantId, KeyId, OrderId, ResCode, TxnId, Username,
 };
-use sqlx::postgres::PgRow;
-use sqlx::sqlite::SqliteRow;
-use sqlx::{Decode, Postgres, Row as _, Sqlite, Type};
 
 use crate::Error;
 
@@ -25,7 +20,7 @@ pub fn sql(text: &'static str) -> Statement {
 pub struct Statement {
     pub(crate) text: &'static str,
     pub(crate) values: Vec<Value>,
-    pub(crate) guarded: bool,
+    guarded: bool,
 }
 
 impl Statement {
@@ -39,6 +34,12 @@ impl Statement {
     pub fn guarded(mut self) -> Self {
         self.guarded = true;
         self
+    }
+
+    pub(crate) fn check(&self, rows_changed: u64) -> Result<(), Error> {
+        (!self.guarded || rows_changed == 1)
+            .then_some(())
+            .ok_or(Error::Conflict)
     }
 }
 
@@ -94,64 +95,3 @@ stored_as_text!(
     OrderId,
     ResCode
 );
-
-pub struct Row(pub(crate) AnyRow);
-
-pub(crate) enum AnyRow {
-    Sqlite(SqliteRow),
-    Postgres(PgRow),
-}
-
-impl Row {
-    /// Reads a column as `i64`, `String` or `Vec<u8>`.
-    pub fn get<T>(&self, column: &str) -> Result<T, Error>
-    where
-        T: for<'r> Decode<'r, Sqlite> + Type<Sqlite>,
-        T: for<'r> Decode<'r, Postgres> + Type<Postgres>,
-    {
-        Ok(match &self.0 {
-            AnyRow::Sqlite(row) => row.try_get(column)?,
-            AnyRow::Postgres(row) => row.try_get(column)?,
-        })
-    }
-
-    pub(crate) fn values(&self) -> Result<Vec<Value>, Error> {
-        macro_rules! read {
-            ($row:expr) => {
-                (0..$row.len())
-                    .map(|at| {
-                        let integer = $row.try_get(at).map(Value::Integer);
-                        let text = integer.or_else(|_| $row.try_get(at).map(Value::Text));
-                        Ok(text.or_else(|_| $row.try_get(at).map(Value::Bytes))?)
-                    })
-                    .collect()
-            };
-        }
-        match &self.0 {
-            AnyRow::Sqlite(row) => read!(row),
-            AnyRow::Postgres(row) => read!(row),
-        }
-    }
-
-    pub fn parse<T: FromStr>(&self, column: &str) -> Result<T, Error> {
-        self.decode(column, |text: String| text.parse())
-    }
-
-    pub fn time(&self, column: &str) -> Result<Timestamp, Error> {
-        self.decode(column, Timestamp::from_second)
-    }
-
-    /// Reads a column through a conversion that can fail.
-    pub fn decode<T, U, E>(
-        &self,
-        column: &str,
-        convert: impl FnOnce(T) -> Result<U, E>,
-    ) -> Result<U, Error>
-    where
-        T: for<'r> Decode<'r, Sqlite> + Type<Sqlite>,
-        T: for<'r> Decode<'r, Postgres> + Type<Postgres>,
-    {
-        let malformed = |_| Error::Database(format!("column `{column}` holds a malformed value"));
-        convert(self.get(column)?).map_err(malformed)
-    }
-}

@@ -34,8 +34,8 @@ async fn write(backend: Backend, mut jobs: mpsc::Receiver<Job>) {
     let mut waiting = Vec::new();
     while jobs.recv_many(&mut waiting, MAX_GROUP).await > 0 {
         let (group, replies): (Vec<_>, Vec<_>) = waiting.drain(..).unzip();
-        let outcomes = backend.commit(&group).await;
-        let outcomes = outcomes.unwrap_or_else(|error| vec![Err(error.into()); group.len()]);
+        let outcomes = backend.commit(group).await;
+        let outcomes = outcomes.unwrap_or_else(|error| vec![Err(error); replies.len()]);
         for (reply, outcome) in replies.into_iter().zip(outcomes) {
             // A caller that has gone needs no answer.
             let _ = reply.send(outcome);

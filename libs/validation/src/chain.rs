@@ -21,7 +21,11 @@ const UNDERSTOOD: [ObjectIdentifier; 5] = [
 
 /// One or more roots, and any CAs under them.
 #[derive(Clone)]
-pub struct Anchors(Vec<Certificate>);
+pub struct Anchors {
+    all: Vec<Certificate>,
+    /// Each of them that another issued, with that issuer. These signatures are verified only once.
+    links: Vec<[Certificate; 2]>,
+}
 
 impl Anchors {
     pub fn read(path: &Path) -> Result<Self> {
@@ -36,7 +40,13 @@ impl Anchors {
             "{} holds no root certificate",
             path.display()
         );
-        Ok(Self(all))
+        let pairs = all
+            .iter()
+            .flat_map(|below| all.iter().map(|above| [below.clone(), above.clone()]));
+        let links = pairs
+            .filter(|[below, above]| below.verify_issued_by(above).is_ok())
+            .collect();
+        Ok(Self { all, links })
     }
 
     /// The certificate, then each issuer up to the root. `offered` may fill gaps, but is not trusted.
@@ -62,15 +72,15 @@ impl Anchors {
                 name.to_string()
             );
             chain.push(next.clone());
-            if is_root(next) && self.0.iter().any(|anchor| anchor.der() == next.der()) {
+            if is_root(next) && self.all.iter().any(|anchor| anchor.der() == next.der()) {
                 return Ok(chain);
             }
             let candidates = self
-                .0
+                .all
                 .iter()
                 .chain(offered.iter().filter(|offered| !is_root(offered)));
             let issuers = candidates.filter(|issuer| {
-                may_issue(issuer, chain.len() - 1) && next.verify_issued_by(issuer).is_ok()
+                may_issue(issuer, chain.len() - 1) && self.is_issued(next, issuer)
             });
             // A CA that was certified twice may be there twice.
             let issuer = issuers.min_by_key(|issuer| !issuer.is_valid_at(now));
@@ -79,6 +89,13 @@ impl Anchors {
             })?;
         }
         bail!("the chain has more than {MAX_LENGTH} certificates")
+    }
+
+    fn is_issued(&self, certificate: &Certificate, issuer: &Certificate) -> bool {
+        let is_known = |[below, above]: &[Certificate; 2]| {
+            below.der() == certificate.der() && above.der() == issuer.der()
+        };
+        self.links.iter().any(is_known) || certificate.verify_issued_by(issuer).is_ok()
     }
 }
 

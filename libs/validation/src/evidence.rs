@@ -255,7 +255,7 @@ impl Checker {
             now,
         } = question;
         let request = ocsp::Request::about(certificate, issuer)?;
-        let mut failure = anyhow!("the certificate names no responder");
+        let mut failure = None;
         for url in ocsp::urls(certificate) {
             let der = self
                 .fetcher
@@ -275,10 +275,10 @@ impl Checker {
                     }
                     return Ok(response);
                 }
-                Err(error) => failure = error.context(url),
+                Err(error) => failure = Some(error.context(url)),
             }
         }
-        Err(failure)
+        Err(failure.unwrap_or_else(|| anyhow!("the certificate names no responder")))
     }
 
     async fn crl(&self, question: Question<'_>, freshness: SignedDuration) -> Result<Arc<Crl>> {
@@ -290,7 +290,7 @@ impl Checker {
             issuer,
             now,
         } = question;
-        let mut failure = anyhow!("the certificate names no CRL");
+        let mut failure = None;
         for url in crl::urls(certificate) {
             let der = self.fetcher.crl(&url).await;
             match der.and_then(|der| Crl::verify(&der, &url, issuer, now)) {
@@ -300,10 +300,10 @@ impl Checker {
                         .insert(crl_key(&url, issuer), (now, crl.clone()), now);
                     return Ok(crl);
                 }
-                Err(error) => failure = error.context(url),
+                Err(error) => failure = Some(error.context(url)),
             }
         }
-        Err(failure)
+        Err(failure.unwrap_or_else(|| anyhow!("the certificate names no CRL")))
     }
 
     fn earlier_response(

@@ -144,24 +144,32 @@ impl Core {
     }
 }
 
-/// The highest revision that this process has stored, for each key used since it started.
+/// The highest revision that this process has stored, for at least the last 100,000 keys it used.
 #[derive(Default)]
-pub(super) struct Revisions(Mutex<HashMap<KeyId, i64>>);
+pub(super) struct Revisions(Mutex<[HashMap<KeyId, i64>; 2]>);
 
 impl Revisions {
+    const REMEMBERED: usize = 100_000;
+
     pub(super) fn remember(&self, key: KeyId, revision: i64) {
-        let mut all = self.lock();
-        let highest = all.entry(key).or_default();
+        let [recent, older] = &mut *self.lock();
+        if recent.len() >= Self::REMEMBERED {
+            *older = std::mem::take(recent);
+        }
+        let highest = recent
+            .entry(key)
+            .or_insert(older.remove(&key).unwrap_or(revision));
         *highest = revision.max(*highest);
     }
 
     fn is_current(&self, row: &SealedRecord) -> bool {
         self.lock()
-            .get(&row.key_id)
-            .is_none_or(|&highest| row.revision >= highest)
+            .iter()
+            .filter_map(|known| known.get(&row.key_id))
+            .all(|&highest| row.revision >= highest)
     }
 
-    fn lock(&self) -> MutexGuard<'_, HashMap<KeyId, i64>> {
+    fn lock(&self) -> MutexGuard<'_, [HashMap<KeyId, i64>; 2]> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

@@ -1,0 +1,244 @@
+//! The floor: the PKCS#11 calls that the design requires for the work, and nothing else.
+
+use std::path::Path;
+use std::process::Stdio;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use muhar_hsm::{Device, Error, KeyKind, KeyName, Token};
+use muhar_node::terminal::print;
+use muhar_pki::KeyAlgorithm;
+use muhar_protocol::{
+    BindingSecret, Blob, Digest, Envelope, Hosting, NewKycPin, Nonce, Service, SignatureType,
+    TransportKey,
+};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader, Lines};
+use tokio::process::{Child, ChildStdin, ChildStdout, Command};
+use tokio::task::JoinSet;
+
+use super::Arguments;
+use super::memory::megabytes;
+use crate::demo::folder::Folder;
+
+const WRAPPING: KeyName = KeyName::first("sam-wrapping");
+const SEALING: KeyName = KeyName::first("sam-sealing");
+const TRANSPORT: KeyName = KeyName::first("sam-transport");
+/// Stands for the KYC service's and the CA's keys too.
+const P256: KeyName = KeyName::first("sam-identity");
+const ESP: KeyName = KeyName::first("bench-esp");
+/// About the size of a key's record.
+const RECORD: [u8; 2000] = [0; 2000];
+const TRIAL: Duration = Duration::from_millis(500);
+
+#[derive(Clone, Copy, Deserialize, Serialize)]
+pub(super) enum Task {
+    Sam,
+    Transaction,
+}
+
+/// What the second process says when it is ready.
+#[derive(Deserialize, Serialize)]
+pub(super) struct Tuning {
+    /// The best number, for each task.
+    pub(super) threads: [usize; 2],
+    /// How much the module grew with each signing.
+    pub(super) growth_bytes: f64,
+}
+
+/// In a process of its own, since a module takes its settings from the environment.
+pub(super) struct Floor {
+    pub(super) tuning: Tuning,
+    orders: ChildStdin,
+    reports: Lines<BufReader<ChildStdout>>,
+    _process: Child,
+}
+
+struct Work {
+    algorithm: KeyAlgorithm,
+    documents: u8,
+    hosting: Hosting,
+    is_long_term: bool,
+    envelope: Envelope,
+    sealed: Vec<u8>,
+    wrapped: Vec<u8>,
+}
+
+impl Floor {
+    pub(super) async fn start(folder: &Folder) -> Result<Self> {
+        let mut command = Command::new(std::env::current_exe()?);
+        command
+            .args(std::env::args_os().skip(1))
+            .arg("--floor-of")
+            .arg(folder.path.join("sam.toml"));
+        let mut process = command
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .kill_on_drop(true)
+            .spawn()?;
+        let (orders, reports) = process
+            .stdin
+            .take()
+            .zip(process.stdout.take())
+            .context("no pipes")?;
+        let mut reports = BufReader::new(reports).lines();
+        Ok(Self {
+            tuning: report(&mut reports).await?,
+            orders,
+            reports,
+            _process: process,
+        })
+    }
+
+    /// The rate, over one trial.
+    pub(super) async fn measure(&mut self, task: Task) -> Result<f64> {
+        self.orders
+            .write_all((serde_json::to_string(&task)? + "\n").as_bytes())
+            .await?;
+        report(&mut self.reports).await
+    }
+}
+
+async fn report<T: DeserializeOwned>(reports: &mut Lines<BufReader<ChildStdout>>) -> Result<T> {
+    Ok(serde_json::from_str(
+        &reports
+            .next_line()
+            .await?
+            .context("the floor could not be measured")?,
+    )?)
+}
+
+/// The second process: a trial for each line that it reads.
+pub(super) async fn serve(settings: &Path, arguments: &Arguments) -> Result<()> {
+    #[derive(Deserialize)]
+    struct Sam {
+        token: muhar_hsm::Settings,
+    }
+    let Sam {
+        token: mut settings,
+    } = muhar_config::load(settings)?;
+    settings.enter_environment()?;
+    settings.sessions = settings
+        .sessions
+        .max(2 * std::thread::available_parallelism()?.get())
+        .min(256);
+    let (token, most) = (Token::open(&settings)?, settings.sessions);
+    let (algorithm, documents, hosting) = (
+        arguments.algorithm.into(),
+        arguments.documents,
+        arguments.hosting,
+    );
+    let is_long_term = matches!(
+        arguments.signature,
+        SignatureType::Pkcs7Pdf | SignatureType::Pkcs7Complete
+    );
+    let prepare = move |device: &Device| {
+        device.create_key(ESP, KeyKind::Signing(KeyAlgorithm::Rsa2048), None)?;
+        let point = Blob(device.public_key(TRANSPORT)?.bits().into());
+        let recipient = TransportKey {
+            service: Service::Sam,
+            version: 1,
+            point,
+            expires: Default::default(),
+        };
+        let anything = NewKycPin {
+            secret: BindingSecret::random(),
+            pin: "anything".parse()?,
+        };
+        anyhow::Ok(Arc::new(Work {
+            algorithm,
+            documents,
+            hosting,
+            is_long_term,
+            envelope: Envelope::seal(&anything, &recipient, &Nonce::random())?,
+            sealed: device.seal(SEALING, &Digest([0; 32]), &RECORD)?,
+            wrapped: device.generate_wrapped(WRAPPING, algorithm)?.1,
+        }))
+    };
+    let work = token.run(prepare).await?;
+
+    let counts: Vec<_> = (0..9)
+        .map(|power| 1 << power)
+        .take_while(|&threads| threads < most)
+        .chain([most])
+        .collect();
+    let (mut threads, mut growth_bytes) = ([1; 2], 0.0);
+    for task in [Task::Transaction, Task::Sam] {
+        let (before, mut rates) = (megabytes("self", "VmRSS")?, vec![0.0; counts.len()]);
+        // Twice over, so that a slow moment of the machine does not decide it.
+        for at in (0..2).flat_map(|_| 0..counts.len()) {
+            rates[at] += trial(&token, &work, task, counts[at]).await?;
+        }
+        let best = counts.iter().zip(&rates).max_by(|a, b| a.1.total_cmp(b.1));
+        threads[task as usize] = *best.context("no trial")?.0;
+        growth_bytes = (megabytes("self", "VmRSS")? - before).max(0.0) * 1e6
+            / (rates.iter().sum::<f64>() * TRIAL.as_secs_f64());
+    }
+    print([serde_json::to_string(&Tuning {
+        threads,
+        growth_bytes,
+    })?])?;
+    for line in std::io::stdin().lines() {
+        let task: Task = serde_json::from_str(&line?)?;
+        print([trial(&token, &work, task, threads[task as usize])
+            .await?
+            .to_string()])?;
+    }
+    Ok(())
+}
+
+async fn trial(token: &Token, work: &Arc<Work>, task: Task, threads: usize) -> Result<f64> {
+    let round = match task {
+        Task::Sam => Work::sam,
+        Task::Transaction => Work::transaction,
+    };
+    let (mut running, started) = (JoinSet::new(), Instant::now());
+    for _ in 0..threads {
+        let (token, work) = (token.clone(), work.clone());
+        let repeat = move |device: &Device| {
+            (0..)
+                .take_while(|_| started.elapsed() < TRIAL)
+                .try_fold(0, |done, _| round(&work, device).map(|()| done + 1))
+        };
+        running.spawn(async move { token.run(repeat).await });
+    }
+    let done = running
+        .join_all()
+        .await
+        .into_iter()
+        .sum::<Result<usize, _>>()?;
+    Ok(done as f64 / started.elapsed().as_secs_f64())
+}
+
+impl Work {
+    /// Open the envelope and the record, seal the count, and unwrap, sign and destroy the key.
+    fn sam(&self, device: &Device) -> Result<(), Error> {
+        let context = Digest([0; 32]);
+        if self.hosting == Hosting::Ca {
+            // The KYC service opens its envelope and the account, and signs the grant.
+            device.agree(TRANSPORT, &self.envelope)?;
+            device.open(SEALING, &context, &self.sealed)?;
+            device.sign(P256, &context.0)?;
+        }
+        device.agree(TRANSPORT, &self.envelope)?;
+        device.open(SEALING, &context, &self.sealed)?;
+        device.seal(SEALING, &context, &RECORD)?;
+        let key = device.unwrap(WRAPPING, self.algorithm, &self.wrapped)?;
+        (0..self.documents).try_for_each(|id| key.sign(&[id; 32]).map(drop))
+    }
+
+    /// And the ESP signs twice. A long-term signature has an OCSP response and its timestamps.
+    fn transaction(&self, device: &Device) -> Result<(), Error> {
+        self.sam(device)?;
+        let by_the_ca = if self.is_long_term {
+            1 + self.documents
+        } else {
+            0
+        };
+        let keys = [ESP, ESP].into_iter().chain((0..by_the_ca).map(|_| P256));
+        keys.into_iter()
+            .try_for_each(|key| device.sign(key, &[1; 32]).map(drop))
+    }
+}

@@ -1,0 +1,265 @@
+//! The scratch installation: the demo's four processes, with keys enrolled and stored.
+
+use std::collections::HashMap;
+use std::path::Path;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use axum::body::Bytes;
+use jiff::Timestamp;
+use muhar_link::{Client, ClientIdentity, ClientSettings};
+use muhar_load::{Account, Driver, Key};
+use muhar_pki::KeyAlgorithm;
+use muhar_protocol::{CertificateId, Hosting, KeyId, Pin, ResCode, SignatureType};
+use muhar_server::{Listener, Stop};
+use muhar_store::{Store, sql};
+use serde::Deserialize;
+use tokio::sync::oneshot;
+use tokio::task::JoinSet;
+
+use super::Arguments;
+use crate::demo::folder::Folder;
+use crate::demo::supervisor::Supervisor;
+use crate::demo::{self, setup};
+
+/// The rates are for many addresses and ASPs, and here all the load is one's.
+const LIMITS: &str =
+    "\n[limits]\nper_address = 1000000\nper_asp = 1000000\nfailed_logins_per_address = 1000000\n";
+
+#[derive(Clone)]
+pub(super) struct Stage(Arc<Parts>);
+
+pub(super) struct Parts {
+    pub(super) driver: Driver,
+    pub(super) sam: Client,
+    pub(super) kyc: Option<Client>,
+    pub(super) pin: Pin,
+    pub(super) documents: u8,
+    pub(super) signature: SignatureType,
+    pub(super) clients: u16,
+    pub(super) callback_port: u16,
+    pub(super) stored_keys: u32,
+    /// From starting the four processes to all of them listening.
+    pub(super) start: Duration,
+    signers: Vec<(Account, Key)>,
+    signings: AtomicUsize,
+    verified: AtomicUsize,
+    awaited: Arc<Awaited>,
+    _held: (Vec<tokio::net::TcpSocket>, JoinSet<()>),
+}
+
+type Awaited = Mutex<HashMap<ResCode, oneshot::Sender<Bytes>>>;
+
+#[derive(Deserialize)]
+struct Links {
+    link: ClientIdentity,
+    sam: ClientSettings,
+    kyc: ClientSettings,
+}
+
+impl Stage {
+    pub(super) async fn build(
+        folder: &Folder,
+        supervisor: &mut Supervisor<'_>,
+        arguments: &Arguments,
+    ) -> Result<Self> {
+        let algorithm = arguments.algorithm.into();
+        let users = match (arguments.hosting, algorithm) {
+            // Each signing spends a one-time code, and an account has only two at a time.
+            (Hosting::Ca, _) => (1000 * u32::from(arguments.seconds)).clamp(2000, 10_000),
+            (Hosting::Ttp, KeyAlgorithm::P256) => arguments.keys.min(1000),
+            (Hosting::Ttp, _) => arguments.keys.min(100),
+        };
+        eprintln!("Setting up, with {users} signers.");
+        let demo = demo::Arguments {
+            dir: folder.path.clone(),
+            port: Some(0),
+            hosting: Some(arguments.hosting),
+            users: users as u16,
+            database: arguments.database.clone(),
+            sam_token: arguments
+                .token
+                .as_deref()
+                .map(token_table)
+                .transpose()
+                .context("--token")?,
+        };
+        let (state, ports) = setup::prepare(folder, &demo).await?;
+        let kms = folder.path.join("kms.toml");
+        muhar_config::replace(&kms, muhar_config::read_text(&kms)?.to_string() + LIMITS)?;
+        fill(folder, arguments.keys.saturating_sub(users)).await?;
+        let started = Instant::now();
+        supervisor.start(&state.ports).await?;
+        let start = started.elapsed();
+
+        let (driver, pin) = (
+            Driver::new(&folder.path, &state.ports.https_url())?,
+            "739154-bench".parse()?,
+        );
+        let accounts = serde_json::from_value(serde_json::to_value(&state.users)?)?;
+        let (driver, signers) = enrol(driver, accounts, algorithm, &pin).await?;
+        let (awaited, links) = (
+            Arc::<Awaited>::default(),
+            muhar_config::load::<Links>(&kms)?,
+        );
+        let (callback_port, inbox) = listen(awaited.clone()).await?;
+        Ok(Self(Arc::new(Parts {
+            driver,
+            sam: Client::new("sam", &links.link, &links.sam)?,
+            kyc: (arguments.hosting == Hosting::Ca)
+                .then(|| Client::new("kyc", &links.link, &links.kyc))
+                .transpose()?,
+            pin,
+            documents: arguments.documents,
+            signature: arguments.signature,
+            clients: arguments.clients,
+            callback_port,
+            stored_keys: arguments.keys.max(users),
+            start,
+            signers,
+            signings: AtomicUsize::new(0),
+            verified: AtomicUsize::new(0),
+            awaited,
+            _held: (ports, inbox),
+        })))
+    }
+
+    /// Each in turn. Gives its number.
+    pub(super) fn next_signer(&self) -> usize {
+        self.signings.fetch_add(1, Relaxed) % self.signers.len()
+    }
+
+    pub(super) fn signer(&self, number: usize) -> &(Account, Key) {
+        &self.signers[number]
+    }
+
+    pub(super) fn signings(&self) -> usize {
+        self.signings.load(Relaxed)
+    }
+
+    pub(super) fn count_verified(&self, signatures: usize) {
+        self.verified.fetch_add(signatures, Relaxed);
+    }
+
+    pub(super) fn verified(&self) -> usize {
+        self.verified.load(Relaxed)
+    }
+
+    pub(super) fn await_callback(&self, res_code: ResCode) -> oneshot::Receiver<Bytes> {
+        let (sender, receiver) = oneshot::channel();
+        self.awaited
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .insert(res_code, sender);
+        receiver
+    }
+}
+
+impl std::ops::Deref for Stage {
+    type Target = Parts;
+
+    fn deref(&self) -> &Parts {
+        &self.0
+    }
+}
+
+/// The table as text, with its paths made absolute.
+fn token_table(path: &Path) -> Result<String> {
+    #[derive(Deserialize, serde::Serialize)]
+    struct File<T> {
+        token: T,
+    }
+    let File { token: read } = muhar_config::load::<File<muhar_hsm::Settings>>(path)?;
+    let mut file: File<toml::Table> = muhar_config::load(path)?;
+    for (key, path) in [("module", &read.module), ("pin_file", &read.pin_file)] {
+        file.token
+            .insert(key.into(), path.to_string_lossy().as_ref().into());
+    }
+    Ok(toml::to_string(&file)?)
+}
+
+/// Rows of a record's size with random identifiers, so that the real ones lie all over the indexes.
+async fn fill(folder: &Folder, count: u32) -> Result<()> {
+    let store = crate::audit::source::Source::read(&folder.path.join("sam.toml"))
+        .await?
+        .0;
+    let (record, mut show) = (
+        muhar_pki::random::<2000>(),
+        muhar_node::terminal::progress_bar("Storing keys")?,
+    );
+    for done in (0..count).step_by(20_000) {
+        let row = |_| {
+            let (key, insert) = (
+                KeyId::random(),
+                sql("INSERT INTO keys VALUES ($1, $2, $3, 0, $4, 1, $5)"),
+            );
+            insert
+                .bind(key)
+                .bind(format!("stored-{key}"))
+                .bind(CertificateId::random())
+                .bind(Timestamp::MAX)
+                .bind(&record[..])
+        };
+        store
+            .commit((done..count.min(done + 20_000)).map(row))
+            .await?;
+        show(done.into(), count.into());
+    }
+    Store::close(&store).await;
+    Ok(())
+}
+
+async fn enrol(
+    driver: Driver,
+    accounts: Vec<Account>,
+    algorithm: KeyAlgorithm,
+    pin: &Pin,
+) -> Result<(Driver, Vec<(Account, Key)>)> {
+    let (driver, mut running, mut signers) = (Arc::new(driver), JoinSet::new(), Vec::new());
+    for account in accounts {
+        if running.len() >= 16 {
+            signers.push(
+                running
+                    .join_next()
+                    .await
+                    .context("no enrolment is running")???,
+            );
+        }
+        let (driver, pin) = (driver.clone(), pin.clone());
+        running.spawn(async move {
+            driver
+                .enrol(&account, algorithm, &pin)
+                .await
+                .map(|key| (account, key))
+        });
+    }
+    for signer in running.join_all().await {
+        signers.push(signer?);
+    }
+    Ok((
+        Arc::into_inner(driver).context("an enrolment is still running")?,
+        signers,
+    ))
+}
+
+/// The ASP's callback endpoint.
+async fn listen(awaited: Arc<Awaited>) -> Result<(u16, JoinSet<()>)> {
+    let receive = async move |body: Bytes| {
+        let waiting = muhar_load::res_code(&body).and_then(|code| {
+            awaited
+                .lock()
+                .unwrap_or_else(PoisonError::into_inner)
+                .remove(&code)
+        });
+        drop(waiting.map(|waiting| waiting.send(body)));
+    };
+    let (listener, mut task) = (
+        Listener::bind(([127, 0, 0, 1], 0).into(), None).await?,
+        JoinSet::new(),
+    );
+    let port = listener.address()?.port();
+    task.spawn(listener.serve(axum::Router::new().fallback(receive), Stop::never()));
+    Ok((port, task))
+}

@@ -1,0 +1,107 @@
+//! What happens around each call: delays, errors, and the loss of sessions, handles or the login.
+
+use std::ptr::null_mut;
+use std::sync::{PoisonError, RwLock};
+use std::thread::sleep;
+use std::time::Duration;
+
+use cryptoki_sys::*;
+
+use crate::script::Script;
+
+/// Each happens once whenever the text after it changes.
+const EVENTS: [&str; 5] = [
+    "drop-sessions",
+    "invalidate-handles",
+    "log-out",
+    "wedge",
+    "remove-token",
+];
+
+/// Calls hold it to read. An event holds it to write, so SoftHSM never sees one in mid-call.
+static DEVICE: RwLock<Device> = RwLock::new(Device {
+    seen: None,
+    slot: 0,
+    pin: Vec::new(),
+    is_wedged: false,
+});
+
+pub(crate) struct Device {
+    seen: Option<[Option<String>; 5]>,
+    pub(crate) slot: CK_SLOT_ID,
+    pub(crate) pin: Vec<u8>,
+    pub(crate) is_wedged: bool,
+}
+
+pub(crate) fn change<T>(edit: impl FnOnce(&mut Device) -> T) -> T {
+    edit(&mut DEVICE.write().unwrap_or_else(PoisonError::into_inner))
+}
+
+/// Makes the call, unless the script has something else in store.
+pub(crate) fn around(function: &str, call: impl FnOnce(&Script) -> CK_RV) -> CK_RV {
+    let mut script = Script::read();
+    let is_lost = script.applies("lose-calls", function);
+    while is_lost || script.applies("hang", function) {
+        sleep(Duration::from_millis(if is_lost { 3_600_000 } else { 10 }));
+        script = Script::read();
+    }
+    sleep(Duration::from_millis(script.number("latency").unwrap_or(0)));
+
+    let events = Some(EVENTS.map(|event| script.get(event).map(String::from)));
+    if DEVICE.read().unwrap_or_else(PoisonError::into_inner).seen != events {
+        // Read again under the lock, so that a slow call's old reading starts no event twice.
+        change(|device| device.catch_up(&Script::read()));
+    }
+    let device = DEVICE.read().unwrap_or_else(PoisonError::into_inner);
+    match function {
+        _ if device.is_wedged || script.applies("device-error", function) => CKR_DEVICE_ERROR,
+        "C_GetSlotList" => call(&script),
+        "C_GetTokenInfo" | "C_OpenSession" if script.has("remove-token") => CKR_TOKEN_NOT_PRESENT,
+        _ if script.has("remove-token") => CKR_DEVICE_REMOVED,
+        _ => call(&script),
+    }
+}
+
+impl Device {
+    fn catch_up(&mut self, script: &Script) {
+        let now = EVENTS.map(|event| script.get(event).map(String::from));
+        let Some(before) = self.seen.replace(now.clone()) else {
+            return;
+        };
+        for ((event, now), before) in EVENTS.into_iter().zip(now).zip(before) {
+            if now.is_some() && now != before {
+                self.undergo(event);
+            }
+        }
+    }
+
+    fn undergo(&mut self, event: &str) {
+        self.is_wedged |= event == "wedge";
+        let mut session = 0;
+        // SAFETY: every pointer is to a live local or field, with its true length.
+        unsafe {
+            if matches!(event, "log-out" | "invalidate-handles") {
+                real!(C_OpenSession(
+                    self.slot,
+                    CKF_SERIAL_SESSION | CKF_RW_SESSION,
+                    null_mut(),
+                    None,
+                    &mut session
+                ));
+                // SoftHSM forgets the handles of private objects at a logout.
+                real!(C_Logout(session));
+                if event == "invalidate-handles" {
+                    real!(C_Login(
+                        session,
+                        CKU_USER,
+                        self.pin.as_mut_ptr(),
+                        self.pin.len() as CK_ULONG
+                    ));
+                }
+                real!(C_CloseSession(session));
+            } else {
+                real!(C_CloseAllSessions(self.slot));
+            }
+        }
+    }
+}

@@ -1,0 +1,93 @@
+//! Whoever may end a transaction holds its turn. So nothing is signed for one that has ended, and its
+//! attempts are counted one by one, on however many nodes.
+
+use std::time::{Duration, Instant};
+
+use jiff::{SignedDuration, Timestamp};
+use muhar_protocol::ResCode;
+use muhar_protocol::api::{Code, Refusal};
+use muhar_store::{Error, Store, sql};
+use tokio::sync::MutexGuard;
+
+/// A node that dies holds its transactions up for this long. If a live one outstays it, the guard on
+/// the final answer still lets only one in.
+const LEASE: SignedDuration = SignedDuration::from_secs(20);
+const PATIENCE: Duration = Duration::from_secs(5);
+
+pub(crate) struct Turns {
+    own: muhar_store::Turns,
+    /// Only where other nodes can share the database.
+    shared: Option<Store>,
+}
+
+pub(crate) struct Turn<'a> {
+    _own: MutexGuard<'a, ()>,
+    lease: Option<(Store, ResCode, i64)>,
+}
+
+impl Turns {
+    pub(crate) fn new(store: &Store) -> Self {
+        Self {
+            own: Default::default(),
+            shared: store.is_shared().then(|| store.clone()),
+        }
+    }
+
+    pub(crate) async fn take(&self, res_code: ResCode) -> Result<Turn<'_>, Refusal> {
+        let (mut turn, started) = (
+            Turn {
+                _own: self.own.take(&res_code).await,
+                lease: None,
+            },
+            Instant::now(),
+        );
+        let Some(store) = &self.shared else {
+            return Ok(turn);
+        };
+        while started.elapsed() < PATIENCE {
+            let (now, until) = (
+                Timestamp::now().as_millisecond(),
+                (Timestamp::now() + LEASE).as_millisecond(),
+            );
+            let open = sql("SELECT held_ms FROM transactions WHERE res_code = $1 AND ended = 0");
+            let Some(held) = store
+                .row(open.bind(res_code))
+                .await?
+                .map(|row| row.get::<i64>("held_ms"))
+                .transpose()?
+            else {
+                return Ok(turn);
+            };
+            if held < now {
+                let claim = sql(
+                    "UPDATE transactions SET held_ms = $2 WHERE res_code = $1 AND held_ms = $3",
+                );
+                match store
+                    .commit([claim.bind(res_code).bind(until).bind(held).guarded()])
+                    .await
+                {
+                    Err(Error::Conflict) => {}
+                    claimed => {
+                        // Set before an error too, since that claim may have been stored.
+                        turn.lease = Some((store.clone(), res_code, until));
+                        return Ok(claimed.map(|()| turn)?);
+                    }
+                }
+            }
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+        Err(Code::Unavailable.because("another node is working on the transaction"))
+    }
+}
+
+impl Drop for Turn<'_> {
+    fn drop(&mut self) {
+        if let Some((store, res_code, until)) = self.lease.take() {
+            let release = sql(
+                "UPDATE transactions SET held_ms = 0 WHERE res_code = $1 AND held_ms = $2 AND ended = 0",
+            );
+            // If this fails, the lease runs out.
+            tokio::spawn(async move { store.commit([release.bind(res_code).bind(until)]).await });
+        }
+    }
+}

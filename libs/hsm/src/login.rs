@@ -1,0 +1,113 @@
+//! Opens a token's sessions and logs in, without ever spending its last try at the PIN.
+
+use std::sync::Mutex;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use cryptoki::context::Pkcs11;
+use cryptoki::error::{Error as Cryptoki, RvError};
+use cryptoki::session::{Session, UserType};
+use cryptoki::slot::Slot;
+use cryptoki::types::AuthPin;
+use muhar_config::Refused;
+use zeroize::Zeroizing;
+
+use crate::{Settings, describe};
+
+const MAX_SESSIONS: usize = 256;
+
+pub(crate) struct Login {
+    pub(crate) settings: Settings,
+    module: Pkcs11,
+    /// The PIN that the token last refused. It is held for the whole of a login.
+    refused: Mutex<Option<Zeroizing<String>>>,
+}
+
+impl Login {
+    pub(crate) fn new(settings: Settings) -> Result<Self> {
+        ensure!(
+            (1..=MAX_SESSIONS).contains(&settings.sessions),
+            "token.sessions must be from 1 to {MAX_SESSIONS}"
+        );
+        ensure!(
+            settings.deadline_seconds > 0,
+            "token.deadline_seconds must be at least 1"
+        );
+        Ok(Self {
+            module: settings.load_module()?,
+            settings,
+            refused: Mutex::default(),
+        })
+    }
+
+    /// No other thread may be inside the module, or hold a session.
+    pub(crate) fn restart_module(&self) -> Result<()> {
+        // A module that has lost its device may fail this too, and still start again.
+        let _ = self.module.clone().finalize();
+        self.settings.start(&self.module)
+    }
+
+    /// One more than the setting says, for slow work.
+    pub(crate) fn sessions(&self) -> Result<Vec<Session>> {
+        let pin = muhar_config::read_secret(&self.settings.pin_file).context("token.pin_file")?;
+        let slot = self.find_slot()?;
+        let sessions = (0..=self.settings.sessions).map(|_| self.module.open_rw_session(slot));
+        let sessions = sessions.collect::<Result<Vec<_>, _>>();
+        let sessions = sessions.map_err(|error| anyhow!("token.sessions: {}", describe(&error)))?;
+
+        let (file, label) = (self.settings.pin_file.display(), &self.settings.label);
+        let token = self
+            .module
+            .get_token_info(slot)
+            .map_err(|error| anyhow!("token.module: {}", describe(&error)))?;
+        if token.user_pin_final_try() || token.user_pin_locked() {
+            bail!(Refused(format!(
+                "token.pin_file: the token {label:?} is locked, or one wrong PIN from it; log in once with the vendor's tools"
+            )));
+        }
+        let wrong = || {
+            Refused(format!(
+                "token.pin_file: the PIN in {file} is wrong for the token {label:?}"
+            ))
+        };
+        let mut refused = self
+            .refused
+            .try_lock()
+            .ok()
+            .context("an earlier login has not come back")?;
+        if refused.as_ref() == Some(&pin) {
+            bail!(wrong());
+        }
+        match sessions[0].login(UserType::User, Some(&AuthPin::from(pin.as_str()))) {
+            Ok(()) | Err(Cryptoki::Pkcs11(RvError::UserAlreadyLoggedIn, _)) => Ok(sessions),
+            Err(Cryptoki::Pkcs11(
+                RvError::PinIncorrect | RvError::PinLenRange | RvError::PinInvalid,
+                _,
+            )) => {
+                *refused = Some(pin);
+                bail!(wrong())
+            }
+            Err(error) => bail!("token.pin_file: cannot log in ({})", describe(&error)),
+        }
+    }
+
+    fn find_slot(&self) -> Result<Slot> {
+        let module = &self.module;
+        let unreadable = |error| anyhow!("token.module: {}", describe(&error));
+        let (mut matching, mut others) = (Vec::new(), Vec::new());
+        for slot in module
+            .get_slots_with_initialized_token()
+            .map_err(unreadable)?
+        {
+            match module.get_token_info(slot).map_err(unreadable)?.label() {
+                label if label == self.settings.label => matching.push(slot),
+                label => others.push(label.to_owned()),
+            }
+        }
+        let label = &self.settings.label;
+        match matching[..] {
+            [slot] => Ok(slot),
+            [] => bail!("token.label: no token is labelled {label:?}; the module has {others:?}"),
+            _ => bail!("token.label: more than one token is labelled {label:?}"),
+        }
+    }
+}

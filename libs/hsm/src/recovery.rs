@@ -1,0 +1,119 @@
+//! Brings a token back after any fault: new sessions, a new login and new handles, and if those do
+//! not come, a restart of the module.
+//!
+//! A call cannot be interrupted. One that is overdue is left to its thread, and others go on.
+
+use std::sync::{Arc, PoisonError};
+use std::thread::{JoinHandle, sleep};
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use muhar_config::Refused;
+
+use crate::pool::{Health, Pool, Thread};
+
+/// Between looks at the workers, and between attempts.
+const PACE: Duration = Duration::from_millis(250);
+/// After this, another attempt starts beside one that has not come back.
+const ATTEMPT_PATIENCE: Duration = Duration::from_secs(3);
+/// For workers to finish what they have begun.
+const DRAIN: Duration = Duration::from_millis(500);
+/// Threads that never came back, beyond the sessions' own. Then a restart of the process is needed.
+const MAX_STUCK: usize = 1024;
+
+pub(crate) fn watch(pool: &Arc<Pool>) {
+    let mut attempt: Option<(JoinHandle<Result<()>>, Instant)> = None;
+    let (mut complaint, mut last_start) = (String::new(), None::<Instant>);
+    loop {
+        let mut state = pool
+            .trouble
+            .wait_timeout(pool.lock(), PACE / 2)
+            .unwrap_or_else(PoisonError::into_inner)
+            .0;
+        let now = Instant::now();
+        let is_hanging = state
+            .threads
+            .values()
+            .any(|thread| thread.round == Some(state.round) && thread.is_overdue());
+        let is_stalled = state.health == Health::Mending
+            && attempt
+                .as_ref()
+                .is_some_and(|(_, start)| now > *start + ATTEMPT_PATIENCE);
+        if is_hanging || is_stalled {
+            tracing::error!("HSM: a call has not come back in time");
+            pool.give_up(&mut state, Health::Down);
+        }
+        let may_start = state.health != Health::Up && state.threads.len() < MAX_STUCK;
+        drop(state);
+
+        if let Some((done, _)) = attempt.take_if(|(thread, _)| thread.is_finished()) {
+            let failure = done
+                .join()
+                .ok()
+                .and_then(Result::err)
+                .map(|error| format!("{error:#}"))
+                .unwrap_or_default();
+            if !failure.is_empty() && failure != complaint {
+                tracing::error!("HSM: cannot connect, and will keep trying: {failure}");
+            }
+            complaint = failure;
+        }
+        let wait = if attempt.is_some() {
+            ATTEMPT_PATIENCE
+        } else {
+            PACE
+        };
+        if may_start && last_start.is_none_or(|start| now >= start + wait) {
+            let pool = pool.clone();
+            last_start = Some(now);
+            attempt = std::thread::Builder::new()
+                .name("hsm-connect".into())
+                .spawn(move || connect(&pool))
+                .ok()
+                .map(|thread| (thread, now));
+        }
+    }
+}
+
+fn connect(pool: &Arc<Pool>) -> Result<()> {
+    let (me, started) = (std::thread::current().id(), Instant::now());
+    let is_quiet = || pool.lock().threads.values().all(Thread::is_overdue);
+    while !is_quiet() && started.elapsed() < DRAIN {
+        sleep(Duration::from_millis(2));
+    }
+    let (may_close, mut state) = (is_quiet(), pool.lock());
+    let is_alone = state.threads.is_empty();
+    state.threads.insert(
+        me,
+        Thread {
+            round: None,
+            due: Some(started),
+        },
+    );
+    let spent = if may_close {
+        std::mem::take(&mut state.spent)
+    } else {
+        Vec::new()
+    };
+    drop(state);
+    drop(spent);
+
+    let sessions = pool.login.sessions().or_else(|error| {
+        match is_alone && pool.lock().threads.len() == 1 && !error.is::<Refused>() {
+            true => pool
+                .login
+                .restart_module()
+                .and_then(|()| pool.login.sessions()),
+            false => Err(error),
+        }
+    });
+    let outcome = sessions.and_then(|sessions| Ok(pool.bring_up(sessions)?));
+    let mut state = pool.lock();
+    state.threads.remove(&me);
+    match outcome {
+        Ok(true) => tracing::warn!("HSM: serving again, on new sessions"),
+        Err(_) if state.health != Health::Up => pool.give_up(&mut state, Health::Down),
+        _ => {}
+    }
+    outcome.map(drop)
+}

@@ -1,0 +1,91 @@
+//! Which node of a service a call goes to.
+//!
+//! Nonces and session tokens are in one node's memory. So a ceremony's id itself names its node, and
+//! any KMS can carry on what another began.
+
+use std::sync::{Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use muhar_protocol::{CeremonyId, hash_fields};
+use reqwest::Url;
+use serde::Deserialize;
+
+const MAX_NODES: usize = 64;
+
+#[derive(Deserialize)]
+#[serde(untagged, expecting = "a URL, or a list of them")]
+pub(crate) enum Urls {
+    One(String),
+    Several(Vec<String>),
+}
+
+pub(crate) struct Node {
+    pub(crate) url: Url,
+    shunned_until: Mutex<Instant>,
+}
+
+pub(crate) struct Nodes {
+    service: &'static str,
+    pub(crate) all: Vec<Node>,
+}
+
+impl Nodes {
+    pub(crate) fn new(service: &'static str, urls: &Urls) -> Result<Self> {
+        let urls = match urls {
+            Urls::One(url) => std::slice::from_ref(url),
+            Urls::Several(urls) => urls,
+        };
+        ensure!(
+            (1..=MAX_NODES).contains(&urls.len()),
+            "{service}.url must name 1 to {MAX_NODES} nodes"
+        );
+        let node = |url: &String| {
+            let url = Url::parse(url).ok().filter(|url| url.scheme() == "https");
+            let url =
+                url.with_context(|| format!("{service}.url must be like https://host:port"))?;
+            Ok(Node {
+                url,
+                shunned_until: Mutex::new(Instant::now()),
+            })
+        };
+        let mut all = urls.iter().map(node).collect::<Result<Vec<_>>>()?;
+        // So that the order in each KMS's settings makes no difference.
+        all.sort_by(|a, b| a.url.cmp(&b.url));
+        Ok(Self { service, all })
+    }
+
+    pub(crate) fn home(&self, ceremony: CeremonyId) -> &Node {
+        &self.all[self.position(ceremony)]
+    }
+
+    /// Every node, from the ceremony's own, and those that have lately failed last.
+    pub(crate) fn in_order(&self, ceremony: CeremonyId) -> Vec<&Node> {
+        let mut all: Vec<_> = self.all.iter().collect();
+        all.rotate_left(self.position(ceremony));
+        all.sort_by_cached_key(|node| node.is_shunned());
+        all
+    }
+
+    fn position(&self, ceremony: CeremonyId) -> usize {
+        let [high, low, ..] = hash_fields(&[self.service.as_bytes(), &ceremony.0]).0;
+        usize::from(u16::from_be_bytes([high, low])) % self.all.len()
+    }
+}
+
+impl Node {
+    pub(crate) fn is_shunned(&self) -> bool {
+        Instant::now()
+            < *self
+                .shunned_until
+                .lock()
+                .unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(crate) fn shun(&self, time: Duration) {
+        *self
+            .shunned_until
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner) = Instant::now() + time;
+    }
+}

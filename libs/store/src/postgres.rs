@@ -1,0 +1,218 @@
+//! PostgreSQL, which several nodes can share.
+
+use anyhow::{Context, Result as Fallible, ensure};
+use futures_util::TryStreamExt;
+use sqlx::postgres::{PgArguments, PgConnectOptions, PgPoolOptions, PgRow};
+use sqlx::query::Query;
+use sqlx::{
+    AssertSqlSafe, Column, ConnectOptions, Connection, PgConnection, PgPool, Row as _, SqlSafeStr,
+    TypeInfo,
+};
+
+use crate::backend::{Group, Outcomes};
+use crate::settings::PATIENCE;
+use crate::snapshot::{Batches, Piece};
+use crate::{Error, Row, Statement, Value};
+
+const CONNECTIONS: u32 = 8;
+const DEADLOCK_RETRIES: usize = 3;
+
+#[derive(Clone)]
+pub(crate) struct Postgres(PgPool);
+
+impl Postgres {
+    pub(crate) async fn connect(
+        url: &str,
+        password: Option<&str>,
+        service: &str,
+        create: bool,
+    ) -> Fallible<Self> {
+        ensure!(
+            url.starts_with("postgres://") || url.starts_with("postgresql://"),
+            "the URL must start with postgres://"
+        );
+        let schema = format!("muhar_{service}");
+        let options: PgConnectOptions = url.parse().context("the URL is malformed")?;
+        let mut options = options.disable_statement_logging().options([
+            ("search_path", schema.as_str()),
+            ("statement_timeout", "30s"),
+            // A node that vanishes in mid-commit would otherwise keep its rows locked for hours.
+            ("idle_in_transaction_session_timeout", "15s"),
+        ]);
+        if let Some(password) = password {
+            options = options.password(password);
+        }
+
+        // A pool retries until its deadline and then hides the cause, so try once without it.
+        let first = tokio::time::timeout(PATIENCE, PgConnection::connect_with(&options)).await;
+        let mut first = first.context("no answer in 5 seconds")?.map_err(flatten)?;
+        let setting = sqlx::query_scalar("SELECT current_setting('synchronous_commit')");
+        let setting: String = setting.fetch_one(&mut first).await?;
+        ensure!(
+            setting != "off",
+            "synchronous_commit is off, so a crash could lose acknowledged writes"
+        );
+        if create {
+            let statement = AssertSqlSafe(format!("CREATE SCHEMA IF NOT EXISTS {schema}"));
+            sqlx::query(statement)
+                .execute(&mut first)
+                .await
+                .map_err(flatten)?;
+        }
+        first.close().await?;
+        let pool = PgPoolOptions::new().max_connections(CONNECTIONS);
+        Ok(Self(
+            pool.acquire_timeout(PATIENCE).connect_lazy_with(options),
+        ))
+    }
+
+    pub(crate) async fn rows(&self, query: &Statement) -> Result<Vec<Row>, Error> {
+        bound(query.text, &query.values)
+            .fetch_all(&self.0)
+            .await?
+            .iter()
+            .map(read)
+            .collect()
+    }
+
+    pub(crate) async fn commit(&self, group: &Group) -> Result<Outcomes, Error> {
+        for _ in 0..DEADLOCK_RETRIES {
+            match self.commit_once(group).await {
+                Err(error) if is_deadlock(&error) => {}
+                outcome => return Ok(outcome?),
+            }
+        }
+        Ok(self.commit_once(group).await?)
+    }
+
+    async fn commit_once(&self, group: &Group) -> sqlx::Result<Outcomes> {
+        let mut transaction = self.0.begin().await?;
+        let (mut outcomes, is_alone) = (Vec::with_capacity(group.len()), group.len() == 1);
+        for statements in group {
+            if !is_alone {
+                sqlx::query("SAVEPOINT one")
+                    .execute(&mut *transaction)
+                    .await?;
+            }
+            let mut outcome = Ok(());
+            for statement in statements {
+                outcome = match bound(statement.text, &statement.values)
+                    .execute(&mut *transaction)
+                    .await
+                {
+                    Ok(done) => statement.check(done.rows_affected()),
+                    Err(error) if is_deadlock(&error) => return Err(error),
+                    Err(error) => Err(error.into()),
+                };
+                if outcome.is_err() && is_alone {
+                    // If this fails, the connection is closed, which rolls back too.
+                    let _ = transaction.rollback().await;
+                    return Ok(vec![outcome]);
+                } else if outcome.is_err() {
+                    sqlx::query("ROLLBACK TO one")
+                        .execute(&mut *transaction)
+                        .await?;
+                    break;
+                }
+            }
+            if !is_alone {
+                sqlx::query("RELEASE one")
+                    .execute(&mut *transaction)
+                    .await?;
+            }
+            outcomes.push(outcome);
+        }
+        transaction.commit().await?;
+        Ok(outcomes)
+    }
+
+    pub(crate) async fn close(&self) {
+        self.0.close().await;
+    }
+
+    pub(crate) async fn read_tables(
+        &self,
+        tables: &[&str],
+        mut take: impl FnMut(Piece) -> Fallible<()>,
+    ) -> Fallible<()> {
+        let begin = format!("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; {UNHURRIED}");
+        let mut moment = self.0.begin_with(AssertSqlSafe(begin)).await?;
+        for &table in tables {
+            take(Piece::Table(table.into()))?;
+            let mut rows =
+                sqlx::query(AssertSqlSafe(format!("SELECT * FROM {table}"))).fetch(&mut *moment);
+            while let Some(row) = rows.try_next().await? {
+                take(Piece::Row(read(&row)?.values))?;
+            }
+        }
+        Ok(())
+    }
+
+    pub(crate) async fn write_tables(
+        &self,
+        mut batches: Batches<impl FnMut() -> Fallible<Option<Piece>>>,
+    ) -> Fallible<()> {
+        let mut transaction = self
+            .0
+            .begin_with(AssertSqlSafe(format!("BEGIN; {UNHURRIED}")))
+            .await?;
+        while let Some((text, values)) = batches.next()? {
+            bound(AssertSqlSafe(text), &values)
+                .execute(&mut *transaction)
+                .await?;
+        }
+        Ok(transaction.commit().await?)
+    }
+}
+
+/// For a backup or a restore, which may be at the end of a slow pipe.
+const UNHURRIED: &str =
+    "SET LOCAL statement_timeout = 0; SET LOCAL idle_in_transaction_session_timeout = 0";
+
+fn bound(text: impl SqlSafeStr, values: &[Value]) -> Query<'_, sqlx::Postgres, PgArguments> {
+    values
+        .iter()
+        .fold(sqlx::query(text), |query, value| match value {
+            Value::Integer(number) => query.bind(*number),
+            Value::Text(text) => query.bind(text.as_str()),
+            Value::Bytes(bytes) => query.bind(bytes.as_slice()),
+        })
+}
+
+fn read(row: &PgRow) -> Result<Row, Error> {
+    let values =
+        row.columns().iter().map(
+            |column| match (column.type_info().name(), column.ordinal()) {
+                ("INT8", at) => row.try_get(at).map(Value::Integer),
+                ("BYTEA", at) => row.try_get(at).map(Value::Bytes),
+                (_, at) => row.try_get(at).map(Value::Text),
+            },
+        );
+    Ok(Row {
+        columns: row
+            .columns()
+            .iter()
+            .map(|column| column.name().into())
+            .collect(),
+        values: values.collect::<Result<_, _>>()?,
+    })
+}
+
+/// Two nodes' groups took the same rows in different orders. Nothing of this one was written.
+fn is_deadlock(error: &sqlx::Error) -> bool {
+    error
+        .as_database_error()
+        .and_then(|error| error.code())
+        .is_some_and(|code| code == "40P01")
+}
+
+/// sqlx's messages already hold their sources, which a chain would print twice.
+fn flatten(error: sqlx::Error) -> anyhow::Error {
+    anyhow::Error::msg(error.to_string())
+}
+
+impl From<sqlx::Error> for Error {
+    fn from(error: sqlx::Error) -> Self {
+        Self::Database(error.to_string())
+    }
+}

@@ -1,0 +1,223 @@
+//! SQLite, called directly.
+//!
+//! A read runs on its caller's thread: it goes by an index and waits for no writer, so it costs less
+//! than handing it to another thread would. A commit waits for the disk, and so is handed over whole.
+
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use anyhow::{Result as Fallible, ensure};
+use rusqlite::config::DbConfig;
+use rusqlite::types::ValueRef;
+use rusqlite::{Connection, OpenFlags, TransactionBehavior};
+use tokio::task::spawn_blocking;
+
+use crate::backend::{Group, Outcomes};
+use crate::settings::PATIENCE;
+use crate::snapshot::{Batches, Piece};
+use crate::{Error, Row, Statement, Value};
+
+/// More than any service has texts.
+const PREPARED: usize = 256;
+
+#[derive(Clone)]
+pub(crate) struct Sqlite(Arc<Connections>);
+
+struct Connections {
+    file: PathBuf,
+    /// None once closed.
+    writer: Mutex<Option<Connection>>,
+    /// The idle ones. There are never more than threads that have read at once.
+    readers: Mutex<Vec<Connection>>,
+}
+
+impl Sqlite {
+    pub(crate) fn open(file: &Path) -> Fallible<Self> {
+        let writer = connect(file)?;
+        let mode: String = writer
+            .query_row("PRAGMA journal_mode = WAL", [], |row| row.get(0))
+            .map_err(Error::from)?;
+        ensure!(
+            mode == "wal",
+            "its file system cannot hold SQLite's write-ahead log"
+        );
+        Ok(Self(Arc::new(Connections {
+            file: file.into(),
+            writer: Mutex::new(Some(writer)),
+            readers: Mutex::default(),
+        })))
+    }
+
+    pub(crate) async fn rows(&self, query: &Statement) -> Result<Vec<Row>, Error> {
+        // So that a loop of reads gives way to other tasks.
+        tokio::task::coop::consume_budget().await;
+        let idle = lock(&self.0.readers).pop();
+        let (reader, mut rows) = (idle.map_or_else(|| connect(&self.0.file), Ok)?, Vec::new());
+        each_row::<Error>(&reader, query.text, &query.values, |row| {
+            rows.push(row);
+            Ok(())
+        })?;
+        lock(&self.0.readers).push(reader);
+        Ok(rows)
+    }
+
+    pub(crate) async fn commit(&self, group: Group) -> Result<Outcomes, Error> {
+        let database = self.clone();
+        let committed = spawn_blocking(move || {
+            commit(
+                lock(&database.0.writer).as_mut().ok_or_else(closed)?,
+                &group,
+            )
+        });
+        committed.await.map_err(|_| closed())?
+    }
+
+    pub(crate) async fn close(&self) {
+        let database = self.clone();
+        // The last connection to close folds the log into the main file.
+        let _ = spawn_blocking(move || {
+            lock(&database.0.readers).clear();
+            lock(&database.0.writer).take();
+        })
+        .await;
+    }
+
+    pub(crate) fn read_tables(
+        &self,
+        tables: &[&str],
+        mut take: impl FnMut(Piece) -> Fallible<()>,
+    ) -> Fallible<()> {
+        let mut reader = connect(&self.0.file)?;
+        let moment = reader.transaction().map_err(Error::from)?;
+        for &table in tables {
+            take(Piece::Table(table.into()))?;
+            each_row(&moment, &format!("SELECT * FROM {table}"), &[], |row| {
+                take(Piece::Row(row.values))
+            })?;
+        }
+        Ok(())
+    }
+
+    pub(crate) fn write_tables(
+        &self,
+        mut batches: Batches<impl FnMut() -> Fallible<Option<Piece>>>,
+    ) -> Fallible<()> {
+        let mut writer = connect(&self.0.file)?;
+        let transaction = writer.transaction().map_err(Error::from)?;
+        while let Some((text, values)) = batches.next()? {
+            execute(&transaction, &text, &values)?;
+        }
+        Ok(transaction.commit().map_err(Error::from)?)
+    }
+}
+
+fn connect(file: &Path) -> Result<Connection, Error> {
+    let connection = Connection::open_with_flags(
+        file,
+        OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX,
+    )?;
+    connection.busy_timeout(PATIENCE)?;
+    // Otherwise some statements are planned anew for each set of values.
+    connection.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
+    connection.set_prepared_statement_cache_capacity(PREPARED);
+    // `secure_delete`, so that a destroyed key does not linger in a free page.
+    connection.execute_batch("PRAGMA synchronous = FULL; PRAGMA foreign_keys = ON; PRAGMA secure_delete = ON; PRAGMA temp_store = MEMORY")?;
+    Ok(connection)
+}
+
+fn commit(writer: &mut Connection, group: &Group) -> Result<Outcomes, Error> {
+    // The write lock is taken first: SQLite does not wait when a reader must upgrade.
+    let transaction = writer.transaction_with_behavior(TransactionBehavior::Immediate)?;
+    let apply = |statements: &[Statement]| {
+        statements.iter().try_for_each(|statement| {
+            statement.check(execute(&transaction, statement.text, &statement.values)?)
+        })
+    };
+    let mut outcomes = Vec::with_capacity(group.len());
+    if let [alone] = &group[..] {
+        outcomes.push(Ok(apply(alone)?));
+    } else {
+        for statements in group {
+            execute(&transaction, "SAVEPOINT one", &[])?;
+            let outcome = apply(statements);
+            if outcome.is_err() {
+                // This fails if SQLite has rolled everything back, and then so does the group.
+                execute(&transaction, "ROLLBACK TO one", &[])?;
+            }
+            execute(&transaction, "RELEASE one", &[])?;
+            outcomes.push(outcome);
+        }
+    }
+    transaction.commit()?;
+    Ok(outcomes)
+}
+
+/// Gives the number of rows changed.
+fn execute(connection: &Connection, text: &str, values: &[Value]) -> Result<u64, Error> {
+    let mut statement = connection.prepare_cached(text)?;
+    bind(&mut statement, values)?;
+    Ok(statement.raw_execute()? as u64)
+}
+
+fn each_row<E: From<Error>>(
+    connection: &Connection,
+    text: &str,
+    values: &[Value],
+    mut take: impl FnMut(Row) -> Result<(), E>,
+) -> Result<(), E> {
+    let mut statement = connection.prepare_cached(text).map_err(Error::from)?;
+    bind(&mut statement, values)?;
+    let columns: Arc<[_]> = statement
+        .column_names()
+        .map(Into::into)
+        .collect();
+    let mut rows = statement.raw_query();
+    while let Some(row) = rows.next().map_err(Error::from)? {
+        let values = columns
+            .iter()
+            .enumerate()
+            .map(|(at, column): (_, &String)| match row.get_ref(at)? {
+                ValueRef::Integer(number) => Ok(Value::Integer(number)),
+                ValueRef::Text(text) => String::from_utf8(text.into())
+                    .map(Value::Text)
+                    .map_err(|_| Error::malformed(column)),
+                ValueRef::Blob(bytes) => Ok(Value::Bytes(bytes.into())),
+                ValueRef::Null | ValueRef::Real(_) => Err(Error::malformed(column)),
+            });
+        take(Row {
+            values: values.collect::<Result<_, _>>()?,
+            columns: columns.clone(),
+        })?;
+    }
+    Ok(())
+}
+
+/// To SQLite `$2` is a name, whose place is that of its first mention.
+fn bind(statement: &mut rusqlite::Statement<'_>, values: &[Value]) -> Result<(), Error> {
+    for place in 1..=statement.parameter_count() {
+        let number = statement
+            .parameter_name(place)
+            .and_then(|name| name.strip_prefix('$')?.parse::<usize>().ok());
+        match number.and_then(|number| values.get(number.checked_sub(1)?)) {
+            Some(Value::Integer(number)) => statement.raw_bind_parameter(place, number)?,
+            Some(Value::Text(text)) => statement.raw_bind_parameter(place, text)?,
+            Some(Value::Bytes(bytes)) => statement.raw_bind_parameter(place, bytes)?,
+            None => return Err(Error::Database("a statement lacks a value".into())),
+        }
+    }
+    Ok(())
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+fn closed() -> Error {
+    Error::Database("it has been closed".into())
+}
+
+impl From<rusqlite::Error> for Error {
+    fn from(error: rusqlite::Error) -> Self {
+        Self::Database(error.to_string())
+    }
+}

@@ -1,0 +1,239 @@
+//! Enrolments and signings, while processes, the database and the ASP's endpoint fail at random.
+//!
+//! `FAULTS=500 SEED=7 cargo test crashes -- --nocapture` makes a long run. The seed fixes the faults
+//! and their pauses, though not where in the work each lands.
+
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::thread::{scope, sleep};
+use std::time::Duration;
+
+use muhar_esign::Status;
+use muhar_kms::api::ProblemKind;
+use muhar_load::{Account, Driver, Key, Setback};
+use muhar_pki::KeyAlgorithm;
+use muhar_protocol::api::Code;
+use muhar_protocol::{Digest, Pin, SignatureType};
+
+use super::checker::Witness;
+use crate::harness::cluster::Cluster;
+use crate::harness::{Hostile, RUNTIME, WRONG_PIN, eventually, hostile};
+
+const PAUSE: Duration = Duration::from_millis(100);
+
+struct Run<'a> {
+    driver: &'a Driver,
+    witness: &'a Witness,
+    port: u16,
+    pin: &'a Pin,
+    is_over: AtomicBool,
+}
+
+/// Ends the load even if the test panics.
+struct End<'a>(&'a AtomicBool);
+
+impl Drop for End<'_> {
+    fn drop(&mut self) {
+        self.0.store(true, SeqCst);
+    }
+}
+
+fn setting(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |text| text.parse().unwrap())
+}
+
+#[test]
+fn invariants_hold_through_crashes_of_two_nodes_each_on_postgresql() {
+    let faults = setting("FAULTS", 24);
+    crash(
+        Cluster::double(&format!("--hosting ttp --users {}", 10 + faults)),
+        faults,
+    );
+}
+
+#[test]
+fn invariants_hold_through_crashes_on_sqlite() {
+    let faults = setting("FAULTS", 16);
+    crash(
+        Cluster::single(&format!("--hosting ttp --users {}", 10 + faults)),
+        faults,
+    );
+}
+
+fn crash(mut cluster: Cluster, faults: u64) {
+    let ((driver, accounts, pin), (witness, port)) =
+        (super::driver(&cluster.demo), Witness::listening());
+    let run = Run {
+        driver: &driver,
+        witness: &witness,
+        port,
+        pin: &pin,
+        is_over: false.into(),
+    };
+    let enrol = |account| RUNTIME.block_on(driver.enrol(account, KeyAlgorithm::P256, &pin));
+    let (kms, victims) = (Hostile::new(&cluster.demo), Mutex::new(Vec::new()));
+    let (first, later) = accounts.split_at(3);
+    let keys: Vec<_> = first
+        .iter()
+        .map(|account| enrol(account).unwrap())
+        .collect();
+
+    let enrolled = scope(|threads| {
+        let end = End(&run.is_over);
+        for (account, key) in first.iter().zip(&keys) {
+            threads.spawn(|| {
+                while !run.is_over.load(SeqCst) {
+                    run.transact(account, key);
+                    sleep(PAUSE);
+                }
+            });
+        }
+        threads.spawn(|| run.guess(&kms, &victims));
+        threads.spawn(|| run.guess(&kms, &victims));
+        let enroller = threads.spawn(|| {
+            let mut enrolled = Vec::new();
+            for (number, account) in later
+                .iter()
+                .enumerate()
+                .take_while(|_| !run.is_over.load(SeqCst))
+            {
+                match enrol(account) {
+                    Ok(key) if number % 2 == 0 => victims.lock().unwrap().push(key),
+                    Ok(key) => enrolled.push((account, key)),
+                    Err(_) => {}
+                }
+                sleep(5 * PAUSE);
+            }
+            enrolled
+        });
+        inflict(&mut cluster, &witness, faults);
+        drop(end);
+        enroller.join().unwrap()
+    });
+
+    // An enrolment that was acknowledged has a key that signs.
+    cluster.wait_until_whole();
+    enrolled
+        .iter()
+        .for_each(|(account, key)| run.transact(account, key));
+    let (signatures, acknowledged) = (
+        witness.check(&cluster, &driver),
+        witness.acknowledged.lock().unwrap().len(),
+    );
+    let (verdicts, enrolments) = (
+        witness.verdicts.lock().unwrap().values().sum::<usize>(),
+        enrolled.len() + victims.lock().unwrap().len(),
+    );
+    println!(
+        "{faults} faults: {acknowledged} transactions, {signatures} signatures, {enrolments} enrolments, {verdicts} wrong PINs"
+    );
+    assert!(signatures == acknowledged && signatures >= 3 && verdicts > 0);
+}
+
+fn inflict(cluster: &mut Cluster, witness: &Witness, faults: u64) {
+    let (seed, kinds) = (
+        setting("SEED", 1),
+        cluster.nodes.len() + 1 + usize::from(cluster.postgres.is_some()),
+    );
+    sleep(10 * PAUSE);
+    for number in 0..faults {
+        let [choice, pause, ..] = Digest::of(format!("{seed} {number}").as_bytes()).0;
+        // Each kind comes once first, so that a short run has them all.
+        let kind = if number < kinds as u64 {
+            number as usize
+        } else {
+            usize::from(choice) % kinds
+        };
+        witness.is_away.store(kind == cluster.nodes.len(), SeqCst);
+        match cluster.nodes.get(kind) {
+            Some(node) => node.kill(false),
+            None if kind > cluster.nodes.len() => cluster.postgres.as_mut().unwrap().crash(),
+            None => {}
+        }
+        sleep(Duration::from_millis(100 + 3 * u64::from(pause)));
+    }
+    witness.is_away.store(false, SeqCst);
+}
+
+impl Run<'_> {
+    /// As a patient ASP and signer would: each tries again until there is an answer.
+    fn transact(&self, account: &Account, key: &Key) {
+        let driver = self.driver;
+        let (prepared, res_code) = eventually("an acknowledgement", || {
+            let prepared = driver
+                .prepare(1, SignatureType::Pkcs7, self.port, 60)
+                .unwrap();
+            let response = driver
+                .read(&RUNTIME.block_on(driver.send(&prepared)).ok()?)
+                .unwrap();
+            (response.status == Status::Pending).then_some((prepared, response.res_code))
+        });
+        let request = prepared.request;
+        self.witness.acknowledged.lock().unwrap().push((
+            request.clone(),
+            res_code,
+            key.certificate.public_key().clone(),
+        ));
+        eventually("the signature", || {
+            let Err(error) =
+                RUNTIME.block_on(driver.approve(account, &request, res_code, self.pin))
+            else {
+                return Some(());
+            };
+            match error.downcast().unwrap() {
+                Setback::Refused(problem) if problem.kind == ProblemKind::Ended => return Some(()),
+                Setback::Refused(problem) => {
+                    assert_eq!(problem.kind, ProblemKind::Expired, "{}", problem.message)
+                }
+                Setback::Unavailable(_) => sleep(PAUSE),
+            }
+            None
+        });
+        let status = RUNTIME.block_on(driver.status(&request.txn)).ok();
+        let own = status.filter(|xml| muhar_load::res_code(xml) == Some(res_code));
+        self.witness.answers.lock().unwrap().extend(own);
+    }
+
+    /// Straight at the SAMs, where a wrong PIN and a locked key can be told apart.
+    fn guess(&self, kms: &Hostile, victims: &Mutex<Vec<Key>>) {
+        while !self.is_over.load(SeqCst) {
+            let victim = victims.lock().unwrap().last().cloned();
+            if let Some(Key {
+                username,
+                key_id,
+                certificate_id,
+                certificate,
+            }) = victim
+            {
+                match kms
+                    .authenticate(
+                        &hostile::Key {
+                            username,
+                            key_id,
+                            certificate_id,
+                            certificate,
+                        },
+                        WRONG_PIN,
+                    )
+                    .err()
+                    .unwrap()
+                {
+                    Code::WrongPin => {
+                        *self
+                            .witness
+                            .verdicts
+                            .lock()
+                            .unwrap()
+                            .entry(key_id)
+                            .or_default() += 1
+                    }
+                    code => assert!(
+                        matches!(code, Code::Locked | Code::Unavailable | Code::Expired),
+                        "{code:?}"
+                    ),
+                }
+            }
+            sleep(2 * PAUSE);
+        }
+    }
+}

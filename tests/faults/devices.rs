@@ -1,0 +1,244 @@
+//! Each service before an HSM that fails, or that differs from SoftHSM.
+
+use std::time::Instant;
+
+use muhar_esign::Status;
+use muhar_protocol::api::Code;
+
+use crate::audit::{SERVICES, export};
+use crate::harness::asp::{ALL_KINDS, LEASE};
+use crate::harness::officers::program;
+use crate::harness::{Asp, Demo, Hostile, PIN, WRONG_PIN, assert_holds, eventually};
+use crate::lifecycle::{assert_logs_verify, sign};
+
+fn simulated(services: &[&str]) -> Demo {
+    Demo::start("--hosting ttp --users 12").reopen(|demo| {
+        services
+            .iter()
+            .for_each(|service| demo.use_simulator(service))
+    })
+}
+
+fn recoveries(demo: &Demo) -> [usize; 4] {
+    SERVICES.map(|service| {
+        demo.read(&format!("run/{service}.log"))
+            .matches("serving again")
+            .count()
+    })
+}
+
+/// With `--nocapture`, it prints how long each recovery took.
+#[test]
+fn every_service_recovers_unaided_from_each_fault_of_its_hsm() {
+    let demo = simulated(&SERVICES);
+    let (asp, processes) = (Asp::new(&demo), SERVICES.map(|service| demo.pid(service)));
+    demo.enrol(&demo.users[0], "");
+    let passing = ["drop-sessions", "invalidate-handles", "log-out", "wedge"];
+    let lasting = ["remove-token", "device-error", "hang", "lose-calls"];
+    for (fault, user) in passing.into_iter().chain(lasting).zip(&demo.users[1..]) {
+        let (txn, before) = (asp.begin(&[LEASE]), recoveries(&demo));
+        SERVICES
+            .iter()
+            .for_each(|service| demo.simulate(service, fault));
+        if lasting.contains(&fault) {
+            demo.approve(&demo.users[0], &txn, "", WRONG_PIN)
+                .fails_with("try again");
+            eventually("the outage to show", || {
+                SERVICES
+                    .iter()
+                    .all(|service| !demo.is_ready(service))
+                    .then_some(())
+            });
+            SERVICES
+                .iter()
+                .for_each(|service| demo.simulate(service, ""));
+        }
+        let back = Instant::now();
+        eventually(fault, || {
+            recoveries(&demo)
+                .iter()
+                .zip(before)
+                .all(|(now, before)| *now > before)
+                .then_some(())
+        });
+        println!("{fault}: {:?}", back.elapsed());
+        assert_eq!(asp.status(&txn).fields.status, Status::Pending);
+        assert_holds(&asp.page(&txn), "id=\"attempts\">5<");
+        demo.approve(&demo.users[0], &txn, "", PIN).ok();
+        asp.assert_signed(&asp.status(&txn), &[LEASE]);
+        demo.enrol(user, "");
+    }
+    SERVICES
+        .iter()
+        .for_each(|service| demo.simulate(service, "latency 5"));
+    sign(&demo, &demo.users[0], PIN);
+    assert_eq!(SERVICES.map(|service| demo.pid(service)), processes);
+    assert_logs_verify(&demo);
+}
+
+#[test]
+fn device_fault_at_any_step_costs_no_attempt_and_gives_no_free_guess() {
+    let demo = simulated(&["sam"]);
+    let kms = Hostile::new(&demo);
+    let key = kms.enrol(&demo.users[0]);
+    let revision = || demo.sql("sam", "SELECT revision FROM keys");
+    // The last two come after the PIN has been compared.
+    for function in [
+        "C_DeriveKey",
+        "C_DecryptInit",
+        "C_Decrypt",
+        "C_EncryptInit",
+        "C_Encrypt",
+    ] {
+        let before = revision();
+        demo.simulate("sam", &format!("device-error {function}"));
+        for pin in [WRONG_PIN, PIN, WRONG_PIN, PIN] {
+            assert_eq!(
+                kms.authenticate(&key, pin).err(),
+                Some(Code::Unavailable),
+                "{function}"
+            );
+        }
+        assert_eq!(revision(), before);
+        demo.simulate("sam", "");
+        assert_eq!(kms.sign(&key, PIN), Ok(()));
+    }
+    for function in ["C_UnwrapKey", "C_Sign"] {
+        demo.simulate("sam", &format!("device-error {function}"));
+        assert_eq!(kms.sign(&key, PIN), Err(Code::Unavailable));
+    }
+    demo.simulate("sam", "");
+    assert_eq!(kms.sign(&key, PIN), Ok(()));
+    assert!(
+        demo.audit("sam", "pin_checked")
+            .iter()
+            .all(|entry| entry["outcome"] != "wrong_pin")
+    );
+}
+
+#[test]
+fn wrong_token_pin_is_never_retried_into_a_lock_out() {
+    let demo = simulated(&["sam"]);
+    let (kms, right) = (Hostile::new(&demo), demo.read("sam/token.pin"));
+    let key = kms.enrol(&demo.users[0]);
+    let wrong_pins = || std::fs::read(demo.path("sam.wrong-pins")).map_or(0, |marks| marks.len());
+    demo.write("sam/token.pin", "not the PIN");
+    demo.simulate("sam", "pin-tries 3\nlog-out");
+    eventually("the refusal", || {
+        demo.read("run/sam.log")
+            .contains("is wrong for the token")
+            .then_some(())
+    });
+    // Several more rounds of connecting.
+    std::thread::sleep(std::time::Duration::from_secs(2));
+    assert_eq!(
+        (kms.sign(&key, PIN), wrong_pins()),
+        (Err(Code::Unavailable), 1)
+    );
+    demo.write("sam/token.pin", &right);
+    eventually("the mended file to be tried", || kms.sign(&key, PIN).ok());
+
+    // Nor do restarts use up the last try.
+    let wrong = demo.variant("sam.toml", "sam/token.pin", "kyc/token.pin");
+    for complaint in [
+        "is wrong",
+        "is wrong",
+        "one wrong PIN from it",
+        "one wrong PIN from it",
+    ] {
+        demo.run(&format!("muhar-sam --config {wrong}"))
+            .fails_with(complaint);
+    }
+    assert_eq!(wrong_pins(), 2);
+}
+
+#[test]
+fn rsa_key_generation_leaves_sessions_for_signing() {
+    let demo = simulated(&["sam"]);
+    let kms = Hostile::new(&demo);
+    let key = kms.enrol(&demo.users[0]);
+    demo.simulate("sam", "hang C_GenerateKeyPair");
+    std::thread::scope(|threads| {
+        let enrolments: Vec<_> = demo.users[1..7]
+            .iter()
+            .map(|user| threads.spawn(|| demo.enrol(user, "--algorithm rsa")))
+            .collect();
+        eventually("six logins", || {
+            (demo.audit("kyc", "account_authenticated").len() == 7).then_some(())
+        });
+        let signed = [(); 10].map(|()| kms.sign(&key, PIN));
+        let were_waiting = enrolments.iter().all(|enrolment| !enrolment.is_finished());
+        demo.simulate("sam", "");
+        assert_eq!((signed, were_waiting), ([Ok(()); 10], true));
+    });
+}
+
+/// The SAM holds its ceremony on such a device, and the others are restored onto one.
+fn whole_flow_under(difference: &str) -> Demo {
+    let demo = Demo::ttp().reopen(|demo| {
+        for service in SERVICES {
+            demo.lose_token(service, &format!("{service}.toml"));
+            demo.use_simulator(service);
+            demo.simulate(service, difference);
+            if difference == "kwp-only" {
+                let doctor = demo.run(&format!("{} doctor", program(service)));
+                assert_holds(
+                    &String::from_utf8(doctor.stdout).unwrap(),
+                    "try the other token.key_wrap",
+                );
+                demo.edit(
+                    &format!("{service}.toml"),
+                    "[token]",
+                    "[token]\nkey_wrap = \"kwp\"",
+                );
+            }
+            if service != "sam" {
+                demo.with_officers(&format!("{} restore", program(service)), &[1, 2])
+                    .ok();
+            }
+        }
+        demo.lose_database("sam");
+        demo.run("rm sam/identity.pem").ok();
+        demo.run("muhar-sam ceremony").ok();
+    });
+    let asp = Asp::new(&demo);
+    for (user, options) in demo.users.iter().zip(["", "--algorithm rsa"]) {
+        demo.enrol(user, options);
+        let txn = asp.begin(&ALL_KINDS);
+        demo.approve(user, &txn, "", PIN).ok();
+        asp.assert_signed(&asp.callback(&txn), &ALL_KINDS);
+    }
+    demo.carry_out("sam", "rotate", &[1, 2]).ok();
+    demo.run("muhar-sam rotate --grace 2").ok();
+    sign(&demo, &demo.users[1], PIN);
+    assert_logs_verify(&demo);
+    demo
+}
+
+#[test]
+fn whole_flow_passes_with_kwp_as_the_only_key_wrap() {
+    whole_flow_under("kwp-only");
+}
+
+#[test]
+fn whole_flow_passes_when_the_device_chooses_the_iv() {
+    whole_flow_under("own-iv");
+}
+
+#[test]
+fn whole_flow_passes_with_points_that_lack_their_der_wrapper() {
+    whole_flow_under("bare-points");
+}
+
+#[test]
+fn whole_flow_passes_with_no_import_of_plaintext_keys() {
+    whole_flow_under("no-plaintext-keys");
+}
+
+#[test]
+fn whole_flow_passes_without_ed25519_on_a_p256_log_key() {
+    let demo = whole_flow_under("no-ed25519");
+    export(&demo, "sam");
+    // Base64 of the signature type 2, and of the start of a P-256 key.
+    assert_holds(&demo.read("sam.log/key"), "+AjBZ");
+}

@@ -1,0 +1,196 @@
+//! Two nodes of each service, with HAProxy sending each request to the other KMS.
+
+use std::thread::scope;
+
+use muhar_esign::Status;
+use muhar_kms::api::CancelSigning;
+use muhar_load::Setback;
+use muhar_pki::KeyAlgorithm;
+use muhar_protocol::api::Code;
+use muhar_protocol::{CeremonyId, Purpose, SignatureType};
+
+use super::checker::Witness;
+use crate::harness::cluster::Cluster;
+use crate::harness::{Hostile, RUNTIME, WRONG_PIN, eventually};
+
+/// Runs it this many times at once.
+fn at_once<T: Send>(count: usize, work: impl Fn(usize) -> T + Sync) -> Vec<T> {
+    scope(|threads| {
+        let work = &work;
+        let running: Vec<_> = (0..count)
+            .map(|number| threads.spawn(move || work(number)))
+            .collect();
+        running
+            .into_iter()
+            .map(|thread| thread.join().unwrap())
+            .collect()
+    })
+}
+
+#[test]
+fn any_one_node_can_be_lost_and_its_transactions_go_on_at_the_other() {
+    let cluster = Cluster::double("--hosting ca --users 40");
+    let ((driver, accounts, pin), (witness, port)) =
+        (super::driver(&cluster.demo), Witness::listening());
+    cluster.demo.run("muhar doctor --config kms-b.toml").ok();
+    let mut accounts = accounts.iter();
+    for node in &cluster.nodes {
+        let prepared = [(); 2].map(|()| {
+            driver
+                .prepare(1, SignatureType::Pkcs7Pdf, port, 60)
+                .unwrap()
+        });
+        let res_codes = prepared.each_ref().map(|request| {
+            muhar_load::res_code(&RUNTIME.block_on(driver.send(request)).unwrap()).unwrap()
+        });
+        node.kill(true);
+        // Until HAProxy and the KMSs have noticed, a signer may have to try again.
+        std::thread::sleep(std::time::Duration::from_millis(1500));
+        for (prepared, res_code) in prepared.into_iter().zip(res_codes) {
+            let (account, key) = eventually(&node.name, || {
+                let account = accounts.next().unwrap();
+                Some((
+                    account,
+                    RUNTIME
+                        .block_on(driver.enrol(account, KeyAlgorithm::P256, &pin))
+                        .ok()?,
+                ))
+            });
+            RUNTIME
+                .block_on(driver.approve(account, &prepared.request, res_code, &pin))
+                .unwrap();
+            witness.acknowledged.lock().unwrap().push((
+                prepared.request,
+                res_code,
+                key.certificate.public_key().clone(),
+            ));
+        }
+        node.kill(false);
+        cluster.wait_until_whole();
+    }
+    assert_eq!(witness.check(&cluster, &driver), 16);
+    for (service, event) in [
+        ("sam", "signed"),
+        ("kyc", "account_authenticated"),
+        ("ca", "certificate_issued"),
+        ("kms", "transaction_ended"),
+    ] {
+        let logs: std::collections::HashSet<_> = cluster
+            .audit(service, event)
+            .iter()
+            .map(|entry| entry["log"].to_string())
+            .collect();
+        assert_eq!(logs.len(), 2, "{service}");
+    }
+}
+
+#[test]
+fn limits_duplicates_codes_grants_expiry_and_callbacks_hold_across_nodes() {
+    let cluster = Cluster::double("--hosting ttp --users 5");
+    let ((driver, accounts, pin), (witness, port)) =
+        (super::driver(&cluster.demo), Witness::listening());
+    let key = RUNTIME
+        .block_on(driver.enrol(&accounts[0], KeyAlgorithm::P256, &pin))
+        .unwrap();
+    let begin = || {
+        let prepared = driver.prepare(1, SignatureType::Raw, port, 60).unwrap();
+        let answers = at_once(6, |_| {
+            driver
+                .read(&RUNTIME.block_on(driver.send(&prepared)).unwrap())
+                .unwrap()
+        });
+        let (pending, refused): (Vec<_>, Vec<_>) = answers
+            .into_iter()
+            .partition(|answer| answer.status == Status::Pending);
+        assert!(
+            pending.len() == 1
+                && refused.iter().all(|answer| answer
+                    .error
+                    .as_ref()
+                    .unwrap()
+                    .1
+                    .contains("already used"))
+        );
+        witness.acknowledged.lock().unwrap().push((
+            prepared.request.clone(),
+            pending[0].res_code,
+            key.certificate.public_key().clone(),
+        ));
+        (prepared.request, pending[0].res_code)
+    };
+
+    // Approvals that race with cancellations: nothing is signed for a transaction that has ended.
+    for _ in 0..4 {
+        let (request, res_code) = begin();
+        let txnref = muhar_esign::redirect::TxnRef {
+            txn: request.txn.clone(),
+            res_code,
+        }
+        .to_string();
+        let outcomes = at_once(6, |number| match number {
+            5 => RUNTIME
+                .block_on(driver.call(CancelSigning {
+                    txnref: txnref.clone(),
+                }))
+                .is_ok(),
+            _ => RUNTIME
+                .block_on(driver.approve(&accounts[0], &request, res_code, &pin))
+                .is_ok(),
+        });
+        assert_eq!(outcomes.iter().filter(|&&won| won).count(), 1);
+    }
+
+    // A transaction gives five attempts, whichever accounts they are at.
+    let ((request, res_code), wrong) = (begin(), WRONG_PIN.parse().unwrap());
+    let counted = at_once(12, |number| {
+        let error = RUNTIME
+            .block_on(driver.approve(&accounts[1 + number % 2], &request, res_code, &wrong))
+            .unwrap_err();
+        matches!(error.downcast().unwrap(), Setback::Refused(problem) if problem.attempts_left.is_some())
+    });
+    assert_eq!(
+        [
+            counted.iter().filter(|&&counted| counted).count(),
+            cluster.audit("kms", "attempt_failed").len()
+        ],
+        [5, 5]
+    );
+
+    let (kms, user) = (Hostile::new(&cluster.demo), &cluster.demo.users[3]);
+    let code = user.code();
+    let logins: Vec<_> = at_once(4, |_| {
+        kms.try_login(&user.username, Purpose::Enrol, &user.kyc_pin, &code)
+    })
+    .into_iter()
+    .flatten()
+    .collect();
+    assert_eq!(logins.len(), 1);
+    let keys = at_once(8, |_| {
+        kms.initiate(CeremonyId::random(), user, &logins[0].grant)
+            .err()
+    });
+    assert!(
+        keys.iter().filter(|refusal| refusal.is_none()).count() == 1
+            && keys.contains(&Some(Code::BadGrant)),
+        "{keys:?}"
+    );
+
+    // Both KMSs expire these, and both find their callbacks in the queue.
+    witness
+        .is_away
+        .store(true, std::sync::atomic::Ordering::SeqCst);
+    (0..6).for_each(|_| drop(begin()));
+    cluster.sql("kms", "UPDATE transactions SET expires = 1");
+    eventually("expiry", || {
+        (cluster.sql("kms", "SELECT count(*) FROM transactions WHERE ended = 0") == "0")
+            .then_some(())
+    });
+    witness
+        .is_away
+        .store(false, std::sync::atomic::Ordering::SeqCst);
+    assert_eq!(
+        witness.check(&cluster, &driver),
+        cluster.audit("sam", "signed").len()
+    );
+    assert_eq!(cluster.audit("kms", "callback_delivered").len(), 11);
+}

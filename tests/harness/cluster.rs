@@ -1,0 +1,229 @@
+//! Two nodes of each service on PostgreSQL, with HAProxy before the KMSs and the CAs' public listeners.
+
+use std::fs::File;
+use std::process::Stdio;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use tokio::net::TcpSocket;
+
+use super::demo::{hold_port, hold_ports};
+use super::officers::program;
+use super::postgres::Postgres;
+use super::tools::{Background, command};
+use super::{Demo, eventually};
+use crate::audit::SERVICES;
+
+pub(crate) struct Cluster {
+    pub(crate) nodes: Vec<Node>,
+    _balancer: Option<Background>,
+    /// It is stopped. Its `url` is the way in.
+    pub(crate) demo: Demo,
+    pub(crate) postgres: Option<Postgres>,
+    _held: Vec<TcpSocket>,
+}
+
+/// A process that is started again whenever it has ended, unless it is kept down.
+pub(crate) struct Node {
+    /// That of its settings, without `.toml`.
+    pub(crate) name: String,
+    state: Arc<Mutex<(Option<Background>, bool)>>,
+}
+
+impl Cluster {
+    /// One node of each, on SQLite.
+    pub(crate) fn single(options: &str) -> Self {
+        let (demo, held) = stopped(options);
+        Self::start(demo, SERVICES.map(String::from).into(), None, None, held)
+    }
+
+    pub(crate) fn double(options: &str) -> Self {
+        let postgres = Postgres::start();
+        let (mut demo, mut held) = stopped(&format!("{options} --database {}", postgres.url()));
+        let mut free = || {
+            held.push_mut(hold_port(0).unwrap())
+                .local_addr()
+                .unwrap()
+                .to_string()
+        };
+        let listen = |demo: &Demo, name: &str, table: &str| demo.setting(name, table, "listen");
+
+        let public = listen(&demo, "ca", "public");
+        demo.edit(
+            "ca.toml",
+            &format!("listen = \"{public}"),
+            &format!("listen = \"{}", free()),
+        );
+        // The KMS is last, so its second node knows of all the others.
+        for service in SERVICES {
+            let second = format!("{service}-b");
+            let relisten = |line: &str| {
+                if line.starts_with("listen") {
+                    format!("listen = \"{}\"", free())
+                } else {
+                    line.into()
+                }
+            };
+            let lines: Vec<_> = demo
+                .read(&format!("{service}.toml"))
+                .lines()
+                .map(relisten)
+                .collect();
+            demo.write(
+                &format!("{second}.toml"),
+                lines.join("\n") + "\n[audit]\nnode = \"b\"\n",
+            );
+            demo.run(&format!("muhar audit init --config {second}.toml"))
+                .ok();
+            if service != "kms" {
+                let [one, other] = [service, &second]
+                    .map(|name| format!("\"https://{}\"", listen(&demo, name, "link")));
+                demo.edit("kms.toml", &one, &format!("[{one}, {other}]"));
+            }
+        }
+
+        let front = free();
+        let pool = |service: &str, table: &str, address: &str| {
+            let server = |name: String| {
+                let monitor = listen(&demo, &name, "monitor");
+                format!(
+                    "  server {name} {} check port {} inter 200ms rise 1 fall 1\n",
+                    listen(&demo, &name, table),
+                    monitor.rsplit(':').next().unwrap()
+                )
+            };
+            format!(
+                "listen {service}\n  bind {address}\n  option httpchk GET /readyz\n{}{}",
+                server(service.into()),
+                server(format!("{service}-b"))
+            )
+        };
+        let defaults = "global\n  maxconn 500\ndefaults\n  mode http\n  balance roundrobin\n  option redispatch 1\n  timeout connect 1s\n  timeout client 60s\n  timeout server 60s\n";
+        demo.write(
+            "haproxy.cfg",
+            [
+                defaults,
+                &pool("kms", "http", &front),
+                &pool("ca", "public", &public),
+            ]
+            .concat(),
+        );
+        let balancer = Background::start(
+            command(demo.folder.path(), "/usr/sbin/haproxy -db -f haproxy.cfg")
+                .stderr(Stdio::null()),
+        );
+        demo.url = format!("http://{front}");
+        let names = SERVICES
+            .iter()
+            .flat_map(|service| [service.to_string(), format!("{service}-b")]);
+        Self::start(demo, names.collect(), Some(balancer), Some(postgres), held)
+    }
+
+    fn start(
+        demo: Demo,
+        names: Vec<String>,
+        balancer: Option<Background>,
+        postgres: Option<Postgres>,
+        held: Vec<TcpSocket>,
+    ) -> Self {
+        let nodes = names
+            .into_iter()
+            .map(|name| Node::start(&demo, name))
+            .collect();
+        let cluster = Self {
+            nodes,
+            _balancer: balancer,
+            demo,
+            postgres,
+            _held: held,
+        };
+        cluster.wait_until_whole();
+        cluster
+    }
+
+    pub(crate) fn wait_until_whole(&self) {
+        for node in &self.nodes {
+            eventually(&node.name, || self.demo.is_ready(&node.name).then_some(()));
+        }
+        // HAProxy's next check.
+        std::thread::sleep(Duration::from_millis(400));
+    }
+
+    pub(crate) fn sql(&self, service: &str, query: &str) -> String {
+        match &self.postgres {
+            Some(postgres) => postgres.sql(&format!(
+                "\\set QUIET\nSET search_path = muhar_{service}; {query}"
+            )),
+            None => self.demo.sql(service, query),
+        }
+    }
+
+    /// Of all of a service's nodes.
+    pub(crate) fn audit(&self, service: &str, event: &str) -> Vec<serde_json::Value> {
+        let lines = self.sql(
+            service,
+            &format!("SELECT entry FROM audit_entries WHERE entry LIKE '%\"event\":\"{event}\"%'"),
+        );
+        lines.lines().map(|line| line.parse().unwrap()).collect()
+    }
+}
+
+/// Failed logins are not limited, since every signer here has one address.
+fn stopped(options: &str) -> (Demo, Vec<TcpSocket>) {
+    let mut demo = Demo::start(options);
+    assert!(demo.process.stop());
+    demo.edit(
+        "kms.toml",
+        "[esp]",
+        "[limits]\nfailed_logins_per_address = 100000\n\n[esp]",
+    );
+    let held = hold_ports(demo.folder.path());
+    (demo, held)
+}
+
+impl Node {
+    fn start(demo: &Demo, name: String) -> Self {
+        let line = format!(
+            "{} --config {name}.toml",
+            program(name.trim_end_matches("-b"))
+        );
+        let (mut command, state) = (
+            command(demo.folder.path(), &line),
+            Arc::new(Mutex::new((None::<Background>, false))),
+        );
+        command.stderr(
+            File::options()
+                .create(true)
+                .append(true)
+                .open(demo.path(&format!("run/{name}.log")))
+                .unwrap(),
+        );
+        let watched = Arc::downgrade(&state);
+        std::thread::spawn(move || {
+            while let Some(state) = watched.upgrade() {
+                let mut locked = state.lock().unwrap();
+                let (process, is_kept_down) = &mut *locked;
+                if !*is_kept_down
+                    && process
+                        .as_mut()
+                        .is_none_or(|process| process.0.try_wait().unwrap().is_some())
+                {
+                    *process = Some(Background::start(&mut command));
+                }
+                drop(locked);
+                drop(state);
+                std::thread::sleep(Duration::from_millis(100));
+            }
+        });
+        Self { name, state }
+    }
+
+    /// SIGKILL.
+    pub(crate) fn kill(&self, keep_down: bool) {
+        let (process, is_kept_down) = &mut *self.state.lock().unwrap();
+        *is_kept_down = keep_down;
+        if let Some(mut process) = process.take() {
+            process.0.kill().and_then(|()| process.0.wait()).unwrap();
+        }
+    }
+}

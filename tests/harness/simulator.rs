@@ -1,0 +1,40 @@
+//! Puts the fault-injecting PKCS#11 module between a service and its SoftHSM token.
+
+use super::Demo;
+
+impl Demo {
+    /// It takes effect when the service next starts.
+    pub(crate) fn use_simulator(&self, service: &str) {
+        let module = std::env::current_exe()
+            .unwrap()
+            .with_file_name("libmuhar_hsm_sim_module.so");
+        let (settings, real) = (
+            format!("{service}.toml"),
+            self.setting(service, "token", "module"),
+        );
+        self.edit(&settings, &real, module.to_str().unwrap());
+        let control = self.path(&format!("{service}.sim"));
+        self.edit(
+            &settings,
+            "environment = {",
+            &format!(
+                "environment = {{ MUHAR_SIM_MODULE = {real:?}, MUHAR_SIM_CONTROL = {control:?},"
+            ),
+        );
+    }
+
+    /// Replaces the control file in one step.
+    pub(crate) fn simulate(&self, service: &str, script: &str) {
+        std::fs::rename(
+            self.path(&self.file(script)),
+            self.path(&format!("{service}.sim")),
+        )
+        .unwrap();
+    }
+
+    pub(crate) fn is_ready(&self, service: &str) -> bool {
+        let address = self.setting(service, "monitor", "listen");
+        std::net::TcpStream::connect(&address).is_ok()
+            && super::responder::fetch(&format!("http://{address}/readyz"), b"").0 == 200
+    }
+}
