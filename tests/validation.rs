@@ -1,5 +1,8 @@
 //! The KMS's revocation and timestamp clients, against openssl's responders. Time is a value.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+
 use jiff::{SignedDuration, Timestamp};
 use muhar_validation::{Anchors, Checker, Failure, Stamper};
 
@@ -245,5 +248,40 @@ fn timestamp_counts_only_if_it_is_a_trusted_tsas_answer_to_this_request() {
         );
         server.answer(move |_, _| Some(canned.clone()));
         assert_holds(&verdict(0), expected);
+    }
+}
+
+#[test]
+fn signers_who_wait_at_once_share_a_request_and_each_gets_their_own_status() {
+    let bench = Bench::new();
+    for serial in ["1002", "1003"] {
+        bench.ca.openssl(&format!("req -x509 -config openssl.cnf -extensions user -subj /CN=user -key user.key -out {serial}.pem -CA root.pem -CAkey root.key -set_serial 0x{serial}"));
+    }
+    bench.ca.revoke(&[0x1002]);
+    let chains = ["user", "user", "1002", "1003"]
+        .map(|name| [name, "root"].map(|name| bench.ca.certificate(name)));
+    // The first goes alone. A responder that refuses the other three together is asked for each.
+    for (largest, expected) in [(usize::MAX, 2), (200, 5)] {
+        let (ca, requests) = (bench.ca.clone(), Arc::new(AtomicUsize::new(0)));
+        let counted = requests.clone();
+        bench.server.answer(move |path, request| {
+            counted.fetch_add(1, SeqCst);
+            (path == "/ocsp" && request.len() < largest)
+                .then(|| ca.ocsp("root", "-nmin 10", request))
+        });
+        let [a, b, c, d] = chains
+            .each_ref()
+            .map(|chain| bench.checker.check(chain, false, later(0)));
+        let outcomes = RUNTIME.block_on(async { tokio::join!(biased; a, b, c, d) });
+        assert!(matches!(
+            outcomes,
+            (
+                Ok(_),
+                Ok(_),
+                Err(Failure::Revoked { .. }),
+                Err(Failure::Unavailable(_))
+            )
+        ));
+        assert_eq!(requests.load(SeqCst), expected);
     }
 }

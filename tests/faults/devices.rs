@@ -55,11 +55,12 @@ fn every_service_recovers_unaided_from_each_fault_of_its_hsm() {
         }
         let back = Instant::now();
         eventually(fault, || {
-            recoveries(&demo)
-                .iter()
-                .zip(before)
-                .all(|(now, before)| *now > before)
-                .then_some(())
+            let has_mended = lasting.contains(&fault)
+                || recoveries(&demo)
+                    .iter()
+                    .zip(before)
+                    .all(|(now, before)| *now > before);
+            (has_mended && SERVICES.iter().all(|service| demo.is_ready(service))).then_some(())
         });
         println!("{fault}: {:?}", back.elapsed());
         assert_eq!(asp.status(&txn).fields.status, Status::Pending);

@@ -156,7 +156,7 @@ async fn compare(
     mut between: impl FnMut() -> Result<()>,
 ) -> Result<(f64, Value)> {
     let run = async |time, most| match task {
-        Task::Sam => phases::sam(stage, time).await,
+        Task::Sam => phases::sam(stage, time, most).await,
         Task::Transaction => phases::closed(stage, time, most).await,
     };
     // Not counted: it makes the connections.

@@ -1,12 +1,12 @@
-//! The loads. Requests are signed before a phase and answers are verified after it, since that work is
-//! the ASP's and it shares these cores.
+//! The loads. The ASP's and the signers' public-key work is done before and after each, since it is
+//! not the service's and would share these cores.
 
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use axum::body::Bytes;
-use muhar_load::{Prepared, Setback, log_in, seal, verify_signatures};
+use muhar_load::{Prepared, Setback, log_in, verify_signatures};
 use muhar_pki::HashAlgorithm;
 use muhar_protocol::api::{
     AuthenticateAccount, AuthenticateSigner, InitiateAuthentication, InitiateSigning,
@@ -22,6 +22,8 @@ use super::stage::Stage;
 use super::timing::Timing;
 
 const CALLBACK_PATIENCE: Duration = Duration::from_secs(60);
+/// Arrivals within this come together, which spares the cores a wake-up of the benchmark for each.
+const TICK: Duration = Duration::from_millis(10);
 
 /// Under a steady rate of arrivals.
 pub(super) struct Open {
@@ -41,7 +43,8 @@ struct Finished {
 }
 
 /// Initiate, authenticate and sign, over the KMS's own link.
-pub(super) async fn sam(stage: &Stage, time: Duration) -> Result<Timing> {
+pub(super) async fn sam(stage: &Stage, time: Duration, most: f64) -> Result<Timing> {
+    stock_up(stage, (most * time.as_secs_f64()) as usize).await?;
     let sign = async |stage: Stage| {
         let (started, signer) = (Instant::now(), stage.next_signer());
         Ok((
@@ -74,7 +77,7 @@ pub(super) async fn sam(stage: &Stage, time: Duration) -> Result<Timing> {
 /// Whole transactions. `most` is a rate that they will not reach.
 pub(super) async fn closed(stage: &Stage, time: Duration, most: f64) -> Result<Timing> {
     let count = (most * time.as_secs_f64()) as usize + usize::from(stage.clients);
-    let ready = Arc::new(Mutex::new(prepare_many(stage, count)?));
+    let ready = Arc::new(Mutex::new(prepare_many(stage, count).await?));
     let next = move |stage: Stage| {
         let ready = ready.lock().unwrap_or_else(PoisonError::into_inner).pop();
         async move { transact(&stage, ready.map_or_else(|| prepare(&stage), Ok)?).await }
@@ -89,14 +92,17 @@ pub(super) async fn closed(stage: &Stage, time: Duration, most: f64) -> Result<T
 
 /// Transactions arrive at a steady rate, whatever becomes of those before.
 pub(super) async fn open(stage: &Stage, time: Duration, rate: f64) -> Result<Open> {
-    let ready = prepare_many(stage, (rate * time.as_secs_f64()).ceil() as usize)?;
-    let (mut ticks, mut arrivals) = (
-        tokio::time::interval(Duration::from_secs_f64(1.0 / rate)),
-        JoinSet::new(),
-    );
-    let started = Instant::now();
-    for prepared in ready {
-        let (due, stage) = (ticks.tick().await, stage.clone());
+    let ready = prepare_many(stage, (rate * time.as_secs_f64()).ceil() as usize).await?;
+    let (mut arrivals, started) = (JoinSet::new(), Instant::now());
+    for (number, prepared) in ready.into_iter().enumerate() {
+        let (tick, stage) = (
+            (number as f64 / rate / TICK.as_secs_f64()) as u32,
+            stage.clone(),
+        );
+        let due = started + TICK * tick;
+        if due > Instant::now() {
+            tokio::time::sleep_until(due.into()).await;
+        }
         arrivals.spawn(async move { (transact(&stage, prepared).await, due.elapsed()) });
     }
     let (outcomes, length) = (arrivals.join_all().await, started.elapsed());
@@ -187,7 +193,20 @@ fn verify(stage: &Stage, finished: &[Finished]) -> Result<()> {
     Ok(())
 }
 
-fn prepare_many(stage: &Stage, count: usize) -> Result<Vec<Prepared>> {
+async fn stock_up(stage: &Stage, count: usize) -> Result<()> {
+    let key = &stage.signer(0).1;
+    let initiate = InitiateSigning {
+        username: key.username.clone(),
+        certificate_id: key.certificate_id,
+    };
+    stage.driver.stock_up(
+        count,
+        &stage.sam.call(CeremonyId::random(), initiate).await?,
+    )
+}
+
+async fn prepare_many(stage: &Stage, count: usize) -> Result<Vec<Prepared>> {
+    stock_up(stage, count).await?;
     (0..count).map(|_| prepare(stage)).collect()
 }
 
@@ -253,7 +272,7 @@ async fn sign_at_sam(stage: &Stage, signer: usize) -> Result<Vec<(DocHash, Blob)
         res_code: ResCode::random(),
         documents: documents.clone(),
     };
-    let proof = seal(
+    let proof = stage.driver.seal_proof(
         &PinProof::new(&stage.pin, &key.key_id, &challenge.nonce, &intent, secret),
         &challenge,
     )?;

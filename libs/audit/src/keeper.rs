@@ -131,11 +131,7 @@ impl Keeper {
     pub async fn standby_key(&self) -> Result<PublicKey> {
         match self {
             Self::Token(token) => token
-                .run(|device| {
-                    device
-                        .touch(STANDBY)
-                        .and_then(|()| device.public_key(STANDBY))
-                })
+                .run(|device| device.public_key(STANDBY))
                 .await
                 .context("token.label"),
             Self::File(path) => Ok(PrivateKey::read(path)

@@ -12,7 +12,8 @@ use crate::head::{Book, Head};
 use crate::{Entry, Event, Outcome};
 
 const MAX_GROUP: usize = 256;
-/// Once callers overlap, commits start no closer than this. On a fast disk they would otherwise be so
+const BUSY: usize = 3;
+/// While that many overlap, commits start no closer than this. On a fast disk they would otherwise be so
 /// small that their fixed cost took the processor from the signatures.
 const PACE: Duration = Duration::from_millis(5);
 /// An operator's command writes to the same log as its service, and either may get in first.
@@ -35,7 +36,7 @@ impl Writer {
     pub(crate) async fn run(mut self, mut queue: mpsc::Receiver<Job>) {
         let mut waiting = Vec::new();
         while queue.recv_many(&mut waiting, MAX_GROUP).await > 0 {
-            let (is_busy, next) = (waiting.len() > 1, Instant::now() + PACE);
+            let (count, next) = (waiting.len(), Instant::now() + PACE);
             let mut groups = vec![std::mem::take(&mut waiting)];
             while let Some(mut group) = groups.pop() {
                 match self.commit(&group).await {
@@ -51,7 +52,7 @@ impl Writer {
                 }
             }
             self.grown.notify_one();
-            if is_busy || !queue.is_empty() {
+            if count + queue.len() >= BUSY {
                 sleep_until(next).await;
             }
         }

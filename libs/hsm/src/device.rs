@@ -21,6 +21,8 @@ const DIGEST_INFO: [u8; 19] = [
 /// A session that is logged in.
 pub struct Device {
     pub(crate) session: Session,
+    /// A private session object from the time of the login.
+    canary: ObjectHandle,
     key_wrap: KeyWrap,
     /// Searches are slow, so each key is looked for once.
     found: RefCell<HashMap<(KeyName, bool), (ObjectHandle, KeyType)>>,
@@ -110,9 +112,10 @@ impl Drop for Temporary<'_> {
 }
 
 impl Device {
-    pub(crate) fn new(session: Session, key_wrap: KeyWrap) -> Self {
+    pub(crate) fn new(session: Session, canary: ObjectHandle, key_wrap: KeyWrap) -> Self {
         Self {
             session,
+            canary,
             key_wrap,
             found: RefCell::default(),
         }
@@ -128,10 +131,7 @@ impl Device {
         if let Some(&found) = self.found.borrow().get(&slot) {
             return Ok(found);
         }
-        let handle = match self
-            .session
-            .find_objects(&[name.label(), Attribute::Class(class)])?[..]
-        {
+        let handle = match self.search(&[name.label(), Attribute::Class(class)])?[..] {
             [] => return Err(Error::NoKey(name)),
             [handle] => handle,
             _ => return Err(Error::DuplicateKey(name)),
@@ -146,13 +146,18 @@ impl Device {
         Ok((handle, key_type))
     }
 
-    /// Shows that the login and the private key's handle still hold, without using the key.
-    pub fn touch(&self, name: KeyName) -> Result<(), Error> {
-        let (key, _) = self.find(name, ObjectClass::PRIVATE_KEY)?;
+    /// Shows that the sessions, the login and the handles all still hold.
+    fn touch(&self) -> Result<(), Error> {
         Ok(self
             .session
-            .get_attributes(key, &[AttributeType::KeyType])
+            .get_attributes(self.canary, &[AttributeType::Class])
             .map(drop)?)
+    }
+
+    /// After a logout a search succeeds and finds nothing, which must not pass for absence.
+    pub(crate) fn search(&self, template: &[Attribute]) -> Result<Vec<ObjectHandle>, Error> {
+        let found = self.session.find_objects(template)?;
+        self.touch().map(|()| found)
     }
 
     pub(crate) fn generate_secret(

@@ -131,10 +131,7 @@ impl Device {
             ObjectClass::PUBLIC_KEY,
         ] {
             let mut counts = BTreeMap::<_, usize>::new();
-            for key in self
-                .session
-                .find_objects(&[Attribute::Class(class), Attribute::Token(true)])?
-            {
+            for key in self.search(&[Attribute::Class(class), Attribute::Token(true)])? {
                 if let [Attribute::Label(label)] =
                     &self.session.get_attributes(key, &[AttributeType::Label])?[..]
                 {

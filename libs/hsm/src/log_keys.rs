@@ -82,7 +82,7 @@ impl Device {
 
     /// The short text kept under this name, if there is one.
     pub fn read_memo(&self, name: &str) -> Result<Option<String>, Error> {
-        let Some(memo) = self.session.find_objects(&memo(name))?.pop() else {
+        let Some(memo) = self.search(&memo(name))?.pop() else {
             return Ok(None);
         };
         match self
@@ -100,7 +100,7 @@ impl Device {
     /// The text is a data object's label, the one attribute that every device lets us change.
     pub fn write_memo(&self, name: &str, text: &str) -> Result<(), Error> {
         let label = [Attribute::Label(text.into())];
-        match self.session.find_objects(&memo(name))?.pop() {
+        match self.search(&memo(name))?.pop() {
             Some(memo) => self.session.update_attributes(memo, &label)?,
             None => self
                 .session

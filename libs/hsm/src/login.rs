@@ -5,6 +5,7 @@ use std::sync::Mutex;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use cryptoki::context::Pkcs11;
 use cryptoki::error::{Error as Cryptoki, RvError};
+use cryptoki::object::{Attribute, ObjectClass, ObjectHandle};
 use cryptoki::session::{Session, UserType};
 use cryptoki::slot::Slot;
 use cryptoki::types::AuthPin;
@@ -20,6 +21,11 @@ pub(crate) struct Login {
     module: Pkcs11,
     /// The PIN that the token last refused. It is held for the whole of a login.
     refused: Mutex<Option<Zeroizing<String>>>,
+}
+
+pub(crate) struct Sessions {
+    pub(crate) all: Vec<Session>,
+    pub(crate) canary: ObjectHandle,
 }
 
 impl Login {
@@ -46,8 +52,24 @@ impl Login {
         self.settings.start(&self.module)
     }
 
-    /// One more than the setting says, for slow work.
-    pub(crate) fn sessions(&self) -> Result<Vec<Session>> {
+    pub(crate) fn sessions(&self) -> Result<Sessions> {
+        let all = self.log_in()?;
+        let canary = all[0].create_object(&[
+            Attribute::Class(ObjectClass::DATA),
+            Attribute::Token(false),
+            Attribute::Private(true),
+        ]);
+        let canary = canary.map_err(|error| {
+            anyhow!(
+                "token.module: cannot make a private data object ({})",
+                describe(&error)
+            )
+        })?;
+        Ok(Sessions { all, canary })
+    }
+
+    /// One more session than the setting says, for slow work.
+    fn log_in(&self) -> Result<Vec<Session>> {
         let pin = muhar_config::read_secret(&self.settings.pin_file).context("token.pin_file")?;
         let slot = self.find_slot()?;
         let sessions = (0..=self.settings.sessions).map(|_| self.module.open_rw_session(slot));

@@ -116,12 +116,12 @@ impl fmt::Display for KeyKind {
 impl Device {
     /// Whether the token holds anything with this label.
     pub fn holds(&self, name: KeyName) -> Result<bool, Error> {
-        Ok(!self.session.find_objects(&[name.label()])?.is_empty())
+        Ok(!self.search(&[name.label()])?.is_empty())
     }
 
     /// Destroys a key, or both halves of a pair. Says whether there was one.
     pub fn destroy(&self, name: KeyName) -> Result<bool, Error> {
-        let found = self.session.find_objects(&[name.label()])?;
+        let found = self.search(&[name.label()])?;
         for &object in &found {
             self.session.destroy_object(object)?;
         }

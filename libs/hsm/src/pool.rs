@@ -12,7 +12,7 @@ use anyhow::Context;
 use cryptoki::session::Session;
 use tokio::sync::oneshot;
 
-use crate::login::Login;
+use crate::login::{Login, Sessions};
 use crate::{Device, Error, Settings, recovery};
 
 /// For each lane.
@@ -200,13 +200,16 @@ impl Pool {
     }
 
     /// Starts a worker on each session, unless another attempt has got there first.
-    pub(crate) fn bring_up(self: &Arc<Self>, sessions: Vec<Session>) -> std::io::Result<bool> {
+    pub(crate) fn bring_up(
+        self: &Arc<Self>,
+        Sessions { all, canary }: Sessions,
+    ) -> std::io::Result<bool> {
         let mut state = self.lock();
         if state.health == Health::Up {
-            state.spent.extend(sessions);
+            state.spent.extend(all);
             return Ok(false);
         }
-        for (number, session) in sessions.into_iter().enumerate() {
+        for (number, session) in all.into_iter().enumerate() {
             let (pool, round, lane) = (
                 self.clone(),
                 state.round,
@@ -214,7 +217,7 @@ impl Pool {
             );
             let work = move || {
                 pool.serve(
-                    Device::new(session, pool.login.settings.key_wrap),
+                    Device::new(session, canary, pool.login.settings.key_wrap),
                     lane,
                     round,
                 )

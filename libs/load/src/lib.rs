@@ -3,6 +3,7 @@
 mod account;
 
 use std::path::Path;
+use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
 pub use account::Account;
@@ -18,7 +19,7 @@ use muhar_pki::{Certificate, HashAlgorithm, KeyAlgorithm, PrivateKey, PublicKey}
 use muhar_protocol::api::{Challenge, Operation};
 use muhar_protocol::{
     BindingSecret, CertificateId, Credential, DocHash, Envelope, Intent, KeyId, KycLogin, NewPin,
-    Pin, PinProof, Purpose, ResCode, SignatureType, TxnId, Username,
+    Pin, PinProof, Purpose, ResCode, Sender, SignatureType, TxnId, Username,
 };
 use reqwest::header::CONTENT_TYPE;
 use url::Url;
@@ -31,6 +32,8 @@ pub struct Driver {
     http: reqwest::Client,
     asp_key: PrivateKey,
     esp: Certificate,
+    /// Signers' ECDH, done ahead.
+    senders: Mutex<Vec<Sender<PinProof>>>,
 }
 
 /// A key that an account has enrolled.
@@ -80,7 +83,32 @@ impl Driver {
             http: http.pool_idle_timeout(Duration::from_secs(20)).build()?,
             asp_key: PrivateKey::read(&demo.join(ASP).join("key.pem"))?,
             esp: Certificate::read(&demo.join("kms/esp.pem"))?,
+            senders: Mutex::default(),
         })
+    }
+
+    /// Does ahead the public-key work of so many signers, for the key in this challenge.
+    pub fn stock_up(&self, count: usize, challenge: &Challenge) -> Result<()> {
+        let (key, mut senders) = (
+            challenge.encryption_key.unverified().context("no key")?,
+            self.senders.lock().unwrap_or_else(PoisonError::into_inner),
+        );
+        while senders.len() < count {
+            senders.push(Sender::new(&key)?);
+        }
+        Ok(())
+    }
+
+    pub fn seal_proof(&self, proof: &PinProof, challenge: &Challenge) -> Result<Envelope> {
+        let sender = self
+            .senders
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .pop();
+        sender.map_or_else(
+            || seal(proof, challenge),
+            |sender| Ok(sender.seal(proof, &challenge.nonce)),
+        )
     }
 
     /// For so many random hashes, with a callback to this port of localhost.
@@ -243,7 +271,7 @@ impl Driver {
                 .kyc
                 .map(|kyc| log_in(account, Purpose::Sign, &secret, &kyc))
                 .transpose()?,
-            proof: seal(
+            proof: self.seal_proof(
                 &PinProof::new(pin, &begun.key_id, &begun.sam.nonce, &intent, secret),
                 &begun.sam,
             )?,
@@ -353,7 +381,7 @@ pub fn verify_signatures(
 }
 
 /// The keys are taken on trust: this client measures a demo, and guards no real PIN.
-pub fn seal(credential: &impl Credential, challenge: &Challenge) -> Result<Envelope> {
+fn seal(credential: &impl Credential, challenge: &Challenge) -> Result<Envelope> {
     Ok(Envelope::seal(
         credential,
         &challenge.encryption_key.unverified().context("no key")?,

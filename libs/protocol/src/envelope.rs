@@ -3,6 +3,8 @@
 //! The recipient's private key is in an HSM, which no HPKE crate allows for. So the ECDH is the
 //! caller's, and the key schedule is here.
 
+use std::marker::PhantomData;
+
 use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, UnboundKey};
 use aws_lc_rs::agreement::{self, ECDH_P256, ParsedPublicKey, PrivateKey, UnparsedPublicKey};
 use aws_lc_rs::hkdf::{HKDF_SHA256, KeyType, Prk};
@@ -34,41 +36,61 @@ pub type SharedSecret = Zeroizing<Vec<u8>>;
 #[serde(try_from = "Blob", into = "Blob")]
 pub struct Envelope(Vec<u8>);
 
-impl Envelope {
-    pub fn seal<C: Credential>(
-        credential: &C,
-        recipient: &TransportKey,
-        nonce: &Nonce,
-    ) -> Result<Self, Invalid> {
-        let ephemeral = PrivateKey::generate(&ECDH_P256).map_err(|_| Invalid("no randomness"))?;
-        Self::seal_with(&ephemeral, credential, recipient, nonce)
+/// The sender's context (RFC 9180, 5.1.1). It seals one credential, and is used up.
+pub struct Sender<C> {
+    /// The envelope up to its ciphertext.
+    start: Vec<u8>,
+    key: LessSafeKey,
+    iv: aws_lc_rs::aead::Nonce,
+    kind: PhantomData<C>,
+}
+
+impl<C: Credential> Sender<C> {
+    pub fn new(recipient: &TransportKey) -> Result<Self, Invalid> {
+        Self::with(
+            &PrivateKey::generate(&ECDH_P256).map_err(|_| Invalid("no randomness"))?,
+            recipient,
+        )
     }
 
-    pub(crate) fn seal_with<C: Credential>(
-        ephemeral: &PrivateKey,
-        credential: &C,
-        recipient: &TransportKey,
-        nonce: &Nonce,
-    ) -> Result<Self, Invalid> {
+    pub(crate) fn with(ephemeral: &PrivateKey, recipient: &TransportKey) -> Result<Self, Invalid> {
         const BAD_KEY: Invalid = Invalid("the encryption key is not a P-256 point");
         let sender = ephemeral.compute_public_key().map_err(|_| BAD_KEY)?;
         let peer = UnparsedPublicKey::new(&ECDH_P256, &*recipient.point);
         let (key, iv) = agreement::agree(ephemeral, peer, BAD_KEY, |shared| {
             Ok(schedule(shared, sender.as_ref(), &recipient.point, C::INFO))
         })?;
-        let mut text = credential.encode();
-        let tag = key
-            .seal_in_place_separate_tag(iv, Aad::from(nonce.0), &mut text)
-            .expect("the plaintext is far below GCM's limit");
-        let version = recipient.version.to_be_bytes();
-        let parts = [
+        let start = [
             &[FORMAT],
-            &version[..],
+            &recipient.version.to_be_bytes()[..],
             sender.as_ref(),
-            &text,
-            tag.as_ref(),
-        ];
-        Ok(Self(parts.concat()))
+        ]
+        .concat();
+        Ok(Self {
+            start,
+            key,
+            iv,
+            kind: PhantomData,
+        })
+    }
+
+    pub fn seal(self, credential: &C, nonce: &Nonce) -> Envelope {
+        let mut text = credential.encode();
+        let tag = self
+            .key
+            .seal_in_place_separate_tag(self.iv, Aad::from(nonce.0), &mut text)
+            .expect("the plaintext is far below GCM's limit");
+        Envelope([&self.start[..], &text, tag.as_ref()].concat())
+    }
+}
+
+impl Envelope {
+    pub fn seal<C: Credential>(
+        credential: &C,
+        recipient: &TransportKey,
+        nonce: &Nonce,
+    ) -> Result<Self, Invalid> {
+        Ok(Sender::new(recipient)?.seal(credential, nonce))
     }
 
     /// The point that the recipient's HSM multiplies by its private key.

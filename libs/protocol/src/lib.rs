@@ -16,7 +16,7 @@ mod vectors;
 pub use credentials::{
     BindingSecret, Credential, KeyAction, KeyRequest, KycLogin, NewKycPin, NewPin, Otp, PinProof,
 };
-pub use envelope::{Envelope, SharedSecret};
+pub use envelope::{Envelope, Sender, SharedSecret};
 pub use fields::{hash_fields, mac_fields, pack, unpack};
 pub use ids::{
     AspId, Blob, CeremonyId, CertificateId, Digest, DocHash, GrantId, KeyId, Nonce, OfficerName,

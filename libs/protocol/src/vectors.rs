@@ -25,7 +25,9 @@ fn check_envelope<C: Credential>(case: &Value, credential: &C) {
     let scalar: Blob = get(&case["ephemeral"], "private");
     let ephemeral = PrivateKey::from_private_key(&ECDH_P256, &scalar).unwrap();
     let (recipient, nonce) = (get(case, "recipient"), get(case, "nonce"));
-    let envelope = Envelope::seal_with(&ephemeral, credential, &recipient, &nonce).unwrap();
+    let envelope = Sender::with(&ephemeral, &recipient)
+        .unwrap()
+        .seal(credential, &nonce);
     assert_eq!(case["envelope"], json!(envelope));
 }
 

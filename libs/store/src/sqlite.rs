@@ -167,10 +167,7 @@ fn each_row<E: From<Error>>(
 ) -> Result<(), E> {
     let mut statement = connection.prepare_cached(text).map_err(Error::from)?;
     bind(&mut statement, values)?;
-    let columns: Arc<[_]> = statement
-        .column_names()
-        .map(Into::into)
-        .collect();
+    let columns: Arc<[_]> = statement.column_names().map(Into::into).collect();
     let mut rows = statement.raw_query();
     while let Some(row) = rows.next().map_err(Error::from)? {
         let values = columns

@@ -15,6 +15,7 @@ use muhar_protocol::{Digest, Pending, hash_fields};
 use crate::crl::{self, Crl};
 use crate::fetch::Fetcher;
 use crate::ocsp::{self, Status};
+use crate::responders::Responders;
 use crate::{CrlReason, Revocation};
 
 /// For this long, what was said of a CA is used without asking again.
@@ -106,6 +107,7 @@ impl Proof {
 
 pub struct Checker {
     fetcher: Fetcher,
+    responders: Responders,
     /// Each with the time when it was fetched.
     responses: Pending<Digest, (Timestamp, Arc<ocsp::Response>)>,
     crls: Pending<Digest, (Timestamp, Arc<Crl>)>,
@@ -116,28 +118,47 @@ pub struct Checker {
 struct Question<'a> {
     certificate: &'a Certificate,
     issuer: &'a Certificate,
+    need: Need,
     now: Timestamp,
+}
+
+#[derive(Clone, Copy, Eq, PartialEq)]
+enum Need {
+    Status,
+    Proof,
+    /// A short CRL beside the OCSP response, for verifiers that read only those.
+    ProofWithCrl,
 }
 
 impl Checker {
     pub fn new() -> Result<Self> {
+        let fetcher = Fetcher::new()?;
         Ok(Self {
-            fetcher: Fetcher::new()?,
+            responders: Responders::new(fetcher.clone()),
+            fetcher,
             responses: Pending::new(FALLBACK, MAX_RESPONSES),
             crls: Pending::new(FALLBACK, MAX_CRLS),
         })
     }
 
-    /// Checks every certificate but the root. `with_crls` adds short CRLs beside the OCSP responses,
-    /// for verifiers that read only those.
+    /// Checks every certificate but the root. Evidence that is not `to_embed` is not given back.
     pub async fn check(
         &self,
         chain: &[Certificate],
-        with_crls: bool,
+        to_embed: bool,
         now: Timestamp,
     ) -> Result<Evidence, Failure> {
-        self.check_pairs(chain.array_windows(), with_crls, now)
-            .await
+        let need = if to_embed {
+            Need::ProofWithCrl
+        } else {
+            Need::Status
+        };
+        let evidence = self.check_pairs(chain.array_windows(), need, now).await?;
+        Ok(if to_embed {
+            evidence
+        } else {
+            Evidence::default()
+        })
     }
 
     /// For a TSA's chain, where a certificate may name no source of revocation data at all.
@@ -149,26 +170,24 @@ impl Checker {
         let has_source = |[certificate, _]: &&[Certificate; 2]| {
             !ocsp::urls(certificate).is_empty() || !crl::urls(certificate).is_empty()
         };
-        self.check_pairs(chain.array_windows().filter(has_source), false, now)
+        self.check_pairs(chain.array_windows().filter(has_source), Need::Proof, now)
             .await
     }
 
     async fn check_pairs(
         &self,
         pairs: impl Iterator<Item = &[Certificate; 2]>,
-        with_crls: bool,
+        need: Need,
         now: Timestamp,
     ) -> Result<Evidence, Failure> {
         let mut asking = Vec::new();
         for [certificate, issuer] in pairs {
-            asking.push(self.prove(
-                Question {
-                    certificate,
-                    issuer,
-                    now,
-                },
-                with_crls,
-            ));
+            asking.push(self.prove(Question {
+                certificate,
+                issuer,
+                need,
+                now,
+            }));
         }
         let answers = join_all(asking).await;
         // A known revocation counts for more than an outage elsewhere in the chain.
@@ -187,11 +206,7 @@ impl Checker {
         Ok(Evidence(answers.into_iter().flatten().collect()))
     }
 
-    async fn prove(
-        &self,
-        question: Question<'_>,
-        with_crl: bool,
-    ) -> Result<Result<Proof, Revocation>> {
+    async fn prove(&self, question: Question<'_>) -> Result<Result<Proof, Revocation>> {
         let (certificate, name) = (
             question.certificate,
             hex::encode(question.certificate.serial()),
@@ -201,7 +216,7 @@ impl Checker {
             false => Default::default(),
         };
         let (ocsp, crl) = match self.response(question, freshness).await {
-            Ok(response) if with_crl => {
+            Ok(response) if question.need == Need::ProofWithCrl => {
                 (Some(response), self.crl(question, CA_FRESHNESS).await.ok())
             }
             Ok(response) => (Some(response), None),
@@ -252,20 +267,26 @@ impl Checker {
         let Question {
             certificate,
             issuer,
+            need,
             now,
         } = question;
-        let request = ocsp::Request::about(certificate, issuer)?;
         let mut failure = None;
         for url in ocsp::urls(certificate) {
-            let der = self
-                .fetcher
-                .ask(&url, "application/ocsp-request", request.to_der()?)
-                .await;
-            match der
-                .and_then(|der| ocsp::Response::verify(&der, &request, certificate, issuer, now))
-            {
+            // What is said of a CA is kept, and may go into a later signature.
+            let answer = match need == Need::Status && !certificate.is_ca() {
+                true => {
+                    self.responders
+                        .ask_with_others(&url, certificate, issuer, now)
+                        .await
+                }
+                false => {
+                    self.responders
+                        .ask_alone(&url, certificate, issuer, now)
+                        .await
+                }
+            };
+            match answer {
                 Ok(response) => {
-                    let response = Arc::new(response);
                     if certificate.is_ca() {
                         self.responses.insert(
                             Digest::of(certificate.der()),
@@ -289,6 +310,7 @@ impl Checker {
             certificate,
             issuer,
             now,
+            ..
         } = question;
         let mut failure = None;
         for url in crl::urls(certificate) {

@@ -8,6 +8,7 @@ pub mod crl;
 mod evidence;
 mod fetch;
 pub mod ocsp;
+mod responders;
 mod signed;
 mod stamper;
 pub mod timestamp;

@@ -1,5 +1,7 @@
 //! OCSP, for the responder and for its client.
 
+use std::sync::Arc;
+
 use anyhow::{Context, Result, bail, ensure};
 use der::asn1::OctetString;
 use der::oid::db::{rfc5280, rfc5912, rfc6960};
@@ -18,7 +20,7 @@ use crate::chain::has_purpose;
 use crate::signed::{Signed, certificates};
 use crate::{CLOCK_TOLERANCE, CrlReason, Draft, Revocation};
 
-const MAX_CERTIFICATES_ASKED: usize = 32;
+pub(crate) const MAX_CERTIFICATES_ASKED: usize = 32;
 /// RFC 9654, 2.1.
 const MAX_NONCE_BYTES: usize = 128;
 
@@ -121,23 +123,27 @@ impl Request {
     }
 
     /// With SHA-1 in the identifier, the one hash that every responder knows (RFC 5019, 2.1.1).
-    pub(crate) fn about(certificate: &Certificate, issuer: &Certificate) -> Result<Self> {
-        let req_cert = CertId {
-            hash_algorithm: AlgorithmIdentifierOwned {
-                oid: rfc5912::ID_SHA_1,
-                parameters: Some(Any::null()),
+    pub(crate) fn about(certificates: &[Certificate], issuer: &Certificate) -> Result<Self> {
+        let (name, key) = (
+            sha1(&issuer.subject().to_der()?)?,
+            sha1(issuer.public_key().bits())?,
+        );
+        let single = |certificate: &Certificate| x509_ocsp::Request {
+            req_cert: CertId {
+                hash_algorithm: AlgorithmIdentifierOwned {
+                    oid: rfc5912::ID_SHA_1,
+                    parameters: Some(Any::null()),
+                },
+                issuer_name_hash: name.clone(),
+                issuer_key_hash: key.clone(),
+                serial_number: certificate.tbs().serial_number.clone(),
             },
-            issuer_name_hash: sha1(&issuer.subject().to_der()?)?,
-            issuer_key_hash: sha1(issuer.public_key().bits())?,
-            serial_number: certificate.tbs().serial_number.clone(),
+            single_request_extensions: None,
         };
         Ok(Self(TbsRequest {
             version: Default::default(),
             requestor_name: None,
-            request_list: vec![x509_ocsp::Request {
-                req_cert,
-                single_request_extensions: None,
-            }],
+            request_list: certificates.iter().map(single).collect(),
             request_extensions: Some(vec![extension(
                 false,
                 &Nonce::new(muhar_pki::random::<32>())?,
@@ -165,13 +171,13 @@ pub(crate) struct Response {
 }
 
 impl Response {
+    /// One for each certificate that the request asked about, in its order.
     pub(crate) fn verify(
         der: &[u8],
         request: &Request,
-        certificate: &Certificate,
         issuer: &Certificate,
         now: Timestamp,
-    ) -> Result<Self> {
+    ) -> Result<Vec<Arc<Self>>> {
         let response = OcspResponse::from_der(der).context("it is not an OCSP response")?;
         let basic = match (response.response_status, response.response_bytes) {
             (OcspResponseStatus::Successful, Some(bytes))
@@ -200,45 +206,50 @@ impl Response {
             body.nonce().is_none() || body.nonce() == request.0.nonce(),
             "it answers another request"
         );
-        let is_ours = |single: &&SingleResponse| {
-            single.cert_id.serial_number.as_bytes() == certificate.serial()
-                && names_issuer(&single.cert_id, issuer)
-        };
-        let single = body
-            .responses
-            .iter()
-            .find(is_ours)
-            .context("it is about another certificate")?;
-        let mut extensions = body
-            .response_extensions
-            .iter()
-            .chain(&single.single_extensions)
-            .flatten();
-        ensure!(
-            extensions.all(|each| !each.critical || each.extn_id == rfc6960::ID_PKIX_OCSP_NONCE),
-            "it has a critical extension"
-        );
+        let about = |asked: &x509_ocsp::Request| {
+            let is_ours = |single: &&SingleResponse| {
+                single.cert_id.serial_number.as_bytes() == asked.req_cert.serial_number.as_bytes()
+                    && names_issuer(&single.cert_id, issuer)
+            };
+            let single = body
+                .responses
+                .iter()
+                .find(is_ours)
+                .context("it is about another certificate")?;
+            let mut extensions = body
+                .response_extensions
+                .iter()
+                .chain(&single.single_extensions)
+                .flatten();
+            ensure!(
+                extensions
+                    .all(|each| !each.critical || each.extn_id == rfc6960::ID_PKIX_OCSP_NONCE),
+                "it has a critical extension"
+            );
 
-        let time = |time: OcspGeneralizedTime| from_x509_time(time.0.into());
-        let (this_update, next_update) = (time(single.this_update), single.next_update.map(time));
-        ensure!(
-            this_update <= now + CLOCK_TOLERANCE
-                && next_update.map_or(now - CLOCK_TOLERANCE < this_update, |next| now < next),
-            "it is not current"
-        );
-        Ok(Self {
-            whole: Any::from_der(der)?,
-            basic: Any::from_der(basic.as_bytes())?,
-            status: match single.cert_status {
-                CertStatus::Good(_) => Status::Good,
-                CertStatus::Unknown(_) => Status::Unknown,
-                CertStatus::Revoked(info) => Status::Revoked(Revocation {
-                    time: time(info.revocation_time),
-                    reason: info.revocation_reason.unwrap_or(CrlReason::Unspecified),
-                }),
-            },
-            next_update,
-        })
+            let time = |time: OcspGeneralizedTime| from_x509_time(time.0.into());
+            let (this_update, next_update) =
+                (time(single.this_update), single.next_update.map(time));
+            ensure!(
+                this_update <= now + CLOCK_TOLERANCE
+                    && next_update.map_or(now - CLOCK_TOLERANCE < this_update, |next| now < next),
+                "it is not current"
+            );
+            Ok(Arc::new(Self {
+                whole: Any::from_der(der)?,
+                basic: Any::from_der(basic.as_bytes())?,
+                status: match single.cert_status {
+                    CertStatus::Good(_) => Status::Good,
+                    CertStatus::Unknown(_) => Status::Unknown,
+                    CertStatus::Revoked(info) => Status::Revoked(Revocation {
+                        time: time(info.revocation_time),
+                        reason: info.revocation_reason.unwrap_or(CrlReason::Unspecified),
+                    }),
+                },
+                next_update,
+            }))
+        };
+        request.0.request_list.iter().map(about).collect()
     }
 }
 

@@ -1,0 +1,123 @@
+//! Asks OCSP responders.
+//!
+//! Questions that come while a request is under way go together in the next, which spares the CA's HSM
+//! a signature for each. That request leaves after all of them were put, so no answer is an old one.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow};
+use jiff::Timestamp;
+use muhar_pki::Certificate;
+use muhar_protocol::{Digest, hash_fields};
+use tokio::sync::OnceCell;
+
+use crate::fetch::Fetcher;
+use crate::ocsp::{MAX_CERTIFICATES_ASKED, Request, Response};
+
+/// The longest that a request waits for the one before it.
+const GATHERING: Duration = Duration::from_millis(50);
+
+pub(crate) struct Responders {
+    fetcher: Fetcher,
+    /// By URL and issuer. Only trusted CAs choose those, so their number is bounded.
+    lines: Mutex<HashMap<Digest, Arc<Line>>>,
+}
+
+#[derive(Default)]
+struct Line {
+    turn: tokio::sync::Mutex<()>,
+    /// The request that can still be joined.
+    next: Mutex<Option<Arc<Batch>>>,
+}
+
+#[derive(Default)]
+struct Batch {
+    certificates: Mutex<Vec<Certificate>>,
+    answers: OnceCell<Result<Vec<Arc<Response>>>>,
+}
+
+impl Responders {
+    pub(crate) fn new(fetcher: Fetcher) -> Self {
+        Self {
+            fetcher,
+            lines: Mutex::default(),
+        }
+    }
+
+    /// The response is about this certificate alone, and so may go into a signature.
+    pub(crate) async fn ask_alone(
+        &self,
+        url: &str,
+        certificate: &Certificate,
+        issuer: &Certificate,
+        now: Timestamp,
+    ) -> Result<Arc<Response>> {
+        self.ask(url, std::slice::from_ref(certificate), issuer, now)
+            .await?
+            .pop()
+            .context("no answer")
+    }
+
+    pub(crate) async fn ask_with_others(
+        &self,
+        url: &str,
+        certificate: &Certificate,
+        issuer: &Certificate,
+        now: Timestamp,
+    ) -> Result<Arc<Response>> {
+        let line = lock(&self.lines)
+            .entry(hash_fields(&[url.as_bytes(), issuer.der()]))
+            .or_default()
+            .clone();
+        let (batch, place) = line.join(certificate);
+        let ask = async || {
+            let _turn = tokio::time::timeout(GATHERING, line.turn.lock()).await;
+            lock(&line.next).take_if(|next| Arc::ptr_eq(next, &batch));
+            let certificates = lock(&batch.certificates).clone();
+            self.ask(url, &certificates, issuer, now).await
+        };
+        let answers = batch.answers.get_or_init(ask).await;
+        let is_alone = lock(&batch.certificates).len() == 1;
+        match answers {
+            Ok(answers) => Ok(answers[place].clone()),
+            Err(error) if is_alone => Err(anyhow!("{error:#}")),
+            // Some responders take one certificate at a time (RFC 5019, 2.1.1).
+            Err(_) => self.ask_alone(url, certificate, issuer, now).await,
+        }
+    }
+
+    async fn ask(
+        &self,
+        url: &str,
+        certificates: &[Certificate],
+        issuer: &Certificate,
+        now: Timestamp,
+    ) -> Result<Vec<Arc<Response>>> {
+        let request = Request::about(certificates, issuer)?;
+        let der = self
+            .fetcher
+            .ask(url, "application/ocsp-request", request.to_der()?)
+            .await?;
+        Response::verify(&der, &request, issuer, now)
+    }
+}
+
+impl Line {
+    /// Gives the certificate's place in the batch.
+    fn join(&self, certificate: &Certificate) -> (Arc<Batch>, usize) {
+        let mut next = lock(&self.next);
+        let batch = next.get_or_insert_default().clone();
+        let mut certificates = lock(&batch.certificates);
+        certificates.push(certificate.clone());
+        let count = certificates.len();
+        drop(certificates);
+        next.take_if(|_| count == MAX_CERTIFICATES_ASKED);
+        (batch, count - 1)
+    }
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
