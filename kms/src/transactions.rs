@@ -250,10 +250,18 @@ impl Kms {
                 )
                 .await;
         }
-        let count = sql("UPDATE transactions SET failures = failures + 1 WHERE res_code = $1");
+        let count = sql(
+            "UPDATE transactions SET failures = $2 WHERE res_code = $1 AND failures = $2 - 1 AND ended = 0",
+        );
         Ok(self
             .log
-            .commit([count.bind(transaction.res_code)], [attempt])
+            .commit(
+                [count
+                    .bind(transaction.res_code)
+                    .bind(transaction.failures)
+                    .guarded()],
+                [attempt],
+            )
             .await?)
     }
 

@@ -12,6 +12,7 @@ use tokio::sync::MutexGuard;
 /// A node that dies holds its transactions up for this long. If a live one outstays it, the guard on
 /// the final answer still lets only one in.
 const LEASE: SignedDuration = SignedDuration::from_secs(20);
+const RENEWED_AFTER_MS: i64 = 3000;
 const PATIENCE: Duration = Duration::from_secs(5);
 
 pub(crate) struct Turns {
@@ -77,6 +78,27 @@ impl Turns {
             tokio::time::sleep(Duration::from_millis(20)).await;
         }
         Err(Code::Unavailable.because("another node is working on the transaction"))
+    }
+}
+
+impl Turn<'_> {
+    /// Before the SAM signs: fails if the lease is lost, and renews one that could run out meanwhile.
+    pub(crate) async fn keep(&mut self) -> Result<(), Refusal> {
+        let later = (Timestamp::now() + LEASE).as_millisecond();
+        if let Some((store, res_code, until)) = self
+            .lease
+            .as_mut()
+            .filter(|lease| later - lease.2 > RENEWED_AFTER_MS)
+        {
+            let renew = sql(
+                "UPDATE transactions SET held_ms = $2 WHERE res_code = $1 AND held_ms = $3 AND ended = 0",
+            );
+            store
+                .commit([renew.bind(*res_code).bind(later).bind(*until).guarded()])
+                .await?;
+            *until = later;
+        }
+        Ok(())
     }
 }
 

@@ -28,6 +28,8 @@ pub(crate) struct Sam {
     token: Token,
     /// By account. The ledger's guards keep the invariants; this spares callers their conflicts.
     turns: Turns,
+    /// Apart from those, since generating a key may take long.
+    enrolling: Turns,
 }
 
 impl Sam {
@@ -38,6 +40,7 @@ impl Sam {
             node: node.clone(),
             token: node.token()?.clone(),
             turns: Turns::default(),
+            enrolling: Turns::default(),
         })
     }
 
@@ -46,7 +49,7 @@ impl Sam {
         call: Call,
         request: InitiateEnrolment,
     ) -> Result<EnrolmentInitiated, Refusal> {
-        let _turn = self.turns.take(&request.username).await;
+        let _turn = self.enrolling.take(&request.username).await;
         let used = self
             .ledger
             .is_used(self.core.grant_id(Some(&request.grant)))

@@ -69,6 +69,13 @@ fn every_service_recovers_unaided_from_each_fault_of_its_hsm() {
         asp.assert_signed(&asp.status(&txn), &[LEASE]);
         demo.enrol(user, "");
     }
+    let before = recoveries(&demo)[0];
+    demo.simulate("sam", "drop-sessions\nlose-calls C_Login");
+    eventually("the lost login", || (!demo.is_ready("sam")).then_some(()));
+    demo.simulate("sam", "");
+    eventually("another login", || {
+        (recoveries(&demo)[0] > before).then_some(())
+    });
     SERVICES
         .iter()
         .for_each(|service| demo.simulate(service, "latency 5"));

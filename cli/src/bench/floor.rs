@@ -39,6 +39,17 @@ pub(super) enum Task {
     Transaction,
 }
 
+type Round = fn(&Work, &Device) -> Result<(), Error>;
+
+impl Task {
+    fn round(self) -> Round {
+        match self {
+            Self::Sam => Work::approval,
+            Self::Transaction => Work::transaction,
+        }
+    }
+}
+
 /// What the second process says when it is ready.
 #[derive(Deserialize, Serialize)]
 pub(super) struct Tuning {
@@ -164,36 +175,36 @@ pub(super) async fn serve(settings: &Path, arguments: &Arguments) -> Result<()> 
         .take_while(|&threads| threads < most)
         .chain([most])
         .collect();
-    let (mut threads, mut growth_bytes) = ([1; 2], 0.0);
+    let mut threads = [1; 2];
     for task in [Task::Transaction, Task::Sam] {
-        let (before, mut rates) = (megabytes("self", "VmRSS")?, vec![0.0; counts.len()]);
+        let mut rates = vec![0.0; counts.len()];
         // Twice over, so that a slow moment of the machine does not decide it.
         for at in (0..2).flat_map(|_| 0..counts.len()) {
-            rates[at] += trial(&token, &work, task, counts[at]).await?;
+            rates[at] += trial(&token, &work, task.round(), counts[at]).await?;
         }
         let best = counts.iter().zip(&rates).max_by(|a, b| a.1.total_cmp(b.1));
         threads[task as usize] = *best.context("no trial")?.0;
-        growth_bytes = (megabytes("self", "VmRSS")? - before).max(0.0) * 1e6
-            / (rates.iter().sum::<f64>() * TRIAL.as_secs_f64());
     }
+    let before = megabytes("self", "VmRSS")?;
+    let mut rounds = 0.0;
+    for _ in 0..4 {
+        rounds += trial(&token, &work, Work::sam, threads[0]).await? * TRIAL.as_secs_f64();
+    }
+    let growth_bytes = (megabytes("self", "VmRSS")? - before).max(0.0) * 1e6 / rounds;
     print([serde_json::to_string(&Tuning {
         threads,
         growth_bytes,
     })?])?;
     for line in std::io::stdin().lines() {
         let task: Task = serde_json::from_str(&line?)?;
-        print([trial(&token, &work, task, threads[task as usize])
+        print([trial(&token, &work, task.round(), threads[task as usize])
             .await?
             .to_string()])?;
     }
     Ok(())
 }
 
-async fn trial(token: &Token, work: &Arc<Work>, task: Task, threads: usize) -> Result<f64> {
-    let round = match task {
-        Task::Sam => Work::sam,
-        Task::Transaction => Work::transaction,
-    };
+async fn trial(token: &Token, work: &Arc<Work>, round: Round, threads: usize) -> Result<f64> {
     let (mut running, started) = (JoinSet::new(), Instant::now());
     for _ in 0..threads {
         let (token, work) = (token.clone(), work.clone());
@@ -213,15 +224,19 @@ async fn trial(token: &Token, work: &Arc<Work>, task: Task, threads: usize) -> R
 }
 
 impl Work {
-    /// Open the envelope and the record, seal the count, and unwrap, sign and destroy the key.
-    fn sam(&self, device: &Device) -> Result<(), Error> {
-        let context = Digest([0; 32]);
+    fn approval(&self, device: &Device) -> Result<(), Error> {
         if self.hosting == Hosting::Ca {
             // The KYC service opens its envelope and the account, and signs the grant.
             device.agree(TRANSPORT, &self.envelope)?;
-            device.open(SEALING, &context, &self.sealed)?;
-            device.sign(P256, &context.0)?;
+            device.open(SEALING, &Digest([0; 32]), &self.sealed)?;
+            device.sign(P256, &[0; 32])?;
         }
+        self.sam(device)
+    }
+
+    /// Open the envelope and the record, seal the count, and unwrap, sign and destroy the key.
+    fn sam(&self, device: &Device) -> Result<(), Error> {
+        let context = Digest([0; 32]);
         device.agree(TRANSPORT, &self.envelope)?;
         device.open(SEALING, &context, &self.sealed)?;
         device.seal(SEALING, &context, &RECORD)?;
@@ -231,7 +246,7 @@ impl Work {
 
     /// And the ESP signs twice. A long-term signature has an OCSP response and its timestamps.
     fn transaction(&self, device: &Device) -> Result<(), Error> {
-        self.sam(device)?;
+        self.approval(device)?;
         let by_the_ca = if self.is_long_term {
             1 + self.documents
         } else {

@@ -134,11 +134,16 @@ async fn measure(
         "start_seconds": rounded(stage.start.as_secs_f64()),
         "sam": sam,
         "transaction": transaction,
-        "submit_at_half_load": { "p50_ms": half.submits.percentile(50), "p99_ms": half.submits.percentile(99) },
+        "submit_at_half_load": {
+            "p50_ms": half.submits.percentile(50),
+            "p99_ms": half.submits.percentile(99),
+            "failed": half.failed + half.shed.took.len(),
+        },
         "overload": {
             "offered_per_second": rounded(useful + overload.shed.per_second()),
             "useful_per_second": rounded(useful),
             "useful_ratio": rounded(useful / peak),
+            "failed": overload.failed,
             "shed_p50_ms": overload.shed.percentile(50),
             "shed_p99_ms": overload.shed.percentile(99),
         },

@@ -31,6 +31,8 @@ pub(super) struct Open {
     pub(super) submits: Timing,
     /// Requests that were turned away.
     pub(super) shed: Timing,
+    /// Those that failed in any other way, such as a signer who was told to try again.
+    pub(super) failed: usize,
 }
 
 struct Finished {
@@ -106,17 +108,20 @@ pub(super) async fn open(stage: &Stage, time: Duration, rate: f64) -> Result<Ope
         arrivals.spawn(async move { (transact(&stage, prepared).await, due.elapsed()) });
     }
     let (outcomes, length) = (arrivals.join_all().await, started.elapsed());
-    let (mut finished, mut shed) = (Vec::new(), Vec::new());
+    let (mut finished, mut shed, mut failed) = (Vec::new(), Vec::new(), 0);
     for (outcome, took) in outcomes {
         match outcome {
-            Err(error) if matches!(error.downcast_ref(), Some(Setback::Unavailable(_))) => {
-                shed.push(took)
-            }
-            other => finished.push(other?),
+            Ok(done) => finished.push(done),
+            Err(error) => match error.downcast_ref() {
+                Some(Setback::Unavailable(cause)) if cause == "HTTP 503" => shed.push(took),
+                Some(Setback::Unavailable(_)) => failed += 1,
+                _ => return Err(error),
+            },
         }
     }
     verify(stage, &finished)?;
     Ok(Open {
+        failed,
         submits: Timing {
             took: finished.iter().map(|each| each.submit).collect(),
             length,

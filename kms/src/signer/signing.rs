@@ -128,7 +128,7 @@ impl Kms {
         self: Arc<Self>,
         request: ApproveSigning,
     ) -> Result<Done, Problem> {
-        let (_turn, mut transaction, asp) = self.waiting_in_turn(&request.txnref).await?;
+        let (mut turn, mut transaction, asp) = self.waiting_in_turn(&request.txnref).await?;
         let asked = &transaction.request;
         check_signer(&asked.signer, &request.username)?;
         let choice = self
@@ -187,7 +187,9 @@ impl Kms {
         {
             return Err(another_signer());
         }
-        let mut signatures = self.sign(ceremony, session, &entry, &documents).await?;
+        let mut signatures = self
+            .sign(&mut turn, ceremony, session, &entry, &documents)
+            .await?;
 
         let all = transaction.request.documents.iter();
         let declined = all.filter(|asked| documents.iter().all(|signed| signed.id != asked.id));
@@ -300,6 +302,7 @@ impl Kms {
     /// Revocation is checked only now, so that nothing about a certificate shows before its PIN.
     async fn sign(
         &self,
+        turn: &mut Turn<'_>,
         ceremony: CeremonyId,
         session: SignerAuthenticated,
         entry: &certificates::Entry,
@@ -327,6 +330,7 @@ impl Kms {
             session_token: session.session_token,
             documents: batch.to_sign.clone(),
         };
+        turn.keep().await?;
         let values = self.sam.call(ceremony, perform).await?.signatures;
         self.signatures
             .finish(batch, values)

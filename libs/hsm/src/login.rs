@@ -1,6 +1,6 @@
 //! Opens a token's sessions and logs in, without ever spending its last try at the PIN.
 
-use std::sync::Mutex;
+use std::sync::{Mutex, PoisonError};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use cryptoki::context::Pkcs11;
@@ -19,8 +19,15 @@ const MAX_SESSIONS: usize = 256;
 pub(crate) struct Login {
     pub(crate) settings: Settings,
     module: Pkcs11,
-    /// The PIN that the token last refused. It is held for the whole of a login.
-    refused: Mutex<Option<Zeroizing<String>>>,
+    pins: Mutex<Pins>,
+}
+
+#[derive(Default)]
+struct Pins {
+    /// The one that the token last accepted.
+    accepted: Option<Zeroizing<String>>,
+    /// One that it refused, or a new one whose trial has not come back.
+    barred: Option<Zeroizing<String>>,
 }
 
 pub(crate) struct Sessions {
@@ -41,7 +48,7 @@ impl Login {
         Ok(Self {
             module: settings.load_module()?,
             settings,
-            refused: Mutex::default(),
+            pins: Mutex::default(),
         })
     }
 
@@ -86,30 +93,49 @@ impl Login {
                 "token.pin_file: the token {label:?} is locked, or one wrong PIN from it; log in once with the vendor's tools"
             )));
         }
-        let wrong = || {
+        let wrong = |cause: String| {
             Refused(format!(
-                "token.pin_file: the PIN in {file} is wrong for the token {label:?}"
+                "token.pin_file: the PIN in {file} is wrong for the token {label:?}{cause}"
             ))
         };
-        let mut refused = self
-            .refused
-            .try_lock()
-            .ok()
-            .context("an earlier login has not come back")?;
-        if refused.as_ref() == Some(&pin) {
-            bail!(wrong());
-        }
-        match sessions[0].login(UserType::User, Some(&AuthPin::from(pin.as_str()))) {
-            Ok(()) | Err(Cryptoki::Pkcs11(RvError::UserAlreadyLoggedIn, _)) => Ok(sessions),
-            Err(Cryptoki::Pkcs11(
-                RvError::PinIncorrect | RvError::PinLenRange | RvError::PinInvalid,
-                _,
-            )) => {
-                *refused = Some(pin);
-                bail!(wrong())
+        let (pins, pin) = (
+            || self.pins.lock().unwrap_or_else(PoisonError::into_inner),
+            Some(pin),
+        );
+        let is_new = match &mut *pins() {
+            Pins { barred, .. } if *barred == pin => bail!(wrong(String::new())),
+            Pins { accepted, .. } if *accepted == pin => false,
+            Pins { barred, .. } => {
+                barred.clone_from(&pin);
+                true
             }
-            Err(error) => bail!("token.pin_file: cannot log in ({})", describe(&error)),
-        }
+        };
+        let typed = pin.as_deref().map(|pin| AuthPin::from(pin.as_str()));
+        let error = match sessions[0].login(UserType::User, typed.as_ref()) {
+            Ok(()) | Err(Cryptoki::Pkcs11(RvError::UserAlreadyLoggedIn, _)) => {
+                *pins() = Pins {
+                    accepted: pin,
+                    barred: None,
+                };
+                return Ok(sessions);
+            }
+            Err(error) => error,
+        };
+        use RvError::*;
+        let cause = match &error {
+            Cryptoki::Pkcs11(PinIncorrect | PinLenRange | PinInvalid, _) => String::new(),
+            // Some devices have no better word for a wrong PIN.
+            Cryptoki::Pkcs11(
+                GeneralError | FunctionFailed | ArgumentsBad | VendorDefined(_),
+                _,
+            ) if is_new => format!(", or may be ({})", describe(&error)),
+            _ => {
+                pins().barred.take_if(|_| is_new);
+                bail!("token.pin_file: cannot log in ({})", describe(&error))
+            }
+        };
+        pins().barred = pin;
+        bail!(wrong(cause))
     }
 
     fn find_slot(&self) -> Result<Slot> {

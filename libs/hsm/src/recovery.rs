@@ -18,12 +18,15 @@ const PACE: Duration = Duration::from_millis(250);
 const ATTEMPT_PATIENCE: Duration = Duration::from_secs(3);
 /// For workers to finish what they have begun.
 const DRAIN: Duration = Duration::from_millis(500);
+/// So many faults, none further apart than this, mean that new sessions are not enough.
+const RELAPSES: (u32, Duration) = (3, Duration::from_secs(10));
 /// Threads that never came back, beyond the sessions' own. Then a restart of the process is needed.
 const MAX_STUCK: usize = 1024;
 
 pub(crate) fn watch(pool: &Arc<Pool>) {
     let mut attempt: Option<(JoinHandle<Result<()>>, Instant)> = None;
     let (mut complaint, mut last_start) = (String::new(), None::<Instant>);
+    let mut relapses = 0;
     loop {
         let mut state = pool
             .trouble
@@ -65,17 +68,25 @@ pub(crate) fn watch(pool: &Arc<Pool>) {
         };
         if may_start && last_start.is_none_or(|start| now >= start + wait) {
             let pool = pool.clone();
-            last_start = Some(now);
+            let is_relapse = last_start
+                .replace(now)
+                .is_some_and(|start| now < start + RELAPSES.1);
+            relapses = if is_relapse {
+                (relapses + 1) % RELAPSES.0
+            } else {
+                0
+            };
+            let is_stubborn = relapses == RELAPSES.0 - 1;
             attempt = std::thread::Builder::new()
                 .name("hsm-connect".into())
-                .spawn(move || connect(&pool))
+                .spawn(move || connect(&pool, is_stubborn))
                 .ok()
                 .map(|thread| (thread, now));
         }
     }
 }
 
-fn connect(pool: &Arc<Pool>) -> Result<()> {
+fn connect(pool: &Arc<Pool>, is_stubborn: bool) -> Result<()> {
     let (me, started) = (std::thread::current().id(), Instant::now());
     let is_quiet = || pool.lock().threads.values().all(Thread::is_overdue);
     while !is_quiet() && started.elapsed() < DRAIN {
@@ -98,15 +109,22 @@ fn connect(pool: &Arc<Pool>) -> Result<()> {
     drop(state);
     drop(spent);
 
-    let sessions = pool.login.sessions().or_else(|error| {
-        match is_alone && pool.lock().threads.len() == 1 && !error.is::<Refused>() {
-            true => pool
-                .login
-                .restart_module()
-                .and_then(|()| pool.login.sessions()),
-            false => Err(error),
-        }
-    });
+    let may_restart = || is_alone && pool.lock().threads.len() == 1;
+    let restart = || {
+        pool.login
+            .restart_module()
+            .and_then(|()| pool.login.sessions())
+    };
+    let sessions = match is_stubborn && may_restart() {
+        true => restart(),
+        false => pool.login.sessions().or_else(|error| {
+            if may_restart() && !error.is::<Refused>() {
+                restart()
+            } else {
+                Err(error)
+            }
+        }),
+    };
     let outcome = sessions.and_then(|sessions| Ok(pool.bring_up(sessions)?));
     let mut state = pool.lock();
     state.threads.remove(&me);

@@ -6,10 +6,7 @@ use anyhow::{Context, Result, bail, ensure};
 use jiff::Timestamp;
 use muhar_config::SettingPath;
 use muhar_pki::Role;
-use muhar_protocol::api::{
-    Code, GetCheckpoints, InitiateAuthentication, InitiateEnrolment, InitiateSigning, Operation,
-    Refusal,
-};
+use muhar_protocol::api::{Code, GetCheckpoints, InitiateEnrolment, Operation, Refusal};
 use muhar_protocol::{CeremonyId, Nonce};
 use muhar_server::{Live, tls};
 use reqwest::header::CONTENT_TYPE;
@@ -121,26 +118,24 @@ impl Client {
             } else {
                 route.nodes.in_order(txn)
             };
+            let mut refusal = None;
             for node in nodes {
                 let started = Instant::now();
                 match route.exchange(node, txn, &request).await {
                     Ok(response) => {
-                        let outcome =
-                            Status::logged(O::PATH, response.status.into_result()).into_result();
-                        // These two refuse only when the node's token is down.
-                        if outcome.is_err()
-                            && [InitiateSigning::PATH, InitiateAuthentication::PATH]
-                                .contains(&O::PATH)
-                        {
-                            node.shun(SHUNNED);
+                        match Status::logged(O::PATH, response.status.into_result()).into_result() {
+                            // Its token or its database is down.
+                            Err(error) if error.code == Code::Unavailable => refusal = Some(error),
+                            outcome => return outcome,
                         }
-                        return outcome;
                     }
                     Err(error) => tracing::error!("[{name}] {}: {error:#}", O::PATH),
                 }
                 node.shun(SHUNNED + 5 * started.elapsed());
             }
-            Err(Code::Unavailable.because(format!("the {name} service is unreachable")))
+            Err(refusal.unwrap_or_else(|| {
+                Code::Unavailable.because(format!("the {name} service is unreachable"))
+            }))
         };
         call.instrument(tracing::info_span!("call", id = %txn))
             .await

@@ -1,13 +1,17 @@
 //! PostgreSQL, which several nodes can share.
 
+use std::time::Duration;
+
 use anyhow::{Context, Result as Fallible, ensure};
 use futures_util::TryStreamExt;
+use sqlx::pool::PoolConnection;
 use sqlx::postgres::{PgArguments, PgConnectOptions, PgPoolOptions, PgRow};
 use sqlx::query::Query;
 use sqlx::{
     AssertSqlSafe, Column, ConnectOptions, Connection, PgConnection, PgPool, Row as _, SqlSafeStr,
     TypeInfo,
 };
+use tokio::time::timeout;
 
 use crate::backend::{Group, Outcomes};
 use crate::settings::PATIENCE;
@@ -15,6 +19,8 @@ use crate::snapshot::{Batches, Piece};
 use crate::{Error, Row, Statement, Value};
 
 const CONNECTIONS: u32 = 8;
+/// Above the server's own limit for a statement. A server that has vanished enforces none.
+const SILENCE: Duration = Duration::from_secs(35);
 const DEADLOCK_RETRIES: usize = 3;
 
 #[derive(Clone)]
@@ -44,7 +50,7 @@ impl Postgres {
         }
 
         // A pool retries until its deadline and then hides the cause, so try once without it.
-        let first = tokio::time::timeout(PATIENCE, PgConnection::connect_with(&options)).await;
+        let first = timeout(PATIENCE, PgConnection::connect_with(&options)).await;
         let mut first = first.context("no answer in 5 seconds")?.map_err(flatten)?;
         let setting = sqlx::query_scalar("SELECT current_setting('synchronous_commit')");
         let setting: String = setting.fetch_one(&mut first).await?;
@@ -67,9 +73,13 @@ impl Postgres {
     }
 
     pub(crate) async fn rows(&self, query: &Statement) -> Result<Vec<Row>, Error> {
-        bound(query.text, &query.values)
-            .fetch_all(&self.0)
-            .await?
+        let mut connection = self.0.acquire().await?;
+        let rows = timeout(
+            SILENCE,
+            bound(query.text, &query.values).fetch_all(&mut *connection),
+        )
+        .await;
+        rows.map_err(|_| abandon(connection))??
             .iter()
             .map(read)
             .collect()
@@ -86,7 +96,13 @@ impl Postgres {
     }
 
     async fn commit_once(&self, group: &Group) -> sqlx::Result<Outcomes> {
-        let mut transaction = self.0.begin().await?;
+        let mut connection = self.0.acquire().await?;
+        let outcomes = timeout(SILENCE, Self::apply(&mut connection, group)).await;
+        outcomes.map_err(|_| abandon(connection))?
+    }
+
+    async fn apply(connection: &mut PgConnection, group: &Group) -> sqlx::Result<Outcomes> {
+        let mut transaction = connection.begin().await?;
         let (mut outcomes, is_alone) = (Vec::with_capacity(group.len()), group.len() == 1);
         for statements in group {
             if !is_alone {
@@ -168,6 +184,11 @@ impl Postgres {
 /// For a backup or a restore, which may be at the end of a slow pipe.
 const UNHURRIED: &str =
     "SET LOCAL statement_timeout = 0; SET LOCAL idle_in_transaction_session_timeout = 0";
+
+fn abandon(connection: PoolConnection<sqlx::Postgres>) -> sqlx::Error {
+    drop(connection.detach());
+    std::io::Error::from(std::io::ErrorKind::TimedOut).into()
+}
 
 fn bound(text: impl SqlSafeStr, values: &[Value]) -> Query<'_, sqlx::Postgres, PgArguments> {
     values
