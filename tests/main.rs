@@ -10,6 +10,7 @@ mod faults;
 mod guide;
 mod harness;
 mod invariants;
+mod kit;
 mod lifecycle;
 mod link;
 mod long_term;

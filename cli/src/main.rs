@@ -5,8 +5,8 @@ mod audit;
 mod bench;
 mod demo;
 mod doctor;
-mod http;
 mod officer;
+mod pdf;
 mod sample;
 mod services;
 mod signer;
@@ -29,8 +29,11 @@ enum Command {
     /// Enrol, sign and manage your certificates from a terminal.
     #[command(subcommand)]
     Signer(signer::Command),
-    /// Register the application providers that may call.
+    /// Have files signed as an application provider, or register those that may call.
     Asp(asp::Arguments),
+    /// Prepare a PDF for a signature, and embed the answer.
+    #[command(subcommand)]
+    Pdf(pdf::Command),
     /// Export, verify and search the signed logs.
     #[command(subcommand)]
     Audit(audit::Command),
@@ -67,6 +70,7 @@ fn main() {
             Command::Demo(arguments) => demo::run(arguments).await,
             Command::Signer(command) => signer::run(command).await,
             Command::Asp(arguments) => asp::run(arguments).await,
+            Command::Pdf(command) => pdf::run(command),
             Command::Audit(command) => audit::run(command).await,
             Command::Kms(service) => services::kms(service).await,
             Command::Kyc(service) => services::kyc(service).await,

@@ -17,6 +17,7 @@ fn no_option_takes_a_secret() {
         "kyc add",
         "softhsm init",
         "asp add",
+        "asp sign",
     ] {
         let mut muhar = Command::new(env!("CARGO_BIN_EXE_muhar"));
         let output = muhar.args(words.split(' ')).arg("--help").output().unwrap();
@@ -24,7 +25,7 @@ fn no_option_takes_a_secret() {
         let help = String::from_utf8(output.stdout).unwrap();
         for option in help
             .split_whitespace()
-            .filter(|word| word.starts_with("--"))
+            .filter(|word| word.starts_with("--") && !word.ends_with("-file"))
         {
             assert!(
                 ["pin", "otp", "password"]

@@ -21,7 +21,7 @@ mod signer;
 mod transactions;
 mod turns;
 
-pub use asp::registry::{Asp, Origin, Registry, is_loopback};
+pub use asp::registry::{Asp, Origin, Registry};
 pub use operator::esp_request;
 pub use pages::assets::STYLESHEET;
 pub use server::serve;

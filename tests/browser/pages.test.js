@@ -4,11 +4,16 @@ import assert from "node:assert/strict";
 import { execSync } from "node:child_process";
 import { createHash } from "node:crypto";
 import { writeFileSync } from "node:fs";
-import { join } from "node:path";
+import { join, resolve } from "node:path";
 import { test } from "node:test";
 
 import { inspect, openPage } from "./harness.js";
 import { FILES, PIN, SAME_PIN, alert, choosePin, heading, press, setUp } from "./steps.js";
+
+const LEASE = `<body style="margin: 4em; font: 15px/1.6 serif"><h1>Lease</h1>
+<p>This document is fictitious. Example Estates lets Flat 0, Sample Street, to Demo User 1 for eleven
+months.</p><ol><li>The rent is due on the first of each month.<li>The deposit is two months' rent.
+<li>Either party may end the lease with a month's notice.</ol>`;
 
 test("a newcomer enrols from a waiting request and signs, and openssl verifies it", async (t) => {
   const { demo, browser, code, upload, identify } = await setUp(t, "ca");
@@ -58,7 +63,7 @@ test("a newcomer enrols from a waiting request and signs, and openssl verifies i
     return execSync(`${command} 2>&1`, { cwd: demo.dir, encoding: "utf8" });
   };
   assert.match(verify(FILES[0].buffer), /Verification successful/);
-  assert.throws(() => verify("%PDF-1.7 another lease"));
+  assert.throws(() => verify("another lease"));
 
   const logs = ["sam", "kyc", "ca", "kms"].flatMap((service) => {
     demo.muhar("audit", "export", "--config", `${service}.toml`, "--out", `${service}.log`);
@@ -122,6 +127,45 @@ test("at a trusted third party", async (t) => {
       assert.equal(await page.getByRole("link", { name: "Download the signature" }).count(), 2);
     },
   );
+
+  await t.test("a PDF comes back stamped, and pdfsig verifies it", async () => {
+    const page = await openPage(browser);
+    await page.setContent(LEASE);
+    const lease = {
+      name: "Lease.pdf",
+      mimeType: "application/pdf",
+      buffer: await page.pdf({ format: "A5" }),
+    };
+    await page.goto(demo.sample_site);
+    await page
+      .getByLabel("One to five files")
+      .setInputFiles({ ...lease, buffer: lease.buffer.subarray(0, 900) });
+    await press(page, "Sign with eSign");
+    await page.getByText("Lease.pdf: the PDF is damaged").waitFor();
+    await inspect(page, "damaged-pdf");
+
+    await upload(page, [lease], {
+      "Name on the stamp": "डेमो उपयोगकर्ता 1",
+      Reason: "I accept this lease",
+    });
+    await inspect(page, "sign-pdf");
+    await signIn(page, "demo1", PIN);
+    await heading(page, "Signed by Demo User 1");
+    await inspect(page, "result-pdf");
+    const downloading = page.waitForEvent("download");
+    await page.getByRole("link", { name: "Download the signed PDF" }).click();
+    await (await downloading).saveAs(join(demo.dir, (await downloading).suggestedFilename()));
+    const run = (command) => execSync(command, { cwd: demo.dir, encoding: "utf8", stdio: "pipe" });
+    assert.match(
+      run(`${await page.locator("pre").textContent()} || true`),
+      /Total document signed[^]*Signature is Valid/,
+    );
+    assert.match(run("pdftotext Lease-signed.pdf -"), /डेमो उपयोगकर्ता 1[^]*I accept this lease/);
+    if (process.env.SCREENSHOTS)
+      run(
+        `pdftoppm -png -singlefile -r 110 Lease-signed.pdf '${resolve(process.env.SCREENSHOTS)}/stamped'`,
+      );
+  });
 
   await t.test(
     "failures count down alike for any name, and the fifth ends the request",

@@ -6,9 +6,9 @@ import { startBrowser, startDemo } from "./harness.js";
 export const [PIN, SAME_PIN] = ["cafe\u0301 \uff17391", "caf\u00e9 7391"];
 export const FILES = [
   {
-    name: "किराया <b>it's & co.pdf",
-    mimeType: "application/pdf",
-    buffer: Buffer.from("%PDF-1.7 lease"),
+    name: "किराया <b>it's & co.txt",
+    mimeType: "text/plain",
+    buffer: Buffer.from("lease"),
   },
   { name: "Loan terms.txt", mimeType: "text/plain", buffer: Buffer.from("terms\r\n") },
 ];
@@ -20,8 +20,9 @@ export async function setUp(t, hosting) {
   t.after(() => browser.close());
   const code = async () =>
     (await fetch(`${demo.sample_site.replace("localhost", "127.0.0.1")}/code`)).text();
-  const upload = async (page, files = FILES) => {
+  const upload = async (page, files = FILES, fields = {}) => {
     await page.goto(demo.sample_site);
+    for (const [label, text] of Object.entries(fields)) await page.getByLabel(label).fill(text);
     await page.getByLabel("One to five files").setInputFiles(files);
     await press(page, "Sign with eSign");
     await heading(page, "Review and sign");

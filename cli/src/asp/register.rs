@@ -1,7 +1,7 @@
-//! `muhar asp`: the operator's register of ASPs.
+//! The operator's register of ASPs.
 
 use std::io::Write;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use clap::{Args, Subcommand};
@@ -10,18 +10,9 @@ use muhar_kms::{Asp, Origin};
 use muhar_pki::Certificate;
 use muhar_protocol::{AspId, Blob, CertificateId};
 
-#[derive(Args)]
-pub(crate) struct Arguments {
-    /// The KMS's settings file.
-    #[arg(long, global = true, value_name = "FILE", default_value = "kms.toml")]
-    config: PathBuf,
-    #[command(subcommand)]
-    command: Command,
-}
-
 #[derive(Subcommand)]
-enum Command {
-    /// Register an ASP.
+pub(super) enum Command {
+    /// Register an ASP. This and the commands below are the ESP's operator's.
     #[command(mut_arg("name", |name| name.required(true)), mut_arg("certificates", |files| files.required(true)))]
     Add(Registration),
     /// Replace the given parts of a registration.
@@ -35,7 +26,7 @@ enum Command {
 }
 
 #[derive(Args)]
-struct Registration {
+pub(super) struct Registration {
     /// The aspId in its requests.
     id: AspId,
     /// Its name, as signers see it.
@@ -55,11 +46,9 @@ struct Registration {
     error_details: Option<bool>,
 }
 
-pub(crate) async fn run(arguments: Arguments) -> Result<()> {
-    let registry = muhar_kms::Settings::load(&arguments.config)?
-        .registry()
-        .await?;
-    let changed = match arguments.command {
+pub(super) async fn run(config: &Path, command: Command) -> Result<()> {
+    let registry = muhar_kms::Settings::load(config)?.registry().await?;
+    let changed = match command {
         Command::List => None,
         Command::Add(registration) => {
             let mut asp = Asp::new(registration.id.clone());

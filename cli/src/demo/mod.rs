@@ -82,6 +82,11 @@ fn announce(folder: &Folder, state: &State) -> Result<()> {
         "portal": portal,
         "officers": officers::described(folder),
     });
+    let pages = state.ports.pages_url();
+    let asp = format!(
+        "url = \"{url}\"\npages_url = \"{pages}\"\nasp_id = \"{ASP_ID}\"\nkey = \"asp/key.pem\"\nesp_cert = \"kms/esp.pem\"\nca_cert = \"tls-ca.pem\"\n"
+    );
+    muhar_config::rewrite(&file("asp.toml"), asp)?;
     muhar_config::replace(&file("demo.json"), format!("{description:#}\n"))?;
 
     let user = state.users.first().context("the demo has no user")?;
@@ -97,6 +102,10 @@ fn announce(folder: &Folder, state: &State) -> Result<()> {
         format!(
             "For an ASP       {url}, with the keys in {}",
             file("demo.json").display()
+        ),
+        format!(
+            "From a terminal  muhar asp sign FILE --stamp --config {}",
+            file("asp.toml").display()
         ),
         format!(
             "Logs             {}\n\nCtrl-C stops it.",

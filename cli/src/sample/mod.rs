@@ -1,7 +1,6 @@
-//! The demo's sample ASP: choose files, sign them at the ESP, come back, download the signatures.
+//! The demo's sample ASP: choose files, sign them at the ESP, come back, download the results.
 
 mod authenticator;
-mod client;
 mod pages;
 mod signing;
 
@@ -13,12 +12,12 @@ use anyhow::{Context, Result};
 use axum::Router;
 use axum::http::header::CONTENT_TYPE;
 use axum::routing::{get, post};
+use muhar_asp::{Client, Key, Settings};
 use muhar_kyc::UsedCodes;
 use muhar_protocol::{Hosting, Username};
 use tokio::sync::Mutex;
 
 use self::authenticator::Authenticator;
-use self::client::Client;
 use crate::demo::folder::State;
 
 pub(crate) const SAMPLE_ASP: &str = "sample-site";
@@ -40,8 +39,18 @@ impl Site {
     pub(crate) async fn open(demo: &Path, state: &State) -> Result<Self> {
         let user = state.users.first().context("the demo has no user")?;
         let used = UsedCodes::open(&muhar_config::load(&demo.join("kyc.toml"))?).await?;
+        let mut settings = Settings::new(
+            &state.ports.https_url(),
+            SAMPLE_ASP,
+            demo.join("kms/esp.pem"),
+        );
+        (settings.ca_cert, settings.pages_url) =
+            (Some(demo.join("tls-ca.pem")), Some(state.ports.pages_url()));
         Ok(Self {
-            client: Client::new(demo, &state.ports.https_url())?,
+            client: Client::new(
+                &settings,
+                Key::read(&demo.join(SAMPLE_ASP).join("key.pem"), "")?,
+            )?,
             authenticator: Authenticator::new(user.username.clone(), &user.totp_secret, used)?,
             url: state.ports.sample_url(),
             pages_url: state.ports.pages_url(),
@@ -70,7 +79,7 @@ impl Site {
             .route("/return", post(signing::come_back))
             .route("/orders/{txn}", get(signing::result))
             .route("/orders/{txn}/{id}", get(signing::document))
-            .route("/orders/{txn}/{id}/signature", get(signing::signature))
+            .route("/orders/{txn}/{id}/signed", get(signing::signed))
             .route("/style.css", get(([(CONTENT_TYPE, "text/css")], style)))
             .route(
                 "/authenticator.js",

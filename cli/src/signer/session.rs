@@ -14,7 +14,7 @@ use muhar_protocol::{
 use url::Url;
 
 use super::secrets::Secrets;
-use crate::http::Endpoint;
+use muhar_endpoint::Endpoint;
 use muhar_node::terminal::plain;
 
 #[derive(Args)]

@@ -12,19 +12,17 @@ use axum::routing::post;
 use axum::{Extension, Router};
 use jiff::Timestamp;
 use muhar_esign::{
-    ErrorCode, Fault, Message, Response, SignRequest, SignatureError, Status, StatusRequest,
+    ErrorCode, Fault, MAX_BODY_BYTES, Message, Response, SignRequest, Status, StatusRequest,
     Verified,
 };
 use muhar_protocol::api::{GetReceipt, Refusal};
-use muhar_protocol::{CeremonyId, CertificateId, ResCode, TxnId};
+use muhar_protocol::{CeremonyId, ResCode, TxnId};
 use muhar_server::{content_type, read_body};
 
 use crate::admission::Place;
 use crate::limits::{Client, too_many};
 use crate::transactions::Transaction;
-use crate::{Asp, Kms};
-
-const MAX_BODY_BYTES: usize = 256 << 10;
+use crate::{Asp, Kms, Origin};
 
 pub(crate) fn routes() -> Router<Arc<Kms>> {
     Router::new()
@@ -122,17 +120,7 @@ impl<'a> Exchange<'a> {
         let asp = self.sender(&message).await?;
         let (verified, _) = self.admit(&message, &asp, now)?;
         let request = SignRequest::read(verified, now)?;
-        for (name, url) in [
-            ("responseUrl", &request.response_url),
-            ("redirectUrl", &request.redirect_url),
-        ] {
-            if let Some(url) = url.as_ref().filter(|url| !asp.owns(url)) {
-                let origin = url.origin().ascii_serialization();
-                return Err(ErrorCode::Format.because(format!(
-                    "{name} is at {origin}, which is not an origin registered to this ASP"
-                )));
-            }
-        }
+        Origin::check(&asp.origins, &request)?;
 
         let res_code = ResCode::random();
         let acknowledgement = self.pending(res_code).await?;
@@ -214,7 +202,11 @@ impl<'a> Exchange<'a> {
         asp: &Asp,
         now: Timestamp,
     ) -> Result<(Verified<'m>, StatusRequest), Fault> {
-        let verified = verify(message, asp, now)?;
+        let verified = message.verify_by(
+            &asp.parsed_certificates().collect::<Vec<_>>(),
+            asp.allow_sha1,
+            now,
+        )?;
         let header = StatusRequest::read(verified, now)?;
         self.is_paid_for = self.kms.limits.charge(&asp.id, self.client);
         match self.is_paid_for {
@@ -277,35 +269,6 @@ fn overloaded() -> HttpResponse {
         message,
     )
         .into_response()
-}
-
-/// Verifies with each of the ASP's registered certificates, and with no other key.
-fn verify<'a>(message: &'a Message<'_>, asp: &Asp, now: Timestamp) -> Result<Verified<'a>, Fault> {
-    let (mut failure, mut expired) = (SignatureError::Value, None);
-    for certificate in asp.parsed_certificates() {
-        match message.verify(certificate.public_key(), asp.allow_sha1) {
-            Ok(verified) if certificate.is_valid_at(now) => return Ok(verified),
-            Ok(_) => expired = Some(certificate),
-            Err(error) => failure = error,
-        }
-    }
-    let held: Vec<_> = asp
-        .certificates
-        .iter()
-        .map(|der| CertificateId::of(der).to_string())
-        .collect();
-    Err(match (expired, failure) {
-        (Some(certificate), _) => ErrorCode::Certificate.because(format!(
-            "the ASP's certificate is valid only from {} to {}; register a new one",
-            certificate.not_before(),
-            certificate.not_after()
-        )),
-        (None, SignatureError::Algorithm(why)) => ErrorCode::Certificate.because(why),
-        (None, failure) => ErrorCode::Signature.because(format!(
-            "{failure}; the certificate that we hold has the SHA-256 fingerprint {}",
-            held.join(" or ")
-        )),
-    })
 }
 
 fn unavailable(cause: impl Into<Refusal>) -> Fault {

@@ -5,11 +5,12 @@ use std::str::FromStr;
 
 use anyhow::{Result, bail, ensure};
 use muhar_audit::{Entry, Event, Log};
+use muhar_esign::{ErrorCode, Fault, SignRequest, is_loopback};
 use muhar_pki::Certificate;
 use muhar_protocol::{AspId, Blob, CertificateId};
 use muhar_store::{Error, Row, sql};
 use serde::{Deserialize, Serialize};
-use url::{Host, Url};
+use url::Url;
 
 /// The one in use, and its successor.
 const MAX_CERTIFICATES: usize = 2;
@@ -81,6 +82,25 @@ impl Asp {
 pub struct Origin(String);
 
 impl Origin {
+    /// Whether a request's callback and redirect are at these.
+    pub fn check(registered: &[Self], request: &SignRequest) -> Result<(), Fault> {
+        for (name, url) in [
+            ("responseUrl", &request.response_url),
+            ("redirectUrl", &request.redirect_url),
+        ] {
+            if let Some(url) = url
+                .as_ref()
+                .filter(|url| !registered.iter().any(|origin| origin.holds(url)))
+            {
+                let origin = url.origin().ascii_serialization();
+                return Err(ErrorCode::Format.because(format!(
+                    "{name} is at {origin}, which is not an origin registered to this ASP"
+                )));
+            }
+        }
+        Ok(())
+    }
+
     fn holds(&self, url: &Url) -> bool {
         let any_port = format!(
             "{}://{}:*",
@@ -110,14 +130,6 @@ impl FromStr for Origin {
             Some(_) if is_loopback(&url) && url.port().is_none() => Ok(Self(origin + ":*")),
             Some(_) => Err("only a loopback host may have * for its port"),
         }
-    }
-}
-
-pub fn is_loopback(url: &Url) -> bool {
-    match url.host() {
-        Some(Host::Ipv4(address)) => address.is_loopback(),
-        Some(Host::Ipv6(address)) => address.is_loopback(),
-        host => host == Some(Host::Domain("localhost")),
     }
 }
 

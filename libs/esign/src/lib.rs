@@ -1,5 +1,6 @@
 //! The eSign XML messages, their signatures, and the values that redirects carry.
 
+mod examine;
 mod fault;
 mod form;
 mod intake;
@@ -16,11 +17,12 @@ mod verify;
 mod writer;
 mod xml;
 
+pub use examine::{Findings, MAX_BODY_BYTES, examine};
 pub use fault::{ErrorCode, Fault};
 pub use form::Form;
 pub use intake::xml_in_body;
 pub use kyc::{KycData, KycResponse};
-pub use request::{InputHash, SignRequest, StatusRequest, web_url};
+pub use request::{InputHash, SignRequest, StatusRequest, is_loopback, web_url};
 pub use response::{DocSignature, Response, Status};
 pub use sign::XmlDraft;
 pub use signer_id::SignerId;

@@ -3,7 +3,7 @@
 use jiff::{SignedDuration, Timestamp};
 use muhar_protocol::{AspId, DocHash, Document, MAX_DOCUMENTS, SignatureType, TxnId};
 use serde::{Deserialize, Serialize};
-use url::Url;
+use url::{Host, Url};
 
 use crate::xml::Element;
 use crate::{ErrorCode, Fault, Message, Node, SignerId, Verified, time};
@@ -207,6 +207,14 @@ pub fn web_url(text: &str) -> Result<Url, &'static str> {
         }
         Ok(url) if ["http", "https"].contains(&url.scheme()) => Ok(url),
         _ => Err("must be an absolute http or https URL"),
+    }
+}
+
+pub fn is_loopback(url: &Url) -> bool {
+    match url.host() {
+        Some(Host::Ipv4(address)) => address.is_loopback(),
+        Some(Host::Ipv6(address)) => address.is_loopback(),
+        host => host == Some(Host::Domain("localhost")),
     }
 }
 

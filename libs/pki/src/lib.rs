@@ -5,6 +5,7 @@
 
 mod certificate;
 mod csr;
+mod detached;
 mod draft;
 mod pem;
 mod private_key;
@@ -14,6 +15,7 @@ mod signed_data;
 use aws_lc_rs::digest;
 pub use certificate::{Certificate, from_x509_time};
 pub use csr::{CsrDraft, csr_public_key};
+pub use detached::{Detached, DetachedError};
 pub use draft::{CertificateDraft, Role, authority_key_identifier, extension, name, to_x509_time};
 pub use pem::to_pem;
 pub use private_key::PrivateKey;
@@ -45,8 +47,13 @@ pub enum Error {
 }
 
 pub fn sha256(bytes: &[u8]) -> [u8; 32] {
-    let mut output = [0; 32];
-    output.copy_from_slice(digest::digest(&digest::SHA256, bytes).as_ref());
+    sha256_of_parts(&[bytes])
+}
+
+pub fn sha256_of_parts(parts: &[&[u8]]) -> [u8; 32] {
+    let (mut context, mut output) = (digest::Context::new(&digest::SHA256), [0; 32]);
+    parts.iter().for_each(|part| context.update(part));
+    output.copy_from_slice(context.finish().as_ref());
     output
 }
 

@@ -16,7 +16,7 @@ pub(crate) fn read(path: &Path, wanted: &str) -> Result<Vec<Zeroizing<Vec<u8>>>>
     decode(&bytes, wanted).with_context(|| format!("cannot use {}", path.display()))
 }
 
-fn decode(bytes: &[u8], wanted: &str) -> Result<Vec<Zeroizing<Vec<u8>>>> {
+pub(crate) fn decode(bytes: &[u8], wanted: &str) -> Result<Vec<Zeroizing<Vec<u8>>>> {
     if <der::AnyRef as der::Decode>::from_der(bytes).is_ok() && bytes.starts_with(&[0x30]) {
         return Ok(vec![Zeroizing::new(bytes.to_vec())]);
     }

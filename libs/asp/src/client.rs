@@ -1,0 +1,227 @@
+//! The exchanges with the ESP.
+
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use jiff::Timestamp;
+use muhar_endpoint::Endpoint;
+use muhar_esign::{ErrorCode, Message, Node, Response, Status, StatusRequest, XmlDraft, web_url};
+use muhar_pki::Certificate;
+use muhar_protocol::AspId;
+use url::Url;
+
+use crate::{Error, Key, Request, Signed, Transaction, input};
+
+/// Between polls, the wait is a tenth of the time so far, within these bounds.
+const POLLS: [Duration; 2] = [Duration::from_millis(500), Duration::from_secs(15)];
+/// `wait` gives up after an outage of this length.
+const OUTAGE: Duration = Duration::from_secs(300);
+
+/// What the ESP's operator gives you. Make one with [`Settings::new`].
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Settings {
+    /// Like `https://esign.example`.
+    pub url: String,
+    /// Your `aspId`.
+    pub asp_id: String,
+    /// The only certificate whose responses are believed. While the ESP rolls over, the file may hold two.
+    pub esp_cert: PathBuf,
+    /// Trust this CA for TLS, in place of the system's.
+    pub ca_cert: Option<PathBuf>,
+    /// Where signers' browsers reach the ESP, if not at `url`.
+    pub pages_url: Option<String>,
+}
+
+/// One ASP at one ESP. Its calls need a Tokio runtime, and may run at once.
+pub struct Client {
+    id: AspId,
+    key: Key,
+    esp: Vec<Certificate>,
+    endpoint: Endpoint,
+    page: Url,
+}
+
+impl Settings {
+    /// With the system's CAs for TLS.
+    pub fn new(url: &str, asp_id: &str, esp_cert: impl Into<PathBuf>) -> Self {
+        Self {
+            url: url.into(),
+            asp_id: asp_id.into(),
+            esp_cert: esp_cert.into(),
+            ca_cert: None,
+            pages_url: None,
+        }
+    }
+}
+
+impl Client {
+    /// Reads the certificates. It sends nothing.
+    pub fn new(settings: &Settings, key: Key) -> Result<Self, Error> {
+        let url = |text: &str| {
+            web_url(text.trim()).map_err(|rule| input(format!("the ESP's URL {rule}")))
+        };
+        let esp = Certificate::read_all_der(&settings.esp_cert).map_err(input)?;
+        let esp = esp
+            .iter()
+            .map(|der| Certificate::from_der(der))
+            .collect::<Result<Vec<_>, _>>()
+            .map_err(input)?;
+        // A CA that came along in the file must not be able to answer for the ESP.
+        let is_issuer = |each: &Certificate| {
+            esp.iter().any(|other| {
+                other.public_key() != each.public_key() && other.verify_issued_by(each).is_ok()
+            })
+        };
+        Ok(Self {
+            id: settings.asp_id.parse().map_err(input)?,
+            key,
+            esp: esp
+                .iter()
+                .filter(|each| !is_issuer(each))
+                .cloned()
+                .collect(),
+            endpoint: Endpoint::new(&url(&settings.url)?, settings.ca_cert.as_deref())
+                .map_err(input)?,
+            page: url(settings.pages_url.as_ref().unwrap_or(&settings.url))?
+                .join("/remote/1.0/auth")
+                .map_err(input)?,
+        })
+    }
+
+    /// Signs and sends a request. After [`Error::Unavailable`], try again with a new `txn`.
+    pub async fn start(&self, request: &Request) -> Result<Transaction, Error> {
+        let request = request.on_the_wire(&self.id)?;
+        let response = self.exchange("/remote/1.0/sign", request.to_xml()).await?;
+        if response.status != Status::Pending {
+            return Err(refusal(response));
+        }
+        let documents = request
+            .documents
+            .iter()
+            .map(|document| document.document())
+            .collect();
+        let transaction = Transaction {
+            txn: request.txn,
+            res_code: response.res_code,
+            documents,
+        };
+        transaction.outcome(response).map(|_| transaction)
+    }
+
+    /// The signing page, as a link.
+    pub fn link(&self, transaction: &Transaction) -> String {
+        let mut link = self.page.clone();
+        link.query_pairs_mut()
+            .append_pair("txnref", &transaction.txnref());
+        link.into()
+    }
+
+    /// The signing page, as an HTML form with one button. Unlike a link, it stays out of histories and logs.
+    pub fn redirect_form(&self, transaction: &Transaction) -> String {
+        let action = self
+            .page
+            .as_str()
+            .replace('&', "&amp;")
+            .replace('"', "&quot;");
+        format!(
+            r#"<form id="esign" method="post" action="{action}"><input type="hidden" name="txnref" value="{}"><button>Continue to sign</button></form>"#,
+            transaction.txnref()
+        )
+    }
+
+    /// Asks once. `None` means that the signer has not finished.
+    pub async fn poll(&self, transaction: &Transaction) -> Result<Option<Signed>, Error> {
+        let request = StatusRequest {
+            asp: self.id.clone(),
+            txn: transaction.txn.clone(),
+            ts: Timestamp::now(),
+        };
+        let response = self
+            .exchange("/remote/1.0/status", request.to_xml())
+            .await?;
+        // A refusal has a `resCode` of its own.
+        if response.status == Status::Failed && response.res_code != transaction.res_code {
+            return Err(refusal(response));
+        }
+        transaction.outcome(response)
+    }
+
+    /// Polls until the transaction ends, through any outage of up to five minutes.
+    pub async fn wait(&self, transaction: &Transaction) -> Result<Signed, Error> {
+        let (started, mut heard) = (Instant::now(), Instant::now());
+        loop {
+            match self.poll(transaction).await {
+                Ok(Some(signed)) => return Ok(signed),
+                Ok(None) => heard = Instant::now(),
+                Err(Error::Unavailable(_)) if heard.elapsed() < OUTAGE => {}
+                Err(error) => return Err(error),
+            }
+            tokio::time::sleep((started.elapsed() / 10).clamp(POLLS[0], POLLS[1])).await;
+        }
+    }
+
+    /// The `txn` of a callback from the ESP, by which to find the transaction to [`verify`](Self::verify).
+    pub fn txn_of(&self, callback: &[u8]) -> Result<String, Error> {
+        Ok(self
+            .read(callback)?
+            .txn
+            .ok_or(Error::OtherTransaction)?
+            .to_string())
+    }
+
+    /// Checks a callback's body against the pinned certificate, this transaction and its hashes.
+    pub fn verify(
+        &self,
+        transaction: &Transaction,
+        callback: &[u8],
+    ) -> Result<Option<Signed>, Error> {
+        transaction.outcome(self.read(callback)?)
+    }
+
+    async fn exchange(&self, path: &str, request: Node) -> Result<Response, Error> {
+        let xml = XmlDraft::sign(request, &self.key.private, self.key.certificate.as_ref())
+            .map_err(input)?;
+        let sent = self
+            .endpoint
+            .post(path, "application/xml", xml.into())
+            .await;
+        match sent.map_err(|error| Error::Unavailable(format!("{error:#}")))? {
+            (status, body) if status.is_success() => self.read(&body),
+            (status, _) if status.is_server_error() || status == 429 => Err(Error::Unavailable(
+                format!("the ESP answered HTTP {status}"),
+            )),
+            (status, _) => Err(Error::NotFromEsp(format!(
+                "it is HTTP {status}. Check the URL"
+            ))),
+        }
+    }
+
+    /// Whatever the response's `KeyInfo` holds plays no part.
+    fn read(&self, xml: &[u8]) -> Result<Response, Error> {
+        let foreign = |cause: &dyn std::fmt::Display| Error::NotFromEsp(cause.to_string());
+        let xml = muhar_esign::decode(xml).map_err(|error| foreign(&error))?;
+        let message = Message::parse(&xml, Response::ROOT).map_err(|error| foreign(&error))?;
+        let verified = self
+            .esp
+            .iter()
+            .find_map(|pinned| message.verify(pinned.public_key(), false).ok());
+        Response::read(
+            verified.ok_or_else(|| foreign(&"it does not verify under the pinned certificate"))?,
+        )
+        .map_err(|error| foreign(&error))
+    }
+}
+
+fn refusal(response: Response) -> Error {
+    match response.error.unwrap_or_default() {
+        (code, message)
+            if [ErrorCode::Other, ErrorCode::StatusOther]
+                .map(|passing| passing as u16)
+                .contains(&code) =>
+        {
+            Error::Unavailable(format!("the ESP answered {code}. {message}"))
+        }
+        (code, message) => Error::Refused { code, message },
+    }
+}

@@ -1,0 +1,142 @@
+//! What to have signed.
+
+use jiff::Timestamp;
+use muhar_esign::{InputHash, SignRequest, web_url};
+use muhar_protocol::{AspId, DocHash, MAX_DOCUMENTS, ResCode, SignatureType as Wire};
+
+use crate::{Error, input};
+
+const MAX_TITLE_CHARACTERS: usize = 50;
+
+/// Make one with [`Request::new`], and then set what you need.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Request {
+    /// One to five.
+    pub documents: Vec<Document>,
+    /// Your own reference, unique on each day. It is random unless you set it.
+    pub txn: String,
+    /// The only account that may sign: a username, or `id@type.esp`.
+    pub signer: Option<String>,
+    /// How long the signer has: 1 to 10,080, and 1,440 unless you set it.
+    pub wait_minutes: u32,
+    /// Where the ESP posts the final response, at an origin that you registered.
+    pub response_url: Option<String>,
+    /// Where the signer's browser comes back to, at an origin that you registered.
+    pub redirect_url: Option<String>,
+}
+
+/// One thing to sign.
+#[derive(Clone, Debug)]
+pub struct Document {
+    hash: [u8; 32],
+    kind: SignatureType,
+    title: String,
+    url: String,
+}
+
+/// The form in which a signature comes back.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+#[non_exhaustive]
+pub enum SignatureType {
+    /// PKCS#1 v1.5, or DER-encoded ECDSA.
+    Raw,
+    /// Detached CMS with the signer's certificate.
+    Pkcs7,
+    /// For a PDF: with the chain and its revocation data, and a timestamp if the ESP has a TSA.
+    Pkcs7Pdf,
+    /// The same, for any other file.
+    Pkcs7Complete,
+}
+
+impl Document {
+    /// The signer sees the title, shortened to 50 characters, and a link to the URL.
+    pub fn new(sha256: [u8; 32], kind: SignatureType, title: &str, url: &str) -> Self {
+        let title: Vec<_> = title.trim().chars().collect();
+        // The end of a long name is often what tells it from the others.
+        let title = match title.len() {
+            0..=MAX_TITLE_CHARACTERS => title.iter().collect(),
+            length => title[..30]
+                .iter()
+                .chain(&['…'])
+                .chain(&title[length - 19..])
+                .collect(),
+        };
+        Self {
+            hash: sha256,
+            kind,
+            title,
+            url: url.into(),
+        }
+    }
+}
+
+impl Request {
+    /// For any signer, with no callback and no redirect.
+    pub fn new(documents: Vec<Document>) -> Self {
+        Self {
+            documents,
+            txn: ResCode::random().to_string(),
+            signer: None,
+            wait_minutes: 1440,
+            response_url: None,
+            redirect_url: None,
+        }
+    }
+
+    pub(crate) fn on_the_wire(&self, asp: &AspId) -> Result<SignRequest, Error> {
+        if !(1..=MAX_DOCUMENTS).contains(&self.documents.len()) {
+            return Err(input(format!(
+                "a request has one to five documents, not {}",
+                self.documents.len()
+            )));
+        }
+        let url = |name: &str, text: &str| {
+            web_url(text).map_err(|rule| input(format!("the {name} URL {rule}")))
+        };
+        let document = |(document, id): (&Document, u8)| {
+            let signature_type = match document.kind {
+                SignatureType::Raw => Wire::Raw,
+                SignatureType::Pkcs7 => Wire::Pkcs7,
+                SignatureType::Pkcs7Pdf => Wire::Pkcs7Pdf,
+                SignatureType::Pkcs7Complete => Wire::Pkcs7Complete,
+            };
+            Ok(InputHash {
+                id,
+                hash: DocHash(document.hash),
+                signature_type,
+                info: document.title.clone(),
+                url: url("document's", &document.url)?,
+            })
+        };
+        Ok(SignRequest {
+            asp: asp.clone(),
+            txn: self.txn.parse().map_err(input)?,
+            ts: Timestamp::now(),
+            signer: self
+                .signer
+                .as_deref()
+                .map(str::parse)
+                .transpose()
+                .map_err(input)?,
+            wait_minutes: self.wait_minutes,
+            response_url: self
+                .response_url
+                .as_deref()
+                .map(|text| url("response", text))
+                .transpose()?,
+            redirect_url: self
+                .redirect_url
+                .as_deref()
+                .map(|text| url("redirect", text))
+                .transpose()?,
+            prefers_rsa: None,
+            documents: self
+                .documents
+                .iter()
+                .zip(1..)
+                .map(document)
+                .collect::<Result<_, Error>>()?,
+        })
+    }
+}

@@ -1,0 +1,153 @@
+//! A PDF whose objects are read only when they are asked for.
+
+use std::borrow::Cow;
+use std::cell::RefCell;
+use std::collections::HashMap;
+
+use crate::object::{Dictionary, Id, Object};
+use crate::stream::{Budget, MAX_UNPACKED, unpack};
+use crate::syntax::Reader;
+use crate::xref::{Entry, Index};
+use crate::{Error, MAX_BYTES, Result, damaged};
+
+pub(crate) struct Document<'a> {
+    /// From the header on.
+    pub(crate) bytes: &'a [u8],
+
+    pub(crate) has_prefix: bool,
+    pub(crate) index: Index,
+    budget: Budget,
+    /// Object streams that have been unpacked, and their size in all.
+    packs: RefCell<(HashMap<u32, Pack>, usize)>,
+}
+
+struct Pack {
+    /// None if it was never compressed. Then the offsets are in the file.
+    data: Option<Vec<u8>>,
+    offsets: HashMap<u32, usize>,
+}
+
+impl<'a> Document<'a> {
+    pub(crate) fn open(file: &'a [u8]) -> Result<Self> {
+        let lead =
+            memchr::memmem::find(&file[..file.len().min(1029)], b"%PDF-").ok_or(Error::NotPdf)?;
+        if file.len() > MAX_BYTES {
+            return Err(Error::Unsupported("the PDF is larger than 2 GiB".into()));
+        }
+        let (bytes, budget) = (&file[lead..], Budget::for_file(file.len()));
+        let index = Index::read(bytes, &budget)?;
+        if index.trailer.has("Encrypt") {
+            return Err(Error::Encrypted);
+        }
+        Ok(Self {
+            bytes,
+            has_prefix: lead > 0,
+            index,
+            budget,
+            packs: RefCell::default(),
+        })
+    }
+
+    pub(crate) fn catalog(&self) -> Result<(Id, Dictionary)> {
+        let root = self.index.trailer.get("Root");
+        root.id()
+            .zip(self.resolve(root)?.into_dictionary())
+            .ok_or_else(|| damaged("it has no catalog"))
+    }
+
+    /// The value, or the one that it refers to. A reference to nothing is null.
+    pub(crate) fn resolve(&self, value: &Object) -> Result<Object> {
+        let Object::Reference(Id(number, wanted)) = *value else {
+            return Ok(value.clone());
+        };
+        match self.index.entries.get(&number) {
+            Some(&Entry::At { generation, .. }) if generation == wanted => {
+                Ok(self.in_file(number)?.0)
+            }
+            Some(&Entry::Packed { stream }) if wanted == 0 => self.packed(number, stream),
+            _ => Ok(Object::Null),
+        }
+    }
+
+    pub(crate) fn get(&self, from: &Dictionary, key: &str) -> Result<Object> {
+        self.resolve(from.get(key))
+    }
+
+    /// Empty if it is anything else.
+    pub(crate) fn dictionary(&self, value: &Object) -> Result<Dictionary> {
+        Ok(self.resolve(value)?.into_dictionary().unwrap_or_default())
+    }
+
+    fn in_file(&self, number: u32) -> Result<(Object, Reader<'a>)> {
+        let Some(&Entry::At { offset, .. }) = self.index.entries.get(&number) else {
+            return Err(damaged(format!("object {number} is missing")));
+        };
+        let mut reader = Reader::new(self.bytes, offset as usize);
+        reader.object_start();
+        Ok((self.read(number, &mut reader, offset as usize)?, reader))
+    }
+
+    fn packed(&self, number: u32, stream: u32) -> Result<Object> {
+        let (packs, size) = &mut *self.packs.borrow_mut();
+        if !packs.contains_key(&stream) {
+            if *size > MAX_UNPACKED {
+                (*packs, *size) = Default::default();
+            }
+            let pack = self.unpack(stream)?;
+            *size += 24 * pack.offsets.len() + pack.data.as_ref().map_or(0, Vec::len);
+            packs.insert(stream, pack);
+        }
+        let pack = &packs[&stream];
+        let offset = *pack
+            .offsets
+            .get(&number)
+            .ok_or_else(|| damaged(format!("object {number} is not in its object stream")))?;
+        self.read(
+            number,
+            &mut Reader::new(pack.data.as_deref().unwrap_or(self.bytes), offset),
+            offset,
+        )
+    }
+
+    fn unpack(&self, stream: u32) -> Result<Pack> {
+        let malformed = || damaged(format!("object stream {stream} is malformed"));
+        let (dictionary, mut reader) = self.in_file(stream)?;
+        let dictionary = dictionary.into_dictionary().ok_or_else(malformed)?;
+        let data = unpack(
+            &dictionary,
+            reader.stream_data().ok_or_else(malformed)?,
+            &self.budget,
+        )?;
+        let (count, first) = dictionary
+            .get("N")
+            .size()
+            .zip(dictionary.get("First").size())
+            .ok_or_else(malformed)?;
+        self.budget.spend(count.saturating_mul(24))?;
+        let first = first.saturating_add(if let Cow::Borrowed(rest) = &data {
+            self.bytes.len() - rest.len()
+        } else {
+            0
+        });
+        let mut header = Reader::new(&data, 0);
+        let offsets =
+            (0..count).map(|_| Some((header.integer()?, first.checked_add(header.integer()?)?)));
+        let offsets = offsets.collect::<Option<_>>().ok_or_else(malformed)?;
+        self.budget.spend(header.at)?;
+        let data = match data {
+            Cow::Owned(unpacked) => Some(unpacked),
+            Cow::Borrowed(_) => None,
+        };
+        Ok(Pack { data, offsets })
+    }
+
+    fn read(&self, number: u32, reader: &mut Reader<'_>, start: usize) -> Result<Object> {
+        let value = reader.value().map_err(|error| match error {
+            Error::Damaged(_) => damaged(format!("object {number} is malformed or cut short")),
+            other => other,
+        })?;
+        self.budget
+            .spend(reader.furthest().saturating_sub(start))
+            .map(|()| value)
+    }
+}

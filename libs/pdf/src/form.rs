@@ -1,0 +1,234 @@
+//! The form's signature fields, and what earlier signatures allow (ISO 32000-1, 12.7 and 12.8.2).
+
+use std::collections::HashSet;
+
+use crate::document::Document;
+use crate::object::{Dictionary, Id, Object};
+use crate::options::wrong;
+use crate::syntax::{bytes_of, text_of};
+use crate::{Error, Place, Result};
+
+const MAX_NAME_BYTES: usize = 4096;
+
+#[derive(Default)]
+pub(crate) struct Form {
+    signatures: Vec<Field>,
+    /// Of the fields at the top, whatever their type.
+    names: HashSet<String>,
+    /// Whether a certifying signature lets no visible field be added.
+    is_certified: bool,
+    /// The `FieldMDP` parameters of earlier signatures.
+    locks: Vec<Lock>,
+    /// Whether any field, of any type, has been filled in.
+    has_values: bool,
+}
+
+pub(crate) struct Field {
+    pub(crate) id: Id,
+    /// The field itself, or its children.
+    pub(crate) widgets: Vec<Id>,
+    name: String,
+    is_signed: bool,
+}
+
+struct Lock {
+    /// Whether it locks the fields that it names, or all the others.
+    is_inclusive: bool,
+    names: Vec<String>,
+}
+
+impl Form {
+    /// Fails if no further signature is allowed.
+    pub(crate) fn read(document: &Document<'_>, catalog: &Dictionary) -> Result<Self> {
+        let (mut form, mut seen) = (Self::default(), HashSet::new());
+        form.obey(
+            document,
+            &document.dictionary(document.dictionary(catalog.get("Perms"))?.get("DocMDP"))?,
+        )?;
+        let top = document
+            .get(&document.dictionary(catalog.get("AcroForm"))?, "Fields")?
+            .into_array();
+        let mut waiting: Vec<_> = top
+            .iter()
+            .rev()
+            .filter_map(Object::id)
+            .map(|id| (id, std::rc::Rc::<str>::from(""), false))
+            .collect();
+        while let Some((id, parent, is_under_signature)) = waiting.pop() {
+            if !seen.insert(id) {
+                continue;
+            }
+            let field = document.dictionary(&id.into())?;
+            let own = text_of(&document.get(&field, "T")?).unwrap_or_default();
+            let name = [&*parent, &own]
+                .into_iter()
+                .filter(|part| !part.is_empty())
+                .collect::<Vec<_>>()
+                .join(".");
+            if name.len() > MAX_NAME_BYTES {
+                return Err(Error::Unsupported(format!(
+                    "a form field's name has over {MAX_NAME_BYTES} bytes"
+                )));
+            }
+            let value = document.get(&field, "V")?;
+            form.has_values |= !(value == Object::Null
+                || value.is("Off")
+                || value.is("")
+                || text_of(&value).is_some_and(|text| text.is_empty()));
+            if parent.is_empty() {
+                form.names.insert(own);
+            }
+            let is_signature = if field.has("FT") {
+                document.get(&field, "FT")?.is("Sig")
+            } else {
+                is_under_signature
+            };
+            let kids: Vec<_> = document
+                .get(&field, "Kids")?
+                .into_array()
+                .iter()
+                .filter_map(Object::id)
+                .collect();
+            let has_fields = kids.iter().try_fold(false, |found, &kid| {
+                Ok::<_, Error>(found || document.dictionary(&kid.into())?.has("T"))
+            })?;
+            if has_fields {
+                let name = std::rc::Rc::<str>::from(name);
+                waiting.extend(
+                    kids.iter()
+                        .rev()
+                        .map(|&kid| (kid, name.clone(), is_signature)),
+                );
+            } else if is_signature {
+                let value = value.into_dictionary();
+                if let Some(value) = &value {
+                    form.obey(document, value)?;
+                    form.obey_lock(document, &document.dictionary(field.get("Lock"))?)?;
+                }
+                let widgets = if kids.is_empty() { vec![id] } else { kids };
+                form.signatures.push(Field {
+                    id,
+                    widgets,
+                    name,
+                    is_signed: value.is_some(),
+                });
+            }
+        }
+        Ok(form)
+    }
+
+    /// The existing field to sign, or none if a new one may be made.
+    pub(crate) fn field_for(&self, place: &Place) -> Result<Option<&Field>> {
+        let empty: Vec<_> = self
+            .signatures
+            .iter()
+            .filter(|field| !field.is_signed)
+            .map(|field| format!("{:?}", field.name))
+            .take(20)
+            .collect();
+        let offer = match empty.is_empty() {
+            true => "It has no empty signature field".into(),
+            false => format!("Its empty signature fields are {}", empty.join(", ")),
+        };
+        let name = match place {
+            Place::Field(name) => name,
+            Place::Stamp(..) if self.is_certified => {
+                return Err(Error::Forbidden(format!(
+                    "the PDF is certified, and a new stamp would break that. Sign it invisibly, or in a field. {offer}"
+                )));
+            }
+            _ => return Ok(None),
+        };
+        let is_under = |locked: &String| {
+            name.strip_prefix(locked)
+                .is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))
+        };
+        match self.signatures.iter().find(|field| field.name == *name) {
+            None => Err(wrong(format!(
+                "the PDF has no signature field {name:?}. {offer}"
+            ))),
+            Some(field) if field.is_signed => Err(wrong(format!(
+                "the PDF's field {name:?} is already signed. {offer}"
+            ))),
+            Some(_)
+                if self
+                    .locks
+                    .iter()
+                    .any(|lock| lock.names.iter().any(is_under) == lock.is_inclusive) =>
+            {
+                Err(Error::Forbidden(format!(
+                    "an earlier signature has locked the field {name:?}"
+                )))
+            }
+            field => Ok(field),
+        }
+    }
+
+    pub(crate) fn is_signed(&self) -> bool {
+        self.is_certified || self.signatures.iter().any(|field| field.is_signed)
+    }
+
+    pub(crate) fn is_blank(&self) -> bool {
+        !self.has_values
+    }
+
+    pub(crate) fn new_name(&self) -> String {
+        let names = (self.signatures.len() + 1..).map(|number| format!("Signature{number}"));
+        names
+            .into_iter()
+            .find(|name| !self.names.contains(name))
+            .expect("there are only so many fields")
+    }
+
+    fn obey(&mut self, document: &Document<'_>, signature: &Dictionary) -> Result<()> {
+        if bytes_of(signature.get("Contents"))
+            .is_some_and(|contents| !contents.is_empty() && contents.iter().all(|&byte| byte == 0))
+        {
+            return Err(Error::Stage(
+                "the PDF is already prepared, and waits for its signature. Embed that, or start from the original",
+            ));
+        }
+        for reference in document.get(signature, "Reference")?.into_array() {
+            let reference = document.dictionary(&reference)?;
+            let (method, parameters) = (
+                document.get(&reference, "TransformMethod")?,
+                document.dictionary(reference.get("TransformParams"))?,
+            );
+            if method.is("DocMDP") && document.get(&parameters, "P")?.number() == Some(1.0) {
+                return Err(Error::Forbidden(
+                    "the PDF is certified with no changes allowed, which forbids more signatures"
+                        .into(),
+                ));
+            }
+            self.is_certified |= method.is("DocMDP");
+            if method.is("FieldMDP") {
+                self.obey_lock(document, &parameters)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn obey_lock(&mut self, document: &Document<'_>, lock: &Dictionary) -> Result<()> {
+        if document.get(lock, "P")?.number() == Some(1.0) {
+            return Err(Error::Forbidden(
+                "an earlier signature has locked the PDF, which forbids more signatures".into(),
+            ));
+        }
+        let (action, mut names) = (document.get(lock, "Action")?, Vec::new());
+        for name in document
+            .get(lock, "Fields")?
+            .into_array()
+            .iter()
+            .filter(|_| !action.is("All"))
+        {
+            names.extend(text_of(&document.resolve(name)?));
+        }
+        if lock.has("Action") {
+            self.locks.push(Lock {
+                is_inclusive: action.is("Include"),
+                names,
+            });
+        }
+        Ok(())
+    }
+}

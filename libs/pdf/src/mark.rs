@@ -1,0 +1,207 @@
+//! The picture in a stamp: a tick, or a logo or handwriting from a file.
+
+use std::io::Cursor;
+
+use crate::Result;
+use crate::object::{Dictionary, Id, Object};
+use crate::options::wrong;
+use crate::stream::pack;
+use crate::update::Update;
+
+const MAX_PIXELS: usize = 25_000_000;
+/// What turns a picture upright in the unit square, for each of Exif's orientations from 1.
+const UPRIGHT: [&str; 8] = [
+    "1 0 0 1 0 0",
+    "-1 0 0 1 1 0",
+    "-1 0 0 -1 1 1",
+    "1 0 0 -1 0 1",
+    "0 -1 -1 0 1 1",
+    "0 -1 1 0 0 1",
+    "0 1 1 0 0 0",
+    "0 1 -1 0 1 0",
+];
+
+/// A picture for a stamp.
+#[derive(Clone)]
+pub struct Mark(Option<Image>);
+
+#[derive(Clone)]
+struct Image {
+    width: usize,
+    height: usize,
+    is_grey: bool,
+    filter: &'static str,
+    data: Vec<u8>,
+    /// Compressed.
+    alpha: Option<Vec<u8>>,
+    /// A place in `UPRIGHT`.
+    orientation: usize,
+}
+
+impl Mark {
+    /// A tick in a ring. It is a drawing, and says nothing of whether the signature is valid.
+    pub fn tick() -> Self {
+        Self(None)
+    }
+
+    /// From the bytes of a PNG or JPEG file of up to 25 million pixels.
+    pub fn image(file: &[u8]) -> Result<Self> {
+        let image = if file.starts_with(&[0xff, 0xd8]) {
+            jpeg(file)
+        } else {
+            png(file)
+        };
+        image.map(|image| Self(Some(image))).ok_or_else(|| {
+            wrong(
+                "the mark must be a whole PNG, or an RGB or grey JPEG, of up to 25 million pixels",
+            )
+        })
+    }
+
+    /// Width over height.
+    pub(crate) fn aspect(&self) -> f64 {
+        self.0.as_ref().map_or(1.0, |image| {
+            (image.width as f64 / image.height as f64).powi(if image.orientation < 4 {
+                1
+            } else {
+                -1
+            })
+        })
+    }
+
+    /// The operators that fill the unit square, and the image that they call `Mark`.
+    pub(crate) fn draw(&self, update: &mut Update<'_>) -> (String, Option<Id>) {
+        let Some(image) = &self.0 else {
+            let ring = "0.95 0.5 m 0.95 0.749 0.749 0.95 0.5 0.95 c 0.251 0.95 0.05 0.749 0.05 0.5 c 0.05 0.251 0.251 0.05 0.5 0.05 c 0.749 0.05 0.95 0.251 0.95 0.5 c s";
+            return (
+                format!("1 J 1 j 0.05 w {ring} 0.09 w 0.29 0.5 m 0.44 0.34 l 0.72 0.66 l S"),
+                None,
+            );
+        };
+        let plane = |is_grey, filter| {
+            let plane = Dictionary::default()
+                .with("Type", "XObject")
+                .with("Subtype", "Image")
+                .with("Width", image.width)
+                .with("Height", image.height);
+            plane
+                .with("BitsPerComponent", 8)
+                .with(
+                    "ColorSpace",
+                    if is_grey { "DeviceGray" } else { "DeviceRGB" },
+                )
+                .with("Filter", Object::from(filter))
+        };
+        let mut colours = plane(image.is_grey, image.filter);
+        if let Some(alpha) = &image.alpha {
+            colours = colours.with(
+                "SMask",
+                update.add_stream(plane(true, "FlateDecode"), alpha),
+            );
+        }
+        (
+            format!("{} cm /Mark Do", UPRIGHT[image.orientation]),
+            Some(update.add_stream(colours, &image.data)),
+        )
+    }
+}
+
+fn png(file: &[u8]) -> Option<Image> {
+    let mut decoder = png::Decoder::new(Cursor::new(file));
+    decoder.set_transformations(png::Transformations::normalize_to_color8());
+    let mut reader = decoder.read_info().ok()?;
+    let (width, height) = (reader.info().width as usize, reader.info().height as usize);
+    let mut pixels = vec![
+        0;
+        reader
+            .output_buffer_size()
+            .filter(|_| width.saturating_mul(height) <= MAX_PIXELS)?
+    ];
+    let frame = reader
+        .next_frame(&mut pixels)
+        .ok()
+        .filter(|frame| frame.buffer_size() == pixels.len())?;
+    let samples = frame.color_type.samples();
+    let (colours, pixels) = (
+        if samples < 3 { 1 } else { 3 },
+        pixels.chunks_exact(samples),
+    );
+    Some(Image {
+        width,
+        height,
+        is_grey: colours == 1,
+        filter: "FlateDecode",
+        data: pack(
+            &pixels
+                .clone()
+                .flat_map(|pixel| &pixel[..colours])
+                .copied()
+                .collect::<Vec<_>>(),
+        ),
+        alpha: (samples > colours)
+            .then(|| pack(&pixels.map(|pixel| pixel[colours]).collect::<Vec<_>>())),
+        orientation: 0,
+    })
+}
+
+/// PDF takes a JPEG as it is. Its metadata is left out: a photograph's may say where it was taken.
+fn jpeg(file: &[u8]) -> Option<Image> {
+    let (mut rest, mut data, mut frame, mut orientation) =
+        (&file[2..], file[..2].to_vec(), None, 0);
+    while let &[0xff, marker @ (..=0xd9 | 0xdb..), high, low, ..] = rest {
+        let (segment, after) =
+            rest.split_at_checked(2 + usize::from(u16::from_be_bytes([high, low])))?;
+        match (marker, segment.get(4..)?) {
+            (0xc0..=0xc2, &[8, a, b, c, d, components @ (1 | 3), ..]) => {
+                frame = Some((
+                    u16::from_be_bytes([c, d]),
+                    u16::from_be_bytes([a, b]),
+                    components,
+                ))
+            }
+            (0xe1, body) => orientation = exif_orientation(body).unwrap_or(orientation),
+            _ => {}
+        }
+        if !matches!(marker, 0xe1..=0xed | 0xef | 0xfe) {
+            data.extend(segment);
+        }
+        rest = after;
+    }
+    let end =
+        memchr::memmem::find(rest, &[0xff, 0xd9]).filter(|_| rest.starts_with(&[0xff, 0xda]))?;
+    data.extend(&rest[..end + 2]);
+    let (width, height, components) = frame?;
+    let (width, height) = (usize::from(width), usize::from(height));
+    (1..=MAX_PIXELS)
+        .contains(&(width * height))
+        .then_some(Image {
+            width,
+            height,
+            is_grey: components == 1,
+            filter: "DCTDecode",
+            data,
+            alpha: None,
+            orientation,
+        })
+}
+
+fn exif_orientation(segment: &[u8]) -> Option<usize> {
+    let tiff = segment.strip_prefix(b"Exif\0\0")?;
+    let number = |at: usize, length: usize| {
+        let (bytes, add) = (tiff.get(at..)?.get(..length)?.iter(), |sum, byte: &u8| {
+            sum << 8 | usize::from(*byte)
+        });
+        Some(if tiff.starts_with(b"II") {
+            bytes.rev().fold(0, add)
+        } else {
+            bytes.fold(0, add)
+        })
+    };
+    let directory = number(4, 4)?;
+    let entry = (0..number(directory, 2)?)
+        .map(|at| directory + 2 + 12 * at)
+        .find(|&entry| number(entry, 2) == Some(0x0112))?;
+    number(entry + 8, 2)?
+        .checked_sub(1)
+        .filter(|&place| place < UPRIGHT.len())
+}

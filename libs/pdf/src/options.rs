@@ -1,0 +1,229 @@
+//! What a caller chooses about a signature.
+
+use std::str::FromStr;
+use std::time::SystemTime;
+
+use crate::{Error, Mark, Result};
+
+const MAX_CHARACTERS: usize = 200;
+
+/// Start from `Options::default()`, which is an invisible signature, and set what you need.
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct Options {
+    /// Where the stamp goes.
+    pub place: Place,
+    /// The signer's name, as the caller knows it. Only the certificate proves one.
+    pub name: Option<String>,
+    /// Why it is signed.
+    pub reason: Option<String>,
+    /// Where it is signed.
+    pub location: Option<String>,
+    /// Shown in IST. The same file, options and time always give the same bytes.
+    pub time: SystemTime,
+    /// A picture beside the stamp's text.
+    pub mark: Option<Mark>,
+    /// TrueType or OpenType files, tried before the built-in Latin, Greek, Cyrillic and Devanagari.
+    pub fonts: Vec<Vec<u8>>,
+    /// Bytes kept for the CMS: 1,024 to 1,048,576.
+    pub reserve: usize,
+    /// Leave out any bytes before `%PDF-`. They are no part of the PDF, and some validators refuse them.
+    pub drop_prefix: bool,
+}
+
+/// Where a signature shows.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub enum Place {
+    /// Only in a reader's list of signatures.
+    #[default]
+    Invisible,
+    /// In a new field, on each of these pages.
+    Stamp(Pages, Position, Size),
+    /// In the empty signature field of this full name.
+    Field(String),
+}
+
+/// Parsed from `all`, `first`, `last`, or a list like `1,3-5,last`. The default is `last`.
+#[derive(Clone, Debug)]
+pub struct Pages(Vec<[usize; 2]>);
+
+/// On the page as a reader shows it, after cropping and rotation.
+///
+/// Parsed from `bottom-right` and the like, or `X,Y`. At a corner, the stamp moves aside for any form
+/// field or signature that is there.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "the corners' names say it all")]
+pub enum Position {
+    TopLeft,
+    TopRight,
+    BottomLeft,
+    #[default]
+    BottomRight,
+    /// The stamp's bottom left corner, in points from the page's.
+    At(f64, f64),
+}
+
+/// Width and height in points. Parsed from the likes of `180x60`, which is the default.
+#[derive(Clone, Copy, Debug)]
+pub struct Size(pub(crate) [f64; 2]);
+
+/// Stands for the last page in a range.
+const LAST: usize = usize::MAX;
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            place: Place::Invisible,
+            name: None,
+            reason: None,
+            location: None,
+            time: SystemTime::now(),
+            mark: None,
+            fonts: Vec::new(),
+            reserve: 32_768,
+            drop_prefix: false,
+        }
+    }
+}
+
+impl Options {
+    pub(crate) fn check(&self) -> Result<()> {
+        if !(1024..=1 << 20).contains(&self.reserve) {
+            return Err(wrong("the reserve must be from 1,024 to 1,048,576 bytes"));
+        }
+        match self
+            .texts()
+            .find(|(_, text)| text.chars().count() > MAX_CHARACTERS)
+        {
+            Some((key, _)) => Err(wrong(format!(
+                "the {} may have {MAX_CHARACTERS} characters",
+                key.to_lowercase()
+            ))),
+            None => Ok(()),
+        }
+    }
+
+    /// Those that are set, each on one line and under its key in the signature's dictionary.
+    pub(crate) fn texts(&self) -> impl Iterator<Item = (&'static str, String)> {
+        let one_line = |text: &str| {
+            text.replace(char::is_control, " ")
+                .split_whitespace()
+                .collect::<Vec<_>>()
+                .join(" ")
+        };
+        let all = [
+            ("Name", &self.name),
+            ("Reason", &self.reason),
+            ("Location", &self.location),
+        ];
+        all.into_iter()
+            .filter_map(move |(key, text)| Some((key, one_line(text.as_ref()?))))
+            .filter(|(_, text)| !text.is_empty())
+    }
+}
+
+impl Pages {
+    /// Their places, from 0, in a document of so many pages.
+    pub(crate) fn among(&self, count: usize) -> Result<Vec<usize>> {
+        let mut is_chosen = vec![false; count];
+        for range in &self.0 {
+            let [first, last] = range.map(|page| if page == LAST { count } else { page });
+            if first.max(last) > count {
+                return Err(wrong(format!(
+                    "there is no page {}: the PDF has {count}",
+                    first.max(last)
+                )));
+            }
+            is_chosen[first - 1..last].fill(true);
+        }
+        Ok((0..count).filter(|&at| is_chosen[at]).collect())
+    }
+}
+
+impl Default for Pages {
+    fn default() -> Self {
+        Self(vec![[LAST; 2]])
+    }
+}
+
+impl FromStr for Pages {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let page = |text: &str| match text.trim() {
+            "first" => Some(1),
+            "last" => Some(LAST),
+            number => number
+                .parse::<u32>()
+                .ok()
+                .filter(|&page| page > 0)
+                .map(|page| page as usize),
+        };
+        let range = |text: &str| {
+            let (first, last) = text
+                .split_once(['-', '–'])
+                .unwrap_or(if text.trim() == "all" {
+                    ("first", "last")
+                } else {
+                    (text, text)
+                });
+            Some([page(first)?, page(last)?]).filter(|[first, last]| first <= last)
+        };
+        let ranges = text
+            .to_lowercase()
+            .split(',')
+            .map(range)
+            .collect::<Option<_>>();
+        ranges
+            .map(Self)
+            .ok_or_else(|| wrong("pages are all, first, last, or a list like 1,3-5,last"))
+    }
+}
+
+impl FromStr for Position {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        match &*text.trim().to_lowercase().replace(['_', ' '], "-") {
+            "top-left" => Ok(Self::TopLeft),
+            "top-right" => Ok(Self::TopRight),
+            "bottom-left" => Ok(Self::BottomLeft),
+            "bottom-right" => Ok(Self::BottomRight),
+            _ => pair(text, &[',']).map(|[x, y]| Self::At(x, y)).ok_or_else(|| wrong("a position is top-left, top-right, bottom-left, bottom-right, or X,Y in points")),
+        }
+    }
+}
+
+impl Default for Size {
+    fn default() -> Self {
+        Self([180.0, 60.0])
+    }
+}
+
+impl FromStr for Size {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let size = pair(text, &['x', 'X', '×', ','])
+            .filter(|sides| sides.iter().all(|side| (10.0..=14_400.0).contains(side)));
+        size.map(Self)
+            .ok_or_else(|| wrong("a size is like 180x60, in points, with sides from 10 to 14,400"))
+    }
+}
+
+fn pair(text: &str, separators: &[char]) -> Option<[f64; 2]> {
+    let (first, second) = text.split_once(separators)?;
+    let number = |text: &str| {
+        text.trim()
+            .parse()
+            .ok()
+            .filter(|number: &f64| number.is_finite())
+    };
+    Some([number(first)?, number(second)?])
+}
+
+pub(crate) fn wrong(cause: impl Into<String>) -> Error {
+    Error::Options(cause.into())
+}

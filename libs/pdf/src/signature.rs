@@ -1,0 +1,274 @@
+//! The update that adds a signature: its dictionary, field and widgets (ISO 32000-1, 12.7.4.5 and 12.8).
+
+use std::collections::HashMap;
+
+use jiff::Timestamp;
+
+use crate::document::Document;
+use crate::form::{Field, Form};
+use crate::object::{Dictionary, Id, Object, array_of};
+use crate::options::wrong;
+use crate::pages::{self, Page, Rectangle};
+use crate::stamp::Stamp;
+use crate::update::Update;
+use crate::{Options, Place, Result, damaged};
+
+/// Stands for the byte range until the file's length is known. It has room for any under 10 GB.
+pub(crate) const BLANK_RANGE: &str = "[0 0000000000 0000000000 0000000000]";
+/// Print, and locked.
+const WIDGET_FLAGS: usize = 132;
+/// There are signatures, so the file may only be appended to.
+const SIGNATURE_FLAGS: usize = 3;
+
+/// The bytes to append. The byte range and the contents in them are blank.
+pub(crate) fn update(document: &Document<'_>, options: &Options) -> Result<Vec<u8>> {
+    let time = Timestamp::try_from(options.time).map_err(|_| wrong("the time is out of range"))?;
+    let (root, catalog) = document.catalog()?;
+    let (form, pages) = (
+        Form::read(document, &catalog)?,
+        pages::read(document, &catalog)?,
+    );
+    let (existing, mut update) = (form.field_for(&options.place)?, Update::new(document)?);
+    let (value, mut stamp) = (update.reserve(), Stamp::new(options, time));
+
+    let local = muhar_esign::time::in_ist(time)
+        .strftime("(D:%Y%m%d%H%M%S+05'30')")
+        .to_string();
+    let mut signature = Dictionary::default()
+        .with("Type", "Sig")
+        .with("Filter", "Adobe.PPKLite")
+        .with("SubFilter", "adbe.pkcs7.detached")
+        .with("M", Object::verbatim(local));
+    for (key, text) in options.texts() {
+        signature = signature.with(key, Object::text(&text));
+    }
+    if form.is_signed() && options.drop_prefix && document.has_prefix {
+        return Err(wrong(
+            "the bytes before %PDF- cannot be dropped, since an earlier signature covers them",
+        ));
+    }
+    if !form.is_signed() {
+        number_annotations(&mut update, &pages)?;
+    }
+    let added = match existing {
+        Some(field) => {
+            fill(&mut update, field, value, &pages, &mut stamp)?;
+            if let Some(lock) = lock_of(document, field, root)? {
+                signature = signature.with("Reference", lock);
+            }
+            None
+        }
+        None => {
+            let field = Dictionary::default()
+                .with("FT", "Sig")
+                .with("T", Object::verbatim(format!("({})", form.new_name())))
+                .with("V", value);
+            Some(add_field(
+                &mut update,
+                field,
+                &pages,
+                &options.place,
+                &mut stamp,
+            )?)
+        }
+    };
+    let contents = Object::verbatim(format!("<{}>", "00".repeat(options.reserve)));
+    update.set(
+        value,
+        signature
+            .with("ByteRange", Object::verbatim(BLANK_RANGE))
+            .with("Contents", contents),
+    );
+    register(&mut update, root, catalog, added, form.is_blank())?;
+    Ok(update.finish())
+}
+
+/// Annotations must be objects of their own (table 30), and some programs write them in place. A
+/// validator then cannot tell that a later signer changed none, so the first signer mends it.
+fn number_annotations(update: &mut Update<'_>, pages: &[Page]) -> Result<()> {
+    for page in pages {
+        let dictionary = update.dictionary(page.id)?;
+        let annotations = update.resolve(dictionary.get("Annots"))?.into_array();
+        if annotations
+            .iter()
+            .any(|annotation| annotation.id().is_none())
+        {
+            let present = annotations
+                .into_iter()
+                .filter(|annotation| *annotation != Object::Null);
+            let numbered = Object::Array(
+                present
+                    .map(|annotation| {
+                        annotation
+                            .id()
+                            .unwrap_or_else(|| update.add(annotation))
+                            .into()
+                    })
+                    .collect(),
+            );
+            match page.annotations {
+                Some(id) => update.set(id, numbered),
+                None => update.set(page.id, dictionary.with("Annots", numbered)),
+            }
+        }
+    }
+    Ok(())
+}
+
+fn fill(
+    update: &mut Update<'_>,
+    field: &Field,
+    value: Id,
+    pages: &[Page],
+    stamp: &mut Stamp<'_>,
+) -> Result<()> {
+    let (document, mut homes) = (update.document, HashMap::new());
+    for page in pages {
+        homes.extend(
+            page.annotations(document)?
+                .iter()
+                .filter_map(Object::id)
+                .map(|id| (id, page)),
+        );
+    }
+    update.set(
+        field.id,
+        document.dictionary(&field.id.into())?.with("V", value),
+    );
+    for &id in &field.widgets {
+        let widget = document.dictionary(&id.into())?;
+        if let Some(area) = pages::rectangle(document, &widget, "Rect")?.filter(pages::has_area) {
+            let page = homes
+                .get(&id)
+                .ok_or_else(|| damaged("the signature field is on no page"))?;
+            let widget = widget.with(
+                "AP",
+                stamp.appearance(update, page.shown_size(area), page.turns)?,
+            );
+            update.set(id, widget.with("V", value));
+        }
+    }
+    Ok(())
+}
+
+/// A field's author may have said what its signing locks. The signature must repeat that (12.8.2.4).
+fn lock_of(document: &Document<'_>, field: &Field, root: Id) -> Result<Option<Object>> {
+    let lock = document.dictionary(document.dictionary(&field.id.into())?.get("Lock"))?;
+    let mut parameters = Dictionary::default()
+        .with("Type", "TransformParams")
+        .with("V", "1.2");
+    for key in ["Action", "Fields", "P"]
+        .into_iter()
+        .filter(|key| lock.has(key))
+    {
+        parameters = parameters.with(key, document.get(&lock, key)?);
+    }
+    let reference = Dictionary::default()
+        .with("Type", "SigRef")
+        .with("TransformMethod", "FieldMDP")
+        .with("Data", root);
+    Ok(lock
+        .has("Action")
+        .then(|| Object::Array(vec![reference.with("TransformParams", parameters).into()])))
+}
+
+/// On several pages it is still one field, with a widget on each. Any other kind of annotation would
+/// count as a change to what earlier signers signed. Each widget repeats the value, since Poppler does not
+/// look to the parent for it.
+fn add_field(
+    update: &mut Update<'_>,
+    field: Dictionary,
+    pages: &[Page],
+    place: &Place,
+    stamp: &mut Stamp<'_>,
+) -> Result<Id> {
+    let (document, mut widgets) = (update.document, Vec::new());
+    let widget = |page: &Page, area: Rectangle| {
+        let widget = Dictionary::default()
+            .with("Type", "Annot")
+            .with("Subtype", "Widget")
+            .with("F", WIDGET_FLAGS);
+        widget.with("P", page.id).with("Rect", array_of(&area))
+    };
+    if let Place::Stamp(chosen, position, size) = place {
+        for at in chosen.among(pages.len())? {
+            let page = &pages[at];
+            let shown = widget(page, page.place(document, at + 1, *position, size.0)?);
+            let shown = shown.with(
+                "MK",
+                Dictionary::default().with("R", 90 * usize::from(page.turns)),
+            );
+            widgets.push((
+                page,
+                shown.with("AP", stamp.appearance(update, size.0, page.turns)?),
+            ));
+        }
+    } else {
+        widgets.push((&pages[0], widget(&pages[0], [0.0; 4])));
+    }
+
+    let mut users = HashMap::<_, usize>::new();
+    pages
+        .iter()
+        .for_each(|page| *users.entry(page.annotations).or_default() += 1);
+    let (id, is_merged, mut kids) = (update.reserve(), widgets.len() == 1, Vec::new());
+    for (page, widget) in widgets {
+        let own = if is_merged { id } else { update.reserve() };
+        update.set(
+            own,
+            if is_merged {
+                Dictionary([field.0.clone(), widget.0].concat())
+            } else {
+                widget.with("Parent", id).with("V", field.get("V").clone())
+            },
+        );
+        kids.push(own.into());
+        if let Some(changed) = update.append(
+            update.dictionary(page.id)?,
+            "Annots",
+            own,
+            users[&page.annotations] > 1,
+        )? {
+            update.set(page.id, changed);
+        }
+    }
+    if !is_merged {
+        update.set(id, field.with("Kids", Object::Array(kids)));
+    }
+    Ok(id)
+}
+
+/// Rewrites no more than it must, since validators weigh each change after an earlier signature.
+fn register(
+    update: &mut Update<'_>,
+    root: Id,
+    catalog: Dictionary,
+    added: Option<Id>,
+    is_blank: bool,
+) -> Result<()> {
+    let old = update.document.dictionary(catalog.get("AcroForm"))?;
+    let mut new = match update.document.get(&old, "SigFlags")?.size() {
+        Some(SIGNATURE_FLAGS) => old.clone(),
+        _ => old.clone().with("SigFlags", SIGNATURE_FLAGS),
+    };
+    // It has readers draw every field afresh, and then some leave out the stamp. But a filled form may
+    // show its values by nothing else.
+    if is_blank {
+        new.remove("NeedAppearances");
+    }
+    if let Some(field) = added {
+        new = update
+            .append(new.clone(), "Fields", field, false)?
+            .unwrap_or(new);
+    }
+    match catalog.get("AcroForm") {
+        _ if new == old => {}
+        &Object::Reference(id) if !old.0.is_empty() => update.set(id, new),
+        Object::Dictionary(_) => update.set(root, catalog.with("AcroForm", new)),
+        _ => {
+            let form = update.add(new);
+            update.set(root, catalog.with("AcroForm", form));
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,170 @@
+//! What a stamp looks like: a frame, a mark, and lines of text as large as will fit.
+
+use std::collections::HashMap;
+
+use jiff::Timestamp;
+
+use crate::object::{Dictionary, Id, Object, array_of, numbers};
+use crate::options::wrong;
+use crate::text::{Fonts, Typesetter};
+use crate::update::Update;
+use crate::{Options, Result};
+
+/// A deep blue.
+pub(crate) const INK: &str = "0.07 0.16 0.36";
+/// The ordinary text's size in points is the largest that fits, down to this.
+const SMALLEST: f64 = 3.0;
+const NAME_SCALE: f64 = 1.3;
+/// With room for the signs above and below Devanagari.
+const LEADING: f64 = 1.3;
+const DESCENT: f64 = 0.33;
+
+pub(crate) struct Stamp<'a> {
+    options: &'a Options,
+    /// Each with its size, relative to the ordinary.
+    paragraphs: Vec<(String, f64)>,
+    /// By width, height and turns.
+    drawn: HashMap<([u64; 2], u8), Id>,
+}
+
+impl<'a> Stamp<'a> {
+    pub(crate) fn new(options: &'a Options, time: Timestamp) -> Self {
+        let (name, rest): (Vec<_>, Vec<_>) = options.texts().partition(|(key, _)| *key == "Name");
+        let mut paragraphs = vec![(
+            if name.is_empty() {
+                "Digitally signed"
+            } else {
+                "Digitally signed by"
+            }
+            .into(),
+            1.0,
+        )];
+        paragraphs.extend(name.into_iter().map(|(_, name)| (name, NAME_SCALE)));
+        paragraphs.push((
+            muhar_esign::time::in_ist(time)
+                .strftime("Date: %d %b %Y, %H:%M IST")
+                .to_string(),
+            1.0,
+        ));
+        paragraphs.extend(
+            rest.into_iter()
+                .map(|(key, text)| (format!("{key}: {text}"), 1.0)),
+        );
+        Self {
+            options,
+            paragraphs,
+            drawn: HashMap::new(),
+        }
+    }
+
+    /// A widget's `AP`, turned back against the page's rotation.
+    pub(crate) fn appearance(
+        &mut self,
+        update: &mut Update<'_>,
+        size: [f64; 2],
+        turns: u8,
+    ) -> Result<Dictionary> {
+        let key = (size.map(f64::to_bits), turns);
+        if !self.drawn.contains_key(&key) {
+            let (content, resources) = self.draw(update, size)?;
+            let (cos, sin) = [(1.0, 0.0), (0.0, 1.0), (-1.0, 0.0), (0.0, -1.0)][usize::from(turns)];
+            let form = Dictionary::default()
+                .with("Type", "XObject")
+                .with("Subtype", "Form")
+                .with("Resources", resources);
+            let form = form
+                .with("BBox", array_of(&[0.0, 0.0, size[0], size[1]]))
+                .with("Matrix", array_of(&[cos, sin, -sin, cos, 0.0, 0.0]));
+            self.drawn
+                .insert(key, update.add_stream(form, content.as_bytes()));
+        }
+        Ok(Dictionary::default().with("N", self.drawn[&key]))
+    }
+
+    /// It has no background, so that it hides nothing of the document.
+    fn draw(
+        &self,
+        update: &mut Update<'_>,
+        [width, height]: [f64; 2],
+    ) -> Result<(String, Dictionary)> {
+        let (padding, mut resources) = (width.min(height) * 0.07, Dictionary::default());
+        let mut content = format!(
+            "{INK} RG {INK} rg 0.6 w {} re S\n",
+            numbers(&[0.3, 0.3, width - 0.6, height - 0.6])
+        );
+        let (mut left, room) = (1.5 * padding, height - 2.0 * padding);
+        if let Some(mark) = &self.options.mark {
+            let mark_width =
+                (room * mark.aspect()).min(width * if mark.aspect() > 1.0 { 0.36 } else { 0.2 });
+            let mark_height = mark_width / mark.aspect();
+            let (drawing, image) = mark.draw(update);
+            content += &format!(
+                "q {} cm {drawing} Q\n",
+                numbers(&[
+                    mark_width,
+                    0.0,
+                    0.0,
+                    mark_height,
+                    left,
+                    (height - mark_height) / 2.0
+                ])
+            );
+            resources = image.map_or(Dictionary::default(), |image| {
+                Dictionary::default().with("XObject", Dictionary::default().with("Mark", image))
+            });
+            left += mark_width + 1.5 * padding;
+        }
+
+        let fonts = Fonts::new(&self.options.fonts)?;
+        let lines = self.fit(&fonts, width - left - padding, room)?;
+        let (mut setter, mut top) = (Typesetter::new(&fonts), (height + height_of(&lines)) / 2.0);
+        for (text, size) in &lines {
+            top -= size * LEADING;
+            content += &setter.line(text, *size, [left, top + size * DESCENT])?;
+        }
+        Ok((
+            content,
+            resources.with("Font", Object::from(setter.finish(update)?)),
+        ))
+    }
+
+    /// Each line with its size.
+    fn fit(&self, fonts: &Fonts, width: f64, height: f64) -> Result<Vec<(String, f64)>> {
+        let (space, mut measured) = (fonts.width(" ")?, Vec::new());
+        for (text, scale) in &self.paragraphs {
+            measured.push((
+                text.split(' ')
+                    .map(|word| Ok((word, fonts.width(word)?)))
+                    .collect::<Result<Vec<_>>>()?,
+                *scale,
+            ));
+        }
+        let wrap = |ordinary: f64| {
+            let mut lines: Vec<(String, f64)> = Vec::new();
+            for (words, scale) in &measured {
+                let (size, mut used) = (ordinary * scale, f64::INFINITY);
+                for &(word, length) in words {
+                    used += space + length;
+                    match lines.last_mut() {
+                        _ if length * size > width => return None,
+                        Some((line, _)) if used * size <= width => line.extend([" ", word]),
+                        _ => {
+                            lines.push((word.into(), size));
+                            used = length;
+                        }
+                    }
+                }
+            }
+            (height_of(&lines) <= height).then_some(lines)
+        };
+        // Large text on broken lines reads worse than smaller text on whole ones.
+        let largest = (height / 4.0).min(width / 15.0).max(SMALLEST);
+        let mut sizes = std::iter::successors(Some(largest), |size| Some(size * 0.97))
+            .take_while(|&size| size >= SMALLEST);
+        sizes.find_map(wrap).ok_or_else(|| wrong("the stamp's text does not fit in its box. Shorten the text, or make the box larger"))
+    }
+}
+
+fn height_of(lines: &[(String, f64)]) -> f64 {
+    lines.iter().map(|(_, size)| size * LEADING).sum()
+}

@@ -1,0 +1,249 @@
+//! `muhar asp sign`, against the demo.
+
+use std::io::{BufRead, BufReader, Read};
+use std::process::{Child, Stdio};
+
+use serde_json::json;
+
+use super::{assert_signed_by, furnish};
+use crate::harness::tools::{Ran, command};
+use crate::harness::{Demo, PIN, assert_holds, responder};
+
+/// The command, once it has printed its link.
+struct Round {
+    process: Child,
+    link: String,
+}
+
+impl Round {
+    #[track_caller]
+    fn start(demo: &Demo, words: &str) -> Self {
+        let mut command = command(demo.folder.path(), &format!("muhar asp sign {words}"));
+        let mut round = Self {
+            process: command
+                .stdout(Stdio::piped())
+                .stderr(Stdio::piped())
+                .spawn()
+                .unwrap(),
+            link: String::new(),
+        };
+        BufReader::with_capacity(1, round.process.stdout.as_mut().unwrap())
+            .read_line(&mut round.link)
+            .unwrap();
+        assert!(round.link.starts_with("http"), "{}", round.end().stderr);
+        round
+    }
+
+    fn approve(&self, demo: &Demo, username: &str, options: &str) {
+        let link = url::Url::parse(&self.link).unwrap();
+        let txnref = link.query_pairs().next().unwrap().1;
+        demo.signer(
+            &format!("approve --txnref {txnref} {options}"),
+            username,
+            json!({ "pin": PIN }),
+        )
+        .ok();
+    }
+
+    /// What the signing page's links lead to.
+    fn documents(&self) -> Vec<String> {
+        let page = String::from_utf8(responder::fetch(self.link.trim(), b"").1).unwrap();
+        let links = page
+            .split("<a href=\"")
+            .filter(|link| link.starts_with("http"));
+        links
+            .map(|link| link.split('"').next().unwrap().into())
+            .collect()
+    }
+
+    fn end(&mut self) -> Ran {
+        let (mut stdout, mut stderr) = (Vec::new(), String::new());
+        self.process
+            .stdout
+            .take()
+            .unwrap()
+            .read_to_end(&mut stdout)
+            .unwrap();
+        self.process
+            .stderr
+            .take()
+            .unwrap()
+            .read_to_string(&mut stderr)
+            .unwrap();
+        Ran {
+            succeeded: self.process.wait().unwrap().success(),
+            stdout,
+            stderr,
+        }
+    }
+}
+
+impl Drop for Round {
+    fn drop(&mut self) {
+        let _ = self.process.kill().and_then(|()| self.process.wait());
+    }
+}
+
+fn demo() -> Demo {
+    let demo = Demo::ttp();
+    furnish(demo.folder.path());
+    demo.enrol(&demo.users[0], "");
+    demo.write("terms.txt", "I agree.\r\n");
+    demo
+}
+
+#[test]
+fn five_files_are_signed_in_one_command_and_then_by_a_second_signer() {
+    let demo = demo();
+    demo.enrol(&demo.users[1], "--algorithm rsa");
+    let long = format!("{}.PDF", "पट्टा".repeat(12));
+    std::fs::copy(demo.path("plain.pdf"), demo.path(&long)).unwrap();
+    let mut round = Round::start(
+        &demo,
+        &format!("{long} form.pdf terms.txt cropped.pdf mark.png --stamp --name Asha"),
+    );
+    let shown: Vec<_> = round
+        .documents()
+        .iter()
+        .map(|url| responder::fetch(url, b"").1)
+        .collect();
+    assert!(
+        shown[1].starts_with(&std::fs::read(demo.path("form.pdf")).unwrap())
+            && shown[2] == b"I agree.\r\n"
+    );
+    round.approve(&demo, "demo1", "--reject 4,5");
+    let ran = round.end();
+    assert_holds(
+        &String::from_utf8_lossy(&ran.stdout),
+        "Signed by Demo User 1: form-signed.pdf",
+    );
+    assert_holds(
+        &ran.fails_with("the signer declined cropped.pdf, mark.png"),
+        "--name was Asha, and the certificate names Demo User 1",
+    );
+    assert!(!demo.path("cropped-signed.pdf").exists() && !demo.path("mark.png.p7s").exists());
+    assert_signed_by(
+        demo.folder.path(),
+        &long.replace(".PDF", "-signed.pdf"),
+        &["Demo User 1"],
+    );
+    demo.run("openssl cms -verify -binary -inform DER -in terms.txt.p7s -content terms.txt -CAfile ca-chain.pem").ok();
+
+    let mut round = Round::start(
+        &demo,
+        "form-signed.pdf --pages all --signer demo2 --out done/both --doc-url https://bank.example/files/",
+    );
+    assert_eq!(
+        round.documents(),
+        ["https://bank.example/files/form-signed.pdf"]
+    );
+    round.approve(&demo, "demo2", "");
+    round.end().ok();
+    assert_signed_by(
+        demo.folder.path(),
+        "done/both/form-signed-signed.pdf",
+        &["Demo User 1", "Demo User 2"],
+    );
+    assert_eq!(
+        std::fs::read_dir(demo.path("done/both")).unwrap().count(),
+        1
+    );
+}
+
+#[test]
+fn signature_outlives_the_command_and_a_crash_of_the_esp() {
+    let demo = demo();
+    let mut round = Round::start(&demo, "plain.pdf --stamp");
+    round.process.kill().unwrap();
+    round.approve(&demo, "demo1", "");
+    demo.run("muhar asp sign plain.pdf --pages 1")
+        .fails_with("a request for other files or options");
+    Round::start(&demo, "plain.pdf --stamp").end().ok();
+    assert_signed_by(demo.folder.path(), "plain-signed.pdf", &["Demo User 1"]);
+
+    let mut round = Round::start(&demo, "terms.txt");
+    demo.without("kms", || {
+        std::thread::sleep(std::time::Duration::from_secs(1))
+    });
+    round.approve(&demo, "demo1", "--reject 1");
+    round
+        .end()
+        .fails_with("nothing was signed: the transaction ended with 199");
+    assert!(!demo.path("terms.txt.p7s.pending").exists());
+}
+
+#[test]
+fn what_cannot_work_is_refused_before_any_request() {
+    let demo = demo();
+    demo.write("form-signed.pdf", "mine");
+    demo.write("broken.pdf", "text");
+    for (words, cause) in [
+        ("a b c d e f", "up to five files"),
+        ("plain.pdf closed.pdf", "closed.pdf: the PDF is certified"),
+        ("broken.pdf", "not a PDF"),
+        ("form.pdf", "form-signed.pdf exists"),
+        ("plain.pdf ./plain.pdf", "would both give"),
+        ("plain.pdf --out terms.txt", "cannot write"),
+        ("sam", "cannot read sam"),
+        ("plain.pdf --config kms.toml", "unknown field"),
+        (
+            "plain.pdf --url http://esign.example",
+            "must start with https://",
+        ),
+        ("plain.pdf --key asp/cert.pem", "no PRIVATE KEY"),
+        ("plain.pdf --key other.key", "refused the request with 104"),
+        ("plain.pdf --asp-id nobody", "refused the request with 106"),
+    ] {
+        demo.run(&format!("muhar asp sign {words}"))
+            .fails_with(cause);
+    }
+    assert_eq!(demo.sql("kms", "SELECT count(*) FROM transactions"), "0");
+    demo.run("muhar asp sign plain.pdf --esp-cert other.pem")
+        .fails_with("does not verify under the pinned certificate");
+}
+
+#[test]
+fn key_is_read_from_pkcs12_with_old_and_new_ciphers() {
+    let demo = demo();
+    demo.write("plain.pass", "gupt पास");
+    demo.write(
+        "notepad.pass",
+        "\u{feff}gupt पास\r\n"
+            .encode_utf16()
+            .flat_map(u16::to_le_bytes)
+            .collect::<Vec<_>>(),
+    );
+    demo.write("ascii.pass", "fictitious");
+    let export = |name: &str, options: &str| {
+        demo.run(&format!("openssl pkcs12 -export -inkey asp/key.pem -in asp/cert.pem -certfile other.pem -out {name} {options}")).ok()
+    };
+    export("aes.pfx", "-passout file:plain.pass");
+    // What Windows calls TripleDES-SHA1: the certificates are under 40-bit RC2 or 3DES.
+    export(
+        "rc2.pfx",
+        "-legacy -LMK -CSP Microsoft -keysig -name Bank -passout file:plain.pass",
+    );
+    export("des.pfx", "-legacy -descert -passout file:plain.pass");
+    export("open.pfx", "-passout pass:");
+    export("ascii.pfx", "-passout file:ascii.pass");
+    demo.run("openssl base64 -in rc2.pfx -out base64.pfx").ok();
+    demo.run("keytool -importkeystore -noprompt -srckeystore ascii.pfx -srcstorepass:file ascii.pass -destkeystore java.pfx -deststorepass:file ascii.pass").ok();
+    for (key, password) in [
+        ("aes", "plain"),
+        ("rc2", "notepad"),
+        ("des", "plain"),
+        ("base64", "plain"),
+        ("java", "ascii"),
+    ] {
+        Round::start(
+            &demo,
+            &format!("terms.txt --out {key} --key {key}.pfx --password-file {password}.pass"),
+        );
+    }
+    Round::start(&demo, "terms.txt --key open.pfx");
+    demo.run("muhar asp sign plain.pdf --key rc2.pfx --password-file ascii.pass")
+        .fails_with("password is wrong");
+    export("keyless.pfx", "-nokeys -passout pass:");
+    demo.run("muhar asp sign plain.pdf --key keyless.pfx")
+        .fails_with("it holds 0 private keys");
+}
