@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use clap::{Args, Subcommand};
-use muhar_asp::pdf::{MAX_BYTES, Mark, Options, Pages, Place, Position, Prepared, Size};
+use muhar_asp::pdf::{Layout, MAX_BYTES, Mark, Options, Pages, Place, Position, Prepared, Size};
 use muhar_node::terminal::{plain, print};
 use muhar_pki::Detached;
 
@@ -68,7 +68,7 @@ pub(crate) struct Stamp {
     /// Where it is signed.
     #[arg(long)]
     location: Option<String>,
-    /// Room for the signature [default: 32768].
+    /// Room for the signature [default: 32000].
     #[arg(long, value_name = "BYTES")]
     reserve: Option<usize>,
     /// Leave out any bytes before %PDF-, which some validators refuse.
@@ -109,14 +109,13 @@ impl Stamp {
             || self.size.is_some()
             || self.mark.is_some()
             || !self.fonts.is_empty();
-        let mut options = Options::default();
+        let (mut options, mut layout) = (Options::default(), Layout::default());
+        layout.pages = self.pages.clone().unwrap_or_default();
+        (layout.position, layout.size) =
+            (self.at.unwrap_or_default(), self.size.unwrap_or_default());
         options.place = match &self.field {
             Some(name) => Place::Field(name.clone()),
-            None if is_shown => Place::Stamp(
-                self.pages.clone().unwrap_or_default(),
-                self.at.unwrap_or_default(),
-                self.size.unwrap_or_default(),
-            ),
+            None if is_shown => Place::Stamp(layout),
             None => Place::Invisible,
         };
         options.mark = match &self.mark {
@@ -197,7 +196,7 @@ pub(crate) fn draft_beside(path: &Path) -> std::io::Result<tempfile::NamedTempFi
         .map_err(|error| error.kind().into())
 }
 
-fn read(path: &Path) -> Result<Vec<u8>> {
+pub(crate) fn read(path: &Path) -> Result<Vec<u8>> {
     // A prepared PDF is a little larger than the largest original.
     let most = MAX_BYTES as u64 / 8 * 9;
     let read = || {

@@ -88,6 +88,7 @@ fn earlier_signatures_are_kept_and_obeyed() {
             "empty signature fields are \"Landlord\"",
         ),
         ("locked.pdf --field किरायेदार", "has locked the field"),
+        ("locked.pdf", "has locked the form"),
         ("c.pdf --field Landlord", "already signed"),
         ("a.pdf.prepared", "already prepared"),
     ] {

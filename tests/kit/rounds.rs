@@ -156,8 +156,9 @@ fn signature_outlives_the_command_and_a_crash_of_the_esp() {
     let mut round = Round::start(&demo, "plain.pdf --stamp");
     round.process.kill().unwrap();
     round.approve(&demo, "demo1", "");
-    demo.run("muhar asp sign plain.pdf --pages 1")
+    demo.run("muhar asp sign plain.pdf --stamp --signer demo2")
         .fails_with("a request for other files or options");
+    demo.write("plain.pdf", "saved anew");
     Round::start(&demo, "plain.pdf --stamp").end().ok();
     assert_signed_by(demo.folder.path(), "plain-signed.pdf", &["Demo User 1"]);
 

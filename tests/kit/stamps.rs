@@ -68,6 +68,15 @@ fn stamp_fills_its_field_and_steps_aside_for_others() {
         &desk.stamp("form.pdf", "beside.pdf", 4),
         &[205, 758, 385, 818],
     );
+    desk.sign(
+        "plain.pdf",
+        "low.pdf",
+        "--size 200x16 --name Asha --reason Agreed --location Pune",
+    );
+    assert_near(
+        &desk.stamp("plain.pdf", "low.pdf", 4),
+        &[371, 802, 571, 818],
+    );
     desk.sign("plain.pdf", "unseen.pdf", "--name Nobody");
     assert_near(&desk.stamp("plain.pdf", "unseen.pdf", 1), &[]);
 }

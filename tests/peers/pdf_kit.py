@@ -46,7 +46,9 @@ def loose(name, source):
     """As some programs write: an annotation in place, and fields left to the reader to draw."""
     writer = IncrementalPdfFileWriter(io.BytesIO(Path(source).read_bytes()))
     page, _ = writer.find_page_for_modification(3)
-    note = b"[<</Type /Annot /Subtype /Text /Rect [99 700 120 720] /Contents (A note)>>]"
+    note = (
+        b"[<</Type /Annot /Subtype /Text /Rect [99 700 120 720] /Contents (A note)>>]"
+    )
     annotations = generic.read_object(io.BytesIO(note), page)
     page.get_object()["/Annots"] = generic.ArrayObject(
         [*page.get_object().get("/Annots", []), *annotations]

@@ -2,6 +2,7 @@
 
 mod check;
 mod connection;
+mod pending;
 mod register;
 mod sign;
 pub(crate) mod viewer;

@@ -2,19 +2,18 @@
 
 use std::io::Read;
 use std::path::{Path, PathBuf};
-use std::time::SystemTime;
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::Args;
 use muhar_asp::pdf::Options;
-use muhar_asp::{Client, Document, Error, Request, SignatureType, Signed, Transaction};
+use muhar_asp::{Client, Document, Error, Request, SignatureType, Signed};
 use muhar_node::terminal::{plain, print};
 use muhar_protocol::MAX_DOCUMENTS;
-use serde::{Deserialize, Serialize};
 use url::Url;
 
 use super::connection::Connection;
-use super::viewer::{self, Address, Content};
+use super::pending::{Draft, Pending};
+use super::viewer::{self, Content};
 use crate::pdf::{self, Stamp};
 
 #[derive(Args)]
@@ -46,15 +45,6 @@ struct Item {
     out: PathBuf,
 }
 
-/// Kept beside the first result until all are written, so that a signature is never lost with a process.
-#[derive(Deserialize, Serialize)]
-struct Pending {
-    /// With it the PDFs can be prepared again, to the byte.
-    time: SystemTime,
-    viewer: Option<Address>,
-    transaction: Transaction,
-}
-
 pub(super) async fn run(config: Option<PathBuf>, arguments: Arguments) -> Result<()> {
     let Arguments {
         files,
@@ -70,20 +60,29 @@ pub(super) async fn run(config: Option<PathBuf>, arguments: Arguments) -> Result
         "one request takes up to five files, and these are {}",
         files.len()
     );
-    let (client, mut options) = (connection.client(config)?, stamp.options()?);
+    let client = connection.client(config)?;
     let plans = files
         .iter()
         .map(|file| plan(file, out.as_deref()))
         .collect::<Result<Vec<_>>>()?;
-    let note = plans[0].1.with_added_extension("pending");
-    let earlier = note
-        .exists()
-        .then(|| muhar_config::read_json::<Pending>(&note, "a pending request"))
-        .transpose()?;
-    options.time = earlier
-        .as_ref()
-        .map_or(options.time, |earlier| earlier.time);
-    let items = load(&files, plans, &options, earlier.is_some())?;
+    let folder = plans[0].1.with_added_extension("pending");
+    let (earlier, contents) = match folder.exists() {
+        true => {
+            Pending::read(&folder, &files).map(|(pending, contents)| (Some(pending), contents))?
+        }
+        false => (None, load(&files, &plans, &stamp.options()?)?),
+    };
+    let names = files.iter().map(|file| {
+        file.file_name()
+            .unwrap_or_default()
+            .to_string_lossy()
+            .into()
+    });
+    let items: Vec<_> = names
+        .zip(contents)
+        .zip(plans)
+        .map(|((name, content), (_, out))| Item { name, content, out })
+        .collect();
 
     let shown = items
         .iter()
@@ -91,21 +90,14 @@ pub(super) async fn run(config: Option<PathBuf>, arguments: Arguments) -> Result
         .collect();
     let pending = match earlier {
         Some(pending) => {
-            ensure!(
-                items
-                    .iter()
-                    .map(|item| item.content.hash())
-                    .eq(pending.transaction.hashes()),
-                "{} is a request for other files or options. Run that command again, or delete this file to give it up",
-                note.display()
-            );
             if pending.viewer.is_some() && viewer::serve(shown, pending.viewer).await.is_err() {
                 eprintln!("The page's links to the files will not work: their port is now in use.");
             }
-            eprintln!("Going on with the earlier request.");
+            eprintln!("Going on with the earlier request, for the files as they were then.");
             pending
         }
         None => {
+            let draft = Draft::new(&folder, items.iter().map(|item| &item.content))?;
             let viewer = if doc_url.is_none() {
                 Some(viewer::serve(shown, None).await?)
             } else {
@@ -116,18 +108,12 @@ pub(super) async fn run(config: Option<PathBuf>, arguments: Arguments) -> Result
             });
             let mut request = Request::new(documents.collect());
             (request.signer, request.wait_minutes) = (signer, wait);
-            let pending = Pending {
-                time: options.time,
-                viewer,
-                transaction: client.start(&request).await?,
-            };
-            muhar_config::write_new_private(&note, serde_json::to_vec(&pending)?)?;
-            pending
+            draft.keep(&folder, viewer, client.start(&request).await?)?
         }
     };
-    let signed = await_signer(&client, &pending, &note).await?;
+    let signed = await_signer(&client, &pending, &folder).await?;
     let declined = save(&items, &signed)?;
-    std::fs::remove_file(&note)?;
+    std::fs::remove_dir_all(&folder)?;
     if let Some(name) = stamp
         .name
         .filter(|name| name.trim().to_lowercase() != signed.signer.to_lowercase())
@@ -160,33 +146,20 @@ fn plan(file: &Path, folder: Option<&Path>) -> Result<(bool, PathBuf)> {
 }
 
 /// All that could go wrong here does so before the signer is troubled.
-fn load(
-    files: &[PathBuf],
-    plans: Vec<(bool, PathBuf)>,
-    options: &Options,
-    is_resuming: bool,
-) -> Result<Vec<Item>> {
-    let mut items = Vec::<Item>::new();
-    for (file, (is_pdf, out)) in files.iter().zip(plans) {
-        let content = match is_pdf {
-            true => Content::Pdf(pdf::prepare(file, options)?.into()),
-            false => Content::Other(file.clone(), muhar_pki::sha256_of_file(file)?),
-        };
-        if !is_resuming {
-            muhar_config::ensure_absent(&out)?;
-        }
-        items.push(Item {
-            name: file
-                .file_name()
-                .unwrap_or_default()
-                .to_string_lossy()
-                .into(),
-            content,
-            out,
-        });
-    }
-    let mut places = Vec::new();
-    for Item { out, .. } in &items {
+fn load(files: &[PathBuf], plans: &[(bool, PathBuf)], options: &Options) -> Result<Vec<Content>> {
+    let read = |(file, (is_pdf, _)): (&PathBuf, &(bool, _))| match is_pdf {
+        true => Ok(Content::Pdf(pdf::prepare(file, options)?.into())),
+        false => Ok(Content::Other(
+            file.clone(),
+            muhar_pki::sha256_of_file(file)?,
+        )),
+    };
+    let (contents, mut places) = (
+        files.iter().zip(plans).map(read).collect::<Result<_>>()?,
+        Vec::new(),
+    );
+    for (_, out) in plans {
+        muhar_config::ensure_absent(out)?;
         let try_out = || {
             let folder = std::path::absolute(out)?.with_file_name("");
             std::fs::create_dir_all(&folder)?;
@@ -203,10 +176,10 @@ fn load(
         );
         places.push(place);
     }
-    Ok(items)
+    Ok(contents)
 }
 
-async fn await_signer(client: &Client, pending: &Pending, note: &Path) -> Result<Signed> {
+async fn await_signer(client: &Client, pending: &Pending, folder: &Path) -> Result<Signed> {
     let local = if pending.viewer.is_some() {
         " Its links to the files work only on this machine; see --doc-url."
     } else {
@@ -221,10 +194,10 @@ async fn await_signer(client: &Client, pending: &Pending, note: &Path) -> Result
     eprintln!("Waiting. If this stops, the same command goes on with the same request.");
     match client.wait(&pending.transaction).await {
         Err(ended @ Error::Ended { .. }) => {
-            std::fs::remove_file(note)?;
+            std::fs::remove_dir_all(folder)?;
             Err(ended.into())
         }
-        other => other.with_context(|| format!("the request is kept in {}", note.display())),
+        other => other.with_context(|| format!("the request is kept in {}", folder.display())),
     }
 }
 

@@ -35,7 +35,7 @@ impl Watch {
     }
 
     /// The drift is from the first reading to the second.
-    pub(super) fn finish(&self, stage: &Stage, [before, after]: [[f64; 2]; 2]) -> Result<Value> {
+    pub(super) fn summary(&self, stage: &Stage, [before, after]: [[f64; 2]; 2]) -> Result<Value> {
         let [sam, kms] = self.own(stage, "VmHWM")?;
         Ok(json!({
             "sam_peak": rounded(megabytes(&self.sam, "VmHWM")?),
@@ -44,6 +44,10 @@ impl Watch {
             "kms_peak": rounded(kms),
             "kms_drift": rounded(after[1] - before[1]),
         }))
+    }
+
+    pub(super) fn kms_peak(&self) -> Result<f64> {
+        megabytes(&self.kms, "VmHWM").map(rounded)
     }
 
     fn own(&self, stage: &Stage, field: &str) -> Result<[f64; 2]> {

@@ -115,6 +115,13 @@ async fn measure(
         read,
     )
     .await?;
+    let memory = watch.summary(
+        &stage,
+        [
+            readings[(readings.len() - 1) / 2],
+            readings[readings.len() - 1],
+        ],
+    )?;
     eprintln!("Measuring at half of the peak, and at three times the peak.");
     let time = Duration::from_secs(arguments.seconds.into());
     let half = phases::open(&stage, time, peak / 2.0).await?;
@@ -144,10 +151,11 @@ async fn measure(
             "useful_per_second": rounded(useful),
             "useful_ratio": rounded(useful / peak),
             "failed": overload.failed,
+            "kms_peak_mb": watch.kms_peak()?,
             "shed_p50_ms": overload.shed.percentile(50),
             "shed_p99_ms": overload.shed.percentile(99),
         },
-        "memory_mb": watch.finish(&stage, [readings[(readings.len() - 1) / 2], readings[readings.len() - 1]])?,
+        "memory_mb": memory,
     }))
 }
 

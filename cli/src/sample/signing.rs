@@ -118,7 +118,7 @@ pub(super) async fn result(State(site): State<Arc<Site>>, Path(txn): Path<String
     let signed = match site.outcome(&order).await {
         Ok(Some(signed)) => signed,
         Ok(None) => return unsigned("The request is still waiting for its signer.".into()),
-        Err(Error::Ended { code, message }) => {
+        Err(Error::Ended { code, message, .. }) => {
             return unsigned(format!("The ESP answered {code}. {message}."));
         }
         Err(error) => return Err(error.into()),
@@ -230,7 +230,7 @@ async fn uploads(request: HttpRequest) -> Result<Vec<File>> {
         Form::from_body(muhar_server::content_type(&head.headers), &body),
         Options::default(),
     );
-    options.place = Place::Stamp(Default::default(), Default::default(), Default::default());
+    options.place = Place::Stamp(Default::default());
     options.mark = Some(Mark::tick());
     [options.name, options.reason] =
         ["name", "reason"].map(|field| form.text(&[field]).map(Into::into));

@@ -7,7 +7,8 @@ use muhar_protocol::{
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     if let Ok(envelope) = Envelope::try_from(Blob(bytes.into())) {
-        let key = TransportKey { expires: Default::default(),
+        let key = TransportKey {
+            expires: Default::default(),
             service: Service::Sam,
             version: 1,
             point: Blob(vec![4; 65]),

@@ -8,6 +8,9 @@ libfuzzer_sys::fuzz_target!(|pdf: &[u8]| {
     options.reserve = 1024;
     if let Ok(prepared) = Prepared::new(pdf.into(), &options) {
         assert!(prepared.bytes().starts_with(pdf));
-        assert_eq!(Prepared::open(prepared.bytes().into()).unwrap().hash(), prepared.hash());
+        assert_eq!(
+            Prepared::open(prepared.bytes().into()).unwrap().hash(),
+            prepared.hash()
+        );
     }
 });

@@ -1,6 +1,6 @@
 // Signs `lease.pdf` at the demo's ESP. Run it in the demo's directory, with the ESP's URL.
 
-use muhar_asp::pdf::{Options, Place, Position, Prepared};
+use muhar_asp::pdf::{Layout, Options, Place, Prepared};
 use muhar_asp::{Client, Document, Key, Request, Settings, SignatureType};
 
 #[tokio::main]
@@ -12,7 +12,7 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
 
     let mut options = Options::default();
     options.name = Some("Demo User 1".into());
-    options.place = Place::Stamp("last".parse()?, Position::BottomRight, "180x60".parse()?);
+    options.place = Place::Stamp(Layout::default());
     let pdf = Prepared::new(std::fs::read("lease.pdf")?, &options)?;
 
     let shown_at = "https://bank.example/lease.pdf";

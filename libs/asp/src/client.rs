@@ -25,8 +25,7 @@ pub struct Settings {
     pub url: String,
     /// Your `aspId`.
     pub asp_id: String,
-    /// The only certificate whose responses are believed. While the ESP rolls over, the file may hold two.
-    pub esp_cert: PathBuf,
+    esp_cert: PathBuf,
     /// Trust this CA for TLS, in place of the system's.
     pub ca_cert: Option<PathBuf>,
     /// Where signers' browsers reach the ESP, if not at `url`.
@@ -43,7 +42,8 @@ pub struct Client {
 }
 
 impl Settings {
-    /// With the system's CAs for TLS.
+    /// Only responses under the certificate in `esp_cert` are believed. While the ESP rolls over, that
+    /// file may hold two.
     pub fn new(url: &str, asp_id: &str, esp_cert: impl Into<PathBuf>) -> Self {
         Self {
             url: url.into(),

@@ -36,6 +36,7 @@ pub enum Error {
     Unavailable(String),
     /// The ESP refused this request. Any earlier transaction stands as it was.
     #[error("the ESP refused the request with {code}. {message}")]
+    #[non_exhaustive]
     Refused {
         /// As in the specification.
         code: u16,
@@ -44,6 +45,7 @@ pub enum Error {
     },
     /// The transaction is over and nothing was signed: 113 expired, 114 too many failures, 199 declined.
     #[error("nothing was signed: the transaction ended with {code}. {message}")]
+    #[non_exhaustive]
     Ended {
         /// As in the specification.
         code: u16,
@@ -58,6 +60,7 @@ pub enum Error {
     OtherTransaction,
     /// The ESP signed the response, but a signature in it is missing or is not over our hash.
     #[error("document {document} has no valid signature: {cause}")]
+    #[non_exhaustive]
     BadSignature {
         /// From 1.
         document: usize,

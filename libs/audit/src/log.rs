@@ -155,7 +155,7 @@ impl Log {
         let (store, (book, signer)) = (shelf.store.clone(), Book::open(shelf, &keeper).await?);
         let checkpointer = Checkpointer {
             book: book.clone(),
-            keeper,
+            keeper: keeper.clone(),
             signer: signer.context(
                 "it was kept with another token's key; `restore` moves a log to a new token",
             )?,
@@ -170,7 +170,7 @@ impl Log {
         // A crash may have left entries that no checkpoint covers.
         grown.notify_one();
         tokio::spawn(follow(Arc::downgrade(&checkpointer), grown.clone(), pace));
-        tokio::spawn(Writer { book, head, grown }.run(jobs));
+        tokio::spawn(Writer { book, head, grown }.run(jobs, keeper));
         Ok(Self {
             store,
             queue,

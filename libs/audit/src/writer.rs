@@ -9,13 +9,12 @@ use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::time::{Instant, sleep_until};
 
 use crate::head::{Book, Head};
-use crate::{Entry, Event, Outcome};
+use crate::{Entry, Event, Keeper, Outcome};
 
 const MAX_GROUP: usize = 256;
-const BUSY: usize = 3;
-/// While that many overlap, commits start no closer than this. On a fast disk they would otherwise be so
-/// small that their fixed cost took the processor from the signatures.
-const PACE: Duration = Duration::from_millis(5);
+/// While the token has a backlog, commits start no closer than this. The wait then costs no throughput,
+/// and on a fast disk they would otherwise be so small that their fixed cost took the processor.
+const PACE: Duration = Duration::from_millis(8);
 /// An operator's command writes to the same log as its service, and either may get in first.
 const MAX_RACES: usize = 100;
 
@@ -33,10 +32,10 @@ pub(crate) struct Writer {
 }
 
 impl Writer {
-    pub(crate) async fn run(mut self, mut queue: mpsc::Receiver<Job>) {
+    pub(crate) async fn run(mut self, mut queue: mpsc::Receiver<Job>, keeper: Keeper) {
         let mut waiting = Vec::new();
         while queue.recv_many(&mut waiting, MAX_GROUP).await > 0 {
-            let (count, next) = (waiting.len(), Instant::now() + PACE);
+            let next = Instant::now() + PACE;
             let mut groups = vec![std::mem::take(&mut waiting)];
             while let Some(mut group) = groups.pop() {
                 match self.commit(&group).await {
@@ -52,7 +51,7 @@ impl Writer {
                 }
             }
             self.grown.notify_one();
-            if count + queue.len() >= BUSY {
+            if matches!(&keeper, Keeper::Token(token) if token.has_backlog()) {
                 sleep_until(next).await;
             }
         }

@@ -123,6 +123,11 @@ impl Token {
             .ok_or(Error::Down)
     }
 
+    /// Whether work is waiting for a session.
+    pub fn has_backlog(&self) -> bool {
+        !self.0.lock().queues[Lane::Quick as usize].is_empty()
+    }
+
     /// A file that every process with this token can open, and so can lock.
     pub fn lock_file(&self) -> &Path {
         self.0.login.settings.pin_file.shared()

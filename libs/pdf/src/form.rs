@@ -130,37 +130,44 @@ impl Form {
             true => "It has no empty signature field".into(),
             false => format!("Its empty signature fields are {}", empty.join(", ")),
         };
-        let name = match place {
-            Place::Field(name) => name,
-            Place::Stamp(..) if self.is_certified => {
+        let (name, field) = match place {
+            Place::Field(name) => match self.signatures.iter().find(|field| field.name == *name) {
+                None => {
+                    return Err(wrong(format!(
+                        "the PDF has no signature field {name:?}. {offer}"
+                    )));
+                }
+                Some(field) if field.is_signed => {
+                    return Err(wrong(format!(
+                        "the PDF's field {name:?} is already signed. {offer}"
+                    )));
+                }
+                field => (name.clone(), field),
+            },
+            Place::Stamp(_) if self.is_certified => {
                 return Err(Error::Forbidden(format!(
                     "the PDF is certified, and a new stamp would break that. Sign it invisibly, or in a field. {offer}"
                 )));
             }
-            _ => return Ok(None),
+            _ => (self.new_name(), None),
         };
         let is_under = |locked: &String| {
             name.strip_prefix(locked)
                 .is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))
         };
-        match self.signatures.iter().find(|field| field.name == *name) {
-            None => Err(wrong(format!(
-                "the PDF has no signature field {name:?}. {offer}"
+        match (
+            self.locks
+                .iter()
+                .any(|lock| lock.names.iter().any(is_under) == lock.is_inclusive),
+            field,
+        ) {
+            (false, _) => Ok(field),
+            (true, Some(_)) => Err(Error::Forbidden(format!(
+                "an earlier signature has locked the field {name:?}"
             ))),
-            Some(field) if field.is_signed => Err(wrong(format!(
-                "the PDF's field {name:?} is already signed. {offer}"
+            (true, None) => Err(Error::Forbidden(format!(
+                "an earlier signature has locked the form, so no signature field may be added. {offer}"
             ))),
-            Some(_)
-                if self
-                    .locks
-                    .iter()
-                    .any(|lock| lock.names.iter().any(is_under) == lock.is_inclusive) =>
-            {
-                Err(Error::Forbidden(format!(
-                    "an earlier signature has locked the field {name:?}"
-                )))
-            }
-            field => Ok(field),
         }
     }
 
@@ -185,7 +192,7 @@ impl Form {
             .is_some_and(|contents| !contents.is_empty() && contents.iter().all(|&byte| byte == 0))
         {
             return Err(Error::Stage(
-                "the PDF is already prepared, and waits for its signature. Embed that, or start from the original",
+                "the PDF is already prepared, and waits for its signature. Embed that, or start from the original".into(),
             ));
         }
         for reference in document.get(signature, "Reference")?.into_array() {

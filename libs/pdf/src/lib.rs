@@ -27,7 +27,7 @@ mod update;
 mod xref;
 
 pub use mark::Mark;
-pub use options::{Options, Pages, Place, Position, Size};
+pub use options::{Layout, Options, Pages, Place, Position, Size};
 pub use prepared::Prepared;
 
 /// The largest PDF, in bytes.
@@ -59,7 +59,7 @@ pub enum Error {
     Options(String),
     /// It is not waiting for a signature, or already is.
     #[error("{0}")]
-    Stage(&'static str),
+    Stage(String),
     /// What was given is not a valid signature of this file.
     #[error("{0}")]
     Signature(String),
@@ -67,6 +67,7 @@ pub enum Error {
     #[error(
         "the signature has {needed} bytes, and does not fit in the {reserved} that were reserved. Prepare the file with a larger reserve, and have it signed again"
     )]
+    #[non_exhaustive]
     NoRoom {
         /// In bytes.
         needed: usize,

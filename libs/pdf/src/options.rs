@@ -25,7 +25,7 @@ pub struct Options {
     pub mark: Option<Mark>,
     /// TrueType or OpenType files, tried before the built-in Latin, Greek, Cyrillic and Devanagari.
     pub fonts: Vec<Vec<u8>>,
-    /// Bytes kept for the CMS: 1,024 to 1,048,576.
+    /// Bytes kept for the CMS: 1,024 to 1,048,576. PDF/A allows 32,767.
     pub reserve: usize,
     /// Leave out any bytes before `%PDF-`. They are no part of the PDF, and some validators refuse them.
     pub drop_prefix: bool,
@@ -38,10 +38,22 @@ pub enum Place {
     /// Only in a reader's list of signatures.
     #[default]
     Invisible,
-    /// In a new field, on each of these pages.
-    Stamp(Pages, Position, Size),
+    /// In a new field, on one page or several.
+    Stamp(Layout),
     /// In the empty signature field of this full name.
     Field(String),
+}
+
+/// Where a new stamp goes. Start from `Layout::default()`.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Layout {
+    /// Each of them shows it.
+    pub pages: Pages,
+    /// On each page.
+    pub position: Position,
+    /// The text is as large as will fit.
+    pub size: Size,
 }
 
 /// Parsed from `all`, `first`, `last`, or a list like `1,3-5,last`. The default is `last`.
@@ -82,7 +94,7 @@ impl Default for Options {
             time: SystemTime::now(),
             mark: None,
             fonts: Vec::new(),
-            reserve: 32_768,
+            reserve: 32_000,
             drop_prefix: false,
         }
     }

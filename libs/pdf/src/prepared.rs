@@ -72,17 +72,21 @@ impl Prepared {
         let Some([0, start, end, rest]) = memmem::rfind_iter(&prepared, RANGE_KEY).find_map(read)
         else {
             return Err(Error::Stage(
-                "it is not a prepared PDF: it has no room for a signature",
+                "it is not a prepared PDF: it has no room for a signature".into(),
             ));
         };
         match prepared.get(start..end) {
-            Some([b'<', digits @ .., b'>']) if digits.iter().any(|&digit| digit != b'0') => Err(
-                Error::Stage("it is not a prepared PDF: its last signature is already in place"),
-            ),
+            Some([b'<', digits @ .., b'>']) if digits.iter().any(|&digit| digit != b'0') => {
+                Err(Error::Stage(
+                    "it is not a prepared PDF: its last signature is already in place".into(),
+                ))
+            }
             Some([b'<', .., b'>']) if prepared.len() - end == rest => {
                 Ok(Self::around(prepared, start..end))
             }
-            _ => Err(Error::Stage("the PDF has changed since it was prepared")),
+            _ => Err(Error::Stage(
+                "the PDF has changed since it was prepared".into(),
+            )),
         }
     }
 

@@ -11,7 +11,7 @@ use crate::options::wrong;
 use crate::pages::{self, Page, Rectangle};
 use crate::stamp::Stamp;
 use crate::update::Update;
-use crate::{Options, Place, Result, damaged};
+use crate::{Layout, Options, Place, Result, damaged};
 
 /// Stands for the byte range until the file's length is known. It has room for any under 10 GB.
 pub(crate) const BLANK_RANGE: &str = "[0 0000000000 0000000000 0000000000]";
@@ -52,7 +52,14 @@ pub(crate) fn update(document: &Document<'_>, options: &Options) -> Result<Vec<u
     }
     let added = match existing {
         Some(field) => {
-            fill(&mut update, field, value, &pages, &mut stamp)?;
+            fill(
+                &mut update,
+                field,
+                value,
+                &pages,
+                &mut stamp,
+                !form.is_signed(),
+            )?;
             if let Some(lock) = lock_of(document, field, root)? {
                 signature = signature.with("Reference", lock);
             }
@@ -79,7 +86,13 @@ pub(crate) fn update(document: &Document<'_>, options: &Options) -> Result<Vec<u
             .with("ByteRange", Object::verbatim(BLANK_RANGE))
             .with("Contents", contents),
     );
-    register(&mut update, root, catalog, added, form.is_blank())?;
+    register(
+        &mut update,
+        root,
+        catalog,
+        added,
+        form.is_blank() && !matches!(options.place, Place::Invisible),
+    )?;
     Ok(update.finish())
 }
 
@@ -121,6 +134,7 @@ fn fill(
     value: Id,
     pages: &[Page],
     stamp: &mut Stamp<'_>,
+    is_first: bool,
 ) -> Result<()> {
     let (document, mut homes) = (update.document, HashMap::new());
     for page in pages {
@@ -145,6 +159,12 @@ fn fill(
                 "AP",
                 stamp.appearance(update, page.shown_size(area), page.turns)?,
             );
+            // So that it shows and prints. After a signature, that would count as a change.
+            let widget = if is_first {
+                widget.with("F", WIDGET_FLAGS)
+            } else {
+                widget
+            };
             update.set(id, widget.with("V", value));
         }
     }
@@ -190,7 +210,12 @@ fn add_field(
             .with("F", WIDGET_FLAGS);
         widget.with("P", page.id).with("Rect", array_of(&area))
     };
-    if let Place::Stamp(chosen, position, size) = place {
+    if let Place::Stamp(Layout {
+        pages: chosen,
+        position,
+        size,
+    }) = place
+    {
         for at in chosen.among(pages.len())? {
             let page = &pages[at];
             let shown = widget(page, page.place(document, at + 1, *position, size.0)?);
@@ -244,7 +269,7 @@ fn register(
     root: Id,
     catalog: Dictionary,
     added: Option<Id>,
-    is_blank: bool,
+    may_stop_redrawing: bool,
 ) -> Result<()> {
     let old = update.document.dictionary(catalog.get("AcroForm"))?;
     let mut new = match update.document.get(&old, "SigFlags")?.size() {
@@ -253,7 +278,7 @@ fn register(
     };
     // It has readers draw every field afresh, and then some leave out the stamp. But a filled form may
     // show its values by nothing else.
-    if is_blank {
+    if may_stop_redrawing {
         new.remove("NeedAppearances");
     }
     if let Some(field) = added {

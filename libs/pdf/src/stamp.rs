@@ -14,6 +14,7 @@ use crate::{Options, Result};
 pub(crate) const INK: &str = "0.07 0.16 0.36";
 /// The ordinary text's size in points is the largest that fits, down to this.
 const SMALLEST: f64 = 3.0;
+const LEGIBLE: f64 = 5.0;
 const NAME_SCALE: f64 = 1.3;
 /// With room for the signs above and below Devanagari.
 const LEADING: f64 = 1.3;
@@ -116,7 +117,25 @@ impl<'a> Stamp<'a> {
         }
 
         let fonts = Fonts::new(&self.options.fonts)?;
-        let lines = self.fit(&fonts, width - left - padding, room)?;
+        // A field as low as one line has room only if the paragraphs run on.
+        let run_on = [(
+            self.paragraphs
+                .iter()
+                .map(|(text, _)| &**text)
+                .collect::<Vec<_>>()
+                .join(" · ")
+                .replacen("by ·", "by", 1),
+            1.0,
+        )];
+        let [apart, together] = [&self.paragraphs[..], &run_on]
+            .map(|paragraphs| fit(paragraphs, &fonts, width - left - padding, room));
+        let lines = match (apart?, together?) {
+            (Some(apart), _) if apart[0].1 >= LEGIBLE => Some(apart),
+            (apart, together) => together.or(apart),
+        };
+        let lines = lines.ok_or_else(|| {
+            wrong("the stamp's text does not fit in its box. Shorten the text, or use a larger box")
+        })?;
         let (mut setter, mut top) = (Typesetter::new(&fonts), (height + height_of(&lines)) / 2.0);
         for (text, size) in &lines {
             top -= size * LEADING;
@@ -127,42 +146,49 @@ impl<'a> Stamp<'a> {
             resources.with("Font", Object::from(setter.finish(update)?)),
         ))
     }
+}
 
-    /// Each line with its size.
-    fn fit(&self, fonts: &Fonts, width: f64, height: f64) -> Result<Vec<(String, f64)>> {
-        let (space, mut measured) = (fonts.width(" ")?, Vec::new());
-        for (text, scale) in &self.paragraphs {
-            measured.push((
-                text.split(' ')
-                    .map(|word| Ok((word, fonts.width(word)?)))
-                    .collect::<Result<Vec<_>>>()?,
-                *scale,
-            ));
-        }
-        let wrap = |ordinary: f64| {
-            let mut lines: Vec<(String, f64)> = Vec::new();
-            for (words, scale) in &measured {
-                let (size, mut used) = (ordinary * scale, f64::INFINITY);
-                for &(word, length) in words {
-                    used += space + length;
-                    match lines.last_mut() {
-                        _ if length * size > width => return None,
-                        Some((line, _)) if used * size <= width => line.extend([" ", word]),
-                        _ => {
-                            lines.push((word.into(), size));
-                            used = length;
-                        }
+/// Each line with its size, if they can fit.
+fn fit(
+    paragraphs: &[(String, f64)],
+    fonts: &Fonts,
+    width: f64,
+    height: f64,
+) -> Result<Option<Vec<(String, f64)>>> {
+    let (space, mut measured) = (fonts.width(" ")?, Vec::new());
+    for (text, scale) in paragraphs {
+        measured.push((
+            text.split(' ')
+                .map(|word| Ok((word, fonts.width(word)?)))
+                .collect::<Result<Vec<_>>>()?,
+            *scale,
+        ));
+    }
+    let wrap = |ordinary: f64| {
+        let mut lines: Vec<(String, f64)> = Vec::new();
+        for (words, scale) in &measured {
+            let (size, mut used) = (ordinary * scale, f64::INFINITY);
+            for &(word, length) in words {
+                used += space + length;
+                match lines.last_mut() {
+                    _ if length * size > width => return None,
+                    Some((line, _)) if used * size <= width => line.extend([" ", word]),
+                    _ => {
+                        lines.push((word.into(), size));
+                        used = length;
                     }
                 }
             }
-            (height_of(&lines) <= height).then_some(lines)
-        };
-        // Large text on broken lines reads worse than smaller text on whole ones.
-        let largest = (height / 4.0).min(width / 15.0).max(SMALLEST);
-        let mut sizes = std::iter::successors(Some(largest), |size| Some(size * 0.97))
-            .take_while(|&size| size >= SMALLEST);
-        sizes.find_map(wrap).ok_or_else(|| wrong("the stamp's text does not fit in its box. Shorten the text, or make the box larger"))
-    }
+        }
+        (height_of(&lines) <= height).then_some(lines)
+    };
+    // Large text on broken lines reads worse than smaller text on whole ones.
+    let largest = (height / (paragraphs.len() as f64 * LEADING))
+        .min(width / 15.0)
+        .max(SMALLEST);
+    let mut sizes = std::iter::successors(Some(largest), |size| Some(size * 0.97))
+        .take_while(|&size| size >= SMALLEST);
+    Ok(sizes.find_map(wrap))
 }
 
 fn height_of(lines: &[(String, f64)]) -> f64 {

@@ -131,7 +131,7 @@ fn annotations_that_pages_share_get_the_stamp_only_on_the_chosen_one() {
         "",
     );
     let options = Options {
-        place: Place::Stamp(Pages::default(), Default::default(), Default::default()),
+        place: Place::Stamp(Default::default()),
         ..Default::default()
     };
     let prepared = Prepared::new(pdf.clone(), &options).unwrap();

@@ -135,6 +135,7 @@ impl Core {
                 kyc: enrolment.grant.kyc,
                 standing: Standing::Active,
                 standing_since: call.now,
+                sealed_as: None,
             };
             let (sealed, answer) = (record.seal(hsm)?, receipt(hsm, &record)?);
             self.enrolments

@@ -44,6 +44,9 @@ pub(super) struct Record {
     pub(super) standing: Standing,
     /// It only rises, so that the CA can tell the latest notice.
     pub(super) standing_since: Timestamp,
+    /// The hash of what it was last sealed as.
+    #[serde(skip)]
+    pub(super) sealed_as: Option<Digest>,
 }
 
 impl Record {
@@ -54,12 +57,14 @@ impl Record {
         let size = 2 * (self.wrapped_key.len() + self.certificate.len()) + 1024;
         let mut json = Zeroizing::new(Vec::with_capacity(size));
         serde_json::to_writer(&mut *json, self).expect("a record is plain data");
+        let sealed = hsm.seal(&context(&self.key_id, &self.account), &json)?;
+        self.sealed_as = Some(Digest::of(&sealed));
         Ok(SealedRecord {
             key_id: self.key_id,
             account: self.account.clone(),
             certificate_id: CertificateId::of(&self.certificate),
             revision: self.revision,
-            sealed: hsm.seal(&context(&self.key_id, &self.account), &json)?,
+            sealed,
         })
     }
 
@@ -129,13 +134,30 @@ impl Core {
         hsm: &impl Hsm,
         stored: Option<SealedRecord>,
     ) -> Result<Record, Refusal> {
+        self.reopen_record(hsm, stored, None)
+    }
+
+    /// Spares the HSM a call if the row holds the very bytes that `known` was sealed as.
+    pub(super) fn reopen_record(
+        &self,
+        hsm: &impl Hsm,
+        stored: Option<SealedRecord>,
+        known: Option<Record>,
+    ) -> Result<Record, Refusal> {
         let row = stored.ok_or_else(|| Code::UnknownKey.because("the account has no such key"))?;
-        let json = hsm.open(&context(&row.key_id, &row.account), &row.sealed)?;
+        let record = match known.filter(|known| known.sealed_as == Some(Digest::of(&row.sealed))) {
+            None => {
+                serde_json::from_slice(&hsm.open(&context(&row.key_id, &row.account), &row.sealed)?)
+                    .ok()
+            }
+            known => known,
+        };
         let matches_row = |record: &Record| {
-            CertificateId::of(&record.certificate) == row.certificate_id
+            (record.key_id, &record.account) == (row.key_id, &row.account)
+                && CertificateId::of(&record.certificate) == row.certificate_id
                 && record.revision == row.revision
         };
-        let record = serde_json::from_slice(&json).ok().filter(matches_row);
+        let record = record.filter(matches_row);
         let record = record.ok_or_else(|| Code::Tampered.because("the key's row was edited"))?;
         match self.revisions.is_current(&row) {
             true => Ok(record),

@@ -23,6 +23,8 @@ const CLOCK_TOLERANCE: SignedDuration = SignedDuration::from_mins(5);
 pub(super) struct Approval {
     key_id: KeyId,
     intent: Intent,
+    /// As the PIN check left it. Its key is wrapped.
+    record: Option<Record>,
 }
 
 impl Core {
@@ -74,6 +76,7 @@ impl Core {
             let approval = Approval {
                 key_id: record.key_id,
                 intent,
+                record: Some(record),
             };
 
             let answer = SignerAuthenticated {
@@ -99,13 +102,13 @@ impl Core {
     ) -> Held<SigningPerformed> {
         Held::decide(call.entry(Event::Signed), |journal| {
             let session = request.session_token.digest();
-            let approval = self.sessions.take(&session, call.now).ok_or_else(|| {
+            let mut approval = self.sessions.take(&session, call.now).ok_or_else(|| {
                 Code::Expired.because("the session token is unknown, used or out of time")
             })?;
             journal.entry.approval = Some(session);
             journal.entry.note_intent(&approval.intent);
 
-            let record = self.open_record(hsm, stored)?;
+            let record = self.reopen_record(hsm, stored, approval.record.take())?;
             record.note_in(journal);
             journal.entry.revision = Some(record.revision);
             let signed = sign(hsm, approval, record, &request.documents, call.now)?;
