@@ -47,9 +47,10 @@ paths:
       summary: Authenticate (Remote 5.2)
       description: >-
         Open the envelope, and check its username, the PIN proof if its purpose takes one, and the
-        one-time code. Count the attempt durably before answering. Refuse with `not_authenticated`
-        for every cause alike. `kyc_response` is the signed eKycResp for `enrol`, and otherwise null.
-        `new_pin` comes with `change-kyc-pin` alone, and is set in the same commit.
+        second factor. Count the attempt durably before answering. Refuse with `not_authenticated`
+        for every cause alike. `kyc_response` is the signed eKycResp for `enrol` and `sign-once`, and
+        otherwise null. `new_pin` comes with `change-kyc-pin` and `activate` alone, and is set in the
+        same commit. `aliases` are the account's other signer ids, for `waiting`.
       requestBody:
         required: true
         content:
@@ -82,6 +83,146 @@ paths:
                       username: { $ref: "#/components/schemas/Username" }
                       grant: { $ref: "#/components/schemas/Statement" }
                       kyc_response: { $ref: "#/components/schemas/XmlOrNull" }
+                      aliases: { type: array, items: { type: string } }
+
+  /kyc/1/offer:
+    post:
+      summary: What the service is set up to do
+      description: >-
+        The pages show only what is offered. A service that offers `totp` alone, and no kinds, is
+        not asked for the next three calls by them.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              $ref: "#/components/schemas/Request"
+              properties:
+                request: { $ref: "#/components/schemas/Done" }
+      responses:
+        "403": { $ref: "#/components/responses/Rejected" }
+        "200":
+          description: The reply, or a refusal.
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Response"
+                properties:
+                  reply:
+                    type: object
+                    additionalProperties: false
+                    required: [factors, kinds, checks_pan, passkey_domain, is_upstream]
+                    properties:
+                      factors: { type: array, items: { enum: [totp, sms, email, passkey, key, token] } }
+                      kinds: { type: array, items: { type: string } }
+                      checks_pan: { type: boolean }
+                      passkey_domain: { type: [string, "null"] }
+                      is_upstream: { type: boolean }
+
+  /kyc/1/send-code:
+    post:
+      summary: Send a one-time code (eSign 3.3, 4.3.2)
+      description: >-
+        Answer alike whether or not the account exists. `login` has the PIN, for an upstream
+        provider.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              $ref: "#/components/schemas/Request"
+              properties:
+                request:
+                  type: object
+                  additionalProperties: false
+                  required: [username, purpose, by, login]
+                  properties:
+                    username: { $ref: "#/components/schemas/Username" }
+                    purpose: { type: string }
+                    by: { enum: [sms, email] }
+                    login: { oneOf: [{ $ref: "#/components/schemas/Envelope" }, { type: "null" }] }
+      responses:
+        "403": { $ref: "#/components/responses/Rejected" }
+        "200":
+          description: The reply, or a refusal.
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Response"
+                properties:
+                  reply: { $ref: "#/components/schemas/Done" }
+
+  /kyc/1/errand:
+    post:
+      summary: Open or manage an account
+      description: >-
+        The nonce is from Initiate Authentication. Refuse a task that sends a code unless
+        `sends_code`.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              $ref: "#/components/schemas/Request"
+              properties:
+                request:
+                  type: object
+                  additionalProperties: false
+                  required: [username, errand, sends_code]
+                  properties:
+                    username: { $ref: "#/components/schemas/Username" }
+                    errand: { $ref: "#/components/schemas/Envelope" }
+                    sends_code: { type: boolean }
+      responses:
+        "403": { $ref: "#/components/responses/Rejected" }
+        "200":
+          description: The reply, or a refusal.
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Response"
+                properties:
+                  reply:
+                    type: object
+                    additionalProperties: false
+                    required: [reply]
+                    properties:
+                      reply: { $ref: "#/components/schemas/Base64" }
+
+  /kyc/1/bank:
+    post:
+      summary: Bank eKYC (eSign 3.3, 4.2.2)
+      description: >-
+        Takes a BankKYC in UTF-8, and gives the BankKYCResp.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              $ref: "#/components/schemas/Request"
+              properties:
+                request:
+                  type: object
+                  additionalProperties: false
+                  required: [xml]
+                  properties:
+                    xml: { $ref: "#/components/schemas/Base64" }
+      responses:
+        "403": { $ref: "#/components/responses/Rejected" }
+        "200":
+          description: The reply, or a refusal.
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Response"
+                properties:
+                  reply:
+                    type: object
+                    additionalProperties: false
+                    required: [is_accepted, xml]
+                    properties:
+                      is_accepted: { type: boolean }
+                      xml: { $ref: "#/components/schemas/Xml" }
 
   /ca/1/generate:
     post:
@@ -217,7 +358,8 @@ paths:
     post:
       summary: Initiate Enrolment (Remote 5.4)
       description: >-
-        Spends the grant, and generates a key that lasts ten minutes unless it is enrolled.
+        Spends the grant, and generates a key that lasts ten minutes unless it is enrolled. With
+        `intent`, which the grant must approve, it is a one-time key.
       requestBody:
         required: true
         content:
@@ -233,6 +375,7 @@ paths:
                     username: { $ref: "#/components/schemas/Username" }
                     grant: { $ref: "#/components/schemas/Statement" }
                     algorithm: { $ref: "#/components/schemas/Algorithm" }
+                    intent: { $ref: "#/components/schemas/Intent" }
       responses:
         "403": { $ref: "#/components/responses/Rejected" }
         "200":
@@ -403,6 +546,44 @@ paths:
                     username: { $ref: "#/components/schemas/Username" }
                     certificate_id: { $ref: "#/components/schemas/Hex32" }
                     session_token: { $ref: "#/components/schemas/Hex32" }
+                    documents: { $ref: "#/components/schemas/ToSign" }
+      responses:
+        "403": { $ref: "#/components/responses/Rejected" }
+        "200":
+          description: The reply, or a refusal.
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Response"
+                properties:
+                  reply:
+                    type: object
+                    additionalProperties: false
+                    required: [username, signatures, certificate]
+                    properties:
+                      username: { $ref: "#/components/schemas/Username" }
+                      signatures: { $ref: "#/components/schemas/Signatures" }
+                      certificate: { $ref: "#/components/schemas/Base64" }
+
+  /sam/1/signing/once:
+    post:
+      summary: Sign with a one-time key (eSign 3.3, 3.1.1)
+      description: >-
+        Destroys the key, whatever the outcome.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              $ref: "#/components/schemas/Request"
+              properties:
+                request:
+                  type: object
+                  additionalProperties: false
+                  required: [key_id, certificate, documents]
+                  properties:
+                    key_id: { $ref: "#/components/schemas/Hex16" }
+                    certificate: { $ref: "#/components/schemas/Base64" }
                     documents: { $ref: "#/components/schemas/ToSign" }
       responses:
         "403": { $ref: "#/components/responses/Rejected" }
@@ -601,7 +782,7 @@ components:
         code:
           enum: [not_authenticated, wrong_pin, locked, weak_pin, expired, unknown_key,
                  certificate_invalid, suspended, bad_request, bad_envelope, bad_grant,
-                 bad_attestation, bad_certificate, not_approved, tampered, unavailable]
+                 bad_attestation, bad_certificate, not_approved, not_offered, tampered, unavailable]
     Challenge:
       type: object
       additionalProperties: false
@@ -694,6 +875,6 @@ components:
     Hex16: { type: string, pattern: "^[0-9a-f]{32}$" }
     Hex32: { type: string, pattern: "^[0-9a-f]{64}$" }
     Base64: { type: string, pattern: "^[A-Za-z0-9+/]+={0,2}$" }
-    Envelope: { type: string, pattern: "^[A-Za-z0-9+/]{798}==$" }
+    Envelope: { type: string, minLength: 800, pattern: "^A[A-Za-z0-9+/]+={0,2}$" }
     Xml: { type: string, contentMediaType: application/xml }
     XmlOrNull: { type: [string, "null"], contentMediaType: application/xml }

@@ -53,10 +53,12 @@ fn added_account_gets_a_signed_ekycresp_and_its_name_stays_text() {
 #[test]
 fn faulty_file_names_the_fault_and_adds_nobody() {
     let demo = Demo::ttp();
-    let second = ACCOUNT.replace("Sample.Holder", "second");
+    let second = ACCOUNT
+        .replace("Sample.Holder", "second")
+        .replace("12345", "54321");
     for (faulty, complaint) in [
         (
-            second.replace("+91 00000-12345", "12345"),
+            second.replace("+91 00000-54321", "12345"),
             "account second: `mobile`",
         ),
         (
@@ -64,7 +66,12 @@ fn faulty_file_names_the_fault_and_adds_nobody() {
             "line 16, key `province`",
         ),
         (second.replace("second", "demo1"), "demo1 exists"),
-        (ACCOUNT.into(), "sample.holder twice"),
+        (ACCOUNT.into(), "`username` is there twice"),
+        (second.replace("54321", "12345"), "`mobile` is there twice"),
+        (
+            second.replace("54321", "00002"),
+            "`mobile` belongs to the account demo2",
+        ),
     ] {
         demo.run(&format!(
             "muhar kyc add {}",

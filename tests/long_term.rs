@@ -10,7 +10,7 @@ use crate::harness::asp::{ALL_KINDS, hash};
 use crate::harness::openssl_ca::OpensslCa;
 use crate::harness::responder::Responder;
 use crate::harness::tools::command;
-use crate::harness::{Asp, Demo, Doc, PIN, assert_holds};
+use crate::harness::{Asp, Demo, Doc, PIN, Txn, User, assert_holds};
 
 const PDF: Doc = ALL_KINDS[2];
 
@@ -65,14 +65,39 @@ fn interpose(demo: &Demo) -> (Responder, String) {
     (front, ca)
 }
 
+/// An enrolled key and a one-time key of each algorithm.
+fn every_way(demo: &Demo) -> impl Iterator<Item = (&User, Asp<'_>)> {
+    let ways = [
+        ("ecdsa", None),
+        ("rsa", None),
+        ("", Some("ECDSA")),
+        ("", Some("RSA")),
+    ];
+    ways.into_iter()
+        .enumerate()
+        .map(|(place, (enrolled, one_time))| {
+            let (user, mut asp) = (&demo.users[place], Asp::new(demo));
+            asp.one_time = one_time;
+            if one_time.is_none() {
+                demo.enrol(user, &format!("--algorithm {enrolled}"));
+            }
+            (user, asp)
+        })
+}
+
+fn approve(demo: &Demo, asp: &Asp<'_>, user: &User, txn: &Txn) {
+    match asp.one_time {
+        Some(_) => demo.approve_once(user, txn, "").ok(),
+        None => demo.approve(user, txn, "", PIN).ok(),
+    };
+}
+
 #[test]
 fn all_four_kinds_mix_in_one_request_for_rsa_and_ecdsa() {
-    let demo = Demo::ttp();
-    let asp = Asp::new(&demo);
-    for (user, algorithm) in demo.users.iter().zip(["ecdsa", "rsa"]) {
-        demo.enrol(user, &format!("--algorithm {algorithm}"));
+    let demo = Demo::start("--hosting ttp --users 4");
+    for (user, asp) in every_way(&demo) {
         let txn = asp.begin(&ALL_KINDS);
-        demo.approve(user, &txn, "", PIN).ok();
+        approve(&demo, &asp, user, &txn);
         let answer = asp.callback(&txn);
         asp.assert_signed(&answer, &ALL_KINDS);
 
@@ -109,10 +134,8 @@ fn all_four_kinds_mix_in_one_request_for_rsa_and_ecdsa() {
 
 #[test]
 fn pdf_from_pyhanko_is_valid_in_pdfsig_and_trusted_offline() {
-    let demo = Demo::ttp();
-    let asp = Asp::new(&demo);
-    for (user, algorithm) in demo.users.iter().zip(["ecdsa", "rsa"]) {
-        demo.enrol(user, &format!("--algorithm {algorithm}"));
+    let demo = Demo::start("--hosting ttp --users 4");
+    for (user, asp) in every_way(&demo) {
         let mut peer = command(
             demo.folder.path(),
             "python @peers/pdf_peer.py sign signed.pdf",
@@ -128,7 +151,7 @@ fn pdf_from_pyhanko_is_valid_in_pdfsig_and_trusted_offline() {
             .unwrap()
             .unwrap();
         let txn = asp.begin_with(&asp.template(&[PDF]).replace(&hash(PDF.0), &digest));
-        demo.approve(user, &txn, "", PIN).ok();
+        approve(&demo, &asp, user, &txn);
         writeln!(
             peer.stdin.take().unwrap(),
             "{}",

@@ -5,6 +5,7 @@
 mod accounts;
 mod audit;
 mod demo;
+mod ekyc;
 mod enrolment;
 mod faults;
 mod guide;

@@ -9,7 +9,7 @@ fn every_test_that_the_manual_names_exists() {
     let read = |folder: &str| {
         String::from_utf8_lossy(&all_bytes(&Path::new("..").join(folder))).into_owned()
     };
-    let sources = ["tests", "sam", "libs"].map(read).concat();
+    let sources = ["tests", "sam", "kyc", "libs"].map(read).concat();
     let manual = read("docs");
     let is_test = |word: &&str| {
         word.matches('_').count() >= 4

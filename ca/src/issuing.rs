@@ -54,7 +54,7 @@ impl Ca {
         };
         let draft = self
             .profile
-            .subscriber(&key, &kyc, &self.issuer, call.now)
+            .subscriber(&key, &kyc, &self.issuer, attested.is_one_time, call.now)
             .map_err(unfit)?;
         let digest = draft.digest().map_err(unfit)?;
         let signature = self

@@ -5,7 +5,7 @@ use der::asn1::ObjectIdentifier;
 use jiff::{SignedDuration, Timestamp};
 use muhar_config::SettingPath;
 use muhar_esign::KycResponse;
-use muhar_pki::attribute::{C, CN, O, POSTAL_CODE, PSEUDONYM, SERIAL_NUMBER, ST};
+use muhar_pki::attribute::{C, CN, O, OU, POSTAL_CODE, PSEUDONYM, SERIAL_NUMBER, ST};
 use muhar_pki::{
     Certificate, CertificateDraft, Error, KeyAlgorithm, PublicKey, Role, name, sha256,
 };
@@ -13,6 +13,7 @@ use serde::Deserialize;
 
 const ROOT_DAYS: u16 = 7305;
 const ISSUING_DAYS: u16 = 3652;
+const ONE_TIME: SignedDuration = SignedDuration::from_mins(30);
 
 #[derive(Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -109,20 +110,39 @@ impl Profile {
         key: &PublicKey,
         kyc: &KycResponse,
         issuer: &Certificate,
+        is_one_time: bool,
         now: Timestamp,
     ) -> Result<CertificateDraft, Error> {
         let (data, pseudonym) = (&kyc.data, kyc.grant.to_string());
         let pan_hash = hex::encode(sha256(data.pan.as_bytes()));
-        let mut subject = vec![
+        let organisation = data.organisation.as_ref();
+        let subject = [
             (C, data.country.as_str()),
-            (O, "Personal"),
+            (
+                O,
+                organisation.map_or("Personal", |organisation| &organisation.name),
+            ),
+            (
+                OU,
+                organisation.map_or("", |organisation| &organisation.unit),
+            ),
             (POSTAL_CODE, &data.postal_code),
             (ST, &data.state),
             (PSEUDONYM, &pseudonym),
         ];
+        let mut subject: Vec<_> = subject
+            .into_iter()
+            .filter(|(_, value)| !value.is_empty())
+            .collect();
         subject.extend((!data.pan.is_empty()).then_some((SERIAL_NUMBER, pan_hash.as_str())));
         subject.push((CN, &data.name));
-        let end = issuer.not_after().min(now + days(self.validity_days));
+        let end = issuer.not_after().min(
+            now + if is_one_time {
+                ONE_TIME - muhar_pki::BACKDATING
+            } else {
+                days(self.validity_days)
+            },
+        );
         let draft = CertificateDraft::new(
             Role::Subscriber,
             name(&subject)?,

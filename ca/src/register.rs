@@ -3,7 +3,7 @@
 //! A certificate is `pending` until a SAM says that its signer accepted it, and then `valid`. One
 //! that is declined or abandoned is `held`: revoked, until a SAM says otherwise. The KMS can cause
 //! that by its silence, so it must not be final (I3). One that a SAM has `suspended` is on
-//! hold until the SAM resumes it. One that is `revoked` stays so.
+//! hold until the SAM resumes it. One that is `revoked` stays so. A one-time key's is `valid` at once.
 
 use jiff::Timestamp;
 use muhar_audit::{Entry, Event, Log};
@@ -62,7 +62,17 @@ impl Register {
             entry.time,
         );
         let entry = entry.certificate_id(CertificateId::of(certificate.der()));
-        self.log.commit([insert.guarded()], [entry]).await
+        // Its key can sign only what was approved, and its revocation data goes into that signature.
+        let accept =
+            sql("UPDATE certificates SET status = 'valid' WHERE key_id = $1").bind(key.key_id);
+        self.log
+            .commit(
+                [insert.guarded()]
+                    .into_iter()
+                    .chain(key.is_one_time.then_some(accept)),
+                [entry],
+            )
+            .await
     }
 
     /// Publishes a SAM's notice, unless a later one has come or the certificate is revoked.

@@ -3,7 +3,7 @@
 const shown = document.querySelector("#code");
 
 async function refresh() {
-  const response = await fetch("/code").catch(() => null);
+  const response = await fetch(shown?.getAttribute("data-from") ?? "/code").catch(() => null);
   const code = response?.ok ? await response.text() : "The demo has stopped";
   // Rewriting the same text would undo a selection that is about to be copied.
   if (shown && shown.textContent !== code) shown.textContent = code;

@@ -28,7 +28,7 @@ enum Command {
     Demo(demo::Arguments),
     /// Enrol, sign and manage your certificates from a terminal.
     #[command(subcommand)]
-    Signer(signer::Command),
+    Signer(Box<signer::Command>),
     /// Have files signed as an application provider, or register those that may call.
     Asp(asp::Arguments),
     /// Prepare a PDF for a signature, and embed the answer.
@@ -68,7 +68,7 @@ fn main() {
     muhar_server::run(if is_serving { Logs::Json } else { Logs::Plain }, async {
         match command {
             Command::Demo(arguments) => demo::run(arguments).await,
-            Command::Signer(command) => signer::run(command).await,
+            Command::Signer(command) => signer::run(*command).await,
             Command::Asp(arguments) => asp::run(arguments).await,
             Command::Pdf(command) => pdf::run(command),
             Command::Audit(command) => audit::run(command).await,

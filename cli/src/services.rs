@@ -5,7 +5,8 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use clap::{Args, Subcommand};
-use muhar_protocol::Username;
+use muhar_node::terminal::print;
+use muhar_protocol::{OfficerName, Username};
 use serde::Deserialize;
 
 #[derive(Args)]
@@ -46,6 +47,37 @@ pub(crate) enum Kyc {
     },
     /// End the pause that follows five failed authentications.
     Unlock { username: Username },
+    /// Bring in existing accounts from a spreadsheet. Their holders set a PIN after an SMS code.
+    Import {
+        /// CSV with the columns username, name, mobile, address, state, postal_code and kyc_type, and any of email, pan, date_of_birth, gender and country.
+        file: PathBuf,
+        /// Check every row, and add nothing.
+        #[arg(long)]
+        dry_run: bool,
+    },
+    /// Forget an account's KYC PIN, so that its holder can set a new one after a code.
+    ClearPin { username: Username },
+    /// Close an account for good. Revoke its certificates separately.
+    Close { username: Username },
+    /// The officers who decide applications in the console.
+    #[command(subcommand)]
+    Officer(KycOfficer),
+}
+
+#[derive(Subcommand)]
+pub(crate) enum KycOfficer {
+    /// Print a new officer's password and TOTP secret, once, as JSON.
+    Add {
+        /// What they log in as, and are logged as.
+        name: OfficerName,
+        /// Recorded with each of their decisions.
+        #[arg(long, value_name = "NAME")]
+        full_name: String,
+    },
+    /// End an officer's access at once.
+    Remove { name: OfficerName },
+    /// Show each officer's name and full name.
+    List,
 }
 
 #[derive(Subcommand)]
@@ -113,6 +145,23 @@ pub(crate) async fn kyc(service: Service<Kyc>) -> Result<()> {
         Kyc::Serve => muhar_kyc::serve(settings).await,
         Kyc::Node(command) => command.run(&settings).await,
         Kyc::Unlock { username } => muhar_kyc::unlock(settings, &username).await,
+        Kyc::ClearPin { username } => muhar_kyc::clear_pin(settings, &username).await,
+        Kyc::Close { username } => muhar_kyc::close(settings, &username).await,
+        Kyc::Import { file, dry_run } => {
+            report_import(muhar_kyc::import(settings, &file, dry_run).await?, dry_run)
+        }
+        Kyc::Officer(KycOfficer::Add { name, full_name }) => print([serde_json::to_string(
+            &muhar_kyc::add_officer(settings, name, &full_name).await?,
+        )?]),
+        Kyc::Officer(KycOfficer::Remove { name }) => {
+            muhar_kyc::remove_officer(settings, name).await
+        }
+        Kyc::Officer(KycOfficer::List) => print(
+            muhar_kyc::list_officers(settings)
+                .await?
+                .into_iter()
+                .map(|(name, full_name)| format!("{name}  {full_name}")),
+        ),
         Kyc::Add { file } => {
             let mut output = std::io::stdout();
             for welcome in muhar_kyc::add_accounts(settings, &file).await? {
@@ -123,6 +172,34 @@ pub(crate) async fn kyc(service: Service<Kyc>) -> Result<()> {
             Ok(())
         }
     }
+}
+
+fn report_import(report: muhar_kyc::Imported, is_dry_run: bool) -> Result<()> {
+    let muhar_kyc::Imported {
+        new,
+        present,
+        faults,
+        notes,
+    } = report;
+    print(
+        notes.into_iter().chain(
+            faults
+                .iter()
+                .map(|(row, fault)| format!("Row {row}: {fault}")),
+        ),
+    )?;
+    anyhow::ensure!(
+        faults.is_empty(),
+        "nothing was imported. Rows with faults: {}; sound rows: {}",
+        faults.len(),
+        new + present
+    );
+    let verb = if is_dry_run {
+        "Would be imported"
+    } else {
+        "Imported"
+    };
+    print([format!("{verb}: {new}. Already there: {present}.")])
 }
 
 pub(crate) async fn ca(service: Service<Ca>) -> Result<()> {

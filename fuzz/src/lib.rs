@@ -24,9 +24,10 @@ pub fn request() -> SignRequest {
         hash: HASH,
         signature_type: SignatureType::Pkcs7Pdf,
         info: "पट्टा & <terms>".into(),
-        url: "https://asp.example/1?a=b".parse().unwrap(),
+        url: "https://asp.example/1?a=b".parse().ok(),
     };
     SignRequest {
+        flow: Default::default(),
         asp: "asp".parse().unwrap(),
         txn: "txn-1".parse().unwrap(),
         ts: NOW,

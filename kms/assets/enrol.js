@@ -1,6 +1,7 @@
 // The enrolment page: authenticate, then accept the certificate and choose its PIN.
 
 import { fromBase64 } from "./envelope.js";
+import { offerWays, readFactors, sealLogin } from "./login.js";
 import {
   Problem,
   activate,
@@ -8,13 +9,12 @@ import {
   find,
   goTo,
   newSecret,
-  readCode,
   readNewPin,
   readUsername,
   sealFor,
   showError,
 } from "./page.js";
-import { fromHex, kycLogin, newPin, sha256, toHex } from "./protocol.js";
+import { newPin, sha256, toHex } from "./protocol.js";
 import { validity } from "./words.js";
 
 /** @typedef {import("./envelope.js").Bytes} Bytes */
@@ -31,23 +31,15 @@ let offered;
 
 activate(identify, requestCertificate, () => leave(""));
 activate(accept, acceptCertificate, declineCertificate);
+offerWays(identify, () => "enrol");
 
 async function requestCertificate() {
-  const [username, code, secret] = [readUsername(), readCode(), newSecret()];
-  const pin = find("#kyc-pin", HTMLInputElement).value;
+  const [username, factors, secret] = [readUsername(), readFactors(identify), newSecret()];
   const algorithm = find("#algorithm", HTMLSelectElement).value;
 
   /** @type {{ ceremony: string, kyc: Challenge }} */
   const { ceremony, kyc } = await call("enrolment/begin", { context, username });
-  const credential = await kycLogin({
-    username,
-    purpose: "enrol",
-    secret,
-    pin,
-    code,
-    nonce: fromHex(kyc.nonce),
-  });
-  const login = await sealFor(kyc, credential);
+  const login = await sealLogin(kyc, { username, purpose: "enrol", secret }, factors);
   /** @type {Offer} */
   const offer = await call("enrolment/authenticate", {
     context,

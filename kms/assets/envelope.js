@@ -15,9 +15,14 @@ const HPKE_SUITE = "HPKE\x00\x10\x00\x01\x00\x02";
  */
 export function concat(...parts) {
   const encoder = new TextEncoder();
-  return Uint8Array.from(
-    parts.flatMap((part) => [...(typeof part === "string" ? encoder.encode(part) : part)]),
-  );
+  const all = parts.map((part) => (typeof part === "string" ? encoder.encode(part) : part));
+  const joined = new Uint8Array(all.reduce((length, part) => length + part.length, 0));
+  let at = 0;
+  for (const part of all) {
+    joined.set(part, at);
+    at += part.length;
+  }
+  return joined;
 }
 
 /**
@@ -34,6 +39,15 @@ export function uint32(value) {
  */
 export function fromBase64(text) {
   return Uint8Array.from(atob(text), (character) => character.charCodeAt(0));
+}
+
+/** @param {Bytes} bytes */
+export function toBase64(bytes) {
+  let text = "";
+  // In pieces, because a call takes only so many arguments.
+  for (let at = 0; at < bytes.length; at += 8192)
+    text += String.fromCharCode(...bytes.subarray(at, at + 8192));
+  return btoa(text);
 }
 
 /**
@@ -100,7 +114,7 @@ export async function seal(recipient, info, nonce, plaintext, ephemeral) {
     sender,
     new Uint8Array(sealed),
   );
-  return btoa(String.fromCharCode(...envelope));
+  return toBase64(envelope);
 }
 
 /**

@@ -18,7 +18,7 @@ const WEAKNESSES = {
 export class Problem extends Error {
   /**
    * @param {string} message
-   * @param {{ kind?: string, attempts_left?: number | null, field?: HTMLInputElement }} details
+   * @param {{ kind?: string, attempts_left?: number | null, field?: HTMLElement | null }} details
    */
   constructor(message, details = {}) {
     super(message);
@@ -39,8 +39,8 @@ export function find(selector, type, parent = document) {
   throw new Error(`the page has no ${selector}`);
 }
 
-export function readUsername() {
-  const field = find("#username", HTMLInputElement);
+export function readUsername(selector = "#username") {
+  const field = find(selector, HTMLInputElement);
   const username = canonicalUsername(field.value);
   if (username) return username;
   throw new Problem("A username has 3 to 64 letters, digits, dots, hyphens or underscores.", {
@@ -122,28 +122,54 @@ export function activate(form, submit, cancel) {
     showError(form, "This page must be opened over HTTPS, so that it can encrypt your PIN.");
     return;
   }
-  /** @param {() => Promise<void>} action */
-  const run = async (action) => {
-    showError(form, "");
-    fields.disabled = true;
-    form.setAttribute("aria-busy", "true");
-    const failure = await action().then(
-      () => null,
-      (/** @type {unknown} */ error) => error,
-    );
-    fields.disabled = false;
-    form.removeAttribute("aria-busy");
-    if (failure) report(form, failure);
-  };
   form.addEventListener("submit", (event) => {
     event.preventDefault();
-    run(submit);
+    perform(form, submit);
   });
   if (cancel)
-    find("button[type=button]", HTMLButtonElement, form).addEventListener("click", () =>
-      run(cancel),
+    find(".actions button[type=button]", HTMLButtonElement, form).addEventListener("click", () =>
+      perform(form, cancel),
     );
   fields.disabled = false;
+}
+
+/**
+ * Keeps the form disabled while the action runs, and shows its failure.
+ * @param {HTMLFormElement} form
+ * @param {() => Promise<void>} action
+ */
+export async function perform(form, action) {
+  const fields = find("fieldset", HTMLFieldSetElement, form);
+  showError(form, "");
+  fields.disabled = true;
+  form.setAttribute("aria-busy", "true");
+  const failure = await action().then(
+    () => null,
+    (/** @type {unknown} */ error) => error,
+  );
+  fields.disabled = false;
+  form.removeAttribute("aria-busy");
+  if (failure) report(form, failure);
+}
+
+/** @param {string} template */
+export function copyOf(template) {
+  return document.importNode(
+    find("*", HTMLElement, find(template, HTMLTemplateElement).content),
+    true,
+  );
+}
+
+/**
+ * Shows and enables those of the form's parts whose `data-for` has one of these words.
+ * @param {HTMLFormElement} form
+ * @param {...string} words
+ */
+export function showParts(form, ...words) {
+  for (const part of form.querySelectorAll("fieldset")) {
+    const own = part.dataset.for?.split(" ");
+    if (own) part.hidden = part.disabled = !words.some((word) => own.includes(word));
+  }
 }
 
 /**
@@ -178,5 +204,5 @@ function report(form, failure) {
       !input.matches(":disabled") && (input.type === "password" || input.id.endsWith("code")),
   );
   if (kind === "not_authenticated") for (const input of secrets) input.value = "";
-  (field ?? secrets[0]).focus();
+  (field ?? secrets[0])?.focus();
 }

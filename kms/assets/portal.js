@@ -1,19 +1,21 @@
 // The portal: a code opens it, and each change to a PIN or a key takes a login of its own.
 
 import { fromBase64 } from "./envelope.js";
+import { getOffer, logIn, offerWays, readFactors } from "./login.js";
 import {
   activate,
   asProblem,
   call,
+  copyOf,
   find,
   newSecret,
-  readCode,
   readNewPin,
   readUsername,
   sealFor,
   showError,
+  showParts,
 } from "./page.js";
-import { fromHex, keyRequest, kycLogin, newKycPin, sha256, toHex } from "./protocol.js";
+import { fromHex, keyRequest, sha256, toHex } from "./protocol.js";
 import { inIndia, t, validity } from "./words.js";
 
 /** @typedef {import("./page.js").Challenge} Challenge */
@@ -66,9 +68,12 @@ let session = sessionStorage.getItem("portal") ?? "";
 let chosen;
 /** @type {string | null} */
 let oldestShown = null;
+let isUpstream = false;
 
-activate(login, logIn);
+activate(login, openPortal);
 activate(action, act, async () => turnTo(home));
+offerWays(login, () => "portal");
+offerWays(action, () => chosen.purpose, holder);
 onPress("#log-out", home, async () => logOut(""));
 onPress("#change-kyc-pin", home, async () => begin("change-kyc-pin"));
 onPress("#older button", home, showOlder);
@@ -77,8 +82,8 @@ sessionStorage.removeItem("enrolled");
 find("#username", HTMLInputElement).value = enrolled ?? "";
 if (session) attempt(() => showHome(enrolled ? "Your certificate is ready" : ""));
 
-async function logIn() {
-  await authenticate(readUsername(), "portal", readCode(), null);
+async function openPortal() {
+  await authenticate(readUsername(), "portal", readFactors(login));
   await showHome("");
 }
 
@@ -94,24 +99,15 @@ function logOut(message) {
 /**
  * @param {string} username
  * @param {string} purpose
- * @param {string} code
- * @param {string | null} pin The KYC PIN, where the purpose takes it.
+ * @param {import("./login.js").Factors} factors
  * @param {string} [nextPin]
  */
-async function authenticate(username, purpose, code, pin, nextPin) {
-  /** @type {{ ceremony: string, kyc: Challenge }} */
-  const { ceremony, kyc } = await call("portal/begin", { username });
-  const [secret, nonce] = [newSecret(), fromHex(kyc.nonce)];
-  /** @type {{ session: string, grant: object }} */
-  const reply = await call("portal/authenticate", {
-    ceremony,
-    username,
-    login: await sealFor(kyc, await kycLogin({ username, purpose, secret, pin, code, nonce })),
-    new_pin: nextPin ? await sealFor(kyc, newKycPin({ secret, pin: nextPin })) : null,
-  });
+async function authenticate(username, purpose, factors, nextPin) {
+  const secret = newSecret();
+  const reply = await logIn({ username, purpose, secret }, factors, nextPin);
   session = reply.session;
   sessionStorage.setItem("portal", session);
-  return { ceremony, secret, grant: reply.grant };
+  return { ...reply, secret };
 }
 
 /** @param {string} news */
@@ -123,6 +119,8 @@ async function showHome(news) {
   );
   find("#no-certificates", HTMLElement).hidden = all.length > 0;
   find("#holder", HTMLElement).textContent = holder();
+  isUpstream = (await getOffer().catch(() => null))?.is_upstream ?? false;
+  find("#own-account", HTMLElement).hidden = isUpstream;
   find("#history", HTMLElement).replaceChildren();
   oldestShown = null;
   await showOlder();
@@ -201,25 +199,18 @@ function begin(purpose, held) {
   find("#confirm", HTMLElement).classList.toggle("danger", purpose === "revoke");
   find("#explanation", HTMLElement).textContent = t(explanation);
   find("#subject", HTMLElement).textContent = held ? `${t("Serial")} ${held.summary.serial}` : "";
-  for (const part of action.querySelectorAll("fieldset")) {
-    const purposes = part.dataset.for?.split(" ");
-    if (purposes) part.hidden = part.disabled = !purposes.includes(purpose);
-  }
+  showParts(action, purpose, isUpstream ? "upstream" : "");
   turnTo(action);
 }
 
 async function act() {
   const [{ purpose, held }, username] = [chosen, holder()];
-  const typed = (/** @type {string} */ selector) => find(selector, HTMLInputElement).value;
   const text = purpose === "revoke" ? find("#reason", HTMLSelectElement).value : readNewPin();
-  const [kycPin, oldPin] =
-    purpose === "change-pin" ? [null, typed("#old-pin")] : [typed("#kyc-pin"), null];
-  const code = readCode("#next-code");
+  const oldPin = purpose === "change-pin" ? find("#old-pin", HTMLInputElement).value : null;
   const { ceremony, secret, grant } = await authenticate(
     username,
     purpose,
-    code,
-    kycPin,
+    readFactors(action),
     held ? undefined : text,
   );
   if (held) {
@@ -292,14 +283,6 @@ function holder() {
 /** @param {Held} held */
 function idOf(held) {
   return sha256(fromBase64(held.certificate));
-}
-
-/** @param {string} template */
-function copyOf(template) {
-  return document.importNode(
-    find("*", HTMLElement, find(template, HTMLTemplateElement).content),
-    true,
-  );
 }
 
 /**

@@ -15,7 +15,10 @@ import { concat, hmac, uint32 } from "./envelope.js";
  * @property {Document[]} documents
  */
 
-const PLAINTEXT_BYTES = 512;
+/** @typedef {{ clientData: Bytes, authenticatorData: Bytes, signature: Bytes }} Assertion */
+
+const BLOCK_BYTES = 512;
+const CONSENT = "I hereby authorize this KYC Information authentication.";
 
 /**
  * @param {string} text
@@ -84,17 +87,72 @@ export function judgePin(typed) {
 }
 
 /**
- * For the KYC service.
- * @param {{ username: string, purpose: string, secret: Bytes, pin: string | null, code: string, nonce: Bytes }} login
+ * @typedef {object} Login
+ * @property {string} username
+ * @property {string} purpose
+ * @property {Bytes} secret
+ * @property {string | null} pin
+ * @property {Bytes} nonce
+ * @property {Bytes} [intent] The digest of what a one-time signature is to sign.
+ */
+
+/**
+ * For the KYC service. Only one that stands in front of another provider gets the PIN's hash.
+ * @param {Login & { code: string | Assertion, isUpstream?: boolean }} login
  * @returns {Promise<Credential>}
  */
-export async function kycLogin({ username, purpose, secret, pin, code, nonce }) {
+export async function kycLogin({
+  username,
+  purpose,
+  secret,
+  pin,
+  code,
+  nonce,
+  intent,
+  isUpstream,
+}) {
   const binding = await bindingOf(secret);
   const proof =
     pin === null
       ? ""
       : await prove(pin, concat(username), "muhar/1 kyc pin", concat(nonce, binding));
-  return padded("muhar/1 kyc login", join(username, purpose, secret, proof, code));
+  const second =
+    typeof code === "string"
+      ? code
+      : join("passkey", code.signature, code.clientData, code.authenticatorData);
+  const pinHash = pin !== null && isUpstream ? await sha256(concat(pin.normalize("NFKC"))) : "";
+  return padded(
+    "muhar/1 kyc login",
+    join(username, purpose, secret, proof, second, intent ?? "", pinHash),
+  );
+}
+
+/**
+ * What a passkey signs, so that its assertion is good for this login and no other.
+ * @param {Login} login
+ */
+export async function passkeyChallenge({ username, purpose, secret, nonce, intent }) {
+  const fields = join(
+    "muhar/1 login reference",
+    username,
+    purpose,
+    nonce,
+    await bindingOf(secret),
+    intent ?? "",
+  );
+  return sha256(concat(toHex(await sha256(fields)), "|", CONSENT));
+}
+
+/**
+ * For the KYC service: one step in opening or managing an account.
+ * @param {{ username: string, secret: Bytes, replyKey: Bytes, task: object, file?: Bytes }} request
+ * @returns {Credential}
+ */
+export function errand({ username, secret, replyKey, task, file }) {
+  return padded(
+    "muhar/1 errand",
+    join(username, secret, replyKey, JSON.stringify(task), file ?? ""),
+  );
 }
 
 /**
@@ -106,19 +164,15 @@ export function newPin({ username, secret, certificateId, pin }) {
   return padded("muhar/1 new pin", join(username, secret, certificateId, pin.normalize("NFKC")));
 }
 
-/**
- * For the SAM: approves exactly this intent.
- * @param {{ intent: Intent, secret: Bytes, keyId: Bytes, pin: string, nonce: Bytes }} approval
- * @returns {Promise<Credential>}
- */
-export async function pinProof({ intent, secret, keyId, pin, nonce }) {
+/** @param {Intent} intent */
+export function intentDigest(intent) {
   const documents = intent.documents.flatMap((each) => [
     Uint8Array.of(each.id),
     fromHex(each.hash),
     each.signature_type,
   ]);
   const { username, certificate_id, asp, txn, res_code } = intent;
-  const digest = await sha256(
+  return sha256(
     join(
       "muhar/1 intent",
       username,
@@ -129,6 +183,15 @@ export async function pinProof({ intent, secret, keyId, pin, nonce }) {
       ...documents,
     ),
   );
+}
+
+/**
+ * For the SAM: approves exactly this intent.
+ * @param {{ intent: Intent, secret: Bytes, keyId: Bytes, pin: string, nonce: Bytes }} approval
+ * @returns {Promise<Credential>}
+ */
+export async function pinProof({ intent, secret, keyId, pin, nonce }) {
+  const digest = await intentDigest(intent);
   const proof = await prove(pin, keyId, "muhar/1 certificate pin", concat(nonce, digest));
   return padded("muhar/1 pin proof", join(secret, digest, proof));
 }
@@ -199,7 +262,7 @@ function join(...fields) {
  * @returns {Credential}
  */
 function padded(info, fields) {
-  const plaintext = new Uint8Array(PLAINTEXT_BYTES);
+  const plaintext = new Uint8Array(Math.ceil(fields.length / BLOCK_BYTES) * BLOCK_BYTES);
   plaintext.set(fields);
   return { info, plaintext };
 }

@@ -1,33 +1,26 @@
 // The signing page. The approval covers the hashes as they stand on the screen.
 
-import {
-  Problem,
-  activate,
-  call,
-  find,
-  goTo,
-  newSecret,
-  readCode,
-  readUsername,
-  sealFor,
-} from "./page.js";
-import { fromHex, kycLogin, pinProof } from "./protocol.js";
+import { beginLogin, codeWasSent, offerWays, readFactors, sealLogin } from "./login.js";
+import { Problem, activate, call, find, goTo, newSecret, readUsername, sealFor } from "./page.js";
+import { fromHex, intentDigest, pinProof } from "./protocol.js";
 import { t } from "./words.js";
 
 /** @typedef {import("./page.js").Challenge} Challenge */
 /** @typedef {{ ceremony: string, certificate_id: string, key_id: string, sam: Challenge, kyc: Challenge | null }} Begun */
 
 const form = find("#sign", HTMLFormElement);
-const { txnref = "", asp = "", txn = "", resCode = "" } = form.dataset;
+const { txnref = "", asp = "", txn = "", resCode = "", oneTime } = form.dataset;
+const needsFactor = form.querySelector("#code") !== null;
 
 activate(
   form,
-  () => finish(ticked().length > 0 ? approve : cancel),
+  () => finish(ticked().length === 0 ? cancel : oneTime ? approveOnce : approve),
   () => finish(cancel),
 );
 form.addEventListener("change", labelButton);
 labelButton();
-welcomeBack();
+if (!oneTime) welcomeBack();
+if (needsFactor) offerWays(form, () => (oneTime ? "sign-once" : "sign"));
 
 /** @returns {import("./protocol.js").Document[]} */
 function ticked() {
@@ -57,13 +50,12 @@ function welcomeBack() {
     "Your certificate is ready. Type the PIN that you just chose.",
   );
   const codeHint = form.querySelector("#code-hint");
-  if (codeHint)
-    codeHint.textContent = t("A new code from your authenticator app: each works only once.");
+  if (codeHint) codeHint.textContent = t("Use a new code: each works only once.");
 }
 
 async function approve() {
   const [username, secret, documents] = [readUsername(), newSecret(), ticked()];
-  const code = form.querySelector("#code") ? readCode() : "";
+  const factors = needsFactor && readFactors(form);
   const pin = find("#pin", HTMLInputElement).value;
 
   /** @type {Begun} */
@@ -77,18 +69,7 @@ async function approve() {
     await pinProof({ intent, secret, keyId: fromHex(key_id), pin, nonce: fromHex(sam.nonce) }),
   );
   const login =
-    kyc &&
-    (await sealFor(
-      kyc,
-      await kycLogin({
-        username,
-        purpose: "sign",
-        secret,
-        pin: null,
-        code,
-        nonce: fromHex(kyc.nonce),
-      }),
-    ));
+    kyc && factors ? await sealLogin(kyc, { username, purpose: "sign", secret }, factors) : null;
   await call("signing/approve", {
     txnref,
     ceremony,
@@ -99,8 +80,34 @@ async function approve() {
   });
 }
 
+/** There is no certificate yet, so the login itself carries the approval. */
+async function approveOnce() {
+  const [username, factors, documents] = [readUsername(), readFactors(form), ticked()];
+  const intent = await intentDigest({
+    username,
+    certificate_id: oneTime ?? "",
+    asp,
+    txn,
+    res_code: resCode,
+    documents,
+  });
+  const { ceremony, kyc } = await beginLogin(username);
+  const login = await sealLogin(
+    kyc,
+    { username, purpose: "sign-once", secret: newSecret(), intent },
+    factors,
+  );
+  await call("signing/once", {
+    txnref,
+    ceremony,
+    username,
+    documents: documents.map(({ id }) => id),
+    login,
+  });
+}
+
 async function cancel() {
-  await call("signing/cancel", { txnref });
+  await call("signing/cancel", { txnref, code_was_sent: codeWasSent() });
 }
 
 /**
@@ -115,5 +122,5 @@ async function finish(action) {
     if (attempts_left) find("#attempts", HTMLElement).textContent = String(attempts_left);
     if (kind !== "ended") throw error;
   }
-  await goTo("/remote/1.0/auth", { txnref });
+  await goTo(oneTime ? "/esign/3.3/auth" : "/remote/1.0/auth", { txnref });
 }

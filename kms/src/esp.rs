@@ -3,7 +3,7 @@
 use anyhow::{Context, Result};
 use jiff::{SignedDuration, Timestamp};
 use muhar_custody::Charter;
-use muhar_esign::{Response, XmlDraft};
+use muhar_esign::XmlDraft;
 use muhar_hsm::{KeyName, Token};
 use muhar_node::Node;
 use muhar_pki::{
@@ -50,15 +50,8 @@ impl Esp {
         matches!(self.key, Key::Token(_, name, _) if name.version() == generation)
     }
 
-    pub(crate) async fn sign(
-        &self,
-        response: &Response,
-        error_details: bool,
-    ) -> Result<String, Refusal> {
-        let draft = XmlDraft::new(
-            response.to_xml(error_details),
-            self.certificate.public_key(),
-        );
+    pub(crate) async fn sign(&self, response: muhar_esign::Node) -> Result<String, Refusal> {
+        let draft = XmlDraft::new(response, self.certificate.public_key());
         let signature = self.key.sign(draft.digest()).await;
         let signed = signature.and_then(|value| Ok(draft.finish(&value, Some(&self.certificate))?));
         signed.map_err(|error| {

@@ -4,6 +4,7 @@
 
 mod admission;
 mod asp;
+mod banks;
 mod certificates;
 mod checkpoints;
 mod esp;

@@ -35,6 +35,7 @@ pub(crate) struct Settings {
     per_asp: NonZeroU32,
     refusals_per_address: NonZeroU32,
     failed_logins_per_address: NonZeroU32,
+    codes_per_address: NonZeroU32,
 }
 
 impl Default for Settings {
@@ -46,6 +47,7 @@ impl Default for Settings {
             per_asp: rate(500),
             refusals_per_address: rate(25),
             failed_logins_per_address: rate(10),
+            codes_per_address: rate(2),
         }
     }
 }
@@ -59,6 +61,7 @@ pub(crate) struct Limits {
     /// Addresses from which an ASP has lately called. A flood from others does not silence them.
     known: Pending<Client, ()>,
     pub(crate) failed_logins: Rate<Client>,
+    pub(crate) codes: Rate<Client>,
 }
 
 /// Whom a request is counted against. Every request carries it as an extension.
@@ -77,6 +80,7 @@ impl Limits {
             ),
             known: Pending::new(SignedDuration::from_hours(24), MAX_KNOWN),
             failed_logins: Rate::per_second(settings.failed_logins_per_address),
+            codes: Rate::per_second(settings.codes_per_address),
         }
     }
 

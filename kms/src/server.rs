@@ -43,6 +43,7 @@ pub async fn serve(settings: Settings) -> Result<()> {
     let router = Router::new()
         .merge(asp::routes())
         .merge(signer::routes())
+        .merge(crate::banks::routes())
         .merge(crate::checkpoints::routes())
         .merge(pages::routes())
         .layer(axum::middleware::from_fn_with_state(

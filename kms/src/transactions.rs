@@ -5,9 +5,9 @@ use std::sync::Arc;
 use jiff::{SignedDuration, Timestamp};
 use muhar_audit::{Entry, Event, Log};
 use muhar_esign::redirect::TxnRef;
-use muhar_esign::{DocSignature, ErrorCode, Fault, Response, SignRequest, time};
+use muhar_esign::{DocSignature, ErrorCode, Fault, Flow, Response, SignRequest, legacy, time};
 use muhar_protocol::api::Refusal;
-use muhar_protocol::{AspId, ResCode, TxnId};
+use muhar_protocol::{AspId, Digest, ResCode, TxnId};
 use muhar_store::{Error, Row, Statement, Store, sql};
 
 use crate::Kms;
@@ -16,6 +16,7 @@ use crate::turns::Turns;
 
 /// Failed authentications that end a transaction with 114.
 const MAX_FAILURES: i64 = 5;
+const MAX_LISTED: i64 = 100;
 
 pub(crate) struct Transactions {
     store: Store,
@@ -109,10 +110,11 @@ impl Transactions {
         res_code: ResCode,
         request: &SignRequest,
         xml: &str,
+        signer: Option<Digest>,
         now: Timestamp,
     ) -> Result<(), Error> {
         let insert = sql(
-            "INSERT INTO transactions VALUES ($1, $2, $3, $4, $5, $6, $7, 0, 0, 0, '', 0)
+            "INSERT INTO transactions VALUES ($1, $2, $3, $4, $5, $6, $7, 0, 0, 0, '', 0, $8)
             ON CONFLICT DO NOTHING",
         )
         .bind(res_code)
@@ -121,7 +123,8 @@ impl Transactions {
         .bind(time::in_ist(request.ts).date().to_string())
         .bind(serde_json::to_string(request).expect("a request is plain data"))
         .bind(xml)
-        .bind(now + SignedDuration::from_mins(request.wait_minutes.into()));
+        .bind(now + SignedDuration::from_mins(request.wait_minutes.into()))
+        .bind(signer.map(|tag| tag.to_string()).unwrap_or_default());
         let documents = request
             .documents
             .iter()
@@ -149,6 +152,17 @@ impl Transactions {
             txn: txn.clone(),
             res_code,
         }))
+    }
+
+    /// Those that name this signer and can still be signed, the first to expire first.
+    pub(crate) async fn waiting_for(&self, signer: Digest) -> Result<Vec<Transaction>, Error> {
+        let query = sql("SELECT res_code, request, expires, failures, ended, error, response FROM transactions
+            WHERE signer = $1 AND signer <> '' AND ended = 0 AND expires > $2 ORDER BY expires LIMIT $3");
+        let rows = self
+            .store
+            .rows(query.bind(signer).bind(Timestamp::now()).bind(MAX_LISTED))
+            .await?;
+        rows.iter().map(Transaction::read).collect()
     }
 
     /// In small commits, so that signing goes on.
@@ -283,7 +297,10 @@ impl Kms {
             response: self
                 .esp
                 .get()
-                .sign(&response, asp.is_none_or(|asp| asp.error_details))
+                .sign(match transaction.request.flow {
+                    Flow::Legacy => legacy::response(&response),
+                    _ => response.to_xml(asp.is_none_or(|asp| asp.error_details)),
+                })
                 .await?,
         };
         let update = sql(

@@ -5,15 +5,18 @@
 //! signing have another, which a stranger at the portal cannot spend.
 
 use jiff::{SignedDuration, Timestamp};
-use muhar_protocol::{Factor, Purpose, Username};
+use muhar_protocol::Purpose;
 use muhar_store::{Error, Statement, Store, sql};
 
 const FAILURES_PER_PAUSE: u32 = 5;
 const FIRST_PAUSE: SignedDuration = SignedDuration::from_mins(15);
 const LONGEST_PAUSE: SignedDuration = SignedDuration::from_hours(24);
 
-#[derive(Clone, Copy, Default)]
+#[derive(Default)]
 pub(crate) struct Attempts {
+    /// A username, or a key with a space in it for what is not an account here.
+    subject: String,
+    counter: &'static str,
     /// In a row.
     pub(crate) failures: u32,
     paused_until: Timestamp,
@@ -23,20 +26,23 @@ pub(crate) struct Attempts {
 impl Attempts {
     pub(crate) async fn load(
         store: &Store,
-        account: &Username,
+        subject: &str,
         purpose: Purpose,
     ) -> Result<Self, Error> {
+        let fresh = Self {
+            subject: subject.into(),
+            counter: counter(purpose),
+            ..Self::default()
+        };
         let query = sql("SELECT * FROM attempts WHERE account = $1 AND counter = $2");
-        let Some(row) = store
-            .row(query.bind(account).bind(counter(purpose)))
-            .await?
-        else {
-            return Ok(Self::default());
+        let Some(row) = store.row(query.bind(subject).bind(fresh.counter)).await? else {
+            return Ok(fresh);
         };
         Ok(Self {
             failures: row.decode("failures", |count: i64| count.try_into())?,
             paused_until: row.time("paused_until")?,
             revision: row.get("revision")?,
+            ..fresh
         })
     }
 
@@ -54,24 +60,30 @@ impl Attempts {
         Self {
             failures,
             paused_until,
+            ..self.unchanged()
+        }
+    }
+
+    pub(crate) fn unchanged(self) -> Self {
+        Self {
             revision: self.revision + 1,
+            ..self
         }
     }
 
     /// Guarded, so that of two nodes that read the same count only one gets to answer.
-    pub(crate) fn save(&self, account: &Username, purpose: Purpose) -> Statement {
+    pub(crate) fn save(&self) -> Statement {
         sql("INSERT INTO attempts VALUES ($1, $2, $3, $4, $5)
             ON CONFLICT (account, counter) DO UPDATE SET failures = $3, paused_until = $4, revision = $5
             WHERE attempts.revision = $5 - 1")
-        .bind(account)
-        .bind(counter(purpose))
+        .bind(&*self.subject).bind(self.counter)
         .bind(i64::from(self.failures))
         .bind(self.paused_until)
         .bind(self.revision)
         .guarded()
     }
 
-    pub(crate) fn clear(account: &Username) -> Statement {
+    pub(crate) fn clear(account: &str) -> Statement {
         sql(
             "UPDATE attempts SET failures = 0, paused_until = 0, revision = revision + 1
             WHERE account = $1",
@@ -82,7 +94,7 @@ impl Attempts {
 
 fn counter(purpose: Purpose) -> &'static str {
     match purpose {
-        _ if purpose.factors().contains(&Factor::Pin) => "pin",
+        _ if purpose.needs_kyc_pin() => "pin",
         Purpose::Sign => "sign",
         _ => "portal",
     }

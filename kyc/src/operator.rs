@@ -2,19 +2,22 @@
 
 use std::path::Path;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail};
 use muhar_audit::{Entry, Event};
-use muhar_hsm::{Device, Error};
-use muhar_node::{Node, RENEWED_AT_ONCE, Renewed};
+use muhar_node::Node;
 use muhar_protocol::{Pin, Username};
-use muhar_store::{Store, sql};
+use muhar_store::Statement;
 use serde::{Deserialize, Serialize};
-use totp_rs::Secret;
 use zeroize::Zeroizing;
 
+use crate::Settings;
 use crate::account::Account;
 use crate::attempts::Attempts;
-use crate::{Settings, application};
+use crate::factors::Authenticator;
+use crate::identifiers::Identifiers;
+use crate::listing::{self, Seen};
+use crate::upstream::upstream_subject;
+use crate::vault::{Stored, Vault};
 
 /// What a new account's holder must be given. It is shown once and kept nowhere in this form.
 #[derive(Deserialize, Serialize)]
@@ -25,98 +28,159 @@ pub struct Welcome {
     pub totp_secret: Zeroizing<String>,
 }
 
+/// What a command works with.
+pub(crate) struct Desk {
+    pub(crate) node: Node,
+    pub(crate) vault: Vault,
+    pub(crate) identifiers: Identifiers,
+}
+
+impl Desk {
+    /// Whatever the work logged is signed before this ends.
+    pub(crate) async fn with<T>(
+        settings: &Settings,
+        work: impl AsyncFnOnce(&Self) -> Result<T>,
+    ) -> Result<T> {
+        let node = Node::open(settings).await?;
+        let vault = Vault::new(&node)?;
+        let desk = Self {
+            identifiers: Identifiers::open(&vault, node.store()).await?,
+            node,
+            vault,
+        };
+        let outcome = work(&desk).await;
+        desk.node.log.leave().await;
+        outcome
+    }
+
+    pub(crate) async fn insertion(
+        &self,
+        username: &Username,
+        account: Account,
+    ) -> Result<Vec<Statement>> {
+        let mut changes = self
+            .identifiers
+            .claim_personal(username.as_str(), &account.data);
+        changes.push(self.vault.save(&mut Stored::new(username, account)).await?);
+        Ok(changes)
+    }
+
+    async fn account(&self, username: &Username) -> Result<Stored<Account>> {
+        self.vault
+            .get(username.as_str())
+            .await?
+            .with_context(|| format!("there is no account {username}"))
+    }
+
+    async fn record(
+        &self,
+        event: Event,
+        username: &Username,
+        changes: Vec<Statement>,
+    ) -> Result<()> {
+        Ok(self
+            .node
+            .log
+            .commit(
+                changes,
+                [Entry::by_operator(event).account(username.clone())],
+            )
+            .await?)
+    }
+}
+
 /// Opens all of a file's accounts, or none.
 pub async fn add_accounts(settings: Settings, file: &Path) -> Result<Vec<Welcome>> {
-    let applications = application::read(file)?;
-    let node = Node::open(&settings).await?;
-    let (token, store, log, generation) = (
-        node.token()?,
-        node.store(),
-        &node.log,
-        node.charter().generation,
-    );
-    let (mut welcomes, mut inserts, mut entries) = (Vec::new(), Vec::new(), Vec::new());
-    for (username, data) in applications {
-        ensure!(
-            !exists(store, &username).await?,
-            "the account {username} exists; no account was added"
+    let listed = listing::read(file)?;
+    Desk::with(&settings, async |desk| {
+        let (mut seen, mut welcomes, mut changes, mut entries) = (
+            Seen::new(&desk.identifiers),
+            Vec::new(),
+            Vec::new(),
+            Vec::new(),
         );
-        let (kyc_pin, pin) = random_pin();
-        let totp_secret = Zeroizing::new(Secret::from(muhar_pki::random::<20>()).to_base32());
-        let account = Account {
-            verifier: pin.account_verifier(&username),
-            totp_secret: totp_secret.clone(),
-            data,
-        };
-        let owner = username.clone();
-        let sealed = token
-            .run(move |device| account.seal(device, generation, &owner))
-            .await?;
-        inserts.push(
-            sql("INSERT INTO accounts VALUES ($1, $2, $3)")
-                .bind(&username)
-                .bind(generation)
-                .bind(&sealed[..]),
-        );
-        entries.push(Entry::by_operator(Event::AccountAdded).account(username.clone()));
-        welcomes.push(Welcome {
-            username,
-            kyc_pin,
-            totp_secret,
-        });
-    }
-    log.commit(inserts, entries)
-        .await
-        .context("cannot add the accounts")?;
-    log.leave().await;
-    Ok(welcomes)
+        for (username, data) in listed {
+            let place = format!("account {username}");
+            seen.note(&place, &username, &data)
+                .with_context(|| format!("{}, {place}", file.display()))?;
+            if let Some(obstacle) = seen.obstacle(&username, &data).await? {
+                bail!(
+                    "{}, {place}: {obstacle}; no account was added",
+                    file.display()
+                );
+            }
+            let ((kyc_pin, pin), app) = (random_pin(), Authenticator::random());
+            let mut account = Account {
+                totp: Some(app.clone()),
+                data,
+                ..Account::default()
+            };
+            account.set_pin(&username, &pin);
+            changes.extend(desk.insertion(&username, account).await?);
+            entries.push(Entry::by_operator(Event::AccountAdded).account(username.clone()));
+            welcomes.push(Welcome {
+                username,
+                kyc_pin,
+                totp_secret: app.0,
+            });
+        }
+        desk.node
+            .log
+            .commit(changes, entries)
+            .await
+            .context("cannot add the accounts")?;
+        Ok(welcomes)
+    })
+    .await
 }
 
 /// Ends an account's pause, and forgets its failures.
 pub async fn unlock(settings: Settings, username: &Username) -> Result<()> {
-    let node = Node::open(&settings).await?;
-    let (store, log) = (node.store(), &node.log);
-    ensure!(
-        exists(store, username).await?,
-        "there is no account {username}"
-    );
-    let entry = Entry::by_operator(Event::AccountUnlocked).account(username.clone());
-    log.commit([Attempts::clear(username)], [entry]).await?;
-    log.leave().await;
-    Ok(())
-}
-
-pub(crate) async fn renew(node: &Node, after: &str) -> Result<Renewed> {
-    let (generation, mut renewed) = (node.charter().generation, Renewed::default());
-    let query = sql(
-        "SELECT * FROM accounts WHERE generation = (SELECT min(version) FROM generations)
-        AND generation < $1 AND username > $2 ORDER BY username LIMIT $3",
-    );
-    for row in node
-        .store()
-        .rows(query.bind(generation).bind(after).bind(RENEWED_AT_ONCE))
-        .await?
-    {
-        let (username, old): (Username, Vec<u8>) = (row.parse("username")?, row.get("record")?);
-        let id = renewed.last.insert(username.to_string());
-        let update = sql(
-            "UPDATE accounts SET generation = $3, record = $4 WHERE username = $1 AND record = $2",
-        );
-        let update = update.bind(&username).bind(&old[..]).bind(generation);
-        let reseal = move |device: &Device| {
-            Account::open(device, generation, &username, &old)?.seal(device, generation, &username)
+    Desk::with(&settings, async |desk| {
+        let subject = match settings.upstream {
+            Some(_) => upstream_subject(&desk.identifiers, username.as_str()),
+            None => desk.account(username).await?.id,
         };
-        match node.token()?.run(reseal).await {
-            Err(Error::Tampered) => renewed.damaged.push(id.clone()),
-            sealed => renewed.updates.push(update.bind(&sealed?[..])),
-        }
-    }
-    Ok(renewed)
+        desk.record(
+            Event::AccountUnlocked,
+            username,
+            vec![Attempts::clear(&subject)],
+        )
+        .await
+    })
+    .await
 }
 
-async fn exists(store: &Store, username: &Username) -> Result<bool> {
-    let query = sql("SELECT username FROM accounts WHERE username = $1").bind(username);
-    Ok(store.row(query).await?.is_some())
+/// For a forgotten KYC PIN. The holder then sets one after a code, as for an imported account.
+pub async fn clear_pin(settings: Settings, username: &Username) -> Result<()> {
+    Desk::with(&settings, async |desk| {
+        let mut account = desk.account(username).await?;
+        (account.verifier, account.pin_hash) = (None, None);
+        desk.record(
+            Event::KycPinCleared,
+            username,
+            vec![
+                desk.vault.save(&mut account).await?,
+                Attempts::clear(username.as_str()),
+            ],
+        )
+        .await
+    })
+    .await
+}
+
+/// For good. The record and its username stay, and its mobile number and PAN are free again.
+pub async fn close(settings: Settings, username: &Username) -> Result<()> {
+    Desk::with(&settings, async |desk| {
+        let mut account = desk.account(username).await?;
+        account.is_closed = true;
+        let mut changes = desk
+            .identifiers
+            .release_personal(username.as_str(), &account.data);
+        changes.push(desk.vault.save(&mut account).await?);
+        desk.record(Event::AccountClosed, username, changes).await
+    })
+    .await
 }
 
 /// Eight digits that pass the PIN policy.

@@ -2,6 +2,7 @@
 
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use muhar_config::SettingPath;
@@ -10,15 +11,21 @@ use muhar_hsm::{KeyKind, KeyName};
 use muhar_link::Routes;
 use muhar_node::{Doctor, Monitor, Node, Parts, Renewed, Service};
 use muhar_pki::KeyAlgorithm;
-use muhar_server::Stop;
+use muhar_server::{Stop, repeat};
 use muhar_store::{Schema, Store};
 use serde::Deserialize;
 
-use crate::login::Kyc;
+use crate::messages::{email, sms};
+use crate::passkey::RelyingParty;
+use crate::private::{Place, Private};
+use crate::service::{Kyc, Parties};
+use crate::{access, console, opening, upstream};
 
 pub(crate) const SEALING: KeyName = KeyName::first("kyc-sealing");
 pub(crate) const TRANSPORT: KeyName = KeyName::first("kyc-transport");
 pub(crate) const IDENTITY: KeyName = KeyName::first("kyc-identity");
+
+const PURGE_INTERVAL: Duration = Duration::from_secs(600);
 
 const KEYS: [(KeyName, KeyKind); 3] = [
     (SEALING, KeyKind::Sealing),
@@ -39,6 +46,19 @@ const SCHEMA: Schema = Schema {
             paused_until BIGINT NOT NULL, revision BIGINT NOT NULL, PRIMARY KEY (account, counter))",
         "CREATE TABLE used_codes (
             account TEXT NOT NULL, step BIGINT NOT NULL, PRIMARY KEY (account, step))",
+    ], &[
+        "CREATE TABLE records (
+            name TEXT PRIMARY KEY, generation BIGINT NOT NULL REFERENCES generations,
+            record BYTEA NOT NULL, list TEXT NOT NULL, saved BIGINT NOT NULL, expires BIGINT NOT NULL)",
+        "CREATE INDEX records_by_generation ON records (generation, name)",
+        "CREATE INDEX records_by_list ON records (list, saved)",
+        "CREATE INDEX records_by_expiry ON records (expires)",
+        "CREATE TABLE identifiers (tag TEXT PRIMARY KEY, owner TEXT NOT NULL, expires BIGINT NOT NULL)",
+        "CREATE INDEX identifiers_by_expiry ON identifiers (expires)",
+        "CREATE TABLE evidence (
+            locker TEXT NOT NULL, file BIGINT NOT NULL, part BIGINT NOT NULL, expires BIGINT NOT NULL,
+            content BYTEA NOT NULL, PRIMARY KEY (locker, file, part))",
+        "CREATE INDEX evidence_by_expiry ON evidence (expires)",
     ]],
 };
 
@@ -53,6 +73,21 @@ pub struct Settings {
     #[serde(default)]
     audit: muhar_audit::Settings,
     monitor: Option<Monitor>,
+    /// Names the service in messages and in authenticator apps.
+    #[serde(default = "usual_name")]
+    pub(crate) name: String,
+    pub(crate) sms: Option<sms::Settings>,
+    pub(crate) email: Option<email::Settings>,
+    pub(crate) passkeys: Option<RelyingParty>,
+    #[serde(default)]
+    pub(crate) opening: opening::Settings,
+    pub(crate) console: Option<console::Settings>,
+    pub(crate) access: Option<access::Settings>,
+    pub(crate) upstream: Option<upstream::Settings>,
+}
+
+fn usual_name() -> String {
+    "eSign".into()
 }
 
 impl Settings {
@@ -60,6 +95,13 @@ impl Settings {
         let settings: Self = muhar_config::load(path)?;
         settings.token.enter_environment()?;
         Ok(settings)
+    }
+
+    fn places(&self) -> [Option<Place<'_>>; 2] {
+        [
+            self.console.as_ref().map(console::Settings::place),
+            self.access.as_ref().map(access::Settings::place),
+        ]
     }
 
     pub(crate) async fn open_store(&self) -> Result<Store> {
@@ -71,8 +113,14 @@ impl Service for Settings {
     const SCHEMA: Schema = SCHEMA;
     const PROGRAM: &str = "muhar kyc";
     const ROTATING: &[KeyName] = &[SEALING, TRANSPORT];
-    const COUNT_OLD: Option<&str> =
-        Some("SELECT count(*) AS count FROM accounts WHERE generation < $1");
+    const COUNT_OLD: Option<&str> = Some(
+        "SELECT (SELECT count(*) FROM accounts WHERE generation < $1)
+        + (SELECT count(*) FROM records WHERE generation < $1) AS count",
+    );
+    const BACKLOGS: &[(&str, &str)] = &[(
+        "applications",
+        "SELECT count(*) AS count FROM records WHERE list = 'waiting'",
+    )];
 
     fn parts(&self) -> Parts<'_> {
         Parts {
@@ -88,7 +136,15 @@ impl Service for Settings {
     }
 
     fn certificates(&self) -> Vec<(&'static str, &Path)> {
-        self.link.certificates()
+        let names = ["console.certificate", "access.certificate"]
+            .into_iter()
+            .zip(self.places());
+        let private = names.filter_map(|(name, place)| Some((name, place?.certificate()?)));
+        self.link
+            .certificates()
+            .into_iter()
+            .chain(private)
+            .collect()
     }
 
     fn prepare(&self) -> Result<()> {
@@ -105,7 +161,7 @@ impl Service for Settings {
     }
 
     async fn renew(node: &Node, after: &str) -> Result<Renewed> {
-        crate::operator::renew(node, after).await
+        crate::vault::renew(node, after).await
     }
 
     async fn examine(&self, _: Option<&Node>, doctor: &mut Doctor) {
@@ -114,6 +170,22 @@ impl Service for Settings {
             "link's key, secret and clients",
             link,
             "correct the [link] setting that is named",
+        );
+        let parties = || {
+            Parties::new(self)?;
+            self.access
+                .as_ref()
+                .map(access::Settings::esps)
+                .transpose()?;
+            self.places()
+                .into_iter()
+                .flatten()
+                .try_for_each(|place| Private::new(place).map(drop))
+        };
+        doctor.check(
+            "settings for gateways, identity sources and private listeners",
+            parties(),
+            "correct the setting that is named",
         );
     }
 }
@@ -124,12 +196,53 @@ pub async fn serve(settings: Settings) -> Result<()> {
         Node::open(&settings).await?,
         &settings.link,
     );
-    let kyc = Arc::new(Kyc::new(&node).await?);
+    let kyc = Arc::new(Kyc::new(&node, &settings).await?);
     let (routes, door) =
         Routes::bind(link, link.read_clients()?, node.log.clone(), kyc.clone()).await?;
-    let routes = routes.route(Kyc::initiate).route(Kyc::authenticate);
+    let routes = routes
+        .route(Kyc::describe)
+        .route(Kyc::initiate)
+        .route(Kyc::authenticate)
+        .route(Kyc::request_code)
+        .route(Kyc::run_errand)
+        .route(Kyc::receive_from_bank);
+    let routers = [
+        settings
+            .console
+            .as_ref()
+            .map(|console| console::routes(kyc.clone(), console)),
+        settings
+            .access
+            .as_ref()
+            .map(|access| access::routes(kyc.clone(), access))
+            .transpose()?,
+    ];
+    let (mut doors, mut serving) = (Vec::new(), tokio::task::JoinSet::new());
+    for (place, router) in settings
+        .places()
+        .into_iter()
+        .flatten()
+        .zip(routers.into_iter().flatten())
+    {
+        let private = Private::new(place)?;
+        serving.spawn(private.bind(router, stop.clone()).await?);
+        doors.push(private);
+    }
     let adopt = async |charter: &Charter| kyc.follow(charter).await;
-    let reload = |_: &Charter| door.reload(link, link.read_clients()?);
-    node.serve(&settings, &stop, adopt, reload, routes.serve(stop.clone()))
-        .await
+    let reload = |_: &Charter| {
+        door.reload(link, link.read_clients()?)?;
+        doors.iter().try_for_each(Private::reload)
+    };
+    let work = async {
+        let all = async {
+            tokio::try_join!(routes.serve(stop.clone()), async {
+                Ok(serving.join_all().await)
+            })
+        };
+        tokio::select! {
+            served = all => served.map(drop),
+            never = repeat("purging", PURGE_INTERVAL, || kyc.vault.purge()) => match never {},
+        }
+    };
+    node.serve(&settings, &stop, adopt, reload, work).await
 }

@@ -8,6 +8,7 @@ mod ledger;
 mod operator;
 mod service;
 mod setup;
+mod spare_keys;
 mod token;
 
 use std::path::PathBuf;

@@ -11,19 +11,21 @@ use muhar_pki::KeyAlgorithm;
 use muhar_protocol::api::{
     AuthenticateSigner, CertificateEnrolled, Challenge, Code, Done, EnrolCertificate,
     EnrolmentInitiated, GetNotices, GetReceipt, InitiateEnrolment, InitiateSigning, ManageKey,
-    NoticeDelivered, Notices, PerformSigning, Receipt, Refusal, RepeatReceipt, SignerAuthenticated,
-    SigningPerformed,
+    NoticeDelivered, Notices, PerformSigning, Receipt, Refusal, RepeatReceipt, SignOnce,
+    SignerAuthenticated, SigningPerformed,
 };
 use muhar_protocol::{CertificateId, RequestDone, Signed};
 use muhar_store::Turns;
 
 use crate::core::{Core, Held};
 use crate::ledger::Ledger;
+use crate::spare_keys::{self, SpareKeys};
 use crate::token::{Keys, trust};
 
 pub(crate) struct Sam {
     pub(crate) core: Arc<Core>,
     pub(crate) ledger: Ledger,
+    pub(crate) spare_keys: SpareKeys,
     node: Node,
     token: Token,
     /// By account. The ledger's guards keep the invariants; this spares callers their conflicts.
@@ -37,6 +39,7 @@ impl Sam {
         Ok(Self {
             core: Arc::new(Core::new(trust(node, &node.charter()).await?)),
             ledger: Ledger(node.log.clone()),
+            spare_keys: SpareKeys::default(),
             node: node.clone(),
             token: node.token()?.clone(),
             turns: Turns::default(),
@@ -54,8 +57,15 @@ impl Sam {
             .ledger
             .is_used(self.core.grant_id(Some(&request.grant)))
             .await?;
-        let is_quick = request.algorithm == KeyAlgorithm::P256;
-        let job = self.job(move |core, hsm| Ok(core.initiate_enrolment(hsm, &call, request, used)));
+        let may_be_spare = request.intent.is_some() && request.algorithm == spare_keys::ALGORITHM;
+        let spare = may_be_spare
+            .then(|| self.spare_keys.take(self.node.charter().generation))
+            .flatten();
+        let is_quick = request.algorithm == KeyAlgorithm::P256 || spare.is_some();
+        let job = self.job(move |core, hsm| {
+            hsm.supply(spare);
+            Ok(core.initiate_enrolment(hsm, &call, request, used))
+        });
         self.settle(if is_quick {
             self.token.run(job).await?
         } else {
@@ -128,6 +138,15 @@ impl Sam {
             .record(&request.username, request.certificate_id)
             .await?;
         self.decide(move |core, hsm| core.perform_signing(hsm, &call, request, stored))
+            .await
+    }
+
+    pub(crate) async fn sign_once(
+        self: Arc<Self>,
+        call: Call,
+        request: SignOnce,
+    ) -> Result<SigningPerformed, Refusal> {
+        self.decide(move |core, hsm| core.sign_once(hsm, &call, request))
             .await
     }
 
@@ -217,6 +236,6 @@ impl Sam {
         job: F,
     ) -> impl FnOnce(&Device) -> Result<T, Refusal> + use<T, F> {
         let (core, generation) = (self.core.clone(), self.node.charter().generation);
-        move |device| job(&core, &Keys(device, generation))
+        move |device| job(&core, &Keys::new(device, generation))
     }
 }

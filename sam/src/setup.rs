@@ -28,12 +28,18 @@ const SWEEP_INTERVAL: Duration = Duration::from_secs(60);
 pub(crate) struct Settings {
     /// Where the ceremony writes the public key by which others know this SAM.
     identity_file: SettingPath,
+    #[serde(default = "default_spare_keys")]
+    spare_rsa_keys: u16,
     link: muhar_link::ServerSettings,
     token: muhar_hsm::Settings,
     database: muhar_store::Settings,
     #[serde(default)]
     audit: muhar_audit::Settings,
     monitor: Option<Monitor>,
+}
+
+fn default_spare_keys() -> u16 {
+    64
 }
 
 impl Settings {
@@ -140,6 +146,7 @@ pub(crate) async fn serve(settings: Settings) -> Result<()> {
         .route(Sam::initiate_signing)
         .route(Sam::authenticate)
         .route(Sam::perform_signing)
+        .route(Sam::sign_once)
         .route(Sam::receipt)
         .route(Sam::manage_key)
         .route(Sam::notices)
@@ -154,6 +161,7 @@ pub(crate) async fn serve(settings: Settings) -> Result<()> {
     let work = async {
         tokio::select! {
             served = routes.serve(stop.clone()) => served,
+            never = sam.spare_keys.keep_filled(&node, settings.spare_rsa_keys.into()) => match never {},
             never = repeat("destroying expired keys", SWEEP_INTERVAL, || sweeper.sweep(&sam)) => match never {},
         }
     };

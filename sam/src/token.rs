@@ -1,5 +1,7 @@
 //! The SAM's four master keys, and the core's HSM on PKCS#11.
 
+use std::cell::Cell;
+
 use anyhow::{Context, Result};
 use muhar_custody::Charter;
 use muhar_hsm::{Device, KeyKind, KeyName};
@@ -10,6 +12,7 @@ use muhar_protocol::{Digest, Envelope, Service, SharedSecret, Signed, Statement}
 use zeroize::Zeroizing;
 
 use crate::core::{Hsm, Trust};
+use crate::spare_keys::Spare;
 
 const WRAPPING: KeyName = KeyName::first("sam-wrapping");
 const SEALING: KeyName = KeyName::first("sam-sealing");
@@ -44,11 +47,25 @@ pub(crate) async fn trust(node: &Node, charter: &Charter) -> Result<Trust> {
 }
 
 /// A session, and the generation of master keys that it puts new values under.
-pub(crate) struct Keys<'a>(pub(crate) &'a Device, pub(crate) u32);
+pub(crate) struct Keys<'a>(&'a Device, u32, Cell<Option<Spare>>);
+
+impl<'a> Keys<'a> {
+    pub(crate) fn new(device: &'a Device, generation: u32) -> Self {
+        Self(device, generation, Cell::new(None))
+    }
+
+    /// The next key to be "generated" is this one, if there is one.
+    pub(crate) fn supply(&self, spare: Option<Spare>) {
+        self.2.set(spare);
+    }
+}
 
 impl Hsm for Keys<'_> {
     fn generate(&self, algorithm: KeyAlgorithm) -> Result<(PublicKey, Vec<u8>), Refusal> {
-        Ok(self.0.generate_wrapped(WRAPPING.at(self.1), algorithm)?)
+        match self.2.take() {
+            Some(spare) => Ok(spare),
+            None => Ok(self.0.generate_wrapped(WRAPPING.at(self.1), algorithm)?),
+        }
     }
 
     fn sign(

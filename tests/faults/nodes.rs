@@ -130,6 +130,7 @@ fn limits_duplicates_codes_grants_expiry_and_callbacks_hold_across_nodes() {
         let outcomes = at_once(6, |number| match number {
             5 => RUNTIME
                 .block_on(driver.call(CancelSigning {
+                    code_was_sent: false,
                     txnref: txnref.clone(),
                 }))
                 .is_ok(),

@@ -53,7 +53,10 @@ fn slow_endpoint_does_not_delay_anothers_callbacks() {
     let port = silent.rsplit(':').next().unwrap().parse().unwrap();
     let cancel = |txnref| {
         RUNTIME
-            .block_on(driver.call(CancelSigning { txnref }))
+            .block_on(driver.call(CancelSigning {
+                txnref,
+                code_was_sent: false,
+            }))
             .unwrap()
     };
     for _ in 0..200 {

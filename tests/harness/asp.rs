@@ -30,6 +30,8 @@ pub(crate) struct Asp<'a> {
     pub(crate) http: reqwest::Client,
     pub(crate) origin: String,
     pub(crate) inbox: Arc<Inbox>,
+    /// For an ASP that asks for one-time signatures: their `signingAlgorithm`.
+    pub(crate) one_time: Option<&'static str>,
 }
 
 /// The callback endpoint.
@@ -144,6 +146,7 @@ impl<'a> Asp<'a> {
             http: http.build().unwrap(),
             origin,
             inbox,
+            one_time: None,
         }
     }
 
@@ -155,8 +158,11 @@ impl<'a> Asp<'a> {
             format!(r#"<InputHash id="{id}" hashAlgorithm="SHA256" docInfo="Document {id}" docUrl="{origin}/{id}" responseSigType="{kind}">{hash}</InputHash>"#)
         });
         let hashes: String = hashes.collect();
+        let kind = self.one_time.map_or(r#"ver="1.0""#.into(), |algorithm| {
+            format!(r#"ver="3.3" signingAlgorithm="{algorithm}""#)
+        });
         format!(
-            r#"<?xml version="1.0" encoding="UTF-8"?><Esign ver="1.0" signerid="" ts="{ts}" txn="{txn}" maxWaitPeriod="60" aspId="demo-asp" responseUrl="{origin}/callback" redirectUrl="{origin}/back"><Docs>{hashes}</Docs>{SIGNATURE}</Esign>"#
+            r#"<?xml version="1.0" encoding="UTF-8"?><Esign {kind} signerid="" ts="{ts}" txn="{txn}" maxWaitPeriod="60" aspId="demo-asp" responseUrl="{origin}/callback" redirectUrl="{origin}/back"><Docs>{hashes}</Docs>{SIGNATURE}</Esign>"#
         )
     }
 
@@ -211,8 +217,13 @@ impl<'a> Asp<'a> {
         content_type: &str,
         body: impl Into<Vec<u8>>,
     ) -> Answer {
+        let base = if self.one_time.is_some() {
+            "/esign/3.3"
+        } else {
+            "/remote/1.0"
+        };
         let (status, _, xml) =
-            self.fetch(self.request(&format!("/remote/1.0/{route}"), content_type, body));
+            self.fetch(self.request(&format!("{base}/{route}"), content_type, body));
         assert_eq!(status, 200, "{xml}");
         self.verified(xml)
     }

@@ -168,6 +168,18 @@ impl Cluster {
     }
 }
 
+/// A failed test shows what each node said last.
+impl Drop for Cluster {
+    fn drop(&mut self) {
+        for node in self.nodes.iter().filter(|_| std::thread::panicking()) {
+            let log = self.demo.read(&format!("run/{}.log", node.name));
+            let lines: Vec<_> = log.lines().collect();
+            let last = &lines[lines.len().saturating_sub(6)..];
+            eprintln!("{}:\n{}", node.name, last.join("\n"));
+        }
+    }
+}
+
 /// Failed logins are not limited, since every signer here has one address.
 fn stopped(options: &str) -> (Demo, Vec<TcpSocket>) {
     let mut demo = Demo::start(options);

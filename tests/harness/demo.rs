@@ -255,6 +255,16 @@ impl Demo {
     }
 
     #[track_caller]
+    pub(crate) fn approve_once(&self, user: &User, txn: &Txn, options: &str) -> Ran {
+        let secrets = json!({ "kyc_pin": user.kyc_pin, "otp": user.code() });
+        self.signer(
+            &format!("approve --txnref {} {options}", txn.txnref),
+            user.username.as_str(),
+            secrets,
+        )
+    }
+
+    #[track_caller]
     pub(crate) fn approve(&self, user: &User, txn: &Txn, options: &str, pin: &str) -> Ran {
         let otp = self
             .read("kms.toml")

@@ -49,20 +49,70 @@ pub(crate) struct Key {
 
 pub(crate) const HASH: DocHash = DocHash([0x5a; 32]);
 
-impl Key {
-    pub(crate) fn intent(&self, signature_type: SignatureType) -> Intent {
-        Intent {
-            username: self.username.clone(),
-            certificate_id: self.certificate_id,
-            asp: "demo-asp".parse().unwrap(),
-            txn: "txn-1".parse().unwrap(),
-            res_code: ResCode([1; 16]),
-            documents: vec![Document {
-                id: 1,
-                hash: HASH,
-                signature_type,
+/// For a raw signature of [`HASH`], by a one-time P-256 key.
+pub(crate) fn one_time_intent(user: &User) -> Intent {
+    intent(
+        &user.username,
+        CertificateId::one_time(KeyAlgorithm::P256),
+        SignatureType::Raw,
+    )
+}
+
+fn intent(
+    username: &Username,
+    certificate_id: CertificateId,
+    signature_type: SignatureType,
+) -> Intent {
+    Intent {
+        username: username.clone(),
+        certificate_id,
+        asp: "demo-asp".parse().unwrap(),
+        txn: "txn-1".parse().unwrap(),
+        res_code: ResCode([1; 16]),
+        documents: vec![Document {
+            id: 1,
+            hash: HASH,
+            signature_type,
+        }],
+    }
+}
+
+impl Enrolment {
+    fn new(
+        ceremony: CeremonyId,
+        username: Username,
+        login: Login,
+        key: EnrolmentInitiated,
+    ) -> Self {
+        let generate = GenerateCertificate {
+            username,
+            kyc_response: login.kyc_response.clone().unwrap(),
+            csr: key.csr.clone(),
+            attestation: key.attestation.clone(),
+        };
+        Self {
+            ceremony,
+            login,
+            key,
+            generate,
+        }
+    }
+
+    pub(crate) fn sign_once(&self, certificate: &Blob, hash: DocHash) -> SignOnce {
+        SignOnce {
+            key_id: self.key.key_id,
+            certificate: certificate.clone(),
+            documents: vec![ToSign {
+                hash,
+                signed_attributes: None,
             }],
         }
+    }
+}
+
+impl Key {
+    pub(crate) fn intent(&self, signature_type: SignatureType) -> Intent {
+        intent(&self.username, self.certificate_id, signature_type)
     }
 
     pub(crate) fn perform(&self, session_token: SessionToken) -> PerformSigning {
@@ -120,28 +170,31 @@ impl Hostile {
         pin: &str,
         otp: &str,
     ) -> Result<Login, Code> {
-        let (ceremony, secret, username) = (
-            CeremonyId::random(),
-            BindingSecret::random(),
-            username.clone(),
-        );
-        let challenge = self.call(
-            ceremony,
-            InitiateAuthentication {
-                username: username.clone(),
-            },
-        )?;
-        let (pin, otp) = (pin.parse().ok(), otp.parse().unwrap());
-        let login = KycLogin::new(
-            username.clone(),
-            purpose,
-            secret.clone(),
-            pin.as_ref(),
-            otp,
-            &challenge.nonce,
-        );
-        let key = challenge.encryption_key.verify(&self.kyc_key).unwrap();
-        let login = Envelope::seal(&login, &key, &challenge.nonce).unwrap();
+        self.log_in_with(username, purpose, pin, |login, _| {
+            login.second = SecondFactor::Code(otp.parse().unwrap())
+        })
+    }
+
+    /// `finish` gives the login its second factor, and any intent.
+    pub(crate) fn log_in_with(
+        &self,
+        username: &Username,
+        purpose: Purpose,
+        pin: &str,
+        finish: impl FnOnce(&mut KycLogin, &Nonce),
+    ) -> Result<Login, Code> {
+        let (secret, username) = (BindingSecret::random(), username.clone());
+        let (ceremony, _, login) = self.seal_for_kyc(&username, |nonce| {
+            let mut login = KycLogin::begin(
+                username.clone(),
+                purpose,
+                secret.clone(),
+                pin.parse().ok().as_ref(),
+                nonce,
+            );
+            finish(&mut login, nonce);
+            login
+        })?;
         let AccountAuthenticated {
             grant,
             kyc_response,
@@ -159,6 +212,64 @@ impl Hostile {
             grant,
             kyc_response,
         })
+    }
+
+    pub(crate) fn seal_for_kyc<C: Credential>(
+        &self,
+        username: &Username,
+        make: impl FnOnce(&Nonce) -> C,
+    ) -> Result<(CeremonyId, Nonce, Envelope), Code> {
+        let ceremony = CeremonyId::random();
+        let Challenge {
+            nonce,
+            encryption_key,
+            ..
+        } = self.call(
+            ceremony,
+            InitiateAuthentication {
+                username: username.clone(),
+            },
+        )?;
+        Ok((
+            ceremony,
+            nonce,
+            Envelope::seal(
+                &make(&nonce),
+                &encryption_key.verify(&self.kyc_key).unwrap(),
+                &nonce,
+            )
+            .unwrap(),
+        ))
+    }
+
+    /// Has the signer approve a one-time signature.
+    pub(crate) fn approve_once(&self, user: &User, intent: &Intent) -> Login {
+        let finish = |login: &mut KycLogin, _: &Nonce| {
+            (login.second, login.intent) = (
+                SecondFactor::Code(user.code().parse().unwrap()),
+                Some(intent.digest()),
+            )
+        };
+        self.log_in_with(&user.username, Purpose::SignOnce, &user.kyc_pin, finish)
+            .unwrap()
+    }
+
+    pub(crate) fn make_one_time_key(
+        &self,
+        login: Login,
+        intent: Intent,
+    ) -> Result<Enrolment, Code> {
+        let (ceremony, username) = (CeremonyId::random(), intent.username.clone());
+        let key = self.call(
+            ceremony,
+            InitiateEnrolment {
+                username: username.clone(),
+                grant: login.grant.clone(),
+                algorithm: KeyAlgorithm::P256,
+                intent: Some(intent),
+            },
+        )?;
+        Ok(Enrolment::new(ceremony, username, login, key))
     }
 
     pub(crate) fn login(&self, user: &User, purpose: Purpose) -> Login {
@@ -179,6 +290,7 @@ impl Hostile {
                 username,
                 grant,
                 algorithm: KeyAlgorithm::P256,
+                intent: None,
             },
         )
     }
@@ -186,18 +298,7 @@ impl Hostile {
     pub(crate) fn begin_enrolment(&self, user: &User) -> Enrolment {
         let (ceremony, login) = (CeremonyId::random(), self.login(user, Purpose::Enrol));
         let key = self.initiate(ceremony, user, &login.grant).unwrap();
-        let generate = GenerateCertificate {
-            username: user.username.clone(),
-            kyc_response: login.kyc_response.clone().unwrap(),
-            csr: key.csr.clone(),
-            attestation: key.attestation.clone(),
-        };
-        Enrolment {
-            ceremony,
-            login,
-            key,
-            generate,
-        }
+        Enrolment::new(ceremony, user.username.clone(), login, key)
     }
 
     pub(crate) fn certify(&self, enrolment: &Enrolment) -> Blob {

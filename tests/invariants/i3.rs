@@ -24,7 +24,8 @@ fn i3_no_back_door_through_enrolment() {
         id: GrantId::random(),
         username: victim.username.clone(),
         purpose: Purpose::Enrol,
-        factors: Purpose::Enrol.factors().into(),
+        factors: vec![Factor::Pin, Factor::Totp],
+        intent: None,
         expires: soon,
         binding: BindingSecret::random().binding(),
     };
@@ -49,6 +50,7 @@ fn i3_no_back_door_through_enrolment() {
     let signature = own_key.sign(&csr.digest().unwrap()).unwrap();
     let own_csr = Blob(csr.finish(&signature).unwrap());
     let own_attestation = KeyAttestation {
+        is_one_time: false,
         username: victim.username.clone(),
         key_id: KeyId::random(),
         public_key: Digest::of(&own_key.public_key().to_der()),

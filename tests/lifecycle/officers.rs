@@ -263,7 +263,8 @@ fn quorum_that_puts_its_own_kyc_key_into_the_charter_still_cannot_set_a_pin() {
         id: GrantId::random(),
         username: key.username.clone(),
         purpose,
-        factors: purpose.factors().into(),
+        factors: vec![muhar_protocol::Factor::Pin, muhar_protocol::Factor::Totp],
+        intent: None,
         expires: jiff::Timestamp::MAX,
         binding: secret.binding(),
     });

@@ -1,12 +1,14 @@
 //! `schemas/`, against real messages.
 
 use muhar_protocol::api::{
-    GetCheckpoints, GetNotices, GetReceipt, NoticeDelivered, NotifyCa, RepeatReceipt,
-    WithdrawCertificate,
+    GetCheckpoints, GetNotices, GetOffer, GetReceipt, NoticeDelivered, NotifyCa, RepeatReceipt,
+    SendCode, SubmitBankKyc, WithdrawCertificate,
 };
-use muhar_protocol::{CeremonyId, KeyAction, Purpose, Reason, SignatureType};
+use muhar_protocol::{Blob, CeremonyId, Factor, KeyAction, Purpose, Reason, SignatureType};
 
+use crate::ekyc::people::Person;
 use crate::harness::asp::{ALL_KINDS, LEASE, with};
+use crate::harness::hostile::{HASH, one_time_intent};
 use crate::harness::relay::{Tape, record_links};
 use crate::harness::{Asp, Demo, Hostile, PIN};
 
@@ -98,6 +100,35 @@ fn make_every_call(demo: &Demo, kms: &Hostile) {
     )
     .unwrap();
     kms.call(any, GetCheckpoints {}).unwrap();
+
+    let (user, intent) = (&demo.users[2], one_time_intent(&demo.users[2]));
+    let once = kms
+        .make_one_time_key(kms.approve_once(user, &intent), intent)
+        .unwrap();
+    kms.call(once.ceremony, once.sign_once(&kms.certify(&once), HASH))
+        .unwrap();
+    kms.login(user, Purpose::Waiting);
+    kms.call(any, GetOffer {}).unwrap();
+    kms.call(
+        any,
+        SendCode {
+            username: user.username.clone(),
+            purpose: Purpose::Sign,
+            by: Factor::Sms,
+            login: None,
+        },
+    )
+    .unwrap();
+    kms.call(
+        any,
+        SubmitBankKyc {
+            xml: Blob("<BankKYC/>".into()),
+        },
+    )
+    .unwrap();
+    Person::new(demo, "demo3")
+        .manage("show", serde_json::json!({}))
+        .unwrap_err();
 
     let (other, revoke) = (&demo.users[1], KeyAction::Revoke(Reason::Superseded));
     let (ceremony, request) = kms.key_request(

@@ -50,7 +50,8 @@ pub(super) fn changes(old: &State, new: &State) -> Vec<(String, String)> {
     let tokens = |state: &State| format!("tokendir = {}/", state.path.display());
     let mut changes = vec![(hosting(old), hosting(new)), (tokens(old), tokens(new))];
     changes.extend(super::SERVICES.map(|service| (conf(old, service), conf(new, service))));
-    let endings = |mut ports: Ports| ports.all().map(|port| format!("{}\"", address(*port)));
+    let endings = |mut ports: Ports| ports.all().map(|port| format!(":{port}\""));
+    changes.push((gateway(old), gateway(new)));
 
     // The HTTPS port goes last, since the one asked for may have been another's.
     changes.extend(endings(old.ports).into_iter().zip(endings(new.ports)).rev());
@@ -78,16 +79,60 @@ kms_certificates = ["kms/link.pem"]
 
 fn sam(state: &State) -> String {
     format!(
-        "identity_file = \"sam/identity.pem\"\n\n{}",
+        "identity_file = \"sam/identity.pem\"\nspare_rsa_keys = 2\n\n{}",
         link("sam", state)
     )
 }
 
 fn kyc(state: &State) -> String {
+    let [smtp, console, access] =
+        [state.ports.smtp, state.ports.console, state.ports.access].map(address);
+    let (origins, gateway, link) = (
+        [state.ports.pages_url(), state.ports.https_url()],
+        gateway(state),
+        link("kyc", state),
+    );
     format!(
-        "identity_file = \"kyc/identity.pem\"\n\n{}",
-        link("kyc", state)
+        r#"identity_file = "kyc/identity.pem"
+name = "Muhar Demo"
+
+{link}
+[sms]
+url = "{gateway}"
+form = "to={{mobile}}&text={{text}}"
+
+[email]
+server = "{smtp}"
+from = "Muhar Demo <codes@demo.example>"
+security = "none"
+
+[passkeys]
+domain = "localhost"
+origins = {origins:?}
+
+[opening]
+kinds = ["aadhaar", "bank", "signatory", "employee", "foreign"]
+uidai_certificates = ["test-uidai/cert.pem"]
+
+[[opening.bank]]
+name = "Demo Bank"
+certificates = ["test-bank/cert.pem"]
+
+[console]
+listen = "{console}"
+
+[access]
+listen = "{access}"
+
+[[access.esp]]
+id = "demo-esp"
+key = "test-esp/cert.pem"
+"#
     )
+}
+
+fn gateway(state: &State) -> String {
+    format!("http://{}/sms", address(state.ports.sample))
 }
 
 fn ca(state: &State) -> String {

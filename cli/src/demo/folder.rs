@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::process::Stdio;
 
 use anyhow::{Context, Result, ensure};
-use muhar_kyc::Welcome;
+use muhar_kyc::{Appointment, Welcome};
 use muhar_protocol::Hosting;
 use serde::{Deserialize, Serialize};
 use tokio::io::AsyncWriteExt;
@@ -30,6 +30,8 @@ pub(crate) struct State {
     pub(crate) hosting: Hosting,
     pub(super) database: Option<String>,
     pub(crate) users: Vec<Welcome>,
+    /// Of the KYC service's console.
+    pub(crate) officer: Option<Appointment>,
 }
 
 impl Folder {

@@ -52,6 +52,10 @@ pub(crate) async fn run(arguments: Arguments) -> Result<()> {
 
     let site = sample::Site::open(&folder.path, &state).await?;
     let listener = Listener::bind(address(state.ports.sample), None).await?;
+    let mail = tokio::net::TcpListener::bind(address(state.ports.smtp))
+        .await
+        .context("cannot listen for the demo's email")?;
+    tokio::spawn(site.inbox.clone().receive_mail(mail));
     let mut supervisor = Supervisor::new(&folder, stop.clone());
     let started = tokio::select! {
         started = supervisor.start(&state.ports) => started.and_then(|()| announce(&folder, &state)),
@@ -81,6 +85,9 @@ fn announce(folder: &Folder, state: &State) -> Result<()> {
         "sample_site": site,
         "portal": portal,
         "officers": officers::described(folder),
+        "inbox": format!("{site}/inbox"),
+        "console": { "url": state.ports.console_url(), "officer": state.officer },
+        "ekyc_access": format!("http://{}/ekyc/3.3", address(state.ports.access)),
     });
     let pages = state.ports.pages_url();
     let asp = format!(
@@ -99,6 +106,8 @@ fn announce(folder: &Folder, state: &State) -> Result<()> {
             user.totp_secret.as_str()
         ),
         format!("Signers' portal  {portal}"),
+        format!("A new account    {site}/ekyc"),
+        format!("SMS and email    {site}/inbox"),
         format!(
             "For an ASP       {url}, with the keys in {}",
             file("demo.json").display()

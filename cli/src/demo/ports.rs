@@ -17,6 +17,12 @@ pub(crate) struct Ports {
     pub(super) ca_public: u16,
     /// In the order of the services.
     monitors: [u16; 4],
+    #[serde(default)]
+    pub(super) smtp: u16,
+    #[serde(default)]
+    pub(super) console: u16,
+    #[serde(default)]
+    pub(super) access: u16,
 }
 
 impl Ports {
@@ -40,7 +46,7 @@ impl Ports {
         Ok((self, held))
     }
 
-    pub(super) fn all(&mut self) -> [&mut u16; 11] {
+    pub(super) fn all(&mut self) -> [&mut u16; 14] {
         let Self {
             https,
             http,
@@ -50,9 +56,13 @@ impl Ports {
             ca,
             ca_public,
             monitors: [first, second, third, fourth],
+            smtp,
+            console,
+            access,
         } = self;
         [
-            https, http, sample, sam, kyc, ca, ca_public, first, second, third, fourth,
+            https, http, sample, sam, kyc, ca, ca_public, first, second, third, fourth, smtp,
+            console, access,
         ]
     }
 
@@ -79,6 +89,10 @@ impl Ports {
     /// Browsers treat localhost as secure, so a newcomer meets no certificate warning here.
     pub(crate) fn pages_url(&self) -> String {
         format!("http://localhost:{}", self.http)
+    }
+
+    pub(crate) fn console_url(&self) -> String {
+        format!("http://localhost:{}", self.console)
     }
 
     pub(crate) fn sample_url(&self) -> String {

@@ -17,7 +17,10 @@ use crate::sample::SAMPLE_ASP;
 const DEFAULT_PORT: u16 = 8443;
 /// There while the first set-up is unfinished, so that the next run knows the leftovers are its own.
 const UNFINISHED: &str = "run/unfinished";
-const OWN_FILES: [&str; 16] = [
+const OWN_FILES: [&str; 19] = [
+    "test-uidai",
+    "test-bank",
+    "test-esp",
     "sam",
     "kyc",
     "ca",
@@ -55,12 +58,13 @@ pub(crate) async fn prepare(
 
 async fn create(folder: &Folder, arguments: &Arguments) -> Result<(State, Vec<TcpSocket>)> {
     let (ports, reserved) = Ports::default().reserve(arguments.port.or(Some(DEFAULT_PORT)))?;
-    let state = State {
+    let mut state = State {
         path: folder.path.clone(),
         ports,
         hosting: arguments.hosting.unwrap_or(Hosting::Ca),
         database: arguments.database.clone(),
         users: Vec::new(),
+        officer: None,
     };
     let marker = folder.path.join(UNFINISHED);
     for path in OWN_FILES
@@ -82,6 +86,9 @@ async fn create(folder: &Folder, arguments: &Arguments) -> Result<(State, Vec<Tc
         configs::ceremony(&state),
     )?;
     officers::create(folder).await?;
+    for party in ["test-uidai", "test-bank", "test-esp"] {
+        create_signer(folder, party, party, KeyAlgorithm::P256)?;
+    }
     let initialise = async |service: &str| {
         let given = arguments.sam_token.as_deref().filter(|_| service == "sam");
         write_new_private(
@@ -118,6 +125,23 @@ async fn create(folder: &Folder, arguments: &Arguments) -> Result<(State, Vec<Tc
     add_asp(folder, ASP_ID, "asp", KeyAlgorithm::Rsa2048, &asp).await?;
     let site = ["--name", "Sample Site", "--origin", "http://localhost:*"];
     add_asp(folder, SAMPLE_ASP, SAMPLE_ASP, KeyAlgorithm::P256, &site).await?;
+    let officer = folder
+        .run(
+            "kyc",
+            &[
+                "kyc",
+                "officer",
+                "add",
+                "demo-officer",
+                "--full-name",
+                "Demo Officer",
+            ],
+        )
+        .await?;
+    state.officer = Some(
+        serde_json::from_slice(&officer)
+            .context("`kyc officer add` printed something unexpected")?,
+    );
     Ok((state, reserved))
 }
 
@@ -137,6 +161,7 @@ async fn reopen(
         hosting: arguments.hosting.unwrap_or(old.hosting),
         database: old.database.take(),
         users: std::mem::take(&mut old.users),
+        officer: old.officer.take(),
     };
     let changes = configs::changes(&old, &new);
     let files = SERVICES.iter().flat_map(|service| {
@@ -200,10 +225,7 @@ async fn add_asp(
     algorithm: KeyAlgorithm,
     options: &[&str],
 ) -> Result<()> {
-    let (key, certificate) = certify(Role::MessageSigner, id, algorithm, None)?;
-    let file = format!("{directory}/cert.pem");
-    write_new_private(&folder.path.join(directory).join("key.pem"), key.to_pem()?)?;
-    write_new_public(&folder.path.join(&file), certificate.to_pem())?;
+    let file = create_signer(folder, id, directory, algorithm)?;
     folder
         .run(
             "kms",
@@ -211,6 +233,20 @@ async fn add_asp(
         )
         .await
         .map(drop)
+}
+
+/// Gives the certificate's file.
+fn create_signer(
+    folder: &Folder,
+    name: &str,
+    directory: &str,
+    algorithm: KeyAlgorithm,
+) -> Result<String> {
+    let (key, certificate) = certify(Role::MessageSigner, name, algorithm, None)?;
+    let file = format!("{directory}/cert.pem");
+    write_new_private(&folder.path.join(directory).join("key.pem"), key.to_pem()?)?;
+    write_new_public(&folder.path.join(&file), certificate.to_pem())?;
+    Ok(file)
 }
 
 /// The CA's key is thrown away, so trusting it trusts this one certificate and no other.

@@ -3,22 +3,22 @@
 use anyhow::Result;
 use jiff::Timestamp;
 use muhar_kyc::UsedCodes;
-use muhar_protocol::Username;
 use totp_rs::{Builder, Secret, Totp};
 
 pub(super) struct Authenticator {
-    username: Username,
+    /// Whose used codes count.
+    subject: String,
     totp: Totp,
     used: UsedCodes,
 }
 
 impl Authenticator {
-    pub(super) fn new(username: Username, secret: &str, used: UsedCodes) -> Result<Self> {
+    pub(super) fn new(subject: String, secret: &str, used: UsedCodes) -> Result<Self> {
         let totp = Builder::new()
             .with_secret(Secret::try_from_base32(secret)?)
             .build()?;
         Ok(Self {
-            username,
+            subject,
             totp,
             used,
         })
@@ -28,7 +28,7 @@ impl Authenticator {
     pub(super) async fn code(&self) -> Result<String> {
         let now = Timestamp::now().as_second() / 30;
         for step in [now + 1, now] {
-            if !self.used.contains(&self.username, step).await? {
+            if !self.used.contains(&self.subject, step).await? {
                 return Ok(self.totp.generate(u64::try_from(step * 30)?).to_string());
             }
         }

@@ -1,6 +1,8 @@
 //! The demo's sample ASP: choose files, sign them at the ESP, come back, download the results.
 
 mod authenticator;
+mod ekyc;
+mod inbox;
 mod pages;
 mod signing;
 
@@ -25,6 +27,9 @@ pub(crate) const SAMPLE_ASP: &str = "sample-site";
 pub(crate) struct Site {
     client: Client,
     authenticator: Authenticator,
+    pub(crate) inbox: Arc<inbox::Inbox>,
+    /// Absent in a demo that was set up without them.
+    ekyc: Option<ekyc::Props>,
     url: String,
     pages_url: String,
     ca_chain: PathBuf,
@@ -51,7 +56,9 @@ impl Site {
                 &settings,
                 Key::read(&demo.join(SAMPLE_ASP).join("key.pem"), "")?,
             )?,
-            authenticator: Authenticator::new(user.username.clone(), &user.totp_secret, used)?,
+            inbox: Arc::default(),
+            ekyc: ekyc::Props::open(demo, state, used.clone())?,
+            authenticator: Authenticator::new(user.username.to_string(), &user.totp_secret, used)?,
             url: state.ports.sample_url(),
             pages_url: state.ports.pages_url(),
             ca_chain: demo.join("ca-chain.pem"),
@@ -73,6 +80,12 @@ impl Site {
             .route("/", get(pages::home))
             .route("/authenticator", get(pages::authenticator))
             .route("/code", get(pages::code))
+            .route("/inbox", get(inbox::page))
+            .route("/inbox.json", get(inbox::list))
+            .route("/sms", post(inbox::receive_sms))
+            .route("/ekyc", get(ekyc::page))
+            .route("/ekyc/aadhaar", get(ekyc::aadhaar))
+            .route("/ekyc/code", get(ekyc::code))
             .route("/enrolled", post(pages::enrolled))
             .route("/sign", post(signing::start))
             .route("/callback", post(signing::callback))

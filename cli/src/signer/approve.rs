@@ -5,9 +5,11 @@ use clap::Args;
 use muhar_esign::InputHash;
 use muhar_esign::redirect::TxnRef;
 use muhar_kms::api::{
-    ApproveSigning, BeginSigning, CancelSigning, DescribeSigning, SigningDescribed,
+    ApproveOnce, ApproveSigning, BeginSigning, CancelSigning, DescribeSigning, SigningDescribed,
 };
-use muhar_protocol::{DocHash, Document, Hosting, Intent, PinProof, Purpose, Service};
+use muhar_protocol::{
+    CertificateId, DocHash, Document, Hosting, Intent, PinProof, Purpose, Service,
+};
 
 use super::session::{self, Session};
 use muhar_node::terminal::{confirm, plain};
@@ -29,7 +31,7 @@ pub(crate) struct Arguments {
 
 pub(super) async fn run(arguments: Arguments) -> Result<()> {
     let session = Session::open(arguments.session).await?;
-    let (secrets, username) = (&session.secrets, session.username.clone());
+    let secrets = &session.secrets;
     let txnref = arguments.txnref.to_string();
     let asked = session
         .call(DescribeSigning {
@@ -39,56 +41,94 @@ pub(super) async fn run(arguments: Arguments) -> Result<()> {
     show(&asked, &arguments.reject);
     let documents = choose(&asked.documents, &arguments.reject, &arguments.expect)?;
     if documents.is_empty() {
-        session.call(CancelSigning { txnref }).await?;
+        session
+            .call(CancelSigning {
+                txnref,
+                code_was_sent: false,
+            })
+            .await?;
         println!("Cancelled. Nothing was signed.");
         return Ok(());
     }
     if secrets.can_ask() && !confirm("Sign? Your signature binds you.")? {
         bail!("nothing was signed; the request is still waiting");
     }
-    let pin = secrets.pin()?;
-    let otp = (asked.hosting == Hosting::Ca)
-        .then(|| secrets.otp())
-        .transpose()?;
-
-    let begun = session
-        .call(BeginSigning {
-            txnref: txnref.clone(),
-            username: username.clone(),
-        })
-        .await?;
-    let ids: Vec<_> = documents.iter().map(|document| document.id).collect();
-    let intent = Intent {
+    let (count, TxnRef { txn, res_code }) = (documents.len(), arguments.txnref);
+    let (ids, username) = (
+        documents.iter().map(|document| document.id).collect(),
+        session.username.clone(),
+    );
+    let intent = |certificate_id| Intent {
         username: username.clone(),
-        certificate_id: begun.certificate_id,
+        certificate_id,
         asp: asked.asp,
-        txn: arguments.txnref.txn,
-        res_code: arguments.txnref.res_code,
+        txn,
+        res_code,
         documents,
     };
-    let (sam, secret) = (&begun.sam, session.secret.clone());
-    let proof = PinProof::new(&pin, &begun.key_id, &sam.nonce, &intent, secret);
-    let login = otp.map(|otp| {
-        let challenge = begun
-            .kyc
-            .as_ref()
-            .context("the server gave no challenge for the code")?;
-        session.login(Purpose::Sign, None, otp, challenge)
-    });
-    let approve = ApproveSigning {
-        txnref,
-        ceremony: begun.ceremony,
-        username,
-        documents: ids,
-        proof: session.seal(Service::Sam, &proof, &sam.encryption_key, &sam.nonce)?,
-        login: login.transpose()?,
-    };
-    session.call(approve).await?;
-    println!(
-        "Signed {} of {}.",
-        intent.documents.len(),
-        asked.documents.len()
-    );
+
+    if let Some(algorithm) = asked.one_time {
+        let (factors, begun) = (
+            session.factors(Purpose::SignOnce).await?,
+            session.begin().await?,
+        );
+        let login = session.login(
+            factors,
+            Some(intent(CertificateId::one_time(algorithm)).digest()),
+            &begun.kyc,
+        )?;
+        session
+            .call(ApproveOnce {
+                txnref,
+                ceremony: begun.ceremony,
+                username,
+                documents: ids,
+                login,
+            })
+            .await?;
+    } else {
+        let pin = secrets.pin()?;
+        let factors = match asked.hosting {
+            Hosting::Ca => Some(session.factors(Purpose::Sign).await?),
+            Hosting::Ttp => None,
+        };
+        let begun = session
+            .call(BeginSigning {
+                txnref: txnref.clone(),
+                username: username.clone(),
+            })
+            .await?;
+        let (sam, secret) = (&begun.sam, session.secret.clone());
+        let proof = PinProof::new(
+            &pin,
+            &begun.key_id,
+            &sam.nonce,
+            &intent(begun.certificate_id),
+            secret,
+        );
+        let login = factors.map(|factors| {
+            session.login(
+                factors,
+                None,
+                begun
+                    .kyc
+                    .as_ref()
+                    .context("the server gave no challenge for the second factor")?,
+            )
+        });
+        let proof = session.seal(Service::Sam, &proof, &sam.encryption_key, &sam.nonce)?;
+        session
+            .call(ApproveSigning {
+                txnref,
+                ceremony: begun.ceremony,
+                username,
+                documents: ids,
+                proof,
+                login: login.transpose()?,
+            })
+            .await?;
+    }
+    println!("Signed {count} of {}.", asked.documents.len());
     Ok(())
 }
 
@@ -106,13 +146,17 @@ fn show(asked: &SigningDescribed, reject: &[u8]) {
         url,
     } in &asked.documents
     {
+        let url = url
+            .as_ref()
+            .map(|url| format!("\n     {url}"))
+            .unwrap_or_default();
         let verdict = if reject.contains(id) {
             " (declined)"
         } else {
             ""
         };
         eprintln!(
-            "  {id}.{verdict} {}\n     {url}\n     SHA-256 {hash}, signature type {signature_type}",
+            "  {id}.{verdict} {}{url}\n     SHA-256 {hash}, signature type {signature_type}",
             plain(info)
         );
     }

@@ -74,7 +74,7 @@ async fn enrol(arguments: NewKey, context: Context) -> Result<Username> {
     let chosen = (!secrets.can_ask())
         .then(|| secrets.new_pin("New signing PIN"))
         .transpose()?;
-    let (kyc_pin, otp) = (secrets.kyc_pin()?, secrets.otp()?);
+    let factors = session.factors(Purpose::Enrol).await?;
 
     let begin = BeginEnrolment {
         context: context.clone(),
@@ -85,7 +85,7 @@ async fn enrol(arguments: NewKey, context: Context) -> Result<Username> {
         context,
         ceremony: begun.ceremony,
         username: username.clone(),
-        login: session.login(Purpose::Enrol, Some(&kyc_pin), otp, &begun.kyc)?,
+        login: session.login(factors, None, &begun.kyc)?,
         algorithm,
     };
     let offer = session.call(request).await?;

@@ -1,5 +1,6 @@
 //! `muhar signer`: what the pages do, through the same endpoints, with no code from the KMS.
 
+mod account;
 mod approve;
 mod enrol;
 mod portal;
@@ -20,6 +21,8 @@ pub(crate) enum Command {
     Renew(enrol::NewKey),
     #[command(flatten)]
     Portal(portal::Command),
+    #[command(flatten)]
+    Account(account::Command),
 }
 
 pub(crate) async fn run(command: Command) -> Result<()> {
@@ -27,6 +30,7 @@ pub(crate) async fn run(command: Command) -> Result<()> {
         Command::Enrol(arguments) => enrol::run(arguments).await,
         Command::Approve(arguments) => approve::run(arguments).await,
         Command::Renew(key) => enrol::renew(key).await,
+        Command::Account(command) => account::run(command).await,
         Command::Portal(command) => portal::run(command).await,
     }
 }

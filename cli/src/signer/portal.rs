@@ -6,14 +6,14 @@ use anyhow::{Context, Result, bail, ensure};
 use clap::{Args, Subcommand};
 use muhar_esign::time::in_ist;
 use muhar_kms::api::{
-    BeginKeyRequest, BeginLogin, ChooseCertificate, FetchReceipt, HeldCertificate,
-    ListCertificates, ListHistory, LogIn, LoggedIn, SubmitKeyRequest, Summary,
+    BeginKeyRequest, ChooseCertificate, FetchReceipt, HeldCertificate, ListCertificates,
+    ListHistory, LogIn, LoggedIn, SubmitKeyRequest, Summary,
 };
 use muhar_node::terminal::{confirm, plain, print};
 use muhar_pki::Certificate;
 use muhar_protocol::{
-    CeremonyId, CertificateId, Factor, KeyAction, KeyId, KeyRequest, NewKycPin, Nonce, Pin,
-    Purpose, Reason, RequestDone, Service,
+    CeremonyId, CertificateId, KeyAction, KeyId, KeyRequest, NewKycPin, Nonce, Pin, Purpose,
+    Reason, RequestDone, Service,
 };
 
 use super::session::{Connection, Session};
@@ -34,6 +34,8 @@ pub(crate) enum Command {
     },
     /// Change your account's KYC PIN. Needs kyc_pin, otp and new_pin.
     ChangeKycPin(Connection),
+    /// Set the KYC PIN of an account that has none. Needs otp and new_pin.
+    SetKycPin(Connection),
     /// List your certificates. Needs otp.
     Certificates {
         #[command(flatten)]
@@ -65,8 +67,8 @@ pub(crate) struct About {
 }
 
 /// A logged-in conversation.
-struct Portal {
-    session: Session,
+pub(super) struct Portal {
+    pub(super) session: Session,
     ceremony: CeremonyId,
     login: LoggedIn,
 }
@@ -144,6 +146,13 @@ pub(super) async fn run(command: Command) -> Result<()> {
             Portal::open(session, Purpose::ChangeKycPin, Some(new)).await?;
             print(["Your KYC PIN is changed.".into()])
         }
+        Command::SetKycPin(connection) => {
+            let mut session = Session::open(connection).await?;
+            session.secrets.take_pin_as_new();
+            let new = session.secrets.new_pin("New KYC PIN")?;
+            Portal::open(session, Purpose::Activate, Some(new)).await?;
+            print(["Your KYC PIN is set.".into()])
+        }
         Command::Certificates { connection, out } => {
             let all = Portal::browse(connection).await?.certificates().await?;
             if all.is_empty() {
@@ -187,18 +196,13 @@ impl Portal {
         Self::open(Session::open(connection).await?, Purpose::Portal, None).await
     }
 
-    async fn open(session: Session, purpose: Purpose, next_kyc_pin: Option<Pin>) -> Result<Self> {
-        let kyc_pin = purpose
-            .factors()
-            .contains(&Factor::Pin)
-            .then(|| session.secrets.kyc_pin())
-            .transpose()?;
-        let (otp, username) = (session.secrets.otp()?, session.username.clone());
-        let begun = session
-            .call(BeginLogin {
-                username: username.clone(),
-            })
-            .await?;
+    pub(super) async fn open(
+        session: Session,
+        purpose: Purpose,
+        next_kyc_pin: Option<Pin>,
+    ) -> Result<Self> {
+        let (factors, username) = (session.factors(purpose).await?, session.username.clone());
+        let begun = session.begin().await?;
         let seal = |pin| {
             session.seal(
                 Service::Kyc,
@@ -213,7 +217,7 @@ impl Portal {
         let request = LogIn {
             ceremony: begun.ceremony,
             username,
-            login: session.login(purpose, kyc_pin.as_ref(), otp, &begun.kyc)?,
+            login: session.login(factors, None, &begun.kyc)?,
             new_pin: next_kyc_pin.map(seal).transpose()?,
         };
         let login = session.call(request).await?;

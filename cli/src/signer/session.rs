@@ -1,15 +1,16 @@
 //! A conversation with a KMS that is not trusted: every key it offers must be vouched for.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::Args;
-use muhar_kms::api::{GetKeys, Problem};
-use muhar_pki::PublicKey;
-use muhar_protocol::api::{Challenge, Operation};
+use muhar_kms::api::{BeginLogin, DescribeAccounts, GetKeys, LoginBegun, Problem, RequestCode};
+use muhar_pki::{PrivateKey, PublicKey, sha256};
+use muhar_protocol::api::{Challenge, Operation, SendCode};
 use muhar_protocol::{
-    BindingSecret, Credential, Digest, Envelope, KycLogin, Nonce, Otp, Pin, Purpose, Service,
-    Signed, TransportKey, Username, trust_fingerprint,
+    AccessToken, BindingSecret, Blob, CONSENT, Credential, Digest, Envelope, Factor, KycLogin,
+    Nonce, Otp, Pin, Purpose, SecondFactor, Service, Signed, TransportKey, Username, to_be_signed,
+    trust_fingerprint,
 };
 use url::Url;
 
@@ -34,6 +35,34 @@ pub(crate) struct Connection {
     /// Seal secrets only to the SAM and KYC service with this fingerprint.
     #[arg(long, value_name = "FINGERPRINT")]
     trust: Option<Digest>,
+    /// Have the one-time code sent to you now, and type it when it comes.
+    #[arg(long, value_name = "HOW", conflicts_with_all = ["secrets_stdin", "key", "token"])]
+    send_code: Option<Channel>,
+    /// In place of a code, sign with the key that `add-key` saved.
+    #[arg(long, value_name = "FILE", conflicts_with = "token")]
+    key: Option<PathBuf>,
+    /// In place of a code, use the access token that `add-token` saved.
+    #[arg(long, value_name = "FILE")]
+    token: Option<PathBuf>,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub(crate) enum Channel {
+    Sms,
+    Email,
+}
+
+/// The factors of one login, gathered before its nonce is asked for.
+pub(super) struct Factors {
+    purpose: Purpose,
+    pin: Option<Pin>,
+    second: Second,
+}
+
+enum Second {
+    Code(Otp),
+    Key(PrivateKey),
+    Token(AccessToken),
 }
 
 pub(super) struct Session {
@@ -43,6 +72,10 @@ pub(super) struct Session {
     pub(super) sam_key: PublicKey,
     pub(super) kyc_key: PublicKey,
     endpoint: Endpoint,
+    is_upstream: bool,
+    send_code: Option<Channel>,
+    key: Option<PathBuf>,
+    token: Option<PathBuf>,
 }
 
 impl Session {
@@ -74,7 +107,11 @@ impl Session {
             secret: BindingSecret::random(),
             sam_key,
             kyc_key,
+            is_upstream: call(&endpoint, DescribeAccounts {}).await?.is_upstream,
             endpoint,
+            send_code: arguments.send_code,
+            key: arguments.key,
+            token: arguments.token,
         })
     }
 
@@ -82,27 +119,118 @@ impl Session {
         call(&self.endpoint, request).await
     }
 
+    pub(super) async fn factors(&self, purpose: Purpose) -> Result<Factors> {
+        let pin = (purpose.needs_kyc_pin() || self.is_upstream)
+            .then(|| self.secrets.kyc_pin())
+            .transpose()?;
+        if let Some(by) = self.send_code {
+            self.request_code(purpose, by, pin.as_ref()).await?;
+        }
+        let second = match (&self.key, &self.token) {
+            (Some(path), _) => Second::Key(self.read_key(path).context("--key")?),
+            (_, Some(path)) => Second::Token(
+                muhar_config::read_secret(path)
+                    .and_then(|text| Ok(text.parse()?))
+                    .context("--token")?,
+            ),
+            _ => Second::Code(self.secrets.otp()?),
+        };
+        Ok(Factors {
+            purpose,
+            pin,
+            second,
+        })
+    }
+
+    /// `intent` is what a one-time signature is to sign.
     pub(super) fn login(
         &self,
-        purpose: Purpose,
-        pin: Option<&Pin>,
-        otp: Otp,
+        factors: Factors,
+        intent: Option<Digest>,
         challenge: &Challenge,
     ) -> Result<Envelope> {
-        let Challenge {
-            nonce,
-            encryption_key,
-            ..
-        } = challenge;
-        let login = KycLogin::new(
+        let mut login = self.first_factor(factors.purpose, factors.pin.as_ref(), &challenge.nonce);
+        login.intent = intent;
+        login.second = match factors.second {
+            Second::Code(code) => SecondFactor::Code(code),
+            Second::Token(token) => SecondFactor::Token(token),
+            Second::Key(key) => SecondFactor::Key(Blob(key.sign(&sha256(
+                to_be_signed(&login.reference(&challenge.nonce)).as_bytes(),
+            ))?)),
+        };
+        self.seal(
+            Service::Kyc,
+            &login,
+            &challenge.encryption_key,
+            &challenge.nonce,
+        )
+    }
+
+    pub(super) async fn begin(&self) -> Result<LoginBegun> {
+        self.call(BeginLogin {
+            username: self.username.clone(),
+        })
+        .await
+    }
+
+    pub(super) async fn request_code(
+        &self,
+        purpose: Purpose,
+        by: Channel,
+        pin: Option<&Pin>,
+    ) -> Result<()> {
+        let LoginBegun { ceremony, kyc } = self.begin().await?;
+        let seal = |pin: Pin| {
+            self.seal(
+                Service::Kyc,
+                &self.first_factor(purpose, Some(&pin), &kyc.nonce),
+                &kyc.encryption_key,
+                &kyc.nonce,
+            )
+        };
+        let login = self
+            .is_upstream
+            .then(|| seal(pin.cloned().map_or_else(|| self.secrets.kyc_pin(), Ok)?))
+            .transpose()?;
+        let by = match by {
+            Channel::Sms => Factor::Sms,
+            Channel::Email => Factor::Email,
+        };
+        self.call(RequestCode {
+            ceremony,
+            request: SendCode {
+                username: self.username.clone(),
+                purpose,
+                by,
+                login,
+            },
+        })
+        .await?;
+        eprintln!(
+            "If the account can be reached that way, a code is on its way. One is sent a minute at most."
+        );
+        Ok(())
+    }
+
+    fn first_factor(&self, purpose: Purpose, pin: Option<&Pin>, nonce: &Nonce) -> KycLogin {
+        let login = KycLogin::begin(
             self.username.clone(),
             purpose,
             self.secret.clone(),
             pin,
-            otp,
             nonce,
         );
-        self.seal(Service::Kyc, &login, encryption_key, nonce)
+        KycLogin {
+            pin_hash: pin.filter(|_| self.is_upstream).map(Pin::hash),
+            ..login
+        }
+    }
+
+    fn read_key(&self, path: &Path) -> Result<PrivateKey> {
+        if self.secrets.can_ask() {
+            eprintln!("Your key signs: {CONSENT}");
+        }
+        PrivateKey::read(path)
     }
 
     pub(super) fn seal(

@@ -1,5 +1,6 @@
-//! Initiate eSign (Remote 4.2) and Check Signing Status (Remote 4.5).
+//! Initiate eSign and Check Signing Status (Remote 4.2 and 4.5; eSign 3.3, 3.3 and 3.6).
 
+mod legacy;
 pub(crate) mod registry;
 
 use std::sync::Arc;
@@ -12,7 +13,7 @@ use axum::routing::post;
 use axum::{Extension, Router};
 use jiff::Timestamp;
 use muhar_esign::{
-    ErrorCode, Fault, MAX_BODY_BYTES, Message, Response, SignRequest, Status, StatusRequest,
+    ErrorCode, Fault, Flow, MAX_BODY_BYTES, Message, Response, SignRequest, Status, StatusRequest,
     Verified,
 };
 use muhar_protocol::api::{GetReceipt, Refusal};
@@ -26,20 +27,32 @@ use crate::{Asp, Kms, Origin};
 
 pub(crate) fn routes() -> Router<Arc<Kms>> {
     Router::new()
-        .route("/remote/1.0/sign", post(sign))
+        .route(
+            "/remote/1.0/sign",
+            post(sign).layer(Extension(Flow::Remote)),
+        )
         .route("/remote/1.0/status", post(status))
         .route("/remote/1.0/receipt", post(receipt))
+        .route(
+            "/esign/3.3/sign",
+            post(sign).layer(Extension(Flow::OneTime)),
+        )
+        .route("/esign/3.3/status", post(status))
+        .route("/esign/3.3/receipt", post(receipt))
+        .route("/esign/2.1/signdoc", post(legacy::sign))
+        .route("/esign/2.1/signdoc/", post(legacy::sign))
 }
 
 async fn sign(
     State(kms): State<Arc<Kms>>,
+    Extension(flow): Extension<Flow>,
     Extension(client): Extension<Client>,
     request: Request,
 ) -> HttpResponse {
     let Some((mut exchange, xml)) = Exchange::new(&kms, client, request, true).await else {
         return overloaded();
     };
-    let answer = exchange.initiate(xml).await;
+    let answer = exchange.initiate(xml, flow).await;
     exchange.respond(answer).await
 }
 
@@ -114,26 +127,45 @@ impl<'a> Exchange<'a> {
         ))
     }
 
-    async fn initiate(&mut self, xml: Result<String, Fault>) -> Result<String, Fault> {
+    async fn initiate(&mut self, xml: Result<String, Fault>, flow: Flow) -> Result<String, Fault> {
         let xml = xml?;
         let (message, now) = (Message::parse(&xml, SignRequest::ROOT)?, Timestamp::now());
         let asp = self.sender(&message).await?;
         let (verified, _) = self.admit(&message, &asp, now)?;
-        let request = SignRequest::read(verified, now)?;
+        let request = if flow == Flow::Remote {
+            SignRequest::read(verified, now)?
+        } else {
+            SignRequest::read_one_time(verified, now)?
+        };
         Origin::check(&asp.origins, &request)?;
 
         let res_code = ResCode::random();
         let acknowledgement = self.pending(res_code).await?;
+        self.begin(res_code, &request, &xml, now).await?;
+        Ok(acknowledgement)
+    }
+
+    async fn begin(
+        &mut self,
+        res_code: ResCode,
+        request: &SignRequest,
+        xml: &str,
+        now: Timestamp,
+    ) -> Result<(), Fault> {
+        let signer = request
+            .signer
+            .as_ref()
+            .map(|signer| self.kms.signer_tag(signer));
         match self
             .kms
             .transactions
-            .begin(res_code, &request, &xml, now)
+            .begin(res_code, request, xml, signer, now)
             .await
         {
-            Ok(()) => Ok(acknowledgement),
+            Ok(()) => Ok(()),
             Err(muhar_store::Error::Conflict) => {
                 // It may be someone else's replay.
-                self.kms.limits.asps.refund(&asp.id);
+                self.kms.limits.asps.refund(&request.asp);
                 self.is_paid_for = false;
                 Err(ErrorCode::Duplicate.because(
                     "this txn was already used on this day; send a new one, or ask for its status",
@@ -202,15 +234,15 @@ impl<'a> Exchange<'a> {
         asp: &Asp,
         now: Timestamp,
     ) -> Result<(Verified<'m>, StatusRequest), Fault> {
-        let verified = message.verify_by(
-            &asp.parsed_certificates().collect::<Vec<_>>(),
-            asp.allow_sha1,
-            now,
-        )?;
+        let verified = asp.verify(message, now)?;
         let header = StatusRequest::read(verified, now)?;
+        self.charge(asp).map(|()| (verified, header))
+    }
+
+    fn charge(&mut self, asp: &Asp) -> Result<(), Fault> {
         self.is_paid_for = self.kms.limits.charge(&asp.id, self.client);
         match self.is_paid_for {
-            true => Ok((verified, header)),
+            true => Ok(()),
             false => Err(ErrorCode::Other
                 .because("this ASP is over its rate limit; wait a second and try again")),
         }
@@ -226,7 +258,7 @@ impl<'a> Exchange<'a> {
         self.kms
             .esp
             .get()
-            .sign(&response, self.error_details)
+            .sign(response.to_xml(self.error_details))
             .await
             .map_err(unavailable)
     }
@@ -244,7 +276,11 @@ impl<'a> Exchange<'a> {
                 let response =
                     Response::failed(&fault, self.txn, ResCode::random(), Timestamp::now());
                 tracing::info!("refusal {}: {:?}", response.res_code, fault.to_string());
-                self.kms.esp.get().sign(&response, self.error_details).await
+                self.kms
+                    .esp
+                    .get()
+                    .sign(response.to_xml(self.error_details))
+                    .await
             }
         };
         match signed {
@@ -256,6 +292,16 @@ impl<'a> Exchange<'a> {
             )
                 .into_response(),
         }
+    }
+}
+
+impl Asp {
+    fn verify<'m>(&self, message: &'m Message<'_>, now: Timestamp) -> Result<Verified<'m>, Fault> {
+        message.verify_by(
+            &self.parsed_certificates().collect::<Vec<_>>(),
+            self.allow_sha1,
+            now,
+        )
     }
 }
 

@@ -101,7 +101,7 @@ impl Origin {
         Ok(())
     }
 
-    fn holds(&self, url: &Url) -> bool {
+    pub(super) fn holds(&self, url: &Url) -> bool {
         let any_port = format!(
             "{}://{}:*",
             url.scheme(),

@@ -13,13 +13,17 @@ macro_rules! asset {
 pub const STYLESHEET: &str = include_str!("../../assets/muhar.css");
 
 const SCRIPT: &str = "text/javascript; charset=utf-8";
-const ASSETS: [(&str, &str, &str); 11] = [
+const ASSETS: [(&str, &str, &str); 15] = [
     ("muhar.css", "text/css; charset=utf-8", STYLESHEET),
     ("hi.json", "application/json", super::frame::HINDI_JSON),
     asset!("seal.svg", "image/svg+xml"),
+    asset!("account.js", SCRIPT),
+    asset!("apply.js", SCRIPT),
     asset!("enrol.js", SCRIPT),
     asset!("envelope.js", SCRIPT),
+    asset!("errand.js", SCRIPT),
     asset!("leave.js", SCRIPT),
+    asset!("login.js", SCRIPT),
     asset!("page.js", SCRIPT),
     asset!("portal.js", SCRIPT),
     asset!("protocol.js", SCRIPT),

@@ -95,7 +95,14 @@ mod tests {
     /// Every quoted text in these files that reads as a sentence or a label, with `{}` for its values.
     fn texts() -> BTreeSet<String> {
         let mut texts = BTreeSet::new();
-        for folder in ["templates", "assets", "src/signer", "src/pages"] {
+        for folder in [
+            "templates",
+            "assets",
+            "src/signer",
+            "src/pages",
+            "../kyc/src/errands",
+            "../kyc/src/opening",
+        ] {
             for path in std::fs::read_dir(folder)
                 .unwrap()
                 .map(|file| file.unwrap().path())
@@ -122,7 +129,16 @@ mod tests {
                                 .chars()
                                 .nth(1)
                                 .is_some_and(|second| second.is_lowercase() || second == ' ')
-                            && !["Content-Type", "Asia/Kolkata"].contains(text)
+                            && ![
+                                muhar_protocol::CONSENT,
+                                "PublicKeyCredential",
+                                "Content-Type",
+                                "Asia/Kolkata",
+                                "Offline Aadhaar",
+                                "Organisational KYC Option 2",
+                                "Foreign National KYC",
+                            ]
+                            .contains(text)
                     };
                     quoted.extend(
                         code.flat_map(|line| line.split('"').skip(1).step_by(2))

@@ -9,15 +9,16 @@ use std::sync::Arc;
 
 use axum::Router;
 use axum::extract::{Request, State};
+use axum::http::HeaderMap;
 use axum::response::Response;
 use axum::routing::{MethodRouter, get};
 use muhar_esign::redirect::{TxnRef, TxnReq, TxnRsp};
-use muhar_esign::{Form, SignerId, time};
+use muhar_esign::{Flow, Form, SignerId, time};
 use muhar_protocol::Hosting;
 use muhar_server::{content_type, read_body};
 
 use self::frame::Frame;
-use self::views::{EnrolPage, OutcomePage, PortalPage, SignPage, WayBack};
+use self::views::{AccountPage, ApplyPage, EnrolPage, OutcomePage, PortalPage, SignPage, WayBack};
 use crate::Kms;
 use crate::certificates::Status;
 use crate::signer::api::{Context, Problem, ProblemKind};
@@ -32,6 +33,9 @@ pub(crate) fn routes() -> Router<Arc<Kms>> {
     Router::new()
         .route("/remote/1.0/enrol", page(enrol))
         .route("/remote/1.0/auth", page(auth))
+        .route("/esign/3.3/auth", page(auth))
+        .route("/account", page(account))
+        .route("/account/open", page(apply))
         .route("/signer/enrolled", page(enrolled))
         .route("/portal", page(portal))
         .route("/portal/enrol", page(renew))
@@ -79,6 +83,39 @@ async fn enrol(kms: Arc<Kms>, frame: Arc<Frame>, form: Form) -> Result<Response,
 
 async fn portal(_: Arc<Kms>, frame: Arc<Frame>, _: Form) -> Result<Response, Problem> {
     Ok(views::render(&PortalPage { frame: &frame }))
+}
+
+async fn account(_: Arc<Kms>, frame: Arc<Frame>, _: Form) -> Result<Response, Problem> {
+    Ok(views::render(&AccountPage { frame: &frame }))
+}
+
+async fn apply(_: Arc<Kms>, frame: Arc<Frame>, _: Form) -> Result<Response, Problem> {
+    Ok(views::render(&ApplyPage { frame: &frame }))
+}
+
+/// `back` is the ASP's name, its `responseUrl` and the signed refusal, where there may be one.
+pub(crate) fn legacy_refusal(
+    kms: &Kms,
+    headers: &HeaderMap,
+    message: &str,
+    back: Option<(String, url::Url, String)>,
+) -> Response {
+    let frame = Frame::new(&kms.name, &Form::url_encoded(b""), headers);
+    let back = back.map(|(asp, url, value)| WayBack {
+        asp,
+        url,
+        fields: &["msg"],
+        value,
+        at_once: true,
+    });
+    OutcomePage {
+        frame: &frame,
+        title: "This request cannot be used",
+        message,
+        success: false,
+        back,
+    }
+    .show()
 }
 
 async fn renew(_: Arc<Kms>, frame: Arc<Frame>, _: Form) -> Result<Response, Problem> {
@@ -148,7 +185,10 @@ async fn auth(kms: Arc<Kms>, frame: Arc<Frame>, form: Form) -> Result<Response, 
         documents: &request.documents,
         username: fixed_username(&request.signer),
         signer_hint: request.signer.as_ref().and_then(hint),
-        needs_code: kms.hosting == Hosting::Ca,
+        needs_code: kms.hosting == Hosting::Ca || request.flow != Flow::Remote,
+        one_time: request
+            .one_time_algorithm()
+            .map(muhar_protocol::CertificateId::one_time),
         attempts_left: transaction.attempts_left(),
         expires: format!(
             "{} {} {}",
@@ -171,13 +211,18 @@ async fn outcome(
         .find(&transaction.request.asp)
         .await?
         .filter(|asp| asp.enabled);
+    let (fields, value): (&[_], _) = match transaction.request.flow {
+        Flow::Remote => (&TXNREF, transaction.reference().to_string()),
+        Flow::OneTime => (&TXNREF[..1], transaction.reference().to_string()),
+        Flow::Legacy => (&["msg"], end.response.clone()),
+    };
     let back = asp
         .zip(transaction.request.redirect_url.clone())
         .map(|(asp, url)| WayBack {
             asp: asp.name,
             url,
-            fields: &TXNREF,
-            value: transaction.reference().to_string(),
+            fields,
+            value,
             // An end that the signer did not choose is left on the screen to be read.
             at_once: !matches!(end.error, 113 | 114),
         });

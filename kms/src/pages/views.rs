@@ -34,6 +34,8 @@ pub(super) struct SignPage<'a> {
     pub(super) username: Option<&'a str>,
     pub(super) signer_hint: Option<String>,
     pub(super) needs_code: bool,
+    /// What stands for the certificate in a one-time intent.
+    pub(super) one_time: Option<muhar_protocol::CertificateId>,
     pub(super) attempts_left: i64,
     pub(super) expires: String,
 }
@@ -41,6 +43,18 @@ pub(super) struct SignPage<'a> {
 #[derive(Template)]
 #[template(path = "portal.html")]
 pub(super) struct PortalPage<'a> {
+    pub(super) frame: &'a Frame,
+}
+
+#[derive(Template)]
+#[template(path = "account.html")]
+pub(super) struct AccountPage<'a> {
+    pub(super) frame: &'a Frame,
+}
+
+#[derive(Template)]
+#[template(path = "apply.html")]
+pub(super) struct ApplyPage<'a> {
     pub(super) frame: &'a Frame,
 }
 

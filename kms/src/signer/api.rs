@@ -3,7 +3,7 @@
 use jiff::Timestamp;
 use muhar_esign::{InputHash, SignerId};
 use muhar_pki::{Certificate, KeyAlgorithm};
-use muhar_protocol::api::{Challenge, Done, Receipt};
+use muhar_protocol::api::{Challenge, Done, ErrandDone, Offer, Receipt, RunErrand, SendCode};
 use muhar_protocol::{
     AspId, Blob, CeremonyId, CertificateId, DocHash, Envelope, Grant, Hosting, KeyAttestation,
     KeyId, Nonce, RequestDone, ResCode, Signed, TransportKey, TxnId, Username, operation,
@@ -73,8 +73,50 @@ operation! {
 }
 
 operation! {
+    /// For a one-time transaction. The ceremony is from [`BeginLogin`].
+    "/signer/1/signing/once": ApproveOnce -> Done {
+        txnref: String,
+        ceremony: CeremonyId,
+        username: Username,
+        /// The ids of the ticked documents.
+        documents: Vec<u8>,
+        login: Envelope,
+    }
+}
+
+operation! {
+    /// The transactions whose `signerid` names the account (eSign 3.3, 4.3.4.1).
+    "/signer/1/signing/waiting": ListWaiting -> Vec<Waiting> {
+        ceremony: CeremonyId,
+        username: Username,
+        login: Envelope,
+    }
+}
+
+operation! {
+    "/signer/1/account/offer": DescribeAccounts -> Offer {}
+}
+
+operation! {
+    "/signer/1/account/send-code": RequestCode -> Done {
+        ceremony: CeremonyId,
+        request: SendCode,
+    }
+}
+
+operation! {
+    "/signer/1/account/errand": CarryErrand -> ErrandDone {
+        ceremony: CeremonyId,
+        request: RunErrand,
+    }
+}
+
+operation! {
     "/signer/1/signing/cancel": CancelSigning -> Done {
         txnref: String,
+        /// eSign 2.1 has an error code of its own for this.
+        #[serde(default)]
+        code_was_sent: bool,
     }
 }
 
@@ -263,6 +305,16 @@ pub struct SigningDescribed {
     pub documents: Vec<InputHash>,
     pub hosting: Hosting,
     pub attempts_left: i64,
+    /// The kind of key to be made, if it is a one-time transaction.
+    pub one_time: Option<KeyAlgorithm>,
+}
+
+#[derive(Deserialize, Serialize)]
+pub struct Waiting {
+    pub txnref: String,
+    pub asp_name: String,
+    pub expires: Timestamp,
+    pub documents: Vec<InputHash>,
 }
 
 #[derive(Deserialize, Serialize)]

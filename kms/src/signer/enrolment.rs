@@ -4,13 +4,14 @@ use std::sync::Arc;
 
 use jiff::{SignedDuration, Timestamp};
 use muhar_esign::redirect::TxnReq;
-use muhar_esign::{KycResponse, SignerId};
-use muhar_pki::Certificate;
+use muhar_esign::{KycData, KycResponse, SignerId};
+use muhar_pki::{Certificate, KeyAlgorithm};
 use muhar_protocol::api::{
-    AuthenticateAccount, CertificateEnrolled, Code, ConfirmCertificate, Done, EnrolCertificate,
-    GenerateCertificate, InitiateEnrolment, Refusal, RepeatReceipt, WithdrawCertificate,
+    AccountAuthenticated, AuthenticateAccount, CertificateEnrolled, Code, ConfirmCertificate, Done,
+    EnrolCertificate, EnrolmentInitiated, GenerateCertificate, InitiateEnrolment, Refusal,
+    RepeatReceipt, WithdrawCertificate,
 };
-use muhar_protocol::{Blob, Digest};
+use muhar_protocol::{Blob, CeremonyId, Digest, Intent};
 
 use super::api::{
     AcceptCertificate, BeginEnrolment, BeginLogin, CertificateOffered, Context, DeclineCertificate,
@@ -32,6 +33,20 @@ pub(crate) struct Occasion {
     pub(crate) signer: Option<SignerId>,
     /// The context in its one spelling.
     pub(crate) value: String,
+}
+
+pub(super) struct Wanted<'a> {
+    pub(super) ceremony: CeremonyId,
+    pub(super) signer: &'a Option<SignerId>,
+    pub(super) algorithm: KeyAlgorithm,
+    /// For a one-time key.
+    pub(super) intent: Option<Intent>,
+}
+
+pub(super) struct Certified {
+    pub(super) key: EnrolmentInitiated,
+    pub(super) certificate: Certificate,
+    pub(super) holder: KycData,
 }
 
 impl Occasion {
@@ -115,45 +130,17 @@ impl Kms {
                 },
             )
             .await?;
-        let kyc_response = authenticated.kyc_response.ok_or_else(|| {
-            ProblemKind::BadRequest.because("That login was not for an enrolment.")
-        })?;
-        let holder = KycResponse::verify(&kyc_response, &self.kyc_key);
-        let holder = holder
-            .map_err(|error| broken(format!("trust.kyc_key: the eKycResp: {error}")))?
-            .data;
-        match &occasion.signer {
-            Some(SignerId::Mobile(mobile)) if *mobile != holder.mobile => {
-                return Err(another_signer());
-            }
-            Some(SignerId::Pan(pan)) if *pan != holder.pan => return Err(another_signer()),
-            _ => {}
-        }
-
-        let (username, grant) = (account.clone(), authenticated.grant);
-        let key = self
-            .sam
-            .call(
-                ceremony,
-                InitiateEnrolment {
-                    username,
-                    grant,
-                    algorithm,
-                },
-            )
-            .await?;
-
-        let (username, csr, attestation) = (account.clone(), key.csr, key.attestation.clone());
-        let generate = GenerateCertificate {
-            username,
-            kyc_response,
-            csr,
-            attestation,
+        let wanted = Wanted {
+            ceremony,
+            signer: &occasion.signer,
+            algorithm,
+            intent: None,
         };
-        let der = self.ca.call(ceremony, generate).await?.certificate;
-
-        let certificate = Certificate::from_der(&der)
-            .map_err(|error| broken(format!("the CA's certificate: {error}")))?;
+        let Certified {
+            key,
+            certificate,
+            holder,
+        } = self.certify(wanted, authenticated).await?;
         let offer = Offer {
             account: &account,
             key_id: key.key_id,
@@ -164,11 +151,71 @@ impl Kms {
         };
         self.certificates.offer(offer).await?;
         Ok(CertificateOffered {
-            certificate: der,
+            certificate: Blob(certificate.der().into()),
             summary: Summary::of(&certificate),
             attestation: key.attestation,
             nonce: key.nonce,
             encryption_key: key.encryption_key,
+        })
+    }
+
+    /// Has the SAM make a key for an authenticated account, and the CA certify it.
+    pub(super) async fn certify(
+        &self,
+        wanted: Wanted<'_>,
+        authenticated: AccountAuthenticated,
+    ) -> Result<Certified, Problem> {
+        let Wanted {
+            ceremony,
+            signer,
+            algorithm,
+            intent,
+        } = wanted;
+        let AccountAuthenticated {
+            username,
+            grant,
+            kyc_response,
+            ..
+        } = authenticated;
+        let kyc_response = kyc_response.ok_or_else(|| {
+            ProblemKind::BadRequest.because("That login was not for an enrolment.")
+        })?;
+        let holder = KycResponse::verify(&kyc_response, &self.kyc_key);
+        let holder = holder
+            .map_err(|error| broken(format!("trust.kyc_key: the eKycResp: {error}")))?
+            .data;
+        match signer {
+            Some(SignerId::Mobile(mobile)) if *mobile != holder.mobile => {
+                return Err(another_signer());
+            }
+            Some(SignerId::Pan(pan)) if *pan != holder.pan => return Err(another_signer()),
+            _ => {}
+        }
+        let key = self
+            .sam
+            .call(
+                ceremony,
+                InitiateEnrolment {
+                    username: username.clone(),
+                    grant,
+                    algorithm,
+                    intent,
+                },
+            )
+            .await?;
+        let generate = GenerateCertificate {
+            username,
+            kyc_response,
+            csr: key.csr.clone(),
+            attestation: key.attestation.clone(),
+        };
+        let der = self.ca.call(ceremony, generate).await?.certificate;
+        let certificate = Certificate::from_der(&der)
+            .map_err(|error| broken(format!("the CA's certificate: {error}")))?;
+        Ok(Certified {
+            key,
+            certificate,
+            holder,
         })
     }
 

@@ -1,11 +1,15 @@
 //! The signer's side: enrolment, signing and the portal, as JSON.
 
+mod accounts;
 pub mod api;
+mod conclusion;
 pub(crate) mod enrolment;
+mod one_time;
 mod portal;
 pub(crate) mod problem;
 pub(crate) mod signing;
 
+use std::any::Any;
 use std::sync::Arc;
 
 use axum::extract::{Request, State};
@@ -20,12 +24,14 @@ use muhar_server::read_body;
 use tracing::{Instrument, Span};
 
 use self::api::{
-    AcceptCertificate, ApproveSigning, GetKeys, Keys, LogIn, Problem, ProblemKind,
-    RequestCertificate, SubmitKeyRequest,
+    AcceptCertificate, ApproveOnce, ApproveSigning, CarryErrand, GetKeys, Keys, ListWaiting, LogIn,
+    Problem, ProblemKind, RequestCertificate, RequestCode, SubmitKeyRequest,
 };
 use crate::Kms;
 
 const MAX_BODY_BYTES: usize = 16 << 10;
+/// An errand may hold one part of an upload.
+const MAX_ERRAND_BYTES: usize = 768 << 10;
 
 pub(crate) fn routes() -> Router<Arc<Kms>> {
     Router::new()
@@ -38,6 +44,11 @@ pub(crate) fn routes() -> Router<Arc<Kms>> {
         .merge(route(Kms::begin_signing))
         .merge(route(Kms::approve_signing))
         .merge(route(Kms::cancel_signing))
+        .merge(route(Kms::approve_once))
+        .merge(route(Kms::list_waiting))
+        .merge(route(Kms::describe_accounts))
+        .merge(route(Kms::request_code))
+        .merge(route(Kms::carry_errand))
         .merge(route(Kms::begin_login))
         .merge(route(Kms::log_in))
         .merge(route(Kms::list_certificates))
@@ -82,6 +93,9 @@ where
     let answer = move |State(kms): State<Arc<Kms>>, Extension(client), request: Request| async move {
         let work = async {
             let (request, span) = read::<O>(request).await?;
+            if sends_code(&request) && !kms.limits.codes.take(client) {
+                return Err(ProblemKind::TooMany.because("Too many codes have been asked for from your network. Wait a moment and try again."));
+            }
             // An enrolment may wait long for its key, and has the SAM's own queue to bound it.
             let is_bounded = O::PATH != RequestCertificate::PATH;
             let place = is_bounded
@@ -98,6 +112,10 @@ where
                 AcceptCertificate::PATH,
                 ApproveSigning::PATH,
                 LogIn::PATH,
+                ApproveOnce::PATH,
+                ListWaiting::PATH,
+                CarryErrand::PATH,
+                RequestCode::PATH,
                 SubmitKeyRequest::PATH,
             ]
             .contains(&O::PATH);
@@ -129,6 +147,13 @@ where
     Router::new().route(O::PATH, post(answer))
 }
 
+fn sends_code(request: &dyn Any) -> bool {
+    request.is::<RequestCode>()
+        || request
+            .downcast_ref::<CarryErrand>()
+            .is_some_and(|errand| errand.request.sends_code)
+}
+
 /// The span puts the request's ceremony, if it has one, on all that is logged meanwhile.
 async fn read<O: Operation>(request: Request) -> Result<(O, Span), Problem> {
     #[derive(serde::Deserialize)]
@@ -139,9 +164,16 @@ async fn read<O: Operation>(request: Request) -> Result<(O, Span), Problem> {
         ProblemKind::BadRequest.because(format!("The request was refused: {why}."))
     };
     let (head, body) = request.into_parts();
-    let body = read_body(body, MAX_BODY_BYTES)
-        .await
-        .map_err(|error| refuse(&error))?;
+    let body = read_body(
+        body,
+        if O::PATH == CarryErrand::PATH {
+            MAX_ERRAND_BYTES
+        } else {
+            MAX_BODY_BYTES
+        },
+    )
+    .await
+    .map_err(|error| refuse(&error))?;
     if !is_own_json(&head.headers) {
         return Err(refuse(
             &"it must be JSON, and must not come from another site",

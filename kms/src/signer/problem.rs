@@ -42,6 +42,7 @@ impl From<Refusal> for Problem {
             Code::WeakPin => Kind::WeakPin.because("Choose a PIN of at least six characters, with no runs or repeats."),
             Code::Expired => Kind::Expired.because("That took too long. Please start again."),
             Code::BadEnvelope | Code::NotApproved => Kind::BadRequest.because(format!("The request was refused: {refusal}.")),
+            Code::NotOffered => Kind::BadRequest.because("This service does not offer that. Please contact your certifying authority."),
             Code::Unavailable => unavailable(),
             Code::BadRequest | Code::BadGrant | Code::BadAttestation | Code::BadCertificate | Code::Tampered => {
                 tracing::error!("a service refused the KMS ({:?}): {refusal}", refusal.code);

@@ -2,10 +2,9 @@
 
 use std::sync::Arc;
 
-use jiff::Timestamp;
 use muhar_audit::{Entry, Event};
 use muhar_esign::redirect::TxnRef;
-use muhar_esign::{DocSignature, ErrorCode, Fault, Response, SignerId, Status};
+use muhar_esign::{DocSignature, ErrorCode, Flow, SignerId};
 use muhar_protocol::api::{
     AuthenticateAccount, AuthenticateSigner, Code, Done, InitiateAuthentication, InitiateSigning,
     PerformSigning, Refusal, SignerAuthenticated,
@@ -14,14 +13,15 @@ use muhar_protocol::{CeremonyId, Document, Hosting, Intent, Username};
 use muhar_validation::{CrlReason, Failure};
 
 use super::api::{
-    ApproveSigning, BeginSigning, CancelSigning, DescribeSigning, PastDocument, PastSigning,
-    Problem, ProblemKind, SigningBegun, SigningDescribed,
+    ApproveSigning, BeginSigning, CancelSigning, DescribeSigning, Problem, ProblemKind,
+    SigningBegun, SigningDescribed,
 };
+use super::conclusion::{Signing, rejected};
 use super::enrolment::another_signer;
 use super::problem::{broken, parse_redirect, unverifiable, wrong_name_or_pin};
-use crate::transactions::{End, Transaction};
+use crate::transactions::Transaction;
 use crate::turns::Turn;
-use crate::{Asp, Kms, certificates, history};
+use crate::{Asp, Kms, certificates};
 
 impl Kms {
     /// A transaction that can still be signed, with its ASP.
@@ -31,7 +31,10 @@ impl Kms {
     }
 
     /// For a request that may end the transaction.
-    async fn waiting_in_turn(&self, txnref: &str) -> Result<(Turn<'_>, Transaction, Asp), Problem> {
+    pub(super) async fn waiting_in_turn(
+        &self,
+        txnref: &str,
+    ) -> Result<(Turn<'_>, Transaction, Asp), Problem> {
         let reference = parse_redirect::<TxnRef>(txnref)?;
         let turn = self.transactions.turns.take(reference.res_code).await?;
         let transaction = self.transaction_in_turn(&reference).await?;
@@ -73,6 +76,7 @@ impl Kms {
             asp_name: asp.name,
             hosting: self.hosting,
             attempts_left: transaction.attempts_left(),
+            one_time: transaction.request.one_time_algorithm(),
             signer: transaction.request.signer,
             documents: transaction.request.documents,
         })
@@ -85,6 +89,7 @@ impl Kms {
     ) -> Result<SigningBegun, Problem> {
         let (transaction, _) = self.waiting(&request.txnref).await?;
         let username = request.username;
+        check_remote(&transaction)?;
         check_signer(&transaction.request.signer, &username)?;
         let choice = self.certificates.choose(&username, &transaction).await?;
         let (certificate_id, key_id) = (choice.id, choice.key_id);
@@ -130,28 +135,13 @@ impl Kms {
     ) -> Result<Done, Problem> {
         let (mut turn, mut transaction, asp) = self.waiting_in_turn(&request.txnref).await?;
         let asked = &transaction.request;
+        check_remote(&transaction)?;
         check_signer(&asked.signer, &request.username)?;
         let choice = self
             .certificates
             .choose(&request.username, &transaction)
             .await?;
-        let ticked = asked
-            .documents
-            .iter()
-            .filter(|document| request.documents.contains(&document.id));
-        let intent = Intent {
-            username: request.username.clone(),
-            certificate_id: choice.id,
-            asp: asked.asp.clone(),
-            txn: asked.txn.clone(),
-            res_code: transaction.res_code,
-            documents: ticked.map(|document| document.document()).collect(),
-        };
-        if !intent.is_well_formed() || intent.documents.len() != request.documents.len() {
-            return Err(
-                ProblemKind::BadRequest.because("Tick one or more of this request's documents.")
-            );
-        }
+        let intent = transaction.intent(&request.username, choice.id, &request.documents)?;
         if request.login.is_some() != (self.hosting == Hosting::Ca) {
             return Err(ProblemKind::BadRequest
                 .because("The request does not suit this service's hosting mode."));
@@ -187,37 +177,18 @@ impl Kms {
         {
             return Err(another_signer());
         }
-        let mut signatures = self
+        let signatures = self
             .sign(&mut turn, ceremony, session, &entry, &documents)
             .await?;
-
-        let all = transaction.request.documents.iter();
-        let declined = all.filter(|asked| documents.iter().all(|signed| signed.id != asked.id));
-        signatures.extend(declined.map(|document| DocSignature::failed(document.id, &rejected())));
-        signatures.sort_by_key(|signature| signature.id);
-        let response = Response {
-            certificate: Some(entry.certificate.der().into()),
+        let signed = Signing {
+            ceremony,
+            account: entry.account,
+            key_id: entry.key_id,
+            certificate: entry.certificate,
+            documents,
             signatures,
-            ..Response::new(
-                Status::Signed,
-                Some(transaction.request.txn.clone()),
-                transaction.res_code,
-                Timestamp::now(),
-            )
         };
-        let signing = past_signing(&transaction, asp, &entry, &documents);
-        let history = history::add(&entry.account, &signing);
-        let ended = transaction
-            .entry(Event::TransactionEnded, "signer")
-            .ceremony(ceremony)
-            .documents(documents);
-        let ended = ended
-            .account(entry.account)
-            .key_id(entry.key_id)
-            .certificate_id(entry.id);
-        self.end(&mut transaction, response, vec![ended], Some(history))
-            .await?;
-        Ok(Done {})
+        self.conclude(&mut transaction, asp, signed).await
     }
 
     pub(super) async fn cancel_signing(
@@ -225,10 +196,12 @@ impl Kms {
         request: CancelSigning,
     ) -> Result<Done, Problem> {
         let (_turn, mut transaction, _) = self.waiting_in_turn(&request.txnref).await?;
-        let response = transaction.failure(
-            &ErrorCode::Other.because("the signer cancelled"),
-            Some(rejected()),
-        );
+        let code = match (transaction.request.flow, request.code_was_sent) {
+            (Flow::Legacy, false) => ErrorCode::Cancelled,
+            (Flow::Legacy, true) => ErrorCode::CancelledAfterCode,
+            _ => ErrorCode::Other,
+        };
+        let response = transaction.failure(&code.because("the signer cancelled"), Some(rejected()));
         let ended = transaction.entry(Event::TransactionEnded, "signer");
         self.end(&mut transaction, response, vec![ended], None)
             .await?;
@@ -284,19 +257,14 @@ impl Kms {
     ) -> Result<Problem, Refusal> {
         let attempt = attempt.refused(refusal.code);
         use Code::{CertificateInvalid, Locked, NotAuthenticated, Suspended, UnknownKey, WrongPin};
-        let mut problem = match (self.hosting, refusal.code) {
+        let problem = match (self.hosting, refusal.code) {
             (Hosting::Ttp, WrongPin | Locked | Suspended | UnknownKey | CertificateInvalid) => {
                 wrong_name_or_pin()
             }
             (Hosting::Ca, NotAuthenticated | WrongPin | Locked) => refusal.into(),
             _ => return Ok(refusal.into()),
         };
-        self.count_failure(transaction, attempt).await?;
-        if let Some(end) = &transaction.end {
-            problem = ProblemKind::Ended.because(end.in_words().1);
-        }
-        problem.attempts_left = Some(transaction.attempts_left());
-        Ok(problem)
+        self.charge_attempt(transaction, attempt, problem).await
     }
 
     /// Revocation is checked only now, so that nothing about a certificate shows before its PIN.
@@ -339,27 +307,6 @@ impl Kms {
     }
 }
 
-impl End {
-    /// A heading and a sentence for the signer.
-    pub(crate) fn in_words(&self) -> (&'static str, &'static str) {
-        match self.error {
-            0 => ("Signed", "This request has been signed."),
-            113 => (
-                "Time ran out",
-                "This request has expired. Nothing was signed.",
-            ),
-            114 => (
-                "Too many attempts",
-                "This request ended after five failed attempts. Nothing was signed.",
-            ),
-            _ => (
-                "Cancelled",
-                "This request was cancelled. Nothing was signed.",
-            ),
-        }
-    }
-}
-
 /// When the ASP named a username, no other may be used.
 pub(super) fn check_signer(asked: &Option<SignerId>, username: &Username) -> Result<(), Problem> {
     match asked {
@@ -368,30 +315,11 @@ pub(super) fn check_signer(asked: &Option<SignerId>, username: &Username) -> Res
     }
 }
 
-fn past_signing(
-    transaction: &Transaction,
-    asp: Asp,
-    entry: &certificates::Entry,
-    signed: &[Document],
-) -> PastSigning {
-    let (time, all) = (Timestamp::now(), transaction.request.documents.iter());
-    let signed = all.filter(|asked| signed.iter().any(|document| document.id == asked.id));
-    PastSigning {
-        place: history::place(time, transaction.res_code),
-        time,
-        asp_name: asp.name,
-        txn: transaction.request.txn.clone(),
-        res_code: transaction.res_code,
-        serial: hex::encode(entry.certificate.serial()),
-        documents: signed
-            .map(|asked| PastDocument {
-                info: asked.info.clone(),
-                hash: asked.hash,
-            })
-            .collect(),
+fn check_remote(transaction: &Transaction) -> Result<(), Problem> {
+    match transaction.request.flow {
+        Flow::Remote => Ok(()),
+        _ => Err(ProblemKind::BadRequest.because(
+            "This request is for a one-time signature, and not for an enrolled certificate.",
+        )),
     }
-}
-
-fn rejected() -> Fault {
-    ErrorCode::Rejected.because("the signer declined this document")
 }

@@ -106,10 +106,11 @@ impl Request {
                 hash: DocHash(document.hash),
                 signature_type,
                 info: document.title.clone(),
-                url: url("document's", &document.url)?,
+                url: Some(url("document's", &document.url)?),
             })
         };
         Ok(SignRequest {
+            flow: muhar_esign::Flow::Remote,
             asp: asp.clone(),
             txn: self.txn.parse().map_err(input)?,
             ts: Timestamp::now(),

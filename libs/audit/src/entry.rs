@@ -3,8 +3,8 @@
 use jiff::Timestamp;
 use muhar_protocol::api::Code;
 use muhar_protocol::{
-    AspId, CeremonyId, CertificateId, Digest, Document, GrantId, Intent, KeyId, OfficerName,
-    OrderId, Purpose, ResCode, TxnId, Username,
+    AspId, CeremonyId, CertificateId, Digest, Document, Factor, GrantId, Intent, KeyId,
+    OfficerName, OrderId, Purpose, ResCode, TxnId, Username,
 };
 use serde::Serialize;
 
@@ -48,6 +48,23 @@ pub enum Event {
     AccountPaused,
     AccountUnlocked,
     KycPinChanged,
+    KycPinCleared,
+    CodeSent,
+    FactorAdded,
+    FactorRemoved,
+    BankKycReceived,
+    PanChecked,
+    ApplicationBegun,
+    ApplicationSubmitted,
+    ApplicationEndorsed,
+    ApplicationViewed,
+    ApplicationApproved,
+    ApplicationRejected,
+    AccountChanged,
+    AccountClosed,
+    OfficerAdded,
+    OfficerRemoved,
+    OfficerAuthenticated,
 
     CertificateIssued,
     CertificateConfirmed,
@@ -110,7 +127,13 @@ entry! {
     res_code: ResCode,
     grant: GrantId,
     purpose: Purpose,
-    /// Pairs a `signed` entry with the `pin_checked` that allowed it.
+    /// The second factor.
+    factor: Factor,
+    /// An application for an account, or for a change to one.
+    application: Digest,
+    /// Another party's name for the same event: a bank's, an ESP's or an eKYC provider's.
+    reference: String,
+    /// Pairs a `signed` entry with the `pin_checked` or one-time `key_generated` that allowed it.
     approval: Digest,
     documents: Vec<Document>,
     /// The hash of each document's signature value.
@@ -123,7 +146,7 @@ entry! {
     /// The error code of a final response.
     code: u16,
     count: usize,
-    /// An ASP's, after the change.
+    /// An ASP's after the change, or the `PublicKeyRegistration` of a second factor.
     registration: serde_json::Value,
     order: OrderId,
     /// Whose signatures or shares allowed it.

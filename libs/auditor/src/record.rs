@@ -35,6 +35,7 @@ pub struct Record {
     pub(crate) revision: Option<u64>,
     pub reason: Option<String>,
     pub(crate) grant: Option<String>,
+    pub(crate) purpose: Option<String>,
     #[serde(default)]
     pub(crate) officers: Vec<String>,
     pub(crate) backup: Option<Timestamp>,
@@ -50,6 +51,10 @@ pub struct Document {
 impl Record {
     pub fn is(&self, event: &str, outcome: &str) -> bool {
         self.event == event && self.outcome == outcome
+    }
+
+    pub(crate) fn is_one_time(&self) -> bool {
+        self.purpose.as_deref() == Some("sign-once")
     }
 
     pub fn time_in_ist(&self) -> String {

@@ -88,6 +88,14 @@ impl Rules {
             );
         }
         let breach = match (record.event.as_str(), record.outcome.as_str()) {
+            ("key_generated", "ok") if record.is_one_time() => {
+                match (&record.grant, record.approval) {
+                    (Some(_), Some(approval)) => self.approve(approval, record),
+                    _ => Err("a one-time key was made without its holder's grant"),
+                }
+            }
+            // Its one approval is spent, so nothing more need be remembered of it.
+            ("key_destroyed", "ok") if record.is_one_time() => Ok(()),
             ("pin_checked", "ok") => self.attempt(record, Kind::RightPin, verdict),
             ("pin_checked", "wrong_pin") => self.attempt(record, Kind::WrongPin, verdict),
             ("pin_reset", "ok") if record.grant.is_none() || !record.officers.is_empty() => {
@@ -284,6 +292,10 @@ impl Rules {
             None => return Err("a signature has no approval"),
         }
 
+        if record.is_one_time() {
+            return Ok(());
+        }
+
         let key = self.keys.entry(id).or_default();
         key.signed_at = key.signed_at.max(revision);
         if key.failures >= MAX_FAILURES && revision == key.revision {
@@ -321,6 +333,8 @@ fn subject(record: &Record) -> Digest {
         documents,
         ..
     } = record;
+    // A one-time key is approved before it has a certificate.
+    let certificate_id = (!record.is_one_time()).then_some(certificate_id);
     Digest::of(
         format!(
             "{:?}",

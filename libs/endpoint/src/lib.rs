@@ -1,12 +1,12 @@
-//! Calls to a KMS, from a signer's or an ASP's machine.
+//! Calls to one web server: a KMS, a gateway or a provider. No redirect is followed.
 
 use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use muhar_pki::Certificate;
-use reqwest::StatusCode;
 use reqwest::header::CONTENT_TYPE;
+use reqwest::{Method, RequestBuilder, StatusCode};
 use url::Url;
 
 const MAX_REPLY_BYTES: usize = 4 << 20;
@@ -48,18 +48,26 @@ impl Endpoint {
         content_type: &str,
         body: Vec<u8>,
     ) -> Result<(StatusCode, Vec<u8>)> {
-        let unreachable = || format!("cannot reach {}", self.url);
-        let post = self
-            .http
-            .post(self.url.join(path)?)
-            .header(CONTENT_TYPE, content_type);
-        let sent = post
-            .body(body)
-            .send()
+        let post = self.request(Method::POST, self.url.join(path)?);
+        self.send(post.header(CONTENT_TYPE, content_type).body(body))
             .await
-            .map_err(reqwest::Error::without_url);
+    }
+
+    pub fn request(&self, method: Method, url: Url) -> RequestBuilder {
+        self.http.request(method, url)
+    }
+
+    /// An error names the server alone, since a path or a query may hold a secret.
+    pub async fn send(&self, request: RequestBuilder) -> Result<(StatusCode, Vec<u8>)> {
+        let unreachable = || format!("cannot reach {}/", self.url.origin().ascii_serialization());
+        let sent = request.send().await.map_err(reqwest::Error::without_url);
         let (mut response, mut reply) = (sent.with_context(unreachable)?, Vec::new());
-        while let Some(chunk) = response.chunk().await.with_context(unreachable)? {
+        while let Some(chunk) = response
+            .chunk()
+            .await
+            .map_err(reqwest::Error::without_url)
+            .with_context(unreachable)?
+        {
             reply.extend_from_slice(&chunk);
             ensure!(
                 reply.len() <= MAX_REPLY_BYTES,

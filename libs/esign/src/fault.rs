@@ -1,4 +1,4 @@
-//! The error codes of eSign 3.3, sections 5.1 to 5.3.
+//! The error codes of eSign 3.3, sections 5.1 to 5.3, and of eSign 2.1.
 
 use crate::XmlError;
 
@@ -46,6 +46,16 @@ codes! {
     NotFound = 302 "Transaction not found",
     StatusVersion = 303 "Invalid version",
     StatusOther = 399 "Status unavailable",
+    // Those that only eSign 2.1 has, by their ESP-nnn numbers.
+    Malformed = 0 "Malformed request",
+    Consent = 410 "No consent",
+    AuthMode = 901 "Invalid authentication mode",
+    NoAspId = 902 "No ASP ID",
+    NoTimestamp = 907 "No timestamp",
+    NoTxn = 909 "No transaction ID",
+    Cancelled = 944 "Cancelled",
+    CancelledAfterCode = 945 "Cancelled after a code was sent",
+    Parsing = 992 "Unreadable request",
 }
 
 impl ErrorCode {

@@ -1,51 +1,82 @@
-//! The KYC service's signed statement of who an account holder is (eSign 3.3, 4.4).
+//! The KYC service's signed statement of who an account holder is (eSign 3.3, 4.4.4).
 
 use jiff::Timestamp;
 use muhar_pki::PublicKey;
 use muhar_protocol::{GrantId, Username};
 use serde::{Deserialize, Serialize};
 
-use crate::{Message, Node, XmlError, time};
+use crate::access::{Answer, Outcome};
+use crate::xml::Element;
+use crate::{Node, XmlError};
 
-const ROOT: &str = "eKycResp";
-
-macro_rules! kyc_data {
-    ($($field:ident: $attribute:literal,)*) => {
-        /// The `kycData` element. An optional field that is absent is empty.
-        #[derive(Clone, Default, Deserialize, Serialize)]
+macro_rules! element {
+    ($(#[$doc:meta])* $name:ident $tag:literal { $($field:ident: $attribute:literal,)* } $($extra:ident: $type:ty,)*) => {
+        $(#[$doc])*
+        #[derive(Clone, Default, Deserialize, PartialEq, Serialize)]
         #[serde(default)]
-        pub struct KycData {
+        pub struct $name {
             $(pub $field: String,)*
+            $(#[serde(skip_serializing_if = "Option::is_none")] pub $extra: Option<$type>,)*
         }
 
-        impl KycData {
-            fn to_xml(&self) -> Node {
-                Node::new("kycData")$(.with($attribute, &self.$field))*
+        impl $name {
+            pub(crate) fn to_xml(&self) -> Node {
+                Node::new($tag)$(.with($attribute, &self.$field))*
             }
 
-            fn read(element: crate::xml::Element<'_>) -> Result<Self, XmlError> {
-                Ok(Self { $($field: element.attribute(&[$attribute])?.into(),)* })
+            /// The specification spells these elements in more than one letter case.
+            pub(crate) fn read(root: Element<'_>) -> Result<Option<Self>, XmlError> {
+                let read = |element: Element<'_>| Ok(Self {
+                    $($field: element.attribute(&[$attribute])?.into(),)*
+                    $($extra: <$type>::read(root)?,)*
+                });
+                root.children().find(|child| child.name().eq_ignore_ascii_case($tag)).map(read).transpose()
             }
         }
     };
 }
 
-kyc_data! {
-    name: "name",
-    mobile: "mobile",
-    email: "email",
-    address: "address",
-    state: "stateProvince",
-    country: "country",
-    postal_code: "postalCode",
-    pan: "PAN",
-    date_of_birth: "DOB",
-    gender: "Gender",
-    aadhaar_last_four: "Aadhaar",
-    kyc_type: "eKYCtype",
+element! {
+    /// An optional field that is absent is empty.
+    KycData "kycData" {
+        name: "name",
+        mobile: "mobile",
+        email: "email",
+        address: "address",
+        state: "stateProvince",
+        country: "country",
+        postal_code: "postalCode",
+        pan: "PAN",
+        date_of_birth: "DOB",
+        gender: "Gender",
+        aadhaar_last_four: "Aadhaar",
+        kyc_type: "eKYCtype",
+    }
+    organisation: Organisation,
+    bank: BankDetails,
 }
 
-/// A successful `eKycResp`.
+element! {
+    Organisation "OrganisationDetails" {
+        txn: "txn",
+        name: "OrgName",
+        unit: "Orgunit",
+        id: "KycOrgId",
+        signatory_name: "orgSigName",
+        signatory_certificate: "orgSigCertId",
+    }
+}
+
+element! {
+    BankDetails "Bankdetails" {
+        txn: "txn",
+        ifsc: "bankIfscCode",
+        name: "bankName",
+        account_number: "accountNumber",
+    }
+}
+
+/// A successful `eKycResp`, as it goes to the CA.
 pub struct KycResponse {
     pub username: Username,
     pub ts: Timestamp,
@@ -56,40 +87,39 @@ pub struct KycResponse {
 }
 
 impl KycResponse {
+    /// It passes through the KMS, so it leaves out the photograph and the bank account.
     pub fn to_xml(&self) -> Node {
-        Node::new(ROOT)
-            .with("ver", "3.3")
-            .with("status", 1)
-            .with("signerid", &self.username)
-            .with("ts", time::format(self.ts))
-            .with("txn", &self.txn)
-            .with("error", "")
-            .with("respCode", self.grant)
-            .child(self.data.to_xml())
+        let data = Box::new(KycData {
+            bank: None,
+            ..self.data.clone()
+        });
+        let (signer, txn, code) = (
+            self.username.to_string(),
+            self.txn.clone(),
+            self.grant.to_string(),
+        );
+        Answer {
+            signer,
+            ts: self.ts,
+            txn,
+            code,
+            outcome: Outcome::Authenticated { data, photo: None },
+        }
+        .to_xml()
     }
 
     pub fn verify(xml: &str, kyc_key: &PublicKey) -> Result<Self, XmlError> {
-        let message = Message::parse(xml, ROOT)?;
-        let root = message
-            .verify(kyc_key, false)
-            .map_err(|error| XmlError(error.to_string()))?
-            .0;
+        let answer = Answer::verify(xml, kyc_key)?;
         let malformed = |field| XmlError(format!("its {field} is missing or malformed"));
-        if root.attribute(&["status"])? != "1" {
+        let Outcome::Authenticated { data, .. } = answer.outcome else {
             return Err(XmlError("it does not report a success".into()));
-        }
+        };
         Ok(Self {
-            username: root
-                .attribute(&["signerid"])?
-                .parse()
-                .map_err(|_| malformed("signerid"))?,
-            ts: time::parse(root.attribute(&["ts"])?).ok_or_else(|| malformed("ts"))?,
-            txn: root.attribute(&["txn"])?.into(),
-            grant: root
-                .attribute(&["respCode"])?
-                .parse()
-                .map_err(|_| malformed("respCode"))?,
-            data: KycData::read(root.child("kycData")?.ok_or_else(|| malformed("kycData"))?)?,
+            username: answer.signer.parse().map_err(|_| malformed("signerid"))?,
+            ts: answer.ts,
+            txn: answer.txn,
+            grant: answer.code.parse().map_err(|_| malformed("respCode"))?,
+            data: *data,
         })
     }
 }

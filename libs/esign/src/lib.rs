@@ -1,10 +1,15 @@
 //! The eSign XML messages, their signatures, and the values that redirects carry.
 
+pub mod aadhaar;
+pub mod access;
+pub mod bank;
 mod examine;
 mod fault;
 mod form;
 mod intake;
+mod key_registration;
 mod kyc;
+pub mod legacy;
 pub mod redirect;
 mod request;
 mod response;
@@ -21,8 +26,9 @@ pub use examine::{Findings, MAX_BODY_BYTES, examine};
 pub use fault::{ErrorCode, Fault};
 pub use form::Form;
 pub use intake::xml_in_body;
-pub use kyc::{KycData, KycResponse};
-pub use request::{InputHash, SignRequest, StatusRequest, is_loopback, web_url};
+pub use key_registration::KeyRegistration;
+pub use kyc::{BankDetails, KycData, KycResponse, Organisation};
+pub use request::{Flow, InputHash, SignRequest, StatusRequest, is_loopback, web_url};
 pub use response::{DocSignature, Response, Status};
 pub use sign::XmlDraft;
 pub use signer_id::SignerId;

@@ -1,6 +1,7 @@
 //! What an ASP sends (Remote 4.2.1.1 and 4.5.1).
 
 use jiff::{SignedDuration, Timestamp};
+use muhar_pki::KeyAlgorithm;
 use muhar_protocol::{AspId, DocHash, Document, MAX_DOCUMENTS, SignatureType, TxnId};
 use serde::{Deserialize, Serialize};
 use url::{Host, Url};
@@ -17,9 +18,24 @@ const MAX_URL_BYTES: usize = 4096;
 /// The Remote text has a misprint, with `l` for `I`, that clients may have copied.
 const ASP_ID: [&str; 2] = ["aspId", "aspld"];
 
+/// Which specification a transaction follows. The route decides it.
+#[derive(Clone, Copy, Debug, Default, Deserialize, Eq, PartialEq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Flow {
+    /// The Remote API: an enrolled key.
+    #[default]
+    Remote,
+    /// eSign 3.3: a key for this transaction alone.
+    OneTime,
+    /// The same, asked and answered as eSign 2.1.
+    Legacy,
+}
+
 /// An `Esign` request.
 #[derive(Clone, Debug, Deserialize, Serialize)]
 pub struct SignRequest {
+    #[serde(default)]
+    pub flow: Flow,
     pub asp: AspId,
     pub txn: TxnId,
     pub ts: Timestamp,
@@ -27,7 +43,7 @@ pub struct SignRequest {
     pub wait_minutes: u32,
     pub response_url: Option<Url>,
     pub redirect_url: Option<Url>,
-    /// From `signingAlgorithm`: a preference among the signer's certificates.
+    /// From `signingAlgorithm`: a preference among the signer's certificates, or a one-time key's kind.
     pub prefers_rsa: Option<bool>,
     pub documents: Vec<InputHash>,
 }
@@ -38,7 +54,8 @@ pub struct InputHash {
     pub hash: DocHash,
     pub signature_type: SignatureType,
     pub info: String,
-    pub url: Url,
+    /// eSign 2.1 has none.
+    pub url: Option<Url>,
 }
 
 /// An `EsignStatus` request.
@@ -77,17 +94,7 @@ impl StatusRequest {
                 ErrorCode::Version.because(format!("ver must be one of {}", VERSIONS.join(", ")))
             );
         }
-        let ours = time::format(now);
-        let ts = time::parse(root.attribute(&["ts"])?);
-        let ts = ts.ok_or_else(|| {
-            ErrorCode::Timestamp.because(format!("ts must be like {ours}, in IST"))
-        })?;
-        if ts.duration_since(now).abs() > CLOCK_TOLERANCE {
-            let theirs = time::format(ts);
-            return Err(ErrorCode::Timestamp.because(format!(
-                "ts is {theirs} IST and our clock reads {ours} IST; they may differ by 30 minutes, and a ts with no zone is read as IST"
-            )));
-        }
+        let ts = timestamp(root, now)?;
         Ok(Self {
             asp: root
                 .attribute(&ASP_ID)?
@@ -116,6 +123,7 @@ impl SignRequest {
         };
         let algorithm = root.attribute(&["signingAlgorithm"])?.to_ascii_uppercase();
         Ok(Self {
+            flow: Flow::Remote,
             asp,
             txn,
             ts,
@@ -130,6 +138,31 @@ impl SignRequest {
         })
     }
 
+    /// eSign 3.3, 3.3.1.
+    pub fn read_one_time(message: Verified<'_>, now: Timestamp) -> Result<Self, Fault> {
+        if !VERSIONS[1..].contains(&message.0.attribute(&["ver"])?) {
+            return Err(ErrorCode::Version.because("ver must be from 3.0 to 3.3 on this route"));
+        }
+        let request = Self {
+            flow: Flow::OneTime,
+            ..Self::read(message, now)?
+        };
+        match request.prefers_rsa {
+            Some(_) => Ok(request),
+            None => Err(ErrorCode::Format.because("signingAlgorithm must be ECDSA or RSA")),
+        }
+    }
+
+    /// What a key made for this request would be.
+    pub fn one_time_algorithm(&self) -> Option<KeyAlgorithm> {
+        let algorithm = if self.prefers_rsa == Some(true) {
+            KeyAlgorithm::Rsa2048
+        } else {
+            KeyAlgorithm::P256
+        };
+        (self.flow != Flow::Remote).then_some(algorithm)
+    }
+
     pub fn to_xml(&self) -> Node {
         let or_empty = |url: &Option<Url>| url.as_ref().map(Url::to_string).unwrap_or_default();
         let documents = self.documents.iter().map(|document| {
@@ -137,7 +170,7 @@ impl SignRequest {
                 .with("id", document.id)
                 .with("hashAlgorithm", "SHA256")
                 .with("docInfo", &document.info)
-                .with("docUrl", &document.url)
+                .with("docUrl", or_empty(&document.url))
                 .with("responseSigType", document.signature_type)
                 .text(document.hash)
         });
@@ -174,14 +207,7 @@ impl InputHash {
     }
 
     fn read(element: Element<'_>, id: u8) -> Result<Self, Fault> {
-        let algorithm = element.attribute(&["hashAlgorithm"])?.to_ascii_uppercase();
-        if !["SHA256", "SHA-256"].contains(&algorithm.as_str()) {
-            return Err(ErrorCode::HashAlgorithm.because("hashAlgorithm must be SHA256"));
-        }
-        let info = element.attribute(&["docInfo"])?;
-        if !(1..=MAX_INFO_CHARACTERS).contains(&info.chars().count()) {
-            return Err(ErrorCode::DocumentInfo.because("docInfo must have 1 to 50 characters"));
-        }
+        let info = description(element)?;
         let signature_type = element.attribute(&["responseSigType"])?.parse();
         let url = web_url(element.attribute(&["docUrl"])?);
         Ok(Self {
@@ -192,8 +218,10 @@ impl InputHash {
                 .map_err(|rule| ErrorCode::Hash.because(rule))?,
             signature_type: signature_type
                 .map_err(|rule| ErrorCode::SignatureType.because(rule))?,
-            info: info.into(),
-            url: url.map_err(|rule| ErrorCode::DocumentUrl.because(format!("docUrl {rule}")))?,
+            info,
+            url: Some(
+                url.map_err(|rule| ErrorCode::DocumentUrl.because(format!("docUrl {rule}")))?,
+            ),
         })
     }
 }
@@ -215,6 +243,33 @@ pub fn is_loopback(url: &Url) -> bool {
         Some(Host::Ipv4(address)) => address.is_loopback(),
         Some(Host::Ipv6(address)) => address.is_loopback(),
         host => host == Some(Host::Domain("localhost")),
+    }
+}
+
+pub(crate) fn timestamp(root: Element<'_>, now: Timestamp) -> Result<Timestamp, Fault> {
+    let ours = time::format(now);
+    let ts = time::parse(root.attribute(&["ts"])?);
+    let ts =
+        ts.ok_or_else(|| ErrorCode::Timestamp.because(format!("ts must be like {ours}, in IST")))?;
+    if ts.duration_since(now).abs() > CLOCK_TOLERANCE {
+        let theirs = time::format(ts);
+        return Err(ErrorCode::Timestamp.because(format!(
+            "ts is {theirs} IST and our clock reads {ours} IST; they may differ by 30 minutes, and a ts with no zone is read as IST"
+        )));
+    }
+    Ok(ts)
+}
+
+/// An `InputHash`'s `docInfo`, once its `hashAlgorithm` has passed.
+pub(crate) fn description(element: Element<'_>) -> Result<String, Fault> {
+    let algorithm = element.attribute(&["hashAlgorithm"])?.to_ascii_uppercase();
+    if !["SHA256", "SHA-256"].contains(&algorithm.as_str()) {
+        return Err(ErrorCode::HashAlgorithm.because("hashAlgorithm must be SHA256"));
+    }
+    let info = element.attribute(&["docInfo"])?;
+    match info.chars().count() {
+        1..=MAX_INFO_CHARACTERS => Ok(info.into()),
+        _ => Err(ErrorCode::DocumentInfo.because("docInfo must have 1 to 50 characters")),
     }
 }
 

@@ -12,6 +12,7 @@ const NOW: Timestamp = Timestamp::constant(1_800_000_000, 0);
 
 fn signed(info: &str) -> (String, PrivateKey) {
     let request = SignRequest {
+        flow: Default::default(),
         asp: "asp".parse().unwrap(),
         txn: "txn-1".parse().unwrap(),
         ts: NOW,
@@ -25,7 +26,7 @@ fn signed(info: &str) -> (String, PrivateKey) {
             hash: DocHash([0xab; 32]),
             signature_type: SignatureType::Pkcs7,
             info: info.into(),
-            url: "https://asp.example/1".parse().unwrap(),
+            url: "https://asp.example/1".parse().ok(),
         }],
     };
     let key = PrivateKey::generate(KeyAlgorithm::P256).unwrap();

@@ -13,7 +13,7 @@ pub struct Node {
 }
 
 impl Node {
-    pub(crate) fn new(name: &'static str) -> Self {
+    pub fn new(name: &'static str) -> Self {
         Self {
             name,
             attributes: String::new(),
@@ -21,29 +21,29 @@ impl Node {
         }
     }
 
-    pub(crate) fn with(mut self, name: &'static str, value: impl Display) -> Self {
+    pub fn with(mut self, name: &'static str, value: impl Display) -> Self {
         self.attributes.extend([" ", name, "=\""]);
         escape(&value.to_string(), &mut self.attributes);
         self.attributes.push('"');
         self
     }
 
-    pub(crate) fn text(mut self, text: impl Display) -> Self {
+    pub fn text(mut self, text: impl Display) -> Self {
         escape(&text.to_string(), &mut self.content);
         self
     }
 
-    pub(crate) fn base64(mut self, bytes: &[u8]) -> Self {
+    pub fn base64(mut self, bytes: &[u8]) -> Self {
         BASE64_STANDARD.encode_string(bytes, &mut self.content);
         self
     }
 
-    pub(crate) fn child(mut self, child: Self) -> Self {
+    pub fn child(mut self, child: Self) -> Self {
         self.content.extend(child.parts());
         self
     }
 
-    pub(crate) fn children(self, children: impl IntoIterator<Item = Self>) -> Self {
+    pub fn children(self, children: impl IntoIterator<Item = Self>) -> Self {
         children.into_iter().fold(self, Self::child)
     }
 

@@ -125,9 +125,10 @@ impl Driver {
             hash: DocHash::random(),
             signature_type,
             info: format!("Document {id}"),
-            url: url.clone(),
+            url: Some(url.clone()),
         };
         let request = SignRequest {
+            flow: Default::default(),
             asp: ASP.parse()?,
             txn: ResCode::random().to_string().parse()?,
             ts: Timestamp::now(),

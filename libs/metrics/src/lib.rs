@@ -22,6 +22,7 @@ struct Metrics {
     expiries: Family<Labels<1>, Gauge>,
     last_backup: Gauge,
     ready: Gauge,
+    spare_keys: Gauge,
 }
 
 static ALL: LazyLock<Metrics> = LazyLock::new(|| Metrics {
@@ -33,6 +34,7 @@ static ALL: LazyLock<Metrics> = LazyLock::new(|| Metrics {
     expiries: Family::default(),
     last_backup: Gauge::default(),
     ready: Gauge::default(),
+    spare_keys: Gauge::default(),
 });
 
 /// `route` is the pattern that matched, and not the path that was asked for.
@@ -77,6 +79,10 @@ pub fn ready(is_ready: bool) {
     ALL.ready.set(is_ready.into());
 }
 
+pub fn spare_keys(count: usize) {
+    ALL.spare_keys.set(count as i64);
+}
+
 pub fn render() -> String {
     let mut registry = Registry::with_prefix("muhar");
     registry.register(
@@ -105,6 +111,11 @@ pub fn render() -> String {
         "last_backup_timestamp_seconds",
         "When the last whole backup began",
         ALL.last_backup.clone(),
+    );
+    registry.register(
+        "spare_rsa_keys",
+        "RSA keys that the SAM has made ahead",
+        ALL.spare_keys.clone(),
     );
     registry.register("ready", "Whether /readyz succeeds", ALL.ready.clone());
     let mut text = String::new();

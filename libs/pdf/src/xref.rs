@@ -62,6 +62,7 @@ impl Index {
                 );
             }
             budget.spend(entries.len() * 16)?;
+            index.entries.reserve(entries.len());
             for (number, entry) in entries {
                 index.entries.entry(number).or_insert(entry);
             }

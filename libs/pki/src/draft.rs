@@ -26,7 +26,7 @@ use x509_cert::{TbsCertificate, Version};
 use crate::{Certificate, Error, PublicKey, random, sha256};
 
 /// Certificates start this much in the past, for verifiers whose clocks are behind ours.
-const BACKDATING: SignedDuration = SignedDuration::from_mins(5);
+pub const BACKDATING: SignedDuration = SignedDuration::from_mins(5);
 
 const MICROSOFT_DOCUMENT_SIGNING: ObjectIdentifier =
     ObjectIdentifier::new_unwrap("1.3.6.1.4.1.311.10.3.12");

@@ -16,7 +16,9 @@ use aws_lc_rs::digest;
 pub use certificate::{Certificate, from_x509_time};
 pub use csr::{CsrDraft, csr_public_key};
 pub use detached::{Detached, DetachedError};
-pub use draft::{CertificateDraft, Role, authority_key_identifier, extension, name, to_x509_time};
+pub use draft::{
+    BACKDATING, CertificateDraft, Role, authority_key_identifier, extension, name, to_x509_time,
+};
 pub use pem::to_pem;
 pub use private_key::PrivateKey;
 pub use public_key::{HashAlgorithm, KeyAlgorithm, PublicKey, ecdsa_to_der, ecdsa_to_fixed};
@@ -26,7 +28,7 @@ pub use x509_cert::name::Name;
 /// The attribute types of a distinguished name.
 pub mod attribute {
     use der::asn1::ObjectIdentifier;
-    pub use der::oid::db::rfc4519::{C, CN, O, POSTAL_CODE, SERIAL_NUMBER, ST};
+    pub use der::oid::db::rfc4519::{C, CN, O, OU, POSTAL_CODE, SERIAL_NUMBER, ST};
 
     pub const PSEUDONYM: ObjectIdentifier = ObjectIdentifier::new_unwrap("2.5.4.65");
 }

@@ -58,7 +58,7 @@ impl HashAlgorithm {
     }
 }
 
-/// An RSA, P-256 or P-384 public key.
+/// An RSA, P-256, P-384 or P-521 public key.
 #[derive(Clone, Debug, Eq, PartialEq)]
 pub struct PublicKey {
     kind: Kind,
@@ -69,6 +69,7 @@ pub struct PublicKey {
 enum Kind {
     P256,
     P384,
+    P521,
     Rsa { bits: usize },
 }
 
@@ -77,6 +78,11 @@ impl PublicKey {
     pub fn read(path: &Path) -> anyhow::Result<Self> {
         Self::from_der(&pem::read(path, "PUBLIC KEY")?[0])
             .with_context(|| format!("{} is not a usable public key", path.display()))
+    }
+
+    /// For a partner, who may hand over either.
+    pub fn read_alone_or_certified(path: &Path) -> anyhow::Result<Self> {
+        Self::read(path).or_else(|_| Ok(crate::Certificate::read(path)?.public_key().clone()))
     }
 
     /// Parses a DER `SubjectPublicKeyInfo`.
@@ -107,6 +113,7 @@ impl PublicKey {
         let kind = match (info.algorithm.oid, curve) {
             (oid::ID_EC_PUBLIC_KEY, Some(oid::SECP_256_R_1)) => Kind::P256,
             (oid::ID_EC_PUBLIC_KEY, Some(oid::SECP_384_R_1)) => Kind::P384,
+            (oid::ID_EC_PUBLIC_KEY, Some(oid::SECP_521_R_1)) => Kind::P521,
             (oid::RSA_ENCRYPTION, _) => {
                 let [modulus, _] = integer_pair(info.subject_public_key.raw_bytes())?;
                 let modulus = modulus.as_bytes();
@@ -144,6 +151,16 @@ impl PublicKey {
         matches!(self.kind, Kind::Rsa { .. })
     }
 
+    /// Of the modulus or the curve, in bits.
+    pub fn size(&self) -> usize {
+        match self.kind {
+            Kind::P256 => 256,
+            Kind::P384 => 384,
+            Kind::P521 => 521,
+            Kind::Rsa { bits } => bits,
+        }
+    }
+
     /// `None` for a key that Muhar verifies but would not generate.
     pub fn algorithm(&self) -> Option<KeyAlgorithm> {
         match self.kind {
@@ -169,7 +186,12 @@ impl PublicKey {
             (Kind::P384, Sha256) => &algorithms::ECDSA_P384_SHA256_ASN1,
             (Kind::P384, Sha384) => &algorithms::ECDSA_P384_SHA384_ASN1,
             (Kind::P384, Sha512) => &algorithms::ECDSA_P384_SHA512_ASN1,
-            (Kind::P256 | Kind::P384, Sha1) => return Err(Error::UnsupportedAlgorithm),
+            (Kind::P521, Sha256) => &algorithms::ECDSA_P521_SHA256_ASN1,
+            (Kind::P521, Sha384) => &algorithms::ECDSA_P521_SHA384_ASN1,
+            (Kind::P521, Sha512) => &algorithms::ECDSA_P521_SHA512_ASN1,
+            (Kind::P256 | Kind::P384 | Kind::P521, Sha1) => {
+                return Err(Error::UnsupportedAlgorithm);
+            }
             (Kind::Rsa { .. }, Sha1) => &algorithms::RSA_PKCS1_2048_8192_SHA1_FOR_LEGACY_USE_ONLY,
             (Kind::Rsa { .. }, Sha256) => &algorithms::RSA_PKCS1_2048_8192_SHA256,
             (Kind::Rsa { .. }, Sha384) => &algorithms::RSA_PKCS1_2048_8192_SHA384,
@@ -219,7 +241,7 @@ impl PublicKey {
 
 /// Turns ECDSA's `r ‖ s`, as PKCS#11 and XML signatures write it, into DER.
 pub fn ecdsa_to_der(fixed: &[u8]) -> Result<Vec<u8>, Error> {
-    if !matches!(fixed.len(), 64 | 96) {
+    if !matches!(fixed.len(), 64 | 96 | 132) {
         return Err(Error::BadSignature);
     }
     let (r, s) = fixed.split_at(fixed.len() / 2);

@@ -7,8 +7,8 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Blob, CertificateId, DocHash, EnrolmentReceipt, Envelope, Grant, Hosting, Intent,
-    KeyAttestation, KeyId, KeyNotice, Nonce, RequestDone, ResCode, SessionToken, Signed,
+    Blob, CertificateId, DocHash, EnrolmentReceipt, Envelope, Factor, Grant, Hosting, Intent,
+    KeyAttestation, KeyId, KeyNotice, Nonce, Purpose, RequestDone, ResCode, SessionToken, Signed,
     TransportKey, Username,
 };
 
@@ -62,6 +62,41 @@ operation! {
 }
 
 operation! {
+    /// What the KYC service is set up to do. It is the same for everyone.
+    "/kyc/1/offer": GetOffer -> Offer {}
+}
+
+operation! {
+    /// eSign 3.3, 4.3.2. The reply is alike whether or not the account exists, or a code was sent.
+    "/kyc/1/send-code" in_memory: SendCode -> Done {
+        username: Username,
+        purpose: Purpose,
+        /// `sms` or `email`.
+        by: Factor,
+        /// For an upstream provider, which wants the PIN first: a login with no second factor.
+        login: Option<Envelope>,
+    }
+}
+
+operation! {
+    /// Opens or manages an account. The nonce is from [`InitiateAuthentication`].
+    "/kyc/1/errand" in_memory: RunErrand -> ErrandDone {
+        username: Username,
+        /// A sealed [`Errand`](crate::Errand).
+        errand: Envelope,
+        /// Whether it has a code sent, which the KMS rations.
+        sends_code: bool,
+    }
+}
+
+operation! {
+    /// eSign 3.3, 4.2.2.2.
+    "/kyc/1/bank": SubmitBankKyc -> BankKycAnswered {
+        xml: Blob,
+    }
+}
+
+operation! {
     /// Remote 5.3. The certificate is put on hold unless [`ConfirmCertificate`] follows.
     "/ca/1/generate": GenerateCertificate -> CertificateGenerated {
         username: Username,
@@ -99,6 +134,9 @@ operation! {
         grant: Signed<Grant>,
         #[serde(default)]
         algorithm: KeyAlgorithm,
+        /// For a one-time key: what the grant approves. Only [`SignOnce`] can then use the key.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        intent: Option<Intent>,
     }
 }
 
@@ -146,6 +184,16 @@ operation! {
         username: Username,
         certificate_id: CertificateId,
         session_token: SessionToken,
+        /// One for each approved document, in order.
+        documents: Vec<ToSign>,
+    }
+}
+
+operation! {
+    /// eSign 3.3, 3.1.1: signs with a one-time key, and destroys it whatever the outcome.
+    "/sam/1/signing/once" in_memory: SignOnce -> SigningPerformed {
+        key_id: KeyId,
+        certificate: Blob,
         /// One for each approved document, in order.
         documents: Vec<ToSign>,
     }
@@ -235,8 +283,36 @@ pub struct Challenge {
 pub struct AccountAuthenticated {
     pub username: Username,
     pub grant: Signed<Grant>,
-    /// The signed `eKycResp`. Signing has no use for it, so only enrolment gets one.
+    /// The signed `eKycResp`, only where a certificate is to be issued.
     pub kyc_response: Option<String>,
+    /// Only for a list of waiting transactions: the other signer ids that name the account.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub aliases: Vec<String>,
+}
+
+#[derive(Clone, Default, Deserialize, Serialize)]
+pub struct Offer {
+    pub factors: Vec<Factor>,
+    /// The kinds of account that a person may apply for.
+    pub kinds: Vec<String>,
+    pub checks_pan: bool,
+    /// WebAuthn's relying party.
+    pub passkey_domain: Option<String>,
+    /// Another provider keeps the accounts, and every login takes the KYC PIN and its hash.
+    pub is_upstream: bool,
+}
+
+#[derive(Deserialize, Serialize)]
+pub struct ErrandDone {
+    /// JSON, sealed under the errand's reply key with its nonce.
+    pub reply: Blob,
+}
+
+#[derive(Deserialize, Serialize)]
+pub struct BankKycAnswered {
+    pub is_accepted: bool,
+    /// The `BankKYCResp`.
+    pub xml: String,
 }
 
 #[derive(Deserialize, Serialize)]
@@ -307,6 +383,8 @@ pub enum Code {
 
     // The caller's.
     BadRequest,
+    /// The service is not set up for this.
+    NotOffered,
     BadEnvelope,
     BadGrant,
     BadAttestation,

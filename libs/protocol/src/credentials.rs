@@ -10,7 +10,7 @@ use zeroize::Zeroizing;
 use crate::ids::{deserialize_from_text, secret_bytes};
 use crate::{
     CertificateId, Digest, Intent, Invalid, KeyId, Nonce, Pin, Proof, Purpose, Reason, Username,
-    Verifier, hash_fields, pack, unpack,
+    hash_fields, pack, unpack,
 };
 
 /// The contents of an [`Envelope`](crate::Envelope).
@@ -62,73 +62,6 @@ impl FromStr for Otp {
 }
 
 deserialize_from_text!(Otp);
-
-/// For the KYC service: the account's factors (Remote 5.2).
-pub struct KycLogin {
-    pub username: Username,
-    pub purpose: Purpose,
-    pub secret: BindingSecret,
-    /// Absent where the second factor is enough.
-    pub proof: Option<Proof>,
-    pub otp: Otp,
-}
-
-impl KycLogin {
-    pub fn new(
-        username: Username,
-        purpose: Purpose,
-        secret: BindingSecret,
-        pin: Option<&Pin>,
-        otp: Otp,
-        nonce: &Nonce,
-    ) -> Self {
-        let proof = pin.map(|pin| {
-            pin.account_verifier(&username)
-                .prove(nonce, &secret.binding())
-        });
-        Self {
-            username,
-            purpose,
-            secret,
-            proof,
-            otp,
-        }
-    }
-
-    /// Whether the proof was made from this verifier's PIN, for this nonce.
-    pub fn proves(&self, verifier: &Verifier, nonce: &Nonce) -> bool {
-        self.proof == Some(verifier.prove(nonce, &self.secret.binding()))
-    }
-}
-
-impl Credential for KycLogin {
-    const INFO: &str = "muhar/1 kyc login";
-
-    fn encode(&self) -> Zeroizing<Vec<u8>> {
-        let fields = [
-            self.username.as_str().as_bytes(),
-            self.purpose.as_str().as_bytes(),
-            &self.secret.0,
-            self.proof.as_ref().map_or(&[], |proof| &proof.0),
-            self.otp.as_str().as_bytes(),
-        ];
-        pack(&fields)
-    }
-
-    fn decode(plaintext: &[u8]) -> Option<Self> {
-        let [username, purpose, secret, proof, otp] = unpack(plaintext)?;
-        Some(Self {
-            username: parse(username)?,
-            purpose: Purpose::named(purpose)?,
-            secret: BindingSecret(secret.try_into().ok()?),
-            proof: match proof {
-                [] => None,
-                proof => Some(Proof(proof.try_into().ok()?)),
-            },
-            otp: parse(otp)?,
-        })
-    }
-}
 
 /// For the SAM: the certificate that the signer accepts, and its PIN (Remote 5.5).
 pub struct NewPin {
@@ -291,6 +224,6 @@ impl Credential for NewKycPin {
     }
 }
 
-fn parse<T: FromStr>(bytes: &[u8]) -> Option<T> {
+pub(crate) fn parse<T: FromStr>(bytes: &[u8]) -> Option<T> {
     str::from_utf8(bytes).ok()?.parse().ok()
 }

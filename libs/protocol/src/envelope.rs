@@ -15,8 +15,11 @@ use crate::api::{Code, Refusal};
 use crate::fields::hmac_sha256;
 use crate::{Blob, Credential, Invalid, Nonce, TransportKey};
 
-/// Every plaintext is padded to this, so that an envelope's length tells nothing.
-pub(crate) const PLAINTEXT_BYTES: usize = 512;
+/// Every plaintext is padded to whole blocks of this. Any PIN or code fits the first, so an
+/// envelope's length tells nothing of them.
+pub(crate) const BLOCK_BYTES: usize = 512;
+/// Room for one part of an upload.
+const MAX_BLOCKS: usize = 1100;
 
 const FORMAT: u8 = 1;
 const HEADER_BYTES: usize = 5;
@@ -132,9 +135,16 @@ impl TryFrom<Blob> for Envelope {
     type Error = Invalid;
 
     fn try_from(Blob(bytes): Blob) -> Result<Self, Invalid> {
-        let length = HEADER_BYTES + POINT_BYTES + PLAINTEXT_BYTES + TAG_BYTES;
-        if bytes.len() != length || bytes[0] != FORMAT {
-            return Err(Invalid("an envelope has 598 bytes and starts with 1"));
+        let padded = bytes
+            .len()
+            .saturating_sub(HEADER_BYTES + POINT_BYTES + TAG_BYTES);
+        if padded % BLOCK_BYTES != 0
+            || !(1..=MAX_BLOCKS).contains(&(padded / BLOCK_BYTES))
+            || bytes[0] != FORMAT
+        {
+            return Err(Invalid(
+                "an envelope starts with 1, and has 86 bytes and 1 to 1,100 blocks of 512",
+            ));
         }
         let envelope = Self(bytes);
         let point = envelope.sender_point();

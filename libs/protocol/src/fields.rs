@@ -17,7 +17,11 @@ pub fn mac_fields(key: &[u8], fields: &[&[u8]]) -> [u8; 32] {
 
 /// An envelope's plaintext.
 pub fn pack(fields: &[&[u8]]) -> Zeroizing<Vec<u8>> {
-    join(fields, crate::envelope::PLAINTEXT_BYTES)
+    let length = fields.iter().map(|field| 4 + field.len()).sum::<usize>();
+    join(
+        fields,
+        length.next_multiple_of(crate::envelope::BLOCK_BYTES),
+    )
 }
 
 pub(crate) fn hmac_sha256(key: &[u8], message: &[u8]) -> [u8; 32] {
@@ -28,7 +32,7 @@ pub(crate) fn hmac_sha256(key: &[u8], message: &[u8]) -> [u8; 32] {
 }
 
 /// Joins the fields, and pads them with zeros to at least `padded` bytes.
-fn join(fields: &[&[u8]], padded: usize) -> Zeroizing<Vec<u8>> {
+pub(crate) fn join(fields: &[&[u8]], padded: usize) -> Zeroizing<Vec<u8>> {
     let length = fields.iter().map(|field| 4 + field.len()).sum::<usize>();
     let mut joined = Zeroizing::new(Vec::with_capacity(length.max(padded)));
     for field in fields {

@@ -66,6 +66,20 @@ pub struct Intent {
     pub documents: Vec<Document>,
 }
 
+impl CertificateId {
+    /// Stands in an intent for the certificate that a one-time key does not have yet.
+    pub fn one_time(algorithm: muhar_pki::KeyAlgorithm) -> Self {
+        let name = serde_json::json!(algorithm);
+        Self(
+            hash_fields(&[
+                b"muhar/1 one-time key",
+                name.as_str().unwrap_or_default().as_bytes(),
+            ])
+            .0,
+        )
+    }
+}
+
 impl Intent {
     /// Whether there are one to five documents, by rising id.
     pub fn is_well_formed(&self) -> bool {

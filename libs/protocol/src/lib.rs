@@ -3,9 +3,11 @@
 pub mod api;
 mod credentials;
 mod envelope;
+mod errand;
 mod fields;
 mod ids;
 mod intent;
+mod login;
 mod pending;
 mod pin;
 mod standing;
@@ -14,17 +16,19 @@ mod statement;
 mod vectors;
 
 pub use credentials::{
-    BindingSecret, Credential, KeyAction, KeyRequest, KycLogin, NewKycPin, NewPin, Otp, PinProof,
+    BindingSecret, Credential, KeyAction, KeyRequest, NewKycPin, NewPin, Otp, PinProof,
 };
 pub use envelope::{Envelope, Sender, SharedSecret};
+pub use errand::{DataKey, Errand};
 pub use fields::{hash_fields, mac_fields, pack, unpack};
 pub use ids::{
     AspId, Blob, CeremonyId, CertificateId, Digest, DocHash, GrantId, KeyId, Nonce, OfficerName,
     OrderId, ResCode, SessionToken, TxnId, Username,
 };
 pub use intent::{Document, Intent, MAX_DOCUMENTS, SignatureType};
+pub use login::{AccessToken, Assertion, CONSENT, KycLogin, SecondFactor, to_be_signed};
 pub use pending::Pending;
-pub use pin::{Pin, Proof, Verifier, WeakPin};
+pub use pin::{Pin, PinHash, Proof, Verifier, WeakPin};
 pub use standing::{Reason, Standing};
 pub use statement::{
     EnrolmentReceipt, Factor, Grant, KeyAttestation, KeyNotice, Purpose, RequestDone, Service,

@@ -81,6 +81,10 @@ impl Pin {
         Verifier(*hkdf(salt, self.as_bytes(), b"muhar/1 kyc pin"))
     }
 
+    pub fn hash(&self) -> PinHash {
+        PinHash::of(&self.0)
+    }
+
     pub(crate) fn as_bytes(&self) -> &[u8] {
         self.0.as_bytes()
     }
@@ -94,6 +98,29 @@ secret_bytes!(
     /// Shows knowledge of a PIN for one nonce and one intent. It too travels only sealed (I1).
     Proof
 );
+
+secret_bytes!(
+    /// The SHA-256 of a PIN or a code, as eSign 3.3, 4.4.2 wants it. It is as secret as they are.
+    PinHash
+);
+
+impl PinHash {
+    pub fn of(text: &str) -> Self {
+        Self(muhar_pki::sha256(text.as_bytes()))
+    }
+
+    /// `hash(txn + hash(pin))`, with the inner hash as lower-case hex.
+    pub fn for_txn(&self, txn: &str) -> Self {
+        Self(muhar_pki::sha256_of_parts(&[
+            txn.as_bytes(),
+            self.reveal().as_bytes(),
+        ]))
+    }
+
+    pub fn reveal(&self) -> Zeroizing<String> {
+        hex::encode(self.0).into()
+    }
+}
 
 impl Verifier {
     pub fn prove(&self, nonce: &Nonce, intent: &Digest) -> Proof {

@@ -24,6 +24,9 @@ pub struct Grant {
     pub expires: Timestamp,
     /// See [`BindingSecret`](crate::BindingSecret).
     pub binding: Digest,
+    /// For a one-time signature: the digest of the [`Intent`](crate::Intent) that the person approved.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub intent: Option<Digest>,
 }
 
 impl Statement for Grant {
@@ -41,10 +44,20 @@ pub enum Purpose {
     ResetPin,
     Revoke,
     ChangeKycPin,
+    /// To sign with a key that is made for one transaction (eSign 3.3, 3).
+    SignOnce,
+    /// To change the account's second factors or its KYC data.
+    Manage,
+    /// To list the transactions that wait for the account (eSign 3.3, 4.3.4.1).
+    Waiting,
+    /// To set the KYC PIN of an account that has none.
+    Activate,
+    /// For an ESP to read the KYC data (eSign 3.3, 4.4). No envelope may ask for it.
+    Access,
 }
 
 impl Purpose {
-    const NAMES: [(Self, &str); 7] = [
+    const NAMES: [(Self, &str); 12] = [
         (Self::Enrol, "enrol"),
         (Self::Sign, "sign"),
         (Self::Portal, "portal"),
@@ -52,6 +65,11 @@ impl Purpose {
         (Self::ResetPin, "reset-pin"),
         (Self::Revoke, "revoke"),
         (Self::ChangeKycPin, "change-kyc-pin"),
+        (Self::SignOnce, "sign-once"),
+        (Self::Manage, "manage"),
+        (Self::Waiting, "waiting"),
+        (Self::Activate, "activate"),
+        (Self::Access, "access"),
     ];
 
     pub fn as_str(self) -> &'static str {
@@ -63,15 +81,28 @@ impl Purpose {
         found.map(|known| known.0)
     }
 
-    /// Managing a key takes two factors (Remote 3.1). Where its own PIN is given, that is the
-    /// first. The portal takes one (eSign 3.3, 4.5).
-    pub fn factors(self) -> &'static [Factor] {
-        match self {
-            Self::Sign | Self::ChangePin | Self::Portal => &[Factor::Totp],
-            Self::Enrol | Self::ResetPin | Self::Revoke | Self::ChangeKycPin => {
-                &[Factor::Pin, Factor::Totp]
-            }
-        }
+    /// Every purpose takes a second factor. Managing a key takes a PIN too (Remote 3.1), and where
+    /// the key's own is given, that is the one. The portal takes one factor (eSign 3.3, 4.5).
+    pub fn needs_kyc_pin(self) -> bool {
+        !matches!(
+            self,
+            Self::Sign | Self::ChangePin | Self::Portal | Self::Waiting | Self::Activate
+        )
+    }
+
+    pub fn is_met_by(self, factors: &[Factor]) -> bool {
+        factors.iter().any(|&factor| factor != Factor::Pin)
+            && (!self.needs_kyc_pin() || factors.contains(&Factor::Pin))
+    }
+}
+
+impl std::str::FromStr for Purpose {
+    type Err = crate::Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        Self::named(text.as_bytes()).ok_or(crate::Invalid(
+            "a purpose is enrol, sign, sign-once, portal, waiting, manage, activate, change-pin, reset-pin, revoke or change-kyc-pin",
+        ))
     }
 }
 
@@ -80,6 +111,13 @@ impl Purpose {
 pub enum Factor {
     Pin,
     Totp,
+    Sms,
+    Email,
+    Passkey,
+    /// Public-key authentication.
+    Key,
+    /// A mobile access token.
+    Token,
 }
 
 /// A SAM's word that it generated this key in its HSM, for this account, under this grant.
@@ -92,6 +130,9 @@ pub struct KeyAttestation {
     pub grant: GrantId,
     /// When the SAM forgets the key, unless its certificate is accepted first.
     pub expires: Timestamp,
+    /// The key can sign one approved transaction's documents, and nothing else.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_one_time: bool,
 }
 
 impl Statement for KeyAttestation {

@@ -11,24 +11,27 @@ use muhar_protocol::{
     Nonce, Purpose, Standing, Username,
 };
 
+use zeroize::Zeroizing;
+
 use super::grant::SpentGrant;
+use super::one_time;
 use super::record::{Record, new_verifier};
 use super::{Core, ENROLMENT_LIFETIME, Held, Hsm, SealedRecord, Write};
 
 /// A key that has no certificate or PIN yet. It is never stored, so an abandoned one just ends.
 #[derive(Clone)]
 pub(super) struct Enrolment {
-    ceremony: CeremonyId,
-    account: Username,
-    grant: SpentGrant,
+    pub(super) ceremony: CeremonyId,
+    pub(super) account: Username,
+    pub(super) grant: SpentGrant,
     nonce: Nonce,
-    algorithm: KeyAlgorithm,
+    pub(super) algorithm: KeyAlgorithm,
     public_key: PublicKey,
-    wrapped_key: Vec<u8>,
+    pub(super) wrapped_key: Zeroizing<Vec<u8>>,
 }
 
 impl Core {
-    /// Remote 5.4.
+    /// Remote 5.4. With an intent, the key is a one-time key.
     pub(crate) fn initiate_enrolment(
         &self,
         hsm: &impl Hsm,
@@ -38,10 +41,20 @@ impl Core {
     ) -> Held<EnrolmentInitiated> {
         Held::decide(call.entry(Event::KeyGenerated), |journal| {
             let (account, algorithm) = (request.username, request.algorithm);
-            let wanted = (&account, Purpose::Enrol);
+            let wanted = (
+                &account,
+                if request.intent.is_some() {
+                    Purpose::SignOnce
+                } else {
+                    Purpose::Enrol
+                },
+            );
             let grant =
                 self.spend_grant(journal, Some(&request.grant), grant_used, wanted, call.now)?;
             journal.entry.account = Some(account.clone());
+            if let Some(intent) = &request.intent {
+                one_time::check_approval(intent, &grant, &account, algorithm)?;
+            }
 
             let (key_id, nonce) = (KeyId::random(), Nonce::random());
             let (public_key, wrapped_key) = hsm.generate(algorithm)?;
@@ -61,6 +74,7 @@ impl Core {
                 public_key: Digest::of(&public_key.to_der()),
                 grant: grant.id,
                 expires: call.now + ENROLMENT_LIFETIME,
+                is_one_time: request.intent.is_some(),
             })?;
 
             let enrolment = Enrolment {
@@ -70,10 +84,17 @@ impl Core {
                 nonce,
                 algorithm,
                 public_key,
-                wrapped_key,
+                wrapped_key: wrapped_key.into(),
             };
             // Out of reach until the answer, with its Key ID and nonce, is released.
-            self.enrolments.insert(key_id, enrolment, call.now);
+            match request.intent {
+                None => self.enrolments.insert(key_id, enrolment, call.now),
+                Some(intent) => {
+                    one_time::note(journal, key_id, &enrolment, &intent);
+                    self.one_time_keys
+                        .insert(key_id, (enrolment, intent), call.now);
+                }
+            }
             Ok(EnrolmentInitiated {
                 key_id,
                 nonce,
@@ -109,25 +130,13 @@ impl Core {
             {
                 return Err(Code::NotApproved.because("the signer accepted another certificate"));
             }
-            let is_fit = |certificate: &Certificate| {
-                certificate.public_key().to_der() == enrolment.public_key.to_der()
-                    && certificate.verify_issued_by(&self.trust().issuer).is_ok()
-                    && certificate.is_valid_at(call.now)
-                    && !certificate.is_ca()
-            };
-            let Some(certificate) = Certificate::from_der(&request.certificate)
-                .ok()
-                .filter(is_fit)
-            else {
-                let why = "the certificate is not a current one from the trusted CA for this key";
-                return Err(Code::BadCertificate.because(why));
-            };
+            let certificate = self.check_certificate(&enrolment, &request.certificate, call)?;
 
             let mut record = Record {
                 key_id: request.key_id,
                 account: enrolment.account,
                 algorithm: enrolment.algorithm,
-                wrapped_key: Blob(enrolment.wrapped_key),
+                wrapped_key: Blob(enrolment.wrapped_key.to_vec()),
                 certificate: request.certificate,
                 verifier: new_verifier(&chosen.pin, &request.key_id)?,
                 failures: 0,
@@ -147,6 +156,25 @@ impl Core {
                 .push(Write::Insert(sealed, certificate.not_after()));
             Ok(answer)
         })
+    }
+
+    pub(super) fn check_certificate(
+        &self,
+        key: &Enrolment,
+        der: &[u8],
+        call: &Call,
+    ) -> Result<Certificate, Refusal> {
+        let is_fit = |certificate: &Certificate| {
+            certificate.public_key().to_der() == key.public_key.to_der()
+                && certificate.verify_issued_by(&self.trust().issuer).is_ok()
+                && certificate.is_valid_at(call.now)
+                && !certificate.is_ca()
+        };
+        let why = "the certificate is not a current one from the trusted CA for this key";
+        Certificate::from_der(der)
+            .ok()
+            .filter(is_fit)
+            .ok_or_else(|| Code::BadCertificate.because(why))
     }
 
     /// Says again what is already durable, so it needs no journal.

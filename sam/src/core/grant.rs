@@ -13,6 +13,7 @@ pub(super) struct SpentGrant {
     /// The hash of the key that signed it.
     pub(super) kyc: Digest,
     binding: Digest,
+    pub(super) intent: Option<Digest>,
 }
 
 impl Core {
@@ -38,11 +39,7 @@ impl Core {
         if grant.username != *account || grant.purpose != purpose {
             return refuse("the grant is for another account or purpose");
         }
-        if !purpose
-            .factors()
-            .iter()
-            .all(|factor| grant.factors.contains(factor))
-        {
+        if !purpose.is_met_by(&grant.factors) {
             return refuse("the grant lacks a factor");
         }
         if used || now >= grant.expires {
@@ -55,6 +52,7 @@ impl Core {
             id: grant.id,
             kyc: Digest::of(trust.kyc.bits()),
             binding: grant.binding,
+            intent: grant.intent,
         })
     }
 }

@@ -7,6 +7,7 @@ mod enrolment;
 mod grant;
 mod journal;
 mod management;
+mod one_time;
 mod record;
 mod signing;
 #[cfg(test)]
@@ -20,8 +21,8 @@ use muhar_link::Call;
 use muhar_pki::{Certificate, KeyAlgorithm, PublicKey};
 use muhar_protocol::api::{Code, InitiateSigning, Refusal};
 use muhar_protocol::{
-    CeremonyId, CertificateId, Credential, Digest, Envelope, Hosting, KeyId, Nonce, Pending,
-    SharedSecret, Signed, Statement, TransportKey, Username,
+    CeremonyId, CertificateId, Credential, Digest, Envelope, Hosting, Intent, KeyId, Nonce,
+    Pending, SharedSecret, Signed, Statement, TransportKey, Username,
 };
 pub(crate) use record::SealedRecord;
 use zeroize::Zeroizing;
@@ -37,8 +38,12 @@ const MAX_FAILURES: u32 = 5;
 const ENROLMENT_LIFETIME: SignedDuration = SignedDuration::from_mins(10);
 const NONCE_LIFETIME: SignedDuration = SignedDuration::from_secs(120);
 const SESSION_LIFETIME: SignedDuration = SignedDuration::from_secs(60);
+/// Time for the CA to certify a one-time key.
+const ONE_TIME_LIFETIME: SignedDuration = SignedDuration::from_secs(120);
 const MAX_ENROLMENTS: usize = 10_000;
 const MAX_SIGNINGS: usize = 100_000;
+/// Each holds its key's record.
+const MAX_SESSIONS: usize = 20_000;
 
 /// All that the core asks of the device. No call gives out a private key (I4).
 pub(crate) trait Hsm {
@@ -80,6 +85,7 @@ pub(crate) struct Trust {
 pub(crate) struct Core {
     trust: RwLock<Arc<Trust>>,
     enrolments: Pending<KeyId, Enrolment>,
+    one_time_keys: Pending<KeyId, (Enrolment, Intent)>,
     nonces: Pending<CeremonyId, (Nonce, InitiateSigning)>,
     /// By the hash of the session token.
     sessions: Pending<Digest, Approval>,
@@ -91,8 +97,9 @@ impl Core {
         Self {
             trust: RwLock::new(trust.into()),
             enrolments: Pending::new(ENROLMENT_LIFETIME, MAX_ENROLMENTS),
+            one_time_keys: Pending::new(ONE_TIME_LIFETIME, MAX_ENROLMENTS),
             nonces: Pending::new(NONCE_LIFETIME, MAX_SIGNINGS),
-            sessions: Pending::new(SESSION_LIFETIME, MAX_SIGNINGS),
+            sessions: Pending::new(SESSION_LIFETIME, MAX_SESSIONS),
             revisions: Revisions::default(),
         }
     }

@@ -131,21 +131,35 @@ fn sign(
     asked: &[ToSign],
     now: Timestamp,
 ) -> Result<SigningPerformed, Refusal> {
-    let approved = approval.intent.documents;
-    let differs = || Code::NotApproved.because("the key or documents are not the approved ones");
-    if record.key_id != approval.key_id || asked.len() != approved.len() {
+    if record.key_id != approval.key_id {
         return Err(differs());
     }
-    let certificate = record.check_usable(now)?;
-    let pairs = approved.iter().zip(asked);
-    let digests = pairs.map(|(approved, asked)| digest_to_sign(approved, asked, &certificate, now));
-    let digests = digests.collect::<Option<Vec<_>>>().ok_or_else(differs)?;
+    let digests = digests_to_sign(&approval.intent, asked, &record.check_usable(now)?, now)?;
     let signatures = hsm.sign(record.algorithm, &record.wrapped_key, &digests)?;
     Ok(SigningPerformed {
         username: record.account,
         signatures: signatures.into_iter().map(Blob).collect(),
         certificate: record.certificate,
     })
+}
+
+pub(super) fn digests_to_sign(
+    intent: &Intent,
+    asked: &[ToSign],
+    certificate: &Certificate,
+    now: Timestamp,
+) -> Result<Vec<[u8; 32]>, Refusal> {
+    let pairs = intent.documents.iter().zip(asked);
+    let digests: Option<_> = pairs
+        .map(|(approved, asked)| digest_to_sign(approved, asked, certificate, now))
+        .collect();
+    digests
+        .filter(|_| asked.len() == intent.documents.len())
+        .ok_or_else(differs)
+}
+
+fn differs() -> Refusal {
+    Code::NotApproved.because("the key or documents are not the approved ones")
 }
 
 /// For CMS the SAM rebuilds the signed attributes from the approved hash, and demands the same

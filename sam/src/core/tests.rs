@@ -187,6 +187,7 @@ impl Bench {
         edit(&mut grant);
         let grant = signed_by(&self.kyc, &grant);
         let request = InitiateEnrolment {
+            intent: None,
             username: account(),
             grant,
             algorithm: KeyAlgorithm::P256,
@@ -307,7 +308,8 @@ impl Bench {
             id: GrantId::random(),
             username: account(),
             purpose,
-            factors: purpose.factors().into(),
+            factors: vec![Factor::Pin, Factor::Totp],
+            intent: None,
             expires: self.now + SignedDuration::from_secs(1),
             binding: secret.binding(),
         }

@@ -1,0 +1,77 @@
+//! Carries a bank's signed eKYC to the KYC service, and its answer back (eSign 3.3, 4.2.2).
+
+use std::sync::Arc;
+
+use axum::extract::{Request, State};
+use axum::http::header::CONTENT_TYPE;
+use axum::response::{IntoResponse, Response};
+use axum::routing::post;
+use axum::{Extension, Router};
+use jiff::Timestamp;
+use muhar_esign::{bank, xml_in_body};
+use muhar_protocol::api::SubmitBankKyc;
+use muhar_protocol::{Blob, CeremonyId, ResCode};
+use muhar_server::{content_type, read_body};
+
+use crate::Kms;
+use crate::limits::{Client, too_many};
+
+/// In base64 it must fit one message between services.
+const MAX_XML_BYTES: usize = 700 << 10;
+
+pub(crate) fn routes() -> Router<Arc<Kms>> {
+    Router::new().route("/ekyc/1.0/bank", post(receive))
+}
+
+async fn receive(
+    State(kms): State<Arc<Kms>>,
+    Extension(client): Extension<Client>,
+    request: Request,
+) -> Response {
+    // A refusal costs an audit entry, as a failed login does.
+    if !kms.limits.failed_logins.take(client) {
+        return too_many("Too many refused requests. Wait a second and try again.".into());
+    }
+    let xml = carry(&kms, client, request)
+        .await
+        .unwrap_or_else(|(code, message)| {
+            bank::response(
+                "",
+                ResCode::random(),
+                Some((code, &message)),
+                Timestamp::now(),
+            )
+        });
+    ([(CONTENT_TYPE, "application/xml; charset=utf-8")], xml).into_response()
+}
+
+async fn carry(kms: &Kms, client: Client, request: Request) -> Result<String, (u16, String)> {
+    let (head, body) = request.into_parts();
+    let body = read_body(body, MAX_XML_BYTES)
+        .await
+        .map_err(|error| (401, error.to_string()))?;
+    let xml = xml_in_body(content_type(&head.headers), &body)
+        .map_err(|error| (401, error.to_string()))?;
+    if xml.len() > MAX_XML_BYTES {
+        return Err((401, "the request is larger than 700 KB in UTF-8".into()));
+    }
+    let _place = kms
+        .limits
+        .admission
+        .place()
+        .ok_or((499, "the service is overloaded; try again shortly".into()))?;
+    let answer = kms
+        .kyc
+        .call(
+            CeremonyId::random(),
+            SubmitBankKyc {
+                xml: Blob(xml.into()),
+            },
+        )
+        .await;
+    let answer = answer.map_err(|refusal| (499, refusal.message))?;
+    if answer.is_accepted {
+        kms.limits.failed_logins.refund(&client);
+    }
+    Ok(answer.xml)
+}

@@ -1,0 +1,86 @@
+//! What the KMS carries between an account's holder and the KYC service.
+
+use std::sync::Arc;
+
+use muhar_esign::SignerId;
+use muhar_protocol::api::{AuthenticateAccount, Done, ErrandDone, GetOffer, Offer};
+use muhar_protocol::{CeremonyId, Digest};
+
+use super::api::{CarryErrand, DescribeAccounts, ListWaiting, Problem, RequestCode, Waiting};
+use crate::Kms;
+
+impl Kms {
+    pub(super) async fn describe_accounts(
+        self: Arc<Self>,
+        _: DescribeAccounts,
+    ) -> Result<Offer, Problem> {
+        Ok(self.kyc.call(CeremonyId::random(), GetOffer {}).await?)
+    }
+
+    pub(super) async fn request_code(self: Arc<Self>, asked: RequestCode) -> Result<Done, Problem> {
+        Ok(self.kyc.call(asked.ceremony, asked.request).await?)
+    }
+
+    pub(super) async fn carry_errand(
+        self: Arc<Self>,
+        asked: CarryErrand,
+    ) -> Result<ErrandDone, Problem> {
+        Ok(self.kyc.call(asked.ceremony, asked.request).await?)
+    }
+
+    pub(super) async fn list_waiting(
+        self: Arc<Self>,
+        asked: ListWaiting,
+    ) -> Result<Vec<Waiting>, Problem> {
+        let ListWaiting {
+            ceremony,
+            username,
+            login,
+        } = asked;
+        let authenticated = self
+            .kyc
+            .call(
+                ceremony,
+                AuthenticateAccount {
+                    username,
+                    login,
+                    new_pin: None,
+                },
+            )
+            .await?;
+        let aliases = authenticated
+            .aliases
+            .iter()
+            .filter_map(|alias| alias.parse().ok());
+        let mut all = Vec::new();
+        for signer in aliases.chain([SignerId::Username(authenticated.username)]) {
+            for transaction in self
+                .transactions
+                .waiting_for(self.signer_tag(&signer))
+                .await?
+            {
+                if let Some(asp) = self
+                    .asps
+                    .find(&transaction.request.asp)
+                    .await?
+                    .filter(|asp| asp.enabled)
+                {
+                    let (txnref, expires) =
+                        (transaction.reference().to_string(), transaction.expires);
+                    all.push(Waiting {
+                        txnref,
+                        asp_name: asp.name,
+                        expires,
+                        documents: transaction.request.documents,
+                    });
+                }
+            }
+        }
+        all.sort_by_key(|waiting| waiting.expires);
+        Ok(all)
+    }
+
+    pub(crate) fn signer_tag(&self, signer: &SignerId) -> Digest {
+        self.certificates.keyed("signer", &signer.to_string())
+    }
+}

@@ -1,0 +1,156 @@
+//! What remote and one-time signing share: the intent, a failed attempt, and the final answer.
+
+use jiff::Timestamp;
+use muhar_audit::{Entry, Event};
+use muhar_esign::{DocSignature, ErrorCode, Fault, InputHash, Response, Status};
+use muhar_pki::Certificate;
+use muhar_protocol::api::{Done, Refusal};
+use muhar_protocol::{CeremonyId, CertificateId, Document, Intent, KeyId, Username};
+
+use super::api::{PastDocument, PastSigning, Problem, ProblemKind};
+use crate::transactions::{End, Transaction};
+use crate::{Asp, Kms, history};
+
+pub(super) struct Signing {
+    pub(super) ceremony: CeremonyId,
+    pub(super) account: Username,
+    pub(super) key_id: KeyId,
+    pub(super) certificate: Certificate,
+    pub(super) documents: Vec<Document>,
+    pub(super) signatures: Vec<DocSignature>,
+}
+
+impl Transaction {
+    pub(super) fn intent(
+        &self,
+        username: &Username,
+        certificate_id: CertificateId,
+        ticked: &[u8],
+    ) -> Result<Intent, Problem> {
+        let documents = self
+            .request
+            .documents
+            .iter()
+            .filter(|document| ticked.contains(&document.id));
+        let intent = Intent {
+            username: username.clone(),
+            certificate_id,
+            asp: self.request.asp.clone(),
+            txn: self.request.txn.clone(),
+            res_code: self.res_code,
+            documents: documents.map(InputHash::document).collect(),
+        };
+        match intent.is_well_formed() && intent.documents.len() == ticked.len() {
+            true => Ok(intent),
+            false => {
+                Err(ProblemKind::BadRequest
+                    .because("Tick one or more of this request's documents."))
+            }
+        }
+    }
+}
+
+impl Kms {
+    pub(super) async fn charge_attempt(
+        &self,
+        transaction: &mut Transaction,
+        attempt: Entry,
+        mut problem: Problem,
+    ) -> Result<Problem, Refusal> {
+        self.count_failure(transaction, attempt).await?;
+        if let Some(end) = &transaction.end {
+            problem = ProblemKind::Ended.because(end.in_words().1);
+        }
+        problem.attempts_left = Some(transaction.attempts_left());
+        Ok(problem)
+    }
+
+    pub(super) async fn conclude(
+        &self,
+        transaction: &mut Transaction,
+        asp: Asp,
+        signing: Signing,
+    ) -> Result<Done, Problem> {
+        let Signing {
+            ceremony,
+            account,
+            key_id,
+            certificate,
+            documents,
+            mut signatures,
+        } = signing;
+        let (time, txn, res_code) = (
+            Timestamp::now(),
+            transaction.request.txn.clone(),
+            transaction.res_code,
+        );
+        let (signed, declined): (Vec<_>, Vec<_>) = transaction
+            .request
+            .documents
+            .iter()
+            .partition(|asked| documents.iter().any(|signed| signed.id == asked.id));
+        signatures.extend(
+            declined
+                .iter()
+                .map(|document| DocSignature::failed(document.id, &rejected())),
+        );
+        signatures.sort_by_key(|signature| signature.id);
+        let response = Response {
+            certificate: Some(certificate.der().into()),
+            signatures,
+            ..Response::new(Status::Signed, Some(txn.clone()), res_code, time)
+        };
+        let past = PastSigning {
+            place: history::place(time, res_code),
+            time,
+            asp_name: asp.name,
+            txn,
+            res_code,
+            serial: hex::encode(certificate.serial()),
+            documents: signed
+                .iter()
+                .map(|asked| PastDocument {
+                    info: asked.info.clone(),
+                    hash: asked.hash,
+                })
+                .collect(),
+        };
+        let history = history::add(&account, &past);
+        let ended = transaction
+            .entry(Event::TransactionEnded, "signer")
+            .ceremony(ceremony)
+            .documents(documents);
+        let ended = ended
+            .account(account)
+            .key_id(key_id)
+            .certificate_id(CertificateId::of(certificate.der()));
+        self.end(transaction, response, vec![ended], Some(history))
+            .await?;
+        Ok(Done {})
+    }
+}
+
+impl End {
+    /// A heading and a sentence for the signer.
+    pub(crate) fn in_words(&self) -> (&'static str, &'static str) {
+        match self.error {
+            0 => ("Signed", "This request has been signed."),
+            113 => (
+                "Time ran out",
+                "This request has expired. Nothing was signed.",
+            ),
+            114 => (
+                "Too many attempts",
+                "This request ended after five failed attempts. Nothing was signed.",
+            ),
+            _ => (
+                "Cancelled",
+                "This request was cancelled. Nothing was signed.",
+            ),
+        }
+    }
+}
+
+pub(super) fn rejected() -> Fault {
+    ErrorCode::Rejected.because("the signer declined this document")
+}

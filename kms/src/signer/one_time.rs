@@ -1,0 +1,95 @@
+//! One-time signing (eSign 3.3, 3.1.1, steps 6b to 6g).
+
+use std::sync::Arc;
+
+use muhar_audit::Event;
+use muhar_protocol::api::{AuthenticateAccount, Code, Done, SignOnce};
+use muhar_protocol::{Blob, CertificateId};
+
+use super::api::{ApproveOnce, Problem, ProblemKind};
+use super::conclusion::Signing;
+use super::enrolment::{Certified, Wanted};
+use super::problem::unverifiable;
+use super::signing::check_signer;
+use crate::Kms;
+
+impl Kms {
+    /// After an outage at any step the transaction still waits, and the next try gets a new key.
+    pub(super) async fn approve_once(
+        self: Arc<Self>,
+        request: ApproveOnce,
+    ) -> Result<Done, Problem> {
+        let ApproveOnce {
+            txnref,
+            ceremony,
+            username,
+            documents,
+            login,
+        } = request;
+        let (mut turn, mut transaction, asp) = self.waiting_in_turn(&txnref).await?;
+        let algorithm = transaction.request.one_time_algorithm().ok_or_else(|| {
+            ProblemKind::BadRequest.because(
+                "This request is for an enrolled certificate, and not for a one-time signature.",
+            )
+        })?;
+        check_signer(&transaction.request.signer, &username)?;
+        let intent =
+            transaction.intent(&username, CertificateId::one_time(algorithm), &documents)?;
+        let documents = intent.documents.clone();
+
+        let authenticate = AuthenticateAccount {
+            username: username.clone(),
+            login,
+            new_pin: None,
+        };
+        let authenticated = match self.kyc.call(ceremony, authenticate).await {
+            Err(refusal) if refusal.code == Code::NotAuthenticated => {
+                let attempt = transaction
+                    .entry(Event::AttemptFailed, "signer")
+                    .ceremony(ceremony)
+                    .refused(refusal.code);
+                return Err(self
+                    .charge_attempt(&mut transaction, attempt, refusal.into())
+                    .await?);
+            }
+            other => other?,
+        };
+        turn.keep().await?;
+        let wanted = Wanted {
+            ceremony,
+            signer: &transaction.request.signer,
+            algorithm,
+            intent: Some(intent),
+        };
+        let Certified {
+            key, certificate, ..
+        } = self.certify(wanted, authenticated).await?;
+
+        let batch = self
+            .signatures
+            .prepare(&certificate, &documents)
+            .await
+            .map_err(unverifiable)?;
+        let sign = SignOnce {
+            key_id: key.key_id,
+            certificate: Blob(certificate.der().into()),
+            documents: batch.to_sign.clone(),
+        };
+        turn.keep().await?;
+        let values = self.sam.call(ceremony, sign).await?.signatures;
+        let signatures = self
+            .signatures
+            .finish(batch, values)
+            .await
+            .map_err(unverifiable)?;
+        let signing = Signing {
+            ceremony,
+            account: username,
+            key_id: key.key_id,
+            certificate,
+            documents,
+            signatures,
+        };
+        self.conclude(&mut transaction, asp, signing).await
+    }
+}

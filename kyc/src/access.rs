@@ -1,0 +1,351 @@
+//! Answers another ESP's `eKycReq` and `SecondFactorRequest` (eSign 3.3, 4.4).
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use anyhow::{Context, ensure};
+use axum::Router;
+use axum::extract::State;
+use axum::http::StatusCode;
+use axum::http::header::CONTENT_TYPE;
+use axum::response::{IntoResponse, Response};
+use axum::routing::post;
+use base64::prelude::{BASE64_STANDARD, Engine};
+use jiff::{SignedDuration, Timestamp};
+use muhar_audit::{Entry, Event};
+use muhar_config::SettingPath;
+use muhar_esign::access::{Answer, Method, Outcome, Request};
+use muhar_esign::{SignerId, xml_in_body};
+use muhar_pki::PublicKey;
+use muhar_protocol::api::{Code, Refusal};
+use muhar_protocol::{AspId, Blob, Factor, GrantId, PinHash, Purpose, Username};
+use muhar_server::{content_type, read_body};
+use serde::{Deserialize, Serialize};
+
+use crate::account::Account;
+use crate::codes::Typed;
+use crate::identifiers::claim;
+use crate::judge::{Claim, Second};
+use crate::private::Place;
+use crate::service::{Kyc, sign_xml};
+use crate::vault::{NEVER, Record, Stored};
+
+const MAX_BODY_BYTES: usize = 64 << 10;
+const MAX_ATTEMPTS: u32 = 5;
+/// Longer than a request's `ts` is good for.
+const LIFETIME: SignedDuration = SignedDuration::from_hours(24);
+const SECOND_STEP_WITHIN: SignedDuration = SignedDuration::from_mins(15);
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Settings {
+    listen: SocketAddr,
+    certificate: Option<SettingPath>,
+    key: Option<SettingPath>,
+    esp: Vec<Esp>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Esp {
+    id: AspId,
+    /// The certificate or public key that signs its requests.
+    key: SettingPath,
+}
+
+struct Access {
+    kyc: Arc<Kyc>,
+    esps: Vec<(AspId, PublicKey)>,
+}
+
+#[derive(Deserialize, Serialize)]
+struct Transaction {
+    signer: SignerId,
+    begun: Timestamp,
+    attempts: u32,
+    /// From a first step that was right.
+    pin_hash: Option<PinHash>,
+    is_done: bool,
+}
+
+/// An error code of section 5.1, since 4.4 has none of its own, and its cause.
+struct Failure(u16, String);
+
+impl Record for Transaction {
+    const KIND: &str = "access";
+
+    fn expires(&self) -> Timestamp {
+        self.begun + LIFETIME
+    }
+}
+
+impl Settings {
+    pub(crate) fn place(&self) -> Place<'_> {
+        Place {
+            table: "access",
+            listen: self.listen,
+            certificate: self.certificate.as_ref(),
+            key: self.key.as_ref(),
+        }
+    }
+
+    pub(crate) fn esps(&self) -> anyhow::Result<Vec<(AspId, PublicKey)>> {
+        ensure!(!self.esp.is_empty(), "access.esp lists nobody");
+        let read = |esp: &Esp| {
+            Ok((
+                esp.id.clone(),
+                PublicKey::read_alone_or_certified(&esp.key)
+                    .with_context(|| format!("access.esp {}: key", esp.id))?,
+            ))
+        };
+        self.esp.iter().map(read).collect()
+    }
+}
+
+pub(crate) fn routes(kyc: Arc<Kyc>, settings: &Settings) -> anyhow::Result<Router> {
+    Ok(Router::new()
+        .route("/ekyc/3.3", post(answer))
+        .with_state(Arc::new(Access {
+            kyc,
+            esps: settings.esps()?,
+        })))
+}
+
+/// Its own task, so that a caller who hangs up cannot stop it halfway.
+async fn answer(State(access): State<Arc<Access>>, request: axum::extract::Request) -> Response {
+    let work = async move {
+        let (code, ts) = (GrantId::random(), Timestamp::now());
+        let mut answer = Answer {
+            signer: String::new(),
+            ts,
+            txn: String::new(),
+            code: code.to_string(),
+            outcome: Outcome::Pending,
+        };
+        let outcome = match access.read(request, &mut answer).await {
+            Ok((esp, request)) => access.decide(esp, request, code).await,
+            Err(failure) => Err(failure),
+        };
+        let cause = outcome.as_ref().err().map(|failure| failure.1.clone());
+        answer.outcome = outcome.unwrap_or_else(|failure| Outcome::Failed(failure.0.to_string()));
+        let message = cause.into_iter().fold(answer.to_xml(), |message, cause| {
+            message.with("errorMessage", cause)
+        });
+        access
+            .kyc
+            .token
+            .run(move |device| sign_xml(device, message))
+            .await
+    };
+    match tokio::spawn(work).await {
+        Ok(Ok(xml)) => ([(CONTENT_TYPE, "application/xml; charset=utf-8")], xml).into_response(),
+        _ => StatusCode::SERVICE_UNAVAILABLE.into_response(),
+    }
+}
+
+impl Access {
+    /// Nothing of a request is repeated in the signed answer before the request has been verified.
+    async fn read(
+        &self,
+        request: axum::extract::Request,
+        answer: &mut Answer,
+    ) -> Result<(&AspId, Request), Failure> {
+        let malformed = |cause: &dyn std::fmt::Display| Failure(101, cause.to_string());
+        let (head, body) = request.into_parts();
+        let body = read_body(body, MAX_BODY_BYTES)
+            .await
+            .map_err(|error| malformed(&error))?;
+        let xml =
+            xml_in_body(content_type(&head.headers), &body).map_err(|error| malformed(&error))?;
+        let message = Request::parse(&xml).map_err(|error| malformed(&error))?;
+        let verified = self
+            .esps
+            .iter()
+            .find_map(|(id, key)| Some((id, message.verify(key, false).ok()?)));
+        let (esp, verified) = verified
+            .ok_or_else(|| Failure(104, "no registered ESP has signed the request".into()))?;
+        [answer.signer, answer.txn] =
+            ["signerid", "txn"].map(|name| message.claim(&[name]).unwrap_or_default().into());
+        Ok((
+            esp,
+            Request::read(verified, answer.ts).map_err(|error| malformed(&error))?,
+        ))
+    }
+
+    async fn decide(
+        &self,
+        esp: &AspId,
+        request: Request,
+        code: GrantId,
+    ) -> Result<Outcome, Failure> {
+        let (kyc, txn) = (&*self.kyc, request.txn.as_str());
+        let entry = Entry::new(
+            Event::AccountAuthenticated,
+            &format!("esp {esp}"),
+            Timestamp::now(),
+        )
+        .purpose(Purpose::Access)
+        .reference(txn.into());
+        let second = second_factor(&request).ok_or_else(|| Failure(101, "the second factor's value is malformed; a code is sent as hash(txn + hash(code)), in hex".into()))?;
+        let (mut transaction, pin_hash) = self.charge(esp, &request, &entry).await?;
+        let Some(username) = self.find(&request.signer).await? else {
+            return Err(kyc
+                .node
+                .log
+                .refuse(entry.reason("no such account"), crate::judge::refused())
+                .await
+                .into());
+        };
+        // A key's signature is of the txn, so an account may complete each txn once, ever.
+        let once = kyc
+            .identifiers
+            .tag("access txn", format!("{username} {txn}"));
+        let is_new = kyc
+            .identifiers
+            .owner(once)
+            .await
+            .map_err(Refusal::from)?
+            .is_none();
+        let is_pin_right = |account: &Account| {
+            is_new
+                && account
+                    .pin_hash
+                    .as_ref()
+                    .is_some_and(|kept| kept.for_txn(txn) == pin_hash)
+        };
+        let claim_made = Claim {
+            username: &username,
+            purpose: Purpose::Access,
+            second,
+            reference: txn,
+        };
+        let mut passed = kyc.judge(entry.clone(), claim_made, is_pin_right).await?;
+
+        let is_done = passed.factor != Factor::Pin;
+        (transaction.attempts, transaction.is_done) = (transaction.attempts - 1, is_done);
+        transaction.pin_hash = (!is_done).then_some(pin_hash);
+        passed.changes.push(kyc.vault.save(&mut transaction).await?);
+        passed
+            .changes
+            .extend(is_done.then(|| claim(once, username.as_str(), NEVER)));
+        passed.entries[0].grant = is_done.then_some(code);
+        let account = kyc.conclude(passed).await?;
+        if is_done {
+            return Ok(Outcome::Authenticated {
+                photo: kyc.photo(&account).await?,
+                data: account.data.into(),
+            });
+        }
+        if kyc.offer.factors.contains(&Factor::Sms) {
+            kyc.send_code(
+                Entry {
+                    event: Event::CodeSent,
+                    ..entry
+                },
+                &username,
+                Purpose::Access,
+                Factor::Sms,
+            )
+            .await?;
+        }
+        Ok(Outcome::Pending)
+    }
+
+    /// Counts the attempt before it is judged. Gives the PIN's hash, from this step or the first.
+    async fn charge(
+        &self,
+        esp: &AspId,
+        request: &Request,
+        entry: &Entry,
+    ) -> Result<(Stored<Transaction>, PinHash), Failure> {
+        let (kyc, now) = (&self.kyc, entry.time);
+        let id = kyc
+            .identifiers
+            .tag("access", format!("{esp} {}", request.txn))
+            .to_string();
+        let fresh = || {
+            Stored::new(
+                &id,
+                Transaction {
+                    signer: request.signer.clone(),
+                    begun: now,
+                    attempts: 0,
+                    pin_hash: None,
+                    is_done: false,
+                },
+            )
+        };
+        let mut transaction = kyc.vault.get(&id).await?.unwrap_or_else(fresh);
+        let (code, reason) = match request.pin_hash.clone().or(transaction.pin_hash.clone()) {
+            _ if transaction.is_done || transaction.signer != request.signer => {
+                (112, "the txn has been used")
+            }
+            _ if transaction.attempts >= MAX_ATTEMPTS => (114, "the txn has had its five attempts"),
+            _ if now > transaction.begun + SECOND_STEP_WITHIN => {
+                (113, "the txn began over 15 minutes ago")
+            }
+            None => (105, "no eKycReq with this txn is pending"),
+            Some(pin_hash) => {
+                transaction.attempts += 1;
+                kyc.vault.put(&mut transaction).await?;
+                return Ok((transaction, pin_hash));
+            }
+        };
+        kyc.node
+            .log
+            .record(entry.clone().reason(reason).refused(Code::BadRequest))
+            .await
+            .map_err(Refusal::from)?;
+        Err(Failure(code, reason.into()))
+    }
+
+    async fn find(&self, signer: &SignerId) -> Result<Option<Username>, Refusal> {
+        let kind = match signer {
+            SignerId::Username(username) => return Ok(Some(username.clone())),
+            SignerId::Mobile(_) => "mobile",
+            SignerId::Pan(_) => "pan",
+        };
+        let identifiers = &self.kyc.identifiers;
+        Ok(identifiers
+            .owner(identifiers.tag(kind, signer.value()))
+            .await?
+            .and_then(|owner| owner.parse().ok()))
+    }
+}
+
+fn second_factor(request: &Request) -> Option<Second> {
+    let Some((method, value)) = &request.second else {
+        return Some(Second::ToFollow);
+    };
+    let code = |way| {
+        Some(Second::Code(
+            Typed::hashed(request.txn.as_str(), value.parse().ok()?),
+            Some(way),
+        ))
+    };
+    let bytes = || {
+        BASE64_STANDARD
+            .decode(value.split_whitespace().collect::<String>())
+            .ok()
+    };
+    match method {
+        Method::Sms => code(Factor::Sms),
+        Method::Totp => code(Factor::Totp),
+        Method::Token => value.parse().ok().map(Second::Token),
+        Method::Fido => serde_json::from_slice(&bytes()?).ok().map(Second::Passkey),
+        Method::Key => Some(Second::Key(Blob(bytes()?))),
+    }
+}
+
+impl From<Refusal> for Failure {
+    fn from(refusal: Refusal) -> Self {
+        Self(
+            if refusal.code == Code::NotAuthenticated {
+                114
+            } else {
+                199
+            },
+            refusal.message,
+        )
+    }
+}

@@ -1,0 +1,289 @@
+//! One-time codes that are sent by SMS or email (eSign 3.3, 4.3.2).
+
+use std::sync::Arc;
+
+use jiff::{SignedDuration, Timestamp};
+use muhar_audit::{Entry, Event};
+use muhar_link::Call;
+use muhar_protocol::api::{Code, Done, Refusal, SendCode};
+use muhar_protocol::{Factor, Otp, PinHash, Purpose, Username};
+use serde::{Deserialize, Serialize};
+use tracing::Instrument;
+use zeroize::Zeroizing;
+
+use crate::account::Account;
+use crate::service::Kyc;
+use crate::vault::Record;
+
+pub(crate) const LIFETIME: SignedDuration = SignedDuration::from_mins(10);
+const INTERVAL: SignedDuration = SignedDuration::from_mins(1);
+/// A code that has longer than this to run is sent again, so a stranger's request cannot void it.
+const WORTH_REPEATING: SignedDuration = SignedDuration::from_mins(3);
+const HOUR: SignedDuration = SignedDuration::from_hours(1);
+const MAX_SENT: usize = 10;
+
+/// A code as someone gave it: in clear, or hashed with a `txn` as a PIN is.
+pub(crate) struct Typed {
+    txn: String,
+    hash: PinHash,
+}
+
+#[derive(Clone, Deserialize, Serialize)]
+pub(crate) struct Sent {
+    pub(crate) code: Zeroizing<String>,
+    expires: Timestamp,
+}
+
+/// When codes went to one recipient.
+#[derive(Default, Deserialize, Serialize)]
+pub(crate) struct Ration(Vec<Timestamp>);
+
+/// An account's. Each is good for one purpose.
+#[derive(Default, Deserialize, Serialize)]
+pub(crate) struct Codes {
+    live: Vec<(Purpose, Factor, Sent)>,
+    unused: Ration,
+}
+
+impl Typed {
+    pub(crate) fn plain(code: &Otp) -> Self {
+        Self::hashed("", PinHash::of(code.as_str()).for_txn(""))
+    }
+
+    pub(crate) fn hashed(txn: &str, hash: PinHash) -> Self {
+        Self {
+            txn: txn.into(),
+            hash,
+        }
+    }
+
+    pub(crate) fn is(&self, code: &str) -> bool {
+        PinHash::of(code).for_txn(&self.txn) == self.hash
+    }
+}
+
+impl Sent {
+    pub(crate) fn new(now: Timestamp) -> Self {
+        let code = format!("{:06}", u64::from_be_bytes(muhar_pki::random()) % 1_000_000);
+        Self {
+            code: code.into(),
+            expires: now + LIFETIME,
+        }
+    }
+
+    pub(crate) fn accepts(&self, typed: &Typed, now: Timestamp) -> bool {
+        typed.is(&self.code) && now < self.expires
+    }
+}
+
+impl Ration {
+    /// One a minute, and ten in the period.
+    pub(crate) fn take(&mut self, period: SignedDuration, now: Timestamp) -> bool {
+        self.0.retain(|&time| now < time + period);
+        let is_allowed =
+            self.0.len() < MAX_SENT && self.0.last().is_none_or(|&last| now >= last + INTERVAL);
+        self.0.extend(is_allowed.then_some(now));
+        is_allowed
+    }
+
+    pub(crate) fn ends(&self, period: SignedDuration) -> Timestamp {
+        self.0.last().copied().unwrap_or_default() + period
+    }
+}
+
+impl Record for Codes {
+    const KIND: &str = "codes";
+
+    fn expires(&self) -> Timestamp {
+        let ends = self.live.iter().map(|(.., sent)| sent.expires);
+        ends.fold(self.unused.ends(HOUR), Timestamp::max)
+    }
+}
+
+impl Codes {
+    fn issue(&mut self, purpose: Purpose, by: Factor, now: Timestamp) -> Option<Sent> {
+        self.unused.take(HOUR, now).then_some(())?;
+        let place = self
+            .live
+            .iter()
+            .position(|live| (live.0, live.1) == (purpose, by));
+        let old = place.map(|place| self.live.swap_remove(place).2);
+        let sent = old
+            .filter(|old| now + WORTH_REPEATING < old.expires)
+            .unwrap_or_else(|| Sent::new(now));
+        self.live.push((purpose, by, sent.clone()));
+        Some(sent)
+    }
+
+    /// Spends the code if it is right, and says how it was sent.
+    pub(crate) fn spend(
+        &mut self,
+        purpose: Purpose,
+        typed: &Typed,
+        now: Timestamp,
+    ) -> Option<Factor> {
+        let place = self
+            .live
+            .iter()
+            .position(|live| live.0 == purpose && live.2.accepts(typed, now))?;
+        self.unused = Ration::default();
+        Some(self.live.swap_remove(place).1)
+    }
+}
+
+impl Kyc {
+    /// It answers before it reads anything, so neither the reply nor its time tells of the account.
+    pub(crate) async fn request_code(
+        self: Arc<Self>,
+        call: Call,
+        request: SendCode,
+    ) -> Result<Done, Refusal> {
+        let is_sendable = matches!(request.by, Factor::Sms | Factor::Email)
+            && self.offer.factors.contains(&request.by);
+        if !is_sendable || request.purpose == Purpose::Access {
+            return Err(Code::NotOffered.because("codes are not sent that way"));
+        }
+        let place = self.sending.clone().try_acquire_owned();
+        let place = place
+            .map_err(|_| Code::Unavailable.because("too many codes are waiting to be sent"))?;
+        let work = async move {
+            let outcome = match &self.upstream {
+                Some(upstream) => self.request_code_upstream(upstream, &call, request).await,
+                None => {
+                    self.send_code(
+                        call.entry(Event::CodeSent),
+                        &request.username,
+                        request.purpose,
+                        request.by,
+                    )
+                    .await
+                }
+            };
+            if let Err(refusal) = outcome {
+                tracing::error!("a code was not sent: {refusal}");
+            }
+            drop(place);
+        };
+        tokio::spawn(work.in_current_span());
+        Ok(Done {})
+    }
+
+    pub(crate) async fn send_code(
+        &self,
+        entry: Entry,
+        username: &Username,
+        purpose: Purpose,
+        by: Factor,
+    ) -> Result<(), Refusal> {
+        let turn = self.turns.take(username).await;
+        let Some(account) = self
+            .vault
+            .get::<Account>(username.as_str())
+            .await?
+            .filter(|account| !account.is_closed)
+        else {
+            return Ok(());
+        };
+        let recipient = if by == Factor::Sms {
+            Some(&account.data.mobile)
+        } else {
+            account.code_email.as_ref()
+        };
+        let mut codes = self
+            .vault
+            .get_or_default::<Codes>(username.as_str())
+            .await?;
+        let Some((recipient, sent)) = recipient
+            .and_then(|recipient| Some((recipient, codes.issue(purpose, by, entry.time)?)))
+        else {
+            return Ok(());
+        };
+        let entry = entry.account(username.clone()).purpose(purpose).factor(by);
+        self.node
+            .log
+            .commit([self.vault.save(&mut codes).await?], [entry.clone()])
+            .await?;
+        drop(turn);
+        self.deliver(entry, by, recipient, &sent, in_words(purpose))
+            .await
+    }
+
+    /// The entry is already in the log. If the code cannot be sent, a second one says so.
+    pub(crate) async fn deliver(
+        &self,
+        entry: Entry,
+        by: Factor,
+        recipient: &str,
+        sent: &Sent,
+        purpose: &str,
+    ) -> Result<(), Refusal> {
+        let Err(error) = self
+            .messenger
+            .code(by, recipient, &sent.code, purpose)
+            .await
+        else {
+            return Ok(());
+        };
+        tracing::error!("{error:#}");
+        Err(self
+            .node
+            .log
+            .refuse(entry, Code::Unavailable.because("the code cannot be sent"))
+            .await)
+    }
+}
+
+fn in_words(purpose: Purpose) -> &'static str {
+    match purpose {
+        Purpose::Enrol => "get a certificate",
+        Purpose::Sign | Purpose::SignOnce => "sign documents",
+        Purpose::Portal | Purpose::Waiting => "log in to your portal",
+        Purpose::ChangePin => "change your signing PIN",
+        Purpose::ResetPin => "reset your signing PIN",
+        Purpose::Revoke => "revoke a certificate",
+        Purpose::ChangeKycPin => "change your KYC PIN",
+        Purpose::Manage => "change your eKYC account",
+        Purpose::Activate => "set your KYC PIN",
+        Purpose::Access => "share your eKYC details",
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+
+        #[test]
+        fn code_is_rationed_and_works_once_in_time_for_its_purpose(steps in prop::collection::vec((0..8u8, 0..400i64), 0..80)) {
+            let (mut codes, mut now) = (Codes::default(), Timestamp::UNIX_EPOCH);
+            let (mut last, mut unused) = (None::<Sent>, Vec::new());
+            for (action, seconds) in steps {
+                now += SignedDuration::from_secs(seconds);
+                let typed = Typed::plain(&last.as_ref().map_or("000000", |sent| &sent.code).parse().unwrap());
+                match action {
+                    0 => {
+                        let is_live = last.as_ref().is_some_and(|sent| now < sent.expires);
+                        prop_assert_eq!(codes.spend(Purpose::Sign, &typed, now).is_some(), is_live);
+                        prop_assert!(codes.spend(Purpose::Sign, &typed, now).is_none());
+                        if is_live { (last, unused) = (None, Vec::new()); }
+                    }
+                    1 => prop_assert!(codes.spend(Purpose::Revoke, &typed, now).is_none()),
+                    _ => {
+                        unused.retain(|&time| now < time + HOUR);
+                        let is_allowed = unused.len() < 10 && unused.iter().all(|&time| now >= time + INTERVAL);
+                        let sent = codes.issue(Purpose::Sign, Factor::Sms, now);
+                        prop_assert_eq!(sent.is_some(), is_allowed);
+                        prop_assert!(sent.iter().all(|sent| sent.expires <= now + LIFETIME));
+                        unused.extend(is_allowed.then_some(now));
+                        last = sent.or(last);
+                    }
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,103 @@
+//! Serves evidence. A picture or a video is shown; anything else can only be saved.
+
+use std::sync::Arc;
+
+use axum::extract::{Path, State};
+use axum::http::header::{
+    ACCEPT_RANGES, CONTENT_DISPOSITION, CONTENT_RANGE, CONTENT_SECURITY_POLICY, CONTENT_TYPE, RANGE,
+};
+use axum::http::{HeaderMap, StatusCode};
+use axum::response::IntoResponse;
+use muhar_audit::Event;
+use muhar_protocol::Digest;
+use muhar_protocol::api::Refusal;
+
+use super::review::submitted;
+use super::{Console, Duty, Page, not_found};
+use crate::opening::evidence::{OPAQUE, PART_BYTES, Role};
+
+/// A player asks for a video's rest, and gets this much at a time.
+const MAX_RANGE_BYTES: usize = 8 * PART_BYTES;
+
+pub(super) async fn file(
+    State(console): State<Arc<Console>>,
+    duty: Duty,
+    Path((id, number)): Path<(Digest, usize)>,
+    headers: HeaderMap,
+) -> Page {
+    let (kyc, application) = (&console.kyc, submitted(&console, id).await?);
+    let file = application.locker.files.get(number).ok_or_else(not_found)?;
+    let range = headers
+        .get(RANGE)
+        .and_then(|range| bounds(range.to_str().ok()?, file.size));
+    let (start, end) = range.unwrap_or((0, file.size));
+    let entry = application
+        .note(duty.shift.entry(Event::ApplicationViewed))
+        .reason(file.role.field());
+    kyc.node.log.record(entry).await.map_err(Refusal::from)?;
+
+    let mut content = Vec::new();
+    for part in start / PART_BYTES..end.div_ceil(PART_BYTES) {
+        content.extend(
+            application
+                .locker
+                .part(kyc.node.store(), number, part)
+                .await?,
+        );
+    }
+    content.drain(..start % PART_BYTES);
+    content.truncate(end - start);
+    let (disposition, kind, extension) = match (
+        file.role,
+        file.media_type.split_once('/').unwrap_or_default(),
+    ) {
+        (Role::Source, _) => ("attachment", OPAQUE, "xml"),
+        (Role::PanCheck, _) => ("attachment", OPAQUE, "json"),
+        (_, ("image" | "video", extension)) => ("inline", &*file.media_type, extension),
+        (_, (_, extension)) => (
+            "attachment",
+            OPAQUE,
+            if extension == "pdf" { "pdf" } else { "bin" },
+        ),
+    };
+    let disposition = format!(
+        "{disposition}; filename=\"{}-{}.{extension}\"",
+        application.reference(),
+        file.role.field()
+    );
+    let headers = [
+        (CONTENT_TYPE, kind),
+        (CONTENT_DISPOSITION, &disposition),
+        (CONTENT_SECURITY_POLICY, "default-src 'none'; sandbox"),
+        (ACCEPT_RANGES, "bytes"),
+    ];
+    let status = if range.is_some() {
+        StatusCode::PARTIAL_CONTENT
+    } else {
+        StatusCode::OK
+    };
+    let range = range.map(|_| {
+        [(
+            CONTENT_RANGE,
+            format!("bytes {start}-{}/{}", end - 1, file.size),
+        )]
+    });
+    Ok((status, headers, range, content).into_response())
+}
+
+/// The start, and one past the end. Any other form of range gets the whole file, as RFC 9110 allows.
+fn bounds(range: &str, size: usize) -> Option<(usize, usize)> {
+    let (first, last) = range.strip_prefix("bytes=")?.split_once('-')?;
+    let (start, last): (usize, usize) = (
+        first.parse().ok()?,
+        if last.is_empty() {
+            size
+        } else {
+            last.parse().ok()?
+        },
+    );
+    let end = size
+        .min(last.saturating_add(1))
+        .min(start.saturating_add(MAX_RANGE_BYTES));
+    (start < end).then_some((start, end))
+}

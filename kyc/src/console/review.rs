@@ -1,0 +1,350 @@
+//! The queue, and an application with the checks that eSign 3.3, 4.2 gives to an officer.
+
+use std::sync::Arc;
+
+use askama::Template;
+use axum::extract::{Path, Request, State};
+use axum::http::{StatusCode, Uri};
+use axum::response::{IntoResponse, Redirect};
+use jiff::Timestamp;
+use muhar_audit::Event;
+use muhar_esign::{Form, KycData, time};
+use muhar_protocol::Digest;
+use muhar_protocol::api::Refusal;
+
+use super::{Console, Detour, Duty, Page, not_found, notice, show};
+use crate::account::Account;
+use crate::opening::application::{Application, DECIDED, Decision, Stage, WAITING};
+use crate::opening::evidence::{File, Role};
+use crate::opening::fields::{self, need};
+use crate::opening::{Kind, Setback, told};
+use crate::vault::Stored;
+
+const PAGE_LENGTH: i64 = 50;
+const RECENT: i64 = 10;
+
+#[derive(Template)]
+#[template(path = "queue.html")]
+struct QueuePage<'a> {
+    duty: &'a Duty,
+    count: i64,
+    waiting: Vec<Stored<Application>>,
+    next: Option<i64>,
+    decided: Vec<Stored<Application>>,
+}
+
+#[derive(Template)]
+#[template(path = "application.html")]
+struct ApplicationPage<'a> {
+    duty: &'a Duty,
+    application: &'a Stored<Application>,
+    /// Each label and value, and for a change the value that it replaces.
+    facts: Vec<(&'static str, String, Option<String>)>,
+    form: &'a Form,
+    error: &'a str,
+}
+
+pub(super) async fn queue(State(console): State<Arc<Console>>, duty: Duty, uri: Uri) -> Page {
+    let (vault, query) = (
+        &console.kyc.vault,
+        Form::url_encoded(uri.query().unwrap_or_default().as_bytes()),
+    );
+    if let Some(wanted) = query.text(&["find"]) {
+        let id = find(&console, &wanted.trim().to_lowercase())
+            .await?
+            .ok_or_else(not_found)?;
+        return Ok(Redirect::to(&format!("/applications/{id}")).into_response());
+    }
+    let skipped = i64::from(
+        query
+            .text(&["from"])
+            .and_then(|from| from.parse::<u32>().ok())
+            .unwrap_or(0),
+    );
+    let count = vault.count(WAITING).await?;
+    let (waiting, decided) = (
+        vault.oldest(WAITING, PAGE_LENGTH, skipped).await?,
+        vault.newest(DECIDED, RECENT).await?,
+    );
+    Ok(show(
+        StatusCode::OK,
+        &QueuePage {
+            duty: &duty,
+            count,
+            waiting,
+            next: Some(skipped + PAGE_LENGTH).filter(|&next| next < count),
+            decided,
+        },
+    ))
+}
+
+pub(super) async fn application(
+    State(console): State<Arc<Console>>,
+    duty: Duty,
+    Path(id): Path<Digest>,
+) -> Page {
+    present(&console, &duty, id, &Form::default(), "").await
+}
+
+pub(super) async fn decide(
+    State(console): State<Arc<Console>>,
+    duty: Duty,
+    Path(id): Path<Digest>,
+    request: Request,
+) -> Page {
+    let (form, application) = (duty.form(request).await?, submitted(&console, id).await?);
+    if application.stage != Stage::Waiting {
+        return Err(notice(
+            StatusCode::CONFLICT,
+            "This application does not wait for a decision. Another officer may have made it.",
+        ));
+    }
+    match carry_out(&console, &duty, application, &form).await {
+        Ok(()) => Ok(Redirect::to("/").into_response()),
+        Err(Setback::Told(flaw)) => present(&console, &duty, id, &form, flaw.rule).await,
+        Err(Setback::Refused(refusal)) => Err(refusal.into()),
+    }
+}
+
+/// A draft is its applicant's own affair.
+pub(super) async fn submitted(
+    console: &Console,
+    id: Digest,
+) -> Result<Stored<Application>, Detour> {
+    let found = console
+        .kyc
+        .vault
+        .get::<Application>(&id.to_string())
+        .await?;
+    found
+        .filter(|found| {
+            !matches!(
+                found.stage,
+                Stage::Begun | Stage::Confirmed | Stage::Described
+            )
+        })
+        .ok_or_else(not_found)
+}
+
+/// By the username that it asks for or has opened, or by its reference.
+async fn find(console: &Console, wanted: &str) -> Result<Option<Digest>, Refusal> {
+    let kyc = &console.kyc;
+    let Ok(name) = wanted.parse::<muhar_protocol::Username>() else {
+        return Ok(None);
+    };
+    if let Some(waiting) = kyc
+        .identifiers
+        .owner(kyc.identifiers.tag("username", name.as_str()))
+        .await?
+    {
+        return Ok(waiting.parse().ok());
+    }
+    match kyc.vault.get::<Account>(name.as_str()).await? {
+        Some(account) => Ok(account.origin),
+        None if wanted.len() >= 12 => Ok(kyc
+            .vault
+            .first_id_from::<Application>(wanted)
+            .await?
+            .filter(|id| id.starts_with(wanted))
+            .and_then(|id| id.parse().ok())),
+        None => Ok(None),
+    }
+}
+
+async fn carry_out(
+    console: &Console,
+    duty: &Duty,
+    mut application: Stored<Application>,
+    form: &Form,
+) -> Result<(), Setback> {
+    let (text, entry) = (
+        |name| form.text(&[name]).unwrap_or_default(),
+        duty.shift.entry(Event::ApplicationApproved),
+    );
+    let reason = fields::optional(text("reason"), |reason| {
+        need(
+            fields::line(reason, 200),
+            "",
+            "A reason has at most 200 characters.",
+        )
+    })?;
+    let decision = Decision {
+        time: entry.time,
+        officer: Some((duty.shift.name.clone(), duty.shift.full_name.clone())),
+        reason,
+    };
+    match text("verdict") {
+        "reject" if decision.reason.is_empty() => {
+            told("", "Give the reason. It is sent to the applicant.")
+        }
+        "reject" => Ok(console.kyc.reject(application, decision, entry).await?),
+        "approve"
+            if application
+                .checks()
+                .iter()
+                .all(|check| form.text(&[check.0]).is_some()) =>
+        {
+            if application.kind == Kind::Employee {
+                let serial =
+                    Some(text("serial").replace([':', ' '], "").to_lowercase()).filter(|serial| {
+                        (1..=40).contains(&serial.len())
+                            && serial.bytes().all(|byte| byte.is_ascii_hexdigit())
+                    });
+                application
+                    .data
+                    .organisation
+                    .get_or_insert_default()
+                    .signatory_certificate = need(
+                    serial,
+                    "",
+                    "Give the serial number of the signatory's certificate, in hex.",
+                )?;
+            }
+            console
+                .kyc
+                .approve(application, decision, entry, Vec::new())
+                .await
+        }
+        _ => told("", "To approve, make each check and tick it."),
+    }
+}
+
+async fn present(console: &Console, duty: &Duty, id: Digest, form: &Form, error: &str) -> Page {
+    let (kyc, application) = (&console.kyc, submitted(console, id).await?);
+    kyc.node
+        .log
+        .record(application.note(duty.shift.entry(Event::ApplicationViewed)))
+        .await
+        .map_err(Refusal::from)?;
+    let account = kyc
+        .vault
+        .get::<Account>(application.username.as_str())
+        .await?
+        .filter(|_| application.is_change && application.decision.is_none());
+    let old = account.map(|account| facts(&account.data));
+    let mut all: Vec<_> = facts(&application.data)
+        .into_iter()
+        .enumerate()
+        .map(|(place, (label, value))| {
+            let was = old
+                .as_ref()
+                .map(|old| old[place].1.clone())
+                .filter(|was| *was != value);
+            (label, value, was)
+        })
+        .collect();
+    let endorser = application
+        .endorser
+        .as_ref()
+        .map(|(username, id)| format!("{username} ({id})"));
+    all.extend(
+        [
+            (
+                "Organisation's address",
+                application.organisation_address.clone(),
+            ),
+            ("ID in the organisation", application.member_id.clone()),
+            ("Signatory's account", endorser.unwrap_or_default()),
+        ]
+        .map(|(label, value)| (label, value, None)),
+    );
+    all.retain(|(_, value, was)| !value.is_empty() || was.is_some());
+    let status = if error.is_empty() {
+        StatusCode::OK
+    } else {
+        StatusCode::BAD_REQUEST
+    };
+    Ok(show(
+        status,
+        &ApplicationPage {
+            duty,
+            application: &application,
+            facts: all,
+            form,
+            error,
+        },
+    ))
+}
+
+fn facts(data: &KycData) -> Vec<(&'static str, String)> {
+    let (organisation, bank) = (
+        data.organisation.clone().unwrap_or_default(),
+        data.bank.clone().unwrap_or_default(),
+    );
+    [
+        ("Name", &data.name),
+        ("Mobile", &data.mobile),
+        ("Email", &data.email),
+        ("Address", &data.address),
+        ("State", &data.state),
+        ("Postal code", &data.postal_code),
+        ("Country", &data.country),
+        ("Date of birth", &data.date_of_birth),
+        ("Gender", &data.gender),
+        ("PAN", &data.pan),
+        ("Aadhaar ends in", &data.aadhaar_last_four),
+        ("Bank", &bank.name),
+        ("Organisation", &organisation.name),
+        ("Unit", &organisation.unit),
+        ("Organisation's ID", &organisation.id),
+        ("Signatory", &organisation.signatory_name),
+    ]
+    .map(|(label, value)| (label, value.clone()))
+    .into()
+}
+
+fn in_india(time: &Timestamp) -> String {
+    time::in_ist(*time)
+        .strftime("%-d %B %Y, %H:%M IST")
+        .to_string()
+}
+
+impl ApplicationPage<'_> {
+    fn typed(&self, field: &str) -> &str {
+        self.form.text(&[field]).unwrap_or_default()
+    }
+
+    fn is_ticked(&self, field: &str) -> bool {
+        !self.typed(field).is_empty()
+    }
+}
+
+impl Application {
+    /// Each one's field in the form, and its words.
+    fn checks(&self) -> Vec<(&'static str, &'static str)> {
+        let (is_typed, wanted) = (self.kind != Kind::Aadhaar, self.wanted());
+        [
+            (true, "face", "The person in the video is the one in the photograph, and asks for this account."),
+            (is_typed, "identity", "The name, the photograph and any PAN, Aadhaar number or ID match the identity documents, whose originals are in the video."),
+            (is_typed, "address", "The address matches its proof, whose original is in the video."),
+            (wanted.contains(&Role::Existence), "existence", "The organisation's name and address match its proof, shown in the video or confirmed with GST."),
+            (self.kind == Kind::Signatory, "authority", "The authorisation matches its original in the video, and I have made the secondary verification."),
+            (self.kind == Kind::Employee, "endorsement", "The signatory who endorsed this still acts for the organisation."),
+            (self.is_change, "holder", "This is the same person as the account's holder."),
+        ].into_iter().filter_map(|(applies, field, words)| applies.then_some((field, words))).collect()
+    }
+
+    fn standing(&self) -> &'static str {
+        match self.stage {
+            Stage::Approved => "Approved",
+            Stage::Rejected => "Rejected",
+            Stage::Endorsing => "With the signatory",
+            _ => "Waiting",
+        }
+    }
+}
+
+impl File {
+    fn title(&self) -> &'static str {
+        match self.role {
+            Role::Photo => "Photograph",
+            Role::Video => "Video",
+            Role::Identity => "Identity document",
+            Role::Residence => "Proof of address",
+            Role::Existence => "Proof of the organisation",
+            Role::Authority => "Authorisation",
+            Role::Source => "Signed XML (its signature is verified)",
+            Role::PanCheck => "PAN check (passed)",
+        }
+    }
+}

@@ -1,0 +1,351 @@
+//! An applicant's steps: begin, confirm the codes, give the details, upload the files, submit.
+
+use jiff::{SignedDuration, Timestamp};
+use muhar_audit::{Entry, Event};
+use muhar_esign::KycData;
+use muhar_link::Call;
+use muhar_protocol::api::Code;
+use muhar_protocol::{Errand, Factor, Otp};
+use muhar_store::Statement;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::Outcome;
+use super::describing::Details;
+use crate::codes::{Ration, Sent, Typed};
+use crate::identifiers::claim;
+use crate::opening::application::{Application, Decision, Stage, WAITING};
+use crate::opening::evidence::{Locker, Role};
+use crate::opening::fields::{self, need};
+use crate::opening::{Kind, Setback, told};
+use crate::service::Kyc;
+use crate::vault::{Record, Stored};
+
+const DAY: SignedDuration = SignedDuration::from_hours(24);
+const MAX_WRONG_CODES: u32 = 5;
+const MAX_WAITING: i64 = 100_000;
+const START_AGAIN: &str = "This application has run out of time or of tries. Please start again.";
+
+#[derive(Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(super) enum Step {
+    Begin {
+        kind: Kind,
+        mobile: String,
+        #[serde(default)]
+        email: String,
+        /// The secret of a login that may change its account. The username is that account's.
+        change: Option<muhar_protocol::BindingSecret>,
+    },
+    Confirm {
+        codes: Vec<Otp>,
+    },
+    Describe(Box<Details>),
+    /// Discards what has been uploaded, so that an interrupted client can start its files again.
+    Discard {},
+    Upload {
+        role: Role,
+        offset: usize,
+    },
+    Submit {},
+}
+
+/// Codes that went to a number or an address which no account has vouched for.
+#[derive(Default, Deserialize, Serialize)]
+struct Unvouched(Ration);
+
+impl Record for Unvouched {
+    const KIND: &str = "ration";
+
+    fn expires(&self) -> Timestamp {
+        self.0.ends(DAY)
+    }
+}
+
+impl Kyc {
+    pub(super) async fn apply(&self, call: &Call, errand: &Errand, step: Step) -> Outcome {
+        let at = async |stages: &[Stage]| {
+            let found = self
+                .vault
+                .get::<Application>(&errand.secret.binding().to_string())
+                .await?;
+            Ok::<_, Setback>(need(
+                found.filter(|found| stages.contains(&found.stage)),
+                "session",
+                START_AGAIN,
+            )?)
+        };
+        match step {
+            Step::Begin {
+                kind,
+                mobile,
+                email,
+                change,
+            } => {
+                if let Some(secret) = &change {
+                    self.session(secret, &errand.username).await?;
+                }
+                let application = Application {
+                    kind,
+                    stage: Stage::Begun,
+                    begun: call.now,
+                    codes: Vec::new(),
+                    tries: 0,
+                    mobile: fields::mobile(&mobile)?,
+                    email: fields::optional(&email, fields::email)?,
+                    username: errand.username.clone(),
+                    is_change: change.is_some(),
+                    pin: None,
+                    data: KycData::default(),
+                    organisation_address: String::new(),
+                    member_id: String::new(),
+                    endorser: None,
+                    locker: Locker::new(),
+                    decision: None,
+                };
+                self.begin(call, Stored::new(errand.secret.binding(), application))
+                    .await
+            }
+            Step::Confirm { codes } => self.confirm(call, at(&[Stage::Begun]).await?, &codes).await,
+            Step::Describe(details) => {
+                self.describe_applicant(
+                    call,
+                    at(&[Stage::Confirmed, Stage::Described]).await?,
+                    errand,
+                    *details,
+                )
+                .await
+            }
+            Step::Upload { role, offset } => {
+                let mut application = at(&[Stage::Described]).await?;
+                need(
+                    application.wanted().contains(&role).then_some(()),
+                    "",
+                    "This application takes no such file.",
+                )?;
+                let expires = application.expires();
+                let part = application
+                    .locker
+                    .upload(role, offset, &errand.file, expires)?;
+                self.node
+                    .store()
+                    .commit([self.vault.save(&mut application).await?, part])
+                    .await?;
+                Ok(Value::Null)
+            }
+            Step::Discard {} => {
+                let mut application = at(&[Stage::Described]).await?;
+                let wanted = application.wanted();
+                let discarded = application.locker.discard(&wanted);
+                self.node
+                    .store()
+                    .commit([self.vault.save(&mut application).await?, discarded])
+                    .await?;
+                Ok(Value::Null)
+            }
+            Step::Submit {} => self.submit(call, at(&[Stage::Described]).await?).await,
+        }
+    }
+
+    /// One a minute and ten a day.
+    pub(super) async fn ration(
+        &self,
+        recipient: &str,
+        now: Timestamp,
+    ) -> Result<Statement, Setback> {
+        let mut ration = self
+            .vault
+            .get_or_default::<Unvouched>(
+                &self
+                    .identifiers
+                    .tag("ration", recipient.to_lowercase())
+                    .to_string(),
+            )
+            .await?;
+        need(
+            ration.0.take(DAY, now).then_some(()),
+            "",
+            "A code can be sent once a minute, and ten times a day. Please wait, and try again.",
+        )?;
+        Ok(self.vault.save(&mut ration).await?)
+    }
+
+    async fn begin(&self, call: &Call, mut application: Stored<Application>) -> Outcome {
+        let has_email = !application.email.is_empty();
+        if !self.sources.kinds.contains(&application.kind)
+            || (has_email && !self.offer.factors.contains(&Factor::Email))
+        {
+            return Err(Code::NotOffered
+                .because("that kind of application is not set up")
+                .into());
+        }
+        if application.mobile.starts_with('+') && application.kind != Kind::Foreign {
+            return told(
+                "mobile",
+                "This kind of account needs an Indian mobile number.",
+            );
+        }
+        let ways = [
+            (Factor::Sms, application.mobile.clone()),
+            (Factor::Email, application.email.clone()),
+        ];
+        let (mut changes, mut entries) = (
+            Vec::new(),
+            vec![
+                application
+                    .note(call.entry(Event::ApplicationBegun))
+                    .reason(application.kind.as_str()),
+            ],
+        );
+        for (by, recipient) in &ways[..1 + usize::from(has_email)] {
+            changes.push(self.ration(recipient, call.now).await?);
+            entries.push(
+                application
+                    .note(call.entry(Event::CodeSent))
+                    .factor(*by)
+                    .reason("application"),
+            );
+            application.codes.push(Sent::new(call.now));
+        }
+        changes.push(self.vault.save(&mut application).await?);
+        self.node.log.commit(changes, entries.clone()).await?;
+
+        let send = async |place: usize| match application.codes.get(place) {
+            Some(sent) => {
+                self.deliver(
+                    entries[1 + place].clone(),
+                    ways[place].0,
+                    &ways[place].1,
+                    sent,
+                    "apply for an eKYC account",
+                )
+                .await
+            }
+            None => Ok(()),
+        };
+        match tokio::join!(send(0), send(1)) {
+            (Err(_), _) => told(
+                "mobile",
+                "The SMS could not be sent. Check the number, or try again in a minute.",
+            ),
+            (_, Err(_)) => told(
+                "email",
+                "The email could not be sent. Check the address, or try again shortly.",
+            ),
+            _ => Ok(Value::Null),
+        }
+    }
+
+    async fn confirm(
+        &self,
+        call: &Call,
+        mut application: Stored<Application>,
+        typed: &[Otp],
+    ) -> Outcome {
+        need(
+            (application.tries < MAX_WRONG_CODES).then_some(()),
+            "session",
+            START_AGAIN,
+        )?;
+        let is_right = |(sent, typed): (&Sent, &Otp)| sent.accepts(&Typed::plain(typed), call.now);
+        if application
+            .codes
+            .iter()
+            .zip(typed)
+            .filter(|&pair| is_right(pair))
+            .count()
+            < application.codes.len()
+        {
+            application.tries += 1;
+            self.vault.put(&mut application).await?;
+            return told("code", "That code is not right.");
+        }
+        (application.stage, application.tries, application.codes) =
+            (Stage::Confirmed, 0, Vec::new());
+        self.vault.put(&mut application).await?;
+        Ok(Value::Null)
+    }
+
+    async fn submit(&self, call: &Call, mut application: Stored<Application>) -> Outcome {
+        if let Some(missing) = application
+            .wanted()
+            .into_iter()
+            .find(|&role| application.locker.find(role).is_none())
+        {
+            return told(missing.field(), "This file is needed.");
+        }
+        self.check_username(&application).await?;
+        let (entry, name) = (
+            application.note(call.entry(Event::ApplicationSubmitted)),
+            application.username.to_string(),
+        );
+        let (reference, mut changes) = (application.reference().to_owned(), Vec::new());
+        // The bank has checked the person, and the code has shown that this is that person's phone.
+        if application.kind == Kind::Bank {
+            let vouched = self
+                .vouched_for(&application.mobile)
+                .await?
+                .filter(|vouched| vouched.data.bank == application.data.bank);
+            let mut vouched = need(vouched, "session", START_AGAIN)?;
+            let decision = Decision {
+                time: call.now,
+                officer: None,
+                reason: String::new(),
+            };
+            self.approve(
+                application,
+                decision,
+                Entry {
+                    account: None,
+                    ..entry
+                },
+                vec![vouched.locker.empty(), vouched.delete()],
+            )
+            .await?;
+            return Ok(json!({ "stage": Stage::Approved, "reference": reference }));
+        }
+        if self.vault.count(WAITING).await? >= MAX_WAITING {
+            return told(
+                "",
+                "Too many applications are waiting. Please try again later.",
+            );
+        }
+        application.stage = if application.kind == Kind::Employee {
+            Stage::Endorsing
+        } else {
+            Stage::Waiting
+        };
+        changes.extend([
+            self.vault.save(&mut application).await?,
+            application.locker.keep_until(application.expires()),
+        ]);
+        changes.push(claim(
+            self.identifiers.tag("username", name),
+            &application.id,
+            application.expires(),
+        ));
+        self.node.log.commit(changes, [entry]).await?;
+        Ok(json!({ "stage": application.stage, "reference": reference }))
+    }
+
+    /// Only someone who has confirmed a mobile number learns that a username is taken.
+    pub(super) async fn check_username(&self, application: &Application) -> Result<(), Setback> {
+        let (identifiers, name) = (&self.identifiers, application.username.as_str());
+        match application.is_change {
+            true if identifiers
+                .owner(identifiers.tag("username", name))
+                .await?
+                .is_some() =>
+            {
+                told(
+                    "",
+                    "An earlier change to this account is still waiting for its decision.",
+                )
+            }
+            false if identifiers.is_username_taken(name).await? => {
+                told("username", "That username is taken. Choose another.")
+            }
+            _ => Ok(()),
+        }
+    }
+}

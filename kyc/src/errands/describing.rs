@@ -1,0 +1,288 @@
+//! An applicant's details, and every check on them that needs no officer.
+
+use muhar_audit::Event;
+use muhar_esign::KycData;
+use muhar_link::Call;
+use muhar_protocol::api::{Code, Refusal};
+use muhar_protocol::{Errand, Pin};
+use serde::Deserialize;
+use serde_json::{Value, json};
+use zeroize::Zeroizing;
+
+use super::Outcome;
+use crate::opening::aadhaar::Offered;
+use crate::opening::application::{Application, Organisation, Stage};
+use crate::opening::evidence::Role;
+use crate::opening::fields::{self, need};
+use crate::opening::{Kind, Setback, told};
+use crate::service::Kyc;
+use crate::setup::IDENTITY;
+use crate::vault::{Record, Stored};
+
+const MAX_TRIES: u32 = 20;
+/// A check of a PAN is paid for, and tests a guess at someone's name and date of birth.
+const PAN_CHECK_COUNTS_AS: u32 = 4;
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct Details {
+    pin: Option<Pin>,
+    share_code: Zeroizing<String>,
+    name: String,
+    address: String,
+    state: String,
+    country: String,
+    postal_code: String,
+    date_of_birth: String,
+    gender: String,
+    pan: String,
+    aadhaar_last_four: String,
+    organisation: String,
+    organisation_address: String,
+    organisation_id: String,
+    unit: String,
+    member_id: String,
+}
+
+type Files = Vec<(Role, Vec<u8>)>;
+
+impl Kyc {
+    /// It may be repeated, and each time starts the files afresh.
+    pub(super) async fn describe_applicant(
+        &self,
+        call: &Call,
+        mut application: Stored<Application>,
+        errand: &Errand,
+        details: Details,
+    ) -> Outcome {
+        need(
+            (application.tries < MAX_TRIES).then_some(()),
+            "session",
+            "This application has run out of time or of tries. Please start again.",
+        )?;
+        (application.stage, application.tries) = (Stage::Confirmed, application.tries + 1);
+        let emptied = application.locker.empty();
+        self.node
+            .store()
+            .commit([self.vault.save(&mut application).await?, emptied])
+            .await?;
+
+        if !application.is_change {
+            let pin = details
+                .pin
+                .as_ref()
+                .filter(|pin| pin.check_policy().is_ok());
+            let pin = need(
+                pin,
+                "pin",
+                "Choose a PIN of at least six characters, with no runs or repeats.",
+            )?;
+            application.pin = Some((pin.account_verifier(&errand.username), pin.hash()));
+            application.username = errand.username.clone();
+        }
+        self.check_username(&application).await?;
+        let (mut data, mut files) = match application.kind {
+            Kind::Aadhaar => {
+                let offered = Offered {
+                    file: &errand.file,
+                    share_code: details.share_code.trim(),
+                    mobile: &application.mobile,
+                    email: &application.email,
+                };
+                let (aadhaar, xml) = offered.check(&self.sources, call.now)?;
+                (
+                    aadhaar.data,
+                    vec![(Role::Photo, aadhaar.photo), (Role::Source, xml.into())],
+                )
+            }
+            Kind::Bank => self.bank_says(&application.mobile).await?,
+            _ => (
+                self.person_says(&mut application, &details).await?,
+                Vec::new(),
+            ),
+        };
+        let is_pan_typed = data.pan.is_empty();
+        for (field, typed) in [
+            (&mut data.pan, &details.pan),
+            (&mut data.email, &application.email),
+            (&mut data.date_of_birth, &details.date_of_birth),
+        ] {
+            if field.is_empty() {
+                field.clone_from(typed);
+            }
+        }
+        application.data = fields::check(KycData {
+            mobile: application.mobile.clone(),
+            kyc_type: application.kind.kyc_type().into(),
+            ..data
+        })?;
+        check_kind(application.kind, &application.data)?;
+        if is_pan_typed && !application.data.pan.is_empty() {
+            files.push((
+                Role::PanCheck,
+                self.check_pan(call, &mut application).await?,
+            ));
+        }
+        self.check_unique(&application).await?;
+
+        application.stage = Stage::Described;
+        let expires = application.expires();
+        let mut changes: Vec<_> = files
+            .iter()
+            .flat_map(|(role, content)| application.locker.add(*role, content, expires))
+            .collect();
+        changes.insert(0, self.vault.save(&mut application).await?);
+        self.node.store().commit(changes).await?;
+        Ok(json!({ "data": application.data, "wanted": application.wanted() }))
+    }
+
+    async fn bank_says(&self, mobile: &str) -> Result<(KycData, Files), Setback> {
+        let vouched = need(
+            self.vouched_for(mobile).await?,
+            "",
+            "No bank has sent an eKYC for this mobile number. Ask your bank to send it, and try again.",
+        )?;
+        let mut files = Vec::new();
+        for role in [Role::Photo, Role::Source] {
+            files.extend(Some(role).zip(vouched.locker.read(self.node.store(), role).await?));
+        }
+        Ok((vouched.data.clone(), files))
+    }
+
+    async fn person_says(
+        &self,
+        application: &mut Stored<Application>,
+        details: &Details,
+    ) -> Result<KycData, Setback> {
+        let id = details.organisation_id.trim().to_uppercase();
+        let organisation = match application.kind {
+            Kind::Pan => None,
+            Kind::Foreign if details.organisation.trim().is_empty() => None,
+            Kind::Employee | Kind::Signatory
+                if application.kind == Kind::Employee || !id.is_empty() =>
+            {
+                let known = match fields::line(&id, 32) {
+                    Some(id) => self.vault.get::<Organisation>(&id).await?,
+                    None => None,
+                };
+                let known = need(known, "organisation_id", "No organisation has this ID. Its authorised signatory can see the ID on their account's page.")?.into_value();
+                Some((id, known.name, known.address))
+            }
+            _ => Some((
+                String::new(),
+                details.organisation.clone(),
+                need(
+                    fields::line(&details.organisation_address, 512),
+                    "organisation_address",
+                    "An address has 1 to 512 characters.",
+                )?,
+            )),
+        };
+        application.member_id = fields::optional(&details.member_id, |id| {
+            need(
+                fields::line(id, 64),
+                "member_id",
+                "An ID has at most 64 characters.",
+            )
+        })?;
+        application.organisation_address = organisation
+            .as_ref()
+            .map(|(.., address)| address.clone())
+            .unwrap_or_default();
+        let signatory =
+            fields::line(&details.name, 64).filter(|_| application.kind == Kind::Signatory);
+        Ok(KycData {
+            name: details.name.clone(),
+            address: details.address.clone(),
+            state: details.state.clone(),
+            country: details.country.clone(),
+            postal_code: details.postal_code.clone(),
+            gender: details.gender.clone(),
+            aadhaar_last_four: details.aadhaar_last_four.clone(),
+            organisation: organisation.map(|(id, name, _)| muhar_esign::Organisation {
+                txn: application.reference().into(),
+                name,
+                unit: details.unit.clone(),
+                id,
+                signatory_name: signatory.unwrap_or_default(),
+                signatory_certificate: String::new(),
+            }),
+            ..KycData::default()
+        })
+    }
+
+    /// Gives the signed evidence of a PAN that is valid.
+    async fn check_pan(
+        &self,
+        call: &Call,
+        application: &mut Stored<Application>,
+    ) -> Result<Vec<u8>, Setback> {
+        let eko = need(
+            self.sources.pan.as_ref(),
+            "pan",
+            "This service cannot check a PAN. Please contact your certifying authority.",
+        )?;
+        need(
+            Some(()).filter(|()| !application.data.date_of_birth.is_empty()),
+            "date_of_birth",
+            "Your date of birth is needed.",
+        )?;
+        application.tries += PAN_CHECK_COUNTS_AS - 1;
+        self.vault.put(application).await?;
+        let mut entry = application.note(call.entry(Event::PanChecked));
+        let check = match eko.check(&application.data).await {
+            Ok(check) => check,
+            Err(error) => {
+                tracing::error!("the PAN service: {error:#}");
+                self.node
+                    .log
+                    .record(entry.refused(Code::Unavailable))
+                    .await?;
+                return told(
+                    "",
+                    "The PAN cannot be checked just now. Please try again shortly.",
+                );
+            }
+        };
+        entry.reference = check.request["client_ref_id"].as_str().map(String::from);
+        if !check.is_valid {
+            self.node
+                .log
+                .record(entry.refused(Code::NotAuthenticated))
+                .await?;
+            return told(
+                "pan",
+                "The PAN, name and date of birth do not match a valid PAN card.",
+            );
+        }
+        self.node.log.record(entry).await?;
+        let signed = self
+            .token
+            .run(move |device| Ok::<_, Refusal>(device.sign_statement(IDENTITY, &check)?))
+            .await?;
+        Ok(Value::to_string(&json!(signed)).into())
+    }
+}
+
+/// What the tables of eSign 3.3, 4.2 require beyond the rules for every account.
+fn check_kind(kind: Kind, data: &KycData) -> Result<(), Setback> {
+    let is_typed = !matches!(kind, Kind::Aadhaar | Kind::Bank);
+    match kind {
+        _ if is_typed && data.date_of_birth.is_empty() => {
+            told("date_of_birth", "Your date of birth is needed.")
+        }
+        _ if is_typed && !["M", "F", "O"].contains(&&*data.gender) => {
+            told("gender", "Choose a gender.")
+        }
+        Kind::Pan | Kind::Bank if data.pan.is_empty() => told("pan", "Your PAN is needed."),
+        Kind::Signatory | Kind::Employee
+            if data.pan.is_empty() && data.aadhaar_last_four.is_empty() =>
+        {
+            told(
+                "aadhaar_last_four",
+                "Your PAN, or the last four digits of your Aadhaar number, is needed.",
+            )
+        }
+        _ => Ok(()),
+    }
+}

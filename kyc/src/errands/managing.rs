@@ -1,0 +1,414 @@
+//! What a holder does after a two-factor login: second factors, and a signatory's endorsements.
+
+use muhar_audit::{Entry, Event};
+use muhar_esign::{KeyRegistration, SignerId};
+use muhar_link::Call;
+use muhar_protocol::api::{Code, Refusal};
+use muhar_protocol::{AccessToken, Digest, Errand, Factor, Otp, Purpose, Username};
+use muhar_store::Statement;
+use qrcode::{Color, QrCode};
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::{Outcome, Session};
+use crate::UsedCodes;
+use crate::account::Account;
+use crate::codes::{Sent, Typed};
+use crate::factors::{Authenticator, MobileToken, RegisteredKey};
+use crate::identifiers::claim;
+use crate::opening::application::{Application, Decision, Stage, endorsing};
+use crate::opening::fields::{self, need};
+use crate::opening::{Setback, told};
+use crate::passkey::Creation;
+use crate::service::Kyc;
+use crate::vault::{NEVER, Record, Stored};
+
+const MAX_WRONG_CODES: u32 = 5;
+const REMEMBERED_TOKENS: usize = 10;
+const ENDORSEMENTS_SHOWN: i64 = 50;
+const MAX_REGISTRATION_BYTES: usize = 16 << 10;
+
+#[derive(Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(super) enum Step {
+    Show {},
+    BeginTotp {},
+    BeginEmail {
+        address: String,
+    },
+    BeginPasskey {},
+    Add(Addition),
+    Remove {
+        factor: Factor,
+    },
+    Endorse {
+        application: Digest,
+        is_endorsed: bool,
+    },
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(super) enum Addition {
+    Totp { code: Otp },
+    Email { code: Otp },
+    Passkey(Creation),
+    Key { registration: String },
+    Token { token: AccessToken, device: String },
+}
+
+struct Visit<'a> {
+    kyc: &'a Kyc,
+    call: &'a Call,
+    username: &'a Username,
+    session: Stored<Session>,
+    account: Stored<Account>,
+}
+
+impl Kyc {
+    pub(super) async fn manage(&self, call: &Call, errand: &Errand, step: Step) -> Outcome {
+        let (session, account) = self.session(&errand.secret, &errand.username).await?;
+        let mut visit = Visit {
+            kyc: self,
+            call,
+            username: &errand.username,
+            session,
+            account,
+        };
+        match step {
+            Step::BeginTotp {} => return visit.begin_totp().await,
+            Step::BeginEmail { address } => return visit.begin_email(&address).await,
+            Step::BeginPasskey {} => return visit.begin_passkey().await,
+            Step::Add(addition) => visit.add(addition).await?,
+            Step::Remove { factor } => visit.remove(factor).await?,
+            Step::Endorse {
+                application,
+                is_endorsed,
+            } => visit.endorse(application, is_endorsed).await?,
+            Step::Show {} => {}
+        }
+        visit.show().await
+    }
+}
+
+impl Visit<'_> {
+    async fn show(&self) -> Outcome {
+        let (account, now) = (&self.account, self.call.now);
+        let token = |token: &MobileToken| json!({ "device": token.device, "added": token.added, "last_used": token.last_used, "ends": token.expires(), "is_live": token.is_live(now) });
+        let mut endorsements = Vec::new();
+        if let Some(list) = self.endorsement_list() {
+            for asked in self
+                .kyc
+                .vault
+                .oldest::<Application>(&list, ENDORSEMENTS_SHOWN, 0)
+                .await?
+            {
+                let unit = asked
+                    .data
+                    .organisation
+                    .as_ref()
+                    .map(|organisation| &organisation.unit);
+                endorsements.push(json!({ "application": asked.id, "name": asked.data.name, "mobile": asked.mobile, "unit": unit, "member_id": asked.member_id }));
+            }
+        }
+        Ok(json!({
+            "data": account.data,
+            "signatory_id": account.signatory_id,
+            "totp": account.totp.is_some(),
+            "email": account.code_email,
+            "passkey": account.passkey.as_ref().map(|passkey| passkey.expires),
+            "key": account.key.as_ref().map(|key| key.expires),
+            "tokens": account.tokens.iter().map(token).collect::<Value>(),
+            "endorsements": endorsements,
+        }))
+    }
+
+    async fn begin_totp(&mut self) -> Outcome {
+        let app = self.session.totp.insert(Authenticator::random()).clone();
+        self.kyc.vault.put(&mut self.session).await?;
+        let code = QrCode::new(
+            app.uri(&self.kyc.messenger.issuer, self.username.as_str())
+                .as_bytes(),
+        );
+        let code = code.map_err(|_| {
+            Code::Unavailable.because("the service's name is too long for a QR code")
+        })?;
+        let cells: String = code
+            .to_colors()
+            .into_iter()
+            .map(|cell| if cell == Color::Dark { '1' } else { '0' })
+            .collect();
+        Ok(json!({ "secret": app.0.as_str(), "qr": cells }))
+    }
+
+    async fn begin_email(&mut self, address: &str) -> Outcome {
+        self.need_offered(Factor::Email)?;
+        let (address, sent) = (fields::email(address)?, Sent::new(self.call.now));
+        let ration = self
+            .kyc
+            .ration(&format!("account {}", self.username), self.call.now)
+            .await?;
+        self.session.email = Some((address.clone(), sent.clone()));
+        let entry = self
+            .session
+            .entry(self.call, Event::CodeSent)
+            .purpose(Purpose::Manage)
+            .factor(Factor::Email);
+        self.kyc
+            .node
+            .log
+            .commit(
+                [ration, self.kyc.vault.save(&mut self.session).await?],
+                [entry.clone()],
+            )
+            .await?;
+        let delivered = self
+            .kyc
+            .deliver(
+                entry,
+                Factor::Email,
+                &address,
+                &sent,
+                "confirm this address",
+            )
+            .await;
+        delivered.map(|()| Value::Null).or_else(|_| {
+            told(
+                "email",
+                "The email could not be sent. Check the address, or try again shortly.",
+            )
+        })
+    }
+
+    async fn begin_passkey(&mut self) -> Outcome {
+        self.need_offered(Factor::Passkey)?;
+        self.need_login_by_code()?;
+        let challenge = *self.session.challenge.insert(Digest::random());
+        self.kyc.vault.put(&mut self.session).await?;
+        Ok(
+            json!({ "challenge": challenge, "user": self.kyc.identifiers.tag("passkey user", self.username.as_str()), "name": self.kyc.messenger.issuer }),
+        )
+    }
+
+    /// Each replaces the one of its kind that the account had.
+    async fn add(&mut self, addition: Addition) -> Result<(), Setback> {
+        let (now, mut changes, mut entry) = (
+            self.call.now,
+            Vec::new(),
+            self.session.entry(self.call, Event::FactorAdded),
+        );
+        let factor = match addition {
+            Addition::Totp { code } => {
+                let step = self
+                    .session
+                    .totp
+                    .as_ref()
+                    .and_then(|app| app.step(&Typed::plain(&code), now));
+                let step = self.count(step).await?;
+                // The old app's spent steps say nothing of the new one's codes.
+                changes.push(UsedCodes::forget(self.username.as_str()));
+                changes.extend(UsedCodes::spend(self.username.as_str(), step));
+                self.account.totp = self.session.totp.take();
+                Factor::Totp
+            }
+            Addition::Email { code } => {
+                let right = self
+                    .session
+                    .email
+                    .clone()
+                    .filter(|(_, sent)| sent.accepts(&Typed::plain(&code), now));
+                self.account.code_email = Some(self.count(right).await?.0);
+                self.session.email = None;
+                Factor::Email
+            }
+            Addition::Passkey(made) => {
+                let asked = self
+                    .kyc
+                    .passkeys
+                    .as_ref()
+                    .zip(self.session.challenge.take());
+                let passkey =
+                    asked.and_then(|(party, challenge)| party.register(made, &challenge.0, now));
+                self.account.passkey = Some(need(
+                    passkey,
+                    "",
+                    "The passkey was not accepted. It must be made on this site, on a device with a screen lock or a PIN.",
+                )?);
+                Factor::Passkey
+            }
+            Addition::Key { registration } => {
+                changes.push(self.register_key(&registration).await?);
+                entry.registration = Some(registration.into());
+                Factor::Key
+            }
+            Addition::Token { token, device } => {
+                self.need_login_by_code()?;
+                let device = need(
+                    fields::line(&device, 64),
+                    "device",
+                    "A device's name has 1 to 64 characters.",
+                )?;
+                self.revoke_token();
+                self.account
+                    .tokens
+                    .insert(0, MobileToken::new(&token, device, now));
+                self.account.tokens.truncate(REMEMBERED_TOKENS);
+                Factor::Token
+            }
+        };
+        self.commit(changes, entry.factor(factor)).await
+    }
+
+    /// A key stays its first account's for good (eSign 3.3, 4.3.6.1), and cannot be renewed past its three years.
+    async fn register_key(&mut self, xml: &str) -> Result<Statement, Setback> {
+        let registration = Some(xml)
+            .filter(|xml| xml.len() <= MAX_REGISTRATION_BYTES)
+            .and_then(|xml| KeyRegistration::verify(xml, self.call.now).ok());
+        let registration = registration.filter(|registration| {
+            registration.signer == SignerId::Username(self.username.clone())
+        });
+        let key = need(registration, "", "The PublicKeyRegistration must be for this username, with the prescribed consent, a permitted algorithm and the present time, and be signed by its own key.")?.key;
+        let tag = self.kyc.identifiers.tag("key", key.bits());
+        if self.kyc.identifiers.owner(tag).await?.is_some() {
+            return told("", "This key has been registered before. Make a new one.");
+        }
+        self.account.key = Some(RegisteredKey::new(&key, self.call.now));
+        Ok(claim(tag, self.username.as_str(), NEVER))
+    }
+
+    async fn remove(&mut self, factor: Factor) -> Result<(), Setback> {
+        let was_there = match factor {
+            Factor::Pin | Factor::Sms => {
+                return told("", "The PIN and codes by SMS last as long as the account.");
+            }
+            Factor::Totp => self.account.totp.take().is_some(),
+            Factor::Email => self.account.code_email.take().is_some(),
+            Factor::Passkey => self.account.passkey.take().is_some(),
+            Factor::Key => self.account.key.take().is_some(),
+            Factor::Token => self.revoke_token(),
+        };
+        // The others expire, and would leave the account with none.
+        let is_offered = |factor| self.kyc.offer.factors.contains(&factor);
+        let has_codes = is_offered(Factor::Sms)
+            || self.account.totp.is_some()
+            || (is_offered(Factor::Email) && self.account.code_email.is_some());
+        match (
+            was_there,
+            has_codes || !matches!(factor, Factor::Totp | Factor::Email),
+        ) {
+            (false, _) => told("", "The account has no such second factor."),
+            (_, false) => told(
+                "",
+                "This is your only way to get a one-time code, so it cannot be removed.",
+            ),
+            _ => {
+                self.commit(
+                    Vec::new(),
+                    self.session
+                        .entry(self.call, Event::FactorRemoved)
+                        .factor(factor),
+                )
+                .await
+            }
+        }
+    }
+
+    async fn endorse(&mut self, id: Digest, is_endorsed: bool) -> Result<(), Setback> {
+        let (kyc, entry) = (self.kyc, self.call.entry(Event::ApplicationEndorsed));
+        let found = kyc
+            .vault
+            .get::<Application>(&id.to_string())
+            .await?
+            .filter(|found| {
+                Some(found.list()) == self.endorsement_list() && found.username != *self.username
+            });
+        let mut application = need(found, "", "That application no longer waits for you.")?;
+        let entry = Entry {
+            actor: format!("signatory {}", self.username),
+            ..entry
+        };
+        application.endorser = Some(self.username.clone()).zip(self.account.signatory_id.clone());
+        if !is_endorsed {
+            let decision = Decision {
+                time: entry.time,
+                officer: None,
+                reason: "Your organisation's signatory declined it.".into(),
+            };
+            return Ok(kyc.reject(application, decision, entry).await?);
+        }
+        application.stage = Stage::Waiting;
+        application
+            .data
+            .organisation
+            .get_or_insert_default()
+            .signatory_name = self.account.data.name.clone();
+        let changes = [
+            kyc.vault.save(&mut application).await?,
+            application.locker.keep_until(NEVER),
+        ];
+        Ok(kyc
+            .node
+            .log
+            .commit(changes, [application.note(entry)])
+            .await?)
+    }
+
+    fn endorsement_list(&self) -> Option<String> {
+        self.account
+            .signatory_id
+            .as_ref()
+            .and(self.account.data.organisation.as_ref())
+            .map(|organisation| endorsing(&organisation.id))
+    }
+
+    fn revoke_token(&mut self) -> bool {
+        let now = self.call.now;
+        self.account
+            .tokens
+            .first_mut()
+            .filter(|token| token.is_live(now))
+            .map(|token| token.revoked = Some(now))
+            .is_some()
+    }
+
+    /// A session has five wrong codes in all.
+    async fn count<T>(&mut self, right: Option<T>) -> Result<T, Setback> {
+        if self.session.wrong_codes >= MAX_WRONG_CODES {
+            return told(
+                "session",
+                "There have been five wrong codes. Please start again.",
+            );
+        }
+        if right.is_none() {
+            self.session.wrong_codes += 1;
+            self.kyc.vault.put(&mut self.session).await?;
+        }
+        Ok(need(right, "new-code", "That code is not right.")?)
+    }
+
+    async fn commit(&mut self, mut changes: Vec<Statement>, entry: Entry) -> Result<(), Setback> {
+        let vault = &self.kyc.vault;
+        changes.extend([
+            vault.save(&mut self.account).await?,
+            vault.save(&mut self.session).await?,
+        ]);
+        Ok(self.kyc.node.log.commit(changes, [entry]).await?)
+    }
+
+    /// eSign 3.3, 4.3.4.2 and 4.3.5.2.
+    fn need_login_by_code(&self) -> Result<(), Setback> {
+        match self.session.factor {
+            Factor::Totp | Factor::Sms | Factor::Email => Ok(()),
+            _ => told("session", "For this, log in with a one-time code."),
+        }
+    }
+
+    fn need_offered(&self, factor: Factor) -> Result<(), Refusal> {
+        self.kyc
+            .offer
+            .factors
+            .contains(&factor)
+            .then_some(())
+            .ok_or_else(|| Code::NotOffered.because("that factor is not set up"))
+    }
+}

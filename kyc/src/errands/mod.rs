@@ -1,0 +1,78 @@
+//! Sealed requests to open or manage an account, and their sealed answers.
+
+mod applying;
+mod describing;
+mod managing;
+mod session;
+
+use std::sync::Arc;
+
+use muhar_link::Call;
+use muhar_protocol::api::{Code, ErrandDone, Refusal, RunErrand};
+use muhar_protocol::{Blob, Errand};
+use serde::Deserialize;
+use serde_json::{Value, json};
+use zeroize::Zeroizing;
+
+pub(crate) use self::session::Session;
+use crate::opening::Setback;
+use crate::service::{Kyc, misfit};
+
+/// A reply is padded to a multiple of this, so that its length does not tell which one it is.
+const REPLY_BLOCK: usize = 512;
+
+type Outcome = Result<Value, Setback>;
+
+#[derive(Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Task {
+    Apply(applying::Step),
+    Manage(managing::Step),
+}
+
+impl Kyc {
+    pub(crate) async fn run_errand(
+        self: Arc<Self>,
+        call: Call,
+        request: RunErrand,
+    ) -> Result<ErrandDone, Refusal> {
+        if self.upstream.is_some() {
+            return Err(Code::NotOffered.because("the eKYC provider keeps the accounts"));
+        }
+        let nonce = self.take_nonce(&call, &request.username)?;
+        let errand = self
+            .open(request.errand, &nonce, |errand: &Errand| {
+                errand.username == request.username
+            })
+            .await?;
+        // The parser's own message may quote a secret.
+        let task = serde_json::from_slice(&errand.task)
+            .map_err(|_| Code::BadEnvelope.because("the errand's task is malformed"))?;
+        if matches!(
+            task,
+            Task::Apply(applying::Step::Begin { .. })
+                | Task::Manage(managing::Step::BeginEmail { .. })
+        ) && !request.sends_code
+        {
+            return Err(misfit());
+        }
+        let outcome = match task {
+            Task::Apply(step) => self.apply(&call, &errand, step).await,
+            Task::Manage(step) => self.manage(&call, &errand, step).await,
+        };
+        let mut reply = Zeroizing::new(
+            match outcome {
+                Ok(done) => json!({ "done": done }),
+                Err(Setback::Told(flaw)) => json!({ "problem": flaw.rule, "field": flaw.field }),
+                Err(Setback::Refused(refusal)) => return Err(refusal),
+            }
+            .to_string()
+            .into_bytes(),
+        );
+        let length = reply.len().next_multiple_of(REPLY_BLOCK);
+        reply.resize(length, b' ');
+        Ok(ErrandDone {
+            reply: Blob(errand.reply_key.seal(&nonce.0, &reply)),
+        })
+    }
+}

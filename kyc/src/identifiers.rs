@@ -1,0 +1,172 @@
+//! Values that only one account or message may have: a mobile number, a PAN, a key, a `txn`.
+//!
+//! The table holds each as an HMAC under a sealed secret, so the database alone does not show them.
+
+use jiff::Timestamp;
+use muhar_esign::KycData;
+use muhar_protocol::api::Refusal;
+use muhar_protocol::{Digest, mac_fields};
+use muhar_store::{Error, Statement, Store, sql};
+use serde::{Deserialize, Serialize};
+use zeroize::Zeroizing;
+
+use crate::account::Account;
+use crate::vault::{NEVER, Record, Stored, Vault};
+
+#[derive(Deserialize, Serialize)]
+struct Index {
+    secret: Zeroizing<[u8; 32]>,
+    /// Whether the accounts that are older than the table have been entered in it.
+    is_complete: bool,
+}
+
+impl Record for Index {
+    const KIND: &str = "index";
+}
+
+pub(crate) struct Identifiers {
+    store: Store,
+    secret: Zeroizing<[u8; 32]>,
+}
+
+impl Identifiers {
+    pub(crate) async fn open(vault: &Vault, store: &Store) -> Result<Self, Refusal> {
+        let mut index = match vault.get("1").await? {
+            Some(index) => index,
+            None => {
+                let mut new = Stored::new(
+                    "1",
+                    Index {
+                        secret: muhar_pki::random().into(),
+                        is_complete: false,
+                    },
+                );
+                match vault.put(&mut new).await {
+                    Ok(()) => new,
+                    Err(lost) => vault.get("1").await?.ok_or(lost)?,
+                }
+            }
+        };
+        let identifiers = Self {
+            store: store.clone(),
+            secret: index.secret.clone(),
+        };
+        if !index.is_complete {
+            identifiers.enter_all(vault).await?;
+            index.is_complete = true;
+            match store.commit([vault.save(&mut index).await?]).await {
+                Err(Error::Conflict) => {}
+                other => other?,
+            }
+        }
+        Ok(identifiers)
+    }
+
+    pub(crate) fn tag(&self, kind: &str, value: impl AsRef<[u8]>) -> Digest {
+        Digest(mac_fields(
+            &*self.secret,
+            &[kind.as_bytes(), value.as_ref()],
+        ))
+    }
+
+    /// By field. They are unique among personal accounts only (eSign 3.3, 4.2).
+    pub(crate) fn personal(&self, data: &KycData) -> Vec<(&'static str, Digest)> {
+        let all = [("mobile", &data.mobile), ("pan", &data.pan)].into_iter();
+        let held = all.filter(|(_, value)| data.organisation.is_none() && !value.is_empty());
+        held.map(|(field, value)| (field, self.tag(field, value)))
+            .collect()
+    }
+
+    pub(crate) async fn owner(&self, tag: Digest) -> Result<Option<String>, Error> {
+        let query = sql("SELECT owner FROM identifiers WHERE tag = $1 AND expires > $2");
+        let row = self
+            .store
+            .row(query.bind(tag).bind(Timestamp::now()))
+            .await?;
+        row.map(|row| row.get("owner")).transpose()
+    }
+
+    /// The first field that another account has, and that account.
+    pub(crate) async fn clash(
+        &self,
+        username: &str,
+        data: &KycData,
+    ) -> Result<Option<(&'static str, String)>, Error> {
+        for (field, tag) in self.personal(data) {
+            if let Some(other) = self.owner(tag).await?.filter(|owner| owner != username) {
+                return Ok(Some((field, other)));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Whether an account has it, or an application that waits.
+    pub(crate) async fn is_username_taken(&self, username: &str) -> Result<bool, Error> {
+        let account = self
+            .store
+            .row(sql("SELECT username FROM accounts WHERE username = $1").bind(username))
+            .await?;
+        Ok(account.is_some() || self.owner(self.tag("username", username)).await?.is_some())
+    }
+
+    pub(crate) fn claim_personal(&self, username: &str, data: &KycData) -> Vec<Statement> {
+        self.personal(data)
+            .into_iter()
+            .map(|(_, tag)| claim(tag, username, NEVER))
+            .collect()
+    }
+
+    pub(crate) fn release_personal(&self, username: &str, data: &KycData) -> Vec<Statement> {
+        self.personal(data)
+            .into_iter()
+            .map(|(_, tag)| release(tag, username))
+            .collect()
+    }
+
+    /// Of older accounts that share a number, the first gets it.
+    async fn enter_all(&self, vault: &Vault) -> Result<(), Refusal> {
+        let mut after = String::new();
+        loop {
+            let query = sql(
+                "SELECT username FROM accounts WHERE username > $1 ORDER BY username LIMIT 500",
+            );
+            let (rows, mut claims) = (self.store.rows(query.bind(&*after)).await?, Vec::new());
+            if rows.is_empty() {
+                return Ok(());
+            }
+            for row in rows {
+                after = row.get("username")?;
+                let tags = vault
+                    .get::<Account>(&after)
+                    .await?
+                    .map(|account| self.personal(&account.data));
+                let insert = |(_, tag)| {
+                    sql("INSERT INTO identifiers VALUES ($1, $2, $3) ON CONFLICT DO NOTHING")
+                        .bind(tag)
+                        .bind(&*after)
+                        .bind(NEVER)
+                };
+                claims.extend(tags.into_iter().flatten().map(insert));
+            }
+            self.store.commit(claims).await?;
+        }
+    }
+}
+
+/// Guarded: the commit fails if anyone has it.
+pub(crate) fn claim(tag: Digest, owner: &str, expires: Timestamp) -> Statement {
+    let insert = sql("INSERT INTO identifiers VALUES ($1, $2, $3)
+        ON CONFLICT (tag) DO UPDATE SET owner = $2, expires = $3 WHERE identifiers.expires <= $4");
+    insert
+        .bind(tag)
+        .bind(owner)
+        .bind(expires)
+        .bind(Timestamp::now())
+        .guarded()
+}
+
+pub(crate) fn release(tag: Digest, owner: &str) -> Statement {
+    sql("DELETE FROM identifiers WHERE tag = $1 AND owner = $2")
+        .bind(tag)
+        .bind(owner)
+}

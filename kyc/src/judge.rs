@@ -1,0 +1,212 @@
+//! The one place where an account's factors are checked, and failures counted.
+
+use muhar_audit::{Entry, Event};
+use muhar_protocol::api::{Code, Refusal};
+use muhar_protocol::{AccessToken, Assertion, Blob, Factor, Purpose, SecondFactor, Username};
+use muhar_store::Statement;
+use tokio::sync::MutexGuard;
+
+use crate::UsedCodes;
+use crate::account::Account;
+use crate::attempts::Attempts;
+use crate::codes::{Codes, Typed};
+use crate::service::Kyc;
+use crate::vault::Stored;
+
+pub(crate) struct Claim<'a> {
+    pub(crate) username: &'a Username,
+    pub(crate) purpose: Purpose,
+    pub(crate) second: Second,
+    /// What a key or a passkey must have signed.
+    pub(crate) reference: &'a str,
+}
+
+pub(crate) enum Second {
+    /// With the one way that it may have come, if the caller names one.
+    Code(Typed, Option<Factor>),
+    Passkey(Assertion),
+    Key(Blob),
+    Token(AccessToken),
+    /// The first step of an independent authentication, which judges the PIN alone.
+    ToFollow,
+}
+
+/// A right claim. Nobody may be told so before [`Kyc::conclude`] has made it durable.
+pub(crate) struct Passed<'a> {
+    pub(crate) account: Stored<Account>,
+    pub(crate) is_account_changed: bool,
+    pub(crate) factor: Factor,
+    pub(crate) changes: Vec<Statement>,
+    pub(crate) entries: Vec<Entry>,
+    _turn: MutexGuard<'a, ()>,
+}
+
+impl Second {
+    pub(crate) fn of(sealed: SecondFactor) -> Option<Self> {
+        Some(match sealed {
+            SecondFactor::None => return None,
+            SecondFactor::Code(code) => Self::Code(Typed::plain(&code), None),
+            SecondFactor::Passkey(made) => Self::Passkey(made),
+            SecondFactor::Key(signature) => Self::Key(signature),
+            SecondFactor::Token(token) => Self::Token(token),
+        })
+    }
+}
+
+impl Kyc {
+    pub(crate) async fn judge(
+        &self,
+        entry: Entry,
+        claim: Claim<'_>,
+        is_pin_right: impl FnOnce(&Account) -> bool,
+    ) -> Result<Passed<'_>, Refusal> {
+        let (
+            Claim {
+                username, purpose, ..
+            },
+            log,
+            now,
+        ) = (&claim, &self.node.log, entry.time);
+        let (entry, turn) = (entry.purpose(*purpose), self.turns.take(username).await);
+        let attempts = Attempts::load(self.node.store(), username.as_str(), *purpose).await?;
+        let mut account = match self.vault.get::<Account>(username.as_str()).await {
+            Ok(Some(account)) => account,
+            Ok(None) => return Err(log.refuse(entry.reason("no such account"), refused()).await),
+            Err(refusal) => return Err(log.refuse(entry, refusal).await),
+        };
+        let entry = entry.account((*username).clone());
+        if account.is_closed || attempts.is_paused(now) {
+            return Err(log
+                .refuse(
+                    entry.reason(if account.is_closed {
+                        "closed"
+                    } else {
+                        "paused"
+                    }),
+                    refused(),
+                )
+                .await);
+        }
+
+        let is_first_right = match purpose {
+            Purpose::Activate => account.verifier.is_none(),
+            _ => !purpose.needs_kyc_pin() || is_pin_right(&account),
+        };
+        let second = self.check_second(&claim, &mut account, now).await?;
+        let Some((factor, spent)) = second.filter(|_| is_first_right) else {
+            return Err(self.count_failure(attempts, entry).await);
+        };
+        // A right PIN alone clears nothing, or it would renew the guesses at the second factor.
+        let attempts = if factor == Factor::Pin {
+            attempts.unchanged()
+        } else {
+            attempts.after(true, now)
+        };
+        Ok(Passed {
+            account,
+            is_account_changed: matches!(factor, Factor::Passkey | Factor::Token),
+            factor,
+            entries: vec![entry.failures(attempts.failures).factor(factor)],
+            changes: [attempts.save()].into_iter().chain(spent).collect(),
+            _turn: turn,
+        })
+    }
+
+    pub(crate) async fn conclude(&self, mut passed: Passed<'_>) -> Result<Account, Refusal> {
+        if passed.is_account_changed {
+            passed
+                .changes
+                .push(self.vault.save(&mut passed.account).await?);
+        }
+        self.node.log.commit(passed.changes, passed.entries).await?;
+        Ok(passed.account.into_value())
+    }
+
+    /// The verdict waits for its count to be durable.
+    pub(crate) async fn count_failure(&self, attempts: Attempts, entry: Entry) -> Refusal {
+        let attempts = attempts.after(false, entry.time);
+        let entry = entry.failures(attempts.failures);
+        let pause = attempts.is_paused(entry.time).then(|| Entry {
+            event: Event::AccountPaused,
+            ..entry.clone()
+        });
+        let entries = [entry.refused(Code::NotAuthenticated)]
+            .into_iter()
+            .chain(pause);
+        self.node
+            .log
+            .commit([attempts.save()], entries)
+            .await
+            .map_or_else(Into::into, |()| refused())
+    }
+
+    /// The factor that is right, and the statements that spend it.
+    async fn check_second(
+        &self,
+        claim: &Claim<'_>,
+        account: &mut Account,
+        now: jiff::Timestamp,
+    ) -> Result<Option<(Factor, Vec<Statement>)>, Refusal> {
+        let (factor, is_right) = match &claim.second {
+            Second::Code(typed, way) => {
+                return self.check_code(claim, account, (typed, *way), now).await;
+            }
+            Second::Passkey(made) => {
+                let registered = self.passkeys.as_ref().zip(account.passkey.as_mut());
+                (
+                    Factor::Passkey,
+                    registered.is_some_and(|(party, passkey)| {
+                        party.accept(passkey, claim.reference, made, now)
+                    }),
+                )
+            }
+            Second::Key(signature) => (
+                Factor::Key,
+                account
+                    .key
+                    .as_ref()
+                    .is_some_and(|key| key.accepts(claim.reference, signature, now)),
+            ),
+            Second::Token(token) => (
+                Factor::Token,
+                account
+                    .tokens
+                    .first_mut()
+                    .is_some_and(|kept| kept.accept(token, now)),
+            ),
+            Second::ToFollow => (Factor::Pin, true),
+        };
+        Ok(is_right.then(|| (factor, Vec::new())))
+    }
+
+    async fn check_code(
+        &self,
+        claim: &Claim<'_>,
+        account: &Account,
+        (typed, way): (&Typed, Option<Factor>),
+        now: jiff::Timestamp,
+    ) -> Result<Option<(Factor, Vec<Statement>)>, Refusal> {
+        let (name, is_allowed) = (claim.username.as_str(), |factor| {
+            way.is_none_or(|way| way == factor)
+        });
+        let step = account.totp.as_ref().and_then(|app| app.step(typed, now));
+        let is_used = self.used_codes.contains(name, step.unwrap_or(-1)).await?;
+        let mut sent = None;
+        // The same work is done whether or not the code is right, so its time tells nothing.
+        if let Some(mut codes) = self.vault.get::<Codes>(name).await? {
+            let by = codes.spend(claim.purpose, typed, now).filter(|&by| {
+                is_allowed(by) && (by == Factor::Sms || account.code_email.is_some())
+            });
+            sent = by.zip(Some(vec![self.vault.save(&mut codes).await?]));
+        }
+        let step = step.filter(|_| !is_used && is_allowed(Factor::Totp));
+        Ok(step
+            .map(|step| (Factor::Totp, UsedCodes::spend(name, step).into()))
+            .or(sent))
+    }
+}
+
+/// One answer for a wrong PIN, a wrong or used code, a paused account and no account at all.
+pub(crate) fn refused() -> Refusal {
+    Code::NotAuthenticated.because("the account was not authenticated")
+}

@@ -1,0 +1,227 @@
+//! An SMS gateway, described by the HTTP request that it wants.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Context, Result, ensure};
+use muhar_config::SettingPath;
+use muhar_endpoint::Endpoint;
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use reqwest::Method;
+use reqwest::header::{CONTENT_TYPE, HeaderName};
+use serde::Deserialize;
+use zeroize::Zeroizing;
+
+#[derive(Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Settings {
+    url: String,
+    /// With neither of these two, the request is a GET.
+    form: Option<String>,
+    json: Option<String>,
+    #[serde(default)]
+    headers: BTreeMap<String, String>,
+    secret_file: Option<SettingPath>,
+    ca_certificate: Option<SettingPath>,
+    /// Some gateways answer 200 to everything, and only their text tells of success.
+    #[serde(default)]
+    expect: String,
+    /// In place of the usual words, since Indian carriers pass only registered texts.
+    code_text: Option<String>,
+    #[serde(default)]
+    code_template: String,
+    #[serde(default)]
+    notice_template: String,
+}
+
+pub(crate) struct Gateway {
+    settings: Settings,
+    secret: Zeroizing<String>,
+    endpoint: Endpoint,
+}
+
+impl Gateway {
+    pub(crate) fn new(settings: &Settings) -> Result<Self> {
+        let request = [
+            Some(&settings.url),
+            settings.form.as_ref(),
+            settings.json.as_ref(),
+        ];
+        let has = |names: [&str; 2]| {
+            request
+                .iter()
+                .flatten()
+                .any(|part| names.iter().any(|name| part.contains(name)))
+        };
+        ensure!(
+            has(["{to}", "{mobile}"]) && has(["{text}", "{code}"]),
+            "sms: the request needs {{to}} or {{mobile}}, and {{text}} or {{code}}"
+        );
+        ensure!(
+            settings.form.is_none() || settings.json.is_none(),
+            "sms: give form or json, and not both"
+        );
+        for name in settings.headers.keys() {
+            HeaderName::try_from(name).with_context(|| format!("sms.headers: {name:?}"))?;
+        }
+        let secret = settings
+            .secret_file
+            .as_deref()
+            .map(muhar_config::read_secret);
+        let url = settings.url.parse().context("sms.url")?;
+        Ok(Self {
+            endpoint: Endpoint::new(&url, settings.ca_certificate.as_deref()).context("sms")?,
+            secret: secret
+                .transpose()
+                .context("sms.secret_file")?
+                .unwrap_or_default(),
+            settings: settings.clone(),
+        })
+    }
+
+    pub(super) async fn send_code(
+        &self,
+        mobile: &str,
+        usual: &str,
+        code: &str,
+        purpose: &str,
+    ) -> Result<()> {
+        let own = self
+            .settings
+            .code_text
+            .as_ref()
+            .map(|text| fill(text, &[("code", code), ("purpose", purpose)], str::to_owned));
+        self.send(
+            mobile,
+            own.as_deref().map_or(usual, |text| text),
+            code,
+            &self.settings.code_template,
+        )
+        .await
+    }
+
+    /// A gateway that takes only a code gets no notices.
+    pub(super) async fn send_notice(&self, mobile: &str, text: &str) -> Result<()> {
+        let Settings {
+            url,
+            form,
+            json,
+            notice_template,
+            ..
+        } = &self.settings;
+        match [Some(url), form.as_ref(), json.as_ref()]
+            .iter()
+            .flatten()
+            .any(|part| part.contains("{text}"))
+        {
+            true => self.send(mobile, text, "", notice_template).await,
+            false => Ok(()),
+        }
+    }
+
+    async fn send(&self, mobile: &str, text: &str, code: &str, template: &str) -> Result<()> {
+        let to = mobile
+            .strip_prefix('+')
+            .map_or_else(|| format!("91{mobile}"), String::from);
+        let values = [
+            ("to", &*to),
+            ("mobile", mobile),
+            ("text", text),
+            ("code", code),
+            ("template", template),
+            ("secret", &self.secret),
+        ];
+        let Settings {
+            url,
+            form,
+            json,
+            headers,
+            expect,
+            ..
+        } = &self.settings;
+        let body = match (form, json) {
+            (Some(form), _) => Some((
+                "application/x-www-form-urlencoded",
+                fill(form, &values, for_url),
+            )),
+            (_, Some(json)) => Some(("application/json", fill(json, &values, for_json))),
+            _ => None,
+        };
+        let method = if body.is_some() {
+            Method::POST
+        } else {
+            Method::GET
+        };
+        let mut request = self
+            .endpoint
+            .request(method, fill(url, &values, for_url).parse()?)
+            .timeout(super::TIMEOUT);
+        for (name, value) in headers {
+            request = request.header(
+                name,
+                fill(value, &[("secret", &self.secret)], str::to_owned).as_str(),
+            );
+        }
+        if let Some((kind, body)) = body {
+            request = request.header(CONTENT_TYPE, kind).body(body.to_string());
+        }
+        // The answer may repeat the code, so it is never logged.
+        let (status, answer) = self
+            .endpoint
+            .send(request)
+            .await
+            .context("the SMS gateway")?;
+        ensure!(status.is_success(), "the SMS gateway answered {status}");
+        ensure!(
+            String::from_utf8_lossy(&answer).contains(expect),
+            "the SMS gateway's answer lacks the text of sms.expect"
+        );
+        Ok(())
+    }
+}
+
+/// In one pass, so that a value which looks like a placeholder stays text.
+fn fill(template: &str, values: &[(&str, &str)], escape: fn(&str) -> String) -> Zeroizing<String> {
+    let mut pieces = template.split('{');
+    let mut filled = Zeroizing::new(String::with_capacity(4096));
+    filled.extend(pieces.next());
+    for piece in pieces {
+        let known = piece
+            .split_once('}')
+            .and_then(|(name, rest)| Some((values.iter().find(|value| value.0 == name)?.1, rest)));
+        match known {
+            Some((value, rest)) => filled.extend([&Zeroizing::new(escape(value)), rest]),
+            None => filled.extend(["{", piece]),
+        }
+    }
+    filled
+}
+
+fn for_url(value: &str) -> String {
+    utf8_percent_encode(value, NON_ALPHANUMERIC).to_string()
+}
+
+fn for_json(value: &str) -> String {
+    let quoted = Zeroizing::new(serde_json::Value::from(value).to_string());
+    quoted[1..quoted.len() - 1].into()
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+
+        #[test]
+        fn any_text_stays_one_value(text in r#"(\{secret\}|["&=\\{}\n]|\PC){0,30}"#) {
+            let values = [("text", &*text), ("secret", "hidden")];
+            let json: serde_json::Value = fill(r#"{"sms":{"text":"{text}"}}"#, &values, for_json).parse().unwrap();
+            prop_assert_eq!(json, serde_json::json!({ "sms": { "text": text } }));
+            let form = fill("text={text}", &values, for_url);
+            prop_assert_eq!(url::form_urlencoded::parse(form.as_bytes()).into_owned().collect::<Vec<_>>(), [("text".into(), text)]);
+        }
+    }
+}

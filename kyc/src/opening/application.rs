@@ -1,0 +1,144 @@
+//! An application for an account, or for a change to one's KYC data.
+
+use jiff::{SignedDuration, Timestamp};
+use muhar_audit::Entry;
+use muhar_esign::KycData;
+use muhar_protocol::{Digest, OfficerName, PinHash, Username, Verifier};
+use serde::{Deserialize, Serialize};
+
+use super::Kind;
+use super::evidence::{Locker, Role};
+use crate::codes::Sent;
+use crate::vault::{NEVER, Record, Stored};
+
+pub(crate) const WAITING: &str = "waiting";
+pub(crate) const DECIDED: &str = "decided";
+const DRAFT_LIFETIME: SignedDuration = SignedDuration::from_hours(6);
+const ENDORSED_WITHIN: SignedDuration = SignedDuration::from_hours(24 * 30);
+
+#[derive(Clone, Copy, Deserialize, PartialEq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Stage {
+    Begun,
+    /// The codes that were sent have come back.
+    Confirmed,
+    /// The details have passed every check that needs no officer.
+    Described,
+    /// It waits for the organisation's signatory.
+    Endorsing,
+    Waiting,
+    Approved,
+    Rejected,
+}
+
+/// Its id is the binding of the applicant's secret.
+#[derive(Deserialize, Serialize)]
+pub(crate) struct Application {
+    pub(crate) kind: Kind,
+    pub(crate) stage: Stage,
+    pub(crate) begun: Timestamp,
+    /// Those that were sent, and are wanted back: by SMS, and by email if there is an address.
+    pub(crate) codes: Vec<Sent>,
+    /// In the present stage.
+    pub(crate) tries: u32,
+    pub(crate) mobile: String,
+    pub(crate) email: String,
+    pub(crate) username: Username,
+    pub(crate) is_change: bool,
+    pub(crate) pin: Option<(Verifier, PinHash)>,
+    pub(crate) data: KycData,
+    pub(crate) organisation_address: String,
+    /// The person's own id within the organisation.
+    pub(crate) member_id: String,
+    /// The username and `ORGSIGID` of the signatory who endorsed it.
+    pub(crate) endorser: Option<(Username, String)>,
+    pub(crate) locker: Locker,
+    pub(crate) decision: Option<Decision>,
+}
+
+#[derive(Deserialize, Serialize)]
+pub(crate) struct Decision {
+    pub(crate) time: Timestamp,
+    /// Absent where a bank's word or a signatory's refusal decided it.
+    pub(crate) officer: Option<(OfficerName, String)>,
+    pub(crate) reason: String,
+}
+
+/// Kept under its `ORGID`.
+#[derive(Deserialize, Serialize)]
+pub(crate) struct Organisation {
+    pub(crate) name: String,
+    pub(crate) address: String,
+    pub(crate) origin: Digest,
+}
+
+impl Record for Organisation {
+    const KIND: &str = "organisation";
+}
+
+impl Record for Application {
+    const KIND: &str = "application";
+
+    fn expires(&self) -> Timestamp {
+        match self.stage {
+            Stage::Begun => self.begun + crate::codes::LIFETIME,
+            Stage::Confirmed | Stage::Described => self.begun + DRAFT_LIFETIME,
+            Stage::Endorsing => self.begun + ENDORSED_WITHIN,
+            _ => NEVER,
+        }
+    }
+
+    fn list(&self) -> String {
+        match self.stage {
+            Stage::Endorsing => endorsing(self.organisation_id()),
+            Stage::Waiting => WAITING.into(),
+            Stage::Approved | Stage::Rejected => DECIDED.into(),
+            _ => String::new(),
+        }
+    }
+}
+
+impl Application {
+    /// The files that the applicant must upload.
+    pub(crate) fn wanted(&self) -> Vec<Role> {
+        let personal = [Role::Photo, Role::Video, Role::Identity, Role::Residence];
+        let is_new_organisation =
+            self.data.organisation.is_some() && self.organisation_id().is_empty();
+        match self.kind {
+            Kind::Aadhaar => vec![Role::Video],
+            Kind::Bank => Vec::new(),
+            _ => personal
+                .into_iter()
+                .chain(is_new_organisation.then_some(Role::Existence))
+                .chain((self.kind == Kind::Signatory).then_some(Role::Authority))
+                .collect(),
+        }
+    }
+
+    /// Empty if there is no organisation, or it has no id yet.
+    pub(crate) fn organisation_id(&self) -> &str {
+        self.data
+            .organisation
+            .as_ref()
+            .map_or("", |organisation| &organisation.id)
+    }
+}
+
+impl Stored<Application> {
+    /// The username is named once it is an account's.
+    pub(crate) fn note(&self, mut entry: Entry) -> Entry {
+        entry.application = self.id.parse().ok();
+        entry.account =
+            (self.is_change || self.stage == Stage::Approved).then(|| self.username.clone());
+        entry
+    }
+
+    /// Short enough to read out.
+    pub(crate) fn reference(&self) -> &str {
+        self.id.get(..12).unwrap_or_default()
+    }
+}
+
+pub(crate) fn endorsing(organisation: &str) -> String {
+    format!("endorsing {organisation}")
+}

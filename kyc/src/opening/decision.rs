@@ -1,0 +1,182 @@
+//! The end of an application. Only here does one become an account, or change one.
+
+use muhar_audit::{Entry, Event};
+use muhar_protocol::api::Refusal;
+use muhar_store::Statement;
+
+use super::application::{Application, Decision, Organisation, Stage};
+use super::evidence::Role;
+use super::{Kind, Setback, told};
+use crate::account::Account;
+use crate::identifiers::release;
+use crate::service::Kyc;
+use crate::vault::{NEVER, Stored};
+
+impl Kyc {
+    /// `entry` gives the actor and the time, and `changes` go in the same commit.
+    pub(crate) async fn approve(
+        &self,
+        mut application: Stored<Application>,
+        decision: Decision,
+        entry: Entry,
+        mut changes: Vec<Statement>,
+    ) -> Result<(), Setback> {
+        let username = application.username.clone();
+        let (name, origin) = (
+            username.as_str(),
+            application
+                .id
+                .parse()
+                .map_err(|_| Refusal::from(muhar_hsm::Error::Tampered))?,
+        );
+        self.check_unique(&application).await?;
+        let mut account = match (
+            self.vault.get::<Account>(name).await?,
+            application.is_change,
+        ) {
+            (Some(account), true) if !account.is_closed => account,
+            (None, false) => Stored::new(name, Account::default()),
+            _ => {
+                return told(
+                    "",
+                    "The account has been opened or closed since this application was made.",
+                );
+            }
+        };
+        if let Some((verifier, hash)) = application.pin.take() {
+            (account.verifier, account.pin_hash) = (Some(verifier), Some(hash));
+        }
+        let address = application.organisation_address.clone();
+        if let Some(organisation) = application
+            .data
+            .organisation
+            .as_mut()
+            .filter(|organisation| organisation.id.is_empty())
+        {
+            organisation.id = new_id("ORG");
+            let record = Organisation {
+                name: organisation.name.clone(),
+                address,
+                origin,
+            };
+            changes.push(
+                self.vault
+                    .save(&mut Stored::new(&organisation.id, record))
+                    .await?,
+            );
+        }
+        changes.extend(self.identifiers.release_personal(name, &account.data));
+        changes.extend(self.identifiers.claim_personal(name, &application.data));
+        let old = std::mem::replace(&mut account.data, application.data.clone());
+        account.origin = Some(origin);
+        account.signatory_id = (application.kind == Kind::Signatory)
+            .then(|| account.signatory_id.take().unwrap_or_else(|| new_id("SIG")));
+        changes.push(self.vault.save(&mut account).await?);
+
+        changes.extend(
+            self.close(&mut application, Stage::Approved, decision)
+                .await?,
+        );
+        let (event, news) = match application.is_change {
+            true => (
+                Event::AccountChanged,
+                format!("the details of your eKYC account {name} have been changed."),
+            ),
+            false => (
+                Event::AccountAdded,
+                format!("your eKYC account {name} is open."),
+            ),
+        };
+        let entries = [Event::ApplicationApproved, event].map(|event| {
+            application.note(Entry {
+                event,
+                ..entry.clone()
+            })
+        });
+        self.node.log.commit(changes, entries).await?;
+        let former = async {
+            if application.is_change && old.mobile != application.mobile {
+                self.messenger.notify(&old.mobile, &news).await;
+            }
+        };
+        tokio::join!(self.messenger.notify(&application.mobile, &news), former);
+        Ok(())
+    }
+
+    /// The reason may speak of the person, so it stays in the sealed record and out of the log.
+    pub(crate) async fn reject(
+        &self,
+        mut application: Stored<Application>,
+        decision: Decision,
+        entry: Entry,
+    ) -> Result<(), Refusal> {
+        let news = format!(
+            "your eKYC application {} was not approved. {}",
+            application.reference(),
+            decision.reason
+        );
+        let changes = self
+            .close(&mut application, Stage::Rejected, decision)
+            .await?;
+        self.node
+            .log
+            .commit(
+                changes,
+                [application.note(Entry {
+                    event: Event::ApplicationRejected,
+                    ..entry
+                })],
+            )
+            .await?;
+        self.messenger.notify(&application.mobile, &news).await;
+        Ok(())
+    }
+
+    pub(crate) async fn check_unique(&self, application: &Application) -> Result<(), Setback> {
+        match self
+            .identifiers
+            .clash(application.username.as_str(), &application.data)
+            .await?
+        {
+            Some(("pan", _)) => told("pan", "Another personal account has this PAN."),
+            Some(_) => told("", "Another personal account has this mobile number."),
+            None => Ok(()),
+        }
+    }
+
+    pub(crate) async fn photo(&self, account: &Account) -> Result<Option<Vec<u8>>, Refusal> {
+        let Some(origin) = account.origin else {
+            return Ok(None);
+        };
+        let application = self
+            .vault
+            .get::<Application>(&origin.to_string())
+            .await?
+            .ok_or(muhar_hsm::Error::Tampered)?;
+        application
+            .locker
+            .read(self.node.store(), Role::Photo)
+            .await
+    }
+
+    async fn close(
+        &self,
+        application: &mut Stored<Application>,
+        stage: Stage,
+        decision: Decision,
+    ) -> Result<[Statement; 3], Refusal> {
+        (application.stage, application.decision, application.pin) = (stage, Some(decision), None);
+        let reserved = self
+            .identifiers
+            .tag("username", application.username.as_str());
+        Ok([
+            self.vault.save(application).await?,
+            application.locker.keep_until(NEVER),
+            release(reserved, &application.id),
+        ])
+    }
+}
+
+fn new_id(prefix: &str) -> String {
+    format!("{prefix}-{}", hex::encode_upper(muhar_pki::random::<6>()))
+}

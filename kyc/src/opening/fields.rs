@@ -1,0 +1,249 @@
+//! The rules for KYC data, wherever it comes from. Each gives a field its one spelling.
+
+use std::fmt;
+
+use jiff::Timestamp;
+use jiff::civil::Date;
+use muhar_esign::{KycData, SignerId};
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Flaw {
+    /// Empty if it is no one field's.
+    pub(crate) field: &'static str,
+    pub(crate) rule: &'static str,
+}
+
+/// The limits on names and state are those of a certificate's subject (RFC 5280, A.1).
+pub(crate) fn check(data: KycData) -> Result<KycData, Flaw> {
+    let name = line(&data.name, 64).filter(|name| !name.contains('?'));
+    let name = need(
+        name,
+        "name",
+        "A name has 1 to 64 characters, and no question marks.",
+    )?;
+    let (mobile, email) = (mobile(&data.mobile)?, optional(&data.email, email)?);
+    let address = need(
+        line(&data.address, 512),
+        "address",
+        "An address has 1 to 512 characters.",
+    )?;
+    let state = need(
+        line(&data.state, 128),
+        "state",
+        "A state or province has 1 to 128 characters.",
+    )?;
+    let country = country(&data.country)?;
+    let postal_code = match &*country {
+        "IN" => need(
+            digits(&data.postal_code, 6),
+            "postal_code",
+            "An Indian postal code has six digits.",
+        )?,
+        _ => optional(&data.postal_code, |code| {
+            need(
+                line(code, 16),
+                "postal_code",
+                "A postal code has at most 16 characters.",
+            )
+        })?,
+    };
+    let mut checked = KycData {
+        name,
+        mobile,
+        email,
+        address,
+        state,
+        country,
+        postal_code,
+        date_of_birth: optional(&data.date_of_birth, birth_date)?,
+        pan: optional(&data.pan, |pan| {
+            need(
+                SignerId::pan(pan).map(|pan| pan.value().into()),
+                "pan",
+                "A PAN is like ABCDE1234F.",
+            )
+        })?,
+        aadhaar_last_four: optional(&data.aadhaar_last_four, |four| {
+            need(
+                digits(four, 4),
+                "aadhaar_last_four",
+                "Give only the last four digits of the Aadhaar number.",
+            )
+        })?,
+        gender: optional(&data.gender, |gender| {
+            need(
+                line(gender, 32),
+                "gender",
+                "A gender has at most 32 characters.",
+            )
+        })?,
+        kyc_type: need(
+            line(&data.kyc_type, 64),
+            "kyc_type",
+            "The type of eKYC has 1 to 64 characters.",
+        )?,
+        ..data
+    };
+    if let Some(organisation) = &mut checked.organisation {
+        organisation.name = need(
+            line(&organisation.name, 64),
+            "organisation",
+            "An organisation's name has 1 to 64 characters.",
+        )?;
+        organisation.unit = optional(&organisation.unit, |unit| {
+            need(
+                line(unit, 64),
+                "unit",
+                "A unit's name has at most 64 characters.",
+            )
+        })?;
+    }
+    Ok(checked)
+}
+
+/// Ten digits for India, and otherwise E.164 with its plus.
+pub(crate) fn mobile(text: &str) -> Result<String, Flaw> {
+    let compact = text.replace(|c: char| c.is_whitespace() || "-().".contains(c), "");
+    let is_foreign = |number: &str| {
+        (8..=15).contains(&number.len())
+            && number.bytes().all(|byte| byte.is_ascii_digit())
+            && !number.starts_with("91")
+            && !number.starts_with('0')
+    };
+    let number = SignerId::mobile(&compact)
+        .map(|number| number.value().into())
+        .or_else(|| {
+            compact
+                .strip_prefix('+')
+                .is_some_and(is_foreign)
+                .then_some(compact)
+        });
+    need(
+        number,
+        "mobile",
+        "A mobile number has ten digits, or starts with + and its country's code.",
+    )
+}
+
+pub(crate) fn email(text: &str) -> Result<String, Flaw> {
+    let address = text
+        .trim()
+        .parse::<lettre::Address>()
+        .ok()
+        .filter(|address| text.len() <= 254 && address.domain().contains('.'));
+    need(
+        address.map(|address| address.to_string()),
+        "email",
+        "An email address is like name@example.org.",
+    )
+}
+
+/// Joins the text into one line, as an XML attribute and a certificate will hold it.
+pub(crate) fn line(text: &str, limit: usize) -> Option<String> {
+    let line = text.split_whitespace().collect::<Vec<_>>().join(" ");
+    // Marks that reorder text, and those that stand where a character was lost.
+    let is_unfit = |c: char| {
+        c.is_control()
+            || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{fffd}'..='\u{ffff}')
+    };
+    ((1..=limit).contains(&line.chars().count()) && !line.contains(is_unfit)).then_some(line)
+}
+
+pub(crate) fn optional(
+    text: &str,
+    check: impl FnOnce(&str) -> Result<String, Flaw>,
+) -> Result<String, Flaw> {
+    Some(text.trim())
+        .filter(|text| !text.is_empty())
+        .map_or(Ok(String::new()), check)
+}
+
+pub(crate) fn need<T>(
+    value: Option<T>,
+    field: &'static str,
+    rule: &'static str,
+) -> Result<T, Flaw> {
+    value.ok_or(Flaw { field, rule })
+}
+
+fn country(text: &str) -> Result<String, Flaw> {
+    let code = match text.trim().to_ascii_uppercase() {
+        code if ["", "IND", "INDIA"].contains(&&*code) => Some("IN".into()),
+        code => {
+            (code.len() == 2 && code.bytes().all(|byte| byte.is_ascii_uppercase())).then_some(code)
+        }
+    };
+    need(
+        code,
+        "country",
+        "A country's code has two letters, like NP or GB.",
+    )
+}
+
+/// The year first, or the day first as India writes it. Never the month first.
+fn birth_date(text: &str) -> Result<String, Flaw> {
+    let text = text
+        .trim_end_matches(" 00:00:00")
+        .replace(['/', '.', ' '], "-");
+    let today = muhar_esign::time::in_ist(Timestamp::now()).date();
+    let mut dates = ["%Y-%m-%d", "%d-%m-%Y", "%d-%b-%Y", "%d-%B-%Y"]
+        .into_iter()
+        .filter_map(|format| Date::strptime(format, &text).ok());
+    let date = dates.find(|date| date.year() >= 1900 && *date <= today);
+    need(
+        date.map(|date| date.to_string()),
+        "date_of_birth",
+        "A date of birth is like 1990-12-31 or 31/12/1990.",
+    )
+}
+
+fn digits(text: &str, count: usize) -> Option<String> {
+    Some(text.replace(char::is_whitespace, ""))
+        .filter(|text| text.len() == count && text.bytes().all(|byte| byte.is_ascii_digit()))
+}
+
+impl fmt::Display for Flaw {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "`{}`: {}", self.field, self.rule)
+    }
+}
+
+impl std::error::Error for Flaw {}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_spelling_of_a_number_or_a_date_gives_one_value() {
+        for text in [
+            "0000000012",
+            "+91 00000-00012",
+            "0 0000000012",
+            "(+91) 00000 00012",
+        ] {
+            assert_eq!(mobile(text).unwrap(), "0000000012");
+        }
+        assert_eq!(mobile("+44 7700 900123").unwrap(), "+447700900123");
+        assert!(
+            ["000000012", "+91000000012", "+0000000012", "447700900123"]
+                .iter()
+                .all(|text| mobile(text).is_err())
+        );
+        for text in [
+            "1990-02-01",
+            "01/02/1990",
+            "1-2-1990",
+            "1 Feb 1990",
+            "01.02.1990",
+            "1990-02-01 00:00:00",
+        ] {
+            assert_eq!(birth_date(text).unwrap(), "1990-02-01", "{text}");
+        }
+        assert!(
+            ["12/31/1990", "01-02-90", "2999-01-01", "32905"]
+                .iter()
+                .all(|text| birth_date(text).is_err())
+        );
+    }
+}

@@ -1,0 +1,221 @@
+//! The running service's state, its nonces, and the opening of envelopes.
+
+use std::sync::Arc;
+
+use anyhow::ensure;
+use jiff::SignedDuration;
+use muhar_custody::Charter;
+use muhar_esign::XmlDraft;
+use muhar_hsm::{Device, Token};
+use muhar_link::Call;
+use muhar_node::Node;
+use muhar_protocol::api::{Challenge, Code, GetOffer, InitiateAuthentication, Offer, Refusal};
+use muhar_protocol::{
+    CeremonyId, Credential, Envelope, Factor, Nonce, Pending, Service, Signed, TransportKey,
+    Username,
+};
+use muhar_server::Live;
+use muhar_store::Turns;
+use tokio::sync::Semaphore;
+
+use crate::identifiers::Identifiers;
+use crate::messages::{Messenger, email, sms};
+use crate::opening::Sources;
+use crate::passkey::RelyingParty;
+use crate::setup::{IDENTITY, TRANSPORT};
+use crate::upstream::Upstream;
+use crate::vault::Vault;
+use crate::{Settings, UsedCodes};
+
+const NONCE_LIFETIME: SignedDuration = SignedDuration::from_secs(120);
+const MAX_NONCES: usize = 100_000;
+const MAX_SENDING: usize = 1024;
+
+pub(crate) struct Kyc {
+    pub(crate) node: Node,
+    pub(crate) token: Token,
+    pub(crate) vault: Vault,
+    pub(crate) identifiers: Identifiers,
+    pub(crate) used_codes: UsedCodes,
+    pub(crate) turns: Turns,
+    pub(crate) sending: Arc<Semaphore>,
+    pub(crate) offer: Offer,
+    pub(crate) messenger: Messenger,
+    pub(crate) sources: Sources,
+    pub(crate) passkeys: Option<RelyingParty>,
+    pub(crate) upstream: Option<Upstream>,
+    /// The key that signers are given, and every key that one may have been given.
+    transport: Live<(Signed<TransportKey>, Vec<TransportKey>)>,
+    nonces: Pending<CeremonyId, (Nonce, Username)>,
+}
+
+/// The other parties that the settings name. Making this reads every file, and calls nobody.
+pub(crate) struct Parties {
+    messenger: Messenger,
+    sources: Sources,
+    upstream: Option<Upstream>,
+}
+
+impl Parties {
+    pub(crate) fn new(settings: &Settings) -> anyhow::Result<Self> {
+        let Settings {
+            sms,
+            email,
+            passkeys,
+            opening,
+            console,
+            access,
+            upstream,
+            ..
+        } = settings;
+        let is_own = sms.is_some()
+            || email.is_some()
+            || passkeys.is_some()
+            || !opening.kinds.is_empty()
+            || console.is_some()
+            || access.is_some();
+        ensure!(
+            upstream.is_none() || !is_own,
+            "with [upstream] the provider keeps the accounts, so remove [sms], [email], [passkeys], [opening], [console] and [access]"
+        );
+        ensure!(
+            opening.kinds.is_empty() || sms.is_some(),
+            "opening.kinds needs [sms], to confirm applicants' numbers"
+        );
+        passkeys.as_ref().map(RelyingParty::check).transpose()?;
+        let messenger = Messenger {
+            issuer: settings.name.clone(),
+            sms: sms.as_ref().map(sms::Gateway::new).transpose()?,
+            email: email.as_ref().map(email::Relay::new).transpose()?,
+        };
+        Ok(Self {
+            messenger,
+            sources: Sources::new(opening)?,
+            upstream: upstream.as_ref().map(Upstream::new).transpose()?,
+        })
+    }
+}
+
+impl Kyc {
+    pub(crate) async fn new(node: &Node, settings: &Settings) -> anyhow::Result<Self> {
+        let Parties {
+            messenger,
+            sources,
+            upstream,
+        } = Parties::new(settings)?;
+        let keys = node
+            .transport_keys(&node.charter(), Service::Kyc, TRANSPORT, IDENTITY)
+            .await?;
+        let factors = [
+            (Factor::Sms, messenger.sms.is_some() || upstream.is_some()),
+            (Factor::Email, messenger.email.is_some()),
+            (Factor::Totp, true),
+            (Factor::Passkey, settings.passkeys.is_some()),
+            (Factor::Key, upstream.is_none()),
+            (Factor::Token, true),
+        ];
+        let offer = Offer {
+            factors: factors
+                .into_iter()
+                .filter_map(|(factor, is_offered)| is_offered.then_some(factor))
+                .collect(),
+            kinds: sources
+                .kinds
+                .iter()
+                .map(|kind| kind.as_str().into())
+                .collect(),
+            checks_pan: sources.pan.is_some(),
+            passkey_domain: settings.passkeys.as_ref().map(|party| party.domain.clone()),
+            is_upstream: upstream.is_some(),
+        };
+        let vault = Vault::new(node)?;
+        Ok(Self {
+            node: node.clone(),
+            token: node.token()?.clone(),
+            identifiers: Identifiers::open(&vault, node.store()).await?,
+            vault,
+            used_codes: UsedCodes(node.store().clone()),
+            turns: Turns::default(),
+            sending: Arc::new(Semaphore::new(MAX_SENDING)),
+            offer,
+            messenger,
+            sources,
+            passkeys: settings.passkeys.clone(),
+            upstream,
+            transport: Live::new(keys),
+            nonces: Pending::new(NONCE_LIFETIME, MAX_NONCES),
+        })
+    }
+
+    pub(crate) async fn follow(&self, charter: &Charter) -> anyhow::Result<()> {
+        let keys = self
+            .node
+            .transport_keys(charter, Service::Kyc, TRANSPORT, IDENTITY);
+        keys.await.map(|keys| self.transport.set(keys))
+    }
+
+    pub(crate) async fn describe(self: Arc<Self>, _: Call, _: GetOffer) -> Result<Offer, Refusal> {
+        Ok(self.offer.clone())
+    }
+
+    /// It reads nothing, so the reply cannot show whether the account exists.
+    pub(crate) async fn initiate(
+        self: Arc<Self>,
+        call: Call,
+        request: InitiateAuthentication,
+    ) -> Result<Challenge, Refusal> {
+        self.token.ensure_up()?;
+        let (nonce, username) = (Nonce::random(), request.username);
+        self.nonces
+            .insert(call.ceremony, (nonce, username.clone()), call.now);
+        Ok(Challenge {
+            username,
+            nonce,
+            encryption_key: self.transport.get().0.clone(),
+        })
+    }
+
+    pub(crate) fn take_nonce(&self, call: &Call, username: &Username) -> Result<Nonce, Refusal> {
+        let pending = self
+            .nonces
+            .take(&call.ceremony, call.now)
+            .filter(|pending| pending.1 == *username);
+        pending
+            .map(|pending| pending.0)
+            .ok_or_else(|| Code::Expired.because("the nonce is unknown, used or out of time"))
+    }
+
+    /// `fits` says whether the contents belong with the rest of the request.
+    pub(crate) async fn open<C: Credential>(
+        &self,
+        envelope: Envelope,
+        nonce: &Nonce,
+        fits: impl FnOnce(&C) -> bool,
+    ) -> Result<C, Refusal> {
+        let (keys, copy) = (self.transport.get(), envelope.clone());
+        let key = envelope.recipient_among(&keys.1)?;
+        let shared = self
+            .token
+            .run(move |device| device.agree(TRANSPORT, &copy))
+            .await?;
+        envelope
+            .open(&shared, key, nonce)
+            .filter(fits)
+            .ok_or_else(misfit)
+    }
+}
+
+pub(crate) fn misfit() -> Refusal {
+    Code::BadEnvelope.because("the envelope is not for this nonce, key and account")
+}
+
+pub(crate) fn sign_xml(
+    device: &Device,
+    message: muhar_esign::Node,
+) -> Result<String, muhar_hsm::Error> {
+    let draft = XmlDraft::new(message, &device.public_key(IDENTITY)?);
+    let signature = device.sign(IDENTITY, &draft.digest())?;
+    draft
+        .finish(&signature, None)
+        .map_err(|_| muhar_hsm::Error::Malformed)
+}

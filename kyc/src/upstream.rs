@@ -1,0 +1,306 @@
+//! Stands in front of another eKYC provider: opens the envelope, and asks in eSign 3.3's XML (4.4).
+
+use anyhow::{Context, Result, ensure};
+use jiff::{SignedDuration, Timestamp};
+use muhar_audit::{Entry, Event};
+use muhar_config::SettingPath;
+use muhar_endpoint::Endpoint;
+use muhar_esign::access::{Answer, Method, Outcome, Request};
+use muhar_esign::{KycData, SignerId};
+use muhar_link::Call;
+use muhar_pki::PublicKey;
+use muhar_protocol::api::{Code, Refusal, SendCode};
+use muhar_protocol::{Factor, GrantId, KycLogin, PinHash, Purpose, ResCode, SecondFactor, TxnId};
+use reqwest::header::CONTENT_TYPE;
+use serde::{Deserialize, Serialize};
+use url::Url;
+
+use crate::attempts::Attempts;
+use crate::judge::refused;
+use crate::messages::TIMEOUT;
+use crate::opening::fields;
+use crate::service::{Kyc, misfit, sign_xml};
+use crate::vault::{Record, Stored};
+
+const CLOCK_TOLERANCE: SignedDuration = SignedDuration::from_mins(30);
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Settings {
+    url: Url,
+    /// The certificate or public key that signs its answers.
+    key: SettingPath,
+    ca_certificate: Option<SettingPath>,
+    /// Ends each `signerid`.
+    esp_id: String,
+    /// The error codes that mean a fault, and not a wrong PIN or code.
+    #[serde(default = "usual_faults")]
+    fault_codes: Vec<String>,
+}
+
+pub(crate) struct Upstream {
+    url: Url,
+    endpoint: Endpoint,
+    key: PublicKey,
+    esp_id: String,
+    fault_codes: Vec<String>,
+}
+
+/// A transaction in which the provider has accepted the PIN, and sent a code.
+#[derive(Deserialize, Serialize)]
+struct Awaited {
+    txn: TxnId,
+    pin: PinHash,
+    purpose: Purpose,
+    expires: Timestamp,
+}
+
+impl Record for Awaited {
+    const KIND: &str = "upstream";
+
+    fn expires(&self) -> Timestamp {
+        self.expires
+    }
+}
+
+impl Upstream {
+    pub(crate) fn new(settings: &Settings) -> Result<Self> {
+        Ok(Self {
+            url: settings.url.clone(),
+            endpoint: Endpoint::new(&settings.url, settings.ca_certificate.as_deref())
+                .context("upstream")?,
+            key: PublicKey::read_alone_or_certified(&settings.key).context("upstream.key")?,
+            esp_id: settings.esp_id.clone(),
+            fault_codes: settings.fault_codes.clone(),
+        })
+    }
+
+    async fn exchange(&self, request: &Request, xml: String) -> Result<Outcome> {
+        let post = self
+            .endpoint
+            .request(reqwest::Method::POST, self.url.clone())
+            .timeout(TIMEOUT);
+        let (status, body) = self
+            .endpoint
+            .send(post.header(CONTENT_TYPE, "application/xml").body(xml))
+            .await?;
+        ensure!(status.is_success(), "it answered {status}");
+        let answer = Answer::verify(&muhar_esign::decode(&body)?, &self.key)?;
+        match &answer.outcome {
+            Outcome::Failed(code) => ensure!(
+                !self.fault_codes.contains(code),
+                "it answered with error {code}"
+            ),
+            _ => ensure!(
+                answer.signer.parse().as_ref() == Ok(&request.signer),
+                "its answer is for another signer"
+            ),
+        }
+        ensure!(
+            answer.txn == request.txn.as_str(),
+            "its answer is for another txn"
+        );
+        ensure!(
+            answer.ts.duration_since(request.ts).abs() <= CLOCK_TOLERANCE,
+            "its answer's ts is over 30 minutes out"
+        );
+        Ok(answer.outcome)
+    }
+}
+
+impl Kyc {
+    pub(crate) async fn request_code_upstream(
+        &self,
+        upstream: &Upstream,
+        call: &Call,
+        request: SendCode,
+    ) -> Result<(), Refusal> {
+        let nonce = self.take_nonce(call, &request.username)?;
+        let fits = |login: &KycLogin| {
+            (&login.username, login.purpose) == (&request.username, request.purpose)
+        };
+        let login = self
+            .open(request.login.clone().ok_or_else(misfit)?, &nonce, fits)
+            .await?;
+        let (subject, pin) = (
+            self.subject(&login),
+            login.pin_hash.as_ref().ok_or_else(misfit)?,
+        );
+        let _turn = self.turns.take(&subject).await;
+
+        let (txn, entry) = (
+            new_txn(),
+            call.entry(Event::CodeSent)
+                .purpose(login.purpose)
+                .factor(Factor::Sms),
+        );
+        let first = Request {
+            signer: SignerId::Username(login.username.clone()),
+            ts: call.now,
+            pin_hash: Some(pin.for_txn(txn.as_str())),
+            txn: txn.clone(),
+            second: None,
+        };
+        let entry = entry.reference(txn.to_string());
+        let attempts = match self.ask(upstream, &subject, &first, &entry).await {
+            Err(refusal) if refusal.code == Code::NotAuthenticated => return Ok(()),
+            other => other?.0,
+        };
+        let awaited = Awaited {
+            txn,
+            pin: pin.clone(),
+            purpose: login.purpose,
+            expires: call.now + crate::codes::LIFETIME,
+        };
+        let mut changes: Vec<_> = self
+            .vault
+            .get::<Awaited>(&subject)
+            .await?
+            .iter()
+            .map(Stored::delete)
+            .collect();
+        changes.extend([
+            attempts.unchanged().save(),
+            self.vault.save(&mut Stored::new(&subject, awaited)).await?,
+        ]);
+        Ok(self
+            .node
+            .log
+            .commit(changes, [entry.account(login.username)])
+            .await?)
+    }
+
+    /// A code is taken for an SMS's while one is awaited, and otherwise for an authenticator's.
+    pub(crate) async fn log_in_upstream(
+        &self,
+        upstream: &Upstream,
+        entry: Entry,
+        login: &KycLogin,
+        grant: GrantId,
+    ) -> Result<(Factor, KycData), Refusal> {
+        let not_offered = || Code::NotOffered.because("the eKYC provider keeps the accounts");
+        if matches!(
+            login.purpose,
+            Purpose::ChangeKycPin | Purpose::Manage | Purpose::Activate
+        ) {
+            return Err(not_offered());
+        }
+        let (subject, pin) = (
+            self.subject(login),
+            login.pin_hash.as_ref().ok_or_else(not_offered)?,
+        );
+        let _turn = self.turns.take(&subject).await;
+        let awaited = self.vault.get::<Awaited>(&subject).await?;
+        let awaited = awaited.filter(|awaited| {
+            awaited.pin == *pin
+                && awaited.purpose == login.purpose
+                && matches!(login.second, SecondFactor::Code(_))
+        });
+        let txn = awaited
+            .as_ref()
+            .map_or_else(new_txn, |awaited| awaited.txn.clone());
+        let hashed = |code: &str| PinHash::of(code).for_txn(txn.as_str()).reveal();
+        let (factor, second) = match &login.second {
+            SecondFactor::Code(code) if awaited.is_some() => {
+                (Factor::Sms, (Method::Sms, hashed(code.as_str())))
+            }
+            SecondFactor::Code(code) => (Factor::Totp, (Method::Totp, hashed(code.as_str()))),
+            SecondFactor::Token(token) => (Factor::Token, (Method::Token, token.reveal())),
+            _ => return Err(not_offered()),
+        };
+        let entry = entry.purpose(login.purpose).reference(txn.to_string());
+        let pin_hash = awaited.is_none().then(|| pin.for_txn(txn.as_str()));
+        let request = Request {
+            signer: SignerId::Username(login.username.clone()),
+            ts: entry.time,
+            txn,
+            pin_hash,
+            second: Some(second),
+        };
+
+        let (attempts, outcome) = self.ask(upstream, &subject, &request, &entry).await?;
+        let Outcome::Authenticated { data, .. } = outcome else {
+            return Err(self.count_failure(attempts, entry).await);
+        };
+        let data = fields::check(*data)
+            .map_err(|flaw| failing(format!("its kycData is unfit for a certificate: {flaw}")))?;
+        let changes = [attempts.after(true, entry.time).save()]
+            .into_iter()
+            .chain(awaited.as_ref().map(Stored::delete));
+        self.node
+            .log
+            .commit(
+                changes,
+                [entry
+                    .account(login.username.clone())
+                    .factor(factor)
+                    .grant(grant)],
+            )
+            .await?;
+        Ok((factor, data))
+    }
+
+    /// A provider need only limit attempts in one transaction, so they are limited here too.
+    async fn ask(
+        &self,
+        upstream: &Upstream,
+        subject: &str,
+        request: &Request,
+        entry: &Entry,
+    ) -> Result<(Attempts, Outcome), Refusal> {
+        let attempts = Attempts::load(self.node.store(), subject, Purpose::Access).await?;
+        if attempts.is_paused(entry.time) {
+            return Err(self
+                .node
+                .log
+                .refuse(entry.clone().reason("paused"), refused())
+                .await);
+        }
+        let message = request.to_xml(&upstream.esp_id);
+        let xml = self
+            .token
+            .run(move |device| sign_xml(device, message))
+            .await?;
+        match upstream.exchange(request, xml).await {
+            Ok(Outcome::Failed(_)) => Err(self.count_failure(attempts, entry.clone()).await),
+            Ok(outcome) => Ok((attempts, outcome)),
+            Err(error) => Err(self
+                .node
+                .log
+                .refuse(entry.clone(), failing(format!("{error:#}")))
+                .await),
+        }
+    }
+
+    /// Keyed, since what is typed as a username may be no account's, and may be a PIN.
+    fn subject(&self, login: &KycLogin) -> String {
+        upstream_subject(&self.identifiers, login.username.as_str())
+    }
+}
+
+pub(crate) fn upstream_subject(
+    identifiers: &crate::identifiers::Identifiers,
+    username: &str,
+) -> String {
+    format!("upstream {}", identifiers.tag("upstream", username))
+}
+
+fn failing(cause: String) -> Refusal {
+    tracing::error!("the eKYC provider: {cause}");
+    Code::Unavailable.because("the eKYC provider gave no usable answer")
+}
+
+fn new_txn() -> TxnId {
+    ResCode::random()
+        .to_string()
+        .parse()
+        .expect("32 hex digits are a txn")
+}
+
+fn usual_faults() -> Vec<String> {
+    [
+        "101", "103", "104", "105", "106", "107", "110", "112", "199",
+    ]
+    .map(String::from)
+    .into()
+}

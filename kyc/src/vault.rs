@@ -1,0 +1,312 @@
+//! Records that the token seals, each with its kind and id, so that none can be edited or moved.
+
+use std::fmt::Display;
+use std::ops::{Deref, DerefMut};
+
+use jiff::Timestamp;
+use muhar_hsm::{Device, Error, Token};
+use muhar_node::{Node, RENEWED_AT_ONCE, Renewed};
+use muhar_protocol::api::Refusal;
+use muhar_protocol::{Digest, hash_fields};
+use muhar_store::{Statement, sql};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use zeroize::Zeroizing;
+
+use crate::setup::SEALING;
+
+pub(crate) const NEVER: Timestamp = Timestamp::MAX;
+/// Accounts have a table of their own.
+pub(crate) const ACCOUNT: &str = "account";
+/// Above the longest record.
+const RECORD_BYTES: usize = 16 << 10;
+/// Starts a rotation's place among the records that are not accounts.
+const AMONG_RECORDS: char = '~';
+
+pub(crate) trait Record: Serialize + DeserializeOwned {
+    const KIND: &str;
+
+    /// From then on it is as if absent.
+    fn expires(&self) -> Timestamp {
+        NEVER
+    }
+
+    /// The list that it is on. This is stored in clear.
+    fn list(&self) -> String {
+        String::new()
+    }
+}
+
+/// A record, and what the database held when it was read.
+pub(crate) struct Stored<T> {
+    pub(crate) id: String,
+    value: T,
+    sealed: Option<Vec<u8>>,
+}
+
+#[derive(Clone)]
+pub(crate) struct Vault {
+    node: Node,
+    token: Token,
+}
+
+impl<T: Record> Stored<T> {
+    pub(crate) fn new(id: impl Display, value: T) -> Self {
+        Self {
+            id: id.to_string(),
+            value,
+            sealed: None,
+        }
+    }
+
+    pub(crate) fn into_value(self) -> T {
+        self.value
+    }
+
+    pub(crate) fn delete(&self) -> Statement {
+        sql("DELETE FROM records WHERE name = $1")
+            .bind(name::<T>(&self.id))
+            .guarded()
+    }
+}
+
+impl Vault {
+    pub(crate) fn new(node: &Node) -> anyhow::Result<Self> {
+        Ok(Self {
+            node: node.clone(),
+            token: node.token()?.clone(),
+        })
+    }
+
+    pub(crate) async fn get<T: Record>(&self, id: &str) -> Result<Option<Stored<T>>, Refusal> {
+        let query = match T::KIND {
+            ACCOUNT => sql("SELECT record FROM accounts WHERE username = $1").bind(id),
+            _ => sql("SELECT record FROM records WHERE name = $1").bind(name::<T>(id)),
+        };
+        let Some(row) = self.node.store().row(query).await? else {
+            return Ok(None);
+        };
+        let (key, context, sealed) = (
+            SEALING.at(self.node.charter().generation),
+            context(T::KIND, id),
+            row.get::<Vec<u8>>("record")?,
+        );
+        let json = self
+            .token
+            .run(move |device| device.open(key, &context, &sealed))
+            .await?;
+        let value: T = serde_json::from_slice(&json).map_err(|_| Error::Tampered)?;
+        let stored = Stored {
+            id: id.into(),
+            value,
+            sealed: Some(row.get("record")?),
+        };
+        Ok(Some(stored).filter(|stored| Timestamp::now() < stored.expires()))
+    }
+
+    pub(crate) async fn get_or_default<T: Record + Default>(
+        &self,
+        id: &str,
+    ) -> Result<Stored<T>, Refusal> {
+        Ok(self
+            .get(id)
+            .await?
+            .unwrap_or_else(|| Stored::new(id, T::default())))
+    }
+
+    /// Guarded: the commit fails if the row has changed since it was read.
+    pub(crate) async fn save<T: Record>(
+        &self,
+        stored: &mut Stored<T>,
+    ) -> Result<Statement, Refusal> {
+        // Sized up front, because a growing buffer leaves copies of the secrets behind.
+        let mut json = Zeroizing::new(Vec::with_capacity(RECORD_BYTES));
+        serde_json::to_writer(&mut *json, &stored.value).expect("a record is plain data");
+        let (generation, context) = (self.node.charter().generation, context(T::KIND, &stored.id));
+        let sealed = self
+            .token
+            .run(move |device| device.seal(SEALING.at(generation), &context, &json))
+            .await?;
+
+        let account = |text| {
+            sql(text)
+                .bind(&*stored.id)
+                .bind(generation)
+                .bind(&sealed[..])
+        };
+        let other = |text| {
+            sql(text)
+                .bind(name::<T>(&stored.id))
+                .bind(generation)
+                .bind(&sealed[..])
+                .bind(stored.list())
+                .bind(Timestamp::now())
+                .bind(stored.expires())
+        };
+        let statement = match (T::KIND, stored.sealed.as_deref()) {
+            (ACCOUNT, None) => account("INSERT INTO accounts VALUES ($1, $2, $3) ON CONFLICT DO NOTHING"),
+            (ACCOUNT, Some(old)) => account("UPDATE accounts SET generation = $2, record = $3 WHERE username = $1 AND record = $4").bind(old),
+            (_, None) => other("INSERT INTO records VALUES ($1, $2, $3, $4, $5, $6) ON CONFLICT (name)
+                DO UPDATE SET generation = $2, record = $3, list = $4, saved = $5, expires = $6
+                WHERE records.expires <= $5"),
+            (_, Some(old)) => other("UPDATE records SET generation = $2, record = $3, list = $4, saved = $5, expires = $6
+                WHERE name = $1 AND record = $7").bind(old),
+        };
+        stored.sealed = Some(sealed);
+        Ok(statement.guarded())
+    }
+
+    /// For a change that has no audit entry.
+    pub(crate) async fn put<T: Record>(&self, stored: &mut Stored<T>) -> Result<(), Refusal> {
+        Ok(self.node.store().commit([self.save(stored).await?]).await?)
+    }
+
+    pub(crate) async fn oldest<T: Record>(
+        &self,
+        list: &str,
+        count: i64,
+        skipped: i64,
+    ) -> Result<Vec<Stored<T>>, Refusal> {
+        let query =
+            sql("SELECT name FROM records WHERE list = $1 ORDER BY saved, name LIMIT $2 OFFSET $3");
+        self.listed(list, query.bind(list).bind(count).bind(skipped))
+            .await
+    }
+
+    pub(crate) async fn newest<T: Record>(
+        &self,
+        list: &str,
+        count: i64,
+    ) -> Result<Vec<Stored<T>>, Refusal> {
+        let query = sql("SELECT name FROM records WHERE list = $1 ORDER BY saved DESC LIMIT $2");
+        self.listed(list, query.bind(list).bind(count)).await
+    }
+
+    /// The first id that is this text or sorts after it.
+    pub(crate) async fn first_id_from<T: Record>(
+        &self,
+        start: &str,
+    ) -> Result<Option<String>, Refusal> {
+        let query = sql("SELECT name FROM records WHERE name >= $1 ORDER BY name LIMIT 1")
+            .bind(name::<T>(start));
+        let found: Option<String> = self
+            .node
+            .store()
+            .row(query)
+            .await?
+            .map(|row| row.get("name"))
+            .transpose()?;
+        Ok(found.and_then(|found| found.strip_prefix(&name::<T>("")).map(String::from)))
+    }
+
+    pub(crate) async fn count(&self, list: &str) -> Result<i64, Refusal> {
+        let row = self
+            .node
+            .store()
+            .row(sql("SELECT count(*) AS count FROM records WHERE list = $1").bind(list))
+            .await?;
+        Ok(row.map_or(Ok(0), |row| row.get("count"))?)
+    }
+
+    pub(crate) async fn purge(&self) -> Result<(), muhar_store::Error> {
+        let all = [
+            "DELETE FROM records WHERE expires < $1",
+            "DELETE FROM identifiers WHERE expires < $1",
+            "DELETE FROM evidence WHERE expires < $1",
+        ];
+        self.node
+            .store()
+            .commit(all.map(|text| sql(text).bind(Timestamp::now())))
+            .await
+    }
+
+    /// What a record says of itself decides, and not the column.
+    async fn listed<T: Record>(
+        &self,
+        list: &str,
+        query: Statement,
+    ) -> Result<Vec<Stored<T>>, Refusal> {
+        let mut all = Vec::new();
+        for row in self.node.store().rows(query).await? {
+            let name: String = row.get("name")?;
+            let id = name.split_once(' ').unwrap_or_default().1;
+            all.extend(
+                self.get::<T>(id)
+                    .await?
+                    .filter(|stored| stored.list() == list),
+            );
+        }
+        Ok(all)
+    }
+}
+
+/// The next batch of a rotation: the accounts first, and then the other records.
+pub(crate) async fn renew(node: &Node, after: &str) -> anyhow::Result<Renewed> {
+    let (generation, mut renewed) = (node.charter().generation, Renewed::default());
+    let batch = |text, after: &str| {
+        node.store()
+            .rows(sql(text).bind(generation).bind(after).bind(RENEWED_AT_ONCE))
+    };
+    let mut rows = Vec::new();
+    if !after.starts_with(AMONG_RECORDS) {
+        rows = batch(
+            "SELECT username AS name, record FROM accounts
+            WHERE generation = (SELECT min(version) FROM generations)
+            AND generation < $1 AND username > $2 ORDER BY username LIMIT $3",
+            after,
+        )
+        .await?;
+    }
+    let are_accounts = !rows.is_empty();
+    if !are_accounts {
+        rows = batch("SELECT name, record FROM records WHERE generation = (SELECT min(version) FROM generations)
+            AND generation < $1 AND name > $2 ORDER BY name LIMIT $3", after.strip_prefix(AMONG_RECORDS).unwrap_or_default()).await?;
+    }
+    for row in rows {
+        let (name, old): (String, Vec<u8>) = (row.get("name")?, row.get("record")?);
+        let (place, (kind, id), update) = match are_accounts {
+            true => (
+                name.clone(),
+                (ACCOUNT, &*name),
+                "UPDATE accounts SET generation = $3, record = $4 WHERE username = $1 AND record = $2",
+            ),
+            false => (
+                format!("{AMONG_RECORDS}{name}"),
+                name.split_once(' ').unwrap_or_default(),
+                "UPDATE records SET generation = $3, record = $4 WHERE name = $1 AND record = $2",
+            ),
+        };
+        let (key, context) = (SEALING.at(generation), context(kind, id));
+        let update = sql(update).bind(&*name).bind(&old[..]).bind(generation);
+        let reseal =
+            move |device: &Device| device.seal(key, &context, &device.open(key, &context, &old)?);
+        match node.token()?.run(reseal).await {
+            Err(Error::Tampered) => renewed.damaged.push(name),
+            sealed => renewed.updates.push(update.bind(&sealed?[..])),
+        }
+        renewed.last = Some(place);
+    }
+    Ok(renewed)
+}
+
+fn name<T: Record>(id: &str) -> String {
+    format!("{} {id}", T::KIND)
+}
+
+fn context(kind: &str, id: &str) -> Digest {
+    hash_fields(&[format!("muhar/1 {kind} record").as_bytes(), id.as_bytes()])
+}
+
+impl<T> Deref for Stored<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.value
+    }
+}
+
+impl<T> DerefMut for Stored<T> {
+    fn deref_mut(&mut self) -> &mut T {
+        &mut self.value
+    }
+}

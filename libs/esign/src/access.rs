@@ -1,0 +1,233 @@
+//! `eKycReq`, `SecondFactorRequest` and `eKycResp` (eSign 3.3, 4.4), for both ends.
+
+use jiff::Timestamp;
+use muhar_pki::PublicKey;
+use muhar_protocol::{CONSENT, PinHash, TxnId};
+use zeroize::Zeroizing;
+
+use crate::request::timestamp;
+use crate::xml::Element;
+use crate::{KycData, Message, Node, SignerId, Verified, XmlError, decode, time};
+
+const FIRST: &str = "eKycReq";
+const SECOND: &str = "SecondFactorRequest";
+const ANSWER: &str = "eKycResp";
+const METHODS: [(Method, &str); 5] = [
+    (Method::Sms, "SMSOTP"),
+    (Method::Totp, "TOTP"),
+    (Method::Token, "MAT"),
+    (Method::Fido, "FIDO"),
+    (Method::Key, "PUBSIGN"),
+];
+
+/// An `authenticationType`.
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub enum Method {
+    Sms,
+    Totp,
+    Token,
+    Fido,
+    Key,
+}
+
+/// With both factors it is a composite `eKycReq`. With one, it is a step of the independent manner.
+pub struct Request {
+    pub signer: SignerId,
+    pub ts: Timestamp,
+    pub txn: TxnId,
+    /// Already hashed with the `txn`.
+    pub pin_hash: Option<PinHash>,
+    pub second: Option<(Method, Zeroizing<String>)>,
+}
+
+pub struct Answer {
+    pub signer: String,
+    pub ts: Timestamp,
+    pub txn: String,
+    /// The `respCode`.
+    pub code: String,
+    pub outcome: Outcome,
+}
+
+pub enum Outcome {
+    Failed(String),
+    Authenticated {
+        data: Box<KycData>,
+        photo: Option<Vec<u8>>,
+    },
+    /// The PIN is right, and the second factor is awaited.
+    Pending,
+}
+
+impl Request {
+    pub fn parse(xml: &str) -> Result<Message<'_>, XmlError> {
+        Message::parse(xml, FIRST).or_else(|error| Message::parse(xml, SECOND).map_err(|_| error))
+    }
+
+    pub fn read(Verified(root): Verified<'_>, now: Timestamp) -> Result<Self, XmlError> {
+        let mut request = Self::read_one(root, now)?;
+        let Some(inner) = root
+            .child("SecondFactor")?
+            .filter(|inner| !inner.text().is_empty())
+        else {
+            return Ok(request);
+        };
+        // The outer signature covers it.
+        let xml = Zeroizing::new(decode(&Zeroizing::new(
+            inner
+                .base64()
+                .ok_or_else(|| fault("SecondFactor must be base64"))?,
+        ))?);
+        let inner = Self::read_one(Message::parse(&xml, SECOND)?.root(), now)?;
+        if (&inner.signer, &inner.txn) != (&request.signer, &request.txn)
+            || request.second.is_some()
+        {
+            return Err(fault(
+                "SecondFactor must be in an eKycReq with the same signerid and txn",
+            ));
+        }
+        request.second = inner.second;
+        Ok(request)
+    }
+
+    fn read_one(root: Element<'_>, now: Timestamp) -> Result<Self, XmlError> {
+        let is_first = root.name() == FIRST;
+        let version = if is_first { "3.3" } else { "1.0" };
+        if root.attribute(&["ver"])? != version {
+            return Err(XmlError(format!(
+                "the ver of {} must be {version}",
+                root.name()
+            )));
+        }
+        let pin_hash = || {
+            root.attribute(&["pinhash"])?
+                .parse()
+                .map_err(|_| fault("pinhash must have 64 hex digits"))
+        };
+        Ok(Self {
+            signer: root
+                .attribute(&["signerid"])?
+                .parse()
+                .map_err(|rule| XmlError(format!("signerid: {rule}")))?,
+            ts: timestamp(root, now).map_err(|fault| XmlError(fault.message))?,
+            txn: root
+                .attribute(&["txn"])?
+                .parse()
+                .map_err(|rule| XmlError(format!("txn: {rule}")))?,
+            pin_hash: is_first.then(pin_hash).transpose()?,
+            second: (!is_first).then(|| second_factor(root)).transpose()?,
+        })
+    }
+
+    /// `esp` ends the `signerid`.
+    pub fn to_xml(&self, esp: &str) -> Node {
+        let signer = self.signer.to_string();
+        let signer = format!("{}{esp}", signer.trim_end_matches("esp"));
+        let head = |name, version| {
+            Node::new(name)
+                .with("ver", version)
+                .with("signerid", &signer)
+                .with("ts", time::format(self.ts))
+                .with("txn", &self.txn)
+        };
+        let second = self.second.as_ref().map(|(method, value)| {
+            let name = METHODS[*method as usize].1;
+            head(SECOND, "1.0")
+                .with("authenticationType", name)
+                .with("consent", CONSENT)
+                .child(Node::new(name).text(value.as_str()))
+        });
+        match (&self.pin_hash, second) {
+            (None, Some(second)) => second,
+            (hash, second) => {
+                head(FIRST, "3.3")
+                    .with(
+                        "pinhash",
+                        hash.as_ref()
+                            .map(PinHash::reveal)
+                            .unwrap_or_default()
+                            .as_str(),
+                    )
+                    .children(second.map(|second| {
+                        Node::new("SecondFactor").base64(second.to_string().as_bytes())
+                    }))
+            }
+        }
+    }
+}
+
+impl Answer {
+    pub fn to_xml(&self) -> Node {
+        let (status, error) = match &self.outcome {
+            Outcome::Failed(error) => (0, error.as_str()),
+            Outcome::Authenticated { .. } => (1, ""),
+            Outcome::Pending => (2, ""),
+        };
+        let root = Node::new(ANSWER)
+            .with("ver", "3.3")
+            .with("status", status)
+            .with("signerid", &self.signer)
+            .with("ts", time::format(self.ts))
+            .with("txn", &self.txn)
+            .with("error", error)
+            .with("respCode", &self.code);
+        let Outcome::Authenticated { data, photo } = &self.outcome else {
+            return root;
+        };
+        root.child(data.to_xml())
+            .children(photo.as_ref().map(|photo| Node::new("Photo").base64(photo)))
+            .children(
+                data.organisation
+                    .as_ref()
+                    .map(|organisation| organisation.to_xml()),
+            )
+            .children(data.bank.as_ref().map(|bank| bank.to_xml()))
+    }
+
+    pub fn verify(xml: &str, key: &PublicKey) -> Result<Self, XmlError> {
+        let message = Message::parse(xml, ANSWER)?;
+        let root = message
+            .verify(key, false)
+            .map_err(|error| XmlError(error.to_string()))?
+            .0;
+        let outcome = match root.attribute(&["status"])? {
+            "0" => Outcome::Failed(root.attribute(&["error"])?.into()),
+            "1" => Outcome::Authenticated {
+                data: KycData::read(root)?
+                    .ok_or_else(|| fault("it has no kycData"))?
+                    .into(),
+                photo: root.child("Photo")?.and_then(Element::base64),
+            },
+            "2" => Outcome::Pending,
+            _ => return Err(fault("its status must be 0, 1 or 2")),
+        };
+        Ok(Self {
+            signer: root.attribute(&["signerid"])?.into(),
+            ts: time::parse(root.attribute(&["ts"])?)
+                .ok_or_else(|| fault("its ts is malformed"))?,
+            txn: root.attribute(&["txn"])?.into(),
+            code: root.attribute(&["respCode"])?.into(),
+            outcome,
+        })
+    }
+}
+
+fn second_factor(root: Element<'_>) -> Result<(Method, Zeroizing<String>), XmlError> {
+    if root.attribute(&["consent"])? != CONSENT {
+        return Err(XmlError(format!("consent must be: {CONSENT}")));
+    }
+    let named = root.attribute(&["authenticationType"])?;
+    let found = METHODS
+        .into_iter()
+        .find(|(_, name)| name.eq_ignore_ascii_case(named));
+    let (method, name) = found
+        .ok_or_else(|| fault("authenticationType must be SMSOTP, TOTP, MAT, FIDO or PUBSIGN"))?;
+    let value = root
+        .child(name)?
+        .ok_or_else(|| XmlError(format!("there is no {name} element")))?;
+    Ok((method, value.text().into()))
+}
+
+fn fault(text: &str) -> XmlError {
+    XmlError(text.into())
+}

@@ -1,0 +1,162 @@
+//! eSign 2.1, as RISL's guide for ASPs gives it: a 3.3 one-time transaction in other words.
+
+use jiff::Timestamp;
+use muhar_protocol::{DocHash, SignatureType};
+
+use crate::request::{description, timestamp};
+use crate::xml::Element;
+use crate::{
+    ErrorCode, Fault, Flow, InputHash, Message, Node, Response, SignRequest, Status, Verified,
+    time, web_url,
+};
+
+const MAX_XML_BYTES: usize = 20 << 10;
+/// The signer's browser brings the request, so the signer is there.
+const WAIT_MINUTES: u32 = 30;
+
+pub fn parse(xml: &str) -> Result<Message<'_>, Fault> {
+    if xml.len() > MAX_XML_BYTES {
+        return Err(ErrorCode::Malformed.because("the XML is over 20 KB"));
+    }
+    let message = Message::parse(xml, SignRequest::ROOT)
+        .map_err(|error| ErrorCode::Malformed.because(error))?;
+    for spellings in [&["aspId"], &["txn"], &["ts"], &["responseUrl"]] {
+        message
+            .claim(spellings)
+            .map_err(|error| ErrorCode::Parsing.because(error))?;
+    }
+    Ok(message)
+}
+
+pub fn read(Verified(root): Verified<'_>, now: Timestamp) -> Result<SignRequest, Fault> {
+    let given = |name, code: ErrorCode| match root.attribute(&[name])? {
+        "" => Err(code.because(format!("set {name}"))),
+        text => Ok(text),
+    };
+    if !["2.1", "2.2"].contains(&root.attribute(&["ver"])?) {
+        return Err(ErrorCode::Version.because("ver must be 2.1"));
+    }
+    given("ts", ErrorCode::NoTimestamp)?;
+    let ts = timestamp(root, now)?;
+    let txn = given("txn", ErrorCode::NoTxn)?
+        .parse()
+        .map_err(|rule| ErrorCode::Txn.because(rule))?;
+    if !root.attribute(&["sc"])?.eq_ignore_ascii_case("Y") {
+        return Err(ErrorCode::Consent.because("get the signer's consent, and set sc to Y"));
+    }
+    if root.attribute(&["AuthMode"])? != "1" {
+        return Err(ErrorCode::AuthMode.because(
+            "AuthMode must be 1; fingerprints and irises need a UIDAI licence, and are not offered",
+        ));
+    }
+    let signer = Some(root.attribute(&["ekycId"])?)
+        .filter(|id| !id.is_empty())
+        .map(str::parse)
+        .transpose();
+    let signer = signer.map_err(|rule| {
+        ErrorCode::SignerId.because(format!(
+            "ekycId cannot be a UID token here; leave it empty, or {rule}"
+        ))
+    })?;
+    let back = web_url(root.attribute(&["responseUrl"])?)
+        .map_err(|rule| ErrorCode::Format.because(format!("responseUrl {rule}")))?;
+    let kind = root.attribute(&["responseSigType"])?.to_ascii_lowercase();
+    let signature_type = match kind.as_str() {
+        "rawrsa" | "rawecdsa" => SignatureType::Raw,
+        "pkcs7pdf" => SignatureType::Pkcs7Pdf,
+        "pkcs7complete" => SignatureType::Pkcs7Complete,
+        _ => SignatureType::Pkcs7,
+    };
+    Ok(SignRequest {
+        flow: Flow::Legacy,
+        asp: given("aspId", ErrorCode::NoAspId)?
+            .parse()
+            .map_err(|rule| ErrorCode::AspId.because(rule))?,
+        txn,
+        ts,
+        signer,
+        wait_minutes: WAIT_MINUTES,
+        response_url: None,
+        redirect_url: Some(back),
+        prefers_rsa: Some(kind != "rawecdsa"),
+        documents: vec![document(root, signature_type)?],
+    })
+}
+
+fn document(root: Element<'_>, signature_type: SignatureType) -> Result<InputHash, Fault> {
+    let all: Vec<_> = root
+        .child("Docs")?
+        .into_iter()
+        .flat_map(Element::children)
+        .collect();
+    let only = match all[..] {
+        [] => return Err(ErrorCode::NoDocument.because("put one InputHash in Docs")),
+        [only] if only.name() == "InputHash" && only.attribute(&["id"])? == "1" => only,
+        _ => return Err(ErrorCode::Format.because("Docs must hold one InputHash, with id 1")),
+    };
+    let hash = only
+        .text()
+        .parse::<DocHash>()
+        .map_err(|rule| ErrorCode::Hash.because(rule))?;
+    Ok(InputHash {
+        id: 1,
+        hash,
+        signature_type,
+        info: description(only)?,
+        url: None,
+    })
+}
+
+/// The guide's name for one of our codes.
+pub fn code(ours: u16) -> String {
+    let theirs = match ours {
+        101 | 103 | 105 | 109 | 111 | 202..=205 => 408,
+        102 => 906,
+        104 => 911,
+        106 => 903,
+        107 => 922,
+        108 | 201 => 905,
+        110 => 908,
+        112 => 910,
+        113 => 946,
+        114 => 415,
+        199 => 1,
+        206 => 944,
+        299 => 999,
+        same => same,
+    };
+    format!("ESP-{theirs:03}")
+}
+
+pub fn response(response: &Response) -> Node {
+    let (error, message) = response
+        .error
+        .as_ref()
+        .map_or(("NA".into(), "NA"), |(ours, message)| {
+            (code(*ours), message)
+        });
+    let signatures = response.signatures.iter().filter_map(|signature| {
+        let node = Node::new("DocSignature")
+            .with("id", signature.id)
+            .with("sigHashAlgorithm", "SHA256")
+            .with("error", "");
+        Some(node.base64(signature.outcome.as_ref().ok()?))
+    });
+    Node::new(Response::ROOT)
+        .with("errCode", error)
+        .with("errMsg", message)
+        .with("resCode", response.res_code)
+        .with("status", response.status as u8)
+        .with("ts", time::format(response.ts))
+        .with("txn", response.txn.as_ref().map_or("", |txn| txn.as_str()))
+        .children(
+            response
+                .certificate
+                .as_ref()
+                .map(|der| Node::new("UserX509Certificate").base64(der)),
+        )
+        .children(
+            (response.status == Status::Signed)
+                .then(|| Node::new("Signatures").children(signatures)),
+        )
+}

@@ -1,0 +1,92 @@
+//! A request to the KYC service that is not a login, and its answer. The KMS can read neither.
+
+use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
+use zeroize::Zeroizing;
+
+use crate::credentials::parse;
+use crate::ids::secret_bytes;
+use crate::{BindingSecret, Credential, Username, pack, unpack};
+
+pub struct Errand {
+    pub username: Username,
+    /// That of an earlier login or application, which shows that this is the same client.
+    pub secret: BindingSecret,
+    pub reply_key: DataKey,
+    /// JSON.
+    pub task: Zeroizing<Vec<u8>>,
+    pub file: Vec<u8>,
+}
+
+impl Credential for Errand {
+    const INFO: &str = "muhar/1 errand";
+
+    fn encode(&self) -> Zeroizing<Vec<u8>> {
+        pack(&[
+            self.username.as_str().as_bytes(),
+            &self.secret.0,
+            &self.reply_key.0,
+            &self.task,
+            &self.file,
+        ])
+    }
+
+    fn decode(plaintext: &[u8]) -> Option<Self> {
+        let [username, secret, reply_key, task, file] = unpack(plaintext)?;
+        Some(Self {
+            username: parse(username)?,
+            secret: BindingSecret(secret.try_into().ok()?),
+            reply_key: DataKey(reply_key.try_into().ok()?),
+            task: task.to_vec().into(),
+            file: file.into(),
+        })
+    }
+}
+
+secret_bytes!(
+    /// A random AES-256-GCM key, for one reply or one application's files.
+    DataKey
+);
+
+impl DataKey {
+    pub fn random() -> Self {
+        Self(muhar_pki::random())
+    }
+
+    /// A random IV, then the ciphertext and its tag.
+    pub fn seal(&self, context: &[u8], plaintext: &[u8]) -> Vec<u8> {
+        let iv = muhar_pki::random::<NONCE_LEN>();
+        let mut text = plaintext.to_vec();
+        let tag = self.key().seal_in_place_separate_tag(
+            Nonce::assume_unique_for_key(iv),
+            Aad::from(context),
+            &mut text,
+        );
+        [
+            &iv[..],
+            &text,
+            tag.expect("the plaintext is far below GCM's limit")
+                .as_ref(),
+        ]
+        .concat()
+    }
+
+    pub fn open(&self, context: &[u8], sealed: &[u8]) -> Option<Zeroizing<Vec<u8>>> {
+        let (iv, text) = sealed.split_first_chunk()?;
+        let mut text = Zeroizing::new(text.to_vec());
+        let length = self
+            .key()
+            .open_in_place(
+                Nonce::assume_unique_for_key(*iv),
+                Aad::from(context),
+                &mut text,
+            )
+            .ok()?
+            .len();
+        text.truncate(length);
+        Some(text)
+    }
+
+    fn key(&self) -> LessSafeKey {
+        LessSafeKey::new(UnboundKey::new(&AES_256_GCM, &self.0).expect("the key has 32 bytes"))
+    }
+}

@@ -1,0 +1,283 @@
+//! eSign 3.3, 4.4: as the provider, and in front of one.
+
+use std::sync::{Arc, Mutex};
+
+use muhar_protocol::{CONSENT, ResCode};
+use serde_json::json;
+
+use super::one_time::asp;
+use super::people::{code_after, other_than};
+use crate::harness::asp::{LEASE, SIGNATURE, base64, hash, ist};
+use crate::harness::relay::{Tape, record_links};
+use crate::harness::responder::{Responder, fetch};
+use crate::harness::tools::holds_bytes;
+use crate::harness::{Asp, Demo, PIN, assert_holds};
+
+/// An ESP whose messages xmlsec1 signs and verifies, in one transaction.
+pub(super) struct Esp<'a> {
+    demo: &'a Demo,
+    signer: &'a str,
+    txn: String,
+}
+
+impl<'a> Esp<'a> {
+    pub(super) fn new(demo: &'a Demo, signer: &'a str) -> Self {
+        Self {
+            demo,
+            signer,
+            txn: ResCode::random().to_string(),
+        }
+    }
+
+    fn signed(&self, root: &str, attributes: &str, content: &str) -> String {
+        let (Self { signer, txn, .. }, signature) =
+            (self, SIGNATURE.replace("rsa-sha256", "ecdsa-sha256"));
+        let xml = format!(
+            r#"<{root} {attributes} signerid="{signer}" ts="{}" txn="{txn}">{content}{signature}</{root}>"#,
+            ist(0)
+        );
+        Asp::new(self.demo).signed_by("test-esp/key.pem", &xml)
+    }
+
+    fn hashed(&self, secret: &str) -> String {
+        hash(&format!("{}{}", self.txn, hash(secret)))
+    }
+
+    pub(super) fn first(&self, pin: &str, second: &str) -> String {
+        self.signed(
+            "eKycReq",
+            &format!(r#"ver="3.3" pinhash="{}""#, self.hashed(pin)),
+            &format!("<SecondFactor>{}</SecondFactor>", base64(second)),
+        )
+    }
+
+    fn second(&self, kind: &str, value: &str) -> String {
+        self.signed(
+            "SecondFactorRequest",
+            &format!(r#"ver="1.0" authenticationType="{kind}" consent="{CONSENT}""#),
+            &format!("<{kind}>{value}</{kind}>"),
+        )
+    }
+
+    pub(super) fn code(&self, kind: &str, code: &str) -> String {
+        self.second(kind, &self.hashed(code))
+    }
+
+    pub(super) fn send(&self, xml: &str) -> String {
+        let answer = fetch(
+            self.demo.json["ekyc_access"].as_str().unwrap(),
+            xml.as_bytes(),
+        )
+        .1;
+        let file = self.demo.file(&answer);
+        self.demo
+            .run(&format!(
+                "xmlsec1 --verify --pubkey-pem kyc/identity.pem {file}"
+            ))
+            .ok();
+        self.demo
+            .run(&format!(
+                "xmllint --noout --schema @../schemas/esign.xsd {file}"
+            ))
+            .ok();
+        String::from_utf8(answer).unwrap()
+    }
+
+    /// The status, or the error code of a failure.
+    fn outcome(&self, xml: &str) -> u16 {
+        let answer = self.send(xml);
+        let attribute = |name: &str| {
+            answer
+                .split(&format!(" {name}=\""))
+                .nth(1)
+                .unwrap()
+                .split('"')
+                .next()
+                .unwrap()
+                .parse::<u16>()
+                .ok()
+        };
+        assert_eq!(answer.contains("<kycData"), attribute("status") == Some(1));
+        attribute("error").or(attribute("status")).unwrap()
+    }
+}
+
+#[test]
+fn ekyc_request_is_answered_in_the_composite_and_the_independent_manner() {
+    let demo = Demo::ttp();
+    let (user, pin) = (&demo.users[0], &demo.users[0].kyc_pin);
+    let esp = Esp::new(&demo, "DEMOP0001A@PAN.esp");
+    let composite = esp.first(pin, &esp.code("TOTP", &user.code()));
+    assert_eq!(
+        esp.outcome(&composite.replace("DEMOP0001A", "DEMOP0002A")),
+        104
+    );
+    assert_holds(&esp.send(&composite), r#"<kycData name="Demo User 1""#);
+    assert_eq!(esp.outcome(&composite), 112);
+
+    let esp = Esp::new(&demo, "0000000001@Mobile.esp");
+    assert_eq!(esp.outcome(&esp.code("SMSOTP", "000000")), 105);
+    let code = code_after(&demo, "0000000001", || {
+        assert_eq!(esp.outcome(&esp.first(pin, "")), 2)
+    });
+    let steps = [
+        esp.second("SMSOTP", &code),
+        esp.code("TOTP", &code),
+        esp.code("SMSOTP", &other_than(&code)),
+        esp.code("SMSOTP", &code),
+        esp.code("SMSOTP", &code),
+    ];
+    assert_eq!(
+        steps.map(|step| esp.outcome(&step)),
+        [101, 114, 114, 1, 112]
+    );
+
+    demo.signer(
+        "add-token --out token",
+        "demo1",
+        json!({ "kyc_pin": pin, "otp": user.code() }),
+    )
+    .ok();
+    demo.signer(
+        "add-key --out key.pem --token token",
+        "demo1",
+        json!({ "kyc_pin": pin }),
+    )
+    .ok();
+    let [by_token, by_key, other] = [(); 3].map(|()| Esp::new(&demo, "demo1"));
+    let signature = base64(
+        demo.run_with(
+            "openssl dgst -sha256 -sign key.pem",
+            format!("{}|{CONSENT}", by_key.txn),
+        )
+        .bytes(),
+    );
+    let tries = [
+        (&by_token, "MAT", demo.read("token")),
+        (&other, "PUBSIGN", signature.clone()),
+        (&by_key, "PUBSIGN", signature),
+    ];
+    assert_eq!(
+        tries.map(|(esp, kind, value)| esp.outcome(&esp.first(pin, &esp.second(kind, &value)))),
+        [1, 114, 1]
+    );
+    assert_eq!(
+        demo.audit("kyc", "account_authenticated").last().unwrap()["actor"],
+        "esp demo-esp"
+    );
+}
+
+#[test]
+fn ekyc_transaction_has_five_attempts_and_a_right_pin_renews_none() {
+    let demo = Demo::ttp();
+    let (user, esp) = (&demo.users[0], Esp::new(&demo, "demo1"));
+    for _ in 0..5 {
+        let steps = [
+            esp.first(&user.kyc_pin, ""),
+            esp.code("TOTP", &user.code_at(0)),
+        ];
+        assert_eq!(steps.map(|step| esp.outcome(&step)), [2, 114]);
+    }
+    let (fresh, code) = (Esp::new(&demo, "demo1"), user.code());
+    assert_eq!(fresh.outcome(&fresh.first(&user.kyc_pin, "")), 114);
+    demo.run("muhar kyc unlock demo1").ok();
+    assert_holds(&esp.send(&esp.code("TOTP", &code)), "five attempts");
+    assert_eq!(
+        fresh.outcome(&fresh.first(&user.kyc_pin, &fresh.code("TOTP", &code))),
+        1
+    );
+    let [wrong, nobody] = ["demo2", "nobody"].map(|name| Esp::new(&demo, name));
+    assert_eq!(
+        [wrong, nobody].map(|esp| esp.outcome(&esp.first(PIN, ""))),
+        [114, 114]
+    );
+}
+
+#[test]
+fn service_stands_in_front_of_another_provider_and_the_kms_sees_nothing() {
+    let (provider, demo, between) = (
+        Demo::start("--users 4"),
+        Demo::start("--hosting ca --users 1"),
+        Responder::start(),
+    );
+    provider.write("test-esp/cert.pem", demo.read("kyc/identity.pem"));
+    provider.crash("kyc");
+    let settings = demo.read("kyc.toml");
+    let (own, url) = (
+        &settings[settings.find("[sms]").unwrap()..settings.find("[token]").unwrap()],
+        provider.json["ekyc_access"].as_str().unwrap().to_owned(),
+    );
+    demo.edit(
+        "kyc.toml",
+        own,
+        &format!(
+            "[upstream]\nurl = \"{}\"\nkey = {:?}\nesp_id = \"demo\"\n",
+            between.url,
+            provider.path("kyc/identity.pem")
+        ),
+    );
+    demo.crash("kyc");
+    let (tape, last) = (Tape::default(), Arc::new(Mutex::new(Vec::new())));
+    record_links(&demo, &tape);
+    let relay = |change: fn(String) -> String| {
+        let (url, last) = (url.clone(), last.clone());
+        between.answer(move |_, body| {
+            *last.lock().unwrap() = fetch(&url, body).1;
+            Some(change(String::from_utf8(last.lock().unwrap().clone()).unwrap()).into())
+        });
+    };
+
+    let (asp, user) = (asp(&demo, "ECDSA"), &provider.users[1]);
+    let txn = asp.begin(&[LEASE]);
+    let approve = |name, pin: &str, code: &str| {
+        demo.signer(
+            &format!("approve --txnref {}", txn.txnref),
+            name,
+            json!({ "kyc_pin": pin, "otp": code }),
+        )
+    };
+    approve("demo2", PIN, "000000").fails_with("try again");
+    relay(|xml| xml.replace("Demo User", "Someone Else"));
+    demo.approve_once(&provider.users[2], &txn, "")
+        .fails_with("try again");
+    let recorded = last.lock().unwrap().clone();
+    between.answer(move |_, _| Some(recorded.clone()));
+    approve("demo3", PIN, "000000").fails_with("try again");
+    relay(|xml| xml);
+    approve("demo1", &demo.users[0].kyc_pin, &demo.users[0].code()).fails_with("Attempts left: 4");
+
+    let code = code_after(&provider, "0000000002", || {
+        demo.signer(
+            "send-code --purpose sign-once",
+            "demo2",
+            json!({ "kyc_pin": user.kyc_pin }),
+        )
+        .ok()
+    });
+    approve("demo2", &user.kyc_pin, &code).ok();
+    assert_eq!(
+        asp.callback(&txn).certificate().common_name(),
+        "Demo User 2"
+    );
+    demo.enrol(user, "");
+    let remote = Asp::new(&demo).begin(&[LEASE]);
+    demo.signer(
+        &format!("approve --txnref {}", remote.txnref),
+        "demo2",
+        json!({ "pin": PIN, "kyc_pin": user.kyc_pin, "otp": user.code() }),
+    )
+    .ok();
+    let user = &provider.users[3];
+    demo.signer(
+        "factors",
+        "demo4",
+        json!({ "kyc_pin": user.kyc_pin, "otp": user.code() }),
+    )
+    .fails_with("does not offer");
+    let (seen, pin) = (tape.lock().unwrap(), &provider.users[1].kyc_pin);
+    assert!(
+        holds_bytes(&seen, b"/kyc/1/send-code")
+            && !holds_bytes(&seen, pin.as_bytes())
+            && !holds_bytes(&seen, hash(pin).as_bytes())
+    );
+}

@@ -1,0 +1,126 @@
+//! Bank eKYC (eSign 3.3, 4.2.2 and 5.4).
+
+use muhar_protocol::ResCode;
+use serde_json::json;
+
+use super::access::Esp;
+use super::people::{JPEG, KYC_PIN, Person, code_after};
+use crate::harness::asp::{SIGNATURE, base64, ist, with};
+use crate::harness::{Asp, Demo, assert_holds};
+
+const MOBILE: &str = "0000060001";
+
+fn template() -> String {
+    let (ts, txn, photo, signature) = (
+        ist(0),
+        ResCode::random(),
+        base64(JPEG),
+        SIGNATURE.replace("rsa-sha256", "ecdsa-sha256"),
+    );
+    format!(
+        r#"<BankKYC ver="1.0" ts="{ts}" txn="{txn}" bankIfscCode="DEMO0000001" bankName="Demo Bank" accountNumber="000111222"><KYCInfo name="Sample Saver" mobile="{MOBILE}" email="" address="1 Example Street" stateProvince="Delhi" country="IN" postalCode="110001" dateOfBirth="1990-12-31" gender="F" pan="SAMPL0001B" Aadhaar="0003"/><Photo format="JPG">{photo}</Photo>{signature}</BankKYC>"#
+    )
+}
+
+fn post(asp: &Asp<'_>, xml: String) -> String {
+    asp.fetch(asp.request("/ekyc/1.0/bank", "application/xml", xml))
+        .2
+}
+
+#[test]
+fn bank_kyc_gets_each_code_from_401_to_420() {
+    let demo = Demo::ttp();
+    let asp = Asp::new(&demo);
+    let signed = |xml: String| asp.signed_by("test-bank/key.pem", &xml);
+    let set = |name, value| signed(with(&template(), name, value));
+    let accepted = signed(template());
+    assert_holds(&post(&asp, accepted.clone()), r#"status="1""#);
+    assert_holds(&post(&asp, set("bankIfscCode", "")), r#"status="1""#);
+    let in_order = [
+        "<BankKYC".into(),
+        asp.signed_by("test-esp/key.pem", &template()),
+        set("ver", "2.0"),
+        set("txn", ""),
+        accepted.clone(),
+        set("bankIfscCode", "DEMO1"),
+        set("bankName", "Other Bank"),
+        signed(template().replace("KYCInfo", "Other")),
+        set("name", " "),
+        set("mobile", "12345"),
+        set("email", "nobody"),
+        set("address", ""),
+        set("stateProvince", ""),
+        set("country", "India"),
+        set("postalCode", "1100"),
+        set("dateOfBirth", "31-12-1990"),
+        set("pan", "SAMPLE"),
+        set("Aadhaar", "000000000003"),
+        set("format", "GIF"),
+        set("format", "PNG"),
+    ];
+    let others = [
+        (set("ts", &ist(-31 * 24 * 60)), 401),
+        (accepted.replace("Saver", "Forger"), 402),
+        (signed(template().replace("Photo", "Other")), 420),
+    ];
+    for (xml, code) in in_order.into_iter().zip(401..).chain(others) {
+        assert_holds(
+            &post(&asp, xml),
+            &format!(r#"error="{code}" errorCode="{code}""#),
+        );
+    }
+    assert_eq!(demo.audit("kyc", "bank_kyc_received").len(), 25);
+    assert_holds(
+        &demo.without("kyc", || post(&asp, signed(template()))),
+        r#"error="499""#,
+    );
+}
+
+#[test]
+fn bank_customer_with_that_phone_gets_an_account_at_once() {
+    let demo = Demo::ttp();
+    let (asp, person) = (
+        Asp::new(&demo),
+        Person::applicant(&demo, "saver", "bank", MOBILE),
+    );
+    let send = |xml: String| {
+        assert_holds(
+            &post(&asp, asp.signed_by("test-bank/key.pem", &xml)),
+            r#"status="1""#,
+        )
+    };
+    assert_holds(
+        &person.describe(json!({}), b"").unwrap_err(),
+        "No bank has sent",
+    );
+    for (pan, advice) in [
+        ("", "PAN is needed"),
+        ("DEMOP0001A", "Another personal account has this PAN"),
+    ] {
+        send(with(&template(), "pan", pan));
+        assert_holds(&person.describe(json!({}), b"").unwrap_err(), advice);
+    }
+    send(template());
+    assert_holds(
+        &Person::applicant(&demo, "other", "bank", "0000060002")
+            .describe(json!({}), b"")
+            .unwrap_err(),
+        "No bank has sent",
+    );
+    assert_eq!(
+        person.submit(person.describe(json!({ "name": "Someone Else" }), b"")),
+        "approved"
+    );
+
+    let esp = Esp::new(&demo, "SAMPL0001B@PAN.esp");
+    let code = code_after(&demo, MOBILE, || esp.send(&esp.first(KYC_PIN, "")));
+    let answer = esp.send(&esp.code("SMSOTP", &code));
+    for part in [
+        "Sample Saver",
+        r#"eKYCtype="BANK""#,
+        r#"accountNumber="000111222""#,
+        &format!("<Photo>{}<", base64(JPEG)),
+    ] {
+        assert_holds(&answer, part);
+    }
+}

@@ -1,0 +1,11 @@
+//! eSign 3.3: one-time signatures, second factors, eKYC access and the opening of accounts.
+
+mod access;
+mod banks;
+mod factors;
+mod hostile;
+mod importing;
+mod legacy;
+mod one_time;
+mod opening;
+pub(crate) mod people;
