@@ -50,7 +50,8 @@ paths:
         second factor. Count the attempt durably before answering. Refuse with `not_authenticated`
         for every cause alike. `kyc_response` is the signed eKycResp for `enrol` and `sign-once`, and
         otherwise null. `new_pin` comes with `change-kyc-pin` and `activate` alone, and is set in the
-        same commit. `aliases` are the account's other signer ids, for `waiting`.
+        same commit. `aliases` are the account's other signer ids, for `waiting`. Refuse `sign` and
+        `sign-once` with `bad_envelope` unless `is_for_transaction`.
       requestBody:
         required: true
         content:
@@ -66,6 +67,7 @@ paths:
                     username: { $ref: "#/components/schemas/Username" }
                     login: { $ref: "#/components/schemas/Envelope" }
                     new_pin: { $ref: "#/components/schemas/Envelope" }
+                    is_for_transaction: { type: boolean }
       responses:
         "403": { $ref: "#/components/responses/Rejected" }
         "200":

@@ -36,6 +36,7 @@ const sender = { username: "", secret: newSecret() };
 /** @type {Step} */
 let step = "totp";
 
+sessionStorage.removeItem("change");
 activate(login, openAccount);
 activate(firstPin, setFirstPin, async () => turnTo(login));
 activate(home, async () => {});

@@ -7,6 +7,7 @@ import {
   activate,
   asProblem,
   find,
+  goTo,
   newSecret,
   readCode,
   readNewPin,
@@ -17,8 +18,10 @@ import {
 import { t } from "./words.js";
 
 /** @typedef {import("./envelope.js").Bytes} Bytes */
+/** @typedef {{ stage: string, reference: string }} Ending */
 
-const PART_BYTES = 512 << 10;
+const PART_BYTES = 256 << 10;
+const PAUSES_MS = [1000, 5000, 15_000];
 const PHOTO_PIXELS = 800;
 const DETAILS = [
   "share_code",
@@ -54,7 +57,6 @@ const ending = find("#ending", HTMLElement);
 
 /** @type {{ username: string, secret: string } | null} The login that a change rests on. */
 const change = JSON.parse(sessionStorage.getItem("change") ?? "null");
-sessionStorage.removeItem("change");
 const sender = { username: change?.username ?? "applicant", secret: newSecret() };
 let kind = "";
 /** @type {string[]} */
@@ -79,7 +81,7 @@ if (offer) {
     if (!offer.kinds.includes(choice.getAttribute("value") ?? ""))
       choice.closest("label")?.remove();
   showParts(begin, ...offer.factors);
-  if (offer.kinds.length > 0) activate(begin, sendCodes);
+  if (offer.kinds.length > 0) activate(begin, () => orStartAgain(sendCodes));
   else
     showError(begin, "This service does not offer that. Please contact your certifying authority.");
 }
@@ -134,6 +136,21 @@ async function giveDetails() {
 }
 
 async function submit() {
+  /** @type {Ending | null} It is there if an earlier try got through. */
+  const earlier = await runErrand(sender, { apply: { discard: {} } });
+  if (!earlier) await upload();
+  /** @type {Ending} */
+  const { stage, reference } = earlier ?? (await runErrand(sender, { apply: { submit: {} } }));
+  sessionStorage.removeItem("change");
+  const [title, news] = ENDINGS[stage];
+  find("h2", HTMLElement, ending).textContent = t(title);
+  find("#news", HTMLElement).textContent = t(news);
+  find("#reference", HTMLElement).textContent = reference;
+  find("a", HTMLElement, ending).hidden = stage !== "approved" && !change;
+  turnTo(ending);
+}
+
+async function upload() {
   const files = wanted.flatMap((role) => chosen(role).map((file) => ({ role, file })));
   const progress = find("progress", HTMLProgressElement);
   Object.assign(progress, {
@@ -141,26 +158,35 @@ async function submit() {
     value: 0,
     max: files.reduce((sum, { file }) => sum + file.size, 1),
   });
+  let serial = 0;
   try {
-    await runErrand(sender, { apply: { discard: {} } });
     for (const { role, file } of files) {
       const content = role === "photo" ? await shrink(file) : file;
       for (let offset = 0; offset < content.size; offset += PART_BYTES) {
         const part = await bytesOf(content.slice(offset, offset + PART_BYTES));
-        await runErrand(sender, { apply: { upload: { role, offset } } }, { file: part });
+        await sendPart({ role, offset, serial: serial++ }, part);
         progress.value += (part.length / content.size) * file.size;
       }
     }
   } finally {
     progress.hidden = true;
   }
-  /** @type {{ stage: string, reference: string }} */
-  const { stage, reference } = await runErrand(sender, { apply: { submit: {} } });
-  const [title, news] = ENDINGS[stage];
-  find("h2", HTMLElement, ending).textContent = t(title);
-  find("#news", HTMLElement).textContent = t(news);
-  find("#reference", HTMLElement).textContent = reference;
-  turnTo(ending);
+}
+
+/**
+ * Rides out a break in the connection.
+ * @param {object} upload
+ * @param {Bytes} file
+ */
+async function sendPart(upload, file) {
+  for (const pause of [...PAUSES_MS, null]) {
+    try {
+      return await runErrand(sender, { apply: { upload } }, { file });
+    } catch (failure) {
+      if (pause === null || asProblem(failure).details.isFinal) throw failure;
+      await new Promise((resolve) => setTimeout(resolve, pause));
+    }
+  }
 }
 
 /**
@@ -223,6 +249,7 @@ async function orStartAgain(step) {
   } catch (failure) {
     const { message, details } = asProblem(failure);
     if (details.kind !== "session") throw failure;
+    if (change && !begin.hidden) return goTo("/account", {});
     turnTo(begin);
     showError(begin, message);
   }

@@ -37,7 +37,12 @@ export async function runErrand({ username, secret }, task, { file, sendsCode = 
     bytes.slice(IV_BYTES),
   );
   const { done, problem, field } = JSON.parse(new TextDecoder().decode(opened));
-  if (problem) throw new Problem(problem, { kind: field, field: document.getElementById(field) });
+  if (problem)
+    throw new Problem(problem, {
+      isFinal: true,
+      kind: field,
+      field: document.getElementById(field),
+    });
   return done;
 }
 

@@ -133,7 +133,11 @@ async function sendCode(form, by, username, purpose) {
     const occasion = { username, purpose, secret: new Uint8Array(32) };
     login = await sealLogin(kyc, occasion, { pin: field.value, code: "" });
   }
-  await call("account/send-code", { ceremony, request: { username, purpose, by, login } });
+  await call("account/send-code", {
+    ceremony,
+    txnref: form.dataset.txnref,
+    request: { username, purpose, by, login },
+  });
   hasSentCode = true;
   find(".sent", HTMLElement, form).textContent = t(
     "If your account can be reached that way, a code is on its way. You can ask again in a minute.",

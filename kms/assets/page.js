@@ -18,7 +18,7 @@ const WEAKNESSES = {
 export class Problem extends Error {
   /**
    * @param {string} message
-   * @param {{ kind?: string, attempts_left?: number | null, field?: HTMLElement | null }} details
+   * @param {{ kind?: string, isFinal?: boolean, attempts_left?: number | null, field?: HTMLElement | null }} details
    */
   constructor(message, details = {}) {
     super(message);

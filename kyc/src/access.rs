@@ -181,7 +181,7 @@ impl Access {
         let (kyc, txn) = (&*self.kyc, request.txn.as_str());
         let entry = Entry::new(
             Event::AccountAuthenticated,
-            &format!("esp {esp}"),
+            &format!("esp:{esp}"),
             Timestamp::now(),
         )
         .purpose(Purpose::Access)

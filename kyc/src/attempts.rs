@@ -1,8 +1,8 @@
 //! The limit on guessing an account's factors.
 //!
 //! Anyone who knows a username can fail on purpose, so the limit is a pause and not a lock. Logins
-//! with the KYC PIN have one count, which a stolen phone's right codes do not reset. Codes for
-//! signing have another, which a stranger at the portal cannot spend.
+//! with the KYC PIN have one count, which a stolen phone's right codes do not reset. Each kind of
+//! signing has its own, which nobody can spend without a waiting transaction.
 
 use jiff::{SignedDuration, Timestamp};
 use muhar_protocol::Purpose;
@@ -12,9 +12,9 @@ const FAILURES_PER_PAUSE: u32 = 5;
 const FIRST_PAUSE: SignedDuration = SignedDuration::from_mins(15);
 const LONGEST_PAUSE: SignedDuration = SignedDuration::from_hours(24);
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Attempts {
-    /// A username, or a key with a space in it for what is not an account here.
+    /// A username, or a key with a colon in it for what is not an account here.
     subject: String,
     counter: &'static str,
     /// In a row.
@@ -94,6 +94,7 @@ impl Attempts {
 
 fn counter(purpose: Purpose) -> &'static str {
     match purpose {
+        Purpose::SignOnce => "sign-once",
         _ if purpose.needs_kyc_pin() => "pin",
         Purpose::Sign => "sign",
         _ => "portal",

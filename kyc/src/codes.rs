@@ -16,7 +16,7 @@ use crate::service::Kyc;
 use crate::vault::Record;
 
 pub(crate) const LIFETIME: SignedDuration = SignedDuration::from_mins(10);
-const INTERVAL: SignedDuration = SignedDuration::from_mins(1);
+pub(crate) const INTERVAL: SignedDuration = SignedDuration::from_mins(1);
 /// A code that has longer than this to run is sent again, so a stranger's request cannot void it.
 const WORTH_REPEATING: SignedDuration = SignedDuration::from_mins(3);
 const HOUR: SignedDuration = SignedDuration::from_hours(1);
@@ -42,7 +42,8 @@ pub(crate) struct Ration(Vec<Timestamp>);
 #[derive(Default, Deserialize, Serialize)]
 pub(crate) struct Codes {
     live: Vec<(Purpose, Factor, Sent)>,
-    unused: Ration,
+    /// Those for signing are counted apart, since a stranger can ask for the others.
+    unused: [Ration; 2],
 }
 
 impl Typed {
@@ -96,13 +97,17 @@ impl Record for Codes {
 
     fn expires(&self) -> Timestamp {
         let ends = self.live.iter().map(|(.., sent)| sent.expires);
-        ends.fold(self.unused.ends(HOUR), Timestamp::max)
+        ends.chain(self.unused.iter().map(|ration| ration.ends(HOUR)))
+            .max()
+            .unwrap_or_default()
     }
 }
 
 impl Codes {
     fn issue(&mut self, purpose: Purpose, by: Factor, now: Timestamp) -> Option<Sent> {
-        self.unused.take(HOUR, now).then_some(())?;
+        let own = usize::from(purpose.is_signing());
+        (now >= self.unused[1 - own].ends(INTERVAL) && self.unused[own].take(HOUR, now))
+            .then_some(())?;
         let place = self
             .live
             .iter()
@@ -126,7 +131,7 @@ impl Codes {
             .live
             .iter()
             .position(|live| live.0 == purpose && live.2.accepts(typed, now))?;
-        self.unused = Ration::default();
+        self.unused = Default::default();
         Some(self.live.swap_remove(place).1)
     }
 }
@@ -255,12 +260,30 @@ mod tests {
 
     use super::*;
 
+    #[test]
+    fn stranger_cannot_use_up_the_codes_for_signing() {
+        let (mut codes, minute) = (Codes::default(), |number| {
+            Timestamp::UNIX_EPOCH + INTERVAL * number
+        });
+        assert_eq!(
+            (1..30)
+                .filter_map(|number| codes.issue(Purpose::Revoke, Factor::Sms, minute(number)))
+                .count(),
+            10
+        );
+        assert!(
+            codes
+                .issue(Purpose::Sign, Factor::Sms, minute(30))
+                .is_some()
+        );
+    }
+
     proptest! {
         #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
 
         #[test]
         fn code_is_rationed_and_works_once_in_time_for_its_purpose(steps in prop::collection::vec((0..8u8, 0..400i64), 0..80)) {
-            let (mut codes, mut now) = (Codes::default(), Timestamp::UNIX_EPOCH);
+            let (mut codes, mut now) = (Codes::default(), Timestamp::UNIX_EPOCH + HOUR);
             let (mut last, mut unused) = (None::<Sent>, Vec::new());
             for (action, seconds) in steps {
                 now += SignedDuration::from_secs(seconds);

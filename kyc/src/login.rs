@@ -129,6 +129,7 @@ impl Kyc {
         let fits = |login: &KycLogin| {
             login.username == request.username
                 && login.purpose != Purpose::Access
+                && (request.is_for_transaction || !login.purpose.is_signing())
                 && login.intent.is_some() == (login.purpose == Purpose::SignOnce)
                 && !matches!(login.second, SecondFactor::None)
         };

@@ -16,6 +16,7 @@ use serde::{Deserialize, Serialize};
 use url::Url;
 
 use crate::attempts::Attempts;
+use crate::codes::{INTERVAL, LIFETIME};
 use crate::judge::refused;
 use crate::messages::TIMEOUT;
 use crate::opening::fields;
@@ -127,6 +128,13 @@ impl Kyc {
             login.pin_hash.as_ref().ok_or_else(misfit)?,
         );
         let _turn = self.turns.take(&subject).await;
+        let earlier = self.vault.get::<Awaited>(&subject).await?;
+        if earlier
+            .as_ref()
+            .is_some_and(|earlier| call.now < earlier.expires - LIFETIME + INTERVAL)
+        {
+            return Ok(());
+        }
 
         let (txn, entry) = (
             new_txn(),
@@ -150,15 +158,9 @@ impl Kyc {
             txn,
             pin: pin.clone(),
             purpose: login.purpose,
-            expires: call.now + crate::codes::LIFETIME,
+            expires: call.now + LIFETIME,
         };
-        let mut changes: Vec<_> = self
-            .vault
-            .get::<Awaited>(&subject)
-            .await?
-            .iter()
-            .map(Stored::delete)
-            .collect();
+        let mut changes: Vec<_> = earlier.iter().map(Stored::delete).collect();
         changes.extend([
             attempts.unchanged().save(),
             self.vault.save(&mut Stored::new(&subject, awaited)).await?,
@@ -261,14 +263,26 @@ impl Kyc {
             .token
             .run(move |device| sign_xml(device, message))
             .await?;
+        // Counted before the provider sees it, and taken back if it was right or was not judged.
+        self.node
+            .store()
+            .commit([attempts.clone().after(false, entry.time).save()])
+            .await?;
+        let attempts = attempts.unchanged();
         match upstream.exchange(request, xml).await {
             Ok(Outcome::Failed(_)) => Err(self.count_failure(attempts, entry.clone()).await),
             Ok(outcome) => Ok((attempts, outcome)),
-            Err(error) => Err(self
-                .node
-                .log
-                .refuse(entry.clone(), failing(format!("{error:#}")))
-                .await),
+            Err(error) => {
+                let refusal = failing(format!("{error:#}"));
+                self.node
+                    .log
+                    .commit(
+                        [attempts.unchanged().save()],
+                        [entry.clone().refused(refusal.code)],
+                    )
+                    .await?;
+                Err(refusal)
+            }
         }
     }
 
@@ -282,7 +296,7 @@ pub(crate) fn upstream_subject(
     identifiers: &crate::identifiers::Identifiers,
     username: &str,
 ) -> String {
-    format!("upstream {}", identifiers.tag("upstream", username))
+    format!("upstream:{}", identifiers.tag("upstream", username))
 }
 
 fn failing(cause: String) -> Refusal {

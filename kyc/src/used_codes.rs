@@ -15,7 +15,7 @@ impl UsedCodes {
         Ok(Self(settings.open_store().await?))
     }
 
-    /// For a username, or `officer NAME`.
+    /// For a username, or `officer:NAME`.
     pub async fn contains(&self, account: &str, step: i64) -> Result<bool, Error> {
         let query = sql("SELECT step FROM used_codes WHERE account = $1 AND step = $2");
         Ok(self.0.row(query.bind(account).bind(step)).await?.is_some())

@@ -64,9 +64,7 @@ impl<T: Record> Stored<T> {
     }
 
     pub(crate) fn delete(&self) -> Statement {
-        sql("DELETE FROM records WHERE name = $1")
-            .bind(name::<T>(&self.id))
-            .guarded()
+        forget::<T>(&self.id).guarded()
     }
 }
 
@@ -238,6 +236,11 @@ impl Vault {
         }
         Ok(all)
     }
+}
+
+/// Deletes the record, if there is one.
+pub(crate) fn forget<T: Record>(id: &str) -> Statement {
+    sql("DELETE FROM records WHERE name = $1").bind(name::<T>(id))
 }
 
 /// The next batch of a rotation: the accounts first, and then the other records.

@@ -28,15 +28,3 @@ pub(crate) fn verdict(demo: &Demo, arguments: &str) -> String {
         if ran.succeeded { "" } else { "FAILED" }
     )
 }
-
-pub(crate) fn verify_all(demo: &Demo) {
-    let keys = SERVICES.map(|service| {
-        export(demo, service);
-        demo.read(&format!("{service}.log/key"))
-    });
-    demo.run(&format!(
-        "muhar audit verify sam.log kyc.log ca.log kms.log --key {}",
-        demo.file(keys.join("\n"))
-    ))
-    .ok();
-}

@@ -10,7 +10,7 @@ import { join } from "node:path";
 import { test } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
 
-import { inspect, openPage } from "./harness.js";
+import { inspect, openPage, startDemo } from "./harness.js";
 import { FILES, PIN, alert, choosePin, heading, press, setUp } from "./steps.js";
 
 const KYC_PIN = "820471-guava";
@@ -160,6 +160,15 @@ test("a new person opens an account from an Aadhaar file, adds a passkey, enrols
   await alert(page, "A video is an MP4");
   await page.getByLabel("Video", { exact: true }).setInputFiles(await record(page));
   await inspect(page, "apply-4");
+  // The answers to one part of the video and to the submission are lost.
+  const lost = [2, 8];
+  let errands = 0;
+  await page.route("**/account/errand", async (route) => {
+    const response = await route.fetch();
+    return lost.includes(++errands) ? route.abort() : route.fulfill({ response });
+  });
+  await press(page, "Send application");
+  await alert(page, "cannot be reached");
   await press(page, "Send application");
   await heading(page, "Your application is with an officer");
   await inspect(page, "apply-done");
@@ -192,7 +201,7 @@ test("a new person opens an account from an Aadhaar file, adds a passkey, enrols
     assert.ok(!sent.includes(secret), secret);
 
   await logIn(demo, page, "newcomer", KYC_PIN, MOBILE);
-  await press(page, "Remove: Passkey");
+  await page.getByRole("button", { name: /^Remove.*Passkey/ }).click();
   await news(page, "It is removed.");
   await page.goto(demo.portal);
   await fill(page, { Username: "newcomer" });
@@ -251,6 +260,8 @@ test("an imported holder sets a PIN, scans a QR code, and becomes a signatory", 
   await page.getByText("holder@demo.example").waitFor();
 
   await press(page, "Change your details");
+  await page.waitForURL(/open/);
+  await page.reload();
   await beginApplication(demo, page, /^Authorised/, MOBILE);
   await press(page, "Continue");
   await fill(page, {
@@ -339,6 +350,45 @@ test("an eSign 2.1 form post comes back with a one-time signature", async (t) =>
     run("openssl x509 -noout -subject", readFileSync(join(demo.dir, "signer.pem"))).toString(),
     /Demo User 1/,
   );
+});
+
+test("in front of another provider, the portal asks for the KYC PIN too", async (t) => {
+  const [{ demo, browser }, provider] = [await setUp(t, "ca"), await startDemo("ca")];
+  t.after(provider.stop);
+  const restart = async ({ dir }) => {
+    const read = (name) => readFileSync(join(dir, name), "utf8");
+    const [old, monitor] = [
+      read("run/kyc.pid"),
+      read("kyc.toml").match(/\[monitor\]\nlisten = "(.*)"/)[1],
+    ];
+    process.kill(Number(old), "SIGKILL");
+    while (
+      read("run/kyc.pid") === old ||
+      !(await fetch(`http://${monitor}/readyz`).catch(() => null))?.ok
+    )
+      await sleep(50);
+  };
+  writeFileSync(
+    join(provider.dir, "test-esp/cert.pem"),
+    readFileSync(join(demo.dir, "kyc/identity.pem")),
+  );
+  const upstream = `[upstream]\nurl = "${provider.ekyc_access}"\nkey = "${provider.dir}/kyc/identity.pem"\nesp_id = "demo"\n[token]`;
+  writeFileSync(
+    join(demo.dir, "kyc.toml"),
+    readFileSync(join(demo.dir, "kyc.toml"), "utf8").replace(/\[sms\].*\[token\]/s, upstream),
+  );
+  await Promise.all([demo, provider].map(restart));
+
+  const page = await openPage(browser);
+  await page.goto(demo.portal);
+  await fill(page, { Username: "demo2" });
+  await press(page, "Send by SMS");
+  await alert(page, "Type your KYC PIN first");
+  await fill(page, { "KYC PIN": provider.users[1].kyc_pin });
+  await typeSmsCode(provider, page, "0000000002");
+  await inspect(page, "portal-upstream");
+  await press(page, "Log in");
+  await heading(page, "Certificates");
 });
 
 /** RFC 6238, as an authenticator app has it. */

@@ -163,7 +163,7 @@ fn ekyc_request_is_answered_in_the_composite_and_the_independent_manner() {
     );
     assert_eq!(
         demo.audit("kyc", "account_authenticated").last().unwrap()["actor"],
-        "esp demo-esp"
+        "esp:demo-esp"
     );
 }
 
@@ -248,13 +248,20 @@ fn service_stands_in_front_of_another_provider_and_the_kms_sees_nothing() {
 
     let code = code_after(&provider, "0000000002", || {
         demo.signer(
-            "send-code --purpose sign-once",
+            &format!("send-code --purpose sign-once --txnref {}", txn.txnref),
             "demo2",
             json!({ "kyc_pin": user.kyc_pin }),
         )
         .ok()
     });
+    demo.signer(
+        "send-code --purpose portal",
+        "demo2",
+        json!({ "kyc_pin": user.kyc_pin }),
+    )
+    .ok();
     approve("demo2", &user.kyc_pin, &code).ok();
+    assert_eq!(demo.audit("kyc", "code_sent").len(), 1);
     assert_eq!(
         asp.callback(&txn).certificate().common_name(),
         "Demo User 2"
@@ -274,6 +281,18 @@ fn service_stands_in_front_of_another_provider_and_the_kms_sees_nothing() {
         json!({ "kyc_pin": user.kyc_pin, "otp": user.code() }),
     )
     .fails_with("does not offer");
+    let guess = |_| {
+        demo.signer(
+            "certificates",
+            "demo4",
+            json!({ "kyc_pin": PIN, "otp": "000000" }),
+        )
+        .fails_with("not accepted")
+    };
+    let asked = || provider.audit("kyc", "account_authenticated").len();
+    let before = asked();
+    (0..7).map(guess).for_each(drop);
+    assert_eq!(asked() - before, 5);
     let (seen, pin) = (tape.lock().unwrap(), &provider.users[1].kyc_pin);
     assert!(
         holds_bytes(&seen, b"/kyc/1/send-code")

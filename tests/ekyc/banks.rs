@@ -4,7 +4,7 @@ use muhar_protocol::ResCode;
 use serde_json::json;
 
 use super::access::Esp;
-use super::people::{JPEG, KYC_PIN, Person, code_after};
+use super::people::{JPEG, KYC_PIN, Officer, Person, code_after};
 use crate::harness::asp::{SIGNATURE, base64, ist, with};
 use crate::harness::{Asp, Demo, assert_holds};
 
@@ -123,4 +123,14 @@ fn bank_customer_with_that_phone_gets_an_account_at_once() {
     ] {
         assert_holds(&answer, part);
     }
+}
+
+#[test]
+fn bank_cannot_change_whose_an_account_is_without_an_officer() {
+    let demo = Demo::ttp();
+    let (asp, person) = (Asp::new(&demo), Person::new(&demo, "demo1"));
+    post(&asp, asp.signed_by("test-bank/key.pem", &template()));
+    person.confirm(json!({ "kind": "bank", "mobile": MOBILE, "change": Person::holder(&demo, &demo.users[0]).secret }));
+    assert_eq!(person.submit(person.describe(json!({}), b"")), "waiting");
+    assert_holds(&Officer::on_duty(&demo).page(&person.path()), "same person");
 }

@@ -6,11 +6,11 @@ use axum::http::{HeaderMap, Uri};
 use jiff::{SignedDuration, Timestamp};
 use muhar_pki::{PrivateKey, sha256};
 use muhar_protocol::api::Code;
-use muhar_protocol::{Blob, Purpose, SecondFactor, to_be_signed};
+use muhar_protocol::{BindingSecret, Blob, Digest, KycLogin, Purpose, SecondFactor, to_be_signed};
 use serde_json::{Value, json};
 
 use super::one_time::asp;
-use super::people::{Person, code_after, inbox, other_than, sms_code};
+use super::people::{Person, code_after, inbox, other_than, signing_code, sms_code};
 use crate::harness::asp::{LEASE, SIGNATURE, base64, ist, with};
 use crate::harness::{Demo, Hostile, PIN, User, assert_holds, clock, eventually, relay, responder};
 
@@ -55,12 +55,17 @@ fn sms_code_is_sent_once_a_minute_and_works_once_for_its_purpose() {
     enrol().fails_with("not accepted");
 
     // A code that was used frees the next at once.
-    let (asp, code) = (
-        crate::harness::Asp::new(&demo),
-        sms_code(&demo, "demo1", MOBILE, "sign"),
-    );
+    let txn = crate::harness::Asp::new(&demo).begin(&[LEASE]);
+    let unknown = base64(format!("other|{}", txn.res_code));
     demo.signer(
-        &format!("approve --txnref {}", asp.begin(&[LEASE]).txnref),
+        &format!("send-code --purpose sign --txnref {unknown}"),
+        "demo1",
+        json!({}),
+    )
+    .fails_with("");
+    let code = signing_code(&demo, "demo1", MOBILE, "sign", &txn);
+    demo.signer(
+        &format!("approve --txnref {}", txn.txnref),
         "demo1",
         json!({ "pin": PIN, "otp": code }),
     )
@@ -74,6 +79,36 @@ fn sms_code_is_sent_once_a_minute_and_works_once_for_its_purpose() {
         sent,
         [r#""enrol" "sms""#, r#""portal" "sms""#, r#""sign" "sms""#]
     );
+}
+
+#[test]
+fn stranger_with_no_transaction_cannot_pause_signing() {
+    let demo = Demo::start("--hosting ca");
+    let (kms, asp, user) = (Hostile::new(&demo), asp(&demo, "ECDSA"), &demo.users[0]);
+    for purpose in [Purpose::Sign, Purpose::SignOnce, Purpose::Enrol].repeat(5) {
+        let (username, code) = (user.username.clone(), user.code_at(0).parse().unwrap());
+        let (ceremony, _, login) = kms
+            .seal_for_kyc(&username, |nonce| KycLogin {
+                intent: (purpose == Purpose::SignOnce).then(Digest::random),
+                ..KycLogin::new(
+                    username.clone(),
+                    purpose,
+                    BindingSecret::random(),
+                    None,
+                    code,
+                    nonce,
+                )
+            })
+            .unwrap();
+        let body =
+            json!({ "ceremony": ceremony, "username": username, "login": login }).to_string();
+        let status = asp
+            .fetch(asp.request("/signer/1/portal/authenticate", "application/json", body))
+            .0;
+        assert_eq!(status, if purpose.is_signing() { 400 } else { 403 });
+    }
+    kms.login(user, Purpose::Sign);
+    demo.approve_once(user, &asp.begin(&[LEASE]), "").ok();
 }
 
 #[test]

@@ -5,7 +5,7 @@ use muhar_protocol::api::{Code, InitiateEnrolment};
 use muhar_protocol::{CeremonyId, CertificateId, DocHash, Intent, Purpose, SignatureType};
 use serde_json::json;
 
-use super::people::{JPEG, KYC_PIN, Officer, PDF, Person, code_after, sms_code};
+use super::people::{JPEG, KYC_PIN, Officer, PDF, Person, code_after, signing_code, typed};
 use crate::harness::asp::{LEASE, base64};
 use crate::harness::hostile::{HASH, one_time_intent};
 use crate::harness::relay::{Tape, record_links};
@@ -163,7 +163,7 @@ fn i1_and_i9_no_factor_or_evidence_shows_on_a_link_in_a_log_or_at_rest() {
     record_links(&demo, &tape);
     let (user, mobile) = (&demo.users[0], "0000074185");
     let person = Person::applicant(&demo, "newcomer", "foreign", mobile);
-    person.submit(person.describe(super::opening::typed("Sample Zzyzx"), b""));
+    person.submit(person.describe(typed("Sample Zzyzx"), b""));
     Officer::on_duty(&demo).approve(&person);
     let holder = Person::holder(&demo, user);
     let totp = holder.manage("begin-totp", json!({})).unwrap()["secret"]
@@ -179,12 +179,10 @@ fn i1_and_i9_no_factor_or_evidence_shows_on_a_link_in_a_log_or_at_rest() {
         json!({ "kyc_pin": user.kyc_pin, "otp": user.code() }),
     )
     .ok();
-    let (asp, texted) = (
-        super::one_time::asp(&demo, "ECDSA"),
-        sms_code(&demo, "demo1", "0000000001", "sign-once"),
-    );
+    let txn = super::one_time::asp(&demo, "ECDSA").begin(&[LEASE]);
+    let texted = signing_code(&demo, "demo1", "0000000001", "sign-once", &txn);
     demo.signer(
-        &format!("approve --txnref {}", asp.begin(&[LEASE]).txnref),
+        &format!("approve --txnref {}", txn.txnref),
         "demo1",
         json!({ "kyc_pin": user.kyc_pin, "otp": texted }),
     )
@@ -227,7 +225,7 @@ fn i5_records_and_evidence_cannot_be_moved_or_edited() {
     let demo = Demo::ttp();
     let [first, second] = [("first", "0000070001"), ("second", "0000070002")]
         .map(|(name, mobile)| Person::applicant(&demo, name, "foreign", mobile));
-    first.submit(first.describe(super::opening::typed("Sample First"), b""));
+    first.submit(first.describe(typed("Sample First"), b""));
     let (officer, [one, other]) = (
         Officer::on_duty(&demo),
         [&first, &second].map(|person| format!("'application {}'", person.secret.binding())),

@@ -5,6 +5,7 @@ mod banks;
 mod factors;
 mod hostile;
 mod importing;
+mod keeping;
 mod legacy;
 mod one_time;
 mod opening;

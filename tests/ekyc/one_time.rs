@@ -58,7 +58,7 @@ fn one_time_key_is_fresh_certified_for_thirty_minutes_and_destroyed() {
     }
     assert_eq!(demo.sql("sam", "SELECT count(*) FROM keys"), "0");
     assert_eq!(demo.audit("sam", "key_destroyed").len(), 5);
-    crate::audit::verify_all(&demo);
+    crate::lifecycle::assert_logs_verify(&demo);
 }
 
 #[test]

@@ -7,16 +7,13 @@ use muhar_protocol::Purpose;
 use serde_json::{Value, json};
 
 use super::people::{
-    JPEG, KYC_PIN, Officer, PDF, Person, code_after, inbox, other_than, sms_code, video,
+    JPEG, KYC_PIN, Officer, PDF, Person, code_after, inbox, other_than, signing_code, sms_code,
+    typed, video,
 };
 use crate::harness::asp::{LEASE, SIGNATURE, base64, hash, ist};
 use crate::harness::{Asp, Demo, Hostile, assert_holds, responder};
 
 const SHARE_CODE: &str = "Abc@123";
-
-pub(super) fn typed(name: &str) -> Value {
-    json!({ "name": name, "address": "1 Example Street", "state": "Delhi", "postal_code": "110001", "date_of_birth": "1990-12-31", "gender": "F", "aadhaar_last_four": "0003" })
-}
 
 fn and(mut details: Value, more: Value) -> Value {
     details
@@ -27,12 +24,10 @@ fn and(mut details: Value, more: Value) -> Value {
 }
 
 /// The certificate of a one-time signature, with a code by SMS.
-fn signs(demo: &Demo, username: &str, mobile: &str) -> muhar_pki::Certificate {
-    let (asp, code) = (
-        super::one_time::asp(demo, "ECDSA"),
-        sms_code(demo, username, mobile, "sign-once"),
-    );
+pub(super) fn signs(demo: &Demo, username: &str, mobile: &str) -> muhar_pki::Certificate {
+    let asp = super::one_time::asp(demo, "ECDSA");
     let txn = asp.begin(&[LEASE]);
+    let code = signing_code(demo, username, mobile, "sign-once", &txn);
     demo.signer(
         &format!("approve --txnref {}", txn.txnref),
         username,
@@ -120,6 +115,10 @@ fn aadhaar_file_is_verified_as_xml_or_zip_and_the_account_waits_for_an_officer()
     );
     assert_holds(&person.upload("photo", JPEG).unwrap_err(), "no such file");
     assert_eq!(person.submit(described), "waiting");
+    assert_eq!(
+        person.apply("submit", json!({})).unwrap()["stage"],
+        "waiting"
+    );
 
     let officer = Officer::on_duty(&demo);
     assert_holds(&officer.page(&person.path()), "Sample &#60;b&#62;Resident");
@@ -142,9 +141,9 @@ fn aadhaar_file_is_verified_as_xml_or_zip_and_the_account_waits_for_an_officer()
     );
     assert_eq!(
         demo.audit("kyc", "application_approved")[0]["actor"],
-        "officer demo-officer"
+        "officer:demo-officer"
     );
-    crate::audit::verify_all(&demo);
+    crate::lifecycle::assert_logs_verify(&demo);
 }
 
 #[test]
@@ -217,6 +216,14 @@ fn applicant_must_have_the_phone_and_mobile_and_username_stay_unique() {
     );
 
     demo.crash("kyc");
+    // The minute between two codes to one number.
+    demo.sql("kyc", "DELETE FROM records WHERE name LIKE 'ration %'");
+    assert_holds(
+        &Person::applicant(&demo, "again", "foreign", abroad)
+            .describe(details, b"")
+            .unwrap_err(),
+        "still waiting",
+    );
     assert_eq!(Officer::on_duty(&demo).approve(&first).0, 303);
     assert_eq!(
         signs(&demo, "visitor", abroad).subject_attribute(C),
@@ -441,9 +448,21 @@ fn change_of_details_passes_the_same_checks_and_a_rejection_gives_its_reason() {
     officer.approve(&accepted);
     assert_eq!(name(), "Sample Renamed");
     assert_holds(&inbox(&demo, "0000000001")[0], "have been changed");
+    assert_holds(&inbox(&demo, "0000000001")[1], "If you did not ask");
 
     let code = sms_code(&demo, "demo1", "0000050022", "manage");
     Person::logged_in(&demo, "demo1", &demo.users[0].kyc_pin, &code);
+    let (user, thief) = (&demo.users[1], Person::new(&demo, "demo2"));
+    thief.confirm(json!({ "kind": "foreign", "mobile": "0000050023", "change": Person::holder(&demo, user).secret }));
+    thief.submit(thief.describe(typed("Sample Thief"), b""));
+    demo.signer(
+        "change-kyc-pin",
+        "demo2",
+        json!({ "kyc_pin": user.kyc_pin, "otp": user.code(), "new_pin": KYC_PIN }),
+    )
+    .ok();
+    assert_holds(&officer.approve(&thief).1, "has had a new PIN");
+
     Person::applicant(&demo, "heir", "foreign", "0000000001")
         .describe(typed("Sample Heir"), b"")
         .unwrap();

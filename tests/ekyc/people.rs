@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use crate::harness::asp::url_encoded;
 use crate::harness::responder::fetch;
-use crate::harness::{Demo, Hostile, RUNTIME, User, eventually};
+use crate::harness::{Demo, Hostile, RUNTIME, Txn, User, eventually};
 
 pub(crate) const KYC_PIN: &str = "820471-guava";
 pub(crate) const JPEG: &[u8] = b"\xff\xd8\xff\xe0 the pixels of a face";
@@ -60,11 +60,27 @@ pub(crate) fn sms_code(demo: &Demo, username: &str, mobile: &str, purpose: &str)
     })
 }
 
+/// `purpose` is `sign` or `sign-once`.
+pub(crate) fn signing_code(
+    demo: &Demo,
+    username: &str,
+    mobile: &str,
+    purpose: &str,
+    txn: &Txn,
+) -> String {
+    sms_code(
+        demo,
+        username,
+        mobile,
+        &format!("{purpose} --txnref {}", txn.txnref),
+    )
+}
+
 pub(crate) fn other_than(code: &str) -> String {
     format!("{:06}", (code.parse::<u32>().unwrap() + 1) % 1_000_000)
 }
 
-/// An MP4's first bytes, in a file of three parts.
+/// An MP4's first bytes, in a file of five parts.
 pub(crate) fn video() -> Vec<u8> {
     b"\0\0\0\x18ftypisom"
         .iter()
@@ -155,11 +171,11 @@ impl<'a> Person<'a> {
 
     pub(crate) fn upload(&self, role: &str, content: &[u8]) -> Told {
         content
-            .chunks(512 << 10)
+            .chunks(256 << 10)
             .enumerate()
             .try_fold(Value::Null, |_, (number, part)| {
                 self.errand(
-                    json!({ "apply": { "upload": { "role": role, "offset": number << 19 } } }),
+                    json!({ "apply": { "upload": { "role": role, "offset": number << 18 } } }),
                     part,
                     false,
                 )
@@ -284,4 +300,9 @@ impl Officer {
             )
         })
     }
+}
+
+/// Details for a kind of account whose applicant types them.
+pub(crate) fn typed(name: &str) -> Value {
+    json!({ "name": name, "address": "1 Example Street", "state": "Delhi", "postal_code": "110001", "date_of_birth": "1990-12-31", "gender": "F", "aadhaar_last_four": "0003" })
 }

@@ -146,7 +146,13 @@ fn inflict(cluster: &mut Cluster, witness: &Witness, faults: u64) {
         };
         witness.is_away.store(kind == cluster.nodes.len(), SeqCst);
         match cluster.nodes.get(kind) {
-            Some(node) => node.kill(false),
+            Some(node) => {
+                // A login rewrites SoftHSM's token file in place, and a kill just then destroys the token.
+                eventually(&node.name, || {
+                    cluster.demo.is_ready(&node.name).then_some(())
+                });
+                node.kill(false);
+            }
             None if kind > cluster.nodes.len() => cluster.postgres.as_mut().unwrap().crash(),
             None => {}
         }

@@ -205,6 +205,7 @@ impl Hostile {
                 username,
                 login,
                 new_pin: None,
+                is_for_transaction: purpose.is_signing(),
             },
         )?;
         Ok(Login {

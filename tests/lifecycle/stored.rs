@@ -6,14 +6,18 @@
 use std::path::Path;
 
 use jiff::{SignedDuration, Timestamp};
+use muhar_protocol::BindingSecret;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
 use super::{assert_logs_verify, sign};
 use crate::audit::{export, verdict};
+use crate::ekyc::people::{JPEG, KYC_PIN, Officer, PDF, Person, sms_code, typed, video};
 use crate::harness::asp::LEASE;
 use crate::harness::tools::{command, run};
 use crate::harness::{Asp, Demo, PIN, Txn, WRONG_PIN, assert_holds, clock};
+
+const APPLICANT: &str = "0000020001";
 
 /// It has something of every stored kind, and a rotation that is halfway.
 fn store(archive: &Path) {
@@ -37,6 +41,7 @@ fn store(archive: &Path) {
     export(&demo, "sam");
     demo.run("mv sam.log kept").ok();
     let facts = json!({
+        "applicant": store_ekyc(&demo),
         "time": Timestamp::now(),
         "order": demo.order("kyc", "rotate", &[1]),
         "response": asp.status(&signed).xml,
@@ -49,6 +54,55 @@ fn store(archive: &Path) {
         archive.display()
     ))
     .ok();
+}
+
+/// Gives the secret of an application that waits.
+fn store_ekyc(demo: &Demo) -> BindingSecret {
+    let person = Person::applicant(demo, "applicant", "foreign", APPLICANT);
+    person.describe(typed("Sample Applicant"), b"").unwrap();
+    for (role, content) in [
+        ("photo", JPEG),
+        ("video", &video()[..64]),
+        ("identity", PDF),
+        ("residence", PDF),
+    ] {
+        person.upload(role, content).unwrap();
+    }
+    person.apply("submit", json!({})).unwrap();
+    let (pin, otp) = (&demo.users[1].kyc_pin, demo.users[1].code());
+    demo.signer(
+        "add-token --out token",
+        "demo2",
+        json!({ "kyc_pin": pin, "otp": otp }),
+    )
+    .ok();
+    demo.signer(
+        "add-key --out key.pem --token token",
+        "demo2",
+        json!({ "kyc_pin": pin }),
+    )
+    .ok();
+    person.secret
+}
+
+fn open_ekyc(demo: &Demo, applicant: BindingSecret) {
+    let (officer, mut person) = (Officer::on_duty(demo), Person::new(demo, "applicant"));
+    person.secret = applicant;
+    assert_eq!(
+        officer.send(&format!("{}/0", person.path()), None, "").2,
+        JPEG
+    );
+    assert_eq!(officer.approve(&person).0, 303);
+    demo.signer(
+        "factors",
+        "applicant",
+        json!({ "kyc_pin": KYC_PIN, "otp": sms_code(demo, "applicant", APPLICANT, "manage") }),
+    )
+    .ok();
+    for factor in ["--token token", "--key key.pem"] {
+        demo.signer(&format!("waiting {factor}"), "demo2", json!({}))
+            .ok();
+    }
 }
 
 fn open(archive: &Path) {
@@ -108,6 +162,12 @@ fn open(archive: &Path) {
     }
     let demo = in_clear(demo.reopen(|_| ()));
     demo.enrol(&demo.users[4], "");
+    if let Ok(applicant) = serde_json::from_value(facts["applicant"].clone()) {
+        open_ekyc(&demo, applicant);
+    }
+    let twin = "[[account]]\nusername = 'twin'\nname = 'A'\nmobile = '0000000001'\naddress = 'B'\nstate = 'C'\npostal_code = '110001'\nkyc_type = 'D'";
+    demo.run(&format!("muhar kyc add {}", demo.file(twin)))
+        .fails_with("belongs to the account demo1");
     sign(&demo, &demo.users[0], PIN);
     assert_logs_verify(&demo);
     assert_holds(

@@ -52,11 +52,12 @@ fn every_xml_message_is_valid_under_the_xsd() {
 fn every_internal_call_is_valid_under_the_openapi_file() {
     let (demo, tape) = (Demo::start("--hosting ca"), Tape::default());
     record_links(&demo, &tape);
-    let kms = Hostile::new(&demo);
+    let (kms, person) = (Hostile::new(&demo), Person::new(&demo, "demo3"));
     // The real KMS's own calls would be mixed into these.
     let traffic = demo.without("kms", || {
         tape.lock().unwrap().clear();
         make_every_call(&demo, &kms);
+        person.manage("show", serde_json::json!({})).unwrap_err();
         String::from_utf8(tape.lock().unwrap().clone()).unwrap()
     });
     let check = |traffic: &str| {
@@ -126,9 +127,6 @@ fn make_every_call(demo: &Demo, kms: &Hostile) {
         },
     )
     .unwrap();
-    Person::new(demo, "demo3")
-        .manage("show", serde_json::json!({}))
-        .unwrap_err();
 
     let (other, revoke) = (&demo.users[1], KeyAction::Revoke(Reason::Superseded));
     let (ceremony, request) = kms.key_request(

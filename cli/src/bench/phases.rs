@@ -246,6 +246,7 @@ async fn sign_at_sam(stage: &Stage, signer: usize) -> Result<Vec<(DocHash, Blob)
                     username: username(),
                     login,
                     new_pin: None,
+                    is_for_transaction: true,
                 },
             )
             .await?

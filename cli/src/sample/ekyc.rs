@@ -53,7 +53,7 @@ impl Props {
             officer: officer.name.to_string(),
             password: officer.password.to_string(),
             authenticator: Authenticator::new(
-                format!("officer {}", officer.name),
+                format!("officer:{}", officer.name),
                 &officer.totp_secret,
                 used,
             )?,

@@ -31,6 +31,9 @@ pub(crate) enum Command {
         /// How to send it.
         #[arg(long, default_value = "sms")]
         by: Channel,
+        /// The waiting transaction, for sign and sign-once.
+        #[arg(long, value_name = "B64", required_if_eq_any = [("purpose", "sign"), ("purpose", "sign-once")])]
+        txnref: Option<String>,
     },
     /// List the transactions that name you and wait for you, each with its txnref.
     Waiting(Connection),
@@ -83,11 +86,11 @@ pub(super) async fn run(command: Command) -> Result<()> {
             connection,
             purpose,
             by,
+            txnref,
         } => {
-            return Session::open(connection)
-                .await?
-                .request_code(purpose, by, None)
-                .await;
+            let mut session = Session::open(connection).await?;
+            session.txnref = txnref;
+            return session.request_code(purpose, by, None).await;
         }
         Command::Waiting(connection) => return waiting(Session::open(connection).await?).await,
         Command::Factors(connection) => {

@@ -30,7 +30,8 @@ pub(crate) struct Arguments {
 }
 
 pub(super) async fn run(arguments: Arguments) -> Result<()> {
-    let session = Session::open(arguments.session).await?;
+    let mut session = Session::open(arguments.session).await?;
+    session.txnref = Some(arguments.txnref.to_string());
     let secrets = &session.secrets;
     let txnref = arguments.txnref.to_string();
     let asked = session

@@ -71,6 +71,8 @@ pub(super) struct Session {
     pub(super) secret: BindingSecret,
     pub(super) sam_key: PublicKey,
     pub(super) kyc_key: PublicKey,
+    /// The transaction that a code for signing is asked for.
+    pub(super) txnref: Option<String>,
     endpoint: Endpoint,
     is_upstream: bool,
     send_code: Option<Channel>,
@@ -108,6 +110,7 @@ impl Session {
             sam_key,
             kyc_key,
             is_upstream: call(&endpoint, DescribeAccounts {}).await?.is_upstream,
+            txnref: None,
             endpoint,
             send_code: arguments.send_code,
             key: arguments.key,
@@ -198,6 +201,7 @@ impl Session {
         };
         self.call(RequestCode {
             ceremony,
+            txnref: self.txnref.clone(),
             request: SendCode {
                 username: self.username.clone(),
                 purpose,

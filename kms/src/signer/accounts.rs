@@ -18,6 +18,12 @@ impl Kms {
     }
 
     pub(super) async fn request_code(self: Arc<Self>, asked: RequestCode) -> Result<Done, Problem> {
+        if asked.request.purpose.is_signing() {
+            let (transaction, _) = self
+                .waiting(asked.txnref.as_deref().unwrap_or_default())
+                .await?;
+            super::signing::check_signer(&transaction.request.signer, &asked.request.username)?;
+        }
         Ok(self.kyc.call(asked.ceremony, asked.request).await?)
     }
 
@@ -45,6 +51,7 @@ impl Kms {
                     username,
                     login,
                     new_pin: None,
+                    is_for_transaction: false,
                 },
             )
             .await?;

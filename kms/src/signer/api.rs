@@ -101,6 +101,8 @@ operation! {
     "/signer/1/account/send-code": RequestCode -> Done {
         ceremony: CeremonyId,
         request: SendCode,
+/// A code for signing is sent only while a transaction waits.
+txnref: Option<String>,
     }
 }
 

@@ -127,6 +127,7 @@ impl Kms {
                     username,
                     login,
                     new_pin: None,
+                    is_for_transaction: false,
                 },
             )
             .await?;

@@ -41,6 +41,7 @@ impl Kms {
             username: username.clone(),
             login,
             new_pin: None,
+            is_for_transaction: true,
         };
         let authenticated = match self.kyc.call(ceremony, authenticate).await {
             Err(refusal) if refusal.code == Code::NotAuthenticated => {

@@ -66,6 +66,7 @@ impl Kms {
                     username,
                     login,
                     new_pin,
+                    is_for_transaction: false,
                 },
             )
             .await?

@@ -229,6 +229,7 @@ impl Kms {
                             username,
                             login,
                             new_pin: None,
+                            is_for_transaction: true,
                         },
                     )
                     .await?

@@ -17,7 +17,7 @@ use super::{Console, Duty, Page, not_found};
 use crate::opening::evidence::{OPAQUE, PART_BYTES, Role};
 
 /// A player asks for a video's rest, and gets this much at a time.
-const MAX_RANGE_BYTES: usize = 8 * PART_BYTES;
+const MAX_RANGE_BYTES: usize = 16 * PART_BYTES;
 
 pub(super) async fn file(
     State(console): State<Arc<Console>>,

@@ -229,5 +229,5 @@ impl Kyc {
 }
 
 fn subject(name: &OfficerName) -> String {
-    format!("officer {name}")
+    format!("officer:{name}")
 }

@@ -40,6 +40,8 @@ struct ApplicationPage<'a> {
     application: &'a Stored<Application>,
     /// Each label and value, and for a change the value that it replaces.
     facts: Vec<(&'static str, String, Option<String>)>,
+    /// For a change: the application that the present details came from.
+    earlier: Option<Digest>,
     form: &'a Form,
     error: &'a str,
 }
@@ -221,6 +223,7 @@ async fn present(console: &Console, duty: &Duty, id: Digest, form: &Form, error:
         .get::<Account>(application.username.as_str())
         .await?
         .filter(|_| application.is_change && application.decision.is_none());
+    let earlier = account.as_ref().and_then(|account| account.origin);
     let old = account.map(|account| facts(&account.data));
     let mut all: Vec<_> = facts(&application.data)
         .into_iter()
@@ -260,6 +263,7 @@ async fn present(console: &Console, duty: &Duty, id: Digest, form: &Form, error:
             duty,
             application: &application,
             facts: all,
+            earlier,
             form,
             error,
         },
@@ -312,9 +316,12 @@ impl ApplicationPage<'_> {
 impl Application {
     /// Each one's field in the form, and its words.
     fn checks(&self) -> Vec<(&'static str, &'static str)> {
-        let (is_typed, wanted) = (self.kind != Kind::Aadhaar, self.wanted());
+        let (is_typed, wanted) = (
+            !matches!(self.kind, Kind::Aadhaar | Kind::Bank),
+            self.wanted(),
+        );
         [
-            (true, "face", "The person in the video is the one in the photograph, and asks for this account."),
+            (self.kind != Kind::Bank, "face", "The person in the video is the one in the photograph, and asks for this account."),
             (is_typed, "identity", "The name, the photograph and any PAN, Aadhaar number or ID match the identity documents, whose originals are in the video."),
             (is_typed, "address", "The address matches its proof, whose original is in the video."),
             (wanted.contains(&Role::Existence), "existence", "The organisation's name and address match its proof, shown in the video or confirmed with GST."),

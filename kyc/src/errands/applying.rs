@@ -46,6 +46,7 @@ pub(super) enum Step {
     Upload {
         role: Role,
         offset: usize,
+        serial: Option<u32>,
     },
     Submit {},
 }
@@ -82,9 +83,16 @@ impl Kyc {
                 email,
                 change,
             } => {
-                if let Some(secret) = &change {
-                    self.session(secret, &errand.username).await?;
-                }
+                let holder = match &change {
+                    Some(secret) => {
+                        self.session(secret, &errand.username)
+                            .await?
+                            .1
+                            .into_value()
+                            .verifier
+                    }
+                    None => None,
+                };
                 let application = Application {
                     kind,
                     stage: Stage::Begun,
@@ -95,6 +103,8 @@ impl Kyc {
                     email: fields::optional(&email, fields::email)?,
                     username: errand.username.clone(),
                     is_change: change.is_some(),
+                    holder,
+                    last_upload: None,
                     pin: None,
                     data: KycData::default(),
                     organisation_address: String::new(),
@@ -116,8 +126,17 @@ impl Kyc {
                 )
                 .await
             }
-            Step::Upload { role, offset } => {
+            Step::Upload {
+                role,
+                offset,
+                serial,
+            } => {
                 let mut application = at(&[Stage::Described]).await?;
+                if serial.is_some()
+                    && std::mem::replace(&mut application.last_upload, serial) == serial
+                {
+                    return Ok(Value::Null);
+                }
                 need(
                     application.wanted().contains(&role).then_some(()),
                     "",
@@ -133,8 +152,16 @@ impl Kyc {
                     .await?;
                 Ok(Value::Null)
             }
+            // The answer to an earlier submission was lost.
+            Step::Discard {} | Step::Submit {}
+                if let Ok(sent) =
+                    at(&[Stage::Endorsing, Stage::Waiting, Stage::Approved]).await =>
+            {
+                Ok(json!({ "stage": sent.stage, "reference": sent.reference() }))
+            }
             Step::Discard {} => {
                 let mut application = at(&[Stage::Described]).await?;
+                application.last_upload = None;
                 let wanted = application.wanted();
                 let discarded = application.locker.discard(&wanted);
                 self.node
@@ -274,14 +301,12 @@ impl Kyc {
         {
             return told(missing.field(), "This file is needed.");
         }
-        self.check_username(&application).await?;
-        let (entry, name) = (
-            application.note(call.entry(Event::ApplicationSubmitted)),
-            application.username.to_string(),
-        );
+        self.check_free(&application).await?;
+        let account = self.holder_of(&application).await?;
+        let entry = application.note(call.entry(Event::ApplicationSubmitted));
         let (reference, mut changes) = (application.reference().to_owned(), Vec::new());
         // The bank has checked the person, and the code has shown that this is that person's phone.
-        if application.kind == Kind::Bank {
+        if application.kind == Kind::Bank && !application.is_change {
             let vouched = self
                 .vouched_for(&application.mobile)
                 .await?
@@ -319,29 +344,34 @@ impl Kyc {
             self.vault.save(&mut application).await?,
             application.locker.keep_until(application.expires()),
         ]);
-        changes.push(claim(
-            self.identifiers.tag("username", name),
-            &application.id,
-            application.expires(),
-        ));
+        changes.extend(
+            self.reserved_by(&application)
+                .map(|tag| claim(tag, &application.id, application.expires())),
+        );
         self.node.log.commit(changes, [entry]).await?;
+        if let Some(account) = account {
+            let news = format!(
+                "a change to your eKYC account {} has been asked for. If you did not ask, change your KYC PIN now.",
+                account.id
+            );
+            self.messenger.notify(&account.data.mobile, &news).await;
+        }
         Ok(json!({ "stage": application.stage, "reference": reference }))
     }
 
     /// Only someone who has confirmed a mobile number learns that a username is taken.
-    pub(super) async fn check_username(&self, application: &Application) -> Result<(), Setback> {
+    pub(super) async fn check_free(&self, application: &Application) -> Result<(), Setback> {
         let (identifiers, name) = (&self.identifiers, application.username.as_str());
+        let [by_name, by_mobile] = self.reserved_by(application);
         match application.is_change {
-            true if identifiers
-                .owner(identifiers.tag("username", name))
-                .await?
-                .is_some() =>
-            {
-                told(
-                    "",
-                    "An earlier change to this account is still waiting for its decision.",
-                )
-            }
+            _ if identifiers.owner(by_mobile).await?.is_some() => told(
+                "",
+                "An earlier application with this mobile number is still waiting for its decision.",
+            ),
+            true if identifiers.owner(by_name).await?.is_some() => told(
+                "",
+                "An earlier change to this account is still waiting for its decision.",
+            ),
             false if identifiers.is_username_taken(name).await? => {
                 told("username", "That username is taken. Choose another.")
             }

@@ -80,7 +80,7 @@ impl Kyc {
             application.pin = Some((pin.account_verifier(&errand.username), pin.hash()));
             application.username = errand.username.clone();
         }
-        self.check_username(&application).await?;
+        self.check_free(&application).await?;
         let (mut data, mut files) = match application.kind {
             Kind::Aadhaar => {
                 let offered = Offered {

@@ -13,15 +13,15 @@ use serde_json::{Value, json};
 use super::{Outcome, Session};
 use crate::UsedCodes;
 use crate::account::Account;
-use crate::codes::{Sent, Typed};
+use crate::codes::{Codes, Sent, Typed};
 use crate::factors::{Authenticator, MobileToken, RegisteredKey};
-use crate::identifiers::claim;
+use crate::identifiers::{claim, release};
 use crate::opening::application::{Application, Decision, Stage, endorsing};
 use crate::opening::fields::{self, need};
 use crate::opening::{Setback, told};
 use crate::passkey::Creation;
 use crate::service::Kyc;
-use crate::vault::{NEVER, Record, Stored};
+use crate::vault::{NEVER, Record, Stored, forget};
 
 const MAX_WRONG_CODES: u32 = 5;
 const REMEMBERED_TOKENS: usize = 10;
@@ -219,6 +219,7 @@ impl Visit<'_> {
                     .filter(|(_, sent)| sent.accepts(&Typed::plain(&code), now));
                 self.account.code_email = Some(self.count(right).await?.0);
                 self.session.email = None;
+                changes.push(forget::<Codes>(self.username.as_str()));
                 Factor::Email
             }
             Addition::Passkey(made) => {
@@ -324,7 +325,7 @@ impl Visit<'_> {
             });
         let mut application = need(found, "", "That application no longer waits for you.")?;
         let entry = Entry {
-            actor: format!("signatory {}", self.username),
+            actor: format!("signatory:{}", self.username),
             ..entry
         };
         application.endorser = Some(self.username.clone()).zip(self.account.signatory_id.clone());
@@ -342,10 +343,16 @@ impl Visit<'_> {
             .organisation
             .get_or_insert_default()
             .signatory_name = self.account.data.name.clone();
-        let changes = [
+        let mut changes = vec![
             kyc.vault.save(&mut application).await?,
             application.locker.keep_until(NEVER),
         ];
+        for tag in kyc.reserved_by(&application) {
+            changes.extend([
+                release(tag, &application.id),
+                claim(tag, &application.id, NEVER),
+            ]);
+        }
         Ok(kyc
             .node
             .log

@@ -45,6 +45,8 @@ pub(crate) struct Application {
     pub(crate) email: String,
     pub(crate) username: Username,
     pub(crate) is_change: bool,
+    /// For a change: the account's when it was begun. A new PIN voids the change.
+    pub(crate) holder: Option<Verifier>,
     pub(crate) pin: Option<(Verifier, PinHash)>,
     pub(crate) data: KycData,
     pub(crate) organisation_address: String,
@@ -53,6 +55,8 @@ pub(crate) struct Application {
     /// The username and `ORGSIGID` of the signatory who endorsed it.
     pub(crate) endorser: Option<(Username, String)>,
     pub(crate) locker: Locker,
+    /// The client's number for the last part that it uploaded, which it may safely send again.
+    pub(crate) last_upload: Option<u32>,
     pub(crate) decision: Option<Decision>,
 }
 

@@ -166,7 +166,7 @@ impl Kyc {
             402,
             "no registered bank's current certificate verifies the signature".into(),
         ))?;
-        *actor = format!("bank {}", bank.name);
+        *actor = format!("bank:{}", bank.name);
 
         let BankKyc {
             version,

@@ -1,6 +1,7 @@
 //! The end of an application. Only here does one become an account, or change one.
 
 use muhar_audit::{Entry, Event};
+use muhar_protocol::Digest;
 use muhar_protocol::api::Refusal;
 use muhar_store::Statement;
 
@@ -8,9 +9,10 @@ use super::application::{Application, Decision, Organisation, Stage};
 use super::evidence::Role;
 use super::{Kind, Setback, told};
 use crate::account::Account;
+use crate::codes::Codes;
 use crate::identifiers::release;
 use crate::service::Kyc;
-use crate::vault::{NEVER, Stored};
+use crate::vault::{NEVER, Stored, forget};
 
 impl Kyc {
     /// `entry` gives the actor and the time, and `changes` go in the same commit.
@@ -30,19 +32,10 @@ impl Kyc {
                 .map_err(|_| Refusal::from(muhar_hsm::Error::Tampered))?,
         );
         self.check_unique(&application).await?;
-        let mut account = match (
-            self.vault.get::<Account>(name).await?,
-            application.is_change,
-        ) {
-            (Some(account), true) if !account.is_closed => account,
-            (None, false) => Stored::new(name, Account::default()),
-            _ => {
-                return told(
-                    "",
-                    "The account has been opened or closed since this application was made.",
-                );
-            }
-        };
+        let mut account = self
+            .holder_of(&application)
+            .await?
+            .unwrap_or_else(|| Stored::new(name, Account::default()));
         if let Some((verifier, hash)) = application.pin.take() {
             (account.verifier, account.pin_hash) = (Some(verifier), Some(hash));
         }
@@ -69,6 +62,7 @@ impl Kyc {
         changes.extend(self.identifiers.claim_personal(name, &application.data));
         let old = std::mem::replace(&mut account.data, application.data.clone());
         account.origin = Some(origin);
+        changes.extend((old.mobile != account.data.mobile).then(|| forget::<Codes>(name)));
         account.signatory_id = (application.kind == Kind::Signatory)
             .then(|| account.signatory_id.take().unwrap_or_else(|| new_id("SIG")));
         changes.push(self.vault.save(&mut account).await?);
@@ -132,6 +126,39 @@ impl Kyc {
         Ok(())
     }
 
+    /// The account that is to be changed, or `None` for a new one.
+    pub(crate) async fn holder_of(
+        &self,
+        application: &Application,
+    ) -> Result<Option<Stored<Account>>, Setback> {
+        match (
+            self.vault
+                .get::<Account>(application.username.as_str())
+                .await?,
+            application.is_change,
+        ) {
+            (Some(account), true)
+                if !account.is_closed && account.verifier == application.holder =>
+            {
+                Ok(Some(account))
+            }
+            (None, false) => Ok(None),
+            _ => told(
+                "",
+                "The account has been opened or closed, or has had a new PIN, since this application was begun.",
+            ),
+        }
+    }
+
+    /// A username and a mobile number can each have one application that waits.
+    pub(crate) fn reserved_by(&self, application: &Application) -> [Digest; 2] {
+        [
+            ("username", application.username.as_str()),
+            ("applicant", &application.mobile),
+        ]
+        .map(|(kind, value)| self.identifiers.tag(kind, value))
+    }
+
     pub(crate) async fn check_unique(&self, application: &Application) -> Result<(), Setback> {
         match self
             .identifiers
@@ -164,16 +191,18 @@ impl Kyc {
         application: &mut Stored<Application>,
         stage: Stage,
         decision: Decision,
-    ) -> Result<[Statement; 3], Refusal> {
-        (application.stage, application.decision, application.pin) = (stage, Some(decision), None);
-        let reserved = self
-            .identifiers
-            .tag("username", application.username.as_str());
-        Ok([
+    ) -> Result<Vec<Statement>, Refusal> {
+        (application.stage, application.decision) = (stage, Some(decision));
+        (application.pin, application.holder) = (None, None);
+        let mut changes = vec![
             self.vault.save(application).await?,
             application.locker.keep_until(NEVER),
-            release(reserved, &application.id),
-        ])
+        ];
+        changes.extend(
+            self.reserved_by(application)
+                .map(|tag| release(tag, &application.id)),
+        );
+        Ok(changes)
     }
 }
 

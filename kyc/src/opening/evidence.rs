@@ -8,8 +8,8 @@ use serde::{Deserialize, Serialize};
 
 use super::fields::{Flaw, need};
 
-/// Every part but a file's last has this size.
-pub(crate) const PART_BYTES: usize = 512 << 10;
+/// Every part but a file's last has this size, which a slow phone can send within the KMS's 30 s.
+pub(crate) const PART_BYTES: usize = 256 << 10;
 const MAX_FILES: usize = 16;
 const MAX_TOTAL_BYTES: usize = 128 << 20;
 pub(crate) const OPAQUE: &str = "application/octet-stream";
@@ -239,11 +239,13 @@ mod tests {
             |role, offset, part: &[u8]| locker.upload(role, offset, part, Timestamp::MAX).is_ok();
         assert!(!send(Role::Identity, 0, b"<html><script>") && !send(Role::Photo, 0, b"%PDF-1.7"));
         part[..3].copy_from_slice(&[0xff, 0xd8, 0xff]);
-        let verdicts =
-            [1, 0, 2, 1, 1, 2, 3, 4].map(|number| send(Role::Photo, number * PART_BYTES, &part));
+        let verdicts = [1, 0, 2, 1, 1].map(|number| send(Role::Photo, number * PART_BYTES, &part));
+        assert_eq!(verdicts, [false, true, false, true, false]);
         assert_eq!(
-            verdicts,
-            [false, true, false, true, false, true, true, false]
+            (2..20)
+                .filter(|number| send(Role::Photo, number * PART_BYTES, &part))
+                .count(),
+            6
         );
         assert_eq!(
             (0..20)

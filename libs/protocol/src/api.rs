@@ -58,6 +58,9 @@ operation! {
         /// A sealed [`NewKycPin`](crate::NewKycPin), when that is the login's purpose.
         #[serde(default, skip_serializing_if = "Option::is_none")]
         new_pin: Option<Envelope>,
+        /// Only a login for a waiting transaction may sign, so that only it can pause signing.
+        #[serde(default)]
+        is_for_transaction: bool,
     }
 }
 

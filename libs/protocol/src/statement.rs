@@ -90,6 +90,10 @@ impl Purpose {
         )
     }
 
+    pub fn is_signing(self) -> bool {
+        matches!(self, Self::Sign | Self::SignOnce)
+    }
+
     pub fn is_met_by(self, factors: &[Factor]) -> bool {
         factors.iter().any(|&factor| factor != Factor::Pin)
             && (!self.needs_kyc_pin() || factors.contains(&Factor::Pin))
