@@ -140,7 +140,7 @@ fn read(bytes: &[u8], notes: &mut Vec<String>) -> Result<Vec<Row>> {
         .map_or(text, |(_, rest)| rest);
     let first = text
         .lines()
-        .find(|line| line.contains(char::is_alphabetic))
+        .find(|line| bare(line).contains("username"))
         .unwrap_or_default();
     let delimiter = b"|\t;,"
         .iter()
@@ -167,20 +167,28 @@ fn read(bytes: &[u8], notes: &mut Vec<String>) -> Result<Vec<Row>> {
             .count();
         match &header {
             _ if record.iter().all(str::is_empty) => {}
+            // A title above the header.
+            None if !record.iter().any(|cell| bare(cell) == "username") => {}
             None => header = Some(columns(&record, notes)?),
             Some(columns) => rows.push((number, read_row(columns, &record))),
         }
     }
+    ensure!(
+        header.is_some(),
+        "no row names the columns {}",
+        REQUIRED.join(", ")
+    );
     ensure!(!rows.is_empty(), "it has no row under a header");
     Ok(rows)
 }
 
 /// Case, spaces and punctuation make no difference to a column's name.
+fn bare(name: &str) -> String {
+    name.to_lowercase()
+        .replace(|c: char| !c.is_alphanumeric(), "")
+}
+
 fn columns(header: &StringRecord, notes: &mut Vec<String>) -> Result<Vec<Option<&'static str>>> {
-    let bare = |name: &str| {
-        name.to_lowercase()
-            .replace(|c: char| !c.is_alphanumeric(), "")
-    };
     let known = || {
         REQUIRED
             .into_iter()
@@ -202,7 +210,7 @@ fn columns(header: &StringRecord, notes: &mut Vec<String>) -> Result<Vec<Option<
         .collect();
     ensure!(
         missing.is_empty(),
-        "its first row must name the columns, and lacks {}",
+        "its header lacks {}",
         missing.join(", ")
     );
     for (place, (name, column)) in header.iter().zip(&columns).enumerate() {
@@ -263,10 +271,10 @@ mod tests {
 
         #[test]
         fn rows_keep_their_cells_and_numbers_in_any_dialect(
-            rows in prop::collection::vec((0..3usize, "[a-zक-न]([a-z;,\"|]|\n[a-z]){0,12}"), 1..8),
+            rows in prop::collection::vec((0..3usize, "[a-zक-ध]([a-z;,\"|]|\n[a-z]){0,12}"), 1..8),
             mark in "[,;\t]", ending in "\r\n|\n|\r", is_utf16: bool,
         ) {
-            let (mut lines, mut expected) = (vec![["User Name", "Name", "Mobile", "Address", "State", "PIN code", "KYC type"].join(&mark)], Vec::new());
+            let (mut lines, mut expected) = (vec!["Accounts, all; 2027".into(), ["User Name", "Name", "Mobile", "Address", "State", "PIN code", "KYC type"].join(&mark)], Vec::new());
             for (gap, address) in &rows {
                 lines.extend(vec![String::new(); *gap]);
                 lines.push(["demo", "A", "0000000001", &format!("\"{}\"", address.replace('"', "\"\"")), "B", "110001", "C"].join(&mark));

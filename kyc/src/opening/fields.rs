@@ -5,6 +5,7 @@ use std::fmt;
 use jiff::Timestamp;
 use jiff::civil::Date;
 use muhar_esign::{KycData, SignerId};
+use unicode_normalization::UnicodeNormalization;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Flaw {
@@ -140,7 +141,12 @@ pub(crate) fn email(text: &str) -> Result<String, Flaw> {
 
 /// Joins the text into one line, as an XML attribute and a certificate will hold it.
 pub(crate) fn line(text: &str, limit: usize) -> Option<String> {
-    let line = text.split_whitespace().collect::<Vec<_>>().join(" ");
+    let line = text
+        .split_whitespace()
+        .collect::<Vec<_>>()
+        .join(" ")
+        .nfc()
+        .collect::<String>();
     // Marks that reorder text, and those that stand where a character was lost.
     let is_unfit = |c: char| {
         c.is_control()
