@@ -204,7 +204,7 @@ pub(crate) fn read(path: &Path) -> Result<Vec<u8>> {
         let length = file.metadata()?.len();
         anyhow::ensure!(length <= most, "it is larger than 2 GiB");
         // With room for the update, so that adding it does not copy the file.
-        let mut bytes = Vec::with_capacity(length as usize + (1 << 20));
+        let mut bytes = Vec::with_capacity(length as usize / 4 * 5 + (1 << 20));
         file.take(most).read_to_end(&mut bytes)?;
         Ok(bytes)
     };
