@@ -90,6 +90,14 @@ fn device_fault_at_any_step_costs_no_attempt_and_gives_no_free_guess() {
     let kms = Hostile::new(&demo);
     let key = kms.enrol(&demo.users[0]);
     let revision = || demo.sql("sam", "SELECT revision FROM keys");
+    // The SAM may be in the middle of opening new sessions.
+    let mend = || {
+        demo.simulate("sam", "");
+        let outcome = eventually("the recovery", || {
+            Some(kms.sign(&key, PIN)).filter(|outcome| *outcome != Err(Code::Unavailable))
+        });
+        assert_eq!(outcome, Ok(()));
+    };
     // The last two come after the PIN has been compared.
     for function in [
         "C_DeriveKey",
@@ -108,15 +116,13 @@ fn device_fault_at_any_step_costs_no_attempt_and_gives_no_free_guess() {
             );
         }
         assert_eq!(revision(), before);
-        demo.simulate("sam", "");
-        assert_eq!(kms.sign(&key, PIN), Ok(()));
+        mend();
     }
     for function in ["C_UnwrapKey", "C_Sign"] {
         demo.simulate("sam", &format!("device-error {function}"));
         assert_eq!(kms.sign(&key, PIN), Err(Code::Unavailable));
     }
-    demo.simulate("sam", "");
-    assert_eq!(kms.sign(&key, PIN), Ok(()));
+    mend();
     assert!(
         demo.audit("sam", "pin_checked")
             .iter()

@@ -13,6 +13,12 @@ impl Demo {
             self.setting(service, "token", "module"),
         );
         self.edit(&settings, &real, module.to_str().unwrap());
+        // Keys that are made in the background would meet the faults that a test aims at its own calls.
+        self.write(
+            &settings,
+            self.read(&settings)
+                .replace("spare_rsa_keys = 2", "spare_rsa_keys = 0"),
+        );
         let control = self.path(&format!("{service}.sim"));
         self.edit(
             &settings,
