@@ -41,16 +41,17 @@ impl Desk {
         settings: &Settings,
         work: impl AsyncFnOnce(&Self) -> Result<T>,
     ) -> Result<T> {
-        let node = Node::open(settings).await?;
-        let vault = Vault::new(&node)?;
-        let desk = Self {
-            identifiers: Identifiers::open(&vault, node.store()).await?,
-            node,
-            vault,
-        };
-        let outcome = work(&desk).await;
-        desk.node.log.leave().await;
-        outcome
+        Node::with(settings, async |node| {
+            let vault = Vault::new(node)?;
+            let identifiers = Identifiers::open(&vault, node.store()).await?;
+            work(&Self {
+                node: node.clone(),
+                vault,
+                identifiers,
+            })
+            .await
+        })
+        .await
     }
 
     pub(crate) async fn insertion(

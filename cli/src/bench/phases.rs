@@ -242,12 +242,7 @@ async fn sign_at_sam(stage: &Stage, signer: usize) -> Result<Vec<(DocHash, Blob)
         grant = Some(
             kyc.call(
                 ceremony,
-                AuthenticateAccount {
-                    username: username(),
-                    login,
-                    new_pin: None,
-                    is_for_transaction: true,
-                },
+                AuthenticateAccount::for_transaction(username(), login),
             )
             .await?
             .grant,

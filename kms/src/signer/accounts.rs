@@ -45,15 +45,7 @@ impl Kms {
         } = asked;
         let authenticated = self
             .kyc
-            .call(
-                ceremony,
-                AuthenticateAccount {
-                    username,
-                    login,
-                    new_pin: None,
-                    is_for_transaction: false,
-                },
-            )
+            .call(ceremony, AuthenticateAccount::new(username, login))
             .await?;
         let aliases = authenticated
             .aliases

@@ -121,15 +121,7 @@ impl Kms {
         let username = account.clone();
         let authenticated = self
             .kyc
-            .call(
-                ceremony,
-                AuthenticateAccount {
-                    username,
-                    login,
-                    new_pin: None,
-                    is_for_transaction: false,
-                },
-            )
+            .call(ceremony, AuthenticateAccount::new(username, login))
             .await?;
         let wanted = Wanted {
             ceremony,

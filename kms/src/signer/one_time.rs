@@ -37,12 +37,7 @@ impl Kms {
             transaction.intent(&username, CertificateId::one_time(algorithm), &documents)?;
         let documents = intent.documents.clone();
 
-        let authenticate = AuthenticateAccount {
-            username: username.clone(),
-            login,
-            new_pin: None,
-            is_for_transaction: true,
-        };
+        let authenticate = AuthenticateAccount::for_transaction(username.clone(), login);
         let authenticated = match self.kyc.call(ceremony, authenticate).await {
             Err(refusal) if refusal.code == Code::NotAuthenticated => {
                 let attempt = transaction

@@ -225,12 +225,7 @@ impl Kms {
                 self.kyc
                     .call(
                         ceremony,
-                        AuthenticateAccount {
-                            username,
-                            login,
-                            new_pin: None,
-                            is_for_transaction: true,
-                        },
+                        AuthenticateAccount::for_transaction(username, login),
                     )
                     .await?
                     .grant,

@@ -10,8 +10,8 @@ use muhar_store::Statement;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::Outcome;
 use super::describing::Details;
+use super::{Outcome, START_AGAIN};
 use crate::codes::{Ration, Sent, Typed};
 use crate::identifiers::claim;
 use crate::opening::application::{Application, Decision, Stage, WAITING};
@@ -24,7 +24,6 @@ use crate::vault::{Record, Stored};
 const DAY: SignedDuration = SignedDuration::from_hours(24);
 const MAX_WRONG_CODES: u32 = 5;
 const MAX_WAITING: i64 = 100_000;
-const START_AGAIN: &str = "This application has run out of time or of tries. Please start again.";
 
 #[derive(Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -304,7 +303,7 @@ impl Kyc {
         self.check_free(&application).await?;
         let account = self.holder_of(&application).await?;
         let entry = application.note(call.entry(Event::ApplicationSubmitted));
-        let (reference, mut changes) = (application.reference().to_owned(), Vec::new());
+        let reference = application.reference().to_owned();
         // The bank has checked the person, and the code has shown that this is that person's phone.
         if application.kind == Kind::Bank && !application.is_change {
             let vouched = self
@@ -340,10 +339,10 @@ impl Kyc {
         } else {
             Stage::Waiting
         };
-        changes.extend([
+        let mut changes = vec![
             self.vault.save(&mut application).await?,
             application.locker.keep_until(application.expires()),
-        ]);
+        ];
         changes.extend(
             self.reserved_by(&application)
                 .map(|tag| claim(tag, &application.id, application.expires())),

@@ -9,7 +9,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use zeroize::Zeroizing;
 
-use super::Outcome;
+use super::{Outcome, START_AGAIN};
 use crate::opening::aadhaar::Offered;
 use crate::opening::application::{Application, Organisation, Stage};
 use crate::opening::evidence::Role;
@@ -58,7 +58,7 @@ impl Kyc {
         need(
             (application.tries < MAX_TRIES).then_some(()),
             "session",
-            "This application has run out of time or of tries. Please start again.",
+            START_AGAIN,
         )?;
         (application.stage, application.tries) = (Stage::Confirmed, application.tries + 1);
         let emptied = application.locker.empty();

@@ -20,6 +20,7 @@ use crate::service::{Kyc, misfit};
 
 /// A reply is padded to a multiple of this, so that its length does not tell which one it is.
 const REPLY_BLOCK: usize = 512;
+const START_AGAIN: &str = "This application has run out of time or of tries. Please start again.";
 
 type Outcome = Result<Value, Setback>;
 

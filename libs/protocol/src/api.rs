@@ -238,6 +238,25 @@ operation! {
     "/audit/1/checkpoints": GetCheckpoints -> Checkpoints {}
 }
 
+impl AuthenticateAccount {
+    /// With no new PIN, and no leave to sign.
+    pub fn new(username: Username, login: Envelope) -> Self {
+        Self {
+            username,
+            login,
+            new_pin: None,
+            is_for_transaction: false,
+        }
+    }
+
+    pub fn for_transaction(username: Username, login: Envelope) -> Self {
+        Self {
+            is_for_transaction: true,
+            ..Self::new(username, login)
+        }
+    }
+}
+
 #[derive(Deserialize, Serialize)]
 pub struct Notices {
     pub hosting: Hosting,
