@@ -50,7 +50,7 @@ fn reopened_demo_keeps_its_keys_and_transactions_even_when_moved() {
     let mut demo = Demo::start("--hosting ca --users 1");
     demo.enrol(&demo.users[0], "");
     let txn = Asp::new(&demo).begin(&[LEASE]);
-    assert!(demo.process.stop());
+    let _held = demo.stop();
     let elsewhere = TempDir::new().unwrap();
     std::fs::rename(demo.folder.path(), elsewhere.path()).unwrap();
 
@@ -74,6 +74,17 @@ fn killed_demo_takes_its_services_with_it_and_reopens_on_the_same_ports() {
     let reopened = Demo::open(demo.folder, "");
     assert_eq!(reopened.read("kms.toml"), settings);
     Asp::new(&reopened).begin(&[LEASE]);
+}
+
+#[test]
+fn port_that_was_another_listeners_is_not_given_twice() {
+    let mut demo = Demo::start("--hosting ttp --users 1");
+    let (_held, link) = (demo.stop(), demo.setting("sam", "link", "listen"));
+    let port = link.rsplit(':').next().unwrap();
+    let demo = Demo::open_on(demo.folder, port, "");
+    assert_eq!(demo.url, format!("https://localhost:{port}"));
+    assert_ne!(demo.setting("sam", "link", "listen"), link);
+    demo.enrol(&demo.users[0], "");
 }
 
 #[test]

@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use tokio::net::TcpSocket;
 
-use super::demo::{hold_port, hold_ports};
 use super::officers::program;
+use super::ports::hold_any;
 use super::postgres::Postgres;
 use super::tools::{Background, command};
 use super::{Demo, eventually};
@@ -40,12 +40,7 @@ impl Cluster {
     pub(crate) fn double(options: &str) -> Self {
         let postgres = Postgres::start();
         let (mut demo, mut held) = stopped(&format!("{options} --database {}", postgres.url()));
-        let mut free = || {
-            held.push_mut(hold_port(0).unwrap())
-                .local_addr()
-                .unwrap()
-                .to_string()
-        };
+        let mut free = || held.push_mut(hold_any()).local_addr().unwrap().to_string();
         let listen = |demo: &Demo, name: &str, table: &str| demo.setting(name, table, "listen");
 
         let public = listen(&demo, "ca", "public");
@@ -183,13 +178,12 @@ impl Drop for Cluster {
 /// Failed logins are not limited, since every signer here has one address.
 fn stopped(options: &str) -> (Demo, Vec<TcpSocket>) {
     let mut demo = Demo::start(options);
-    assert!(demo.process.stop());
+    let held = demo.stop();
     demo.edit(
         "kms.toml",
         "[esp]",
         "[limits]\nfailed_logins_per_address = 100000\n\n[esp]",
     );
-    let held = hold_ports(demo.folder.path());
     (demo, held)
 }
 

@@ -64,7 +64,11 @@ impl Demo {
     }
 
     pub(crate) fn open(folder: TempDir, options: &str) -> Self {
-        let line = format!("muhar demo --dir . --port 0 {options}");
+        Self::open_on(folder, "0", options)
+    }
+
+    pub(crate) fn open_on(folder: TempDir, port: &str, options: &str) -> Self {
+        let line = format!("muhar demo --dir . --port {port} {options}");
         let mut process = Background::start(&mut command(folder.path(), &line));
         let json: Value = eventually("the demo", || {
             assert!(process.0.try_wait().unwrap().is_none(), "the demo ended");
@@ -192,10 +196,16 @@ impl Demo {
         self.run(&format!("openssl ocsp -no_proxy 127.0.0.1 -url {url}/ocsp -CAfile ca-chain.pem -issuer ca/issuing.pem -cert {file}")).ok()
     }
 
+    /// Gives its ports, to be held until it runs again.
+    #[must_use]
+    pub(crate) fn stop(&mut self) -> Vec<tokio::net::TcpSocket> {
+        assert!(self.process.stop());
+        super::ports::hold_all(self.read("state.json").as_bytes())
+    }
+
     /// The same demo after a stop, with whatever was done to its files meanwhile.
     pub(crate) fn reopen(mut self, meanwhile: impl FnOnce(&Self)) -> Self {
-        assert!(self.process.stop());
-        let _held = hold_ports(self.folder.path());
+        let _held = self.stop();
         meanwhile(&self);
         Self {
             users: self.users,
@@ -277,28 +287,4 @@ impl Demo {
             json!({ "pin": pin, "otp": otp }),
         )
     }
-}
-
-/// Keeps other tests' demos off the ports of one that is stopped.
-pub(crate) fn hold_ports(folder: &std::path::Path) -> Vec<tokio::net::TcpSocket> {
-    let state: Value =
-        serde_json::from_slice(&fs::read(folder.join("state.json")).unwrap()).unwrap();
-    let ports = state["ports"]
-        .as_object()
-        .unwrap()
-        .values()
-        .flat_map(|ports| ports.as_array().cloned().unwrap_or(vec![ports.clone()]));
-    ports
-        .map(|port| eventually("a port", || hold_port(port.as_u64().unwrap() as u16)))
-        .collect()
-}
-
-/// Bound and not listening: nobody gets it by chance, and a service that asks for it does.
-pub(crate) fn hold_port(port: u16) -> Option<tokio::net::TcpSocket> {
-    let socket = tokio::net::TcpSocket::new_v4().unwrap();
-    socket.set_reuseaddr(true).unwrap();
-    socket
-        .bind(([127, 0, 0, 1], port).into())
-        .ok()
-        .map(|()| socket)
 }

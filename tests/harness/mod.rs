@@ -7,6 +7,7 @@ pub(crate) mod demo;
 pub(crate) mod hostile;
 pub(crate) mod officers;
 pub(crate) mod openssl_ca;
+pub(crate) mod ports;
 pub(crate) mod postgres;
 pub(crate) mod relay;
 pub(crate) mod responder;
@@ -25,7 +26,10 @@ use tokio::runtime::Runtime;
 pub(crate) const PIN: &str = "739154-mango";
 pub(crate) const WRONG_PIN: &str = "739155-mango";
 
-pub(crate) static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| Runtime::new().unwrap());
+pub(crate) static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
+    ports::hold_stored();
+    Runtime::new().unwrap()
+});
 
 /// Waits for something that another process does. The deadline only ends a hung test.
 #[track_caller]

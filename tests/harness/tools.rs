@@ -50,6 +50,7 @@ pub(crate) fn program(name: &str) -> PathBuf {
 
 /// The line is split at spaces, with no quoting. `@dir/file` starts at the `tests` directory.
 pub(crate) fn command(folder: &Path, line: &str) -> Command {
+    super::ports::hold_stored();
     let mut words = line.split_whitespace();
     let mut command = Command::new(program(words.next().unwrap()));
     let in_tests = |word: &str| match word.strip_prefix('@').filter(|path| path.contains('/')) {

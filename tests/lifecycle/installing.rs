@@ -59,7 +59,7 @@ struct Rehearsal {
 impl Rehearsal {
     fn new(sites: &[&str]) -> Self {
         let ports = PORTS
-            .map(|port| (port, crate::harness::demo::hold_port(0).unwrap()))
+            .map(|port| (port, crate::harness::ports::hold_any()))
             .into();
         let mut this = Self {
             folder: TempDir::new().unwrap(),

@@ -203,7 +203,7 @@ fn backups_move_to_postgres_where_a_second_hsm_joins_and_follows_a_rotation() {
     });
     sign(&demo, &demo.users[1], PIN);
 
-    let held = crate::harness::demo::hold_port(0).unwrap();
+    let held = crate::harness::ports::hold_any();
     let (first, address) = (
         demo.setting("sam", "link", "listen"),
         held.local_addr().unwrap().to_string(),

@@ -9,18 +9,19 @@ use jiff::{SignedDuration, Timestamp};
 use muhar_protocol::BindingSecret;
 use serde_json::{Value, json};
 use tempfile::TempDir;
+use tokio::net::TcpSocket;
 
 use super::{assert_logs_verify, sign};
 use crate::audit::{export, verdict};
 use crate::ekyc::people::{JPEG, KYC_PIN, Officer, PDF, Person, sms_code, typed, video};
 use crate::harness::asp::LEASE;
 use crate::harness::tools::{command, run};
-use crate::harness::{Asp, Demo, PIN, Txn, WRONG_PIN, assert_holds, clock};
+use crate::harness::{Asp, Demo, PIN, Txn, WRONG_PIN, assert_holds, clock, ports};
 
 const APPLICANT: &str = "0000020001";
 
-/// It has something of every stored kind, and a rotation that is halfway.
-fn store(archive: &Path) {
+/// It has something of every stored kind, and a rotation that is halfway. Gives its ports.
+fn store(archive: &Path) -> Vec<TcpSocket> {
     let mut demo = Demo::start("--hosting ttp --users 5");
     let (users, asp) = (&demo.users, Asp::new(&demo));
     for (user, options) in users.iter().zip(["", "--algorithm rsa", "", ""]) {
@@ -48,12 +49,13 @@ fn store(archive: &Path) {
         "transactions": ([signed, waiting].map(|txn| (txn.id, txn.res_code, txn.txnref))),
     });
     demo.write("facts.json", facts.to_string());
-    assert!(demo.process.stop());
+    let held = demo.stop();
     demo.run(&format!(
         "tar -czf {} --owner=0 --group=0 --exclude=*.tmp --exclude=run .",
         archive.display()
     ))
     .ok();
+    held
 }
 
 /// Gives the secret of an application that waits.
@@ -130,7 +132,7 @@ fn open(archive: &Path) {
         url: format!("http://{}", demo.setting("kms", "http", "listen")),
         ..demo
     };
-    let _held = crate::harness::demo::hold_ports(folder.path());
+    let _held = ports::hold_all(&std::fs::read(folder.path().join("state.json")).unwrap());
     let demo = in_clear(Demo::open(folder, ""));
     let (users, asp) = (&demo.users, Asp::new(&demo));
     let transactions: [_; 2] = serde_json::from_value(facts["transactions"].clone()).unwrap();
@@ -190,17 +192,15 @@ fn installation_of_this_build_can_be_stored_and_opened() {
     let kept = std::env::var_os("STORE_AS")
         .map(|name| Path::new(env!("CARGO_MANIFEST_DIR")).with_file_name(name));
     let archive = kept.unwrap_or(folder.path().join("today.tar.gz"));
-    store(&archive);
+    let _held = store(&archive);
     open(&archive);
 }
 
 #[test]
 fn every_stored_installation_opens_whole_signs_rotates_and_restores() {
-    let archives: Vec<_> = std::fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("stored"))
-        .unwrap()
-        .collect();
+    let archives = ports::archives();
     assert!(!archives.is_empty());
     for archive in archives {
-        open(&archive.unwrap().path());
+        open(&archive);
     }
 }

@@ -29,15 +29,23 @@ impl Ports {
     /// Keeps each port that is still free, and picks another where it is not or where it is 0.
     pub(super) fn reserve(mut self, wanted_https: Option<u16>) -> Result<(Self, Vec<TcpSocket>)> {
         let (mut held, ca_public) = (Vec::new(), self.ca_public);
-        for (index, port) in self.all().into_iter().enumerate() {
-            let socket = match wanted_https.filter(|&wanted| index == 0 && wanted != 0) {
-                Some(wanted) => hold_soon(wanted).with_context(|| {
-                    format!("cannot use port {wanted}; choose another with --port, or --port 0")
-                })?,
-                None => hold_soon(*port).or_else(|_| hold(0))?,
-            };
-            *port = socket.local_addr()?.port();
-            held.push(socket);
+        let wanted = wanted_https.filter(|&wanted| wanted != 0);
+        if let Some(wanted) = wanted {
+            held.push(hold_soon(wanted).with_context(|| {
+                format!("cannot use port {wanted}; choose another with --port, or --port 0")
+            })?);
+            self.https = 0;
+        }
+        // A port can be held twice, so all that stay are held before any is picked.
+        for port in self.all().into_iter().filter(|port| **port != 0) {
+            match (Some(*port) != wanted).then(|| hold_soon(*port)) {
+                Some(Ok(socket)) => held.push(socket),
+                _ => *port = 0,
+            }
+        }
+        self.https = wanted.unwrap_or(self.https);
+        for port in self.all().into_iter().filter(|port| **port == 0) {
+            *port = held.push_mut(hold(0)?).local_addr()?.port();
         }
         anyhow::ensure!(
             [0, self.ca_public].contains(&ca_public),
