@@ -34,9 +34,13 @@ impl Round {
         round
     }
 
-    fn approve(&self, demo: &Demo, username: &str, options: &str) {
+    fn txnref(&self) -> String {
         let link = url::Url::parse(&self.link).unwrap();
-        let txnref = link.query_pairs().next().unwrap().1;
+        link.query_pairs().next().unwrap().1.into()
+    }
+
+    fn approve(&self, demo: &Demo, username: &str, options: &str) {
+        let txnref = self.txnref();
         demo.signer(
             &format!("approve --txnref {txnref} {options}"),
             username,
@@ -247,4 +251,50 @@ fn key_is_read_from_pkcs12_with_old_and_new_ciphers() {
     export("keyless.pfx", "-nokeys -passout pass:");
     demo.run("muhar asp sign plain.pdf --key keyless.pfx")
         .fails_with("it holds 0 private keys");
+}
+
+#[test]
+fn one_time_signatures_need_no_enrolled_certificate() {
+    let demo = Demo::ttp();
+    furnish(demo.folder.path());
+    for (option, file, user) in [
+        ("--one-time", "plain.pdf", &demo.users[0]),
+        ("--one-time=RSA", "plain-signed.pdf", &demo.users[1]),
+    ] {
+        let mut round = Round::start(&demo, &format!("{option} {file} --stamp"));
+        assert_holds(&round.link, "/esign/3.3/auth?");
+        assert_eq!(round.documents().len(), 1);
+        demo.signer(
+            &format!("approve --txnref {}", round.txnref()),
+            user.username.as_str(),
+            json!({ "kyc_pin": user.kyc_pin, "otp": user.code() }),
+        )
+        .ok();
+        round.end().ok();
+    }
+    assert_signed_by(
+        demo.folder.path(),
+        "plain-signed-signed.pdf",
+        &["Demo User 1", "Demo User 2"],
+    );
+    demo.run("pdfsig -dump plain-signed-signed.pdf").ok();
+    for (number, algorithm) in ["ecdsa-with-SHA256", "sha256WithRSAEncryption"]
+        .into_iter()
+        .enumerate()
+    {
+        let cms = demo
+            .run(&format!(
+                "openssl cms -cmsout -print -inform DER -in plain-signed-signed.pdf.sig{number}"
+            ))
+            .ok();
+        assert_holds(
+            cms.rsplit("signatureAlgorithm")
+                .next()
+                .unwrap()
+                .lines()
+                .nth(1)
+                .unwrap(),
+            algorithm,
+        );
+    }
 }

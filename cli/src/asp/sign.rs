@@ -4,9 +4,9 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
-use clap::Args;
+use clap::{Args, ValueEnum};
 use muhar_asp::pdf::Options;
-use muhar_asp::{Client, Document, Error, Request, SignatureType, Signed};
+use muhar_asp::{Algorithm, Client, Document, Error, Request, SignatureType, Signed};
 use muhar_node::terminal::{plain, print};
 use muhar_protocol::MAX_DOCUMENTS;
 use url::Url;
@@ -30,6 +30,9 @@ pub(super) struct Arguments {
     /// How long the signer has.
     #[arg(long, value_name = "MINUTES", default_value_t = 1440)]
     wait: u32,
+    /// Sign with a key made for this request (eSign 3.3). The signer needs no enrolled certificate.
+    #[arg(long, value_name = "KIND", num_args = 0..=1, require_equals = true, default_missing_value = "ecdsa", ignore_case = true)]
+    one_time: Option<OneTime>,
     /// The folder at which you have published the files, for the signer to read [default: serve them to this machine].
     #[arg(long, value_name = "URL", value_parser = muhar_esign::web_url)]
     doc_url: Option<Url>,
@@ -37,6 +40,12 @@ pub(super) struct Arguments {
     connection: Connection,
     #[command(flatten)]
     stamp: Stamp,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum OneTime {
+    Ecdsa,
+    Rsa,
 }
 
 struct Item {
@@ -51,6 +60,7 @@ pub(super) async fn run(config: Option<PathBuf>, arguments: Arguments) -> Result
         out,
         signer,
         wait,
+        one_time,
         doc_url,
         connection,
         stamp,
@@ -108,6 +118,10 @@ pub(super) async fn run(config: Option<PathBuf>, arguments: Arguments) -> Result
             });
             let mut request = Request::new(documents.collect());
             (request.signer, request.wait_minutes) = (signer, wait);
+            request.one_time = one_time.map(|kind| match kind {
+                OneTime::Ecdsa => Algorithm::Ecdsa,
+                OneTime::Rsa => Algorithm::Rsa,
+            });
             draft.keep(&folder, viewer, client.start(&request).await?)?
         }
     };

@@ -38,7 +38,7 @@ pub struct Client {
     key: Key,
     esp: Vec<Certificate>,
     endpoint: Endpoint,
-    page: Url,
+    pages: Url,
 }
 
 impl Settings {
@@ -83,8 +83,8 @@ impl Client {
                 .collect(),
             endpoint: Endpoint::new(&url(&settings.url)?, settings.ca_cert.as_deref())
                 .map_err(input)?,
-            page: url(settings.pages_url.as_ref().unwrap_or(&settings.url))?
-                .join("/remote/1.0/auth")
+            pages: url(settings.pages_url.as_ref().unwrap_or(&settings.url))?
+                .join("/")
                 .map_err(input)?,
         })
     }
@@ -92,7 +92,9 @@ impl Client {
     /// Signs and sends a request. After [`Error::Unavailable`], try again with a new `txn`.
     pub async fn start(&self, request: &Request) -> Result<Transaction, Error> {
         let request = request.on_the_wire(&self.id)?;
-        let response = self.exchange("/remote/1.0/sign", request.to_xml()).await?;
+        let response = self
+            .exchange(&request.flow.route("sign"), request.to_xml())
+            .await?;
         if response.status != Status::Pending {
             return Err(refusal(response));
         }
@@ -102,6 +104,7 @@ impl Client {
             .map(|document| document.document())
             .collect();
         let transaction = Transaction {
+            flow: request.flow,
             txn: request.txn,
             res_code: response.res_code,
             documents,
@@ -111,7 +114,7 @@ impl Client {
 
     /// The signing page, as a link.
     pub fn link(&self, transaction: &Transaction) -> String {
-        let mut link = self.page.clone();
+        let mut link = self.page(transaction);
         link.query_pairs_mut()
             .append_pair("txnref", &transaction.txnref());
         link.into()
@@ -120,7 +123,7 @@ impl Client {
     /// The signing page, as an HTML form with one button. Unlike a link, it stays out of histories and logs.
     pub fn redirect_form(&self, transaction: &Transaction) -> String {
         let action = self
-            .page
+            .page(transaction)
             .as_str()
             .replace('&', "&amp;")
             .replace('"', "&quot;");
@@ -138,7 +141,7 @@ impl Client {
             ts: Timestamp::now(),
         };
         let response = self
-            .exchange("/remote/1.0/status", request.to_xml())
+            .exchange(&transaction.flow.route("status"), request.to_xml())
             .await?;
         // A refusal has a `resCode` of its own.
         if response.status == Status::Failed && response.res_code != transaction.res_code {
@@ -177,6 +180,12 @@ impl Client {
         callback: &[u8],
     ) -> Result<Option<Signed>, Error> {
         transaction.outcome(self.read(callback)?)
+    }
+
+    fn page(&self, transaction: &Transaction) -> Url {
+        let mut page = self.pages.clone();
+        page.set_path(&transaction.flow.route("auth"));
+        page
     }
 
     async fn exchange(&self, path: &str, request: Node) -> Result<Response, Error> {

@@ -1,4 +1,5 @@
-//! An application provider's client for the eSign Remote API.
+//! An application provider's client for the eSign Remote API, and for the one-time signatures of
+//! eSign 3.3.
 //!
 //! [`Client::start`] asks for signatures. Send the signer to [`Client::link`]. Then [`Client::wait`],
 //! or give the callback's body to [`Client::verify`]. [`pdf`] makes a PDF's hash, and embeds its
@@ -18,7 +19,7 @@ mod transaction;
 pub use client::{Client, Settings};
 pub use key::Key;
 pub use muhar_pdf as pdf;
-pub use request::{Document, Request, SignatureType};
+pub use request::{Algorithm, Document, Request, SignatureType};
 pub use transaction::{Signed, Transaction};
 
 /// Why there is no signature.

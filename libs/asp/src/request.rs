@@ -1,7 +1,7 @@
 //! What to have signed.
 
 use jiff::Timestamp;
-use muhar_esign::{InputHash, SignRequest, web_url};
+use muhar_esign::{Flow, InputHash, SignRequest, web_url};
 use muhar_protocol::{AspId, DocHash, MAX_DOCUMENTS, ResCode, SignatureType as Wire};
 
 use crate::{Error, input};
@@ -24,6 +24,19 @@ pub struct Request {
     pub response_url: Option<String>,
     /// Where the signer's browser comes back to, at an origin that you registered.
     pub redirect_url: Option<String>,
+    /// Sign with a key of this kind that is made for the request and then destroyed. The signer needs
+    /// only an eKYC account. Without it, they sign with their enrolled certificate.
+    pub one_time: Option<Algorithm>,
+}
+
+/// The kind of a one-time key.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+#[non_exhaustive]
+pub enum Algorithm {
+    /// P-256.
+    Ecdsa,
+    /// RSA-2048.
+    Rsa,
 }
 
 /// One thing to sign.
@@ -81,6 +94,7 @@ impl Request {
             wait_minutes: 1440,
             response_url: None,
             redirect_url: None,
+            one_time: None,
         }
     }
 
@@ -110,7 +124,7 @@ impl Request {
             })
         };
         Ok(SignRequest {
-            flow: muhar_esign::Flow::Remote,
+            flow: self.one_time.map_or(Flow::Remote, |_| Flow::OneTime),
             asp: asp.clone(),
             txn: self.txn.parse().map_err(input)?,
             ts: Timestamp::now(),
@@ -131,7 +145,7 @@ impl Request {
                 .as_deref()
                 .map(|text| url("redirect", text))
                 .transpose()?,
-            prefers_rsa: None,
+            prefers_rsa: self.one_time.map(|kind| kind == Algorithm::Rsa),
             documents: self
                 .documents
                 .iter()

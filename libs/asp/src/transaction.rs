@@ -1,7 +1,7 @@
 //! A request that the ESP has acknowledged, and the check of its answer against it.
 
 use muhar_esign::redirect::TxnRef;
-use muhar_esign::{ErrorCode, Response, Status};
+use muhar_esign::{ErrorCode, Flow, Response, Status};
 use muhar_pki::{Certificate, Detached, HashAlgorithm};
 use muhar_protocol::{Document, ResCode, SignatureType, TxnId};
 use serde::{Deserialize, Serialize};
@@ -11,6 +11,7 @@ use crate::Error;
 /// Keep it, as JSON for instance, until the signatures come. Whoever has it can cancel the request.
 #[derive(Clone, Debug, Deserialize, Serialize)]
 pub struct Transaction {
+    pub(crate) flow: Flow,
     pub(crate) txn: TxnId,
     pub(crate) res_code: ResCode,
     pub(crate) documents: Vec<Document>,

@@ -31,6 +31,16 @@ pub enum Flow {
     Legacy,
 }
 
+impl Flow {
+    /// The path of `sign`, `auth` or `status`, for an `Esign` request of [`SignRequest::to_xml`].
+    pub fn route(self, step: &str) -> String {
+        match self {
+            Self::Remote => format!("/remote/1.0/{step}"),
+            Self::OneTime | Self::Legacy => format!("/esign/3.3/{step}"),
+        }
+    }
+}
+
 /// An `Esign` request.
 #[derive(Clone, Debug, Deserialize, Serialize)]
 pub struct SignRequest {
@@ -175,7 +185,14 @@ impl SignRequest {
                 .text(document.hash)
         });
         let mut root = Node::new(Self::ROOT)
-            .with("ver", "1.0")
+            .with(
+                "ver",
+                if self.flow == Flow::Remote {
+                    "1.0"
+                } else {
+                    "3.3"
+                },
+            )
             .with(
                 "signerid",
                 self.signer
