@@ -187,6 +187,20 @@ impl Demo {
         )
     }
 
+    /// Makes `NAME.pem` and `NAME.key`.
+    pub(crate) fn new_identity(&self, name: &str) {
+        self.run(&format!(
+            "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -noenc -subj /CN={name} -keyout {name}.key -out {name}.pem"
+        ))
+        .ok();
+    }
+
+    /// What openssl sees of a TLS listener.
+    pub(crate) fn served_at(&self, address: &str) -> String {
+        let ran = self.run(&format!("openssl s_client -connect {address}"));
+        String::from_utf8_lossy(&ran.stdout).into()
+    }
+
     /// What openssl hears from the OCSP responder.
     pub(crate) fn ocsp(&self, certificate: &muhar_pki::Certificate) -> String {
         let (url, file) = (

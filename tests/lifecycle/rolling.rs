@@ -2,17 +2,12 @@
 
 use muhar_protocol::CeremonyId;
 use muhar_protocol::api::{Code, GetCheckpoints};
+use rustix::process::Signal;
 
 use super::sign;
 use crate::audit::SERVICES;
+use crate::harness::tools::signal;
 use crate::harness::{Demo, Hostile, PIN, assert_holds, eventually};
-
-fn new_identity(demo: &Demo, name: &str) {
-    demo.run(&format!(
-        "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -noenc -subj /CN={name} -keyout {name}.key -out {name}.pem"
-    ))
-    .ok();
-}
 
 #[test]
 fn links_roll_over_with_signing_possible_at_every_step_and_the_old_credentials_end() {
@@ -30,7 +25,7 @@ fn links_roll_over_with_signing_possible_at_every_step_and_the_old_credentials_e
     let probe = || former.refusal(CeremonyId::random(), GetCheckpoints {});
 
     // The demo's two ends share their files, so each end's view is set just before its reload.
-    new_identity(&demo, "next-kms");
+    demo.new_identity("next-kms");
     let (old, new) = (demo.read("kms/link.pem"), demo.read("next-kms.pem"));
     demo.write("kms/link.pem", format!("{old}{new}"));
     demo.carry_out("sam", "amend", &[1, 2]).ok();
@@ -74,14 +69,8 @@ fn links_roll_over_with_signing_possible_at_every_step_and_the_old_credentials_e
 #[test]
 fn https_certificate_rolls_over_and_a_wrong_file_changes_nothing() {
     let demo = Demo::ttp();
-    let served = || {
-        let ran = demo.run(&format!(
-            "openssl s_client -connect {}",
-            demo.setting("kms", "https", "listen")
-        ));
-        String::from_utf8_lossy(&ran.stdout).into_owned()
-    };
-    new_identity(&demo, "next");
+    let served = || demo.served_at(&demo.setting("kms", "https", "listen"));
+    demo.new_identity("next");
     demo.write("kms/tls.pem", demo.read("next.pem"));
     assert!(!demo.reload("kms"));
     assert_holds(&demo.read("run/kms.log"), "is not the key of");
@@ -89,4 +78,21 @@ fn https_certificate_rolls_over_and_a_wrong_file_changes_nothing() {
     demo.write("kms/tls.key", demo.read("next.key"));
     assert!(demo.reload("kms"));
     assert_holds(&served(), "subject=CN = next");
+}
+
+#[test]
+fn hangup_that_comes_while_a_service_starts_is_not_lost() {
+    let demo = Demo::ttp();
+    demo.use_simulator("kms");
+    demo.simulate("kms", "hang C_Login");
+    let old = demo.pid("kms");
+    signal(old, Signal::TERM);
+    let starting = eventually("the token to be opened", || {
+        let id = Some(demo.pid("kms")).filter(|&id| id != old)?;
+        let maps = std::fs::read_to_string(format!("/proc/{id}/maps")).ok()?;
+        maps.contains("hsm_sim_module").then_some(id)
+    });
+    signal(starting, Signal::HUP);
+    demo.simulate("kms", "");
+    eventually("the reload", || demo.audit("kms", "reloaded").pop());
 }

@@ -9,7 +9,6 @@ use muhar_custody::Charter;
 use muhar_pki::Certificate;
 use muhar_protocol::api::Code;
 use muhar_server::{Live, Stop};
-use tokio::signal::unix::{SignalKind, signal};
 
 use crate::monitor::Health;
 use crate::node::{Forged, verified_charter};
@@ -46,7 +45,7 @@ impl Node {
         let run = async {
             tokio::select! {
                 ended = work => ended,
-                failed = self.follow(service, &health, adopt, reload) => failed,
+                failed = self.follow(service, stop, &health, adopt, reload) => failed,
             }
         };
         self.log.around(run).await??;
@@ -59,14 +58,14 @@ impl Node {
     async fn follow<S: Service>(
         &self,
         service: &S,
+        stop: &Stop,
         health: &Live<Health>,
         adopt: impl AsyncFn(&Charter) -> Result<()>,
         reload: impl Fn(&Charter) -> Result<()>,
     ) -> Result<()> {
-        let (mut hangup, mut behind_since) = (signal(SignalKind::hangup())?, None);
-        let mut adopted = Timestamp::now();
+        let (mut adopted, mut behind_since) = (Timestamp::now(), None);
         loop {
-            if tokio::time::timeout(PULSE, hangup.recv()).await.is_ok() {
+            if tokio::time::timeout(PULSE, stop.hangup()).await.is_ok() {
                 let mut entry = Entry::by_operator(Event::Reloaded);
                 match reload(&self.charter()) {
                     Ok(()) => tracing::info!("reloaded"),

@@ -3,12 +3,13 @@
 use std::convert::Infallible;
 use std::fmt::Display;
 use std::io::Write;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use rustix::process::{self, DumpableBehavior, Resource, Rlimit, Signal};
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::sync::watch;
+use tokio::sync::{Notify, watch};
 
 /// With this variable set, a process gets SIGTERM when its parent ends.
 pub const STOP_WITH_PARENT: &str = "MUHAR_STOP_WITH_PARENT";
@@ -85,16 +86,21 @@ fn prepare(logs: Logs) -> Result<tokio::runtime::Runtime> {
     tokio::runtime::Runtime::new().context("cannot start the runtime")
 }
 
-/// Tells every part of a process that SIGTERM or Ctrl-C has come.
+/// Tells every part of a process that SIGTERM or Ctrl-C has come, and one part of SIGHUP.
 #[derive(Clone)]
-pub struct Stop(watch::Receiver<bool>);
+pub struct Stop(watch::Receiver<bool>, Arc<Notify>);
 
 impl Stop {
     pub fn on_signal() -> Result<Self> {
         // A limit on file size then fails the write, as a full disk does, and does not end the process.
         drop(signal(SignalKind::from_raw(Signal::XFSZ.as_raw()))?);
-        // Nor does a reload that comes before the service listens for it.
-        drop(signal(SignalKind::hangup())?);
+        let (mut hangup, reload) = (signal(SignalKind::hangup())?, Arc::new(Notify::new()));
+        let wanted = reload.clone();
+        tokio::spawn(async move {
+            while hangup.recv().await.is_some() {
+                wanted.notify_one();
+            }
+        });
         let mut terminate = signal(SignalKind::terminate())?;
         let mut interrupt = signal(SignalKind::interrupt())?;
 
@@ -106,11 +112,16 @@ impl Stop {
             }
             sender.send_replace(true);
         });
-        Ok(Self(receiver))
+        Ok(Self(receiver, reload))
     }
 
     pub fn never() -> Self {
-        Self(watch::channel(false).1)
+        Self(watch::channel(false).1, Arc::default())
+    }
+
+    /// One that came while the service was starting is kept until now.
+    pub async fn hangup(&self) {
+        self.1.notified().await;
     }
 
     pub fn has_come(&self) -> bool {
