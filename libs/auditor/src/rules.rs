@@ -292,6 +292,10 @@ impl Rules {
             None => return Err("a signature has no approval"),
         }
 
+        let revoked = record.certificate_id.and_then(|id| self.revoked.get(&id));
+        if revoked.is_some_and(|time| record.time.duration_since(*time) > CLOCK_TOLERANCE) {
+            return Err("a key signed after its certificate was revoked");
+        }
         if record.is_one_time() {
             return Ok(());
         }
@@ -308,11 +312,7 @@ impl Rules {
         {
             return Err("a key signed while it was suspended, or after it was destroyed");
         }
-        let revoked = record.certificate_id.and_then(|id| self.revoked.get(&id));
-        match revoked.is_some_and(|time| record.time.duration_since(*time) > CLOCK_TOLERANCE) {
-            true => Err("a key signed after its certificate was revoked"),
-            false => Ok(()),
-        }
+        Ok(())
     }
 }
 

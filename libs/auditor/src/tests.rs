@@ -149,6 +149,11 @@ fn each_rule_is_replayed() {
     };
     let standing = |event, revision| entry(event, revision).failures(0);
     let reset = |revision| standing(Event::PinReset, revision);
+    let once = |entry: Entry| entry.purpose(muhar_protocol::Purpose::SignOnce);
+    let made = |revision| Entry {
+        event: Event::KeyGenerated,
+        ..right(revision).grant(GrantId::random())
+    };
     let late = Entry {
         time: EPOCH + SignedDuration::from_mins(6),
         ..signed(1, 1)
@@ -200,6 +205,11 @@ fn each_rule_is_replayed() {
             "after its certificate was revoked",
         ),
         (vec![revoked(0), right(1), signed(1, 1)], ""),
+        (
+            vec![revoked(120), once(made(1)), once(signed(1, 1))],
+            "after its certificate was revoked",
+        ),
+        (vec![once(made(1)), once(signed(1, 1))], ""),
         (
             [
                 wrong(1..=5),
