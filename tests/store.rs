@@ -1,10 +1,14 @@
 //! The store's promises, each on SQLite and on PostgreSQL.
 
+use std::time::Duration;
+
 use muhar_store::{Error, Schema, Settings, Store, sql};
+use rustix::process::Signal;
 use tempfile::TempDir;
 
 use crate::harness::postgres::Postgres;
-use crate::harness::{RUNTIME, assert_holds};
+use crate::harness::tools::signal;
+use crate::harness::{RUNTIME, assert_holds, eventually};
 
 const CREATE: &[&str] =
     &["CREATE TABLE items (name TEXT PRIMARY KEY, count BIGINT NOT NULL, data BYTEA NOT NULL)"];
@@ -27,10 +31,14 @@ fn on_both(test: impl AsyncFn(&Settings)) {
         "file = 'test.db'".into(),
         format!("url = '{}'", postgres.url()),
     ] {
-        let path = folder.path().join("database.toml");
-        std::fs::write(&path, setting).unwrap();
-        RUNTIME.block_on(test(&muhar_config::load(&path).unwrap()));
+        RUNTIME.block_on(test(&settings(&folder, &setting)));
     }
+}
+
+fn settings(folder: &TempDir, text: &str) -> Settings {
+    let path = folder.path().join("database.toml");
+    std::fs::write(&path, text).unwrap();
+    muhar_config::load(&path).unwrap()
 }
 
 fn insert(name: impl ToString, count: i64) -> muhar_store::Statement {
@@ -133,5 +141,38 @@ fn migration_runs_once_or_not_at_all_and_a_newer_database_is_refused() {
             &refusal(Store::open(settings, &FIRST)).await,
             "has version 2",
         );
+    });
+}
+
+#[test]
+fn server_that_falls_silent_in_mid_statement_is_given_up_and_the_next_call_works() {
+    let (folder, postgres) = (TempDir::new().unwrap(), Postgres::start());
+    let settings = settings(&folder, &format!("url = '{}'", postgres.url()));
+    let store = RUNTIME.block_on(Store::create(&settings, &FIRST)).unwrap();
+    let (reader, writer) = (store.clone(), store.clone());
+    let read =
+        RUNTIME.spawn(async move { reader.rows(sql("SELECT pg_sleep(25)")).await.map(drop) });
+    let write = RUNTIME.spawn(async move {
+        writer
+            .commit([insert("lost", 10), sql("SELECT pg_sleep(25)")])
+            .await
+    });
+    let sleepers = eventually("both statements", || {
+        let found = postgres.sql("SELECT pid FROM pg_stat_activity WHERE wait_event = 'PgSleep'");
+        let found: Vec<u32> = found.lines().map(|id| id.parse().unwrap()).collect();
+        (found.len() == 2).then_some(found)
+    });
+    sleepers.iter().for_each(|&id| signal(id, Signal::STOP));
+    let outcomes = RUNTIME.block_on(async {
+        let both = async { [read.await.unwrap(), write.await.unwrap()] };
+        tokio::time::timeout(Duration::from_secs(90), both).await
+    });
+    sleepers.iter().for_each(|&id| signal(id, Signal::CONT));
+    for outcome in outcomes.unwrap() {
+        assert_holds(&outcome.unwrap_err().to_string(), "timed out");
+    }
+    RUNTIME.block_on(async {
+        store.commit([insert("next", 1)]).await.unwrap();
+        assert_eq!(total(&store).await, 1);
     });
 }

@@ -82,7 +82,7 @@ impl Turns {
 }
 
 impl Turn<'_> {
-    /// Before the SAM signs: fails if the lease is lost, and renews one that could run out meanwhile.
+    /// Before the SAM signs, and after: fails if the lease is lost, and renews one that could run out meanwhile.
     pub(crate) async fn keep(&mut self) -> Result<(), Refusal> {
         let later = (Timestamp::now() + LEASE).as_millisecond();
         if let Some((store, res_code, until)) = self

@@ -8,7 +8,7 @@ use axum::body::Bytes;
 use axum::http::StatusCode;
 use muhar_esign::{SignRequest, Status};
 use muhar_load::{Driver, verify_signatures};
-use muhar_pki::PublicKey;
+use muhar_pki::{Certificate, PublicKey};
 use muhar_protocol::{Digest, KeyId, ResCode};
 
 use crate::audit::{export, verdict};
@@ -17,8 +17,8 @@ use crate::harness::{RUNTIME, assert_holds, eventually, responder};
 
 #[derive(Default)]
 pub(super) struct Witness {
-    /// Each with the key that is to sign it.
-    pub(super) acknowledged: Mutex<Vec<(SignRequest, ResCode, PublicKey)>>,
+    /// Each with the key that is to sign it, unless that is a one-time key.
+    pub(super) acknowledged: Mutex<Vec<(SignRequest, ResCode, Option<PublicKey>)>>,
     /// Every final answer that came by the status API, and by a callback.
     pub(super) answers: Mutex<Vec<Vec<u8>>>,
     callbacks: Mutex<Vec<Vec<u8>>>,
@@ -85,12 +85,16 @@ impl Witness {
             .flatten()
             .map(|hash| hash.as_str().unwrap())
             .collect();
-        let mut signatures = 0;
+        let (mut signatures, mut used_once) = (0, HashSet::new());
         for (request, res_code, signer) in &*self.acknowledged.lock().unwrap() {
             let xml = RUNTIME.block_on(driver.status(&request.txn)).unwrap();
             assert_eq!(Some(&xml), answers.get(res_code));
             let response = driver.read(&xml).unwrap();
             if response.status == Status::Signed {
+                let certificate =
+                    Certificate::from_der(response.certificate.as_ref().unwrap()).unwrap();
+                assert!(signer.is_some() || used_once.insert(certificate.public_key().to_der()));
+                let signer = signer.as_ref().unwrap_or(certificate.public_key());
                 for value in verify_signatures(&response, request, signer).unwrap() {
                     assert!(logged.contains(&*Digest::of(&value).to_string()));
                     signatures += 1;

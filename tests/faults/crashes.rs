@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::thread::{scope, sleep};
 use std::time::Duration;
 
-use muhar_esign::Status;
+use muhar_esign::{Flow, Status};
 use muhar_kms::api::ProblemKind;
 use muhar_load::{Account, Driver, Key, Setback};
 use muhar_pki::KeyAlgorithm;
@@ -17,9 +17,11 @@ use muhar_protocol::{Digest, Pin, SignatureType};
 
 use super::checker::Witness;
 use crate::harness::cluster::Cluster;
-use crate::harness::{Hostile, RUNTIME, WRONG_PIN, eventually, hostile};
+use crate::harness::{Hostile, RUNTIME, WRONG_PIN, assert_holds, eventually, hostile};
 
 const PAUSE: Duration = Duration::from_millis(100);
+/// They take turns, since each has only one code in half a minute.
+const ONE_TIME_SIGNERS: usize = 40;
 
 struct Run<'a> {
     driver: &'a Driver,
@@ -46,7 +48,10 @@ fn setting(name: &str, default: u64) -> u64 {
 fn invariants_hold_through_crashes_of_two_nodes_each_on_postgresql() {
     let faults = setting("FAULTS", 24);
     crash(
-        Cluster::double(&format!("--hosting ttp --users {}", 10 + faults)),
+        Cluster::double(&format!(
+            "--hosting ttp --users {}",
+            10 + ONE_TIME_SIGNERS as u64 + faults
+        )),
         faults,
     );
 }
@@ -55,7 +60,10 @@ fn invariants_hold_through_crashes_of_two_nodes_each_on_postgresql() {
 fn invariants_hold_through_crashes_on_sqlite() {
     let faults = setting("FAULTS", 16);
     crash(
-        Cluster::single(&format!("--hosting ttp --users {}", 10 + faults)),
+        Cluster::single(&format!(
+            "--hosting ttp --users {}",
+            10 + ONE_TIME_SIGNERS as u64 + faults
+        )),
         faults,
     );
 }
@@ -71,7 +79,12 @@ fn crash(mut cluster: Cluster, faults: u64) {
         is_over: false.into(),
     };
     let enrol = |account| RUNTIME.block_on(driver.enrol(account, KeyAlgorithm::P256, &pin));
-    let (kms, victims) = (Hostile::new(&cluster.demo), Mutex::new(Vec::new()));
+    let (unenrolled, accounts) = accounts.split_at(ONE_TIME_SIGNERS);
+    let (victim, accounts) = accounts.split_first().unwrap();
+    let (kms, victims) = (
+        Hostile::new(&cluster.demo),
+        Mutex::new(vec![enrol(victim).unwrap()]),
+    );
     let (first, later) = accounts.split_at(3);
     let keys: Vec<_> = first
         .iter()
@@ -81,13 +94,21 @@ fn crash(mut cluster: Cluster, faults: u64) {
     let enrolled = scope(|threads| {
         let end = End(&run.is_over);
         for (account, key) in first.iter().zip(&keys) {
-            threads.spawn(|| {
+            let run = &run;
+            threads.spawn(move || {
                 while !run.is_over.load(SeqCst) {
-                    run.transact(account, key);
+                    run.transact(std::iter::repeat(account), Some(key));
                     sleep(PAUSE);
                 }
             });
         }
+        threads.spawn(|| {
+            let mut signers = unenrolled.iter().cycle();
+            while !run.is_over.load(SeqCst) {
+                run.transact(&mut signers, None);
+                sleep(5 * PAUSE);
+            }
+        });
         threads.spawn(|| run.guess(&kms, &victims));
         threads.spawn(|| run.guess(&kms, &victims));
         let enroller = threads.spawn(|| {
@@ -115,7 +136,7 @@ fn crash(mut cluster: Cluster, faults: u64) {
     cluster.wait_until_whole();
     enrolled
         .iter()
-        .for_each(|(account, key)| run.transact(account, key));
+        .for_each(|(account, key)| run.transact(std::iter::repeat(*account), Some(key)));
     let (signatures, acknowledged) = (
         witness.check(&cluster, &driver),
         witness.acknowledged.lock().unwrap().len(),
@@ -124,10 +145,17 @@ fn crash(mut cluster: Cluster, faults: u64) {
         witness.verdicts.lock().unwrap().values().sum::<usize>(),
         enrolled.len() + victims.lock().unwrap().len(),
     );
+    let one_time = witness
+        .acknowledged
+        .lock()
+        .unwrap()
+        .iter()
+        .filter(|each| each.2.is_none())
+        .count();
     println!(
-        "{faults} faults: {acknowledged} transactions, {signatures} signatures, {enrolments} enrolments, {verdicts} wrong PINs"
+        "{faults} faults: {acknowledged} transactions, {one_time} of them one-time, {signatures} signatures, {enrolments} enrolments, {verdicts} wrong PINs"
     );
-    assert!(signatures == acknowledged && signatures >= 3 && verdicts > 0);
+    assert!(signatures == acknowledged && signatures >= 4 && one_time > 0 && verdicts > 0);
 }
 
 fn inflict(cluster: &mut Cluster, witness: &Witness, faults: u64) {
@@ -162,13 +190,19 @@ fn inflict(cluster: &mut Cluster, witness: &Witness, faults: u64) {
 }
 
 impl Run<'_> {
-    /// As a patient ASP and signer would: each tries again until there is an answer.
-    fn transact(&self, account: &Account, key: &Key) {
+    /// As a patient ASP and signer would: each tries again until there is an answer. With no key, the
+    /// signature is one-time.
+    fn transact<'a>(&self, mut signers: impl Iterator<Item = &'a Account>, key: Option<&Key>) {
         let driver = self.driver;
         let (prepared, res_code) = eventually("an acknowledgement", || {
-            let prepared = driver
+            let mut prepared = driver
                 .prepare(1, SignatureType::Pkcs7, self.port, 60)
                 .unwrap();
+            if key.is_none() {
+                (prepared.request.flow, prepared.request.prefers_rsa) =
+                    (Flow::OneTime, Some(false));
+                prepared = driver.sign(prepared.request).unwrap();
+            }
             let response = driver
                 .read(&RUNTIME.block_on(driver.send(&prepared)).ok()?)
                 .unwrap();
@@ -178,20 +212,26 @@ impl Run<'_> {
         self.witness.acknowledged.lock().unwrap().push((
             request.clone(),
             res_code,
-            key.certificate.public_key().clone(),
+            key.map(|key| key.certificate.public_key().clone()),
         ));
         eventually("the signature", || {
-            let Err(error) =
-                RUNTIME.block_on(driver.approve(account, &request, res_code, self.pin))
-            else {
+            let Err(error) = RUNTIME.block_on(driver.approve(
+                signers.next().unwrap(),
+                &request,
+                res_code,
+                self.pin,
+            )) else {
                 return Some(());
             };
-            match error.downcast().unwrap() {
-                Setback::Refused(problem) if problem.kind == ProblemKind::Ended => return Some(()),
-                Setback::Refused(problem) => {
+            match error.downcast() {
+                Ok(Setback::Refused(problem)) if problem.kind == ProblemKind::Ended => {
+                    return Some(());
+                }
+                Ok(Setback::Refused(problem)) => {
                     assert_eq!(problem.kind, ProblemKind::Expired, "{}", problem.message)
                 }
-                Setback::Unavailable(_) => sleep(PAUSE),
+                Ok(Setback::Unavailable(_)) => sleep(PAUSE),
+                Err(error) => assert_holds(&error.to_string(), "no unused one-time code"),
             }
             None
         });

@@ -10,8 +10,10 @@ use muhar_protocol::api::Code;
 use muhar_protocol::{CeremonyId, Purpose, SignatureType};
 
 use super::checker::Witness;
+use crate::harness::asp::LEASE;
 use crate::harness::cluster::Cluster;
-use crate::harness::{Hostile, RUNTIME, WRONG_PIN, eventually};
+use crate::harness::postgres::Postgres;
+use crate::harness::{Asp, Demo, Hostile, PIN, RUNTIME, WRONG_PIN, eventually};
 
 /// Runs it this many times at once.
 fn at_once<T: Send>(count: usize, work: impl Fn(usize) -> T + Sync) -> Vec<T> {
@@ -62,7 +64,7 @@ fn any_one_node_can_be_lost_and_its_transactions_go_on_at_the_other() {
             witness.acknowledged.lock().unwrap().push((
                 prepared.request,
                 res_code,
-                key.certificate.public_key().clone(),
+                Some(key.certificate.public_key().clone()),
             ));
         }
         node.kill(false);
@@ -114,7 +116,7 @@ fn limits_duplicates_codes_grants_expiry_and_callbacks_hold_across_nodes() {
         witness.acknowledged.lock().unwrap().push((
             prepared.request.clone(),
             pending[0].res_code,
-            key.certificate.public_key().clone(),
+            Some(key.certificate.public_key().clone()),
         ));
         (prepared.request, pending[0].res_code)
     };
@@ -194,4 +196,75 @@ fn limits_duplicates_codes_grants_expiry_and_callbacks_hold_across_nodes() {
         cluster.audit("sam", "signed").len()
     );
     assert_eq!(cluster.audit("kms", "callback_delivered").len(), 11);
+}
+
+#[test]
+fn slow_approval_renews_its_turn_and_signs_nothing_if_another_node_has_taken_it() {
+    const TAKEN: &str = "UPDATE muhar_kms.transactions SET held_ms = held_ms + 1";
+    let postgres = Postgres::start();
+    let demo =
+        Demo::start(&format!("--hosting ttp --database {}", postgres.url())).reopen(|demo| {
+            demo.use_simulator("sam");
+            demo.edit("sam.toml", "[token]", "[token]\ndeadline_seconds = 60");
+        });
+    demo.enrol(&demo.users[0], "");
+    let asp = Asp::new(&demo);
+    let txn = asp.begin(&[LEASE]);
+    let approve_slowly = |call: &str, meanwhile: &str| {
+        demo.simulate("sam", &format!("hang {call}"));
+        scope(|threads| {
+            let approval = threads.spawn(|| demo.approve(&demo.users[0], &txn, "", PIN));
+            // Three seconds of the turn's twenty have gone.
+            let is_old = "SELECT held_ms BETWEEN 1 AND extract(epoch FROM now()) * 1000 + 16900 FROM muhar_kms.transactions";
+            eventually("a turn to renew", || {
+                (postgres.sql(is_old) == "t").then_some(())
+            });
+            postgres.sql(meanwhile);
+            demo.simulate("sam", "");
+            approval.join().unwrap()
+        })
+    };
+    let logged = |event: &str| {
+        postgres.sql(&format!(
+            r#"SELECT count(*) FROM muhar_sam.audit_entries WHERE entry LIKE '%"event":"{event}"%'"#
+        ))
+    };
+
+    approve_slowly("C_DeriveKey", TAKEN).fails_with("try again");
+    assert_eq!([logged("pin_checked"), logged("signed")], ["1", "0"]);
+    // If that happens while the SAM signs, the signature is not delivered.
+    postgres.sql("UPDATE muhar_kms.transactions SET held_ms = 0");
+    approve_slowly("C_UnwrapKey", TAKEN).fails_with("try again");
+    assert_eq!(logged("signed"), "1");
+    postgres.sql("UPDATE muhar_kms.transactions SET held_ms = 0");
+    approve_slowly("C_DeriveKey", "").ok();
+    asp.assert_signed(&asp.callback(&txn), &[LEASE]);
+}
+
+#[test]
+fn sam_or_ca_whose_token_is_gone_leaves_its_share_to_the_other_and_no_code_is_lost() {
+    let cluster = Cluster::double("--hosting ttp --users 10");
+    let (demo, (driver, accounts, pin)) = (&cluster.demo, super::driver(&cluster.demo));
+    let ailing = ["sam-b", "ca-b"];
+    for node in cluster
+        .nodes
+        .iter()
+        .filter(|node| ailing.contains(&&*node.name))
+    {
+        demo.use_simulator(&node.name);
+        node.kill(false);
+    }
+    cluster.wait_until_whole();
+    for name in ailing {
+        demo.simulate(name, "remove-token");
+        eventually("the node to notice", || {
+            (!demo.is_ready(name)).then_some(())
+        });
+    }
+    for account in &accounts {
+        RUNTIME
+            .block_on(driver.enrol(account, KeyAlgorithm::P256, &pin))
+            .unwrap();
+    }
+    assert_eq!(cluster.audit("ca", "certificate_issued").len(), 10);
 }

@@ -93,7 +93,7 @@ impl Cluster {
                 server(format!("{service}-b"))
             )
         };
-        let defaults = "global\n  maxconn 500\ndefaults\n  mode http\n  balance roundrobin\n  option redispatch 1\n  timeout connect 1s\n  timeout client 60s\n  timeout server 60s\n";
+        let defaults = "global\n  maxconn 500\ndefaults\n  mode http\n  balance roundrobin\n  option redispatch 1\n  timeout connect 5s\n  timeout check 10s\n  timeout client 60s\n  timeout server 60s\n";
         demo.write(
             "haproxy.cfg",
             [

@@ -9,6 +9,7 @@ use muhar_protocol::{CeremonyId, CertificateId, Document, Intent, KeyId, Usernam
 
 use super::api::{PastDocument, PastSigning, Problem, ProblemKind};
 use crate::transactions::{End, Transaction};
+use crate::turns::Turn;
 use crate::{Asp, Kms, history};
 
 pub(super) struct Signing {
@@ -67,6 +68,7 @@ impl Kms {
 
     pub(super) async fn conclude(
         &self,
+        turn: &mut Turn<'_>,
         transaction: &mut Transaction,
         asp: Asp,
         signing: Signing,
@@ -124,6 +126,8 @@ impl Kms {
             .account(account)
             .key_id(key_id)
             .certificate_id(CertificateId::of(certificate.der()));
+        // A receipt shows the last signing, so one that another node has overtaken is not delivered.
+        turn.keep().await?;
         self.end(transaction, response, vec![ended], Some(history))
             .await?;
         Ok(Done {})

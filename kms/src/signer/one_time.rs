@@ -86,6 +86,7 @@ impl Kms {
             documents,
             signatures,
         };
-        self.conclude(&mut transaction, asp, signing).await
+        self.conclude(&mut turn, &mut transaction, asp, signing)
+            .await
     }
 }

@@ -33,6 +33,18 @@ impl Kms {
         BeginLogin { username }: BeginLogin,
     ) -> Result<LoginBegun, Problem> {
         let begin = async |ceremony| {
+            // The code will have been spent by the time that the SAM is needed, so find one that works.
+            if self.sam.nodes() > 1 {
+                let probe = InitiateSigning {
+                    username: username.clone(),
+                    certificate_id: CertificateId::random(),
+                };
+                match self.sam.call(ceremony, probe).await {
+                    // If none does, there is still the account to log in to.
+                    Err(refusal) if !self.sam.suits(ceremony) => return Err(refusal),
+                    _ => {}
+                }
+            }
             let kyc = self
                 .kyc
                 .call(

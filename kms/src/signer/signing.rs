@@ -188,7 +188,8 @@ impl Kms {
             documents,
             signatures,
         };
-        self.conclude(&mut transaction, asp, signed).await
+        self.conclude(&mut turn, &mut transaction, asp, signed)
+            .await
     }
 
     pub(super) async fn cancel_signing(

@@ -12,8 +12,8 @@ use jiff::Timestamp;
 use muhar_esign::redirect::TxnRef;
 use muhar_esign::{InputHash, Message, Response, SignRequest, Status, StatusRequest, XmlDraft};
 use muhar_kms::api::{
-    AcceptCertificate, ApproveSigning, BeginEnrolment, BeginSigning, Context as Occasion, Problem,
-    ProblemKind, RequestCertificate,
+    AcceptCertificate, ApproveOnce, ApproveSigning, BeginEnrolment, BeginLogin, BeginSigning,
+    Context as Occasion, Problem, ProblemKind, RequestCertificate,
 };
 use muhar_pki::{Certificate, HashAlgorithm, KeyAlgorithm, PrivateKey, PublicKey};
 use muhar_protocol::api::{Challenge, Operation};
@@ -139,6 +139,10 @@ impl Driver {
             prefers_rsa: None,
             documents: (1..=documents).map(document).collect(),
         };
+        self.sign(request)
+    }
+
+    pub fn sign(&self, request: SignRequest) -> Result<Prepared> {
         Ok(Prepared {
             xml: XmlDraft::sign(request.to_xml(), &self.asp_key, None)?,
             request,
@@ -147,7 +151,7 @@ impl Driver {
 
     /// Gives the ESP's answer as it came.
     pub async fn send(&self, prepared: &Prepared) -> Result<Vec<u8>, Setback> {
-        self.post_xml("/remote/1.0/sign", prepared.xml.clone())
+        self.post_xml(&prepared.request.flow.route("sign"), prepared.xml.clone())
             .await
     }
 
@@ -244,30 +248,53 @@ impl Driver {
             .to_string(),
             account.username.clone(),
         );
+        let (secret, documents) = (
+            BindingSecret::random(),
+            request
+                .documents
+                .iter()
+                .map(|document| document.id)
+                .collect(),
+        );
+        let intent = |certificate_id| Intent {
+            username: account.username.clone(),
+            certificate_id,
+            asp: request.asp.clone(),
+            txn: request.txn.clone(),
+            res_code,
+            documents: request.documents.iter().map(InputHash::document).collect(),
+        };
+        if let Some(algorithm) = request.one_time_algorithm() {
+            let begun = self
+                .call(BeginLogin {
+                    username: username.clone(),
+                })
+                .await?;
+            let login = KycLogin {
+                intent: Some(intent(CertificateId::one_time(algorithm)).digest()),
+                ..login(account, Purpose::SignOnce, &secret, &begun.kyc)?
+            };
+            let approve = ApproveOnce {
+                txnref,
+                ceremony: begun.ceremony,
+                username,
+                documents,
+                login: seal(&login, &begun.kyc)?,
+            };
+            return Ok(self.call(approve).await.map(drop)?);
+        }
         let begun = self
             .call(BeginSigning {
                 txnref: txnref.clone(),
                 username: username.clone(),
             })
             .await?;
-        let intent = Intent {
-            username: username.clone(),
-            certificate_id: begun.certificate_id,
-            asp: request.asp.clone(),
-            txn: request.txn.clone(),
-            res_code,
-            documents: request.documents.iter().map(InputHash::document).collect(),
-        };
-        let secret = BindingSecret::random();
+        let intent = intent(begun.certificate_id);
         let approve = ApproveSigning {
             txnref,
             ceremony: begun.ceremony,
             username,
-            documents: intent
-                .documents
-                .iter()
-                .map(|document| document.id)
-                .collect(),
+            documents,
             login: begun
                 .kyc
                 .map(|kyc| log_in(account, Purpose::Sign, &secret, &kyc))
@@ -396,16 +423,22 @@ pub fn log_in(
     secret: &BindingSecret,
     challenge: &Challenge,
 ) -> Result<Envelope> {
-    let pin = (purpose == Purpose::Enrol).then_some(&account.kyc_pin);
-    seal(
-        &KycLogin::new(
-            account.username.clone(),
-            purpose,
-            secret.clone(),
-            pin,
-            account.next_code()?,
-            &challenge.nonce,
-        ),
-        challenge,
-    )
+    seal(&login(account, purpose, secret, challenge)?, challenge)
+}
+
+fn login(
+    account: &Account,
+    purpose: Purpose,
+    secret: &BindingSecret,
+    challenge: &Challenge,
+) -> Result<KycLogin> {
+    let pin = (purpose != Purpose::Sign).then_some(&account.kyc_pin);
+    Ok(KycLogin::new(
+        account.username.clone(),
+        purpose,
+        secret.clone(),
+        pin,
+        account.next_code()?,
+        &challenge.nonce,
+    ))
 }
