@@ -54,10 +54,18 @@ export async function offerWays(form, purpose, username = readUsername) {
     });
     code.labels?.[0].before(label, pin);
   }
+  const isSmsOnly = form.hasAttribute("data-sms-only") && factors.includes("sms");
+  if (isSmsOnly) {
+    find(`#${code.id}-hint`, HTMLElement).textContent = t(
+      "Six digits, sent by SMS to the account's mobile number.",
+    );
+  }
   for (const button of find(".ways", HTMLElement, form).querySelectorAll("button")) {
     const way = button.value;
     button.hidden =
-      !factors.includes(way) || (way === "passkey" && !("PublicKeyCredential" in window));
+      !factors.includes(way) ||
+      (isSmsOnly && way !== "sms") ||
+      (way === "passkey" && !("PublicKeyCredential" in window));
     button.addEventListener("click", () => {
       if (way !== "passkey")
         return perform(form, () => sendCode(form, way, username(), purpose())).then(

@@ -237,16 +237,17 @@ impl Access {
             });
         }
         if kyc.offer.factors.contains(&Factor::Sms) {
-            kyc.send_code(
-                Entry {
-                    event: Event::CodeSent,
-                    ..entry
-                },
-                &username,
-                Purpose::Access,
-                Factor::Sms,
-            )
-            .await?;
+            let entry = Entry {
+                event: Event::CodeSent,
+                ..entry
+            };
+            // Another factor can still complete it.
+            if let Err(refusal) = kyc
+                .send_code(entry, &username, Purpose::Access, Factor::Sms)
+                .await
+            {
+                tracing::warn!("no code was sent: {}", refusal.message);
+            }
         }
         Ok(Outcome::Pending)
     }

@@ -88,12 +88,17 @@ impl Kyc {
                 .await);
         }
 
-        let is_first_right = match purpose {
-            Purpose::Activate => account.verifier.is_none(),
-            _ => !purpose.needs_kyc_pin() || is_pin_right(&account),
-        };
+        let is_pin_right = !purpose.needs_kyc_pin() || is_pin_right(&account);
         let second = self.check_second(&claim, &mut account, now).await?;
-        let Some((factor, spent)) = second.filter(|_| is_first_right) else {
+        let is_first_right = |(factor, _): &(Factor, _)| match purpose {
+            // Any other factor may have been added by whoever stole the PIN that was cleared.
+            Purpose::Activate => {
+                account.verifier.is_none()
+                    && (*factor == Factor::Sms || !self.offer.factors.contains(&Factor::Sms))
+            }
+            _ => is_pin_right,
+        };
+        let Some((factor, spent)) = second.filter(is_first_right) else {
             return Err(self.count_failure(attempts, entry).await);
         };
         // A right PIN alone clears nothing, or it would renew the guesses at the second factor.

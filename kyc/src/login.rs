@@ -15,6 +15,7 @@ use muhar_protocol::{
 use crate::account::Account;
 use crate::errands::Session;
 use crate::judge::{Claim, Second};
+use crate::opening::decision::void_change;
 use crate::service::{Kyc, misfit, sign_xml};
 use crate::setup::IDENTITY;
 use crate::vault::Stored;
@@ -108,6 +109,15 @@ impl Kyc {
                 event: Event::KycPinChanged,
                 ..passed.entries[0].clone()
             });
+            let (changes, entry) = void_change(
+                &self.vault,
+                &self.identifiers,
+                &login.username,
+                &passed.entries[0],
+            )
+            .await?;
+            passed.changes.extend(changes);
+            passed.entries.extend(entry);
         }
         if login.purpose == Purpose::Manage {
             let session = Session::new(login.username.clone(), &passed.account, factor, grant, now);

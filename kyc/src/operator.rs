@@ -16,6 +16,7 @@ use crate::attempts::Attempts;
 use crate::factors::Authenticator;
 use crate::identifiers::Identifiers;
 use crate::listing::{self, Seen};
+use crate::opening::decision::void_change;
 use crate::upstream::upstream_subject;
 use crate::vault::{Stored, Vault};
 
@@ -73,19 +74,23 @@ impl Desk {
             .with_context(|| format!("there is no account {username}"))
     }
 
-    async fn record(
+    /// Stores an account that its PIN no longer opens.
+    async fn shut_out(
         &self,
         event: Event,
         username: &Username,
-        changes: Vec<Statement>,
+        mut account: Stored<Account>,
+        mut changes: Vec<Statement>,
     ) -> Result<()> {
+        let entry = Entry::by_operator(event).account(username.clone());
+        let (voiding, voided) =
+            void_change(&self.vault, &self.identifiers, username, &entry).await?;
+        changes.extend(voiding);
+        changes.push(self.vault.save(&mut account).await?);
         Ok(self
             .node
             .log
-            .commit(
-                changes,
-                [Entry::by_operator(event).account(username.clone())],
-            )
+            .commit(changes, [entry].into_iter().chain(voided))
             .await?)
     }
 }
@@ -142,12 +147,12 @@ pub async fn unlock(settings: Settings, username: &Username) -> Result<()> {
             Some(_) => upstream_subject(&desk.identifiers, username.as_str()),
             None => desk.account(username).await?.id,
         };
-        desk.record(
-            Event::AccountUnlocked,
-            username,
-            vec![Attempts::clear(&subject)],
-        )
-        .await
+        let entry = Entry::by_operator(Event::AccountUnlocked).account(username.clone());
+        Ok(desk
+            .node
+            .log
+            .commit([Attempts::clear(&subject)], [entry])
+            .await?)
     })
     .await
 }
@@ -157,15 +162,9 @@ pub async fn clear_pin(settings: Settings, username: &Username) -> Result<()> {
     Desk::with(&settings, async |desk| {
         let mut account = desk.account(username).await?;
         (account.verifier, account.pin_hash) = (None, None);
-        desk.record(
-            Event::KycPinCleared,
-            username,
-            vec![
-                desk.vault.save(&mut account).await?,
-                Attempts::clear(username.as_str()),
-            ],
-        )
-        .await
+        let changes = vec![Attempts::clear(username.as_str())];
+        desk.shut_out(Event::KycPinCleared, username, account, changes)
+            .await
     })
     .await
 }
@@ -175,11 +174,11 @@ pub async fn close(settings: Settings, username: &Username) -> Result<()> {
     Desk::with(&settings, async |desk| {
         let mut account = desk.account(username).await?;
         account.is_closed = true;
-        let mut changes = desk
+        let changes = desk
             .identifiers
             .release_personal(username.as_str(), &account.data);
-        changes.push(desk.vault.save(&mut account).await?);
-        desk.record(Event::AccountClosed, username, changes).await
+        desk.shut_out(Event::AccountClosed, username, account, changes)
+            .await
     })
     .await
 }

@@ -150,7 +150,7 @@ impl Kyc {
             second: None,
         };
         let entry = entry.reference(txn.to_string());
-        let attempts = match self.ask(upstream, &subject, &first, &entry).await {
+        let attempts = match self.ask(upstream, &login, &first, &entry).await {
             Err(refusal) if refusal.code == Code::NotAuthenticated => return Ok(()),
             other => other?.0,
         };
@@ -220,37 +220,39 @@ impl Kyc {
             second: Some(second),
         };
 
-        let (attempts, outcome) = self.ask(upstream, &subject, &request, &entry).await?;
+        let (attempts, outcome) = self.ask(upstream, login, &request, &entry).await?;
         let Outcome::Authenticated { data, .. } = outcome else {
             return Err(self.count_failure(attempts, entry).await);
         };
         let data = fields::check(*data)
-            .map_err(|flaw| failing(format!("its kycData is unfit for a certificate: {flaw}")))?;
+            .map_err(|flaw| failing(format!("its kycData is unfit for a certificate: {flaw}")));
         let changes = [attempts.after(true, entry.time).save()]
             .into_iter()
             .chain(awaited.as_ref().map(Stored::delete));
-        self.node
-            .log
-            .commit(
-                changes,
-                [entry
-                    .account(login.username.clone())
-                    .factor(factor)
-                    .grant(grant)],
-            )
-            .await?;
-        Ok((factor, data))
+        let entry = entry.account(login.username.clone()).factor(factor);
+        let entry = match &data {
+            Ok(_) => entry.grant(grant),
+            Err(refusal) => entry.reason("unfit KYC data").refused(refusal.code),
+        };
+        self.node.log.commit(changes, [entry]).await?;
+        Ok((factor, data?))
     }
 
     /// A provider need only limit attempts in one transaction, so they are limited here too.
     async fn ask(
         &self,
         upstream: &Upstream,
-        subject: &str,
+        login: &KycLogin,
         request: &Request,
         entry: &Entry,
     ) -> Result<(Attempts, Outcome), Refusal> {
-        let attempts = Attempts::load(self.node.store(), subject, Purpose::Access).await?;
+        // Every login here has the PIN. Signing is counted apart, as it is for an account kept here.
+        let counter = if login.purpose.is_signing() {
+            Purpose::SignOnce
+        } else {
+            Purpose::Access
+        };
+        let attempts = Attempts::load(self.node.store(), &self.subject(login), counter).await?;
         if attempts.is_paused(entry.time) {
             return Err(self
                 .node

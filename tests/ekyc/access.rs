@@ -1,16 +1,19 @@
 //! eSign 3.3, 4.4: as the provider, and in front of one.
 
+use std::path::Path;
 use std::sync::{Arc, Mutex};
 
+use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
+use muhar_pki::sha256;
 use muhar_protocol::{CONSENT, ResCode};
 use serde_json::json;
 
 use super::one_time::asp;
-use super::people::{code_after, other_than};
+use super::people::{Person, code_after, other_than};
 use crate::harness::asp::{LEASE, SIGNATURE, base64, hash, ist};
 use crate::harness::relay::{Tape, record_links};
 use crate::harness::responder::{Responder, fetch};
-use crate::harness::tools::holds_bytes;
+use crate::harness::tools::{command, holds_bytes, run};
 use crate::harness::{Asp, Demo, PIN, assert_holds};
 
 /// An ESP whose messages xmlsec1 signs and verifies, in one transaction.
@@ -86,20 +89,28 @@ impl<'a> Esp<'a> {
     /// The status, or the error code of a failure.
     fn outcome(&self, xml: &str) -> u16 {
         let answer = self.send(xml);
-        let attribute = |name: &str| {
-            answer
-                .split(&format!(" {name}=\""))
-                .nth(1)
-                .unwrap()
-                .split('"')
-                .next()
-                .unwrap()
-                .parse::<u16>()
-                .ok()
-        };
+        let attribute = |name| attribute(&answer, name).parse::<u16>().ok();
         assert_eq!(answer.contains("<kycData"), attribute("status") == Some(1));
         attribute("error").or(attribute("status")).unwrap()
     }
+}
+
+fn attribute<'a>(xml: &'a str, name: &str) -> &'a str {
+    let rest = xml.split_once(&format!(" {name}=\"")).unwrap().1;
+    rest.split_once('"').unwrap().0
+}
+
+fn stand_before(demo: &Demo, url: &str, key: &Path) {
+    let upstream = format!("[upstream]\nurl = {url:?}\nkey = {key:?}\nesp_id = \"demo\"\n");
+    keep_no_tables_but(demo, &upstream);
+}
+
+/// Of those for the eKYC service.
+pub(super) fn keep_no_tables_but(demo: &Demo, these: &str) {
+    let settings = demo.read("kyc.toml");
+    let [from, to] = ["[sms]", "[token]"].map(|table| settings.find(table).unwrap());
+    demo.edit("kyc.toml", &settings[from..to], these);
+    demo.crash("kyc");
 }
 
 #[test]
@@ -168,6 +179,60 @@ fn ekyc_request_is_answered_in_the_composite_and_the_independent_manner() {
 }
 
 #[test]
+fn passkey_answers_an_ekyc_request_for_its_own_txn_with_a_counter_that_grows() {
+    let demo = Demo::ttp();
+    let (user, origin) = (&demo.users[0], demo.url.as_str());
+    demo.new_identity("device");
+    let public_key = demo
+        .run("openssl pkey -in device.key -pubout -outform DER")
+        .bytes();
+    let client = |kind: &str, challenge: &str| {
+        let challenge = BASE64_URL_SAFE_NO_PAD.encode(hex::decode(challenge).unwrap());
+        json!({ "type": kind, "challenge": challenge, "origin": origin }).to_string()
+    };
+    let device = |counter: u8| [&sha256(b"localhost")[..], &[0b101, 0, 0, 0, counter]].concat();
+    let holder = Person::holder(&demo, user);
+    let begun = holder.manage("begin-passkey", json!({})).unwrap();
+    let made = json!({
+        "client_data": base64(client("webauthn.create", begun["challenge"].as_str().unwrap())),
+        "authenticator_data": base64(device(0)),
+        "public_key": base64(public_key),
+    });
+    holder.manage("add", json!({ "passkey": made })).unwrap();
+
+    let assertion = |esp: &Esp<'_>, counter| {
+        let client = client("webauthn.get", &hash(&format!("{}|{CONSENT}", esp.txn)));
+        let signed = [device(counter), sha256(client.as_bytes()).into()].concat();
+        let signature = demo
+            .run_with("openssl dgst -sha256 -sign device.key", signed)
+            .bytes();
+        base64(json!({ "client_data": base64(client), "authenticator_data": base64(device(counter)), "signature": base64(signature) }).to_string())
+    };
+    let [one, other] = [(); 2].map(|()| Esp::new(&demo, "demo1"));
+    let tries = [
+        (&other, assertion(&one, 1)),
+        (&one, assertion(&one, 1)),
+        (&other, assertion(&other, 1)),
+        (&other, assertion(&other, 2)),
+    ];
+    assert_eq!(
+        tries.map(|(esp, value)| esp.outcome(&esp.first(&user.kyc_pin, &esp.second("FIDO", &value)))),
+        [114, 1, 114, 1]
+    );
+}
+
+#[test]
+fn sms_outage_leaves_the_other_factors_to_complete_a_request() {
+    let (demo, down) = (Demo::ttp(), Responder::start());
+    demo.edit("kyc.toml", &demo.setting("kyc", "sms", "url"), &down.url);
+    demo.crash("kyc");
+    let (user, esp) = (&demo.users[0], Esp::new(&demo, "demo1"));
+    let steps = [esp.first(&user.kyc_pin, ""), esp.code("TOTP", &user.code())];
+    assert_eq!(steps.map(|step| esp.outcome(&step)), [2, 1]);
+    assert_eq!(demo.audit("kyc", "code_sent")[1]["outcome"], "unavailable");
+}
+
+#[test]
 fn ekyc_transaction_has_five_attempts_and_a_right_pin_renews_none() {
     let demo = Demo::ttp();
     let (user, esp) = (&demo.users[0], Esp::new(&demo, "demo1"));
@@ -202,21 +267,8 @@ fn service_stands_in_front_of_another_provider_and_the_kms_sees_nothing() {
     );
     provider.write("test-esp/cert.pem", demo.read("kyc/identity.pem"));
     provider.crash("kyc");
-    let settings = demo.read("kyc.toml");
-    let (own, url) = (
-        &settings[settings.find("[sms]").unwrap()..settings.find("[token]").unwrap()],
-        provider.json["ekyc_access"].as_str().unwrap().to_owned(),
-    );
-    demo.edit(
-        "kyc.toml",
-        own,
-        &format!(
-            "[upstream]\nurl = \"{}\"\nkey = {:?}\nesp_id = \"demo\"\n",
-            between.url,
-            provider.path("kyc/identity.pem")
-        ),
-    );
-    demo.crash("kyc");
+    let url = provider.json["ekyc_access"].as_str().unwrap().to_owned();
+    stand_before(&demo, &between.url, &provider.path("kyc/identity.pem"));
     let (tape, last) = (Tape::default(), Arc::new(Mutex::new(Vec::new())));
     record_links(&demo, &tape);
     let relay = |change: fn(String) -> String| {
@@ -293,10 +345,42 @@ fn service_stands_in_front_of_another_provider_and_the_kms_sees_nothing() {
     let before = asked();
     (0..7).map(guess).for_each(drop);
     assert_eq!(asked() - before, 5);
+    provider.run("muhar kyc unlock demo4").ok();
+    demo.approve_once(user, &asp.begin(&[LEASE]), "").ok();
+
     let (seen, pin) = (tape.lock().unwrap(), &provider.users[1].kyc_pin);
     assert!(
         holds_bytes(&seen, b"/kyc/1/send-code")
             && !holds_bytes(&seen, pin.as_bytes())
             && !holds_bytes(&seen, hash(pin).as_bytes())
     );
+}
+
+#[test]
+fn providers_unfit_data_is_logged_and_costs_no_attempt() {
+    let (demo, provider) = (Demo::ttp(), Responder::start());
+    stand_before(&demo, &provider.url, &demo.path("test-esp/cert.pem"));
+    let folder = demo.folder.path().to_owned();
+    provider.answer(move |_, request| {
+        let request = str::from_utf8(request).unwrap();
+        let echo = ["signerid", "ts", "txn"].map(|name| format!(r#"{name}="{}""#, attribute(request, name)));
+        let (echo, signature) = (echo.join(" "), SIGNATURE.replace("rsa-sha256", "ecdsa-sha256"));
+        let answer = format!(
+            r#"<eKycResp ver="3.3" status="1" {echo} error="" respCode="1"><kycData name="{}" mobile="0000000001" address="A" stateProvince="B" country="IN" postalCode="110001" eKYCtype="PAN"/>{signature}</eKycResp>"#,
+            "Long".repeat(20)
+        );
+        let mut sign = command(&folder, "xmlsec1 --sign --privkey-pem test-esp/key.pem -");
+        Some(run(&mut sign, answer.as_bytes()).bytes())
+    });
+    for _ in 0..6 {
+        demo.signer(
+            "certificates",
+            "demo1",
+            json!({ "kyc_pin": PIN, "otp": "000000" }),
+        )
+        .fails_with("try again");
+    }
+    let logins = demo.audit("kyc", "account_authenticated");
+    let reasons: Vec<_> = logins.iter().map(|entry| &entry["reason"]).collect();
+    assert_eq!(reasons, ["unfit KYC data"; 6]);
 }

@@ -1,12 +1,14 @@
 //! Bank eKYC (eSign 3.3, 4.2.2 and 5.4).
 
 use muhar_protocol::ResCode;
+use muhar_protocol::api::SubmitBankKyc;
+use muhar_protocol::{Blob, CeremonyId};
 use serde_json::json;
 
 use super::access::Esp;
 use super::people::{JPEG, KYC_PIN, Officer, Person, code_after};
 use crate::harness::asp::{SIGNATURE, base64, ist, with};
-use crate::harness::{Asp, Demo, assert_holds};
+use crate::harness::{Asp, Demo, Hostile, assert_holds};
 
 const MOBILE: &str = "0000060001";
 
@@ -73,6 +75,25 @@ fn bank_kyc_gets_each_code_from_401_to_420() {
     assert_holds(
         &demo.without("kyc", || post(&asp, signed(template()))),
         r#"error="499""#,
+    );
+}
+
+#[test]
+fn message_that_the_kms_sends_again_in_one_call_is_no_duplicate() {
+    let demo = Demo::ttp();
+    let (kms, asp, xml) = (Hostile::new(&demo), Asp::new(&demo), template());
+    let [same, other] = [xml.clone(), with(&xml, "name", "Sample Other")]
+        .map(|xml| asp.signed_by("test-bank/key.pem", &xml));
+    let [call, next] = [(); 2].map(|()| CeremonyId::random());
+    let is_accepted = |(ceremony, xml): (_, &String)| {
+        let xml = Blob(xml.as_bytes().into());
+        kms.call(ceremony, SubmitBankKyc { xml })
+            .unwrap()
+            .is_accepted
+    };
+    assert_eq!(
+        [(call, &same), (call, &same), (call, &other), (next, &same)].map(is_accepted),
+        [true, true, false, false]
     );
 }
 

@@ -98,3 +98,23 @@ fn imported_holder_sets_a_pin_after_a_code_and_only_once() {
     )
     .fails_with("not accepted");
 }
+
+#[test]
+fn cleared_pin_is_set_by_sms_and_by_no_factor_that_a_thief_could_have_added() {
+    let demo = Demo::ttp();
+    let set = |name, code: &str| {
+        demo.signer(
+            "set-kyc-pin",
+            name,
+            json!({ "new_pin": KYC_PIN, "otp": code }),
+        )
+    };
+    demo.run("muhar kyc clear-pin demo1").ok();
+    set("demo1", &demo.users[0].code()).fails_with("not accepted");
+    set("demo1", &sms_code(&demo, "demo1", "0000000001", "activate")).ok();
+
+    // With no gateway, the app that the operator gave out is all that there is.
+    super::access::keep_no_tables_but(&demo, "");
+    demo.run("muhar kyc clear-pin demo2").ok();
+    set("demo2", &demo.users[1].code()).ok();
+}

@@ -10,3 +10,4 @@ mod legacy;
 mod one_time;
 mod opening;
 pub(crate) mod people;
+mod transport;

@@ -20,6 +20,7 @@ fn one_time_key_is_fresh_certified_for_thirty_minutes_and_destroyed() {
         "http://{}/metrics",
         demo.setting("sam", "monitor", "listen")
     );
+    eventually("the SAM", || demo.is_ready("sam").then_some(()));
     eventually("the spare keys", || {
         String::from_utf8(fetch(&metrics, b"").1)
             .unwrap()

@@ -452,16 +452,6 @@ fn change_of_details_passes_the_same_checks_and_a_rejection_gives_its_reason() {
 
     let code = sms_code(&demo, "demo1", "0000050022", "manage");
     Person::logged_in(&demo, "demo1", &demo.users[0].kyc_pin, &code);
-    let (user, thief) = (&demo.users[1], Person::new(&demo, "demo2"));
-    thief.confirm(json!({ "kind": "foreign", "mobile": "0000050023", "change": Person::holder(&demo, user).secret }));
-    thief.submit(thief.describe(typed("Sample Thief"), b""));
-    demo.signer(
-        "change-kyc-pin",
-        "demo2",
-        json!({ "kyc_pin": user.kyc_pin, "otp": user.code(), "new_pin": KYC_PIN }),
-    )
-    .ok();
-    assert_holds(&officer.approve(&thief).1, "has had a new PIN");
 
     Person::applicant(&demo, "heir", "foreign", "0000000001")
         .describe(typed("Sample Heir"), b"")
@@ -473,6 +463,47 @@ fn change_of_details_passes_the_same_checks_and_a_rejection_gives_its_reason() {
         json!({ "otp": demo.users[0].code() }),
     )
     .fails_with("not accepted");
+}
+
+#[test]
+fn new_or_cleared_pin_rejects_a_waiting_change_and_leaves_room_for_the_holders_own() {
+    let demo = Demo::ttp();
+    let officer = Officer::on_duty(&demo);
+    let describe = |holder: &Person<'_>, mobile: &str| {
+        let person = Person::new(&demo, holder.username.as_str());
+        person.confirm(json!({ "kind": "foreign", "mobile": mobile, "change": holder.secret }));
+        let described = person.describe(typed("Sample Changer"), b"");
+        (person, described)
+    };
+    let thieves =
+        [(0, "0000050023"), (1, "0000050024"), (2, "0000050025")].map(|(place, mobile)| {
+            let (thief, described) = describe(&Person::holder(&demo, &demo.users[place]), mobile);
+            assert_eq!(thief.submit(described), "waiting");
+            thief
+        });
+    let user = &demo.users[0];
+    demo.signer(
+        "change-kyc-pin",
+        "demo1",
+        json!({ "kyc_pin": user.kyc_pin, "otp": user.code(), "new_pin": KYC_PIN }),
+    )
+    .ok();
+    demo.run("muhar kyc clear-pin demo2").ok();
+    demo.run("muhar kyc close demo3").ok();
+    for thief in &thieves {
+        assert_eq!(officer.approve(thief).0, 409);
+        assert_holds(&officer.page(&thief.path()), "has had a new PIN");
+    }
+    assert_eq!(demo.audit("kyc", "application_rejected").len(), 3);
+
+    let code = sms_code(&demo, "demo1", "0000000001", "manage");
+    let (own, described) = describe(
+        &Person::logged_in(&demo, "demo1", KYC_PIN, &code),
+        "0000050026",
+    );
+    assert_eq!(own.submit(described), "waiting");
+    assert_eq!(officer.approve(&own).0, 303);
+    crate::lifecycle::assert_logs_verify(&demo);
 }
 
 #[test]

@@ -344,7 +344,8 @@ impl Kyc {
             application.locker.keep_until(application.expires()),
         ];
         changes.extend(
-            self.reserved_by(&application)
+            application
+                .reserved(&self.identifiers)
                 .map(|tag| claim(tag, &application.id, application.expires())),
         );
         self.node.log.commit(changes, [entry]).await?;
@@ -361,7 +362,7 @@ impl Kyc {
     /// Only someone who has confirmed a mobile number learns that a username is taken.
     pub(super) async fn check_free(&self, application: &Application) -> Result<(), Setback> {
         let (identifiers, name) = (&self.identifiers, application.username.as_str());
-        let [by_name, by_mobile] = self.reserved_by(application);
+        let [by_name, by_mobile] = application.reserved(identifiers);
         match application.is_change {
             _ if identifiers.owner(by_mobile).await?.is_some() => told(
                 "",

@@ -347,7 +347,7 @@ impl Visit<'_> {
             kyc.vault.save(&mut application).await?,
             application.locker.keep_until(NEVER),
         ];
-        for tag in kyc.reserved_by(&application) {
+        for tag in application.reserved(&kyc.identifiers) {
             changes.extend([
                 release(tag, &application.id),
                 claim(tag, &application.id, NEVER),

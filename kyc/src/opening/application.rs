@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::Kind;
 use super::evidence::{Locker, Role};
 use crate::codes::Sent;
+use crate::identifiers::Identifiers;
 use crate::vault::{NEVER, Record, Stored};
 
 pub(crate) const WAITING: &str = "waiting";
@@ -63,7 +64,7 @@ pub(crate) struct Application {
 #[derive(Deserialize, Serialize)]
 pub(crate) struct Decision {
     pub(crate) time: Timestamp,
-    /// Absent where a bank's word or a signatory's refusal decided it.
+    /// Absent where a bank's word, a signatory's refusal or a new PIN decided it.
     pub(crate) officer: Option<(OfficerName, String)>,
     pub(crate) reason: String,
 }
@@ -117,6 +118,15 @@ impl Application {
                 .chain((self.kind == Kind::Signatory).then_some(Role::Authority))
                 .collect(),
         }
+    }
+
+    /// A username and a mobile number can each have one application that waits.
+    pub(crate) fn reserved(&self, identifiers: &Identifiers) -> [Digest; 2] {
+        [
+            ("username", self.username.as_str()),
+            ("applicant", &self.mobile),
+        ]
+        .map(|(kind, value)| identifiers.tag(kind, value))
     }
 
     /// Empty if there is no organisation, or it has no id yet.

@@ -98,18 +98,24 @@ impl Kyc {
     ) -> Result<BankKycAnswered, Refusal> {
         let (res_code, mut txn) = (ResCode::random(), String::new());
         let mut entry = call.entry(Event::BankKycReceived).res_code(res_code);
+        let delivery = Digest::of(&[&call.ceremony.0[..], &request.xml].concat()).to_string();
         let fault = match self.examine(&request.xml, &mut txn, &mut entry.actor, call.now) {
-            Ok(accepted) if self.identifiers.owner(accepted.tag).await?.is_some() => {
-                Some((405, "the bank has used this txn on that day".into()))
-            }
-            Ok(accepted) => {
-                let changes = self.keep(accepted, &request.xml).await?;
-                self.node
-                    .log
-                    .commit(changes, [entry.clone().reference(txn.clone())])
-                    .await?;
-                None
-            }
+            Ok(accepted) => match self.identifiers.owner(accepted.tag).await? {
+                None => {
+                    let changes = self.keep(accepted, &request.xml, &delivery).await?;
+                    self.node
+                        .log
+                        .commit(changes, [entry.clone().reference(txn.clone())])
+                        .await?;
+                    None
+                }
+                // The KMS lost the answer, and has turned to another node.
+                Some(earlier) if earlier == delivery => None,
+                Some(_) => Some((
+                    405,
+                    "a message with this txn was accepted on that day".into(),
+                )),
+            },
             Err(fault) => Some(fault),
         };
         if let Some((code, _)) = fault {
@@ -261,9 +267,14 @@ impl Kyc {
             tag,
         }: Accepted,
         xml: &[u8],
+        delivery: &str,
     ) -> Result<Vec<muhar_store::Statement>, Refusal> {
         let expires = made + self.sources.max_age;
-        let mut changes = vec![claim(tag, "bank", expires + SignedDuration::from_hours(48))];
+        let mut changes = vec![claim(
+            tag,
+            delivery,
+            expires + SignedDuration::from_hours(48),
+        )];
         match self.vouched_for(&data.mobile).await? {
             Some(newer) if newer.made > made => return Ok(changes),
             Some(mut older) => changes.extend([older.locker.empty(), older.delete()]),

@@ -1,7 +1,7 @@
 //! The end of an application. Only here does one become an account, or change one.
 
 use muhar_audit::{Entry, Event};
-use muhar_protocol::Digest;
+use muhar_protocol::Username;
 use muhar_protocol::api::Refusal;
 use muhar_store::Statement;
 
@@ -10,9 +10,9 @@ use super::evidence::Role;
 use super::{Kind, Setback, told};
 use crate::account::Account;
 use crate::codes::Codes;
-use crate::identifiers::release;
+use crate::identifiers::{Identifiers, release};
 use crate::service::Kyc;
-use crate::vault::{NEVER, Stored, forget};
+use crate::vault::{NEVER, Stored, Vault, forget};
 
 impl Kyc {
     /// `entry` gives the actor and the time, and `changes` go in the same commit.
@@ -68,8 +68,14 @@ impl Kyc {
         changes.push(self.vault.save(&mut account).await?);
 
         changes.extend(
-            self.close(&mut application, Stage::Approved, decision)
-                .await?,
+            close(
+                &self.vault,
+                &self.identifiers,
+                &mut application,
+                Stage::Approved,
+                decision,
+            )
+            .await?,
         );
         let (event, news) = match application.is_change {
             true => (
@@ -109,9 +115,14 @@ impl Kyc {
             application.reference(),
             decision.reason
         );
-        let changes = self
-            .close(&mut application, Stage::Rejected, decision)
-            .await?;
+        let changes = close(
+            &self.vault,
+            &self.identifiers,
+            &mut application,
+            Stage::Rejected,
+            decision,
+        )
+        .await?;
         self.node
             .log
             .commit(
@@ -150,15 +161,6 @@ impl Kyc {
         }
     }
 
-    /// A username and a mobile number can each have one application that waits.
-    pub(crate) fn reserved_by(&self, application: &Application) -> [Digest; 2] {
-        [
-            ("username", application.username.as_str()),
-            ("applicant", &application.mobile),
-        ]
-        .map(|(kind, value)| self.identifiers.tag(kind, value))
-    }
-
     pub(crate) async fn check_unique(&self, application: &Application) -> Result<(), Setback> {
         match self
             .identifiers
@@ -185,25 +187,64 @@ impl Kyc {
             .read(self.node.store(), Role::Photo)
             .await
     }
+}
 
-    async fn close(
-        &self,
-        application: &mut Stored<Application>,
-        stage: Stage,
-        decision: Decision,
-    ) -> Result<Vec<Statement>, Refusal> {
-        (application.stage, application.decision) = (stage, Some(decision));
-        (application.pin, application.holder) = (None, None);
-        let mut changes = vec![
-            self.vault.save(application).await?,
-            application.locker.keep_until(NEVER),
-        ];
-        changes.extend(
-            self.reserved_by(application)
-                .map(|tag| release(tag, &application.id)),
-        );
-        Ok(changes)
-    }
+/// Rejects the change that waits for an account whose PIN is replaced, since a thief may have asked.
+pub(crate) async fn void_change(
+    vault: &Vault,
+    identifiers: &Identifiers,
+    username: &Username,
+    entry: &Entry,
+) -> Result<(Vec<Statement>, Option<Entry>), Refusal> {
+    let waiting = match identifiers
+        .owner(identifiers.tag("username", username.as_str()))
+        .await?
+    {
+        Some(id) => vault.get::<Application>(&id).await?,
+        None => None,
+    };
+    let Some(mut application) = waiting.filter(|application| application.is_change) else {
+        return Ok(Default::default());
+    };
+    let decision = Decision {
+        time: entry.time,
+        officer: None,
+        reason: "The account has had a new PIN, or has been closed.".into(),
+    };
+    let changes = close(
+        vault,
+        identifiers,
+        &mut application,
+        Stage::Rejected,
+        decision,
+    )
+    .await?;
+    let entry = Entry {
+        event: Event::ApplicationRejected,
+        ..entry.clone()
+    };
+    Ok((changes, Some(application.note(entry))))
+}
+
+async fn close(
+    vault: &Vault,
+    identifiers: &Identifiers,
+    application: &mut Stored<Application>,
+    stage: Stage,
+    decision: Decision,
+) -> Result<Vec<Statement>, Refusal> {
+    (application.stage, application.decision) = (stage, Some(decision));
+    (application.pin, application.holder) = (None, None);
+    let mut changes = vec![
+        vault.save(application).await?,
+        application.locker.keep_until(NEVER),
+    ];
+    changes.extend(
+        application
+            .reserved(identifiers)
+            .map(|tag| release(tag, &application.id)),
+    );
+    Ok(changes)
 }
 
 fn new_id(prefix: &str) -> String {

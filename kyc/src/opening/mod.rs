@@ -3,7 +3,7 @@
 pub(crate) mod aadhaar;
 pub(crate) mod application;
 pub(crate) mod bank;
-mod decision;
+pub(crate) mod decision;
 pub(crate) mod evidence;
 pub(crate) mod fields;
 pub(crate) mod pan;
