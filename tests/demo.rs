@@ -71,6 +71,7 @@ fn killed_demo_takes_its_services_with_it_and_reopens_on_the_same_ports() {
     demo.process.0.kill().unwrap();
     demo.process.0.wait().unwrap();
     std::fs::remove_file(demo.path("demo.json")).unwrap();
+    let _held = crate::harness::ports::hold_all(demo.read("state.json").as_bytes());
     let reopened = Demo::open(demo.folder, "");
     assert_eq!(reopened.read("kms.toml"), settings);
     Asp::new(&reopened).begin(&[LEASE]);

@@ -202,9 +202,13 @@ test("at a trusted third party", async (t) => {
     const page = await openPage(browser, { javaScriptEnabled: false });
     await upload(page);
     for (const next of [
-      () => page.getByRole("link", { name: "Enrol a certificate" }).click(),
+      async () => {
+        await page.getByRole("link", { name: "Enrol a certificate" }).click();
+        await page.getByRole("heading", { name: "Confirm who you are" }).waitFor();
+      },
       () => {},
     ]) {
+      await page.waitForLoadState();
       assert.match(await page.content(), /needs JavaScript/);
       assert.equal(
         await page.locator("input:enabled, input[name], form:not([method=dialog])").count(),

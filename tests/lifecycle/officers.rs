@@ -48,6 +48,8 @@ fn trust_changes_only_with_a_quorum_and_cannot_be_edited_or_put_back() {
         demo.sql("sam", "SELECT signed FROM charter"),
         demo.pid("sam"),
     );
+    // The demo's restarts would log in to the token at the same moment as this test's starts.
+    demo.run("mv sam.toml hidden.toml").ok();
     for (charter, complaint) in [
         (first, "older than the token's anchor"),
         (
@@ -59,9 +61,11 @@ fn trust_changes_only_with_a_quorum_and_cannot_be_edited_or_put_back() {
         eventually("the SAM to stop", || {
             (demo.pid("sam") != running).then_some(())
         });
-        demo.run("muhar-sam").fails_with(complaint);
+        demo.run("muhar-sam --config hidden.toml")
+            .fails_with(complaint);
     }
     demo.sql("sam", &format!("UPDATE charter SET signed = '{second}'"));
+    demo.run("mv hidden.toml sam.toml").ok();
     assert_logs_verify(&demo);
 }
 
