@@ -1,7 +1,7 @@
 //! The library, against the demo and against an ESP that answers falsely.
 
 use jiff::Timestamp;
-use muhar_asp::{Client, Document, Error, Key, Request, Settings, SignatureType};
+use muhar_asp::{Algorithm, Client, Document, Error, Key, Request, Settings, SignatureType};
 use muhar_esign::redirect::TxnRef;
 use muhar_esign::{DocSignature, Response, Status, XmlDraft};
 use muhar_pki::PrivateKey;
@@ -71,7 +71,12 @@ fn response_is_believed_only_for_the_pinned_esp_this_transaction_and_its_hashes(
         .map(
             |(kind, id)| json!({ "id": id, "hash": hex::encode([id; 32]), "signature_type": kind }),
         );
-    let stored = json!({ "txn": request.txn, "res_code": reference.res_code, "documents": documents.collect::<Vec<_>>() });
+    let stored = json!({
+        "flow": "remote",
+        "txn": request.txn,
+        "res_code": reference.res_code,
+        "documents": documents.collect::<Vec<_>>(),
+    });
     assert_eq!(json!(transaction), stored);
     let (transaction, callback) = (
         serde_json::from_value(stored).unwrap(),
@@ -156,6 +161,16 @@ fn response_is_believed_only_for_the_pinned_esp_this_transaction_and_its_hashes(
         verdict(&|response| response.certificate = Some(other.der().into())),
         Err(Error::BadSignature { document: 1, .. })
     ));
+
+    // The stored form also says at which of the two APIs to ask.
+    let document = Document::new([5; 32], kinds[0], "Lease", "https://bank.example/");
+    let mut request = Request::new(vec![document]);
+    request.one_time = Some(Algorithm::Ecdsa);
+    let stored = json!(RUNTIME.block_on(client.start(&request)).unwrap());
+    assert_eq!(stored["flow"], "one-time");
+    let one_time = serde_json::from_value(stored).unwrap();
+    assert!(matches!(RUNTIME.block_on(client.poll(&one_time)), Ok(None)));
+
     demo.run("muhar asp disable demo-asp").ok();
     assert!(matches!(
         RUNTIME.block_on(client.poll(&transaction)),
