@@ -15,6 +15,7 @@ import {
   readCode,
   readNewPin,
   readUsername,
+  remember,
   showError,
   showParts,
 } from "./page.js";
@@ -36,7 +37,7 @@ const sender = { username: "", secret: newSecret() };
 /** @type {Step} */
 let step = "totp";
 
-sessionStorage.removeItem("change");
+remember("change", null);
 activate(login, openAccount);
 activate(firstPin, setFirstPin, async () => turnTo(login));
 activate(home, async () => {});
@@ -54,7 +55,8 @@ offerWays(
 find("#no-pin", HTMLElement).addEventListener("click", () => turnTo(firstPin));
 onPress("#log-out", home, async () => location.reload());
 onPress("#change", home, () => {
-  sessionStorage.setItem("change", JSON.stringify({ ...sender, secret: toHex(sender.secret) }));
+  if (!remember("change", JSON.stringify({ ...sender, secret: toHex(sender.secret) })))
+    throw new Problem("Allow this site to keep data in your browser, and try again.");
   return goTo("/account/open", {});
 });
 onPress("#totp [value=add]", home, beginTotp);

@@ -1,7 +1,7 @@
 // Applying for an eKYC account, or for a change to one's details.
 
 import { runErrand, showData } from "./errand.js";
-import { getOffer } from "./login.js";
+import { awaitOffer } from "./login.js";
 import {
   Problem,
   activate,
@@ -12,6 +12,8 @@ import {
   readCode,
   readNewPin,
   readUsername,
+  recall,
+  remember,
   showError,
   showParts,
 } from "./page.js";
@@ -56,7 +58,7 @@ const [begin, confirm, describe, review] = ["#begin", "#confirm", "#describe", "
 const ending = find("#ending", HTMLElement);
 
 /** @type {{ username: string, secret: string } | null} The login that a change rests on. */
-const change = JSON.parse(sessionStorage.getItem("change") ?? "null");
+const change = JSON.parse(recall("change") ?? "null");
 const sender = { username: change?.username ?? "applicant", secret: newSecret() };
 let kind = "";
 /** @type {string[]} */
@@ -75,16 +77,13 @@ activate(
   async () => turnTo(describe),
 );
 describe.addEventListener("input", () => showParts(describe, ...occasions()));
-const offer = await getOffer().catch((failure) => showError(begin, asProblem(failure).message));
-if (offer) {
-  for (const choice of begin.querySelectorAll("[name=kind]"))
-    if (!offer.kinds.includes(choice.getAttribute("value") ?? ""))
-      choice.closest("label")?.remove();
-  showParts(begin, ...offer.factors);
-  if (offer.kinds.length > 0) activate(begin, () => orStartAgain(sendCodes));
-  else
-    showError(begin, "This service does not offer that. Please contact your certifying authority.");
-}
+const offer = await awaitOffer(begin);
+for (const choice of begin.querySelectorAll("[name=kind]"))
+  if (!offer.kinds.includes(choice.getAttribute("value") ?? "")) choice.closest("label")?.remove();
+showParts(begin, ...offer.factors);
+if (offer.kinds.length > 0) activate(begin, () => orStartAgain(sendCodes));
+else
+  showError(begin, "This service does not offer that. Please contact your certifying authority.");
 
 async function sendCodes() {
   kind = find("[name=kind]:checked", HTMLInputElement).value;
@@ -116,7 +115,7 @@ function occasions() {
   const all = {
     typed: isTyped,
     new: !change,
-    "checks-pan": offer?.checks_pan,
+    "checks-pan": offer.checks_pan,
     "names-organisation": namesOrganisation,
   };
   return [kind, ...Object.entries(all).flatMap(([word, applies]) => (applies ? [word] : []))];
@@ -141,7 +140,7 @@ async function submit() {
   if (!earlier) await upload();
   /** @type {Ending} */
   const { stage, reference } = earlier ?? (await runErrand(sender, { apply: { submit: {} } }));
-  sessionStorage.removeItem("change");
+  remember("change", null);
   const [title, news] = ENDINGS[stage];
   find("h2", HTMLElement, ending).textContent = t(title);
   find("#news", HTMLElement).textContent = t(news);

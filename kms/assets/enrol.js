@@ -11,6 +11,7 @@ import {
   newSecret,
   readNewPin,
   readUsername,
+  remember,
   sealFor,
   showError,
 } from "./page.js";
@@ -62,15 +63,16 @@ async function acceptCertificate() {
   try {
     await call("enrolment/accept", { certificate_id: id, pin });
   } catch (error) {
-    const isOver = error instanceof Problem && error.details.kind === "expired";
+    if (!(error instanceof Problem)) throw error;
+    const { kind } = error.details;
     // The SAM may have taken this PIN although its answer was lost, so a second try must repeat it.
-    first.readOnly = again.readOnly = !isOver;
-    if (!isOver) throw error;
+    first.readOnly = again.readOnly = kind !== "expired" && kind !== "weak_pin";
+    if (kind !== "expired") throw error;
     turnTo(identify);
     showError(identify, error.message);
     return;
   }
-  if (field !== "txnreq") sessionStorage.setItem("enrolled", offered.username);
+  if (field !== "txnreq") remember("enrolled", offered.username);
   await leave(id);
 }
 

@@ -1,6 +1,16 @@
 // Logging in to the KYC service: the PIN, and a code or a passkey.
 
-import { Problem, call, find, perform, readCode, readUsername, sealFor } from "./page.js";
+import {
+  Problem,
+  asProblem,
+  call,
+  find,
+  perform,
+  readCode,
+  readUsername,
+  sealFor,
+  showError,
+} from "./page.js";
 import { fromHex, kycLogin, newKycPin, passkeyChallenge } from "./protocol.js";
 import { t } from "./words.js";
 
@@ -12,6 +22,7 @@ import { t } from "./words.js";
 
 /** Shorter than the life of a nonce. */
 export const PASSKEY_TIMEOUT_MS = 100_000;
+const OFFER_PAUSE_MS = 5000;
 
 /** @type {Promise<Offer> | null} */
 let offer = null;
@@ -22,6 +33,25 @@ export function getOffer() {
   offer ??= call("account/offer", {});
   offer.catch(() => (offer = null));
   return offer;
+}
+
+/**
+ * For a form that is incomplete without the offer. It shows why there is none, and keeps asking.
+ * @param {HTMLFormElement} form
+ */
+export async function awaitOffer(form) {
+  let message = "";
+  for (;;) {
+    try {
+      const answer = await getOffer();
+      if (message && find(".error", HTMLElement, form).textContent === t(message))
+        showError(form, "");
+      return answer;
+    } catch (failure) {
+      if (!message) showError(form, (message = asProblem(failure).message));
+      await new Promise((resolve) => setTimeout(resolve, OFFER_PAUSE_MS));
+    }
+  }
 }
 
 export function codeWasSent() {
@@ -37,9 +67,7 @@ export function codeWasSent() {
  */
 export async function offerWays(form, purpose, username = readUsername) {
   const code = find("[autocomplete=one-time-code]", HTMLInputElement, form);
-  const { factors = [], is_upstream = false } = await getOffer().catch(
-    () => /** @type {Partial<Offer>} */ ({}),
-  );
+  const { factors, is_upstream } = await awaitOffer(form);
   if (is_upstream && !form.querySelector("[id$=kyc-pin]")) {
     const id = `${form.id}-kyc-pin`;
     const label = Object.assign(document.createElement("label"), {

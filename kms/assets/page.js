@@ -6,6 +6,11 @@ import { language, t } from "./words.js";
 
 /** @typedef {{ nonce: string, encryption_key: { body: string } }} Challenge */
 
+/** Longer than the KMS waits for a new RSA key, and enough for a part of an upload on a poor line. */
+const CALL_PATIENCE_MS = 120_000;
+const LEAVING_PATIENCE_MS = 20_000;
+const UNREACHABLE = "The service cannot be reached. Check your connection and try again.";
+
 const WEAKNESSES = {
   short: "A PIN needs at least six characters.",
   long: "A PIN has at most 64 characters.",
@@ -13,6 +18,8 @@ const WEAKNESSES = {
   run: "A PIN cannot hold a run of four, like 1234 or dcba.",
   repeat: "A PIN cannot be repetitive, like 111111, 121212 or 112233.",
 };
+
+document.querySelector(".unready")?.remove();
 
 /** Something that the signer can read and act on. */
 export class Problem extends Error {
@@ -86,28 +93,61 @@ export function sealFor(challenge, credential) {
  * @returns {Promise<Reply>}
  */
 export async function call(operation, request) {
+  const waiting = new AbortController();
+  const timer = setTimeout(() => waiting.abort(), CALL_PATIENCE_MS);
   const options = {
     method: "POST",
     headers: { "Content-Type": "application/json" },
     body: JSON.stringify(request),
+    signal: waiting.signal,
   };
   const response = await fetch(`/signer/1/${operation}`, options).catch(() => null);
   const body = await response?.json().catch(() => null);
-  if (!body)
-    throw new Problem("The service cannot be reached. Check your connection and try again.");
-  if (!response?.ok) throw new Problem(body.message, body);
-  return body;
+  clearTimeout(timer);
+  if (response?.ok && body) return body;
+  // A proxy on the way may answer in JSON of its own.
+  throw body?.kind && body.message ? new Problem(body.message, body) : new Problem(UNREACHABLE);
+}
+
+/**
+ * What `remember` kept in this tab.
+ * @param {string} name
+ */
+export function recall(name) {
+  try {
+    return sessionStorage.getItem(name);
+  } catch {
+    return null;
+  }
+}
+
+/**
+ * A browser that blocks cookies refuses this too.
+ * @param {string} name
+ * @param {string | null} value With null, it is forgotten.
+ * @returns {boolean} Whether the browser allowed it.
+ */
+export function remember(name, value) {
+  try {
+    if (value === null) sessionStorage.removeItem(name);
+    else sessionStorage.setItem(name, value);
+    return true;
+  } catch {
+    return false;
+  }
 }
 
 /**
  * Leaves no step behind for the Back button.
  * @param {string} path
  * @param {Record<string, string>} fields
- * @returns {Promise<never>} It stays pending, so that the form stays disabled.
+ * @returns {Promise<never>} It keeps the form disabled, and fails if the next page never comes.
  */
 export function goTo(path, fields) {
   location.replace(`${path}?${new URLSearchParams({ ...fields, lang: language })}`);
-  return new Promise(() => {});
+  return new Promise((_, fail) =>
+    setTimeout(() => fail(new Problem(UNREACHABLE)), LEAVING_PATIENCE_MS),
+  );
 }
 
 /**
@@ -143,10 +183,12 @@ export async function perform(form, action) {
   showError(form, "");
   fields.disabled = true;
   form.setAttribute("aria-busy", "true");
-  const failure = await action().then(
-    () => null,
-    (/** @type {unknown} */ error) => error,
-  );
+  let failure = null;
+  try {
+    await action();
+  } catch (error) {
+    failure = asProblem(error);
+  }
   fields.disabled = false;
   form.removeAttribute("aria-busy");
   if (failure) report(form, failure);
@@ -192,10 +234,9 @@ export function asProblem(failure) {
 
 /**
  * @param {HTMLFormElement} form
- * @param {unknown} failure
+ * @param {Problem} problem
  */
-function report(form, failure) {
-  const problem = asProblem(failure);
+function report(form, problem) {
   showError(form, problem.message);
   const { field, kind } = problem.details;
   field?.setAttribute("aria-invalid", "true");

@@ -11,6 +11,8 @@ import {
   newSecret,
   readNewPin,
   readUsername,
+  recall,
+  remember,
   sealFor,
   showError,
   showParts,
@@ -63,7 +65,7 @@ const home = find("#home", HTMLElement);
 const action = find("#action", HTMLFormElement);
 
 // It lasts as long as the tab, so that a change of language does not log out.
-let session = sessionStorage.getItem("portal") ?? "";
+let session = recall("portal") ?? "";
 /** @type {{ purpose: string, held?: Held }} */
 let chosen;
 /** @type {string | null} */
@@ -77,8 +79,8 @@ offerWays(action, () => chosen.purpose, holder);
 onPress("#log-out", home, async () => logOut(""));
 onPress("#change-kyc-pin", home, async () => begin("change-kyc-pin"));
 onPress("#older button", home, showOlder);
-const enrolled = sessionStorage.getItem("enrolled");
-sessionStorage.removeItem("enrolled");
+const enrolled = recall("enrolled");
+remember("enrolled", null);
 find("#username", HTMLInputElement).value = enrolled ?? "";
 if (session) attempt(() => showHome(enrolled ? "Your certificate is ready" : ""));
 
@@ -90,7 +92,7 @@ async function openPortal() {
 /** @param {string} message */
 function logOut(message) {
   session = "";
-  sessionStorage.removeItem("portal");
+  remember("portal", null);
   for (const list of home.querySelectorAll("ul")) list.replaceChildren();
   turnTo(login);
   showError(login, message);
@@ -106,7 +108,7 @@ async function authenticate(username, purpose, factors, nextPin) {
   const secret = newSecret();
   const reply = await logIn({ username, purpose, secret }, factors, nextPin);
   session = reply.session;
-  sessionStorage.setItem("portal", session);
+  remember("portal", session);
   return { ...reply, secret };
 }
 

@@ -1,7 +1,18 @@
 // The signing page. The approval covers the hashes as they stand on the screen.
 
 import { beginLogin, codeWasSent, offerWays, readFactors, sealLogin } from "./login.js";
-import { Problem, activate, call, find, goTo, newSecret, readUsername, sealFor } from "./page.js";
+import {
+  Problem,
+  activate,
+  call,
+  find,
+  goTo,
+  newSecret,
+  readUsername,
+  recall,
+  remember,
+  sealFor,
+} from "./page.js";
 import { fromHex, intentDigest, pinProof } from "./protocol.js";
 import { t } from "./words.js";
 
@@ -42,9 +53,9 @@ function labelButton() {
 
 /** For a signer who has just come from enrolment. */
 function welcomeBack() {
-  const username = sessionStorage.getItem("enrolled");
+  const username = recall("enrolled");
   if (!username) return;
-  sessionStorage.removeItem("enrolled");
+  remember("enrolled", null);
   find("#username", HTMLInputElement).value ||= username;
   find("#offer", HTMLElement).textContent = t(
     "Your certificate is ready. Type the PIN that you just chose.",

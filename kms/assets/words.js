@@ -2,12 +2,17 @@
 
 export const language = document.documentElement.lang;
 
+const PATIENCE_MS = 10_000;
+
 /** @type {Record<string, string>} Without it, the scripts' messages stay in English. */
 const dictionary =
   language === "hi"
-    ? await fetch("/assets/hi.json")
-        .then((response) => response.json())
-        .catch(() => ({}))
+    ? await new Promise((resolve) => {
+        setTimeout(resolve, PATIENCE_MS, {});
+        fetch("/assets/hi.json")
+          .then((response) => response.json())
+          .then(resolve, () => resolve({}));
+      })
     : {};
 
 /**
