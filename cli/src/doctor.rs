@@ -26,6 +26,10 @@ pub(crate) fn run(Arguments { mut config }: Arguments) -> Result<()> {
     );
     let mut ailing = Vec::new();
     for path in config {
+        muhar_config::ensure_named(
+            &path,
+            "or run that service's own `doctor`, which takes either",
+        )?;
         let service = muhar_config::load::<Source>(&path)?.service()?;
         print([format!("== {service}: {}", path.display())])?;
         let status = crate::services::program(service)?

@@ -79,6 +79,7 @@ pub(crate) fn run(command: Command) -> Result<()> {
         }
         Command::Show { order } => print(OrderFile::read(&order)?.lines()?),
         Command::Sign { order, key, asking } => {
+            muhar_config::ensure_named(&order, "the signature is written into it")?;
             let (mut file, mut passphrases) = (OrderFile::read(&order)?, asking.passphrases()?);
             print(file.lines()?)?;
             ensure!(
@@ -93,6 +94,7 @@ pub(crate) fn run(command: Command) -> Result<()> {
             print([String::new(), file.progress()?])
         }
         Command::Passphrase { key: path, asking } => {
+            muhar_config::ensure_named(&path, "it is written anew")?;
             let mut passphrases = asking.passphrases()?;
             let key = unlock(&path, &mut passphrases)?;
             muhar_config::replace(&path, lock(&key, &mut passphrases)?)?;

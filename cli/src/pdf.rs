@@ -200,12 +200,13 @@ pub(crate) fn read(path: &Path) -> Result<Vec<u8>> {
     // A prepared PDF is a little larger than the largest original.
     let most = MAX_BYTES as u64 / 8 * 9;
     let read = || {
-        let file = std::fs::File::open(path)?;
+        let file = muhar_config::open(path)?;
         let length = file.metadata()?.len();
         anyhow::ensure!(length <= most, "it is larger than 2 GiB");
         // With room for the update, so that adding it does not copy the file.
         let mut bytes = Vec::with_capacity(length as usize / 4 * 5 + (1 << 20));
-        file.take(most).read_to_end(&mut bytes)?;
+        file.take(most + 1).read_to_end(&mut bytes)?;
+        anyhow::ensure!(bytes.len() as u64 <= most, "it is larger than 2 GiB");
         Ok(bytes)
     };
     read().with_context(|| format!("cannot read {}", path.display()))

@@ -2,6 +2,7 @@
 
 mod installing;
 mod officers;
+mod piping;
 mod portal;
 mod restoring;
 mod rolling;

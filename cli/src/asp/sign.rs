@@ -148,6 +148,10 @@ pub(super) async fn run(config: Option<PathBuf>, arguments: Arguments) -> Result
 
 /// Whether it is a PDF, and where its result goes.
 fn plan(file: &Path, folder: Option<&Path>) -> Result<(bool, PathBuf)> {
+    muhar_config::ensure_named(
+        file,
+        "the signer is shown it, and the result is named after it",
+    )?;
     let mut start = Vec::new();
     let read = std::fs::File::open(file).and_then(|opened| opened.take(5).read_to_end(&mut start));
     read.with_context(|| format!("cannot read {}", file.display()))?;

@@ -1,23 +1,42 @@
 //! Small files, read as people save them and written so that a crash leaves no half of one.
 
-use std::fs::{self, File, OpenOptions};
+use std::fs::{self, OpenOptions};
 use std::io::{Read, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
+use std::sync::OnceLock;
 
 use anyhow::{Context, Result, bail, ensure};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use zeroize::Zeroizing;
 
-const MAX_FILE_BYTES: u64 = 16 << 20;
+use crate::input::{is_standard_input, open};
 
-/// Reads a file of at most 16 MiB.
+const MAX_FILE_BYTES: u64 = 16 << 20;
+/// For a pipe, which has no size. It holds any key or password.
+const USUAL_BYTES: u64 = 16 << 10;
+
+/// Reads a file of at most 16 MiB, or standard input for `-`.
 pub fn read(path: &Path) -> Result<Zeroizing<Vec<u8>>> {
+    // A key's file is read again once its password is known.
+    static INPUT: OnceLock<Zeroizing<Vec<u8>>> = OnceLock::new();
+    if !is_standard_input(path) {
+        return read_afresh(path);
+    }
+    if let Some(bytes) = INPUT.get() {
+        return Ok(bytes.clone());
+    }
+    let bytes = read_afresh(path)?;
+    Ok(INPUT.get_or_init(|| bytes).clone())
+}
+
+fn read_afresh(path: &Path) -> Result<Zeroizing<Vec<u8>>> {
     let cannot_read = || format!("cannot read {}", path.display());
-    let file = File::open(path).with_context(cannot_read)?;
+    let file = open(path).with_context(cannot_read)?;
     // Sized up front, because a growing buffer leaves copies of a secret behind.
     let size = file.metadata().with_context(cannot_read)?.len();
-    let mut bytes = Zeroizing::new(Vec::with_capacity(size.min(MAX_FILE_BYTES) as usize + 1));
+    let size = size.clamp(USUAL_BYTES, MAX_FILE_BYTES);
+    let mut bytes = Zeroizing::new(Vec::with_capacity(size as usize + 1));
     file.take(MAX_FILE_BYTES + 1)
         .read_to_end(&mut bytes)
         .with_context(cannot_read)?;

@@ -53,6 +53,10 @@ impl Settings {
         if self.environment.iter().all(is_set) {
             return Ok(());
         }
+        ensure!(
+            !muhar_config::is_input_taken(),
+            "token.environment: settings on standard input cannot set it; give --config a file, or export those variables"
+        );
         let mut again = Command::new(std::env::current_exe()?);
         again.args(std::env::args_os().skip(1));
         Err(again.envs(&self.environment).exec()).context("token.environment")

@@ -1,9 +1,9 @@
 //! The backup file: lines of JSON that hold a whole database, and last the token's signature.
 
 use std::fs::{self, File, OpenOptions};
-use std::io::{BufRead, BufReader, BufWriter, Read, Write};
+use std::io::{BufRead, BufReader, BufWriter, Read, Seek, Write};
 use std::os::unix::fs::OpenOptionsExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 use aws_lc_rs::digest::{self, SHA256};
@@ -117,14 +117,15 @@ pub struct Backup {
     pub time: Timestamp,
     pub rows: u64,
     pub(crate) tables: usize,
-    path: PathBuf,
+    file: File,
     hash: Digest,
 }
 
 impl Backup {
     pub fn check(path: &Path) -> Result<Self> {
         let check = || {
-            let (mut reader, tables, time) = Reader::open(path)?;
+            let file = open_to_read_twice(path)?;
+            let (mut reader, tables, time) = Reader::open(&file)?;
             let (mut is_charter, mut charter, mut rows) = (false, None, 0);
             while let Some(piece) = reader.next()? {
                 match piece {
@@ -151,7 +152,7 @@ impl Backup {
                 time,
                 rows,
                 tables,
-                path: path.into(),
+                file,
                 hash,
             })
         };
@@ -160,7 +161,7 @@ impl Backup {
 
     /// Reads it again. The last call fails if the file is no longer the one that was checked.
     pub(crate) fn pieces(&self) -> Result<impl FnMut() -> Result<Option<Piece>>> {
-        let (mut reader, checked) = (Reader::open(&self.path)?.0, self.hash);
+        let (mut reader, checked) = (Reader::open(&self.file)?.0, self.hash);
         Ok(move || {
             let piece = reader.next()?;
             ensure!(
@@ -170,6 +171,24 @@ impl Backup {
             Ok(piece)
         })
     }
+}
+
+/// What comes through a pipe is kept in a temporary file, which has no name.
+fn open_to_read_twice(path: &Path) -> Result<File> {
+    let mut given = muhar_config::open(path)?;
+    let kind = given.metadata()?.file_type();
+    if kind.is_file() || kind.is_dir() {
+        return Ok(given);
+    }
+    let name = std::env::temp_dir().join(format!("muhar-{}", Digest::random()));
+    let mut keep = || {
+        let mut options = OpenOptions::new();
+        options.read(true).write(true).create_new(true).mode(0o600);
+        let mut copy = options.open(&name)?;
+        fs::remove_file(&name)?;
+        std::io::copy(&mut given, &mut copy).map(|_| copy)
+    };
+    keep().context("cannot copy it to the temporary directory, which TMPDIR names")
 }
 
 struct Reader {
@@ -182,8 +201,9 @@ struct Reader {
 
 impl Reader {
     /// Gives the version of its tables, and its time.
-    fn open(path: &Path) -> Result<(Self, usize, Timestamp)> {
-        let input = BufReader::with_capacity(1 << 16, File::open(path)?);
+    fn open(mut file: &File) -> Result<(Self, usize, Timestamp)> {
+        file.rewind()?;
+        let input = BufReader::with_capacity(1 << 16, file.try_clone()?);
         let mut reader = Self {
             input,
             hash: digest::Context::new(&SHA256),

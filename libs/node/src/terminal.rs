@@ -55,7 +55,7 @@ pub fn ask_secret(name: &str) -> Result<Zeroizing<String>> {
 /// All of standard input, which may hold secrets.
 pub fn read_input() -> Result<Zeroizing<String>> {
     let mut bytes = Zeroizing::new(Vec::with_capacity(MAX_INPUT_BYTES + 1));
-    std::io::stdin()
+    muhar_config::open("-".as_ref())?
         .take(MAX_INPUT_BYTES as u64 + 1)
         .read_to_end(&mut bytes)?;
     ensure!(

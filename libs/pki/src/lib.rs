@@ -61,18 +61,18 @@ pub fn sha256_of_parts(parts: &[&[u8]]) -> [u8; 32] {
 
 /// Of a file of any size.
 pub fn sha256_of_file(path: &std::path::Path) -> anyhow::Result<[u8; 32]> {
-    let hash = || {
-        let (mut file, mut context) = (
-            std::fs::File::open(path)?,
-            digest::Context::new(&digest::SHA256),
-        );
-        let mut buffer = vec![0; 1 << 16];
-        while let count @ 1.. = std::io::Read::read(&mut file, &mut buffer)? {
-            context.update(&buffer[..count]);
-        }
-        anyhow::Ok(context.finish().as_ref().try_into()?)
-    };
-    anyhow::Context::with_context(hash(), || format!("cannot read {}", path.display()))
+    let hash = muhar_config::open(path).and_then(sha256_of_stream);
+    anyhow::Context::with_context(hash, || format!("cannot read {}", path.display()))
+}
+
+pub fn sha256_of_stream(mut stream: impl std::io::Read) -> std::io::Result<[u8; 32]> {
+    let (mut context, mut output) = (digest::Context::new(&digest::SHA256), [0; 32]);
+    let mut buffer = vec![0; 1 << 16];
+    while let count @ 1.. = stream.read(&mut buffer)? {
+        context.update(&buffer[..count]);
+    }
+    output.copy_from_slice(context.finish().as_ref());
+    Ok(output)
 }
 
 /// Bytes from the system's generator.
