@@ -110,6 +110,31 @@ fn each_commit_of_a_group_is_whole_or_absent_by_itself() {
 }
 
 #[test]
+fn pooler_serves_in_session_mode_and_is_refused_in_any_other() {
+    let (folder, postgres) = (TempDir::new().unwrap(), Postgres::start());
+    let (_pooler, url) = postgres.behind_pooler();
+    let [session, transaction] =
+        ["session", "transaction"].map(|mode| settings(&folder, &format!("url = '{}'", url(mode))));
+    RUNTIME.block_on(async {
+        // Each round and each service gets server sessions that another has used.
+        for (round, service) in (0..).zip(["test", "other", "test"]) {
+            let schema = Schema { service, ..FIRST };
+            let store = match round {
+                2 => Store::open(&session, &schema).await.unwrap(),
+                _ => Store::create(&session, &schema).await.unwrap(),
+            };
+            store.commit([insert(round, 1 << round)]).await.unwrap();
+            assert_eq!(total(&store).await, [1, 2, 5][round]);
+            let limits = sql("SELECT current_setting('statement_timeout') || current_setting('idle_in_transaction_session_timeout') AS both");
+            let limits = store.row(limits).await.unwrap().unwrap();
+            assert_eq!(limits.get::<String>("both").unwrap(), "30s15s");
+            store.close().await;
+        }
+        assert_holds(&refusal(Store::open(&transaction, &FIRST)).await, "pool_mode");
+    });
+}
+
+#[test]
 fn nothing_is_created_implicitly_or_twice() {
     on_both(async |settings| {
         assert_holds(&refusal(Store::open(settings, &FIRST)).await, "`ceremony`");

@@ -1,5 +1,6 @@
 //! A PostgreSQL server of the test's own, on a Unix socket in a temporary directory.
 
+use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
@@ -57,6 +58,28 @@ impl Postgres {
             .into()
     }
 
+    /// PgBouncer as it comes, and its URL for a `pool_mode`.
+    pub(crate) fn behind_pooler(&self) -> (Background, impl Fn(&str) -> String) {
+        let (folder, socket) = (self.folder.path(), self.folder.path().display());
+        let pools = ["session", "transaction"]
+            .map(|mode| {
+                format!("{mode} = host={socket} dbname=postgres user=muhar pool_mode={mode}\n")
+            })
+            .concat();
+        let settings = format!(
+            "[databases]\n{pools}[pgbouncer]\nunix_socket_dir = {socket}\nauth_type = any\n"
+        );
+        std::fs::write(folder.join("pooler.ini"), settings).unwrap();
+        let mut pooler = unprivileged(command(folder, "/usr/sbin/pgbouncer --quiet pooler.ini"));
+        let pooler = Background::start(&mut pooler);
+        eventually("PgBouncer", || {
+            UnixStream::connect(folder.join(".s.PGSQL.6432")).ok()
+        });
+        (pooler, move |mode: &str| {
+            format!("postgres://muhar@localhost:6432/{mode}?host={socket}")
+        })
+    }
+
     pub(crate) fn url(&self) -> String {
         format!(
             "postgres://muhar@localhost/postgres?host={}",
@@ -91,7 +114,10 @@ fn serve(folder: &Path) -> Background {
 }
 
 fn tool(folder: &Path, line: &str) -> Command {
-    let mut tool = command(folder, &format!("{}/{line}", programs().display()));
+    unprivileged(command(folder, &format!("{}/{line}", programs().display())))
+}
+
+fn unprivileged(mut tool: Command) -> Command {
     if rustix::process::geteuid().is_root() {
         tool.uid(NOBODY).gid(NOBODY);
     }

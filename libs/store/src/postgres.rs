@@ -8,8 +8,8 @@ use sqlx::pool::PoolConnection;
 use sqlx::postgres::{PgArguments, PgConnectOptions, PgPoolOptions, PgRow};
 use sqlx::query::Query;
 use sqlx::{
-    AssertSqlSafe, Column, ConnectOptions, Connection, PgConnection, PgPool, Row as _, SqlSafeStr,
-    TypeInfo,
+    AssertSqlSafe, Column, ConnectOptions, Connection, Executor, PgConnection, PgPool, Row as _,
+    SqlSafeStr, TypeInfo,
 };
 use tokio::time::timeout;
 
@@ -22,6 +22,9 @@ const CONNECTIONS: u32 = 8;
 /// Above the server's own limit for a statement. A server that has vanished enforces none.
 const SILENCE: Duration = Duration::from_secs(35);
 const DEADLOCK_RETRIES: usize = 3;
+/// Without the second, a node that vanishes in mid-commit would keep its rows locked for hours.
+const TIME_LIMITS: &str =
+    "SET statement_timeout = '30s'; SET idle_in_transaction_session_timeout = '15s'";
 
 #[derive(Clone)]
 pub(crate) struct Postgres(PgPool);
@@ -39,19 +42,17 @@ impl Postgres {
         );
         let schema = format!("muhar_{service}");
         let options: PgConnectOptions = url.parse().context("the URL is malformed")?;
-        let mut options = options.disable_statement_logging().options([
-            ("search_path", schema.as_str()),
-            ("statement_timeout", "30s"),
-            // A node that vanishes in mid-commit would otherwise keep its rows locked for hours.
-            ("idle_in_transaction_session_timeout", "15s"),
-        ]);
+        // A pooler refuses most settings at the start of a connection, so they come after it.
+        let mut options = options.disable_statement_logging().extra_float_digits(None);
+        let set_up = format!("SET search_path = {schema}; {TIME_LIMITS}");
         if let Some(password) = password {
             options = options.password(password);
         }
 
         // A pool retries until its deadline and then hides the cause, so try once without it.
-        let first = timeout(PATIENCE, PgConnection::connect_with(&options)).await;
-        let mut first = first.context("no answer in 5 seconds")?.map_err(flatten)?;
+        let first = timeout(PATIENCE, own_session(&options)).await;
+        let mut first = first.context("no answer in 5 seconds")??;
+        first.execute(TIME_LIMITS).await.map_err(flatten)?;
         let setting = sqlx::query_scalar("SELECT current_setting('synchronous_commit')");
         let setting: String = setting.fetch_one(&mut first).await?;
         ensure!(
@@ -67,6 +68,10 @@ impl Postgres {
         }
         first.close().await?;
         let pool = PgPoolOptions::new().max_connections(CONNECTIONS);
+        let pool = pool.after_connect(move |connection, _| {
+            let set_up = AssertSqlSafe(set_up.clone());
+            Box::pin(async move { connection.execute(set_up).await.map(drop) })
+        });
         Ok(Self(
             pool.acquire_timeout(PATIENCE).connect_lazy_with(options),
         ))
@@ -179,6 +184,24 @@ impl Postgres {
         }
         Ok(transaction.commit().await?)
     }
+}
+
+/// A pooler in any mode but `session` lends one session to many, and so one service's schema to
+/// another. Unless it is busy, two connections in turn then meet the same server process.
+async fn own_session(options: &PgConnectOptions) -> Fallible<PgConnection> {
+    let connect = async || {
+        let mut connection = PgConnection::connect_with(options).await?;
+        let row = connection.fetch_one("SELECT pg_backend_pid()").await?;
+        Ok((row.try_get::<i32, _>(0)?, connection))
+    };
+    let (process, first) = connect().await.map_err(flatten)?;
+    let (other_process, second) = connect().await.map_err(flatten)?;
+    second.close().await?;
+    ensure!(
+        process != other_process,
+        "a pooler shares its sessions among connections; set its pool_mode to session"
+    );
+    Ok(first)
 }
 
 /// For a backup or a restore, which may be at the end of a slow pipe.
