@@ -207,6 +207,55 @@ fn what_cannot_work_is_refused_before_any_request() {
         .fails_with("does not verify under the pinned certificate");
 }
 
+/// For a PDF that was signed twice, with its first signer's copy.
+fn assert_receipts_accept(demo: &Demo, first: &str, last: &str) {
+    crate::audit::export(demo, "sam");
+    let [earlier, later] = [0, 1].map(|at| {
+        let seq = &demo.audit("sam", "signed")[at]["seq"];
+        demo.file(
+            demo.run(&format!(
+                "muhar audit receipt --config sam.toml --seq {seq}"
+            ))
+            .ok(),
+        )
+    });
+    let check = |receipt: &str, pdf: &[u8]| {
+        let line = format!("muhar audit verify-receipt {receipt} --key sam.log/key --document -");
+        demo.run_with(&line, pdf)
+    };
+    let [first, last] = [first, last].map(|name| std::fs::read(demo.path(name)).unwrap());
+    let partly = format!(
+        "1 of 2, which covers an earlier revision: the first {} of {} bytes",
+        first.len(),
+        last.len()
+    );
+    for (receipt, pdf, words) in [
+        (&earlier, &first, "1 of 1, which covers the whole file"),
+        (&earlier, &last, &partly),
+        (&later, &last, "2 of 2, which covers the whole file"),
+        (
+            &later,
+            &[&last, &b"\n% more"[..]].concat(),
+            "2 of 2, which covers an earlier",
+        ),
+    ] {
+        let said = check(receipt, pdf).ok();
+        assert_holds(&said, words);
+        assert_holds(&said, "this is the signature that the log records");
+    }
+    check(&later, &first).fails_with("for another document");
+    let mut edited = first.clone();
+    edited[100] ^= 1;
+    check(&earlier, &edited).fails_with("for another document");
+    let value = first
+        .windows(13)
+        .rposition(|part| part == b"/Contents <30")
+        .unwrap();
+    let mut emptied = first;
+    emptied[value + 11] = b'0';
+    check(&earlier, &emptied).fails_with("does not hold the signature");
+}
+
 #[test]
 fn key_is_read_from_pkcs12_with_old_and_new_ciphers() {
     let demo = demo();
@@ -277,6 +326,7 @@ fn one_time_signatures_need_no_enrolled_certificate() {
         "plain-signed-signed.pdf",
         &["Demo User 1", "Demo User 2"],
     );
+    assert_receipts_accept(&demo, "plain-signed.pdf", "plain-signed-signed.pdf");
     demo.run("pdfsig -dump plain-signed-signed.pdf").ok();
     for (number, algorithm) in ["ecdsa-with-SHA256", "sha256WithRSAEncryption"]
         .into_iter()

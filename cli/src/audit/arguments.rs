@@ -83,7 +83,7 @@ pub(crate) struct ReceiptCheck {
     /// The signature that it must be for: raw or CMS, in binary, base64 or PEM.
     #[arg(long, value_name = "FILE")]
     pub(super) signature: Option<PathBuf>,
-    /// The bytes that were hashed and signed.
+    /// The signed PDF, or any other file that was hashed and signed.
     #[arg(long, value_name = "FILE")]
     pub(super) document: Option<PathBuf>,
 }

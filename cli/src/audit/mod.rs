@@ -9,8 +9,9 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 pub(crate) use arguments::Command;
 use muhar_audit::Shelf;
-use muhar_auditor::{Exported, Keys, Record, Report, Verdict, verify_receipt};
-use muhar_pki::sha256_of_file;
+use muhar_auditor::{
+    Exported, Keys, Record, Report, SignedPdf, Verdict, find_document, verify_receipt,
+};
 
 use self::arguments::{Evidence, ReceiptCheck};
 use self::source::Source;
@@ -155,15 +156,12 @@ fn check_receipt(check: ReceiptCheck) -> Result<()> {
     let json = muhar_config::read_text(&check.receipt)?;
     let (record, checkpoint, position) =
         verify_receipt(&json, &keys, signature.as_ref().map(|bytes| &bytes[..]))?;
+    let pdf = match &check.document {
+        Some(path) => find_document(&record, position, path)?,
+        None => None,
+    };
+    let position = position.or(pdf.as_ref().map(|pdf| pdf.position));
     let documents = position.map_or(&record.documents[..], |at| &record.documents[at..=at]);
-    if let Some(path) = &check.document {
-        let hash = sha256_of_file(path)?;
-        ensure!(record.is("signed", "ok"), "the entry is not of a signing");
-        ensure!(
-            documents.iter().any(|document| document.hash.0 == hash),
-            "the receipt is sound, but for another document"
-        );
-    }
 
     let mut lines = vec![
         format!(
@@ -192,6 +190,7 @@ fn check_receipt(check: ReceiptCheck) -> Result<()> {
             .iter()
             .map(|document| format!("Document {}   SHA-256 {}", document.id, document.hash)),
     );
+    lines.extend(pdf.into_iter().flat_map(describe_coverage));
     lines.push(match position {
         Some(_) => "Verified: this is the signature that the log records.".into(),
         None => "Verified: the entry is in the log. No signature was compared; give --signature for that.".into(),
@@ -199,4 +198,23 @@ fn check_receipt(check: ReceiptCheck) -> Result<()> {
     Ok(lines
         .iter()
         .try_for_each(|line| writeln!(stdout(), "{}", plain(line)))?)
+}
+
+fn describe_coverage(pdf: SignedPdf) -> Vec<String> {
+    let SignedPdf {
+        number,
+        signatures,
+        covered,
+        length,
+        ..
+    } = pdf;
+    let which = format!("PDF          Signature {number} of {signatures}");
+    if covered == length {
+        return vec![format!("{which}, which covers the whole file.")];
+    }
+    vec![
+        format!("{which}, which covers an earlier revision: the first {covered} of {length} bytes."),
+        "             The rest was added later, and may change what the pages show. This receipt does not cover it.".into(),
+        format!("             `head -c {covered}` on the file gives the PDF as it was signed."),
+    ]
 }

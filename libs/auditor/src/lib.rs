@@ -1,5 +1,6 @@
 //! Exports audit logs, and checks them offline. `docs/audit.md` gives the formats and the rules.
 
+mod document;
 mod export;
 mod keys;
 mod reader;
@@ -12,6 +13,7 @@ mod search;
 mod tests;
 mod verify;
 
+pub use document::{SignedPdf, find_document};
 pub use export::{Exported, export};
 pub use keys::{Checkpoint, Keys};
 pub use receipt::verify_receipt;

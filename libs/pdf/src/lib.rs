@@ -16,6 +16,7 @@ mod object;
 mod options;
 mod pages;
 mod prepared;
+mod revision;
 mod signature;
 mod stamp;
 mod stream;
@@ -29,6 +30,8 @@ mod xref;
 pub use mark::Mark;
 pub use options::{Layout, Options, Pages, Place, Position, Size};
 pub use prepared::Prepared;
+#[doc(hidden)]
+pub use revision::Revision;
 
 /// The largest PDF, in bytes.
 pub const MAX_BYTES: usize = 2 << 30;

@@ -6,11 +6,9 @@ use memchr::memmem;
 use muhar_pki::{Detached, sha256_of_parts};
 
 use crate::document::Document;
+use crate::revision::{RANGE_KEY, byte_ranges};
 use crate::signature::{self, BLANK_RANGE};
-use crate::syntax::Reader;
 use crate::{Error, Options, Result};
-
-const RANGE_KEY: &str = "/ByteRange";
 
 /// A PDF with a stamp, and room for its signature.
 pub struct Prepared {
@@ -56,34 +54,18 @@ impl Prepared {
 
     /// Takes up a file that was saved from [`bytes`](Self::bytes).
     pub fn open(prepared: Vec<u8>) -> Result<Self> {
-        let read = |at: usize| {
-            let sizes = Reader::new(&prepared[at..prepared.len().min(at + 200)], RANGE_KEY.len())
-                .value()
-                .ok()?
-                .into_array();
-            <[usize; 4]>::try_from(
-                sizes
-                    .iter()
-                    .map(|size| size.size())
-                    .collect::<Option<Vec<_>>>()?,
-            )
-            .ok()
-        };
-        let Some([0, start, end, rest]) = memmem::rfind_iter(&prepared, RANGE_KEY).find_map(read)
-        else {
+        let Some((gap, length)) = byte_ranges(&prepared).next() else {
             return Err(Error::Stage(
                 "it is not a prepared PDF: it has no room for a signature".into(),
             ));
         };
-        match prepared.get(start..end) {
+        match prepared.get(gap.clone()) {
             Some([b'<', digits @ .., b'>']) if digits.iter().any(|&digit| digit != b'0') => {
                 Err(Error::Stage(
                     "it is not a prepared PDF: its last signature is already in place".into(),
                 ))
             }
-            Some([b'<', .., b'>']) if prepared.len() - end == rest => {
-                Ok(Self::around(prepared, start..end))
-            }
+            Some([b'<', .., b'>']) if prepared.len() == length => Ok(Self::around(prepared, gap)),
             _ => Err(Error::Stage(
                 "the PDF has changed since it was prepared".into(),
             )),
