@@ -5,7 +5,7 @@ use std::sync::Arc;
 use jiff::{SignedDuration, Timestamp};
 use muhar_audit::Event;
 use muhar_esign::KycResponse;
-use muhar_hsm::Token;
+use muhar_hsm::{KeyName, Token};
 use muhar_link::Call;
 use muhar_pki::{Certificate, PublicKey, csr_public_key};
 use muhar_protocol::api::{
@@ -13,10 +13,11 @@ use muhar_protocol::api::{
     WithdrawCertificate,
 };
 use muhar_protocol::{Blob, Digest, KeyAttestation};
+use muhar_server::Live;
 
 use crate::profile::Profile;
 use crate::register::Register;
-use crate::setup::ISSUING;
+use crate::setup::{ISSUING, ROOT, TIMESTAMPING};
 
 const KYC_FRESHNESS: SignedDuration = SignedDuration::from_mins(15);
 /// Time for the KMS to pass on an acceptance that came at the last moment.
@@ -26,11 +27,35 @@ pub(crate) struct Ca {
     pub(crate) token: Token,
     pub(crate) register: Register,
     pub(crate) profile: Profile,
+    pub(crate) own: Live<OwnCertificates>,
+    pub(crate) sam_key: PublicKey,
+    pub(crate) kyc_key: PublicKey,
+}
+
+pub(crate) struct OwnCertificates {
     pub(crate) root: Certificate,
     pub(crate) issuer: Certificate,
     pub(crate) tsa: Certificate,
-    pub(crate) sam_key: PublicKey,
-    pub(crate) kyc_key: PublicKey,
+}
+
+impl OwnCertificates {
+    /// Nothing is signed with a key whose certificate, or one above that, has expired.
+    pub(crate) fn valid(&self, key: KeyName, now: Timestamp) -> anyhow::Result<&Certificate> {
+        for (name, certificate, setting) in [
+            (ROOT, &self.root, "root"),
+            (ISSUING, &self.issuer, "issuing"),
+            (TIMESTAMPING, &self.tsa, "timestamp"),
+        ] {
+            anyhow::ensure!(
+                certificate.is_valid_at(now),
+                "authority.{setting}_certificate has expired; put a new one in its file, and send SIGHUP"
+            );
+            if name == key {
+                return Ok(certificate);
+            }
+        }
+        anyhow::bail!("{key} is not a CA's key")
+    }
 }
 
 impl Ca {
@@ -54,7 +79,13 @@ impl Ca {
         };
         let draft = self
             .profile
-            .subscriber(&key, &kyc, &self.issuer, attested.is_one_time, call.now)
+            .subscriber(
+                &key,
+                &kyc,
+                &self.own.get().issuer,
+                attested.is_one_time,
+                call.now,
+            )
             .map_err(unfit)?;
         let digest = draft.digest().map_err(unfit)?;
         let signature = self
@@ -113,8 +144,8 @@ impl Ca {
         {
             return Err(Code::BadGrant.because("the eKycResp is from another authentication"));
         }
-        if !self.issuer.is_valid_at(now) {
-            tracing::error!("authority.issuing_certificate has expired");
+        if let Err(error) = self.own.get().valid(ISSUING, now) {
+            tracing::error!("{error}");
             return Err(Code::Unavailable.because("the CA cannot issue"));
         }
         Ok((key, attested, kyc))
@@ -153,7 +184,8 @@ impl Ca {
             return Err(self.register.log.refuse(entry, refusal).await);
         };
         let own = Certificate::from_der(&notice.certificate).ok();
-        let Some(certificate) = own.filter(|own| own.verify_issued_by(&self.issuer).is_ok()) else {
+        let issuer = &self.own.get().issuer;
+        let Some(certificate) = own.filter(|own| own.verify_issued_by(issuer).is_ok()) else {
             let refusal = Code::BadCertificate.because("another CA issued the certificate");
             return Err(self.register.log.refuse(entry, refusal).await);
         };

@@ -85,15 +85,15 @@ pub(crate) fn routes(ca: Arc<Ca>, settings: &PublicSettings) -> Router {
         rate: Rate::per_second(settings.per_address),
         exempt: settings.exempt.iter().copied().map(network).collect(),
     });
-    let certificate = |own: &Certificate| {
-        get((
-            [(CONTENT_TYPE, "application/pkix-cert")],
-            own.der().to_vec(),
-        ))
-    };
     Router::new()
-        .route("/root.cer", certificate(&ca.root))
-        .route("/issuing.cer", certificate(&ca.issuer))
+        .route(
+            "/root.cer",
+            get(|public| get_certificate(public, Issuer::Root)),
+        )
+        .route(
+            "/issuing.cer",
+            get(|public| get_certificate(public, Issuer::Issuing)),
+        )
         .route("/root.crl", get(|public| get_crl(public, Issuer::Root)))
         .route(
             "/issuing.crl",
@@ -123,6 +123,11 @@ async fn admit(
         true => next.run(request).await,
         false => StatusCode::TOO_MANY_REQUESTS.into_response(),
     }
+}
+
+async fn get_certificate(State(public): Shared, issuer: Issuer) -> Response {
+    let der = public.certificate(issuer).der().to_vec();
+    ([(CONTENT_TYPE, "application/pkix-cert")], der).into_response()
 }
 
 async fn get_crl(State(public): Shared, issuer: Issuer) -> Response {
@@ -166,6 +171,7 @@ impl Public {
             Timestamp::now(),
             self.ca.register.revocations_version().await?,
         );
+        let (key, certificate) = &self.signer(issuer, now)?;
         if let Some(last) = last
             .as_ref()
             .filter(|last| last.version == version && now < last.time + REISSUE)
@@ -177,9 +183,11 @@ impl Public {
             // An expired certificate stays listed until a CRL has been out since (RFC 5280, 3.3).
             Issuer::Issuing => self.ca.register.revoked(now - 2 * VALIDITY).await?,
         };
-        let (key, certificate) = self.signer(issuer);
         let der = self
-            .sign(key, crl::draft(certificate, &revoked, now, now + VALIDITY)?)
+            .sign(
+                *key,
+                crl::draft(certificate, &revoked, now, now + VALIDITY)?,
+            )
             .await?;
         Ok(last
             .insert(IssuedCrl {
@@ -196,7 +204,7 @@ impl Public {
             let request = ocsp::Request::from_der(request).ok_or(ocsp::Refusal::Malformed)?;
             let is_asked = |issuer: &Issuer| {
                 request
-                    .serials(self.signer(*issuer).1)
+                    .serials(&self.certificate(*issuer))
                     .iter()
                     .any(Option::is_some)
             };
@@ -217,10 +225,11 @@ impl Public {
             .waiting
             .try_acquire()
             .context("too many requests are waiting")?;
-        let (now, (key, certificate)) = (Timestamp::now(), self.signer(issuer));
+        let (now, all) = (Timestamp::now(), self.ca.own.get());
+        let (key, certificate) = &self.signer(issuer, now)?;
         let own = match issuer {
-            Issuer::Root => &self.ca.issuer,
-            Issuer::Issuing => &self.ca.tsa,
+            Issuer::Root => &all.issuer,
+            Issuer::Issuing => &all.tsa,
         };
         let mut statuses = Vec::new();
         for serial in request.serials(certificate) {
@@ -233,7 +242,7 @@ impl Public {
             });
         }
         self.sign(
-            key,
+            *key,
             request.answer(certificate, &statuses, now, now + VALIDITY)?,
         )
         .await
@@ -245,11 +254,8 @@ impl Public {
             .try_acquire()
             .context("too many requests are waiting")?;
         let (ca, now) = (&self.ca, Timestamp::now());
-        anyhow::ensure!(
-            ca.tsa.is_valid_at(now),
-            "authority.timestamp_certificate has expired"
-        );
-        let chain = [ca.tsa.clone(), ca.issuer.clone()];
+        let own = ca.own.get();
+        let chain = [own.valid(TIMESTAMPING, now)?.clone(), own.issuer.clone()];
         self.sign(
             TIMESTAMPING,
             request.grant(&chain, ca.profile.timestamp_policy(), now)?,
@@ -257,11 +263,19 @@ impl Public {
         .await
     }
 
-    fn signer(&self, issuer: Issuer) -> (KeyName, &Certificate) {
+    fn certificate(&self, issuer: Issuer) -> Certificate {
         match issuer {
-            Issuer::Root => (ROOT, &self.ca.root),
-            Issuer::Issuing => (ISSUING, &self.ca.issuer),
+            Issuer::Root => self.ca.own.get().root.clone(),
+            Issuer::Issuing => self.ca.own.get().issuer.clone(),
         }
+    }
+
+    fn signer(&self, issuer: Issuer, now: Timestamp) -> Result<(KeyName, Certificate)> {
+        let key = match issuer {
+            Issuer::Root => ROOT,
+            Issuer::Issuing => ISSUING,
+        };
+        Ok((key, self.ca.own.get().valid(key, now)?.clone()))
     }
 
     async fn sign(&self, key: KeyName, draft: Draft) -> Result<Vec<u8>> {

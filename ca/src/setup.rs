@@ -8,15 +8,15 @@ use anyhow::{Context, Result, ensure};
 use jiff::Timestamp;
 use muhar_config::SettingPath;
 use muhar_custody::Charter;
-use muhar_hsm::{Device, KeyKind, KeyName, Token};
+use muhar_hsm::{Device, KeyKind, KeyName};
 use muhar_link::Routes;
 use muhar_node::{Doctor, Monitor, Node, Parts, Service};
 use muhar_pki::{Certificate, CertificateDraft, PublicKey};
-use muhar_server::{Listener, Stop, tls};
+use muhar_server::{Listener, Live, Stop, tls};
 use muhar_store::Schema;
 use serde::Deserialize;
 
-use crate::issuing::Ca;
+use crate::issuing::{Ca, OwnCertificates};
 use crate::profile::Profile;
 use crate::public::PublicSettings;
 use crate::register::{Register, SCHEMA};
@@ -56,23 +56,37 @@ impl Settings {
         Ok(settings)
     }
 
-    async fn authority(&self, node: &Node) -> Result<Ca> {
+    fn authority(&self, node: &Node) -> Result<Ca> {
         let (profile, token) = (&self.authority, node.token()?.clone());
         Ok(Ca {
-            root: own_certificate(&token, ROOT, &profile.root_certificate)
-                .await
-                .context("authority.root_certificate")?,
-            issuer: own_certificate(&token, ISSUING, &profile.issuing_certificate)
-                .await
-                .context("authority.issuing_certificate")?,
-            tsa: own_certificate(&token, TIMESTAMPING, &profile.timestamp_certificate)
-                .await
-                .context("authority.timestamp_certificate")?,
+            own: Live::new(self.read_own(&node.charter())?),
             sam_key: PublicKey::read(&self.trust.sam_key).context("trust.sam_key")?,
             kyc_key: PublicKey::read(&self.trust.kyc_key).context("trust.kyc_key")?,
             register: Register::new(node),
             profile: profile.clone(),
             token,
+        })
+    }
+
+    /// Each must be valid now, and for the key that the charter names.
+    fn read_own(&self, charter: &Charter) -> Result<OwnCertificates> {
+        let read = |name: KeyName, (setting, path): (&'static str, &Path)| {
+            let certificate = tls::current_certificate(path).context(setting)?;
+            let mut keys = charter
+                .versions(name)
+                .filter_map(|(_, key)| key.record.public_key());
+            ensure!(
+                keys.any(|key| key == *certificate.public_key()),
+                "{setting}: {} is not for the token's key {name}",
+                path.display()
+            );
+            Ok(certificate)
+        };
+        let [root, issuer, tsa] = self.own_certificates();
+        Ok(OwnCertificates {
+            root: read(ROOT, root)?,
+            issuer: read(ISSUING, issuer)?,
+            tsa: read(TIMESTAMPING, tsa)?,
         })
     }
 
@@ -146,7 +160,7 @@ impl Service for Settings {
             let remedy = "put back the file that the ceremony wrote, or copy the other service's identity_file";
             doctor.check(
                 "own certificates and trusted keys",
-                self.authority(node).await,
+                self.authority(node),
                 remedy,
             );
         }
@@ -178,7 +192,7 @@ pub async fn serve(settings: Settings) -> Result<()> {
         Node::open(&settings).await?,
         &settings.link,
     );
-    let ca = Arc::new(settings.authority(&node).await?);
+    let ca = Arc::new(settings.authority(&node)?);
     let (routes, door) =
         Routes::bind(link, link.read_clients()?, node.log.clone(), ca.clone()).await?;
     let public = Listener::bind(settings.public.listen, None)
@@ -202,18 +216,12 @@ pub async fn serve(settings: Settings) -> Result<()> {
             never = sweep => match never {},
         }
     };
-    let reload = |_: &Charter| door.reload(link, link.read_clients()?);
+    let reload = |charter: &Charter| {
+        let own = settings.read_own(charter)?;
+        door.reload(link, link.read_clients()?)?;
+        ca.own.set(own);
+        Ok(())
+    };
     node.serve(&settings, &stop, async |_| Ok(()), reload, work)
         .await
-}
-
-async fn own_certificate(token: &Token, key: KeyName, path: &Path) -> Result<Certificate> {
-    let certificate = tls::current_certificate(path)?;
-    let key_in_token = token.run(move |device| device.public_key(key)).await?;
-    ensure!(
-        certificate.public_key().to_der() == key_in_token.to_der(),
-        "{} is not for the token's key {key}",
-        path.display()
-    );
-    Ok(certificate)
 }

@@ -50,7 +50,20 @@ impl Esp {
         matches!(self.key, Key::Token(_, name, _) if name.version() == generation)
     }
 
+    pub(crate) fn check_valid_at(&self, time: Timestamp) -> Result<(), Refusal> {
+        if self.certificate.is_valid_at(time) {
+            return Ok(());
+        }
+        tracing::error!(
+            "esp.certificate is valid only from {} to {}; put a new one in its file, and send SIGHUP",
+            self.certificate.not_before(),
+            self.certificate.not_after()
+        );
+        Err(Code::Unavailable.because("the ESP's certificate has expired"))
+    }
+
     pub(crate) async fn sign(&self, response: muhar_esign::Node) -> Result<String, Refusal> {
+        self.check_valid_at(Timestamp::now())?;
         let draft = XmlDraft::new(response, self.certificate.public_key());
         let signature = self.key.sign(draft.digest()).await;
         let signed = signature.and_then(|value| Ok(draft.finish(&value, Some(&self.certificate))?));

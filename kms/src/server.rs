@@ -57,10 +57,11 @@ pub async fn serve(settings: Settings) -> Result<()> {
     let listeners = bind(&settings, tls.clone()).await?;
     // All is read before any is changed.
     let reload = |charter: &Charter| {
-        let (config, clients, esp) = (
+        let (config, clients, esp, signatures) = (
             settings.tls()?,
             settings.clients()?,
             Esp::open(&settings, &node, charter)?,
+            Signatures::new(&settings)?,
         );
         if let Some((tls, config)) = tls.as_ref().zip(config) {
             tls.set(config);
@@ -69,6 +70,7 @@ pub async fn serve(settings: Settings) -> Result<()> {
             client.take_over(next);
         }
         kms.esp.set(esp);
+        kms.signatures.take_over(signatures);
         Ok(())
     };
     let serving = async {

@@ -3,6 +3,8 @@
 //! Nothing here falls back to a weaker kind: without its revocation data or its timestamp, a
 //! signature is not released.
 
+use std::sync::Arc;
+
 use anyhow::{Context, Result, ensure};
 use der::asn1::ObjectIdentifier;
 use jiff::Timestamp;
@@ -10,6 +12,7 @@ use muhar_esign::DocSignature;
 use muhar_pki::{Certificate, CmsDraft, HashAlgorithm, SignedChoices, sha256};
 use muhar_protocol::api::ToSign;
 use muhar_protocol::{Blob, Document, SignatureType};
+use muhar_server::Live;
 use muhar_validation::{Anchors, Checker, Evidence, Failure, Stamper};
 
 use crate::Settings;
@@ -23,9 +26,9 @@ const TIMESTAMP_TOKEN: ObjectIdentifier =
 const ROOM_FOR_CHAIN_AND_EVIDENCE: usize = 6800;
 
 pub(crate) struct Signatures {
-    anchors: Anchors,
+    anchors: Live<Anchors>,
     checker: Checker,
-    stamper: Option<Stamper>,
+    stamper: Option<Live<Stamper>>,
 }
 
 /// Signatures that wait for their values.
@@ -62,10 +65,38 @@ impl Signatures {
             Stamper::new(tsa.url.to_string(), policy.transpose()?, trusted)
         });
         Ok(Self {
-            stamper: stamper.transpose()?,
+            stamper: stamper.transpose()?.map(Live::new),
             checker: Checker::new()?,
-            anchors,
+            anchors: Live::new(anchors),
         })
+    }
+
+    /// Trusts the CAs that a reload has read.
+    pub(crate) fn take_over(&self, next: Self) {
+        self.anchors.set_from(&next.anchors);
+        if let Some((stamper, next)) = self.stamper.as_ref().zip(next.stamper) {
+            stamper.set_from(&next);
+        }
+    }
+
+    /// What can be known without the signer: that the CA's certificates last until then, and that
+    /// the TSA has a valid one, if these documents need it.
+    pub(crate) async fn check_able(&self, documents: &[Document], until: Timestamp) -> Result<()> {
+        self.anchors
+            .get()
+            .check_valid_at(until)
+            .context("trust.ca_chain")?;
+        if let Some(stamper) = self.stamper().filter(|_| has_long_term(documents)) {
+            stamper
+                .chain(Timestamp::now())
+                .await
+                .context("timestamp.url")?;
+        }
+        Ok(())
+    }
+
+    fn stamper(&self) -> Option<Arc<Stamper>> {
+        self.stamper.as_ref().map(Live::get)
     }
 
     /// Checks the signer's whole chain, whatever the kind of signature.
@@ -77,12 +108,11 @@ impl Signatures {
         let now = Timestamp::now();
         let chain = self
             .anchors
+            .get()
             .chain(signer, &[], now)
             .context("trust.ca_chain");
         let chain = chain.map_err(Failure::Unavailable)?;
-        let embeds = documents
-            .iter()
-            .any(|document| is_long_term(document.signature_type));
+        let embeds = has_long_term(documents);
         let evidence = self.checker.check(&chain, embeds, now).await?;
         let batch = self.draft(chain, evidence, documents, embeds).await;
         batch.map_err(Failure::Unavailable)
@@ -96,12 +126,12 @@ impl Signatures {
         embeds: bool,
     ) -> Result<Batch> {
         let (signer, mut tsa) = (chain[0].clone(), None);
-        if let Some(stamper) = self.stamper.as_ref().filter(|_| embeds) {
+        if let Some(stamper) = self.stamper().filter(|_| embeds) {
             let chain = stamper
                 .chain(Timestamp::now())
                 .await
                 .context("timestamp.url")?;
-            evidence.extend(self.tsa_evidence(stamper, &chain).await?);
+            evidence.extend(self.tsa_evidence(&stamper, &chain).await?);
             tsa = chain.into_iter().next();
         }
         if embeds {
@@ -187,7 +217,7 @@ impl Signatures {
         value: &[u8],
         checked: Option<&Certificate>,
     ) -> Result<Evidence> {
-        let Some(stamper) = &self.stamper else {
+        let Some(stamper) = self.stamper() else {
             return Ok(Evidence::default());
         };
         let (token, chain) = stamper
@@ -198,7 +228,7 @@ impl Signatures {
         if checked.map(Certificate::der) == chain.first().map(Certificate::der) {
             return Ok(Evidence::default());
         }
-        let evidence = self.tsa_evidence(stamper, &chain).await?;
+        let evidence = self.tsa_evidence(&stamper, &chain).await?;
         evidence.check_embeddable().map(|()| evidence)
     }
 
@@ -211,6 +241,12 @@ impl Signatures {
             .inspect_err(|_| stamper.forget_chain())
             .context("the TSA's chain")
     }
+}
+
+fn has_long_term(documents: &[Document]) -> bool {
+    documents
+        .iter()
+        .any(|document| is_long_term(document.signature_type))
 }
 
 fn is_long_term(kind: SignatureType) -> bool {

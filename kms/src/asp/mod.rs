@@ -152,6 +152,11 @@ impl<'a> Exchange<'a> {
         xml: &str,
         now: Timestamp,
     ) -> Result<(), Fault> {
+        self.kms
+            .esp
+            .get()
+            .check_valid_at(now)
+            .map_err(unavailable)?;
         let signer = request
             .signer
             .as_ref()

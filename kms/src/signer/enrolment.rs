@@ -117,6 +117,7 @@ impl Kms {
         } = request;
         let occasion = self.occasion(&context).await?;
         check_signer(&occasion.signer, &account)?;
+        self.check_able_to_enrol().await?;
 
         let username = account.clone();
         let authenticated = self

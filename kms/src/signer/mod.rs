@@ -1,5 +1,6 @@
 //! The signer's side: enrolment, signing and the portal, as JSON.
 
+mod ability;
 mod accounts;
 pub mod api;
 mod conclusion;

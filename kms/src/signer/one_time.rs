@@ -36,6 +36,7 @@ impl Kms {
         let intent =
             transaction.intent(&username, CertificateId::one_time(algorithm), &documents)?;
         let documents = intent.documents.clone();
+        self.check_able_to_sign(&documents).await?;
 
         let authenticate = AuthenticateAccount::for_transaction(username.clone(), login);
         let authenticated = match self.kyc.call(ceremony, authenticate).await {

@@ -147,6 +147,7 @@ impl Kms {
                 .because("The request does not suit this service's hosting mode."));
         }
 
+        self.check_able_to_sign(&intent.documents).await?;
         if let Some(entry) = &choice.entry {
             self.settle(entry, false).await?;
         }
