@@ -15,7 +15,7 @@ use muhar_validation::{Anchors, Checker};
 
 use crate::esp::{ALGORITHM, Esp, KEY, Key};
 use crate::signatures::Signatures;
-use crate::{Certificates, Settings};
+use crate::{Certificates, Registry, Settings};
 
 impl Service for Settings {
     const SCHEMA: Schema = crate::schema::SCHEMA;
@@ -59,6 +59,9 @@ impl Service for Settings {
                 .iter()
                 .map(|https| ("https.certificate", &*https.certificate)),
         );
+        let tsa = self.timestamp.as_ref();
+        let tsa_roots = tsa.and_then(|tsa| tsa.ca_certificates.as_deref());
+        all.extend(tsa_roots.map(|path| ("timestamp.ca_certificates", path)));
         all
     }
 
@@ -113,6 +116,10 @@ impl Service for Settings {
         );
         if let Some(node) = node {
             doctor.check("ESP's key", Esp::open(self, node, &node.charter()), remedy);
+            examine_asps(node, doctor).await;
+        }
+        if let Some(file) = &self.callbacks.ca_certificates {
+            doctor.authorities("callbacks.ca_certificates", file);
         }
         let mut reached = Vec::new();
         for (name, settings) in [("sam", &self.sam), ("kyc", &self.kyc), ("ca", &self.ca)] {
@@ -204,6 +211,22 @@ impl Settings {
                 .await?;
         }
         Ok(())
+    }
+}
+
+async fn examine_asps(node: &Node, doctor: &mut Doctor) {
+    let all = Registry::new(node.log.clone()).list().await;
+    let remedy = "restore the database from a backup";
+    let all = doctor.check("ASPs' registrations", all.map_err(Into::into), remedy);
+    for asp in all.iter().flatten().filter(|asp| asp.enabled) {
+        doctor.partner(
+            &format!("the ASP {} ({})", asp.id, asp.name),
+            asp.parsed_certificates().collect(),
+            &format!(
+                "get its next one, and run `muhar asp update {} --cert PRESENT --cert NEXT`",
+                asp.id
+            ),
+        );
     }
 }
 

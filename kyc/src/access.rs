@@ -42,15 +42,15 @@ pub(crate) struct Settings {
     listen: SocketAddr,
     certificate: Option<SettingPath>,
     key: Option<SettingPath>,
-    esp: Vec<Esp>,
+    pub(crate) esp: Vec<Esp>,
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Esp {
-    id: AspId,
+pub(crate) struct Esp {
+    pub(crate) id: AspId,
     /// The certificate or public key that signs its requests.
-    key: SettingPath,
+    pub(crate) key: SettingPath,
 }
 
 struct Access {

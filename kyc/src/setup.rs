@@ -1,6 +1,7 @@
 //! The settings file, the keys and the tables, and the service that they make.
 
 use std::path::Path;
+use std::slice;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -104,6 +105,45 @@ impl Settings {
         ]
     }
 
+    /// Not UIDAI, which has signed under expired certificates, nor a party that gave a bare key.
+    fn examine_partners(&self, doctor: &mut Doctor) {
+        let banks = self
+            .opening
+            .bank
+            .iter()
+            .map(|bank| (format!("the bank {}", bank.name), &bank.certificates[..]));
+        let esps = self.access.iter().flat_map(|access| &access.esp);
+        let esps = esps.map(|esp| (format!("the ESP {}", esp.id), slice::from_ref(&esp.key)));
+        let upstream = self.upstream.as_ref();
+        let provider =
+            upstream.map(|upstream| ("upstream.key".into(), slice::from_ref(&upstream.key)));
+        for (who, files) in banks.chain(esps).chain(provider) {
+            if let Ok(certificates) = opening::certificates(files) {
+                let remedy = "get its next one, name that in the settings, and restart the service";
+                doctor.partner(&who, certificates, remedy);
+            }
+        }
+        for (table, file) in [
+            ("sms", self.sms.as_ref().map(|sms| &sms.ca_certificate)),
+            (
+                "email",
+                self.email.as_ref().map(|email| &email.ca_certificate),
+            ),
+            (
+                "opening.eko",
+                self.opening.eko.as_ref().map(|eko| &eko.ca_certificate),
+            ),
+            (
+                "upstream",
+                upstream.map(|upstream| &upstream.ca_certificate),
+            ),
+        ] {
+            if let Some(Some(file)) = file {
+                doctor.authorities(&format!("{table}.ca_certificate"), file);
+            }
+        }
+    }
+
     pub(crate) async fn open_store(&self) -> Result<Store> {
         Store::open(&self.database, &SCHEMA).await
     }
@@ -187,6 +227,7 @@ impl Service for Settings {
             parties(),
             "correct the setting that is named",
         );
+        self.examine_partners(doctor);
     }
 }
 

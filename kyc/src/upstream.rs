@@ -30,8 +30,8 @@ const CLOCK_TOLERANCE: SignedDuration = SignedDuration::from_mins(30);
 pub(crate) struct Settings {
     url: Url,
     /// The certificate or public key that signs its answers.
-    key: SettingPath,
-    ca_certificate: Option<SettingPath>,
+    pub(crate) key: SettingPath,
+    pub(crate) ca_certificate: Option<SettingPath>,
     /// Ends each `signerid`.
     esp_id: String,
     /// The error codes that mean a fault, and not a wrong PIN or code.

@@ -3,6 +3,7 @@
 use jiff::SignedDuration;
 use serde_json::Value;
 
+use super::expiring::recertify;
 use super::sign;
 use crate::audit::SERVICES;
 use crate::harness::responder::fetch;
@@ -34,6 +35,46 @@ fn assert_finds(demo: &Demo, settings: &str, fault: &str, remedy: &str) {
         "{output}{}",
         ran.stderr
     );
+}
+
+fn assert_finds_partners_that_end(demo: &Demo) {
+    let day = |count: i64| clock::now() + SignedDuration::from_hours(24 * count);
+    let [ending, next, late] = [(0, 9), (8, 400), (10, 400)]
+        .map(|(start, end)| demo.file(recertify(demo, "asp/cert.pem", day(start), day(end))));
+    demo.run(&format!(
+        "muhar asp add lender --name Lender --cert {ending} --cert {late}"
+    ))
+    .ok();
+    assert_finds(
+        demo,
+        "kms.toml",
+        "the ASP lender (Lender), until",
+        "asp update lender",
+    );
+    demo.run(&format!(
+        "muhar asp update lender --cert {ending} --cert {next}"
+    ))
+    .ok();
+    assert_holds(
+        &demo.run("muhar kms doctor").ok(),
+        "ok     certificate of the ASP lender",
+    );
+
+    let settings = demo.read("kyc.toml").replace("test-bank/cert.pem", &ending);
+    let settings = settings.replace("test-esp/cert.pem", &ending);
+    let settings = settings.replace("[sms]", &format!("[sms]\nca_certificate = '{ending}'"));
+    let ran = demo.run(&format!(
+        "muhar kyc doctor --config {}",
+        demo.file(settings)
+    ));
+    for who in [
+        "the bank Demo Bank",
+        "the ESP demo-esp",
+        "sms.ca_certificate",
+    ] {
+        let fault = format!("FAULT  certificate of {who}, until");
+        assert_holds(&String::from_utf8_lossy(&ran.stdout), &fault);
+    }
 }
 
 #[test]
@@ -75,6 +116,8 @@ fn doctor_finds_each_kind_of_fault_and_says_how_to_mend_it() {
         assert_finds(&demo, "kms.toml", "peer ca", "start it");
         assert_finds(&demo, "kms.toml", "revocation data", "authority.url");
     });
+
+    assert_finds_partners_that_end(&demo);
 
     let conf = demo.read("sam/softhsm2.conf");
     demo.write(

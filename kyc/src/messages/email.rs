@@ -19,7 +19,7 @@ pub(crate) struct Settings {
     security: Security,
     username: Option<String>,
     password_file: Option<SettingPath>,
-    ca_certificate: Option<SettingPath>,
+    pub(crate) ca_certificate: Option<SettingPath>,
 }
 
 #[derive(Clone, Copy, Default, Deserialize, PartialEq)]

@@ -21,7 +21,7 @@ pub(crate) struct Settings {
     #[serde(default)]
     headers: BTreeMap<String, String>,
     secret_file: Option<SettingPath>,
-    ca_certificate: Option<SettingPath>,
+    pub(crate) ca_certificate: Option<SettingPath>,
     /// Some gateways answer 200 to everything, and only their text tells of success.
     #[serde(default)]
     expect: String,

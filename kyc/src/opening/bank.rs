@@ -42,8 +42,8 @@ const FORMATS: [(&str, &str); 3] = [
 #[serde(deny_unknown_fields)]
 pub(crate) struct Settings {
     /// Its legal name, as its `bankName` gives it.
-    name: String,
-    certificates: Vec<SettingPath>,
+    pub(crate) name: String,
+    pub(crate) certificates: Vec<SettingPath>,
 }
 
 pub(crate) struct Bank {

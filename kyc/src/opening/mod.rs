@@ -24,8 +24,8 @@ pub(crate) struct Settings {
     /// Of an Aadhaar file, or a bank's eKYC.
     max_age_days: u16,
     uidai_certificates: Vec<SettingPath>,
-    bank: Vec<bank::Settings>,
-    eko: Option<pan::Settings>,
+    pub(crate) bank: Vec<bank::Settings>,
+    pub(crate) eko: Option<pan::Settings>,
 }
 
 #[derive(Clone, Copy, Deserialize, PartialEq, Serialize)]
@@ -123,7 +123,7 @@ impl Sources {
 }
 
 /// The signer's own from each file, and never the CA's that may come with it.
-fn certificates(paths: &[SettingPath]) -> Result<Vec<Certificate>> {
+pub(crate) fn certificates(paths: &[SettingPath]) -> Result<Vec<Certificate>> {
     paths.iter().map(|path| Certificate::read(path)).collect()
 }
 

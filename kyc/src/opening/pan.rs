@@ -27,7 +27,7 @@ pub(crate) struct Settings {
     user_code: String,
     developer_key_file: SettingPath,
     access_key_file: SettingPath,
-    ca_certificate: Option<SettingPath>,
+    pub(crate) ca_certificate: Option<SettingPath>,
 }
 
 pub(crate) struct Eko {

@@ -1,5 +1,7 @@
 //! `doctor`: tries all that a service needs, and says how to mend what fails.
 
+use std::path::Path;
+
 use anyhow::{Context, Result, anyhow, ensure};
 use jiff::{SignedDuration, Timestamp};
 use muhar_custody::{Charter, KeyBackup};
@@ -80,6 +82,44 @@ impl Doctor {
             Ok(())
         });
         self.check(&format!("{what}{end}"), outcome, remedy);
+    }
+
+    /// Another party's certificates, of which any one will do. So one may end if it has a successor.
+    pub fn partner(&mut self, who: &str, mut certificates: Vec<Certificate>, remedy: &str) {
+        let now = Timestamp::now();
+        certificates.sort_by_key(Certificate::not_before);
+        let end = certificates
+            .iter()
+            .fold(now, |end, next| match next.not_before() <= end {
+                true => end.max(next.not_after()),
+                false => end,
+            });
+        let (until, outcome) = match end {
+            _ if end == now => (
+                String::new(),
+                Err(anyhow!("it has expired, or has not begun")),
+            ),
+            _ if end <= now + NEAR => (
+                format!(", until {end}"),
+                Err(anyhow!("it ends within 30 days")),
+            ),
+            _ => (format!(", until {end}"), Ok(())),
+        };
+        self.check(&format!("certificate of {who}{until}"), outcome, remedy);
+    }
+
+    /// A file of the CAs that may vouch for a server. It may be a whole system's bundle.
+    pub fn authorities(&mut self, setting: &str, file: &Path) {
+        let remedy = "put that server's present CA in the file, and restart the service";
+        let all = match Certificate::read_all_der(file) {
+            Ok(all) => all,
+            unread => return drop(self.check(setting, unread, remedy)),
+        };
+        // TLS takes kinds of key that Muhar does not read.
+        let known = all.iter().map(|der| Certificate::from_der(der));
+        if let Ok(known) = known.collect() {
+            self.partner(setting, known, remedy);
+        }
     }
 
     fn note(&self, text: String) {

@@ -91,6 +91,17 @@ impl Anchors {
         bail!("the chain has more than {MAX_LENGTH} certificates")
     }
 
+    /// Fails once none of the lowest CAs has a chain, and so nothing that they issued can have one.
+    pub fn check_valid_at(&self, time: Timestamp) -> Result<()> {
+        let is_above = |ca: &Certificate| {
+            let mut links = self.links.iter();
+            links.any(|[below, above]| above.der() == ca.der() && below.subject() != ca.subject())
+        };
+        let lowest = self.all.iter().filter(|ca| !is_above(ca));
+        let chains = lowest.map(|ca| self.chain(ca, &[], time).map(drop));
+        chains.reduce(Result::or).unwrap_or(Ok(()))
+    }
+
     fn is_issued(&self, certificate: &Certificate, issuer: &Certificate) -> bool {
         let is_known = |[below, above]: &[Certificate; 2]| {
             below.der() == certificate.der() && above.der() == issuer.der()
