@@ -5,10 +5,11 @@ use std::sync::Arc;
 use jiff::{SignedDuration, Timestamp};
 use muhar_audit::{Entry, Event, Log};
 use muhar_esign::redirect::TxnRef;
-use muhar_esign::{DocSignature, ErrorCode, Fault, Flow, Response, SignRequest, legacy, time};
+use muhar_esign::{Dialect, DocSignature, ErrorCode, Fault, Flow, Response, SignRequest, time};
 use muhar_protocol::api::Refusal;
 use muhar_protocol::{AspId, Digest, ResCode, TxnId};
 use muhar_store::{Error, Row, Statement, Store, sql};
+use serde::{Deserialize, Serialize};
 
 use crate::Kms;
 use crate::outbox::Outbox;
@@ -28,9 +29,20 @@ pub(crate) struct Transactions {
 pub(crate) struct Transaction {
     pub(crate) res_code: ResCode,
     pub(crate) request: SignRequest,
+    /// Of one that came as eSign 2.1.
+    pub(crate) dialect: Option<Dialect>,
     pub(crate) expires: Timestamp,
     failures: i64,
     pub(crate) end: Option<End>,
+}
+
+/// The `request` column.
+#[derive(Deserialize, Serialize)]
+struct Asked {
+    #[serde(flatten)]
+    request: SignRequest,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    dialect: Option<Dialect>,
 }
 
 pub(crate) struct End {
@@ -46,9 +58,12 @@ impl Transaction {
             error: row.get("error")?,
             response: row.get("response")?,
         };
+        let Asked { request, dialect } =
+            row.decode("request", |json: String| serde_json::from_str(&json))?;
         Ok(Self {
             res_code: row.parse("res_code")?,
-            request: row.decode("request", |json: String| serde_json::from_str(&json))?,
+            dialect: (request.flow == Flow::Legacy).then(|| dialect.unwrap_or_default()),
+            request,
             expires: row.time("expires")?,
             failures: row.get("failures")?,
             end: (row.get::<i64>("ended")? != 0).then_some(end),
@@ -109,10 +124,15 @@ impl Transactions {
         &self,
         res_code: ResCode,
         request: &SignRequest,
+        dialect: Option<Dialect>,
         xml: &str,
         signer: Option<Digest>,
         now: Timestamp,
     ) -> Result<(), Error> {
+        let asked = Asked {
+            request: request.clone(),
+            dialect,
+        };
         let insert = sql(
             "INSERT INTO transactions VALUES ($1, $2, $3, $4, $5, $6, $7, 0, 0, 0, '', 0, $8)
             ON CONFLICT DO NOTHING",
@@ -121,7 +141,7 @@ impl Transactions {
         .bind(&request.asp)
         .bind(&request.txn)
         .bind(time::in_ist(request.ts).date().to_string())
-        .bind(serde_json::to_string(request).expect("a request is plain data"))
+        .bind(serde_json::to_string(&asked).expect("a request is plain data"))
         .bind(xml)
         .bind(now + SignedDuration::from_mins(request.wait_minutes.into()))
         .bind(signer.map(|tag| tag.to_string()).unwrap_or_default());
@@ -297,9 +317,9 @@ impl Kms {
             response: self
                 .esp
                 .get()
-                .sign(match transaction.request.flow {
-                    Flow::Legacy => legacy::response(&response),
-                    _ => response.to_xml(asp.is_none_or(|asp| asp.error_details)),
+                .sign(match transaction.dialect {
+                    Some(dialect) => dialect.response(&response),
+                    None => response.to_xml(asp.is_none_or(|asp| asp.error_details)),
                 })
                 .await?,
         };

@@ -1,13 +1,14 @@
-//! eSign 2.1: the signer's browser brings the request, and takes the answer back.
+//! eSign 2.1: the signer's browser takes the answer back, and in most dialects brings the request.
 
 use std::sync::Arc;
 
 use axum::Extension;
 use axum::extract::{Request, State};
+use axum::http::HeaderMap;
 use axum::response::{IntoResponse, Redirect, Response as HttpResponse};
 use jiff::Timestamp;
 use muhar_esign::redirect::TxnRef;
-use muhar_esign::{ErrorCode, Fault, Message, Response, legacy, web_url};
+use muhar_esign::{Dialect, ErrorCode, Fault, Message, Response, legacy, web_url};
 use muhar_protocol::ResCode;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use url::Url;
@@ -15,6 +16,10 @@ use url::Url;
 use super::{Exchange, overloaded};
 use crate::limits::Client;
 use crate::{Asp, Kms, Origin, pages};
+
+/// Marks a request as one that is to be answered in its dialect.
+#[derive(Clone)]
+pub(super) struct Route;
 
 pub(super) async fn sign(
     State(kms): State<Arc<Kms>>,
@@ -26,46 +31,31 @@ pub(super) async fn sign(
         return overloaded();
     };
     let mut back = None;
-    let fault = match exchange.initiate_legacy(xml, &mut back).await {
+    match exchange.initiate_legacy(xml, &mut back).await {
+        Ok((_, Some(acknowledgement))) => exchange.respond(Ok(acknowledgement)).await,
         // A page of its own, so that reloading it does not send the request again.
-        Ok(reference) => {
-            let reference = reference.to_string();
-            return Redirect::to(&format!(
-                "/esign/3.3/auth?txnref={}",
-                utf8_percent_encode(&reference, NON_ALPHANUMERIC)
-            ))
-            .into_response();
-        }
-        Err(fault) => fault,
-    };
-    let response = Response::failed(&fault, exchange.txn, ResCode::random(), Timestamp::now());
-    tracing::info!("refusal {}: {:?}", response.res_code, fault.to_string());
-    let signed = match back.filter(|_| exchange.is_paid_for || kms.limits.may_sign_refusal(client))
-    {
-        Some((asp, url)) => kms
-            .esp
-            .get()
-            .sign(legacy::response(&response))
-            .await
-            .ok()
-            .map(|xml| (asp.name, url, xml)),
-        None => None,
-    };
-    pages::legacy_refusal(
-        &kms,
-        &headers,
-        &format!("{} {}", legacy::code(fault.code as u16), fault.message),
-        signed,
-    )
+        Ok((reference, None)) => Redirect::to(&format!(
+            "/esign/3.3/auth?txnref={}",
+            utf8_percent_encode(&reference.to_string(), NON_ALPHANUMERIC)
+        ))
+        .into_response(),
+        Err(fault) if exchange.is_from_server() => exchange.respond(Err(fault)).await,
+        Err(fault) => exchange.show_refusal(&fault, back, &headers).await,
+    }
 }
 
 impl Exchange<'_> {
-    /// `back` is set once it is known where a refusal may be taken.
+    fn is_from_server(&self) -> bool {
+        self.dialect == Some(Dialect::Emudhra)
+    }
+
+    /// Gives a server its acknowledgement too. `back` is set once it is known where a refusal may
+    /// be taken.
     async fn initiate_legacy(
         &mut self,
         xml: Result<String, Fault>,
         back: &mut Option<(Asp, Url)>,
-    ) -> Result<TxnRef, Fault> {
+    ) -> Result<(TxnRef, Option<String>), Fault> {
         let xml = xml.map_err(|fault| Fault {
             code: ErrorCode::Malformed,
             ..fault
@@ -77,7 +67,8 @@ impl Exchange<'_> {
             return Err(ErrorCode::NoAspId.because("set aspId"));
         }
         let asp = sender?;
-        let request = legacy::read(asp.verify(&message, now)?, now)?;
+        let dialect = self.dialect.unwrap_or_default();
+        let request = dialect.read(asp.verify(&message, now)?, now)?;
         self.charge(&asp)?;
         if back.is_none() {
             return Err(
@@ -85,11 +76,35 @@ impl Exchange<'_> {
             );
         }
         let res_code = ResCode::random();
+        let acknowledgement = match self.is_from_server() {
+            true => Some(self.pending(res_code).await?),
+            false => None,
+        };
         self.begin(res_code, &request, &xml, now).await?;
-        Ok(TxnRef {
-            txn: request.txn,
-            res_code,
-        })
+        let txn = request.txn;
+        Ok((TxnRef { txn, res_code }, acknowledgement))
+    }
+
+    async fn show_refusal(
+        self,
+        fault: &Fault,
+        back: Option<(Asp, Url)>,
+        headers: &HeaderMap,
+    ) -> HttpResponse {
+        let (kms, res_code) = (self.kms, ResCode::random());
+        let response = Response::failed(fault, self.txn.clone(), res_code, Timestamp::now());
+        tracing::info!("refusal {res_code}: {:?}", fault.to_string());
+        let mut form = None;
+        if let Some((asp, url)) = back
+            && (self.is_paid_for || kms.limits.may_sign_refusal(self.client))
+            && let Ok(xml) = kms.esp.get().sign(self.worded(&response)).await
+        {
+            let txn = self.txn.as_ref().map_or("", |txn| txn.as_str());
+            let fields = self.dialect.unwrap_or_default().fields(&xml, txn, res_code);
+            form = Some((asp.name, url, fields));
+        }
+        let message = format!("{} {}", legacy::code(fault.code as u16), fault.message);
+        pages::legacy_refusal(kms, headers, &message, form)
     }
 
     /// The `responseUrl`, if it is the sender's. Where the sender is unknown, any ASP's will do.

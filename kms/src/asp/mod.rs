@@ -13,8 +13,8 @@ use axum::routing::post;
 use axum::{Extension, Router};
 use jiff::Timestamp;
 use muhar_esign::{
-    ErrorCode, Fault, Flow, MAX_BODY_BYTES, Message, Response, SignRequest, Status, StatusRequest,
-    Verified,
+    Dialect, ErrorCode, Fault, Flow, MAX_BODY_BYTES, Message, Response, SignRequest, Status,
+    StatusRequest, Verified,
 };
 use muhar_protocol::api::{GetReceipt, Refusal};
 use muhar_protocol::{CeremonyId, ResCode, TxnId};
@@ -39,8 +39,15 @@ pub(crate) fn routes() -> Router<Arc<Kms>> {
         )
         .route("/esign/3.3/status", post(status))
         .route("/esign/3.3/receipt", post(receipt))
-        .route("/esign/2.1/signdoc", post(legacy::sign))
-        .route("/esign/2.1/signdoc/", post(legacy::sign))
+        .route("/esign/2.1/status", post(status))
+        .route(
+            "/esign/2.1/signdoc",
+            post(legacy::sign).layer(Extension(legacy::Route)),
+        )
+        .route(
+            "/esign/2.1/signdoc/",
+            post(legacy::sign).layer(Extension(legacy::Route)),
+        )
 }
 
 async fn sign(
@@ -91,6 +98,8 @@ struct Exchange<'a> {
     /// Whether an ASP signed it, within its rate.
     is_paid_for: bool,
     txn: Option<TxnId>,
+    /// Where the answer is to be in eSign 2.1.
+    dialect: Option<Dialect>,
     error_details: bool,
 }
 
@@ -104,6 +113,14 @@ impl<'a> Exchange<'a> {
     ) -> Option<(Self, Result<String, Fault>)> {
         let (head, body) = request.into_parts();
         let body = read_body(body, MAX_BODY_BYTES).await;
+        let mode = head.headers.get("sec-fetch-mode");
+        let dialect = head.extensions.get::<legacy::Route>().map(|_| {
+            Dialect::of(
+                content_type(&head.headers),
+                body.as_deref().unwrap_or_default(),
+                mode.is_some_and(|mode| mode == "navigate"),
+            )
+        });
         let exchange = Self {
             _place: match is_new_work {
                 true => kms.limits.admission.place_new().await?,
@@ -113,6 +130,7 @@ impl<'a> Exchange<'a> {
             client,
             is_paid_for: false,
             txn: None,
+            dialect,
             error_details: true,
         };
         let body = body.map_err(|error| ErrorCode::Format.because(error));
@@ -164,7 +182,7 @@ impl<'a> Exchange<'a> {
         match self
             .kms
             .transactions
-            .begin(res_code, request, xml, signer, now)
+            .begin(res_code, request, self.dialect, xml, signer, now)
             .await
         {
             Ok(()) => Ok(()),
@@ -184,7 +202,11 @@ impl<'a> Exchange<'a> {
         let transaction = self.own_transaction(xml).await?;
         match transaction.end {
             Some(end) => Ok(end.response),
-            None => self.pending(transaction.res_code).await,
+            None => {
+                // The other dialects have no pending response of their own.
+                self.dialect = transaction.dialect.filter(|&its| its == Dialect::Emudhra);
+                self.pending(transaction.res_code).await
+            }
         }
     }
 
@@ -263,9 +285,16 @@ impl<'a> Exchange<'a> {
         self.kms
             .esp
             .get()
-            .sign(response.to_xml(self.error_details))
+            .sign(self.worded(&response))
             .await
             .map_err(unavailable)
+    }
+
+    fn worded(&self, response: &Response) -> muhar_esign::Node {
+        match self.dialect {
+            Some(dialect) => dialect.response(response),
+            None => response.to_xml(self.error_details),
+        }
     }
 
     /// A refusal is HTTP 200 too, since SDKs read no other body.
@@ -278,14 +307,14 @@ impl<'a> Exchange<'a> {
                 ));
             }
             Err(fault) => {
-                let response =
-                    Response::failed(&fault, self.txn, ResCode::random(), Timestamp::now());
+                let response = Response::failed(
+                    &fault,
+                    self.txn.clone(),
+                    ResCode::random(),
+                    Timestamp::now(),
+                );
                 tracing::info!("refusal {}: {:?}", response.res_code, fault.to_string());
-                self.kms
-                    .esp
-                    .get()
-                    .sign(response.to_xml(self.error_details))
-                    .await
+                self.kms.esp.get().sign(self.worded(&response)).await
             }
         };
         match signed {

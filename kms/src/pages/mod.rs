@@ -18,6 +18,7 @@ use muhar_protocol::Hosting;
 use muhar_server::{content_type, read_body};
 
 use self::frame::Frame;
+pub(crate) use self::views::Fields;
 use self::views::{AccountPage, ApplyPage, EnrolPage, OutcomePage, PortalPage, SignPage, WayBack};
 use crate::Kms;
 use crate::certificates::Status;
@@ -34,6 +35,7 @@ pub(crate) fn routes() -> Router<Arc<Kms>> {
         .route("/remote/1.0/enrol", page(enrol))
         .route("/remote/1.0/auth", page(auth))
         .route("/esign/3.3/auth", page(auth))
+        .route("/esign/2.1/auth", page(auth))
         .route("/account", page(account))
         .route("/account/open", page(apply))
         .route("/signer/enrolled", page(enrolled))
@@ -93,19 +95,18 @@ async fn apply(_: Arc<Kms>, frame: Arc<Frame>, _: Form) -> Result<Response, Prob
     Ok(views::render(&ApplyPage { frame: &frame }))
 }
 
-/// `back` is the ASP's name, its `responseUrl` and the signed refusal, where there may be one.
+/// `back` is the ASP's name, its `responseUrl` and the form with the signed refusal, where there may be one.
 pub(crate) fn legacy_refusal(
     kms: &Kms,
     headers: &HeaderMap,
     message: &str,
-    back: Option<(String, url::Url, String)>,
+    back: Option<(String, url::Url, Fields)>,
 ) -> Response {
     let frame = Frame::new(&kms.name, &Form::url_encoded(b""), headers);
-    let back = back.map(|(asp, url, value)| WayBack {
+    let back = back.map(|(asp, url, fields)| WayBack {
         asp,
         url,
-        fields: &["msg"],
-        value,
+        fields,
         at_once: true,
     });
     OutcomePage {
@@ -149,15 +150,14 @@ async fn enrolled(kms: Arc<Kms>, frame: Arc<Frame>, form: Form) -> Result<Respon
     let outcome = entry.map(|entry| entry.account.to_string());
     let outcome = outcome.ok_or_else(|| "The user cancelled the enrolment".into());
     let success = outcome.is_ok();
+    let txnrsp = TxnRsp {
+        txn: request.txn,
+        outcome,
+    };
     let back = WayBack {
         asp: occasion.asp.map(|asp| asp.name).unwrap_or_default(),
         url: request.redirect_url,
-        fields: &["txnrsp"],
-        value: TxnRsp {
-            txn: request.txn,
-            outcome,
-        }
-        .to_string(),
+        fields: vec![("txnrsp", txnrsp.to_string())],
         at_once: true,
     };
     Ok(OutcomePage {
@@ -211,10 +211,14 @@ async fn outcome(
         .find(&transaction.request.asp)
         .await?
         .filter(|asp| asp.enabled);
-    let (fields, value): (&[_], _) = match transaction.request.flow {
-        Flow::Remote => (&TXNREF, transaction.reference().to_string()),
-        Flow::OneTime => (&TXNREF[..1], transaction.reference().to_string()),
-        Flow::Legacy => (&["msg"], end.response.clone()),
+    let reference = transaction.reference();
+    let txnref = |name| (name, reference.to_string());
+    let fields = match (transaction.dialect, transaction.request.flow) {
+        (Some(dialect), _) => {
+            dialect.fields(&end.response, reference.txn.as_str(), reference.res_code)
+        }
+        (None, Flow::Remote) => TXNREF.map(txnref).into(),
+        (None, _) => vec![txnref(TXNREF[0])],
     };
     let back = asp
         .zip(transaction.request.redirect_url.clone())
@@ -222,7 +226,6 @@ async fn outcome(
             asp: asp.name,
             url,
             fields,
-            value,
             // An end that the signer did not choose is left on the screen to be read.
             at_once: !matches!(end.error, 113 | 114),
         });

@@ -68,13 +68,14 @@ pub(super) struct OutcomePage<'a> {
     pub(super) back: Option<WayBack>,
 }
 
+/// A form's names and values.
+pub(crate) type Fields = Vec<(&'static str, String)>;
+
 /// The form that takes the signer back to an ASP.
 pub(super) struct WayBack {
     pub(super) asp: String,
     pub(super) url: Url,
-    /// Each carries the same value.
-    pub(super) fields: &'static [&'static str],
-    pub(super) value: String,
+    pub(super) fields: Fields,
     pub(super) at_once: bool,
 }
 

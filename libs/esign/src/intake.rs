@@ -3,17 +3,26 @@
 use crate::form::url_decode;
 use crate::{Form, XmlError, decode};
 
-const FIELDS: [&str; 4] = ["msg", "eSignRequest", "requestXml", "esigndoc"];
+const FIELDS: [&str; 5] = ["msg", "eSignRequest", "requestXml", "esigndoc", "esignData"];
 
 /// The first bytes decide. The content type is used only for a multipart boundary.
 pub fn xml_in_body(content_type: &[u8], body: &[u8]) -> Result<String, XmlError> {
-    let in_field = || {
-        Form::from_body(content_type, body)
-            .bytes(&FIELDS)
-            .and_then(raw_or_encoded)
-    };
     let absent = || XmlError("post the XML as the body, or in a form field named msg".into());
-    decode(&raw_or_encoded(body).or_else(in_field).ok_or_else(absent)?)
+    decode(&field_with_xml(content_type, body).ok_or_else(absent)?.1)
+}
+
+/// The XML, and the name of its field unless it is the whole body.
+pub(crate) fn field_with_xml(
+    content_type: &[u8],
+    body: &[u8],
+) -> Option<(Option<&'static str>, Vec<u8>)> {
+    if let Some(xml) = raw_or_encoded(body) {
+        return Some((None, xml));
+    }
+    let form = Form::from_body(content_type, body);
+    FIELDS
+        .into_iter()
+        .find_map(|name| Some((Some(name), raw_or_encoded(form.bytes(&[name])?)?)))
 }
 
 /// Raw XML is never URL-decoded, since its base64 holds `+`.

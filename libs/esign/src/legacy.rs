@@ -28,7 +28,15 @@ pub fn parse(xml: &str) -> Result<Message<'_>, Fault> {
     Ok(message)
 }
 
-pub fn read(Verified(root): Verified<'_>, now: Timestamp) -> Result<SignRequest, Fault> {
+pub fn read(message: Verified<'_>, now: Timestamp) -> Result<SignRequest, Fault> {
+    read_up_to(1, message, now)
+}
+
+pub(crate) fn read_up_to(
+    most_documents: usize,
+    Verified(root): Verified<'_>,
+    now: Timestamp,
+) -> Result<SignRequest, Fault> {
     let given = |name, code: ErrorCode| match root.attribute(&[name])? {
         "" => Err(code.because(format!("set {name}"))),
         text => Ok(text),
@@ -79,32 +87,42 @@ pub fn read(Verified(root): Verified<'_>, now: Timestamp) -> Result<SignRequest,
         response_url: None,
         redirect_url: Some(back),
         prefers_rsa: Some(kind != "rawecdsa"),
-        documents: vec![document(root, signature_type)?],
+        documents: documents(root, most_documents, signature_type)?,
     })
 }
 
-fn document(root: Element<'_>, signature_type: SignatureType) -> Result<InputHash, Fault> {
+fn documents(
+    root: Element<'_>,
+    most: usize,
+    signature_type: SignatureType,
+) -> Result<Vec<InputHash>, Fault> {
     let all: Vec<_> = root
         .child("Docs")?
         .into_iter()
         .flat_map(Element::children)
         .collect();
-    let only = match all[..] {
-        [] => return Err(ErrorCode::NoDocument.because("put one InputHash in Docs")),
-        [only] if only.name() == "InputHash" && only.attribute(&["id"])? == "1" => only,
-        _ => return Err(ErrorCode::Format.because("Docs must hold one InputHash, with id 1")),
+    if all.is_empty() {
+        return Err(ErrorCode::NoDocument.because("put one InputHash in Docs"));
+    }
+    let read = |(element, id): (&Element<'_>, u8)| {
+        if all.len() > most
+            || element.name() != "InputHash"
+            || element.attribute(&["id"])?.parse() != Ok(id)
+        {
+            return Err(ErrorCode::Format.because(format!(
+                "Docs must hold at most {most} InputHash, with ids from 1 in order"
+            )));
+        }
+        let hash = element.text().parse::<DocHash>();
+        Ok(InputHash {
+            id,
+            hash: hash.map_err(|rule| ErrorCode::Hash.because(rule))?,
+            signature_type,
+            info: description(*element)?,
+            url: None,
+        })
     };
-    let hash = only
-        .text()
-        .parse::<DocHash>()
-        .map_err(|rule| ErrorCode::Hash.because(rule))?;
-    Ok(InputHash {
-        id: 1,
-        hash,
-        signature_type,
-        info: description(only)?,
-        url: None,
-    })
+    all.iter().zip(1..).map(read).collect()
 }
 
 /// The guide's name for one of our codes.
@@ -128,6 +146,7 @@ pub fn code(ours: u16) -> String {
     format!("ESP-{theirs:03}")
 }
 
+/// A declined document is left out: some clients would embed its empty signature.
 pub fn response(response: &Response) -> Node {
     let (error, message) = response
         .error

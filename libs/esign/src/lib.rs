@@ -3,6 +3,7 @@
 pub mod aadhaar;
 pub mod access;
 pub mod bank;
+mod dialect;
 mod examine;
 mod fault;
 mod form;
@@ -22,6 +23,7 @@ mod verify;
 mod writer;
 mod xml;
 
+pub use dialect::Dialect;
 pub use examine::{Findings, MAX_BODY_BYTES, examine};
 pub use fault::{ErrorCode, Fault};
 pub use form::Form;

@@ -88,7 +88,11 @@ impl fmt::Display for TxnRsp {
 }
 
 fn join(f: &mut fmt::Formatter<'_>, txn: &TxnId, rest: &dyn fmt::Display) -> fmt::Result {
-    f.write_str(&BASE64_STANDARD.encode(format!("{txn}|{rest}")))
+    f.write_str(&joined(txn.as_str(), rest))
+}
+
+pub(crate) fn joined(txn: &str, rest: &dyn fmt::Display) -> String {
+    BASE64_STANDARD.encode(format!("{txn}|{rest}"))
 }
 
 /// A `+` that nobody encoded arrives as a space, and some encoders wrap their lines.

@@ -27,6 +27,10 @@ pub fn format(time: Timestamp) -> String {
     in_ist(time).strftime("%Y-%m-%dT%H:%M:%S").to_string()
 }
 
+pub(crate) fn format_with_milliseconds(time: Timestamp) -> String {
+    format!("{}.{:03}", format(time), in_ist(time).millisecond())
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -8,7 +8,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 #[derive(Clone)]
 pub struct Node {
     name: &'static str,
-    attributes: String,
+    attributes: Vec<(&'static str, String)>,
     content: String,
 }
 
@@ -16,15 +16,18 @@ impl Node {
     pub fn new(name: &'static str) -> Self {
         Self {
             name,
-            attributes: String::new(),
+            attributes: Vec::new(),
             content: String::new(),
         }
     }
 
+    /// Sets an attribute. One that is there already keeps its place.
     pub fn with(mut self, name: &'static str, value: impl Display) -> Self {
-        self.attributes.extend([" ", name, "=\""]);
-        escape(&value.to_string(), &mut self.attributes);
-        self.attributes.push('"');
+        let value = value.to_string();
+        match self.attributes.iter_mut().find(|(known, _)| *known == name) {
+            Some((_, old)) => *old = value,
+            None => self.attributes.push((name, value)),
+        }
         self
     }
 
@@ -39,7 +42,7 @@ impl Node {
     }
 
     pub fn child(mut self, child: Self) -> Self {
-        self.content.extend(child.parts());
+        child.write(&mut self.content);
         self
     }
 
@@ -47,23 +50,22 @@ impl Node {
         children.into_iter().fold(self, Self::child)
     }
 
-    fn parts(&self) -> [&str; 8] {
-        [
-            "<",
-            self.name,
-            &self.attributes,
-            ">",
-            &self.content,
-            "</",
-            self.name,
-            ">",
-        ]
+    fn write(&self, xml: &mut String) {
+        xml.extend(["<", self.name]);
+        for (name, value) in &self.attributes {
+            xml.extend([" ", name, "=\""]);
+            escape(value, xml);
+            xml.push('"');
+        }
+        xml.extend([">", &self.content, "</", self.name, ">"]);
     }
 }
 
 impl Display for Node {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.parts().concat())
+        let mut xml = String::new();
+        self.write(&mut xml);
+        f.write_str(&xml)
     }
 }
 
