@@ -818,7 +818,7 @@ components:
         username: { $ref: "#/components/schemas/Username" }
         certificate_id: { $ref: "#/components/schemas/Hex32" }
         asp: { $ref: "#/components/schemas/Name" }
-        txn: { $ref: "#/components/schemas/Name" }
+        txn: { type: string, pattern: "^[^|]{1,200}$" }
         res_code: { $ref: "#/components/schemas/Hex16" }
         documents: { $ref: "#/components/schemas/Documents" }
     Documents:

@@ -259,3 +259,29 @@ fn txn_is_unique_for_one_asp_and_the_indian_day_of_its_ts() {
     let second = asp.begin_with(&template);
     assert_eq!(asp.status(&first).fields.res_code, second.res_code);
 }
+
+#[test]
+fn txn_of_any_printable_text_is_signed_called_back_and_found() {
+    let demo = Demo::ttp();
+    let (asp, user) = (Asp::new(&demo), &demo.users[0]);
+    demo.enrol(user, "");
+    let escaped = |text: &str| {
+        text.replace('&', "&amp;")
+            .replace('<', "&lt;")
+            .replace('"', "&quot;")
+    };
+    for id in [
+        "DEPT/2026/0001",
+        "<b> \"it's\" {} & 5% + ?#=\\",
+        &"क".repeat(200),
+    ] {
+        let txn = asp.begin_with(&with(&asp.template(&[LEASE]), "txn", &escaped(id)));
+        assert_eq!(txn.id, id);
+        assert!(!asp.page(&txn).contains("<b>"));
+        demo.approve(user, &txn, "", PIN).ok();
+        let status = asp.post("status", asp.signed(&asp.status_template(&escaped(id))));
+        asp.assert_signed(&status, &[LEASE]);
+        assert_eq!(asp.callback(&txn).xml, status.xml);
+        assert_eq!(demo.audit("sam", "signed").last().unwrap()["txn"], id);
+    }
+}

@@ -81,9 +81,9 @@ fn each_bad_field_gets_its_own_code_and_advice() {
         ("id", "2", 101, "ids must be 1, 2, 3"),
         ("signerid", "demo1@passport.esp", 102, "id@type.esp"),
         ("ver", "2.1", 103, "3.3"),
-        ("txn", "", 105, "1 to 50"),
-        ("txn", "a|b", 105, "1 to 50"),
-        ("txn", &"t".repeat(51), 105, "1 to 50"),
+        ("txn", "", 105, "1 to 200"),
+        ("txn", "a&#10;b", 105, "printable"),
+        ("txn", "a\u{202e}b", 105, "printable"),
         ("aspId", "stranger", 106, "not registered"),
         ("aspId", "", 106, "set aspId"),
         ("ts", &early, 110, &early),
@@ -134,7 +134,7 @@ fn status_faults_have_their_own_codes_and_show_no_other_asps_transaction() {
     asp.post("status", good.clone())
         .assert_refused(104, "digest");
     for (name, value, code, advice) in [
-        ("txn", "", 301, "1 to 50"),
+        ("txn", "", 301, "1 to 200"),
         ("txn", "unknown", 302, "no transaction"),
         ("aspId", "rival", 302, "no transaction"),
         ("ver", "9", 303, "3.3"),
@@ -143,5 +143,22 @@ fn status_faults_have_their_own_codes_and_show_no_other_asps_transaction() {
     ] {
         asp.post("status", asp.signed(&with(&good, name, value)))
             .assert_refused(code, advice);
+    }
+}
+
+#[test]
+fn refusal_repeats_the_txn_even_if_that_is_its_fault() {
+    let demo = Demo::ttp();
+    let asp = Asp::new(&demo);
+    let (long, endless) = ("t".repeat(201), "t".repeat(1025));
+    for (txn, echo, code) in [
+        ("DEPT/2026/0001", "DEPT/2026/0001", 108),
+        ("a|&quot;b", "a|&quot;b", 105),
+        (&long, &long, 105),
+        (&endless, "", 105),
+    ] {
+        let answer = asp.post("sign", asp.signed(&with(&asp.template(&[]), "txn", txn)));
+        assert_eq!(answer.error(), Some(code));
+        assert!(answer.xml.contains(&format!(" txn=\"{echo}\" ")), "{txn}");
     }
 }

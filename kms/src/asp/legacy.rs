@@ -92,15 +92,17 @@ impl Exchange<'_> {
         headers: &HeaderMap,
     ) -> HttpResponse {
         let (kms, res_code) = (self.kms, ResCode::random());
-        let response = Response::failed(fault, self.txn.clone(), res_code, Timestamp::now());
+        let response = Response::failed(fault, None, res_code, Timestamp::now());
         tracing::info!("refusal {res_code}: {:?}", fault.to_string());
         let mut form = None;
         if let Some((asp, url)) = back
             && (self.is_paid_for || kms.limits.may_sign_refusal(self.client))
             && let Ok(xml) = kms.esp.get().sign(self.worded(&response)).await
         {
-            let txn = self.txn.as_ref().map_or("", |txn| txn.as_str());
-            let fields = self.dialect.unwrap_or_default().fields(&xml, txn, res_code);
+            let fields = self
+                .dialect
+                .unwrap_or_default()
+                .fields(&xml, &self.txn, res_code);
             form = Some((asp.name, url, fields));
         }
         let message = format!("{} {}", legacy::code(fault.code as u16), fault.message);

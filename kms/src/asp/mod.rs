@@ -17,7 +17,7 @@ use muhar_esign::{
     StatusRequest, Verified,
 };
 use muhar_protocol::api::{GetReceipt, Refusal};
-use muhar_protocol::{CeremonyId, ResCode, TxnId};
+use muhar_protocol::{CeremonyId, ResCode};
 use muhar_server::{content_type, read_body};
 
 use crate::admission::Place;
@@ -97,7 +97,8 @@ struct Exchange<'a> {
     client: Client,
     /// Whether an ASP signed it, within its rate.
     is_paid_for: bool,
-    txn: Option<TxnId>,
+    /// As it was sent, whether or not it is valid.
+    txn: String,
     /// Where the answer is to be in eSign 2.1.
     dialect: Option<Dialect>,
     error_details: bool,
@@ -129,7 +130,7 @@ impl<'a> Exchange<'a> {
             kms,
             client,
             is_paid_for: false,
-            txn: None,
+            txn: String::new(),
             dialect,
             error_details: true,
         };
@@ -245,7 +246,7 @@ impl<'a> Exchange<'a> {
 
     /// The ASP that a message claims to be from.
     async fn sender(&mut self, message: &Message<'_>) -> Result<Asp, Fault> {
-        self.txn = message.claimed_txn();
+        self.txn = message.txn_to_echo().into();
         let id = message.claimed_asp()?;
         let asp = self.kms.asps.find(&id).await.map_err(unavailable)?;
         self.error_details = asp.as_ref().is_none_or(|asp| asp.error_details);
@@ -276,12 +277,7 @@ impl<'a> Exchange<'a> {
     }
 
     async fn pending(&self, res_code: ResCode) -> Result<String, Fault> {
-        let response = Response::new(
-            Status::Pending,
-            self.txn.clone(),
-            res_code,
-            Timestamp::now(),
-        );
+        let response = Response::new(Status::Pending, None, res_code, Timestamp::now());
         self.kms
             .esp
             .get()
@@ -291,10 +287,11 @@ impl<'a> Exchange<'a> {
     }
 
     fn worded(&self, response: &Response) -> muhar_esign::Node {
-        match self.dialect {
+        let node = match self.dialect {
             Some(dialect) => dialect.response(response),
             None => response.to_xml(self.error_details),
-        }
+        };
+        node.with("txn", &self.txn)
     }
 
     /// A refusal is HTTP 200 too, since SDKs read no other body.
@@ -307,12 +304,7 @@ impl<'a> Exchange<'a> {
                 ));
             }
             Err(fault) => {
-                let response = Response::failed(
-                    &fault,
-                    self.txn.clone(),
-                    ResCode::random(),
-                    Timestamp::now(),
-                );
+                let response = Response::failed(&fault, None, ResCode::random(), Timestamp::now());
                 tracing::info!("refusal {}: {:?}", response.res_code, fault.to_string());
                 self.kms.esp.get().sign(self.worded(&response)).await
             }

@@ -45,7 +45,7 @@ impl FromStr for TxnReq {
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let parsed = split(text).and_then(|(txn, rest)| Some((txn, web_url(&rest).ok()?)));
-        let rule = "txnreq must be the base64 of txn|URL, with a txn of up to 50 characters and an http or https URL";
+        let rule = "txnreq must be the base64 of txn|URL, with a txn of up to 200 characters and an http or https URL";
         let (txn, redirect_url) = parsed.ok_or(rule)?;
         Ok(Self { txn, redirect_url })
     }
@@ -120,7 +120,7 @@ mod tests {
         #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
 
         #[test]
-        fn txnreq_survives_a_form_that_did_not_encode_it(txn in "[a-zA-Z0-9_.:-]{1,50}", query in "[a-z|~?]{0,30}") {
+        fn txnreq_survives_a_form_that_did_not_encode_it(txn in "[!-{]([ -{क-ह]{0,198}[!-{])?", query in "[a-z|~?]{0,30}") {
             let redirect_url = web_url(&format!("https://asp.example/?{query}")).unwrap();
             let request = TxnReq { txn: txn.parse().unwrap(), redirect_url };
             prop_assert_eq!(request.to_string().replace('+', " ").parse(), Ok(request));

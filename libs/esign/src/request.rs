@@ -14,6 +14,7 @@ const CLOCK_TOLERANCE: SignedDuration = SignedDuration::from_mins(30);
 const DEFAULT_WAIT_MINUTES: u32 = 1440;
 const MAX_WAIT_MINUTES: u32 = 7 * 1440;
 const MAX_INFO_CHARACTERS: usize = 50;
+const MAX_ECHO_CHARACTERS: usize = 1024;
 const MAX_URL_BYTES: usize = 4096;
 /// The Remote text has a misprint, with `l` for `I`, that clients may have copied.
 const ASP_ID: [&str; 2] = ["aspId", "aspld"];
@@ -83,6 +84,14 @@ impl Message<'_> {
 
     pub fn claimed_txn(&self) -> Option<TxnId> {
         self.claim(&["txn"]).ok()?.parse().ok()
+    }
+
+    /// The `txn` for an answer to repeat. A refusal repeats even one that is refused.
+    pub fn txn_to_echo(&self) -> &str {
+        let claimed = self.claim(&["txn"]).ok();
+        claimed
+            .filter(|txn| txn.chars().count() <= MAX_ECHO_CHARACTERS)
+            .unwrap_or_default()
     }
 }
 

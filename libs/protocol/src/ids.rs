@@ -26,6 +26,12 @@ pub(crate) use deserialize_from_text;
 
 macro_rules! text_id {
     ($(#[$doc:meta])* $name:ident, $lengths:expr, $marks:literal, $canonical:expr, $rule:literal) => {
+        text_id!($(#[$doc])* $name, $canonical, $rule, where |text: &str| {
+            let allowed = |c: char| c.is_ascii_alphanumeric() || $marks.contains(c);
+            $lengths.contains(&text.len()) && text.chars().all(allowed)
+        });
+    };
+    ($(#[$doc:meta])* $name:ident, $canonical:expr, $rule:literal, where $is_valid:expr) => {
         $(#[$doc])*
         #[derive(Clone, Debug, Eq, Hash, PartialEq, Serialize)]
         pub struct $name(String);
@@ -41,8 +47,7 @@ macro_rules! text_id {
 
             fn from_str(text: &str) -> Result<Self, Invalid> {
                 let text: String = $canonical(text);
-                let allowed = |c: char| c.is_ascii_alphanumeric() || $marks.contains(c);
-                match $lengths.contains(&text.len()) && text.chars().all(allowed) {
+                match $is_valid(&text) {
                     true => Ok(Self(text)),
                     false => Err(Invalid($rule)),
                 }
@@ -70,10 +75,9 @@ text_id!(
 text_id!(
     /// The ASP's own name for a transaction.
     TxnId,
-    1..=50,
-    "._-:",
     str::to_owned,
-    "a transaction ID has 1 to 50 letters, digits, dots, hyphens, colons or underscores"
+    "a transaction ID has 1 to 200 printable characters, with no | and no space at either end",
+    where is_txn
 );
 text_id!(
     /// The ESP's name for an ASP.
@@ -92,6 +96,20 @@ text_id!(
     |text: &str| text.trim().to_lowercase(),
     "an officer's name has 1 to 50 letters, digits, dots, hyphens or underscores"
 );
+
+/// `|` ends it in a `txnref`. XML would change or drop the other characters that are refused, or
+/// they would reorder the text around them on a page or in a terminal.
+fn is_txn(text: &str) -> bool {
+    let is_unfit = |c: char| {
+        c.is_control()
+            || matches!(
+                c,
+                '|' | '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{fffe}' | '\u{ffff}'
+            )
+            || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+    };
+    (1..=200).contains(&text.chars().count()) && text.trim() == text && !text.contains(is_unfit)
+}
 
 macro_rules! byte_id {
     ($(#[$doc:meta])* $name:ident, $length:literal, $rule:literal) => {
