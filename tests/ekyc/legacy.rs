@@ -5,6 +5,7 @@ use muhar_protocol::ResCode;
 use serde_json::json;
 
 use crate::harness::asp::{LEASE, SIGNATURE, base64, hash, ist, url_encoded, with};
+use crate::harness::tools::{all_bytes, holds_bytes};
 use crate::harness::{Asp, Demo, PIN, Txn, assert_holds};
 
 const FORM: &str = "application/x-www-form-urlencoded";
@@ -301,4 +302,40 @@ fn xml_alone_is_acknowledged_at_once_and_its_success_has_no_message() {
     let by_browser = asp.request("/esign/2.1/signdoc", FORM, asp.signed(&template(&asp)));
     let page = asp.fetch(by_browser.header("sec-fetch-mode", "navigate")).2;
     assert_holds(&page, "Review and sign");
+}
+
+#[test]
+fn aadhaar_number_is_refused_and_neither_stored_nor_repeated() {
+    let demo = Demo::ttp();
+    let asp = Asp::new(&demo);
+    let numbers = [
+        "000073910428",
+        "0000 7391 0428",
+        "0000-7391-0428",
+        "0000739104285566",
+    ];
+    let mut seen = String::new();
+    for number in numbers {
+        let page = post(&asp, &asp.signed(&with(&template(&asp), "ekycId", number)));
+        let xml = carried_back(&demo, &asp, &page);
+        assert_eq!(attribute(&demo, &xml, "errCode"), "ESP-906");
+        assert_holds(&xml, "Aadhaar number");
+        seen += &page;
+        for name in ["signerid", "username", "ekycId"] {
+            let named = format!("{name}=\"{number}\"");
+            let request = asp.template(&[LEASE]).replace("signerid=\"\"", &named);
+            let answer = asp.post("sign", asp.signed(&request));
+            answer.assert_refused(102, "Aadhaar number");
+            seen += &answer.xml;
+        }
+    }
+    let kept = all_bytes(&demo.path("kms"));
+    let logged = demo.read("run/kms.log");
+    assert_holds(&logged, "Aadhaar number");
+    let all = [kept, (logged + &seen).into()].concat();
+    assert!(
+        numbers
+            .iter()
+            .all(|number| !holds_bytes(&all, number.as_bytes()))
+    );
 }

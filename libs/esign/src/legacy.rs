@@ -3,7 +3,7 @@
 use jiff::Timestamp;
 use muhar_protocol::{DocHash, SignatureType};
 
-use crate::request::{description, timestamp};
+use crate::request::{description, refuse_aadhaar, timestamp};
 use crate::xml::Element;
 use crate::{
     ErrorCode, Fault, Flow, InputHash, Message, Node, Response, SignRequest, Status, Verified,
@@ -57,6 +57,7 @@ pub(crate) fn read_up_to(
             "AuthMode must be 1; fingerprints and irises need a UIDAI licence, and are not offered",
         ));
     }
+    refuse_aadhaar(root)?;
     let signer = Some(root.attribute(&["ekycId"])?)
         .filter(|id| !id.is_empty())
         .map(str::parse)

@@ -6,6 +6,7 @@ use muhar_protocol::{AspId, DocHash, Document, MAX_DOCUMENTS, SignatureType, Txn
 use serde::{Deserialize, Serialize};
 use url::{Host, Url};
 
+use crate::signer_id::{NO_AADHAAR, reads_as_aadhaar};
 use crate::xml::Element;
 use crate::{ErrorCode, Fault, Message, Node, SignerId, Verified, time};
 
@@ -299,7 +300,18 @@ pub(crate) fn description(element: Element<'_>) -> Result<String, Fault> {
     }
 }
 
+/// A request is stored as it was signed, so this looks even at the attributes that a version ignores.
+pub(crate) fn refuse_aadhaar(root: Element<'_>) -> Result<(), Fault> {
+    for name in ["ekycId", "signerid", "username", "uid"] {
+        if reads_as_aadhaar(root.attribute(&[name])?) {
+            return Err(ErrorCode::SignerId.because(format!("{name}: {NO_AADHAAR}")));
+        }
+    }
+    Ok(())
+}
+
 fn signer(root: Element<'_>) -> Result<Option<SignerId>, Fault> {
+    refuse_aadhaar(root)?;
     let read = |name| match root.attribute(&[name])? {
         "" => Ok(None),
         text => text

@@ -7,6 +7,7 @@ use muhar_protocol::Username;
 use serde::{Deserialize, Serialize};
 
 const RULE: &str = "give a username, or id@type.esp where type is username, Mobile or PAN";
+pub(crate) const NO_AADHAAR: &str = "that reads as an Aadhaar number or a Virtual ID, which is never taken here; name nobody, or give a username, a mobile number of ten digits, or id@type.esp";
 
 #[derive(Clone, Debug, Deserialize, Eq, PartialEq, Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -45,10 +46,23 @@ impl SignerId {
     }
 }
 
+/// By its form alone: twelve digits, or a Virtual ID's sixteen. A wrong check digit would leave the
+/// rest as private.
+pub(crate) fn reads_as_aadhaar(text: &str) -> bool {
+    let marks: Vec<_> = text
+        .chars()
+        .filter(|&c| !c.is_whitespace() && !"-._".contains(c))
+        .collect();
+    [12, 16].contains(&marks.len()) && marks.iter().all(|c| c.is_numeric())
+}
+
 impl FromStr for SignerId {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
+        if reads_as_aadhaar(text) {
+            return Err(NO_AADHAAR);
+        }
         let (id, domain) = text.split_once('@').unwrap_or((text, "username"));
         let kind = domain.split('.').next().unwrap_or_default();
         let parsed = match kind.to_ascii_lowercase().as_str() {
