@@ -189,6 +189,7 @@ impl Certificates {
             SignerId::Username(username) => *username == entry.account,
             SignerId::Mobile(mobile) => self.keyed("mobile", mobile) == entry.mobile,
             SignerId::Pan(pan) => self.keyed("pan", pan) == entry.pan,
+            SignerId::Bare(_) => self.belongs_to(entry, &signer.asked_of(&entry.account)),
         }
     }
 

@@ -301,12 +301,19 @@ impl Access {
     }
 
     async fn find(&self, signer: &SignerId) -> Result<Option<Username>, Refusal> {
-        let kind = match signer {
+        let identifiers = &self.kyc.identifiers;
+        if let SignerId::Bare(text) = signer
+            && let Ok(username) = text.parse::<Username>()
+            && identifiers.is_username_taken(username.as_str()).await?
+        {
+            return Ok(Some(username));
+        }
+        let signer = signer.as_number();
+        let kind = match &signer {
             SignerId::Username(username) => return Ok(Some(username.clone())),
             SignerId::Mobile(_) => "mobile",
-            SignerId::Pan(_) => "pan",
+            _ => "pan",
         };
-        let identifiers = &self.kyc.identifiers;
         Ok(identifiers
             .owner(identifiers.tag(kind, signer.value()))
             .await?

@@ -7,6 +7,7 @@ mod hostile;
 mod importing;
 mod keeping;
 mod legacy;
+mod naming;
 mod one_time;
 mod opening;
 pub(crate) mod people;

@@ -258,6 +258,7 @@ fn hint(signer: &SignerId) -> Option<String> {
     let end = signer.value().get(6..)?;
     match signer {
         SignerId::Username(_) => None,
+        SignerId::Bare(_) => hint(&signer.as_number()),
         SignerId::Mobile(_) => Some(format!(
             "Use the account whose mobile number ends in {end}."
         )),

@@ -51,8 +51,14 @@ impl Kms {
             .aliases
             .iter()
             .filter_map(|alias| alias.parse().ok());
+        let names = aliases.chain([SignerId::Username(authenticated.username)]);
+        let mut names: Vec<_> = names
+            .flat_map(|name| [SignerId::Bare(name.value().to_ascii_uppercase()), name])
+            .collect();
+        names.sort_by_key(SignerId::to_string);
+        names.dedup();
         let mut all = Vec::new();
-        for signer in aliases.chain([SignerId::Username(authenticated.username)]) {
+        for signer in names {
             for transaction in self
                 .transactions
                 .waiting_for(self.signer_tag(&signer))

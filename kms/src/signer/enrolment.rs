@@ -175,10 +175,12 @@ impl Kms {
             ProblemKind::BadRequest.because("That login was not for an enrolment.")
         })?;
         let holder = KycResponse::verify(&kyc_response, &self.kyc_key);
-        let holder = holder
-            .map_err(|error| broken(format!("trust.kyc_key: the eKycResp: {error}")))?
-            .data;
-        match signer {
+        let KycResponse {
+            username: account,
+            data: holder,
+            ..
+        } = holder.map_err(|error| broken(format!("trust.kyc_key: the eKycResp: {error}")))?;
+        match &signer.as_ref().map(|signer| signer.asked_of(&account)) {
             Some(SignerId::Mobile(mobile)) if *mobile != holder.mobile => {
                 return Err(another_signer());
             }

@@ -2,7 +2,7 @@
 
 use jiff::{SignedDuration, Timestamp};
 use muhar_audit::{Entry, Event};
-use muhar_esign::KycData;
+use muhar_esign::{KycData, SignerId};
 use muhar_link::Call;
 use muhar_protocol::api::Code;
 use muhar_protocol::{Errand, Factor, Otp};
@@ -371,6 +371,11 @@ impl Kyc {
             true if identifiers.owner(by_name).await?.is_some() => told(
                 "",
                 "An earlier change to this account is still waiting for its decision.",
+            ),
+            // It would answer to requests that name the number's holder.
+            false if SignerId::is_number_like(&application.username) => told(
+                "username",
+                "A username must not look like a mobile, PAN or Aadhaar number. Choose another.",
             ),
             false if identifiers.is_username_taken(name).await? => {
                 told("username", "That username is taken. Choose another.")

@@ -122,7 +122,10 @@ impl Request {
     /// `esp` ends the `signerid`.
     pub fn to_xml(&self, esp: &str) -> Node {
         let signer = self.signer.to_string();
-        let signer = format!("{}{esp}", signer.trim_end_matches("esp"));
+        let signer = match signer.strip_suffix(".esp") {
+            Some(start) => format!("{start}.{esp}"),
+            None => signer,
+        };
         let head = |name, version| {
             Node::new(name)
                 .with("ver", version)

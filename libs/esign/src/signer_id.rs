@@ -6,7 +6,8 @@ use std::str::FromStr;
 use muhar_protocol::Username;
 use serde::{Deserialize, Serialize};
 
-const RULE: &str = "give a username, or id@type.esp where type is username, Mobile or PAN";
+const RULE: &str =
+    "give a username, a mobile number, a PAN, or id@type.esp where type is username, Mobile or PAN";
 pub(crate) const NO_AADHAAR: &str = "that reads as an Aadhaar number or a Virtual ID, which is never taken here; name nobody, or give a username, a mobile number of ten digits, or id@type.esp";
 
 #[derive(Clone, Debug, Deserialize, Eq, PartialEq, Serialize)]
@@ -16,6 +17,8 @@ pub enum SignerId {
     /// Ten digits.
     Mobile(String),
     Pan(String),
+    /// A mobile number or a PAN with no type, as it was written. It may be a username too.
+    Bare(String),
 }
 
 impl SignerId {
@@ -38,10 +41,34 @@ impl SignerId {
         is_valid.then(|| Self::Pan(text.to_ascii_uppercase()))
     }
 
+    /// Whether a username could be mistaken for somebody's mobile number, PAN or Aadhaar number.
+    pub fn is_number_like(username: &Username) -> bool {
+        let name = username.as_str();
+        reads_as_aadhaar(name) || Self::mobile(name).or(Self::pan(name)).is_some()
+    }
+
+    /// What this asks of an account: a bare number is its username if it can be. Never `Bare`.
+    pub fn asked_of(&self, account: &Username) -> Self {
+        match self {
+            Self::Bare(text) if text.parse().as_ref() == Ok(account) => {
+                Self::Username(account.clone())
+            }
+            other => other.as_number(),
+        }
+    }
+
+    /// With a bare number read as a number. Never `Bare`.
+    pub fn as_number(&self) -> Self {
+        match self {
+            Self::Bare(text) => Self::mobile(text).unwrap_or_else(|| Self::Pan(text.clone())),
+            other => other.clone(),
+        }
+    }
+
     pub fn value(&self) -> &str {
         match self {
             Self::Username(username) => username.as_str(),
-            Self::Mobile(value) | Self::Pan(value) => value,
+            Self::Mobile(value) | Self::Pan(value) | Self::Bare(value) => value,
         }
     }
 }
@@ -63,6 +90,12 @@ impl FromStr for SignerId {
         if reads_as_aadhaar(text) {
             return Err(NO_AADHAAR);
         }
+        // A PAN is written in capitals, and a username like `rahul1990s` is not.
+        match Self::mobile(text).or(Self::pan(text).filter(|pan| pan.value() == text)) {
+            Some(_) if text.parse::<Username>().is_ok() => return Ok(Self::Bare(text.into())),
+            Some(number) => return Ok(number),
+            None => {}
+        }
         let (id, domain) = text.split_once('@').unwrap_or((text, "username"));
         let kind = domain.split('.').next().unwrap_or_default();
         let parsed = match kind.to_ascii_lowercase().as_str() {
@@ -81,6 +114,7 @@ impl fmt::Display for SignerId {
             Self::Username(_) => "username",
             Self::Mobile(_) => "Mobile",
             Self::Pan(_) => "PAN",
+            Self::Bare(text) => return f.write_str(text),
         };
         write!(f, "{}@{kind}.esp", self.value())
     }
