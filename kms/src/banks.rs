@@ -8,7 +8,7 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::post;
 use axum::{Extension, Router};
 use jiff::Timestamp;
-use muhar_esign::{bank, xml_in_body};
+use muhar_esign::{Message, bank, xml_in_body};
 use muhar_protocol::api::SubmitBankKyc;
 use muhar_protocol::{Blob, CeremonyId, ResCode};
 use muhar_server::{content_type, read_body};
@@ -32,11 +32,12 @@ async fn receive(
     if !kms.limits.failed_logins.take(client) {
         return too_many("Too many refused requests. Wait a second and try again.".into());
     }
-    let xml = carry(&kms, client, request)
+    let mut txn = String::new();
+    let xml = carry(&kms, client, request, &mut txn)
         .await
         .unwrap_or_else(|(code, message)| {
             bank::response(
-                "",
+                &txn,
                 ResCode::random(),
                 Some((code, &message)),
                 Timestamp::now(),
@@ -45,7 +46,13 @@ async fn receive(
     ([(CONTENT_TYPE, "application/xml; charset=utf-8")], xml).into_response()
 }
 
-async fn carry(kms: &Kms, client: Client, request: Request) -> Result<String, (u16, String)> {
+/// Notes the `txn` for a refusal to repeat.
+async fn carry(
+    kms: &Kms,
+    client: Client,
+    request: Request,
+    txn: &mut String,
+) -> Result<String, (u16, String)> {
     let (head, body) = request.into_parts();
     let body = read_body(body, MAX_XML_BYTES)
         .await
@@ -54,6 +61,9 @@ async fn carry(kms: &Kms, client: Client, request: Request) -> Result<String, (u
         .map_err(|error| (401, error.to_string()))?;
     if xml.len() > MAX_XML_BYTES {
         return Err((401, "the request is larger than 700 KB in UTF-8".into()));
+    }
+    if let Ok(message) = Message::parse(&xml, bank::ROOT) {
+        *txn = message.txn_to_echo().into();
     }
     let _place = kms
         .limits

@@ -15,7 +15,7 @@ use jiff::{SignedDuration, Timestamp};
 use muhar_audit::{Entry, Event};
 use muhar_config::SettingPath;
 use muhar_esign::access::{Answer, Method, Outcome, Request};
-use muhar_esign::{SignerId, xml_in_body};
+use muhar_esign::{SignatureError, SignerId, xml_in_body};
 use muhar_pki::PublicKey;
 use muhar_protocol::api::{Code, Refusal};
 use muhar_protocol::{AspId, Blob, Factor, GrantId, PinHash, Purpose, Username};
@@ -158,12 +158,15 @@ impl Access {
         let xml =
             xml_in_body(content_type(&head.headers), &body).map_err(|error| malformed(&error))?;
         let message = Request::parse(&xml).map_err(|error| malformed(&error))?;
-        let verified = self
-            .esps
-            .iter()
-            .find_map(|(id, key)| Some((id, message.verify(key, false).ok()?)));
-        let (esp, verified) = verified
-            .ok_or_else(|| Failure(104, "no registered ESP has signed the request".into()))?;
+        let keys = self.esps.iter().map(|esp| (esp, &esp.1));
+        let unsigned = |error| match error {
+            SignatureError::Value => {
+                Failure(104, "no registered ESP has signed the request".into())
+            }
+            other => Failure(104, other.to_string()),
+        };
+        let (esp, key) = message.signer_among(keys).map_err(unsigned)?;
+        let verified = message.verify(key, false).map_err(unsigned)?;
         [answer.signer, answer.txn] =
             ["signerid", "txn"].map(|name| message.claim(&[name]).unwrap_or_default().into());
         Ok((

@@ -34,7 +34,7 @@ fn bank_kyc_gets_each_code_from_401_to_420() {
     let demo = Demo::ttp();
     let asp = Asp::new(&demo);
     let signed = |xml: String| asp.signed_by("test-bank/key.pem", &xml);
-    let set = |name, value| signed(with(&template(), name, value));
+    let set = |name: &str, value: &str| signed(with(&template(), name, value));
     let accepted = signed(template());
     assert_holds(&post(&asp, accepted.clone()), r#"status="1""#);
     assert_holds(&post(&asp, set("bankIfscCode", "")), r#"status="1""#);
@@ -72,10 +72,11 @@ fn bank_kyc_gets_each_code_from_401_to_420() {
         );
     }
     assert_eq!(demo.audit("kyc", "bank_kyc_received").len(), 25);
-    assert_holds(
-        &demo.without("kyc", || post(&asp, signed(template()))),
-        r#"error="499""#,
-    );
+    let long = "t".repeat(65);
+    assert_holds(&post(&asp, set("txn", &long)), &long);
+    let unanswered = demo.without("kyc", || post(&asp, set("txn", "KYC/1")));
+    assert_holds(&unanswered, r#"error="499""#);
+    assert_holds(&unanswered, r#"txn="KYC/1""#);
 }
 
 #[test]
@@ -154,4 +155,59 @@ fn bank_cannot_change_whose_an_account_is_without_an_officer() {
     person.confirm(json!({ "kind": "bank", "mobile": MOBILE, "change": Person::holder(&demo, &demo.users[0]).secret }));
     assert_eq!(person.submit(person.describe(json!({}), b"")), "waiting");
     assert_holds(&Officer::on_duty(&demo).page(&person.path()), "same person");
+}
+
+#[test]
+fn sha_1_is_allowed_bank_by_bank_and_each_402_names_its_cause() {
+    let demo = Demo::ttp();
+    let asp = Asp::new(&demo);
+    let mut banks = String::new();
+    for (name, days, option) in [
+        ("Old", 1, "allow_sha1 = true"),
+        ("New", 1, ""),
+        ("Gone", -1, ""),
+    ] {
+        demo.run(&format!("openssl req -newkey rsa:2048 -noenc -subj /CN={name} -keyout {name}.key -out {name}.csr")).ok();
+        demo.run(&format!(
+            "openssl x509 -req -in {name}.csr -key {name}.key -days {days} -out {name}.pem"
+        ))
+        .ok();
+        banks += &format!(
+            "[[opening.bank]]\nname = '{name}'\ncertificates = ['{name}.pem']\n{option}\n"
+        );
+    }
+    demo.edit(
+        "kyc.toml",
+        "[[opening.bank]]",
+        &(banks + "[[opening.bank]]"),
+    );
+    demo.crash("kyc");
+    let from = |bank: &str, method: &str| {
+        let xml = with(&template(), "bankName", bank)
+            .replace("2001/04/xmldsig-more#ecdsa-sha256", method);
+        asp.signed_by(&format!("{bank}.key"), &xml)
+    };
+    let (sha1, sha256) = (
+        "2000/09/xmldsig#rsa-sha1",
+        "2001/04/xmldsig-more#rsa-sha256",
+    );
+    for xml in [from("Old", sha1), from("Old", sha256), from("New", sha256)] {
+        assert_holds(&post(&asp, xml), r#"status="1""#);
+    }
+    for (xml, cause) in [
+        (from("New", sha1), "does not allow SHA-1"),
+        (from("Gone", sha256), "valid only from"),
+        (
+            from("Old", sha1).replace("Saver", "Forger"),
+            "changed after it was signed",
+        ),
+        (
+            asp.signed_by("test-esp/key.pem", &template()),
+            "no registered bank",
+        ),
+    ] {
+        let answer = post(&asp, xml);
+        assert_holds(&answer, r#"error="402""#);
+        assert_holds(&answer, cause);
+    }
 }

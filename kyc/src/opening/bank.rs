@@ -7,7 +7,7 @@ use jiff::{SignedDuration, Timestamp};
 use muhar_audit::Event;
 use muhar_config::SettingPath;
 use muhar_esign::bank::{BankKyc, ROOT, response};
-use muhar_esign::{KycData, Message, time};
+use muhar_esign::{KycData, Message, SignatureError, time};
 use muhar_link::Call;
 use muhar_pki::Certificate;
 use muhar_protocol::api::{BankKycAnswered, Code, Refusal, SubmitBankKyc};
@@ -44,11 +44,14 @@ pub(crate) struct Settings {
     /// Its legal name, as its `bankName` gives it.
     pub(crate) name: String,
     pub(crate) certificates: Vec<SettingPath>,
+    #[serde(default)]
+    allow_sha1: bool,
 }
 
 pub(crate) struct Bank {
     name: String,
     certificates: Vec<Certificate>,
+    allow_sha1: bool,
 }
 
 /// Kept under the tag of its mobile number.
@@ -86,6 +89,7 @@ impl Bank {
         Ok(Self {
             name: settings.name.clone(),
             certificates,
+            allow_sha1: settings.allow_sha1,
         })
     }
 }
@@ -153,26 +157,17 @@ impl Kyc {
         };
         let xml = str::from_utf8(xml).map_err(|error| (401, error.to_string()))?;
         let message = Message::parse(xml, ROOT).map_err(|error| (401, error.to_string()))?;
-        *txn = fields::line(message.claim(&["txn"]).unwrap_or_default(), 64).unwrap_or_default();
-        let mut keys = self.sources.banks.iter().flat_map(|bank| {
-            bank.certificates
-                .iter()
-                .map(move |certificate| (bank, certificate))
-        });
-        let signer = keys.find_map(|(bank, certificate)| {
-            Some((
-                bank,
-                message
-                    .verify(certificate.public_key(), false)
-                    .ok()
-                    .filter(|_| certificate.is_valid_at(now))?,
-            ))
-        });
-        let (bank, verified) = signer.ok_or((
-            402,
-            "no registered bank's current certificate verifies the signature".into(),
-        ))?;
+        *txn = message.txn_to_echo().into();
+        let (bank, certificate) = self.sender(&message, now).map_err(|cause| (402, cause))?;
         *actor = format!("bank:{}", bank.name);
+        if !certificate.is_valid_at(now) {
+            let (start, end) = (certificate.not_before(), certificate.not_after());
+            let cause = format!("the bank's certificate is valid only from {start} to {end}");
+            return Err((402, cause));
+        }
+        let verified = message
+            .verify(certificate.public_key(), bank.allow_sha1)
+            .map_err(|error| (402, error.to_string()))?;
 
         let BankKyc {
             version,
@@ -185,7 +180,8 @@ impl Kyc {
         let made = ts
             .filter(|&ts| self.sources.is_fresh(ts, now))
             .ok_or((401, "ts is malformed, too old or in the future".into()))?;
-        require(!txn.is_empty(), 404, "txn must have 1 to 64 characters")?;
+        let txn = fields::line(txn, 64).filter(|txn| !txn.is_empty());
+        let txn = txn.ok_or((404, "txn must have 1 to 64 characters".into()))?;
         let is_ifsc = details.ifsc.len() == 11
             && details
                 .ifsc
@@ -254,6 +250,26 @@ impl Kyc {
             photo,
             made,
             tag,
+        })
+    }
+
+    /// A renewed certificate may have the old one's key, so those in date are tried first.
+    fn sender(
+        &self,
+        message: &Message<'_>,
+        now: Timestamp,
+    ) -> Result<(&Bank, &Certificate), String> {
+        let banks = self.sources.banks.iter();
+        let mut all: Vec<_> = banks
+            .flat_map(|bank| bank.certificates.iter().map(move |one| (bank, one)))
+            .collect();
+        all.sort_by_key(|(_, certificate)| !certificate.is_valid_at(now));
+        let keys = all.into_iter().map(|pair| (pair, pair.1.public_key()));
+        message.signer_among(keys).map_err(|error| match error {
+            SignatureError::Value => {
+                "no registered bank's certificate verifies the signature".into()
+            }
+            other => other.to_string(),
         })
     }
 

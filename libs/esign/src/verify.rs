@@ -91,7 +91,7 @@ impl Message<'_> {
         let digest = digest.ok_or(Algorithm("DigestMethod must be SHA-256, -384 or -512"))?;
         if !allow_sha1 && [hash, digest].contains(&Sha1) {
             return Err(Algorithm(
-                "this ASP's registration does not allow SHA-1; use SHA-256",
+                "the sender's registration does not allow SHA-1; use SHA-256",
             ));
         }
 
@@ -126,6 +126,24 @@ impl Message<'_> {
             true => Ok(Verified(root)),
             false => Err(SignatureError::Value),
         }
+    }
+}
+
+impl Message<'_> {
+    /// For a message that does not name its sender: whose key made the signature, by any algorithm
+    /// that a sender may be allowed. The caller then verifies it under that sender's own rules.
+    pub fn signer_among<'k, T>(
+        &self,
+        keys: impl IntoIterator<Item = (T, &'k PublicKey)>,
+    ) -> Result<T, SignatureError> {
+        for (owner, key) in keys {
+            match self.verify(key, true) {
+                Ok(_) => return Ok(owner),
+                Err(SignatureError::Value) => {}
+                Err(under_any_key) => return Err(under_any_key),
+            }
+        }
+        Err(SignatureError::Value)
     }
 }
 
