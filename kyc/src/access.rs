@@ -18,7 +18,7 @@ use muhar_esign::access::{Answer, Method, Outcome, Request};
 use muhar_esign::{SignatureError, SignerId, xml_in_body};
 use muhar_pki::PublicKey;
 use muhar_protocol::api::{Code, Refusal};
-use muhar_protocol::{AspId, Blob, Factor, GrantId, PinHash, Purpose, Username};
+use muhar_protocol::{AspId, Blob, Factor, GrantId, PinHash, Purpose, ResCode, Username};
 use muhar_server::{content_type, read_body};
 use serde::{Deserialize, Serialize};
 
@@ -42,6 +42,9 @@ pub(crate) struct Settings {
     listen: SocketAddr,
     certificate: Option<SettingPath>,
     key: Option<SettingPath>,
+    /// Whether `error` has the cause after the code (4.4.4). Some ESPs read it as a number.
+    #[serde(default)]
+    error_text: bool,
     pub(crate) esp: Vec<Esp>,
 }
 
@@ -56,6 +59,7 @@ pub(crate) struct Esp {
 struct Access {
     kyc: Arc<Kyc>,
     esps: Vec<(AspId, PublicKey)>,
+    error_text: bool,
 }
 
 #[derive(Deserialize, Serialize)]
@@ -108,6 +112,7 @@ pub(crate) fn routes(kyc: Arc<Kyc>, settings: &Settings) -> anyhow::Result<Route
         .with_state(Arc::new(Access {
             kyc,
             esps: settings.esps()?,
+            error_text: settings.error_text,
         })))
 }
 
@@ -127,7 +132,13 @@ async fn answer(State(access): State<Arc<Access>>, request: axum::extract::Reque
             Err(failure) => Err(failure),
         };
         let cause = outcome.as_ref().err().map(|failure| failure.1.clone());
-        answer.outcome = outcome.unwrap_or_else(|failure| Outcome::Failed(failure.0.to_string()));
+        answer.outcome = outcome.unwrap_or_else(|Failure(number, cause)| {
+            tracing::info!("refusal {code}: {number} {cause:?}");
+            Outcome::Failed(match access.error_text {
+                true => format!("{number} {cause}"),
+                false => number.to_string(),
+            })
+        });
         let message = cause.into_iter().fold(answer.to_xml(), |message, cause| {
             message.with("errorMessage", cause)
         });
@@ -188,6 +199,7 @@ impl Access {
             Timestamp::now(),
         )
         .purpose(Purpose::Access)
+        .res_code(ResCode(code.0))
         .reference(txn.into());
         let second = second_factor(&request).ok_or_else(|| Failure(101, "the second factor's value is malformed; a code is sent as hash(txn + hash(code)), in hex".into()))?;
         let (mut transaction, pin_hash) = self.charge(esp, &request, &entry).await?;

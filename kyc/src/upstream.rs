@@ -76,6 +76,14 @@ impl Upstream {
         })
     }
 
+    /// A provider may give a code, a text, or a code and then a text.
+    fn is_fault(&self, error: &str) -> bool {
+        self.fault_codes.iter().any(|start| {
+            let rest = error.strip_prefix(start.as_str());
+            rest.is_some_and(|rest| !rest.starts_with(char::is_alphanumeric))
+        })
+    }
+
     async fn exchange(&self, request: &Request, xml: String) -> Result<Outcome> {
         let post = self
             .endpoint
@@ -88,10 +96,9 @@ impl Upstream {
         ensure!(status.is_success(), "it answered {status}");
         let answer = Answer::verify(&muhar_esign::decode(&body)?, &self.key)?;
         match &answer.outcome {
-            Outcome::Failed(code) => ensure!(
-                !self.fault_codes.contains(code),
-                "it answered with error {code}"
-            ),
+            Outcome::Failed(code) => {
+                ensure!(!self.is_fault(code), "it answered with error {code:?}")
+            }
             _ => ensure!(
                 answer.signer.parse().as_ref() == Ok(&request.signer),
                 "its answer is for another signer"

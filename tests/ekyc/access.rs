@@ -384,3 +384,32 @@ fn providers_unfit_data_is_logged_and_costs_no_attempt() {
     let reasons: Vec<_> = logins.iter().map(|entry| &entry["reason"]).collect();
     assert_eq!(reasons, ["unfit KYC data"; 6]);
 }
+
+#[test]
+fn ekyc_error_can_be_a_text_and_every_resp_code_leads_to_its_entry() {
+    let (provider, demo) = (Demo::ttp(), Demo::ttp());
+    provider.edit("kyc.toml", "[access]\n", "[access]\nerror_text = true\n");
+    provider.crash("kyc");
+    let esp = Esp::new(&provider, "demo1");
+    let answers = [PIN, &provider.users[0].kyc_pin].map(|pin| esp.send(&esp.first(pin, "")));
+    assert_eq!(
+        answers.each_ref().map(|answer| attribute(answer, "error")),
+        ["114 the account was not authenticated", ""]
+    );
+    for (answer, entry) in answers
+        .iter()
+        .zip(&provider.audit("kyc", "account_authenticated"))
+    {
+        assert_eq!(entry["res_code"], attribute(answer, "respCode"));
+    }
+
+    // The provider does not know this service's key. Its 104 is a fault, with a text as without.
+    let url = provider.json["ekyc_access"].as_str().unwrap();
+    stand_before(&demo, url, &provider.path("kyc/identity.pem"));
+    demo.signer(
+        "certificates",
+        "demo1",
+        json!({ "kyc_pin": PIN, "otp": "000000" }),
+    )
+    .fails_with("try again");
+}
