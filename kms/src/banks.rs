@@ -9,6 +9,7 @@ use axum::routing::post;
 use axum::{Extension, Router};
 use jiff::Timestamp;
 use muhar_esign::{Message, bank, xml_in_body};
+use muhar_link::on_behalf_of;
 use muhar_protocol::api::SubmitBankKyc;
 use muhar_protocol::{Blob, CeremonyId, ResCode};
 use muhar_server::{content_type, read_body};
@@ -33,7 +34,7 @@ async fn receive(
         return too_many("Too many refused requests. Wait a second and try again.".into());
     }
     let mut txn = String::new();
-    let xml = carry(&kms, client, request, &mut txn)
+    let xml = on_behalf_of(client.0, carry(&kms, client, request, &mut txn))
         .await
         .unwrap_or_else(|(code, message)| {
             bank::response(

@@ -66,7 +66,7 @@ pub(crate) struct Limits {
 
 /// Whom a request is counted against. Every request carries it as an extension.
 #[derive(Clone, Copy, Eq, Hash, PartialEq)]
-pub(crate) struct Client(IpAddr);
+pub(crate) struct Client(pub(crate) IpAddr);
 
 impl Limits {
     pub(crate) fn new(settings: &Settings) -> Self {

@@ -1,15 +1,15 @@
 //! Answers another ESP's `eKycReq` and `SecondFactorRequest` (eSign 3.3, 4.4).
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use anyhow::{Context, ensure};
-use axum::Router;
 use axum::extract::State;
 use axum::http::StatusCode;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::{IntoResponse, Response};
 use axum::routing::post;
+use axum::{Extension, Router};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use jiff::{SignedDuration, Timestamp};
 use muhar_audit::{Entry, Event};
@@ -19,7 +19,7 @@ use muhar_esign::{SignatureError, SignerId, xml_in_body};
 use muhar_pki::PublicKey;
 use muhar_protocol::api::{Code, Refusal};
 use muhar_protocol::{AspId, Blob, Factor, GrantId, PinHash, Purpose, ResCode, Username};
-use muhar_server::{content_type, read_body};
+use muhar_server::{Peer, content_type, read_body};
 use serde::{Deserialize, Serialize};
 
 use crate::account::Account;
@@ -117,7 +117,12 @@ pub(crate) fn routes(kyc: Arc<Kyc>, settings: &Settings) -> anyhow::Result<Route
 }
 
 /// Its own task, so that a caller who hangs up cannot stop it halfway.
-async fn answer(State(access): State<Arc<Access>>, request: axum::extract::Request) -> Response {
+async fn answer(
+    State(access): State<Arc<Access>>,
+    Extension(peer): Extension<Peer>,
+    request: axum::extract::Request,
+) -> Response {
+    let source = peer.client(request.headers());
     let work = async move {
         let (code, ts) = (GrantId::random(), Timestamp::now());
         let mut answer = Answer {
@@ -128,7 +133,7 @@ async fn answer(State(access): State<Arc<Access>>, request: axum::extract::Reque
             outcome: Outcome::Pending,
         };
         let outcome = match access.read(request, &mut answer).await {
-            Ok((esp, request)) => access.decide(esp, request, code).await,
+            Ok((esp, request)) => access.decide(esp, source, request, code).await,
             Err(failure) => Err(failure),
         };
         let cause = outcome.as_ref().err().map(|failure| failure.1.clone());
@@ -189,6 +194,7 @@ impl Access {
     async fn decide(
         &self,
         esp: &AspId,
+        source: IpAddr,
         request: Request,
         code: GrantId,
     ) -> Result<Outcome, Failure> {
@@ -199,6 +205,7 @@ impl Access {
             Timestamp::now(),
         )
         .purpose(Purpose::Access)
+        .source(source)
         .res_code(ResCode(code.0))
         .reference(txn.into());
         let second = second_factor(&request).ok_or_else(|| Failure(101, "the second factor's value is malformed; a code is sent as hash(txn + hash(code)), in hex".into()))?;

@@ -413,3 +413,42 @@ fn ekyc_error_can_be_a_text_and_every_resp_code_leads_to_its_entry() {
     )
     .fails_with("try again");
 }
+
+#[test]
+fn key_registration_and_each_login_are_logged_with_their_source_but_no_receipt_is() {
+    let demo = Demo::ttp();
+    let (user, esp) = (&demo.users[0], Esp::new(&demo, "demo1"));
+    let secrets = json!({ "kyc_pin": user.kyc_pin, "otp": user.code() });
+    demo.signer("add-key --out key.pem", "demo1", secrets).ok();
+    let txn = asp(&demo, "ECDSA").begin(&[LEASE]);
+    let approve = format!("approve --txnref {} --key key.pem", txn.txnref);
+    demo.signer(&approve, "demo1", json!({ "kyc_pin": PIN }))
+        .fails_with("Attempts left");
+    demo.signer(&approve, "demo1", json!({ "kyc_pin": user.kyc_pin }))
+        .ok();
+    assert_eq!(esp.outcome(&esp.first(&user.kyc_pin, "")), 2);
+
+    let entries = ["factor_added", "account_authenticated"].map(|event| demo.audit("kyc", event));
+    assert_eq!(entries.each_ref().map(Vec::len), [1, 4]);
+    for entry in entries.concat() {
+        assert!(
+            ["127.0.0.1", "::"]
+                .map(serde_json::Value::from)
+                .contains(&entry["source"]),
+            "{entry}"
+        );
+    }
+    assert_eq!(demo.audit("sam", "signed")[0].get("source"), None);
+
+    // Behind a proxy on the KMS's host, it is the address that the proxy names.
+    let (proxy, listen) = (Asp::new(&demo), demo.setting("kms", "http", "listen"));
+    let post = proxy.http.post(format!("http://{listen}/ekyc/1.0/bank"));
+    proxy.fetch(
+        post.header("x-forwarded-for", "192.0.2.7")
+            .body("<BankKYC/>"),
+    );
+    assert_eq!(
+        demo.audit("kyc", "bank_kyc_received")[0]["source"],
+        "192.0.2.7"
+    );
+}

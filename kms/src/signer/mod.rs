@@ -19,6 +19,7 @@ use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
 use axum::routing::post;
 use axum::{Extension, Router};
+use muhar_link::on_behalf_of;
 use muhar_protocol::api::{Operation, Refusal};
 use muhar_protocol::{Blob, CeremonyId};
 use muhar_server::read_body;
@@ -126,7 +127,7 @@ where
                 ));
             }
             // Its own task, so that a signer who hangs up cannot stop it halfway.
-            let work = handler(kms.clone(), request).instrument(span);
+            let work = on_behalf_of(client.0, handler(kms.clone(), request)).instrument(span);
             let reply = tokio::spawn(async move { (work.await, drop(place)).0 })
                 .await
                 .map_err(problem::broken)?;

@@ -133,6 +133,8 @@ entry! {
     application: Digest,
     /// Another party's name for the same event: a bank's, an ESP's or an eKYC provider's.
     reference: String,
+    /// The address that a request to the KYC service came from.
+    source: std::net::IpAddr,
     /// Pairs a `signed` entry with the `pin_checked` or one-time `key_generated` that allowed it.
     approval: Digest,
     documents: Vec<Document>,

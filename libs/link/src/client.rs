@@ -18,6 +18,7 @@ use crate::credentials::create_identity;
 use crate::message::{MAC_HEADER, MAX_MESSAGE_BYTES, Request, Response, Secret, Status};
 use crate::nodes::{Node, Nodes, Urls};
 use crate::pinning::{Pinned, read_pinned};
+use crate::source;
 
 /// Above the HSM's deadline, for most calls and for one that may generate an RSA key.
 const PATIENCE: [Duration; 2] = [Duration::from_secs(12), Duration::from_secs(50)];
@@ -180,7 +181,10 @@ impl Route {
         })?;
         let mac = self.secret.request_mac(O::PATH, &body);
         let post = self.http.post(node.url.join(O::PATH)?).body(body);
-        let post = post.header(CONTENT_TYPE, "application/json");
+        let mut post = post.header(CONTENT_TYPE, "application/json");
+        if let Some(address) = source::to_send(O::PATH) {
+            post = post.header(source::HEADER, address.to_string());
+        }
         let post = post.timeout(PATIENCE[usize::from(O::PATH == InitiateEnrolment::PATH)]);
         let mut response = post.header(MAC_HEADER, mac.to_hex()).send().await?;
 

@@ -9,8 +9,11 @@ mod message;
 mod nodes;
 mod pinning;
 mod server;
+mod source;
 
 #[cfg(feature = "client")]
 pub use client::{Client, ClientIdentity, ClientSettings};
 pub use pinning::read_pinned;
 pub use server::{Call, Door, Routes, ServerSettings};
+#[cfg(feature = "client")]
+pub use source::on_behalf_of;

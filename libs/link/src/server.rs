@@ -1,6 +1,6 @@
 //! The answering end of a link.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use anyhow::{Context, Result};
@@ -24,6 +24,7 @@ use crate::credentials::create_identity;
 use crate::freshness::Freshness;
 use crate::message::{MAC_HEADER, MAX_MESSAGE_BYTES, Mac, Request, Response, Secret, Status};
 use crate::pinning::{Pinned, read_pinned};
+use crate::source;
 
 /// The `[link]` table of the SAM, the KYC service and the CA.
 #[derive(Deserialize)]
@@ -104,12 +105,17 @@ pub struct Call {
     pub now: Timestamp,
     /// Names the caller by its TLS certificate.
     pub caller: String,
+    /// Whom the KMS says that it calls for.
+    pub source: Option<IpAddr>,
 }
 
 impl Call {
     /// Starts this call's audit entry.
     pub fn entry(&self, event: Event) -> Entry {
-        Entry::new(event, &self.caller, self.now).ceremony(self.ceremony)
+        Entry {
+            source: self.source,
+            ..Entry::new(event, &self.caller, self.now).ceremony(self.ceremony)
+        }
     }
 }
 
@@ -224,6 +230,7 @@ impl Gate {
         let fingerprint = CertificateId::of(certificate);
         let caller = format!("kms:{}", hex::encode(&fingerprint.0[..8]));
 
+        let source = source::received(request.headers());
         match self.check::<O>(request).await {
             Ok((answering, message, now)) => {
                 let ceremony = message.txn;
@@ -231,6 +238,7 @@ impl Gate {
                     ceremony,
                     now,
                     caller,
+                    source,
                 };
                 Ok((call, answering, message.request))
             }

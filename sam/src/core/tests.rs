@@ -158,6 +158,7 @@ impl Bench {
             ceremony: CeremonyId([1; 16]),
             now: self.now,
             caller: "test".into(),
+            source: None,
         }
     }
 
