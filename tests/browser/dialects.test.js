@@ -51,7 +51,7 @@ test("a form with esignData and an awkward txn is signed, and comes back intact"
   await page.getByLabel("Username").fill("demo1");
   await page.getByLabel("KYC PIN").fill(demo.users[0].kyc_pin);
   await page.getByLabel("One-time code").fill(await code());
-  await press(page, "Sign");
+  await press(page, "Sign 1 document");
   await heading(page, "The ASP");
 
   assert.deepEqual([...received.keys()], ["esignData", "msg"]);
