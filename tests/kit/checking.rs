@@ -26,7 +26,7 @@ fn check_gives_the_code_and_advice_that_the_kms_gives() {
         altered.clone(),
         asp.signed_by("stranger.pem", &template),
         edited("ver", "2.1"),
-        edited("txn", "a b"),
+        edited("txn", "a|b"),
         edited("maxWaitPeriod", "0"),
         edited("docInfo", &"x".repeat(51)),
         edited("responseSigType", "PAdES"),
