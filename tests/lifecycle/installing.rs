@@ -1,6 +1,5 @@
 //! The package, and the commands of `docs/operations.md` as they stand there.
 
-use std::collections::HashMap;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
@@ -11,9 +10,6 @@ use crate::harness::assert_holds;
 use crate::harness::tools::{Background, command, program, run};
 
 const MANUAL: &str = include_str!("../../docs/operations.md");
-const PORTS: [&str; 9] = [
-    "9080", "9101", "9102", "9103", "9201", "9202", "9203", "9204", "9443",
-];
 
 /// The package of the programs under test, unpacked.
 static PACKAGE: LazyLock<PathBuf> = LazyLock::new(|| {
@@ -49,109 +45,30 @@ fn blocks(heading: &str) -> Vec<&'static str> {
         .collect()
 }
 
-/// Hosts that are directories, on ports that are free.
-struct Rehearsal {
-    folder: TempDir,
-    ports: HashMap<&'static str, tokio::net::TcpSocket>,
-    script: String,
+/// Runs each list of commands in one shell of root's, on the host that it names.
+fn rehearse(steps: &[(&str, Vec<&str>)]) -> String {
+    let folder = TempDir::new().unwrap();
+    let mut line = format!("bash @lifecycle/hosts.sh {}", PACKAGE.display());
+    for (number, (host, commands)) in steps.iter().enumerate() {
+        let script = commands.join("\n") + "\ncheck_owners\n";
+        fs::write(folder.path().join(number.to_string()), script).unwrap();
+        line += &format!(" {host}:{number}");
+    }
+    run(&mut command(folder.path(), &line), b"").ok()
 }
 
-impl Rehearsal {
-    fn new(sites: &[&str]) -> Self {
-        let ports = PORTS
-            .map(|port| (port, crate::harness::ports::hold_any()))
-            .into();
-        let mut this = Self {
-            folder: TempDir::new().unwrap(),
-            ports,
-            script: include_str!("stand-ins.sh").into(),
-        };
-        fs::create_dir(this.folder.path().join("handover")).unwrap();
-        for site in sites {
-            let root = this.folder.path().join(site);
-            for folder in ["etc/muhar", "var/lib/muhar"]
-                .iter()
-                .flat_map(|at| crate::audit::SERVICES.map(|name| format!("{at}/{name}")))
-            {
-                fs::create_dir_all(root.join(folder)).unwrap();
-            }
-            for (from, to) in [("etc/muhar", "etc/muhar"), ("lib/systemd/system", "")] {
-                for file in fs::read_dir(PACKAGE.join(from))
-                    .unwrap()
-                    .map(Result::unwrap)
-                {
-                    let text = this.moved(site, &fs::read_to_string(file.path()).unwrap());
-                    fs::write(root.join(to).join(file.file_name()), text).unwrap();
-                }
-            }
-            this.add(site, "make_outsiders_files");
-            this.add(site, blocks("Officers")[0]);
-        }
-        this
-    }
-
-    fn moved(&self, site: &str, text: &str) -> String {
-        let root = self.folder.path().join(site).display().to_string();
-        let mut text = text.replace("/tmp/", &format!("{root}/"));
-        for place in ["/etc/muhar", "/var/lib/muhar"] {
-            text = text.replace(place, &format!("{root}{place}"));
-        }
-        text = text.replace("/media/handover", &format!("{root}/../handover"));
-        let ported = |part: &str| match self
-            .ports
-            .iter()
-            .find(|(shipped, _)| part.starts_with(**shipped))
-        {
-            Some((shipped, free)) => {
-                part.replacen(shipped, &free.local_addr().unwrap().port().to_string(), 1)
-            }
-            None => part.into(),
-        };
-        text.split("127.0.0.1:")
-            .map(ported)
-            .collect::<Vec<_>>()
-            .join("127.0.0.1:")
-    }
-
-    fn add(&mut self, site: &str, commands: &str) {
-        let root = self.folder.path().join(site);
-        self.script += &format!(
-            "site={}; cd $site\n{}\n",
-            root.display(),
-            self.moved(site, commands)
-        );
-    }
-
-    fn run(self) -> String {
-        fs::write(self.folder.path().join("script"), &self.script).unwrap();
-        let mut shell = command(self.folder.path(), "bash -eux -o pipefail script");
-        let path = format!(
-            "{}:{}",
-            PACKAGE.join("usr/bin").display(),
-            std::env::var("PATH").unwrap()
-        );
-        // The services outlive the subshells that start them. The script's trap stops them.
-        run(
-            shell
-                .env("PATH", path)
-                .env("no_proxy", "*")
-                .env_remove("MUHAR_STOP_WITH_PARENT"),
-            b"",
-        )
-        .ok()
-    }
+fn preparation() -> Vec<&'static str> {
+    vec!["make_outsiders_files", blocks("Officers")[0]]
 }
-
-const ENROL: &str = "enrol_holder https://localhost:$(sed -n 's/^listen = \"127.0.0.1:\\(.*\\)\"/\\1/p' /etc/muhar/kms.toml | head -n 1)";
 
 #[test]
 fn manual_leads_from_the_package_through_the_life_of_an_installation_at_a_ca() {
-    let mut rehearsal = Rehearsal::new(&["ca"]);
     let lose_sam = "systemctl stop muhar-sam; rm -r /var/lib/muhar/sam/{tokens/*,sam.db*}";
     let steps = [
+        preparation(),
         blocks("Installing at a CA"),
         blocks("ASPs and accounts"),
-        vec![ENROL],
+        vec!["enrol_holder"],
         blocks("Orders"),
         blocks("Stopping a"),
         blocks("Backing up"),
@@ -160,19 +77,14 @@ fn manual_leads_from_the_package_through_the_life_of_an_installation_at_a_ca() {
         blocks("Rotating"),
         blocks("Rolling over"),
         blocks("Watching"),
-        vec!["cd /etc/muhar; muhar doctor; sam keys sample.holder"],
-    ];
+        vec!["examine sam kyc ca kms; sam keys sample.holder"],
+    ]
+    .concat();
     assert_eq!(
-        steps.concat().len() - 3
-            + blocks("Officers").len()
-            + blocks("Installing at a trusted").len(),
+        steps.len() - 4 + blocks("Installing at a trusted").len(),
         MANUAL.matches("```sh").count()
     );
-    steps
-        .concat()
-        .into_iter()
-        .for_each(|commands| rehearsal.add("ca", commands));
-    let output = rehearsal.run();
+    let output = rehearse(&[("ca", steps)]);
     assert_eq!(output.matches("No fault was found").count(), 8);
     for part in [
         "muhar-sam-wrapping-2 and its attributes",
@@ -185,24 +97,19 @@ fn manual_leads_from_the_package_through_the_life_of_an_installation_at_a_ca() {
 
 #[test]
 fn manual_installs_at_a_trusted_third_party_and_its_ca() {
-    let mut rehearsal = Rehearsal::new(&["ca", "ttp"]);
+    let mut steps = vec![("ca", preparation()), ("ttp", preparation())];
     for block in blocks("Installing at a trusted") {
-        rehearsal.add(
-            if block.starts_with("# At the CA") {
-                "ca"
-            } else {
-                "ttp"
-            },
-            block,
-        );
+        let is_at_ca = block.starts_with("# At the CA");
+        steps.push((if is_at_ca { "ca" } else { "ttp" }, vec![block]));
     }
-    let accounts = blocks("ASPs and accounts")[0]
-        .lines()
-        .filter(|line| !line.contains("muhar asp"));
-    rehearsal.add("ca", &accounts.collect::<Vec<_>>().join("\n"));
-    rehearsal.add("ttp", ENROL);
-    rehearsal.add("ttp", "cd /etc/muhar; muhar doctor --config sam.toml --config kms.toml; muhar-sam keys sample.holder");
-    let output = rehearsal.run();
+    let accounts = blocks("ASPs and accounts")[0].lines();
+    let accounts = accounts.filter(|line| !line.contains("muhar asp"));
+    let list = "sudo -u muhar-sam muhar-sam keys sample.holder";
+    steps.extend([
+        ("ca", accounts.collect()),
+        ("ttp", vec!["enrol_holder", "examine sam kms", list]),
+    ]);
+    let output = rehearse(&steps);
     assert_eq!(output.matches("No fault was found").count(), 4);
     assert!(
         output.contains("Hosting     ttp") && output.contains("  active, serial"),

@@ -1,42 +1,39 @@
 # shellcheck shell=bash
-# What stands in for root, systemd and the people at the terminal while the manual's commands run.
+# What stands in for systemd and the people at the terminal while the manual's commands run.
 
-site=
-top=$PWD
-trap 'cat "$top"/*/*.pid 2>/dev/null | xargs -r kill' EXIT
-
-sudo() { "${@:3}"; }
-
-install() {
-    [ "$1" != -o ] || shift 2
-    command install "$@"
-}
-
-# Runs each unit's own ExecStart.
+# Runs each unit's own ExecStart, as its User and with its UMask.
 systemctl() {
     local unit count
     for unit in "${@:2}"; do
         case $1:$unit in
         *:--now) ;;
         stop:*)
-            kill "$(cat "$site/$unit.pid")"
-            wait "$(cat "$site/$unit.pid")"
-            rm "$site/$unit.pid"
+            kill "$(cat "/var/$unit.pid")"
+            wait "$(cat "/var/$unit.pid")"
             ;;
         reload:*)
-            count=$(grep -c '"reloaded"' "$site/$unit.log") || true
-            kill -HUP "$(cat "$site/$unit.pid")"
-            await "$site/$unit.log" '"reloaded"' $((count + 1))
+            count=$(grep -c '"reloaded"' "/var/log/$unit") || true
+            kill -HUP "$(cat "/var/$unit.pid")"
+            await "/var/log/$unit" '"reloaded"' $((count + 1))
             ;;
         *)
-            : >"$site/$unit.log"
-            # shellcheck disable=SC2046 # The line is meant to split into words.
-            env $(sed -n 's|^ExecStart=/usr/bin/||p' "$site/$unit.service") >>"$site/$unit.log" 2>&1 &
-            echo $! >"$site/$unit.pid"
-            await "$site/$unit.log" listening 1
+            : >"/var/log/$unit"
+            start "$unit" >>"/var/log/$unit" 2>&1 &
+            echo $! >"/var/$unit.pid"
+            await "/var/log/$unit" listening 1
             ;;
         esac
     done
+}
+
+start() {
+    set +x
+    setting() { sed -n "s|^$2=\(/usr/bin/\)\?||p" "/run/hosts/lib/systemd/system/$1.service"; }
+    cd / || return
+    umask "$(setting "$1" UMask)"
+    # shellcheck disable=SC2046 # The line is meant to split into words.
+    exec setpriv --reuid "$(setting "$1" User)" --regid "$(setting "$1" User)" --init-groups \
+        $(setting "$1" ExecStart)
 }
 
 await() {
@@ -49,14 +46,14 @@ await() {
 }
 
 muhar() { attended muhar "$@"; }
-muhar-sam() { attended muhar-sam "$@"; }
+sudo() { attended sudo "$@"; }
 
 attended() {
     case " $* " in
     *" officer new "* | *" officer sign "* | *" --officer "*)
         printf 'the passphrase of every officer\n%.0s' 1 2 | command "$@" --passphrase-stdin
         ;;
-    *" kyc add "*) command "$@" >"$top/holder.json" ;;
+    *" kyc add "*) command "$@" >/media/holder.json ;;
     *" rotate ") command "$@" --grace 2 ;;
     *) command "$@" ;;
     esac
@@ -64,17 +61,32 @@ attended() {
 
 make_outsiders_files() {
     local new=(openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -noenc -days 90)
-    "${new[@]}" -subj /CN=bank -keyout bank.key -out bank.pem
+    "${new[@]}" -subj /CN=bank -keyout /tmp/bank.key -out /tmp/bank.pem
     "${new[@]}" -subj /CN=localhost -keyout tls.key -out tls.pem \
         -addext subjectAltName=DNS:localhost -addext basicConstraints=CA:FALSE
 }
 
 enrol_holder() {
-    python3 - "$top/holder.json" <<'END' | muhar signer renew --url "$1" --ca-cert tls.pem --username sample.holder --secrets-stdin
+    python3 - /media/holder.json <<'END' | muhar signer renew --url https://localhost:9443 --ca-cert ~/tls.pem --username sample.holder --secrets-stdin
 import base64, hmac, json, sys, time
 holder = json.load(open(sys.argv[1]))
 mac = hmac.digest(base64.b32decode(holder["totp_secret"]), int(time.time() // 30).to_bytes(8, "big"), "sha1")
 code = int.from_bytes(mac[mac[-1] % 16 :][:4], "big") % 2**31 % 10**6
 print(json.dumps({"kyc_pin": holder["kyc_pin"], "otp": f"{code:06}", "new_pin": "739154-mango"}))
 END
+}
+
+examine() {
+    cd /etc/muhar || return
+    for service; do sudo -u "muhar-$service" muhar doctor --config "$service.toml"; done
+}
+
+# No step may leave a file that its service cannot write, or a secret that another user can read.
+check_owners() {
+    local service
+    for service in sam kyc ca kms; do
+        find /var/lib/muhar/$service ! -user muhar-$service
+    done | diff /dev/null -
+    find /etc/muhar -name '*.key' -perm /077 -o -name '*.secret' -perm /077 -o -name '*.pin' -perm /077 |
+        diff /dev/null -
 }
