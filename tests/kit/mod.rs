@@ -2,6 +2,7 @@
 
 mod checking;
 mod client;
+mod keys;
 mod pdfs;
 mod rounds;
 mod stamps;

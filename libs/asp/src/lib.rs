@@ -13,6 +13,7 @@
 
 mod client;
 mod key;
+mod pkcs12;
 mod request;
 mod transaction;
 

@@ -4,6 +4,7 @@
 //! object, so the key can be in a file, in a token or behind the SAM.
 
 mod certificate;
+mod container;
 mod csr;
 mod detached;
 mod draft;
@@ -19,6 +20,8 @@ pub use detached::{Detached, DetachedError};
 pub use draft::{
     BACKDATING, CertificateDraft, Role, authority_key_identifier, extension, name, to_x509_time,
 };
+#[doc(hidden)]
+pub use pem::read_pkcs12;
 pub use pem::to_pem;
 pub use private_key::PrivateKey;
 pub use public_key::{HashAlgorithm, KeyAlgorithm, PublicKey, ecdsa_to_der, ecdsa_to_fixed};

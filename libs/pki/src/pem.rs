@@ -1,10 +1,14 @@
-//! Key and certificate files as people hold them: PEM, bare base64 or DER.
+//! Key and certificate files as people hold them: PEM, bare base64, DER or a PKCS#7 bundle.
 
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use zeroize::Zeroizing;
+
+use crate::container;
+
+const LOCKED: &str = "the key is under a passphrase; decrypt it with `openssl pkey`";
 
 pub fn to_pem(label: &str, der: &[u8]) -> String {
     der::pem::encode_string(label, der::pem::LineEnding::LF, der).expect("our labels are valid")
@@ -13,11 +17,47 @@ pub fn to_pem(label: &str, der: &[u8]) -> String {
 /// The DER of each object in the file whose PEM label ends in `wanted`; at least one.
 pub(crate) fn read(path: &Path, wanted: &str) -> Result<Vec<Zeroizing<Vec<u8>>>> {
     let bytes = muhar_config::read(path)?;
-    decode(&bytes, wanted).with_context(|| format!("cannot use {}", path.display()))
+    let open = || {
+        ensure!(!bytes.is_empty(), "it is empty");
+        container::refuse_known(&bytes, wanted)?;
+        let objects = decode(&bytes, wanted).or_else(|error| {
+            let mut bundles = ["PKCS7", "CMS", "PKCS #7 SIGNED DATA"].into_iter();
+            bundles
+                .find_map(|label| decode(&bytes, label).ok())
+                .ok_or(error)
+        })?;
+        let mut all = Vec::new();
+        for der in objects {
+            container::refuse_pkcs12(&der, wanted)?;
+            // Windows labels a bundle CERTIFICATE, so the content decides.
+            match (container::label(&der), wanted) {
+                (Some("PKCS7"), "CERTIFICATE") => {
+                    all.extend(container::bundled(&der)?.into_iter().map(Zeroizing::new))
+                }
+                (Some("PKCS7"), _) => bail!(
+                    "it is a PKCS#7 bundle (.p7b), which holds certificates, but no {wanted}; give the key's own file"
+                ),
+                (Some("ENCRYPTED PRIVATE KEY"), "PRIVATE KEY") => bail!(LOCKED),
+                (Some(label), _) if label != wanted => bail!("it holds {label}, but no {wanted}"),
+                _ => all.push(der),
+            }
+        }
+        Ok(all)
+    };
+    open().with_context(|| format!("cannot use {}", path.display()))
+}
+
+/// The file's bytes if it is PKCS#12, in binary or base64.
+pub fn read_pkcs12(path: &Path) -> Result<Option<Zeroizing<Vec<u8>>>> {
+    let bytes = muhar_config::read(path)?;
+    let decoded = decode(&bytes, "PKCS12").ok().and_then(|mut all| all.pop());
+    Ok(decoded.filter(|ber| container::is_pkcs12(ber)))
 }
 
 pub(crate) fn decode(bytes: &[u8], wanted: &str) -> Result<Vec<Zeroizing<Vec<u8>>>> {
-    if <der::AnyRef as der::Decode>::from_der(bytes).is_ok() && bytes.starts_with(&[0x30]) {
+    // No text starts with a long or an indefinite length, so such a file is binary even if damaged.
+    let is_der = <der::AnyRef as der::Decode>::from_der(bytes).is_ok();
+    if matches!(bytes, [0x30, length, ..] if is_der || (0x80..=0x84).contains(length)) {
         return Ok(vec![Zeroizing::new(bytes.to_vec())]);
     }
     // Only the armour has to be text: the notes that tools put around it may be in any code page.
@@ -40,7 +80,7 @@ pub(crate) fn decode(bytes: &[u8], wanted: &str) -> Result<Vec<Zeroizing<Vec<u8>
         }
         ensure!(
             !label.starts_with("ENCRYPTED") && !body.contains("ENCRYPTED"),
-            "the key is under a passphrase; decrypt it with `openssl pkey`"
+            LOCKED
         );
         found.push(base64(body).with_context(|| format!("the {label} block is not base64"))?);
     }
