@@ -181,7 +181,12 @@ impl Public {
         let revoked = match issuer {
             Issuer::Root => Vec::new(),
             // An expired certificate stays listed until a CRL has been out since (RFC 5280, 3.3).
-            Issuer::Issuing => self.ca.register.revoked(now - 2 * VALIDITY).await?,
+            Issuer::Issuing => {
+                let register = &self.ca.register;
+                register
+                    .revoked(register.clock.now() - 2 * VALIDITY)
+                    .await?
+            }
         };
         let der = self
             .sign(

@@ -7,7 +7,7 @@
 
 use jiff::Timestamp;
 use muhar_audit::{Entry, Event, Log};
-use muhar_node::Node;
+use muhar_node::{Clock, Node};
 use muhar_pki::Certificate;
 use muhar_protocol::{CertificateId, KeyAttestation, KeyId, KeyNotice, Reason, Standing, Username};
 use muhar_store::{Error, Row, Schema, Statement, Store, sql};
@@ -18,24 +18,28 @@ use crate::Listing;
 
 pub(crate) const SCHEMA: Schema = Schema {
     service: "ca",
-    migrations: &[&[
-        muhar_audit::TABLES,
-        muhar_node::TABLES,
-        "CREATE TABLE certificates (
+    migrations: &[
+        &[
+            muhar_audit::TABLES,
+            muhar_node::TABLES,
+            "CREATE TABLE certificates (
             id TEXT PRIMARY KEY, serial TEXT NOT NULL UNIQUE, account TEXT NOT NULL,
             key_id TEXT NOT NULL UNIQUE, der BYTEA NOT NULL, not_after BIGINT NOT NULL,
             status TEXT NOT NULL, accept_by BIGINT NOT NULL, revoked_at BIGINT NOT NULL,
             reason TEXT NOT NULL, noticed_ms BIGINT NOT NULL)",
-        "CREATE INDEX certificates_by_account ON certificates (account)",
-        "CREATE TABLE revocations (version BIGINT NOT NULL)",
-        "INSERT INTO revocations VALUES (0)",
-        "CREATE INDEX certificates_by_status ON certificates (status, accept_by)",
-    ]],
+            "CREATE INDEX certificates_by_account ON certificates (account)",
+            "CREATE TABLE revocations (version BIGINT NOT NULL)",
+            "INSERT INTO revocations VALUES (0)",
+            "CREATE INDEX certificates_by_status ON certificates (status, accept_by)",
+        ],
+        &[muhar_node::CLOCKS],
+    ],
 };
 
 pub(crate) struct Register {
     pub(crate) store: Store,
     pub(crate) log: Log,
+    pub(crate) clock: Clock,
 }
 
 impl Register {
@@ -43,6 +47,7 @@ impl Register {
         Self {
             store: node.store().clone(),
             log: node.log.clone(),
+            clock: node.clock.clone(),
         }
     }
 
@@ -157,12 +162,12 @@ impl Register {
         }
     }
 
-    pub(crate) async fn hold_abandoned(&self, now: Timestamp) -> Result<(), Error> {
+    pub(crate) async fn hold_abandoned(&self) -> Result<(), Error> {
         let overdue = sql(
             "SELECT * FROM certificates WHERE status = 'pending' AND accept_by < $1 LIMIT 1000",
         );
-        for row in self.store.rows(overdue.bind(now)).await? {
-            let entry = Entry::new(Event::CertificateHeld, "ca", now);
+        for row in self.store.rows(overdue.bind(self.clock.now())).await? {
+            let entry = Entry::new(Event::CertificateHeld, "ca", Timestamp::now());
             self.hold(&row, entry.reason("abandoned")).await?;
         }
         Ok(())

@@ -208,7 +208,7 @@ pub async fn serve(settings: Settings) -> Result<()> {
         .route(Ca::withdraw)
         .route(Ca::notify);
     let sweep = muhar_server::repeat("holding abandoned certificates", SWEEP_INTERVAL, || {
-        ca.register.hold_abandoned(Timestamp::now())
+        ca.register.hold_abandoned()
     });
     let work = async {
         tokio::select! {

@@ -40,6 +40,7 @@ struct Kms {
     hosting: muhar_protocol::Hosting,
     esp: muhar_server::Live<Esp>,
     log: muhar_audit::Log,
+    clock: muhar_node::Clock,
     board: checkpoints::Board,
     asps: Registry,
     transactions: Transactions,

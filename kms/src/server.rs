@@ -28,6 +28,7 @@ pub async fn serve(settings: Settings) -> Result<()> {
         hosting: settings.hosting,
         esp: Live::new(Esp::open(&settings, &node, &node.charter())?),
         log: log.clone(),
+        clock: node.clock.clone(),
         board: Default::default(),
         asps: Registry::new(log.clone()),
         transactions: Transactions::new(log.clone(), outbox.clone()),
@@ -87,7 +88,7 @@ pub async fn serve(settings: Settings) -> Result<()> {
         tokio::select! {
             served = serving => served,
             never = outbox.run() => match never {},
-            never = repeat("purging", PURGE_INTERVAL, || kms.transactions.purge(settings.retention_days)) => match never {},
+            never = repeat("purging", PURGE_INTERVAL, || kms.transactions.purge(kms.clock.now(), settings.retention_days)) => match never {},
             never = repeat("expiring transactions", CHORE_INTERVAL, || kms.expire_overdue()) => match never {},
             never = repeat("settling enrolments", CHORE_INTERVAL, || kms.settle_overdue()) => match never {},
             never = repeat("carrying notices", CHORE_INTERVAL, || kms.carry_notices()) => match never {},

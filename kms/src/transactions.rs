@@ -70,8 +70,8 @@ impl Transaction {
         })
     }
 
-    fn is_overdue(&self) -> bool {
-        self.end.is_none() && Timestamp::now() >= self.expires
+    pub(crate) fn is_overdue(&self, now: Timestamp) -> bool {
+        self.end.is_none() && now >= self.expires
     }
 
     pub(crate) fn reference(&self) -> TxnRef {
@@ -186,8 +186,8 @@ impl Transactions {
     }
 
     /// In small commits, so that signing goes on.
-    pub(crate) async fn purge(&self, days: u16) -> Result<(), Error> {
-        let before = Timestamp::now() - SignedDuration::from_hours(24 * i64::from(days));
+    pub(crate) async fn purge(&self, now: Timestamp, days: u16) -> Result<(), Error> {
+        let before = now - SignedDuration::from_hours(24 * i64::from(days));
         loop {
             let old =
                 sql("SELECT res_code FROM transactions WHERE ended > 0 AND ended < $1 LIMIT 200");
@@ -226,7 +226,10 @@ impl Kms {
         reference: &TxnRef,
     ) -> Result<Option<Transaction>, Refusal> {
         let found = self.transactions.find(reference).await?;
-        if !found.as_ref().is_some_and(Transaction::is_overdue) {
+        if !found
+            .as_ref()
+            .is_some_and(|found| found.is_overdue(self.clock.now()))
+        {
             return Ok(found);
         }
         let _turn = self.transactions.turns.take(reference.res_code).await?;
@@ -238,7 +241,10 @@ impl Kms {
         reference: &TxnRef,
     ) -> Result<Option<Transaction>, Refusal> {
         let mut found = self.transactions.find(reference).await?;
-        if let Some(overdue) = found.as_mut().filter(|found| found.is_overdue()) {
+        if let Some(overdue) = found
+            .as_mut()
+            .filter(|found| found.is_overdue(self.clock.now()))
+        {
             let fault = ErrorCode::Timeout.because("the signer did not sign within maxWaitPeriod");
             let entry = overdue.entry(Event::TransactionEnded, "kms");
             self.end(overdue, overdue.failure(&fault, None), vec![entry], None)
@@ -255,7 +261,7 @@ impl Kms {
         for row in self
             .transactions
             .store
-            .rows(overdue.bind(Timestamp::now()))
+            .rows(overdue.bind(self.clock.now()))
             .await?
         {
             let (txn, res_code) = (row.parse("txn")?, row.parse("res_code")?);

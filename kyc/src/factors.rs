@@ -10,7 +10,7 @@ use zeroize::Zeroizing;
 
 use crate::codes::Typed;
 
-const STEP_SECONDS: i64 = 30;
+pub(crate) const STEP_SECONDS: i64 = 30;
 /// 4.3.6.1: three years.
 const KEY_LIFETIME: SignedDuration = SignedDuration::from_hours(24 * 1095);
 /// 4.3.4.1: three months, of which the shortest have 89 days.

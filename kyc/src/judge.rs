@@ -206,7 +206,12 @@ impl Kyc {
         }
         let step = step.filter(|_| !is_used && is_allowed(Factor::Totp));
         Ok(step
-            .map(|step| (Factor::Totp, UsedCodes::spend(name, step).into()))
+            .map(|step| {
+                (
+                    Factor::Totp,
+                    UsedCodes::spend(name, step, &self.node.clock).into(),
+                )
+            })
             .or(sent))
     }
 }

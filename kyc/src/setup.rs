@@ -60,6 +60,8 @@ const SCHEMA: Schema = Schema {
             locker TEXT NOT NULL, file BIGINT NOT NULL, part BIGINT NOT NULL, expires BIGINT NOT NULL,
             content BYTEA NOT NULL, PRIMARY KEY (locker, file, part))",
         "CREATE INDEX evidence_by_expiry ON evidence (expires)",
+    ], &[
+        muhar_node::CLOCKS,
     ]],
 };
 

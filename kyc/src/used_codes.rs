@@ -1,8 +1,10 @@
 //! The time steps whose one-time codes have been spent. Each works once (RFC 6238, 5.2).
 
+use muhar_node::Clock;
 use muhar_store::{Error, Statement, Store, sql};
 
 use crate::Settings;
+use crate::factors::STEP_SECONDS;
 
 /// A used code is remembered for a day of steps, in case a clock is set back.
 const REMEMBERED_STEPS: i64 = 2880;
@@ -25,12 +27,14 @@ impl UsedCodes {
         sql("DELETE FROM used_codes WHERE account = $1").bind(account)
     }
 
-    pub(crate) fn spend(account: &str, step: i64) -> [Statement; 2] {
+    pub(crate) fn spend(account: &str, step: i64, clock: &Clock) -> [Statement; 2] {
         let spend = sql("INSERT INTO used_codes VALUES ($1, $2) ON CONFLICT DO NOTHING");
         let forget = sql("DELETE FROM used_codes WHERE account = $1 AND step < $2");
         [
             spend.bind(account).bind(step).guarded(),
-            forget.bind(account).bind(step - REMEMBERED_STEPS),
+            forget
+                .bind(account)
+                .bind(clock.now().as_second() / STEP_SECONDS - REMEMBERED_STEPS),
         ]
     }
 }

@@ -214,7 +214,7 @@ impl Vault {
         ];
         self.node
             .store()
-            .commit(all.map(|text| sql(text).bind(Timestamp::now())))
+            .commit(all.map(|text| sql(text).bind(self.node.clock.now())))
             .await
     }
 

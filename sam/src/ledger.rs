@@ -9,23 +9,26 @@ use crate::core::{Durable, Journal, SealedRecord, Write};
 
 pub(crate) const SCHEMA: Schema = Schema {
     service: "sam",
-    migrations: &[&[
-        muhar_audit::TABLES,
-        muhar_node::TABLES,
-        "CREATE TABLE keys (
+    migrations: &[
+        &[
+            muhar_audit::TABLES,
+            muhar_node::TABLES,
+            "CREATE TABLE keys (
             key_id TEXT PRIMARY KEY, account TEXT NOT NULL, certificate_id TEXT NOT NULL UNIQUE,
             revision BIGINT NOT NULL, not_after BIGINT NOT NULL,
             generation BIGINT NOT NULL REFERENCES generations, record BYTEA NOT NULL)",
-        "CREATE INDEX keys_by_account ON keys (account)",
-        "CREATE INDEX keys_by_expiry ON keys (not_after)",
-        "CREATE INDEX keys_by_generation ON keys (generation, key_id)",
-        "CREATE TABLE used_grants (id TEXT PRIMARY KEY, expires BIGINT NOT NULL)",
-        "CREATE INDEX used_grants_by_expiry ON used_grants (expires)",
-        "CREATE TABLE swept (time BIGINT NOT NULL)",
-        "INSERT INTO swept VALUES (0)",
-        "CREATE TABLE notices (certificate_id TEXT PRIMARY KEY, notice TEXT NOT NULL, waiting_since BIGINT NOT NULL)",
-        "CREATE INDEX notices_waiting ON notices (waiting_since) WHERE waiting_since > 0",
-    ]],
+            "CREATE INDEX keys_by_account ON keys (account)",
+            "CREATE INDEX keys_by_expiry ON keys (not_after)",
+            "CREATE INDEX keys_by_generation ON keys (generation, key_id)",
+            "CREATE TABLE used_grants (id TEXT PRIMARY KEY, expires BIGINT NOT NULL)",
+            "CREATE INDEX used_grants_by_expiry ON used_grants (expires)",
+            "CREATE TABLE swept (time BIGINT NOT NULL)",
+            "INSERT INTO swept VALUES (0)",
+            "CREATE TABLE notices (certificate_id TEXT PRIMARY KEY, notice TEXT NOT NULL, waiting_since BIGINT NOT NULL)",
+            "CREATE INDEX notices_waiting ON notices (waiting_since) WHERE waiting_since > 0",
+        ],
+        &[muhar_node::CLOCKS, "DROP TABLE swept"],
+    ],
 };
 
 /// A used grant is remembered this long after it expires, in case a clock is set back.
@@ -70,6 +73,11 @@ impl Ledger {
         };
         let query = sql("SELECT id FROM used_grants WHERE id = $1").bind(grant);
         Ok(self.0.store().row(query).await?.is_some())
+    }
+
+    pub(crate) async fn forget_grants(&self, now: Timestamp) -> Result<(), Error> {
+        let forget = sql("DELETE FROM used_grants WHERE expires < $1").bind(now - GRANT_MEMORY);
+        self.0.store().commit([forget]).await
     }
 
     pub(crate) async fn waiting_notices(&self) -> Result<Vec<Signed<KeyNotice>>, Error> {
@@ -125,7 +133,6 @@ fn statements(write: &Write) -> Vec<Statement> {
                 .bind(*id)
                 .bind(*expires)
                 .guarded(),
-            sql("DELETE FROM used_grants WHERE expires < $1").bind(Timestamp::now() - GRANT_MEMORY),
         ],
         Write::Insert(record, not_after) => {
             let insert =

@@ -15,12 +15,11 @@ use muhar_server::{Stop, repeat};
 use muhar_store::Schema;
 use serde::Deserialize;
 
-use crate::expiry::Sweeper;
 use crate::service::Sam;
 use crate::token::{IDENTITY, KEYS, ROTATING, trust};
-use crate::{ledger, operator};
+use crate::{expiry, ledger, operator};
 
-const SWEEP_INTERVAL: Duration = Duration::from_secs(60);
+const SWEEP_INTERVAL: Duration = Duration::from_secs(10);
 
 /// Whom the SAM trusts is not here. That is in its charter.
 #[derive(Deserialize)]
@@ -157,12 +156,12 @@ pub(crate) async fn serve(settings: Settings) -> Result<()> {
             .map(|trust| sam.core.follow(trust))
     };
     let reload = |charter: &Charter| door.reload(&settings.link, clients(charter)?);
-    let sweeper = Sweeper::new(&node).await?;
+
     let work = async {
         tokio::select! {
             served = routes.serve(stop.clone()) => served,
             never = sam.spare_keys.keep_filled(&node, settings.spare_rsa_keys.into()) => match never {},
-            never = repeat("destroying expired keys", SWEEP_INTERVAL, || sweeper.sweep(&sam)) => match never {},
+            never = repeat("destroying expired keys", SWEEP_INTERVAL, || expiry::sweep(&sam, &node.clock)) => match never {},
         }
     };
     node.serve(&settings, &stop, adopt, reload, work).await

@@ -267,25 +267,12 @@ fn expired_keys_are_destroyed_and_others_stay() {
     assert_eq!(kms.sign(&brief, PIN), Ok::<_, Code>(()));
 
     // A clock that has only just leapt ahead destroys nothing.
-    let (today, swept) = (clock::now(), |demo: &Demo| {
-        demo.sql("sam", "SELECT time FROM swept")
-            .parse::<i64>()
-            .unwrap()
-    });
+    let today = clock::now();
+    let demo = demo.reopen(|_| clock::travel_to(today + SignedDuration::from_hours(49)));
+    eventually("the leap", || demo.audit("sam", "clock_leapt").pop());
     let demo = demo.reopen(|demo| {
-        demo.sql("sam", "UPDATE swept SET time = 0");
-        clock::travel_to(today + SignedDuration::from_hours(49));
-    });
-    assert!(
-        eventually("a sweep", || Some(swept(&demo)).filter(|time| *time > 0))
-            < today.as_second() + 3600
-    );
-    assert_eq!(demo.sql("sam", "SELECT count(*) FROM keys"), "2");
-    let demo = demo.reopen(|demo| {
-        drop(demo.sql(
-            "sam",
-            &format!("UPDATE swept SET time = {}", clock::now().as_second()),
-        ))
+        assert!(demo.audit("sam", "key_destroyed").is_empty());
+        demo.run("muhar-sam confirm-clock").ok();
     });
     let destroyed = eventually("the sweep", || demo.audit("sam", "key_destroyed").pop());
     assert_eq!(

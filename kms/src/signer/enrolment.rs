@@ -267,7 +267,7 @@ impl Kms {
             let _turn = self.certificates.turns.take(&id).await;
             self.certificates.postpone(id).await?;
             if let Some(entry) = self.certificates.find(id).await? {
-                self.settle(&entry, now > entry.created + ABANDONED_AFTER)
+                self.settle(&entry, self.clock.now() > entry.created + ABANDONED_AFTER)
                     .await?;
             }
         }

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use jiff::Timestamp;
 use muhar_audit::{Entry, Event};
 use muhar_esign::redirect::TxnRef;
 use muhar_esign::{DocSignature, ErrorCode, Flow, SignerId};
@@ -54,6 +55,10 @@ impl Kms {
         let transaction = transaction.ok_or_else(unknown)?;
         if let Some(end) = &transaction.end {
             return Err(ProblemKind::Ended.because(end.in_words().1));
+        }
+        // A clock that has leapt is not enough to end it (I11), and is enough not to sign.
+        if transaction.is_overdue(Timestamp::now()) {
+            return Err(Code::Expired.because("maxWaitPeriod is over").into());
         }
         let disabled = || {
             ProblemKind::BadRequest

@@ -203,7 +203,9 @@ impl Kyc {
             self.vault.save(&mut shift).await?,
         ];
         log.commit(
-            changes.into_iter().chain(UsedCodes::spend(&subject, step)),
+            changes
+                .into_iter()
+                .chain(UsedCodes::spend(&subject, step, &self.node.clock)),
             [entry],
         )
         .await?;

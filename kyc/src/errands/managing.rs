@@ -207,7 +207,11 @@ impl Visit<'_> {
                 let step = self.count(step).await?;
                 // The old app's spent steps say nothing of the new one's codes.
                 changes.push(UsedCodes::forget(self.username.as_str()));
-                changes.extend(UsedCodes::spend(self.username.as_str(), step));
+                changes.extend(UsedCodes::spend(
+                    self.username.as_str(),
+                    step,
+                    &self.kyc.node.clock,
+                ));
                 self.account.totp = self.session.totp.take();
                 Factor::Totp
             }

@@ -17,6 +17,11 @@ pub enum Event {
     /// A message with a wrong HMAC, or a stale, repeated or malformed one.
     MessageRejected,
     Reloaded,
+    /// The host's clock has left the time that purges go by, which `effective` gives.
+    ClockLeapt,
+    /// They agree again.
+    ClockSettled,
+    ClockConfirmed,
 
     OrderRefused,
     CharterAmended,
@@ -157,6 +162,8 @@ entry! {
     charter: serde_json::Value,
     /// When the backup that was restored had been made.
     backup: Timestamp,
+    /// The time that counts, where that is not the entry's own.
+    effective: Timestamp,
 }
 
 impl Entry {

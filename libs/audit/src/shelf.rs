@@ -6,6 +6,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use jiff::Timestamp;
 use muhar_protocol::ResCode;
 use muhar_protocol::api::{Published, Receipt};
 use muhar_store::{Row, Store, sql};
@@ -45,6 +46,10 @@ impl Shelf {
         }
     }
 
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
     /// The latest checkpoint of each node's log.
     pub async fn published(store: &Store) -> Result<Vec<Published>> {
         let rows = store
@@ -62,14 +67,7 @@ impl Shelf {
             let receipt = Self::new(store, row.get("log")?)
                 .receipt(size(&row, "seq")?)
                 .await?;
-            let entry: serde_json::Value = serde_json::from_str(&receipt.entry)?;
-            receipts.push((
-                entry["time"]
-                    .as_str()
-                    .unwrap_or_default()
-                    .parse::<jiff::Timestamp>()?,
-                receipt,
-            ));
+            receipts.push((time_of(&receipt.entry)?, receipt));
         }
         Ok(receipts
             .into_iter()
@@ -110,6 +108,13 @@ impl Shelf {
     /// How many entries are stored, whether or not a checkpoint covers them yet.
     pub async fn size(&self) -> Result<u64> {
         size(&self.row().await?, "size")
+    }
+
+    /// When its newest entry was made.
+    pub async fn newest_time(&self) -> Result<Timestamp> {
+        let size = self.size().await?;
+        let newest = self.entries(size.saturating_sub(1)..size).await?.pop();
+        time_of(&newest.context("the log has lost its newest entry")?)
     }
 
     /// Waits up to three seconds for a checkpoint of this size. Gives the latest, with its size.
@@ -220,6 +225,11 @@ impl HashReader for Hashes {
 
 pub(crate) fn size(row: &Row, column: &str) -> Result<u64> {
     Ok(row.decode(column, |size: i64| size.try_into())?)
+}
+
+fn time_of(entry: &str) -> Result<Timestamp> {
+    let mut entry: serde_json::Value = serde_json::from_str(entry)?;
+    Ok(serde_json::from_value(entry["time"].take())?)
 }
 
 fn published(row: &Row) -> Result<Published> {

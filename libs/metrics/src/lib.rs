@@ -21,6 +21,7 @@ struct Metrics {
     backlogs: Family<Labels<1>, Gauge>,
     expiries: Family<Labels<1>, Gauge>,
     last_backup: Gauge,
+    clock_leap: Gauge,
     ready: Gauge,
     spare_keys: Gauge,
 }
@@ -33,6 +34,7 @@ static ALL: LazyLock<Metrics> = LazyLock::new(|| Metrics {
     backlogs: Family::default(),
     expiries: Family::default(),
     last_backup: Gauge::default(),
+    clock_leap: Gauge::default(),
     ready: Gauge::default(),
     spare_keys: Gauge::default(),
 });
@@ -73,6 +75,10 @@ pub fn expiry(certificate: &str, second: i64) {
 
 pub fn last_backup(second: i64) {
     ALL.last_backup.set(second);
+}
+
+pub fn clock_leap(seconds: i64) {
+    ALL.clock_leap.set(seconds);
 }
 
 pub fn ready(is_ready: bool) {
@@ -116,6 +122,11 @@ pub fn render() -> String {
         "spare_rsa_keys",
         "RSA keys that the SAM has made ahead",
         ALL.spare_keys.clone(),
+    );
+    registry.register(
+        "clock_leap_seconds",
+        "How far the clock is ahead of the time that purges go by",
+        ALL.clock_leap.clone(),
     );
     registry.register("ready", "Whether /readyz succeeds", ALL.ready.clone());
     let mut text = String::new();

@@ -8,7 +8,7 @@ use jiff::SignedDuration;
 use muhar_custody::{Action, Charter, OfficerKey, RecoveryKeys, Terms};
 use muhar_protocol::{CertificateId, OfficerName, Reason, Standing, Username};
 
-use crate::terminal::Passphrases;
+use crate::terminal::{Passphrases, print};
 use crate::{Node, Service, backup, ceremony, doctor, orders, restore, rotation};
 
 #[derive(Subcommand)]
@@ -77,6 +77,10 @@ pub enum Command {
     /// Its settings name the shared database, and an audit.node of their own. Run it again when an
     /// order has made new keys.
     Join(Officers),
+    /// Say that this host's clock is right, after a long stop or a large correction.
+    ///
+    /// Until then, or until the leap has lasted a day, purges and expiry go by the earlier time.
+    ConfirmClock,
     /// Try the module, token, keys, database, clock, certificates and peers, and say what to mend.
     Doctor,
 }
@@ -155,6 +159,13 @@ impl Command {
                 restore::restore(service, backup.as_deref(), &officers).await
             }
             Self::Join(officers) => restore::join(service, &officers).await,
+            Self::ConfirmClock => {
+                let time =
+                    Node::with(service, async |node| Ok(node.clock.confirm().await?)).await?;
+                print([format!(
+                    "Confirmed: it is {time:.0}. Purges and expiry now go by this clock."
+                )])
+            }
             Self::Doctor => doctor::examine(service).await,
             Self::Transcript => {
                 Node::with(service, async |node| {

@@ -9,6 +9,7 @@ use muhar_hsm::{Device, KeyKind, Token, Trial};
 use muhar_pki::{Certificate, KeyAlgorithm};
 use muhar_store::Store;
 
+use crate::clock::in_words;
 use crate::node::{master_keys, stored_charter};
 use crate::running::first_to_end;
 use crate::terminal::print;
@@ -300,18 +301,21 @@ async fn keys<S: Service>(
 
 /// What the log and the charter say of the past.
 async fn history<S: Service>(doctor: &mut Doctor, service: &S, node: &Node) -> Result<()> {
-    let shelf = service.parts().audit.shelf(node.store())?;
-    let size = shelf.size().await?;
-    let newest = shelf
-        .entries(size.saturating_sub(1)..size)
-        .await?
-        .pop()
-        .unwrap_or_default();
-    let newest: Timestamp =
-        serde_json::from_value(serde_json::from_str::<serde_json::Value>(&newest)?["time"].take())?;
+    let newest = service
+        .parts()
+        .audit
+        .shelf(node.store())?
+        .newest_time()
+        .await?;
     doctor.clock("the log's newest entry", newest.max(Timestamp::now()));
 
     let (charter, program) = (node.charter(), S::PROGRAM);
+    let leap = node
+        .clock
+        .leap()
+        .map_or(Ok(()), |leap| Err(anyhow!("{}", in_words(leap))));
+    doctor.check("clock, against the time that has been watched", leap, &format!("correct the clock; if it is right, as after a long stop, run `{program} confirm-clock` or wait a day"));
+
     if S::ROTATING
         .iter()
         .any(|&name| charter.versions(name).count() > 1)

@@ -3,6 +3,7 @@
 
 mod backup;
 mod ceremony;
+mod clock;
 mod command;
 mod doctor;
 mod monitor;
@@ -17,6 +18,7 @@ use std::path::Path;
 
 use anyhow::Result;
 pub use backup::Backup;
+pub use clock::{CLOCKS, Clock};
 pub use command::{Command, Officers};
 pub use doctor::Doctor;
 pub use monitor::Monitor;

@@ -12,7 +12,7 @@ use muhar_protocol::{Blob, Digest, Signed, TransportKey};
 use muhar_server::Live;
 use muhar_store::{Statement, Store, sql};
 
-use crate::Service;
+use crate::{Clock, Service};
 
 /// For each service's first migration. A sealed record refers to its row of `generations`, so the
 /// database itself refuses to retire master keys that a record needs.
@@ -26,6 +26,7 @@ const OFFER_LIFETIME: SignedDuration = SignedDuration::from_hours(24);
 #[derive(Clone)]
 pub struct Node {
     pub log: Log,
+    pub clock: Clock,
     pub(crate) keeper: Keeper,
     pub(crate) charter: Live<Charter>,
 }
@@ -71,6 +72,7 @@ impl Node {
         let charter = Live::new(verified_charter(&keeper, store).await?);
         let log = Log::open(audit, token.as_ref(), store).await?;
         Ok(Self {
+            clock: Clock::open(&log, &audit.shelf(store)?).await?,
             log,
             keeper,
             charter,

@@ -97,7 +97,7 @@ pub(crate) async fn finish<S: Service>(
 ) -> Result<()> {
     let mut charter = Charter::clone(&node.charter());
     if let Some(staged) = charter.staged() {
-        (charter.generation, charter.activated) = (staged, Timestamp::now());
+        (charter.generation, charter.activated) = (staged, node.clock.now());
         node.check_keys(service, &charter).await?;
         node.seal(charter, [], Entry::by_operator(Event::MasterKeysActivated))
             .await?;
@@ -113,7 +113,11 @@ pub(crate) async fn finish<S: Service>(
     if had_old {
         renew_all::<S>(node).await?;
         service.check_retirement(node).await?;
-        wait_until(charter.activated + grace).await;
+        // Neither a leap since the switch, nor a wrong clock at the switch, changes the wait much.
+        let left = (charter.activated + grace)
+            .duration_since(node.clock.now())
+            .min(grace);
+        wait_until(Timestamp::now() + left).await;
         // A node may have written under the old keys before it saw the new.
         renew_all::<S>(node).await?;
 

@@ -1,5 +1,6 @@
 //! A service while it runs: it follows its charter, reloads on SIGHUP, and says whether it is ready.
 
+use std::convert::Infallible;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
@@ -10,11 +11,13 @@ use muhar_pki::Certificate;
 use muhar_protocol::api::Code;
 use muhar_server::{Live, Stop};
 
+use crate::clock::in_words;
 use crate::monitor::Health;
 use crate::node::{Forged, verified_charter};
 use crate::{Node, Service};
 
 const PULSE: Duration = Duration::from_secs(1);
+const SAVE_INTERVAL: Duration = Duration::from_secs(30);
 /// A node that cannot follow a new charter in this time stops, rather than keep to the old one.
 const PATIENCE: Duration = Duration::from_secs(30);
 
@@ -46,12 +49,47 @@ impl Node {
             tokio::select! {
                 ended = work => ended,
                 failed = self.follow(service, stop, &health, adopt, reload) => failed,
+                never = self.watch_clock() => match never {},
             }
         };
         self.log.around(run).await??;
         drop(monitor);
         self.store().close().await;
         Ok(())
+    }
+
+    /// Says when the clock leaps and when it settles, and stores the time for the next start.
+    async fn watch_clock(&self) -> Infallible {
+        let (mut was_out, mut saved) = (false, None::<Instant>);
+        loop {
+            let watch = async {
+                self.clock.consult().await?;
+                let leap = self.clock.leap();
+                muhar_metrics::clock_leap(leap.unwrap_or_default().as_secs());
+                if leap.is_some() != was_out {
+                    let event = match leap {
+                        Some(leap) => {
+                            tracing::error!("{}", in_words(leap));
+                            Event::ClockLeapt
+                        }
+                        None => Event::ClockSettled,
+                    };
+                    self.log
+                        .record(Entry::by_operator(event).effective(self.clock.now()))
+                        .await?;
+                    (was_out, saved) = (leap.is_some(), None);
+                }
+                if saved.is_none_or(|saved| saved.elapsed() > SAVE_INTERVAL) {
+                    self.clock.save().await?;
+                    saved = Some(Instant::now());
+                }
+                Ok::<_, muhar_store::Error>(())
+            };
+            if let Err(error) = watch.await {
+                tracing::error!("cannot store the time: {error}");
+            }
+            tokio::time::sleep(PULSE).await;
+        }
     }
 
     /// Reading the charter uses the token and the database, so it is also the test of readiness.

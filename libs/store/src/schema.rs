@@ -63,10 +63,15 @@ impl Schema {
 
     /// In the order of their making, in which each follows those that it refers to.
     pub(crate) fn tables(&self, version: usize) -> Vec<&'static str> {
-        let made = self
-            .texts(0, version)
-            .filter_map(|text| text.strip_prefix("CREATE TABLE "));
-        made.filter_map(|rest| rest.split(' ').next()).collect()
+        let mut tables = Vec::new();
+        for text in self.texts(0, version) {
+            match text.split_whitespace().collect::<Vec<_>>()[..] {
+                ["CREATE", "TABLE", name, ..] => tables.push(name),
+                ["DROP", "TABLE", name] => tables.retain(|&table| table != name),
+                _ => {}
+            }
+        }
+        tables
     }
 
     /// All in one transaction. The guard comes first, so that of two nodes only one migrates.
