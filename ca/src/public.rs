@@ -172,10 +172,9 @@ impl Public {
             self.ca.register.revocations_version().await?,
         );
         let (key, certificate) = &self.signer(issuer, now)?;
-        if let Some(last) = last
-            .as_ref()
-            .filter(|last| last.version == version && now < last.time + REISSUE)
-        {
+        if let Some(last) = last.as_ref().filter(|last| {
+            last.version == version && (last.time..last.time + REISSUE).contains(&now)
+        }) {
             return Ok(last.der.clone());
         }
         let revoked = match issuer {

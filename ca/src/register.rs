@@ -92,6 +92,8 @@ impl Register {
             Standing::Suspended => ("suspended", "", Event::CertificateHeld),
             Standing::Revoked(reason) => ("revoked", reason.as_str(), Event::CertificateRevoked),
         };
+        // A date in the future, from the SAM's clock, would leave the certificate good until then.
+        let since = notice.time.min(entry.time);
         let id = CertificateId::of(certificate.der());
         let update = sql(
             "UPDATE certificates SET status = $2, reason = $3, noticed_ms = $4,
@@ -103,15 +105,9 @@ impl Register {
             .bind(status)
             .bind(reason)
             .bind(notice.time.as_millisecond())
-            .bind(notice.time);
+            .bind(since);
         // A CA that was restored may never have heard of it.
-        let insert = insertion(
-            certificate,
-            &notice.username,
-            notice.key_id,
-            notice.time,
-            notice.time,
-        );
+        let insert = insertion(certificate, &notice.username, notice.key_id, since, since);
         let entry = Entry { event, ..entry }
             .account(notice.username.clone())
             .key_id(notice.key_id)

@@ -123,7 +123,12 @@ impl Certificates {
         .bind(offer.context)
         .bind(now.as_millisecond())
         .bind(now + SETTLE_INTERVAL);
-        self.store.commit([insert]).await
+        self.store
+            .commit([
+                insert,
+                Self::put_first(CertificateId::of(offer.certificate.der())),
+            ])
+            .await
     }
 
     pub(crate) async fn find(&self, id: CertificateId) -> Result<Option<Entry>, Error> {
@@ -147,10 +152,10 @@ impl Certificates {
         rows.iter().map(Entry::read).collect()
     }
 
+    /// By count and not by clock, which may have been wrong at an earlier choice.
     pub(crate) fn put_first(id: CertificateId) -> Statement {
-        sql("UPDATE certificates SET chosen_ms = $2 WHERE id = $1")
-            .bind(id)
-            .bind(Timestamp::now().as_millisecond())
+        sql("UPDATE certificates SET chosen_ms = 1 + (SELECT max(chosen_ms) FROM certificates AS own
+             WHERE own.account = certificates.account) WHERE id = $1").bind(id)
     }
 
     /// The current certificate that was enrolled for this transaction; or else the first unlocked
@@ -206,10 +211,10 @@ impl Certificates {
     pub(crate) async fn unsettled(&self, now: Timestamp) -> Result<Vec<CertificateId>, Error> {
         let query = sql(
             "SELECT id FROM certificates
-            WHERE status IN ('offered', 'accepted') AND settle_at <= $1 ORDER BY settle_at LIMIT 100",
-        );
+            WHERE status IN ('offered', 'accepted') AND settle_at NOT BETWEEN $1 AND $2 ORDER BY settle_at LIMIT 100", );
+        // A later date than that was set by a wrong clock.
         self.store
-            .rows(query.bind(now))
+            .rows(query.bind(now).bind(now + 10 * SETTLE_INTERVAL))
             .await?
             .iter()
             .map(|row| row.parse("id"))

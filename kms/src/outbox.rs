@@ -148,6 +148,7 @@ impl Outbox {
             let (slots, now) = (self.slots_of(&origin), Timestamp::now());
             let due = sql("SELECT res_code, asp, txn, url, attempts, response FROM outbox JOIN transactions USING (res_code)
                 WHERE origin = $1 AND due <= $2 ORDER BY due LIMIT $3");
+            self.bring_forward(&origin, now).await?;
             let mut claims = JoinSet::new();
             for row in self
                 .store
@@ -186,6 +187,31 @@ impl Outbox {
                 .collect::<Result<(), _>>()?;
         }
         Ok(())
+    }
+
+    /// No wait is two hours long, so a wrong clock dated such callbacks.
+    async fn bring_forward(&self, origin: &str, now: Timestamp) -> Result<(), Error> {
+        let bound = |text| {
+            sql(text)
+                .bind(origin)
+                .bind(now + 2 * back_off(MAX_ATTEMPTS))
+        };
+        match self
+            .store
+            .row(bound(
+                "SELECT due FROM outbox WHERE origin = $1 AND due > $2 LIMIT 1",
+            ))
+            .await?
+        {
+            Some(_) => {
+                self.store
+                    .commit([bound(
+                        "UPDATE outbox SET due = 0 WHERE origin = $1 AND due > $2",
+                    )])
+                    .await
+            }
+            None => Ok(()),
+        }
     }
 
     fn slots_of(&self, origin: &str) -> Arc<Semaphore> {

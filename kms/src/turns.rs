@@ -13,6 +13,7 @@ use tokio::sync::MutexGuard;
 /// the final answer still lets only one in.
 const LEASE: SignedDuration = SignedDuration::from_secs(20);
 const RENEWED_AFTER_MS: i64 = 3000;
+const MAX_SKEW_MS: i64 = 300_000;
 const PATIENCE: Duration = Duration::from_secs(5);
 
 pub(crate) struct Turns {
@@ -59,7 +60,8 @@ impl Turns {
             else {
                 return Ok(turn);
             };
-            if held < now {
+            // No lease reaches far beyond a new one, unless a wrong clock dated it.
+            if held < now || held > until + MAX_SKEW_MS {
                 let claim = sql(
                     "UPDATE transactions SET held_ms = $2 WHERE res_code = $1 AND held_ms = $3",
                 );

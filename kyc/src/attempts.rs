@@ -46,8 +46,9 @@ impl Attempts {
         })
     }
 
+    /// A pause that ends later than any can was dated by a wrong clock, and holds nobody up.
     pub(crate) fn is_paused(&self, now: Timestamp) -> bool {
-        now < self.paused_until
+        now < self.paused_until && self.paused_until <= now + LONGEST_PAUSE + FIRST_PAUSE
     }
 
     /// Every fifth failure in a row starts a pause, twice as long as the last.

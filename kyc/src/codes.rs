@@ -73,18 +73,24 @@ impl Sent {
     }
 
     pub(crate) fn accepts(&self, typed: &Typed, now: Timestamp) -> bool {
-        typed.is(&self.code) && now < self.expires
+        typed.is(&self.code) && now < self.expires && self.expires <= now + 2 * LIFETIME
     }
 }
 
 impl Ration {
     /// One a minute, and ten in the period.
     pub(crate) fn take(&mut self, period: SignedDuration, now: Timestamp) -> bool {
+        self.forget_future(now);
         self.0.retain(|&time| now < time + period);
         let is_allowed =
             self.0.len() < MAX_SENT && self.0.last().is_none_or(|&last| now >= last + INTERVAL);
         self.0.extend(is_allowed.then_some(now));
         is_allowed
+    }
+
+    /// What a wrong clock dated would hold up every code until then.
+    fn forget_future(&mut self, now: Timestamp) {
+        self.0.retain(|&time| time < now + LIFETIME);
     }
 
     pub(crate) fn ends(&self, period: SignedDuration) -> Timestamp {
@@ -106,6 +112,9 @@ impl Record for Codes {
 impl Codes {
     fn issue(&mut self, purpose: Purpose, by: Factor, now: Timestamp) -> Option<Sent> {
         let own = usize::from(purpose.is_signing());
+        self.unused[1 - own].forget_future(now);
+        self.live
+            .retain(|(.., sent)| sent.expires <= now + 2 * LIFETIME);
         (now >= self.unused[1 - own].ends(INTERVAL) && self.unused[own].take(HOUR, now))
             .then_some(())?;
         let place = self
@@ -274,6 +283,21 @@ mod tests {
         assert!(
             codes
                 .issue(Purpose::Sign, Factor::Sms, minute(30))
+                .is_some()
+        );
+    }
+
+    #[test]
+    fn codes_sent_under_a_clock_that_was_ahead_neither_last_nor_hold_up_others() {
+        let (mut codes, now) = (Codes::default(), Timestamp::UNIX_EPOCH + HOUR);
+        let early = codes
+            .issue(Purpose::Sign, Factor::Sms, now + HOUR * 2400)
+            .unwrap();
+        assert!(!early.accepts(&Typed::plain(&early.code.parse().unwrap()), now));
+        assert!(codes.issue(Purpose::Revoke, Factor::Sms, now).is_some());
+        assert!(
+            codes
+                .issue(Purpose::Sign, Factor::Sms, now + INTERVAL)
                 .is_some()
         );
     }

@@ -136,10 +136,9 @@ impl Kyc {
         );
         let _turn = self.turns.take(&subject).await;
         let earlier = self.vault.get::<Awaited>(&subject).await?;
-        if earlier
-            .as_ref()
-            .is_some_and(|earlier| call.now < earlier.expires - LIFETIME + INTERVAL)
-        {
+        if earlier.as_ref().is_some_and(|earlier| {
+            call.now.duration_since(earlier.expires - LIFETIME).abs() < INTERVAL
+        }) {
             return Ok(());
         }
 

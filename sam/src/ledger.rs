@@ -82,10 +82,12 @@ impl Ledger {
 
     pub(crate) async fn waiting_notices(&self) -> Result<Vec<Signed<KeyNotice>>, Error> {
         let query = sql(
-            "SELECT notice FROM notices WHERE waiting_since > 0 AND waiting_since <= $1
-            ORDER BY waiting_since LIMIT 100",
-        )
-        .bind(Timestamp::now());
+            "SELECT notice FROM notices WHERE waiting_since > 0 AND waiting_since NOT BETWEEN $1 AND $2
+            ORDER BY waiting_since LIMIT 100", );
+        // One that is dated beyond any retry was dated by a wrong clock.
+        let query = query
+            .bind(Timestamp::now() + SignedDuration::from_secs(1))
+            .bind(Timestamp::now() + RETRY);
         let read = |row: &Row| row.decode("notice", |json: String| serde_json::from_str(&json));
         self.0.store().rows(query).await?.iter().map(read).collect()
     }

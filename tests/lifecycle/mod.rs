@@ -1,5 +1,6 @@
 //! The life of a key and of an installation.
 
+mod clocks;
 mod expiring;
 mod installing;
 mod officers;

@@ -1,0 +1,107 @@
+//! I11: no clock destroys anything on its own word, and a wrong one leaves nobody waiting.
+
+use jiff::{SignedDuration, Timestamp};
+use serde_json::json;
+
+use super::{assert_logs_verify, sign};
+use crate::audit::SERVICES;
+use crate::harness::asp::LEASE;
+use crate::harness::officers::program;
+use crate::harness::responder::fetch;
+use crate::harness::{Asp, Demo, Hostile, PIN, assert_holds, clock, eventually};
+
+const DAY: SignedDuration = SignedDuration::from_hours(24);
+
+fn leap_in_metrics(demo: &Demo, service: &str) -> i64 {
+    let url = format!(
+        "http://{}/metrics",
+        demo.setting(service, "monitor", "listen")
+    );
+    let text = String::from_utf8(fetch(&url, b"").1).unwrap();
+    let line = text
+        .lines()
+        .find_map(|line| line.strip_prefix("muhar_clock_leap_seconds "));
+    line.unwrap().parse().unwrap()
+}
+
+/// A signed transaction, a waiting one, a used grant, an offered certificate and a KYC session.
+fn perishables(demo: &Demo) -> [String; 5] {
+    [
+        ("kms", "transactions WHERE ended > 0"),
+        ("kms", "transactions WHERE ended = 0"),
+        ("sam", "used_grants"),
+        ("ca", "certificates WHERE status = 'pending'"),
+        ("kyc", "records WHERE name LIKE 'session %'"),
+    ]
+    .map(|(service, rows)| demo.sql(service, &format!("SELECT count(*) FROM {rows}")))
+}
+
+#[test]
+fn i11_leap_destroys_nothing_until_an_operator_confirms_it() {
+    let demo = Demo::ttp();
+    let (kms, user) = (Hostile::new(&demo), &demo.users[0]);
+    demo.enrol(user, "");
+    sign(&demo, user, PIN);
+    let txn = Asp::new(&demo).begin(&[LEASE]);
+    kms.certify(&kms.begin_enrolment(&demo.users[1]));
+    kms.login(&demo.users[2], muhar_protocol::Purpose::Manage);
+    let before = perishables(&demo);
+    assert_eq!(before, ["1", "1", "2", "1", "1"]);
+
+    let demo = demo.reopen(|_| clock::travel_to(Timestamp::now() + 100 * DAY));
+    for service in SERVICES {
+        eventually("the leap", || demo.audit(service, "clock_leapt").pop());
+        assert!((99..=100).contains(&(leap_in_metrics(&demo, service) / 86_400)));
+        let report = demo.run(&format!("{} doctor", program(service))).stdout;
+        assert_holds(&String::from_utf8(report).unwrap(), "confirm-clock");
+    }
+    demo.approve(&demo.users[0], &txn, "", PIN)
+        .fails_with("took too long");
+    assert_eq!(perishables(&demo), before);
+
+    // Put right, the clock is believed again, and the transaction can still be signed.
+    let demo = demo.reopen(|_| clock::travel_to(Timestamp::now()));
+    demo.run("muhar doctor").ok();
+    assert_eq!(perishables(&demo), before);
+    demo.approve(&demo.users[0], &txn, "", PIN).ok();
+
+    let demo = demo.reopen(|_| clock::travel_to(Timestamp::now() + 100 * DAY));
+    for service in SERVICES {
+        demo.run(&format!("{} confirm-clock", program(service)))
+            .ok();
+    }
+    eventually("the running CA to follow", || {
+        (leap_in_metrics(&demo, "ca") == 0).then_some(())
+    });
+    let demo = demo.reopen(|_| {});
+    eventually("the purges", || {
+        (perishables(&demo) == ["0"; 5]).then_some(())
+    });
+    assert_logs_verify(&demo);
+}
+
+#[test]
+fn what_a_clock_that_was_ahead_dated_does_not_wait_for_that_date() {
+    let demo = Demo::ttp();
+    let key = Hostile::new(&demo).enrol(&demo.users[0]);
+    let demo = demo.reopen(|demo| {
+        clock::travel_to(Timestamp::now() + 100 * DAY);
+        demo.carry_out("sam", &format!("revoke demo1 {}", key.certificate_id), &[1]).ok();
+        clock::travel_to(Timestamp::now());
+        let paused_until = (Timestamp::now() + 100 * DAY).as_second();
+        demo.sql("kyc", &format!("INSERT INTO attempts (account, counter, failures, paused_until, revision) VALUES ('demo2', 'portal', 5, {paused_until}, 1)"));
+    });
+
+    eventually("OCSP", || {
+        demo.ocsp(&key.certificate)
+            .contains(": revoked")
+            .then_some(())
+    });
+    let date: i64 = demo
+        .sql("ca", "SELECT revoked_at FROM certificates")
+        .parse()
+        .unwrap();
+    assert!(date <= Timestamp::now().as_second());
+    demo.signer("history", "demo2", json!({ "otp": demo.users[1].code() }))
+        .ok();
+}
