@@ -3,7 +3,16 @@
 use super::{export, verdict};
 use crate::harness::asp::LEASE;
 use crate::harness::postgres::Postgres;
+use crate::harness::responder::fetch;
 use crate::harness::{Asp, Demo, Hostile, PIN, assert_holds, eventually};
+
+fn wait_until_ready_is(demo: &Demo, status: u16) -> String {
+    let url = format!("http://{}/readyz", demo.setting("sam", "monitor", "listen"));
+    let answer = eventually("/readyz", || {
+        Some(fetch(&url, b"")).filter(|answer| answer.0 == status)
+    });
+    String::from_utf8(answer.1).unwrap()
+}
 
 #[test]
 fn full_disk_stops_signing_until_there_is_room() {
@@ -17,8 +26,13 @@ fn full_disk_stops_signing_until_there_is_room() {
         .ok();
     demo.approve(user, &txn, "", PIN).fails_with("try again");
     assert_holds(&demo.read("run/sam.log"), "the audit log cannot be written");
+    assert_holds(
+        &wait_until_ready_is(&demo, 503),
+        "the audit log cannot be written",
+    );
     demo.run(&format!("prlimit --pid {sam} --fsize=unlimited:"))
         .ok();
+    wait_until_ready_is(&demo, 200);
     demo.approve(user, &txn, "", PIN).ok();
     assert_eq!(demo.pid("sam"), sam);
     assert_holds(
@@ -44,10 +58,12 @@ fn read_only_database_stops_signing_until_it_can_be_written() {
         .ok();
     };
     set("on");
+    assert_holds(&wait_until_ready_is(&demo, 503), "read-only transaction");
     eventually("a refusal", || kms.authenticate(&key, PIN).err());
     assert_holds(&demo.read("run/sam.log"), "the audit log cannot be written");
     assert_holds(&demo.read("run/sam.log"), "read-only transaction");
     set("off");
+    wait_until_ready_is(&demo, 200);
     let token = eventually("an approval", || kms.authenticate(&key, PIN).ok());
     kms.call(muhar_protocol::CeremonyId::random(), key.perform(token))
         .unwrap();

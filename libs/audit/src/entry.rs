@@ -22,6 +22,8 @@ pub enum Event {
     /// They agree again.
     ClockSettled,
     ClockConfirmed,
+    /// The log can be written again, after it could not.
+    LogResumed,
 
     OrderRefused,
     CharterAmended,

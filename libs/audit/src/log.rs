@@ -1,5 +1,6 @@
 //! A log that is open for writing.
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -77,6 +78,9 @@ impl Settings {
 pub struct Log {
     store: Store,
     queue: mpsc::Sender<Job>,
+    name: Arc<str>,
+    /// Whether the last write failed.
+    is_failing: Arc<AtomicBool>,
     checkpointer: Arc<Mutex<Checkpointer>>,
 }
 
@@ -170,10 +174,13 @@ impl Log {
         // A crash may have left entries that no checkpoint covers.
         grown.notify_one();
         tokio::spawn(follow(Arc::downgrade(&checkpointer), grown.clone(), pace));
+        let name = book.shelf.name.as_str().into();
         tokio::spawn(Writer { book, head, grown }.run(jobs, keeper));
         Ok(Self {
             store,
             queue,
+            name,
+            is_failing: Arc::default(),
             checkpointer,
         })
     }
@@ -196,9 +203,35 @@ impl Log {
         };
         let full = |_| Error::Log(format!("{MAX_WAITING} writes are already waiting"));
         self.queue.try_send(job).map_err(full)?;
+        let stopped = |_| Err(Error::Log("its writer has stopped".into()));
+        let outcome = outcome.await.unwrap_or_else(stopped);
+        if matches!(outcome, Err(Error::Log(_))) {
+            self.is_failing.store(true, Ordering::Relaxed);
+        }
         outcome
-            .await
-            .map_err(|_| Error::Log("its writer has stopped".into()))?
+    }
+
+    /// Fails unless an entry could be written now.
+    ///
+    /// The trial row is taken back by a guard that cannot hold, so it shows nothing of a full disk.
+    /// After a failure, therefore, only a real entry will do.
+    pub async fn check(&self) -> Result<(), Error> {
+        if self.is_failing.swap(false, Ordering::Relaxed) {
+            return self.record(Entry::by_operator(Event::LogResumed)).await;
+        }
+        let trial = [
+            sql("INSERT INTO audit_entries VALUES ($1, -1, '', $2, '')")
+                .bind(&*self.name)
+                .bind(&[][..]),
+            sql("UPDATE audit_logs SET size = size WHERE 0 = 1").guarded(),
+        ];
+        match self.store.commit(trial).await {
+            Ok(()) | Err(Error::Conflict) => Ok(()),
+            Err(error) => {
+                self.is_failing.store(true, Ordering::Relaxed);
+                Err(Error::Log(error.to_string()))
+            }
+        }
     }
 
     pub async fn record(&self, entry: Entry) -> Result<(), Error> {

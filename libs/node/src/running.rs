@@ -92,7 +92,7 @@ impl Node {
         }
     }
 
-    /// Reading the charter uses the token and the database, so it is also the test of readiness.
+    /// Reading the charter uses the token and the database. With a trial of the log, that is readiness.
     async fn follow<S: Service>(
         &self,
         service: &S,
@@ -133,7 +133,7 @@ impl Node {
                     adopt(&charter).await?;
                     adopted = Timestamp::now();
                 }
-                anyhow::Ok(())
+                anyhow::Ok(self.log.check().await?)
             };
             match pulse.await {
                 Ok(()) => health.set(Health::sound()),
