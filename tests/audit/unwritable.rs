@@ -69,3 +69,28 @@ fn read_only_database_stops_signing_until_it_can_be_written() {
         .unwrap();
     assert_holds(&verdict(&demo, &export(&demo, "sam")), "Verified");
 }
+
+#[test]
+fn service_whose_log_lost_a_row_goes_on_with_a_new_log_and_keeps_the_old_as_evidence() {
+    let demo = Demo::ttp();
+    demo.enrol(&demo.users[0], "");
+    let demo = demo.reopen(|demo| {
+        demo.sql("sam", "DELETE FROM audit_entries WHERE seq = 2");
+        demo.run("muhar-sam serve").fails_with("A damaged log");
+        demo.run("muhar audit export --config sam.toml --out damaged")
+            .fails_with("do not match");
+        demo.edit("sam.toml", "[token]", "[audit]\nnode = \"1b\"\n\n[token]");
+        demo.run("muhar audit init --config sam.toml").ok();
+    });
+
+    crate::lifecycle::sign(&demo, &demo.users[0], PIN);
+    demo.run("muhar-sam backup --out sam.backup").ok();
+    assert_holds(
+        &verdict(&demo, &export(&demo, "sam")),
+        "Signatures checked: 1.",
+    );
+    assert_holds(
+        &verdict(&demo, "damaged --key damaged/key"),
+        "entry 2 is missing",
+    );
+}

@@ -152,7 +152,7 @@ impl Log {
             PACE.max(Duration::from_secs(settings.checkpoint_seconds.into())),
         )
         .await;
-        opened.with_context(|| format!("the audit log {name} cannot be used"))
+        opened.with_context(|| format!("the audit log {name} cannot be used (for the ways on, see \"A damaged log\" in docs/operations.md)"))
     }
 
     async fn check_and_start(shelf: Shelf, keeper: Keeper, pace: Duration) -> Result<Self> {
