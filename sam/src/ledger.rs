@@ -2,7 +2,7 @@
 
 use jiff::{SignedDuration, Timestamp};
 use muhar_audit::Log;
-use muhar_protocol::{CertificateId, GrantId, KeyNotice, Signed, Username};
+use muhar_protocol::{CertificateId, GrantId, KeyNotice, Signed, Standing, Username};
 use muhar_store::{Error, Row, Schema, Statement, sql};
 
 use crate::core::{Durable, Journal, SealedRecord, Write};
@@ -27,7 +27,12 @@ pub(crate) const SCHEMA: Schema = Schema {
             "CREATE TABLE notices (certificate_id TEXT PRIMARY KEY, notice TEXT NOT NULL, waiting_since BIGINT NOT NULL)",
             "CREATE INDEX notices_waiting ON notices (waiting_since) WHERE waiting_since > 0",
         ],
-        &[muhar_node::CLOCKS, "DROP TABLE swept"],
+        &[
+            muhar_node::CLOCKS,
+            "DROP TABLE swept",
+            "ALTER TABLE notices ADD COLUMN is_final BIGINT NOT NULL DEFAULT 0",
+            "UPDATE notices SET is_final = 1 WHERE certificate_id NOT IN (SELECT certificate_id FROM keys)",
+        ],
     ],
 };
 
@@ -40,12 +45,15 @@ const RETRY: SignedDuration = SignedDuration::from_hours(1);
 pub(crate) struct Ledger(pub(crate) Log);
 
 impl Ledger {
+    /// A row that was put back after its key's revocation is as if absent (I10).
     pub(crate) async fn record(
         &self,
         account: &Username,
         certificate: CertificateId,
     ) -> Result<Option<SealedRecord>, Error> {
-        let query = sql("SELECT * FROM keys WHERE certificate_id = $1").bind(certificate);
+        let query = sql("SELECT * FROM keys WHERE certificate_id = $1
+            AND NOT EXISTS (SELECT 1 FROM notices WHERE certificate_id = $1 AND is_final = 1)")
+        .bind(certificate);
         Ok(self
             .records(query)
             .await?
@@ -159,12 +167,16 @@ fn statements(write: &Write) -> Vec<Statement> {
                 .guarded(),
         ],
         Write::Notice(certificate, notice) => {
-            let put = sql("INSERT INTO notices VALUES ($1, $2, $3)
-                ON CONFLICT (certificate_id) DO UPDATE SET notice = $2, waiting_since = $3");
+            let put = sql("INSERT INTO notices VALUES ($1, $2, $3, $4) ON CONFLICT (certificate_id)
+                DO UPDATE SET notice = $2, waiting_since = $3, is_final = $4 WHERE notices.is_final = 0");
+            let is_final = notice
+                .unverified()
+                .is_some_and(|notice| matches!(notice.standing, Standing::Revoked(_)));
             vec![
                 put.bind(*certificate)
                     .bind(json(notice))
-                    .bind(Timestamp::now()),
+                    .bind(Timestamp::now())
+                    .bind(i64::from(is_final)),
             ]
         }
     }

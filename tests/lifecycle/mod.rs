@@ -9,6 +9,7 @@ mod portal;
 mod restoring;
 mod rolling;
 mod rotating;
+mod stopping;
 mod stored;
 mod watching;
 

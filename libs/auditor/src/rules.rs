@@ -33,6 +33,8 @@ pub(crate) struct Rules {
     revoked: HashMap<CertificateId, Timestamp>,
     /// The keys that are suspended or destroyed, and since when.
     stopped: HashMap<KeyId, Timestamp>,
+    /// The keys that were revoked: in which log, and when.
+    destroyed: HashMap<KeyId, (String, Timestamp)>,
     /// By key, the revisions that were given up on. They may yet come, from a node with a fast clock.
     skipped: HashMap<KeyId, Vec<Range<u64>>>,
     logs: HashMap<String, Log>,
@@ -107,8 +109,9 @@ impl Rules {
             }
             ("signed", "ok") => self.signing(record, verdict),
             ("certificate_revoked", "ok") => {
-                self.revoked
-                    .extend(record.certificate_id.map(|id| (id, record.time)));
+                if let Some(id) = record.certificate_id {
+                    self.revoked.entry(id).or_insert(record.time);
+                }
                 Ok(())
             }
             _ => Ok(()),
@@ -143,13 +146,18 @@ impl Rules {
     fn standing(&mut self, record: &Record, verdict: &mut Verdict) -> Result<(), &'static str> {
         let id = record.key_id.ok_or("a change of standing names no key")?;
         match record.event.as_str() {
-            "key_resumed" => self.stopped.remove(&id),
+            "key_resumed" if !self.destroyed.contains_key(&id) => self.stopped.remove(&id),
             _ => Some(*self.stopped.entry(id).or_insert(record.time)),
         };
-        match record.event.as_str() {
-            "key_destroyed" => Ok(()),
-            _ => self.attempt(record, Kind::Standing, verdict),
+        if record.event != "key_destroyed" {
+            return self.attempt(record, Kind::Standing, verdict);
         }
+        if record.reason.as_deref() != Some("expired") {
+            self.destroyed
+                .entry(id)
+                .or_insert_with(|| (record.log.clone(), record.time));
+        }
+        Ok(())
     }
 
     fn attempt(
@@ -186,6 +194,15 @@ impl Rules {
                 .is_some(),
         };
         self.count_waiting(id, MAX_OUT_OF_ORDER, verdict);
+        // A change to a record cannot follow its end in one log, however close their times.
+        let is_after = |(log, time): &(String, Timestamp)| {
+            *log == record.log || record.time.duration_since(*time) > CLOCK_TOLERANCE
+        };
+        if self.destroyed.get(&id).is_some_and(is_after) {
+            return Err(
+                "a key was used or resumed after it was destroyed, so its record was put back",
+            );
+        }
         match is_repeat {
             true => Err(
                 "a key's revision went back, so an older record, with an older count of wrong PINs, was put back",

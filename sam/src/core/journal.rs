@@ -24,7 +24,7 @@ pub(crate) enum Write {
     Update(SealedRecord),
     /// Must fail unless the key is at this revision.
     Destroy(KeyId, i64),
-    /// For the CA. It replaces any earlier one about the certificate.
+    /// For the CA. It replaces any earlier one about the certificate, but never a revocation.
     Notice(CertificateId, Signed<KeyNotice>),
 }
 
