@@ -1,6 +1,6 @@
 //! An operator's commands about subscribers' keys. They work while the SAM runs.
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use jiff::Timestamp;
 use muhar_audit::{Entry, Event};
 use muhar_custody::{Action, Authorised};
@@ -8,9 +8,10 @@ use muhar_node::terminal::print;
 use muhar_node::{Node, RENEWED_AT_ONCE, Renewed};
 use muhar_pki::Certificate;
 use muhar_protocol::api::Code;
-use muhar_protocol::{GrantId, Username};
+use muhar_protocol::{CertificateId, GrantId, Standing, Username};
 use muhar_store::sql;
 
+use crate::core::Description;
 use crate::ledger::renewal;
 use crate::service::Sam;
 
@@ -21,15 +22,38 @@ pub(crate) async fn list_keys(node: &Node, account: &Username) -> Result<()> {
     ensure!(!records.is_empty(), "{account} has no key");
     for record in records {
         let id = record.certificate_id;
-        let (der, standing, failures) =
-            sam.ask(move |core, hsm| core.describe(hsm, record)).await?;
-        let certificate = Certificate::from_der(&der)?;
+        let Description {
+            certificate,
+            standing,
+            failures,
+            ..
+        } = sam.ask(move |core, hsm| core.describe(hsm, record)).await?;
+        let certificate = Certificate::from_der(&certificate)?;
         let (serial, end) = (hex::encode(certificate.serial()), certificate.not_after());
         print([format!(
             "{id}  {standing}, serial {serial}, until {end}, wrong PINs in a row: {failures}"
         )])?;
     }
     Ok(())
+}
+
+pub(crate) async fn suspended_since(
+    node: &Node,
+    account: &Username,
+    certificate: CertificateId,
+) -> Result<Timestamp> {
+    let sam = Sam::new(node).await?;
+    let record = sam
+        .ledger
+        .record(account, certificate)
+        .await?
+        .context("the account has no such key")?;
+    let key = sam.ask(move |core, hsm| core.describe(hsm, record)).await?;
+    ensure!(
+        key.standing == Standing::Suspended,
+        "the key is not suspended"
+    );
+    Ok(key.since)
 }
 
 pub(crate) async fn obey(node: &Node, order: Authorised) -> Result<()> {

@@ -5,12 +5,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use jiff::Timestamp;
 use muhar_config::SettingPath;
 use muhar_custody::{Authorised, Charter};
 use muhar_hsm::{KeyKind, KeyName, Trial};
 use muhar_link::Routes;
 use muhar_node::{Doctor, Monitor, Node, Parts, Renewed, Service};
 use muhar_pki::{Certificate, KeyAlgorithm};
+use muhar_protocol::{CertificateId, Username};
 use muhar_server::{Stop, repeat};
 use muhar_store::Schema;
 use serde::Deserialize;
@@ -103,6 +105,14 @@ impl Service for Settings {
 
     async fn renew(node: &Node, after: &str) -> Result<Renewed> {
         operator::renew(node, after).await
+    }
+
+    async fn suspended_since(
+        node: &Node,
+        account: &Username,
+        certificate: CertificateId,
+    ) -> Result<Timestamp> {
+        operator::suspended_since(node, account, certificate).await
     }
 
     async fn obey(node: &Node, order: Authorised) -> Result<()> {

@@ -22,6 +22,9 @@ pub struct Order {
     pub id: OrderId,
     pub expires: Timestamp,
     pub action: Action,
+    /// For a `resume`: when the suspension that it ends began.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    suspended: Option<Timestamp>,
     /// As it stood when the order was drafted.
     charter: Signed<Brief>,
 }
@@ -66,10 +69,21 @@ pub struct Authorised {
 
 impl OrderFile {
     pub fn draft(charter: Signed<Brief>, action: Action, now: Timestamp) -> Result<Self> {
+        Self::draft_about(charter, action, None, now)
+    }
+
+    /// `suspended` is when the suspension began that the order is to end.
+    pub fn draft_about(
+        charter: Signed<Brief>,
+        action: Action,
+        suspended: Option<Timestamp>,
+        now: Timestamp,
+    ) -> Result<Self> {
         let order = Order {
             id: OrderId::random(),
             expires: now + LIFETIME,
             action,
+            suspended,
             charter,
         };
         let file = Self {
@@ -112,6 +126,9 @@ impl OrderFile {
             } => {
                 lines.push(format!("Action      mark a key of {account} as {standing}"));
                 lines.push(format!("Certificate {certificate_id}"));
+                lines.extend(order.suspended.map(|since| {
+                    format!("Ends        the suspension of {since:.0}, and no later one")
+                }));
             }
             Action::Amend(terms) => {
                 lines.push(format!(
@@ -242,6 +259,12 @@ impl Action {
 }
 
 impl Order {
+    /// Whether it may end a suspension that began then. One that names none ends any that came before it.
+    pub fn ends_suspension_of(&self, since: Timestamp) -> bool {
+        self.suspended
+            .map_or(since <= self.expires - LIFETIME, |named| named == since)
+    }
+
     fn needed(&self, charter: &Charter) -> usize {
         match self.action {
             Action::Key { .. } => 1,

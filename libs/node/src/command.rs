@@ -96,7 +96,7 @@ pub enum Order {
     Rotate,
     /// SAM only: stop a subscriber's key from signing, and hold its certificate. Needs one officer.
     Suspend(Key),
-    /// SAM only: undo `suspend`. Needs one officer.
+    /// SAM only: end the suspension that a key is under now. Needs one officer.
     Resume(Key),
     /// SAM only: destroy a subscriber's key, and revoke its certificate. Needs one officer.
     Revoke {

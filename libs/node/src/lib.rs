@@ -21,9 +21,11 @@ pub use backup::Backup;
 pub use clock::{CLOCKS, Clock};
 pub use command::{Command, Officers};
 pub use doctor::Doctor;
+use jiff::Timestamp;
 pub use monitor::Monitor;
 use muhar_custody::Authorised;
 use muhar_hsm::{KeyKind, KeyName, Trial};
+use muhar_protocol::{CertificateId, Username};
 use muhar_store::Schema;
 pub use node::{Node, TABLES};
 pub use rotation::{RENEWED_AT_ONCE, Renewed};
@@ -67,6 +69,15 @@ pub trait Service: Sized {
     /// Fails while something other than a record needs the old generation.
     fn check_retirement(&self, _node: &Node) -> impl Future<Output = Result<()>> {
         async { Ok(()) }
+    }
+
+    /// When the suspension of a subscriber's key began. It fails unless the key is suspended.
+    fn suspended_since(
+        _node: &Node,
+        _account: &Username,
+        _certificate: CertificateId,
+    ) -> impl Future<Output = Result<Timestamp>> {
+        async { anyhow::bail!("only the SAM holds subscribers' keys") }
     }
 
     /// Carries out an order about a subscriber's key.

@@ -6,6 +6,7 @@ use anyhow::{Result, ensure};
 use jiff::Timestamp;
 use muhar_audit::{Entry, Event};
 use muhar_custody::{Action, Charter, OrderFile};
+use muhar_protocol::Standing;
 use muhar_protocol::api::Code;
 
 use crate::terminal::print;
@@ -20,11 +21,16 @@ pub(crate) async fn draft<S: Service>(node: &Node, action: Action, out: &Path) -
         ),
         Action::Amend(_) => {}
     }
-    let file = OrderFile::draft(
-        node.keeper.state(&node.charter().brief(&action)).await?,
-        action,
-        Timestamp::now(),
-    )?;
+    let suspended = match &action {
+        Action::Key {
+            account,
+            certificate_id,
+            standing: Standing::Active,
+        } => Some(S::suspended_since(node, account, *certificate_id).await?),
+        _ => None,
+    };
+    let brief = node.keeper.state(&node.charter().brief(&action)).await?;
+    let file = OrderFile::draft_about(brief, action, suspended, Timestamp::now())?;
     muhar_config::write_new_public(out, file.to_text()?)?;
     print(file.lines()?)?;
     let (out, program) = (out.display(), S::PROGRAM);

@@ -13,6 +13,15 @@ use muhar_protocol::{
 use super::record::{Record, new_verifier};
 use super::{Core, Held, Hsm, Journal, SealedRecord, Write};
 
+/// A key, for an operator's eyes.
+pub(crate) struct Description {
+    pub(crate) certificate: Vec<u8>,
+    pub(crate) standing: Standing,
+    pub(crate) since: Timestamp,
+    /// Wrong PINs in a row.
+    pub(crate) failures: u32,
+}
+
 impl Core {
     /// The holder's request. Its key and action are inside the envelope, beside the grant's secret.
     pub(crate) fn manage_key(
@@ -101,6 +110,13 @@ impl Core {
                 _ => return Err(Code::NotApproved.because("the order is not about this key")),
             };
             record.note_in(journal);
+            let is_its_suspension = record.standing == Standing::Suspended
+                && order.ends_suspension_of(record.standing_since);
+            if standing == Standing::Active && !is_its_suspension {
+                return Err(Code::NotApproved.because(
+                    "the key is not under the suspension that the order was drafted to end",
+                ));
+            }
             set_standing(hsm, journal, record, standing)?;
             journal
                 .writes
@@ -144,14 +160,18 @@ impl Core {
         self.open_record(hsm, Some(stored))?.seal(hsm)
     }
 
-    /// For an operator's eyes: the certificate, the standing and the count of wrong PINs.
     pub(crate) fn describe(
         &self,
         hsm: &impl Hsm,
         stored: SealedRecord,
-    ) -> Result<(Vec<u8>, Standing, u32), Refusal> {
+    ) -> Result<Description, Refusal> {
         let record = self.open_record(hsm, Some(stored))?;
-        Ok((record.certificate.0, record.standing, record.failures))
+        Ok(Description {
+            standing: record.standing,
+            since: record.standing_since,
+            failures: record.failures,
+            certificate: record.certificate.0,
+        })
     }
 }
 
