@@ -22,6 +22,8 @@ import { t } from "./words.js";
 
 /** Shorter than the life of a nonce. */
 export const PASSKEY_TIMEOUT_MS = 100_000;
+/** An approval lasts a minute from its nonce. */
+const APPROVAL_TIMEOUT_MS = 50_000;
 const OFFER_PAUSE_MS = 5000;
 
 /** @type {Promise<Offer> | null} */
@@ -125,7 +127,9 @@ export function readFactors(form) {
 export async function sealLogin(challenge, occasion, { pin, code }) {
   const { is_upstream: isUpstream, passkey_domain } = await getOffer();
   const login = { ...occasion, pin, nonce: fromHex(challenge.nonce) };
-  const second = code ?? (await usePasskey(await passkeyChallenge(login), passkey_domain ?? ""));
+  const timeout = occasion.purpose === "sign" ? APPROVAL_TIMEOUT_MS : PASSKEY_TIMEOUT_MS;
+  const second =
+    code ?? (await usePasskey(await passkeyChallenge(login), passkey_domain ?? "", timeout));
   return sealFor(challenge, await kycLogin({ ...login, code: second, isUpstream }));
 }
 
@@ -189,12 +193,13 @@ function pinField(form) {
 /**
  * @param {Bytes} challenge
  * @param {string} rpId
+ * @param {number} timeout
  * @returns {Promise<import("./protocol.js").Assertion>}
  */
-async function usePasskey(challenge, rpId) {
+async function usePasskey(challenge, rpId, timeout) {
   const made = await navigator.credentials
     .get({
-      publicKey: { challenge, rpId, userVerification: "required", timeout: PASSKEY_TIMEOUT_MS },
+      publicKey: { challenge, rpId, userVerification: "required", timeout },
     })
     .catch(() => null);
   const response = made instanceof PublicKeyCredential && made.response;

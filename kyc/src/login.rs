@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use jiff::SignedDuration;
+use jiff::{SignedDuration, Timestamp};
 use muhar_audit::{Entry, Event};
 use muhar_esign::{KycData, KycResponse, SignerId};
 use muhar_hsm::Device;
@@ -22,10 +22,14 @@ use crate::vault::Stored;
 
 const GRANT_LIFETIME: SignedDuration = SignedDuration::from_mins(5);
 
+/// A one-time approval, from its nonce to the signature. It has time for a key to be made (I2).
+const APPROVAL_LIFETIME: SignedDuration = SignedDuration::from_mins(2);
+
 /// What a client sealed, under the nonce that it was given.
 struct Opened {
     login: KycLogin,
     nonce: Nonce,
+    challenged: Timestamp,
     new_pin: Option<Pin>,
 }
 
@@ -58,7 +62,10 @@ impl Kyc {
                 .into_iter()
                 .chain([factor])
                 .collect(),
-            expires: call.now + GRANT_LIFETIME,
+            expires: match login.purpose {
+                Purpose::SignOnce => opened.challenged + APPROVAL_LIFETIME,
+                _ => call.now + GRANT_LIFETIME,
+            },
             binding: login.secret.binding(),
             intent: login.intent,
         };
@@ -83,6 +90,7 @@ impl Kyc {
                 login,
                 nonce,
                 new_pin,
+                ..
             },
             now,
         ) = (&*opened, entry.time);
@@ -135,7 +143,7 @@ impl Kyc {
         call: &Call,
         request: AuthenticateAccount,
     ) -> Result<Opened, Refusal> {
-        let nonce = self.take_nonce(call, &request.username)?;
+        let (nonce, challenged) = self.take_dated_nonce(call, &request.username)?;
         let fits = |login: &KycLogin| {
             login.username == request.username
                 && login.purpose != Purpose::Access
@@ -165,6 +173,7 @@ impl Kyc {
         Ok(Opened {
             login,
             nonce,
+            challenged,
             new_pin,
         })
     }

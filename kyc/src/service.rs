@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use anyhow::ensure;
-use jiff::SignedDuration;
+use jiff::{SignedDuration, Timestamp};
 use muhar_custody::Charter;
 use muhar_esign::XmlDraft;
 use muhar_hsm::{Device, Token};
@@ -46,7 +46,7 @@ pub(crate) struct Kyc {
     pub(crate) upstream: Option<Upstream>,
     /// The key that signers are given, and every key that one may have been given.
     transport: Live<(Signed<TransportKey>, Vec<TransportKey>)>,
-    nonces: Pending<CeremonyId, (Nonce, Username)>,
+    nonces: Pending<CeremonyId, (Nonce, Username, Timestamp)>,
 }
 
 /// The other parties that the settings name. Making this reads every file, and calls nobody.
@@ -167,7 +167,7 @@ impl Kyc {
         self.token.ensure_up()?;
         let (nonce, username) = (Nonce::random(), request.username);
         self.nonces
-            .insert(call.ceremony, (nonce, username.clone()), call.now);
+            .insert(call.ceremony, (nonce, username.clone(), call.now), call.now);
         Ok(Challenge {
             username,
             nonce,
@@ -176,12 +176,21 @@ impl Kyc {
     }
 
     pub(crate) fn take_nonce(&self, call: &Call, username: &Username) -> Result<Nonce, Refusal> {
+        Ok(self.take_dated_nonce(call, username)?.0)
+    }
+
+    /// With the time at which it was given.
+    pub(crate) fn take_dated_nonce(
+        &self,
+        call: &Call,
+        username: &Username,
+    ) -> Result<(Nonce, Timestamp), Refusal> {
         let pending = self
             .nonces
             .take(&call.ceremony, call.now)
             .filter(|pending| pending.1 == *username);
         pending
-            .map(|pending| pending.0)
+            .map(|(nonce, _, given)| (nonce, given))
             .ok_or_else(|| Code::Expired.because("the nonce is unknown, used or out of time"))
     }
 

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use anyhow::Result as Fallible;
+use jiff::Timestamp;
 use muhar_audit::{Shelf, unreadable};
 use muhar_hsm::{Device, Token};
 use muhar_link::Call;
@@ -137,7 +138,7 @@ impl Sam {
             .ledger
             .record(&request.username, request.certificate_id)
             .await?;
-        self.decide(move |core, hsm| core.perform_signing(hsm, &call, request, stored))
+        self.decide(move |core, hsm| core.perform_signing(hsm, &as_of_now(call), request, stored))
             .await
     }
 
@@ -146,7 +147,7 @@ impl Sam {
         call: Call,
         request: SignOnce,
     ) -> Result<SigningPerformed, Refusal> {
-        self.decide(move |core, hsm| core.sign_once(hsm, &call, request))
+        self.decide(move |core, hsm| core.sign_once(hsm, &as_of_now(call), request))
             .await
     }
 
@@ -237,5 +238,13 @@ impl Sam {
     ) -> impl FnOnce(&Device) -> Result<T, Refusal> + use<T, F> {
         let (core, generation) = (self.core.clone(), self.node.charter().generation);
         move |device| job(&core, &Keys::new(device, generation))
+    }
+}
+
+/// A call may have waited long for its turn, and an approval must still hold when the key signs.
+fn as_of_now(call: Call) -> Call {
+    Call {
+        now: Timestamp::now(),
+        ..call
     }
 }

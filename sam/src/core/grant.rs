@@ -14,6 +14,7 @@ pub(super) struct SpentGrant {
     pub(super) kyc: Digest,
     binding: Digest,
     pub(super) intent: Option<Digest>,
+    pub(super) expires: Timestamp,
 }
 
 impl Core {
@@ -53,6 +54,7 @@ impl Core {
             kyc: Digest::of(trust.kyc.bits()),
             binding: grant.binding,
             intent: grant.intent,
+            expires: grant.expires,
         })
     }
 }

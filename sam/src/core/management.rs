@@ -33,7 +33,7 @@ impl Core {
         grant_used: bool,
     ) -> Held<Signed<RequestDone>> {
         Held::decide(call.entry(Event::KeyRequested), |journal| {
-            let nonce = self.take_nonce(call, &request.username, request.certificate_id)?;
+            let (nonce, _) = self.take_nonce(call, &request.username, request.certificate_id)?;
             let asked: KeyRequest = self.open_envelope(hsm, &request.request, &nonce)?;
             if asked.username != request.username || asked.certificate_id != request.certificate_id
             {

@@ -15,7 +15,7 @@ mod tests;
 
 use std::sync::{Arc, PoisonError, RwLock};
 
-use jiff::SignedDuration;
+use jiff::{SignedDuration, Timestamp};
 pub(crate) use journal::{Durable, Held, Journal, Write};
 pub(crate) use management::Description;
 use muhar_link::Call;
@@ -38,7 +38,8 @@ const MAX_FAILURES: u32 = 5;
 /// Time for the signer to read the certificate and choose a PIN.
 const ENROLMENT_LIFETIME: SignedDuration = SignedDuration::from_mins(10);
 const NONCE_LIFETIME: SignedDuration = SignedDuration::from_secs(120);
-const SESSION_LIFETIME: SignedDuration = SignedDuration::from_secs(60);
+/// From the nonce that the signer answered to the signature, however the KMS spreads its calls (I2).
+const APPROVAL_LIFETIME: SignedDuration = SignedDuration::from_secs(60);
 /// Time for the CA to certify a one-time key.
 const ONE_TIME_LIFETIME: SignedDuration = SignedDuration::from_secs(120);
 const MAX_ENROLMENTS: usize = 10_000;
@@ -87,7 +88,7 @@ pub(crate) struct Core {
     trust: RwLock<Arc<Trust>>,
     enrolments: Pending<KeyId, Enrolment>,
     one_time_keys: Pending<KeyId, (Enrolment, Intent)>,
-    nonces: Pending<CeremonyId, (Nonce, InitiateSigning)>,
+    nonces: Pending<CeremonyId, (Nonce, InitiateSigning, Timestamp)>,
     /// By the hash of the session token.
     sessions: Pending<Digest, Approval>,
     revisions: Revisions,
@@ -100,7 +101,7 @@ impl Core {
             enrolments: Pending::new(ENROLMENT_LIFETIME, MAX_ENROLMENTS),
             one_time_keys: Pending::new(ONE_TIME_LIFETIME, MAX_ENROLMENTS),
             nonces: Pending::new(NONCE_LIFETIME, MAX_SIGNINGS),
-            sessions: Pending::new(SESSION_LIFETIME, MAX_SESSIONS),
+            sessions: Pending::new(APPROVAL_LIFETIME, MAX_SESSIONS),
             revisions: Revisions::default(),
         }
     }
@@ -116,17 +117,18 @@ impl Core {
             .clone()
     }
 
-    /// The nonce that this ceremony was given for this key. It works once.
+    /// The nonce that this ceremony was given for this key, and when. It works once.
     fn take_nonce(
         &self,
         call: &Call,
         account: &Username,
         certificate: CertificateId,
-    ) -> Result<Nonce, Refusal> {
+    ) -> Result<(Nonce, Timestamp), Refusal> {
         let pending = self.nonces.take(&call.ceremony, call.now);
-        let own = pending
-            .filter(|(_, asked)| asked.username == *account && asked.certificate_id == certificate);
-        own.map(|(nonce, _)| nonce)
+        let own = pending.filter(|(_, asked, _)| {
+            asked.username == *account && asked.certificate_id == certificate
+        });
+        own.map(|(nonce, _, given)| (nonce, given))
             .ok_or_else(|| Code::Expired.because("the nonce is unknown, used or out of time"))
     }
 

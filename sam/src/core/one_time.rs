@@ -48,7 +48,7 @@ impl Core {
         Held::decide(call.entry(Event::Signed), |journal| {
             let taken = self.one_time_keys.take(&request.key_id, call.now);
             let (key, intent) = taken
-                .filter(|(key, _)| key.ceremony == call.ceremony)
+                .filter(|(key, _)| key.ceremony == call.ceremony && call.now < key.grant.expires)
                 .ok_or_else(|| Code::Expired.because("the key is unknown, used or out of time"))?;
             note(journal, request.key_id, &key, &intent);
             journal.add_consequence(Event::KeyDestroyed);

@@ -25,7 +25,7 @@ pub(crate) struct SealedRecord {
     pub(crate) sealed: Vec<u8>,
 }
 
-#[derive(Deserialize, Serialize)]
+#[derive(Clone, Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Record {
     pub(super) key_id: KeyId,
@@ -142,7 +142,7 @@ impl Core {
         &self,
         hsm: &impl Hsm,
         stored: Option<SealedRecord>,
-        known: Option<Record>,
+        known: Option<&Record>,
     ) -> Result<Record, Refusal> {
         let row = stored.ok_or_else(|| Code::UnknownKey.because("the account has no such key"))?;
         let record = match known.filter(|known| known.sealed_as == Some(Digest::of(&row.sealed))) {
@@ -150,7 +150,7 @@ impl Core {
                 serde_json::from_slice(&hsm.open(&context(&row.key_id, &row.account), &row.sealed)?)
                     .ok()
             }
-            known => known,
+            known => known.cloned(),
         };
         let matches_row = |record: &Record| {
             (record.key_id, &record.account) == (row.key_id, &row.account)

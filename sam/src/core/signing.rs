@@ -9,22 +9,21 @@ use muhar_protocol::api::{
     SignerAuthenticated, SigningPerformed, ToSign,
 };
 use muhar_protocol::{
-    Blob, Digest, Document, Hosting, Intent, KeyId, Nonce, PinProof, Purpose, SessionToken,
-    SignatureType,
+    Blob, Digest, Document, Hosting, Intent, Nonce, PinProof, Purpose, SessionToken, SignatureType,
 };
 
 use super::record::Record;
-use super::{Core, Held, Hsm, SealedRecord};
+use super::{APPROVAL_LIFETIME, Core, Held, Hsm, SealedRecord};
 
 /// How far a CMS signature's stated time may be from the SAM's.
 const CLOCK_TOLERANCE: SignedDuration = SignedDuration::from_mins(5);
 
 /// The signer's consent (I2). Only a right PIN makes one, and signing uses it up.
 pub(super) struct Approval {
-    key_id: KeyId,
     intent: Intent,
+    ends: Timestamp,
     /// As the PIN check left it. Its key is wrapped.
-    record: Option<Record>,
+    record: Record,
 }
 
 impl Core {
@@ -32,7 +31,7 @@ impl Core {
     pub(crate) fn initiate_signing(&self, call: &Call, request: InitiateSigning) -> Challenge {
         let (nonce, username) = (Nonce::random(), request.username.clone());
         self.nonces
-            .insert(call.ceremony, (nonce, request), call.now);
+            .insert(call.ceremony, (nonce, request, call.now), call.now);
         Challenge {
             username,
             nonce,
@@ -51,7 +50,11 @@ impl Core {
     ) -> Held<SignerAuthenticated> {
         let intent = request.intent;
         Held::decide(call.entry(Event::PinChecked), |journal| {
-            let nonce = self.take_nonce(call, &intent.username, intent.certificate_id)?;
+            let (nonce, given) = self.take_nonce(call, &intent.username, intent.certificate_id)?;
+            let ends = given + APPROVAL_LIFETIME;
+            if call.now >= ends {
+                return Err(Code::Expired.because("the nonce is out of time"));
+            }
             if !intent.is_well_formed() {
                 return Err(
                     Code::BadRequest.because("an intent has 1 to 5 documents, by rising id")
@@ -74,9 +77,9 @@ impl Core {
             let is_right = proof.proof == record.verifier.prove(&nonce, &intent.digest());
             record.count_attempt(hsm, journal, is_right)?;
             let approval = Approval {
-                key_id: record.key_id,
                 intent,
-                record: Some(record),
+                ends,
+                record,
             };
 
             let answer = SignerAuthenticated {
@@ -102,13 +105,17 @@ impl Core {
     ) -> Held<SigningPerformed> {
         Held::decide(call.entry(Event::Signed), |journal| {
             let session = request.session_token.digest();
-            let mut approval = self.sessions.take(&session, call.now).ok_or_else(|| {
-                Code::Expired.because("the session token is unknown, used or out of time")
-            })?;
+            let approval = self
+                .sessions
+                .take(&session, call.now)
+                .filter(|approval| call.now < approval.ends)
+                .ok_or_else(|| {
+                    Code::Expired.because("the session token is unknown, used or out of time")
+                })?;
             journal.entry.approval = Some(session);
             journal.entry.note_intent(&approval.intent);
 
-            let record = self.reopen_record(hsm, stored, approval.record.take())?;
+            let record = self.reopen_record(hsm, stored, Some(&approval.record))?;
             record.note_in(journal);
             journal.entry.revision = Some(record.revision);
             let signed = sign(hsm, approval, record, &request.documents, call.now)?;
@@ -131,10 +138,20 @@ fn sign(
     asked: &[ToSign],
     now: Timestamp,
 ) -> Result<SigningPerformed, Refusal> {
-    if record.key_id != approval.key_id {
+    let (approved, certificate) = (&approval.record, record.check_usable(now)?);
+    if record.key_id != approved.key_id {
         return Err(differs());
     }
-    let digests = digests_to_sign(&approval.intent, asked, &record.check_usable(now)?, now)?;
+    // Other approvals may have raised the revision. A new PIN or a suspension ends this one.
+    if record.revision < approved.revision
+        || record.verifier != approved.verifier
+        || record.standing_since != approved.standing_since
+    {
+        return Err(
+            Code::Expired.because("the key's PIN or standing has changed since the approval")
+        );
+    }
+    let digests = digests_to_sign(&approval.intent, asked, &certificate, now)?;
     let signatures = hsm.sign(record.algorithm, &record.wrapped_key, &digests)?;
     Ok(SigningPerformed {
         username: record.account,

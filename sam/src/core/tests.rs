@@ -518,3 +518,22 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn approval_ends_a_minute_after_its_nonce_however_the_calls_are_spread() {
+    let mut bench = Bench::enrolled();
+    for (before, after, outcome) in [(40, 19, Ok(())), (40, 20, Err(Code::Expired))] {
+        let token = bench.authenticate(PIN, before).unwrap();
+        bench.wait(after);
+        assert_eq!(bench.sign(token, bench.now), outcome);
+    }
+}
+
+#[test]
+fn approval_outlasts_another_approval_and_not_a_new_pin() {
+    let mut bench = Bench::enrolled();
+    let [first, second] = [0, 0].map(|pause| bench.authenticate(PIN, pause).unwrap());
+    assert_eq!(bench.sign(first, bench.now), Ok(()));
+    bench.set_pin(None, "284619").unwrap();
+    assert_eq!(bench.sign(second, bench.now), Err(Code::Expired));
+}
