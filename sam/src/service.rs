@@ -10,10 +10,10 @@ use muhar_link::Call;
 use muhar_node::Node;
 use muhar_pki::KeyAlgorithm;
 use muhar_protocol::api::{
-    AuthenticateSigner, CertificateEnrolled, Challenge, Code, Done, EnrolCertificate,
-    EnrolmentInitiated, GetNotices, GetReceipt, InitiateEnrolment, InitiateSigning, ManageKey,
-    NoticeDelivered, Notices, PerformSigning, Receipt, Refusal, RepeatReceipt, SignOnce,
-    SignerAuthenticated, SigningPerformed,
+    AbandonEnrolment, AuthenticateSigner, CertificateEnrolled, Challenge, Code, Done,
+    EnrolCertificate, EnrolmentInitiated, GetNotices, GetReceipt, InitiateEnrolment,
+    InitiateSigning, ManageKey, NoticeDelivered, Notices, PerformSigning, Receipt, Refusal,
+    RepeatReceipt, SignOnce, SignerAuthenticated, SigningPerformed,
 };
 use muhar_protocol::{CertificateId, RequestDone, Signed};
 use muhar_store::Turns;
@@ -83,6 +83,17 @@ impl Sam {
         let _turn = self.turns.take(&request.username).await;
         self.decide(move |core, hsm| core.enrol_certificate(hsm, &call, request))
             .await
+    }
+
+    /// It waits its turn, so an acceptance that is under way is durable by the time that it answers.
+    pub(crate) async fn abandon_enrolment(
+        self: Arc<Self>,
+        call: Call,
+        request: AbandonEnrolment,
+    ) -> Result<Done, Refusal> {
+        let _turn = self.turns.take(&request.username).await;
+        self.core.abandon_enrolment(&call, request.key_id);
+        Ok(Done {})
     }
 
     pub(crate) async fn repeat_receipt(

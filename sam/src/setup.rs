@@ -151,6 +151,7 @@ pub(crate) async fn serve(settings: Settings) -> Result<()> {
     let routes = routes
         .route(Sam::initiate_enrolment)
         .route(Sam::enrol_certificate)
+        .route(Sam::abandon_enrolment)
         .route(Sam::repeat_receipt)
         .route(Sam::initiate_signing)
         .route(Sam::authenticate)

@@ -1,10 +1,12 @@
 //! I10 at the SAM: suspensions and revocations, against later orders, old rows and new keys.
 
+use muhar_protocol::CertificateId;
 use muhar_protocol::api::Code;
+use serde_json::json;
 
 use crate::audit::{export, verdict};
 use crate::harness::hostile::Key;
-use crate::harness::{Demo, Hostile, PIN, assert_holds, eventually};
+use crate::harness::{Asp, Demo, Hostile, PIN, assert_holds, eventually};
 
 fn words(verb: &str, key: &Key) -> String {
     format!("{verb} {} {}", key.username, key.certificate_id)
@@ -56,4 +58,29 @@ fn resume_order_ends_only_the_suspension_that_it_was_drafted_for() {
     demo.run(&format!("muhar-sam apply {kept}"))
         .fails_with("not under the suspension");
     assert_eq!(kms.sign(&key, PIN), Err(Code::Suspended));
+}
+
+#[test]
+fn acceptance_that_another_node_sends_after_a_decline_leaves_no_key() {
+    let demo = Demo::ttp();
+    let (kms, asp) = (Hostile::new(&demo), Asp::new(&demo));
+    let enrolment = kms.begin_enrolment(&demo.users[0]);
+    let certificate = kms.certify(&enrolment);
+    let (id, zero) = (CertificateId::of(&certificate), "0".repeat(64));
+    demo.sql("kms", &format!(
+        "INSERT INTO certificates VALUES ('{id}', 'demo1', '{}', x'{}', '{zero}', '{zero}', '{}', '{zero}', {}, 'offered', 0, 0)",
+        enrolment.key.key_id, hex::encode(&*certificate), enrolment.ceremony, jiff::Timestamp::now().as_millisecond(),
+    ));
+
+    let body = json!({ "certificate_id": id }).to_string();
+    assert_eq!(
+        asp.fetch(asp.request("/signer/1/enrolment/decline", "application/json", body))
+            .2,
+        "{}"
+    );
+    let acceptance = kms.acceptance(&enrolment, &certificate, &enrolment.login.secret, PIN);
+    assert_eq!(
+        kms.refusal(enrolment.ceremony, acceptance),
+        Some(Code::Expired)
+    );
 }

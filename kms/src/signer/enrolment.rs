@@ -7,9 +7,9 @@ use muhar_esign::redirect::TxnReq;
 use muhar_esign::{KycData, KycResponse, SignerId};
 use muhar_pki::{Certificate, KeyAlgorithm};
 use muhar_protocol::api::{
-    AccountAuthenticated, AuthenticateAccount, CertificateEnrolled, Code, ConfirmCertificate, Done,
-    EnrolCertificate, EnrolmentInitiated, GenerateCertificate, InitiateEnrolment, Refusal,
-    RepeatReceipt, WithdrawCertificate,
+    AbandonEnrolment, AccountAuthenticated, AuthenticateAccount, CertificateEnrolled, Code,
+    ConfirmCertificate, Done, EnrolCertificate, EnrolmentInitiated, GenerateCertificate,
+    InitiateEnrolment, Refusal, RepeatReceipt, WithdrawCertificate,
 };
 use muhar_protocol::{Blob, CeremonyId, Digest, Intent};
 
@@ -254,7 +254,15 @@ impl Kms {
         let _turn = self.certificates.turns.take(&request.certificate_id).await;
         let entry = self.certificates.find(request.certificate_id).await?;
         if let Some(entry) = entry {
-            self.settle(&entry, true).await?;
+            // Otherwise another node's acceptance could come between the question and the withdrawal.
+            let abandon = AbandonEnrolment {
+                username: entry.account.clone(),
+                key_id: entry.key_id,
+            };
+            match self.sam.call(entry.ceremony, abandon).await {
+                Err(refusal) if refusal.code != Code::NotOffered => return Err(refusal.into()),
+                _ => self.settle(&entry, true).await?,
+            }
         }
         Ok(Done {})
     }

@@ -9,6 +9,7 @@ use muhar_pki::Role;
 use muhar_protocol::api::{Code, GetCheckpoints, InitiateEnrolment, Operation, Refusal};
 use muhar_protocol::{CeremonyId, Nonce};
 use muhar_server::{Live, tls};
+use reqwest::StatusCode;
 use reqwest::header::CONTENT_TYPE;
 use rustls::ClientConfig;
 use serde::Deserialize;
@@ -130,6 +131,10 @@ impl Client {
                             outcome => return outcome,
                         }
                     }
+                    // A node of an earlier release, which serves everything else.
+                    Err(error) if error.is::<NoSuchRoute>() => {
+                        return Err(Code::NotOffered.because(error));
+                    }
                     Err(error) => tracing::error!("[{name}] {}: {error:#}", O::PATH),
                 }
                 node.shun(SHUNNED + 5 * started.elapsed());
@@ -165,6 +170,15 @@ impl Client {
     }
 }
 
+#[derive(Debug)]
+struct NoSuchRoute(&'static str);
+
+impl std::fmt::Display for NoSuchRoute {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "the service does not answer {}", self.0)
+    }
+}
+
 impl Route {
     async fn exchange<O: Operation>(
         &self,
@@ -193,6 +207,10 @@ impl Route {
             body.extend_from_slice(&chunk);
             ensure!(body.len() <= MAX_MESSAGE_BYTES, "the reply is over 1 MB");
         }
+        ensure!(
+            response.status() != StatusCode::NOT_FOUND,
+            NoSuchRoute(O::PATH)
+        );
         if !response.status().is_success() {
             let reason = String::from_utf8_lossy(&body[..body.len().min(200)]);
             bail!("{}: {reason:?}", response.status());

@@ -155,6 +155,14 @@ operation! {
 }
 
 operation! {
+    /// Ends an open enrolment. After it, [`RepeatReceipt`] gives the last word on the certificate.
+    "/sam/1/enrolment/abandon" in_memory: AbandonEnrolment -> Done {
+        username: Username,
+        key_id: KeyId,
+    }
+}
+
+operation! {
     /// Asks again for the reply to [`EnrolCertificate`], for a KMS that lost it.
     "/sam/1/enrolment/receipt": RepeatReceipt -> CertificateEnrolled {
         username: Username,

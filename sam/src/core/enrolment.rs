@@ -158,6 +158,17 @@ impl Core {
         })
     }
 
+    /// Only the ceremony that began an enrolment can end it.
+    pub(crate) fn abandon_enrolment(&self, call: &Call, key_id: KeyId) {
+        if self
+            .enrolments
+            .get(&key_id, call.now)
+            .is_some_and(|open| open.ceremony == call.ceremony)
+        {
+            self.enrolments.take(&key_id, call.now);
+        }
+    }
+
     pub(super) fn check_certificate(
         &self,
         key: &Enrolment,
