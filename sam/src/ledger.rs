@@ -160,6 +160,11 @@ fn statements(write: &Write) -> Vec<Statement> {
                 WHERE key_id = $1 AND revision = $2 - 1");
             vec![with(update, record).guarded()]
         }
+        Write::KeepUntil(key, time) => vec![
+            sql("UPDATE keys SET not_after = $2 WHERE key_id = $1")
+                .bind(*key)
+                .bind(*time),
+        ],
         Write::Destroy(key, revision) => vec![
             sql("DELETE FROM keys WHERE key_id = $1 AND revision = $2")
                 .bind(*key)

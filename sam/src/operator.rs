@@ -26,12 +26,14 @@ pub(crate) async fn list_keys(node: &Node, account: &Username) -> Result<()> {
             certificate,
             standing,
             failures,
+            has_key,
             ..
         } = sam.ask(move |core, hsm| core.describe(hsm, record)).await?;
         let certificate = Certificate::from_der(&certificate)?;
+        let gone = if has_key { "" } else { ", key destroyed" };
         let (serial, end) = (hex::encode(certificate.serial()), certificate.not_after());
         print([format!(
-            "{id}  {standing}, serial {serial}, until {end}, wrong PINs in a row: {failures}"
+            "{id}  {standing}{gone}, serial {serial}, until {end}, wrong PINs in a row: {failures}"
         )])?;
     }
     Ok(())

@@ -279,8 +279,35 @@ fn expired_keys_are_destroyed_and_others_stay() {
         (&destroyed["key_id"], &destroyed["reason"]),
         (&json!(brief.key_id), &json!("expired"))
     );
-    assert_eq!(
-        demo.sql("sam", "SELECT key_id FROM keys"),
-        lasting.key_id.to_string()
+    assert_eq!(demo.audit("sam", "key_destroyed").len(), 1);
+    assert_holds(&demo.run("muhar-sam keys demo2").ok(), "key destroyed");
+    assert!(
+        !demo
+            .run(&format!("muhar-sam keys {}", lasting.username))
+            .ok()
+            .contains("destroyed")
     );
+}
+
+#[test]
+fn holder_of_an_expired_certificate_is_told_so_after_the_right_pin_and_loses_no_attempt() {
+    let demo = Demo::ttp();
+    demo.edit("ca.toml", "[authority]", "[authority]\nvalidity_days = 1");
+    demo.crash("ca");
+    demo.enrol(&demo.users[0], "");
+    let txn = Asp::new(&demo).begin(&[LEASE]);
+    // The test's ASP keeps real time, so the transaction is made to last.
+    demo.sql("kms", "UPDATE transactions SET expires = expires + 400000");
+    let later = clock::now() + SignedDuration::from_hours(72);
+    let demo = demo.reopen(|demo| {
+        clock::travel_to(later);
+        demo.run("muhar-sam confirm-clock").ok();
+    });
+    eventually("the sweep", || demo.audit("sam", "key_destroyed").pop());
+
+    let user = &demo.users[0];
+    demo.approve(user, &txn, "", PIN).fails_with("has expired");
+    demo.approve(user, &txn, "", WRONG_PIN)
+        .fails_with("Attempts left: 4");
+    assert_logs_verify(&demo);
 }

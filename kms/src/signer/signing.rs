@@ -166,6 +166,14 @@ impl Kms {
                         .mark(choice.id, certificates::Status::Locked)
                         .await?;
                 }
+                if refusal.code == Code::CertificateInvalid
+                    && choice
+                        .entry
+                        .as_ref()
+                        .is_some_and(|entry| !entry.is_current())
+                {
+                    return Err(ProblemKind::NoCertificate.because("Your certificate has expired. Enrol a new one, and you will come back here to sign."));
+                }
                 let mut attempt = transaction
                     .entry(Event::AttemptFailed, "signer")
                     .ceremony(ceremony);
@@ -259,11 +267,9 @@ impl Kms {
         attempt: Entry,
     ) -> Result<Problem, Refusal> {
         let attempt = attempt.refused(refusal.code);
-        use Code::{CertificateInvalid, Locked, NotAuthenticated, Suspended, UnknownKey, WrongPin};
+        use Code::{Locked, NotAuthenticated, UnknownKey, WrongPin};
         let problem = match (self.hosting, refusal.code) {
-            (Hosting::Ttp, WrongPin | Locked | Suspended | UnknownKey | CertificateInvalid) => {
-                wrong_name_or_pin()
-            }
+            (Hosting::Ttp, WrongPin | Locked | UnknownKey) => wrong_name_or_pin(),
             (Hosting::Ca, NotAuthenticated | WrongPin | Locked) => refusal.into(),
             _ => return Ok(refusal.into()),
         };

@@ -32,6 +32,8 @@ pub enum Event {
     RecordsRewrapped,
     MasterKeysRetired,
     BackupStarted,
+    /// What had run out was deleted. `reason` says of which kind.
+    RecordsPurged,
     /// The log goes on from a backup, or under another token.
     Restored,
     MasterKeysRestored,

@@ -99,6 +99,10 @@ impl Rules {
             // Its one approval is spent, so nothing more need be remembered of it.
             ("key_destroyed", "ok") if record.is_one_time() => Ok(()),
             ("pin_checked", "ok") => self.attempt(record, Kind::RightPin, verdict),
+            // The PIN was right, and the key could not sign.
+            ("pin_checked", "suspended" | "certificate_invalid") if record.revision.is_some() => {
+                self.attempt(record, Kind::RightPin, verdict)
+            }
             ("pin_checked", "wrong_pin") => self.attempt(record, Kind::WrongPin, verdict),
             ("pin_reset", "ok") if record.grant.is_none() || !record.officers.is_empty() => {
                 Err("a PIN was reset without its holder's grant")
@@ -151,6 +155,10 @@ impl Rules {
         };
         if record.event != "key_destroyed" {
             return self.attempt(record, Kind::Standing, verdict);
+        }
+        // The record goes on without its key.
+        if record.revision.is_some() {
+            self.attempt(record, Kind::Standing, verdict)?;
         }
         if record.reason.as_deref() != Some("expired") {
             self.destroyed

@@ -22,6 +22,8 @@ pub(crate) enum Write {
     Insert(SealedRecord, Timestamp),
     /// Must fail unless it replaces the revision before its own.
     Update(SealedRecord),
+    /// When the sweep is to look at the record again.
+    KeepUntil(KeyId, Timestamp),
     /// Must fail unless the key is at this revision.
     Destroy(KeyId, i64),
     /// For the CA. It replaces any earlier one about the certificate, but never a revocation.

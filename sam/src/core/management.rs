@@ -4,7 +4,7 @@ use jiff::{SignedDuration, Timestamp};
 use muhar_audit::{Entry, Event};
 use muhar_custody::{Action, Authorised};
 use muhar_link::Call;
-use muhar_pki::Certificate;
+
 use muhar_protocol::api::{Code, ManageKey, Refusal};
 use muhar_protocol::{
     CertificateId, GrantId, KeyAction, KeyNotice, KeyRequest, RequestDone, Signed, Standing,
@@ -18,6 +18,7 @@ pub(crate) struct Description {
     pub(crate) certificate: Vec<u8>,
     pub(crate) standing: Standing,
     pub(crate) since: Timestamp,
+    pub(crate) has_key: bool,
     /// Wrong PINs in a row.
     pub(crate) failures: u32,
 }
@@ -133,22 +134,22 @@ impl Core {
         before: Timestamp,
         stored: SealedRecord,
     ) -> Result<Held<()>, Refusal> {
-        let record = self.open_record(hsm, Some(stored))?;
-        if !Certificate::from_der(&record.certificate)
-            .is_ok_and(|certificate| certificate.not_after() < before)
-        {
+        let mut record = self.open_record(hsm, Some(stored))?;
+        if record.kept_until()? >= before {
             return Err(Code::Tampered.because("the key's row has a false expiry"));
         }
-        Ok(Held::decide(
-            Entry::new(Event::KeyDestroyed, "sam", now).reason("expired"),
-            |journal| {
-                record.note_in(journal);
-                journal
-                    .writes
-                    .push(Write::Destroy(record.key_id, record.revision));
-                Ok(())
-            },
-        ))
+        let entry = Entry::new(Event::KeyDestroyed, "sam", now).reason("expired");
+        Ok(Held::decide(entry, |journal| {
+            record.note_in(journal);
+            if record.has_key() {
+                return record.save_without_key(hsm, journal);
+            }
+            journal.entry.event = Event::RecordsPurged;
+            journal
+                .writes
+                .push(Write::Destroy(record.key_id, record.revision));
+            Ok(())
+        }))
     }
 
     /// The same record and revision, under the present master keys.
@@ -167,6 +168,7 @@ impl Core {
     ) -> Result<Description, Refusal> {
         let record = self.open_record(hsm, Some(stored))?;
         Ok(Description {
+            has_key: record.has_key(),
             standing: record.standing,
             since: record.standing_since,
             failures: record.failures,

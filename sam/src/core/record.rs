@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use jiff::Timestamp;
+use jiff::{SignedDuration, Timestamp};
 use muhar_audit::Event;
 use muhar_pki::{Certificate, KeyAlgorithm};
 use muhar_protocol::api::{Code, Refusal};
@@ -14,6 +14,9 @@ use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
 use super::{Core, Hsm, Journal, MAX_FAILURES, Write};
+
+/// So that a holder who gives the right PIN can be told that the certificate has expired.
+const KEPT_WITHOUT_KEY: SignedDuration = SignedDuration::from_hours(365 * 24);
 
 /// A row of the database. None of it is believed until the seal has been opened.
 #[derive(Clone)]
@@ -31,6 +34,7 @@ pub(super) struct Record {
     pub(super) key_id: KeyId,
     pub(super) account: Username,
     pub(super) algorithm: KeyAlgorithm,
+    /// Empty once the key is destroyed, where the rest of the record is still needed.
     pub(super) wrapped_key: Blob,
     pub(super) certificate: Blob,
     pub(super) verifier: Verifier,
@@ -52,7 +56,9 @@ pub(super) struct Record {
 impl Record {
     /// Under the present master keys, whichever it was under before.
     pub(super) fn seal(&mut self, hsm: &impl Hsm) -> Result<SealedRecord, Refusal> {
-        self.wrapped_key = Blob(hsm.rewrap(self.algorithm, &self.wrapped_key)?);
+        if self.has_key() {
+            self.wrapped_key = Blob(hsm.rewrap(self.algorithm, &self.wrapped_key)?);
+        }
         // Sized up front, because a growing buffer leaves copies of the verifier behind.
         let size = 2 * (self.wrapped_key.len() + self.certificate.len()) + 1024;
         let mut json = Zeroizing::new(Vec::with_capacity(size));
@@ -77,6 +83,36 @@ impl Record {
         Ok(())
     }
 
+    pub(super) fn has_key(&self) -> bool {
+        !self.wrapped_key.is_empty()
+    }
+
+    /// Journals the record's next revision without the private key.
+    pub(super) fn save_without_key(
+        &mut self,
+        hsm: &impl Hsm,
+        journal: &mut Journal,
+    ) -> Result<(), Refusal> {
+        self.wrapped_key = Blob::default();
+        self.save(hsm, journal)?;
+        journal
+            .writes
+            .push(Write::KeepUntil(self.key_id, self.kept_until()?));
+        Ok(())
+    }
+
+    /// The certificate's end, or a year later for a record with no key.
+    pub(super) fn kept_until(&self) -> Result<Timestamp, Refusal> {
+        let certificate = Certificate::from_der(&self.certificate)
+            .map_err(|error| Code::Tampered.because(error))?;
+        Ok(certificate.not_after()
+            + if self.has_key() {
+                SignedDuration::ZERO
+            } else {
+                KEPT_WITHOUT_KEY
+            })
+    }
+
     /// A right and a wrong PIN write alike, so neither can be told by its failing to be written (I6).
     pub(super) fn count_attempt(
         &mut self,
@@ -96,10 +132,15 @@ impl Record {
 
     /// Gives the certificate, if the key may sign now.
     pub(super) fn check_usable(&self, now: Timestamp) -> Result<Certificate, Refusal> {
-        if self.failures >= MAX_FAILURES {
-            return Err(Code::Locked.because("the key is locked after five wrong PINs"));
-        }
+        self.check_unlocked()?;
         self.check_in_force(now)
+    }
+
+    pub(super) fn check_unlocked(&self) -> Result<(), Refusal> {
+        match self.failures < MAX_FAILURES {
+            true => Ok(()),
+            false => Err(Code::Locked.because("the key is locked after five wrong PINs")),
+        }
     }
 
     /// Gives the certificate, if nothing but a lock could keep the key from signing.
@@ -109,7 +150,7 @@ impl Record {
         }
         let certificate = Certificate::from_der(&self.certificate).ok();
         certificate
-            .filter(|certificate| certificate.is_valid_at(now))
+            .filter(|certificate| self.has_key() && certificate.is_valid_at(now))
             .ok_or_else(|| Code::CertificateInvalid.because("the certificate is not valid now"))
     }
 

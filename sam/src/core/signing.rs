@@ -39,7 +39,7 @@ impl Core {
         }
     }
 
-    /// Remote 5.7. Every check that does not depend on the PIN comes before the attempt counts.
+    /// Remote 5.7. What the KMS could have got wrong is checked before the attempt counts.
     pub(crate) fn authenticate(
         &self,
         hsm: &impl Hsm,
@@ -73,9 +73,14 @@ impl Core {
             }
             let mut record = self.open_record(hsm, stored)?;
             record.note_in(journal);
-            record.check_usable(call.now)?;
+            record.check_unlocked()?;
+            // With no second factor, only the right PIN shows who may be told why the key cannot sign.
+            if self.trust().hosting == Hosting::Ca {
+                record.check_in_force(call.now)?;
+            }
             let is_right = proof.proof == record.verifier.prove(&nonce, &intent.digest());
             record.count_attempt(hsm, journal, is_right)?;
+            record.check_in_force(call.now)?;
             let approval = Approval {
                 intent,
                 ends,
