@@ -61,6 +61,32 @@ impl Ledger {
             .filter(|record| record.account == *account))
     }
 
+    /// Only a key that has had a notice can be suspended.
+    pub(crate) async fn ever_suspended(
+        &self,
+        account: &Username,
+    ) -> Result<Vec<SealedRecord>, Error> {
+        self.records(
+            sql("SELECT keys.* FROM keys JOIN notices USING (certificate_id) WHERE account = $1")
+                .bind(account),
+        )
+        .await
+    }
+
+    /// For an officer's order: the record even of a revoked key, and whether it is one.
+    pub(crate) async fn record_for_order(
+        &self,
+        account: &Username,
+        certificate: CertificateId,
+    ) -> Result<(Option<SealedRecord>, bool), Error> {
+        let query = sql("SELECT * FROM keys WHERE certificate_id = $1 AND account = $2");
+        let record = self
+            .records(query.bind(certificate).bind(account))
+            .await?
+            .pop();
+        Ok((record, self.record(account, certificate).await?.is_none()))
+    }
+
     /// The query must give whole rows of `keys`.
     pub(crate) async fn records(&self, query: Statement) -> Result<Vec<SealedRecord>, Error> {
         let read = |row: &Row| {

@@ -47,8 +47,9 @@ pub(crate) async fn suspended_since(
     let sam = Sam::new(node).await?;
     let record = sam
         .ledger
-        .record(account, certificate)
+        .record_for_order(account, certificate)
         .await?
+        .0
         .context("the account has no such key")?;
     let key = sam.ask(move |core, hsm| core.describe(hsm, record)).await?;
     ensure!(
@@ -67,11 +68,15 @@ pub(crate) async fn obey(node: &Node, order: Authorised) -> Result<()> {
     else {
         bail!("the order is not about a key");
     };
-    let (sam, done) = (
-        Sam::new(node).await?,
-        format!("The key of {account} is {standing}. The KMS will tell the CA."),
-    );
-    let stored = sam.ledger.record(account, *certificate_id).await?;
+    let sam = Sam::new(node).await?;
+    let stored = sam
+        .ledger
+        .record_for_order(account, *certificate_id)
+        .await?;
+    let done = match stored.1 {
+        false => format!("The key of {account} is {standing}. The KMS will tell the CA."),
+        true => format!("The key stays revoked, and {account} may enrol again."),
+    };
     let used = sam
         .ledger
         .is_used(Some(GrantId(order.order().id.0)))

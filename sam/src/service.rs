@@ -58,6 +58,7 @@ impl Sam {
             .ledger
             .is_used(self.core.grant_id(Some(&request.grant)))
             .await?;
+        let held = self.ledger.ever_suspended(&request.username).await?;
         let may_be_spare = request.intent.is_some() && request.algorithm == spare_keys::ALGORITHM;
         let spare = may_be_spare
             .then(|| self.spare_keys.take(self.node.charter().generation))
@@ -65,7 +66,7 @@ impl Sam {
         let is_quick = request.algorithm == KeyAlgorithm::P256 || spare.is_some();
         let job = self.job(move |core, hsm| {
             hsm.supply(spare);
-            Ok(core.initiate_enrolment(hsm, &call, request, used))
+            Ok(core.initiate_enrolment(hsm, &call, request, used, held))
         });
         self.settle(if is_quick {
             self.token.run(job).await?
@@ -81,7 +82,8 @@ impl Sam {
         request: EnrolCertificate,
     ) -> Result<CertificateEnrolled, Refusal> {
         let _turn = self.turns.take(&request.username).await;
-        self.decide(move |core, hsm| core.enrol_certificate(hsm, &call, request))
+        let held = self.ledger.ever_suspended(&request.username).await?;
+        self.decide(move |core, hsm| core.enrol_certificate(hsm, &call, request, held))
             .await
     }
 

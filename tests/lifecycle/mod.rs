@@ -5,7 +5,7 @@ mod expiring;
 mod installing;
 mod officers;
 mod piping;
-mod portal;
+pub(crate) mod portal;
 mod restoring;
 mod rolling;
 mod rotating;

@@ -13,7 +13,7 @@ use crate::harness::{Asp, Demo, Hostile, PIN, User, WRONG_PIN, assert_holds, clo
 const NEW_PIN: &str = "284619-guava";
 
 /// With the account's KYC PIN and a right code, unless `secrets` has others.
-fn verb(demo: &Demo, user: &User, words: &str, mut secrets: Value) -> Ran {
+pub(crate) fn verb(demo: &Demo, user: &User, words: &str, mut secrets: Value) -> Ran {
     // Forgetting the spent codes spares the test half a minute for each login.
     demo.sql("kyc", "DELETE FROM used_codes");
     for (name, value) in [

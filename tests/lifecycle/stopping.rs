@@ -4,7 +4,10 @@ use muhar_protocol::CertificateId;
 use muhar_protocol::api::Code;
 use serde_json::json;
 
+use super::assert_logs_verify;
+use super::portal::verb;
 use crate::audit::{export, verdict};
+use crate::harness::asp::LEASE;
 use crate::harness::hostile::Key;
 use crate::harness::{Asp, Demo, Hostile, PIN, assert_holds, eventually};
 
@@ -83,4 +86,44 @@ fn acceptance_that_another_node_sends_after_a_decline_leaves_no_key() {
         kms.refusal(enrolment.ceremony, acceptance),
         Some(Code::Expired)
     );
+}
+
+#[test]
+fn suspended_holder_gets_no_new_key_even_by_revoking_the_old_one() {
+    let demo = Demo::ttp();
+    let (kms, user) = (Hostile::new(&demo), &demo.users[0]);
+    demo.enrol(user, "");
+    let key = format!(
+        "demo1 {}",
+        demo.sql("sam", "SELECT certificate_id FROM keys")
+    );
+    let open = kms.begin_enrolment(user);
+    let acceptance = kms.acceptance(&open, &kms.certify(&open), &open.login.secret, PIN);
+    demo.carry_out("sam", &format!("suspend {key}"), &[1]).ok();
+
+    let renew = || verb(&demo, user, "renew", json!({ "new_pin": PIN }));
+    assert_eq!(
+        kms.refusal(open.ceremony, acceptance),
+        Some(Code::Suspended)
+    );
+    renew().fails_with("suspended");
+    let mut asp = Asp::new(&demo);
+    asp.one_time = Some("ECDSA");
+    let once = asp.begin(&[LEASE]);
+    verb(
+        &demo,
+        user,
+        &format!("approve --txnref {}", once.txnref),
+        json!({}),
+    )
+    .fails_with("suspended");
+    verb(&demo, user, "revoke", json!({})).ok();
+    renew().fails_with("suspended");
+
+    assert_holds(
+        &demo.carry_out("sam", &format!("resume {key}"), &[1]).ok(),
+        "stays revoked",
+    );
+    renew().ok();
+    assert_logs_verify(&demo);
 }

@@ -48,6 +48,8 @@ pub enum Event {
     KeySuspended,
     KeyResumed,
     KeyDestroyed,
+    /// The suspension of a key that its holder has since revoked.
+    SuspensionLifted,
     /// A request to manage a key that was refused before its purpose was known.
     KeyRequested,
     NoticesRepeated,

@@ -1,5 +1,6 @@
 //! Enrolment (Remote 3.2.1, 5.4 and 5.5).
 
+use jiff::Timestamp;
 use muhar_audit::Event;
 use muhar_link::Call;
 use muhar_pki::{Certificate, CsrDraft, KeyAlgorithm, PublicKey, attribute};
@@ -31,13 +32,14 @@ pub(super) struct Enrolment {
 }
 
 impl Core {
-    /// Remote 5.4. With an intent, the key is a one-time key.
+    /// Remote 5.4. With an intent, the key is a one-time key. `held` has the account's other keys.
     pub(crate) fn initiate_enrolment(
         &self,
         hsm: &impl Hsm,
         call: &Call,
         request: InitiateEnrolment,
         grant_used: bool,
+        held: Vec<SealedRecord>,
     ) -> Held<EnrolmentInitiated> {
         Held::decide(call.entry(Event::KeyGenerated), |journal| {
             let (account, algorithm) = (request.username, request.algorithm);
@@ -56,6 +58,7 @@ impl Core {
                 one_time::check_approval(intent, &grant, &account, algorithm)?;
             }
 
+            self.check_not_suspended(hsm, held, call.now)?;
             let (key_id, nonce) = (KeyId::random(), Nonce::random());
             let (public_key, wrapped_key) = hsm.generate(algorithm)?;
             journal.entry.key_id = Some(key_id);
@@ -111,6 +114,7 @@ impl Core {
         hsm: &impl Hsm,
         call: &Call,
         request: EnrolCertificate,
+        held: Vec<SealedRecord>,
     ) -> Held<CertificateEnrolled> {
         Held::decide(call.entry(Event::CertificateEnrolled), |journal| {
             let expired = || Code::Expired.because("the enrolment is unknown or out of time");
@@ -130,6 +134,7 @@ impl Core {
             {
                 return Err(Code::NotApproved.because("the signer accepted another certificate"));
             }
+            self.check_not_suspended(hsm, held, call.now)?;
             let certificate = self.check_certificate(&enrolment, &request.certificate, call)?;
 
             let mut record = Record {
@@ -156,6 +161,30 @@ impl Core {
                 .push(Write::Insert(sealed, certificate.not_after()));
             Ok(answer)
         })
+    }
+
+    /// A suspension would stop nobody who could get another key.
+    fn check_not_suspended(
+        &self,
+        hsm: &impl Hsm,
+        held: Vec<SealedRecord>,
+        now: Timestamp,
+    ) -> Result<(), Refusal> {
+        for row in held {
+            let record = match self.open_record(hsm, Some(row)) {
+                // It can never sign, and no order could mend it.
+                Err(refusal) if refusal.code == Code::Tampered => continue,
+                other => other?,
+            };
+            let is_current = Certificate::from_der(&record.certificate)
+                .is_ok_and(|certificate| now <= certificate.not_after());
+            if record.standing == Standing::Suspended && is_current {
+                return Err(
+                    Code::Suspended.because("an officer has suspended a key of this account")
+                );
+            }
+        }
+        Ok(())
     }
 
     /// Only the ceremony that began an enrolment can end it.

@@ -89,7 +89,7 @@ impl Core {
         hsm: &impl Hsm,
         now: Timestamp,
         order: &Authorised,
-        stored: Option<SealedRecord>,
+        (stored, is_revoked): (Option<SealedRecord>, bool),
         is_used: bool,
     ) -> Held<()> {
         let (officers, order) = (order.officers(), order.order());
@@ -118,7 +118,20 @@ impl Core {
                     "the key is not under the suspension that the order was drafted to end",
                 ));
             }
-            set_standing(hsm, journal, record, standing)?;
+            match (is_revoked, record.has_key(), standing) {
+                (false, ..) => set_standing(hsm, journal, record, standing)?,
+                (true, false, Standing::Active | Standing::Revoked(_)) => {
+                    journal.entry.event = Event::SuspensionLifted;
+                    journal
+                        .writes
+                        .push(Write::Destroy(record.key_id, record.revision));
+                }
+                (true, ..) => {
+                    return Err(
+                        Code::UnknownKey.because("the account has no such key: it was revoked")
+                    );
+                }
+            }
             journal
                 .writes
                 .push(Write::UseGrant(GrantId(order.id.0), order.expires));
@@ -184,26 +197,34 @@ fn set_standing(
     mut record: Record,
     standing: Standing,
 ) -> Result<(), Refusal> {
-    record.standing = standing;
-    record.standing_since = journal
+    // A holder cannot shed a suspension by revoking the key. It then stays until an officer lifts it.
+    let stays_suspended =
+        record.standing == Standing::Suspended && journal.entry.officers.is_none();
+    let time = journal
         .entry
         .time
         .max(record.standing_since + SignedDuration::from_millis(1));
+    if !matches!(standing, Standing::Revoked(_)) {
+        (record.standing, record.standing_since) = (standing, time);
+    }
     let notice = hsm.state(&KeyNotice {
         username: record.account.clone(),
         key_id: record.key_id,
         certificate: record.certificate.clone(),
         standing,
-        time: record.standing_since,
+        time,
     })?;
     journal.entry.event = match standing {
         Standing::Active => record.save(hsm, journal).map(|()| Event::KeyResumed)?,
         Standing::Suspended => record.save(hsm, journal).map(|()| Event::KeySuspended)?,
         Standing::Revoked(reason) => {
             journal.entry.reason = Some(reason.as_str());
-            journal
-                .writes
-                .push(Write::Destroy(record.key_id, record.revision));
+            match stays_suspended {
+                true => record.save_without_key(hsm, journal)?,
+                false => journal
+                    .writes
+                    .push(Write::Destroy(record.key_id, record.revision)),
+            }
             Event::KeyDestroyed
         }
     };

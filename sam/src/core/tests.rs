@@ -193,11 +193,13 @@ impl Bench {
             grant,
             algorithm: KeyAlgorithm::P256,
         };
-        let begun =
-            self.settle(
-                self.core
-                    .initiate_enrolment(&self.hsm, &self.call(), request, false),
-            )?;
+        let begun = self.settle(self.core.initiate_enrolment(
+            &self.hsm,
+            &self.call(),
+            request,
+            false,
+            Vec::new(),
+        ))?;
 
         let key = csr_public_key(&begun.csr).unwrap();
         let issuer = self.core.trust().issuer.clone();
@@ -218,7 +220,7 @@ impl Bench {
         };
         self.settle(
             self.core
-                .enrol_certificate(&self.hsm, &self.call(), request),
+                .enrol_certificate(&self.hsm, &self.call(), request, Vec::new()),
         )
         .map(drop)
     }
