@@ -1,22 +1,32 @@
 //! The limit on guessing an account's factors.
 //!
-//! Anyone who knows a username can fail on purpose, so the limit is a pause and not a lock. Logins
-//! with the KYC PIN have one count, which a stolen phone's right codes do not reset. Each kind of
-//! signing has its own, which nobody can spend without a waiting transaction.
+//! Anyone who knows a username can fail on purpose, so the limit is a pause and not a lock, and it
+//! holds only for its own counter. A success clears only its own counter too.
 
 use jiff::{SignedDuration, Timestamp};
-use muhar_protocol::Purpose;
+use muhar_protocol::{Digest, Factor, Purpose};
 use muhar_store::{Error, Statement, Store, sql};
 
 const FAILURES_PER_PAUSE: u32 = 5;
 const FIRST_PAUSE: SignedDuration = SignedDuration::from_mins(15);
 const LONGEST_PAUSE: SignedDuration = SignedDuration::from_hours(24);
 
+#[derive(Clone, Copy)]
+pub(crate) enum Counter {
+    /// Guesses at a six-digit code, and at the PIN where the purpose takes one. A stolen phone's right
+    /// codes do not reset the PIN's count, and nobody can spend a signing's without a transaction.
+    Code(Purpose),
+    /// Guesses at the PIN by whoever has this passkey, key or token. No stranger can spend them.
+    PinWith(Factor),
+    /// The same, by the token's keyed hash, where only an upstream provider can tell whose it is.
+    PinWithToken(Digest),
+}
+
 #[derive(Clone, Default)]
 pub(crate) struct Attempts {
     /// A username, or a key with a colon in it for what is not an account here.
     subject: String,
-    counter: &'static str,
+    counter: String,
     /// In a row.
     pub(crate) failures: u32,
     paused_until: Timestamp,
@@ -27,15 +37,15 @@ impl Attempts {
     pub(crate) async fn load(
         store: &Store,
         subject: &str,
-        purpose: Purpose,
+        counter: Counter,
     ) -> Result<Self, Error> {
         let fresh = Self {
             subject: subject.into(),
-            counter: counter(purpose),
+            counter: counter.name(),
             ..Self::default()
         };
         let query = sql("SELECT * FROM attempts WHERE account = $1 AND counter = $2");
-        let Some(row) = store.row(query.bind(subject).bind(fresh.counter)).await? else {
+        let Some(row) = store.row(query.bind(subject).bind(&*fresh.counter)).await? else {
             return Ok(fresh);
         };
         Ok(Self {
@@ -77,7 +87,7 @@ impl Attempts {
         sql("INSERT INTO attempts VALUES ($1, $2, $3, $4, $5)
             ON CONFLICT (account, counter) DO UPDATE SET failures = $3, paused_until = $4, revision = $5
             WHERE attempts.revision = $5 - 1")
-        .bind(&*self.subject).bind(self.counter)
+        .bind(&*self.subject).bind(&*self.counter)
         .bind(i64::from(self.failures))
         .bind(self.paused_until)
         .bind(self.revision)
@@ -93,12 +103,27 @@ impl Attempts {
     }
 }
 
-fn counter(purpose: Purpose) -> &'static str {
-    match purpose {
-        Purpose::SignOnce => "sign-once",
-        _ if purpose.needs_kyc_pin() => "pin",
-        Purpose::Sign => "sign",
-        _ => "portal",
+impl Counter {
+    /// For a factor that has been replaced: what its last holder did is not the next one's doing.
+    pub(crate) fn clear(self, account: &str) -> Statement {
+        sql(
+            "UPDATE attempts SET failures = 0, paused_until = 0, revision = revision + 1
+             WHERE account = $1 AND counter = $2",
+        )
+        .bind(account)
+        .bind(self.name())
+    }
+
+    fn name(self) -> String {
+        match self {
+            Self::Code(purpose @ (Purpose::Sign | Purpose::SignOnce | Purpose::Activate)) => {
+                purpose.as_str().into()
+            }
+            Self::Code(purpose) if purpose.needs_kyc_pin() => "pin".into(),
+            Self::Code(_) => "portal".into(),
+            Self::PinWith(factor) => format!("pin with {}", factor.as_str()),
+            Self::PinWithToken(tag) => format!("pin with {tag}"),
+        }
     }
 }
 

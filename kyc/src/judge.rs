@@ -8,7 +8,7 @@ use tokio::sync::MutexGuard;
 
 use crate::UsedCodes;
 use crate::account::Account;
-use crate::attempts::Attempts;
+use crate::attempts::{Attempts, Counter};
 use crate::codes::{Codes, Typed};
 use crate::service::Kyc;
 use crate::vault::Stored;
@@ -42,6 +42,15 @@ pub(crate) struct Passed<'a> {
 }
 
 impl Second {
+    fn unguessable(&self) -> Option<Factor> {
+        match self {
+            Self::Passkey(_) => Some(Factor::Passkey),
+            Self::Key(_) => Some(Factor::Key),
+            Self::Token(_) => Some(Factor::Token),
+            Self::Code(..) | Self::ToFollow => None,
+        }
+    }
+
     pub(crate) fn of(sealed: SecondFactor) -> Option<Self> {
         Some(match sealed {
             SecondFactor::None => return None,
@@ -68,14 +77,18 @@ impl Kyc {
             now,
         ) = (&claim, &self.node.log, entry.time);
         let (entry, turn) = (entry.purpose(*purpose), self.turns.take(username).await);
-        let attempts = Attempts::load(self.node.store(), username.as_str(), *purpose).await?;
+        let unguessable = claim.second.unguessable();
+        let counter = unguessable.map_or(Counter::Code(*purpose), Counter::PinWith);
+        let attempts = Attempts::load(self.node.store(), username.as_str(), counter).await?;
+        // Such a factor's counter is of PINs, so a login with no PIN neither feels it nor clears it.
+        let is_counted = unguessable.is_none() || purpose.needs_kyc_pin();
         let mut account = match self.vault.get::<Account>(username.as_str()).await {
             Ok(Some(account)) => account,
             Ok(None) => return Err(log.refuse(entry.reason("no such account"), refused()).await),
             Err(refusal) => return Err(log.refuse(entry, refusal).await),
         };
         let entry = entry.account((*username).clone());
-        if account.is_closed || attempts.is_paused(now) {
+        if account.is_closed || (is_counted && attempts.is_paused(now)) {
             return Err(log
                 .refuse(
                     entry.reason(if account.is_closed {
@@ -90,6 +103,10 @@ impl Kyc {
 
         let is_pin_right = !purpose.needs_kyc_pin() || is_pin_right(&account);
         let second = self.check_second(&claim, &mut account, now).await?;
+        if let Some(factor) = unguessable.filter(|_| second.is_none()) {
+            // The PIN gets no verdict, so there is nothing to count.
+            return Err(log.refuse(entry.factor(factor), refused()).await);
+        }
         let is_first_right = |(factor, _): &(Factor, _)| match purpose {
             // Any other factor may have been added by whoever stole the PIN that was cleared.
             Purpose::Activate => {
@@ -99,10 +116,22 @@ impl Kyc {
             _ => is_pin_right,
         };
         let Some((factor, spent)) = second.filter(is_first_right) else {
-            return Err(self.count_failure(attempts, entry).await);
+            return Err(match is_counted {
+                true => {
+                    self.count_failure(
+                        attempts,
+                        Entry {
+                            factor: unguessable,
+                            ..entry
+                        },
+                    )
+                    .await
+                }
+                false => log.refuse(entry, refused()).await,
+            });
         };
         // A right PIN alone clears nothing, or it would renew the guesses at the second factor.
-        let attempts = if factor == Factor::Pin {
+        let attempts = if factor == Factor::Pin || !is_counted {
             attempts.unchanged()
         } else {
             attempts.after(true, now)

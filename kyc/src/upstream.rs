@@ -15,7 +15,7 @@ use reqwest::header::CONTENT_TYPE;
 use serde::{Deserialize, Serialize};
 use url::Url;
 
-use crate::attempts::Attempts;
+use crate::attempts::{Attempts, Counter};
 use crate::codes::{INTERVAL, LIFETIME};
 use crate::judge::refused;
 use crate::messages::TIMEOUT;
@@ -253,10 +253,12 @@ impl Kyc {
         entry: &Entry,
     ) -> Result<(Attempts, Outcome), Refusal> {
         // Every login here has the PIN. Signing is counted apart, as it is for an account kept here.
-        let counter = if login.purpose.is_signing() {
-            Purpose::SignOnce
-        } else {
-            Purpose::Access
+        let counter = match &login.second {
+            SecondFactor::Token(token) => {
+                Counter::PinWithToken(self.identifiers.tag("token", token.digest().0))
+            }
+            _ if login.purpose.is_signing() => Counter::Code(Purpose::SignOnce),
+            _ => Counter::Code(Purpose::Access),
         };
         let attempts = Attempts::load(self.node.store(), &self.subject(login), counter).await?;
         if attempts.is_paused(entry.time) {

@@ -10,5 +10,6 @@ mod legacy;
 mod naming;
 mod one_time;
 mod opening;
+mod pauses;
 pub(crate) mod people;
 mod transport;

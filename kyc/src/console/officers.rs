@@ -8,7 +8,7 @@ use muhar_protocol::{BindingSecret, OfficerName, Otp, PinHash, Purpose};
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
-use crate::attempts::Attempts;
+use crate::attempts::{Attempts, Counter};
 use crate::codes::Typed;
 use crate::factors::Authenticator;
 use crate::judge::refused;
@@ -158,7 +158,8 @@ impl Kyc {
     ) -> Result<BindingSecret, Refusal> {
         let (subject, log, now) = (subject(&name), &self.node.log, Timestamp::now());
         let _turn = self.turns.take(&subject).await;
-        let attempts = Attempts::load(self.node.store(), &subject, Purpose::Manage).await?;
+        let attempts =
+            Attempts::load(self.node.store(), &subject, Counter::Code(Purpose::Manage)).await?;
         let Some(officer) = self.vault.get::<Officer>(name.as_str()).await? else {
             return Err(log
                 .refuse(

@@ -13,6 +13,7 @@ use serde_json::{Value, json};
 use super::{Outcome, Session};
 use crate::UsedCodes;
 use crate::account::Account;
+use crate::attempts::Counter;
 use crate::codes::{Codes, Sent, Typed};
 use crate::factors::{Authenticator, MobileToken, RegisteredKey};
 use crate::identifiers::{claim, release};
@@ -261,6 +262,7 @@ impl Visit<'_> {
                 Factor::Token
             }
         };
+        changes.push(Counter::PinWith(factor).clear(self.username.as_str()));
         self.commit(changes, entry.factor(factor)).await
     }
 

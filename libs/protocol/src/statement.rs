@@ -124,6 +124,20 @@ pub enum Factor {
     Token,
 }
 
+impl Factor {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Pin => "pin",
+            Self::Totp => "totp",
+            Self::Sms => "sms",
+            Self::Email => "email",
+            Self::Passkey => "passkey",
+            Self::Key => "key",
+            Self::Token => "token",
+        }
+    }
+}
+
 /// A SAM's word that it generated this key in its HSM, for this account, under this grant.
 #[derive(Clone, Debug, Deserialize, Serialize)]
 pub struct KeyAttestation {
