@@ -1,9 +1,11 @@
 //! A pause stops a guesser, and never the holder of a factor that cannot be guessed.
 
+use muhar_protocol::{Purpose, SecondFactor};
 use serde_json::{Value, json};
 
+use super::people::Person;
 use crate::harness::tools::Ran;
-use crate::harness::{Demo, PIN, User, WRONG_PIN};
+use crate::harness::{Demo, Hostile, PIN, User, WRONG_PIN, assert_holds};
 use crate::lifecycle::portal::verb;
 
 fn with_factors() -> Demo {
@@ -82,4 +84,32 @@ fn login_with_a_token_does_not_renew_the_guesses_at_an_activation_code() {
         demo.audit("kyc", "account_paused")[0]["purpose"],
         "activate"
     );
+}
+
+#[test]
+fn login_with_a_token_adds_no_source_of_codes() {
+    let demo = with_factors();
+    let user = &demo.users[0];
+    let token = demo.read("own.token").parse().unwrap();
+    let login = Hostile::new(&demo).log_in_with(
+        &user.username,
+        Purpose::Manage,
+        &user.kyc_pin,
+        |login, _| login.second = SecondFactor::Token(token),
+    );
+    let mut thief = Person::new(&demo, "demo1");
+    thief.secret = login.unwrap().secret;
+
+    for (step, fields) in [
+        ("begin-totp", json!({})),
+        ("begin-email", json!({ "address": "thief@mail.example" })),
+    ] {
+        assert_holds(
+            &thief.manage(step, fields).unwrap_err(),
+            "log in with a one-time code",
+        );
+    }
+    thief
+        .manage("remove", json!({ "factor": "token" }))
+        .unwrap();
 }

@@ -76,6 +76,9 @@ impl Kyc {
             session,
             account,
         };
+        if matches!(step, Step::BeginTotp {} | Step::BeginEmail { .. }) {
+            visit.need_login_in_person()?;
+        }
         match step {
             Step::BeginTotp {} => return visit.begin_totp().await,
             Step::BeginEmail { address } => return visit.begin_email(&address).await,
@@ -407,6 +410,14 @@ impl Visit<'_> {
             vault.save(&mut self.session).await?,
         ]);
         Ok(self.kyc.node.log.commit(changes, [entry]).await?)
+    }
+
+    /// A source of codes opens the way to every other factor, and a token or a key can be copied.
+    fn need_login_in_person(&self) -> Result<(), Setback> {
+        match self.session.factor {
+            Factor::Passkey => Ok(()),
+            _ => self.need_login_by_code(),
+        }
     }
 
     /// eSign 3.3, 4.3.4.2 and 4.3.5.2.
