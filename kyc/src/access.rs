@@ -240,6 +240,7 @@ impl Access {
             purpose: Purpose::Access,
             second,
             reference: txn,
+            esp: Some(esp),
         };
         let mut passed = kyc.judge(entry.clone(), claim_made, is_pin_right).await?;
 

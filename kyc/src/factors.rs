@@ -2,7 +2,7 @@
 
 use jiff::{SignedDuration, Timestamp};
 use muhar_pki::{HashAlgorithm, PublicKey, sha256};
-use muhar_protocol::{AccessToken, Blob, Digest, to_be_signed};
+use muhar_protocol::{AccessToken, AspId, Blob, Digest, to_be_signed};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::{Deserialize, Serialize};
 use totp_rs::{Builder, Secret};
@@ -33,6 +33,9 @@ pub(crate) struct MobileToken {
     pub(crate) added: Timestamp,
     pub(crate) last_used: Timestamp,
     pub(crate) revoked: Option<Timestamp>,
+    /// The other ESP that it is for. That one sees it, and the PIN's hash, so it is good nowhere else.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) esp: Option<AspId>,
 }
 
 impl Authenticator {
@@ -93,6 +96,7 @@ impl MobileToken {
             added: now,
             last_used: now,
             revoked: None,
+            esp: None,
         }
     }
 
@@ -104,11 +108,18 @@ impl MobileToken {
         self.revoked.is_none() && now < self.expires()
     }
 
-    /// A use renews it.
-    pub(crate) fn accept(&mut self, token: &AccessToken, now: Timestamp) -> bool {
-        let is_right = self.is_live(now) && token.digest() == self.digest;
+    /// A use renews it. One that names no ESP is given to the first that presents it.
+    pub(crate) fn accept(
+        &mut self,
+        token: &AccessToken,
+        esp: Option<&AspId>,
+        now: Timestamp,
+    ) -> bool {
+        let is_right = self.is_live(now)
+            && token.digest() == self.digest
+            && self.esp.as_ref().is_none_or(|own| Some(own) == esp);
         if is_right {
-            self.last_used = now;
+            (self.last_used, self.esp) = (now, esp.cloned());
         }
         is_right
     }
@@ -152,9 +163,9 @@ mod tests {
     fn token_lapses_three_months_after_its_last_use() {
         let token = AccessToken::random();
         let mut kept = MobileToken::new(&token, "phone".into(), day(0));
-        assert!(!kept.accept(&AccessToken::random(), day(1)));
+        assert!(!kept.accept(&AccessToken::random(), None, day(1)));
         assert_eq!(
-            [88, 176, 265].map(|number| kept.accept(&token, day(number))),
+            [88, 176, 265].map(|number| kept.accept(&token, None, day(number))),
             [true, true, false]
         );
     }

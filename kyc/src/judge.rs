@@ -2,7 +2,9 @@
 
 use muhar_audit::{Entry, Event};
 use muhar_protocol::api::{Code, Refusal};
-use muhar_protocol::{AccessToken, Assertion, Blob, Factor, Purpose, SecondFactor, Username};
+use muhar_protocol::{
+    AccessToken, AspId, Assertion, Blob, Factor, Purpose, SecondFactor, Username,
+};
 use muhar_store::Statement;
 use tokio::sync::MutexGuard;
 
@@ -19,6 +21,8 @@ pub(crate) struct Claim<'a> {
     pub(crate) second: Second,
     /// What a key or a passkey must have signed.
     pub(crate) reference: &'a str,
+    /// The other ESP that brings it, if one does.
+    pub(crate) esp: Option<&'a AspId>,
 }
 
 pub(crate) enum Second {
@@ -206,7 +210,7 @@ impl Kyc {
                 account
                     .tokens
                     .first_mut()
-                    .is_some_and(|kept| kept.accept(token, now)),
+                    .is_some_and(|kept| kept.accept(token, claim.esp, now)),
             ),
             Second::ToFollow => (Factor::Pin, true),
         };

@@ -99,6 +99,7 @@ impl Kyc {
             purpose: login.purpose,
             second,
             reference: &login.reference(nonce),
+            esp: None,
         };
         let is_pin_right = |account: &Account| {
             account

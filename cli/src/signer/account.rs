@@ -11,7 +11,7 @@ use muhar_kms::api::{CarryErrand, ListWaiting, LoginBegun};
 use muhar_node::terminal::{confirm, plain, print};
 use muhar_pki::PrivateKey;
 use muhar_protocol::api::RunErrand;
-use muhar_protocol::{AccessToken, DataKey, Errand, Purpose, Service};
+use muhar_protocol::{AccessToken, AspId, DataKey, Errand, Purpose, Service};
 use serde::Serialize;
 use serde_json::{Value, json};
 
@@ -60,6 +60,9 @@ pub(crate) enum Command {
         /// What your account's page calls it.
         #[arg(long, value_name = "NAME", default_value = "muhar signer")]
         device: String,
+        /// Make it for this other ESP, which reads your account here. It then works nowhere else.
+        #[arg(long, value_name = "ID")]
+        esp: Option<AspId>,
     },
     /// Remove a second factor. Needs kyc_pin and otp.
     RemoveFactor {
@@ -138,6 +141,7 @@ pub(super) async fn run(command: Command) -> Result<()> {
             connection,
             out,
             device,
+            esp,
         } => {
             muhar_config::ensure_absent(&out).context("--out")?;
             let token = AccessToken::random();
@@ -145,7 +149,7 @@ pub(super) async fn run(command: Command) -> Result<()> {
                 &log_in(connection).await?,
                 &out,
                 &token.reveal(),
-                json!({ "token": { "token": token, "device": device } }),
+                json!({ "token": { "token": token, "device": device, "esp": esp } }),
             )
             .await?
         }
@@ -252,8 +256,11 @@ fn show(account: &Value) -> Result<()> {
         (
             "token",
             token.and_then(|token| {
+                let esp = text(&token["esp"])
+                    .map(|esp| format!(", only at {esp}"))
+                    .unwrap_or_default();
                 Some(format!(
-                    "{}, {}",
+                    "{}, {}{esp}",
                     text(&token["device"])?,
                     until(&token["ends"])?
                 ))

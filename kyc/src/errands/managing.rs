@@ -4,7 +4,7 @@ use muhar_audit::{Entry, Event};
 use muhar_esign::{KeyRegistration, SignerId};
 use muhar_link::Call;
 use muhar_protocol::api::{Code, Refusal};
-use muhar_protocol::{AccessToken, Digest, Errand, Factor, Otp, Purpose, Username};
+use muhar_protocol::{AccessToken, AspId, Digest, Errand, Factor, Otp, Purpose, Username};
 use muhar_store::Statement;
 use qrcode::{Color, QrCode};
 use serde::Deserialize;
@@ -51,11 +51,21 @@ pub(super) enum Step {
 #[derive(Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(super) enum Addition {
-    Totp { code: Otp },
-    Email { code: Otp },
+    Totp {
+        code: Otp,
+    },
+    Email {
+        code: Otp,
+    },
     Passkey(Creation),
-    Key { registration: String },
-    Token { token: AccessToken, device: String },
+    Key {
+        registration: String,
+    },
+    Token {
+        token: AccessToken,
+        device: String,
+        esp: Option<AspId>,
+    },
 }
 
 struct Visit<'a> {
@@ -98,7 +108,7 @@ impl Kyc {
 impl Visit<'_> {
     async fn show(&self) -> Outcome {
         let (account, now) = (&self.account, self.call.now);
-        let token = |token: &MobileToken| json!({ "device": token.device, "added": token.added, "last_used": token.last_used, "ends": token.expires(), "is_live": token.is_live(now) });
+        let token = |token: &MobileToken| json!({ "device": token.device, "added": token.added, "last_used": token.last_used, "ends": token.expires(), "is_live": token.is_live(now), "esp": token.esp });
         let mut endorsements = Vec::new();
         if let Some(list) = self.endorsement_list() {
             for asked in self
@@ -250,7 +260,7 @@ impl Visit<'_> {
                 entry.registration = Some(registration.into());
                 Factor::Key
             }
-            Addition::Token { token, device } => {
+            Addition::Token { token, device, esp } => {
                 self.need_login_by_code()?;
                 let device = need(
                     fields::line(&device, 64),
@@ -258,9 +268,9 @@ impl Visit<'_> {
                     "A device's name has 1 to 64 characters.",
                 )?;
                 self.revoke_token();
-                self.account
-                    .tokens
-                    .insert(0, MobileToken::new(&token, device, now));
+                let mut token = MobileToken::new(&token, device, now);
+                token.esp = esp;
+                self.account.tokens.insert(0, token);
                 self.account.tokens.truncate(REMEMBERED_TOKENS);
                 Factor::Token
             }
