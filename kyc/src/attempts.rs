@@ -61,6 +61,10 @@ impl Attempts {
         now < self.paused_until && self.paused_until <= now + LONGEST_PAUSE + FIRST_PAUSE
     }
 
+    pub(crate) fn is_first_pause(&self) -> bool {
+        self.failures == FAILURES_PER_PAUSE
+    }
+
     /// Every fifth failure in a row starts a pause, twice as long as the last.
     pub(crate) fn after(self, right: bool, now: Timestamp) -> Self {
         let failures = if right { 0 } else { self.failures + 1 };

@@ -12,6 +12,7 @@ use crate::UsedCodes;
 use crate::account::Account;
 use crate::attempts::{Attempts, Counter};
 use crate::codes::{Codes, Typed};
+use crate::news::News;
 use crate::service::Kyc;
 use crate::vault::Stored;
 
@@ -168,12 +169,21 @@ impl Kyc {
             event: Event::AccountPaused,
             ..entry.clone()
         });
+        let holder = entry.account.as_ref().filter(|_| attempts.is_first_pause());
+        let changes: Vec<_> = [attempts.save()]
+            .into_iter()
+            .chain(
+                holder
+                    .into_iter()
+                    .flat_map(|holder| News::Paused.for_holder(holder)),
+            )
+            .collect();
         let entries = [entry.refused(Code::NotAuthenticated)]
             .into_iter()
             .chain(pause);
         self.node
             .log
-            .commit([attempts.save()], entries)
+            .commit(changes, entries)
             .await
             .map_or_else(Into::into, |()| refused())
     }

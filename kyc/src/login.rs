@@ -15,6 +15,7 @@ use muhar_protocol::{
 use crate::account::Account;
 use crate::errands::Session;
 use crate::judge::{Claim, Second};
+use crate::news::News;
 use crate::opening::decision::void_change;
 use crate::service::{Kyc, misfit, sign_xml};
 use crate::setup::IDENTITY;
@@ -128,6 +129,16 @@ impl Kyc {
             passed.changes.extend(changes);
             passed.entries.extend(entry);
         }
+        let news = match login.purpose {
+            Purpose::Enrol => Some(News::Enrolling),
+            Purpose::ResetPin => Some(News::ResettingPin),
+            Purpose::ChangeKycPin | Purpose::Activate => Some(News::KycPinChanged),
+            _ => None,
+        };
+        passed.changes.extend(
+            news.into_iter()
+                .flat_map(|news| news.for_holder(&login.username)),
+        );
         if login.purpose == Purpose::Manage {
             let session = Session::new(login.username.clone(), &passed.account, factor, grant, now);
             passed.changes.push(

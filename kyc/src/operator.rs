@@ -16,6 +16,7 @@ use crate::attempts::Attempts;
 use crate::factors::Authenticator;
 use crate::identifiers::Identifiers;
 use crate::listing::{self, Seen};
+use crate::news::News;
 use crate::opening::decision::void_change;
 use crate::upstream::upstream_subject;
 use crate::vault::{Stored, Vault};
@@ -162,7 +163,8 @@ pub async fn clear_pin(settings: Settings, username: &Username) -> Result<()> {
     Desk::with(&settings, async |desk| {
         let mut account = desk.account(username).await?;
         (account.verifier, account.pin_hash) = (None, None);
-        let changes = vec![Attempts::clear(username.as_str())];
+        let mut changes = vec![Attempts::clear(username.as_str())];
+        changes.extend(News::KycPinCleared.for_holder(username));
         desk.shut_out(Event::KycPinCleared, username, account, changes)
             .await
     })
@@ -174,9 +176,10 @@ pub async fn close(settings: Settings, username: &Username) -> Result<()> {
     Desk::with(&settings, async |desk| {
         let mut account = desk.account(username).await?;
         account.is_closed = true;
-        let changes = desk
+        let mut changes = desk
             .identifiers
             .release_personal(username.as_str(), &account.data);
+        changes.extend(News::Closed.for_holder(username));
         desk.shut_out(Event::AccountClosed, username, account, changes)
             .await
     })

@@ -26,6 +26,7 @@ pub(crate) const SEALING: KeyName = KeyName::first("kyc-sealing");
 pub(crate) const TRANSPORT: KeyName = KeyName::first("kyc-transport");
 pub(crate) const IDENTITY: KeyName = KeyName::first("kyc-identity");
 
+const NEWS_INTERVAL: Duration = Duration::from_secs(1);
 const PURGE_INTERVAL: Duration = Duration::from_secs(600);
 
 const KEYS: [(KeyName, KeyKind); 3] = [
@@ -62,6 +63,11 @@ const SCHEMA: Schema = Schema {
         "CREATE INDEX evidence_by_expiry ON evidence (expires)",
     ], &[
         muhar_node::CLOCKS,
+        "CREATE TABLE news (
+            account TEXT NOT NULL, news TEXT NOT NULL, channel TEXT NOT NULL, time BIGINT NOT NULL,
+            due BIGINT NOT NULL, attempts BIGINT NOT NULL, sent BIGINT NOT NULL,
+            PRIMARY KEY (account, news, channel))",
+        "CREATE INDEX news_by_due ON news (due)",
     ]],
 };
 
@@ -159,10 +165,13 @@ impl Service for Settings {
         "SELECT (SELECT count(*) FROM accounts WHERE generation < $1)
         + (SELECT count(*) FROM records WHERE generation < $1) AS count",
     );
-    const BACKLOGS: &[(&str, &str)] = &[(
-        "applications",
-        "SELECT count(*) AS count FROM records WHERE list = 'waiting'",
-    )];
+    const BACKLOGS: &[(&str, &str)] = &[
+        (
+            "applications",
+            "SELECT count(*) AS count FROM records WHERE list = 'waiting'",
+        ),
+        ("news", "SELECT count(*) AS count FROM news WHERE due > 0"),
+    ];
 
     fn parts(&self) -> Parts<'_> {
         Parts {
@@ -248,6 +257,7 @@ pub async fn serve(settings: Settings) -> Result<()> {
         .route(Kyc::authenticate)
         .route(Kyc::request_code)
         .route(Kyc::run_errand)
+        .route(Kyc::tell_holder)
         .route(Kyc::receive_from_bank);
     let routers = [
         settings
@@ -284,6 +294,7 @@ pub async fn serve(settings: Settings) -> Result<()> {
         };
         tokio::select! {
             served = all => served.map(drop),
+            never = repeat("telling holders", NEWS_INTERVAL, || kyc.send_news()) => match never {},
             never = repeat("purging", PURGE_INTERVAL, || kyc.vault.purge()) => match never {},
         }
     };

@@ -211,6 +211,7 @@ impl Vault {
             "DELETE FROM records WHERE expires < $1",
             "DELETE FROM identifiers WHERE expires < $1",
             "DELETE FROM evidence WHERE expires < $1",
+            "DELETE FROM news WHERE due = 0 AND sent < $1 - 3600",
         ];
         self.node
             .store()

@@ -29,8 +29,25 @@ pub(crate) struct Officer {
     pub(crate) token: String,
 }
 
-/// The texts that have gone to a number or an address, newest first.
+/// The codes and decisions that have gone to a number or an address, newest first.
 pub(crate) fn inbox(demo: &Demo, to: &str) -> Vec<String> {
+    texts(demo, to)
+        .into_iter()
+        .filter(|text| !text.contains(" IST: "))
+        .collect()
+}
+
+/// Waits for news that holds these words.
+#[track_caller]
+pub(crate) fn news(demo: &Demo, to: &str, words: &str) -> String {
+    eventually(words, || {
+        texts(demo, to)
+            .into_iter()
+            .find(|text| text.contains(words))
+    })
+}
+
+fn texts(demo: &Demo, to: &str) -> Vec<String> {
     let url = format!("{}.json", demo.json["inbox"].as_str().unwrap());
     let all: Vec<Value> = serde_json::from_slice(&fetch(&url, b"").1).unwrap();
     all.iter()

@@ -17,6 +17,7 @@ use crate::attempts::Counter;
 use crate::codes::{Codes, Sent, Typed};
 use crate::factors::{Authenticator, MobileToken, RegisteredKey};
 use crate::identifiers::{claim, release};
+use crate::news::News;
 use crate::opening::application::{Application, Decision, Stage, endorsing};
 use crate::opening::fields::{self, need};
 use crate::opening::{Setback, told};
@@ -276,6 +277,7 @@ impl Visit<'_> {
             }
         };
         changes.push(Counter::PinWith(factor).clear(self.username.as_str()));
+        changes.extend(News::FactorAdded(factor).for_holder(self.username));
         self.commit(changes, entry.factor(factor)).await
     }
 
@@ -324,7 +326,7 @@ impl Visit<'_> {
             ),
             _ => {
                 self.commit(
-                    Vec::new(),
+                    News::FactorRemoved(factor).for_holder(self.username).into(),
                     self.session
                         .entry(self.call, Event::FactorRemoved)
                         .factor(factor),

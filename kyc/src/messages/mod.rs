@@ -48,12 +48,29 @@ impl Messenger {
 
     /// Nothing depends on its arrival, so a failure is only logged.
     pub(crate) async fn notify(&self, mobile: &str, news: &str) {
-        if let Some(gateway) = &self.sms
-            && let Err(error) = gateway
-                .send_notice(mobile, &format!("{}: {news}", self.issuer))
-                .await
+        if self.can_tell(Factor::Sms)
+            && let Err(error) = self.tell(Factor::Sms, mobile, news).await
         {
             tracing::error!("a notice was not sent: {error:#}");
+        }
+    }
+
+    pub(crate) fn can_tell(&self, by: Factor) -> bool {
+        match by {
+            Factor::Email => self.email.is_some(),
+            _ => self.sms.as_ref().is_some_and(sms::Gateway::takes_notices),
+        }
+    }
+
+    pub(crate) async fn tell(&self, by: Factor, recipient: &str, news: &str) -> Result<()> {
+        let text = format!("{}: {news}", self.issuer);
+        match self.email.as_ref().filter(|_| by == Factor::Email) {
+            Some(relay) => {
+                relay
+                    .send(recipient, "About your signing account", &text)
+                    .await
+            }
+            None => self.gateway()?.send_notice(recipient, &text).await,
         }
     }
 

@@ -100,22 +100,19 @@ impl Gateway {
     }
 
     /// A gateway that takes only a code gets no notices.
-    pub(super) async fn send_notice(&self, mobile: &str, text: &str) -> Result<()> {
+    pub(super) fn takes_notices(&self) -> bool {
         let Settings {
-            url,
-            form,
-            json,
-            notice_template,
-            ..
+            url, form, json, ..
         } = &self.settings;
-        match [Some(url), form.as_ref(), json.as_ref()]
+        [Some(url), form.as_ref(), json.as_ref()]
             .iter()
             .flatten()
             .any(|part| part.contains("{text}"))
-        {
-            true => self.send(mobile, text, "", notice_template).await,
-            false => Ok(()),
-        }
+    }
+
+    pub(super) async fn send_notice(&self, mobile: &str, text: &str) -> Result<()> {
+        self.send(mobile, text, "", &self.settings.notice_template)
+            .await
     }
 
     async fn send(&self, mobile: &str, text: &str, code: &str, template: &str) -> Result<()> {

@@ -61,6 +61,8 @@ pub enum Event {
     KycPinChanged,
     KycPinCleared,
     CodeSent,
+    /// By SMS or email, of what `reference` names.
+    HolderTold,
     FactorAdded,
     FactorRemoved,
     BankKycReceived,

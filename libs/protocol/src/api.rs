@@ -93,6 +93,14 @@ operation! {
 }
 
 operation! {
+    /// Has an account's holder told. The reply is alike whether or not the account exists.
+    "/kyc/1/tell": TellHolder -> Done {
+        username: Username,
+        news: KeyNews,
+    }
+}
+
+operation! {
     /// eSign 3.3, 4.2.2.2.
     "/kyc/1/bank": SubmitBankKyc -> BankKycAnswered {
         xml: Blob,
@@ -263,6 +271,17 @@ impl AuthenticateAccount {
             ..Self::new(username, login)
         }
     }
+}
+
+/// What has happened to one of a holder's keys.
+#[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum KeyNews {
+    PinChanged,
+    Locked,
+    Suspended,
+    Resumed,
+    Revoked,
 }
 
 #[derive(Deserialize, Serialize)]

@@ -1,0 +1,157 @@
+//! Sends queued news to holders, at least once, through outages of the gateway or the relay.
+
+use std::sync::Arc;
+
+use jiff::{SignedDuration, Timestamp};
+use muhar_audit::{Entry, Event};
+use muhar_link::Call;
+use muhar_protocol::api::{Code, Done, Refusal, TellHolder};
+use muhar_protocol::{Factor, Username};
+use muhar_store::{Error, Row, sql};
+use tokio::task::JoinSet;
+
+use crate::account::Account;
+use crate::news::News;
+use crate::service::Kyc;
+
+const AT_ONCE: usize = 32;
+/// Longer than the tries at both of an account's addresses, so that two nodes do not both send.
+const FIRST_WAIT: SignedDuration = SignedDuration::from_secs(20);
+const LONGEST_WAIT: SignedDuration = SignedDuration::from_hours(1);
+/// About three days.
+const MAX_ATTEMPTS: i64 = 80;
+
+impl Kyc {
+    pub(crate) async fn tell_holder(
+        self: Arc<Self>,
+        _: Call,
+        request: TellHolder,
+    ) -> Result<Done, Refusal> {
+        self.node
+            .store()
+            .commit(News::Key(request.news).for_holder(&request.username))
+            .await?;
+        Ok(Done {})
+    }
+
+    pub(crate) async fn send_news(self: &Arc<Self>) -> Result<(), Refusal> {
+        loop {
+            // What is due later than any wait was dated by a wrong clock.
+            let due = sql(
+                "SELECT * FROM news WHERE (due > 0 AND due <= $1) OR due > $2 ORDER BY due LIMIT $3",
+            );
+            let now = Timestamp::now();
+            let rows = self
+                .node
+                .store()
+                .rows(
+                    due.bind(now)
+                        .bind(now + 2 * LONGEST_WAIT)
+                        .bind(AT_ONCE as i64),
+                )
+                .await?;
+            let is_last = rows.len() < AT_ONCE;
+            let sending = rows.into_iter().map(|row| {
+                let kyc = self.clone();
+                async move { kyc.send_one(row).await }
+            });
+            sending
+                .collect::<JoinSet<_>>()
+                .join_all()
+                .await
+                .into_iter()
+                .collect::<Result<(), _>>()?;
+            if is_last {
+                return Ok(());
+            }
+        }
+    }
+
+    async fn send_one(&self, row: Row) -> Result<(), Refusal> {
+        let (username, json, channel): (Username, String, String) =
+            (row.parse("account")?, row.get("news")?, row.get("channel")?);
+        let this = |text| sql(text).bind(&username).bind(&*json).bind(&*channel);
+        let attempts = row.get::<i64>("attempts")? + 1;
+        let retry =
+            Timestamp::now() + LONGEST_WAIT.min(FIRST_WAIT * (1 << (attempts - 1).clamp(0, 8)));
+        let claim = this(
+            "UPDATE news SET due = $4, attempts = $5 WHERE account = $1 AND news = $2 AND channel = $3 AND due = $6",
+        );
+        match self
+            .node
+            .store()
+            .commit([claim
+                .bind(retry)
+                .bind(attempts)
+                .bind(row.get::<i64>("due")?)
+                .guarded()])
+            .await
+        {
+            Err(Error::Conflict) => return Ok(()),
+            other => other?,
+        }
+
+        let news: News = row.decode("news", |json: String| serde_json::from_str(&json))?;
+        let by = if channel == Factor::Sms.as_str() {
+            Factor::Sms
+        } else {
+            Factor::Email
+        };
+        let (recipients, text) = (
+            self.recipients(&username, news, by).await?,
+            news.in_words(&username, row.time("time")?),
+        );
+        let mut entry = Entry::new(Event::HolderTold, "kyc", Timestamp::now())
+            .account(username.clone())
+            .factor(by)
+            .reference(news.name());
+        for recipient in &recipients {
+            if let Err(error) = self.messenger.tell(by, recipient, &text).await {
+                tracing::warn!("news for {username}, attempt {attempts}: {error:#}");
+                entry = entry.refused(Code::Unavailable);
+            }
+        }
+        if entry.outcome != muhar_audit::Outcome::Ok && attempts < MAX_ATTEMPTS {
+            return Ok(());
+        }
+        // If the same news has come again meanwhile, it stays due.
+        let done = this(
+            "UPDATE news SET sent = $4, due = CASE due WHEN $5 THEN 0 ELSE due END
+             WHERE account = $1 AND news = $2 AND channel = $3",
+        );
+        Ok(self
+            .node
+            .log
+            .commit(
+                [done.bind(entry.time).bind(retry)],
+                (!recipients.is_empty()).then_some(entry),
+            )
+            .await?)
+    }
+
+    /// A closed account's number may be someone else's by now.
+    async fn recipients(
+        &self,
+        username: &Username,
+        news: News,
+        by: Factor,
+    ) -> Result<Vec<String>, Refusal> {
+        let account = self.vault.get::<Account>(username.as_str()).await?;
+        let account = account.filter(|account| {
+            self.messenger.can_tell(by) && (!account.is_closed || news == News::Closed)
+        });
+        let Some(account) = account else {
+            return Ok(Vec::new());
+        };
+        let mut all = match by {
+            Factor::Sms => vec![account.data.mobile.clone()],
+            _ => vec![
+                account.data.email.clone(),
+                account.code_email.clone().unwrap_or_default(),
+            ],
+        };
+        all.dedup();
+        all.retain(|recipient| !recipient.is_empty());
+        Ok(all)
+    }
+}
