@@ -1,11 +1,14 @@
 //! The KMS's index of certificates, from which it picks the one to sign under.
 
 use jiff::{SignedDuration, Timestamp};
+use muhar_audit::{Event, Log};
 use muhar_esign::{KycData, SignerId};
 use muhar_pki::Certificate;
+use muhar_protocol::api::KeyNews;
 use muhar_protocol::{CeremonyId, CertificateId, Digest, KeyId, Standing, Username, mac_fields};
 use muhar_store::{Error, Row, Statement, Store, Turns, sql};
 
+use crate::news;
 use crate::transactions::Transaction;
 
 /// How often an unsettled row is looked at.
@@ -14,6 +17,7 @@ const SETTLE_INTERVAL: SignedDuration = SignedDuration::from_secs(15);
 const MAX_CANDIDATES: i64 = 100;
 
 pub(crate) struct Certificates {
+    log: Log,
     store: Store,
     secret: Vec<u8>,
     pub(crate) turns: Turns,
@@ -61,6 +65,16 @@ impl Status {
         Self::NAMES[self as usize].1
     }
 
+    fn news(self, before: Self) -> Option<KeyNews> {
+        match (before, self) {
+            (_, Self::Locked) => Some(KeyNews::Locked),
+            (_, Self::Suspended) => Some(KeyNews::Suspended),
+            (_, Self::Revoked) => Some(KeyNews::Revoked),
+            (Self::Suspended, Self::Active) => Some(KeyNews::Resumed),
+            _ => None,
+        }
+    }
+
     fn named(name: String) -> Result<Self, ()> {
         Self::NAMES
             .iter()
@@ -95,7 +109,8 @@ impl Certificates {
             .await
     }
 
-    pub(crate) async fn open(store: Store) -> Result<Self, Error> {
+    pub(crate) async fn open(log: Log) -> Result<Self, Error> {
+        let store = log.store().clone();
         let row = store
             .row(sql("SELECT value FROM secrets WHERE name = 'index'"))
             .await?;
@@ -103,6 +118,7 @@ impl Certificates {
         Ok(Self {
             secret: row.get("value")?,
             store,
+            log,
             turns: Turns::default(),
         })
     }
@@ -123,11 +139,12 @@ impl Certificates {
         .bind(offer.context)
         .bind(now.as_millisecond())
         .bind(now + SETTLE_INTERVAL);
-        self.store
-            .commit([
-                insert,
-                Self::put_first(CertificateId::of(offer.certificate.der())),
-            ])
+        let id = CertificateId::of(offer.certificate.der());
+        let entry = indexed(offer.account, id, Status::Offered.name())
+            .key_id(offer.key_id)
+            .ceremony(offer.ceremony);
+        self.log
+            .commit([insert, Self::put_first(id)], [entry])
             .await
     }
 
@@ -232,29 +249,56 @@ impl Certificates {
 
     /// A revocation is final, and only the SAM's notice ends a suspension.
     pub(crate) async fn mark(&self, id: CertificateId, status: Status) -> Result<(), Error> {
-        let update = sql("UPDATE certificates SET status = $2
-            WHERE id = $1 AND status <> 'revoked' AND (status <> 'suspended' OR $2 = 'revoked')");
-        self.store
-            .commit([update.bind(id).bind(status.name())])
-            .await
+        self.change(id, status, |old| {
+            old != Status::Suspended || status == Status::Revoked
+        })
+        .await
     }
 
     pub(crate) async fn follow(&self, id: CertificateId, standing: Standing) -> Result<(), Error> {
-        let resume =
-            sql("UPDATE certificates SET status = 'active' WHERE id = $1 AND status = 'suspended'");
-        match (self.find(id).await?.map(|entry| entry.status), standing) {
-            (None | Some(Status::Revoked), _) | (Some(Status::Suspended), Standing::Suspended) => {
-                Ok(())
+        match standing {
+            Standing::Active => {
+                self.change(id, Status::Active, |old| old == Status::Suspended)
+                    .await
             }
-            (_, Standing::Active) => self.store.commit([resume.bind(id)]).await,
-            (_, Standing::Suspended) => self.mark(id, Status::Suspended).await,
-            (_, Standing::Revoked(_)) => self.mark(id, Status::Revoked).await,
+            Standing::Suspended => self.mark(id, Status::Suspended).await,
+            Standing::Revoked(_) => self.mark(id, Status::Revoked).await,
         }
     }
 
-    pub(crate) async fn remove(&self, id: CertificateId) -> Result<(), Error> {
-        self.store
-            .commit([sql("DELETE FROM certificates WHERE id = $1").bind(id)])
+    /// The new status, its entry and the holder's news are one commit.
+    async fn change(
+        &self,
+        id: CertificateId,
+        status: Status,
+        may_leave: impl Fn(Status) -> bool,
+    ) -> Result<(), Error> {
+        let is_to_change = |old| old != status && old != Status::Revoked && may_leave(old);
+        while let Some(old) = self.find(id).await?.filter(|old| is_to_change(old.status)) {
+            let update = sql("UPDATE certificates SET status = $2 WHERE id = $1 AND status = $3")
+                .bind(id)
+                .bind(status.name())
+                .bind(old.status.name());
+            let news = status
+                .news(old.status)
+                .map(|news| news::add(&old.account, news));
+            let entry = indexed(&old.account, id, status.name());
+            match self
+                .log
+                .commit([update.guarded()].into_iter().chain(news), [entry])
+                .await
+            {
+                Err(Error::Conflict) => {}
+                other => return other,
+            }
+        }
+        Ok(())
+    }
+
+    pub(crate) async fn remove(&self, entry: &Entry) -> Result<(), Error> {
+        let delete = sql("DELETE FROM certificates WHERE id = $1").bind(entry.id);
+        self.log
+            .commit([delete], [indexed(&entry.account, entry.id, "withdrawn")])
             .await
     }
 
@@ -285,4 +329,11 @@ impl Entry {
             pan: row.parse("pan")?,
         })
     }
+}
+
+fn indexed(account: &Username, id: CertificateId, status: &'static str) -> muhar_audit::Entry {
+    muhar_audit::Entry::new(Event::CertificateIndexed, "kms", Timestamp::now())
+        .account(account.clone())
+        .certificate_id(id)
+        .reason(status)
 }

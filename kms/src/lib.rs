@@ -10,6 +10,7 @@ mod checkpoints;
 mod esp;
 mod history;
 mod limits;
+mod news;
 mod notices;
 mod operator;
 mod outbox;

@@ -27,6 +27,7 @@ impl Service for Settings {
             "SELECT count(*) AS count FROM transactions WHERE ended = 0",
         ),
         ("callbacks", "SELECT count(*) AS count FROM outbox"),
+        ("news", "SELECT count(*) AS count FROM news"),
     ];
 
     fn parts(&self) -> Parts<'_> {

@@ -36,6 +36,9 @@ pub(crate) const SCHEMA: Schema = Schema {
             "ALTER TABLE transactions ADD COLUMN signer TEXT NOT NULL DEFAULT ''",
             "CREATE INDEX transactions_by_signer ON transactions (signer) WHERE signer <> '' AND ended = 0",
         ],
-        &[muhar_node::CLOCKS],
+        &[
+            muhar_node::CLOCKS,
+            "CREATE TABLE news (account TEXT NOT NULL, news TEXT NOT NULL, PRIMARY KEY (account, news))",
+        ],
     ],
 };

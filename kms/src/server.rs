@@ -13,7 +13,7 @@ use tokio::task::JoinSet;
 use crate::limits::{self, Limits};
 use crate::outbox::Outbox;
 use crate::signatures::Signatures;
-use crate::{Certificates, Esp, Kms, Registry, Settings, Transactions, asp, pages, signer};
+use crate::{Certificates, Esp, Kms, Registry, Settings, Transactions, asp, news, pages, signer};
 
 const CHORE_INTERVAL: Duration = Duration::from_secs(1);
 const PURGE_INTERVAL: Duration = Duration::from_secs(600);
@@ -32,7 +32,7 @@ pub async fn serve(settings: Settings) -> Result<()> {
         board: Default::default(),
         asps: Registry::new(log.clone()),
         transactions: Transactions::new(log.clone(), outbox.clone()),
-        certificates: Certificates::open(node.store().clone()).await?,
+        certificates: Certificates::open(log.clone()).await?,
         signatures: Signatures::new(&settings)?,
         limits: Limits::new(&settings.limits),
         sam,
@@ -91,6 +91,7 @@ pub async fn serve(settings: Settings) -> Result<()> {
             never = repeat("purging", PURGE_INTERVAL, || kms.transactions.purge(kms.clock.now(), settings.retention_days)) => match never {},
             never = repeat("expiring transactions", CHORE_INTERVAL, || kms.expire_overdue()) => match never {},
             never = repeat("settling enrolments", CHORE_INTERVAL, || kms.settle_overdue()) => match never {},
+            never = repeat("carrying news", CHORE_INTERVAL, || news::carry(node.store(), &kms.kyc)) => match never {},
             never = repeat("carrying notices", CHORE_INTERVAL, || kms.carry_notices()) => match never {},
         }
     };

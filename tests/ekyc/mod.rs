@@ -8,6 +8,7 @@ mod importing;
 mod keeping;
 mod legacy;
 mod naming;
+mod news;
 mod one_time;
 mod opening;
 mod pauses;

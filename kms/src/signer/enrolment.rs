@@ -331,7 +331,7 @@ impl Kms {
                 },
             )
             .await;
-        Ok(self.certificates.remove(entry.id).await?)
+        Ok(self.certificates.remove(entry).await?)
     }
 }
 

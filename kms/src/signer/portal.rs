@@ -11,7 +11,7 @@ use jiff::{SignedDuration, Timestamp};
 use muhar_audit::Event;
 use muhar_protocol::api::{
     AuthenticateAccount, Challenge, Code, Done, GetReceipt, InitiateAuthentication,
-    InitiateSigning, ManageKey, Receipt,
+    InitiateSigning, KeyNews, ManageKey, Receipt,
 };
 use muhar_protocol::{Blob, CeremonyId, CertificateId, Purpose, RequestDone, Signed, Username};
 
@@ -21,7 +21,7 @@ use super::api::{
     SubmitKeyRequest, Summary,
 };
 use crate::certificates::{Certificates, Entry, Status};
-use crate::{Kms, history};
+use crate::{Kms, history, news};
 
 const SESSION_LIFETIME: SignedDuration = SignedDuration::from_mins(15);
 /// How long a holder who revokes waits for the CA. After that the news goes on without them.
@@ -207,7 +207,7 @@ impl Kms {
                 return Err(not_current());
             }
             Err(refusal) => {
-                if refusal.code == Code::Locked {
+                if refusal.leaves_key_locked() {
                     self.certificates.mark(own.id, Status::Locked).await?;
                 }
                 return Err(refusal.into());
@@ -219,6 +219,13 @@ impl Kms {
             let _ = tokio::time::timeout(CA_PATIENCE, self.carry_notices()).await;
         } else if own.status == Status::Locked {
             let _ = self.certificates.mark(own.id, Status::Active).await;
+        }
+        if purpose == Some(Purpose::ChangePin) {
+            let _ = self
+                .log
+                .store()
+                .commit([news::add(&own.account, KeyNews::PinChanged)])
+                .await;
         }
         Ok(done)
     }

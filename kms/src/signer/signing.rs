@@ -161,7 +161,7 @@ impl Kms {
         let session = match self.authenticate(request, intent).await {
             Ok(session) => session,
             Err(refusal) => {
-                if refusal.code == Code::Locked {
+                if refusal.leaves_key_locked() {
                     self.certificates
                         .mark(choice.id, certificates::Status::Locked)
                         .await?;

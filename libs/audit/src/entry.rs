@@ -93,6 +93,8 @@ pub enum Event {
     CallbackAbandoned,
     TransactionsPurged,
     CertificateChosen,
+    /// In the KMS's index. `reason` is the new status, or `withdrawn`.
+    CertificateIndexed,
 }
 
 #[derive(Clone, Copy, Debug, Eq, PartialEq, Serialize)]

@@ -448,6 +448,23 @@ pub enum Code {
     Unavailable,
 }
 
+const LAST_WRONG_PIN: &str = "the PIN is wrong, and the key is now locked";
+
+impl Refusal {
+    pub fn wrong_pin(locks: bool) -> Self {
+        Code::WrongPin.because(if locks {
+            LAST_WRONG_PIN
+        } else {
+            "the PIN is wrong"
+        })
+    }
+
+    /// Whether the key was locked already, or this very attempt has locked it.
+    pub fn leaves_key_locked(&self) -> bool {
+        self.code == Code::Locked || self.message == LAST_WRONG_PIN
+    }
+}
+
 impl Code {
     pub fn because(self, message: impl ToString) -> Refusal {
         Refusal {

@@ -127,7 +127,7 @@ impl Record {
         }
         is_right
             .then_some(())
-            .ok_or_else(|| Code::WrongPin.because("the PIN is wrong"))
+            .ok_or_else(|| Refusal::wrong_pin(self.failures >= MAX_FAILURES))
     }
 
     /// Gives the certificate, if the key may sign now.
