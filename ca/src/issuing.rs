@@ -9,10 +9,10 @@ use muhar_hsm::{KeyName, Token};
 use muhar_link::Call;
 use muhar_pki::{Certificate, PublicKey, csr_public_key};
 use muhar_protocol::api::{
-    CertificateGenerated, Code, ConfirmCertificate, Done, GenerateCertificate, NotifyCa, Refusal,
-    WithdrawCertificate,
+    CertificateGenerated, Code, ConfirmCertificate, Done, GenerateCertificate, GetRevoked,
+    NotifyCa, Refusal, WithdrawCertificate,
 };
-use muhar_protocol::{Blob, Digest, KeyAttestation};
+use muhar_protocol::{Blob, CertificateId, Digest, KeyAttestation};
 use muhar_server::Live;
 
 use crate::profile::Profile;
@@ -191,6 +191,14 @@ impl Ca {
         };
         self.register.follow(&certificate, &notice, entry).await?;
         Ok(Done {})
+    }
+
+    pub(crate) async fn list_revoked(
+        self: Arc<Self>,
+        _: Call,
+        request: GetRevoked,
+    ) -> Result<Vec<CertificateId>, Refusal> {
+        Ok(self.register.unnoted(&request.noted).await?)
     }
 
     pub(crate) async fn withdraw(

@@ -32,7 +32,11 @@ pub(crate) const SCHEMA: Schema = Schema {
             "INSERT INTO revocations VALUES (0)",
             "CREATE INDEX certificates_by_status ON certificates (status, accept_by)",
         ],
-        &[muhar_node::CLOCKS],
+        &[
+            muhar_node::CLOCKS,
+            "CREATE TABLE unnoted (id TEXT PRIMARY KEY)",
+            "INSERT INTO unnoted SELECT id FROM certificates WHERE status = 'revoked' AND account <> ''",
+        ],
     ],
 };
 
@@ -173,7 +177,11 @@ impl Register {
         let update =
             sql("UPDATE certificates SET status = 'held' WHERE id = $1 AND status = 'pending'");
         match self
-            .change(row, update.bind(row.get::<String>("id")?), entry)
+            .change(
+                row,
+                [update.bind(row.get::<String>("id")?).guarded()],
+                entry,
+            )
             .await
         {
             Err(Error::Conflict) => Ok(()),
@@ -198,7 +206,11 @@ impl Register {
             .bind(hex::encode(serial))
             .bind(reason.as_str())
             .bind(entry.time);
-        self.change(&row, update, entry).await.map(|()| true)
+        let unnoted = sql("INSERT INTO unnoted VALUES ($1) ON CONFLICT DO NOTHING")
+            .bind(row.get::<String>("id")?);
+        self.change(&row, [update.guarded(), unnoted], entry)
+            .await
+            .map(|()| true)
     }
 
     /// For a certificate that a restore has forgotten: only its serial number is known.
@@ -221,16 +233,42 @@ impl Register {
         self.log.commit([changed(), insert], [entry]).await
     }
 
-    async fn change(&self, row: &Row, update: Statement, entry: Entry) -> Result<(), Error> {
+    async fn change(
+        &self,
+        row: &Row,
+        changes: impl IntoIterator<Item = Statement>,
+        entry: Entry,
+    ) -> Result<(), Error> {
         let entry = entry
             .account(row.parse("account")?)
             .key_id(row.parse("key_id")?);
         self.log
             .commit(
-                [changed(), update.guarded()],
+                [changed()].into_iter().chain(changes),
                 [entry.certificate_id(row.parse("id")?)],
             )
             .await
+    }
+
+    /// The operator's revocations, but for those that the KMS has noted.
+    pub(crate) async fn unnoted(
+        &self,
+        noted: &[CertificateId],
+    ) -> Result<Vec<CertificateId>, Error> {
+        if !noted.is_empty() {
+            self.store
+                .commit(
+                    noted
+                        .iter()
+                        .map(|&id| sql("DELETE FROM unnoted WHERE id = $1").bind(id)),
+                )
+                .await?;
+        }
+        let rows = self
+            .store
+            .rows(sql("SELECT id FROM unnoted LIMIT 100"))
+            .await?;
+        rows.iter().map(|row| row.parse("id")).collect()
     }
 
     /// A pending certificate is on hold too.

@@ -206,7 +206,8 @@ pub async fn serve(settings: Settings) -> Result<()> {
         .route(Ca::generate)
         .route(Ca::confirm)
         .route(Ca::withdraw)
-        .route(Ca::notify);
+        .route(Ca::notify)
+        .route(Ca::list_revoked);
     let sweep = muhar_server::repeat("holding abandoned certificates", SWEEP_INTERVAL, || {
         ca.register.hold_abandoned()
     });

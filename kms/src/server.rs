@@ -16,6 +16,7 @@ use crate::signatures::Signatures;
 use crate::{Certificates, Esp, Kms, Registry, Settings, Transactions, asp, news, pages, signer};
 
 const CHORE_INTERVAL: Duration = Duration::from_secs(1);
+const SLOW_INTERVAL: Duration = Duration::from_secs(5);
 const PURGE_INTERVAL: Duration = Duration::from_secs(600);
 
 pub async fn serve(settings: Settings) -> Result<()> {
@@ -92,6 +93,7 @@ pub async fn serve(settings: Settings) -> Result<()> {
             never = repeat("expiring transactions", CHORE_INTERVAL, || kms.expire_overdue()) => match never {},
             never = repeat("settling enrolments", CHORE_INTERVAL, || kms.settle_overdue()) => match never {},
             never = repeat("carrying news", CHORE_INTERVAL, || news::carry(node.store(), &kms.kyc)) => match never {},
+            never = repeat("noting revocations", SLOW_INTERVAL, || kms.note_revocations()) => match never {},
             never = repeat("carrying notices", CHORE_INTERVAL, || kms.carry_notices()) => match never {},
         }
     };

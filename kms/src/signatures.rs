@@ -99,6 +99,11 @@ impl Signatures {
         self.stamper.as_ref().map(Live::get)
     }
 
+    /// Whether its CA says that it is revoked for good.
+    pub(crate) async fn is_revoked(&self, certificate: &Certificate) -> bool {
+        matches!(self.prepare(certificate, &[]).await, Err(Failure::Revoked { position: 0, revocation }) if revocation.reason != muhar_validation::CrlReason::CertificateHold)
+    }
+
     /// Checks the signer's whole chain, whatever the kind of signature.
     pub(crate) async fn prepare(
         &self,

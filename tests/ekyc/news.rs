@@ -112,3 +112,23 @@ fn news_waits_through_an_outage_of_the_gateway_and_a_repeat_is_held_back() {
     demo.run("muhar kyc clear-pin demo1").ok();
     assert_eq!(row("due - sent"), "300");
 }
+
+#[test]
+fn revocation_by_the_cas_operator_reaches_the_holder_and_shows_in_the_portal() {
+    let demo = Demo::ttp();
+    let (user, to) = (&demo.users[0], mobile(&demo));
+    verb(&demo, user, "renew", json!({ "new_pin": PIN })).ok();
+    let serial = demo.sql("ca", "SELECT serial FROM certificates");
+    demo.run(&format!("muhar ca revoke {serial}")).ok();
+
+    news(&demo, &to, "a certificate was revoked");
+    eventually("the CA to hear back", || {
+        (demo.sql("ca", "SELECT count(*) FROM unnoted") == "0").then_some(())
+    });
+    // An index that has forgotten it, as after a restore.
+    demo.sql("kms", "UPDATE certificates SET status = 'active'");
+    assert_holds(
+        &verb(&demo, user, "certificates", json!({})).ok(),
+        "revoked",
+    );
+}

@@ -24,7 +24,7 @@ use crate::certificates::{Certificates, Entry, Status};
 use crate::{Kms, history, news};
 
 const SESSION_LIFETIME: SignedDuration = SignedDuration::from_mins(15);
-/// How long a holder who revokes waits for the CA. After that the news goes on without them.
+/// How long a holder waits for the CA. After that a revocation goes on without them.
 const CA_PATIENCE: Duration = Duration::from_secs(3);
 
 impl Kms {
@@ -91,10 +91,10 @@ impl Kms {
         self: Arc<Self>,
         request: ListCertificates,
     ) -> Result<Vec<HeldCertificate>, Problem> {
-        let entries = self
-            .certificates
-            .of_account(&self.holder(&request.session)?)
-            .await?;
+        let holder = self.holder(&request.session)?;
+        // If the CA is slow or down, the index is the best that there is.
+        let _ = tokio::time::timeout(CA_PATIENCE, self.ask_ca_about(&holder)).await;
+        let entries = self.certificates.of_account(&holder).await?;
         let chosen = entries
             .iter()
             .find(|entry| entry.is_current() && entry.status != Status::Suspended);
@@ -228,6 +228,16 @@ impl Kms {
                 .await;
         }
         Ok(done)
+    }
+
+    /// The index may be behind the CA, as after a restore.
+    async fn ask_ca_about(&self, holder: &Username) -> Result<(), muhar_store::Error> {
+        for entry in self.certificates.of_account(holder).await? {
+            if entry.is_current() && self.signatures.is_revoked(&entry.certificate).await {
+                self.certificates.mark(entry.id, Status::Revoked).await?;
+            }
+        }
+        Ok(())
     }
 
     /// Whose session it is. Any node can tell, since it carries its own HMAC.

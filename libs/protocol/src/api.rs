@@ -139,6 +139,14 @@ operation! {
 }
 
 operation! {
+    /// Up to a hundred certificates that the CA's operator has revoked, and the KMS has not noted.
+    "/ca/1/revoked": GetRevoked -> Vec<CertificateId> {
+        /// From the last reply. They are not given again.
+        noted: Vec<CertificateId>,
+    }
+}
+
+operation! {
     /// Remote 5.4.
     "/sam/1/enrolment/initiate" in_memory: InitiateEnrolment -> EnrolmentInitiated {
         username: Username,
