@@ -1,6 +1,6 @@
 //! An account's factors and KYC data.
 
-use muhar_esign::KycData;
+use muhar_esign::{KycData, SignerId};
 use muhar_protocol::{Digest, Pin, PinHash, Username, Verifier};
 use serde::{Deserialize, Serialize};
 
@@ -36,6 +36,18 @@ impl Record for Account {
 }
 
 impl Account {
+    /// By its number or its PAN. A closed account has given both up.
+    pub(crate) fn is_named_by(&self, signer: &SignerId) -> bool {
+        !self.is_closed
+            && [
+                SignerId::mobile(&self.data.mobile),
+                SignerId::pan(&self.data.pan),
+            ]
+            .iter()
+            .flatten()
+            .any(|own| own == signer)
+    }
+
     pub(crate) fn set_pin(&mut self, username: &Username, pin: &Pin) {
         (self.verifier, self.pin_hash) = (Some(pin.account_verifier(username)), Some(pin.hash()));
     }

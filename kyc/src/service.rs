@@ -9,7 +9,9 @@ use muhar_esign::XmlDraft;
 use muhar_hsm::{Device, Token};
 use muhar_link::Call;
 use muhar_node::Node;
-use muhar_protocol::api::{Challenge, Code, GetOffer, InitiateAuthentication, Offer, Refusal};
+use muhar_protocol::api::{
+    Challenge, Code, GetOffer, InitiateAuthentication, IsNamedBy, Offer, Refusal,
+};
 use muhar_protocol::{
     CeremonyId, Credential, Envelope, Factor, Nonce, Pending, Service, Signed, TransportKey,
     Username,
@@ -18,6 +20,7 @@ use muhar_server::Live;
 use muhar_store::Turns;
 use tokio::sync::Semaphore;
 
+use crate::account::Account;
 use crate::identifiers::Identifiers;
 use crate::messages::{Messenger, email, sms};
 use crate::opening::Sources;
@@ -156,6 +159,22 @@ impl Kyc {
 
     pub(crate) async fn describe(self: Arc<Self>, _: Call, _: GetOffer) -> Result<Offer, Refusal> {
         Ok(self.offer.clone())
+    }
+
+    pub(crate) async fn is_named_by(
+        self: Arc<Self>,
+        _: Call,
+        request: IsNamedBy,
+    ) -> Result<bool, Refusal> {
+        if self.upstream.is_some() {
+            return Err(Code::NotOffered.because("the eKYC provider keeps the accounts"));
+        }
+        let signer = request
+            .signer
+            .parse()
+            .map_err(|_| Code::BadRequest.because("that is not a signerid"))?;
+        let account = self.vault.get::<Account>(request.username.as_str()).await?;
+        Ok(account.is_some_and(|account| account.is_named_by(&signer)))
     }
 
     /// It reads nothing, so the reply cannot show whether the account exists.

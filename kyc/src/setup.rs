@@ -258,6 +258,7 @@ pub async fn serve(settings: Settings) -> Result<()> {
         .route(Kyc::request_code)
         .route(Kyc::run_errand)
         .route(Kyc::tell_holder)
+        .route(Kyc::is_named_by)
         .route(Kyc::receive_from_bank);
     let routers = [
         settings

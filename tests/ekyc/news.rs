@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::people::{Person, code_after, news};
-use crate::harness::asp::LEASE;
+use crate::harness::asp::{LEASE, with};
 use crate::harness::{Asp, Demo, PIN, WRONG_PIN, assert_holds, eventually};
 use crate::lifecycle::portal::verb;
 
@@ -131,4 +131,23 @@ fn revocation_by_the_cas_operator_reaches_the_holder_and_shows_in_the_portal() {
         &verb(&demo, user, "certificates", json!({})).ok(),
         "revoked",
     );
+}
+
+#[test]
+fn mobile_number_no_longer_names_the_closed_account_that_had_it() {
+    let demo = Demo::ttp();
+    let (user, number, asp) = (&demo.users[0], mobile(&demo), Asp::new(&demo));
+    verb(&demo, user, "renew", json!({ "new_pin": PIN })).ok();
+    let approve = || {
+        let named = with(
+            &asp.template(&[LEASE]),
+            "signerid",
+            &format!("{number}@mobile.esp"),
+        );
+        demo.approve(user, &asp.begin_with(&named), "", PIN)
+    };
+    approve().ok();
+
+    demo.run("muhar kyc close demo1").ok();
+    approve().fails_with("another signer");
 }

@@ -8,7 +8,7 @@ use muhar_esign::redirect::TxnRef;
 use muhar_esign::{DocSignature, ErrorCode, Flow, SignerId};
 use muhar_protocol::api::{
     AuthenticateAccount, AuthenticateSigner, Code, Done, InitiateAuthentication, InitiateSigning,
-    PerformSigning, Refusal, SignerAuthenticated,
+    IsNamedBy, PerformSigning, Refusal, SignerAuthenticated,
 };
 use muhar_protocol::{CeremonyId, Document, Hosting, Intent, Username};
 use muhar_validation::{CrlReason, Failure};
@@ -184,10 +184,8 @@ impl Kms {
         let entry = choice
             .entry
             .ok_or_else(|| broken("the SAM approved a decoy"))?;
-        if asked
-            .signer
-            .as_ref()
-            .is_some_and(|signer| !self.certificates.belongs_to(&entry, signer))
+        if let Some(signer) = &asked.signer
+            && !self.is_named_by(ceremony, &entry, signer).await?
         {
             return Err(another_signer());
         }
@@ -221,6 +219,27 @@ impl Kms {
         self.end(&mut transaction, response, vec![ended], None)
             .await?;
         Ok(Done {})
+    }
+
+    /// Numbers change hands, so the KYC service decides. Where it cannot, the number at enrolment does.
+    async fn is_named_by(
+        &self,
+        ceremony: CeremonyId,
+        entry: &certificates::Entry,
+        signer: &SignerId,
+    ) -> Result<bool, Refusal> {
+        let signer = &signer.asked_of(&entry.account);
+        if !matches!(signer, SignerId::Username(_)) {
+            let ask = IsNamedBy {
+                username: entry.account.clone(),
+                signer: signer.to_string(),
+            };
+            match self.kyc.call(ceremony, ask).await {
+                Err(refusal) if refusal.code == Code::NotOffered => {}
+                answer => return answer,
+            }
+        }
+        Ok(self.certificates.belongs_to(entry, signer))
     }
 
     /// A decoy goes to the SAM like any other, so that it takes as long to refuse.

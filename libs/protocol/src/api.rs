@@ -93,6 +93,14 @@ operation! {
 }
 
 operation! {
+    /// Whether a `signerid` by mobile number or PAN names this account today.
+    "/kyc/1/named": IsNamedBy -> bool {
+        username: Username,
+        signer: String,
+    }
+}
+
+operation! {
     /// Has an account's holder told. The reply is alike whether or not the account exists.
     "/kyc/1/tell": TellHolder -> Done {
         username: Username,
