@@ -1,6 +1,7 @@
-//! What each subscriber has signed (eSign 3.3, 4.5). It outlasts the transactions, as the logs do.
+//! What each subscriber has signed (eSign 3.3, 4.5). It outlasts the transactions.
 
-use jiff::Timestamp;
+use jiff::{SignedDuration, Timestamp};
+use muhar_audit::{Entry, Event, Log};
 use muhar_protocol::Username;
 use muhar_store::{Error, Row, Statement, Store, sql};
 
@@ -20,6 +21,37 @@ pub(crate) fn add(account: &Username, signing: &PastSigning) -> Statement {
         .bind(account)
         .bind(&*signing.place)
         .bind(json)
+}
+
+/// In small commits, so that signing goes on.
+pub(crate) async fn purge(log: &Log, now: Timestamp, days: u16) -> Result<(), Error> {
+    let before = place(
+        now - SignedDuration::from_hours(24 * i64::from(days)),
+        muhar_protocol::ResCode([0; 16]),
+    );
+    loop {
+        let old =
+            sql("SELECT account, place FROM history WHERE place < $1 LIMIT 200").bind(&*before);
+        let delete = |row: &Row| {
+            Ok(sql("DELETE FROM history WHERE account = $1 AND place = $2")
+                .bind(row.get::<String>("account")?)
+                .bind(row.get::<String>("place")?))
+        };
+        let deletions = log
+            .store()
+            .rows(old)
+            .await?
+            .iter()
+            .map(delete)
+            .collect::<Result<Vec<_>, Error>>()?;
+        if deletions.is_empty() {
+            return Ok(());
+        }
+        let entry = Entry::new(Event::RecordsPurged, "kms", Timestamp::now())
+            .reason("history")
+            .count(deletions.len());
+        log.commit(deletions, [entry]).await?;
+    }
 }
 
 /// Newest first.

@@ -13,7 +13,9 @@ use tokio::task::JoinSet;
 use crate::limits::{self, Limits};
 use crate::outbox::Outbox;
 use crate::signatures::Signatures;
-use crate::{Certificates, Esp, Kms, Registry, Settings, Transactions, asp, news, pages, signer};
+use crate::{
+    Certificates, Esp, Kms, Registry, Settings, Transactions, asp, history, news, pages, signer,
+};
 
 const CHORE_INTERVAL: Duration = Duration::from_secs(1);
 const SLOW_INTERVAL: Duration = Duration::from_secs(5);
@@ -90,6 +92,7 @@ pub async fn serve(settings: Settings) -> Result<()> {
             served = serving => served,
             never = outbox.run() => match never {},
             never = repeat("purging", PURGE_INTERVAL, || kms.transactions.purge(kms.clock.now(), settings.retention_days)) => match never {},
+            never = repeat("purging history", PURGE_INTERVAL, || history::purge(log, kms.clock.now(), settings.history_days)) => match never {},
             never = repeat("expiring transactions", CHORE_INTERVAL, || kms.expire_overdue()) => match never {},
             never = repeat("settling enrolments", CHORE_INTERVAL, || kms.settle_overdue()) => match never {},
             never = repeat("carrying news", CHORE_INTERVAL, || news::carry(node.store(), &kms.kyc)) => match never {},

@@ -39,6 +39,9 @@ pub struct Settings {
     /// How long an ended transaction is kept.
     #[serde(default = "ninety")]
     pub(crate) retention_days: u16,
+    /// How long the portal lists a signing.
+    #[serde(default = "seven_years")]
+    pub(crate) history_days: u16,
     #[serde(default)]
     pub(crate) callbacks: Callbacks,
 }
@@ -95,6 +98,10 @@ pub(crate) struct Callbacks {
     pub(crate) ca_certificates: Option<SettingPath>,
 }
 
+fn seven_years() -> u16 {
+    2557
+}
+
 impl Settings {
     pub fn load(path: &Path) -> Result<Self> {
         let settings: Self = muhar_config::load(path)?;
@@ -121,6 +128,10 @@ impl Settings {
         ensure!(
             settings.retention_days >= 30,
             "`retention_days` must be at least 30 (Remote 4.5)"
+        );
+        ensure!(
+            settings.history_days >= 30,
+            "`history_days` must be at least 30"
         );
         if let Some(token) = &settings.token {
             token.enter_environment()?;

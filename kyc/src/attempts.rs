@@ -88,13 +88,13 @@ impl Attempts {
 
     /// Guarded, so that of two nodes that read the same count only one gets to answer.
     pub(crate) fn save(&self) -> Statement {
-        sql("INSERT INTO attempts VALUES ($1, $2, $3, $4, $5)
-            ON CONFLICT (account, counter) DO UPDATE SET failures = $3, paused_until = $4, revision = $5
-            WHERE attempts.revision = $5 - 1")
+        sql("INSERT INTO attempts VALUES ($1, $2, $3, $4, $5, $6)
+            ON CONFLICT (account, counter) DO UPDATE SET failures = $3, paused_until = $4, revision = $5, saved = $6
+             WHERE attempts.revision = $5 - 1")
         .bind(&*self.subject).bind(&*self.counter)
         .bind(i64::from(self.failures))
         .bind(self.paused_until)
-        .bind(self.revision)
+        .bind(self.revision).bind(Timestamp::now())
         .guarded()
     }
 

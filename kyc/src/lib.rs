@@ -19,6 +19,7 @@ mod opening;
 mod operator;
 mod passkey;
 mod private;
+mod purging;
 mod service;
 mod setup;
 mod telling;

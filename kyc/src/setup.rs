@@ -20,7 +20,7 @@ use crate::messages::{email, sms};
 use crate::passkey::RelyingParty;
 use crate::private::{Place, Private};
 use crate::service::{Kyc, Parties};
-use crate::{access, console, opening, upstream};
+use crate::{access, console, opening, purging, upstream};
 
 pub(crate) const SEALING: KeyName = KeyName::first("kyc-sealing");
 pub(crate) const TRANSPORT: KeyName = KeyName::first("kyc-transport");
@@ -63,6 +63,9 @@ const SCHEMA: Schema = Schema {
         "CREATE INDEX evidence_by_expiry ON evidence (expires)",
     ], &[
         muhar_node::CLOCKS,
+        "ALTER TABLE attempts ADD COLUMN saved BIGINT NOT NULL DEFAULT 0",
+        "UPDATE attempts SET saved = paused_until",
+        "CREATE INDEX attempts_by_age ON attempts (saved)",
         "CREATE TABLE news (
             account TEXT NOT NULL, news TEXT NOT NULL, channel TEXT NOT NULL, time BIGINT NOT NULL,
             due BIGINT NOT NULL, attempts BIGINT NOT NULL, sent BIGINT NOT NULL,
@@ -296,7 +299,7 @@ pub async fn serve(settings: Settings) -> Result<()> {
         tokio::select! {
             served = all => served.map(drop),
             never = repeat("telling holders", NEWS_INTERVAL, || kyc.send_news()) => match never {},
-            never = repeat("purging", PURGE_INTERVAL, || kyc.vault.purge()) => match never {},
+            never = repeat("purging", PURGE_INTERVAL, || purging::purge(&node)) => match never {},
         }
     };
     node.serve(&settings, &stop, adopt, reload, work).await

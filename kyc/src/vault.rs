@@ -206,19 +206,6 @@ impl Vault {
         Ok(row.map_or(Ok(0), |row| row.get("count"))?)
     }
 
-    pub(crate) async fn purge(&self) -> Result<(), muhar_store::Error> {
-        let all = [
-            "DELETE FROM records WHERE expires < $1",
-            "DELETE FROM identifiers WHERE expires < $1",
-            "DELETE FROM evidence WHERE expires < $1",
-            "DELETE FROM news WHERE due = 0 AND sent < $1 - 3600",
-        ];
-        self.node
-            .store()
-            .commit(all.map(|text| sql(text).bind(self.node.clock.now())))
-            .await
-    }
-
     /// What a record says of itself decides, and not the column.
     async fn listed<T: Record>(
         &self,

@@ -24,14 +24,17 @@ fn leap_in_metrics(demo: &Demo, service: &str) -> i64 {
     line.unwrap().parse().unwrap()
 }
 
-/// A signed transaction, a waiting one, a used grant, an offered certificate and a KYC session.
-fn perishables(demo: &Demo) -> [String; 5] {
+/// A signed transaction, a waiting one, a used grant, an offered certificate, a KYC session, a
+/// line of history and counts of attempts.
+fn perishables(demo: &Demo) -> [String; 7] {
     [
         ("kms", "transactions WHERE ended > 0"),
         ("kms", "transactions WHERE ended = 0"),
         ("sam", "used_grants"),
         ("ca", "certificates WHERE status = 'pending'"),
         ("kyc", "records WHERE name LIKE 'session %'"),
+        ("kms", "history"),
+        ("kyc", "attempts WHERE account = 'demo2'"),
     ]
     .map(|(service, rows)| demo.sql(service, &format!("SELECT count(*) FROM {rows}")))
 }
@@ -45,8 +48,12 @@ fn i11_leap_destroys_nothing_until_an_operator_confirms_it() {
     let txn = Asp::new(&demo).begin(&[LEASE]);
     kms.certify(&kms.begin_enrolment(&demo.users[1]));
     kms.login(&demo.users[2], muhar_protocol::Purpose::Manage);
+    demo.write(
+        "kms.toml",
+        format!("history_days = 90\n{}", demo.read("kms.toml")),
+    );
     let before = perishables(&demo);
-    assert_eq!(before, ["1", "1", "2", "1", "1"]);
+    assert_eq!(before, ["1", "1", "2", "1", "1", "1", "1"]);
 
     let demo = demo.reopen(|_| clock::travel_to(Timestamp::now() + 100 * DAY));
     for service in SERVICES {
@@ -75,7 +82,7 @@ fn i11_leap_destroys_nothing_until_an_operator_confirms_it() {
     });
     let demo = demo.reopen(|_| {});
     eventually("the purges", || {
-        (perishables(&demo) == ["0"; 5]).then_some(())
+        (perishables(&demo) == ["0"; 7]).then_some(())
     });
     assert_logs_verify(&demo);
 }
