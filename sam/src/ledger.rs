@@ -1,7 +1,7 @@
 //! The SAM's database: sealed records, used grants, notices for the CA and the audit log.
 
 use jiff::{SignedDuration, Timestamp};
-use muhar_audit::Log;
+use muhar_audit::{Entry, Log, Outcome};
 use muhar_protocol::{CertificateId, GrantId, KeyNotice, Signed, Standing, Username};
 use muhar_store::{Error, Row, Schema, Statement, sql};
 
@@ -131,19 +131,30 @@ impl Ledger {
         &self,
         certificate: CertificateId,
         notice: &Signed<KeyNotice>,
-        was_refused: bool,
+        entry: Entry,
     ) -> Result<(), Error> {
-        let again = if was_refused {
+        let again = if entry.outcome != Outcome::Ok {
             Timestamp::now() + RETRY
         } else {
             Timestamp::UNIX_EPOCH
         };
         let update =
             sql("UPDATE notices SET waiting_since = $3 WHERE certificate_id = $1 AND notice = $2");
-        self.0
-            .store()
-            .commit([update.bind(certificate).bind(json(notice)).bind(again)])
+        match self
+            .0
+            .commit(
+                [update
+                    .bind(certificate)
+                    .bind(json(notice))
+                    .bind(again)
+                    .guarded()],
+                [entry],
+            )
             .await
+        {
+            Err(Error::Conflict) => Ok(()),
+            other => other,
+        }
     }
 
     pub(crate) async fn commit(&self, journal: &Journal) -> Result<Durable, Error> {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use anyhow::Result as Fallible;
 use jiff::Timestamp;
-use muhar_audit::{Shelf, unreadable};
+use muhar_audit::{Event, Shelf, unreadable};
 use muhar_hsm::{Device, Token};
 use muhar_link::Call;
 use muhar_node::Node;
@@ -206,19 +206,25 @@ impl Sam {
 
     pub(crate) async fn notice_delivered(
         self: Arc<Self>,
-        _: Call,
+        call: Call,
         request: NoticeDelivered,
     ) -> Result<Done, Refusal> {
         let notice = request
             .notice
             .unverified()
             .ok_or_else(|| Code::BadRequest.because("that is not a notice"))?;
+        let certificate = CertificateId::of(&notice.certificate);
+        let entry = call
+            .entry(Event::NoticeDelivered)
+            .account(notice.username)
+            .certificate_id(certificate);
+        let entry = if request.was_refused {
+            entry.refused(Code::BadCertificate)
+        } else {
+            entry
+        };
         self.ledger
-            .mark_delivered(
-                CertificateId::of(&notice.certificate),
-                &request.notice,
-                request.was_refused,
-            )
+            .mark_delivered(certificate, &request.notice, entry)
             .await?;
         Ok(Done {})
     }

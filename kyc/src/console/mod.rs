@@ -156,8 +156,11 @@ async fn log_out(State(console): State<Arc<Console>>, duty: Duty, request: Reque
     console
         .kyc
         .node
-        .store()
-        .commit([duty.shift.delete()])
+        .log
+        .commit(
+            [duty.shift.delete()],
+            [duty.shift.entry(muhar_audit::Event::OfficerLoggedOut)],
+        )
         .await
         .map_err(Refusal::from)?;
     Ok(Redirect::to("/login").into_response())

@@ -273,6 +273,7 @@ impl Kyc {
             "session",
             START_AGAIN,
         )?;
+        let entry = application.note(call.entry(Event::ApplicationConfirmed));
         let is_right = |(sent, typed): (&Sent, &Otp)| sent.accepts(&Typed::plain(typed), call.now);
         if application
             .codes
@@ -283,12 +284,21 @@ impl Kyc {
             < application.codes.len()
         {
             application.tries += 1;
-            self.vault.put(&mut application).await?;
+            self.node
+                .log
+                .commit(
+                    [self.vault.save(&mut application).await?],
+                    [entry.refused(Code::NotAuthenticated)],
+                )
+                .await?;
             return told("code", "That code is not right.");
         }
         (application.stage, application.tries, application.codes) =
             (Stage::Confirmed, 0, Vec::new());
-        self.vault.put(&mut application).await?;
+        self.node
+            .log
+            .commit([self.vault.save(&mut application).await?], [entry])
+            .await?;
         Ok(Value::Null)
     }
 

@@ -132,7 +132,8 @@ impl Kyc {
             .flat_map(|(role, content)| application.locker.add(*role, content, expires))
             .collect();
         changes.insert(0, self.vault.save(&mut application).await?);
-        self.node.store().commit(changes).await?;
+        let entry = application.note(call.entry(Event::ApplicationDescribed));
+        self.node.log.commit(changes, [entry]).await?;
         Ok(json!({ "data": application.data, "wanted": application.wanted() }))
     }
 

@@ -410,7 +410,16 @@ impl Visit<'_> {
         }
         if right.is_none() {
             self.session.wrong_codes += 1;
-            self.kyc.vault.put(&mut self.session).await?;
+            let entry = self
+                .session
+                .entry(self.call, Event::FactorAdded)
+                .failures(self.session.wrong_codes)
+                .refused(Code::NotAuthenticated);
+            self.kyc
+                .node
+                .log
+                .commit([self.kyc.vault.save(&mut self.session).await?], [entry])
+                .await?;
         }
         Ok(need(right, "new-code", "That code is not right.")?)
     }

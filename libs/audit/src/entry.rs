@@ -32,6 +32,7 @@ pub enum Event {
     RecordsRewrapped,
     MasterKeysRetired,
     BackupStarted,
+    BackupFinished,
     /// What had run out was deleted. `reason` says of which kind.
     RecordsPurged,
     /// The log goes on from a backup, or under another token.
@@ -53,6 +54,8 @@ pub enum Event {
     /// A request to manage a key that was refused before its purpose was known.
     KeyRequested,
     NoticesRepeated,
+    /// The CA has it, or has refused it.
+    NoticeDelivered,
 
     AccountAdded,
     AccountAuthenticated,
@@ -68,6 +71,9 @@ pub enum Event {
     BankKycReceived,
     PanChecked,
     ApplicationBegun,
+    /// The codes that were sent came back, or wrong ones did.
+    ApplicationConfirmed,
+    ApplicationDescribed,
     ApplicationSubmitted,
     ApplicationEndorsed,
     ApplicationViewed,
@@ -78,6 +84,7 @@ pub enum Event {
     OfficerAdded,
     OfficerRemoved,
     OfficerAuthenticated,
+    OfficerLoggedOut,
 
     CertificateIssued,
     CertificateConfirmed,
@@ -170,7 +177,7 @@ entry! {
     officers: Vec<OfficerName>,
     /// The public part of the service's charter, after this event.
     charter: serde_json::Value,
-    /// When the backup that was restored had been made.
+    /// When the backup was made.
     backup: Timestamp,
     /// The time that counts, where that is not the entry's own.
     effective: Timestamp,

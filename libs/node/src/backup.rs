@@ -100,8 +100,12 @@ pub(crate) async fn write<S: Service>(node: &Node, out: &Path) -> Result<()> {
 
     let backup = Backup::check(&draft)?;
     fs::rename(&draft, out).with_context(cannot_write)?;
-    node.store()
-        .commit([sql("UPDATE charter SET backed_up = $1").bind(time)])
+    let entry = Entry::by_operator(Event::BackupFinished).backup(time);
+    node.log
+        .commit(
+            [sql("UPDATE charter SET backed_up = $1").bind(time)],
+            [entry],
+        )
         .await?;
     eprintln!(
         "Wrote {} rows to {}, and read them back.",
