@@ -2,7 +2,7 @@
 
 use aws_lc_rs::hmac;
 use axum::http::{HeaderMap, StatusCode};
-use muhar_pki::attribute::{C, O, OU};
+use muhar_pki::attribute::{C, CN, O, OU, POSTAL_CODE};
 use muhar_protocol::Purpose;
 use serde_json::{Value, json};
 
@@ -44,30 +44,31 @@ fn has_account(demo: &Demo, username: &str) -> bool {
     ) == "1"
 }
 
+fn aadhaar_template(days: i64, mobile: &str) -> String {
+    let (made, photo) = (
+        ist(-days * 24 * 60).replace(['-', 'T', ':'], ""),
+        base64(JPEG),
+    );
+    let (mobile, signature) = (
+        hash(&hash(&format!("{mobile}{SHARE_CODE}"))),
+        SIGNATURE.replace(
+            "2001/04/xmldsig-more#rsa-sha256",
+            "2000/09/xmldsig#rsa-sha1",
+        ),
+    );
+    format!(
+        r#"<OfflinePaperlessKyc referenceId="0002{made}123"><UidData><Poi dob="31-12-1990" e="" gender="F" m="{mobile}" name="Sample &lt;b&gt;Resident"/><Poa careof="" country="India" dist="Sample" house="1" pc="110001" state="Delhi" street="Example Street"/><Pht>{photo}</Pht></UidData>{signature}</OfflinePaperlessKyc>"#
+    )
+}
+
 #[test]
 fn aadhaar_file_is_verified_as_xml_or_zip_and_the_account_waits_for_an_officer() {
     let (demo, mobile) = (Demo::ttp(), "0000050001");
     demo.edit("kyc.toml", "test-uidai/cert.pem", "asp/cert.pem");
     demo.crash("kyc");
     let asp = Asp::new(&demo);
-    let template = |days: i64, mobile: &str| {
-        let (made, photo) = (
-            ist(-days * 24 * 60).replace(['-', 'T', ':'], ""),
-            base64(JPEG),
-        );
-        let (mobile, signature) = (
-            hash(&hash(&format!("{mobile}{SHARE_CODE}"))),
-            SIGNATURE.replace(
-                "2001/04/xmldsig-more#rsa-sha256",
-                "2000/09/xmldsig#rsa-sha1",
-            ),
-        );
-        format!(
-            r#"<OfflinePaperlessKyc referenceId="0002{made}123"><UidData><Poi dob="31-12-1990" e="" gender="F" m="{mobile}" name="Sample &lt;b&gt;Resident"/><Poa careof="" country="India" dist="Sample" house="1" pc="110001" state="Delhi" street="Example Street"/><Pht>{photo}</Pht></UidData>{signature}</OfflinePaperlessKyc>"#
-        )
-    };
     let (sound, person) = (
-        asp.signed(&template(1, mobile)),
+        asp.signed(&aadhaar_template(1, mobile)),
         Person::applicant(&demo, "resident", "aadhaar", mobile),
     );
     let offer = |file: &[u8], code: &str| person.describe(json!({ "share_code": code }), file);
@@ -76,16 +77,16 @@ fn aadhaar_file_is_verified_as_xml_or_zip_and_the_account_waits_for_an_officer()
         (
             asp.signed_by(
                 "test-esp/key.pem",
-                &template(1, mobile).replace(
+                &aadhaar_template(1, mobile).replace(
                     "2000/09/xmldsig#rsa-sha1",
                     "2001/04/xmldsig-more#ecdsa-sha256",
                 ),
             ),
             "not UIDAI's",
         ),
-        (asp.signed(&template(31, mobile)), "too old"),
+        (asp.signed(&aadhaar_template(31, mobile)), "too old"),
         (
-            asp.signed(&template(1, "0000050002")),
+            asp.signed(&aadhaar_template(1, "0000050002")),
             "mobile number is not",
         ),
         ("%PDF-1.7".into(), "not an Aadhaar"),
@@ -144,6 +145,83 @@ fn aadhaar_file_is_verified_as_xml_or_zip_and_the_account_waits_for_an_officer()
         "officer:demo-officer"
     );
     crate::lifecycle::assert_logs_verify(&demo);
+}
+
+#[test]
+fn odd_aadhaar_record_opens_an_account_or_points_to_another_way() {
+    let (demo, mobile) = (Demo::ttp(), "0000050001");
+    demo.edit("kyc.toml", "test-uidai/cert.pem", "asp/cert.pem");
+    demo.crash("kyc");
+    let asp = Asp::new(&demo);
+    let person = Person::applicant(&demo, "resident", "aadhaar", mobile);
+    let offer = |edits: &[(&str, &str)]| {
+        let xml = edits.iter().fold(aadhaar_template(1, mobile), |xml, edit| {
+            assert_holds(&xml, edit.0);
+            xml.replace(edit.0, edit.1)
+        });
+        let details = json!({ "share_code": SHARE_CODE });
+        person.describe(details, asp.signed(&xml).as_bytes())
+    };
+    let pixels: Vec<u8> = (0..160 * 200 * 3).map(|at| (at % 480 / 2) as u8).collect();
+    demo.write("face.ppm", [&b"P6\n160 200\n255\n"[..], &pixels].concat());
+    let [boxed, bare] = ["face.jp2", "face.j2k"].map(|file| {
+        demo.run(&format!("opj_compress -i face.ppm -o {file}"))
+            .ok();
+        base64(std::fs::read(demo.path(file)).unwrap())
+    });
+    let (name, photo) = ("Sample &lt;b&gt;Resident", &*base64(JPEG));
+
+    for edit in [
+        (name, "????"),
+        (name, "Sa\u{fffd}ple"),
+        (photo, &boxed[..80]),
+        (photo, ""),
+        ("<Poa ", "<Other "),
+    ] {
+        assert_holds(&offer(&[edit]).unwrap_err(), "another way to prove");
+    }
+    // XML cannot hold this character at all.
+    let broken = asp
+        .signed(&aadhaar_template(1, mobile))
+        .replace("Resident", "\u{1}");
+    let refusal = person.describe(json!({ "share_code": SHARE_CODE }), broken.as_bytes());
+    assert_holds(&refusal.unwrap_err(), "another way to prove");
+    for (edit, field, value) in [
+        ((name, "Sam&#x7f;ple&#x202e;&#9;One"), "name", "Sample One"),
+        ((name, &*"x".repeat(99)), "name", &*"x".repeat(64)),
+        (("Example Street", "A&#x81;B"), "address", "1, AB, Sample"),
+        (("110001", "0"), "postal_code", ""),
+        (("Delhi", ""), "state", ""),
+        (("31-12-1990", "00-00-1990"), "date_of_birth", ""),
+        ((photo, &bare), "postal_code", "110001"),
+    ] {
+        assert_eq!(offer(&[edit]).unwrap()["data"][field], value);
+    }
+
+    let long = "Sample Longfirstmiddle Longsecondmiddle Longthirdmiddle Longfourthmiddle Resident";
+    let described = offer(&[(name, long), ("110001", ""), (photo, &boxed)]);
+    assert_eq!(person.submit(described), "waiting");
+    let officer = Officer::on_duty(&demo);
+    let (_, headers, shown) = officer.send(&format!("{}/0", person.path()), None, "");
+    assert_eq!(headers["content-type"], "image/png");
+    demo.write("shown.png", shown);
+    demo.run("opj_compress -i shown.png -o shown.jp2").ok();
+    demo.run("opj_decompress -i shown.jp2 -o shown.ppm").ok();
+    assert!(
+        std::fs::read(demo.path("shown.ppm"))
+            .unwrap()
+            .ends_with(&pixels)
+    );
+    assert_holds(&officer.page(&format!("{}/1", person.path())), long);
+    assert_eq!(officer.approve(&person).0, 303);
+    let certificate = signs(&demo, "resident", mobile);
+    assert_eq!(
+        [CN, POSTAL_CODE].map(|kind| certificate.subject_attribute(kind)),
+        [
+            Some("Sample Longfirstmiddle Longsecondmiddle L L Resident"),
+            None
+        ]
+    );
 }
 
 #[test]

@@ -3,16 +3,26 @@
 use std::io::{Cursor, Read};
 
 use jiff::Timestamp;
+use muhar_esign::KycData;
 use muhar_esign::aadhaar::{Aadhaar, Error};
 use zip::ZipArchive;
 
-use super::Sources;
-use super::fields::{Flaw, need};
+use super::fields::{self, Flaw, MAX_ADDRESS, MAX_NAME, MAX_STATE, need};
+use super::{Sources, photo};
 
 const MAX_XML_BYTES: u64 = 512 << 10;
 const UNREADABLE: Flaw = Flaw {
     field: "source",
     rule: "This is not an Aadhaar offline e-KYC file. Choose the ZIP from UIDAI, or the XML inside it.",
+};
+const DAMAGED: Flaw = Flaw {
+    field: "source",
+    rule: "This Aadhaar file is damaged or incomplete. Download a new one. If that fails too, reload this page and choose another way to prove who you are.",
+};
+/// It sends the applicant back to the choice of a way.
+const UNUSABLE: Flaw = Flaw {
+    field: "session",
+    rule: "The name, country or photograph in your Aadhaar record cannot be used. Have UIDAI update it, or choose another way to prove who you are.",
 };
 const WRONG_CODE: Flaw = Flaw {
     field: "share_code",
@@ -27,7 +37,7 @@ pub(crate) struct Offered<'a> {
 }
 
 impl Offered<'_> {
-    /// What UIDAI says, and the XML in which it said so.
+    /// What UIDAI says, in the form that an account can hold, and the XML in which it said so.
     pub(crate) fn check(
         &self,
         sources: &Sources,
@@ -39,7 +49,8 @@ impl Offered<'_> {
             self.file.into()
         };
         let xml = muhar_esign::decode(&bytes).map_err(|_| UNREADABLE)?;
-        let aadhaar = Aadhaar::verify(&xml, &sources.uidai).map_err(|error| match error {
+        let mut aadhaar = Aadhaar::verify(&xml, &sources.uidai).map_err(|error| match error {
+            Error::Malformed if xml.contains("<OfflinePaperlessKyc") => DAMAGED,
             Error::Malformed => UNREADABLE,
             Error::NotFromUidai => Flaw { field: "source", rule: "The file's signature is not UIDAI's, or the file has been edited. Download a new one." },
         })?;
@@ -61,6 +72,9 @@ impl Offered<'_> {
             "",
             "Aadhaar has another email address for you. Start again with that one, or with none.",
         )?;
+        // What can still fail is nothing that the applicant could correct.
+        aadhaar.data = fields::check(fit(aadhaar.data, self.mobile)).map_err(|_| UNUSABLE)?;
+        aadhaar.photo = photo::viewable(aadhaar.photo).ok_or(UNUSABLE)?;
         Ok((aadhaar, xml))
     }
 
@@ -85,4 +99,44 @@ impl Offered<'_> {
             .map_err(|_| WRONG_CODE)?;
         Ok(xml)
     }
+}
+
+/// Nobody can edit a signed file, so what is malformed in it is left out, and never guessed.
+fn fit(data: KycData, mobile: &str) -> KycData {
+    let word = |text: &str, limit| {
+        let word = fields::line(&legible(text), limit);
+        word.filter(|word| !word.contains('?')).unwrap_or_default()
+    };
+    KycData {
+        name: shortened(&legible(&data.name)),
+        mobile: mobile.into(),
+        kyc_type: fields::BY_AADHAAR.into(),
+        address: legible(&data.address).chars().take(MAX_ADDRESS).collect(),
+        state: word(&data.state, MAX_STATE),
+        country: legible(&data.country),
+        postal_code: fields::digits(&legible(&data.postal_code), 6).unwrap_or_default(),
+        date_of_birth: fields::birth_date(&legible(&data.date_of_birth)).unwrap_or_default(),
+        gender: word(&data.gender, 32),
+        ..data
+    }
+}
+
+/// One line, without what cannot be seen. A lost letter shows as a question mark.
+fn legible(text: &str) -> String {
+    let mut text = text.replace('\u{fffd}', "?");
+    text.retain(|c| c.is_whitespace() || !fields::is_unfit(c));
+    fields::line(&text, usize::MAX).unwrap_or_default()
+}
+
+/// Aadhaar allows longer names than a certificate does. Middle names become initials, from the
+/// last of them backwards, and then the first name. Only after that is the end cut off.
+fn shortened(name: &str) -> String {
+    let mut words: Vec<String> = name.split(' ').map(String::from).collect();
+    for place in (0..words.len() - 1).rev() {
+        if words.join(" ").chars().count() > MAX_NAME {
+            words[place] = words[place].chars().take(1).collect();
+        }
+    }
+    let name: String = words.join(" ").chars().take(MAX_NAME).collect();
+    name.trim_end().into()
 }

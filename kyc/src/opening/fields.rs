@@ -14,9 +14,19 @@ pub(crate) struct Flaw {
     pub(crate) rule: &'static str,
 }
 
-/// The limits on names and state are those of a certificate's subject (RFC 5280, A.1).
+/// The limit of a certificate's common name (RFC 5280, A.1), which also gives the state's.
+pub(super) const MAX_NAME: usize = 64;
+pub(super) const MAX_ADDRESS: usize = 512;
+pub(super) const MAX_STATE: usize = 128;
+pub(super) const BY_AADHAAR: &str = "Offline Aadhaar";
+
 pub(crate) fn check(data: KycData) -> Result<KycData, Flaw> {
-    let name = line(&data.name, 64).filter(|name| !name.contains('?'));
+    // Its holder cannot complete an Aadhaar record. A certificate leaves out what that lacks.
+    let may_lack_place = data.kyc_type == BY_AADHAAR && !data.aadhaar_last_four.is_empty();
+    let place = |text: &str, checked: Option<String>| {
+        checked.or((may_lack_place && text.is_empty()).then(String::new))
+    };
+    let name = line(&data.name, MAX_NAME).filter(|name| !name.contains('?'));
     let name = need(
         name,
         "name",
@@ -24,19 +34,19 @@ pub(crate) fn check(data: KycData) -> Result<KycData, Flaw> {
     )?;
     let (mobile, email) = (mobile(&data.mobile)?, optional(&data.email, email)?);
     let address = need(
-        line(&data.address, 512),
+        place(&data.address, line(&data.address, MAX_ADDRESS)),
         "address",
         "An address has 1 to 512 characters.",
     )?;
     let state = need(
-        line(&data.state, 128),
+        place(&data.state, line(&data.state, MAX_STATE)),
         "state",
         "A state or province has 1 to 128 characters.",
     )?;
     let country = country(&data.country)?;
     let postal_code = match &*country {
         "IN" => need(
-            digits(&data.postal_code, 6),
+            place(&data.postal_code, digits(&data.postal_code, 6)),
             "postal_code",
             "An Indian postal code has six digits.",
         )?,
@@ -147,12 +157,13 @@ pub(crate) fn line(text: &str, limit: usize) -> Option<String> {
         .join(" ")
         .nfc()
         .collect::<String>();
-    // Marks that reorder text, and those that stand where a character was lost.
-    let is_unfit = |c: char| {
-        c.is_control()
-            || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{fffd}'..='\u{ffff}')
-    };
     ((1..=limit).contains(&line.chars().count()) && !line.contains(is_unfit)).then_some(line)
+}
+
+/// Controls, marks that reorder text, and those that stand where a character was lost.
+pub(super) fn is_unfit(c: char) -> bool {
+    c.is_control()
+        || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{fffd}'..='\u{ffff}')
 }
 
 pub(crate) fn optional(
@@ -187,7 +198,7 @@ fn country(text: &str) -> Result<String, Flaw> {
 }
 
 /// The year first, or the day first as India writes it. Never the month first.
-fn birth_date(text: &str) -> Result<String, Flaw> {
+pub(super) fn birth_date(text: &str) -> Result<String, Flaw> {
     let text = text
         .trim_end_matches(" 00:00:00")
         .replace(['/', '.', ' '], "-");
@@ -203,7 +214,7 @@ fn birth_date(text: &str) -> Result<String, Flaw> {
     )
 }
 
-fn digits(text: &str, count: usize) -> Option<String> {
+pub(super) fn digits(text: &str, count: usize) -> Option<String> {
     Some(text.replace(char::is_whitespace, ""))
         .filter(|text| text.len() == count && text.bytes().all(|byte| byte.is_ascii_digit()))
 }

@@ -7,6 +7,7 @@ pub(crate) mod decision;
 pub(crate) mod evidence;
 pub(crate) mod fields;
 pub(crate) mod pan;
+mod photo;
 
 use anyhow::{Context, Result, ensure};
 use jiff::SignedDuration;
@@ -73,7 +74,7 @@ impl Kind {
     /// As the tables of 4.2 word them.
     pub(crate) fn kyc_type(self) -> &'static str {
         match self {
-            Self::Aadhaar => "Offline Aadhaar",
+            Self::Aadhaar => fields::BY_AADHAAR,
             Self::Bank => "BANK",
             Self::Pan => "PAN KYC",
             Self::Signatory => "KYC authorised signatory",
