@@ -8,7 +8,7 @@ use crate::harness::{Demo, PIN, assert_holds};
 const SOUND: &str = "\u{feff}User Name;Name;Mobile;Address;State;PIN code;KYC type;DOB;Remarks\r
 Sample.One;नमूना एक;'+91 00000 40001;\"1 Example Street;\r\nSample Nagar\";Delhi;110 001;in person;31/12/1990;x\r
 \r
-sample.two;=Sample Two;\"=\"\"0000040002\"\"\";2 Example Street;Delhi;110001;in person;;\r
+sample.two;=Sample Two;\"=\"\"0000040002\"\"\";2 Example Street;Delhi;1,10,001;in person;;\r
 ;;;;;;;;\r
 ";
 
@@ -64,6 +64,59 @@ fn import_names_each_faulty_row_and_adds_all_or_none() {
         "Imported: 0. Already there: 2.",
     );
     assert_eq!(count(), "5");
+}
+
+#[test]
+fn stray_quote_or_ruined_cell_is_named_and_reaches_no_account() {
+    let demo = Demo::ttp();
+    let import = |rows: &[(&str, &str)]| {
+        let lines = rows.iter().zip(10..).map(|((cells, _), number)| {
+            format!("sample{number},00000400{number},110001,seen,{cells}\n")
+        });
+        let header = "username,mobile,postal_code,kyc_type,name,state,address,gender,remarks\n";
+        let sheet = lines.fold(header.to_owned(), |all, line| all + &line);
+        let ran = demo.run_with("muhar kyc import -", sheet);
+        let report = String::from_utf8(ran.stdout).unwrap();
+        let faults = rows.iter().zip(2..).filter(|(row, _)| !row.1.is_empty());
+        for ((_, fault), number) in faults.clone() {
+            assert_holds(&report, &format!("Row {number}: {fault}"));
+        }
+        assert_eq!(report.matches("Row ").count(), faults.count(), "{report}");
+        ran.succeeded
+    };
+    let (sound, quote) = (("A,B,C", ""), "a cell opens a quote");
+    for rows in [
+        &[sound, ("A,B,C,,\"call first", quote), sound][..],
+        &[("A,B,\"1 Street", quote), ("A,B,\"2, Street\"", "")],
+        &[("A,B,C,,\"", quote), sound, ("A,B,C,,\"", "")],
+        &[
+            ("#N/A,B,C", "`name`: This is a spreadsheet's error"),
+            ("A,#REF!,C", "`state`: This is a spreadsheet's error"),
+            ("A,B,#DIV/0!", "`address`: This is a spreadsheet's error"),
+            ("A,B,C,########", "`gender`: This is a spreadsheet's error"),
+            ("Err:502,B,C", "`name`: This is a spreadsheet's error"),
+            ("=B2&C2,B,C", "`name`: this is a formula"),
+            ("A\u{1b}[0m,B,C", "`name`: it holds the invisible character"),
+            ("A,0,C", "`state`: \"0\" is not a value"),
+            ("NULL,B,C", "`name`: \"NULL\" stands for no value"),
+            ("RenÃ©e,B,C", "`name`: letters were lost or garbled"),
+            ("A,B,12 ????", "`address`: letters were lost or garbled"),
+            ("A\",B,C", "`name`: it has a stray quote"),
+        ],
+    ] {
+        assert!(!import(rows));
+    }
+    let listed = "[[account]]\nusername = 'listed'\nname = '#NAME?'\nmobile = '0000040001'\naddress = 'B'\nstate = 'C'\npostal_code = '110001'\nkyc_type = 'D'";
+    demo.run_with("muhar kyc add -", listed)
+        .fails_with("a spreadsheet's error");
+    assert_eq!(demo.sql("kyc", "SELECT count(*) FROM accounts"), "3");
+
+    assert!(import(&[
+        ("Renée Null,B,#12/A,N/A,#N/A", ""),
+        ("Nan, \"B\" ,\"#4, a, b, c, d,\ne, f, g, h, i, j, k\"", ""),
+        ("A,B,By the 6\" pipe", ""),
+    ]));
+    assert_eq!(demo.sql("kyc", "SELECT count(*) FROM accounts"), "6");
 }
 
 #[test]

@@ -21,6 +21,7 @@ pub(super) const MAX_STATE: usize = 128;
 pub(super) const BY_AADHAAR: &str = "Offline Aadhaar";
 
 pub(crate) fn check(data: KycData) -> Result<KycData, Flaw> {
+    refuse_spreadsheet_errors(&data)?;
     // Its holder cannot complete an Aadhaar record. A certificate leaves out what that lacks.
     let may_lack_place = data.kyc_type == BY_AADHAAR && !data.aadhaar_last_four.is_empty();
     let place = |text: &str, checked: Option<String>| {
@@ -181,6 +182,40 @@ pub(crate) fn need<T>(
     rule: &'static str,
 ) -> Result<T, Flaw> {
     value.ok_or(Flaw { field, rule })
+}
+
+fn refuse_spreadsheet_errors(data: &KycData) -> Result<(), Flaw> {
+    let organisation = data.organisation.clone().unwrap_or_default();
+    let texts = [
+        ("name", &data.name),
+        ("address", &data.address),
+        ("state", &data.state),
+        ("postal_code", &data.postal_code),
+        ("gender", &data.gender),
+        ("kyc_type", &data.kyc_type),
+        ("organisation", &organisation.name),
+        ("unit", &organisation.unit),
+    ];
+    match texts.iter().find(|(_, text)| is_spreadsheet_error(text)) {
+        Some(&(field, _)) => Err(Flaw {
+            field,
+            rule: "This is a spreadsheet's error, like #N/A. Put the real value in its place.",
+        }),
+        None => Ok(()),
+    }
+}
+
+/// Like `#N/A`, `#DIV/0!`, `####` or `Err:502`, in any language. An address may start with `#12`.
+fn is_spreadsheet_error(text: &str) -> bool {
+    let text = text.trim();
+    let is_code = |code: &str| {
+        code.ends_with(['!', '?']) && !code.contains(' ')
+            || code.chars().all(|c| c.is_uppercase() || "#/_".contains(c))
+    };
+    let is_numbered = |(word, number): (&str, &str)| {
+        word.eq_ignore_ascii_case("err") && digits(number, 3).is_some()
+    };
+    text.strip_prefix('#').is_some_and(is_code) || text.split_once(':').is_some_and(is_numbered)
 }
 
 fn country(text: &str) -> Result<String, Flaw> {

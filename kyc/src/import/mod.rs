@@ -1,9 +1,11 @@
 //! `muhar kyc import`: existing accounts, from CSV as spreadsheets save it.
 
+mod cells;
+mod sheet;
+
 use std::path::Path;
 
-use anyhow::{Context, Result, bail, ensure};
-use csv::{ReaderBuilder, StringRecord, Trim};
+use anyhow::{Context, Result, anyhow, ensure};
 use muhar_audit::{Entry, Event};
 use muhar_esign::KycData;
 use muhar_protocol::Username;
@@ -11,6 +13,7 @@ use muhar_protocol::Username;
 use crate::Settings;
 use crate::account::Account;
 use crate::listing::{Listed, Seen};
+use crate::opening::fields;
 use crate::operator::Desk;
 
 const REQUIRED: [&str; 7] = [
@@ -31,6 +34,7 @@ const SYNONYMS: [(&str, &str); 6] = [
     ("stateprovince", "state"),
     ("ekyctype", "kyc_type"),
 ];
+const MAX_ROWS_ABOVE_HEADER: usize = 100;
 /// A commit holds the database, so the running service must not wait long for one.
 const BATCH: usize = 500;
 
@@ -138,46 +142,24 @@ fn read(bytes: &[u8], notes: &mut Vec<String>) -> Result<Vec<Row>> {
         .strip_prefix("sep=")
         .and_then(|rest| rest.split_once('\n'))
         .map_or(text, |(_, rest)| rest);
-    let first = text
-        .lines()
-        .find(|line| bare(line).contains("username"))
-        .unwrap_or_default();
-    let delimiter = b"|\t;,"
-        .iter()
-        .copied()
-        .max_by_key(|&mark| first.matches(char::from(mark)).count())
-        .unwrap_or(b',');
-
-    let mut reader = ReaderBuilder::new()
-        .has_headers(false)
-        .flexible(true)
-        .trim(Trim::All)
-        .delimiter(delimiter)
-        .from_reader(text.as_bytes());
-    let (mut header, mut rows, mut number) = (None, Vec::new(), 0);
-    for record in reader.records() {
-        let record = record?;
-        // The reader passes over empty lines, which a spreadsheet shows as rows.
-        let start = record
-            .position()
-            .map_or(0, |position| position.byte() as usize);
-        number += 1 + text.as_bytes()[start..]
-            .iter()
-            .take_while(|&&byte| byte == b'\n')
-            .count();
-        match &header {
-            _ if record.iter().all(str::is_empty) => {}
-            // A title above the header.
-            None if !record.iter().any(|cell| bare(cell) == "username") => {}
-            None => header = Some(columns(&record, notes)?),
-            Some(columns) => rows.push((number, read_row(columns, &record))),
-        }
-    }
-    ensure!(
-        header.is_some(),
-        "no row names the columns {}",
-        REQUIRED.join(", ")
-    );
+    let find_header = |delimiter| {
+        let mut top = sheet::rows(text, delimiter).take(MAX_ROWS_ABOVE_HEADER + 1);
+        top.find_map(|row| {
+            let names = row.cells.ok()?;
+            let is_header = names.iter().any(|name| bare(name) == "username");
+            is_header.then_some((delimiter, row.number, names))
+        })
+    };
+    let headers = ['|', '\t', ';', ','].into_iter().filter_map(find_header);
+    let (delimiter, above, names) = headers
+        .max_by_key(|(.., names)| names.len())
+        .with_context(|| format!("no row names the columns {}", REQUIRED.join(", ")))?;
+    let columns = columns(&names, notes)?;
+    let rows: Vec<_> = sheet::rows(text, delimiter)
+        .skip(above)
+        .filter(|row| !matches!(&row.cells, Ok(cells) if cells.iter().all(String::is_empty)))
+        .map(|row| (row.number, read_row(&columns, row, delimiter)))
+        .collect();
     ensure!(!rows.is_empty(), "it has no row under a header");
     Ok(rows)
 }
@@ -188,7 +170,7 @@ fn bare(name: &str) -> String {
         .replace(|c: char| !c.is_alphanumeric(), "")
 }
 
-fn columns(header: &StringRecord, notes: &mut Vec<String>) -> Result<Vec<Option<&'static str>>> {
+fn columns(header: &[String], notes: &mut Vec<String>) -> Result<Vec<Option<&'static str>>> {
     let known = || {
         REQUIRED
             .into_iter()
@@ -226,36 +208,43 @@ fn columns(header: &StringRecord, notes: &mut Vec<String>) -> Result<Vec<Option<
     Ok(columns)
 }
 
-fn read_row(columns: &[Option<&str>], record: &StringRecord) -> Result<(Username, KycData)> {
+fn read_row(
+    columns: &[Option<&str>],
+    row: sheet::Row<'_>,
+    delimiter: char,
+) -> Result<(Username, KycData)> {
+    let cells = row.cells.map_err(|fault| anyhow!(fault))?;
+    // Two stray quotes make one well-formed cell of all that lies between them.
+    let is_account = |line: &&str| {
+        let pieces = || {
+            line.split(delimiter)
+                .map(|piece| piece.trim_matches(['"', '\'', '=', ' ']))
+        };
+        pieces().count() >= REQUIRED.len() && pieces().any(|piece| fields::mobile(piece).is_ok())
+    };
     ensure!(
-        record.iter().skip(columns.len()).all(str::is_empty),
+        row.text.lines().filter(is_account).count() < 2,
+        "a cell opens a quote that runs on into the rows below; close it, or take it out"
+    );
+    ensure!(
+        cells.iter().skip(columns.len()).all(String::is_empty),
         "it has more cells than the header; a cell with a comma in it needs quotes"
     );
-    let mut cells = serde_json::Map::new();
-    for (place, column) in columns
-        .iter()
-        .enumerate()
-        .filter_map(|(place, column)| Some((place, (*column)?)))
-    {
-        // The two ways in which people keep a spreadsheet from taking digits for a number.
-        let cell = record.get(place).unwrap_or_default();
-        let cell = cell
-            .strip_prefix("=\"")
-            .and_then(|rest| rest.strip_suffix('"'))
-            .unwrap_or(cell);
-        let cell = if ["mobile", "postal_code"].contains(&column) {
-            cell.trim_start_matches('\'').trim_end_matches(".0")
-        } else {
-            cell
-        };
-        if cell.to_uppercase().contains("E+") && cell.replace(',', ".").parse::<f64>().is_ok() {
-            bail!(
-                "`{column}`: the spreadsheet has rounded this number; format the column as text, and type it again"
-            );
-        }
-        cells.insert(column.into(), cell.into());
+    let mut values = serde_json::Map::new();
+    for (place, column) in columns.iter().enumerate() {
+        let Some(column) = *column else { continue };
+        let cell = cells.get(place).map_or("", String::as_str);
+        let value = cells::mend(column, cell).with_context(|| format!("`{column}`"))?;
+        ensure!(
+            !value.is_empty()
+                || cell.is_empty()
+                || column == "postal_code"
+                || OPTIONAL.contains(&column),
+            "`{column}`: {cell:?} stands for no value, and one is needed"
+        );
+        values.insert(column.into(), value.into());
     }
-    let listed: Listed = serde_json::from_value(cells.into()).context("`username`")?;
+    let listed: Listed = serde_json::from_value(values.into()).context("`username`")?;
     Ok((listed.username.clone(), listed.check()?))
 }
 
@@ -284,6 +273,15 @@ mod tests {
             let bytes = if is_utf16 { text.encode_utf16().flat_map(u16::to_le_bytes).collect() } else { text.into_bytes() };
             let found = read(&bytes, &mut Vec::new()).unwrap().into_iter().map(|(number, row)| (number, row.unwrap().1.address));
             prop_assert_eq!(found.collect::<Vec<_>>(), expected);
+        }
+
+        #[test]
+        fn stray_quotes_never_lose_a_row_in_silence(places in prop::collection::vec(0..240usize, 1..4)) {
+            let row = |number| format!("demo{number},Sample,000000000{number},1 Example Street,Delhi,110001,seen,x\n");
+            let mut text: String = (1..=4).map(row).collect();
+            places.into_iter().for_each(|place| text.insert(place, '"'));
+            let rows = read(format!("{},remarks\n{text}", REQUIRED.join(",")).as_bytes(), &mut Vec::new()).unwrap();
+            prop_assert!(rows.len() == 4 || rows.iter().any(|(_, row)| row.is_err()), "{}", text);
         }
     }
 }
