@@ -258,6 +258,7 @@ fn in_words(purpose: Purpose) -> &'static str {
         Purpose::ChangeKycPin => "change your KYC PIN",
         Purpose::Manage => "change your eKYC account",
         Purpose::Activate => "set your KYC PIN",
+        Purpose::RevocationCode => "get a revocation code",
         Purpose::Access => "share your eKYC details",
     }
 }

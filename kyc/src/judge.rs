@@ -58,7 +58,7 @@ impl Second {
 
     pub(crate) fn of(sealed: SecondFactor) -> Option<Self> {
         Some(match sealed {
-            SecondFactor::None => return None,
+            SecondFactor::None | SecondFactor::RevocationCode(_) => return None,
             SecondFactor::Code(code) => Self::Code(Typed::plain(&code), None),
             SecondFactor::Passkey(made) => Self::Passkey(made),
             SecondFactor::Key(signature) => Self::Key(signature),

@@ -20,6 +20,7 @@ mod operator;
 mod passkey;
 mod private;
 mod purging;
+mod revocation_codes;
 mod service;
 mod setup;
 mod telling;

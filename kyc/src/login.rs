@@ -9,14 +9,16 @@ use muhar_hsm::Device;
 use muhar_link::Call;
 use muhar_protocol::api::{AccountAuthenticated, AuthenticateAccount, Code, Refusal};
 use muhar_protocol::{
-    Factor, Grant, GrantId, KycLogin, NewKycPin, Nonce, Pin, Purpose, SecondFactor,
+    Factor, Grant, GrantId, KycLogin, NewKycPin, Nonce, Pin, Purpose, RevocationCode, SecondFactor,
+    Username,
 };
 
 use crate::account::Account;
 use crate::errands::Session;
-use crate::judge::{Claim, Second};
+use crate::judge::{Claim, Second, refused};
 use crate::news::News;
 use crate::opening::decision::void_change;
+use crate::revocation_codes;
 use crate::service::{Kyc, misfit, sign_xml};
 use crate::setup::IDENTITY;
 use crate::vault::Stored;
@@ -45,15 +47,21 @@ impl Kyc {
             Ok(opened) => opened,
             Err(refusal) => return Err(self.node.log.refuse(entry, refusal).await),
         };
-        let (factor, data) = match &self.upstream {
-            Some(upstream) => {
+        let (factor, data) = match (&opened.login.second, &self.upstream) {
+            (SecondFactor::RevocationCode(code), _) => {
+                self.log_in_to_revoke(entry, &opened.login.username, code, id)
+                    .await?;
+                (Factor::RevocationCode, KycData::default())
+            }
+            (_, Some(upstream)) => {
                 self.log_in_upstream(upstream, entry, &opened.login, id)
                     .await?
             }
-            None => self.log_in(entry, &mut opened, id).await?,
+            (_, None) => self.log_in(entry, &mut opened, id).await?,
         };
         let login = opened.login;
-        let has_pin = login.purpose.needs_kyc_pin() || self.upstream.is_some();
+        let has_pin = factor != Factor::RevocationCode
+            && (login.purpose.needs_kyc_pin() || self.upstream.is_some());
         let grant = Grant {
             id,
             username: login.username,
@@ -70,9 +78,32 @@ impl Kyc {
             binding: login.secret.binding(),
             intent: login.intent,
         };
+        revocation_codes::allow(&self.vault, &grant, call.now).await?;
         self.token
             .run(move |device| vouch(device, &call, grant, data))
             .await
+    }
+
+    /// No pause holds against it, and a wrong one starts none.
+    async fn log_in_to_revoke(
+        &self,
+        entry: Entry,
+        username: &Username,
+        code: &RevocationCode,
+        grant: GrantId,
+    ) -> Result<(), Refusal> {
+        let (log, entry) = (
+            &self.node.log,
+            entry
+                .purpose(Purpose::Revoke)
+                .factor(Factor::RevocationCode),
+        );
+        match revocation_codes::is_right(&self.vault, username, code).await? {
+            true => Ok(log
+                .record(entry.account(username.clone()).grant(grant))
+                .await?),
+            false => Err(log.refuse(entry, refused()).await),
+        }
     }
 
     async fn log_in(
@@ -161,7 +192,11 @@ impl Kyc {
                 && login.purpose != Purpose::Access
                 && (request.is_for_transaction || !login.purpose.is_signing())
                 && login.intent.is_some() == (login.purpose == Purpose::SignOnce)
-                && !matches!(login.second, SecondFactor::None)
+                && match login.second {
+                    SecondFactor::None => false,
+                    SecondFactor::RevocationCode(_) => login.purpose == Purpose::Revoke,
+                    _ => true,
+                }
         };
         let login = self.open(request.login, &nonce, fits).await?;
         let new_pin = match (

@@ -97,6 +97,7 @@ fn thing(factor: Factor) -> &'static str {
         Factor::Totp => "authenticator app",
         Factor::Email => "email address for codes",
         Factor::Key => "login key",
+        Factor::RevocationCode => "revocation code",
         Factor::Token => "access token",
         Factor::Pin | Factor::Sms | Factor::Passkey => factor.as_str(),
     }

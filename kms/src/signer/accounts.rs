@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use muhar_esign::SignerId;
-use muhar_protocol::api::{AuthenticateAccount, Done, ErrandDone, GetOffer, Offer};
+use muhar_protocol::api::{AuthenticateAccount, Code, Done, ErrandDone, GetOffer, Offer};
 use muhar_protocol::{CeremonyId, Digest};
 
 use super::api::{CarryErrand, DescribeAccounts, ListWaiting, Problem, RequestCode, Waiting};
@@ -47,6 +47,11 @@ impl Kms {
             .kyc
             .call(ceremony, AuthenticateAccount::new(username, login))
             .await?;
+        if super::portal::is_for_revoking_only(&authenticated.grant) {
+            return Err(Code::NotAuthenticated
+                .because("a revocation code only revokes")
+                .into());
+        }
         let aliases = authenticated
             .aliases
             .iter()

@@ -13,7 +13,9 @@ use muhar_protocol::api::{
     AuthenticateAccount, Challenge, Code, Done, GetReceipt, InitiateAuthentication,
     InitiateSigning, KeyNews, ManageKey, Receipt,
 };
-use muhar_protocol::{Blob, CeremonyId, CertificateId, Purpose, RequestDone, Signed, Username};
+use muhar_protocol::{
+    Blob, CeremonyId, CertificateId, Factor, Grant, Purpose, RequestDone, Signed, Username,
+};
 
 use super::api::{
     BeginKeyRequest, BeginLogin, ChooseCertificate, FetchReceipt, HeldCertificate, History,
@@ -24,6 +26,9 @@ use crate::certificates::{Certificates, Entry, Status};
 use crate::{Kms, history, news};
 
 const SESSION_LIFETIME: SignedDuration = SignedDuration::from_mins(15);
+/// What a session's HMAC is made under. One from a revocation code only lists and revokes.
+const SESSION: &str = "session";
+const REVOKING: &str = "revoking session";
 /// How long a holder waits for the CA. After that a revocation goes on without them.
 const CA_PATIENCE: Duration = Duration::from_secs(3);
 
@@ -83,7 +88,12 @@ impl Kms {
             )
             .await?
             .grant;
-        let session = format!("{claim} {}", self.certificates.keyed("session", &claim));
+        let label = if is_for_revoking_only(&grant) {
+            REVOKING
+        } else {
+            SESSION
+        };
+        let session = format!("{claim} {}", self.certificates.keyed(label, &claim));
         Ok(LoggedIn { session, grant })
     }
 
@@ -91,7 +101,7 @@ impl Kms {
         self: Arc<Self>,
         request: ListCertificates,
     ) -> Result<Vec<HeldCertificate>, Problem> {
-        let holder = self.holder(&request.session)?;
+        let holder = self.holder_or_revoker(&request.session)?;
         // If the CA is slow or down, the index is the best that there is.
         let _ = tokio::time::timeout(CA_PATIENCE, self.ask_ca_about(&holder)).await;
         let entries = self.certificates.of_account(&holder).await?;
@@ -119,6 +129,7 @@ impl Kms {
         self: Arc<Self>,
         request: ChooseCertificate,
     ) -> Result<Done, Problem> {
+        self.holder(&request.session)?;
         let own = self
             .own_certificate(&request.session, request.certificate_id)
             .await?;
@@ -242,9 +253,18 @@ impl Kms {
 
     /// Whose session it is. Any node can tell, since it carries its own HMAC.
     fn holder(&self, session: &str) -> Result<Username, Problem> {
+        self.session_under(SESSION, session)
+    }
+
+    fn holder_or_revoker(&self, session: &str) -> Result<Username, Problem> {
+        self.session_under(REVOKING, session)
+            .or_else(|_| self.holder(session))
+    }
+
+    fn session_under(&self, label: &str, session: &str) -> Result<Username, Problem> {
         let read = || {
             let (claim, mac) = session.rsplit_once(' ')?;
-            let expected = self.certificates.keyed("session", claim).to_string();
+            let expected = self.certificates.keyed(label, claim).to_string();
             verify_slices_are_equal(expected.as_bytes(), mac.as_bytes()).ok()?;
             let (username, expires) = claim.split_once(' ')?;
             username.parse().ok().filter(|_| {
@@ -259,11 +279,20 @@ impl Kms {
     }
 
     async fn own_certificate(&self, session: &str, id: CertificateId) -> Result<Entry, Problem> {
-        let (holder, entry) = (self.holder(session)?, self.certificates.find(id).await?);
+        let (holder, entry) = (
+            self.holder_or_revoker(session)?,
+            self.certificates.find(id).await?,
+        );
         entry
             .filter(|entry| entry.account == holder && entry.status != Status::Offered)
             .ok_or_else(not_current)
     }
+}
+
+pub(super) fn is_for_revoking_only(grant: &Signed<Grant>) -> bool {
+    grant
+        .unverified()
+        .is_none_or(|grant| grant.factors.contains(&Factor::RevocationCode))
 }
 
 fn not_current() -> Problem {

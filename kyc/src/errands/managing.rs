@@ -304,6 +304,12 @@ impl Visit<'_> {
             Factor::Pin | Factor::Sms => {
                 return told("", "The PIN and codes by SMS last as long as the account.");
             }
+            Factor::RevocationCode => {
+                return told(
+                    "",
+                    "A new revocation code, from your portal, ends the old one.",
+                );
+            }
             Factor::Totp => self.account.totp.take().is_some(),
             Factor::Email => self.account.code_email.take().is_some(),
             Factor::Passkey => self.account.passkey.take().is_some(),

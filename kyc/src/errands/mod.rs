@@ -16,6 +16,7 @@ use zeroize::Zeroizing;
 
 pub(crate) use self::session::Session;
 use crate::opening::Setback;
+use crate::revocation_codes;
 use crate::service::{Kyc, misfit};
 
 /// A reply is padded to a multiple of this, so that its length does not tell which one it is.
@@ -29,6 +30,8 @@ type Outcome = Result<Value, Setback>;
 enum Task {
     Apply(applying::Step),
     Manage(managing::Step),
+    #[serde(rename = "revocation-code")]
+    RevocationCode {},
 }
 
 impl Kyc {
@@ -37,9 +40,6 @@ impl Kyc {
         call: Call,
         request: RunErrand,
     ) -> Result<ErrandDone, Refusal> {
-        if self.upstream.is_some() {
-            return Err(Code::NotOffered.because("the eKYC provider keeps the accounts"));
-        }
         let nonce = self.take_nonce(&call, &request.username)?;
         let errand = self
             .open(request.errand, &nonce, |errand: &Errand| {
@@ -49,6 +49,9 @@ impl Kyc {
         // The parser's own message may quote a secret.
         let task = serde_json::from_slice(&errand.task)
             .map_err(|_| Code::BadEnvelope.because("the errand's task is malformed"))?;
+        if self.upstream.is_some() && !matches!(task, Task::RevocationCode {}) {
+            return Err(Code::NotOffered.because("the eKYC provider keeps the accounts"));
+        }
         if matches!(
             task,
             Task::Apply(applying::Step::Begin { .. })
@@ -60,6 +63,7 @@ impl Kyc {
         let outcome = match task {
             Task::Apply(step) => self.apply(&call, &errand, step).await,
             Task::Manage(step) => self.manage(&call, &errand, step).await,
+            Task::RevocationCode {} => self.issue_revocation_code(&call, &errand).await,
         };
         let mut reply = Zeroizing::new(
             match outcome {
@@ -75,5 +79,11 @@ impl Kyc {
         Ok(ErrandDone {
             reply: Blob(errand.reply_key.seal(&nonce.0, &reply)),
         })
+    }
+
+    async fn issue_revocation_code(&self, call: &Call, errand: &Errand) -> Outcome {
+        let (changes, entry, reply) = revocation_codes::issue(&self.vault, call, errand).await?;
+        self.node.log.commit(changes, [entry]).await?;
+        Ok(reply)
     }
 }

@@ -10,6 +10,7 @@ mod intent;
 mod login;
 mod pending;
 mod pin;
+mod revocation_code;
 mod standing;
 mod statement;
 #[cfg(test)]
@@ -29,6 +30,7 @@ pub use intent::{Document, Intent, MAX_DOCUMENTS, SignatureType};
 pub use login::{AccessToken, Assertion, CONSENT, KycLogin, SecondFactor, to_be_signed};
 pub use pending::Pending;
 pub use pin::{Pin, PinHash, Proof, Verifier, WeakPin};
+pub use revocation_code::RevocationCode;
 pub use standing::{Reason, Standing};
 pub use statement::{
     EnrolmentReceipt, Factor, Grant, KeyAttestation, KeyNotice, Purpose, RequestDone, Service,

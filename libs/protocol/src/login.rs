@@ -7,8 +7,8 @@ use crate::credentials::parse;
 use crate::fields::join;
 use crate::ids::secret_bytes;
 use crate::{
-    BindingSecret, Blob, Credential, Digest, Nonce, Otp, Pin, PinHash, Proof, Purpose, Username,
-    Verifier, hash_fields, pack, unpack,
+    BindingSecret, Blob, Credential, Digest, Nonce, Otp, Pin, PinHash, Proof, Purpose,
+    RevocationCode, Username, Verifier, hash_fields, pack, unpack,
 };
 
 /// In the words that eSign 3.3, 4.4.3.1 prescribes.
@@ -35,6 +35,8 @@ pub enum SecondFactor {
     /// A signature of [`to_be_signed`].
     Key(Blob),
     Token(AccessToken),
+    /// It stands alone, and only for [`Purpose::Revoke`].
+    RevocationCode(RevocationCode),
 }
 
 /// What `navigator.credentials.get` gives.
@@ -185,6 +187,7 @@ impl SecondFactor {
             ),
             Self::Key(signature) => join(&[b"key", signature, b"", b""], 0),
             Self::Token(token) => join(&[b"token", &token.0, b"", b""], 0),
+            Self::RevocationCode(code) => join(&[b"revocation-code", code.as_bytes(), b"", b""], 0),
         }
     }
 
@@ -200,6 +203,7 @@ impl SecondFactor {
             }),
             Some([b"key", signature, [], []]) => Self::Key(blob(signature)),
             Some([b"token", token, [], []]) => Self::Token(AccessToken(token.try_into().ok()?)),
+            Some([b"revocation-code", code, [], []]) => Self::RevocationCode(parse(code)?),
             Some(_) => return None,
         })
     }
@@ -216,7 +220,7 @@ mod tests {
         #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
 
         #[test]
-        fn every_second_factor_survives_its_encoding(kind in 0..5, bytes in prop::collection::vec(any::<u8>(), 0..700), intent: Option<[u8; 32]>) {
+        fn every_second_factor_survives_its_encoding(kind in 0..6, bytes in prop::collection::vec(any::<u8>(), 0..700), intent: Option<[u8; 32]>) {
             let pin: Pin = "739154".parse().unwrap();
             let mut login = KycLogin::begin("demo".parse().unwrap(), Purpose::SignOnce, BindingSecret::random(), Some(&pin), &Nonce([1; 32]));
             (login.intent, login.pin_hash) = (intent.map(Digest), Some(pin.hash()));
@@ -225,6 +229,7 @@ mod tests {
                 1 => SecondFactor::Code("000123".parse().unwrap()),
                 2 => SecondFactor::Passkey(Assertion { client_data: Blob(bytes), authenticator_data: Blob(vec![1]), signature: Blob(vec![2]) }),
                 3 => SecondFactor::Key(Blob(bytes)),
+                4 => SecondFactor::RevocationCode(RevocationCode::random()),
                 _ => SecondFactor::Token(AccessToken::random()),
             };
             let encoded = login.encode();

@@ -54,10 +54,12 @@ pub enum Purpose {
     Activate,
     /// For an ESP to read the KYC data (eSign 3.3, 4.4). No envelope may ask for it.
     Access,
+    /// To get a new [`RevocationCode`](crate::RevocationCode).
+    RevocationCode,
 }
 
 impl Purpose {
-    const NAMES: [(Self, &str); 12] = [
+    const NAMES: [(Self, &str); 13] = [
         (Self::Enrol, "enrol"),
         (Self::Sign, "sign"),
         (Self::Portal, "portal"),
@@ -70,6 +72,7 @@ impl Purpose {
         (Self::Waiting, "waiting"),
         (Self::Activate, "activate"),
         (Self::Access, "access"),
+        (Self::RevocationCode, "revocation-code"),
     ];
 
     pub fn as_str(self) -> &'static str {
@@ -95,6 +98,10 @@ impl Purpose {
     }
 
     pub fn is_met_by(self, factors: &[Factor]) -> bool {
+        if factors.contains(&Factor::RevocationCode) {
+            return self == Self::Revoke;
+        }
+
         factors.iter().any(|&factor| factor != Factor::Pin)
             && (!self.needs_kyc_pin() || factors.contains(&Factor::Pin))
     }
@@ -105,7 +112,7 @@ impl std::str::FromStr for Purpose {
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         Self::named(text.as_bytes()).ok_or(crate::Invalid(
-            "a purpose is enrol, sign, sign-once, portal, waiting, manage, activate, change-pin, reset-pin, revoke or change-kyc-pin",
+            "a purpose is enrol, sign, sign-once, portal, waiting, manage, activate, change-pin, reset-pin, revoke, revocation-code or change-kyc-pin",
         ))
     }
 }
@@ -122,6 +129,8 @@ pub enum Factor {
     Key,
     /// A mobile access token.
     Token,
+    #[serde(rename = "revocation-code")]
+    RevocationCode,
 }
 
 impl Factor {
@@ -134,6 +143,7 @@ impl Factor {
             Self::Passkey => "passkey",
             Self::Key => "key",
             Self::Token => "token",
+            Self::RevocationCode => "revocation-code",
         }
     }
 }

@@ -1,0 +1,114 @@
+//! Each account's revocation code. It is kept apart from the account, so that it works for one that
+//! is closed, or that an upstream provider keeps.
+
+use jiff::{SignedDuration, Timestamp};
+use muhar_audit::{Entry, Event};
+use muhar_link::Call;
+use muhar_protocol::api::Refusal;
+use muhar_protocol::{Digest, Errand, Factor, Grant, GrantId, Purpose, RevocationCode, Username};
+use muhar_store::Statement;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use crate::news::News;
+use crate::opening::{Setback, told};
+use crate::vault::{Record, Stored, Vault};
+
+const TICKET_LIFETIME: SignedDuration = SignedDuration::from_mins(5);
+
+/// Its id is the username.
+#[derive(Deserialize, Serialize)]
+struct Kept {
+    digest: Digest,
+}
+
+/// Leave to fetch a new code, once. Its id is the binding of a two-factor login's secret.
+#[derive(Deserialize, Serialize)]
+struct Ticket {
+    username: Username,
+    grant: GrantId,
+    /// An enrolment leaves alone a code that its holder has put away.
+    may_replace: bool,
+    expires: Timestamp,
+}
+
+impl Record for Kept {
+    const KIND: &str = "revocation-code";
+}
+
+impl Record for Ticket {
+    const KIND: &str = "ticket";
+
+    fn expires(&self) -> Timestamp {
+        self.expires
+    }
+}
+
+/// After a login: lets its client fetch a code, if that was its purpose or it is a first enrolment.
+pub(crate) async fn allow(vault: &Vault, grant: &Grant, now: Timestamp) -> Result<(), Refusal> {
+    let may_replace = match grant.purpose {
+        Purpose::RevocationCode => true,
+        Purpose::Enrol if vault.get::<Kept>(grant.username.as_str()).await?.is_none() => false,
+        _ => return Ok(()),
+    };
+    let mut ticket = Stored::new(
+        grant.binding,
+        Ticket {
+            username: grant.username.clone(),
+            grant: grant.id,
+            may_replace,
+            expires: now + TICKET_LIFETIME,
+        },
+    );
+    match vault.get::<Ticket>(&ticket.id).await? {
+        Some(_) => Ok(()),
+        None => vault.put(&mut ticket).await,
+    }
+}
+
+/// Gives the changes and their entry, and the reply that may be sent once those are durable.
+pub(crate) async fn issue(
+    vault: &Vault,
+    call: &Call,
+    errand: &Errand,
+) -> Result<(Vec<Statement>, Entry, Value), Setback> {
+    let username = &errand.username;
+    let ticket = vault
+        .get::<Ticket>(&errand.secret.binding().to_string())
+        .await?;
+    let old = vault.get::<Kept>(username.as_str()).await?;
+    let Some(ticket) = ticket
+        .filter(|ticket| ticket.username == *username && (ticket.may_replace || old.is_none()))
+    else {
+        return told("session", "Log in again for a new revocation code.");
+    };
+    let code = RevocationCode::random();
+    let mut kept = old.unwrap_or_else(|| {
+        Stored::new(
+            username,
+            Kept {
+                digest: code.digest(),
+            },
+        )
+    });
+    kept.digest = code.digest();
+    let mut changes = vec![ticket.delete(), vault.save(&mut kept).await?];
+    if ticket.may_replace {
+        changes.extend(News::FactorAdded(Factor::RevocationCode).for_holder(username));
+    }
+    let entry = call
+        .entry(Event::FactorAdded)
+        .account(username.clone())
+        .grant(ticket.grant)
+        .factor(Factor::RevocationCode);
+    Ok((changes, entry, json!({ "code": code.reveal().as_str() })))
+}
+
+pub(crate) async fn is_right(
+    vault: &Vault,
+    username: &Username,
+    code: &RevocationCode,
+) -> Result<bool, Refusal> {
+    let kept = vault.get::<Kept>(username.as_str()).await?;
+    Ok(kept.is_some_and(|kept| kept.digest == code.digest()))
+}
