@@ -13,4 +13,5 @@ mod one_time;
 mod opening;
 mod pauses;
 pub(crate) mod people;
+mod revocation_codes;
 mod transport;

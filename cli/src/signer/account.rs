@@ -2,22 +2,22 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use clap::{Subcommand, ValueEnum};
 use jiff::Timestamp;
 use muhar_esign::time::in_ist;
 use muhar_esign::{KeyRegistration, SignerId, XmlDraft};
-use muhar_kms::api::{CarryErrand, ListWaiting, LoginBegun};
-use muhar_node::terminal::{confirm, plain, print};
+use muhar_kms::api::ListWaiting;
+use muhar_node::terminal::{confirm, print};
 use muhar_pki::PrivateKey;
-use muhar_protocol::api::RunErrand;
-use muhar_protocol::{AccessToken, AspId, DataKey, Errand, Purpose, Service};
+
+use muhar_protocol::{AccessToken, AspId, Purpose};
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use super::Algorithm;
 use super::portal::Portal;
 use super::session::{Channel, Connection, Session};
+use super::{Algorithm, errand};
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
@@ -25,7 +25,7 @@ pub(crate) enum Command {
     SendCode {
         #[command(flatten)]
         connection: Connection,
-        /// What it is for: enrol, sign, sign-once, portal, waiting, manage, activate, change-pin, reset-pin, revoke or change-kyc-pin.
+        /// What it is for: enrol, sign, sign-once, portal, waiting, manage, activate, change-pin, reset-pin, revoke, revocation-code or change-kyc-pin.
         #[arg(long)]
         purpose: Purpose,
         /// How to send it.
@@ -211,31 +211,7 @@ async fn add(session: &Session, path: &Path, secret: &str, addition: Value) -> R
 }
 
 async fn manage(session: &Session, step: Value) -> Result<Value> {
-    let (LoginBegun { ceremony, kyc }, username) =
-        (session.begin().await?, session.username.clone());
-    let task = json!({ "manage": step }).to_string().into_bytes().into();
-    let errand = Errand {
-        username: username.clone(),
-        secret: session.secret.clone(),
-        reply_key: DataKey::random(),
-        task,
-        file: Vec::new(),
-    };
-    let request = RunErrand {
-        username,
-        errand: session.seal(Service::Kyc, &errand, &kyc.encryption_key, &kyc.nonce)?,
-        sends_code: false,
-    };
-    let done = session.call(CarryErrand { ceremony, request }).await?;
-    let reply = errand
-        .reply_key
-        .open(&kyc.nonce.0, &done.reply)
-        .context("the answer is not the KYC service's; tell your CA")?;
-    let mut reply: Value = serde_json::from_slice(&reply)?;
-    if let Some(problem) = reply["problem"].as_str() {
-        bail!("{}", plain(problem));
-    }
-    Ok(reply["done"].take())
+    errand::run(session, json!({ "manage": step })).await
 }
 
 fn show(account: &Value) -> Result<()> {

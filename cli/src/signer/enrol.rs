@@ -10,6 +10,7 @@ use muhar_kms::api::{
 use muhar_pki::{Certificate, KeyAlgorithm};
 use muhar_protocol::{CertificateId, Digest, NewPin, Purpose, Service, Username};
 
+use super::errand;
 use super::session::{self, Session};
 use muhar_node::terminal::{confirm, plain, print};
 
@@ -91,6 +92,12 @@ async fn enrol(arguments: NewKey, context: Context) -> Result<Username> {
     let offer = session.call(request).await?;
     let certificate_id = CertificateId::of(&offer.certificate);
     show(&check(&session, &offer)?);
+    // Never to a script, whose output may be logged. An account that has a code gets no other here.
+    if secrets.can_ask()
+        && let Ok(code) = errand::revocation_code(&session).await
+    {
+        eprintln!("\n{}\n\n    {}\n", errand::KEEP_IT, plain(&code));
+    }
     if secrets.can_ask() && !confirm("Accept this certificate?")? {
         session.call(DeclineCertificate { certificate_id }).await?;
         bail!("the certificate was declined");

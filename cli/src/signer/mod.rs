@@ -3,6 +3,7 @@
 mod account;
 mod approve;
 mod enrol;
+mod errand;
 mod portal;
 mod secrets;
 mod session;

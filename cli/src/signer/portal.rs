@@ -16,7 +16,8 @@ use muhar_protocol::{
     Reason, RequestDone, Service,
 };
 
-use super::session::{Connection, Session};
+use super::errand;
+use super::session::{Connection, Factors, Session};
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
@@ -31,7 +32,12 @@ pub(crate) enum Command {
         /// One of key-compromise, affiliation-changed, superseded and cessation-of-operation.
         #[arg(long, default_value = "unspecified")]
         reason: Reason,
+        /// Log in with your revocation code alone. Needs revocation_code.
+        #[arg(long, conflicts_with_all = ["send_code", "key", "token"])]
+        with_code: bool,
     },
+    /// Print a new revocation code, which ends the old one. Needs kyc_pin and otp.
+    RevocationCode(Connection),
     /// Change your account's KYC PIN. Needs kyc_pin, otp and new_pin.
     ChangeKycPin(Connection),
     /// Set the KYC PIN of an account that has none. Needs otp and new_pin.
@@ -116,13 +122,28 @@ pub(super) async fn run(command: Command) -> Result<()> {
                 own.summary.serial
             )])
         }
-        Command::Revoke { about, reason } => {
+        Command::RevocationCode(connection) => {
             let portal = Portal::open(
-                Session::open(about.connection).await?,
-                Purpose::Revoke,
+                Session::open(connection).await?,
+                Purpose::RevocationCode,
                 None,
             )
             .await?;
+            let code = errand::revocation_code(&portal.session).await?;
+            eprintln!("{}", errand::KEEP_IT);
+            print([code])
+        }
+        Command::Revoke {
+            about,
+            reason,
+            with_code,
+        } => {
+            let session = Session::open(about.connection).await?;
+            let factors = match with_code {
+                true => Factors::revocation_code(session.secrets.revocation_code()?),
+                false => session.factors(Purpose::Revoke).await?,
+            };
+            let portal = Portal::open_with(session, factors, None).await?;
             let own = portal.pick(about.certificate, true).await?;
             let question = format!(
                 "{}\nDestroy its key? This cannot be undone.",
@@ -201,7 +222,16 @@ impl Portal {
         purpose: Purpose,
         next_kyc_pin: Option<Pin>,
     ) -> Result<Self> {
-        let (factors, username) = (session.factors(purpose).await?, session.username.clone());
+        let factors = session.factors(purpose).await?;
+        Self::open_with(session, factors, next_kyc_pin).await
+    }
+
+    async fn open_with(
+        session: Session,
+        factors: Factors,
+        next_kyc_pin: Option<Pin>,
+    ) -> Result<Self> {
+        let (purpose, username) = (factors.purpose, session.username.clone());
         let begun = session.begin().await?;
         let seal = |pin| {
             session.seal(

@@ -4,7 +4,7 @@ use std::str::FromStr;
 
 use anyhow::{Context, Result, anyhow, bail};
 use muhar_node::terminal::{ask_secret, read_input};
-use muhar_protocol::{Invalid, Otp, Pin};
+use muhar_protocol::{Invalid, Otp, Pin, RevocationCode};
 use serde::Deserialize;
 use zeroize::Zeroizing;
 
@@ -16,6 +16,7 @@ pub(super) struct Given {
     otp: Secret,
     pin: Secret,
     new_pin: Secret,
+    revocation_code: Secret,
 }
 
 pub(super) enum Secrets {
@@ -47,6 +48,12 @@ impl Secrets {
 
     pub(super) fn pin(&self) -> Result<Pin> {
         self.get("pin", "Signing PIN", |given| given.pin.as_ref())
+    }
+
+    pub(super) fn revocation_code(&self) -> Result<RevocationCode> {
+        self.get("revocation_code", "Revocation code", |given| {
+            given.revocation_code.as_ref()
+        })
     }
 
     /// For a command that sets a PIN and needs no old one, `pin` may stand for `new_pin`.

@@ -9,8 +9,8 @@ use muhar_pki::{PrivateKey, PublicKey, sha256};
 use muhar_protocol::api::{Challenge, Operation, SendCode};
 use muhar_protocol::{
     AccessToken, BindingSecret, Blob, CONSENT, Credential, Digest, Envelope, Factor, KycLogin,
-    Nonce, Otp, Pin, Purpose, SecondFactor, Service, Signed, TransportKey, Username, to_be_signed,
-    trust_fingerprint,
+    Nonce, Otp, Pin, Purpose, RevocationCode, SecondFactor, Service, Signed, TransportKey,
+    Username, to_be_signed, trust_fingerprint,
 };
 use url::Url;
 
@@ -29,7 +29,7 @@ pub(crate) struct Connection {
     /// Your KYC account.
     #[arg(long, value_name = "NAME")]
     username: Username,
-    /// Read one JSON object with those needed of kyc_pin, otp, pin and new_pin, and ask nothing.
+    /// Read one JSON object with those needed of kyc_pin, otp, pin, new_pin and revocation_code, and ask nothing.
     #[arg(long)]
     secrets_stdin: bool,
     /// Seal secrets only to the SAM and KYC service with this fingerprint.
@@ -54,7 +54,7 @@ pub(crate) enum Channel {
 
 /// The factors of one login, gathered before its nonce is asked for.
 pub(super) struct Factors {
-    purpose: Purpose,
+    pub(super) purpose: Purpose,
     pin: Option<Pin>,
     second: Second,
 }
@@ -63,6 +63,7 @@ enum Second {
     Code(Otp),
     Key(PrivateKey),
     Token(AccessToken),
+    RevocationCode(RevocationCode),
 }
 
 pub(super) struct Session {
@@ -78,6 +79,16 @@ pub(super) struct Session {
     send_code: Option<Channel>,
     key: Option<PathBuf>,
     token: Option<PathBuf>,
+}
+
+impl Factors {
+    pub(super) fn revocation_code(code: RevocationCode) -> Self {
+        Self {
+            purpose: Purpose::Revoke,
+            pin: None,
+            second: Second::RevocationCode(code),
+        }
+    }
 }
 
 impl Session {
@@ -157,6 +168,7 @@ impl Session {
         login.second = match factors.second {
             Second::Code(code) => SecondFactor::Code(code),
             Second::Token(token) => SecondFactor::Token(token),
+            Second::RevocationCode(code) => SecondFactor::RevocationCode(code),
             Second::Key(key) => SecondFactor::Key(Blob(key.sign(&sha256(
                 to_be_signed(&login.reference(&challenge.nonce)).as_bytes(),
             ))?)),
