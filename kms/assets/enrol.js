@@ -1,6 +1,7 @@
 // The enrolment page: authenticate, then accept the certificate and choose its PIN.
 
 import { fromBase64 } from "./envelope.js";
+import { fetchRevocationCode } from "./errand.js";
 import { offerWays, readFactors, sealLogin } from "./login.js";
 import {
   Problem,
@@ -53,6 +54,12 @@ async function requestCertificate() {
   offered = { offer, username, secret, certificateId: await sha256(fromBase64(offer.certificate)) };
   for (const [id, text] of Object.entries(offer.summary))
     find(`#${id}`, HTMLElement).textContent = id === "validity" ? validity(text) : text;
+  // An account that has a code gets no other here, and the portal has one for any that misses it.
+  const code = await fetchRevocationCode({ username, secret }).catch(() => "");
+  if (code) {
+    find("#new-revocation-code", HTMLElement).textContent = code;
+    find("#keepsake", HTMLElement).hidden = false;
+  }
   turnTo(accept);
 }
 

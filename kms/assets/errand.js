@@ -47,6 +47,15 @@ export async function runErrand({ username, secret }, task, { file, sendsCode = 
 }
 
 /**
+ * After a login for one, or for the account's first enrolment.
+ * @param {Sender} sender
+ * @returns {Promise<string>}
+ */
+export async function fetchRevocationCode(sender) {
+  return (await runErrand(sender, { "revocation-code": {} })).code;
+}
+
+/**
  * @param {HTMLElement} list
  * @param {KycData} data
  */

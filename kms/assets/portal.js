@@ -1,6 +1,8 @@
 // The portal: a code opens it, and each change to a PIN or a key takes a login of its own.
 
 import { fromBase64 } from "./envelope.js";
+import { fetchRevocationCode } from "./errand.js";
+import { idOf, manageKey } from "./keys.js";
 import { getOffer, logIn, offerWays, readFactors } from "./login.js";
 import {
   activate,
@@ -13,15 +15,13 @@ import {
   readUsername,
   recall,
   remember,
-  sealFor,
   showError,
   showParts,
 } from "./page.js";
-import { fromHex, keyRequest, sha256, toHex } from "./protocol.js";
+import { toHex } from "./protocol.js";
 import { inIndia, t, validity } from "./words.js";
 
-/** @typedef {import("./page.js").Challenge} Challenge */
-/** @typedef {{ certificate: string, key_id: string, summary: Record<string, string>, not_after: string, status: string, is_chosen: boolean }} Held */
+/** @typedef {import("./keys.js").Held} Held */
 /** @typedef {{ place: string, time: string, asp_name: string, txn: string, res_code: string, documents: { info: string, hash: string }[] }} Signing */
 
 const RENEW_WITHIN_MS = 60 * 24 * 3600 * 1000;
@@ -43,6 +43,11 @@ const ACTIONS = {
     explanation:
       "The key is destroyed, and this cannot be undone. The certificate can never sign again.",
     done: "The certificate is revoked, and its key is destroyed.",
+  },
+  "revocation-code": {
+    title: "Get a new code",
+    explanation: "Any revocation code that you had before stops working.",
+    done: "",
   },
   "change-kyc-pin": {
     title: "Change KYC PIN",
@@ -78,6 +83,7 @@ offerWays(login, () => "portal");
 offerWays(action, () => chosen.purpose, holder);
 onPress("#log-out", home, async () => logOut(""));
 onPress("#change-kyc-pin", home, async () => begin("change-kyc-pin"));
+onPress("#revocation-code", home, async () => begin("revocation-code"));
 onPress("#older button", home, showOlder);
 const enrolled = recall("enrolled");
 remember("enrolled", null);
@@ -206,6 +212,7 @@ function begin(purpose, held) {
 }
 
 async function act() {
+  if (chosen.purpose === "revocation-code") return renewRevocationCode();
   const [{ purpose, held }, username] = [chosen, holder()];
   const text = purpose === "revoke" ? find("#reason", HTMLSelectElement).value : readNewPin();
   const oldPin = purpose === "change-pin" ? find("#old-pin", HTMLInputElement).value : null;
@@ -215,28 +222,30 @@ async function act() {
     readFactors(action),
     held ? undefined : text,
   );
-  if (held) {
-    const certificateId = await idOf(held);
-    const about = { session, ceremony, certificate_id: toHex(certificateId) };
-    /** @type {Challenge} */
-    const sam = await call("portal/challenge", about);
-    const [keyId, nonce] = [fromHex(held.key_id), fromHex(sam.nonce)];
-    const asked = await keyRequest({
-      username,
-      purpose,
-      secret,
-      certificateId,
-      keyId,
-      oldPin,
-      text,
-      nonce,
-    });
-    await call("portal/manage", { ...about, grant, request: await sealFor(sam, asked) });
-  }
+  if (held)
+    await manageKey(
+      held,
+      { username, purpose, secret, oldPin, text },
+      { session, ceremony, grant },
+    );
   // The change is made, so say so even if the lists cannot be fetched again.
   turnTo(home);
   find(".news", HTMLElement).textContent = t(ACTIONS[purpose].done);
   await attempt(() => showHome(ACTIONS[purpose].done));
+}
+
+async function renewRevocationCode() {
+  const username = holder();
+  const { secret } = await authenticate(username, "revocation-code", readFactors(action));
+  const code = await fetchRevocationCode({ username, secret });
+  turnTo(home);
+  showRevocationCode(code);
+}
+
+/** @param {string} code */
+function showRevocationCode(code) {
+  find("#new-revocation-code", HTMLElement).textContent = code;
+  find("#keepsake", HTMLElement).hidden = !code;
 }
 
 /** @param {HTMLElement} view */
@@ -246,6 +255,7 @@ function turnTo(view) {
     showError(each, "");
   }
   for (const form of [login, action]) form.reset();
+  showRevocationCode("");
   find(".news", HTMLElement).textContent = "";
   find("h2", HTMLElement, view).focus({ preventScroll: true });
   scrollTo(0, 0);
@@ -280,11 +290,6 @@ async function attempt(work) {
 
 function holder() {
   return session.split(" ")[0];
-}
-
-/** @param {Held} held */
-function idOf(held) {
-  return sha256(fromBase64(held.certificate));
 }
 
 /**

@@ -87,6 +87,19 @@ export function judgePin(typed) {
 }
 
 /**
+ * Case, spaces and dashes make no difference, and O, I and L are read as digits.
+ * @param {string} typed
+ */
+export function canonicalRevocationCode(typed) {
+  const letters = typed
+    .normalize("NFKC")
+    .replace(/[\s\u2010-\u2015-]/g, "")
+    .toUpperCase();
+  const code = letters.replace(/O/g, "0").replace(/[IL]/g, "1");
+  return /^[0-9A-TV-Z]{20}$/.test(code) ? code : null;
+}
+
+/**
  * @typedef {object} Login
  * @property {string} username
  * @property {string} purpose
@@ -98,7 +111,7 @@ export function judgePin(typed) {
 
 /**
  * For the KYC service. Only one that stands in front of another provider gets the PIN's hash.
- * @param {Login & { code: string | Assertion, isUpstream?: boolean }} login
+ * @param {Login & { code: string | Assertion | { revocationCode: string }, isUpstream?: boolean }} login
  * @returns {Promise<Credential>}
  */
 export async function kycLogin({
@@ -119,7 +132,9 @@ export async function kycLogin({
   const second =
     typeof code === "string"
       ? code
-      : join("passkey", code.signature, code.clientData, code.authenticatorData);
+      : "revocationCode" in code
+        ? join("revocation-code", code.revocationCode, "", "")
+        : join("passkey", code.signature, code.clientData, code.authenticatorData);
   const pinHash = pin !== null && isUpstream ? await sha256(concat(pin.normalize("NFKC"))) : "";
   return padded(
     "muhar/1 kyc login",

@@ -13,7 +13,7 @@ macro_rules! asset {
 pub const STYLESHEET: &str = include_str!("../../assets/muhar.css");
 
 const SCRIPT: &str = "text/javascript; charset=utf-8";
-const ASSETS: [(&str, &str, &str); 15] = [
+const ASSETS: [(&str, &str, &str); 17] = [
     ("muhar.css", "text/css; charset=utf-8", STYLESHEET),
     ("hi.json", "application/json", super::frame::HINDI_JSON),
     asset!("seal.svg", "image/svg+xml"),
@@ -22,11 +22,13 @@ const ASSETS: [(&str, &str, &str); 15] = [
     asset!("enrol.js", SCRIPT),
     asset!("envelope.js", SCRIPT),
     asset!("errand.js", SCRIPT),
+    asset!("keys.js", SCRIPT),
     asset!("leave.js", SCRIPT),
     asset!("login.js", SCRIPT),
     asset!("page.js", SCRIPT),
     asset!("portal.js", SCRIPT),
     asset!("protocol.js", SCRIPT),
+    asset!("revoke.js", SCRIPT),
     asset!("sign.js", SCRIPT),
     asset!("words.js", SCRIPT),
 ];

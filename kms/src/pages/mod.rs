@@ -19,7 +19,9 @@ use muhar_server::{content_type, read_body};
 
 use self::frame::Frame;
 pub(crate) use self::views::Fields;
-use self::views::{AccountPage, ApplyPage, EnrolPage, OutcomePage, PortalPage, SignPage, WayBack};
+use self::views::{
+    AccountPage, ApplyPage, EnrolPage, OutcomePage, PortalPage, RevokePage, SignPage, WayBack,
+};
 use crate::Kms;
 use crate::certificates::Status;
 use crate::signer::api::{Context, Problem, ProblemKind};
@@ -41,6 +43,7 @@ pub(crate) fn routes() -> Router<Arc<Kms>> {
         .route("/signer/enrolled", page(enrolled))
         .route("/portal", page(portal))
         .route("/portal/enrol", page(renew))
+        .route("/portal/revoke", page(revoke))
         .merge(assets::routes())
         .fallback(page(not_found))
 }
@@ -85,6 +88,10 @@ async fn enrol(kms: Arc<Kms>, frame: Arc<Frame>, form: Form) -> Result<Response,
 
 async fn portal(_: Arc<Kms>, frame: Arc<Frame>, _: Form) -> Result<Response, Problem> {
     Ok(views::render(&PortalPage { frame: &frame }))
+}
+
+async fn revoke(_: Arc<Kms>, frame: Arc<Frame>, _: Form) -> Result<Response, Problem> {
+    Ok(views::render(&RevokePage { frame: &frame }))
 }
 
 async fn account(_: Arc<Kms>, frame: Arc<Frame>, _: Form) -> Result<Response, Problem> {

@@ -41,6 +41,12 @@ pub(super) struct SignPage<'a> {
 }
 
 #[derive(Template)]
+#[template(path = "revoke.html")]
+pub(super) struct RevokePage<'a> {
+    pub(super) frame: &'a Frame,
+}
+
+#[derive(Template)]
 #[template(path = "portal.html")]
 pub(super) struct PortalPage<'a> {
     pub(super) frame: &'a Frame,

@@ -1,0 +1,77 @@
+// A revocation code, from the enrolment that shows it to the page that takes it.
+
+import assert from "node:assert/strict";
+import { execFileSync } from "node:child_process";
+import { join } from "node:path";
+import { test } from "node:test";
+
+import { inspect, openPage } from "./harness.js";
+import { PIN, alert, choosePin, heading, press, setUp } from "./steps.js";
+
+test("a subscriber who cannot log in revokes every certificate with their newest code", async (t) => {
+  const { demo, browser, code, identify } = await setUp(t, "ttp");
+  const sql = (service, text) =>
+    execFileSync(
+      "sqlite3",
+      ["-cmd", ".timeout 20000", join(demo.dir, `${service}/${service}.db`), text],
+      { encoding: "utf8" },
+    ).trim();
+  const nextCode = () => (sql("kyc", "DELETE FROM used_codes"), code());
+  const page = await openPage(browser);
+  const shown = page.locator("#new-revocation-code");
+  const enrol = async (look) => {
+    await page.goto(`${demo.portal}/enrol`);
+    await nextCode();
+    await identify(page);
+    await heading(page, "Check your certificate");
+    const seen = await look();
+    await choosePin(page, PIN);
+    await heading(page, "Log in");
+    return seen;
+  };
+
+  const first = await enrol(
+    async () => (await inspect(page, "enrol-revocation-code"), shown.innerText()),
+  );
+  assert.match(first, /^(\w{5}-){3}\w{5}$/);
+  assert.equal(await enrol(() => shown.isVisible()), false);
+
+  await page.locator("#code").fill(await nextCode());
+  await press(page, "Log in");
+  await press(page, "Get a new code");
+  await page.getByLabel("KYC PIN").fill(demo.users[0].kyc_pin);
+  await page.locator("#next-code").fill(await nextCode());
+  await page.locator("#confirm").click();
+  await heading(page, "Your revocation code");
+  await inspect(page, "portal-revocation-code");
+  const second = await shown.innerText();
+  await press(page, "Log out");
+  assert.equal(await shown.textContent(), "");
+
+  const sent = [];
+  page.on("request", (request) => sent.push(request.url() + request.postData()));
+  await page.getByRole("link", { name: "Use your revocation code" }).click();
+  const revoke = async (typed) => {
+    await page.getByLabel("Username").fill("demo1");
+    await page.getByLabel("Revocation code").fill(typed);
+    await press(page, "Revoke all my certificates");
+  };
+  await revoke(second.slice(1));
+  await alert(page, "twenty letters and digits");
+  await revoke(first);
+  await alert(page, "Only your newest code works");
+  await inspect(page, "revoke");
+  assert.equal(sql("sam", "SELECT count(*) FROM keys"), "2");
+  await revoke(second.toLowerCase().replaceAll("-", " ").replaceAll("0", "o"));
+  await heading(page, "Your certificates are revoked");
+  await inspect(page, "revoke-done");
+  assert.equal(
+    sql("ca", "SELECT group_concat(reason) FROM certificates"),
+    "key-compromise,key-compromise",
+  );
+  assert.ok(!sent.join().includes(second.replaceAll("-", "")));
+
+  await page.reload();
+  await revoke(second);
+  await heading(page, "Nothing to revoke");
+});
