@@ -9,6 +9,7 @@
 
 mod checkpointer;
 mod entry;
+pub mod export;
 mod head;
 mod keeper;
 mod log;

@@ -5,10 +5,11 @@ use std::io::{BufWriter, Write};
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
+use muhar_audit::export::{CHECKPOINT, ENTRIES, KEY, START, SUCCESSION};
 use muhar_audit::{Frontier, Shelf};
 use tlog_tiles::record_hash;
 
-use crate::{CHECKPOINT, ENTRIES, KEY, Keys, Progress, START, SUCCESSION};
+use crate::{Keys, Progress};
 
 const PAGE: u64 = 5000;
 

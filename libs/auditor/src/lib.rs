@@ -2,8 +2,7 @@
 
 mod document;
 mod export;
-mod keys;
-mod reader;
+
 mod receipt;
 mod record;
 mod report;
@@ -15,20 +14,12 @@ mod verify;
 
 pub use document::{SignedPdf, find_document};
 pub use export::{Exported, export};
-pub use keys::{Checkpoint, Keys};
+pub use muhar_audit::export::{Checkpoint, Keys};
 pub use receipt::verify_receipt;
 pub use record::{Period, Record};
 pub use report::Report;
 pub use search::{Filter, Format, search};
 pub use verify::{Verdict, verify};
-
-/// The files of an export.
-const ENTRIES: &str = "entries.jsonl";
-const CHECKPOINT: &str = "checkpoint";
-const KEY: &str = "key";
-/// Only in an export that does not begin at the log's first entry.
-const SUCCESSION: &str = "succession";
-const START: &str = "start";
 
 /// Told how many of how many units are done.
 pub type Progress<'a> = &'a mut dyn FnMut(u64, u64);

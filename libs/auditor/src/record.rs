@@ -1,15 +1,11 @@
 //! An entry as an auditor reads it. Events and fields that a later release adds are let through.
 
-use std::io::{BufRead, Read};
-
 use jiff::Timestamp;
 use jiff::civil::Date;
+use muhar_audit::export::Line;
 use muhar_esign::time::in_ist;
 use muhar_protocol::{CertificateId, Digest, DocHash, KeyId};
 use serde::Deserialize;
-
-/// Above the longest entry, which is an ASP's registration.
-const MAX_LINE_BYTES: u64 = 1 << 20;
 
 #[derive(Deserialize)]
 pub struct Record {
@@ -48,6 +44,12 @@ pub struct Document {
     pub signature_type: String,
 }
 
+impl Line for Record {
+    fn place(&self) -> (&str, u64, Digest) {
+        (&self.log, self.seq, self.prev)
+    }
+}
+
 impl Record {
     pub fn is(&self, event: &str, outcome: &str) -> bool {
         self.event == event && self.outcome == outcome
@@ -74,10 +76,4 @@ impl Period {
         let day = in_ist(time).date();
         self.from.is_none_or(|from| from <= day) && self.to.is_none_or(|to| day <= to)
     }
-}
-
-/// Replaces `line` with the next one and its newline. One that is too long comes in pieces.
-pub(crate) fn next_line(input: &mut impl BufRead, line: &mut Vec<u8>) -> std::io::Result<bool> {
-    line.clear();
-    Ok(input.take(MAX_LINE_BYTES).read_until(b'\n', line)? > 0)
 }

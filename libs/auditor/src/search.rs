@@ -5,10 +5,10 @@ use std::io::{BufReader, Write};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
+use muhar_audit::export::{ENTRIES, next_line};
 use muhar_protocol::{KeyId, Username};
 
-use crate::record::next_line;
-use crate::{ENTRIES, Period, Record};
+use crate::{Period, Record};
 
 const COLUMNS: [&str; 12] = [
     "time_ist", "log", "seq", "event", "outcome", "account", "asp", "txn", "actor", "key_id",

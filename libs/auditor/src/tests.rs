@@ -4,6 +4,7 @@ use std::fs;
 use std::path::PathBuf;
 
 use jiff::{SignedDuration, Timestamp};
+use muhar_audit::export::{CHECKPOINT, ENTRIES, KEY, START};
 use muhar_audit::{Entry, Event, Log, Settings, TABLES};
 use muhar_protocol::api::Code;
 use muhar_protocol::{CertificateId, Digest, DocHash, Document, GrantId, KeyId, SignatureType};

@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, VecDeque};
 use std::path::PathBuf;
 
 use anyhow::Result;
+use muhar_audit::export::Reader;
 
-use crate::reader::Reader;
 use crate::rules::Rules;
 use crate::{Checkpoint, Keys, Progress, Record};
 
@@ -70,7 +70,7 @@ pub fn verify(
     let mut next = |log: &mut VecDeque<Reader>, verdict: &mut Verdict| -> Result<Option<Record>> {
         while let Some(reader) = log.front_mut() {
             let before = reader.bytes_read;
-            let record = reader.next(&mut verdict.damage)?;
+            let record = reader.read(&mut |fault| verdict.damage.add(fault))?;
             done += reader.bytes_read - before;
             progress(done, total);
             if record.is_some() {

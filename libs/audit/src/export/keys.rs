@@ -36,7 +36,7 @@ impl Keys {
         Ok(Self(keys))
     }
 
-    pub(crate) fn parse(text: &str) -> Result<Self> {
+    pub fn parse(text: &str) -> Result<Self> {
         let keys: BTreeSet<_> = text.split_whitespace().map(String::from).collect();
         let is_fit = !keys.is_empty() && keys.iter().all(|key| verifier(key).is_some());
         ensure!(
@@ -47,7 +47,7 @@ impl Keys {
     }
 
     /// Adds a log's standby key, which a trusted key of that log has named in this note.
-    pub(crate) fn with_successor(&self, note: &[u8]) -> Result<Self> {
+    pub fn with_successor(&self, note: &[u8]) -> Result<Self> {
         let (note, named) = Self::named_in(note)?;
         let first = self
             .0
@@ -62,20 +62,20 @@ impl Keys {
     }
 
     /// The keys in a note of succession, on nobody's word.
-    pub(crate) fn named_in(note: &[u8]) -> Result<(Note, Self)> {
+    pub fn named_in(note: &[u8]) -> Result<(Note, Self)> {
         let note = Note::from_bytes(note)
             .ok()
             .context("it is not a signed note")?;
-        let text = str::from_utf8(note.text())?.strip_prefix(muhar_audit::SUCCESSION);
+        let text = str::from_utf8(note.text())?.strip_prefix(crate::SUCCESSION);
         let keys = Self::parse(text.context("it names no keys")?)?;
         Ok((note, keys))
     }
 
-    pub(crate) fn includes(&self, text: &str) -> bool {
+    pub fn includes(&self, text: &str) -> bool {
         self.0.contains(text.trim())
     }
 
-    pub(crate) fn open(&self, note: &[u8]) -> Result<Checkpoint> {
+    pub fn open(&self, note: &[u8]) -> Result<Checkpoint> {
         let note = Note::from_bytes(note)
             .ok()
             .context("it is not a signed note")?;

@@ -1,26 +1,35 @@
 //! Reads one export, line by line, and says where it is damaged.
 
 use std::fs::File;
-use std::io::BufReader;
+use std::io::{BufRead, BufReader, Read};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use muhar_audit::Frontier;
+use muhar_protocol::Digest;
+use serde::de::DeserializeOwned;
 use tlog_tiles::{Hash, record_hash};
 
-use crate::record::next_line;
-use crate::verify::Findings;
-use crate::{CHECKPOINT, Checkpoint, ENTRIES, KEY, Keys, Record, START, SUCCESSION};
+use super::{CHECKPOINT, Checkpoint, ENTRIES, KEY, Keys, START, SUCCESSION};
+use crate::Frontier;
 
-pub(crate) struct Reader {
-    pub(crate) folder: PathBuf,
-    pub(crate) checkpoint: Checkpoint,
-    pub(crate) tree: Frontier,
-    pub(crate) first: u64,
+/// Above the longest entry, which is an ASP's registration.
+const MAX_LINE_BYTES: u64 = 1 << 20;
+
+/// An entry, with whichever of its fields a reader needs.
+pub trait Line: DeserializeOwned {
+    /// Its `log`, `seq` and `prev`.
+    fn place(&self) -> (&str, u64, Digest);
+}
+
+pub struct Reader {
+    pub folder: PathBuf,
+    pub checkpoint: Checkpoint,
+    tree: Frontier,
+    pub first: u64,
     /// Checkpoints that the auditor kept, which the entries must pass through.
-    pub(crate) kept: Vec<Checkpoint>,
-    pub(crate) bytes: u64,
-    pub(crate) bytes_read: u64,
+    pub kept: Vec<Checkpoint>,
+    pub bytes: u64,
+    pub bytes_read: u64,
     input: BufReader<File>,
     line: Vec<u8>,
     /// The `seq` that should come next, and the `prev` that it should have where that is known.
@@ -29,7 +38,7 @@ pub(crate) struct Reader {
 }
 
 impl Reader {
-    pub(crate) fn open(folder: &Path, keys: &Keys) -> Result<Self> {
+    pub fn open(folder: &Path, keys: &Keys) -> Result<Self> {
         // One that the auditor cannot check adds nothing, and the key may be trusted without it.
         let succession = muhar_config::read(&folder.join(SUCCESSION));
         let extended = succession.and_then(|note| keys.with_successor(&note));
@@ -67,12 +76,12 @@ impl Reader {
     }
 
     /// The next entry that can be read. After the last, the checkpoint has been compared.
-    pub(crate) fn next(&mut self, damage: &mut Findings) -> Result<Option<Record>> {
+    pub fn read<T: Line>(&mut self, damage: &mut dyn FnMut(String)) -> Result<Option<T>> {
         loop {
             let is_contradicted =
                 |kept: &&Checkpoint| kept.size == self.tree.size() && kept.root != self.tree.root();
             if let Some(size) = self.kept.iter().find(is_contradicted).map(|kept| kept.size) {
-                damage.add(format!(
+                damage(format!(
                     "{}: the first {size} entries are not those under the kept checkpoint",
                     self.folder.display()
                 ));
@@ -89,25 +98,33 @@ impl Reader {
         }
     }
 
-    fn check_line(&mut self, damage: &mut Findings) -> Option<Record> {
+    /// The entry that was last read, exactly.
+    pub fn line(&self) -> &[u8] {
+        self.line.strip_suffix(b"\n").unwrap_or(&self.line)
+    }
+
+    fn check_line<T: Line>(&mut self, damage: &mut dyn FnMut(String)) -> Option<T> {
         let leaf = self.line.strip_suffix(b"\n");
         let hash = record_hash(leaf.unwrap_or(&self.line));
         self.tree.push(hash);
         let (number, (seq, prev)) = (self.tree.size() - self.first, self.expected);
         let record = leaf
             .filter(|leaf| leaf.ends_with(b"}"))
-            .and_then(|leaf| serde_json::from_slice::<Record>(leaf).ok());
+            .and_then(|leaf| serde_json::from_slice::<T>(leaf).ok());
         let own = self
             .checkpoint
             .origin
             .strip_prefix("muhar/")
             .and_then(|name| name.rsplit_once('/'));
-        let record = record.filter(|record| own.is_some_and(|(log, _)| log == record.log));
-        self.expected = match &record {
-            Some(record) => (record.seq.saturating_add(1), Some(hash)),
+        let record = record.filter(|record| own.is_some_and(|(log, _)| log == record.place().0));
+        let found = record
+            .as_ref()
+            .map(|record| (record.place().1, record.place().2));
+        self.expected = match found {
+            Some((found, _)) => (found.saturating_add(1), Some(hash)),
             None => (seq.saturating_add(1), None),
         };
-        let fault = match &record {
+        let fault = match found {
             None if self.line.ends_with(b"\r\n")
                 || self.line.first().is_some_and(|&byte| byte >= 0xef) =>
             {
@@ -119,15 +136,13 @@ impl Reader {
                 format!("line {number}, entry {seq}, is cut short or too long")
             }
             None => format!("line {number} should be entry {seq}, and is not an entry of this log"),
-            Some(record) if record.seq > seq => format!(
-                "line {number} holds entry {}, so entry {seq} is missing or was moved",
-                record.seq
-            ),
-            Some(record) if record.seq < seq => format!(
-                "line {number} holds entry {}, which was inserted, repeated or moved",
-                record.seq
-            ),
-            Some(record) if prev.is_some_and(|prev| prev.0 != record.prev.0) => {
+            Some((found, _)) if found > seq => {
+                format!("line {number} holds entry {found}, so entry {seq} is missing or was moved")
+            }
+            Some((found, _)) if found < seq => {
+                format!("line {number} holds entry {found}, which was inserted, repeated or moved")
+            }
+            Some((_, stated)) if prev.is_some_and(|prev| prev.0 != stated.0) => {
                 format!(
                     "entry {} on line {} was edited, or else the `prev` of the line after it was",
                     seq - 1,
@@ -143,7 +158,7 @@ impl Reader {
         record
     }
 
-    fn compare_with_checkpoint(&mut self, damage: &mut Findings) {
+    fn compare_with_checkpoint(&mut self, damage: &mut dyn FnMut(String)) {
         let (found, signed) = (self.tree.size(), self.checkpoint.size);
         let fault = if found < signed {
             format!(
@@ -165,10 +180,16 @@ impl Reader {
         self.report(damage, &fault);
     }
 
-    fn report(&mut self, damage: &mut Findings, fault: &str) {
+    fn report(&mut self, damage: &mut dyn FnMut(String), fault: &str) {
         self.is_damaged = true;
-        damage.add(format!("{}: {fault}", self.folder.display()));
+        damage(format!("{}: {fault}", self.folder.display()));
     }
+}
+
+/// Replaces `line` with the next one and its newline. One that is too long comes in pieces.
+pub fn next_line(input: &mut impl BufRead, line: &mut Vec<u8>) -> std::io::Result<bool> {
+    line.clear();
+    Ok(input.take(MAX_LINE_BYTES).read_until(b'\n', line)? > 0)
 }
 
 fn read_start(text: &str) -> Option<Frontier> {
