@@ -172,7 +172,7 @@ impl Sam {
         let receipt = Shelf::receipt_for(self.node.store(), request.res_code)
             .await
             .map_err(unreadable)?;
-        receipt.ok_or_else(|| Code::BadRequest.because("nothing was signed under this resCode"))
+        receipt.ok_or_else(|| Code::BadRequest.because("the SAM's log has no signing under this resCode; one that a restore has lost is only in the exports from before it"))
     }
 
     pub(crate) async fn manage_key(

@@ -16,7 +16,7 @@ use muhar_esign::{
     Dialect, ErrorCode, Fault, Flow, MAX_BODY_BYTES, Message, Response, SignRequest, Status,
     StatusRequest, Verified,
 };
-use muhar_protocol::api::{GetReceipt, Refusal};
+use muhar_protocol::api::{Code, GetReceipt, Refusal};
 use muhar_protocol::{CeremonyId, ResCode};
 use muhar_server::{content_type, read_body};
 
@@ -223,7 +223,10 @@ impl<'a> Exchange<'a> {
             .sam
             .call(CeremonyId::random(), GetReceipt { res_code })
             .await
-            .map_err(unavailable)?;
+            .map_err(|refusal| match refusal.code {
+                Code::BadRequest => ErrorCode::NotFound.because(refusal),
+                _ => unavailable(refusal),
+            })?;
         Ok(serde_json::to_string_pretty(&receipt).expect("a receipt is plain data"))
     }
 

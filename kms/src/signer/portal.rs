@@ -168,10 +168,14 @@ impl Kms {
         let res_code = signing
             .ok_or_else(|| ProblemKind::NotFound.because("Your history has no such signing."))?
             .res_code;
-        Ok(self
+        let receipt = self
             .sam
             .call(CeremonyId::random(), GetReceipt { res_code })
-            .await?)
+            .await;
+        receipt.map_err(|refusal| match refusal.code {
+ Code::BadRequest => ProblemKind::NotFound.because("This receipt was lost when the service was restored from a backup. Your signature is not affected."),
+ _ => refusal.into(),
+})
     }
 
     pub(super) async fn begin_key_request(

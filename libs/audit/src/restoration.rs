@@ -23,13 +23,19 @@ impl Log {
             let (book, signer) = Book::open(shelf, &keeper).await?;
             let head = book.head(&[]).await?;
             book.check_rows(&head).await?;
-            let signer = match signer {
-                Some(signer) => signer,
-                None => keeper.standby_signer(&book.origin).await?,
-            };
-            let rekey = sql("UPDATE audit_logs SET key = $2 WHERE name = $1");
+            let standby = keeper.standby_signer(&book.origin).await?;
+            // So that whoever is given the standby key can check what the first one signed.
+            let mut succession = book.shelf.succession().await?;
+            if let Some((text, _)) = succession.split_once("\n\n").filter(|_| signer.is_none()) {
+                let countersigned = keeper
+                    .sign_note(&standby, format!("{text}\n").into())
+                    .await?;
+                succession += &format!("{}\n", countersigned.lines().last().unwrap_or_default());
+            }
+            let signer = signer.unwrap_or(standby);
+            let rekey = sql("UPDATE audit_logs SET key = $2, succession = $3 WHERE name = $1");
             let job = Job {
-                changes: vec![rekey.bind(&*name).bind(signer.verifier)],
+                changes: vec![rekey.bind(&*name).bind(signer.verifier).bind(succession)],
                 entries: vec![entry],
                 reply: tokio::sync::oneshot::channel().0,
             };

@@ -3,10 +3,10 @@
 use std::collections::BTreeSet;
 use std::path::Path;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use muhar_pki::{HashAlgorithm, PublicKey, sha256};
-use signed_note::{Note, StandardVerifier, Verifier, VerifierList};
+use signed_note::{Note, NoteError, StandardVerifier, Verifier, VerifierList};
 use tlog_tiles::Hash;
 
 /// The keys that the auditor trusts.
@@ -22,18 +22,25 @@ pub struct Checkpoint {
 }
 
 impl Keys {
-    /// Each file has one key to a line.
+    /// Each file has one key to a line, or is an export's `succession`. That note is looked for beside
+    /// each file too. It adds a key only if a trusted one has signed it.
     pub fn read(paths: &[impl AsRef<Path>]) -> Result<Self> {
-        let mut keys = BTreeSet::new();
+        let (mut keys, mut notes) = (Self(BTreeSet::new()), Vec::new());
         for path in paths.iter().map(AsRef::as_ref) {
             let text = muhar_config::read_text(path)?;
-            keys.extend(
-                Self::parse(&text)
-                    .with_context(|| format!("cannot use {}", path.display()))?
-                    .0,
-            );
+            notes.extend(muhar_config::read_text(&path.with_file_name(super::SUCCESSION)).ok());
+            match tidied(&text).starts_with(crate::SUCCESSION) {
+                true => notes.push(text),
+                false => keys.0.extend(
+                    Self::parse(&text)
+                        .with_context(|| format!("cannot use {}", path.display()))?
+                        .0,
+                ),
+            }
         }
-        Ok(Self(keys))
+        Ok(notes.iter().fold(keys, |keys, note| {
+            keys.with_successor(tidied(note).as_bytes()).unwrap_or(keys)
+        }))
     }
 
     pub fn parse(text: &str) -> Result<Self> {
@@ -46,7 +53,7 @@ impl Keys {
         Ok(Self(keys))
     }
 
-    /// Adds a log's standby key, which a trusted key of that log has named in this note.
+    /// Adds a log's other key, which a trusted key of that log has named in this note.
     pub fn with_successor(&self, note: &[u8]) -> Result<Self> {
         let (note, named) = Self::named_in(note)?;
         let first = self
@@ -94,9 +101,13 @@ impl Keys {
             "no trusted key is for its log, {:?}",
             body.origin()
         );
-        note.verify(&VerifierList::new(own))
-            .ok()
-            .context("the log's key did not sign it: it is forged or damaged")?;
+        match note.verify(&VerifierList::new(own)) {
+            Ok(_) => {}
+            Err(NoteError::UnverifiedNote) => bail!(
+                "the key that you gave did not sign it, and nothing can be said without the one that it names. A log changes its key when it is restored to a new token. Give the other with a further --key, or the `succession` file of a later export"
+            ),
+            Err(_) => bail!("the log's key did not sign it: it is forged or damaged"),
+        }
         Ok(Checkpoint {
             origin: body.origin().into(),
             size: body.size(),
@@ -106,15 +117,18 @@ impl Keys {
 
     /// For a checkpoint that a person has kept, in whatever form their editor or mail left it.
     pub fn open_file(&self, path: &Path) -> Result<Checkpoint> {
-        let text = muhar_config::read_text(path)?;
-        let note: String = text
-            .trim()
-            .lines()
-            .flat_map(|line| [line.trim(), "\n"])
-            .collect();
+        let note = tidied(&muhar_config::read_text(path)?);
         self.open(note.as_bytes())
             .with_context(|| format!("the checkpoint in {}", path.display()))
     }
+}
+
+/// A note as it was signed, whatever an editor or a mail program did to its line ends.
+fn tidied(text: &str) -> String {
+    text.trim()
+        .lines()
+        .flat_map(|line| [line.trim(), "\n"])
+        .collect()
 }
 
 fn verifier(key: &str) -> Option<Box<dyn Verifier>> {
