@@ -34,6 +34,7 @@ pub(crate) const SCHEMA: Schema = Schema {
         ],
         &[
             muhar_node::CLOCKS,
+            muhar_node::SETBACKS,
             "CREATE TABLE unnoted (id TEXT PRIMARY KEY)",
             "INSERT INTO unnoted SELECT id FROM certificates WHERE status = 'revoked' AND account <> ''",
         ],

@@ -38,6 +38,7 @@ pub(crate) const SCHEMA: Schema = Schema {
         ],
         &[
             muhar_node::CLOCKS,
+            muhar_node::SETBACKS,
             "CREATE INDEX history_by_age ON history (place)",
             "CREATE TABLE news (account TEXT NOT NULL, news TEXT NOT NULL, PRIMARY KEY (account, news))",
         ],

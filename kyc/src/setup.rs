@@ -63,6 +63,7 @@ const SCHEMA: Schema = Schema {
         "CREATE INDEX evidence_by_expiry ON evidence (expires)",
     ], &[
         muhar_node::CLOCKS,
+            muhar_node::SETBACKS,
         "ALTER TABLE attempts ADD COLUMN saved BIGINT NOT NULL DEFAULT 0",
         "UPDATE attempts SET saved = paused_until",
         "CREATE INDEX attempts_by_age ON attempts (saved)",

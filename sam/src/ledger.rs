@@ -29,6 +29,7 @@ pub(crate) const SCHEMA: Schema = Schema {
         ],
         &[
             muhar_node::CLOCKS,
+            muhar_node::SETBACKS,
             "DROP TABLE swept",
             "ALTER TABLE notices ADD COLUMN is_final BIGINT NOT NULL DEFAULT 0",
             "UPDATE notices SET is_final = 1 WHERE certificate_id NOT IN (SELECT certificate_id FROM keys)",

@@ -6,9 +6,9 @@ use muhar_protocol::{
     AspId, CeremonyId, CertificateId, Digest, Document, Factor, GrantId, Intent, KeyId,
     OfficerName, OrderId, Purpose, ResCode, TxnId, Username,
 };
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
-#[derive(Clone, Copy, Debug, Eq, PartialEq, Serialize)]
+#[derive(Clone, Copy, Debug, Eq, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Event {
     Initialised,
@@ -181,12 +181,20 @@ entry! {
     backup: Timestamp,
     /// The time that counts, where that is not the entry's own.
     effective: Timestamp,
+    /// A certificate's, in hex, and its end.
+    serial: String,
+    not_after: Timestamp,
 }
 
 impl Entry {
     /// For what is done on the service's own host: a command, a start, a stop.
     pub fn by_operator(event: Event) -> Self {
         Self::new(event, "operator", Timestamp::now())
+    }
+
+    /// For what a restore does again, which was first done at that time.
+    pub fn by_catch_up(event: Event, effective: Timestamp) -> Self {
+        Self::new(event, "catch-up", Timestamp::now()).effective(effective)
     }
 
     pub fn refused(mut self, code: Code) -> Self {

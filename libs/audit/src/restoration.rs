@@ -9,6 +9,22 @@ use crate::writer::{Job, Writer};
 use crate::{Entry, Log, Settings};
 
 impl Log {
+    /// Whether the token has seen more of this log than the database has. A blank token has seen none.
+    pub async fn is_set_back(
+        settings: &Settings,
+        token: Option<&Token>,
+        store: &Store,
+    ) -> Result<bool> {
+        let (shelf, keeper) = (settings.shelf(store)?, settings.keeper(token)?);
+        for anchor in keeper.anchors(&shelf.name).await?.into_iter().flatten() {
+            if shelf.size().await? < anchor.0 || shelf.frontier(anchor.0).await?.root() != anchor.1
+            {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
     /// Adds the entry to the log as the database has it, and anchors the log there.
     pub async fn restore(
         settings: &Settings,

@@ -58,6 +58,12 @@ impl Shelf {
         rows.iter().map(published).collect()
     }
 
+    /// The note in which each node's log names its keys.
+    pub async fn successions(store: &Store) -> Result<Vec<String>> {
+        let rows = store.rows(sql("SELECT succession FROM audit_logs")).await?;
+        rows.iter().map(|row| Ok(row.get("succession")?)).collect()
+    }
+
     /// For the newest signing of a transaction, on whichever node it was.
     pub async fn receipt_for(store: &Store, res_code: ResCode) -> Result<Option<Receipt>> {
         let query =

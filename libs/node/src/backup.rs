@@ -164,6 +164,21 @@ impl Backup {
     }
 
     /// Reads it again. The last call fails if the file is no longer the one that was checked.
+    /// The notes in which its logs name their keys. The backup's signature covers them.
+    pub(crate) fn successions(&self) -> Result<Vec<String>> {
+        let (mut next, mut notes) = (self.pieces()?, Vec::new());
+        while next()?
+            .is_some_and(|piece| !matches!(piece, Piece::Table(name) if name == "audit_logs"))
+        {
+        }
+        while let Some(Piece::Row(mut row)) = next()? {
+            if let Some(Value::Text(note)) = row.pop() {
+                notes.push(note);
+            }
+        }
+        Ok(notes)
+    }
+
     pub(crate) fn pieces(&self) -> Result<impl FnMut() -> Result<Option<Piece>>> {
         let (mut reader, checked) = (Reader::open(&self.file)?.0, self.hash);
         Ok(move || {

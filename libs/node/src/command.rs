@@ -70,6 +70,8 @@ pub enum Command {
         /// Loaded into a blank database. Leave it out if the database has survived.
         backup: Option<PathBuf>,
         #[command(flatten)]
+        since: Since,
+        #[command(flatten)]
         officers: Officers,
     },
     /// Bring the master keys to a further token, with the officers' shares.
@@ -115,6 +117,20 @@ pub struct Key {
     certificate_id: CertificateId,
 }
 
+/// What is known of the time since the backup.
+#[derive(Args)]
+pub struct Since {
+    /// Exports of this service's logs, from `muhar audit export`. What they show was stopped is stopped again.
+    #[arg(long, value_name = "EXPORT", num_args = 1..)]
+    pub(crate) catch_up: Vec<PathBuf>,
+    /// The log key of a node that joined after the backup.
+    #[arg(long, value_name = "FILE", requires = "catch_up")]
+    pub(crate) log_key: Vec<PathBuf>,
+    /// The database was put back by other means, and the token that would show it is lost.
+    #[arg(long, conflicts_with = "backup")]
+    pub(crate) set_back: bool,
+}
+
 #[derive(Args)]
 pub struct Officers {
     /// An officer's key file. Give as many as the threshold.
@@ -155,9 +171,11 @@ impl Command {
     pub async fn run<S: Service>(self, service: &S) -> Result<()> {
         match self {
             Self::Ceremony { file } => ceremony::hold(service, &file).await,
-            Self::Restore { backup, officers } => {
-                restore::restore(service, backup.as_deref(), &officers).await
-            }
+            Self::Restore {
+                backup,
+                since,
+                officers,
+            } => restore::restore(service, backup.as_deref(), &since, &officers).await,
             Self::Join(officers) => restore::join(service, &officers).await,
             Self::ConfirmClock => {
                 let time =

@@ -12,6 +12,7 @@ use muhar_store::Store;
 use crate::clock::in_words;
 use crate::node::{master_keys, stored_charter};
 use crate::running::first_to_end;
+use crate::setback::check_finished;
 use crate::terminal::print;
 use crate::{Node, Service, rotation};
 
@@ -160,6 +161,11 @@ pub(crate) async fn examine<S: Service>(service: &S) -> Result<()> {
         );
     }
     if let Some(node) = &node {
+        doctor.check(
+            "the last restore, if any",
+            check_finished(node.store()).await,
+            "as it says",
+        );
         history(doctor, service, node).await?;
     }
     for (setting, path) in service.certificates() {

@@ -6,12 +6,14 @@ mod ceremony;
 mod clock;
 mod command;
 mod doctor;
+mod lost;
 mod monitor;
 mod node;
 mod orders;
 mod restore;
 mod rotation;
 mod running;
+mod setback;
 pub mod terminal;
 
 use std::path::Path;
@@ -22,13 +24,16 @@ pub use clock::{CLOCKS, Clock};
 pub use command::{Command, Officers};
 pub use doctor::Doctor;
 use jiff::Timestamp;
+pub use lost::{Lost, LostEntries, LostEntry};
 pub use monitor::Monitor;
 use muhar_custody::Authorised;
 use muhar_hsm::{KeyKind, KeyName, Trial};
 use muhar_protocol::{CertificateId, Username};
-use muhar_store::Schema;
+use muhar_store::{Schema, Statement};
 pub use node::{Node, TABLES};
 pub use rotation::{RENEWED_AT_ONCE, Renewed};
+
+pub use setback::{SETBACKS, last_restore};
 
 /// A service, as its settings file describes it.
 pub trait Service: Sized {
@@ -83,6 +88,16 @@ pub trait Service: Sized {
     /// Carries out an order about a subscriber's key.
     fn obey(_node: &Node, _order: Authorised) -> impl Future<Output = Result<()>> {
         async { anyhow::bail!("only the SAM holds subscribers' keys") }
+    }
+
+    /// What must change whenever its database has gone back, whatever any export says.
+    fn after_setback() -> Vec<Statement> {
+        Vec::new()
+    }
+
+    /// Stops again what the lost entries say was stopped (I10). Gives what the operator must be told.
+    fn catch_up(_node: &Node, _lost: &Lost<'_>) -> impl Future<Output = Result<Vec<String>>> {
+        async { Ok(Vec::new()) }
     }
 
     /// The doctor's checks of its own files and peers.

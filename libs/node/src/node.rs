@@ -12,6 +12,7 @@ use muhar_protocol::{Blob, Digest, Signed, TransportKey};
 use muhar_server::Live;
 use muhar_store::{Statement, Store, sql};
 
+use crate::setback::check_finished;
 use crate::{Clock, Service};
 
 /// For each service's first migration. A sealed record refers to its row of `generations`, so the
@@ -46,6 +47,7 @@ impl Node {
         let parts = service.parts();
         let token = parts.token.map(Token::open).transpose()?;
         let store = Store::open(parts.database, &S::SCHEMA).await?;
+        check_finished(&store).await?;
         let node = Self::assemble(service, token, &store).await?;
         node.check_keys(service, &node.charter()).await?;
         Ok(node)

@@ -3,29 +3,45 @@
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
-use muhar_audit::{Entry, Event, Log, STANDBY};
+use jiff::Timestamp;
+use muhar_audit::export::Keys;
+use muhar_audit::{Entry, Event, Log, STANDBY, Shelf};
 use muhar_custody::{Charter, MasterKey};
 use muhar_hsm::{Device, Token};
 use muhar_protocol::{Digest, OfficerName};
 use muhar_store::Store;
 
 use crate::ceremony::transcript;
+use crate::command::Since;
+use crate::lost::Exports;
 use crate::node::{is_dispensable, master_keys, stored_charter};
-use crate::{Backup, Node, Officers, Service};
+use crate::terminal::plain;
+use crate::{Backup, Lost, Node, Officers, Parts, Service, setback};
 
 /// With a backup, the database must be blank. Without one, it is taken as it stands.
 pub(crate) async fn restore<S: Service>(
     service: &S,
     backup: Option<&Path>,
+    since: &Since,
     officers: &Officers,
 ) -> Result<()> {
     let parts = service.parts();
     let backup = backup.map(Backup::check).transpose()?;
     let token = parts.token.map(Token::open).transpose()?;
     let mut entry = Entry::by_operator(Event::Restored);
-    let names = match &backup {
+    let successions = match &backup {
         Some(backup) => {
             master_keys(service, &backup.charter)?;
+            backup.successions()?
+        }
+        None => Shelf::successions(&Store::open(parts.database, &S::SCHEMA).await?).await?,
+    };
+    let keys = Keys::read(&since.log_key)
+        .context("--log-key")?
+        .with_all_named_in(&successions)?;
+    let exports = Exports::check(&since.catch_up, keys, S::SCHEMA.service)?;
+    let names = match &backup {
+        Some(backup) => {
             let blank = Store::blank(parts.database, S::SCHEMA.service).await;
             let blank = blank.context(
                 "a backup goes only into a blank database; to keep this one, name no backup",
@@ -54,21 +70,65 @@ pub(crate) async fn restore<S: Service>(
         signed.verify(&keeper.standby_key().await?).is_some(),
         "the charter was signed with another key than this node's"
     );
+    let lost = Lost {
+        exports: &exports,
+        store: &store,
+    };
+    let sign = sign_of_setback(parts, token.as_ref(), &lost).await?;
+    // A further node, or a second run, finds the signs of a setback that is on record already.
+    let recorded = setback::last_restore(&store).await?.map(|last| last.time);
+    if backup.is_some() || since.set_back || sign > recorded {
+        setback::begin(
+            &store,
+            backup.as_ref().map(|backup| backup.time),
+            S::after_setback(),
+        )
+        .await?;
+    }
     let entry = entry.officers(names).charter(charter.transcript().into());
     let log = Log::restore(parts.audit, token.as_ref(), &store, entry).await?;
     keeper
         .anchor_charter(charter.revision.into(), Digest(signed.digest()), true)
         .await?;
     log.finish().await?;
-    transcript(service, &Node::assemble(service, token, &store).await?).await?;
+    let node = Node::assemble(service, token, &store).await?;
+    let notes = S::catch_up(&node, &lost).await;
+    node.log.leave().await;
+    let notes = notes.context("the catch-up did not finish; run it again, without the backup")?;
+    setback::finish(&store).await?;
+
+    transcript(service, &node).await?;
     eprintln!("\nRestored. Compare this with the ceremony's transcript, and tell your auditors.");
-    if let Some(backup) = backup {
+    for note in notes {
+        eprintln!("{}", plain(&note));
+    }
+    if backup.is_some() || since.set_back || sign.is_some() {
+        for span in setback::uncovered(&store, &exports).await? {
+            eprintln!("{span}");
+        }
         eprintln!(
-            "All that happened after {:.0} is undone, revocations and PIN changes too. Catch up before you start the service.",
-            backup.time
+            "Whatever was stopped in that time, such as a revoked key or a closed account, is in force again. If you have a later export, run `{} restore --catch-up EXPORT` before you start the service.",
+            S::PROGRAM
         );
     }
     Ok(())
+}
+
+/// A time at or after which the database went back, if an anchor or an export shows that it did.
+async fn sign_of_setback(
+    parts: Parts<'_>,
+    token: Option<&Token>,
+    lost: &Lost<'_>,
+) -> Result<Option<Timestamp>> {
+    let mut sign = None;
+    if Log::is_set_back(parts.audit, token, lost.store).await? {
+        sign = Some(parts.audit.shelf(lost.store)?.newest_time().await?);
+    }
+    let mut entries = lost.read().await?;
+    while let Some(entry) = entries.next().await? {
+        sign = sign.max(Some(entry.time));
+    }
+    Ok(sign)
 }
 
 /// For a further node, or a token that lacks a new generation. It changes no existing log's course.

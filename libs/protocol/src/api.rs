@@ -2,6 +2,7 @@
 //!
 //! The Transaction ID, Time Stamp, Status and access credentials of every call are the link's.
 
+use jiff::Timestamp;
 use muhar_pki::KeyAlgorithm;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -287,6 +288,13 @@ impl AuthenticateAccount {
             ..Self::new(username, login)
         }
     }
+}
+
+/// At `time`, a service's database went back to how it was at `since`.
+#[derive(Clone, Copy, Deserialize, Serialize)]
+pub struct Restore {
+    pub time: Timestamp,
+    pub since: Timestamp,
 }
 
 /// What has happened to one of a holder's keys.

@@ -68,6 +68,14 @@ impl Keys {
         Ok(Self(&self.0 | &named.0))
     }
 
+    /// Adds the keys in notes that are trusted for where they were found.
+    pub fn with_all_named_in(mut self, notes: &[String]) -> Result<Self> {
+        for note in notes {
+            self.0.extend(Self::named_in(note.as_bytes())?.1.0);
+        }
+        Ok(self)
+    }
+
     /// The keys in a note of succession, on nobody's word.
     pub fn named_in(note: &[u8]) -> Result<(Note, Self)> {
         let note = Note::from_bytes(note)
