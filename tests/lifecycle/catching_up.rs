@@ -6,7 +6,7 @@ use super::portal::verb;
 use super::sign;
 use crate::audit::export;
 use crate::harness::officers::program;
-use crate::harness::{Demo, PIN, assert_holds};
+use crate::harness::{Demo, Hostile, PIN, assert_holds};
 
 fn back_up(demo: &Demo, service: &str) {
     demo.run(&format!(
@@ -117,5 +117,28 @@ fn receipt_from_before_a_restore_verifies_with_the_key_from_after_it() {
     assert_holds(
         &verb(&demo, &demo.users[0], "history --receipts again", json!({})).fails_with("receipt"),
         "restored from a backup",
+    );
+}
+
+#[test]
+fn i10_officer_who_left_the_charter_signs_no_order_after_a_restore() {
+    let demo = Demo::ttp();
+    let key = Hostile::new(&demo).enrol(&demo.users[0]);
+    back_up(&demo, "sam");
+    demo.edit("ceremony.toml", ", \"officers/officer3.pub\"", "");
+    demo.carry_out("sam", "amend", &[1, 2]).ok();
+
+    let (demo, told) = catch_up(demo, "sam");
+    assert_holds(&told, "Struck off: officer3");
+    let suspend = format!("suspend demo1 {}", key.certificate_id);
+    demo.carry_out("sam", &suspend, &[3])
+        .fails_with("0 of the 1");
+    demo.carry_out("sam", "amend", &[1, 3])
+        .fails_with("1 of the 2");
+    assert!(
+        !demo
+            .carry_out("sam", "amend", &[1, 2])
+            .ok()
+            .contains("officer3")
     );
 }

@@ -4,7 +4,7 @@ use anyhow::{Context, Result};
 use jiff::Timestamp;
 use muhar_hsm::{KeyKind, KeyName, KeyRecord};
 use muhar_pki::PublicKey;
-use muhar_protocol::{Blob, Digest, Signed, Statement};
+use muhar_protocol::{Blob, Digest, OfficerName, Signed, Statement};
 use serde::{Deserialize, Serialize};
 
 use crate::{Action, Escrow, Terms};
@@ -25,6 +25,9 @@ pub struct Charter {
     pub activated: Timestamp,
     pub keys: Vec<MasterKey>,
     pub escrows: Vec<Escrow>,
+    /// Officers whom an amendment removed, and a restore brought back. The next amendment settles it.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) struck_off: Vec<OfficerName>,
 }
 
 #[derive(Clone, Deserialize, Serialize)]
@@ -60,6 +63,7 @@ impl Charter {
             activated: now,
             keys: Vec::new(),
             escrows: Vec::new(),
+            struck_off: Vec::new(),
         }
     }
 
@@ -100,6 +104,19 @@ impl Charter {
         own.map(move |key| (name.at(key.version), key))
     }
 
+    /// Strikes off the officers whom a later transcript no longer has. Gives their names.
+    pub fn strike_off_as_in(&mut self, later: &[String]) -> Vec<OfficerName> {
+        let gone = self.terms.officers.iter().filter(|officer| {
+            !later.contains(&officer.line()) || later.contains(&struck_off(&officer.name))
+        });
+        let names: Vec<_> = gone
+            .map(|officer| officer.name.clone())
+            .filter(|name| !self.struck_off.contains(name))
+            .collect();
+        self.struck_off.extend(names.clone());
+        names
+    }
+
     /// A generation whose keys are made, and not yet in use.
     pub fn staged(&self) -> Option<u32> {
         self.keys
@@ -121,6 +138,7 @@ impl Charter {
             ),
         ];
         lines.extend(self.terms.lines());
+        lines.extend(self.struck_off.iter().map(struck_off));
         lines.push(format!("Generation  {}", self.generation));
         for MasterKey {
             purpose,
@@ -137,4 +155,8 @@ impl Charter {
         }
         lines
     }
+}
+
+fn struck_off(name: &OfficerName) -> String {
+    format!("Struck off  {name}")
 }

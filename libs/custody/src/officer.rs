@@ -32,6 +32,11 @@ pub struct Officer {
 }
 
 impl Officer {
+    /// In a transcript.
+    pub(crate) fn line(&self) -> String {
+        format!("Officer     {}  {}", self.fingerprint(), self.name)
+    }
+
     pub fn read(path: &Path) -> Result<Self> {
         let officer: Self = muhar_config::read_json(path, "an officer's public file")?;
         for point in [&officer.signing_key, &officer.share_key] {

@@ -158,7 +158,7 @@ impl OrderFile {
     pub fn progress(&self) -> Result<String> {
         let (order, charter) = self.open()?;
         let names: Vec<_> = self
-            .valid(&charter)
+            .valid(&charter, &order.action)
             .map(|approval| approval.officer.as_str())
             .collect();
         let line = format!(
@@ -204,7 +204,7 @@ impl OrderFile {
             "the order is for revision {} of the charter, which has since changed or is this order's own result; draft it again if it is still wanted",
             then.revision
         );
-        let approvals: Vec<_> = self.valid(present).cloned().collect();
+        let approvals: Vec<_> = self.valid(present, &order.action).cloned().collect();
         let (given, needed) = (approvals.len(), order.needed(present));
         ensure!(
             given >= needed,
@@ -226,16 +226,33 @@ impl OrderFile {
                 "`key_backup` is fixed at the ceremony"
             );
             ensure!(
-                *terms != charter.terms,
+                *terms != charter.terms || !charter.struck_off.is_empty(),
                 "the ceremony file says what the charter already says"
             );
         }
         Ok((order, charter))
     }
 
-    /// One for each officer who has signed.
-    fn valid<'a>(&'a self, charter: &'a Charter) -> impl Iterator<Item = &'a Approval> {
-        charter.terms.officers.iter().filter_map(|officer| {
+    /// One for each officer who has signed. One who is struck off counts only for an amendment that
+    /// could not be made otherwise.
+    fn valid<'a>(
+        &'a self,
+        charter: &'a Charter,
+        action: &Action,
+    ) -> impl Iterator<Item = &'a Approval> + use<'a> {
+        let remaining = charter
+            .terms
+            .officers
+            .len()
+            .saturating_sub(charter.struck_off.len());
+        let needs_all =
+            matches!(action, Action::Amend(_)) && remaining < charter.terms.threshold.into();
+        let serving = charter
+            .terms
+            .officers
+            .iter()
+            .filter(move |officer| needs_all || !charter.struck_off.contains(&officer.name));
+        serving.filter_map(|officer| {
             self.approvals.iter().find(|approval| {
                 approval.officer == officer.name
                     && officer.has_signed(&self.digest(&approval.parts), &approval.signature)
@@ -329,6 +346,7 @@ impl Authorised {
             }
         }
         charter.terms = terms.clone();
+        charter.struck_off.clear();
         Ok(())
     }
 }

@@ -150,11 +150,7 @@ impl Terms {
             self.threshold,
             self.officers.len()
         )];
-        lines.extend(
-            self.officers
-                .iter()
-                .map(|officer| format!("Officer     {}  {}", officer.fingerprint(), officer.name)),
-        );
+        lines.extend(self.officers.iter().map(Officer::line));
         lines.push(match self.key_backup {
             KeyBackup::Officers => {
                 "Key backup  one copy of each master key, under the officers' recovery key".into()

@@ -92,7 +92,16 @@ pub(crate) async fn restore<S: Service>(
         .await?;
     log.finish().await?;
     let node = Node::assemble(service, token, &store).await?;
-    let notes = S::catch_up(&node, &lost).await;
+    let notes = async {
+        anyhow::Ok(
+            [
+                follow_amendments::<S>(&node, &lost).await?,
+                S::catch_up(&node, &lost).await?,
+            ]
+            .concat(),
+        )
+    }
+    .await;
     node.log.leave().await;
     let notes = notes.context("the catch-up did not finish; run it again, without the backup")?;
     setback::finish(&store).await?;
@@ -129,6 +138,45 @@ async fn sign_of_setback(
         sign = sign.max(Some(entry.time));
     }
     Ok(sign)
+}
+
+/// The log has an amendment's words and not its keys or shares, so only its removals can be repeated.
+async fn follow_amendments<S: Service>(node: &Node, lost: &Lost<'_>) -> Result<Vec<String>> {
+    let (mut charter, mut entries, mut last) =
+        (Charter::clone(&node.charter()), lost.read().await?, None);
+    while let Some(entry) = entries.next().await? {
+        if entry.event() == Some(Event::CharterAmended) && entry.when() > charter.time {
+            last = Some(entry);
+        }
+    }
+    let Some((later, entry)) = last.and_then(|mut entry| Some((entry.charter.take()?, entry)))
+    else {
+        return Ok(Vec::new());
+    };
+    let mut notes = vec![format!(
+        "The charter was amended at {:.0}. Run `{} order amend` now, to say so again.",
+        entry.when(),
+        S::PROGRAM
+    )];
+    notes.extend(
+        charter
+            .terms
+            .lines()
+            .iter()
+            .filter(|line| !later.contains(line))
+            .map(|line| format!("It no longer had: {line}")),
+    );
+    let names = charter.strike_off_as_in(&later);
+    if !names.is_empty() {
+        notes.extend(
+            names.iter().map(|name| {
+                format!("Struck off: {name}, whose signature now counts for no order.")
+            }),
+        );
+        node.seal(charter, [], entry.again(Event::CharterAmended))
+            .await?;
+    }
+    Ok(notes)
 }
 
 /// For a further node, or a token that lacks a new generation. It changes no existing log's course.
