@@ -2,6 +2,7 @@
 //!
 //! Every decision is in [`core`]. The other modules carry its inputs and outputs.
 
+mod catch_up;
 mod core;
 mod expiry;
 mod ledger;

@@ -10,7 +10,7 @@ use muhar_config::SettingPath;
 use muhar_custody::{Authorised, Charter};
 use muhar_hsm::{KeyKind, KeyName, Trial};
 use muhar_link::Routes;
-use muhar_node::{Doctor, Monitor, Node, Parts, Renewed, Service};
+use muhar_node::{Doctor, Lost, Monitor, Node, Parts, Renewed, Service};
 use muhar_pki::{Certificate, KeyAlgorithm};
 use muhar_protocol::{CertificateId, Username};
 use muhar_server::{Stop, repeat};
@@ -117,6 +117,10 @@ impl Service for Settings {
 
     async fn obey(node: &Node, order: Authorised) -> Result<()> {
         operator::obey(node, order).await
+    }
+
+    async fn catch_up(node: &Node, lost: &Lost<'_>) -> Result<Vec<String>> {
+        crate::catch_up::catch_up(node, lost).await
     }
 
     async fn examine(&self, node: Option<&Node>, doctor: &mut Doctor) {

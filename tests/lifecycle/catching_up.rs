@@ -1,12 +1,14 @@
 //! I10: what was stopped after a backup stays stopped when it is restored.
 
+use muhar_protocol::api::Code;
+use muhar_protocol::{KeyAction, Purpose};
 use serde_json::json;
 
 use super::portal::verb;
-use super::sign;
+use super::{assert_logs_verify, sign};
 use crate::audit::export;
 use crate::harness::officers::program;
-use crate::harness::{Demo, Hostile, PIN, assert_holds};
+use crate::harness::{Demo, Hostile, PIN, WRONG_PIN, assert_holds};
 
 fn back_up(demo: &Demo, service: &str) {
     demo.run(&format!(
@@ -141,4 +143,71 @@ fn i10_officer_who_left_the_charter_signs_no_order_after_a_restore() {
             .ok()
             .contains("officer3")
     );
+}
+
+#[test]
+fn i10_restored_sam_revokes_suspends_and_locks_again_and_its_log_can_be_caught_up_from() {
+    let demo = Demo::ttp();
+    let kms = Hostile::new(&demo);
+    let [revoked, suspended, resumed, changed, guessed] =
+        [0, 0, 1, 1, 2].map(|user| kms.enrol(&demo.users[user]));
+    back_up(&demo, "sam");
+    for (verb, key) in [
+        ("revoke", &revoked),
+        ("suspend", &suspended),
+        ("suspend", &resumed),
+        ("resume", &resumed),
+    ] {
+        demo.carry_out(
+            "sam",
+            &format!("{verb} {} {}", key.username, key.certificate_id),
+            &[1],
+        )
+        .ok();
+    }
+    demo.sql("kyc", "DELETE FROM used_codes");
+    let otp = demo.users[1].code_at(jiff::Timestamp::now().as_second() as u64);
+    let login = kms
+        .try_login(
+            &changed.username,
+            Purpose::ResetPin,
+            &demo.users[1].kyc_pin,
+            &otp,
+        )
+        .unwrap();
+    let (ceremony, reset) = kms.key_request(&changed, &login, |_, _| {
+        KeyAction::ResetPin("284619-guava".parse().unwrap())
+    });
+    kms.call(ceremony, reset).unwrap();
+    for _ in 0..4 {
+        assert_eq!(kms.sign(&guessed, WRONG_PIN), Err(Code::WrongPin));
+    }
+    let revoked_at = demo.audit("sam", "key_destroyed")[0]["time"].clone();
+
+    let (demo, told) = catch_up(demo, "sam");
+    assert_holds(
+        &told,
+        &format!("Revoked again: demo1 {}", revoked.certificate_id),
+    );
+    // The first export is lost too, and the same backup is restored once more.
+    demo.run("rm -r late").ok();
+    let (demo, _) = catch_up(demo, "sam");
+
+    let kms = Hostile::new(&demo);
+    assert_eq!(kms.sign(&guessed, WRONG_PIN), Err(Code::WrongPin));
+    assert_eq!(
+        [&revoked, &suspended, &resumed, &changed, &guessed].map(|key| kms.sign(key, PIN)),
+        [
+            Err(Code::UnknownKey),
+            Err(Code::Suspended),
+            Ok(()),
+            Err(Code::Locked),
+            Err(Code::Locked)
+        ]
+    );
+    assert_eq!(
+        demo.audit("sam", "key_destroyed")[0]["effective"],
+        revoked_at
+    );
+    assert_logs_verify(&demo);
 }

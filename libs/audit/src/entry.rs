@@ -43,6 +43,8 @@ pub enum Event {
     CertificateEnrolled,
     PinChecked,
     KeyLocked,
+    /// A restore has raised its count of wrong PINs, to five if its PIN had been replaced.
+    FailuresRestored,
     Signed,
     PinChanged,
     PinReset,

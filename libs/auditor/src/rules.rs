@@ -71,6 +71,8 @@ enum Kind {
     WrongPin,
     Reset,
     Standing,
+    /// A catch-up, which may raise the count and never lowers it.
+    Restored,
 }
 
 impl Rules {
@@ -107,6 +109,7 @@ impl Rules {
             ("pin_reset", "ok") if record.grant.is_none() || !record.officers.is_empty() => {
                 Err("a PIN was reset without its holder's grant")
             }
+            ("failures_restored", "ok") => self.attempt(record, Kind::Restored, verdict),
             ("pin_reset", "ok") => self.attempt(record, Kind::Reset, verdict),
             ("key_suspended" | "key_resumed" | "key_destroyed", "ok") => {
                 self.standing(record, verdict)
@@ -257,7 +260,8 @@ impl Rules {
                 Kind::RightPin | Kind::Reset => 0,
                 Kind::WrongPin if is_next => key.failures.saturating_add(1),
                 Kind::Standing if is_next => key.failures,
-                Kind::WrongPin | Kind::Standing => attempt.failures,
+                Kind::Restored if is_next => key.failures.max(attempt.failures),
+                Kind::WrongPin | Kind::Standing | Kind::Restored => attempt.failures,
             };
             if was_locked || key.failures > MAX_FAILURES {
                 verdict.breaches.add(format!(

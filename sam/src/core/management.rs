@@ -191,7 +191,7 @@ impl Core {
 }
 
 /// The change and the CA's notice of it are one commit, so the CA hears even if it is down now.
-fn set_standing(
+pub(super) fn set_standing(
     hsm: &impl Hsm,
     journal: &mut Journal,
     mut record: Record,
@@ -202,7 +202,8 @@ fn set_standing(
         record.standing == Standing::Suspended && journal.entry.officers.is_none();
     let time = journal
         .entry
-        .time
+        .effective
+        .unwrap_or(journal.entry.time)
         .max(record.standing_since + SignedDuration::from_millis(1));
     if !matches!(standing, Standing::Revoked(_)) {
         (record.standing, record.standing_since) = (standing, time);

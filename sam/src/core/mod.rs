@@ -3,6 +3,7 @@
 //! An operation gets the request, the time and what is stored. It gives a [`Held`] answer, which
 //! comes out only after its journal is durable. This module is what would run inside an HSM.
 
+mod catch_up;
 mod enrolment;
 mod grant;
 mod journal;
