@@ -7,5 +7,5 @@ mod public;
 mod register;
 mod setup;
 
-pub use operator::{Listing, list, revoke};
+pub use operator::{Listing, list, revoke, revoke_at};
 pub use setup::{Settings, serve};

@@ -1,7 +1,8 @@
 //! An operator's commands. They work while the CA runs.
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use jiff::Timestamp;
+use muhar_audit::{Entry, Event};
 use muhar_node::Node;
 use muhar_pki::Certificate;
 use muhar_protocol::{Reason, Username};
@@ -30,14 +31,44 @@ pub async fn revoke(
     reason: Reason,
     may_be_forgotten: bool,
 ) -> Result<()> {
+    revoke_at(settings, serial, reason, may_be_forgotten, None).await
+}
+
+/// With a date other than now. For a certificate that is revoked already, it can only be earlier.
+pub async fn revoke_at(
+    settings: Settings,
+    serial: &str,
+    reason: Reason,
+    may_be_forgotten: bool,
+    at: Option<Timestamp>,
+) -> Result<()> {
     let bytes = hex::decode(serial.trim().replace([':', ' '], "")).ok();
     let bytes = bytes.context("a serial number is in hex, as `muhar ca list` shows it")?;
     let register = Register::new(&Node::open(&settings).await?);
-    let mut outcome = register.revoke(&bytes, reason).await;
+    let (entry, issuer) = (
+        Entry::by_operator(Event::CertificateRevoked),
+        Certificate::read(&settings.authority.issuing_certificate)?,
+    );
+    if let Some(at) = at {
+        let own = register
+            .by_serial(&bytes)
+            .await?
+            .and_then(|row| Certificate::from_der(&row.get::<Vec<u8>>("der").ok()?).ok());
+        let earliest = own.as_ref().unwrap_or(&issuer).not_before();
+        ensure!(at <= entry.time, "--at: {at} is in the future");
+        ensure!(
+            earliest <= at,
+            "--at: the certificate was not valid before {earliest}"
+        );
+    }
+    let mut outcome = register.revoke(&bytes, reason, at).await;
     if may_be_forgotten && matches!(outcome, Ok(false)) && (1..=20).contains(&bytes.len()) {
-        let latest_end = Certificate::read(&settings.authority.issuing_certificate)?.not_after();
+        let entry = Entry {
+            effective: at,
+            ..entry
+        };
         outcome = register
-            .revoke_forgotten(&bytes, reason, latest_end)
+            .revoke_forgotten(&bytes, reason, issuer.not_after(), entry)
             .await
             .map(|()| true);
     }
@@ -48,7 +79,9 @@ pub async fn revoke(
             "no subscriber's certificate has the serial number {}",
             hex::encode(bytes)
         ),
-        Err(muhar_store::Error::Conflict) => bail!("the certificate is already revoked"),
+        Err(muhar_store::Error::Conflict) => {
+            bail!("the certificate is already revoked, and --at can only make its date earlier")
+        }
         Err(error) => Err(error.into()),
     }
 }

@@ -9,7 +9,9 @@ use jiff::Timestamp;
 use muhar_audit::{Entry, Event, Log};
 use muhar_node::{Clock, Node};
 use muhar_pki::Certificate;
-use muhar_protocol::{CertificateId, KeyAttestation, KeyId, KeyNotice, Reason, Standing, Username};
+use muhar_protocol::{
+    CertificateId, KeyAttestation, KeyId, KeyNotice, Purpose, Reason, Standing, Username,
+};
 use muhar_store::{Error, Row, Schema, Statement, Store, sql};
 use muhar_validation::ocsp::Status;
 use muhar_validation::{CrlReason, Revocation};
@@ -71,7 +73,8 @@ impl Register {
             accept_by,
             entry.time,
         );
-        let entry = entry.certificate_id(CertificateId::of(certificate.der()));
+        let mut entry = about(certificate, entry);
+        entry.purpose = key.is_one_time.then_some(Purpose::SignOnce);
         // Its key can sign only what was approved, and its revocation data goes into that signature.
         let accept =
             sql("UPDATE certificates SET status = 'valid' WHERE key_id = $1").bind(key.key_id);
@@ -102,7 +105,7 @@ impl Register {
         let id = CertificateId::of(certificate.der());
         let update = sql(
             "UPDATE certificates SET status = $2, reason = $3, noticed_ms = $4,
-                revoked_at = CASE status WHEN 'valid' THEN $5 ELSE revoked_at END
+                revoked_at = CASE WHEN status = 'valid' OR $5 < revoked_at THEN $5 ELSE revoked_at END
             WHERE id = $1 AND status <> 'revoked' AND (noticed_ms < $4 OR $2 = 'revoked')",
         );
         let update = update
@@ -115,8 +118,14 @@ impl Register {
         let insert = insertion(certificate, &notice.username, notice.key_id, since, since);
         let entry = Entry { event, ..entry }
             .account(notice.username.clone())
-            .key_id(notice.key_id)
-            .certificate_id(id);
+            .key_id(notice.key_id);
+        // One that is out of force already keeps its date.
+        let known = self.by_serial(certificate.serial()).await?;
+        let date = match known.filter(|_| event == Event::CertificateRevoked) {
+            Some(row) => date_if_revoked(&row, since)?,
+            None => since,
+        };
+        let entry = about(certificate, entry).effective(date);
         let entry = entry.reason(match notice.standing {
             Standing::Active => "resumed",
             Standing::Suspended => status,
@@ -191,23 +200,38 @@ impl Register {
     }
 
     /// Whether there is such a certificate. [`Error::Conflict`] means that it was already revoked.
-    pub(crate) async fn revoke(&self, serial: &[u8], reason: Reason) -> Result<bool, Error> {
+    pub(crate) async fn revoke(
+        &self,
+        serial: &[u8],
+        reason: Reason,
+        at: Option<Timestamp>,
+    ) -> Result<bool, Error> {
         let Some(row) = self.by_serial(serial).await? else {
             return Ok(false);
         };
-        if row.get::<String>("status")? == "revoked" {
-            return Err(Error::Conflict);
-        }
-        let entry = Entry::by_operator(Event::CertificateRevoked).reason(reason.as_str());
-        // One that was never valid keeps its first date.
-        let update = sql("UPDATE certificates SET status = 'revoked', reason = $2,
-                revoked_at = CASE status WHEN 'valid' THEN $3 ELSE revoked_at END
-            WHERE serial = $1 AND status <> 'revoked'");
+        let (status, entry) = (
+            row.get::<String>("status")?,
+            Entry::by_operator(Event::CertificateRevoked),
+        );
+        let date = date_if_revoked(&row, at.unwrap_or(entry.time))?;
+        // A date only ever moves earlier, and a reason that was given stays.
+        let reason = match row.parse("reason") {
+            Ok(_) if at.is_none() || date.as_second() >= row.get("revoked_at")? => {
+                return Err(Error::Conflict);
+            }
+            Ok(given) if reason == Reason::Unspecified => given,
+            _ => reason,
+        };
+        let entry = entry.reason(reason.as_str()).effective(date);
+        let update = sql(
+            "UPDATE certificates SET status = 'revoked', reason = $2, revoked_at = $3 WHERE serial = $1 AND status = $4",
+        );
         let update = update
             .bind(hex::encode(serial))
             .bind(reason.as_str())
-            .bind(entry.time);
-        let unnoted = sql("INSERT INTO unnoted VALUES ($1) ON CONFLICT DO NOTHING")
+            .bind(date)
+            .bind(status);
+        let unnoted = sql("INSERT INTO unnoted SELECT id FROM certificates WHERE id = $1 AND account <> '' ON CONFLICT DO NOTHING")
             .bind(row.get::<String>("id")?);
         self.change(&row, [update.guarded(), unnoted], entry)
             .await
@@ -220,8 +244,12 @@ impl Register {
         serial: &[u8],
         reason: Reason,
         latest_end: Timestamp,
+        entry: Entry,
     ) -> Result<(), Error> {
-        let entry = Entry::by_operator(Event::CertificateRevoked).reason(reason.as_str());
+        let entry = entry
+            .reason(reason.as_str())
+            .serial(hex::encode(serial))
+            .not_after(latest_end);
         let insert = sql(
             "INSERT INTO certificates VALUES ($1, $1, '', $1, $2, $3, 'revoked', 0, $4, $5, 0)",
         );
@@ -229,7 +257,7 @@ impl Register {
             .bind(hex::encode(serial))
             .bind(&[][..])
             .bind(latest_end)
-            .bind(entry.time)
+            .bind(entry.effective.unwrap_or(entry.time))
             .bind(reason.as_str());
         self.log.commit([changed(), insert], [entry]).await
     }
@@ -240,14 +268,18 @@ impl Register {
         changes: impl IntoIterator<Item = Statement>,
         entry: Entry,
     ) -> Result<(), Error> {
+        // One that was revoked as forgotten has only its serial number.
+        let entry = Entry {
+            account: row.parse("account").ok(),
+            key_id: row.parse("key_id").ok(),
+            certificate_id: row.parse("id").ok(),
+            ..entry
+        };
         let entry = entry
-            .account(row.parse("account")?)
-            .key_id(row.parse("key_id")?);
+            .serial(row.get("serial")?)
+            .not_after(row.time("not_after")?);
         self.log
-            .commit(
-                [changed()].into_iter().chain(changes),
-                [entry.certificate_id(row.parse("id")?)],
-            )
+            .commit([changed()].into_iter().chain(changes), [entry])
             .await
     }
 
@@ -329,7 +361,7 @@ impl Register {
             .collect()
     }
 
-    async fn by_serial(&self, serial: &[u8]) -> Result<Option<Row>, Error> {
+    pub(crate) async fn by_serial(&self, serial: &[u8]) -> Result<Option<Row>, Error> {
         self.store
             .row(sql("SELECT * FROM certificates WHERE serial = $1").bind(hex::encode(serial)))
             .await
@@ -357,7 +389,23 @@ fn insertion(
     .bind(now)
 }
 
-fn changed() -> Statement {
+/// A catch-up needs these, for a certificate that the backup never knew.
+fn about(certificate: &Certificate, entry: Entry) -> Entry {
+    entry
+        .certificate_id(CertificateId::of(certificate.der()))
+        .serial(hex::encode(certificate.serial()))
+        .not_after(certificate.not_after())
+}
+
+/// One that is out of force already has its date, unless this one is earlier.
+pub(crate) fn date_if_revoked(row: &Row, time: Timestamp) -> Result<Timestamp, Error> {
+    Ok(match row.get::<String>("status")?.as_str() {
+        "valid" => time,
+        _ => time.min(row.time("revoked_at")?),
+    })
+}
+
+pub(crate) fn changed() -> Statement {
     sql("UPDATE revocations SET version = version + 1")
 }
 

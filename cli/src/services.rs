@@ -98,6 +98,9 @@ pub(crate) enum Ca {
         /// List it as revoked even if it is unknown here, as after a restore.
         #[arg(long)]
         forgotten: bool,
+        /// Its date, in RFC 3339, like 2026-03-01T09:30:00+05:30 [default: now].
+        #[arg(long, value_name = "TIME")]
+        at: Option<jiff::Timestamp>,
     },
 }
 
@@ -211,7 +214,8 @@ pub(crate) async fn ca(service: Service<Ca>) -> Result<()> {
             serial,
             reason,
             forgotten,
-        } => muhar_ca::revoke(settings, &serial, reason, forgotten).await,
+            at,
+        } => muhar_ca::revoke_at(settings, &serial, reason, forgotten, at).await,
         Ca::List { username } => {
             let all = muhar_ca::list(settings, &username).await?;
             anyhow::ensure!(!all.is_empty(), "{username} has no certificate");

@@ -8,7 +8,8 @@ use super::portal::verb;
 use super::{assert_logs_verify, sign};
 use crate::audit::export;
 use crate::harness::officers::program;
-use crate::harness::{Demo, Hostile, PIN, WRONG_PIN, assert_holds};
+use crate::harness::responder::fetch;
+use crate::harness::{Demo, Hostile, PIN, WRONG_PIN, assert_holds, eventually};
 
 fn back_up(demo: &Demo, service: &str) {
     demo.run(&format!(
@@ -210,4 +211,58 @@ fn i10_restored_sam_revokes_suspends_and_locks_again_and_its_log_can_be_caught_u
         revoked_at
     );
     assert_logs_verify(&demo);
+}
+
+/// Each serial number on the CRL with its date and reason, as openssl reads them.
+fn crl(demo: &Demo) -> String {
+    let der = fetch(
+        &format!("{}/issuing.crl", demo.setting("ca", "authority", "url")),
+        b"",
+    )
+    .1;
+    let text = demo
+        .run_with("openssl crl -inform DER -noout -text", der)
+        .ok();
+    text.split("Revoked Certificates:")
+        .nth(1)
+        .unwrap()
+        .split("Signature Algorithm")
+        .next()
+        .unwrap()
+        .into()
+}
+
+#[test]
+fn operator_dates_a_revocation_only_backwards_and_its_entry_has_the_serial_number() {
+    let demo = Demo::ttp();
+    let certificate = Hostile::new(&demo).enrol(&demo.users[0]).certificate;
+    let (serial, start) = (hex::encode(certificate.serial()), certificate.not_before());
+    let revoke = |words: String| demo.run(&format!("muhar ca revoke {words}"));
+    revoke(format!("{serial} --at 2999-01-01T00:00:00Z")).fails_with("in the future");
+    revoke(format!("{serial} --at 2001-01-01T00:00:00+05:30")).fails_with("not valid before");
+    revoke(format!("{serial} --at yesterday")).fails_with("--at");
+    eventually("a later second", || {
+        (jiff::Timestamp::now().as_second() > start.as_second()).then_some(())
+    });
+    revoke(format!("{serial} --reason key-compromise")).ok();
+    revoke(format!("{serial} --at {}", jiff::Timestamp::now()))
+        .fails_with("only make its date earlier");
+
+    revoke(format!("{serial} --at {start}")).ok();
+    revoke(format!("7a11 --forgotten --at {start}")).ok();
+    let listed = crl(&demo);
+    assert_eq!(
+        listed
+            .matches(&start.strftime("%b %e %T %Y").to_string())
+            .count(),
+        2,
+        "{listed}"
+    );
+    assert_holds(&listed, "Key Compromise");
+    let serials: Vec<_> = demo
+        .audit("ca", "certificate_revoked")
+        .iter()
+        .map(|entry| entry["serial"].clone())
+        .collect();
+    assert_eq!(serials, [&serial, &serial, "7a11"]);
 }
