@@ -1,5 +1,6 @@
 //! The certifying authority: certifies keys that a SAM attested (Remote 5.3).
 
+mod catch_up;
 mod issuing;
 mod operator;
 mod profile;

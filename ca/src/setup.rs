@@ -10,7 +10,7 @@ use muhar_config::SettingPath;
 use muhar_custody::Charter;
 use muhar_hsm::{Device, KeyKind, KeyName};
 use muhar_link::Routes;
-use muhar_node::{Doctor, Monitor, Node, Parts, Service};
+use muhar_node::{Doctor, Lost, Monitor, Node, Parts, Service};
 use muhar_pki::{Certificate, CertificateDraft, PublicKey};
 use muhar_server::{Listener, Live, Stop, tls};
 use muhar_store::Schema;
@@ -147,6 +147,10 @@ impl Service for Settings {
             "The root certificate is in {}.",
             self.authority.root_certificate.display()
         ))
+    }
+
+    async fn catch_up(node: &Node, lost: &Lost<'_>) -> Result<Vec<String>> {
+        crate::catch_up::catch_up(node, lost).await
     }
 
     async fn examine(&self, node: Option<&Node>, doctor: &mut Doctor) {

@@ -266,3 +266,52 @@ fn operator_dates_a_revocation_only_backwards_and_its_entry_has_the_serial_numbe
         .collect();
     assert_eq!(serials, [&serial, &serial, "7a11"]);
 }
+
+#[test]
+fn i10_restored_ca_publishes_the_same_statuses_with_the_same_dates() {
+    let demo = Demo::ttp();
+    let kms = Hostile::new(&demo);
+    let (known, suspended) = (kms.enrol(&demo.users[0]), kms.enrol(&demo.users[0]));
+    back_up(&demo, "ca");
+    let [later, good] = [1, 2].map(|user| kms.enrol(&demo.users[user]));
+    demo.run(&format!(
+        "muhar ca revoke {} --at {}",
+        hex::encode(known.certificate.serial()),
+        known.certificate.not_before()
+    ))
+    .ok();
+    demo.run("muhar ca revoke 7a11 --forgotten --reason superseded")
+        .ok();
+    for (verb, key) in [
+        ("suspend", &suspended),
+        ("suspend", &later),
+        ("revoke --reason key-compromise", &later),
+        ("suspend", &good),
+        ("resume", &good),
+    ] {
+        demo.carry_out(
+            "sam",
+            &format!("{verb} {} {}", key.username, key.certificate_id),
+            &[1],
+        )
+        .ok();
+        eventually("the notice", || {
+            (demo.sql("sam", "SELECT max(waiting_since) FROM notices") == "0").then_some(())
+        });
+    }
+    let before = crl(&demo);
+    assert_eq!(before.matches("Serial Number").count(), 4);
+
+    let (demo, told) = catch_up(demo, "ca");
+    assert_holds(&told, "Certificates entered again: 2");
+    assert_eq!(crl(&demo), before);
+    demo.run("rm -r late").ok();
+    let (demo, _) = catch_up(demo, "ca");
+    demo.run("muhar-sam renotify").ok();
+    eventually("the notices", || {
+        (demo.sql("sam", "SELECT max(waiting_since) FROM notices") == "0").then_some(())
+    });
+    assert_eq!(crl(&demo), before);
+    assert_holds(&demo.ocsp(&good.certificate), ": good");
+    assert_logs_verify(&demo);
+}

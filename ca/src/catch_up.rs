@@ -1,0 +1,178 @@
+//! Brings a restored register up to date from lost entries, with their first dates (I10).
+
+use anyhow::Result;
+use muhar_audit::{Entry, Event};
+use muhar_node::{Lost, LostEntry, Node};
+use muhar_protocol::{Purpose, Reason};
+use muhar_store::{Error, Row, sql};
+
+use crate::register::{Register, changed, date_if_revoked};
+
+/// Certificates that are entered in one commit.
+const AT_ONCE: usize = 500;
+
+/// In two passes, since a node whose clock is behind may revoke before another issues.
+pub(crate) async fn catch_up(node: &Node, lost: &Lost<'_>) -> Result<Vec<String>> {
+    let register = Register::new(node);
+    let mut notes = vec![format!(
+        "Certificates entered again: {}",
+        enter_issued(&register, lost).await?
+    )];
+    let mut entries = lost.read().await?;
+    while let Some(entry) = entries.next().await? {
+        if let Some(
+            event @ (Event::CertificateConfirmed
+            | Event::CertificateHeld
+            | Event::CertificateRevoked),
+        ) = entry.event()
+        {
+            notes.extend(match find(&register, &entry).await? {
+                Some(row) => follow(&register, &row, event, &entry).await?,
+                None if event == Event::CertificateRevoked => {
+                    revoke_unknown(&register, &entry).await?
+                }
+                None => None,
+            });
+        }
+    }
+    Ok(notes)
+}
+
+/// The log has no certificate's bytes, and a status needs none.
+async fn enter_issued(register: &Register, lost: &Lost<'_>) -> Result<usize> {
+    let (mut entries, mut batch, mut count) = (lost.read().await?, Vec::new(), 0);
+    loop {
+        let entry = entries.next().await?;
+        if entry.is_none() || batch.len() == AT_ONCE {
+            let (changes, entries): (Vec<_>, Vec<_>) = batch.drain(..).unzip();
+            count += entries.len();
+            register.log.commit(changes, entries).await?;
+        }
+        let Some(entry) = entry else { return Ok(count) };
+        if let LostEntry {
+            certificate_id: Some(id),
+            serial: Some(serial),
+            account: Some(account),
+            key_id: Some(key),
+            not_after: Some(not_after),
+            ..
+        } = &entry
+            && find(register, &entry).await?.is_none()
+            && batch
+                .iter()
+                .all(|(_, entered): &(_, Entry)| entered.certificate_id != Some(*id))
+        {
+            // The CA holds a pending one as soon as it starts, unless a later entry confirms it.
+            let status = if entry.purpose == Some(Purpose::SignOnce) {
+                "valid"
+            } else {
+                "pending"
+            };
+            let insert = sql(
+                "INSERT INTO certificates VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $8, '', 0) ON CONFLICT DO NOTHING",
+            );
+            let insert = insert
+                .bind(*id)
+                .bind(&**serial)
+                .bind(account)
+                .bind(*key)
+                .bind(&[][..])
+                .bind(*not_after)
+                .bind(status)
+                .bind(entry.when());
+            batch.push((insert, again(&entry, Event::CertificateIssued)));
+        }
+    }
+}
+
+/// The same rules as when it first happened. Gives what the operator must be told.
+async fn follow(
+    register: &Register,
+    row: &Row,
+    event: Event,
+    entry: &LostEntry,
+) -> Result<Option<String>, Error> {
+    let (old, serial, time) = (
+        row.get::<String>("status")?,
+        row.get::<String>("serial")?,
+        entry.when(),
+    );
+    let is_later_notice = old != "revoked" && row.get::<i64>("noticed_ms")? < time.as_millisecond();
+    let (date, mut noticed) = (date_if_revoked(row, time)?, row.get("noticed_ms")?);
+    let mut logged = again(entry, event).serial(serial.clone());
+    let (status, reason) = match (event, entry.reason.as_str(), entry.reason.parse::<Reason>()) {
+        (Event::CertificateRevoked, _, Ok(reason))
+            if old != "revoked" || date.as_second() < row.get("revoked_at")? =>
+        {
+            logged.effective = Some(date);
+            ("revoked", reason.as_str())
+        }
+        (Event::CertificateHeld, "suspended", _) if is_later_notice => ("suspended", "suspended"),
+        (Event::CertificateConfirmed, "resumed", _) if is_later_notice => ("valid", "resumed"),
+        (Event::CertificateConfirmed, "", _) if old == "pending" || old == "held" => ("valid", ""),
+        _ => return Ok(None),
+    };
+    if matches!(reason, "suspended" | "resumed") {
+        noticed = time.as_millisecond();
+    }
+    logged.reason = Some(reason).filter(|reason| !reason.is_empty());
+    let update = sql(
+        "UPDATE certificates SET status = $2, reason = $3, revoked_at = $4, noticed_ms = $5 WHERE serial = $1",
+    );
+    let update = update
+        .bind(&*serial)
+        .bind(status)
+        .bind(if status == "revoked" { reason } else { "" })
+        .bind(date)
+        .bind(noticed);
+    register.log.commit([changed(), update], [logged]).await?;
+    Ok((status != "valid").then(|| format!("Marked {status} as of {date:.0}: {serial}")))
+}
+
+/// One that was revoked as forgotten, or whose entries are from before they had serial numbers.
+async fn revoke_unknown(register: &Register, entry: &LostEntry) -> Result<Option<String>> {
+    let (time, reason) = (entry.when(), entry.reason.parse()?);
+    let Some((serial, not_after)) = entry.serial.as_ref().zip(entry.not_after) else {
+        let whose = entry
+            .account
+            .as_ref()
+            .map_or("an unknown account", |account| account.as_str());
+        return Ok(Some(format!(
+            "NOT REVOKED: a certificate of {whose}, as of {time:.0}, whose entry has no serial number. Run `muhar-sam renotify`, or `muhar ca revoke SERIAL --forgotten --at {time:.0}`"
+        )));
+    };
+    register
+        .revoke_forgotten(
+            &hex::decode(serial)?,
+            reason,
+            not_after,
+            entry.again(Event::CertificateRevoked),
+        )
+        .await?;
+    Ok(Some(format!("Marked revoked as of {time:.0}: {serial}")))
+}
+
+async fn find(register: &Register, entry: &LostEntry) -> Result<Option<Row>, Error> {
+    let id = entry
+        .certificate_id
+        .map(|id| id.to_string())
+        .unwrap_or_default();
+    let query = sql("SELECT * FROM certificates WHERE id = $1 OR serial = $2");
+    register
+        .store
+        .row(
+            query
+                .bind(id)
+                .bind(entry.serial.as_deref().unwrap_or_default()),
+        )
+        .await
+}
+
+fn again(entry: &LostEntry, event: Event) -> Entry {
+    Entry {
+        serial: entry.serial.clone(),
+        not_after: entry.not_after,
+        purpose: entry.purpose,
+        ..entry.again(event)
+    }
+}
