@@ -1,7 +1,8 @@
 //! An account's factors and KYC data.
 
+use jiff::Timestamp;
 use muhar_esign::{KycData, SignerId};
-use muhar_protocol::{Digest, Pin, PinHash, Username, Verifier};
+use muhar_protocol::{Digest, Factor, Pin, PinHash, Username, Verifier};
 use serde::{Deserialize, Serialize};
 
 use crate::factors::{Authenticator, MobileToken, RegisteredKey};
@@ -46,6 +47,24 @@ impl Account {
             .iter()
             .flatten()
             .any(|own| own == signer)
+    }
+
+    /// Whether it had that factor. Codes by SMS, the PIN and a revocation code are not removed here.
+    pub(crate) fn remove(&mut self, factor: Factor, now: Timestamp) -> bool {
+        match factor {
+            Factor::Pin | Factor::Sms | Factor::RevocationCode => false,
+            Factor::Totp => self.totp.take().is_some(),
+            Factor::Email => self.code_email.take().is_some(),
+            Factor::Passkey => self.passkey.take().is_some(),
+            Factor::Key => self.key.take().is_some(),
+            // Even one that looks lapsed, since the clock may be wrong.
+            Factor::Token => self
+                .tokens
+                .first_mut()
+                .filter(|token| token.revoked.is_none())
+                .map(|token| token.revoked = Some(now))
+                .is_some(),
+        }
     }
 
     pub(crate) fn set_pin(&mut self, username: &Username, pin: &Pin) {

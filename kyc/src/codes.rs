@@ -199,7 +199,7 @@ impl Kyc {
             return Ok(());
         };
         let recipient = if by == Factor::Sms {
-            Some(&account.data.mobile)
+            Some(&account.data.mobile).filter(|mobile| !mobile.is_empty())
         } else {
             account.code_email.as_ref()
         };

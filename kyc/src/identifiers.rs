@@ -109,6 +109,12 @@ impl Identifiers {
         Ok(account.is_some() || self.owner(self.tag("username", username)).await?.is_some())
     }
 
+    /// Marks the name of an account that a restore has lost. The SAM may hold keys under it, and
+    /// whoever got the name could reset their PINs.
+    pub(crate) fn lost_username(&self, username: &str) -> Digest {
+        self.tag("lost username", username)
+    }
+
     pub(crate) fn claim_personal(&self, username: &str, data: &KycData) -> Vec<Statement> {
         self.personal(data)
             .into_iter()

@@ -4,6 +4,7 @@
 mod access;
 mod account;
 mod attempts;
+mod catch_up;
 mod codes;
 mod console;
 mod errands;

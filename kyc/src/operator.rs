@@ -43,17 +43,16 @@ impl Desk {
         settings: &Settings,
         work: impl AsyncFnOnce(&Self) -> Result<T>,
     ) -> Result<T> {
-        Node::with(settings, async |node| {
-            let vault = Vault::new(node)?;
-            let identifiers = Identifiers::open(&vault, node.store()).await?;
-            work(&Self {
-                node: node.clone(),
-                vault,
-                identifiers,
-            })
-            .await
+        Node::with(settings, async |node| work(&Self::new(node).await?).await).await
+    }
+
+    pub(crate) async fn new(node: &Node) -> Result<Self> {
+        let vault = Vault::new(node)?;
+        Ok(Self {
+            node: node.clone(),
+            identifiers: Identifiers::open(&vault, node.store()).await?,
+            vault,
         })
-        .await
     }
 
     pub(crate) async fn insertion(
@@ -76,14 +75,14 @@ impl Desk {
     }
 
     /// Stores an account that its PIN no longer opens.
-    async fn shut_out(
+    pub(crate) async fn shut_out(
         &self,
-        event: Event,
+        entry: Entry,
         username: &Username,
         mut account: Stored<Account>,
         mut changes: Vec<Statement>,
     ) -> Result<()> {
-        let entry = Entry::by_operator(event).account(username.clone());
+        let entry = entry.account(username.clone());
         let (voiding, voided) =
             void_change(&self.vault, &self.identifiers, username, &entry).await?;
         changes.extend(voiding);
@@ -165,8 +164,13 @@ pub async fn clear_pin(settings: Settings, username: &Username) -> Result<()> {
         (account.verifier, account.pin_hash) = (None, None);
         let mut changes = vec![Attempts::clear(username.as_str())];
         changes.extend(News::KycPinCleared.for_holder(username));
-        desk.shut_out(Event::KycPinCleared, username, account, changes)
-            .await
+        desk.shut_out(
+            Entry::by_operator(Event::KycPinCleared),
+            username,
+            account,
+            changes,
+        )
+        .await
     })
     .await
 }
@@ -180,8 +184,13 @@ pub async fn close(settings: Settings, username: &Username) -> Result<()> {
             .identifiers
             .release_personal(username.as_str(), &account.data);
         changes.extend(News::Closed.for_holder(username));
-        desk.shut_out(Event::AccountClosed, username, account, changes)
-            .await
+        desk.shut_out(
+            Entry::by_operator(Event::AccountClosed),
+            username,
+            account,
+            changes,
+        )
+        .await
     })
     .await
 }

@@ -104,6 +104,15 @@ pub(crate) async fn issue(
     Ok((changes, entry, json!({ "code": code.reveal().as_str() })))
 }
 
+/// The statement that ends the account's code, if it has one.
+pub(crate) async fn end(vault: &Vault, username: &Username) -> Result<Option<Statement>, Refusal> {
+    Ok(vault
+        .get::<Kept>(username.as_str())
+        .await?
+        .as_ref()
+        .map(Stored::delete))
+}
+
 pub(crate) async fn is_right(
     vault: &Vault,
     username: &Username,

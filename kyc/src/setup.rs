@@ -10,7 +10,7 @@ use muhar_config::SettingPath;
 use muhar_custody::Charter;
 use muhar_hsm::{KeyKind, KeyName};
 use muhar_link::Routes;
-use muhar_node::{Doctor, Monitor, Node, Parts, Renewed, Service};
+use muhar_node::{Doctor, Lost, Monitor, Node, Parts, Renewed, Service};
 use muhar_pki::KeyAlgorithm;
 use muhar_server::{Stop, repeat};
 use muhar_store::{Schema, Store};
@@ -217,6 +217,10 @@ impl Service for Settings {
 
     async fn renew(node: &Node, after: &str) -> Result<Renewed> {
         crate::vault::renew(node, after).await
+    }
+
+    async fn catch_up(node: &Node, lost: &Lost<'_>) -> Result<Vec<String>> {
+        crate::catch_up::catch_up(node, lost).await
     }
 
     async fn examine(&self, _: Option<&Node>, doctor: &mut Doctor) {

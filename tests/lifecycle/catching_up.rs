@@ -7,6 +7,7 @@ use serde_json::json;
 use super::portal::verb;
 use super::{assert_logs_verify, sign};
 use crate::audit::export;
+use crate::ekyc::people::{Officer, Person, typed};
 use crate::harness::officers::program;
 use crate::harness::responder::fetch;
 use crate::harness::{Demo, Hostile, PIN, WRONG_PIN, assert_holds, eventually};
@@ -313,5 +314,72 @@ fn i10_restored_ca_publishes_the_same_statuses_with_the_same_dates() {
     });
     assert_eq!(crl(&demo), before);
     assert_holds(&demo.ocsp(&good.certificate), ": good");
+    assert_logs_verify(&demo);
+}
+
+#[test]
+fn i10_restored_kyc_service_keeps_accounts_closed_and_factors_officers_and_old_pins_out() {
+    let demo = Demo::ttp();
+    let [first, second, third] = [0, 1, 2].map(|user| &demo.users[user]);
+    verb(&demo, second, "add-token --out old.token", json!({})).ok();
+    verb(&demo, second, "add-key --out old.key", json!({})).ok();
+    let old_code = verb(&demo, second, "revocation-code", json!({})).ok();
+    let applicant = Person::applicant(&demo, "refused", "foreign", "+447700900123");
+    let mut details = typed("Refused Example");
+    details["country"] = "GB".into();
+    applicant.submit(applicant.describe(details, b""));
+    back_up(&demo, "kyc");
+
+    demo.run(&format!("muhar kyc close {}", first.username))
+        .ok();
+    for words in [
+        "remove-factor token",
+        "add-key --out new.key",
+        "revocation-code",
+    ] {
+        verb(&demo, second, words, json!({})).ok();
+    }
+    verb(&demo, third, "change-kyc-pin", json!({ "new_pin": PIN })).ok();
+    Officer::on_duty(&demo).reject(&applicant, "The photograph is unclear.");
+    demo.run("muhar kyc officer remove demo-officer").ok();
+    let newcomer = "[[account]]\nusername = \"newcomer\"\nname = \"Newcomer Example\"\nmobile = \"9000000019\"\naddress = \"1 Example Street\"\nstate = \"Delhi\"\npostal_code = \"110001\"\nkyc_type = \"Example\"\n";
+    demo.write("newcomer.toml", newcomer);
+    demo.run("muhar kyc add newcomer.toml").ok();
+    drop(applicant);
+
+    let (demo, told) = catch_up(demo, "kyc");
+    assert_holds(&told, "Application rejected again");
+    let [first, second, third] = [0, 1, 2].map(|user| &demo.users[user]);
+    for (user, words) in [
+        (first, "history"),
+        (second, "history --token old.token"),
+        (second, "history --key old.key"),
+        (third, "factors"),
+    ] {
+        verb(&demo, user, words, json!({})).fails_with("not accepted");
+    }
+    demo.signer(
+        "revoke --with-code",
+        "demo2",
+        json!({ "revocation_code": old_code }),
+    )
+    .fails_with("not accepted");
+    verb(&demo, third, "set-kyc-pin", json!({ "new_pin": PIN })).fails_with("not accepted");
+    verb(&demo, second, "factors", json!({})).ok();
+    assert_eq!(demo.run("muhar kyc officer list").ok(), "");
+    assert_eq!(
+        demo.sql("kyc", "SELECT count(*) FROM records WHERE list = 'waiting'"),
+        "0"
+    );
+
+    // The SAM may hold keys under the lost account's name.
+    let stranger = Person::applicant(&demo, "newcomer", "foreign", "+447700900124");
+    let mut details = typed("Stranger Example");
+    details["country"] = "GB".into();
+    assert_holds(
+        &stranger.describe(details, b"").unwrap_err(),
+        "username is taken",
+    );
+    demo.run("muhar kyc add newcomer.toml").ok();
     assert_logs_verify(&demo);
 }

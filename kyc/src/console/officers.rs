@@ -32,7 +32,7 @@ pub struct Appointment {
 }
 
 #[derive(Deserialize, Serialize)]
-struct Officer {
+pub(crate) struct Officer {
     full_name: String,
     /// The password is 96 random bits, so a plain hash is enough.
     password: PinHash,

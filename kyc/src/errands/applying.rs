@@ -387,7 +387,13 @@ impl Kyc {
                 "username",
                 "A username must not look like a mobile, PAN or Aadhaar number. Choose another.",
             ),
-            false if identifiers.is_username_taken(name).await? => {
+            false
+                if identifiers.is_username_taken(name).await?
+                    || identifiers
+                        .owner(identifiers.lost_username(name))
+                        .await?
+                        .is_some() =>
+            {
                 told("username", "That username is taken. Choose another.")
             }
             _ => Ok(()),

@@ -268,7 +268,7 @@ impl Visit<'_> {
                     "device",
                     "A device's name has 1 to 64 characters.",
                 )?;
-                self.revoke_token();
+                self.account.remove(Factor::Token, now);
                 let mut token = MobileToken::new(&token, device, now);
                 token.esp = esp;
                 self.account.tokens.insert(0, token);
@@ -310,11 +310,7 @@ impl Visit<'_> {
                     "A new revocation code, from your portal, ends the old one.",
                 );
             }
-            Factor::Totp => self.account.totp.take().is_some(),
-            Factor::Email => self.account.code_email.take().is_some(),
-            Factor::Passkey => self.account.passkey.take().is_some(),
-            Factor::Key => self.account.key.take().is_some(),
-            Factor::Token => self.revoke_token(),
+            _ => self.account.remove(factor, self.call.now),
         };
         // The others expire, and would leave the account with none.
         let is_offered = |factor| self.kyc.offer.factors.contains(&factor);
@@ -394,16 +390,6 @@ impl Visit<'_> {
             .as_ref()
             .and(self.account.data.organisation.as_ref())
             .map(|organisation| endorsing(&organisation.id))
-    }
-
-    fn revoke_token(&mut self) -> bool {
-        let now = self.call.now;
-        self.account
-            .tokens
-            .first_mut()
-            .filter(|token| token.is_live(now))
-            .map(|token| token.revoked = Some(now))
-            .is_some()
     }
 
     /// A session has five wrong codes in all.

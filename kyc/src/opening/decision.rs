@@ -14,6 +14,8 @@ use crate::identifiers::{Identifiers, release};
 use crate::service::Kyc;
 use crate::vault::{NEVER, Stored, Vault, forget};
 
+pub(crate) const NEW_MOBILE: &str = "new mobile number";
+
 impl Kyc {
     /// `entry` gives the actor and the time, and `changes` go in the same commit.
     pub(crate) async fn approve(
@@ -87,9 +89,13 @@ impl Kyc {
                 format!("your eKYC account {name} is open."),
             ),
         };
+        // A catch-up must know whether codes may still go to the old number.
+        let reason =
+            (application.is_change && old.mobile != application.mobile).then_some(NEW_MOBILE);
         let entries = [Event::ApplicationApproved, event].map(|event| {
             application.note(Entry {
                 event,
+                reason: reason.or(entry.reason),
                 ..entry.clone()
             })
         });
@@ -226,7 +232,7 @@ pub(crate) async fn void_change(
     Ok((changes, Some(application.note(entry))))
 }
 
-async fn close(
+pub(crate) async fn close(
     vault: &Vault,
     identifiers: &Identifiers,
     application: &mut Stored<Application>,

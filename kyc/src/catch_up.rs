@@ -1,0 +1,220 @@
+//! Takes away again what was taken away after a backup (I10).
+//!
+//! The log has no secret, so a PIN or a factor that was replaced cannot be brought up to date. The
+//! old one is ended, and its holder sets a new one.
+
+use anyhow::Result;
+use muhar_audit::Event;
+use muhar_node::{Lost, LostEntry, Node};
+use muhar_protocol::{Digest, Factor, Username};
+
+use crate::account::Account;
+use crate::codes::Codes;
+use crate::console::officers::Officer;
+use crate::identifiers::{claim, release};
+use crate::news::News;
+use crate::opening::application::{Application, Decision, Stage};
+use crate::opening::decision::{NEW_MOBILE, close};
+use crate::operator::Desk;
+use crate::revocation_codes;
+use crate::vault::{NEVER, Stored, forget};
+
+pub(crate) async fn catch_up(node: &Node, lost: &Lost<'_>) -> Result<Vec<String>> {
+    let (desk, mut entries, mut notes) = (Desk::new(node).await?, lost.read().await?, Vec::new());
+    while let Some(entry) = entries.next().await? {
+        let note = match (entry.event(), &entry.account) {
+            (Some(Event::OfficerRemoved), _) => desk.remove_officer_again(&entry).await?,
+            (Some(Event::ApplicationRejected), _) => desk.reject_again(&entry).await?,
+            (Some(Event::AccountAdded), Some(username)) => desk.reserve(username, &entry).await?,
+            (Some(Event::AccountClosed), Some(username)) => {
+                desk.close_again(username, &entry).await?
+            }
+            (Some(Event::AccountChanged), Some(username)) => {
+                desk.doubt_details(username, &entry).await?
+            }
+            (Some(event @ (Event::KycPinChanged | Event::KycPinCleared)), Some(username)) => {
+                desk.end_pin(username, event, &entry).await?
+            }
+            (Some(Event::FactorAdded | Event::FactorRemoved), Some(username)) => {
+                desk.end_factor(username, &entry).await?
+            }
+            _ => None,
+        };
+        notes.extend(note);
+    }
+    notes.sort();
+    notes.dedup();
+    Ok(notes)
+}
+
+/// Each gives what the operator must be told, if it changed anything.
+impl Desk {
+    async fn remove_officer_again(&self, lost: &LostEntry) -> Result<Option<String>> {
+        let name = lost.officers.first().map_or("", |name| name.as_str());
+        let Some(officer) = self.vault.get::<Officer>(name).await? else {
+            return Ok(None);
+        };
+        let entry = lost
+            .again(Event::OfficerRemoved)
+            .officers(lost.officers.clone());
+        self.node.log.commit([officer.delete()], [entry]).await?;
+        Ok(Some(format!("Officer removed again: {name}")))
+    }
+
+    async fn reject_again(&self, lost: &LostEntry) -> Result<Option<String>> {
+        let id = lost
+            .application
+            .map(|id| id.to_string())
+            .unwrap_or_default();
+        let found = self.vault.get::<Application>(&id).await?;
+        let Some(mut application) = found.filter(|application| application.decision.is_none())
+        else {
+            return Ok(None);
+        };
+        let decision = Decision {
+            time: lost.when(),
+            officer: None,
+            reason: "The reason was lost when the service was restored from a backup.".into(),
+        };
+        let changes = close(
+            &self.vault,
+            &self.identifiers,
+            &mut application,
+            Stage::Rejected,
+            decision,
+        )
+        .await?;
+        self.node
+            .log
+            .commit(changes, [lost.again(Event::ApplicationRejected)])
+            .await?;
+        Ok(Some(format!(
+            "Application rejected again: {}",
+            application.reference()
+        )))
+    }
+
+    /// An operator can add the account again, and an officer can approve its application again.
+    async fn reserve(&self, username: &Username, lost: &LostEntry) -> Result<Option<String>> {
+        let tag = self.identifiers.lost_username(username.as_str());
+        if self
+            .vault
+            .get::<Account>(username.as_str())
+            .await?
+            .is_some()
+            || self.identifiers.owner(tag).await?.is_some()
+        {
+            return Ok(None);
+        }
+        self.node
+            .log
+            .commit(
+                [claim(tag, "", NEVER)],
+                [lost.again(Event::AccountAdded).reason("lost")],
+            )
+            .await?;
+        Ok(Some(format!(
+            "Account lost, and its username kept from applicants: {username}"
+        )))
+    }
+
+    /// One that the backup never knew is stored empty, so that its name stays closed.
+    async fn close_again(&self, username: &Username, lost: &LostEntry) -> Result<Option<String>> {
+        let mut account = self
+            .vault
+            .get_or_default::<Account>(username.as_str())
+            .await?;
+        if std::mem::replace(&mut account.is_closed, true) {
+            return Ok(None);
+        }
+        let changes = self
+            .identifiers
+            .release_personal(username.as_str(), &account.data);
+        self.shut_out(lost.again(Event::AccountClosed), username, account, changes)
+            .await?;
+        Ok(Some(format!("Account closed again: {username}")))
+    }
+
+    /// A PIN that was changed is not merely cleared: a code alone would then set the next.
+    async fn end_pin(
+        &self,
+        username: &Username,
+        event: Event,
+        lost: &LostEntry,
+    ) -> Result<Option<String>> {
+        let Some(mut account) = self.open_account(username).await? else {
+            return Ok(None);
+        };
+        let what = if event == Event::KycPinCleared {
+            (account.verifier, account.pin_hash) = (None, None);
+            "KYC PIN cleared again"
+        } else {
+            account.set_pin(username, &Digest::random().to_string().parse()?);
+            "KYC PIN was changed, and none works until `muhar kyc clear-pin`"
+        };
+        self.shut_out(lost.again(event), username, account, Vec::new())
+            .await?;
+        Ok(Some(format!("{what}: {username}")))
+    }
+
+    /// Adding a factor ends the one of its kind that the account had.
+    async fn end_factor(&self, username: &Username, lost: &LostEntry) -> Result<Option<String>> {
+        let Some(factor) = lost.factor else {
+            return Ok(None);
+        };
+        let mut change = None;
+        if factor == Factor::RevocationCode {
+            change = revocation_codes::end(&self.vault, username).await?;
+        } else if let Some(mut account) = self.open_account(username).await?
+            && account.remove(factor, lost.when())
+        {
+            change = Some(self.vault.save(&mut account).await?);
+        }
+        let Some(change) = change else {
+            return Ok(None);
+        };
+        let changes = [change]
+            .into_iter()
+            .chain(News::FactorRemoved(factor).for_holder(username));
+        self.node
+            .log
+            .commit(changes, [lost.again(Event::FactorRemoved)])
+            .await?;
+        Ok(Some(format!(
+            "Factor removed again: {username} {}",
+            factor.as_str()
+        )))
+    }
+
+    /// A number that its holder gave up gets no codes, and names the account no more.
+    async fn doubt_details(&self, username: &Username, lost: &LostEntry) -> Result<Option<String>> {
+        let Some(mut account) = self.open_account(username).await? else {
+            return Ok(None);
+        };
+        if lost.reason == NEW_MOBILE && !account.data.mobile.is_empty() {
+            let tag = self
+                .identifiers
+                .tag("mobile", std::mem::take(&mut account.data.mobile));
+            let changes = [
+                release(tag, username.as_str()),
+                forget::<Codes>(username.as_str()),
+                self.vault.save(&mut account).await?,
+            ];
+            self.node
+                .log
+                .commit(
+                    changes,
+                    [lost.again(Event::AccountChanged).reason(NEW_MOBILE)],
+                )
+                .await?;
+        }
+        Ok(Some(format!(
+            "Details are out of date, and their change must be approved again: {username}"
+        )))
+    }
+
+    async fn open_account(&self, username: &Username) -> Result<Option<Stored<Account>>> {
+        let account = self.vault.get::<Account>(username.as_str()).await?;
+        Ok(account.filter(|account| !account.is_closed))
+    }
+}
