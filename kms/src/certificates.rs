@@ -75,7 +75,7 @@ impl Status {
         }
     }
 
-    fn named(name: String) -> Result<Self, ()> {
+    pub(crate) fn named(name: String) -> Result<Self, ()> {
         Self::NAMES
             .iter()
             .find(|known| known.1 == name)

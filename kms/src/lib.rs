@@ -5,6 +5,7 @@
 mod admission;
 mod asp;
 mod banks;
+mod catch_up;
 mod certificates;
 mod checkpoints;
 mod esp;

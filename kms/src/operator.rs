@@ -6,16 +6,16 @@ use anyhow::{Context, Result, ensure};
 use jiff::Timestamp;
 use muhar_hsm::{KeyKind, KeyName};
 use muhar_link::Client;
-use muhar_node::{Doctor, Node, Parts, Service};
+use muhar_node::{Doctor, Lost, Node, Parts, Service};
 use muhar_pki::{Certificate, PrivateKey};
 use muhar_protocol::api::{GetNotices, InitiateAuthentication, InitiateSigning};
 use muhar_protocol::{CeremonyId, CertificateId, Username};
-use muhar_store::Schema;
+use muhar_store::{Schema, Statement};
 use muhar_validation::{Anchors, Checker};
 
 use crate::esp::{ALGORITHM, Esp, KEY, Key};
 use crate::signatures::Signatures;
-use crate::{Certificates, Registry, Settings};
+use crate::{Certificates, Registry, Settings, Transactions};
 
 impl Service for Settings {
     const SCHEMA: Schema = crate::schema::SCHEMA;
@@ -106,6 +106,14 @@ impl Service for Settings {
             "esp.certificate is still for the old key. Get one with `muhar kms csr`, give it to your ASPs, put it in that file, send each node SIGHUP, and run this again"
         );
         Ok(())
+    }
+
+    fn after_setback() -> Vec<Statement> {
+        vec![Transactions::doubt_waiting()]
+    }
+
+    async fn catch_up(node: &Node, lost: &Lost<'_>) -> Result<Vec<String>> {
+        crate::catch_up::catch_up(node, lost).await
     }
 
     async fn examine(&self, node: Option<&Node>, doctor: &mut Doctor) {

@@ -17,6 +17,8 @@ use crate::turns::Turns;
 
 /// Failed authentications that end a transaction with 114.
 const MAX_FAILURES: i64 = 5;
+/// In place of an error code, where a restore has left the end unknown.
+const UNKNOWN: i64 = -1;
 const MAX_LISTED: i64 = 100;
 
 pub(crate) struct Transactions {
@@ -161,6 +163,35 @@ impl Transactions {
             .await
     }
 
+    /// For a database that has gone back. Any that it shows waiting may have been signed or cancelled
+    /// since, so none is signed, expired or called back (I10). They are purged like the rest.
+    pub(crate) fn doubt_waiting() -> Statement {
+        sql("UPDATE transactions SET ended = $1, error = $2 WHERE ended = 0")
+            .bind(Timestamp::now())
+            .bind(UNKNOWN)
+    }
+
+    /// For one that a restore has lost: its `txn` stays used, and its end is unknown.
+    pub(crate) fn enter_lost(
+        res_code: ResCode,
+        asp: &AspId,
+        txn: &TxnId,
+        begun: Timestamp,
+    ) -> Statement {
+        sql("INSERT INTO transactions VALUES ($1, $2, $3, $4, '', '', $5, 0, $5, $6, '', 0, '') ON CONFLICT DO NOTHING")
+ .bind(res_code).bind(asp).bind(txn).bind(time::in_ist(begun).date().to_string()).bind(begun).bind(UNKNOWN)
+    }
+
+    /// Whether a restore has left its end unknown.
+    pub(crate) async fn is_in_doubt(&self, res_code: ResCode) -> Result<bool, Error> {
+        let query = sql("SELECT error FROM transactions WHERE res_code = $1 AND error = $2");
+        Ok(self
+            .store
+            .row(query.bind(res_code).bind(UNKNOWN))
+            .await?
+            .is_some())
+    }
+
     pub(crate) async fn newest(&self, asp: &AspId, txn: &TxnId) -> Result<Option<TxnRef>, Error> {
         let query = sql(
             "SELECT res_code FROM transactions WHERE asp = $1 AND txn = $2
@@ -209,11 +240,16 @@ impl Transactions {
     async fn find(&self, reference: &TxnRef) -> Result<Option<Transaction>, Error> {
         let query = sql(
             "SELECT res_code, request, expires, failures, ended, error, response
-            FROM transactions WHERE res_code = $1 AND txn = $2",
+            FROM transactions WHERE res_code = $1 AND txn = $2 AND error <> $3",
         );
         let row = self
             .store
-            .row(query.bind(reference.res_code).bind(&reference.txn))
+            .row(
+                query
+                    .bind(reference.res_code)
+                    .bind(&reference.txn)
+                    .bind(UNKNOWN),
+            )
             .await?;
         row.as_ref().map(Transaction::read).transpose()
     }

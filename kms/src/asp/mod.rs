@@ -244,6 +244,16 @@ impl<'a> Exchange<'a> {
             .transaction(&reference)
             .await
             .map_err(unavailable)?;
+        if transaction.is_none()
+            && self
+                .kms
+                .transactions
+                .is_in_doubt(reference.res_code)
+                .await
+                .map_err(unavailable)?
+        {
+            return Err(ErrorCode::Other.because("the service was restored from a backup, and cannot tell how this transaction ended; any final answer that you have for it stands"));
+        }
         transaction.ok_or_else(not_found)
     }
 

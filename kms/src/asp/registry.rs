@@ -150,7 +150,11 @@ impl Registry {
     pub async fn add(&self, asp: &Asp) -> Result<()> {
         let insert = sql("INSERT INTO asps VALUES ($1, $2) ON CONFLICT DO NOTHING").bind(&asp.id);
         match self
-            .commit(insert.bind(asp.to_json()?), Event::AspAdded, asp)
+            .commit(
+                insert.bind(asp.to_json()?),
+                Entry::by_operator(Event::AspAdded),
+                asp,
+            )
             .await
         {
             Err(Error::Conflict) => bail!("the ASP {} is already registered", asp.id),
@@ -169,14 +173,16 @@ impl Registry {
             .bind(id)
             .bind(asp.to_json()?)
             .bind(row.get::<String>("registration")?);
-        Ok(self.commit(update, Event::AspChanged, &asp).await?)
+        Ok(self
+            .commit(update, Entry::by_operator(Event::AspChanged), &asp)
+            .await?)
     }
 
     /// The entry has the whole registration, with each certificate as its hash.
     async fn commit(
         &self,
         change: muhar_store::Statement,
-        event: Event,
+        entry: Entry,
         asp: &Asp,
     ) -> Result<(), Error> {
         let mut registration = serde_json::json!(asp);
@@ -185,12 +191,55 @@ impl Registry {
             .iter()
             .map(|der| CertificateId::of(der).to_string())
             .collect();
-        let entry = Entry::by_operator(event)
-            .asp(asp.id.clone())
-            .registration(registration);
+        let entry = entry.asp(asp.id.clone()).registration(registration);
         self.0.commit([change.guarded()], [entry]).await?;
         self.0.leave().await;
         Ok(())
+    }
+
+    /// Takes from an ASP all that a later registration in the log no longer gave it. The log has only
+    /// the hashes of certificates, so nothing is added. Gives whether it changed.
+    pub(crate) async fn narrow(
+        &self,
+        id: &AspId,
+        later: &serde_json::Value,
+        entry: Entry,
+    ) -> Result<bool> {
+        let Some(mut asp) = self.find(id).await? else {
+            return Ok(false);
+        };
+        let before = asp.to_json()?;
+        let has = |field: &str, item: String| {
+            later[field]
+                .as_array()
+                .is_some_and(|all| all.contains(&item.into()))
+        };
+        let kept: Vec<_> = asp
+            .certificates
+            .iter()
+            .filter(|der| has("certificates", CertificateId::of(der).to_string()))
+            .cloned()
+            .collect();
+        asp.enabled &= later["enabled"] == true && !kept.is_empty();
+        asp.allow_sha1 &= later["allow_sha1"] == true;
+        asp.origins
+            .retain(|origin| has("origins", origin.to_string()));
+        // An ASP always has a certificate, even while it is disabled for want of a current one.
+        if !kept.is_empty() {
+            asp.certificates = kept;
+        }
+        let after = asp.to_json()?;
+        if after != before {
+            self.commit(
+                sql("UPDATE asps SET registration = $2 WHERE id = $1")
+                    .bind(id)
+                    .bind(&*after),
+                entry,
+                &asp,
+            )
+            .await?;
+        }
+        Ok(after != before)
     }
 
     pub async fn list(&self) -> Result<Vec<Asp>, Error> {
