@@ -12,7 +12,7 @@ use muhar_protocol::api::{
     CertificateGenerated, Code, ConfirmCertificate, Done, GenerateCertificate, GetRevoked,
     NotifyCa, Refusal, WithdrawCertificate,
 };
-use muhar_protocol::{Blob, CertificateId, Digest, KeyAttestation};
+use muhar_protocol::{Blob, CertificateId, Digest, KeyAttestation, KeyNotice};
 use muhar_server::Live;
 
 use crate::profile::Profile;
@@ -189,6 +189,16 @@ impl Ca {
             let refusal = Code::BadCertificate.because("another CA issued the certificate");
             return Err(self.register.log.refuse(entry, refusal).await);
         };
+        if notice.key_id == KeyNotice::LOST_KEY
+            && !self.register.is_of(&certificate, &notice.username).await?
+        {
+            // Nothing could make it right later, so the SAM is not left to repeat it.
+            self.register
+                .log
+                .record(entry.account(notice.username).refused(Code::NotApproved))
+                .await?;
+            return Ok(Done {});
+        }
         self.register.follow(&certificate, &notice, entry).await?;
         Ok(Done {})
     }

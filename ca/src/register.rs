@@ -141,6 +141,23 @@ impl Register {
         }
     }
 
+    pub(crate) async fn is_of(
+        &self,
+        certificate: &Certificate,
+        account: &Username,
+    ) -> Result<bool, Error> {
+        let query = sql("SELECT id FROM certificates WHERE id = $1 AND account = $2");
+        Ok(self
+            .store
+            .row(
+                query
+                    .bind(CertificateId::of(certificate.der()))
+                    .bind(account),
+            )
+            .await?
+            .is_some())
+    }
+
     /// Whether the certificate is now accepted.
     pub(crate) async fn confirm(&self, id: CertificateId, entry: Entry) -> Result<bool, Error> {
         let update = sql("UPDATE certificates SET status = 'valid'

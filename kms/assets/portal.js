@@ -61,6 +61,7 @@ const STATUSES = {
   active: { label: "Active", offers: ["download", "choose", "change-pin", "reset-pin", "revoke"] },
   locked: { label: "Locked", offers: ["download", "reset-pin", "revoke"] },
   suspended: { label: "Suspended", offers: ["download", "revoke"] },
+  lost: { label: "Key lost", offers: ["download", "revoke"] },
   revoked: { label: "Revoked", offers: ["download"] },
   expired: { label: "Expired", offers: ["download"] },
 };

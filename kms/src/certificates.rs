@@ -49,16 +49,19 @@ pub(crate) enum Status {
     Locked,
     Suspended,
     Revoked,
+    /// The SAM was restored to a time before its key.
+    Lost,
 }
 
 impl Status {
-    const NAMES: [(Self, &str); 6] = [
+    const NAMES: [(Self, &str); 7] = [
         (Self::Offered, "offered"),
         (Self::Accepted, "accepted"),
         (Self::Active, "active"),
         (Self::Locked, "locked"),
         (Self::Suspended, "suspended"),
         (Self::Revoked, "revoked"),
+        (Self::Lost, "lost"),
     ];
 
     pub(crate) fn name(self) -> &'static str {
@@ -70,6 +73,7 @@ impl Status {
             (_, Self::Locked) => Some(KeyNews::Locked),
             (_, Self::Suspended) => Some(KeyNews::Suspended),
             (_, Self::Revoked) => Some(KeyNews::Revoked),
+            (_, Self::Lost) => Some(KeyNews::Lost),
             (Self::Suspended, Self::Active) => Some(KeyNews::Resumed),
             _ => None,
         }
@@ -186,7 +190,7 @@ impl Certificates {
         transaction: &Transaction,
     ) -> Result<Choice, Error> {
         let mut candidates = self.of_account(account).await?;
-        candidates.retain(|entry| entry.status != Status::Revoked);
+        candidates.retain(|entry| !matches!(entry.status, Status::Revoked | Status::Lost));
         let context = Digest::of(transaction.reference().to_string().as_bytes());
         let rank = |entry: &Entry| {
             let is_preferred =
@@ -240,6 +244,23 @@ impl Certificates {
             .collect()
     }
 
+    /// The next hundred, by id, of those that were offered since then.
+    pub(crate) async fn offered_since(
+        &self,
+        since: Timestamp,
+        after: &str,
+    ) -> Result<Vec<Entry>, Error> {
+        let query = sql(
+            "SELECT * FROM certificates WHERE id > $1 AND created_ms >= $2 ORDER BY id LIMIT 100",
+        );
+        self.store
+            .rows(query.bind(after).bind(since.as_millisecond()))
+            .await?
+            .iter()
+            .map(Entry::read)
+            .collect()
+    }
+
     pub(crate) async fn postpone(&self, id: CertificateId) -> Result<(), Error> {
         let update = sql("UPDATE certificates SET settle_at = $2 WHERE id = $1").bind(id);
         self.store
@@ -250,7 +271,7 @@ impl Certificates {
     /// A revocation is final, and only the SAM's notice ends a suspension.
     pub(crate) async fn mark(&self, id: CertificateId, status: Status) -> Result<(), Error> {
         self.change(id, status, |old| {
-            old != Status::Suspended || status == Status::Revoked
+            old != Status::Suspended || matches!(status, Status::Revoked | Status::Lost)
         })
         .await
     }
@@ -313,6 +334,11 @@ impl Certificates {
 impl Entry {
     pub(crate) fn is_current(&self) -> bool {
         self.status != Status::Revoked && self.certificate.is_valid_at(Timestamp::now())
+    }
+
+    /// Whether the SAM should have its key.
+    pub(crate) fn is_enrolled(&self) -> bool {
+        self.is_current() && self.status != Status::Offered
     }
 
     fn read(row: &Row) -> Result<Self, Error> {

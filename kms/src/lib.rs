@@ -11,6 +11,7 @@ mod checkpoints;
 mod esp;
 mod history;
 mod limits;
+mod lost_keys;
 mod news;
 mod notices;
 mod operator;

@@ -3,7 +3,7 @@
 //! The SAM keeps each until it is told that the CA has it, so no outage or crash loses one.
 
 use muhar_protocol::api::{Code, GetNotices, GetRevoked, NoticeDelivered, NotifyCa, Refusal};
-use muhar_protocol::{CeremonyId, CertificateId};
+use muhar_protocol::{CeremonyId, CertificateId, KeyNotice, Signed};
 
 use crate::Kms;
 use crate::certificates::Status;
@@ -30,9 +30,9 @@ impl Kms {
         }
     }
 
-    pub(crate) async fn carry_notices(&self) -> Result<(), Refusal> {
+    /// Puts the SAM's waiting notices into the index, and gives them.
+    pub(crate) async fn index_notices(&self) -> Result<Vec<Signed<KeyNotice>>, Refusal> {
         let mut notices = Vec::new();
-        // The index first, so that signers see the change while the CA is down.
         for signed in self
             .sam
             .call(CeremonyId::random(), GetNotices {})
@@ -42,12 +42,23 @@ impl Kms {
             let notice = signed.verify(&self.sam_key);
             let notice = notice
                 .ok_or_else(|| Code::BadAttestation.because("trust.sam_key is not the SAM's"))?;
-            self.certificates
-                .follow(CertificateId::of(&notice.certificate), notice.standing)
-                .await?;
+            let id = CertificateId::of(&notice.certificate);
+            if self
+                .certificates
+                .find(id)
+                .await?
+                .is_some_and(|entry| entry.account == notice.username)
+            {
+                self.certificates.follow(id, notice.standing).await?;
+            }
             notices.push(signed);
         }
-        for notice in notices {
+        Ok(notices)
+    }
+
+    /// The index comes first, so that signers see the change while the CA is down.
+    pub(crate) async fn carry_notices(&self) -> Result<(), Refusal> {
+        for notice in self.index_notices().await? {
             let ceremony = CeremonyId::random();
             let was_refused = match self
                 .ca

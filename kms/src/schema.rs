@@ -39,6 +39,7 @@ pub(crate) const SCHEMA: Schema = Schema {
         &[
             muhar_node::CLOCKS,
             muhar_node::SETBACKS,
+            "CREATE TABLE sam_restores (time_ms BIGINT PRIMARY KEY)",
             "CREATE INDEX history_by_age ON history (place)",
             "CREATE TABLE news (account TEXT NOT NULL, news TEXT NOT NULL, PRIMARY KEY (account, news))",
         ],

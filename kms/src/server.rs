@@ -97,6 +97,7 @@ pub async fn serve(settings: Settings) -> Result<()> {
             never = repeat("settling enrolments", CHORE_INTERVAL, || kms.settle_overdue()) => match never {},
             never = repeat("carrying news", CHORE_INTERVAL, || news::carry(node.store(), &kms.kyc)) => match never {},
             never = repeat("noting revocations", SLOW_INTERVAL, || kms.note_revocations()) => match never {},
+            never = repeat("finding lost keys", CHORE_INTERVAL, || kms.find_lost_keys()) => match never {},
             never = repeat("carrying notices", CHORE_INTERVAL, || kms.carry_notices()) => match never {},
         }
     };

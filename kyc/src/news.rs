@@ -73,6 +73,10 @@ impl News {
                 "a certificate was locked".into(),
                 "Reset its PIN in your portal.",
             ),
+            Self::Key(KeyNews::Lost) => (
+                "a certificate's key was lost in a failure of ours".into(),
+                "Revoke it in your portal, and get a new one.",
+            ),
             Self::Key(KeyNews::Suspended) => {
                 ("a certificate was suspended".into(), "Please contact us.")
             }

@@ -62,6 +62,16 @@ impl Ledger {
             .filter(|record| record.account == *account))
     }
 
+    /// Whether any account has it.
+    pub(crate) async fn holds(&self, certificate: CertificateId) -> Result<bool, Error> {
+        Ok(self
+            .0
+            .store()
+            .row(sql("SELECT key_id FROM keys WHERE certificate_id = $1").bind(certificate))
+            .await?
+            .is_some())
+    }
+
     /// Only a key that has had a notice can be suspended.
     pub(crate) async fn ever_suspended(
         &self,
@@ -130,7 +140,6 @@ impl Ledger {
     /// A newer notice about the same certificate goes on waiting.
     pub(crate) async fn mark_delivered(
         &self,
-        certificate: CertificateId,
         notice: &Signed<KeyNotice>,
         entry: Entry,
     ) -> Result<(), Error> {
@@ -145,7 +154,7 @@ impl Ledger {
             .0
             .commit(
                 [update
-                    .bind(certificate)
+                    .bind(slot(notice))
                     .bind(json(notice))
                     .bind(again)
                     .guarded()],
@@ -209,14 +218,14 @@ fn statements(write: &Write) -> Vec<Statement> {
                 .bind(*revision)
                 .guarded(),
         ],
-        Write::Notice(certificate, notice) => {
+        Write::Notice(notice) => {
             let put = sql("INSERT INTO notices VALUES ($1, $2, $3, $4) ON CONFLICT (certificate_id)
                 DO UPDATE SET notice = $2, waiting_since = $3, is_final = $4 WHERE notices.is_final = 0");
             let is_final = notice
                 .unverified()
                 .is_some_and(|notice| matches!(notice.standing, Standing::Revoked(_)));
             vec![
-                put.bind(*certificate)
+                put.bind(slot(notice))
                     .bind(json(notice))
                     .bind(Timestamp::now())
                     .bind(i64::from(is_final)),
@@ -233,6 +242,16 @@ fn with(statement: Statement, record: &SealedRecord) -> Statement {
         .bind(record.revision)
         .bind(generation)
         .bind(&record.sealed[..])
+}
+
+/// The certificate's id. A notice about a lost key has one of its own for each account that asks, so
+/// that a stranger's takes nobody's place.
+fn slot(notice: &Signed<KeyNotice>) -> String {
+    let name = |notice: KeyNotice| match (CertificateId::of(&notice.certificate), notice.key_id) {
+        (id, KeyNotice::LOST_KEY) => format!("{id} {}", notice.username),
+        (id, _) => id.to_string(),
+    };
+    notice.unverified().map(name).unwrap_or_default()
 }
 
 fn json(notice: &Signed<KeyNotice>) -> String {

@@ -11,9 +11,10 @@ use muhar_node::Node;
 use muhar_pki::KeyAlgorithm;
 use muhar_protocol::api::{
     AbandonEnrolment, AuthenticateSigner, CertificateEnrolled, Challenge, Code, Done,
-    EnrolCertificate, EnrolmentInitiated, GetNotices, GetReceipt, InitiateEnrolment,
-    InitiateSigning, ManageKey, NoticeDelivered, Notices, PerformSigning, Receipt, Refusal,
-    RepeatReceipt, SignOnce, SignerAuthenticated, SigningPerformed,
+    EnrolCertificate, EnrolmentInitiated, GetLastRestore, GetNotices, GetReceipt,
+    InitiateEnrolment, InitiateSigning, ManageKey, NoticeDelivered, Notices, PerformSigning,
+    Receipt, Refusal, RepeatReceipt, Restore, RevokeLostKey, SignOnce, SignerAuthenticated,
+    SigningPerformed,
 };
 use muhar_protocol::{CertificateId, RequestDone, Signed};
 use muhar_store::Turns;
@@ -193,6 +194,29 @@ impl Sam {
             .await
     }
 
+    pub(crate) async fn revoke_lost_key(
+        self: Arc<Self>,
+        call: Call,
+        lost: RevokeLostKey,
+    ) -> Result<Signed<RequestDone>, Refusal> {
+        let _turn = self.turns.take(&lost.request.username).await;
+        let is_held = self.ledger.holds(lost.request.certificate_id).await?;
+        let used = self
+            .ledger
+            .is_used(self.core.grant_id(Some(&lost.request.grant)))
+            .await?;
+        self.decide(move |core, hsm| core.revoke_lost_key(hsm, &call, lost, is_held, used))
+            .await
+    }
+
+    pub(crate) async fn last_restore(
+        self: Arc<Self>,
+        _: Call,
+        _: GetLastRestore,
+    ) -> Result<Option<Restore>, Refusal> {
+        Ok(muhar_node::last_restore(self.node.store()).await?)
+    }
+
     pub(crate) async fn notices(
         self: Arc<Self>,
         _: Call,
@@ -223,9 +247,7 @@ impl Sam {
         } else {
             entry
         };
-        self.ledger
-            .mark_delivered(certificate, &request.notice, entry)
-            .await?;
+        self.ledger.mark_delivered(&request.notice, entry).await?;
         Ok(Done {})
     }
 

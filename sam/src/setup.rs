@@ -163,6 +163,8 @@ pub(crate) async fn serve(settings: Settings) -> Result<()> {
         .route(Sam::sign_once)
         .route(Sam::receipt)
         .route(Sam::manage_key)
+        .route(Sam::revoke_lost_key)
+        .route(Sam::last_restore)
         .route(Sam::notices)
         .route(Sam::notice_delivered);
     let adopt = async |charter: &Charter| {

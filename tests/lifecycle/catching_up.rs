@@ -1,7 +1,7 @@
 //! I10: what was stopped after a backup stays stopped when it is restored.
 
-use muhar_protocol::api::Code;
-use muhar_protocol::{KeyAction, Purpose};
+use muhar_protocol::api::{Code, RevokeLostKey};
+use muhar_protocol::{Blob, CertificateId, KeyAction, KeyId, Purpose, Reason};
 use serde_json::json;
 
 use super::portal::verb;
@@ -9,6 +9,7 @@ use super::{assert_logs_verify, sign};
 use crate::audit::export;
 use crate::ekyc::people::{Officer, Person, typed};
 use crate::harness::asp::LEASE;
+use crate::harness::hostile::Key;
 use crate::harness::officers::program;
 use crate::harness::responder::fetch;
 use crate::harness::{Asp, Demo, Hostile, PIN, WRONG_PIN, assert_holds, eventually};
@@ -457,4 +458,67 @@ fn kms_whose_database_was_put_back_by_hand_doubts_what_waited_and_a_lost_token_a
     Asp::new(&demo)
         .status(&txn)
         .assert_refused(399, "restored from a backup");
+}
+
+#[test]
+fn key_that_a_restore_lost_hides_no_older_one_and_only_its_holder_can_revoke_it() {
+    let demo = Demo::ttp();
+    let user = &demo.users[0];
+    demo.enrol(user, "");
+    let older = sign(&demo, user, PIN).certificate();
+    back_up(&demo, "sam");
+    verb(&demo, user, "renew", json!({ "new_pin": "284619-guava" })).ok();
+    let newer = sign(&demo, user, "284619-guava").certificate();
+
+    let (demo, told) = catch_up(demo, "sam");
+    assert_holds(&told, "Lost, so its holder must enrol again: demo1");
+    let (kms, user) = (Hostile::new(&demo), &demo.users[0]);
+    eventually("the KMS to look", || {
+        (demo.sql("kms", "SELECT count(*) FROM sam_restores") == "1").then_some(())
+    });
+    assert_eq!(sign(&demo, user, PIN).certificate().der(), older.der());
+
+    // Another subscriber asks, with a KMS that is on their side.
+    let mut refusals = Vec::new();
+    for certificate in [&older, &newer] {
+        let claimed = Key {
+            username: demo.users[1].username.clone(),
+            key_id: KeyId::random(),
+            certificate_id: CertificateId::of(certificate.der()),
+            certificate: certificate.clone(),
+        };
+        let (ceremony, request) = kms.key_request(
+            &claimed,
+            &kms.login(&demo.users[1], Purpose::Revoke),
+            |_, _| KeyAction::Revoke(Reason::Unspecified),
+        );
+        refusals.push(kms.refusal(
+            ceremony,
+            RevokeLostKey {
+                request,
+                certificate: Blob(certificate.der().into()),
+            },
+        ));
+    }
+    assert_eq!(refusals, [Some(Code::UnknownKey), None]);
+    assert_eq!(
+        eventually("the CA's verdict", || demo
+            .audit("ca", "certificate_revoked")
+            .pop())["outcome"],
+        "not_approved"
+    );
+    assert_holds(&verb(&demo, user, "certificates", json!({})).ok(), "lost");
+
+    verb(
+        &demo,
+        user,
+        &format!("revoke --certificate {}", hex::encode(newer.serial())),
+        json!({}),
+    )
+    .ok();
+    eventually("OCSP", || {
+        demo.ocsp(&newer).contains(": revoked").then_some(())
+    });
+    assert_holds(&demo.ocsp(&older), ": good");
+    assert_logs_verify(&demo);
 }

@@ -228,7 +228,7 @@ pub struct HeldCertificate {
     pub key_id: KeyId,
     pub summary: Summary,
     pub not_after: Timestamp,
-    /// One of active, locked, suspended, revoked and expired.
+    /// One of active, locked, suspended, lost, revoked and expired.
     pub status: String,
     /// Whether signing takes this one, where the ASP prefers no other algorithm.
     pub is_chosen: bool,

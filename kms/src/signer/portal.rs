@@ -11,7 +11,7 @@ use jiff::{SignedDuration, Timestamp};
 use muhar_audit::Event;
 use muhar_protocol::api::{
     AuthenticateAccount, Challenge, Code, Done, GetReceipt, InitiateAuthentication,
-    InitiateSigning, KeyNews, ManageKey, Receipt,
+    InitiateSigning, KeyNews, ManageKey, Receipt, RevokeLostKey,
 };
 use muhar_protocol::{
     Blob, CeremonyId, CertificateId, Factor, Grant, Purpose, RequestDone, Signed, Username,
@@ -105,9 +105,9 @@ impl Kms {
         // If the CA is slow or down, the index is the best that there is.
         let _ = tokio::time::timeout(CA_PATIENCE, self.ask_ca_about(&holder)).await;
         let entries = self.certificates.of_account(&holder).await?;
-        let chosen = entries
-            .iter()
-            .find(|entry| entry.is_current() && entry.status != Status::Suspended);
+        let chosen = entries.iter().find(|entry| {
+            entry.is_current() && !matches!(entry.status, Status::Suspended | Status::Lost)
+        });
         let show = |entry: &Entry| HeldCertificate {
             certificate: Blob(entry.certificate.der().into()),
             key_id: entry.key_id,
@@ -211,7 +211,24 @@ impl Kms {
             grant: request.grant,
             request: request.request,
         };
-        let done = match self.sam.call(request.ceremony, manage).await {
+        let outcome = match own.status {
+            Status::Lost => {
+                self.sam
+                    .call(
+                        request.ceremony,
+                        RevokeLostKey {
+                            request: manage,
+                            certificate: Blob(own.certificate.der().into()),
+                        },
+                    )
+                    .await
+            }
+            _ => self.sam.call(request.ceremony, manage).await,
+        };
+        if let Err(refusal) = &outcome {
+            self.note_refusal(&own, refusal).await?;
+        }
+        let done = match outcome {
             Ok(done) => done,
             Err(refusal) if refusal.code == Code::CertificateInvalid && own.is_current() => {
                 return Err(ProblemKind::NoCertificate.because(
@@ -221,12 +238,7 @@ impl Kms {
             Err(refusal) if matches!(refusal.code, Code::UnknownKey | Code::CertificateInvalid) => {
                 return Err(not_current());
             }
-            Err(refusal) => {
-                if refusal.leaves_key_locked() {
-                    self.certificates.mark(own.id, Status::Locked).await?;
-                }
-                return Err(refusal.into());
-            }
+            Err(refusal) => return Err(refusal.into()),
         };
         // The SAM has done it and keeps any notice, so a failure from here on loses nothing.
         if purpose == Some(Purpose::Revoke) {

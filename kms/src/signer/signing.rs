@@ -161,10 +161,8 @@ impl Kms {
         let session = match self.authenticate(request, intent).await {
             Ok(session) => session,
             Err(refusal) => {
-                if refusal.leaves_key_locked() {
-                    self.certificates
-                        .mark(choice.id, certificates::Status::Locked)
-                        .await?;
+                if let Some(entry) = &choice.entry {
+                    self.note_refusal(entry, &refusal).await?;
                 }
                 if refusal.code == Code::CertificateInvalid
                     && choice

@@ -53,6 +53,8 @@ pub enum Event {
     KeyDestroyed,
     /// The suspension of a key that its holder has since revoked.
     SuspensionLifted,
+    /// A holder has asked that the certificate of a key that a restore lost be revoked.
+    LostKeyRevoked,
     /// A request to manage a key that was refused before its purpose was known.
     KeyRequested,
     NoticesRepeated,

@@ -254,6 +254,19 @@ operation! {
 }
 
 operation! {
+    /// [`ManageKey`] for a key that a restore has lost. It can only revoke.
+    "/sam/1/keys/revoke-lost" in_memory: RevokeLostKey -> Signed<RequestDone> {
+        request: ManageKey,
+        certificate: Blob,
+    }
+}
+
+operation! {
+    /// Keys that were enrolled since then may be lost.
+    "/sam/1/restore": GetLastRestore -> Option<Restore> {}
+}
+
+operation! {
     /// The oldest notices that have not reached the CA, and the SAM's hosting mode.
     "/sam/1/notices": GetNotices -> Notices {}
 }
@@ -306,6 +319,7 @@ pub enum KeyNews {
     Suspended,
     Resumed,
     Revoked,
+    Lost,
 }
 
 #[derive(Deserialize, Serialize)]

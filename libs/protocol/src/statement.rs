@@ -190,6 +190,12 @@ pub struct KeyNotice {
     pub time: Timestamp,
 }
 
+impl KeyNotice {
+    /// In place of the Key ID of a key that the SAM has lost. It then vouches only that the account
+    /// asked, and the CA must see that the certificate is that account's.
+    pub const LOST_KEY: KeyId = KeyId([0; 16]);
+}
+
 impl Statement for KeyNotice {
     const LABEL: &str = "muhar/1 key notice";
 }

@@ -3,7 +3,7 @@
 use jiff::Timestamp;
 use muhar_audit::{Entry, Event};
 use muhar_protocol::api::Refusal;
-use muhar_protocol::{CertificateId, GrantId, KeyId, KeyNotice, Signed};
+use muhar_protocol::{GrantId, KeyId, KeyNotice, Signed};
 
 use super::{Core, SealedRecord};
 
@@ -27,7 +27,7 @@ pub(crate) enum Write {
     /// Must fail unless the key is at this revision.
     Destroy(KeyId, i64),
     /// For the CA. It replaces any earlier one about the certificate, but never a revocation.
-    Notice(CertificateId, Signed<KeyNotice>),
+    Notice(Signed<KeyNotice>),
 }
 
 impl Journal {

@@ -4,12 +4,14 @@ use jiff::{SignedDuration, Timestamp};
 use muhar_audit::{Entry, Event};
 use muhar_custody::{Action, Authorised};
 use muhar_link::Call;
+use muhar_pki::Certificate;
 
-use muhar_protocol::api::{Code, ManageKey, Refusal};
+use muhar_protocol::api::{Code, ManageKey, Refusal, RevokeLostKey};
 use muhar_protocol::{
-    CertificateId, GrantId, KeyAction, KeyNotice, KeyRequest, RequestDone, Signed, Standing,
+    CertificateId, GrantId, KeyAction, KeyNotice, KeyRequest, Nonce, RequestDone, Signed, Standing,
 };
 
+use super::grant::SpentGrant;
 use super::record::{Record, new_verifier};
 use super::{Core, Held, Hsm, Journal, SealedRecord, Write};
 
@@ -34,22 +36,8 @@ impl Core {
         grant_used: bool,
     ) -> Held<Signed<RequestDone>> {
         Held::decide(call.entry(Event::KeyRequested), |journal| {
-            let (nonce, _) = self.take_nonce(call, &request.username, request.certificate_id)?;
-            let asked: KeyRequest = self.open_envelope(hsm, &request.request, &nonce)?;
-            if asked.username != request.username || asked.certificate_id != request.certificate_id
-            {
-                return Err(Code::NotApproved.because("the signer chose another key"));
-            }
-            let wanted = (&asked.username, asked.action.purpose());
-            journal.entry.purpose = Some(wanted.1);
-            let grant =
-                self.spend_grant(journal, Some(&request.grant), grant_used, wanted, call.now)?;
-            grant.check_holder(&asked.secret)?;
-            let done = hsm.state(&RequestDone {
-                nonce,
-                purpose: wanted.1,
-                binding: asked.secret.binding(),
-            })?;
+            let (asked, grant, done, nonce) =
+                self.open_request(hsm, journal, call, &request, grant_used)?;
             let mut record = self.open_record(hsm, stored)?;
             record.note_in(journal);
 
@@ -81,6 +69,86 @@ impl Core {
             }
             Ok(done)
         })
+    }
+
+    /// With no record to destroy, there is only the CA to tell.
+    pub(crate) fn revoke_lost_key(
+        &self,
+        hsm: &impl Hsm,
+        call: &Call,
+        lost: RevokeLostKey,
+        is_held: bool,
+        grant_used: bool,
+    ) -> Held<Signed<RequestDone>> {
+        Held::decide(call.entry(Event::KeyRequested), |journal| {
+            let (asked, _, done, _) =
+                self.open_request(hsm, journal, call, &lost.request, grant_used)?;
+            let is_ours = Certificate::from_der(&lost.certificate).is_ok_and(|certificate| {
+                certificate.verify_issued_by(&self.trust().issuer).is_ok()
+            });
+            let reason = match asked.action {
+                KeyAction::Revoke(reason)
+                    if is_ours
+                        && !is_held
+                        && CertificateId::of(&lost.certificate) == asked.certificate_id =>
+                {
+                    reason
+                }
+                _ => {
+                    return Err(
+                        Code::UnknownKey.because("that is not the revocation of a lost key")
+                    );
+                }
+            };
+            let notice = hsm.state(&KeyNotice {
+                username: asked.username.clone(),
+                key_id: KeyNotice::LOST_KEY,
+                certificate: lost.certificate,
+                standing: Standing::Revoked(reason),
+                time: call.now,
+            })?;
+            journal.entry.event = Event::LostKeyRevoked;
+            journal.entry = journal
+                .entry
+                .clone()
+                .account(asked.username)
+                .certificate_id(asked.certificate_id)
+                .reason(reason.as_str());
+            journal.writes.push(Write::Notice(notice));
+            Ok(done)
+        })
+    }
+
+    /// Gives what the holder sealed, its spent grant, the word that it is done, and its nonce.
+    fn open_request(
+        &self,
+        hsm: &impl Hsm,
+        journal: &mut Journal,
+        call: &Call,
+        request: &ManageKey,
+        grant_used: bool,
+    ) -> Result<(KeyRequest, SpentGrant, Signed<RequestDone>, Nonce), Refusal> {
+        let (nonce, _) = self.take_nonce(call, &request.username, request.certificate_id)?;
+        let asked: KeyRequest = self.open_envelope(hsm, &request.request, &nonce)?;
+        if asked.username != request.username || asked.certificate_id != request.certificate_id {
+            return Err(Code::NotApproved.because("the signer chose another key"));
+        }
+        let purpose = asked.action.purpose();
+        journal.entry.purpose = Some(purpose);
+        let grant = self.spend_grant(
+            journal,
+            Some(&request.grant),
+            grant_used,
+            (&asked.username, purpose),
+            call.now,
+        )?;
+        grant.check_holder(&asked.secret)?;
+        let done = hsm.state(&RequestDone {
+            nonce,
+            purpose,
+            binding: asked.secret.binding(),
+        })?;
+        Ok((asked, grant, done, nonce))
     }
 
     /// An officer's order. It is remembered among the used grants, and so works once.
@@ -229,9 +297,6 @@ pub(super) fn set_standing(
             Event::KeyDestroyed
         }
     };
-    journal.writes.push(Write::Notice(
-        CertificateId::of(&record.certificate),
-        notice,
-    ));
+    journal.writes.push(Write::Notice(notice));
     Ok(())
 }

@@ -1,0 +1,75 @@
+//! Finds the keys that a restore of the SAM has lost, so that none stands in front of an older one.
+
+use jiff::SignedDuration;
+use muhar_protocol::CeremonyId;
+use muhar_protocol::api::{Code, GetLastRestore, Refusal, RepeatReceipt};
+use muhar_store::sql;
+
+use crate::Kms;
+use crate::certificates::{Entry, Status};
+
+/// Longer than an enrolment stays open, and than two hosts' clocks differ.
+const MARGIN: SignedDuration = SignedDuration::from_hours(1);
+
+impl Kms {
+    pub(crate) async fn find_lost_keys(&self) -> Result<(), Refusal> {
+        let restore = match self.sam.call(CeremonyId::random(), GetLastRestore {}).await {
+            Err(refusal) if refusal.code == Code::NotOffered => None,
+            other => other?,
+        };
+        let Some(restore) = restore else {
+            return Ok(());
+        };
+        let (store, time) = (self.log.store(), restore.time.as_millisecond());
+        if store
+            .row(sql("SELECT time_ms FROM sam_restores WHERE time_ms = $1").bind(time))
+            .await?
+            .is_some()
+        {
+            return Ok(());
+        }
+        let mut after = String::new();
+        loop {
+            let entries = self
+                .certificates
+                .offered_since(restore.since - MARGIN, &after)
+                .await?;
+            let Some(last) = entries.last() else { break };
+            after = last.id.to_string();
+            for entry in entries.iter().filter(|entry| entry.is_enrolled()) {
+                let ask = RepeatReceipt {
+                    username: entry.account.clone(),
+                    certificate_id: entry.id,
+                };
+                match self.sam.call(entry.ceremony, ask).await {
+                    Err(refusal) if refusal.code == Code::Unavailable => return Err(refusal),
+                    Err(refusal) => self.note_refusal(entry, &refusal).await?,
+                    // A later backup was found.
+                    Ok(_) if entry.status == Status::Lost => {
+                        self.certificates.mark(entry.id, Status::Active).await?
+                    }
+                    Ok(_) => {}
+                }
+            }
+        }
+        Ok(store
+            .commit([sql("INSERT INTO sam_restores VALUES ($1) ON CONFLICT DO NOTHING").bind(time)])
+            .await?)
+    }
+
+    /// Marks a key that the SAM has said is locked or unknown.
+    pub(crate) async fn note_refusal(
+        &self,
+        entry: &Entry,
+        refusal: &Refusal,
+    ) -> Result<(), Refusal> {
+        if refusal.leaves_key_locked() {
+            self.certificates.mark(entry.id, Status::Locked).await?;
+        } else if refusal.code == Code::UnknownKey && entry.is_enrolled() {
+            // A key that has just been revoked is unknown too, and its notice says so.
+            self.index_notices().await?;
+            self.certificates.mark(entry.id, Status::Lost).await?;
+        }
+        Ok(())
+    }
+}
