@@ -32,7 +32,7 @@ pub enum Event {
     RecordsRewrapped,
     MasterKeysRetired,
     BackupStarted,
-    BackupFinished,
+
     /// What had run out was deleted. `reason` says of which kind.
     RecordsPurged,
     /// The log goes on from a backup, or under another token.

@@ -100,12 +100,9 @@ pub(crate) async fn write<S: Service>(node: &Node, out: &Path) -> Result<()> {
 
     let backup = Backup::check(&draft)?;
     fs::rename(&draft, out).with_context(cannot_write)?;
-    let entry = Entry::by_operator(Event::BackupFinished).backup(time);
-    node.log
-        .commit(
-            [sql("UPDATE charter SET backed_up = $1").bind(time)],
-            [entry],
-        )
+    // No entry: every restore would lose it, and seem to an auditor to have forked the log.
+    node.store()
+        .commit([sql("UPDATE charter SET backed_up = $1").bind(time)])
         .await?;
     eprintln!(
         "Wrote {} rows to {}, and read them back.",
