@@ -15,6 +15,7 @@ use crate::harness::relay::{Tape, record_links};
 use crate::harness::responder::{Responder, fetch};
 use crate::harness::tools::{command, holds_bytes, run};
 use crate::harness::{Asp, Demo, PIN, assert_holds};
+use crate::lifecycle::portal::verb;
 
 /// An ESP whose messages xmlsec1 signs and verifies, in one transaction.
 pub(super) struct Esp<'a> {
@@ -176,6 +177,33 @@ fn ekyc_request_is_answered_in_the_composite_and_the_independent_manner() {
         demo.audit("kyc", "account_authenticated").last().unwrap()["actor"],
         "esp:demo-esp"
     );
+}
+
+#[test]
+fn token_that_another_esp_sees_works_only_at_that_esp() {
+    let demo = Demo::ttp();
+    let user = &demo.users[0];
+    let add = |words: &str| verb(&demo, user, &format!("add-token --out {words}"), json!({})).ok();
+    let works_here =
+        |file: &str| verb(&demo, user, &format!("factors --token {file}"), json!({})).succeeded;
+    let outcome_there = |file: &str| {
+        let esp = Esp::new(&demo, "demo1");
+        esp.outcome(&esp.first(&user.kyc_pin, &esp.second("MAT", &demo.read(file))))
+    };
+
+    add("unmarked");
+    assert!(works_here("unmarked"));
+    assert_eq!(
+        [outcome_there("unmarked"), outcome_there("unmarked")],
+        [1, 1]
+    );
+    assert!(!works_here("unmarked"));
+
+    assert!(add("marked --esp demo-esp").contains("only at demo-esp"));
+    assert!(!works_here("marked"));
+    assert_eq!(outcome_there("marked"), 1);
+    add("other --esp another-esp");
+    assert_eq!(outcome_there("other"), 114);
 }
 
 #[test]
