@@ -191,6 +191,66 @@ paths:
                     properties:
                       reply: { $ref: "#/components/schemas/Base64" }
 
+  /kyc/1/named:
+    post:
+      summary: Does a signerid name this account today?
+      description: >-
+        By its mobile number or PAN. In front of an upstream provider it is `not_offered`.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              $ref: "#/components/schemas/Request"
+              properties:
+                request:
+                  type: object
+                  additionalProperties: false
+                  required: [username, signer]
+                  properties:
+                    username: { $ref: "#/components/schemas/Username" }
+                    signer: { type: string }
+      responses:
+        "403": { $ref: "#/components/responses/Rejected" }
+        "200":
+          description: The reply, or a refusal.
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Response"
+                properties:
+                  reply: { type: boolean }
+
+  /kyc/1/tell:
+    post:
+      summary: Have a holder told what has happened to a key
+      description: >-
+        The reply is alike whether or not the account exists.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              $ref: "#/components/schemas/Request"
+              properties:
+                request:
+                  type: object
+                  additionalProperties: false
+                  required: [username, news]
+                  properties:
+                    username: { $ref: "#/components/schemas/Username" }
+                    news: { enum: [pin_changed, locked, suspended, resumed, revoked, lost] }
+      responses:
+        "403": { $ref: "#/components/responses/Rejected" }
+        "200":
+          description: The reply, or a refusal.
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Response"
+                properties:
+                  reply: { $ref: "#/components/schemas/Done" }
+
   /kyc/1/bank:
     post:
       summary: Bank eKYC (eSign 3.3, 4.2.2)
@@ -356,6 +416,35 @@ paths:
                 properties:
                   reply: { $ref: "#/components/schemas/Done" }
 
+  /ca/1/revoked:
+    post:
+      summary: The operator's revocations
+      description: >-
+        Up to a hundred Certificate IDs. Those in `noted`, from the last reply, are not given again.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              $ref: "#/components/schemas/Request"
+              properties:
+                request:
+                  type: object
+                  additionalProperties: false
+                  required: [noted]
+                  properties:
+                    noted: { type: array, items: { $ref: "#/components/schemas/Hex32" } }
+      responses:
+        "403": { $ref: "#/components/responses/Rejected" }
+        "200":
+          description: The reply, or a refusal.
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Response"
+                properties:
+                  reply: { type: array, items: { $ref: "#/components/schemas/Hex32" } }
+
   /sam/1/enrolment/initiate:
     post:
       summary: Initiate Enrolment (Remote 5.4)
@@ -429,6 +518,36 @@ paths:
                 $ref: "#/components/schemas/Response"
                 properties:
                   reply: { $ref: "#/components/schemas/Enrolled" }
+
+  /sam/1/enrolment/abandon:
+    post:
+      summary: End an open enrolment
+      description: >-
+        It must have the enrolment's ceremony ID. After it, no acceptance can succeed.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              $ref: "#/components/schemas/Request"
+              properties:
+                request:
+                  type: object
+                  additionalProperties: false
+                  required: [username, key_id]
+                  properties:
+                    username: { $ref: "#/components/schemas/Username" }
+                    key_id: { $ref: "#/components/schemas/Hex16" }
+      responses:
+        "403": { $ref: "#/components/responses/Rejected" }
+        "200":
+          description: The reply, or a refusal.
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Response"
+                properties:
+                  reply: { $ref: "#/components/schemas/Done" }
 
   /sam/1/enrolment/receipt:
     post:
@@ -664,6 +783,62 @@ paths:
                 $ref: "#/components/schemas/Response"
                 properties:
                   reply: { $ref: "#/components/schemas/Statement" }
+
+  /sam/1/keys/revoke-lost:
+    post:
+      summary: Revoke the certificate of a key that a restore has lost
+      description: >-
+        `request` is as for `/sam/1/keys/manage`. The CA checks that the certificate is the account's.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              $ref: "#/components/schemas/Request"
+              properties:
+                request:
+                  type: object
+                  additionalProperties: false
+                  required: [request, certificate]
+                  properties:
+                    request: { type: object, required: [username, certificate_id, grant, request] }
+                    certificate: { $ref: "#/components/schemas/Base64" }
+      responses:
+        "403": { $ref: "#/components/responses/Rejected" }
+        "200":
+          description: The reply, or a refusal.
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Response"
+                properties:
+                  reply: { $ref: "#/components/schemas/Statement" }
+
+  /sam/1/restore:
+    post:
+      summary: When the SAM's database last went back
+      description: >-
+        Null if it never has. Keys that were enrolled after `since` may be lost.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              $ref: "#/components/schemas/Request"
+              properties:
+                request:
+                  type: object
+                  additionalProperties: false
+      responses:
+        "403": { $ref: "#/components/responses/Rejected" }
+        "200":
+          description: The reply, or a refusal.
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Response"
+                properties:
+                  reply: { type: [object, "null"], required: [time, since] }
 
   /sam/1/notices:
     post:

@@ -1,14 +1,17 @@
 //! `schemas/`, against real messages.
 
 use muhar_protocol::api::{
-    GetCheckpoints, GetNotices, GetOffer, GetReceipt, NoticeDelivered, NotifyCa, RepeatReceipt,
-    SendCode, SubmitBankKyc, WithdrawCertificate,
+    AbandonEnrolment, GetCheckpoints, GetLastRestore, GetNotices, GetOffer, GetReceipt, GetRevoked,
+    IsNamedBy, KeyNews, NoticeDelivered, NotifyCa, RepeatReceipt, RevokeLostKey, SendCode,
+    SubmitBankKyc, TellHolder, WithdrawCertificate,
 };
-use muhar_protocol::{Blob, CeremonyId, Factor, KeyAction, Purpose, Reason, SignatureType};
+use muhar_protocol::{
+    Blob, CeremonyId, CertificateId, Factor, KeyAction, Purpose, Reason, SignatureType,
+};
 
 use crate::ekyc::people::Person;
 use crate::harness::asp::{ALL_KINDS, LEASE, with};
-use crate::harness::hostile::{HASH, one_time_intent};
+use crate::harness::hostile::{HASH, Key, one_time_intent};
 use crate::harness::relay::{Tape, record_links};
 use crate::harness::{Asp, Demo, Hostile, PIN};
 
@@ -50,7 +53,7 @@ fn every_xml_message_is_valid_under_the_xsd() {
 
 #[test]
 fn every_internal_call_is_valid_under_the_openapi_file() {
-    let (demo, tape) = (Demo::start("--hosting ca"), Tape::default());
+    let (demo, tape) = (Demo::start("--hosting ca --users 4"), Tape::default());
     record_links(&demo, &tape);
     let (kms, person) = (Hostile::new(&demo), Person::new(&demo, "demo3"));
     // The real KMS's own calls would be mixed into these.
@@ -68,6 +71,65 @@ fn every_internal_call_is_valid_under_the_openapi_file() {
     };
     assert_eq!(check(&traffic).ok(), "missing=[] refusals=True\n");
     check(&traffic.replace("\"csr\"", "\"pkcs10\"")).fails_with("ValidationError");
+}
+
+fn make_calls_about_holders(demo: &Demo, kms: &Hostile) {
+    let (user, any) = (&demo.users[0], CeremonyId::random());
+    let username = || user.username.clone();
+    kms.call(
+        any,
+        TellHolder {
+            username: username(),
+            news: KeyNews::Locked,
+        },
+    )
+    .unwrap();
+    kms.call(
+        any,
+        IsNamedBy {
+            username: username(),
+            signer: "9000000001@mobile.esp".into(),
+        },
+    )
+    .unwrap();
+    kms.call(
+        any,
+        GetRevoked {
+            noted: vec![CertificateId::random()],
+        },
+    )
+    .unwrap();
+    kms.call(any, GetLastRestore {}).unwrap();
+
+    // The SAM has no more of an abandoned enrolment's key than of a lost one.
+    let holder = &demo.users[3];
+    let open = kms.begin_enrolment(holder);
+    let (certificate, key_id) = (kms.certify(&open), open.key.key_id);
+    kms.call(
+        open.ceremony,
+        AbandonEnrolment {
+            username: holder.username.clone(),
+            key_id,
+        },
+    )
+    .unwrap();
+    let key = Key {
+        username: holder.username.clone(),
+        key_id,
+        certificate_id: CertificateId::of(&certificate),
+        certificate: muhar_pki::Certificate::from_der(&certificate).unwrap(),
+    };
+    let (ceremony, request) = kms.key_request(&key, &kms.login(holder, Purpose::Revoke), |_, _| {
+        KeyAction::Revoke(Reason::Unspecified)
+    });
+    kms.call(
+        ceremony,
+        RevokeLostKey {
+            request,
+            certificate,
+        },
+    )
+    .unwrap();
 }
 
 fn make_every_call(demo: &Demo, kms: &Hostile) {
@@ -135,6 +197,7 @@ fn make_every_call(demo: &Demo, kms: &Hostile) {
         |_, _| revoke,
     );
     kms.call(ceremony, request).unwrap();
+    make_calls_about_holders(demo, kms);
     let notice = kms.call(any, GetNotices {}).unwrap().notices.remove(0);
     kms.call(
         any,
