@@ -112,3 +112,19 @@ fn what_a_clock_that_was_ahead_dated_does_not_wait_for_that_date() {
     demo.signer("history", "demo2", json!({ "otp": demo.users[1].code() }))
         .ok();
 }
+
+#[test]
+fn new_node_does_not_vouch_for_its_own_clock() {
+    Demo::ttp().reopen(|demo| {
+        demo.write(
+            "b.toml",
+            demo.read("sam.toml")
+                .replace("[token]", "[audit]\nnode = \"b\"\n\n[token]"),
+        );
+        clock::travel_to(Timestamp::now() + 100 * DAY);
+        demo.run("muhar audit init --config b.toml").ok();
+        let report = demo.run("muhar-sam doctor --config b.toml").stdout;
+        assert_holds(&String::from_utf8(report).unwrap(), "the clock has leapt");
+        clock::travel_to(Timestamp::now());
+    });
+}

@@ -9,8 +9,10 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use anyhow::{Context, Result};
 use jiff::{SignedDuration, Timestamp};
 use muhar_audit::{Entry, Event, Log, Shelf};
-use muhar_store::{Error, Row, Statement, sql};
+use muhar_store::{Error, Row, Statement, Store, sql};
 use rustix::time::{ClockId, clock_gettime};
+
+use crate::setback::last_restore;
 
 /// For each service's migration: a row for each node, and one for the operator's word.
 pub const CLOCKS: &str = "CREATE TABLE clocks (
@@ -48,14 +50,13 @@ struct Watch {
 }
 
 impl Clock {
-    /// A node that has no row yet goes on from its log's newest entry.
     pub(crate) async fn open(log: &Log, shelf: &Shelf) -> Result<Self> {
         let (name, reading) = (shelf.name().to_owned(), Reading::take());
         let own = sql("SELECT * FROM clocks WHERE name = $1").bind(&*name);
         let stored = log.store().row(own).await?;
         let watch = match &stored {
             Some(row) => Watch::read(row)?.resumed(reading),
-            None => Watch::at(shelf.newest_time().await?, reading),
+            None => Watch::at(last_known(log.store(), reading).await?, reading),
         };
         let clock = Self {
             log: log.clone(),
@@ -117,6 +118,27 @@ impl Clock {
         watch.advance(Reading::take());
         watch
     }
+}
+
+/// For a node that has no row yet. Its own log will not do alone: a `join` or a restore has just
+/// written to it, by the clock that is in question.
+async fn last_known(store: &Store, reading: Reading) -> Result<Timestamp> {
+    let mut believed = None;
+    for row in store.rows(sql("SELECT * FROM clocks")).await? {
+        believed = believed.max(
+            Some(Watch::read(&row)?.believed).filter(|time| *time <= reading.clock + TOLERANCE),
+        );
+    }
+    if let Some(time) = believed {
+        return Ok(time);
+    }
+    let mut earliest = last_restore(store)
+        .await?
+        .map_or(reading.clock, |restore| restore.since);
+    for published in Shelf::published(store).await? {
+        earliest = earliest.min(Shelf::new(store, published.log).newest_time().await?);
+    }
+    Ok(earliest)
 }
 
 pub(crate) fn in_words(leap: SignedDuration) -> String {
