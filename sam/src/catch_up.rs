@@ -14,10 +14,14 @@ use crate::service::Sam;
 struct Fate {
     is_new: bool,
     pin_replaced: Option<Timestamp>,
-    /// Each is the one at the highest revision, since nodes' clocks differ.
-    failures: Option<(i64, u32, Timestamp)>,
-    suspended: Option<(i64, Entry)>,
-    resumed: Option<(i64, Timestamp)>,
+    /// Nodes' clocks differ, and revisions start again after a restore. So both orders are kept, and
+    /// whichever stops more counts: the last count of wrong PINs by revision, and by time.
+    failures: Option<(i64, u32)>,
+    last_failures: Option<(u32, Timestamp)>,
+    /// With their revisions.
+    suspensions: Vec<(i64, Entry)>,
+    resumptions: Vec<(i64, Timestamp)>,
+    was_lifted: bool,
     revoked: Option<(Reason, Entry)>,
 }
 
@@ -52,23 +56,22 @@ impl Fate {
             officers: Some(entry.officers.clone()).filter(|names| !names.is_empty()),
             ..entry.again(event)
         };
-        self.failures = self
-            .failures
-            .max(entry.failures.map(|count| (revision, count, time)));
+        if let Some(count) = entry.failures {
+            (self.failures, self.last_failures) = (
+                self.failures.max(Some((revision, count))),
+                Some((count, time)),
+            );
+        }
         match entry.event() {
             Some(Event::CertificateEnrolled) => self.is_new = true,
             Some(Event::PinChanged | Event::PinReset) => self.pin_replaced = Some(time),
-            Some(Event::KeySuspended)
-                if self
-                    .suspended
-                    .as_ref()
-                    .is_none_or(|(earlier, _)| *earlier <= revision) =>
-            {
-                self.suspended = Some((revision, again(Event::KeySuspended)))
-            }
-            Some(Event::KeyResumed) => self.resumed = self.resumed.max(Some((revision, time))),
+            Some(Event::KeySuspended) => self
+                .suspensions
+                .push((revision, again(Event::KeySuspended))),
+            Some(Event::KeyResumed) => self.resumptions.push((revision, time)),
+            Some(Event::SuspensionLifted) => self.was_lifted = true,
             // One that expired has no such reason, and the sweep destroys it again.
-            Some(Event::KeyDestroyed) if self.revoked.is_none() => {
+            Some(Event::KeyDestroyed | Event::LostKeyRevoked) if self.revoked.is_none() => {
                 self.revoked = entry
                     .reason
                     .parse()
@@ -86,18 +89,36 @@ impl Fate {
         account: &Username,
         certificate: CertificateId,
     ) -> Result<Vec<&'static str>> {
-        let Some(record) = sam.ledger.record(account, certificate).await? else {
-            return Ok(match (self.is_new, self.revoked) {
-                (false, _) => Vec::new(),
-                (true, None) => vec!["Lost, so its holder must enrol again"],
-                (true, Some(_)) => vec!["Lost, and was revoked; see that the CA says so"],
-            });
+        let is_ended = |(revision, entry): &&(i64, Entry)| {
+            self.resumptions
+                .iter()
+                .any(|&(later, time)| later > *revision && Some(time) >= entry.effective)
         };
+        let suspension = self
+            .suspensions
+            .iter()
+            .rfind(|suspension| !is_ended(suspension))
+            .map(|(_, entry)| entry.clone());
         let mut done = Vec::new();
-        let count = self
-            .pin_replaced
-            .map(|time| (None, time))
-            .or(self.failures.map(|(_, count, time)| (Some(count), time)));
+        if self.was_lifted
+            || (suspension.is_none() && self.revoked.is_none() && !self.resumptions.is_empty())
+        {
+            done.push("Was resumed; if it is suspended now, that takes a new order");
+        }
+        let Some(record) = sam.ledger.record(account, certificate).await? else {
+            done.extend(self.is_new.then_some(match (self.revoked, suspension) {
+                (None, None) => "Lost, so its holder must enrol again",
+                (None, Some(_)) => {
+                    "Lost while SUSPENDED, and nothing here now keeps its holder from enrolling"
+                }
+                (Some(_), _) => "Lost, and was revoked; see that the CA says so",
+            }));
+            return Ok(done);
+        };
+        let by_revision = self.failures.map_or(0, |(_, count)| count);
+        let count = self.pin_replaced.map(|time| (None, time)).or(self
+            .last_failures
+            .map(|(count, time)| (Some(count.max(by_revision)), time)));
         if let Some((count, time)) = count.filter(|_| self.revoked.is_none())
             && let Some(held) = sam
                 .ask(move |core, hsm| core.restore_failures(hsm, record, count, time))
@@ -111,20 +132,7 @@ impl Fate {
             );
         }
 
-        let is_ended = |(revision, entry): &(i64, Entry)| {
-            self.resumed
-                .is_some_and(|(later, time)| later > *revision && Some(time) >= entry.effective)
-        };
-        if self.resumed.is_some()
-            && self.revoked.is_none()
-            && self.suspended.as_ref().is_none_or(is_ended)
-        {
-            done.push("Was resumed; if it is suspended now, that takes a new order");
-        }
-        let suspension = self
-            .suspended
-            .filter(|suspension| !is_ended(suspension))
-            .map(|(_, entry)| ("Suspended again", Standing::Suspended, entry));
+        let suspension = suspension.map(|entry| ("Suspended again", Standing::Suspended, entry));
         let revocation = self
             .revoked
             .map(|(reason, entry)| ("Revoked again", Standing::Revoked(reason), entry));

@@ -12,7 +12,7 @@ use crate::harness::asp::LEASE;
 use crate::harness::hostile::Key;
 use crate::harness::officers::program;
 use crate::harness::responder::fetch;
-use crate::harness::{Asp, Demo, Hostile, PIN, WRONG_PIN, assert_holds, eventually};
+use crate::harness::{Asp, Demo, Hostile, PIN, WRONG_PIN, assert_holds, clock, eventually};
 
 fn back_up(demo: &Demo, service: &str) {
     demo.run(&format!(
@@ -24,6 +24,10 @@ fn back_up(demo: &Demo, service: &str) {
 
 /// Exports the log as `late`, loses the database, and restores with it. Gives what the operator is told.
 fn catch_up(demo: Demo, service: &str) -> (Demo, String) {
+    catch_up_with(demo, service, "")
+}
+
+fn catch_up_with(demo: Demo, service: &str, earlier: &str) -> (Demo, String) {
     let mut told = String::new();
     let demo = demo.reopen(|demo| {
         demo.run(&format!(
@@ -33,7 +37,7 @@ fn catch_up(demo: Demo, service: &str) -> (Demo, String) {
         demo.lose_database(service);
         let ran = demo.with_officers(
             &format!(
-                "{} restore {service}.backup --catch-up late",
+                "{} restore {service}.backup --catch-up late {earlier}",
                 program(service)
             ),
             &[1, 2],
@@ -521,4 +525,39 @@ fn key_that_a_restore_lost_hides_no_older_one_and_only_its_holder_can_revoke_it(
     });
     assert_holds(&demo.ocsp(&older), ": good");
     assert_logs_verify(&demo);
+}
+
+#[test]
+fn i10_suspension_outlives_a_resume_from_another_history_or_from_a_wrong_clock() {
+    let demo = Demo::ttp();
+    let [key, misdated] = [0, 1].map(|user| Hostile::new(&demo).enrol(&demo.users[user]));
+    let order = |demo: &Demo, verb: &str, key: &Key| {
+        drop(
+            demo.carry_out(
+                "sam",
+                &format!("{verb} {} {}", key.username, key.certificate_id),
+                &[1],
+            )
+            .ok(),
+        )
+    };
+    order(&demo, "suspend", &misdated);
+    clock::travel_to(jiff::Timestamp::now() + jiff::SignedDuration::from_hours(2400));
+    order(&demo, "resume", &misdated);
+    clock::travel_to(jiff::Timestamp::now());
+    back_up(&demo, "sam");
+    for verb in ["suspend", "resume", "suspend", "resume"] {
+        order(&demo, verb, &key);
+    }
+    let (demo, _) = catch_up(demo, "sam");
+    demo.run("mv late first").ok();
+
+    order(&demo, "suspend", &key);
+    order(&demo, "suspend", &misdated);
+    let (demo, _) = catch_up_with(demo, "sam", "first");
+    let kms = Hostile::new(&demo);
+    assert_eq!(
+        [kms.sign(&key, PIN), kms.sign(&misdated, PIN)],
+        [Err(Code::Suspended); 2]
+    );
 }

@@ -44,7 +44,10 @@ impl Core {
         let record = self.open_record(hsm, Some(stored))?;
         let is_due = match standing {
             Standing::Active => false,
-            Standing::Suspended => entry.effective > Some(record.standing_since),
+            // A word that is dated in the future was given under a wrong clock, and may be the earlier.
+            Standing::Suspended => {
+                entry.effective > Some(record.standing_since) || record.standing_since > entry.time
+            }
             Standing::Revoked(_) => true,
         };
         Ok(is_due.then(|| {
