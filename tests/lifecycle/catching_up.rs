@@ -138,7 +138,18 @@ fn i10_officer_who_left_the_charter_signs_no_order_after_a_restore() {
     demo.edit("ceremony.toml", ", \"officers/officer3.pub\"", "");
     demo.carry_out("sam", "amend", &[1, 2]).ok();
 
-    let (demo, told) = catch_up(demo, "sam");
+    // The export is found only after a restore, and a rotation since has sealed the charter anew.
+    let mut told = String::new();
+    let demo = demo.reopen(|demo| {
+        export(demo, "sam");
+        demo.lose_database("sam");
+        demo.with_officers("muhar-sam restore sam.backup", &[1, 2])
+            .ok();
+        demo.carry_out("sam", "rotate", &[1, 2]).ok();
+        told = demo
+            .with_officers("muhar-sam restore --catch-up sam.log", &[1, 2])
+            .stderr;
+    });
     assert_holds(&told, "Struck off: officer3");
     let suspend = format!("suspend demo1 {}", key.certificate_id);
     demo.carry_out("sam", &suspend, &[3])

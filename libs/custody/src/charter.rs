@@ -25,6 +25,9 @@ pub struct Charter {
     pub activated: Timestamp,
     pub keys: Vec<MasterKey>,
     pub escrows: Vec<Escrow>,
+    /// When its terms were last set, where a later revision has left them alone.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) amended: Option<Timestamp>,
     /// Officers whom an amendment removed, and a restore brought back. The next amendment settles it.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(crate) struck_off: Vec<OfficerName>,
@@ -64,6 +67,7 @@ impl Charter {
             keys: Vec::new(),
             escrows: Vec::new(),
             struck_off: Vec::new(),
+            amended: None,
         }
     }
 
@@ -102,6 +106,19 @@ impl Charter {
             .iter()
             .filter(move |key| key.purpose == name.purpose());
         own.map(move |key| (name.at(key.version), key))
+    }
+
+    /// When its terms were last set.
+    pub fn amended(&self) -> Timestamp {
+        self.amended.unwrap_or(self.time)
+    }
+
+    /// Makes it the revision after `present`.
+    pub fn follow(&mut self, present: &Self, now: Timestamp) {
+        let is_amended =
+            self.terms != present.terms || self.struck_off.len() < present.struck_off.len();
+        self.amended = (!is_amended).then(|| present.amended());
+        (self.revision, self.time) = (self.revision + 1, now);
     }
 
     /// Strikes off the officers whom a later transcript no longer has. Gives their names.

@@ -171,7 +171,7 @@ impl Node {
         changes: impl IntoIterator<Item = Statement>,
         entry: Entry,
     ) -> Result<()> {
-        (charter.revision, charter.time) = (charter.revision + 1, Timestamp::now());
+        charter.follow(&self.charter(), Timestamp::now());
         let signed = self.keeper.state(&charter).await?;
         let update = sql("UPDATE charter SET revision = $1, signed = $2 WHERE revision = $1 - 1");
         let update = update

@@ -145,7 +145,7 @@ async fn follow_amendments<S: Service>(node: &Node, lost: &Lost<'_>) -> Result<V
     let (mut charter, mut entries, mut last) =
         (Charter::clone(&node.charter()), lost.read().await?, None);
     while let Some(entry) = entries.next().await? {
-        if entry.event() == Some(Event::CharterAmended) && entry.when() > charter.time {
+        if entry.event() == Some(Event::CharterAmended) && entry.when() > charter.amended() {
             last = Some(entry);
         }
     }
