@@ -244,14 +244,15 @@ impl Certificates {
             .collect()
     }
 
-    /// The next hundred, by id, of those that were offered since then.
+    /// The next hundred, by id, of those that were offered since then, or were lost before.
     pub(crate) async fn offered_since(
         &self,
         since: Timestamp,
         after: &str,
     ) -> Result<Vec<Entry>, Error> {
         let query = sql(
-            "SELECT * FROM certificates WHERE id > $1 AND created_ms >= $2 ORDER BY id LIMIT 100",
+            "SELECT * FROM certificates WHERE id > $1 AND (created_ms >= $2 OR status = 'lost')
+             ORDER BY id LIMIT 100",
         );
         self.store
             .rows(query.bind(after).bind(since.as_millisecond()))

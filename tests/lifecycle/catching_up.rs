@@ -572,3 +572,30 @@ fn i10_suspension_outlives_a_resume_from_another_history_or_from_a_wrong_clock()
         [Err(Code::Suspended); 2]
     );
 }
+
+#[test]
+fn lost_key_is_found_again_in_a_later_backup() {
+    let demo = Demo::ttp();
+    back_up(&demo, "sam");
+    demo.enrol(&demo.users[0], "");
+    demo.run("muhar-sam backup --out later.backup").ok();
+    let wait_for = |demo: &Demo, status: &str| {
+        eventually(status, || {
+            (demo.sql("kms", "SELECT status FROM certificates") == status).then_some(())
+        })
+    };
+    let (demo, _) = catch_up(demo, "sam");
+    wait_for(&demo, "lost");
+
+    let demo = demo.reopen(|demo| {
+        demo.sql(
+            "kms",
+            "UPDATE certificates SET created_ms = created_ms - 86400000",
+        );
+        demo.lose_database("sam");
+        demo.with_officers("muhar-sam restore later.backup", &[1, 2])
+            .ok();
+    });
+    wait_for(&demo, "active");
+    sign(&demo, &demo.users[0], PIN);
+}
