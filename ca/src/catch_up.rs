@@ -18,8 +18,10 @@ pub(crate) async fn catch_up(node: &Node, lost: &Lost<'_>) -> Result<Vec<String>
         "Certificates entered again: {}",
         enter_issued(&register, lost).await?
     )];
-    let mut entries = lost.read().await?;
+    let (mut entries, mut unnumbered) = (lost.read().await?, 0);
     while let Some(entry) = entries.next().await? {
+        unnumbered +=
+            u64::from(entry.event() == Some(Event::CertificateIssued) && entry.serial.is_none());
         if let Some(
             event @ (Event::CertificateConfirmed
             | Event::CertificateHeld
@@ -35,6 +37,7 @@ pub(crate) async fn catch_up(node: &Node, lost: &Lost<'_>) -> Result<Vec<String>
             });
         }
     }
+    notes.extend((unnumbered > 0).then(|| format!("NOT entered, since their entries have no serial numbers: {unnumbered}. OCSP calls them unknown, so their holders must renew")));
     Ok(notes)
 }
 

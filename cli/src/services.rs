@@ -57,6 +57,13 @@ pub(crate) enum Kyc {
     },
     /// Forget an account's KYC PIN, so that its holder can set a new one after a code.
     ClearPin { username: Username },
+    /// After a restore, give an account that has no way left to get a code one. Prints a new TOTP secret.
+    Recover {
+        username: Username,
+        /// Instead, set the number that a catch-up took away. Check first that it is the holder's.
+        #[arg(long, value_name = "NUMBER")]
+        mobile: Option<String>,
+    },
     /// Close an account for good. Revoke its certificates separately.
     Close { username: Username },
     /// The officers who decide applications in the console.
@@ -149,6 +156,10 @@ pub(crate) async fn kyc(service: Service<Kyc>) -> Result<()> {
         Kyc::Node(command) => command.run(&settings).await,
         Kyc::Unlock { username } => muhar_kyc::unlock(settings, &username).await,
         Kyc::ClearPin { username } => muhar_kyc::clear_pin(settings, &username).await,
+        Kyc::Recover { username, mobile } => {
+            let secret = muhar_kyc::recover(settings, &username, mobile.as_deref()).await?;
+            print(secret.map(|secret| secret.to_string()))
+        }
         Kyc::Close { username } => muhar_kyc::close(settings, &username).await,
         Kyc::Import { file, dry_run } => {
             report_import(muhar_kyc::import(settings, &file, dry_run).await?, dry_run)

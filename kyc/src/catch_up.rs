@@ -14,7 +14,7 @@ use crate::console::officers::Officer;
 use crate::identifiers::{claim, release};
 use crate::news::News;
 use crate::opening::application::{Application, Decision, Stage};
-use crate::opening::decision::{NEW_MOBILE, close};
+use crate::opening::decision::{NEW_MOBILE, SAME_MOBILE, close};
 use crate::operator::Desk;
 use crate::revocation_codes;
 use crate::vault::{NEVER, Stored, forget};
@@ -208,8 +208,15 @@ impl Desk {
                 )
                 .await?;
         }
+        let number = match lost.reason.as_str() {
+            NEW_MOBILE => "Its old number is taken away; `muhar kyc recover` sets the new one",
+            SAME_MOBILE => "Its number is the same",
+            _ => {
+                "The entry does not say whether its number changed, and CODES STILL GO TO THE OLD ONE"
+            }
+        };
         Ok(Some(format!(
-            "Details are out of date, and their change must be approved again: {username}"
+            "Details are out of date, and their change must be approved again: {username}. {number}"
         )))
     }
 

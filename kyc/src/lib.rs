@@ -31,6 +31,6 @@ mod vault;
 
 pub use console::officers::{Appointment, add_officer, list_officers, remove_officer};
 pub use import::{Imported, import};
-pub use operator::{Welcome, add_accounts, clear_pin, close, unlock};
+pub use operator::{Welcome, add_accounts, clear_pin, close, recover, unlock};
 pub use setup::{Settings, serve};
 pub use used_codes::UsedCodes;

@@ -2,10 +2,10 @@
 
 use std::path::Path;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use muhar_audit::{Entry, Event};
 use muhar_node::Node;
-use muhar_protocol::{Pin, Username};
+use muhar_protocol::{Factor, Pin, Username};
 use muhar_store::Statement;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
@@ -18,6 +18,7 @@ use crate::identifiers::Identifiers;
 use crate::listing::{self, Seen};
 use crate::news::News;
 use crate::opening::decision::void_change;
+use crate::opening::fields;
 use crate::upstream::upstream_subject;
 use crate::vault::{Stored, Vault};
 
@@ -171,6 +172,65 @@ pub async fn clear_pin(settings: Settings, username: &Username) -> Result<()> {
             changes,
         )
         .await
+    })
+    .await
+}
+
+/// For an account that a catch-up has left with no way to get a code, and for no other. Sets its
+/// mobile number, or with none gives a new TOTP secret.
+pub async fn recover(
+    settings: Settings,
+    username: &Username,
+    mobile: Option<&str>,
+) -> Result<Option<Zeroizing<String>>> {
+    Desk::with(&settings, async |desk| {
+        let mut account = desk.account(username).await?;
+        ensure!(!account.is_closed, "the account is closed");
+        let mut changes = Vec::new();
+        let factor = if let Some(mobile) = mobile {
+            ensure!(
+                account.data.mobile.is_empty(),
+                "the account has a mobile number, and only its holder's application changes that"
+            );
+            changes.extend(
+                desk.identifiers
+                    .release_personal(username.as_str(), &account.data),
+            );
+            account.data.mobile = fields::mobile(mobile).context("--mobile")?;
+            if let Some((field, other)) = desk
+                .identifiers
+                .clash(username.as_str(), &account.data)
+                .await?
+            {
+                bail!("`{field}` belongs to the account {other}");
+            }
+            changes.extend(
+                desk.identifiers
+                    .claim_personal(username.as_str(), &account.data),
+            );
+            Factor::Sms
+        } else {
+            let has_codes = account.totp.is_some()
+                || (settings.sms.is_some() && !account.data.mobile.is_empty())
+                || (settings.email.is_some() && account.code_email.is_some());
+            ensure!(
+                !has_codes,
+                "the account has a way to get a code, with which its holder can add another"
+            );
+            account.totp = Some(Authenticator::random());
+            changes.extend(News::FactorAdded(Factor::Totp).for_holder(username));
+            Factor::Totp
+        };
+        changes.push(desk.vault.save(&mut account).await?);
+        let entry = Entry::by_operator(Event::AccountRecovered)
+            .account(username.clone())
+            .factor(factor);
+        desk.node.log.commit(changes, [entry]).await?;
+        Ok(account
+            .into_value()
+            .totp
+            .filter(|_| factor == Factor::Totp)
+            .map(|app| app.0))
     })
     .await
 }

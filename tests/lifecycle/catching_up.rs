@@ -7,7 +7,7 @@ use serde_json::json;
 use super::portal::verb;
 use super::{assert_logs_verify, sign};
 use crate::audit::export;
-use crate::ekyc::people::{Officer, Person, typed};
+use crate::ekyc::people::{Officer, Person, sms_code, typed};
 use crate::harness::asp::LEASE;
 use crate::harness::hostile::Key;
 use crate::harness::officers::program;
@@ -598,4 +598,43 @@ fn lost_key_is_found_again_in_a_later_backup() {
     });
     wait_for(&demo, "active");
     sign(&demo, &demo.users[0], PIN);
+}
+
+#[test]
+fn replaced_number_and_app_get_no_codes_after_a_catch_up_and_the_operator_can_give_new_ones() {
+    let demo = Demo::ttp();
+    back_up(&demo, "kyc");
+    let (holder, change) = (
+        Person::holder(&demo, &demo.users[0]),
+        Person::new(&demo, "demo1"),
+    );
+    change.confirm(json!({ "kind": "foreign", "mobile": "0000050022", "change": holder.secret }));
+    change.submit(change.describe(typed("Demo User 1"), b""));
+    assert_eq!(Officer::on_duty(&demo).approve(&change).0, 303);
+    holder
+        .manage("remove", json!({ "factor": "totp" }))
+        .unwrap();
+    drop((holder, change));
+
+    let (mut demo, told) = catch_up(demo, "kyc");
+    assert_holds(&told, "Its old number is taken away");
+    demo.run("muhar kyc recover demo2")
+        .fails_with("has a way to get a code");
+    demo.run("muhar kyc recover demo2 --mobile 0000050023")
+        .fails_with("has a mobile number");
+    demo.run("muhar kyc recover demo1 --mobile 0000000002")
+        .fails_with("belongs to the account demo2");
+    demo.users[0].totp_secret = demo.run("muhar kyc recover demo1").ok().trim().into();
+    assert!(
+        !verb(&demo, &demo.users[0], "factors", json!({}))
+            .ok()
+            .contains("0000000001")
+    );
+    demo.run("muhar kyc recover demo1 --mobile 0000050022").ok();
+    Person::logged_in(
+        &demo,
+        "demo1",
+        &demo.users[0].kyc_pin,
+        &sms_code(&demo, "demo1", "0000050022", "manage"),
+    );
 }

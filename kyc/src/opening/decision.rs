@@ -15,6 +15,7 @@ use crate::service::Kyc;
 use crate::vault::{NEVER, Stored, Vault, forget};
 
 pub(crate) const NEW_MOBILE: &str = "new mobile number";
+pub(crate) const SAME_MOBILE: &str = "same mobile number";
 
 impl Kyc {
     /// `entry` gives the actor and the time, and `changes` go in the same commit.
@@ -90,8 +91,13 @@ impl Kyc {
             ),
         };
         // A catch-up must know whether codes may still go to the old number.
-        let reason =
-            (application.is_change && old.mobile != application.mobile).then_some(NEW_MOBILE);
+        let reason = application
+            .is_change
+            .then_some(if old.mobile == application.mobile {
+                SAME_MOBILE
+            } else {
+                NEW_MOBILE
+            });
         let entries = [Event::ApplicationApproved, event].map(|event| {
             application.note(Entry {
                 event,

@@ -65,6 +65,8 @@ pub enum Event {
     AccountAuthenticated,
     AccountPaused,
     AccountUnlocked,
+    /// The operator has given back a way to get codes, which a catch-up had taken.
+    AccountRecovered,
     KycPinChanged,
     KycPinCleared,
     CodeSent,
