@@ -61,6 +61,10 @@ impl Attempts {
         now < self.paused_until && self.paused_until <= now + LONGEST_PAUSE + FIRST_PAUSE
     }
 
+    pub(crate) fn is_stored(&self) -> bool {
+        self.revision > 0
+    }
+
     pub(crate) fn is_first_pause(&self) -> bool {
         self.failures == FAILURES_PER_PAUSE
     }
@@ -116,6 +120,14 @@ impl Counter {
         )
         .bind(account)
         .bind(self.name())
+    }
+
+    /// Stores it with no failures, unless it is stored.
+    pub(crate) fn start(self, account: &str) -> Statement {
+        sql("INSERT INTO attempts VALUES ($1, $2, 0, 0, 1, $3) ON CONFLICT DO NOTHING")
+            .bind(account)
+            .bind(self.name())
+            .bind(Timestamp::now())
     }
 
     fn name(self) -> String {

@@ -234,7 +234,8 @@ impl Kyc {
             .map_err(|flaw| failing(format!("its kycData is unfit for a certificate: {flaw}")));
         let changes = [attempts.after(true, entry.time).save()]
             .into_iter()
-            .chain(awaited.as_ref().map(Stored::delete));
+            .chain(awaited.as_ref().map(Stored::delete))
+            .chain(own_counter(&self.identifiers, &request).map(|own| own.start(&subject)));
         let entry = entry.account(login.username.clone()).factor(factor);
         let entry = match &data {
             Ok(_) => entry.grant(grant),
@@ -253,14 +254,18 @@ impl Kyc {
         entry: &Entry,
     ) -> Result<(Attempts, Outcome), Refusal> {
         // Every login here has the PIN. Signing is counted apart, as it is for an account kept here.
-        let counter = match &login.second {
-            SecondFactor::Token(token) => {
-                Counter::PinWithToken(self.identifiers.tag("token", token.digest().0))
+        let (store, subject) = (self.node.store(), self.subject(login));
+        let attempts = match own_counter(&self.identifiers, request) {
+            // Until a token has once been right, it shares its count with any stranger's.
+            Some(own) => match Attempts::load(store, &subject, own).await? {
+                known if known.is_stored() => known,
+                _ => Attempts::load(store, &subject, Counter::PinWith(Factor::Token)).await?,
+            },
+            None if login.purpose.is_signing() => {
+                Attempts::load(store, &subject, Counter::Code(Purpose::SignOnce)).await?
             }
-            _ if login.purpose.is_signing() => Counter::Code(Purpose::SignOnce),
-            _ => Counter::Code(Purpose::Access),
+            None => Attempts::load(store, &subject, Counter::Code(Purpose::Access)).await?,
         };
-        let attempts = Attempts::load(self.node.store(), &self.subject(login), counter).await?;
         if attempts.is_paused(entry.time) {
             return Err(self
                 .node
@@ -307,6 +312,19 @@ pub(crate) fn upstream_subject(
     username: &str,
 ) -> String {
     format!("upstream:{}", identifiers.tag("upstream", username))
+}
+
+/// Of the token that the provider is asked about, if it is asked about one.
+fn own_counter(
+    identifiers: &crate::identifiers::Identifiers,
+    request: &Request,
+) -> Option<Counter> {
+    match &request.second {
+        Some((Method::Token, token)) => Some(Counter::PinWithToken(
+            identifiers.tag("token", token.as_bytes()),
+        )),
+        _ => None,
+    }
 }
 
 fn failing(cause: String) -> Refusal {

@@ -5,7 +5,11 @@ use std::sync::{Arc, Mutex};
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use muhar_pki::sha256;
-use muhar_protocol::{CONSENT, ResCode};
+use muhar_protocol::api::{AuthenticateAccount, Code, SendCode};
+use muhar_protocol::{
+    AccessToken, BindingSecret, CONSENT, Factor, KycLogin, Nonce, PinHash, Purpose, ResCode,
+    SecondFactor,
+};
 use serde_json::json;
 
 use super::one_time::asp;
@@ -14,7 +18,7 @@ use crate::harness::asp::{LEASE, SIGNATURE, base64, hash, ist};
 use crate::harness::relay::{Tape, record_links};
 use crate::harness::responder::{Responder, fetch};
 use crate::harness::tools::{command, holds_bytes, run};
-use crate::harness::{Asp, Demo, PIN, assert_holds};
+use crate::harness::{Asp, Demo, Hostile, PIN, assert_holds, eventually};
 use crate::lifecycle::portal::verb;
 
 /// An ESP whose messages xmlsec1 signs and verifies, in one transaction.
@@ -204,6 +208,79 @@ fn token_that_another_esp_sees_works_only_at_that_esp() {
     assert_eq!(outcome_there("marked"), 1);
     add("other --esp another-esp");
     assert_eq!(outcome_there("other"), 114);
+}
+
+#[test]
+fn before_a_provider_made_up_tokens_buy_no_guesses_and_pause_no_token_that_has_worked() {
+    let (provider, demo) = (Demo::ttp(), Demo::start("--hosting ttp --users 1"));
+    provider.write("test-esp/cert.pem", demo.read("kyc/identity.pem"));
+    provider.crash("kyc");
+    stand_before(
+        &demo,
+        provider.json["ekyc_access"].as_str().unwrap(),
+        &provider.path("kyc/identity.pem"),
+    );
+    let (kms, user) = (Hostile::new(&demo), &provider.users[1]);
+    verb(&provider, user, "add-token --out token", json!({})).ok();
+    demo.write("token", provider.read("token"));
+    let log_in = || {
+        demo.signer(
+            "revocation-code --token token",
+            "demo2",
+            json!({ "kyc_pin": user.kyc_pin }),
+        )
+        .ok()
+    };
+    log_in();
+
+    let guess = |nonce: &Nonce| KycLogin {
+        second: SecondFactor::Token(AccessToken::random()),
+        pin_hash: Some(PinHash::of(PIN)),
+        ..KycLogin::begin(
+            user.username.clone(),
+            Purpose::Revoke,
+            BindingSecret::random(),
+            None,
+            nonce,
+        )
+    };
+    let before = provider.audit("kyc", "account_authenticated").len();
+    for round in 1..=7 {
+        let (ceremony, _, login) = kms.seal_for_kyc(&user.username, guess).unwrap();
+        assert_eq!(
+            kms.refusal(
+                ceremony,
+                AuthenticateAccount::new(user.username.clone(), login)
+            ),
+            Some(Code::NotAuthenticated)
+        );
+        // A request for a code has the PIN judged alone, whatever else its envelope holds.
+        let (ceremony, _, login) = kms.seal_for_kyc(&user.username, guess).unwrap();
+        kms.call(
+            ceremony,
+            SendCode {
+                username: user.username.clone(),
+                purpose: Purpose::Revoke,
+                by: Factor::Sms,
+                login: Some(login),
+            },
+        )
+        .unwrap();
+        eventually("its verdict", || {
+            (demo.audit("kyc", "code_sent").len() == round).then_some(())
+        });
+    }
+    assert_eq!(
+        provider.audit("kyc", "account_authenticated").len() - before,
+        10
+    );
+    let code = log_in();
+    demo.signer(
+        "revoke --with-code",
+        "demo2",
+        json!({ "revocation_code": code }),
+    )
+    .fails_with("no current certificate");
 }
 
 #[test]
