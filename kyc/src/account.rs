@@ -1,6 +1,6 @@
 //! An account's factors and KYC data.
 
-use jiff::Timestamp;
+use jiff::{SignedDuration, Timestamp};
 use muhar_esign::{KycData, SignerId};
 use muhar_protocol::{Digest, Factor, Pin, PinHash, Username, Verifier};
 use serde::{Deserialize, Serialize};
@@ -8,6 +8,9 @@ use serde::{Deserialize, Serialize};
 use crate::factors::{Authenticator, MobileToken, RegisteredKey};
 use crate::passkey::Passkey;
 use crate::vault::{ACCOUNT, Record};
+
+/// Otherwise whoever took over an account could first see to it that its holder hears nothing.
+const FORMER_EMAIL_TOLD: SignedDuration = SignedDuration::from_hours(7 * 24);
 
 #[derive(Default, Deserialize, Serialize)]
 #[serde(default, deny_unknown_fields)]
@@ -20,6 +23,9 @@ pub(crate) struct Account {
     pub(crate) totp: Option<Authenticator>,
     /// Where codes may be sent. It need not be the address in the KYC data.
     pub(crate) code_email: Option<String>,
+    /// One that was removed or replaced, and until when it is still told the news.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) former_email: Option<(String, Timestamp)>,
     pub(crate) passkey: Option<Passkey>,
     pub(crate) key: Option<RegisteredKey>,
     /// Newest first. Only the first can be in use.
@@ -54,7 +60,15 @@ impl Account {
         match factor {
             Factor::Pin | Factor::Sms | Factor::RevocationCode => false,
             Factor::Totp => self.totp.take().is_some(),
-            Factor::Email => self.code_email.take().is_some(),
+            Factor::Email => {
+                let address = self.code_email.take();
+                // The earliest stays, or a thief would need only to replace the address twice.
+                let earlier = self.former_email.take().filter(|(_, until)| now < *until);
+                self.former_email = earlier.or(address
+                    .clone()
+                    .map(|address| (address, now + FORMER_EMAIL_TOLD)));
+                address.is_some()
+            }
             Factor::Passkey => self.passkey.take().is_some(),
             Factor::Key => self.key.take().is_some(),
             // Even one that looks lapsed, since the clock may be wrong.

@@ -15,8 +15,8 @@ use crate::news::News;
 use crate::service::Kyc;
 
 const AT_ONCE: usize = 32;
-/// Longer than the tries at both of an account's addresses, so that two nodes do not both send.
-const FIRST_WAIT: SignedDuration = SignedDuration::from_secs(20);
+/// Longer than the tries at all of an account's addresses, so that two nodes do not both send.
+const FIRST_WAIT: SignedDuration = SignedDuration::from_secs(30);
 const LONGEST_WAIT: SignedDuration = SignedDuration::from_hours(1);
 /// About three days.
 const MAX_ATTEMPTS: i64 = 80;
@@ -27,18 +27,26 @@ impl Kyc {
         _: Call,
         request: TellHolder,
     ) -> Result<Done, Refusal> {
-        self.node
-            .store()
-            .commit(News::Key(request.news).for_holder(&request.username))
-            .await?;
+        if self
+            .identifiers
+            .is_username_taken(request.username.as_str())
+            .await?
+        {
+            self.node
+                .store()
+                .commit(News::Key(request.news).for_holder(&request.username))
+                .await?;
+        }
         Ok(Done {})
     }
 
     pub(crate) async fn send_news(self: &Arc<Self>) -> Result<(), Refusal> {
         loop {
-            // What is due later than any wait was dated by a wrong clock.
+            // What is due later than any wait was dated by a wrong clock. What a KMS can queue
+            // at will goes after what it must not be able to hold up.
             let due = sql(
-                "SELECT * FROM news WHERE (due > 0 AND due <= $1) OR due > $2 ORDER BY due LIMIT $3",
+                "SELECT * FROM news WHERE (due > 0 AND due <= $1) OR due > $2
+                 ORDER BY news NOT IN ('\"enrolling\"', '\"resetting_pin\"'), due LIMIT $3",
             );
             let now = Timestamp::now();
             let rows = self
@@ -143,13 +151,19 @@ impl Kyc {
         let Some(account) = account else {
             return Ok(Vec::new());
         };
+        let former = account
+            .former_email
+            .clone()
+            .filter(|(_, until)| Timestamp::now() < *until);
         let mut all = match by {
             Factor::Sms => vec![account.data.mobile.clone()],
             _ => vec![
                 account.data.email.clone(),
                 account.code_email.clone().unwrap_or_default(),
+                former.map(|(address, _)| address).unwrap_or_default(),
             ],
         };
+        all.sort();
         all.dedup();
         all.retain(|recipient| !recipient.is_empty());
         Ok(all)

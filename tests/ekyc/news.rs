@@ -77,6 +77,10 @@ fn holder_hears_of_each_change_to_a_key_and_an_account() {
         .manage("add", json!({ "email": { "code": code } }))
         .unwrap();
     news(&demo, ADDRESS, "a new email address");
+    holder
+        .manage("remove", json!({ "factor": "email" }))
+        .unwrap();
+    news(&demo, ADDRESS, "the email address for codes was removed");
     demo.run("muhar kyc close demo1").ok();
     news(&demo, &to, "the account was closed");
     let told = eventually("the entry", || demo.audit("kyc", "holder_told").pop());

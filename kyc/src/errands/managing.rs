@@ -236,7 +236,9 @@ impl Visit<'_> {
                     .email
                     .clone()
                     .filter(|(_, sent)| sent.accepts(&Typed::plain(&code), now));
-                self.account.code_email = Some(self.count(right).await?.0);
+                let address = self.count(right).await?.0;
+                self.account.remove(Factor::Email, now);
+                self.account.code_email = Some(address);
                 self.session.email = None;
                 changes.push(forget::<Codes>(self.username.as_str()));
                 Factor::Email
