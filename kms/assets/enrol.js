@@ -60,6 +60,7 @@ async function requestCertificate() {
     find("#new-revocation-code", HTMLElement).textContent = code;
     find("#keepsake", HTMLElement).hidden = false;
   }
+  find("#earlier-code", HTMLElement).hidden = !find("#keepsake", HTMLElement).hidden;
   turnTo(accept);
 }
 

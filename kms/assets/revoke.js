@@ -33,10 +33,20 @@ async function revokeAll() {
   /** @type {import("./keys.js").Held[]} */
   const all = await call("portal/certificates", { session: (await logInOnce()).login.session });
   const current = all.filter(({ status }) => status !== "revoked" && status !== "expired");
+  // One that fails must not leave those behind it in force.
+  const failures = [];
   for (const held of current) {
-    const { occasion, login } = await logInOnce();
-    await manageKey(held, { ...occasion, oldPin: null, text: "key-compromise" }, login);
+    try {
+      const { occasion, login } = await logInOnce();
+      await manageKey(held, { ...occasion, oldPin: null, text: "key-compromise" }, login);
+    } catch (failure) {
+      failures.push(failure);
+    }
   }
+  if (failures.length)
+    throw new Problem(
+      "Not every certificate could be revoked. Try again, and if it fails again, contact your certifying authority.",
+    );
 
   form.reset();
   form.hidden = true;

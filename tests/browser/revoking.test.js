@@ -34,7 +34,9 @@ test("a subscriber who cannot log in revokes every certificate with their newest
     async () => (await inspect(page, "enrol-revocation-code"), shown.innerText()),
   );
   assert.match(first, /^(\w{5}-){3}\w{5}$/);
-  assert.equal(await enrol(() => shown.isVisible()), false);
+  const seen = () =>
+    Promise.all([shown.isVisible(), page.getByText("get a new one in your portal").isVisible()]);
+  assert.deepEqual(await enrol(seen), [false, true]);
 
   await page.locator("#code").fill(await nextCode());
   await press(page, "Log in");
@@ -62,6 +64,10 @@ test("a subscriber who cannot log in revokes every certificate with their newest
   await alert(page, "Only your newest code works");
   await inspect(page, "revoke");
   assert.equal(sql("sam", "SELECT count(*) FROM keys"), "2");
+  await page.route("**/portal/manage", (route) => route.abort(), { times: 1 });
+  await revoke(second);
+  await alert(page, "Not every certificate could be revoked");
+  assert.equal(sql("sam", "SELECT count(*) FROM keys"), "1");
   await revoke(second.toLowerCase().replaceAll("-", " ").replaceAll("0", "o"));
   await heading(page, "Your certificates are revoked");
   await inspect(page, "revoke-done");

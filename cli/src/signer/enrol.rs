@@ -93,10 +93,13 @@ async fn enrol(arguments: NewKey, context: Context) -> Result<Username> {
     let certificate_id = CertificateId::of(&offer.certificate);
     show(&check(&session, &offer)?);
     // Never to a script, whose output may be logged. An account that has a code gets no other here.
-    if secrets.can_ask()
-        && let Ok(code) = errand::revocation_code(&session).await
-    {
-        eprintln!("\n{}\n\n    {}\n", errand::KEEP_IT, plain(&code));
+    if secrets.can_ask() {
+        match errand::revocation_code(&session).await {
+            Ok(code) => eprintln!("\n{}\n\n    {}\n", errand::KEEP_IT, plain(&code)),
+            Err(_) => eprintln!(
+                "\nIf you have no revocation code written down, `muhar signer revocation-code` gives a new one.\n"
+            ),
+        }
     }
     if secrets.can_ask() && !confirm("Accept this certificate?")? {
         session.call(DeclineCertificate { certificate_id }).await?;
