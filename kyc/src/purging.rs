@@ -36,6 +36,10 @@ const PURGES: [(&str, SignedDuration, &str, &str); 5] = [
 ];
 
 pub(crate) async fn purge(node: &Node) -> Result<(), Error> {
+    // Counts from before they were dated are kept as long as any.
+    node.store()
+        .commit([sql("UPDATE attempts SET saved = $1 WHERE saved = 0").bind(node.clock.now())])
+        .await?;
     for (table, kept, count, delete) in PURGES {
         let before = node.clock.now() - kept;
         let row = node.store().row(sql(count).bind(before)).await?;

@@ -65,7 +65,6 @@ const SCHEMA: Schema = Schema {
         muhar_node::CLOCKS,
             muhar_node::SETBACKS,
         "ALTER TABLE attempts ADD COLUMN saved BIGINT NOT NULL DEFAULT 0",
-        "UPDATE attempts SET saved = paused_until",
         "CREATE INDEX attempts_by_age ON attempts (saved)",
         "CREATE TABLE news (
             account TEXT NOT NULL, news TEXT NOT NULL, channel TEXT NOT NULL, time BIGINT NOT NULL,
