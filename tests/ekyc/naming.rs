@@ -40,7 +40,7 @@ fn bare_mobile_number_or_pan_names_its_holder_and_nobody_else() {
 #[test]
 fn bare_number_is_listed_as_waiting_and_answers_an_ekyc_request() {
     let demo = Demo::ttp();
-    let (user, txn) = (&demo.users[0], begin_for(&Asp::new(&demo), "0000000001"));
+    let (user, txn) = (&demo.users[0], begin_for(&Asp::new(&demo), "00000-00001"));
     let secrets = json!({ "kyc_pin": user.kyc_pin, "otp": user.code() });
     let listed = demo.signer("waiting", "demo1", secrets).ok();
     assert_eq!(listed.matches(&txn.txnref).count(), 1, "{listed}");

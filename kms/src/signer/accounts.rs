@@ -1,5 +1,6 @@
 //! What the KMS carries between an account's holder and the KYC service.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use muhar_esign::SignerId;
@@ -57,18 +58,13 @@ impl Kms {
             .iter()
             .filter_map(|alias| alias.parse().ok());
         let names = aliases.chain([SignerId::Username(authenticated.username)]);
-        let mut names: Vec<_> = names
+        let tags: HashSet<_> = names
             .flat_map(|name| [SignerId::Bare(name.value().to_ascii_uppercase()), name])
+            .map(|name| self.signer_tag(&name))
             .collect();
-        names.sort_by_key(SignerId::to_string);
-        names.dedup();
         let mut all = Vec::new();
-        for signer in names {
-            for transaction in self
-                .transactions
-                .waiting_for(self.signer_tag(&signer))
-                .await?
-            {
+        for tag in tags {
+            for transaction in self.transactions.waiting_for(tag).await? {
                 if let Some(asp) = self
                     .asps
                     .find(&transaction.request.asp)
@@ -91,6 +87,11 @@ impl Kms {
     }
 
     pub(crate) fn signer_tag(&self, signer: &SignerId) -> Digest {
-        self.certificates.keyed("signer", &signer.to_string())
+        // A bare mobile number has several spellings.
+        let text = match signer {
+            SignerId::Bare(_) => signer.as_number().value().into(),
+            _ => signer.to_string(),
+        };
+        self.certificates.keyed("signer", &text)
     }
 }
