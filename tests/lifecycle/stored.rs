@@ -43,6 +43,7 @@ fn store(archive: &Path) -> Vec<TcpSocket> {
     demo.run("mv sam.log kept").ok();
     let facts = json!({
         "applicant": store_ekyc(&demo),
+    "revocation_code": demo.signer("revocation-code --token token", "demo2", json!({ "kyc_pin": demo.users[1].kyc_pin })).ok(),
         "time": Timestamp::now(),
         "order": demo.order("kyc", "rotate", &[1]),
         "response": asp.status(&signed).xml,
@@ -177,11 +178,23 @@ fn open(archive: &Path) {
         "Verified",
     );
 
+    if let Some(code) = facts.get("revocation_code") {
+        demo.signer(
+            "revoke --with-code",
+            "demo2",
+            json!({ "revocation_code": code }),
+        )
+        .ok();
+    }
+    export(&demo, "sam");
     let demo = in_clear(demo.reopen(|demo| {
         demo.lose_token("sam", "sam.toml");
         demo.lose_database("sam");
-        demo.with_officers("muhar-sam restore sam.backup", &[2, 3])
-            .ok();
+        demo.with_officers(
+            "muhar-sam restore sam.backup --catch-up kept sam.log",
+            &[2, 3],
+        )
+        .ok();
     }));
     sign(&demo, &demo.users[0], PIN);
 }
