@@ -371,14 +371,23 @@ fn weak_pin_or_slow_enrolment_stores_no_key() {
 }
 
 #[test]
-fn nonce_and_session_token_expire() {
+fn approval_ends_a_minute_after_its_nonce_however_the_calls_are_spread() {
     let mut bench = Bench::enrolled();
-    assert_eq!(bench.authenticate(PIN, 120).err(), Some(Code::Expired));
-    for (pause, expected) in [(59, Ok(())), (60, Err(Code::Expired))] {
-        let token = bench.authenticate(PIN, 119).unwrap();
+    assert_eq!(bench.authenticate(PIN, 60).err(), Some(Code::Expired));
+    for (pause, expected) in [(19, Ok(())), (20, Err(Code::Expired))] {
+        let token = bench.authenticate(PIN, 40).unwrap();
         bench.wait(pause);
         assert_eq!(bench.sign(token, bench.now), expected);
     }
+}
+
+#[test]
+fn approval_outlasts_another_approval_and_not_a_new_pin() {
+    let mut bench = Bench::enrolled();
+    let [first, second] = [0, 0].map(|pause| bench.authenticate(PIN, pause).unwrap());
+    assert_eq!(bench.sign(first, bench.now), Ok(()));
+    bench.set_pin(None, "284619").unwrap();
+    assert_eq!(bench.sign(second, bench.now), Err(Code::Expired));
 }
 
 #[test]
@@ -436,9 +445,26 @@ fn key_is_destroyed_only_once_its_sealed_certificate_has_expired() {
                 .unwrap(),
         )
         .unwrap();
-    assert!(bench.row.is_none());
-    bench.row = Some(row);
+    let kept = bench.row.replace(row).unwrap();
     assert_eq!(bench.authenticate(PIN, 0).err(), Some(Code::Tampered));
+
+    // What is kept signs nothing even if the clock goes back, and goes after a year.
+    bench.row = Some(kept);
+    bench.wait(-3600);
+    assert_eq!(
+        bench.authenticate(PIN, 0).err(),
+        Some(Code::CertificateInvalid)
+    );
+    let sweep = |bench: &Bench| {
+        bench
+            .core
+            .destroy_expired(&bench.hsm, bench.now, bench.now, bench.row.clone().unwrap())
+    };
+    bench.wait(365 * 24 * 3600);
+    assert!(sweep(&bench).is_err());
+    bench.wait(3600);
+    bench.settle(sweep(&bench).unwrap()).unwrap();
+    assert!(bench.row.is_none());
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -483,7 +509,7 @@ proptest! {
                     Ok(token) => {
                         prop_assert!(right && !locked);
                         failures = 0;
-                        fresh.push(token);
+                        fresh.push((token, current.clone()));
                     }
                     Err(code) if locked => prop_assert_eq!(code, Code::Locked),
                     Err(code) => {
@@ -508,8 +534,8 @@ proptest! {
                     prop_assert_eq!(bench.set_pin(None, &next), Ok(()));
                     (failures, former) = (0, std::mem::replace(&mut current, next));
                 }
-                Step::Sign => if let Some(token) = fresh.pop() {
-                    let expected = if locked { Err(Code::Locked) } else { Ok(()) };
+                Step::Sign => if let Some((token, approved_with)) = fresh.pop() {
+                    let expected = if locked { Err(Code::Locked) } else if approved_with == current { Ok(()) } else { Err(Code::Expired) };
                     prop_assert_eq!(bench.sign(token.clone(), bench.now), expected);
                     spent.push(token);
                 },
@@ -519,23 +545,4 @@ proptest! {
             }
         }
     }
-}
-
-#[test]
-fn approval_ends_a_minute_after_its_nonce_however_the_calls_are_spread() {
-    let mut bench = Bench::enrolled();
-    for (before, after, outcome) in [(40, 19, Ok(())), (40, 20, Err(Code::Expired))] {
-        let token = bench.authenticate(PIN, before).unwrap();
-        bench.wait(after);
-        assert_eq!(bench.sign(token, bench.now), outcome);
-    }
-}
-
-#[test]
-fn approval_outlasts_another_approval_and_not_a_new_pin() {
-    let mut bench = Bench::enrolled();
-    let [first, second] = [0, 0].map(|pause| bench.authenticate(PIN, pause).unwrap());
-    assert_eq!(bench.sign(first, bench.now), Ok(()));
-    bench.set_pin(None, "284619").unwrap();
-    assert_eq!(bench.sign(second, bench.now), Err(Code::Expired));
 }
