@@ -4,19 +4,18 @@ use anyhow::Result;
 use muhar_audit::{Entry, Event};
 use muhar_node::{Lost, LostEntry, Node};
 use muhar_protocol::{Purpose, Reason};
-use muhar_store::{Error, Row, sql};
+use muhar_store::{Error, Row, Statement, sql};
 
 use crate::register::{Register, changed, date_if_revoked};
-
-/// Certificates that are entered in one commit.
-const AT_ONCE: usize = 500;
 
 /// In two passes, since a node whose clock is behind may revoke before another issues.
 pub(crate) async fn catch_up(node: &Node, lost: &Lost<'_>) -> Result<Vec<String>> {
     let register = Register::new(node);
     let mut notes = vec![format!(
         "Certificates entered again: {}",
-        enter_issued(&register, lost).await?
+        lost.enter_each(&node.log, async |entry| enter_issued(&register, entry)
+            .await)
+            .await?
     )];
     let (mut entries, mut unnumbered) = (lost.read().await?, 0);
     while let Some(entry) = entries.next().await? {
@@ -42,50 +41,43 @@ pub(crate) async fn catch_up(node: &Node, lost: &Lost<'_>) -> Result<Vec<String>
 }
 
 /// The log has no certificate's bytes, and a status needs none.
-async fn enter_issued(register: &Register, lost: &Lost<'_>) -> Result<usize> {
-    let (mut entries, mut batch, mut count) = (lost.read().await?, Vec::new(), 0);
-    loop {
-        let entry = entries.next().await?;
-        if entry.is_none() || batch.len() == AT_ONCE {
-            let (changes, entries): (Vec<_>, Vec<_>) = batch.drain(..).unzip();
-            count += entries.len();
-            register.log.commit(changes, entries).await?;
-        }
-        let Some(entry) = entry else { return Ok(count) };
-        if let LostEntry {
-            certificate_id: Some(id),
-            serial: Some(serial),
-            account: Some(account),
-            key_id: Some(key),
-            not_after: Some(not_after),
-            ..
-        } = &entry
-            && find(register, &entry).await?.is_none()
-            && batch
-                .iter()
-                .all(|(_, entered): &(_, Entry)| entered.certificate_id != Some(*id))
-        {
-            // The CA holds a pending one as soon as it starts, unless a later entry confirms it.
-            let status = if entry.purpose == Some(Purpose::SignOnce) {
-                "valid"
-            } else {
-                "pending"
-            };
-            let insert = sql(
-                "INSERT INTO certificates VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $8, '', 0) ON CONFLICT DO NOTHING",
-            );
-            let insert = insert
-                .bind(*id)
-                .bind(&**serial)
-                .bind(account)
-                .bind(*key)
-                .bind(&[][..])
-                .bind(*not_after)
-                .bind(status)
-                .bind(entry.when());
-            batch.push((insert, again(&entry, Event::CertificateIssued)));
-        }
+async fn enter_issued(
+    register: &Register,
+    entry: &LostEntry,
+) -> Result<Option<(Statement, Entry)>> {
+    let LostEntry {
+        certificate_id: Some(id),
+        serial: Some(serial),
+        account: Some(account),
+        key_id: Some(key),
+        not_after: Some(not_after),
+        ..
+    } = entry
+    else {
+        return Ok(None);
+    };
+    if entry.event() != Some(Event::CertificateIssued) || find(register, entry).await?.is_some() {
+        return Ok(None);
     }
+    // The CA holds a pending one as soon as it starts, unless a later entry confirms it.
+    let status = if entry.purpose == Some(Purpose::SignOnce) {
+        "valid"
+    } else {
+        "pending"
+    };
+    let insert = sql(
+        "INSERT INTO certificates VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $8, '', 0) ON CONFLICT DO NOTHING",
+    );
+    let insert = insert
+        .bind(*id)
+        .bind(&**serial)
+        .bind(account)
+        .bind(*key)
+        .bind(&[][..])
+        .bind(*not_after)
+        .bind(status)
+        .bind(entry.when());
+    Ok(Some((insert, again(entry, Event::CertificateIssued))))
 }
 
 /// The same rules as when it first happened. Gives what the operator must be told.

@@ -6,12 +6,10 @@ use anyhow::Result;
 use muhar_audit::{Entry, Event};
 use muhar_node::{Lost, LostEntry, Node};
 use muhar_protocol::Standing;
+use muhar_store::Statement;
 
 use crate::certificates::Status;
 use crate::{Certificates, Registry, Transactions};
-
-/// Transactions that are entered in one commit.
-const AT_ONCE: usize = 500;
 
 pub(crate) async fn catch_up(node: &Node, lost: &Lost<'_>) -> Result<Vec<String>> {
     let (certificates, registry) = (
@@ -20,7 +18,8 @@ pub(crate) async fn catch_up(node: &Node, lost: &Lost<'_>) -> Result<Vec<String>
     );
     let mut notes = vec![format!(
         "Lost transactions, whose status is now unknown: {}",
-        enter_transactions(node, lost).await?
+        lost.enter_each(&node.log, async |entry| Ok(enter_transaction(entry)))
+            .await?
     )];
     let (mut entries, mut asps) = (lost.read().await?, HashMap::new());
     while let Some(entry) = entries.next().await? {
@@ -48,35 +47,15 @@ pub(crate) async fn catch_up(node: &Node, lost: &Lost<'_>) -> Result<Vec<String>
     Ok(notes)
 }
 
-async fn enter_transactions(node: &Node, lost: &Lost<'_>) -> Result<usize> {
-    let (mut entries, mut batch, mut count) = (lost.read().await?, Vec::new(), 0);
-    loop {
-        let entry = entries.next().await?;
-        if entry.is_none() || batch.len() == AT_ONCE {
-            let (changes, entries): (Vec<_>, Vec<Entry>) = batch.drain(..).unzip();
-            count += entries.len();
-            node.log.commit(changes, entries).await?;
-        }
-        let Some(entry) = entry else { return Ok(count) };
-        if let LostEntry {
-            res_code: Some(res_code),
-            asp: Some(asp),
-            txn: Some(txn),
-            ..
-        } = &entry
-            && entry.event() == Some(Event::TransactionStarted)
-        {
-            let again = entry
-                .again(Event::TransactionStarted)
-                .asp(asp.clone())
-                .txn(txn.clone())
-                .res_code(*res_code);
-            batch.push((
-                Transactions::enter_lost(*res_code, asp, txn, entry.when()),
-                again,
-            ));
-        }
-    }
+fn enter_transaction(entry: &LostEntry) -> Option<(Statement, Entry)> {
+    let event = entry
+        .event()
+        .filter(|&event| event == Event::TransactionStarted)?;
+    let (res_code, asp, txn) = (entry.res_code?, entry.asp.clone()?, entry.txn.clone()?);
+    Some((
+        Transactions::enter_lost(res_code, &asp, &txn, entry.when()),
+        entry.again(event).asp(asp).txn(txn).res_code(res_code),
+    ))
 }
 
 /// The index only shows what the SAM and the CA enforce.

@@ -6,17 +6,18 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, bail, ensure};
 use jiff::Timestamp;
 use muhar_audit::export::{Keys, Line, Reader};
-use muhar_audit::{Entry, Event, Shelf};
+use muhar_audit::{Entry, Event, Log, Shelf};
 use muhar_protocol::{
     AspId, CertificateId, Digest, Factor, KeyId, OfficerName, Purpose, ResCode, TxnId, Username,
 };
-use muhar_store::Store;
+use muhar_store::{Statement, Store};
 use serde::Deserialize;
 use serde::de::IntoDeserializer;
 use serde::de::value::Error;
 
 /// Stored entries that are fetched at once, to be compared.
 const PAGE: u64 = 5000;
+const AT_ONCE: usize = 500;
 
 /// The fields of an [`Entry`] that a catch-up may need.
 #[derive(Deserialize)]
@@ -166,6 +167,25 @@ impl Lost<'_> {
             fronts.push((cursor, first));
         }
         Ok(LostEntries(fronts))
+    }
+
+    /// For what is lost by the million: commits what `enter` makes of each, many at once. Gives how many.
+    pub async fn enter_each(
+        &self,
+        log: &Log,
+        enter: impl AsyncFn(&LostEntry) -> Result<Option<(Statement, Entry)>>,
+    ) -> Result<usize> {
+        let (mut entries, mut batch, mut count) = (self.read().await?, Vec::new(), 0);
+        loop {
+            let entry = entries.next().await?;
+            if entry.is_none() || batch.len() == AT_ONCE {
+                let (changes, entries): (Vec<_>, Vec<_>) = batch.drain(..).unzip();
+                count += entries.len();
+                log.commit(changes, entries).await?;
+            }
+            let Some(entry) = entry else { return Ok(count) };
+            batch.extend(enter(&entry).await?);
+        }
     }
 }
 
