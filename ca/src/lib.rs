@@ -6,7 +6,9 @@ mod operator;
 mod profile;
 mod public;
 mod register;
+mod schema;
 mod setup;
+mod statuses;
 
 pub use operator::{Listing, list, revoke, revoke_at};
 pub use setup::{Settings, serve};

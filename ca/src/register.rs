@@ -12,36 +12,9 @@ use muhar_pki::Certificate;
 use muhar_protocol::{
     CertificateId, KeyAttestation, KeyId, KeyNotice, Purpose, Reason, Standing, Username,
 };
-use muhar_store::{Error, Row, Schema, Statement, Store, sql};
-use muhar_validation::ocsp::Status;
-use muhar_validation::{CrlReason, Revocation};
+use muhar_store::{Error, Row, Statement, Store, sql};
 
 use crate::Listing;
-
-pub(crate) const SCHEMA: Schema = Schema {
-    service: "ca",
-    migrations: &[
-        &[
-            muhar_audit::TABLES,
-            muhar_node::TABLES,
-            "CREATE TABLE certificates (
-            id TEXT PRIMARY KEY, serial TEXT NOT NULL UNIQUE, account TEXT NOT NULL,
-            key_id TEXT NOT NULL UNIQUE, der BYTEA NOT NULL, not_after BIGINT NOT NULL,
-            status TEXT NOT NULL, accept_by BIGINT NOT NULL, revoked_at BIGINT NOT NULL,
-            reason TEXT NOT NULL, noticed_ms BIGINT NOT NULL)",
-            "CREATE INDEX certificates_by_account ON certificates (account)",
-            "CREATE TABLE revocations (version BIGINT NOT NULL)",
-            "INSERT INTO revocations VALUES (0)",
-            "CREATE INDEX certificates_by_status ON certificates (status, accept_by)",
-        ],
-        &[
-            muhar_node::CLOCKS,
-            muhar_node::SETBACKS,
-            "CREATE TABLE unnoted (id TEXT PRIMARY KEY)",
-            "INSERT INTO unnoted SELECT id FROM certificates WHERE status = 'revoked' AND account <> ''",
-        ],
-    ],
-};
 
 pub(crate) struct Register {
     pub(crate) store: Store,
@@ -321,46 +294,6 @@ impl Register {
         rows.iter().map(|row| row.parse("id")).collect()
     }
 
-    /// A pending certificate is on hold too.
-    pub(crate) async fn status(&self, serial: &[u8]) -> Result<Status, Error> {
-        Ok(match self.by_serial(serial).await? {
-            None => Status::Unknown,
-            Some(row) if row.get::<String>("status")? == "valid" => Status::Good,
-            Some(row) => Status::Revoked(revocation(&row)?),
-        })
-    }
-
-    /// For the CRL. A pending certificate is left out: the list would outlive its acceptance.
-    pub(crate) async fn revoked(
-        &self,
-        unexpired_at: Timestamp,
-    ) -> Result<Vec<(Vec<u8>, Revocation)>, Error> {
-        let query = sql("SELECT serial, revoked_at, reason FROM certificates
-            WHERE status IN ('held', 'suspended', 'revoked') AND not_after >= $1 ORDER BY serial");
-        let entry = |row: &Row| {
-            Ok((
-                row.decode("serial", hex::decode::<String>)?,
-                revocation(row)?,
-            ))
-        };
-        self.store
-            .rows(query.bind(unexpired_at))
-            .await?
-            .iter()
-            .map(entry)
-            .collect()
-    }
-
-    /// Rises with every change of a status, by any process.
-    pub(crate) async fn revocations_version(&self) -> Result<i64, Error> {
-        let row = self
-            .store
-            .row(sql("SELECT version FROM revocations"))
-            .await?;
-        row.ok_or_else(|| Error::Database("`revocations` is empty".into()))?
-            .get("version")
-    }
-
     pub(crate) async fn of_account(&self, account: &Username) -> Result<Vec<Listing>, Error> {
         let query = sql("SELECT * FROM certificates WHERE account = $1 ORDER BY accept_by");
         let listing = |row: &Row| {
@@ -424,21 +357,4 @@ pub(crate) fn date_if_revoked(row: &Row, time: Timestamp) -> Result<Timestamp, E
 
 pub(crate) fn changed() -> Statement {
     sql("UPDATE revocations SET version = version + 1")
-}
-
-/// Until a certificate has been valid, `revoked_at` is when it was issued.
-fn revocation(row: &Row) -> Result<Revocation, Error> {
-    let reason = row.get::<String>("reason")?.parse::<Reason>();
-    Ok(Revocation {
-        time: row.time("revoked_at")?,
-        reason: match reason {
-            Err(_) => CrlReason::CertificateHold,
-            Ok(Reason::Unspecified) => CrlReason::Unspecified,
-            Ok(Reason::KeyCompromise) => CrlReason::KeyCompromise,
-            Ok(Reason::AffiliationChanged) => CrlReason::AffiliationChanged,
-            Ok(Reason::Superseded) => CrlReason::Superseded,
-            Ok(Reason::CessationOfOperation) => CrlReason::CessationOfOperation,
-            Ok(Reason::PrivilegeWithdrawn) => CrlReason::PrivilegeWithdrawn,
-        },
-    })
 }

@@ -19,7 +19,8 @@ use serde::Deserialize;
 use crate::issuing::{Ca, OwnCertificates};
 use crate::profile::Profile;
 use crate::public::PublicSettings;
-use crate::register::{Register, SCHEMA};
+use crate::register::Register;
+use crate::schema::SCHEMA;
 
 pub(crate) const ROOT: KeyName = KeyName::first("ca-root");
 pub(crate) const ISSUING: KeyName = KeyName::first("ca-issuing");

@@ -1,0 +1,28 @@
+//! The CA's tables.
+
+use muhar_store::Schema;
+
+pub(crate) const SCHEMA: Schema = Schema {
+    service: "ca",
+    migrations: &[
+        &[
+            muhar_audit::TABLES,
+            muhar_node::TABLES,
+            "CREATE TABLE certificates (
+            id TEXT PRIMARY KEY, serial TEXT NOT NULL UNIQUE, account TEXT NOT NULL,
+            key_id TEXT NOT NULL UNIQUE, der BYTEA NOT NULL, not_after BIGINT NOT NULL,
+            status TEXT NOT NULL, accept_by BIGINT NOT NULL, revoked_at BIGINT NOT NULL,
+            reason TEXT NOT NULL, noticed_ms BIGINT NOT NULL)",
+            "CREATE INDEX certificates_by_account ON certificates (account)",
+            "CREATE TABLE revocations (version BIGINT NOT NULL)",
+            "INSERT INTO revocations VALUES (0)",
+            "CREATE INDEX certificates_by_status ON certificates (status, accept_by)",
+        ],
+        &[
+            muhar_node::CLOCKS,
+            muhar_node::SETBACKS,
+            "CREATE TABLE unnoted (id TEXT PRIMARY KEY)",
+            "INSERT INTO unnoted SELECT id FROM certificates WHERE status = 'revoked' AND account <> ''",
+        ],
+    ],
+};
