@@ -219,7 +219,7 @@ paths:
               schema:
                 $ref: "#/components/schemas/Response"
                 properties:
-                  reply: { type: boolean }
+                  reply: { type: object, required: [is_named], properties: { is_named: { type: boolean } } }
 
   /kyc/1/tell:
     post:
@@ -443,7 +443,11 @@ paths:
               schema:
                 $ref: "#/components/schemas/Response"
                 properties:
-                  reply: { type: array, items: { $ref: "#/components/schemas/Hex32" } }
+                  reply:
+                    type: object
+                    required: [certificates]
+                    properties:
+                      certificates: { type: array, items: { $ref: "#/components/schemas/Hex32" } }
 
   /sam/1/enrolment/initiate:
     post:
@@ -838,7 +842,11 @@ paths:
               schema:
                 $ref: "#/components/schemas/Response"
                 properties:
-                  reply: { type: [object, "null"], required: [time, since] }
+                  reply:
+                    type: object
+                    required: [restore]
+                    properties:
+                      restore: { type: [object, "null"], required: [time, since] }
 
   /sam/1/notices:
     post:

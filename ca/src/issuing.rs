@@ -10,9 +10,9 @@ use muhar_link::Call;
 use muhar_pki::{Certificate, PublicKey, csr_public_key};
 use muhar_protocol::api::{
     CertificateGenerated, Code, ConfirmCertificate, Done, GenerateCertificate, GetRevoked,
-    NotifyCa, Refusal, WithdrawCertificate,
+    NotifyCa, Refusal, Revoked, WithdrawCertificate,
 };
-use muhar_protocol::{Blob, CertificateId, Digest, KeyAttestation, KeyNotice};
+use muhar_protocol::{Blob, Digest, KeyAttestation, KeyNotice};
 use muhar_server::Live;
 
 use crate::profile::Profile;
@@ -207,8 +207,10 @@ impl Ca {
         self: Arc<Self>,
         _: Call,
         request: GetRevoked,
-    ) -> Result<Vec<CertificateId>, Refusal> {
-        Ok(self.register.unnoted(&request.noted).await?)
+    ) -> Result<Revoked, Refusal> {
+        Ok(Revoked {
+            certificates: self.register.unnoted(&request.noted).await?,
+        })
     }
 
     pub(crate) async fn withdraw(

@@ -15,7 +15,7 @@ impl Kms {
     pub(crate) async fn find_lost_keys(&self) -> Result<(), Refusal> {
         let restore = match self.sam.call(CeremonyId::random(), GetLastRestore {}).await {
             Err(refusal) if refusal.code == Code::NotOffered => None,
-            other => other?,
+            other => other?.restore,
         };
         let Some(restore) = restore else {
             return Ok(());

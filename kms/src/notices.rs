@@ -19,7 +19,7 @@ impl Kms {
                 .await
             {
                 Err(refusal) if refusal.code == Code::NotOffered => return Ok(()),
-                other => other?,
+                other => other?.certificates,
             };
             if noted.is_empty() {
                 return Ok(());

@@ -10,7 +10,7 @@ use muhar_hsm::{Device, Token};
 use muhar_link::Call;
 use muhar_node::Node;
 use muhar_protocol::api::{
-    Challenge, Code, GetOffer, InitiateAuthentication, IsNamedBy, Offer, Refusal,
+    Challenge, Code, GetOffer, InitiateAuthentication, IsNamedBy, Named, Offer, Refusal,
 };
 use muhar_protocol::{
     CeremonyId, Credential, Envelope, Factor, Nonce, Pending, Service, Signed, TransportKey,
@@ -165,7 +165,7 @@ impl Kyc {
         self: Arc<Self>,
         _: Call,
         request: IsNamedBy,
-    ) -> Result<bool, Refusal> {
+    ) -> Result<Named, Refusal> {
         if self.upstream.is_some() {
             return Err(Code::NotOffered.because("the eKYC provider keeps the accounts"));
         }
@@ -174,7 +174,9 @@ impl Kyc {
             .parse()
             .map_err(|_| Code::BadRequest.because("that is not a signerid"))?;
         let account = self.vault.get::<Account>(request.username.as_str()).await?;
-        Ok(account.is_some_and(|account| account.is_named_by(&signer)))
+        Ok(Named {
+            is_named: account.is_some_and(|account| account.is_named_by(&signer)),
+        })
     }
 
     /// It reads nothing, so the reply cannot show whether the account exists.

@@ -12,8 +12,8 @@ use muhar_pki::KeyAlgorithm;
 use muhar_protocol::api::{
     AbandonEnrolment, AuthenticateSigner, CertificateEnrolled, Challenge, Code, Done,
     EnrolCertificate, EnrolmentInitiated, GetLastRestore, GetNotices, GetReceipt,
-    InitiateEnrolment, InitiateSigning, ManageKey, NoticeDelivered, Notices, PerformSigning,
-    Receipt, Refusal, RepeatReceipt, Restore, RevokeLostKey, SignOnce, SignerAuthenticated,
+    InitiateEnrolment, InitiateSigning, LastRestore, ManageKey, NoticeDelivered, Notices,
+    PerformSigning, Receipt, Refusal, RepeatReceipt, RevokeLostKey, SignOnce, SignerAuthenticated,
     SigningPerformed,
 };
 use muhar_protocol::{CertificateId, RequestDone, Signed};
@@ -213,8 +213,10 @@ impl Sam {
         self: Arc<Self>,
         _: Call,
         _: GetLastRestore,
-    ) -> Result<Option<Restore>, Refusal> {
-        Ok(muhar_node::last_restore(self.node.store()).await?)
+    ) -> Result<LastRestore, Refusal> {
+        Ok(LastRestore {
+            restore: muhar_node::last_restore(self.node.store()).await?,
+        })
     }
 
     pub(crate) async fn notices(

@@ -234,7 +234,7 @@ impl Kms {
             };
             match self.kyc.call(ceremony, ask).await {
                 Err(refusal) if refusal.code == Code::NotOffered => {}
-                answer => return answer,
+                answer => return Ok(answer?.is_named),
             }
         }
         Ok(self.certificates.belongs_to(entry, signer))

@@ -95,7 +95,7 @@ operation! {
 
 operation! {
     /// Whether a `signerid` by mobile number or PAN names this account today.
-    "/kyc/1/named": IsNamedBy -> bool {
+    "/kyc/1/named": IsNamedBy -> Named {
         username: Username,
         signer: String,
     }
@@ -149,7 +149,7 @@ operation! {
 
 operation! {
     /// Up to a hundred certificates that the CA's operator has revoked, and the KMS has not noted.
-    "/ca/1/revoked": GetRevoked -> Vec<CertificateId> {
+    "/ca/1/revoked": GetRevoked -> Revoked {
         /// From the last reply. They are not given again.
         noted: Vec<CertificateId>,
     }
@@ -263,7 +263,7 @@ operation! {
 
 operation! {
     /// Keys that were enrolled since then may be lost.
-    "/sam/1/restore": GetLastRestore -> Option<Restore> {}
+    "/sam/1/restore": GetLastRestore -> LastRestore {}
 }
 
 operation! {
@@ -301,6 +301,21 @@ impl AuthenticateAccount {
             ..Self::new(username, login)
         }
     }
+}
+
+#[derive(Deserialize, Serialize)]
+pub struct Named {
+    pub is_named: bool,
+}
+
+#[derive(Deserialize, Serialize)]
+pub struct Revoked {
+    pub certificates: Vec<CertificateId>,
+}
+
+#[derive(Deserialize, Serialize)]
+pub struct LastRestore {
+    pub restore: Option<Restore>,
 }
 
 /// At `time`, a service's database went back to how it was at `since`.
