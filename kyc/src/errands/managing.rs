@@ -406,7 +406,7 @@ impl Visit<'_> {
             self.session.wrong_codes += 1;
             let entry = self
                 .session
-                .entry(self.call, Event::FactorAdded)
+                .entry(self.call, Event::FactorRefused)
                 .failures(self.session.wrong_codes)
                 .refused(Code::NotAuthenticated);
             self.kyc

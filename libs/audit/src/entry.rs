@@ -73,6 +73,8 @@ pub enum Event {
     /// By SMS or email, of what `reference` names.
     HolderTold,
     FactorAdded,
+    /// The code that was to confirm a new factor was wrong.
+    FactorRefused,
     FactorRemoved,
     BankKycReceived,
     PanChecked,
