@@ -70,7 +70,9 @@ fn applications_move_to_postgresql_outlive_their_master_key_and_drafts_are_purge
     let count =
         || postgres.sql("SELECT count(DISTINCT locker) || ' ' || count(*) FROM muhar_kyc.evidence");
     assert_eq!(count(), "3 21");
-    let _demo =
-        demo.reopen(|_| clock::travel_to(clock::now() + jiff::SignedDuration::from_hours(7)));
+    let _demo = demo.reopen(|demo| {
+        clock::travel_to(clock::now() + jiff::SignedDuration::from_hours(7));
+        demo.run("muhar kyc confirm-clock").ok();
+    });
     eventually("the purge", || (count() == "2 16").then_some(()));
 }
