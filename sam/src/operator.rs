@@ -8,7 +8,7 @@ use muhar_node::terminal::print;
 use muhar_node::{Node, RENEWED_AT_ONCE, Renewed};
 use muhar_pki::Certificate;
 use muhar_protocol::api::Code;
-use muhar_protocol::{CertificateId, GrantId, Standing, Username};
+use muhar_protocol::{CertificateId, GrantId, Username};
 use muhar_store::sql;
 
 use crate::core::Description;
@@ -39,7 +39,7 @@ pub(crate) async fn list_keys(node: &Node, account: &Username) -> Result<()> {
     Ok(())
 }
 
-pub(crate) async fn suspended_since(
+pub(crate) async fn standing_since(
     node: &Node,
     account: &Username,
     certificate: CertificateId,
@@ -52,10 +52,7 @@ pub(crate) async fn suspended_since(
         .0
         .context("the account has no such key")?;
     let key = sam.ask(move |core, hsm| core.describe(hsm, record)).await?;
-    ensure!(
-        key.standing == Standing::Suspended,
-        "the key is not suspended"
-    );
+
     Ok(key.since)
 }
 

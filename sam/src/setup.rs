@@ -107,12 +107,12 @@ impl Service for Settings {
         operator::renew(node, after).await
     }
 
-    async fn suspended_since(
+    async fn standing_since(
         node: &Node,
         account: &Username,
         certificate: CertificateId,
     ) -> Result<Timestamp> {
-        operator::suspended_since(node, account, certificate).await
+        operator::standing_since(node, account, certificate).await
     }
 
     async fn obey(node: &Node, order: Authorised) -> Result<()> {

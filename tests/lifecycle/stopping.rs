@@ -51,15 +51,16 @@ fn resume_order_ends_only_the_suspension_that_it_was_drafted_for() {
     let demo = Demo::ttp();
     let kms = Hostile::new(&demo);
     let key = kms.enrol(&demo.users[0]);
-    demo.run(&format!("muhar-sam order {}", words("resume", &key)))
-        .fails_with("not suspended");
+    let early = demo.order("sam", &words("resume", &key), &[1]);
     demo.carry_out("sam", &words("suspend", &key), &[1]).ok();
     let kept = demo.order("sam", &words("resume", &key), &[1]);
     demo.carry_out("sam", &words("resume", &key), &[2]).ok();
     demo.carry_out("sam", &words("suspend", &key), &[2]).ok();
 
-    demo.run(&format!("muhar-sam apply {kept}"))
-        .fails_with("not under the suspension");
+    for order in [early, kept] {
+        demo.run(&format!("muhar-sam apply {order}"))
+            .fails_with("not under the suspension");
+    }
     assert_eq!(kms.sign(&key, PIN), Err(Code::Suspended));
 }
 

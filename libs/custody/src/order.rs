@@ -22,9 +22,9 @@ pub struct Order {
     pub id: OrderId,
     pub expires: Timestamp,
     pub action: Action,
-    /// For a `resume`: when the suspension that it ends began.
+    /// For a `resume`: when the key's standing last changed, which is how its suspension is named.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    suspended: Option<Timestamp>,
+    since: Option<Timestamp>,
     /// As it stood when the order was drafted.
     charter: Signed<Brief>,
 }
@@ -72,18 +72,18 @@ impl OrderFile {
         Self::draft_about(charter, action, None, now)
     }
 
-    /// `suspended` is when the suspension began that the order is to end.
+    /// `since` is when the standing began that a `resume` is to end.
     pub fn draft_about(
         charter: Signed<Brief>,
         action: Action,
-        suspended: Option<Timestamp>,
+        since: Option<Timestamp>,
         now: Timestamp,
     ) -> Result<Self> {
         let order = Order {
             id: OrderId::random(),
             expires: now + LIFETIME,
             action,
-            suspended,
+            since,
             charter,
         };
         let file = Self {
@@ -126,9 +126,11 @@ impl OrderFile {
             } => {
                 lines.push(format!("Action      mark a key of {account} as {standing}"));
                 lines.push(format!("Certificate {certificate_id}"));
-                lines.extend(order.suspended.map(|since| {
-                    format!("Ends        the suspension of {since:.0}, and no later one")
-                }));
+                lines.extend(
+                    order.since.map(|since| {
+                        format!("Ends        no suspension that began after {since:.0}")
+                    }),
+                );
             }
             Action::Amend(terms) => {
                 lines.push(format!(
@@ -278,7 +280,7 @@ impl Action {
 impl Order {
     /// Whether it may end a suspension that began then. One that names none ends any that came before it.
     pub fn ends_suspension_of(&self, since: Timestamp) -> bool {
-        self.suspended
+        self.since
             .map_or(since <= self.expires - LIFETIME, |named| named == since)
     }
 

@@ -76,8 +76,8 @@ pub trait Service: Sized {
         async { Ok(()) }
     }
 
-    /// When the suspension of a subscriber's key began. It fails unless the key is suspended.
-    fn suspended_since(
+    /// When a subscriber's key was last suspended, resumed or enrolled.
+    fn standing_since(
         _node: &Node,
         _account: &Username,
         _certificate: CertificateId,

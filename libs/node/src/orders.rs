@@ -21,16 +21,16 @@ pub(crate) async fn draft<S: Service>(node: &Node, action: Action, out: &Path) -
         ),
         Action::Amend(_) => {}
     }
-    let suspended = match &action {
+    let since = match &action {
         Action::Key {
             account,
             certificate_id,
             standing: Standing::Active,
-        } => Some(S::suspended_since(node, account, *certificate_id).await?),
+        } => Some(S::standing_since(node, account, *certificate_id).await?),
         _ => None,
     };
     let brief = node.keeper.state(&node.charter().brief(&action)).await?;
-    let file = OrderFile::draft_about(brief, action, suspended, Timestamp::now())?;
+    let file = OrderFile::draft_about(brief, action, since, Timestamp::now())?;
     muhar_config::write_new_public(out, file.to_text()?)?;
     print(file.lines()?)?;
     let (out, program) = (out.display(), S::PROGRAM);

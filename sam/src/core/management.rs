@@ -179,9 +179,9 @@ impl Core {
                 _ => return Err(Code::NotApproved.because("the order is not about this key")),
             };
             record.note_in(journal);
-            let is_its_suspension = record.standing == Standing::Suspended
-                && order.ends_suspension_of(record.standing_since);
-            if standing == Standing::Active && !is_its_suspension {
+            let is_another_suspension = record.standing == Standing::Suspended
+                && !order.ends_suspension_of(record.standing_since);
+            if standing == Standing::Active && is_another_suspension {
                 return Err(Code::NotApproved.because(
                     "the key is not under the suspension that the order was drafted to end",
                 ));
