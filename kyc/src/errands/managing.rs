@@ -289,8 +289,7 @@ impl Visit<'_> {
             .filter(|xml| xml.len() <= MAX_REGISTRATION_BYTES)
             .and_then(|xml| KeyRegistration::verify(xml, self.call.now).ok());
         let registration = registration.filter(|registration| {
-            registration.signer.asked_of(&self.username)
-                == SignerId::Username(self.username.clone())
+            registration.signer.asked_of(self.username) == SignerId::Username(self.username.clone())
         });
         let key = need(registration, "", "The PublicKeyRegistration must be for this username, with the prescribed consent, a permitted algorithm and the present time, and be signed by its own key.")?.key;
         let tag = self.kyc.identifiers.tag("key", key.bits());
