@@ -241,6 +241,7 @@ async function renewRevocationCode() {
   const code = await fetchRevocationCode({ username, secret });
   turnTo(home);
   showRevocationCode(code);
+  find("#keepsake", HTMLElement).focus();
 }
 
 /** @param {string} code */

@@ -44,7 +44,7 @@ test("a subscriber who cannot log in revokes every certificate with their newest
   await page.getByLabel("KYC PIN").fill(demo.users[0].kyc_pin);
   await page.locator("#next-code").fill(await nextCode());
   await page.locator("#confirm").click();
-  await heading(page, "Your revocation code");
+  await shown.waitFor();
   await inspect(page, "portal-revocation-code");
   const second = await shown.innerText();
   await press(page, "Log out");
@@ -80,4 +80,6 @@ test("a subscriber who cannot log in revokes every certificate with their newest
   await page.reload();
   await revoke(second);
   await heading(page, "Nothing to revoke");
+  await page.goto(`${demo.portal}/revoke?lang=hi`);
+  await inspect(page, "revoke-hindi");
 });
