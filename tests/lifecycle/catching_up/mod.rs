@@ -5,9 +5,16 @@ mod kms;
 mod kyc;
 mod sam;
 
-use crate::audit::export;
+use muhar_protocol::api::Code;
+use serde_json::json;
+
+use crate::audit::{SERVICES, export};
+use crate::ekyc::people::news;
+use crate::harness::asp::LEASE;
 use crate::harness::officers::program;
-use crate::harness::{Demo, Hostile, assert_holds};
+use crate::harness::postgres::Postgres;
+use crate::harness::{Asp, Demo, Hostile, PIN, assert_holds, clock, eventually};
+use crate::lifecycle::{assert_logs_verify, sign};
 
 fn back_up(demo: &Demo, service: &str) {
     demo.run(&format!(
@@ -123,4 +130,74 @@ fn i10_officer_who_left_the_charter_signs_no_order_after_a_restore() {
             .ok()
             .contains("officer3")
     );
+}
+
+#[test]
+fn every_service_catches_up_into_postgresql_where_news_and_a_leap_work_too() {
+    let (postgres, demo) = (Postgres::start(), Demo::ttp());
+    let revoked = Hostile::new(&demo).enrol(&demo.users[0]);
+    demo.enrol(&demo.users[1], "");
+    let waiting = Asp::new(&demo).begin(&[LEASE]);
+    SERVICES.iter().for_each(|service| back_up(&demo, service));
+    demo.carry_out(
+        "sam",
+        &format!("revoke demo1 {}", revoked.certificate_id),
+        &[1],
+    )
+    .ok();
+    eventually("the notice", || {
+        demo.audit("ca", "certificate_revoked").pop()
+    });
+    demo.enrol(&demo.users[2], "");
+    sign(&demo, &demo.users[2], PIN);
+    demo.run("muhar kyc close demo3").ok();
+
+    let demo = demo.reopen(|demo| {
+        for service in SERVICES {
+            export(demo, service);
+            demo.edit(
+                &format!("{service}.toml"),
+                &format!("file = \"{service}/{service}.db\""),
+                &format!("url = \"{}\"", postgres.url()),
+            );
+            let line = format!(
+                "{} restore {service}.backup --catch-up {service}.log",
+                program(service)
+            );
+            demo.with_officers(&line, &[1, 2]).ok();
+            demo.run(&format!("rm -r {service}.log")).ok();
+        }
+    });
+    assert_eq!(
+        Hostile::new(&demo).sign(&revoked, PIN),
+        Err(Code::UnknownKey)
+    );
+    assert_holds(&demo.ocsp(&revoked.certificate), ": revoked");
+    Asp::new(&demo)
+        .status(&waiting)
+        .assert_refused(399, "restored");
+    demo.signer("history", "demo3", json!({ "otp": demo.users[2].code() }))
+        .fails_with("not accepted");
+    let serial = hex::encode(sign(&demo, &demo.users[1], PIN).certificate().serial());
+    demo.run(&format!("muhar ca revoke {serial}")).ok();
+    news(&demo, "0000000002", "a certificate was revoked");
+
+    let demo = demo.reopen(|demo| {
+        clock::travel_to(jiff::Timestamp::now() + jiff::SignedDuration::from_hours(2400));
+        for service in SERVICES {
+            demo.run(&format!("{} confirm-clock", program(service)))
+                .ok();
+        }
+    });
+    let left = "SELECT (SELECT count(*) FROM muhar_kms.transactions) + (SELECT count(*) FROM muhar_kyc.attempts) + (SELECT count(*) FROM muhar_sam.used_grants)";
+    eventually("the purges", || (postgres.sql(left) == "0").then_some(()));
+    for service in SERVICES {
+        assert!(
+            !demo
+                .read(&format!("run/{service}.log"))
+                .contains("the database failed"),
+            "{service}"
+        );
+    }
+    assert_logs_verify(&demo);
 }
