@@ -134,7 +134,8 @@ impl Keys {
 /// A note as it was signed, whatever an editor or a mail program did to its line ends.
 fn tidied(text: &str) -> String {
     text.trim()
-        .lines()
+        .replace("\r\n", "\n")
+        .split(['\r', '\n'])
         .flat_map(|line| [line.trim(), "\n"])
         .collect()
 }
