@@ -250,6 +250,9 @@ fn revoked_certificate_signs_nothing_and_a_new_one_can() {
         let signed = demo.audit("sam", "signed").len();
         demo.approve(user, &after, "", PIN)
             .fails_with("has been revoked");
+        // By now the KMS's own index says so too.
+        demo.approve(user, &after, "", PIN)
+            .fails_with("has been revoked");
         assert_eq!(demo.audit("sam", "signed").len(), signed);
         demo.enrol(user, "");
         demo.approve(user, &after, "", PIN).ok();

@@ -180,8 +180,8 @@ impl Certificates {
     }
 
     /// The current certificate that was enrolled for this transaction; or else the first unlocked
-    /// one of the algorithm it prefers; or else the first. A suspended or expired one is the last
-    /// resort, so that its holder is told why.
+    /// one of the algorithm it prefers; or else the first. A suspended, expired or revoked one is
+    /// the last resort, so that its holder is told why.
     ///
     /// A `signerid` plays no part. If it did, two requests could be compared to find an account.
     pub(crate) async fn choose(
@@ -190,12 +190,13 @@ impl Certificates {
         transaction: &Transaction,
     ) -> Result<Choice, Error> {
         let mut candidates = self.of_account(account).await?;
-        candidates.retain(|entry| !matches!(entry.status, Status::Revoked | Status::Lost));
+        candidates.retain(|entry| entry.status != Status::Lost);
         let context = Digest::of(transaction.reference().to_string().as_bytes());
         let rank = |entry: &Entry| {
             let is_preferred =
                 transaction.request.prefers_rsa == Some(entry.certificate.public_key().is_rsa());
             (
+                entry.status == Status::Revoked,
                 !entry.is_current(),
                 entry.status == Status::Suspended,
                 entry.context != context,

@@ -302,6 +302,10 @@ impl Kms {
         entry: &certificates::Entry,
         documents: &[Document],
     ) -> Result<Vec<DocSignature>, Problem> {
+        // Even if a restored CA has forgotten it (I10).
+        if entry.status == certificates::Status::Revoked {
+            return Err(revoked());
+        }
         let batch = match self.signatures.prepare(&entry.certificate, documents).await {
             Ok(batch) => batch,
             Err(Failure::Unavailable(cause)) => return Err(unverifiable(cause)),
@@ -315,7 +319,7 @@ impl Kms {
                         .mark(entry.id, certificates::Status::Revoked)
                         .await?;
                 }
-                return Err(ProblemKind::NoCertificate.because("Your certificate has been revoked, so nothing was signed. Enrol a new one, and you will come back here to sign."));
+                return Err(revoked());
             }
         };
         let perform = PerformSigning {
@@ -339,6 +343,10 @@ pub(super) fn check_signer(asked: &Option<SignerId>, username: &Username) -> Res
         Some(SignerId::Username(asked)) if asked != username => Err(another_signer()),
         _ => Ok(()),
     }
+}
+
+fn revoked() -> Problem {
+    ProblemKind::NoCertificate.because("Your certificate has been revoked, so nothing was signed. Enrol a new one, and you will come back here to sign.")
 }
 
 fn check_remote(transaction: &Transaction) -> Result<(), Problem> {
