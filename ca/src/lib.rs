@@ -10,5 +10,6 @@ mod schema;
 mod setup;
 mod statuses;
 
-pub use operator::{Listing, list, revoke, revoke_at};
+pub use operator::{list, revoke, revoke_at};
+pub use register::Listing;
 pub use setup::{Settings, serve};

@@ -8,15 +8,7 @@ use muhar_pki::Certificate;
 use muhar_protocol::{Reason, Username};
 
 use crate::Settings;
-use crate::register::Register;
-
-/// One of an account's certificates.
-pub struct Listing {
-    /// In hex.
-    pub serial: String,
-    pub status: String,
-    pub not_after: Timestamp,
-}
+use crate::register::{Listing, Register};
 
 pub async fn list(settings: Settings, account: &Username) -> Result<Vec<Listing>> {
     Ok(Register::new(&Node::open(&settings).await?)

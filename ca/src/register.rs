@@ -14,7 +14,13 @@ use muhar_protocol::{
 };
 use muhar_store::{Error, Row, Statement, Store, sql};
 
-use crate::Listing;
+/// One of an account's certificates.
+pub struct Listing {
+    /// In hex.
+    pub serial: String,
+    pub status: String,
+    pub not_after: Timestamp,
+}
 
 pub(crate) struct Register {
     pub(crate) store: Store,
