@@ -101,7 +101,9 @@ impl Signatures {
 
     /// Whether its CA says that it is revoked for good.
     pub(crate) async fn is_revoked(&self, certificate: &Certificate) -> bool {
-        matches!(self.prepare(certificate, &[]).await, Err(Failure::Revoked { position: 0, revocation }) if revocation.reason != muhar_validation::CrlReason::CertificateHold)
+        self.prepare(certificate, &[])
+            .await
+            .is_err_and(|failure| is_revoked_for_good(&failure))
     }
 
     /// Checks the signer's whole chain, whatever the kind of signature.
@@ -246,6 +248,11 @@ impl Signatures {
             .inspect_err(|_| stamper.forget_chain())
             .context("the TSA's chain")
     }
+}
+
+/// Whether it is the signer's own certificate that is revoked, and not merely on hold.
+pub(crate) fn is_revoked_for_good(failure: &Failure) -> bool {
+    matches!(failure, Failure::Revoked { position: 0, revocation } if revocation.reason != muhar_validation::CrlReason::CertificateHold)
 }
 
 fn has_long_term(documents: &[Document]) -> bool {

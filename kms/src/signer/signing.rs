@@ -11,7 +11,7 @@ use muhar_protocol::api::{
     IsNamedBy, PerformSigning, Refusal, SignerAuthenticated,
 };
 use muhar_protocol::{CeremonyId, Document, Hosting, Intent, Username};
-use muhar_validation::{CrlReason, Failure};
+use muhar_validation::Failure;
 
 use super::api::{
     ApproveSigning, BeginSigning, CancelSigning, DescribeSigning, Problem, ProblemKind,
@@ -20,6 +20,7 @@ use super::api::{
 use super::conclusion::{Signing, rejected};
 use super::enrolment::another_signer;
 use super::problem::{broken, parse_redirect, unverifiable, wrong_name_or_pin};
+use crate::signatures::is_revoked_for_good;
 use crate::transactions::Transaction;
 use crate::turns::Turn;
 use crate::{Asp, Kms, certificates};
@@ -309,12 +310,9 @@ impl Kms {
         let batch = match self.signatures.prepare(&entry.certificate, documents).await {
             Ok(batch) => batch,
             Err(Failure::Unavailable(cause)) => return Err(unverifiable(cause)),
-            Err(Failure::Revoked {
-                position,
-                revocation,
-            }) => {
+            Err(failure @ Failure::Revoked { .. }) => {
                 // Another of the account's certificates may serve next time.
-                if position == 0 && revocation.reason != CrlReason::CertificateHold {
+                if is_revoked_for_good(&failure) {
                     self.certificates
                         .mark(entry.id, certificates::Status::Revoked)
                         .await?;
