@@ -210,6 +210,16 @@ impl Demo {
         self.run(&format!("openssl ocsp -no_proxy 127.0.0.1 -url {url}/ocsp -CAfile ca-chain.pem -issuer ca/issuing.pem -cert {file}")).ok()
     }
 
+    /// The issuing CA's CRL, as openssl reads it.
+    pub(crate) fn crl(&self) -> String {
+        let url = format!("{}/issuing.crl", self.setting("ca", "authority", "url"));
+        self.run_with(
+            "openssl crl -inform DER -noout -text",
+            super::responder::fetch(&url, b"").1,
+        )
+        .ok()
+    }
+
     /// Gives its ports, to be held until it runs again.
     #[must_use]
     pub(crate) fn stop(&mut self) -> Vec<tokio::net::TcpSocket> {

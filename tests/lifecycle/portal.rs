@@ -6,7 +6,6 @@ use serde_json::{Value, json};
 
 use super::{assert_logs_verify, sign};
 use crate::harness::asp::LEASE;
-use crate::harness::responder::fetch;
 use crate::harness::tools::{Ran, all_bytes, holds_bytes};
 use crate::harness::{Asp, Demo, Hostile, PIN, User, WRONG_PIN, assert_holds, clock, eventually};
 
@@ -93,15 +92,7 @@ fn revocation_destroys_the_key_and_reaches_a_ca_that_was_down() {
             .contains("keyCompromise")
             .then_some(())
     });
-    let crl = fetch(
-        &format!("{}/issuing.crl", demo.setting("ca", "authority", "url")),
-        b"",
-    )
-    .1;
-    let listed = demo
-        .run_with("openssl crl -inform DER -noout -text", crl)
-        .ok();
-    assert_holds(&listed, &hex::encode_upper(certificate.serial()));
+    assert_holds(&demo.crl(), &hex::encode_upper(certificate.serial()));
 
     demo.approve(user, &Asp::new(&demo).begin(&[LEASE]), "", PIN)
         .fails_with("no usable certificate");

@@ -10,7 +10,7 @@ use crate::harness::postgres::Postgres;
 use crate::harness::tools::{Background, command};
 use crate::harness::{Demo, Hostile, PIN, assert_holds, eventually};
 
-fn back_up(demo: &Demo, service: &str) {
+pub(super) fn back_up(demo: &Demo, service: &str) {
     demo.run(&format!(
         "{} backup --out {service}.backup",
         program(service)
@@ -164,17 +164,7 @@ fn restored_ca_catches_up_on_revocations_even_of_certificates_that_it_has_forgot
     demo.run("muhar ca revoke 7a:11")
         .fails_with("no subscriber's certificate");
     demo.run("muhar ca revoke 7a:11 --forgotten").ok();
-    let crl = crate::harness::responder::fetch(
-        &format!("{}/issuing.crl", demo.setting("ca", "authority", "url")),
-        b"",
-    )
-    .1;
-    assert_holds(
-        &demo
-            .run_with("openssl crl -inform DER -noout -text", crl)
-            .ok(),
-        "Serial Number: 7A11",
-    );
+    assert_holds(&demo.crl(), "Serial Number: 7A11");
     demo.run("muhar-sam renotify").ok();
     for key in &keys {
         eventually("OCSP", || {

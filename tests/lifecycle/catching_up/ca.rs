@@ -1,21 +1,13 @@
 //! A restored CA, and the dates of revocations.
 
 use super::{back_up, catch_up};
-use crate::harness::responder::fetch;
 use crate::harness::{Demo, Hostile, assert_holds, eventually};
 use crate::lifecycle::assert_logs_verify;
 
 /// Each serial number on the CRL with its date and reason, as openssl reads them.
 fn crl(demo: &Demo) -> String {
-    let der = fetch(
-        &format!("{}/issuing.crl", demo.setting("ca", "authority", "url")),
-        b"",
-    )
-    .1;
-    let text = demo
-        .run_with("openssl crl -inform DER -noout -text", der)
-        .ok();
-    text.split("Revoked Certificates:")
+    demo.crl()
+        .split("Revoked Certificates:")
         .nth(1)
         .unwrap()
         .split("Signature Algorithm")

@@ -8,6 +8,7 @@ mod sam;
 use muhar_protocol::api::Code;
 use serde_json::json;
 
+use super::restoring::back_up;
 use crate::audit::{SERVICES, export};
 use crate::ekyc::people::news;
 use crate::harness::asp::LEASE;
@@ -15,14 +16,6 @@ use crate::harness::officers::program;
 use crate::harness::postgres::Postgres;
 use crate::harness::{Asp, Demo, Hostile, PIN, assert_holds, clock, eventually};
 use crate::lifecycle::{assert_logs_verify, sign};
-
-fn back_up(demo: &Demo, service: &str) {
-    demo.run(&format!(
-        "{} backup --out {service}.backup",
-        program(service)
-    ))
-    .ok();
-}
 
 /// Exports the log as `late`, loses the database, and restores with it. Gives what the operator is told.
 fn catch_up(demo: Demo, service: &str) -> (Demo, String) {
