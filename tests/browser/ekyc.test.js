@@ -24,10 +24,11 @@ const fill = async (page, fields) => {
 const news = (page, text) => page.getByRole("status").filter({ hasText: text }).waitFor();
 const pagesOf = (demo) => new URL(demo.portal).origin;
 
-/** The code that the action has sent. */
+/** The code that the action has sent. News of an earlier step may arrive at any time. */
 async function codeAfter(demo, to, action) {
   const url = `${demo.inbox.replace("localhost", "127.0.0.1")}.json`;
-  const read = async () => (await (await fetch(url)).json()).filter((message) => message.to === to);
+  const isCode = (message) => message.to === to && /^\d{6} /.test(message.text);
+  const read = async () => (await (await fetch(url)).json()).filter(isCode);
   const before = (await read()).length;
   await action();
   for (let tries = 0; tries < 600; tries++, await sleep(50)) {
