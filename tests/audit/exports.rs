@@ -233,9 +233,14 @@ fn kms_publishes_each_logs_latest_checkpoint_unasked() {
     demo.enrol(&demo.users[0], "");
     let get = |path: &str| asp.fetch(asp.http.get(format!("{}/checkpoints{path}", demo.url)));
     for service in SERVICES {
-        let size = demo.sql(service, "SELECT count(*) FROM audit_entries");
+        let size: u64 = demo
+            .sql(service, "SELECT count(*) FROM audit_entries")
+            .parse()
+            .unwrap();
+        // The log may grow meanwhile, as when a holder is told of the enrolment.
+        let size_in = |note: &str| note.lines().nth(1)?.parse().ok();
         let published = eventually("the checkpoint", || {
-            Some(get(&format!("/{service}/1")).2).filter(|note| note.lines().nth(1) == Some(&size))
+            Some(get(&format!("/{service}/1")).2).filter(|note| size_in(note) >= Some(size))
         });
         assert_holds(
             &verdict(
