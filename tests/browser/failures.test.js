@@ -1,6 +1,7 @@
 // Whatever fails, a page says so and can still be used.
 
 import assert from "node:assert/strict";
+import { EventEmitter, once } from "node:events";
 import { test } from "node:test";
 
 import { inspect, openPage } from "./harness.js";
@@ -36,8 +37,9 @@ test("no failure leaves a page unusable", async (t) => {
     const page = await openPage(browser);
     await page.clock.install();
     await page.goto(at("/portal"));
-    await page.route("**/portal/begin", () => {}, { times: 1 });
-    await logIn(page, "nobody", "000000");
+    const held = new EventEmitter();
+    await page.route("**/portal/begin", () => held.emit("call"), { times: 1 });
+    await Promise.all([once(held, "call"), logIn(page, "nobody", "000000")]);
     await page.locator("form[aria-busy]").waitFor();
     await page.clock.fastForward("02:01");
     await alert(page, "cannot be reached");
@@ -56,9 +58,10 @@ test("no failure leaves a page unusable", async (t) => {
       ["/portal", "Send by SMS"],
       ["/account/open", "Send me a code"],
     ]) {
-      await page.route("**/account/offer", (route) => route.abort(), { times: 1 });
+      await page.route("**/account/offer", (route) => route.abort());
       await page.goto(at(path));
       await alert(page, "cannot be reached");
+      await page.unroute("**/account/offer");
       await page.clock.fastForward("00:06");
       await page.getByRole("button", { name: button, disabled: false }).waitFor();
       assert.equal(await page.getByRole("alert").filter({ hasText: "reached" }).count(), 0);
