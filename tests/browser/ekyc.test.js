@@ -8,9 +8,8 @@ import { readFileSync, writeFileSync } from "node:fs";
 import { createServer } from "node:http";
 import { join } from "node:path";
 import { test } from "node:test";
-import { setTimeout as sleep } from "node:timers/promises";
 
-import { inspect, openPage, startDemo } from "./harness.js";
+import { eventually, inspect, openPage, startDemo } from "./harness.js";
 import { FILES, PIN, alert, choosePin, heading, press, setUp } from "./steps.js";
 
 const KYC_PIN = "820471-guava";
@@ -31,11 +30,10 @@ async function codeAfter(demo, to, action) {
   const read = async () => (await (await fetch(url)).json()).filter(isCode);
   const before = (await read()).length;
   await action();
-  for (let tries = 0; tries < 600; tries++, await sleep(50)) {
+  return eventually("a code", async () => {
     const all = await read();
-    if (all.length > before) return all[0].text.slice(0, 6);
-  }
-  assert.fail("no code came");
+    return all.length > before && all[0].text.slice(0, 6);
+  });
 }
 
 async function typeSmsCode(demo, page, mobile) {
@@ -363,11 +361,8 @@ test("in front of another provider, the portal asks for the KYC PIN too", async 
       read("kyc.toml").match(/\[monitor\]\nlisten = "(.*)"/)[1],
     ];
     process.kill(Number(old), "SIGKILL");
-    while (
-      read("run/kyc.pid") === old ||
-      !(await fetch(`http://${monitor}/readyz`).catch(() => null))?.ok
-    )
-      await sleep(50);
+    const isReady = async () => (await fetch(`http://${monitor}/readyz`).catch(() => null))?.ok;
+    await eventually("the restart", () => read("run/kyc.pid") !== old && isReady());
   };
   writeFileSync(
     join(provider.dir, "test-esp/cert.pem"),

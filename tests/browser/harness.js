@@ -40,6 +40,15 @@ export async function startDemo(hosting) {
   return { ...JSON.parse(readFileSync(join(dir, "demo.json"))), dir, stop, muhar };
 }
 
+/** Waits for something that another process does. The deadline only ends a hung test. */
+export async function eventually(what, check) {
+  for (let tries = 0; tries < 1200; tries++, await sleep(50)) {
+    const found = await check();
+    if (found) return found;
+  }
+  assert.fail(`gave up waiting for ${what}`);
+}
+
 export function startBrowser() {
   return chromium.launch({
     executablePath: execFileSync("sh", ["-c", "command -v chromium"], { encoding: "utf8" }).trim(),

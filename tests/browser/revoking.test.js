@@ -5,7 +5,7 @@ import { execFileSync } from "node:child_process";
 import { join } from "node:path";
 import { test } from "node:test";
 
-import { inspect, openPage } from "./harness.js";
+import { eventually, inspect, openPage } from "./harness.js";
 import { PIN, alert, choosePin, heading, press, setUp } from "./steps.js";
 
 test("a subscriber who cannot log in revokes every certificate with their newest code", async (t) => {
@@ -71,10 +71,8 @@ test("a subscriber who cannot log in revokes every certificate with their newest
   await revoke(second.toLowerCase().replaceAll("-", " ").replaceAll("0", "o"));
   await heading(page, "Your certificates are revoked");
   await inspect(page, "revoke-done");
-  assert.equal(
-    sql("ca", "SELECT group_concat(reason) FROM certificates"),
-    "key-compromise,key-compromise",
-  );
+  const revoked = "SELECT count(*) FROM certificates WHERE reason = 'key-compromise'";
+  await eventually("the CA", () => sql("ca", revoked) === "2");
   assert.ok(!sent.join().includes(second.replaceAll("-", "")));
 
   await page.reload();

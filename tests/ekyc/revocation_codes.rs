@@ -48,7 +48,7 @@ fn code_alone_revokes_for_a_paused_and_closed_account() {
     demo.run("muhar kyc close demo1").ok();
 
     revoke("demo1", &code.to_lowercase()).ok();
-    assert_holds(&demo.ocsp(&certificate), ": revoked");
+    demo.wait_for_ocsp(&certificate, ": revoked");
     assert_logs_verify(&demo);
     let stored = all_bytes(demo.folder.path());
     assert!(

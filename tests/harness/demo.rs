@@ -210,6 +210,14 @@ impl Demo {
         self.run(&format!("openssl ocsp -no_proxy 127.0.0.1 -url {url}/ocsp -CAfile ca-chain.pem -issuer ca/issuing.pem -cert {file}")).ok()
     }
 
+    /// For a change that the KMS carries to the CA in the background.
+    #[track_caller]
+    pub(crate) fn wait_for_ocsp(&self, certificate: &muhar_pki::Certificate, words: &str) {
+        eventually(words, || {
+            self.ocsp(certificate).contains(words).then_some(())
+        });
+    }
+
     /// The issuing CA's CRL, as openssl reads it.
     pub(crate) fn crl(&self) -> String {
         let url = format!("{}/issuing.crl", self.setting("ca", "authority", "url"));

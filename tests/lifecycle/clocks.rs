@@ -99,11 +99,7 @@ fn what_a_clock_that_was_ahead_dated_does_not_wait_for_that_date() {
         demo.sql("kyc", &format!("INSERT INTO attempts (account, counter, failures, paused_until, revision) VALUES ('demo2', 'portal', 5, {paused_until}, 1)"));
     });
 
-    eventually("OCSP", || {
-        demo.ocsp(&key.certificate)
-            .contains(": revoked")
-            .then_some(())
-    });
+    demo.wait_for_ocsp(&key.certificate, ": revoked");
     let date: i64 = demo
         .sql("ca", "SELECT revoked_at FROM certificates")
         .parse()

@@ -75,11 +75,7 @@ fn one_officer_suspends_resumes_and_revokes_and_each_order_works_once() {
     let (kms, user) = (Hostile::new(&demo), &demo.users[0]);
     let key = kms.enrol(user);
     let about = format!("demo1 {}", key.certificate_id);
-    let published = |part: &str| {
-        eventually("OCSP", || {
-            demo.ocsp(&key.certificate).contains(part).then_some(())
-        })
-    };
+    let published = |part: &str| demo.wait_for_ocsp(&key.certificate, part);
     demo.carry_out("sam", &format!("suspend {about}"), &[])
         .fails_with("0 of the 1");
     demo.carry_out(

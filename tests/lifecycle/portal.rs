@@ -87,11 +87,7 @@ fn revocation_destroys_the_key_and_reaches_a_ca_that_was_down() {
         demo.crash("sam");
         demo.crash("kms");
     });
-    eventually("OCSP", || {
-        demo.ocsp(&certificate)
-            .contains("keyCompromise")
-            .then_some(())
-    });
+    demo.wait_for_ocsp(&certificate, "keyCompromise");
     assert_holds(&demo.crl(), &hex::encode_upper(certificate.serial()));
 
     demo.approve(user, &Asp::new(&demo).begin(&[LEASE]), "", PIN)
@@ -166,7 +162,7 @@ fn account_renews_chooses_among_its_certificates_and_sees_only_its_own_history()
         json!({}),
     )
     .ok();
-    assert_holds(&demo.ocsp(&first.certificate()), "revoked");
+    demo.wait_for_ocsp(&first.certificate(), "revoked");
     sign(&demo, user, NEW_PIN);
 
     // More than a page of history, which outlasts the transactions.

@@ -167,11 +167,7 @@ fn restored_ca_catches_up_on_revocations_even_of_certificates_that_it_has_forgot
     assert_holds(&demo.crl(), "Serial Number: 7A11");
     demo.run("muhar-sam renotify").ok();
     for key in &keys {
-        eventually("OCSP", || {
-            demo.ocsp(&key.certificate)
-                .contains(": revoked")
-                .then_some(())
-        });
+        demo.wait_for_ocsp(&key.certificate, ": revoked");
     }
 }
 

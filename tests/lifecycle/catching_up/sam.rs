@@ -168,9 +168,7 @@ fn key_that_a_restore_lost_hides_no_older_one_and_only_its_holder_can_revoke_it(
         json!({}),
     )
     .ok();
-    eventually("OCSP", || {
-        demo.ocsp(&newer).contains(": revoked").then_some(())
-    });
+    demo.wait_for_ocsp(&newer, ": revoked");
     assert_holds(&demo.ocsp(&older), ": good");
     assert_logs_verify(&demo);
 }
