@@ -166,7 +166,9 @@ impl Transactions {
     /// For a database that has gone back. Any that it shows waiting may have been signed or cancelled
     /// since, so none is signed, expired or called back (I10). They are purged like the rest.
     pub(crate) fn doubt_waiting() -> Statement {
-        sql("UPDATE transactions SET ended = $1, error = $2 WHERE ended = 0")
+        // A clock that is behind must not make them look old.
+        sql("UPDATE transactions SET ended = CASE WHEN expires > $1 THEN expires ELSE $1 END, error = $2
+            WHERE ended = 0")
             .bind(Timestamp::now())
             .bind(UNKNOWN)
     }
@@ -370,7 +372,7 @@ impl Kms {
             WHERE res_code = $1 AND ended = 0",
         )
         .bind(transaction.res_code)
-        .bind(response.ts)
+        .bind(self.clock.latest())
         .bind(end.error)
         .bind(end.response.as_str());
         let url = transaction.request.response_url.as_ref();

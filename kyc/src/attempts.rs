@@ -4,8 +4,9 @@
 //! holds only for its own counter. A success clears only its own counter too.
 
 use jiff::{SignedDuration, Timestamp};
+use muhar_node::{Clock, Node};
 use muhar_protocol::{Digest, Factor, Purpose};
-use muhar_store::{Error, Statement, Store, sql};
+use muhar_store::{Error, Statement, sql};
 
 const FAILURES_PER_PAUSE: u32 = 5;
 const FIRST_PAUSE: SignedDuration = SignedDuration::from_mins(15);
@@ -31,21 +32,24 @@ pub(crate) struct Attempts {
     pub(crate) failures: u32,
     paused_until: Timestamp,
     revision: i64,
+    /// The purge counts from here.
+    used: Timestamp,
 }
 
 impl Attempts {
-    pub(crate) async fn load(
-        store: &Store,
-        subject: &str,
-        counter: Counter,
-    ) -> Result<Self, Error> {
+    pub(crate) async fn load(node: &Node, subject: &str, counter: Counter) -> Result<Self, Error> {
         let fresh = Self {
             subject: subject.into(),
             counter: counter.name(),
+            used: node.clock.latest(),
             ..Self::default()
         };
         let query = sql("SELECT * FROM attempts WHERE account = $1 AND counter = $2");
-        let Some(row) = store.row(query.bind(subject).bind(&*fresh.counter)).await? else {
+        let Some(row) = node
+            .store()
+            .row(query.bind(subject).bind(&*fresh.counter))
+            .await?
+        else {
             return Ok(fresh);
         };
         Ok(Self {
@@ -98,7 +102,7 @@ impl Attempts {
         .bind(&*self.subject).bind(&*self.counter)
         .bind(i64::from(self.failures))
         .bind(self.paused_until)
-        .bind(self.revision).bind(Timestamp::now())
+        .bind(self.revision).bind(self.used)
         .guarded()
     }
 
@@ -123,11 +127,11 @@ impl Counter {
     }
 
     /// Stores it with no failures, unless it is stored.
-    pub(crate) fn start(self, account: &str) -> Statement {
+    pub(crate) fn start(self, account: &str, clock: &Clock) -> Statement {
         sql("INSERT INTO attempts VALUES ($1, $2, 0, 0, 1, $3) ON CONFLICT DO NOTHING")
             .bind(account)
             .bind(self.name())
-            .bind(Timestamp::now())
+            .bind(clock.latest())
     }
 
     fn name(self) -> String {

@@ -84,7 +84,7 @@ impl Kyc {
         let (entry, turn) = (entry.purpose(*purpose), self.turns.take(username).await);
         let unguessable = claim.second.unguessable();
         let counter = unguessable.map_or(Counter::Code(*purpose), Counter::PinWith);
-        let attempts = Attempts::load(self.node.store(), username.as_str(), counter).await?;
+        let attempts = Attempts::load(&self.node, username.as_str(), counter).await?;
         // Such a factor's counter is of PINs, so a login with no PIN neither feels it nor clears it.
         let is_counted = unguessable.is_none() || purpose.needs_kyc_pin();
         let mut account = match self.vault.get::<Account>(username.as_str()).await {

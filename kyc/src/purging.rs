@@ -38,7 +38,7 @@ const PURGES: [(&str, SignedDuration, &str, &str); 5] = [
 pub(crate) async fn purge(node: &Node) -> Result<(), Error> {
     // Counts from before they were dated are kept as long as any.
     node.store()
-        .commit([sql("UPDATE attempts SET saved = $1 WHERE saved = 0").bind(node.clock.now())])
+        .commit([sql("UPDATE attempts SET saved = $1 WHERE saved = 0").bind(node.clock.latest())])
         .await?;
     for (table, kept, count, delete) in PURGES {
         let before = node.clock.now() - kept;

@@ -235,7 +235,10 @@ impl Kyc {
         let changes = [attempts.after(true, entry.time).save()]
             .into_iter()
             .chain(awaited.as_ref().map(Stored::delete))
-            .chain(own_counter(&self.identifiers, &request).map(|own| own.start(&subject)));
+            .chain(
+                own_counter(&self.identifiers, &request)
+                    .map(|own| own.start(&subject, &self.node.clock)),
+            );
         let entry = entry.account(login.username.clone()).factor(factor);
         let entry = match &data {
             Ok(_) => entry.grant(grant),
@@ -254,17 +257,17 @@ impl Kyc {
         entry: &Entry,
     ) -> Result<(Attempts, Outcome), Refusal> {
         // Every login here has the PIN. Signing is counted apart, as it is for an account kept here.
-        let (store, subject) = (self.node.store(), self.subject(login));
+        let (node, subject) = (&self.node, self.subject(login));
         let attempts = match own_counter(&self.identifiers, request) {
             // Until a token has once been right, it shares its count with any stranger's.
-            Some(own) => match Attempts::load(store, &subject, own).await? {
+            Some(own) => match Attempts::load(node, &subject, own).await? {
                 known if known.is_stored() => known,
-                _ => Attempts::load(store, &subject, Counter::PinWith(Factor::Token)).await?,
+                _ => Attempts::load(node, &subject, Counter::PinWith(Factor::Token)).await?,
             },
             None if login.purpose.is_signing() => {
-                Attempts::load(store, &subject, Counter::Code(Purpose::SignOnce)).await?
+                Attempts::load(node, &subject, Counter::Code(Purpose::SignOnce)).await?
             }
-            None => Attempts::load(store, &subject, Counter::Code(Purpose::Access)).await?,
+            None => Attempts::load(node, &subject, Counter::Code(Purpose::Access)).await?,
         };
         if attempts.is_paused(entry.time) {
             return Err(self

@@ -110,6 +110,59 @@ fn what_a_clock_that_was_ahead_dated_does_not_wait_for_that_date() {
 }
 
 #[test]
+fn i11_what_a_clock_that_was_behind_dated_is_kept_as_long_as_any() {
+    let (demo, start) = (Demo::ttp(), Timestamp::now());
+    demo.enrol(&demo.users[0], "");
+    demo.write(
+        "kms.toml",
+        format!("history_days = 90\n{}", demo.read("kms.toml")),
+    );
+    let demo = demo.reopen(|demo| {
+        clock::travel_to(start + 200 * DAY);
+        for service in SERVICES {
+            demo.run(&format!("{} confirm-clock", program(service)))
+                .ok();
+        }
+    });
+    let [signed, old] = [(); 2].map(|()| Asp::new(&demo).begin(&[LEASE]));
+
+    let demo = demo.reopen(|_| clock::travel_to(start + 100 * DAY));
+    demo.approve(&demo.users[0], &signed, "", PIN).ok();
+    demo.signer("history", "demo2", json!({ "otp": "000000" }))
+        .fails_with("not accepted");
+
+    // Each table gets a row that is truly old, whose end shows that its purge has run.
+    let demo = demo.reopen(|demo| {
+        clock::travel_to(Timestamp::now() + 200 * DAY);
+        demo.sql(
+            "kms",
+            &format!("UPDATE transactions SET ended = 1 WHERE txn = '{}'", old.id),
+        );
+        demo.sql("kms", "INSERT INTO history VALUES ('old', '0', '')");
+        demo.sql(
+            "kyc",
+            "INSERT INTO attempts VALUES ('old', 'portal', 1, 0, 1, 1)",
+        );
+    });
+    let left = [
+        ("kms", "transactions", "ended = 1"),
+        ("kms", "history", "account = 'old'"),
+        ("kyc", "attempts", "account = 'old'"),
+    ]
+    .map(|(service, table, is_old)| {
+        let count = |rows: &str| {
+            demo.sql(
+                service,
+                &format!("SELECT count(*) FROM {table} WHERE {rows}"),
+            )
+        };
+        eventually(table, || (count(is_old) == "0").then_some(()));
+        count("true")
+    });
+    assert_eq!(left, ["1"; 3]);
+}
+
+#[test]
 fn new_node_does_not_vouch_for_its_own_clock() {
     Demo::ttp().reopen(|demo| {
         demo.write(

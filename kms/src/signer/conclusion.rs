@@ -103,7 +103,7 @@ impl Kms {
             ..Response::new(Status::Signed, Some(txn.clone()), res_code, time)
         };
         let past = PastSigning {
-            place: history::place(time, res_code),
+            place: history::place(self.clock.latest(), res_code),
             time,
             asp_name: asp.name,
             txn,

@@ -158,8 +158,7 @@ impl Kyc {
     ) -> Result<BindingSecret, Refusal> {
         let (subject, log, now) = (subject(&name), &self.node.log, Timestamp::now());
         let _turn = self.turns.take(&subject).await;
-        let attempts =
-            Attempts::load(self.node.store(), &subject, Counter::Code(Purpose::Manage)).await?;
+        let attempts = Attempts::load(&self.node, &subject, Counter::Code(Purpose::Manage)).await?;
         let Some(officer) = self.vault.get::<Officer>(name.as_str()).await? else {
             return Err(log
                 .refuse(

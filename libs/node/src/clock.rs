@@ -75,6 +75,13 @@ impl Clock {
         self.advanced().now()
     }
 
+    /// Never earlier than the host's clock. It dates what will be purged by its age, which would
+    /// otherwise look old as soon as a clock that was behind is put right.
+    pub fn latest(&self) -> Timestamp {
+        let watch = self.advanced();
+        watch.believed + watch.leap.max(SignedDuration::ZERO)
+    }
+
     /// How far the host's clock is ahead of the time that is believed, if it has leapt.
     pub(crate) fn leap(&self) -> Option<SignedDuration> {
         Some(self.advanced().leap).filter(|leap| leap.abs() > TOLERANCE)
