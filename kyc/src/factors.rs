@@ -14,7 +14,7 @@ pub(crate) const STEP_SECONDS: i64 = 30;
 /// 4.3.6.1: three years.
 const KEY_LIFETIME: SignedDuration = SignedDuration::from_hours(24 * 1095);
 /// 4.3.4.1: three months, of which the shortest have 89 days.
-const TOKEN_IDLE: SignedDuration = SignedDuration::from_hours(24 * 89);
+pub(crate) const TOKEN_IDLE: SignedDuration = SignedDuration::from_hours(24 * 89);
 
 /// A TOTP secret, in base32: RFC 6238 with SHA-1, six digits and 30 seconds.
 #[derive(Clone, Deserialize, Serialize)]

@@ -5,8 +5,11 @@ use muhar_audit::{Entry, Event};
 use muhar_node::Node;
 use muhar_store::{Error, sql};
 
-/// A guesser who waits this long for a fresh count gets fewer guesses than one who does not.
-const ATTEMPTS_KEPT: SignedDuration = SignedDuration::from_hours(30 * 24);
+use crate::factors::TOKEN_IDLE;
+
+/// In front of a provider, a token's own count is the only sign that it has worked, so it lasts as
+/// long as the token. A guesser who waits for a fresh count gets fewer guesses than one who does not.
+const ATTEMPTS_KEPT: SignedDuration = TOKEN_IDLE;
 /// Sent news is kept only to hold back its repeats.
 const NEWS_KEPT: SignedDuration = SignedDuration::from_hours(1);
 

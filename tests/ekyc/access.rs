@@ -232,6 +232,10 @@ fn before_a_provider_made_up_tokens_buy_no_guesses_and_pause_no_token_that_has_w
         .ok()
     };
     log_in();
+    // Two idle months pass, and a purge.
+    demo.sql("kyc", "UPDATE attempts SET saved = saved - 60 * 86400; INSERT INTO attempts VALUES ('old', 'portal', 1, 0, 1, 1)");
+    demo.crash("kyc");
+    eventually("the purge", || demo.audit("kyc", "records_purged").pop());
 
     let guess = |nonce: &Nonce| KycLogin {
         second: SecondFactor::Token(AccessToken::random()),
@@ -304,6 +308,12 @@ fn passkey_answers_an_ekyc_request_for_its_own_txn_with_a_counter_that_grows() {
         "public_key": base64(public_key),
     });
     holder.manage("add", json!({ "passkey": made })).unwrap();
+    // A stranger's pause does not hold against it.
+    for _ in 0..5 {
+        let stranger = Esp::new(&demo, "demo1");
+        assert_eq!(stranger.outcome(&stranger.first(PIN, "")), 114);
+    }
+    assert_eq!(demo.audit("kyc", "account_paused").len(), 1);
 
     let assertion = |esp: &Esp<'_>, counter| {
         let client = client("webauthn.get", &hash(&format!("{}|{CONSENT}", esp.txn)));
