@@ -66,6 +66,16 @@ fn holder_hears_of_each_change_to_a_key_and_an_account() {
     ] {
         assert_holds(&news(&demo, &to, words), "account demo1");
     }
+    eventually("the SAM's entry", || {
+        demo.audit("sam", "notice_delivered").pop()
+    });
+    let indexed = demo.audit("kms", "certificate_indexed");
+    for status in ["active", "locked", "suspended", "revoked"] {
+        assert!(
+            indexed.iter().any(|entry| entry["reason"] == status),
+            "{status}"
+        );
+    }
     demo.sql("kyc", "DELETE FROM used_codes");
     let holder = Person::logged_in(&demo, "demo1", PIN, &user.code());
     let code = code_after(&demo, ADDRESS, || {
@@ -129,6 +139,7 @@ fn revocation_by_the_cas_operator_reaches_the_holder_and_shows_in_the_portal() {
     eventually("the CA to hear back", || {
         (demo.sql("ca", "SELECT count(*) FROM unnoted") == "0").then_some(())
     });
+    assert!(!demo.read("run/ca.log").contains("/ca/1/revoked"));
     // An index that has forgotten it, as after a restore.
     demo.sql("kms", "UPDATE certificates SET status = 'active'");
     assert_holds(

@@ -6,7 +6,9 @@ use anyhow::{Result, ensure};
 use aws_lc_rs::constant_time::verify_slices_are_equal;
 use axum::http::HeaderMap;
 use jiff::Timestamp;
-use muhar_protocol::api::{GetCheckpoints, GetNotices, Operation, Refusal};
+use muhar_protocol::api::{
+    GetCheckpoints, GetLastRestore, GetNotices, GetRevoked, Operation, Refusal,
+};
 use muhar_protocol::{CeremonyId, Nonce, mac_fields};
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
@@ -66,7 +68,13 @@ impl<T> Status<T> {
 
 /// Whether a call is one that the KMS repeats all day, and so is left out of the process's log.
 fn is_routine(path: &str) -> bool {
-    [GetCheckpoints::PATH, GetNotices::PATH].contains(&path)
+    [
+        GetCheckpoints::PATH,
+        GetLastRestore::PATH,
+        GetNotices::PATH,
+        GetRevoked::PATH,
+    ]
+    .contains(&path)
 }
 
 /// The secret that the KMS shares with one service.

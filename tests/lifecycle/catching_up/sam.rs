@@ -170,6 +170,8 @@ fn key_that_a_restore_lost_hides_no_older_one_and_only_its_holder_can_revoke_it(
     .ok();
     demo.wait_for_ocsp(&newer, ": revoked");
     assert_holds(&demo.ocsp(&older), ": good");
+    // What the KMS asks all day, and has now been answered, stays out of the process's log.
+    assert!(!demo.read("run/sam.log").contains("/sam/1/restore"));
     assert_logs_verify(&demo);
 }
 
