@@ -103,6 +103,7 @@ fn thing(factor: Factor) -> &'static str {
         Factor::Key => "login key",
         Factor::RevocationCode => "revocation code",
         Factor::Token => "access token",
-        Factor::Pin | Factor::Sms | Factor::Passkey => factor.as_str(),
+        Factor::Sms => "mobile number",
+        Factor::Pin | Factor::Passkey => factor.as_str(),
     }
 }

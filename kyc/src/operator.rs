@@ -218,9 +218,10 @@ pub async fn recover(
                 "the account has a way to get a code, with which its holder can add another"
             );
             account.totp = Some(Authenticator::random());
-            changes.extend(News::FactorAdded(Factor::Totp).for_holder(username));
+
             Factor::Totp
         };
+        changes.extend(News::FactorAdded(factor).for_holder(username));
         changes.push(desk.vault.save(&mut account).await?);
         let entry = Entry::by_operator(Event::AccountRecovered)
             .account(username.clone())

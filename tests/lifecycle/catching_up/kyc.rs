@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::{back_up, catch_up};
-use crate::ekyc::people::{Officer, Person, sms_code, typed};
+use crate::ekyc::people::{Officer, Person, news, sms_code, typed};
 use crate::harness::{Demo, PIN, assert_holds};
 use crate::lifecycle::assert_logs_verify;
 use crate::lifecycle::portal::verb;
@@ -106,6 +106,7 @@ fn replaced_number_and_app_get_no_codes_after_a_catch_up_and_the_operator_can_gi
             .contains("0000000001")
     );
     demo.run("muhar kyc recover demo1 --mobile 0000050022").ok();
+    news(&demo, "0000050022", "a new mobile number");
     Person::logged_in(
         &demo,
         "demo1",
