@@ -135,6 +135,7 @@ impl Transactions {
             request: request.clone(),
             dialect,
         };
+        let day = time::in_ist(request.ts).date();
         let insert = sql(
             "INSERT INTO transactions VALUES ($1, $2, $3, $4, $5, $6, $7, 0, 0, 0, '', 0, $8)
             ON CONFLICT DO NOTHING",
@@ -142,7 +143,7 @@ impl Transactions {
         .bind(res_code)
         .bind(&request.asp)
         .bind(&request.txn)
-        .bind(time::in_ist(request.ts).date().to_string())
+        .bind(day.to_string())
         .bind(serde_json::to_string(&asked).expect("a request is plain data"))
         .bind(xml)
         .bind(now + SignedDuration::from_mins(request.wait_minutes.into()))
@@ -152,12 +153,14 @@ impl Transactions {
             .iter()
             .map(|document| document.document())
             .collect();
-        let entry = entry(
+        let mut entry = entry(
             Event::TransactionStarted,
             &format!("asp:{}", request.asp),
             request,
             res_code,
         );
+        // A catch-up learns the day from the entry.
+        entry.effective = (time::in_ist(entry.time).date() != day).then_some(request.ts);
         self.log
             .commit([insert.guarded()], [entry.documents(documents)])
             .await

@@ -1,8 +1,10 @@
 //! A restored KMS.
 
+use jiff::Timestamp;
+
 use super::{back_up, catch_up};
-use crate::harness::asp::LEASE;
-use crate::harness::{Asp, Demo, PIN, assert_holds};
+use crate::harness::asp::{LEASE, ist, with};
+use crate::harness::{Asp, Demo, PIN, assert_holds, clock};
 use crate::lifecycle::{assert_logs_verify, sign};
 
 #[test]
@@ -77,4 +79,25 @@ fn kms_whose_database_was_put_back_by_hand_doubts_what_waited_and_a_lost_token_a
     Asp::new(&demo)
         .status(&txn)
         .assert_refused(399, "restored from a backup");
+}
+
+#[test]
+fn lost_txn_stays_used_on_the_day_of_its_own_ts() {
+    let demo = Demo::ttp().reopen(|_| {
+        let tomorrow = muhar_esign::time::in_ist(Timestamp::now())
+            .date()
+            .tomorrow()
+            .unwrap();
+        clock::travel_to(format!("{tomorrow}T00:01:00+05:30").parse().unwrap());
+    });
+    back_up(&demo, "kms");
+    let asp = Asp::new(&demo);
+    let template = with(&asp.template(&[LEASE]), "ts", &ist(-10));
+    asp.begin_with(&template);
+    drop(asp);
+
+    let (demo, _) = catch_up(demo, "kms");
+    let asp = Asp::new(&demo);
+    asp.post("sign", asp.signed(&template))
+        .assert_refused(112, "already used");
 }
