@@ -44,7 +44,7 @@ pub(crate) async fn restore<S: Service>(
         Some(backup) => {
             let blank = Store::blank(parts.database, S::SCHEMA.service).await;
             let blank = blank.context(
-                "a backup goes only into a blank database; to keep this one, name no backup",
+                "a backup goes only into a blank database; to keep this one, name no backup, and add --set-back if an earlier try loaded it",
             )?;
             let names = bring_keys(service, token.as_ref(), &backup.charter, officers).await?;
             blank
@@ -77,7 +77,8 @@ pub(crate) async fn restore<S: Service>(
     let sign = sign_of_setback(parts, token.as_ref(), &lost).await?;
     // A further node, or a second run, finds the signs of a setback that is on record already.
     let recorded = setback::last_restore(&store).await?.map(|last| last.time);
-    if backup.is_some() || since.set_back || sign > recorded {
+    let was_cut_short = setback::is_unfinished(&store).await?;
+    if backup.is_some() || (since.set_back && !was_cut_short) || sign > recorded {
         setback::begin(
             &store,
             backup.as_ref().map(|backup| backup.time),
@@ -111,7 +112,7 @@ pub(crate) async fn restore<S: Service>(
     for note in notes {
         eprintln!("{}", plain(&note));
     }
-    if backup.is_some() || since.set_back || sign.is_some() {
+    if backup.is_some() || since.set_back || was_cut_short || sign.is_some() {
         for span in setback::uncovered(&store, &exports).await? {
             eprintln!("{span}");
         }

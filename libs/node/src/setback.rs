@@ -59,12 +59,14 @@ pub(crate) async fn finish(store: &Store) -> Result<(), Error> {
         .await
 }
 
+pub(crate) async fn is_unfinished(store: &Store) -> Result<bool, Error> {
+    let query = sql("SELECT log FROM setbacks WHERE is_finished = 0");
+    Ok(store.row(query).await?.is_some())
+}
+
 pub(crate) async fn check_finished(store: &Store) -> Result<()> {
-    let unfinished = store
-        .row(sql("SELECT log FROM setbacks WHERE is_finished = 0"))
-        .await?;
     ensure!(
-        unfinished.is_none(),
+        !is_unfinished(store).await?,
         "a restore was cut short; run it again, with its exports and without the backup"
     );
     Ok(())

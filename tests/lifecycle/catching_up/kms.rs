@@ -82,6 +82,33 @@ fn kms_whose_database_was_put_back_by_hand_doubts_what_waited_and_a_lost_token_a
 }
 
 #[test]
+fn set_back_names_a_loss_that_nothing_else_shows_and_may_be_repeated() {
+    let demo = Demo::ttp();
+    let txn = Asp::new(&demo).begin(&[LEASE]);
+    back_up(&demo, "kms");
+    let demo = demo.reopen(|demo| {
+        let restore =
+            |words: &str| demo.with_officers(&format!("muhar kms restore {words}"), &[1, 2]);
+        demo.lose_token("kms", "kms.toml");
+        restore("kms.backup").fails_with("--set-back");
+        let span = || {
+            let told = restore("--set-back").stderr;
+            told.lines()
+                .find(|line| line.starts_with("Not covered"))
+                .expect(&told)
+                .to_owned()
+        };
+        let first = span();
+        demo.sql("kms", "UPDATE setbacks SET is_finished = 0");
+        assert_eq!(span(), first);
+        assert_eq!(demo.sql("kms", "SELECT count(*) FROM setbacks"), "1");
+    });
+    Asp::new(&demo)
+        .status(&txn)
+        .assert_refused(399, "restored from a backup");
+}
+
+#[test]
 fn lost_txn_stays_used_on_the_day_of_its_own_ts() {
     let demo = Demo::ttp().reopen(|_| {
         let tomorrow = muhar_esign::time::in_ist(Timestamp::now())
