@@ -11,6 +11,7 @@ use crate::harness::asp::LEASE;
 use crate::harness::relay::{Tape, before_kms, record_links};
 use crate::harness::tools::all_bytes;
 use crate::harness::{Asp, Demo, PIN, WRONG_PIN, assert_holds};
+use crate::lifecycle::portal::verb;
 
 #[test]
 fn i1_kms_learns_no_pin_and_nothing_to_guess_one_from() {
@@ -84,6 +85,29 @@ fn i1_kms_learns_no_pin_and_nothing_to_guess_one_from() {
         seen.confirms(&candidates, &user.username, &intent),
         [PIN, &codes[0]]
     );
+}
+
+#[test]
+fn i1_kms_sees_no_revocation_code_when_it_is_given_or_used() {
+    let (mut demo, tape) = (Demo::ttp(), Tape::default());
+    record_links(&demo, &tape);
+    demo.url = format!("http://{}", before_kms(&demo, &tape));
+    let user = &demo.users[0];
+    demo.enrol(user, "");
+    let shown = verb(&demo, user, "revocation-code", json!({})).ok();
+    let shown = shown.trim();
+    demo.signer(
+        "revoke --with-code",
+        "demo1",
+        json!({ "revocation_code": shown }),
+    )
+    .ok();
+
+    let seen = Seen::new(tape.lock().unwrap().clone());
+    assert!(seen.words.contains(&b"/kyc/1/errand"[..]));
+    for code in [shown, &shown.replace('-', "")].map(str::as_bytes) {
+        assert!(!seen.words.contains(code) && !seen.windows.contains(&sha256(code)));
+    }
 }
 
 fn intent_in(traffic: &str) -> Intent {
