@@ -247,6 +247,7 @@ fn factors_are_added_and_removed_only_after_two_factor_authentication() {
             .unwrap_err(),
         "not right",
     );
+    assert_eq!(demo.audit("kyc", "factor_refused").len(), 1);
     assert_eq!(
         holder
             .manage("add", json!({ "email": { "code": code } }))

@@ -144,6 +144,17 @@ fn aadhaar_file_is_verified_as_xml_or_zip_and_the_account_waits_for_an_officer()
         demo.audit("kyc", "application_approved")[0]["actor"],
         "officer:demo-officer"
     );
+    assert_eq!(officer.post("/logout", "").0, 303);
+    for event in [
+        "application_confirmed",
+        "application_described",
+        "officer_logged_out",
+    ] {
+        assert_eq!(
+            demo.audit("kyc", event).last().expect(event)["outcome"],
+            "ok"
+        );
+    }
     crate::lifecycle::assert_logs_verify(&demo);
 }
 

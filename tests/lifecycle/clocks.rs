@@ -111,14 +111,14 @@ fn what_a_clock_that_was_ahead_dated_does_not_wait_for_that_date() {
 
 #[test]
 fn i11_what_a_clock_that_was_behind_dated_is_kept_as_long_as_any() {
-    let (demo, start) = (Demo::ttp(), Timestamp::now());
+    let demo = Demo::ttp();
     demo.enrol(&demo.users[0], "");
     demo.write(
         "kms.toml",
         format!("history_days = 90\n{}", demo.read("kms.toml")),
     );
     let demo = demo.reopen(|demo| {
-        clock::travel_to(start + 200 * DAY);
+        clock::travel_to(Timestamp::now() + 200 * DAY);
         for service in SERVICES {
             demo.run(&format!("{} confirm-clock", program(service)))
                 .ok();
@@ -126,7 +126,7 @@ fn i11_what_a_clock_that_was_behind_dated_is_kept_as_long_as_any() {
     });
     let [signed, old] = [(); 2].map(|()| Asp::new(&demo).begin(&[LEASE]));
 
-    let demo = demo.reopen(|_| clock::travel_to(start + 100 * DAY));
+    let demo = demo.reopen(|_| clock::travel_to(Timestamp::now() + 100 * DAY));
     demo.approve(&demo.users[0], &signed, "", PIN).ok();
     demo.signer("history", "demo2", json!({ "otp": "000000" }))
         .fails_with("not accepted");
