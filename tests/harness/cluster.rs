@@ -10,17 +10,24 @@ use tokio::net::TcpSocket;
 use super::officers::program;
 use super::ports::hold_any;
 use super::postgres::Postgres;
+use super::responder::fetch;
 use super::tools::{Background, command};
 use super::{Demo, eventually};
 use crate::audit::SERVICES;
 
 pub(crate) struct Cluster {
     pub(crate) nodes: Vec<Node>,
-    _balancer: Option<Background>,
+    balancer: Option<Balancer>,
     /// It is stopped. Its `url` is the way in.
     pub(crate) demo: Demo,
     pub(crate) postgres: Option<Postgres>,
     _held: Vec<TcpSocket>,
+}
+
+struct Balancer {
+    _process: Background,
+    /// It answers 200 while HAProxy takes every node to be up.
+    monitor: String,
 }
 
 /// A process that is started again whenever it has ended, unless it is kept down.
@@ -77,7 +84,7 @@ impl Cluster {
             }
         }
 
-        let front = free();
+        let (front, monitor) = (free(), free());
         let pool = |service: &str, table: &str, address: &str| {
             let server = |name: String| {
                 let monitor = listen(&demo, &name, "monitor");
@@ -100,13 +107,17 @@ impl Cluster {
                 defaults,
                 &pool("kms", "http", &front),
                 &pool("ca", "public", &public),
+                &format!("frontend whole\n  bind {monitor}\n  monitor-uri /\n  monitor fail if {{ nbsrv(kms) lt 2 }} || {{ nbsrv(ca) lt 2 }}\n"),
             ]
             .concat(),
         );
-        let balancer = Background::start(
-            command(demo.folder.path(), "/usr/sbin/haproxy -db -f haproxy.cfg")
-                .stderr(Stdio::null()),
-        );
+        let balancer = Balancer {
+            _process: Background::start(
+                command(demo.folder.path(), "/usr/sbin/haproxy -db -f haproxy.cfg")
+                    .stderr(Stdio::null()),
+            ),
+            monitor: format!("http://{monitor}/"),
+        };
         demo.url = format!("http://{front}");
         let names = SERVICES
             .iter()
@@ -117,7 +128,7 @@ impl Cluster {
     fn start(
         demo: Demo,
         names: Vec<String>,
-        balancer: Option<Background>,
+        balancer: Option<Balancer>,
         postgres: Option<Postgres>,
         held: Vec<TcpSocket>,
     ) -> Self {
@@ -127,7 +138,7 @@ impl Cluster {
             .collect();
         let cluster = Self {
             nodes,
-            _balancer: balancer,
+            balancer,
             demo,
             postgres,
             _held: held,
@@ -140,8 +151,11 @@ impl Cluster {
         for node in &self.nodes {
             eventually(&node.name, || self.demo.is_ready(&node.name).then_some(()));
         }
-        // HAProxy's next check.
-        std::thread::sleep(Duration::from_millis(400));
+        if let Some(balancer) = &self.balancer {
+            eventually("HAProxy", || {
+                (fetch(&balancer.monitor, b"").0 == 200).then_some(())
+            });
+        }
     }
 
     pub(crate) fn sql(&self, service: &str, query: &str) -> String {
