@@ -71,7 +71,10 @@ fn drill_sam_is_killed_in_the_middle_of_a_rotation_under_load_and_every_key_stil
         }
         more_signatures();
 
-        // It runs in short steps, so that it is caught between its first batch and its last.
+        // It runs in short steps, so that it is caught between its first batch and its last. Should
+        // a step last too long, the trigger keeps it from the last.
+        demo.sql("sam", "CREATE TRIGGER brake BEFORE UPDATE ON keys WHEN new.revision = old.revision
+            AND (SELECT count(*) FROM keys WHERE generation = 1) < 10 BEGIN SELECT raise(ABORT, 'brake'); END");
         let rotation = Background::start(&mut command(demo.folder.path(), "muhar-sam rotate"));
         eventually("the first batch", || {
             signal(rotation.0.id(), Signal::CONT);
@@ -81,6 +84,7 @@ fn drill_sam_is_killed_in_the_middle_of_a_rotation_under_load_and_every_key_stil
         });
         may_fail.store(true, SeqCst);
         signal(rotation.0.id(), Signal::KILL);
+        demo.sql("sam", "DROP TRIGGER brake");
         demo.crash("sam");
         assert!(count(1) > 0 && labels(&demo, "sam").contains("wrapping-1"));
         more_signatures();
