@@ -218,7 +218,6 @@ pub async fn recover(
                 "the account has a way to get a code, with which its holder can add another"
             );
             account.totp = Some(Authenticator::random());
-
             Factor::Totp
         };
         changes.extend(News::FactorAdded(factor).for_holder(username));
