@@ -23,11 +23,11 @@ use muhar_server::{Peer, content_type, read_body};
 use serde::{Deserialize, Serialize};
 
 use crate::account::Account;
-use crate::codes::Typed;
 use crate::identifiers::claim;
 use crate::judge::{Claim, Second};
 use crate::private::Place;
 use crate::service::{Kyc, sign_xml};
+use crate::typed_code::Typed;
 use crate::vault::{NEVER, Record, Stored};
 
 const MAX_BODY_BYTES: usize = 64 << 10;

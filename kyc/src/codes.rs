@@ -6,13 +6,14 @@ use jiff::{SignedDuration, Timestamp};
 use muhar_audit::{Entry, Event};
 use muhar_link::Call;
 use muhar_protocol::api::{Code, Done, Refusal, SendCode};
-use muhar_protocol::{Factor, Otp, PinHash, Purpose, Username};
+use muhar_protocol::{Factor, Purpose, Username};
 use serde::{Deserialize, Serialize};
 use tracing::Instrument;
 use zeroize::Zeroizing;
 
 use crate::account::Account;
 use crate::service::Kyc;
+use crate::typed_code::Typed;
 use crate::vault::Record;
 
 pub(crate) const LIFETIME: SignedDuration = SignedDuration::from_mins(10);
@@ -21,12 +22,6 @@ pub(crate) const INTERVAL: SignedDuration = SignedDuration::from_mins(1);
 const WORTH_REPEATING: SignedDuration = SignedDuration::from_mins(3);
 const HOUR: SignedDuration = SignedDuration::from_hours(1);
 const MAX_SENT: usize = 10;
-
-/// A code as someone gave it: in clear, or hashed with a `txn` as a PIN is.
-pub(crate) struct Typed {
-    txn: String,
-    hash: PinHash,
-}
 
 #[derive(Clone, Deserialize, Serialize)]
 pub(crate) struct Sent {
@@ -44,23 +39,6 @@ pub(crate) struct Codes {
     live: Vec<(Purpose, Factor, Sent)>,
     /// Those for signing are counted apart, since a stranger can ask for the others.
     unused: [Ration; 2],
-}
-
-impl Typed {
-    pub(crate) fn plain(code: &Otp) -> Self {
-        Self::hashed("", PinHash::of(code.as_str()).for_txn(""))
-    }
-
-    pub(crate) fn hashed(txn: &str, hash: PinHash) -> Self {
-        Self {
-            txn: txn.into(),
-            hash,
-        }
-    }
-
-    pub(crate) fn is(&self, code: &str) -> bool {
-        PinHash::of(code).for_txn(&self.txn) == self.hash
-    }
 }
 
 impl Sent {

@@ -11,9 +11,10 @@ use tokio::sync::MutexGuard;
 use crate::UsedCodes;
 use crate::account::Account;
 use crate::attempts::{Attempts, Counter};
-use crate::codes::{Codes, Typed};
+use crate::codes::Codes;
 use crate::news::News;
 use crate::service::Kyc;
+use crate::typed_code::Typed;
 use crate::vault::Stored;
 
 pub(crate) struct Claim<'a> {

@@ -25,6 +25,7 @@ mod revocation_codes;
 mod service;
 mod setup;
 mod telling;
+mod typed_code;
 mod upstream;
 mod used_codes;
 mod vault;

@@ -9,12 +9,12 @@ use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
 use crate::attempts::{Attempts, Counter};
-use crate::codes::Typed;
 use crate::factors::Authenticator;
 use crate::judge::refused;
 use crate::opening::fields;
 use crate::operator::Desk;
 use crate::service::Kyc;
+use crate::typed_code::Typed;
 use crate::vault::{Record, Stored};
 use crate::{Settings, UsedCodes};
 

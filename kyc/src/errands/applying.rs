@@ -12,13 +12,14 @@ use serde_json::{Value, json};
 
 use super::describing::Details;
 use super::{Outcome, START_AGAIN};
-use crate::codes::{Ration, Sent, Typed};
+use crate::codes::{Ration, Sent};
 use crate::identifiers::claim;
 use crate::opening::application::{Application, Decision, Stage, WAITING};
 use crate::opening::evidence::{Locker, Role};
 use crate::opening::fields::{self, need};
 use crate::opening::{Kind, Setback, told};
 use crate::service::Kyc;
+use crate::typed_code::Typed;
 use crate::vault::{Record, Stored};
 
 const DAY: SignedDuration = SignedDuration::from_hours(24);

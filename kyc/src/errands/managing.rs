@@ -14,7 +14,7 @@ use super::{Outcome, Session};
 use crate::UsedCodes;
 use crate::account::Account;
 use crate::attempts::Counter;
-use crate::codes::{Codes, Sent, Typed};
+use crate::codes::{Codes, Sent};
 use crate::factors::{Authenticator, MobileToken, RegisteredKey};
 use crate::identifiers::{claim, release};
 use crate::news::News;
@@ -23,6 +23,7 @@ use crate::opening::fields::{self, need};
 use crate::opening::{Setback, told};
 use crate::passkey::Creation;
 use crate::service::Kyc;
+use crate::typed_code::Typed;
 use crate::vault::{NEVER, Record, Stored, forget};
 
 const MAX_WRONG_CODES: u32 = 5;
