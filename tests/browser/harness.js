@@ -27,10 +27,10 @@ export async function startDemo(hosting) {
     options,
   );
   const exited = once(child, "exit");
-  while (!existsSync(join(dir, "demo.json"))) {
+  await eventually("the demo", () => {
     assert.equal(child.exitCode, null, "the demo did not start");
-    await sleep(50);
-  }
+    return existsSync(join(dir, "demo.json"));
+  });
   const stop = async () => {
     child.kill();
     await exited;
