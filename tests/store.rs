@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use muhar_store::{Error, Schema, Settings, Store, sql};
+use muhar_database::{Error, Schema, Settings, Store, sql};
 use rustix::process::Signal;
 use tempfile::TempDir;
 
@@ -38,10 +38,10 @@ fn on_both(test: impl AsyncFn(&Settings)) {
 fn settings(folder: &TempDir, text: &str) -> Settings {
     let path = folder.path().join("database.toml");
     std::fs::write(&path, text).unwrap();
-    muhar_config::load(&path).unwrap()
+    muhar_files::load(&path).unwrap()
 }
 
-fn insert(name: impl ToString, count: i64) -> muhar_store::Statement {
+fn insert(name: impl ToString, count: i64) -> muhar_database::Statement {
     let insert = sql("INSERT INTO items VALUES ($1, $2, $3) ON CONFLICT DO NOTHING");
     insert
         .bind(name.to_string())

@@ -2,9 +2,9 @@
 
 use anyhow::Result;
 use muhar_audit::{Entry, Event};
-use muhar_node::{Lost, LostEntry, Node};
+use muhar_database::{Error, Row, Statement, sql};
+use muhar_lifecycle::{Lost, LostEntry, Node};
 use muhar_protocol::{Purpose, Reason};
-use muhar_store::{Error, Row, Statement, sql};
 
 use crate::register::{Register, changed, date_if_revoked};
 

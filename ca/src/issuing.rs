@@ -7,13 +7,13 @@ use muhar_audit::Event;
 use muhar_esign::KycResponse;
 use muhar_hsm::{KeyName, Token};
 use muhar_link::Call;
+use muhar_network::Live;
 use muhar_pki::{Certificate, PublicKey, csr_public_key};
 use muhar_protocol::api::{
     CertificateGenerated, Code, ConfirmCertificate, Done, GenerateCertificate, GetRevoked,
     NotifyCa, Refusal, Revoked, WithdrawCertificate,
 };
 use muhar_protocol::{Blob, Digest, KeyAttestation, KeyNotice};
-use muhar_server::Live;
 
 use crate::profile::Profile;
 use crate::register::Register;
@@ -109,7 +109,7 @@ impl Ca {
                 username: attested.username,
                 certificate: Blob(certificate.der().into()),
             }),
-            Err(muhar_store::Error::Conflict) => {
+            Err(muhar_database::Error::Conflict) => {
                 let refusal = Code::BadAttestation.because("the key already has a certificate");
                 Err(log.refuse(entry, refusal).await)
             }

@@ -3,7 +3,7 @@
 use anyhow::{Context, Result, bail, ensure};
 use jiff::Timestamp;
 use muhar_audit::{Entry, Event};
-use muhar_node::Node;
+use muhar_lifecycle::Node;
 use muhar_pki::Certificate;
 use muhar_protocol::{Reason, Username};
 
@@ -71,7 +71,7 @@ pub async fn revoke_at(
             "no subscriber's certificate has the serial number {}",
             hex::encode(bytes)
         ),
-        Err(muhar_store::Error::Conflict) => {
+        Err(muhar_database::Error::Conflict) => {
             bail!("the certificate is already revoked, and --at can only make its date earlier")
         }
         Err(error) => Err(error.into()),

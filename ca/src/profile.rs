@@ -3,8 +3,8 @@
 use anyhow::{Context, Result, ensure};
 use der::asn1::ObjectIdentifier;
 use jiff::{SignedDuration, Timestamp};
-use muhar_config::SettingPath;
 use muhar_esign::KycResponse;
+use muhar_files::SettingPath;
 use muhar_pki::attribute::{C, CN, O, OU, POSTAL_CODE, PSEUDONYM, SERIAL_NUMBER, ST};
 use muhar_pki::{
     Certificate, CertificateDraft, Error, KeyAlgorithm, PublicKey, Role, name, sha256,

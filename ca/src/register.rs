@@ -7,12 +7,12 @@
 
 use jiff::Timestamp;
 use muhar_audit::{Entry, Event, Log};
-use muhar_node::{Clock, Node};
+use muhar_database::{Error, Row, Statement, Store, sql};
+use muhar_lifecycle::{Clock, Node};
 use muhar_pki::Certificate;
 use muhar_protocol::{
     CertificateId, KeyAttestation, KeyId, KeyNotice, Purpose, Reason, Standing, Username,
 };
-use muhar_store::{Error, Row, Statement, Store, sql};
 
 /// One of an account's certificates.
 pub struct Listing {

@@ -1,13 +1,13 @@
 //! The CA's tables.
 
-use muhar_store::Schema;
+use muhar_database::Schema;
 
 pub(crate) const SCHEMA: Schema = Schema {
     service: "ca",
     migrations: &[
         &[
             muhar_audit::TABLES,
-            muhar_node::TABLES,
+            muhar_lifecycle::TABLES,
             "CREATE TABLE certificates (
             id TEXT PRIMARY KEY, serial TEXT NOT NULL UNIQUE, account TEXT NOT NULL,
             key_id TEXT NOT NULL UNIQUE, der BYTEA NOT NULL, not_after BIGINT NOT NULL,
@@ -19,8 +19,8 @@ pub(crate) const SCHEMA: Schema = Schema {
             "CREATE INDEX certificates_by_status ON certificates (status, accept_by)",
         ],
         &[
-            muhar_node::CLOCKS,
-            muhar_node::SETBACKS,
+            muhar_lifecycle::CLOCKS,
+            muhar_lifecycle::SETBACKS,
             "CREATE TABLE unnoted (id TEXT PRIMARY KEY)",
             "INSERT INTO unnoted SELECT id FROM certificates WHERE status = 'revoked' AND account <> ''",
         ],

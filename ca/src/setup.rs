@@ -6,14 +6,14 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use jiff::Timestamp;
-use muhar_config::SettingPath;
 use muhar_custody::Charter;
+use muhar_database::Schema;
+use muhar_files::SettingPath;
 use muhar_hsm::{Device, KeyKind, KeyName};
+use muhar_lifecycle::{Doctor, Lost, Monitor, Node, Parts, Service};
 use muhar_link::Routes;
-use muhar_node::{Doctor, Lost, Monitor, Node, Parts, Service};
+use muhar_network::{Listener, Live, Stop, tls};
 use muhar_pki::{Certificate, CertificateDraft, PublicKey};
-use muhar_server::{Listener, Live, Stop, tls};
-use muhar_store::Schema;
 use serde::Deserialize;
 
 use crate::issuing::{Ca, OwnCertificates};
@@ -35,7 +35,7 @@ pub struct Settings {
     public: PublicSettings,
     link: muhar_link::ServerSettings,
     token: muhar_hsm::Settings,
-    database: muhar_store::Settings,
+    database: muhar_database::Settings,
     #[serde(default)]
     audit: muhar_audit::Settings,
     trust: TrustSettings,
@@ -51,7 +51,7 @@ struct TrustSettings {
 
 impl Settings {
     pub fn load(path: &Path) -> Result<Self> {
-        let settings: Self = muhar_config::load(path)?;
+        let settings: Self = muhar_files::load(path)?;
         settings.authority.check()?;
         settings.token.enter_environment()?;
         Ok(settings)
@@ -134,7 +134,7 @@ impl Service for Settings {
 
     fn prepare(&self) -> Result<()> {
         for (setting, path) in self.own_certificates() {
-            muhar_config::ensure_absent(path).context(setting)?;
+            muhar_files::ensure_absent(path).context(setting)?;
         }
         self.link.create_files(SCHEMA.service)
     }
@@ -176,7 +176,7 @@ fn certify_own_keys(device: &Device, profile: &Profile) -> Result<()> {
     let sign = |key, draft: CertificateDraft, file: &Path| -> Result<Certificate> {
         let signature = device.sign(key, &draft.digest()?)?;
         let certificate = draft.finish(&signature)?;
-        muhar_config::write_new_public(file, certificate.to_pem())?;
+        muhar_files::write_new_public(file, certificate.to_pem())?;
         Ok(certificate)
     };
     let now = Timestamp::now();
@@ -213,7 +213,7 @@ pub async fn serve(settings: Settings) -> Result<()> {
         .route(Ca::withdraw)
         .route(Ca::notify)
         .route(Ca::list_revoked);
-    let sweep = muhar_server::repeat("holding abandoned certificates", SWEEP_INTERVAL, || {
+    let sweep = muhar_network::repeat("holding abandoned certificates", SWEEP_INTERVAL, || {
         ca.register.hold_abandoned()
     });
     let work = async {

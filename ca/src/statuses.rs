@@ -1,8 +1,8 @@
 //! The register as OCSP and the CRL show it.
 
 use jiff::Timestamp;
+use muhar_database::{Error, Row, sql};
 use muhar_protocol::Reason;
-use muhar_store::{Error, Row, sql};
 use muhar_validation::ocsp::Status;
 use muhar_validation::{CrlReason, Revocation};
 

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 use clap::Args;
-use muhar_node::terminal::print;
+use muhar_lifecycle::terminal::print;
 
 use crate::audit::source::Source;
 
@@ -26,11 +26,11 @@ pub(crate) fn run(Arguments { mut config }: Arguments) -> Result<()> {
     );
     let mut ailing = Vec::new();
     for path in config {
-        muhar_config::ensure_named(
+        muhar_files::ensure_named(
             &path,
             "or run that service's own `doctor`, which takes either",
         )?;
-        let service = muhar_config::load::<Source>(&path)?.service()?;
+        let service = muhar_files::load::<Source>(&path)?.service()?;
         print([format!("== {service}: {}", path.display())])?;
         let status = crate::services::program(service)?
             .arg("doctor")

@@ -12,7 +12,7 @@ mod services;
 mod signer;
 
 use clap::{CommandFactory, Parser};
-use muhar_server::Logs;
+use muhar_network::Logs;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -65,7 +65,7 @@ fn main() {
         Command::Ca(service) => matches!(service.command, None | Some(services::Ca::Serve)),
         _ => false,
     };
-    muhar_server::run(if is_serving { Logs::Json } else { Logs::Plain }, async {
+    muhar_network::run(if is_serving { Logs::Json } else { Logs::Plain }, async {
         match command {
             Command::Demo(arguments) => demo::run(arguments).await,
             Command::Signer(command) => signer::run(*command).await,
@@ -80,7 +80,7 @@ fn main() {
             Command::Bench(arguments) => bench::run(arguments).await,
             Command::Doctor(arguments) => doctor::run(arguments),
             Command::Completions { shell } => {
-                muhar_node::terminal::complete(shell, Command::command())
+                muhar_lifecycle::terminal::complete(shell, Command::command())
             }
         }
     })

@@ -6,8 +6,8 @@ use anyhow::{Result, ensure};
 use clap::{Args, Subcommand};
 use jiff::Timestamp;
 use muhar_custody::{OfficerKey, OrderFile};
-use muhar_node::terminal::{Passphrases, confirm, print};
-use muhar_node::{Backup, Officers};
+use muhar_lifecycle::terminal::{Passphrases, confirm, print};
+use muhar_lifecycle::{Backup, Officers};
 use muhar_protocol::OfficerName;
 
 #[derive(Subcommand)]
@@ -62,11 +62,11 @@ pub(crate) fn run(command: Command) -> Result<()> {
     match command {
         Command::New { name, dir, asking } => {
             let [private, public] = ["key", "pub"].map(|kind| dir.join(format!("{name}.{kind}")));
-            muhar_config::ensure_absent(&private)
-                .and_then(|()| muhar_config::ensure_absent(&public))?;
+            muhar_files::ensure_absent(&private)
+                .and_then(|()| muhar_files::ensure_absent(&public))?;
             let key = OfficerKey::generate(name)?;
-            muhar_config::write_new_private(&private, lock(&key, &mut asking.passphrases()?)?)?;
-            muhar_config::write_new_public(
+            muhar_files::write_new_private(&private, lock(&key, &mut asking.passphrases()?)?)?;
+            muhar_files::write_new_public(
                 &public,
                 serde_json::to_string_pretty(&key.officer)? + "\n",
             )?;
@@ -79,7 +79,7 @@ pub(crate) fn run(command: Command) -> Result<()> {
         }
         Command::Show { order } => print(OrderFile::read(&order)?.lines()?),
         Command::Sign { order, key, asking } => {
-            muhar_config::ensure_named(&order, "the signature is written into it")?;
+            muhar_files::ensure_named(&order, "the signature is written into it")?;
             let (mut file, mut passphrases) = (OrderFile::read(&order)?, asking.passphrases()?);
             print(file.lines()?)?;
             ensure!(
@@ -90,14 +90,14 @@ pub(crate) fn run(command: Command) -> Result<()> {
                 "nothing was signed"
             );
             file.sign(&unlock(&key, &mut passphrases)?, Timestamp::now())?;
-            muhar_config::rewrite(&order, file.to_text()?)?;
+            muhar_files::rewrite(&order, file.to_text()?)?;
             print([String::new(), file.progress()?])
         }
         Command::Passphrase { key: path, asking } => {
-            muhar_config::ensure_named(&path, "it is written anew")?;
+            muhar_files::ensure_named(&path, "it is written anew")?;
             let mut passphrases = asking.passphrases()?;
             let key = unlock(&path, &mut passphrases)?;
-            muhar_config::replace(&path, lock(&key, &mut passphrases)?)?;
+            muhar_files::replace(&path, lock(&key, &mut passphrases)?)?;
             print([
                 "The passphrase is changed. Any copy of the file still opens with the old one."
                     .into(),

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use clap::{Args, Subcommand};
 use muhar_asp::pdf::{Layout, MAX_BYTES, Mark, Options, Pages, Place, Position, Prepared, Size};
-use muhar_node::terminal::{plain, print};
+use muhar_lifecycle::terminal::{plain, print};
 use muhar_pki::Detached;
 
 #[derive(Subcommand)]
@@ -79,7 +79,7 @@ pub(crate) struct Stamp {
 pub(crate) fn run(command: Command) -> Result<()> {
     match command {
         Command::Prepare { input, out, stamp } => {
-            muhar_config::ensure_absent(&out)?;
+            muhar_files::ensure_absent(&out)?;
             let prepared = prepare(&input, &stamp.options()?)?;
             write_whole(&out, prepared.bytes())?;
             print([hex::encode(prepared.hash())])
@@ -89,7 +89,7 @@ pub(crate) fn run(command: Command) -> Result<()> {
             signature,
             out,
         } => {
-            muhar_config::ensure_absent(&out)?;
+            muhar_files::ensure_absent(&out)?;
             let pdf =
                 Prepared::open(read(&prepared)?).with_context(|| prepared.display().to_string())?;
             write_whole(
@@ -121,7 +121,7 @@ impl Stamp {
         options.mark = match &self.mark {
             Some(word) if word.as_os_str() == "tick" => Some(Mark::tick()),
             Some(file) => Some(
-                Mark::image(&muhar_config::read(file)?)
+                Mark::image(&muhar_files::read(file)?)
                     .with_context(|| file.display().to_string())?,
             ),
             None => None,
@@ -200,7 +200,7 @@ pub(crate) fn read(path: &Path) -> Result<Vec<u8>> {
     // A prepared PDF is a little larger than the largest original.
     let most = MAX_BYTES as u64 / 8 * 9;
     let read = || {
-        let file = muhar_config::open(path)?;
+        let file = muhar_files::open(path)?;
         let length = file.metadata()?.len();
         anyhow::ensure!(length <= most, "it is larger than 2 GiB");
         // With room for the update, so that adding it does not copy the file.

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use clap::{Args, Subcommand};
-use muhar_node::terminal::print;
+use muhar_lifecycle::terminal::print;
 use muhar_protocol::{OfficerName, Username};
 use serde::Deserialize;
 
@@ -23,7 +23,7 @@ pub(crate) enum Kms {
     /// Serve ASPs and signers until stopped (the default).
     Serve,
     #[command(flatten)]
-    Node(muhar_node::Command),
+    Node(muhar_lifecycle::Command),
     /// Print the value that signers give to `muhar signer --trust`.
     Fingerprint,
     /// Print a request for a certificate for the ESP's newest key.
@@ -39,7 +39,7 @@ pub(crate) enum Kyc {
     /// Answer the KMS until stopped (the default).
     Serve,
     #[command(flatten)]
-    Node(muhar_node::Command),
+    Node(muhar_lifecycle::Command),
     /// Open accounts, and print each one's KYC PIN and TOTP secret, once, as a line of JSON.
     Add {
         /// A TOML file with an [[account]] table for each person.
@@ -92,7 +92,7 @@ pub(crate) enum Ca {
     /// Answer the KMS until stopped (the default).
     Serve,
     #[command(flatten)]
-    Node(muhar_node::Command),
+    Node(muhar_lifecycle::Command),
     /// Show an account's certificates: serial number, status and expiry.
     List { username: Username },
     /// Revoke a subscriber's certificate, for good.
@@ -248,7 +248,7 @@ pub(crate) fn softhsm(Softhsm::Init { config }: Softhsm) -> Result<()> {
     struct AnyService {
         token: muhar_hsm::Settings,
     }
-    let AnyService { token } = muhar_config::load(&config)?;
+    let AnyService { token } = muhar_files::load(&config)?;
     token.enter_environment()?;
     muhar_hsm_sim::create_token(&token)?;
     println!(

@@ -56,10 +56,10 @@ pub fn create_token(settings: &Settings) -> Result<()> {
 
     let random_pin = || hex::encode(muhar_pki::random::<16>());
     if !settings.pin_file.exists() {
-        let written = muhar_config::write_new_private(&settings.pin_file, random_pin());
+        let written = muhar_files::write_new_private(&settings.pin_file, random_pin());
         written.context("token.pin_file")?;
     }
-    let pin = muhar_config::read_secret(&settings.pin_file).context("token.pin_file")?;
+    let pin = muhar_files::read_secret(&settings.pin_file).context("token.pin_file")?;
     ensure!(
         (4..=255).contains(&pin.len()),
         "token.pin_file: SoftHSM needs a PIN of 4 to 255 bytes"
@@ -86,5 +86,5 @@ fn create_conf(conf: &Path) -> Result<()> {
     let mut folder = std::fs::DirBuilder::new();
     let created = folder.recursive(true).mode(0o700).create(&tokens);
     created.with_context(|| format!("cannot create {path}"))?;
-    muhar_config::write_new_public(conf, format!("directories.tokendir = {path}\n"))
+    muhar_files::write_new_public(conf, format!("directories.tokendir = {path}\n"))
 }

@@ -10,9 +10,9 @@ use axum::{Extension, Router};
 use jiff::Timestamp;
 use muhar_esign::{Message, bank, xml_in_body};
 use muhar_link::on_behalf_of;
+use muhar_network::{content_type, read_body};
 use muhar_protocol::api::SubmitBankKyc;
 use muhar_protocol::{Blob, CeremonyId, ResCode};
-use muhar_server::{content_type, read_body};
 
 use crate::Kms;
 use crate::limits::{Client, too_many};

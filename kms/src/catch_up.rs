@@ -4,9 +4,9 @@ use std::collections::HashMap;
 
 use anyhow::Result;
 use muhar_audit::{Entry, Event};
-use muhar_node::{Lost, LostEntry, Node};
+use muhar_database::Statement;
+use muhar_lifecycle::{Lost, LostEntry, Node};
 use muhar_protocol::Standing;
-use muhar_store::Statement;
 
 use crate::certificates::Status;
 use crate::{Certificates, Registry, Transactions};

@@ -2,11 +2,11 @@
 
 use jiff::{SignedDuration, Timestamp};
 use muhar_audit::{Event, Log};
+use muhar_database::{Error, Row, Statement, Store, Turns, sql};
 use muhar_esign::{KycData, SignerId};
 use muhar_pki::Certificate;
 use muhar_protocol::api::KeyNews;
 use muhar_protocol::{CeremonyId, CertificateId, Digest, KeyId, Standing, Username, mac_fields};
-use muhar_store::{Error, Row, Statement, Store, Turns, sql};
 
 use crate::news;
 use crate::transactions::Transaction;

@@ -5,12 +5,12 @@ use jiff::{SignedDuration, Timestamp};
 use muhar_custody::Charter;
 use muhar_esign::XmlDraft;
 use muhar_hsm::{KeyName, Token};
-use muhar_node::Node;
+use muhar_lifecycle::Node;
+use muhar_network::tls;
 use muhar_pki::{
     Certificate, CertificateDraft, CsrDraft, KeyAlgorithm, PrivateKey, PublicKey, Role, attribute,
 };
 use muhar_protocol::api::{Code, Refusal};
-use muhar_server::tls;
 
 use crate::Settings;
 

@@ -2,8 +2,8 @@
 
 use jiff::{SignedDuration, Timestamp};
 use muhar_audit::{Entry, Event, Log};
+use muhar_database::{Error, Row, Statement, Store, sql};
 use muhar_protocol::Username;
-use muhar_store::{Error, Row, Statement, Store, sql};
 
 use crate::api::{History, PastSigning};
 

@@ -41,9 +41,9 @@ struct Kms {
     /// The ESP's name, as signers see it.
     name: String,
     hosting: muhar_protocol::Hosting,
-    esp: muhar_server::Live<Esp>,
+    esp: muhar_network::Live<Esp>,
     log: muhar_audit::Log,
-    clock: muhar_node::Clock,
+    clock: muhar_lifecycle::Clock,
     board: checkpoints::Board,
     asps: Registry,
     transactions: Transactions,

@@ -14,8 +14,8 @@ use axum::http::header::RETRY_AFTER;
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use jiff::{SignedDuration, Timestamp};
+use muhar_network::{Peer, Rate};
 use muhar_protocol::{AspId, Pending};
-use muhar_server::{Peer, Rate};
 use serde::Deserialize;
 
 use crate::Kms;

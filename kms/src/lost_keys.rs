@@ -1,9 +1,9 @@
 //! Finds the keys that a restore of the SAM has lost, so that none stands in front of an older one.
 
 use jiff::SignedDuration;
+use muhar_database::sql;
 use muhar_protocol::CeremonyId;
 use muhar_protocol::api::{Code, GetLastRestore, Refusal, RepeatReceipt};
-use muhar_store::sql;
 
 use crate::Kms;
 use crate::certificates::{Entry, Status};

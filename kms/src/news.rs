@@ -1,9 +1,9 @@
 //! What holders are to be told of their keys. It waits here until the KYC service has it.
 
+use muhar_database::{Statement, Store, sql};
 use muhar_link::Client;
 use muhar_protocol::api::{Code, KeyNews, Refusal, TellHolder};
 use muhar_protocol::{CeremonyId, Username};
-use muhar_store::{Statement, Store, sql};
 
 pub(crate) fn add(account: &Username, news: KeyNews) -> Statement {
     let json = serde_json::to_string(&news).expect("news is plain data");

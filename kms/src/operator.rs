@@ -4,13 +4,13 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use jiff::Timestamp;
+use muhar_database::{Schema, Statement};
 use muhar_hsm::{KeyKind, KeyName};
+use muhar_lifecycle::{Doctor, Lost, Node, Parts, Service};
 use muhar_link::Client;
-use muhar_node::{Doctor, Lost, Node, Parts, Service};
 use muhar_pki::{Certificate, PrivateKey};
 use muhar_protocol::api::{GetNotices, InitiateAuthentication, InitiateSigning};
 use muhar_protocol::{CeremonyId, CertificateId, Username};
-use muhar_store::{Schema, Statement};
 use muhar_validation::{Anchors, Checker};
 
 use crate::esp::{ALGORITHM, Esp, KEY, Key};
@@ -72,9 +72,9 @@ impl Service for Settings {
                 drop(PrivateKey::read(supplied).context("esp.key")?)
             }
             file => {
-                muhar_config::ensure_absent(&self.esp.certificate).context("esp.certificate")?;
+                muhar_files::ensure_absent(&self.esp.certificate).context("esp.certificate")?;
                 if let Some(file) = file {
-                    muhar_config::write_new_private(
+                    muhar_files::write_new_private(
                         file,
                         PrivateKey::generate(ALGORITHM)?.to_pem()?,
                     )?;
@@ -88,7 +88,7 @@ impl Service for Settings {
         Certificates::create(node.store()).await?;
         let path = &self.esp.certificate;
         if !path.exists() {
-            muhar_config::write_new_public(
+            muhar_files::write_new_public(
                 path,
                 Key::newest(self, node)?.certify(&self.name, true).await?,
             )?;

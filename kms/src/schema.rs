@@ -1,13 +1,13 @@
 //! The KMS's tables. Nothing in them helps to guess a PIN or to sign (I1).
 
-use muhar_store::Schema;
+use muhar_database::Schema;
 
 pub(crate) const SCHEMA: Schema = Schema {
     service: "kms",
     migrations: &[
         &[
             muhar_audit::TABLES,
-            muhar_node::TABLES,
+            muhar_lifecycle::TABLES,
             "CREATE TABLE secrets (name TEXT PRIMARY KEY, value BYTEA NOT NULL)",
             "CREATE TABLE asps (id TEXT PRIMARY KEY, registration TEXT NOT NULL)",
             "CREATE TABLE certificates (
@@ -37,8 +37,8 @@ pub(crate) const SCHEMA: Schema = Schema {
             "CREATE INDEX transactions_by_signer ON transactions (signer) WHERE signer <> '' AND ended = 0",
         ],
         &[
-            muhar_node::CLOCKS,
-            muhar_node::SETBACKS,
+            muhar_lifecycle::CLOCKS,
+            muhar_lifecycle::SETBACKS,
             "CREATE TABLE sam_restores (time_ms BIGINT PRIMARY KEY)",
             "CREATE INDEX history_by_age ON history (place)",
             "CREATE TABLE news (account TEXT NOT NULL, news TEXT NOT NULL, PRIMARY KEY (account, news))",

@@ -6,8 +6,8 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use axum::Router;
 use muhar_custody::Charter;
-use muhar_node::Node;
-use muhar_server::{Listener, Live, Stop, repeat};
+use muhar_lifecycle::Node;
+use muhar_network::{Listener, Live, Stop, repeat};
 use tokio::task::JoinSet;
 
 use crate::limits::{self, Limits};

@@ -4,12 +4,12 @@ use std::net::SocketAddr;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
-use muhar_config::SettingPath;
+use muhar_files::SettingPath;
+use muhar_lifecycle::{Monitor, Node};
 use muhar_link::{Client, ClientIdentity, ClientSettings};
-use muhar_node::{Monitor, Node};
+use muhar_network::tls;
 use muhar_pki::PublicKey;
 use muhar_protocol::{Digest, Hosting, trust_fingerprint};
-use muhar_server::tls;
 use serde::Deserialize;
 
 use crate::Registry;
@@ -24,7 +24,7 @@ pub struct Settings {
     pub(crate) http: Option<Http>,
     pub(crate) esp: EspFiles,
     pub(crate) token: Option<muhar_hsm::Settings>,
-    pub(crate) database: muhar_store::Settings,
+    pub(crate) database: muhar_database::Settings,
     #[serde(default)]
     pub(crate) audit: muhar_audit::Settings,
     pub(crate) monitor: Option<Monitor>,
@@ -104,7 +104,7 @@ fn seven_years() -> u16 {
 
 impl Settings {
     pub fn load(path: &Path) -> Result<Self> {
-        let settings: Self = muhar_config::load(path)?;
+        let settings: Self = muhar_files::load(path)?;
         ensure!(
             (1..=64).contains(&settings.name.chars().count()),
             "`name` must have 1 to 64 characters"

@@ -9,10 +9,10 @@ use anyhow::{Context, Result, ensure};
 use der::asn1::ObjectIdentifier;
 use jiff::Timestamp;
 use muhar_esign::DocSignature;
+use muhar_network::Live;
 use muhar_pki::{Certificate, CmsDraft, HashAlgorithm, SignedChoices, sha256};
 use muhar_protocol::api::ToSign;
 use muhar_protocol::{Blob, Document, SignatureType};
-use muhar_server::Live;
 use muhar_validation::{Anchors, Checker, Evidence, Failure, Stamper};
 
 use crate::Settings;

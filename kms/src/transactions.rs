@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use jiff::{SignedDuration, Timestamp};
 use muhar_audit::{Entry, Event, Log};
+use muhar_database::{Error, Row, Statement, Store, sql};
 use muhar_esign::redirect::TxnRef;
 use muhar_esign::{Dialect, DocSignature, ErrorCode, Fault, Flow, Response, SignRequest, time};
 use muhar_protocol::api::Refusal;
 use muhar_protocol::{AspId, Digest, ResCode, TxnId};
-use muhar_store::{Error, Row, Statement, Store, sql};
 use serde::{Deserialize, Serialize};
 
 use crate::Kms;

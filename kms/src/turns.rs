@@ -4,9 +4,9 @@
 use std::time::{Duration, Instant};
 
 use jiff::{SignedDuration, Timestamp};
+use muhar_database::{Error, Store, sql};
 use muhar_protocol::ResCode;
 use muhar_protocol::api::{Code, Refusal};
-use muhar_store::{Error, Store, sql};
 use tokio::sync::MutexGuard;
 
 /// A node that dies holds its transactions up for this long. If a live one outstays it, the guard on
@@ -17,7 +17,7 @@ const MAX_SKEW_MS: i64 = 300_000;
 const PATIENCE: Duration = Duration::from_secs(5);
 
 pub(crate) struct Turns {
-    own: muhar_store::Turns,
+    own: muhar_database::Turns,
     /// Only where other nodes can share the database.
     shared: Option<Store>,
 }

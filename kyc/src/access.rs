@@ -13,13 +13,13 @@ use axum::{Extension, Router};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use jiff::{SignedDuration, Timestamp};
 use muhar_audit::{Entry, Event};
-use muhar_config::SettingPath;
 use muhar_esign::access::{Answer, Method, Outcome, Request};
 use muhar_esign::{SignatureError, SignerId, xml_in_body};
+use muhar_files::SettingPath;
+use muhar_network::{Peer, content_type, read_body};
 use muhar_pki::PublicKey;
 use muhar_protocol::api::{Code, Refusal};
 use muhar_protocol::{AspId, Blob, Factor, GrantId, PinHash, Purpose, ResCode, Username};
-use muhar_server::{Peer, content_type, read_body};
 use serde::{Deserialize, Serialize};
 
 use crate::account::Account;

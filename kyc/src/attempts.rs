@@ -4,9 +4,9 @@
 //! holds only for its own counter. A success clears only its own counter too.
 
 use jiff::{SignedDuration, Timestamp};
-use muhar_node::{Clock, Node};
+use muhar_database::{Error, Statement, sql};
+use muhar_lifecycle::{Clock, Node};
 use muhar_protocol::{Digest, Factor, Purpose};
-use muhar_store::{Error, Statement, sql};
 
 const FAILURES_PER_PAUSE: u32 = 5;
 const FIRST_PAUSE: SignedDuration = SignedDuration::from_mins(15);

@@ -5,7 +5,7 @@
 
 use anyhow::Result;
 use muhar_audit::Event;
-use muhar_node::{Lost, LostEntry, Node};
+use muhar_lifecycle::{Lost, LostEntry, Node};
 use muhar_protocol::{Digest, Factor, Username};
 
 use crate::account::Account;

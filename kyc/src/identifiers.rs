@@ -3,10 +3,10 @@
 //! The table holds each as an HMAC under a sealed secret, so the database alone does not show them.
 
 use jiff::Timestamp;
+use muhar_database::{Error, Statement, Store, sql};
 use muhar_esign::KycData;
 use muhar_protocol::api::Refusal;
 use muhar_protocol::{Digest, mac_fields};
-use muhar_store::{Error, Statement, Store, sql};
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 

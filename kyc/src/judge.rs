@@ -1,11 +1,11 @@
 //! The one place where an account's factors are checked, and failures counted.
 
 use muhar_audit::{Entry, Event};
+use muhar_database::Statement;
 use muhar_protocol::api::{Code, Refusal};
 use muhar_protocol::{
     AccessToken, AspId, Assertion, Blob, Factor, Purpose, SecondFactor, Username,
 };
-use muhar_store::Statement;
 use tokio::sync::MutexGuard;
 
 use crate::UsedCodes;

@@ -45,7 +45,7 @@ pub(crate) struct Seen<'a> {
 
 /// Reads every account, or names the first fault.
 pub(crate) fn read(path: &Path) -> Result<Vec<(Username, KycData)>> {
-    let (file, place): (File, _) = (muhar_config::load(path)?, path.display());
+    let (file, place): (File, _) = (muhar_files::load(path)?, path.display());
     ensure!(
         (1..=MAX_ACCOUNTS).contains(&file.account.len()),
         "{place} must list 1 to {MAX_ACCOUNTS} accounts"

@@ -1,9 +1,9 @@
 //! What a holder is told of, and in which words. It is queued in the commit that causes it.
 
 use jiff::{SignedDuration, Timestamp};
+use muhar_database::{Statement, sql};
 use muhar_protocol::api::KeyNews;
 use muhar_protocol::{Factor, Username};
-use muhar_store::{Statement, sql};
 use serde::{Deserialize, Serialize};
 
 /// The same news goes to an account no more often. What comes sooner is sent at the end of this.

@@ -4,9 +4,9 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 use muhar_audit::{Entry, Event};
-use muhar_node::Node;
+use muhar_database::Statement;
+use muhar_lifecycle::Node;
 use muhar_protocol::{Factor, Pin, Username};
-use muhar_store::Statement;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 

@@ -5,8 +5,8 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail};
 use axum::Router;
-use muhar_config::SettingPath;
-use muhar_server::{Listener, Live, Stop};
+use muhar_files::SettingPath;
+use muhar_network::{Listener, Live, Stop};
 use rustls::ServerConfig;
 
 #[derive(Clone, Copy)]
@@ -56,8 +56,8 @@ impl<'a> Place<'a> {
 
     fn tls(&self) -> Result<Option<ServerConfig>> {
         match (self.certificate, self.key) {
-            (Some(certificate), Some(key)) => muhar_server::tls::public_server(
-                muhar_server::tls::identity(self.table, certificate, key)?,
+            (Some(certificate), Some(key)) => muhar_network::tls::public_server(
+                muhar_network::tls::identity(self.table, certificate, key)?,
             )
             .map(Some),
             (None, None) if self.listen.ip().is_loopback() => Ok(None),

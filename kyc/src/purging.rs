@@ -2,8 +2,8 @@
 
 use jiff::{SignedDuration, Timestamp};
 use muhar_audit::{Entry, Event};
-use muhar_node::Node;
-use muhar_store::{Error, sql};
+use muhar_database::{Error, sql};
+use muhar_lifecycle::Node;
 
 use crate::factors::TOKEN_IDLE;
 

@@ -3,10 +3,10 @@
 
 use jiff::{SignedDuration, Timestamp};
 use muhar_audit::{Entry, Event};
+use muhar_database::Statement;
 use muhar_link::Call;
 use muhar_protocol::api::Refusal;
 use muhar_protocol::{Digest, Errand, Factor, Grant, GrantId, Purpose, RevocationCode, Username};
-use muhar_store::Statement;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 

@@ -5,10 +5,12 @@ use std::sync::Arc;
 use anyhow::ensure;
 use jiff::{SignedDuration, Timestamp};
 use muhar_custody::Charter;
+use muhar_database::Turns;
 use muhar_esign::XmlDraft;
 use muhar_hsm::{Device, Token};
+use muhar_lifecycle::Node;
 use muhar_link::Call;
-use muhar_node::Node;
+use muhar_network::Live;
 use muhar_protocol::api::{
     Challenge, Code, GetOffer, InitiateAuthentication, IsNamedBy, Named, Offer, Refusal,
 };
@@ -16,8 +18,6 @@ use muhar_protocol::{
     CeremonyId, Credential, Envelope, Factor, Nonce, Pending, Service, Signed, TransportKey,
     Username,
 };
-use muhar_server::Live;
-use muhar_store::Turns;
 use tokio::sync::Semaphore;
 
 use crate::account::Account;

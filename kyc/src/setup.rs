@@ -6,14 +6,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use muhar_config::SettingPath;
 use muhar_custody::Charter;
+use muhar_database::{Schema, Store};
+use muhar_files::SettingPath;
 use muhar_hsm::{KeyKind, KeyName};
+use muhar_lifecycle::{Doctor, Lost, Monitor, Node, Parts, Renewed, Service};
 use muhar_link::Routes;
-use muhar_node::{Doctor, Lost, Monitor, Node, Parts, Renewed, Service};
+use muhar_network::{Stop, repeat};
 use muhar_pki::KeyAlgorithm;
-use muhar_server::{Stop, repeat};
-use muhar_store::{Schema, Store};
 use serde::Deserialize;
 
 use crate::messages::{email, sms};
@@ -38,7 +38,7 @@ const KEYS: [(KeyName, KeyKind); 3] = [
 const SCHEMA: Schema = Schema {
     service: "kyc",
     migrations: &[&[
-        muhar_audit::TABLES, muhar_node::TABLES,
+        muhar_audit::TABLES, muhar_lifecycle::TABLES,
         "CREATE TABLE accounts (
             username TEXT PRIMARY KEY, generation BIGINT NOT NULL REFERENCES generations,
             record BYTEA NOT NULL)",
@@ -62,8 +62,8 @@ const SCHEMA: Schema = Schema {
             content BYTEA NOT NULL, PRIMARY KEY (locker, file, part))",
         "CREATE INDEX evidence_by_expiry ON evidence (expires)",
     ], &[
-        muhar_node::CLOCKS,
-            muhar_node::SETBACKS,
+        muhar_lifecycle::CLOCKS,
+            muhar_lifecycle::SETBACKS,
         "ALTER TABLE attempts ADD COLUMN saved BIGINT NOT NULL DEFAULT 0",
         "CREATE INDEX attempts_by_age ON attempts (saved)",
         "CREATE TABLE news (
@@ -81,7 +81,7 @@ pub struct Settings {
     identity_file: SettingPath,
     link: muhar_link::ServerSettings,
     token: muhar_hsm::Settings,
-    database: muhar_store::Settings,
+    database: muhar_database::Settings,
     #[serde(default)]
     audit: muhar_audit::Settings,
     monitor: Option<Monitor>,
@@ -104,7 +104,7 @@ fn usual_name() -> String {
 
 impl Settings {
     pub fn load(path: &Path) -> Result<Self> {
-        let settings: Self = muhar_config::load(path)?;
+        let settings: Self = muhar_files::load(path)?;
         settings.token.enter_environment()?;
         Ok(settings)
     }
@@ -202,7 +202,7 @@ impl Service for Settings {
     }
 
     fn prepare(&self) -> Result<()> {
-        muhar_config::ensure_absent(&self.identity_file).context("identity_file")?;
+        muhar_files::ensure_absent(&self.identity_file).context("identity_file")?;
         self.link.create_files(SCHEMA.service)
     }
 

@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use jiff::{SignedDuration, Timestamp};
 use muhar_audit::{Entry, Event};
+use muhar_database::{Error, Row, sql};
 use muhar_link::Call;
 use muhar_protocol::api::{Code, Done, Refusal, TellHolder};
 use muhar_protocol::{Factor, Username};
-use muhar_store::{Error, Row, sql};
 use tokio::task::JoinSet;
 
 use crate::account::Account;

@@ -3,10 +3,10 @@
 use anyhow::{Context, Result, ensure};
 use jiff::{SignedDuration, Timestamp};
 use muhar_audit::{Entry, Event};
-use muhar_config::SettingPath;
-use muhar_endpoint::Endpoint;
 use muhar_esign::access::{Answer, Method, Outcome, Request};
 use muhar_esign::{KycData, SignerId};
+use muhar_files::SettingPath;
+use muhar_http_client::Endpoint;
 use muhar_link::Call;
 use muhar_pki::PublicKey;
 use muhar_protocol::api::{Code, Refusal, SendCode};

@@ -1,7 +1,7 @@
 //! The time steps whose one-time codes have been spent. Each works once (RFC 6238, 5.2).
 
-use muhar_node::Clock;
-use muhar_store::{Error, Statement, Store, sql};
+use muhar_database::{Error, Statement, Store, sql};
+use muhar_lifecycle::Clock;
 
 use crate::Settings;
 use crate::factors::STEP_SECONDS;

@@ -4,11 +4,11 @@ use std::fmt::Display;
 use std::ops::{Deref, DerefMut};
 
 use jiff::Timestamp;
+use muhar_database::{Statement, sql};
 use muhar_hsm::{Device, Error, Token};
-use muhar_node::{Node, RENEWED_AT_ONCE, Renewed};
+use muhar_lifecycle::{Node, RENEWED_AT_ONCE, Renewed};
 use muhar_protocol::api::Refusal;
 use muhar_protocol::{Digest, hash_fields};
-use muhar_store::{Statement, sql};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use zeroize::Zeroizing;

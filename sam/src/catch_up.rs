@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use anyhow::Result;
 use jiff::Timestamp;
 use muhar_audit::{Entry, Event};
-use muhar_node::{Lost, LostEntry, Node};
+use muhar_lifecycle::{Lost, LostEntry, Node};
 use muhar_protocol::{CertificateId, Purpose, Reason, Standing, Username};
 
 use crate::service::Sam;

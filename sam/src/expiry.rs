@@ -1,9 +1,9 @@
 //! Destroys keys a day after their certificates have expired, by the guarded clock (I11).
 
 use jiff::{SignedDuration, Timestamp};
-use muhar_node::Clock;
+use muhar_database::sql;
+use muhar_lifecycle::Clock;
 use muhar_protocol::api::{Code, Refusal};
-use muhar_store::sql;
 
 use crate::service::Sam;
 

@@ -2,8 +2,8 @@
 
 use jiff::{SignedDuration, Timestamp};
 use muhar_audit::{Entry, Log, Outcome};
+use muhar_database::{Error, Row, Schema, Statement, sql};
 use muhar_protocol::{CertificateId, GrantId, KeyNotice, Signed, Standing, Username};
-use muhar_store::{Error, Row, Schema, Statement, sql};
 
 use crate::core::{Durable, Journal, SealedRecord, Write};
 
@@ -12,7 +12,7 @@ pub(crate) const SCHEMA: Schema = Schema {
     migrations: &[
         &[
             muhar_audit::TABLES,
-            muhar_node::TABLES,
+            muhar_lifecycle::TABLES,
             "CREATE TABLE keys (
             key_id TEXT PRIMARY KEY, account TEXT NOT NULL, certificate_id TEXT NOT NULL UNIQUE,
             revision BIGINT NOT NULL, not_after BIGINT NOT NULL,
@@ -28,8 +28,8 @@ pub(crate) const SCHEMA: Schema = Schema {
             "CREATE INDEX notices_waiting ON notices (waiting_since) WHERE waiting_since > 0",
         ],
         &[
-            muhar_node::CLOCKS,
-            muhar_node::SETBACKS,
+            muhar_lifecycle::CLOCKS,
+            muhar_lifecycle::SETBACKS,
             "DROP TABLE swept",
             "ALTER TABLE notices ADD COLUMN is_final BIGINT NOT NULL DEFAULT 0",
             "UPDATE notices SET is_final = 1 WHERE certificate_id NOT IN (SELECT certificate_id FROM keys)",

@@ -15,9 +15,9 @@ mod token;
 use std::path::PathBuf;
 
 use clap::{CommandFactory, Parser, Subcommand};
-use muhar_node::Node;
+use muhar_lifecycle::Node;
+use muhar_network::Logs;
 use muhar_protocol::Username;
-use muhar_server::Logs;
 
 /// Muhar's Subscriber Authentication Module: checks PINs and signs with wrapped keys.
 ///
@@ -37,7 +37,7 @@ enum Command {
     /// Answer the KMS until stopped (the default).
     Serve,
     #[command(flatten)]
-    Node(muhar_node::Command),
+    Node(muhar_lifecycle::Command),
     /// Show an account's keys: Certificate ID, standing, serial number and expiry.
     Keys { username: Username },
     /// Have every revocation and suspension sent again, to a CA that was restored.
@@ -54,7 +54,7 @@ fn main() {
     } else {
         Logs::Plain
     };
-    muhar_server::run(logs, async {
+    muhar_network::run(logs, async {
         let settings = || setup::Settings::load(&config);
         match command {
             Command::Serve => setup::serve(settings()?).await,
@@ -67,7 +67,7 @@ fn main() {
             }
             Command::Renotify => Node::with(&settings()?, operator::renotify).await,
             Command::Completions { shell } => {
-                muhar_node::terminal::complete(shell, Arguments::command())
+                muhar_lifecycle::terminal::complete(shell, Arguments::command())
             }
         }
     })

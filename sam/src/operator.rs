@@ -4,12 +4,12 @@ use anyhow::{Context, Result, bail, ensure};
 use jiff::Timestamp;
 use muhar_audit::{Entry, Event};
 use muhar_custody::{Action, Authorised};
-use muhar_node::terminal::print;
-use muhar_node::{Node, RENEWED_AT_ONCE, Renewed};
+use muhar_database::sql;
+use muhar_lifecycle::terminal::print;
+use muhar_lifecycle::{Node, RENEWED_AT_ONCE, Renewed};
 use muhar_pki::Certificate;
 use muhar_protocol::api::Code;
 use muhar_protocol::{CertificateId, GrantId, Username};
-use muhar_store::sql;
 
 use crate::core::Description;
 use crate::ledger::renewal;

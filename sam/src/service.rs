@@ -5,9 +5,10 @@ use std::sync::Arc;
 use anyhow::Result as Fallible;
 use jiff::Timestamp;
 use muhar_audit::{Event, Shelf, unreadable};
+use muhar_database::Turns;
 use muhar_hsm::{Device, Token};
+use muhar_lifecycle::Node;
 use muhar_link::Call;
-use muhar_node::Node;
 use muhar_pki::KeyAlgorithm;
 use muhar_protocol::api::{
     AbandonEnrolment, AuthenticateSigner, CertificateEnrolled, Challenge, Code, Done,
@@ -17,7 +18,6 @@ use muhar_protocol::api::{
     SigningPerformed,
 };
 use muhar_protocol::{CertificateId, RequestDone, Signed};
-use muhar_store::Turns;
 
 use crate::core::{Core, Held};
 use crate::ledger::Ledger;
@@ -215,7 +215,7 @@ impl Sam {
         _: GetLastRestore,
     ) -> Result<LastRestore, Refusal> {
         Ok(LastRestore {
-            restore: muhar_node::last_restore(self.node.store()).await?,
+            restore: muhar_lifecycle::last_restore(self.node.store()).await?,
         })
     }
 

@@ -6,15 +6,15 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use jiff::Timestamp;
-use muhar_config::SettingPath;
 use muhar_custody::{Authorised, Charter};
+use muhar_database::Schema;
+use muhar_files::SettingPath;
 use muhar_hsm::{KeyKind, KeyName, Trial};
+use muhar_lifecycle::{Doctor, Lost, Monitor, Node, Parts, Renewed, Service};
 use muhar_link::Routes;
-use muhar_node::{Doctor, Lost, Monitor, Node, Parts, Renewed, Service};
+use muhar_network::{Stop, repeat};
 use muhar_pki::{Certificate, KeyAlgorithm};
 use muhar_protocol::{CertificateId, Username};
-use muhar_server::{Stop, repeat};
-use muhar_store::Schema;
 use serde::Deserialize;
 
 use crate::service::Sam;
@@ -33,7 +33,7 @@ pub(crate) struct Settings {
     spare_rsa_keys: u16,
     link: muhar_link::ServerSettings,
     token: muhar_hsm::Settings,
-    database: muhar_store::Settings,
+    database: muhar_database::Settings,
     #[serde(default)]
     audit: muhar_audit::Settings,
     monitor: Option<Monitor>,
@@ -45,7 +45,7 @@ fn default_spare_keys() -> u16 {
 
 impl Settings {
     pub(crate) fn load(path: &Path) -> Result<Self> {
-        let settings: Self = muhar_config::load(path)?;
+        let settings: Self = muhar_files::load(path)?;
         ensure!(
             settings.link.clients.is_none(),
             "link.clients: the SAM's callers are sealed in its charter; `muhar-sam order amend` changes them"
@@ -91,7 +91,7 @@ impl Service for Settings {
     }
 
     fn prepare(&self) -> Result<()> {
-        muhar_config::ensure_absent(&self.identity_file).context("identity_file")?;
+        muhar_files::ensure_absent(&self.identity_file).context("identity_file")?;
         self.link.create_files("sam")
     }
 

@@ -6,7 +6,7 @@ use std::convert::Infallible;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use muhar_node::Node;
+use muhar_lifecycle::Node;
 use muhar_pki::{KeyAlgorithm, PublicKey};
 
 use crate::core::Hsm;

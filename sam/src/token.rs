@@ -5,7 +5,7 @@ use std::cell::Cell;
 use anyhow::{Context, Result};
 use muhar_custody::Charter;
 use muhar_hsm::{Device, KeyKind, KeyName};
-use muhar_node::Node;
+use muhar_lifecycle::Node;
 use muhar_pki::{KeyAlgorithm, PublicKey};
 use muhar_protocol::api::Refusal;
 use muhar_protocol::{Digest, Envelope, Service, SharedSecret, Signed, Statement};

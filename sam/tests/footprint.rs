@@ -52,7 +52,7 @@ fn core_is_short_and_has_no_sql_async_or_clock() {
             "async fn",
             ".await",
             "tokio",
-            "muhar_store",
+            "muhar_database",
             "std::net",
             "::now()",
         ] {

@@ -134,7 +134,7 @@ impl Hostile {
     }
 
     pub(crate) fn with_settings(demo: &Demo, file: &str) -> Self {
-        let Settings { link, sam, kyc, ca } = muhar_config::load(&demo.path(file)).unwrap();
+        let Settings { link, sam, kyc, ca } = muhar_files::load(&demo.path(file)).unwrap();
         let client = |(name, to)| (name, Client::new(name, &link, &to).unwrap());
         Self {
             clients: [("sam", sam), ("kyc", kyc), ("ca", ca)].map(client),

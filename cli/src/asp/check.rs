@@ -6,7 +6,7 @@ use anyhow::{Context, Result, bail};
 use clap::Args;
 use jiff::Timestamp;
 use muhar_kms::Origin;
-use muhar_node::terminal::print;
+use muhar_lifecycle::terminal::print;
 use muhar_pki::Certificate;
 
 #[derive(Args)]
@@ -35,7 +35,7 @@ pub(super) fn run(arguments: Arguments) -> Result<()> {
         .map(|path| Certificate::read(path).context("--cert"))
         .collect::<Result<Vec<_>>>()?;
     let (body, now) = (
-        muhar_config::read(&arguments.request)?,
+        muhar_files::read(&arguments.request)?,
         arguments.at.unwrap_or_else(Timestamp::now),
     );
     let mut found = muhar_esign::examine(&body, &certificates, arguments.allow_sha1, now);

@@ -5,8 +5,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use clap::Args;
 use muhar_asp::{Client, Error, Key, Settings};
-use muhar_config::SettingPath;
-use muhar_node::terminal::ask_secret;
+use muhar_files::SettingPath;
+use muhar_lifecycle::terminal::ask_secret;
 use serde::Deserialize;
 
 const USUAL_FILE: &str = "asp.toml";
@@ -54,7 +54,7 @@ impl Connection {
         let config = config.or(Some(PathBuf::from(USUAL_FILE)).filter(|usual| usual.exists()));
         let file: File = config
             .as_deref()
-            .map(muhar_config::load)
+            .map(muhar_files::load)
             .transpose()?
             .unwrap_or_default();
         let path = |given: Option<PathBuf>, set: Option<SettingPath>| {
@@ -99,7 +99,7 @@ fn read_key(path: &Path, password_file: Option<PathBuf>) -> Result<Key> {
         });
     };
     // Spaces around it are usually an editor's, but another program chose this password.
-    let text = muhar_config::read_text(&file)?;
+    let text = muhar_files::read_text(&file)?;
     Ok(match Key::read(path, text.trim()) {
         Err(Error::Password) => Key::read(path, text.trim_end_matches(['\r', '\n']))?,
         other => other?,

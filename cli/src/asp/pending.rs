@@ -33,7 +33,7 @@ impl Draft {
             .with_context(|| format!("cannot write {}", folder.display()))?;
         for (content, number) in contents.zip(1..) {
             if let Content::Pdf(pdf) = content {
-                muhar_config::write_new_private(&pdf_in(draft.path(), number), pdf.bytes())?;
+                muhar_files::write_new_private(&pdf_in(draft.path(), number), pdf.bytes())?;
             }
         }
         Ok(Self(draft))
@@ -50,7 +50,7 @@ impl Draft {
             viewer,
             transaction,
         };
-        muhar_config::write_new_private(
+        muhar_files::write_new_private(
             &self.0.path().join(REQUEST),
             serde_json::to_vec(&pending)?,
         )?;
@@ -63,7 +63,7 @@ impl Draft {
 impl Pending {
     /// Gives what was sent of each file, whatever has become of it since.
     pub(super) fn read(folder: &Path, files: &[PathBuf]) -> Result<(Self, Vec<Content>)> {
-        let pending: Self = muhar_config::read_json(&folder.join(REQUEST), "a pending request")?;
+        let pending: Self = muhar_files::read_json(&folder.join(REQUEST), "a pending request")?;
         ensure!(
             pending.command == command(),
             "{} is a request for other files or options. Run that command again, or delete this folder to give it up",

@@ -7,7 +7,7 @@ use anyhow::{Context, Result, bail, ensure};
 use clap::{Args, ValueEnum};
 use muhar_asp::pdf::Options;
 use muhar_asp::{Algorithm, Client, Document, Error, Request, SignatureType, Signed};
-use muhar_node::terminal::{plain, print};
+use muhar_lifecycle::terminal::{plain, print};
 use muhar_protocol::MAX_DOCUMENTS;
 use url::Url;
 
@@ -148,7 +148,7 @@ pub(super) async fn run(config: Option<PathBuf>, arguments: Arguments) -> Result
 
 /// Whether it is a PDF, and where its result goes.
 fn plan(file: &Path, folder: Option<&Path>) -> Result<(bool, PathBuf)> {
-    muhar_config::ensure_named(
+    muhar_files::ensure_named(
         file,
         "the signer is shown it, and the result is named after it",
     )?;
@@ -177,7 +177,7 @@ fn load(files: &[PathBuf], plans: &[(bool, PathBuf)], options: &Options) -> Resu
         Vec::new(),
     );
     for (_, out) in plans {
-        muhar_config::ensure_absent(out)?;
+        muhar_files::ensure_absent(out)?;
         let try_out = || {
             let folder = std::path::absolute(out)?.with_file_name("");
             std::fs::create_dir_all(&folder)?;

@@ -14,8 +14,8 @@ use axum::http::header::{
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use muhar_asp::pdf::Prepared;
+use muhar_network::{Listener, Stop};
 use muhar_protocol::ResCode;
-use muhar_server::{Listener, Stop};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::{Deserialize, Serialize};
 

@@ -5,8 +5,8 @@ use std::path::PathBuf;
 use anyhow::{Result, ensure};
 use clap::{Args, Subcommand, ValueEnum};
 use jiff::civil::Date;
-use muhar_auditor::{Filter, Period};
 use muhar_protocol::{KeyId, ResCode, Username};
+use muhar_verifier::{Filter, Period};
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
@@ -140,11 +140,11 @@ impl Days {
 }
 
 impl Search {
-    pub(super) fn into_parts(self) -> Result<(Vec<PathBuf>, Filter, muhar_auditor::Format)> {
+    pub(super) fn into_parts(self) -> Result<(Vec<PathBuf>, Filter, muhar_verifier::Format)> {
         let format = match self.format {
-            Format::Table => muhar_auditor::Format::Table,
-            Format::Json => muhar_auditor::Format::Json,
-            Format::Csv => muhar_auditor::Format::Csv,
+            Format::Table => muhar_verifier::Format::Table,
+            Format::Json => muhar_verifier::Format::Json,
+            Format::Csv => muhar_verifier::Format::Csv,
         };
         let event = self
             .event

@@ -9,13 +9,13 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 pub(crate) use arguments::Command;
 use muhar_audit::Shelf;
-use muhar_auditor::{
+use muhar_verifier::{
     Exported, Keys, Record, Report, SignedPdf, Verdict, find_document, verify_receipt,
 };
 
 use self::arguments::{Evidence, ReceiptCheck};
 use self::source::Source;
-use muhar_node::terminal::{plain, progress_bar};
+use muhar_lifecycle::terminal::{plain, progress_bar};
 
 pub(crate) async fn run(command: Command) -> Result<()> {
     match command {
@@ -23,7 +23,7 @@ pub(crate) async fn run(command: Command) -> Result<()> {
         Command::Verify(evidence) => conclude(&verify(&evidence, &mut |_| {})?),
         Command::Search(search) => {
             let (folders, filter, format) = search.into_parts()?;
-            let found = muhar_auditor::search(
+            let found = muhar_verifier::search(
                 &folders,
                 &filter,
                 format,
@@ -73,7 +73,8 @@ pub(crate) async fn run(command: Command) -> Result<()> {
 
 async fn export(config: &Path, out: &Path, since: Option<&Path>) -> Result<()> {
     let (_, shelf) = Source::read(config).await?;
-    let exported = muhar_auditor::export(&shelf, out, since, &mut progress_bar("Exporting")?).await;
+    let exported =
+        muhar_verifier::export(&shelf, out, since, &mut progress_bar("Exporting")?).await;
     let Exported {
         first,
         end,
@@ -100,7 +101,7 @@ fn verify(evidence: &Evidence, visit: &mut dyn FnMut(&Record)) -> Result<Verdict
         .iter()
         .map(|path| keys.open_file(path).context("--since"));
     let kept = kept.collect::<Result<Vec<_>>>()?;
-    muhar_auditor::verify(
+    muhar_verifier::verify(
         &evidence.exports,
         &keys,
         &kept,
@@ -151,9 +152,9 @@ fn check_receipt(check: ReceiptCheck) -> Result<()> {
     let signature = check
         .signature
         .as_deref()
-        .map(muhar_config::read)
+        .map(muhar_files::read)
         .transpose()?;
-    let json = muhar_config::read_text(&check.receipt)?;
+    let json = muhar_files::read_text(&check.receipt)?;
     let (record, checkpoint, position) =
         verify_receipt(&json, &keys, signature.as_ref().map(|bytes| &bytes[..]))?;
     let pdf = match &check.document {

@@ -4,15 +4,15 @@ use std::path::Path;
 
 use anyhow::{Result, bail};
 use muhar_audit::{Entry, Event, Log, Shelf};
+use muhar_database::Store;
 use muhar_hsm::Token;
-use muhar_store::Store;
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 
 /// What the four services' settings have in common, and the keys that tell them apart.
 #[derive(Deserialize)]
 pub(crate) struct Source {
-    database: muhar_store::Settings,
+    database: muhar_database::Settings,
     #[serde(default)]
     audit: muhar_audit::Settings,
     token: Option<muhar_hsm::Settings>,
@@ -30,14 +30,14 @@ struct Link {
 impl Source {
     /// Reading needs the database alone, and no token.
     pub(crate) async fn read(config: &Path) -> Result<(Store, Shelf)> {
-        let source: Self = muhar_config::load(config)?;
+        let source: Self = muhar_files::load(config)?;
         let store = source.store().await?;
         Ok((store.clone(), source.audit.shelf(&store)?))
     }
 
     /// Gives the new log's key.
     pub(super) async fn create(config: &Path) -> Result<String> {
-        let source: Self = muhar_config::load(config)?;
+        let source: Self = muhar_files::load(config)?;
         let open = |token: &muhar_hsm::Settings| {
             token.enter_environment().and_then(|()| Token::open(token))
         };

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use muhar_hsm::{Device, Error, KeyKind, KeyName, Token};
-use muhar_node::terminal::print;
+use muhar_lifecycle::terminal::print;
 use muhar_pki::KeyAlgorithm;
 use muhar_protocol::{
     BindingSecret, Blob, Digest, Envelope, Hosting, NewKycPin, Nonce, Service, SignatureType,
@@ -129,7 +129,7 @@ pub(super) async fn serve(settings: &Path, arguments: &Arguments) -> Result<()> 
     }
     let Sam {
         token: mut settings,
-    } = muhar_config::load(settings)?;
+    } = muhar_files::load(settings)?;
     settings.enter_environment()?;
     settings.sessions = settings
         .sessions

@@ -18,7 +18,7 @@ impl Watch {
     pub(super) fn new(folder: &Folder, growth_bytes: f64) -> Result<Self> {
         let id = |service| {
             anyhow::Ok(
-                muhar_config::read_text(&folder.path.join(format!("run/{service}.pid")))?
+                muhar_files::read_text(&folder.path.join(format!("run/{service}.pid")))?
                     .trim()
                     .into(),
             )

@@ -9,12 +9,12 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use axum::body::Bytes;
 use jiff::Timestamp;
+use muhar_database::{Store, sql};
 use muhar_link::{Client, ClientIdentity, ClientSettings};
 use muhar_load::{Account, Driver, Key};
+use muhar_network::{Listener, Stop};
 use muhar_pki::KeyAlgorithm;
 use muhar_protocol::{CertificateId, Hosting, KeyId, Pin, ResCode, SignatureType};
-use muhar_server::{Listener, Stop};
-use muhar_store::{Store, sql};
 use serde::Deserialize;
 use tokio::sync::oneshot;
 use tokio::task::JoinSet;
@@ -88,7 +88,7 @@ impl Stage {
         };
         let (state, ports) = setup::prepare(folder, &demo).await?;
         let kms = folder.path.join("kms.toml");
-        muhar_config::replace(&kms, muhar_config::read_text(&kms)?.to_string() + LIMITS)?;
+        muhar_files::replace(&kms, muhar_files::read_text(&kms)?.to_string() + LIMITS)?;
         fill(folder, arguments.keys.saturating_sub(users)).await?;
         let started = Instant::now();
         supervisor.start(&state.ports).await?;
@@ -100,10 +100,7 @@ impl Stage {
         );
         let accounts = serde_json::from_value(serde_json::to_value(&state.users)?)?;
         let (driver, signers) = enrol(driver, accounts, algorithm, &pin).await?;
-        let (awaited, links) = (
-            Arc::<Awaited>::default(),
-            muhar_config::load::<Links>(&kms)?,
-        );
+        let (awaited, links) = (Arc::<Awaited>::default(), muhar_files::load::<Links>(&kms)?);
         let (callback_port, inbox) = listen(awaited.clone()).await?;
         Ok(Self(Arc::new(Parts {
             driver,
@@ -171,8 +168,8 @@ fn token_table(path: &Path) -> Result<String> {
     struct File<T> {
         token: T,
     }
-    let File { token: read } = muhar_config::load::<File<muhar_hsm::Settings>>(path)?;
-    let mut file: File<toml::Table> = muhar_config::load(path)?;
+    let File { token: read } = muhar_files::load::<File<muhar_hsm::Settings>>(path)?;
+    let mut file: File<toml::Table> = muhar_files::load(path)?;
     for (key, path) in [("module", &read.module), ("pin_file", &read.pin_file)] {
         file.token
             .insert(key.into(), path.to_string_lossy().as_ref().into());
@@ -187,7 +184,7 @@ async fn fill(folder: &Folder, count: u32) -> Result<()> {
         .0;
     let (record, mut show) = (
         muhar_pki::random::<2000>(),
-        muhar_node::terminal::progress_bar("Storing keys")?,
+        muhar_lifecycle::terminal::progress_bar("Storing keys")?,
     );
     for done in (0..count).step_by(20_000) {
         let row = |_| {

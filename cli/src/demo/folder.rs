@@ -68,14 +68,14 @@ impl Folder {
         if !path.exists() {
             return Ok(None);
         }
-        let state = serde_json::from_str(&muhar_config::read_text(&path)?).ok();
+        let state = serde_json::from_str(&muhar_files::read_text(&path)?).ok();
         state
             .map(Some)
             .with_context(|| format!("{} is damaged", path.display()))
     }
 
     pub(super) fn save(&self, state: &State) -> Result<()> {
-        muhar_config::replace(&self.path.join(STATE), serde_json::to_vec_pretty(state)?)
+        muhar_files::replace(&self.path.join(STATE), serde_json::to_vec_pretty(state)?)
     }
 
     /// `muhar WORDS --config DIR/SERVICE.toml`, as an operator would type it.

@@ -11,8 +11,8 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use clap::Args;
+use muhar_network::{Listener, Stop};
 use muhar_protocol::Hosting;
-use muhar_server::{Listener, Stop};
 use serde_json::json;
 
 use self::folder::{Folder, State};
@@ -73,7 +73,7 @@ fn announce(folder: &Folder, state: &State) -> Result<()> {
     let file = |name| folder.path.join(name);
     let (url, site) = (state.ports.https_url(), state.ports.sample_url());
     let portal = format!("{}/portal", state.ports.pages_url());
-    let kms: muhar_kms::Settings = muhar_config::load(&file("kms.toml"))?;
+    let kms: muhar_kms::Settings = muhar_files::load(&file("kms.toml"))?;
     let description = json!({
         "url": url,
         "tls_ca": file("tls-ca.pem"),
@@ -93,8 +93,8 @@ fn announce(folder: &Folder, state: &State) -> Result<()> {
     let asp = format!(
         "url = \"{url}\"\npages_url = \"{pages}\"\nasp_id = \"{ASP_ID}\"\nkey = \"asp/key.pem\"\nesp_cert = \"kms/esp.pem\"\nca_cert = \"tls-ca.pem\"\n"
     );
-    muhar_config::rewrite(&file("asp.toml"), asp)?;
-    muhar_config::replace(&file("demo.json"), format!("{description:#}\n"))?;
+    muhar_files::rewrite(&file("asp.toml"), asp)?;
+    muhar_files::replace(&file("demo.json"), format!("{description:#}\n"))?;
 
     let user = state.users.first().context("the demo has no user")?;
     let lines = [

@@ -4,7 +4,7 @@ use std::fs;
 
 use anyhow::{Context, Result, ensure};
 use jiff::{SignedDuration, Timestamp};
-use muhar_config::{read_text, replace, write_new_private, write_new_public};
+use muhar_files::{read_text, replace, write_new_private, write_new_public};
 use muhar_pki::{Certificate, CertificateDraft, KeyAlgorithm, PrivateKey, Role, attribute};
 use muhar_protocol::Hosting;
 use tokio::net::TcpSocket;

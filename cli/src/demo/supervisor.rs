@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
-use muhar_server::{REFUSED, STOP_WITH_PARENT, Stop};
+use muhar_network::{REFUSED, STOP_WITH_PARENT, Stop};
 use rustix::process::{Pid, Signal, kill_process};
 use tokio::net::TcpStream;
 use tokio::process::{Child, Command};
@@ -103,7 +103,7 @@ impl Process {
 
     fn write_pid(&self) -> Result<()> {
         let id = self.child.id().context("the process has ended")?;
-        muhar_config::replace(&self.files.with_extension("pid"), format!("{id}\n"))
+        muhar_files::replace(&self.files.with_extension("pid"), format!("{id}\n"))
     }
 
     async fn wait_until_listening(&mut self, port: u16) -> Result<()> {

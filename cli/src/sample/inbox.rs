@@ -53,7 +53,7 @@ pub(super) async fn list(State(site): State<Arc<Site>>) -> Page {
 }
 
 pub(super) async fn receive_sms(State(site): State<Arc<Site>>, body: axum::body::Body) -> Page {
-    let form = Form::url_encoded(&muhar_server::read_body(body, MAX_BYTES).await?);
+    let form = Form::url_encoded(&muhar_network::read_body(body, MAX_BYTES).await?);
     let [to, text] = ["to", "text"].map(|name| form.text(&[name]).unwrap_or_default().into());
     site.inbox.add(to, text).await;
     Ok("sent".into_response())

@@ -43,7 +43,7 @@ pub(crate) struct Site {
 impl Site {
     pub(crate) async fn open(demo: &Path, state: &State) -> Result<Self> {
         let user = state.users.first().context("the demo has no user")?;
-        let used = UsedCodes::open(&muhar_config::load(&demo.join("kyc.toml"))?).await?;
+        let used = UsedCodes::open(&muhar_files::load(&demo.join("kyc.toml"))?).await?;
         let mut settings = Settings::new(
             &state.ports.https_url(),
             SAMPLE_ASP,

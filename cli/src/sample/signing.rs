@@ -222,12 +222,12 @@ impl File {
 
 async fn uploads(request: HttpRequest) -> Result<Vec<File>> {
     let (head, body) = request.into_parts();
-    let body = muhar_server::read_body(body, MAX_UPLOAD_BYTES).await;
+    let body = muhar_network::read_body(body, MAX_UPLOAD_BYTES).await;
     let body = body
         .ok()
         .context("This sample takes up to 50 MB at a time")?;
     let (form, mut options) = (
-        Form::from_body(muhar_server::content_type(&head.headers), &body),
+        Form::from_body(muhar_network::content_type(&head.headers), &body),
         Options::default(),
     );
     options.place = Place::Stamp(Default::default());

@@ -8,7 +8,7 @@ use jiff::Timestamp;
 use muhar_esign::time::in_ist;
 use muhar_esign::{KeyRegistration, SignerId, XmlDraft};
 use muhar_kms::api::ListWaiting;
-use muhar_node::terminal::{confirm, print};
+use muhar_lifecycle::terminal::{confirm, print};
 use muhar_pki::PrivateKey;
 
 use muhar_protocol::{AccessToken, AspId, Purpose};
@@ -115,7 +115,7 @@ pub(super) async fn run(command: Command) -> Result<()> {
                 !matches!(algorithm, Algorithm::Rsa3072),
                 "--algorithm: eSign does not permit RSA-3072 for this"
             );
-            muhar_config::ensure_absent(&out).context("--out")?;
+            muhar_files::ensure_absent(&out).context("--out")?;
             let (key, session) = (
                 PrivateKey::generate(algorithm.into())?,
                 log_in(connection).await?,
@@ -143,7 +143,7 @@ pub(super) async fn run(command: Command) -> Result<()> {
             device,
             esp,
         } => {
-            muhar_config::ensure_absent(&out).context("--out")?;
+            muhar_files::ensure_absent(&out).context("--out")?;
             let token = AccessToken::random();
             add(
                 &log_in(connection).await?,
@@ -200,7 +200,7 @@ async fn log_in(connection: Connection) -> Result<Session> {
 
 /// The file is written first, so that the account never has a factor that its holder lacks.
 async fn add(session: &Session, path: &Path, secret: &str, addition: Value) -> Result<Value> {
-    muhar_config::write_new_private(path, secret).context("--out")?;
+    muhar_files::write_new_private(path, secret).context("--out")?;
     let added = manage(session, json!({ "add": addition })).await;
     added.with_context(|| {
         format!(

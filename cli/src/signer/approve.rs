@@ -12,7 +12,7 @@ use muhar_protocol::{
 };
 
 use super::session::{self, Session};
-use muhar_node::terminal::{confirm, plain};
+use muhar_lifecycle::terminal::{confirm, plain};
 
 #[derive(Args)]
 pub(crate) struct Arguments {

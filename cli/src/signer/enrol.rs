@@ -12,7 +12,7 @@ use muhar_protocol::{CertificateId, Digest, NewPin, Purpose, Service, Username};
 
 use super::errand;
 use super::session::{self, Session};
-use muhar_node::terminal::{confirm, plain, print};
+use muhar_lifecycle::terminal::{confirm, plain, print};
 
 #[derive(Args)]
 pub(crate) struct Arguments {

@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result, bail};
 use muhar_kms::api::{CarryErrand, LoginBegun};
-use muhar_node::terminal::plain;
+use muhar_lifecycle::terminal::plain;
 use muhar_protocol::api::RunErrand;
 use muhar_protocol::{DataKey, Errand, Service};
 use serde_json::{Value, json};

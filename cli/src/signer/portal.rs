@@ -9,7 +9,7 @@ use muhar_kms::api::{
     BeginKeyRequest, ChooseCertificate, FetchReceipt, HeldCertificate, ListCertificates,
     ListHistory, LogIn, LoggedIn, SubmitKeyRequest, Summary,
 };
-use muhar_node::terminal::{confirm, plain, print};
+use muhar_lifecycle::terminal::{confirm, plain, print};
 use muhar_pki::Certificate;
 use muhar_protocol::{
     CeremonyId, CertificateId, KeyAction, KeyId, KeyRequest, NewKycPin, Nonce, Pin, Purpose,
@@ -182,7 +182,7 @@ pub(super) async fn run(command: Command) -> Result<()> {
             for own in all {
                 print([own.line()])?;
                 if let Some(folder) = &out {
-                    muhar_config::rewrite(
+                    muhar_files::rewrite(
                         &folder.join(format!("{}.pem", own.summary.serial)),
                         own.certificate.to_pem(),
                     )?;
@@ -384,10 +384,7 @@ impl Portal {
                     let json = serde_json::to_string_pretty(
                         &receipt.context("cannot fetch its receipt")?,
                     )?;
-                    muhar_config::replace(
-                        &folder.join(format!("{}.json", signing.res_code)),
-                        json,
-                    )?;
+                    muhar_files::replace(&folder.join(format!("{}.json", signing.res_code)), json)?;
                 }
                 before = Some(signing.place);
             }

@@ -3,7 +3,7 @@
 use std::str::FromStr;
 
 use anyhow::{Context, Result, anyhow, bail};
-use muhar_node::terminal::{ask_secret, read_input};
+use muhar_lifecycle::terminal::{ask_secret, read_input};
 use muhar_protocol::{Invalid, Otp, Pin, RevocationCode};
 use serde::Deserialize;
 use zeroize::Zeroizing;

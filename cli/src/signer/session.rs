@@ -15,8 +15,8 @@ use muhar_protocol::{
 use url::Url;
 
 use super::secrets::Secrets;
-use muhar_endpoint::Endpoint;
-use muhar_node::terminal::plain;
+use muhar_http_client::Endpoint;
+use muhar_lifecycle::terminal::plain;
 
 #[derive(Args)]
 pub(crate) struct Connection {
@@ -143,7 +143,7 @@ impl Session {
         let second = match (&self.key, &self.token) {
             (Some(path), _) => Second::Key(self.read_key(path).context("--key")?),
             (_, Some(path)) => Second::Token(
-                muhar_config::read_secret(path)
+                muhar_files::read_secret(path)
                     .and_then(|text| Ok(text.parse()?))
                     .context("--token")?,
             ),

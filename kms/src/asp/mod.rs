@@ -16,9 +16,9 @@ use muhar_esign::{
     Dialect, ErrorCode, Fault, Flow, MAX_BODY_BYTES, Message, Response, SignRequest, Status,
     StatusRequest, Verified,
 };
+use muhar_network::{content_type, read_body};
 use muhar_protocol::api::{Code, GetReceipt, Refusal};
 use muhar_protocol::{CeremonyId, ResCode};
-use muhar_server::{content_type, read_body};
 
 use crate::admission::Place;
 use crate::limits::{Client, too_many};
@@ -187,7 +187,7 @@ impl<'a> Exchange<'a> {
             .await
         {
             Ok(()) => Ok(()),
-            Err(muhar_store::Error::Conflict) => {
+            Err(muhar_database::Error::Conflict) => {
                 // It may be someone else's replay.
                 self.kms.limits.asps.refund(&request.asp);
                 self.is_paid_for = false;

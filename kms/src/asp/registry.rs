@@ -5,10 +5,10 @@ use std::str::FromStr;
 
 use anyhow::{Result, bail, ensure};
 use muhar_audit::{Entry, Event, Log};
+use muhar_database::{Error, Row, sql};
 use muhar_esign::{ErrorCode, Fault, SignRequest, is_loopback};
 use muhar_pki::Certificate;
 use muhar_protocol::{AspId, Blob, CertificateId};
-use muhar_store::{Error, Row, sql};
 use serde::{Deserialize, Serialize};
 use url::Url;
 
@@ -181,7 +181,7 @@ impl Registry {
     /// The entry has the whole registration, with each certificate as its hash.
     async fn commit(
         &self,
-        change: muhar_store::Statement,
+        change: muhar_database::Statement,
         entry: Entry,
         asp: &Asp,
     ) -> Result<(), Error> {

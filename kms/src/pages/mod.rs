@@ -14,8 +14,8 @@ use axum::response::Response;
 use axum::routing::{MethodRouter, get};
 use muhar_esign::redirect::{TxnRef, TxnReq, TxnRsp};
 use muhar_esign::{Flow, Form, SignerId, time};
+use muhar_network::{content_type, read_body};
 use muhar_protocol::Hosting;
-use muhar_server::{content_type, read_body};
 
 use self::frame::Frame;
 pub(crate) use self::views::Fields;

@@ -20,9 +20,9 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::post;
 use axum::{Extension, Router};
 use muhar_link::on_behalf_of;
+use muhar_network::read_body;
 use muhar_protocol::api::{Operation, Refusal};
 use muhar_protocol::{Blob, CeremonyId};
-use muhar_server::read_body;
 use tracing::{Instrument, Span};
 
 use self::api::{

@@ -258,7 +258,7 @@ impl Kms {
     }
 
     /// The index may be behind the CA, as after a restore.
-    async fn ask_ca_about(&self, holder: &Username) -> Result<(), muhar_store::Error> {
+    async fn ask_ca_about(&self, holder: &Username) -> Result<(), muhar_database::Error> {
         for entry in self.certificates.of_account(holder).await? {
             if entry.is_current() && self.signatures.is_revoked(&entry.certificate).await {
                 self.certificates.mark(entry.id, Status::Revoked).await?;

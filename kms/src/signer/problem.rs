@@ -52,8 +52,8 @@ impl From<Refusal> for Problem {
     }
 }
 
-impl From<muhar_store::Error> for Problem {
-    fn from(error: muhar_store::Error) -> Self {
+impl From<muhar_database::Error> for Problem {
+    fn from(error: muhar_database::Error) -> Self {
         Refusal::from(error).into()
     }
 }

@@ -17,11 +17,11 @@ use axum::middleware::Next;
 use axum::response::{Html, IntoResponse, Redirect, Response};
 use axum::routing::{get, post};
 use axum::{Extension, Router};
-use muhar_config::SettingPath;
 use muhar_esign::Form;
+use muhar_files::SettingPath;
+use muhar_network::{Peer, Rate, network, read_body};
 use muhar_protocol::api::{Code, Refusal};
 use muhar_protocol::{BindingSecret, PinHash};
-use muhar_server::{Peer, Rate, network, read_body};
 use serde::Deserialize;
 use zeroize::Zeroizing;
 

@@ -2,11 +2,11 @@
 
 use jiff::{SignedDuration, Timestamp};
 use muhar_audit::{Entry, Event};
+use muhar_database::Statement;
 use muhar_esign::{KycData, SignerId};
 use muhar_link::Call;
 use muhar_protocol::api::Code;
 use muhar_protocol::{Errand, Factor, Otp};
-use muhar_store::Statement;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 

@@ -1,11 +1,11 @@
 //! What a holder does after a two-factor login: second factors, and a signatory's endorsements.
 
 use muhar_audit::{Entry, Event};
+use muhar_database::Statement;
 use muhar_esign::{KeyRegistration, SignerId};
 use muhar_link::Call;
 use muhar_protocol::api::{Code, Refusal};
 use muhar_protocol::{AccessToken, AspId, Digest, Errand, Factor, Otp, Purpose, Username};
-use muhar_store::Statement;
 use qrcode::{Color, QrCode};
 use serde::Deserialize;
 use serde_json::{Value, json};

@@ -53,7 +53,7 @@ type Row = (usize, Result<(Username, KycData)>);
 
 pub async fn import(settings: Settings, file: &Path, is_dry_run: bool) -> Result<Imported> {
     let mut report = Imported::default();
-    let rows = read(&muhar_config::read(file)?, &mut report.notes)
+    let rows = read(&muhar_files::read(file)?, &mut report.notes)
         .with_context(|| file.display().to_string())?;
     if settings.sms.is_none() {
         report
@@ -127,7 +127,7 @@ fn read(bytes: &[u8], notes: &mut Vec<String>) -> Result<Vec<Row>> {
         !bytes.starts_with(b"PK\x03\x04") && !bytes.starts_with(b"\xd0\xcf\x11\xe0"),
         "this is a workbook; save its sheet as CSV UTF-8"
     );
-    let text = muhar_config::decode_text(bytes).unwrap_or_else(|_| {
+    let text = muhar_files::decode_text(bytes).unwrap_or_else(|_| {
         notes.push("The file is not UTF-8 or UTF-16, so it was read as Windows-1252.".into());
         encoding_rs::WINDOWS_1252
             .decode(bytes)

@@ -5,7 +5,7 @@ use lettre::message::Mailbox;
 use lettre::message::header::ContentType;
 use lettre::transport::smtp::client::{Certificate, CertificateStore, Tls, TlsParameters};
 use lettre::{AsyncSmtpTransport, AsyncTransport, Message, Tokio1Executor};
-use muhar_config::SettingPath;
+use muhar_files::SettingPath;
 use muhar_protocol::ResCode;
 use serde::Deserialize;
 
@@ -76,7 +76,7 @@ impl Relay {
             .as_ref()
             .zip(settings.password_file.as_ref())
         {
-            let password = muhar_config::read_secret(path).context("email.password_file")?;
+            let password = muhar_files::read_secret(path).context("email.password_file")?;
             builder = builder.credentials((username.as_str(), password.as_str()).into());
         }
         Ok(Self {

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 
 use anyhow::{Context, Result, ensure};
-use muhar_config::SettingPath;
-use muhar_endpoint::Endpoint;
+use muhar_files::SettingPath;
+use muhar_http_client::Endpoint;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use reqwest::Method;
 use reqwest::header::{CONTENT_TYPE, HeaderName};
@@ -66,7 +66,7 @@ impl Gateway {
         let secret = settings
             .secret_file
             .as_deref()
-            .map(muhar_config::read_secret);
+            .map(muhar_files::read_secret);
         let url = settings.url.parse().context("sms.url")?;
         Ok(Self {
             endpoint: Endpoint::new(&url, settings.ca_certificate.as_deref()).context("sms")?,

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use anyhow::Context;
 use jiff::{SignedDuration, Timestamp};
 use muhar_audit::Event;
-use muhar_config::SettingPath;
 use muhar_esign::bank::{BankKyc, ROOT, response};
 use muhar_esign::{KycData, Message, SignatureError, time};
+use muhar_files::SettingPath;
 use muhar_link::Call;
 use muhar_pki::Certificate;
 use muhar_protocol::api::{BankKycAnswered, Code, Refusal, SubmitBankKyc};
@@ -284,7 +284,7 @@ impl Kyc {
         }: Accepted,
         xml: &[u8],
         delivery: &str,
-    ) -> Result<Vec<muhar_store::Statement>, Refusal> {
+    ) -> Result<Vec<muhar_database::Statement>, Refusal> {
         let expires = made + self.sources.max_age;
         let mut changes = vec![claim(
             tag,

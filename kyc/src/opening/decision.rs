@@ -1,9 +1,9 @@
 //! The end of an application. Only here does one become an account, or change one.
 
 use muhar_audit::{Entry, Event};
+use muhar_database::Statement;
 use muhar_protocol::Username;
 use muhar_protocol::api::Refusal;
-use muhar_store::Statement;
 
 use super::application::{Application, Decision, Organisation, Stage};
 use super::evidence::Role;

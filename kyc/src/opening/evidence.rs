@@ -1,9 +1,9 @@
 //! An application's files. They are encrypted under a key of its own, which the token seals.
 
 use jiff::Timestamp;
+use muhar_database::{Statement, Store, sql};
 use muhar_protocol::api::Refusal;
 use muhar_protocol::{DataKey, Digest, hash_fields};
-use muhar_store::{Statement, Store, sql};
 use serde::{Deserialize, Serialize};
 
 use super::fields::{Flaw, need};

@@ -11,7 +11,7 @@ mod photo;
 
 use anyhow::{Context, Result, ensure};
 use jiff::SignedDuration;
-use muhar_config::SettingPath;
+use muhar_files::SettingPath;
 use muhar_pki::Certificate;
 use muhar_protocol::api::Refusal;
 use serde::{Deserialize, Serialize};
@@ -144,8 +144,8 @@ impl From<Refusal> for Setback {
     }
 }
 
-impl From<muhar_store::Error> for Setback {
-    fn from(error: muhar_store::Error) -> Self {
+impl From<muhar_database::Error> for Setback {
+    fn from(error: muhar_database::Error) -> Self {
         Self::Refused(error.into())
     }
 }

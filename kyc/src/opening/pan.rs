@@ -4,9 +4,9 @@ use anyhow::{Context, Result, bail, ensure};
 use aws_lc_rs::hmac;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use jiff::Timestamp;
-use muhar_config::SettingPath;
-use muhar_endpoint::Endpoint;
 use muhar_esign::KycData;
+use muhar_files::SettingPath;
+use muhar_http_client::Endpoint;
 use muhar_protocol::{ResCode, Statement};
 use reqwest::Method;
 use reqwest::header::CONTENT_TYPE;
@@ -53,7 +53,7 @@ impl Statement for PanCheck {
 
 impl Eko {
     pub(super) fn new(settings: &Settings) -> Result<Self> {
-        let access_key = muhar_config::read_secret(&settings.access_key_file)
+        let access_key = muhar_files::read_secret(&settings.access_key_file)
             .context("opening.eko.access_key_file")?;
         Ok(Self {
             url: format!(
@@ -64,7 +64,7 @@ impl Eko {
             endpoint: Endpoint::new(&settings.url, settings.ca_certificate.as_deref())
                 .context("opening.eko")?,
             account: [settings.initiator_id.clone(), settings.user_code.clone()],
-            developer_key: muhar_config::read_secret(&settings.developer_key_file)
+            developer_key: muhar_files::read_secret(&settings.developer_key_file)
                 .context("opening.eko.developer_key_file")?,
             // The key is the base64 text itself.
             mac_key: hmac::Key::new(

@@ -4,8 +4,8 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
-use muhar_endpoint::Endpoint;
 use muhar_esign::{ErrorCode, Message, Node, Response, Status, StatusRequest, XmlDraft, web_url};
+use muhar_http_client::Endpoint;
 use muhar_pki::Certificate;
 use muhar_protocol::AspId;
 use url::Url;

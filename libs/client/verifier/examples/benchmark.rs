@@ -1,6 +1,6 @@
 //! Grows a real log on SQLite to a million entries, and times each operation along the way.
 //!
-//! `cargo run --release -p muhar-auditor --example benchmark`
+//! `cargo run --release -p muhar-verifier --example benchmark`
 
 use std::path::{Path, PathBuf};
 use std::time::Instant;
@@ -9,11 +9,11 @@ use std::{env, fs, process};
 use anyhow::{Context, Result, ensure};
 use jiff::{SignedDuration, Timestamp};
 use muhar_audit::{Entry, Event, Log, Settings, Shelf, TABLES};
-use muhar_auditor::{Keys, export, verify};
+use muhar_database::{Schema, Store};
 use muhar_protocol::{
     CeremonyId, CertificateId, Digest, DocHash, Document, KeyId, ResCode, SignatureType,
 };
-use muhar_store::{Schema, Store};
+use muhar_verifier::{Keys, export, verify};
 
 #[tokio::main]
 async fn main() -> Result<()> {
@@ -95,7 +95,7 @@ async fn median(operation: impl AsyncFn(usize) -> Result<()>) -> Result<f64> {
 
 fn settings_file<T: serde::de::DeserializeOwned>(folder: &Path, text: &str) -> Result<T> {
     fs::write(folder.join("settings.toml"), text)?;
-    muhar_config::load(&folder.join("settings.toml"))
+    muhar_files::load(&folder.join("settings.toml"))
 }
 
 /// A hundred a second, each by a key of its own, which is the most for the rules to remember.

@@ -68,7 +68,7 @@ pub fn find_document(
 
 /// A file's hash, and its bytes if it is a PDF that is not too large. It may be a pipe.
 fn read(path: &Path) -> std::io::Result<([u8; 32], Vec<u8>)> {
-    let (mut file, mut start) = (muhar_config::open(path)?, Vec::new());
+    let (mut file, mut start) = (muhar_files::open(path)?, Vec::new());
     file.by_ref().take(1029).read_to_end(&mut start)?;
     if start.windows(5).any(|word| word == b"%PDF-") {
         file.by_ref().take(MAX_PDF_BYTES).read_to_end(&mut start)?;

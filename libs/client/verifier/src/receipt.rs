@@ -60,7 +60,7 @@ pub fn verify_receipt(
 }
 
 fn signature_value(file: &[u8]) -> Vec<u8> {
-    let unarmoured = muhar_config::decode_text(file).ok().and_then(|text| {
+    let unarmoured = muhar_files::decode_text(file).ok().and_then(|text| {
         let lines = text.lines().filter(|line| !line.contains("-----"));
         BASE64_STANDARD
             .decode(lines.flat_map(str::split_whitespace).collect::<String>())

@@ -6,9 +6,9 @@ use std::path::PathBuf;
 use jiff::{SignedDuration, Timestamp};
 use muhar_audit::export::{CHECKPOINT, ENTRIES, KEY, START};
 use muhar_audit::{Entry, Event, Log, Settings, TABLES};
+use muhar_database::{Schema, Store};
 use muhar_protocol::api::Code;
 use muhar_protocol::{CertificateId, Digest, DocHash, Document, GrantId, KeyId, SignatureType};
-use muhar_store::{Schema, Store};
 use proptest::prelude::*;
 use proptest::test_runner::{RngSeed, TestRunner};
 use tempfile::TempDir;
@@ -29,7 +29,7 @@ impl Bench {
     fn new() -> Self {
         let (folder, runtime) = (TempDir::new().unwrap(), Runtime::new().unwrap());
         fs::write(folder.path().join("store.toml"), "file = 'log.db'").unwrap();
-        let settings = muhar_config::load(&folder.path().join("store.toml")).unwrap();
+        let settings = muhar_files::load(&folder.path().join("store.toml")).unwrap();
         let store = runtime.block_on(Store::create(
             &settings,
             &Schema {
@@ -50,7 +50,7 @@ impl Bench {
         let is_new = !path.exists();
         fs::write(&path, format!("node = '{node}'\nkey_file = 'log.key'")).unwrap();
         let (settings, out): (Settings, _) = (
-            muhar_config::load(&path).unwrap(),
+            muhar_files::load(&path).unwrap(),
             self.folder.path().join(KeyId::random().to_string()),
         );
         self.runtime.block_on(async {

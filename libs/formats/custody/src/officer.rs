@@ -38,7 +38,7 @@ impl Officer {
     }
 
     pub fn read(path: &Path) -> Result<Self> {
-        let officer: Self = muhar_config::read_json(path, "an officer's public file")?;
+        let officer: Self = muhar_files::read_json(path, "an officer's public file")?;
         for point in [&officer.signing_key, &officer.share_key] {
             let parsed = agreement::ParsedPublicKey::try_from(UnparsedPublicKey::new(
                 &ECDH_P256,
@@ -142,7 +142,7 @@ impl OfficerKey {
         path: &Path,
         passphrase: impl FnOnce(&Officer) -> Result<Zeroizing<String>>,
     ) -> Result<Self> {
-        let file: KeyFile = muhar_config::read_json(path, "an officer's key file")?;
+        let file: KeyFile = muhar_files::read_json(path, "an officer's key file")?;
         let (name, place) = (file.officer.name.clone(), path.display());
         ensure!(
             file.muhar_officer_key == 1,

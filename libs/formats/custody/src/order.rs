@@ -95,7 +95,7 @@ impl OrderFile {
     }
 
     pub fn read(path: &Path) -> Result<Self> {
-        let file: Self = muhar_config::read_json(path, "an order")?;
+        let file: Self = muhar_files::read_json(path, "an order")?;
         file.open()
             .with_context(|| path.display().to_string())
             .map(|_| file)

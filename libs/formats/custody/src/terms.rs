@@ -5,7 +5,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use jiff::Timestamp;
-use muhar_config::SettingPath;
+use muhar_files::SettingPath;
 use muhar_pki::{Certificate, PublicKey};
 use muhar_protocol::{Blob, Digest, Hosting};
 use serde::{Deserialize, Serialize};
@@ -65,7 +65,7 @@ pub struct Trust {
 
 impl Terms {
     pub fn read(path: &Path, service: &str) -> Result<Self> {
-        let file: File = muhar_config::load(path)?;
+        let file: File = muhar_files::load(path)?;
         let read = || {
             let officers = file.officers.iter().map(|path| Officer::read(path));
             let terms = Self {

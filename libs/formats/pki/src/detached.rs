@@ -36,7 +36,7 @@ pub enum DetachedError {
 impl<'a> Detached<'a> {
     /// Reads DER, PEM or base64.
     pub fn read(path: &Path) -> anyhow::Result<Vec<u8>> {
-        let bytes = muhar_config::read(path)?;
+        let bytes = muhar_files::read(path)?;
         let armoured = ["PKCS7", "CMS"]
             .into_iter()
             .find_map(|label| pem::decode(&bytes, label).ok());

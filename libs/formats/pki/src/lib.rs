@@ -64,7 +64,7 @@ pub fn sha256_of_parts(parts: &[&[u8]]) -> [u8; 32] {
 
 /// Of a file of any size.
 pub fn sha256_of_file(path: &std::path::Path) -> anyhow::Result<[u8; 32]> {
-    let hash = muhar_config::open(path).and_then(sha256_of_stream);
+    let hash = muhar_files::open(path).and_then(sha256_of_stream);
     anyhow::Context::with_context(hash, || format!("cannot read {}", path.display()))
 }
 

@@ -16,7 +16,7 @@ pub fn to_pem(label: &str, der: &[u8]) -> String {
 
 /// The DER of each object in the file whose PEM label ends in `wanted`; at least one.
 pub(crate) fn read(path: &Path, wanted: &str) -> Result<Vec<Zeroizing<Vec<u8>>>> {
-    let bytes = muhar_config::read(path)?;
+    let bytes = muhar_files::read(path)?;
     let open = || {
         ensure!(!bytes.is_empty(), "it is empty");
         container::refuse_known(&bytes, wanted)?;
@@ -49,7 +49,7 @@ pub(crate) fn read(path: &Path, wanted: &str) -> Result<Vec<Zeroizing<Vec<u8>>>>
 
 /// The file's bytes if it is PKCS#12, in binary or base64.
 pub fn read_pkcs12(path: &Path) -> Result<Option<Zeroizing<Vec<u8>>>> {
-    let bytes = muhar_config::read(path)?;
+    let bytes = muhar_files::read(path)?;
     let decoded = decode(&bytes, "PKCS12").ok().and_then(|mut all| all.pop());
     Ok(decoded.filter(|ber| container::is_pkcs12(ber)))
 }
@@ -61,7 +61,7 @@ pub(crate) fn decode(bytes: &[u8], wanted: &str) -> Result<Vec<Zeroizing<Vec<u8>
         return Ok(vec![Zeroizing::new(bytes.to_vec())]);
     }
     // Only the armour has to be text: the notes that tools put around it may be in any code page.
-    let text = muhar_config::decode_text(bytes)
+    let text = muhar_files::decode_text(bytes)
         .unwrap_or_else(|_| Zeroizing::new(String::from_utf8_lossy(bytes).into_owned()));
     if !text.contains("-----BEGIN ") {
         let der = base64(&text).ok().filter(|der| der.starts_with(&[0x30]));

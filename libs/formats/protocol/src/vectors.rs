@@ -7,7 +7,8 @@ use serde_json::{Value, json};
 use crate::*;
 
 fn cases(kind: &str) -> Vec<Value> {
-    let all: Value = serde_json::from_str(include_str!("../../../../schemas/vectors.json")).unwrap();
+    let all: Value =
+        serde_json::from_str(include_str!("../../../../schemas/vectors.json")).unwrap();
     let cases = all[kind].as_array().unwrap().clone();
     assert!(!cases.is_empty());
     cases

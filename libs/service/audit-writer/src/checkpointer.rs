@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
-use muhar_store::sql;
+use muhar_database::sql;
 use tlog_tiles::Checkpoint;
 
 use crate::Keeper;

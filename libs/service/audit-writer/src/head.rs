@@ -114,7 +114,7 @@ impl Book {
     /// Finds rows that were added after the head, or changed shortly before it.
     pub(crate) async fn check_rows(&self, head: &Head) -> Result<()> {
         let end = head.tree.size();
-        let query = muhar_store::sql(
+        let query = muhar_database::sql(
             "SELECT seq FROM audit_entries JOIN audit_logs ON log = name
             WHERE name = $1 AND seq >= size LIMIT 1",
         );

@@ -56,7 +56,7 @@ impl Keeper {
                 Ok(token.run(create).await?)
             }
             Self::File(path) if path.exists() => Ok(()),
-            Self::File(path) => muhar_config::write_new_private(
+            Self::File(path) => muhar_files::write_new_private(
                 path,
                 PrivateKey::generate(KeyAlgorithm::P256)?.to_pem()?,
             ),
@@ -261,7 +261,7 @@ impl Keeper {
                 .run(move |device| device.write_memo(&name, &text))
                 .await
                 .map_err(Into::into),
-            Self::File(path) => muhar_config::replace(&path.with_file_name(name), text),
+            Self::File(path) => muhar_files::replace(&path.with_file_name(name), text),
         };
         written.context("cannot write the anchor")
     }

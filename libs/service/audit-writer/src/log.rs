@@ -5,10 +5,10 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use muhar_config::SettingPath;
+use muhar_database::{Error, Statement, Store, sql};
+use muhar_files::SettingPath;
 use muhar_hsm::Token;
 use muhar_protocol::api::Refusal;
-use muhar_store::{Error, Statement, Store, sql};
 use serde::Deserialize;
 use tokio::sync::{Mutex, Notify, mpsc, oneshot};
 use tokio::time::{Instant, sleep_until};

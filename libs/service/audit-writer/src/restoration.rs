@@ -1,8 +1,8 @@
 //! The one way in which a log goes on from something other than its anchor. It says so itself.
 
 use anyhow::{Context, Result};
+use muhar_database::{Store, sql};
 use muhar_hsm::Token;
-use muhar_store::{Store, sql};
 
 use crate::head::Book;
 use crate::writer::{Job, Writer};

@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use jiff::Timestamp;
+use muhar_database::{Row, Store, sql};
 use muhar_protocol::ResCode;
 use muhar_protocol::api::{Published, Receipt};
-use muhar_store::{Row, Store, sql};
 use tlog_tiles::{Hash, HashReader, prove_record, prove_tree, split_stored_hash_index};
 
 use crate::Frontier;

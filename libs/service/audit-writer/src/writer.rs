@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use muhar_store::{Error, Statement, sql};
+use muhar_database::{Error, Statement, sql};
 use tlog_tiles::record_hash;
 use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::time::{Instant, sleep_until};

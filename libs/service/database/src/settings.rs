@@ -5,7 +5,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use muhar_config::SettingPath;
+use muhar_files::SettingPath;
 use serde::Deserialize;
 
 use crate::backend::Backend;
@@ -42,7 +42,7 @@ impl Settings {
         let password = self
             .password_file
             .as_deref()
-            .map(muhar_config::read_secret)
+            .map(muhar_files::read_secret)
             .transpose()
             .context("database.password_file")?;
         Postgres::connect(
@@ -68,7 +68,7 @@ impl fmt::Display for Settings {
 fn sqlite(file: &Path, service: &str, create: bool) -> Result<Sqlite> {
     if create && !file.exists() {
         // SQLite gives its other files the permissions of this one.
-        muhar_config::write_new_private(file, [])?;
+        muhar_files::write_new_private(file, [])?;
     }
     ensure!(
         file.is_file(),

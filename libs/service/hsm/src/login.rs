@@ -9,7 +9,7 @@ use cryptoki::object::{Attribute, ObjectClass, ObjectHandle};
 use cryptoki::session::{Session, UserType};
 use cryptoki::slot::Slot;
 use cryptoki::types::AuthPin;
-use muhar_config::Refused;
+use muhar_files::Refused;
 use zeroize::Zeroizing;
 
 use crate::{Settings, describe};
@@ -77,7 +77,7 @@ impl Login {
 
     /// One more session than the setting says, for slow work.
     fn log_in(&self) -> Result<Vec<Session>> {
-        let pin = muhar_config::read_secret(&self.settings.pin_file).context("token.pin_file")?;
+        let pin = muhar_files::read_secret(&self.settings.pin_file).context("token.pin_file")?;
         let slot = self.find_slot()?;
         let sessions = (0..=self.settings.sessions).map(|_| self.module.open_rw_session(slot));
         let sessions = sessions.collect::<Result<Vec<_>, _>>();

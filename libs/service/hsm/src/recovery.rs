@@ -8,7 +8,7 @@ use std::thread::{JoinHandle, sleep};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use muhar_config::Refused;
+use muhar_files::Refused;
 
 use crate::pool::{Health, Pool, Thread};
 

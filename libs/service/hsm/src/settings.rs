@@ -7,7 +7,7 @@ use std::process::Command;
 use anyhow::{Context, Result, anyhow, ensure};
 use cryptoki::context::{CInitializeArgs, CInitializeFlags, Pkcs11};
 use cryptoki::error::{Error as Cryptoki, RvError};
-use muhar_config::SettingPath;
+use muhar_files::SettingPath;
 use serde::Deserialize;
 
 use crate::describe;
@@ -54,7 +54,7 @@ impl Settings {
             return Ok(());
         }
         ensure!(
-            !muhar_config::is_input_taken(),
+            !muhar_files::is_input_taken(),
             "token.environment: settings on standard input cannot set it; give --config a file, or export those variables"
         );
         let mut again = Command::new(std::env::current_exe()?);

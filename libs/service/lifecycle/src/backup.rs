@@ -10,8 +10,8 @@ use aws_lc_rs::digest::{self, SHA256};
 use jiff::Timestamp;
 use muhar_audit::{Entry, Event};
 use muhar_custody::Charter;
+use muhar_database::{Piece, Value, sql};
 use muhar_protocol::{Blob, Digest, Signed, Statement};
-use muhar_store::{Piece, Value, sql};
 use serde::{Deserialize, Serialize};
 
 use crate::{Node, Service};
@@ -52,7 +52,7 @@ impl Statement for End {
 }
 
 pub(crate) async fn write<S: Service>(node: &Node, out: &Path) -> Result<()> {
-    muhar_config::ensure_absent(out)?;
+    muhar_files::ensure_absent(out)?;
     let (draft, cannot_write) = (out.with_added_extension("part"), || {
         format!("cannot write {}", out.display())
     });
@@ -191,7 +191,7 @@ impl Backup {
 
 /// What comes through a pipe is kept in a temporary file, which has no name.
 fn open_to_read_twice(path: &Path) -> Result<File> {
-    let mut given = muhar_config::open(path)?;
+    let mut given = muhar_files::open(path)?;
     let kind = given.metadata()?.file_type();
     if kind.is_file() || kind.is_dir() {
         return Ok(given);

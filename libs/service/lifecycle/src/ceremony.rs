@@ -6,9 +6,9 @@ use anyhow::{Context, Result, ensure};
 use jiff::Timestamp;
 use muhar_audit::{Entry, Event, Log};
 use muhar_custody::{Charter, KeyBackup, MasterKey, RecoverySecret, Terms};
+use muhar_database::{Store, sql};
 use muhar_hsm::{Device, KeyKind, KeyName, Token};
 use muhar_protocol::Digest;
-use muhar_store::{Store, sql};
 
 use crate::terminal::print;
 use crate::{Node, Service};

@@ -9,7 +9,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use anyhow::{Context, Result};
 use jiff::{SignedDuration, Timestamp};
 use muhar_audit::{Entry, Event, Log, Shelf};
-use muhar_store::{Error, Row, Statement, Store, sql};
+use muhar_database::{Error, Row, Statement, Store, sql};
 use rustix::time::{ClockId, clock_gettime};
 
 use crate::setback::last_restore;

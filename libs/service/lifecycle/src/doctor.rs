@@ -5,9 +5,9 @@ use std::path::Path;
 use anyhow::{Context, Result, anyhow, ensure};
 use jiff::{SignedDuration, Timestamp};
 use muhar_custody::{Charter, KeyBackup};
+use muhar_database::Store;
 use muhar_hsm::{Device, KeyKind, Token, Trial};
 use muhar_pki::{Certificate, KeyAlgorithm};
-use muhar_store::Store;
 
 use crate::clock::in_words;
 use crate::node::{master_keys, stored_charter};
@@ -178,7 +178,7 @@ pub(crate) async fn examine<S: Service>(service: &S) -> Result<()> {
 
 async fn database<S: Service>(
     doctor: &mut Doctor,
-    settings: &muhar_store::Settings,
+    settings: &muhar_database::Settings,
 ) -> Option<Store> {
     let open = async {
         let store = Store::attach(settings, S::SCHEMA.service).await?;

@@ -27,9 +27,9 @@ use jiff::Timestamp;
 pub use lost::{Lost, LostEntries, LostEntry};
 pub use monitor::Monitor;
 use muhar_custody::Authorised;
+use muhar_database::{Schema, Statement};
 use muhar_hsm::{KeyKind, KeyName, Trial};
 use muhar_protocol::{CertificateId, Username};
-use muhar_store::{Schema, Statement};
 pub use node::{Node, TABLES};
 pub use rotation::{RENEWED_AT_ONCE, Renewed};
 
@@ -108,7 +108,7 @@ pub trait Service: Sized {
 #[derive(Clone, Copy)]
 pub struct Parts<'a> {
     pub token: Option<&'a muhar_hsm::Settings>,
-    pub database: &'a muhar_store::Settings,
+    pub database: &'a muhar_database::Settings,
     pub audit: &'a muhar_audit::Settings,
     pub monitor: Option<&'a Monitor>,
 }

@@ -7,10 +7,10 @@ use anyhow::{Context, Result, bail, ensure};
 use jiff::Timestamp;
 use muhar_audit::export::{Keys, Line, Reader};
 use muhar_audit::{Entry, Event, Log, Shelf};
+use muhar_database::{Statement, Store};
 use muhar_protocol::{
     AspId, CertificateId, Digest, Factor, KeyId, OfficerName, Purpose, ResCode, TxnId, Username,
 };
-use muhar_store::{Statement, Store};
 use serde::Deserialize;
 use serde::de::IntoDeserializer;
 use serde::de::value::Error;

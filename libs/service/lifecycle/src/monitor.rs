@@ -8,8 +8,8 @@ use axum::Router;
 use axum::http::StatusCode;
 use axum::http::header::CONTENT_TYPE;
 use axum::routing::get;
-use muhar_server::{Listener, Live, Stop};
-use muhar_store::sql;
+use muhar_database::sql;
+use muhar_network::{Listener, Live, Stop};
 use serde::Deserialize;
 use tokio::task::JoinSet;
 

@@ -7,10 +7,10 @@ use anyhow::{Context, Result, bail, ensure};
 use jiff::{SignedDuration, Timestamp};
 use muhar_audit::{Entry, Keeper, Log};
 use muhar_custody::{Charter, MasterKey};
+use muhar_database::{Statement, Store, sql};
 use muhar_hsm::{Device, KeyName, Token};
+use muhar_network::Live;
 use muhar_protocol::{Blob, Digest, Signed, TransportKey};
-use muhar_server::Live;
-use muhar_store::{Statement, Store, sql};
 
 use crate::setback::check_finished;
 use crate::{Clock, Service};
@@ -128,7 +128,7 @@ impl Node {
             .token()?
             .run(move |device| device.public_key(key))
             .await?;
-        muhar_config::write_new_public(path, public.to_pem())
+        muhar_files::write_new_public(path, public.to_pem())
     }
 
     pub(crate) async fn last_backup(&self) -> Result<Timestamp> {

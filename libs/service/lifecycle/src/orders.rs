@@ -31,7 +31,7 @@ pub(crate) async fn draft<S: Service>(node: &Node, action: Action, out: &Path) -
     };
     let brief = node.keeper.state(&node.charter().brief(&action)).await?;
     let file = OrderFile::draft_about(brief, action, since, Timestamp::now())?;
-    muhar_config::write_new_public(out, file.to_text()?)?;
+    muhar_files::write_new_public(out, file.to_text()?)?;
     print(file.lines()?)?;
     let (out, program) = (out.display(), S::PROGRAM);
     eprintln!(

@@ -7,9 +7,9 @@ use jiff::Timestamp;
 use muhar_audit::export::Keys;
 use muhar_audit::{Entry, Event, Log, STANDBY, Shelf};
 use muhar_custody::{Charter, MasterKey};
+use muhar_database::Store;
 use muhar_hsm::{Device, Token};
 use muhar_protocol::{Digest, OfficerName};
-use muhar_store::Store;
 
 use crate::ceremony::transcript;
 use crate::command::Since;

@@ -9,8 +9,8 @@ use anyhow::{Context, Result, ensure};
 use jiff::{SignedDuration, Timestamp};
 use muhar_audit::{Entry, Event};
 use muhar_custody::{Charter, KeyBackup, RecoverySecret};
+use muhar_database::{Statement, sql};
 use muhar_hsm::Device;
-use muhar_store::{Statement, sql};
 
 use crate::ceremony::make_keys;
 use crate::terminal::progress_bar;

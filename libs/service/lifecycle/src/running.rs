@@ -7,9 +7,9 @@ use anyhow::{Context, Result, bail};
 use jiff::{SignedDuration, Timestamp};
 use muhar_audit::{Entry, Event};
 use muhar_custody::Charter;
+use muhar_network::{Live, Stop};
 use muhar_pki::Certificate;
 use muhar_protocol::api::Code;
-use muhar_server::{Live, Stop};
 
 use crate::clock::in_words;
 use crate::monitor::Health;
@@ -83,7 +83,7 @@ impl Node {
                     self.clock.save().await?;
                     saved = Some(Instant::now());
                 }
-                Ok::<_, muhar_store::Error>(())
+                Ok::<_, muhar_database::Error>(())
             };
             if let Err(error) = watch.await {
                 tracing::error!("cannot store the time: {error}");

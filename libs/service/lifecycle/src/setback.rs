@@ -3,8 +3,8 @@
 use anyhow::{Result, ensure};
 use jiff::Timestamp;
 use muhar_audit::Shelf;
+use muhar_database::{Error, Row, Statement, Store, sql};
 use muhar_protocol::api::Restore;
-use muhar_store::{Error, Row, Statement, Store, sql};
 
 use crate::lost::Exports;
 

@@ -55,14 +55,14 @@ pub fn ask_secret(name: &str) -> Result<Zeroizing<String>> {
 /// All of standard input, which may hold secrets.
 pub fn read_input() -> Result<Zeroizing<String>> {
     let mut bytes = Zeroizing::new(Vec::with_capacity(MAX_INPUT_BYTES + 1));
-    muhar_config::open("-".as_ref())?
+    muhar_files::open("-".as_ref())?
         .take(MAX_INPUT_BYTES as u64 + 1)
         .read_to_end(&mut bytes)?;
     ensure!(
         bytes.len() <= MAX_INPUT_BYTES,
         "standard input is over 64 KB"
     );
-    muhar_config::decode_text(&bytes).context("standard input")
+    muhar_files::decode_text(&bytes).context("standard input")
 }
 
 /// Passphrases from prompts, or one to a line from standard input. Never from a command line (I9).

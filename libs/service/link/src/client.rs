@@ -4,11 +4,11 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use jiff::Timestamp;
-use muhar_config::SettingPath;
+use muhar_files::SettingPath;
+use muhar_network::{Live, tls};
 use muhar_pki::Role;
 use muhar_protocol::api::{Code, GetCheckpoints, InitiateEnrolment, Operation, Refusal};
 use muhar_protocol::{CeremonyId, Nonce};
-use muhar_server::{Live, tls};
 use reqwest::StatusCode;
 use reqwest::header::CONTENT_TYPE;
 use rustls::ClientConfig;

@@ -18,13 +18,13 @@ pub(crate) fn create_identity(
     if certificate.exists() && key_file.exists() {
         return Ok(());
     }
-    muhar_config::ensure_absent(certificate).context("link.certificate")?;
+    muhar_files::ensure_absent(certificate).context("link.certificate")?;
     let key = PrivateKey::generate(KeyAlgorithm::P256)?;
     let subject = muhar_pki::name(&[(attribute::CN, name)])?;
     let now = Timestamp::now();
     let draft = CertificateDraft::new(role, subject, key.public_key(), None, now, now + VALIDITY)?;
     let signature = key.sign(&draft.digest()?)?;
-    muhar_config::write_new_private(key_file, key.to_pem()?).context("link.key")?;
+    muhar_files::write_new_private(key_file, key.to_pem()?).context("link.key")?;
     let pem = draft.finish(&signature)?.to_pem();
-    muhar_config::write_new_public(certificate, pem).context("link.certificate")
+    muhar_files::write_new_public(certificate, pem).context("link.certificate")
 }

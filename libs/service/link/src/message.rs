@@ -90,12 +90,12 @@ impl Secret {
             return Ok(());
         }
         let secret = Zeroizing::new(hex::encode(muhar_pki::random::<32>()));
-        muhar_config::write_new_private(path, secret)
+        muhar_files::write_new_private(path, secret)
     }
 
     /// One to a line. A caller uses the first, and a service accepts any, so that they can roll over.
     pub(crate) fn read_all(path: &Path) -> Result<Vec<Self>> {
-        let text = muhar_config::read_text(path)?;
+        let text = muhar_files::read_text(path)?;
         let lines: Vec<_> = text
             .lines()
             .map(str::trim)

@@ -48,7 +48,7 @@ pub fn run(logs: Logs, main: impl Future<Output = Result<()>>) -> ! {
     // threads may still be inside it. SoftHSM then frees memory twice.
     signal_hook::low_level::exit(match outcome {
         Ok(()) => 0,
-        Err(error) if error.is::<muhar_config::Refused>() => REFUSED,
+        Err(error) if error.is::<muhar_files::Refused>() => REFUSED,
         Err(_) => 1,
     })
 }

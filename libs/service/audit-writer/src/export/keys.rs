@@ -27,8 +27,8 @@ impl Keys {
     pub fn read(paths: &[impl AsRef<Path>]) -> Result<Self> {
         let (mut keys, mut notes) = (Self(BTreeSet::new()), Vec::new());
         for path in paths.iter().map(AsRef::as_ref) {
-            let text = muhar_config::read_text(path)?;
-            notes.extend(muhar_config::read_text(&path.with_file_name(super::SUCCESSION)).ok());
+            let text = muhar_files::read_text(path)?;
+            notes.extend(muhar_files::read_text(&path.with_file_name(super::SUCCESSION)).ok());
             match tidied(&text).starts_with(crate::SUCCESSION) {
                 true => notes.push(text),
                 false => keys.0.extend(
@@ -125,7 +125,7 @@ impl Keys {
 
     /// For a checkpoint that a person has kept, in whatever form their editor or mail left it.
     pub fn open_file(&self, path: &Path) -> Result<Checkpoint> {
-        let note = tidied(&muhar_config::read_text(path)?);
+        let note = tidied(&muhar_files::read_text(path)?);
         self.open(note.as_bytes())
             .with_context(|| format!("the checkpoint in {}", path.display()))
     }

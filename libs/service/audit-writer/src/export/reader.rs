@@ -40,21 +40,21 @@ pub struct Reader {
 impl Reader {
     pub fn open(folder: &Path, keys: &Keys) -> Result<Self> {
         // One that the auditor cannot check adds nothing, and the key may be trusted without it.
-        let succession = muhar_config::read(&folder.join(SUCCESSION));
+        let succession = muhar_files::read(&folder.join(SUCCESSION));
         let extended = succession.and_then(|note| keys.with_successor(&note));
         let keys = extended.as_ref().unwrap_or(keys);
         let checkpoint = keys
-            .open(&muhar_config::read(&folder.join(CHECKPOINT))?)
+            .open(&muhar_files::read(&folder.join(CHECKPOINT))?)
             .context("the checkpoint")?;
         if folder.join(KEY).exists() {
-            let stated = muhar_config::read_text(&folder.join(KEY))?;
+            let stated = muhar_files::read_text(&folder.join(KEY))?;
             ensure!(
                 keys.includes(&stated),
                 "its `key` file is not the trusted key"
             );
         }
         let tree = match folder.join(START).exists() {
-            true => read_start(&muhar_config::read_text(&folder.join(START))?)
+            true => read_start(&muhar_files::read_text(&folder.join(START))?)
                 .context("its `start` file is malformed")?,
             false => Frontier::default(),
         };
