@@ -1,10 +1,12 @@
 //! The KMS's revocation and timestamp clients, against openssl's responders. Time is a value.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::SeqCst;
 
 use jiff::{SignedDuration, Timestamp};
-use muhar_validation::{Anchors, Checker, Failure, Stamper};
+use muhar_kms::validation::{Checker, Failure, Stamper};
+use muhar_validation::Anchors;
 
 use crate::harness::openssl_ca::OpensslCa;
 use crate::harness::responder::Responder;

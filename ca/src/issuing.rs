@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use jiff::{SignedDuration, Timestamp};
-use muhar_audit::Event;
+use muhar_audit::{Call, Event};
+use muhar_custody::KeyName;
 use muhar_esign::KycResponse;
-use muhar_hsm::{KeyName, Token};
-use muhar_link::Call;
+use muhar_hsm::Token;
 use muhar_network::Live;
 use muhar_pki::{Certificate, PublicKey, csr_public_key};
 use muhar_protocol::api::{

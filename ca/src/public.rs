@@ -15,7 +15,7 @@ use axum::routing::{get, post};
 use axum::{Extension, Router};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use jiff::{SignedDuration, Timestamp};
-use muhar_hsm::KeyName;
+use muhar_custody::KeyName;
 use muhar_network::{Peer, Rate, network, read_body};
 use muhar_pki::Certificate;
 use muhar_validation::ocsp::{self, Status};

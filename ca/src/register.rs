@@ -6,7 +6,8 @@
 //! hold until the SAM resumes it. One that is `revoked` stays so. A one-time key's is `valid` at once.
 
 use jiff::Timestamp;
-use muhar_audit::{Entry, Event, Log};
+use muhar_audit::{Entry, Event};
+use muhar_audit_writer::Log;
 use muhar_database::{Error, Row, Statement, Store, sql};
 use muhar_lifecycle::{Clock, Node};
 use muhar_pki::Certificate;

@@ -6,7 +6,7 @@ pub(crate) const SCHEMA: Schema = Schema {
     service: "ca",
     migrations: &[
         &[
-            muhar_audit::TABLES,
+            muhar_audit_writer::TABLES,
             muhar_lifecycle::TABLES,
             "CREATE TABLE certificates (
             id TEXT PRIMARY KEY, serial TEXT NOT NULL UNIQUE, account TEXT NOT NULL,

@@ -6,12 +6,12 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use jiff::Timestamp;
-use muhar_custody::Charter;
+use muhar_custody::{Charter, KeyKind, KeyName};
 use muhar_database::Schema;
 use muhar_files::SettingPath;
-use muhar_hsm::{Device, KeyKind, KeyName};
+use muhar_hsm::Device;
 use muhar_lifecycle::{Doctor, Lost, Monitor, Node, Parts, Service};
-use muhar_link::Routes;
+use muhar_network::link::Routes;
 use muhar_network::{Listener, Live, Stop, tls};
 use muhar_pki::{Certificate, CertificateDraft, PublicKey};
 use serde::Deserialize;
@@ -33,11 +33,11 @@ const SWEEP_INTERVAL: Duration = Duration::from_secs(5);
 pub struct Settings {
     pub(crate) authority: Profile,
     public: PublicSettings,
-    link: muhar_link::ServerSettings,
+    link: muhar_network::link::ServerSettings,
     token: muhar_hsm::Settings,
     database: muhar_database::Settings,
     #[serde(default)]
-    audit: muhar_audit::Settings,
+    audit: muhar_audit_writer::Settings,
     trust: TrustSettings,
     monitor: Option<Monitor>,
 }
@@ -198,7 +198,7 @@ pub async fn serve(settings: Settings) -> Result<()> {
         &settings.link,
     );
     let ca = Arc::new(settings.authority(&node)?);
-    let (routes, door) =
+    let (routes, reloader) =
         Routes::bind(link, link.read_clients()?, node.log.clone(), ca.clone()).await?;
     let public = Listener::bind(settings.public.listen, None)
         .await
@@ -224,7 +224,7 @@ pub async fn serve(settings: Settings) -> Result<()> {
     };
     let reload = |charter: &Charter| {
         let own = settings.read_own(charter)?;
-        door.reload(link, link.read_clients()?)?;
+        reloader.reload(link, link.read_clients()?)?;
         ca.own.set(own);
         Ok(())
     };

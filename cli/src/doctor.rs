@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 use clap::Args;
-use muhar_lifecycle::terminal::print;
+use muhar_terminal::print;
 
 use crate::audit::source::Source;
 

@@ -12,7 +12,7 @@ mod services;
 mod signer;
 
 use clap::{CommandFactory, Parser};
-use muhar_network::Logs;
+use muhar_lifecycle::Logs;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -65,7 +65,7 @@ fn main() {
         Command::Ca(service) => matches!(service.command, None | Some(services::Ca::Serve)),
         _ => false,
     };
-    muhar_network::run(if is_serving { Logs::Json } else { Logs::Plain }, async {
+    muhar_lifecycle::run(if is_serving { Logs::Json } else { Logs::Plain }, async {
         match command {
             Command::Demo(arguments) => demo::run(arguments).await,
             Command::Signer(command) => signer::run(*command).await,
@@ -79,9 +79,7 @@ fn main() {
             Command::Officer(command) => officer::run(command),
             Command::Bench(arguments) => bench::run(arguments).await,
             Command::Doctor(arguments) => doctor::run(arguments),
-            Command::Completions { shell } => {
-                muhar_lifecycle::terminal::complete(shell, Command::command())
-            }
+            Command::Completions { shell } => muhar_terminal::complete(shell, Command::command()),
         }
     })
 }

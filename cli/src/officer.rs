@@ -6,9 +6,9 @@ use anyhow::{Result, ensure};
 use clap::{Args, Subcommand};
 use jiff::Timestamp;
 use muhar_custody::{OfficerKey, OrderFile};
-use muhar_lifecycle::terminal::{Passphrases, confirm, print};
 use muhar_lifecycle::{Backup, Officers};
 use muhar_protocol::OfficerName;
+use muhar_terminal::{Passphrases, confirm, print};
 
 #[derive(Subcommand)]
 pub(crate) enum Command {

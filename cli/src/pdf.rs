@@ -6,8 +6,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use clap::{Args, Subcommand};
 use muhar_asp::pdf::{Layout, MAX_BYTES, Mark, Options, Pages, Place, Position, Prepared, Size};
-use muhar_lifecycle::terminal::{plain, print};
 use muhar_pki::Detached;
+use muhar_terminal::{plain, print};
 
 #[derive(Subcommand)]
 pub(crate) enum Command {

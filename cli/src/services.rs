@@ -5,8 +5,8 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use clap::{Args, Subcommand};
-use muhar_lifecycle::terminal::print;
 use muhar_protocol::{OfficerName, Username};
+use muhar_terminal::print;
 use serde::Deserialize;
 
 #[derive(Args)]

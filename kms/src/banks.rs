@@ -9,7 +9,7 @@ use axum::routing::post;
 use axum::{Extension, Router};
 use jiff::Timestamp;
 use muhar_esign::{Message, bank, xml_in_body};
-use muhar_link::on_behalf_of;
+use muhar_network::link::on_behalf_of;
 use muhar_network::{content_type, read_body};
 use muhar_protocol::api::SubmitBankKyc;
 use muhar_protocol::{Blob, CeremonyId, ResCode};

@@ -1,7 +1,8 @@
 //! The KMS's index of certificates, from which it picks the one to sign under.
 
 use jiff::{SignedDuration, Timestamp};
-use muhar_audit::{Event, Log};
+use muhar_audit::Event;
+use muhar_audit_writer::Log;
 use muhar_database::{Error, Row, Statement, Store, Turns, sql};
 use muhar_esign::{KycData, SignerId};
 use muhar_pki::Certificate;

@@ -9,8 +9,8 @@ use axum::http::StatusCode;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
-use muhar_audit::Shelf;
-use muhar_link::Client;
+use muhar_audit_writer::StoredLog;
+use muhar_network::link::Client;
 use muhar_protocol::CeremonyId;
 use muhar_protocol::api::{GetCheckpoints, Published};
 use tokio::sync::Mutex;
@@ -63,7 +63,7 @@ async fn latest(kms: &Kms) -> Vec<Published> {
         ask(&kms.sam),
         ask(&kms.kyc),
         ask(&kms.ca),
-        Shelf::published(kms.log.store())
+        StoredLog::published(kms.log.store())
     );
     let latest = [sam, kyc, ca, own.unwrap_or_default()].concat();
     board.insert((Instant::now(), latest)).1.clone()

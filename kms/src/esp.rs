@@ -2,9 +2,9 @@
 
 use anyhow::{Context, Result};
 use jiff::{SignedDuration, Timestamp};
-use muhar_custody::Charter;
+use muhar_custody::{Charter, KeyName};
 use muhar_esign::XmlDraft;
-use muhar_hsm::{KeyName, Token};
+use muhar_hsm::Token;
 use muhar_lifecycle::Node;
 use muhar_network::tls;
 use muhar_pki::{

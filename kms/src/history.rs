@@ -1,11 +1,11 @@
 //! What each subscriber has signed (eSign 3.3, 4.5). It outlasts the transactions.
 
 use jiff::{SignedDuration, Timestamp};
-use muhar_audit::{Entry, Event, Log};
+use muhar_audit::{Entry, Event};
+use muhar_audit_writer::Log;
 use muhar_database::{Error, Row, Statement, Store, sql};
 use muhar_protocol::Username;
-
-use crate::api::{History, PastSigning};
+use muhar_signer_api::{History, PastSigning};
 
 const PAGE: usize = 20;
 

@@ -24,13 +24,13 @@ mod signatures;
 mod signer;
 mod transactions;
 mod turns;
+pub mod validation;
 
 pub use asp::registry::{Asp, Origin, Registry};
 pub use operator::esp_request;
 pub use pages::assets::STYLESHEET;
 pub use server::serve;
 pub use settings::Settings;
-pub use signer::api;
 
 use self::certificates::Certificates;
 use self::esp::Esp;
@@ -42,7 +42,7 @@ struct Kms {
     name: String,
     hosting: muhar_protocol::Hosting,
     esp: muhar_network::Live<Esp>,
-    log: muhar_audit::Log,
+    log: muhar_audit_writer::Log,
     clock: muhar_lifecycle::Clock,
     board: checkpoints::Board,
     asps: Registry,
@@ -50,9 +50,9 @@ struct Kms {
     certificates: Certificates,
     signatures: signatures::Signatures,
     limits: limits::Limits,
-    sam: muhar_link::Client,
-    kyc: muhar_link::Client,
-    ca: muhar_link::Client,
+    sam: muhar_network::link::Client,
+    kyc: muhar_network::link::Client,
+    ca: muhar_network::link::Client,
     sam_key: muhar_pki::PublicKey,
     kyc_key: muhar_pki::PublicKey,
 }

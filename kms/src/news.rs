@@ -1,7 +1,7 @@
 //! What holders are to be told of their keys. It waits here until the KYC service has it.
 
 use muhar_database::{Statement, Store, sql};
-use muhar_link::Client;
+use muhar_network::link::Client;
 use muhar_protocol::api::{Code, KeyNews, Refusal, TellHolder};
 use muhar_protocol::{CeremonyId, Username};
 

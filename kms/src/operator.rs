@@ -4,17 +4,18 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use jiff::Timestamp;
+use muhar_custody::{KeyKind, KeyName};
 use muhar_database::{Schema, Statement};
-use muhar_hsm::{KeyKind, KeyName};
 use muhar_lifecycle::{Doctor, Lost, Node, Parts, Service};
-use muhar_link::Client;
+use muhar_network::link::Client;
 use muhar_pki::{Certificate, PrivateKey};
 use muhar_protocol::api::{GetNotices, InitiateAuthentication, InitiateSigning};
 use muhar_protocol::{CeremonyId, CertificateId, Username};
-use muhar_validation::{Anchors, Checker};
+use muhar_validation::Anchors;
 
 use crate::esp::{ALGORITHM, Esp, KEY, Key};
 use crate::signatures::Signatures;
+use crate::validation::Checker;
 use crate::{Certificates, Registry, Settings, Transactions};
 
 impl Service for Settings {

@@ -9,7 +9,8 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use jiff::{SignedDuration, Timestamp};
-use muhar_audit::{Entry, Event, Log};
+use muhar_audit::{Entry, Event};
+use muhar_audit_writer::Log;
 use muhar_database::{Error, Row, Statement, Store, sql};
 use muhar_pki::Certificate;
 use muhar_protocol::{AspId, ResCode, TxnId};

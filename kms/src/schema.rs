@@ -6,7 +6,7 @@ pub(crate) const SCHEMA: Schema = Schema {
     service: "kms",
     migrations: &[
         &[
-            muhar_audit::TABLES,
+            muhar_audit_writer::TABLES,
             muhar_lifecycle::TABLES,
             "CREATE TABLE secrets (name TEXT PRIMARY KEY, value BYTEA NOT NULL)",
             "CREATE TABLE asps (id TEXT PRIMARY KEY, registration TEXT NOT NULL)",

@@ -6,7 +6,7 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 use muhar_files::SettingPath;
 use muhar_lifecycle::{Monitor, Node};
-use muhar_link::{Client, ClientIdentity, ClientSettings};
+use muhar_network::link::{Client, ClientIdentity, ClientSettings};
 use muhar_network::tls;
 use muhar_pki::PublicKey;
 use muhar_protocol::{Digest, Hosting, trust_fingerprint};
@@ -26,7 +26,7 @@ pub struct Settings {
     pub(crate) token: Option<muhar_hsm::Settings>,
     pub(crate) database: muhar_database::Settings,
     #[serde(default)]
-    pub(crate) audit: muhar_audit::Settings,
+    pub(crate) audit: muhar_audit_writer::Settings,
     pub(crate) monitor: Option<Monitor>,
     pub(crate) link: ClientIdentity,
     pub(crate) sam: ClientSettings,

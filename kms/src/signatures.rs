@@ -13,9 +13,10 @@ use muhar_network::Live;
 use muhar_pki::{Certificate, CmsDraft, HashAlgorithm, SignedChoices, sha256};
 use muhar_protocol::api::ToSign;
 use muhar_protocol::{Blob, Document, SignatureType};
-use muhar_validation::{Anchors, Checker, Evidence, Failure, Stamper};
+use muhar_validation::Anchors;
 
 use crate::Settings;
+use crate::validation::{Checker, Evidence, Failure, Stamper};
 
 const REVOCATION_VALUES: ObjectIdentifier =
     ObjectIdentifier::new_unwrap("1.2.840.113549.1.9.16.2.24");

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use jiff::{SignedDuration, Timestamp};
-use muhar_audit::{Entry, Event, Log};
+use muhar_audit::{Entry, Event};
+use muhar_audit_writer::Log;
 use muhar_database::{Error, Row, Statement, Store, sql};
 use muhar_esign::redirect::TxnRef;
 use muhar_esign::{Dialect, DocSignature, ErrorCode, Fault, Flow, Response, SignRequest, time};

@@ -3,8 +3,7 @@
 use std::sync::Arc;
 
 use jiff::{SignedDuration, Timestamp};
-use muhar_audit::{Entry, Event};
-use muhar_link::Call;
+use muhar_audit::{Call, Entry, Event};
 use muhar_protocol::api::{Code, Done, Refusal, SendCode};
 use muhar_protocol::{Factor, Purpose, Username};
 use serde::{Deserialize, Serialize};

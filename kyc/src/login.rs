@@ -3,10 +3,9 @@
 use std::sync::Arc;
 
 use jiff::{SignedDuration, Timestamp};
-use muhar_audit::{Entry, Event};
+use muhar_audit::{Call, Entry, Event};
 use muhar_esign::{KycData, KycResponse, SignerId};
 use muhar_hsm::Device;
-use muhar_link::Call;
 use muhar_protocol::api::{AccountAuthenticated, AuthenticateAccount, Code, Refusal};
 use muhar_protocol::{
     Factor, Grant, GrantId, KycLogin, NewKycPin, Nonce, Pin, Purpose, RevocationCode, SecondFactor,

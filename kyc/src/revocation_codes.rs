@@ -2,9 +2,8 @@
 //! is closed, or that an upstream provider keeps.
 
 use jiff::{SignedDuration, Timestamp};
-use muhar_audit::{Entry, Event};
+use muhar_audit::{Call, Entry, Event};
 use muhar_database::Statement;
-use muhar_link::Call;
 use muhar_protocol::api::Refusal;
 use muhar_protocol::{Digest, Errand, Factor, Grant, GrantId, Purpose, RevocationCode, Username};
 use serde::{Deserialize, Serialize};

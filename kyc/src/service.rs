@@ -4,12 +4,12 @@ use std::sync::Arc;
 
 use anyhow::ensure;
 use jiff::{SignedDuration, Timestamp};
+use muhar_audit::Call;
 use muhar_custody::Charter;
 use muhar_database::Turns;
 use muhar_esign::XmlDraft;
 use muhar_hsm::{Device, Token};
 use muhar_lifecycle::Node;
-use muhar_link::Call;
 use muhar_network::Live;
 use muhar_protocol::api::{
     Challenge, Code, GetOffer, InitiateAuthentication, IsNamedBy, Named, Offer, Refusal,

@@ -6,12 +6,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use muhar_custody::Charter;
+use muhar_custody::{Charter, KeyKind, KeyName};
 use muhar_database::{Schema, Store};
 use muhar_files::SettingPath;
-use muhar_hsm::{KeyKind, KeyName};
 use muhar_lifecycle::{Doctor, Lost, Monitor, Node, Parts, Renewed, Service};
-use muhar_link::Routes;
+use muhar_network::link::Routes;
 use muhar_network::{Stop, repeat};
 use muhar_pki::KeyAlgorithm;
 use serde::Deserialize;
@@ -38,7 +37,7 @@ const KEYS: [(KeyName, KeyKind); 3] = [
 const SCHEMA: Schema = Schema {
     service: "kyc",
     migrations: &[&[
-        muhar_audit::TABLES, muhar_lifecycle::TABLES,
+        muhar_audit_writer::TABLES, muhar_lifecycle::TABLES,
         "CREATE TABLE accounts (
             username TEXT PRIMARY KEY, generation BIGINT NOT NULL REFERENCES generations,
             record BYTEA NOT NULL)",
@@ -79,11 +78,11 @@ const SCHEMA: Schema = Schema {
 pub struct Settings {
     /// Where the ceremony writes the public key by which others know this service.
     identity_file: SettingPath,
-    link: muhar_link::ServerSettings,
+    link: muhar_network::link::ServerSettings,
     token: muhar_hsm::Settings,
     database: muhar_database::Settings,
     #[serde(default)]
-    audit: muhar_audit::Settings,
+    audit: muhar_audit_writer::Settings,
     monitor: Option<Monitor>,
     /// Names the service in messages and in authenticator apps.
     #[serde(default = "usual_name")]
@@ -256,7 +255,7 @@ pub async fn serve(settings: Settings) -> Result<()> {
         &settings.link,
     );
     let kyc = Arc::new(Kyc::new(&node, &settings).await?);
-    let (routes, door) =
+    let (routes, reloader) =
         Routes::bind(link, link.read_clients()?, node.log.clone(), kyc.clone()).await?;
     let routes = routes
         .route(Kyc::describe)
@@ -291,7 +290,7 @@ pub async fn serve(settings: Settings) -> Result<()> {
     }
     let adopt = async |charter: &Charter| kyc.follow(charter).await;
     let reload = |_: &Charter| {
-        door.reload(link, link.read_clients()?)?;
+        reloader.reload(link, link.read_clients()?)?;
         doors.iter().try_for_each(Private::reload)
     };
     let work = async {

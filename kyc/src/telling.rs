@@ -3,9 +3,8 @@
 use std::sync::Arc;
 
 use jiff::{SignedDuration, Timestamp};
-use muhar_audit::{Entry, Event};
+use muhar_audit::{Call, Entry, Event};
 use muhar_database::{Error, Row, sql};
-use muhar_link::Call;
 use muhar_protocol::api::{Code, Done, Refusal, TellHolder};
 use muhar_protocol::{Factor, Username};
 use tokio::task::JoinSet;

@@ -2,12 +2,11 @@
 
 use anyhow::{Context, Result, ensure};
 use jiff::{SignedDuration, Timestamp};
-use muhar_audit::{Entry, Event};
+use muhar_audit::{Call, Entry, Event};
 use muhar_esign::access::{Answer, Method, Outcome, Request};
 use muhar_esign::{KycData, SignerId};
 use muhar_files::SettingPath;
 use muhar_http_client::Endpoint;
-use muhar_link::Call;
 use muhar_pki::PublicKey;
 use muhar_protocol::api::{Code, Refusal, SendCode};
 use muhar_protocol::{Factor, GrantId, KycLogin, PinHash, Purpose, ResCode, SecondFactor, TxnId};

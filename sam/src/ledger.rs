@@ -1,7 +1,8 @@
 //! The SAM's database: sealed records, used grants, notices for the CA and the audit log.
 
 use jiff::{SignedDuration, Timestamp};
-use muhar_audit::{Entry, Log, Outcome};
+use muhar_audit::{Entry, Outcome};
+use muhar_audit_writer::Log;
 use muhar_database::{Error, Row, Schema, Statement, sql};
 use muhar_protocol::{CertificateId, GrantId, KeyNotice, Signed, Standing, Username};
 
@@ -11,7 +12,7 @@ pub(crate) const SCHEMA: Schema = Schema {
     service: "sam",
     migrations: &[
         &[
-            muhar_audit::TABLES,
+            muhar_audit_writer::TABLES,
             muhar_lifecycle::TABLES,
             "CREATE TABLE keys (
             key_id TEXT PRIMARY KEY, account TEXT NOT NULL, certificate_id TEXT NOT NULL UNIQUE,

@@ -15,8 +15,7 @@ mod token;
 use std::path::PathBuf;
 
 use clap::{CommandFactory, Parser, Subcommand};
-use muhar_lifecycle::Node;
-use muhar_network::Logs;
+use muhar_lifecycle::{Logs, Node};
 use muhar_protocol::Username;
 
 /// Muhar's Subscriber Authentication Module: checks PINs and signs with wrapped keys.
@@ -54,7 +53,7 @@ fn main() {
     } else {
         Logs::Plain
     };
-    muhar_network::run(logs, async {
+    muhar_lifecycle::run(logs, async {
         let settings = || setup::Settings::load(&config);
         match command {
             Command::Serve => setup::serve(settings()?).await,
@@ -66,9 +65,7 @@ fn main() {
                 .await
             }
             Command::Renotify => Node::with(&settings()?, operator::renotify).await,
-            Command::Completions { shell } => {
-                muhar_lifecycle::terminal::complete(shell, Arguments::command())
-            }
+            Command::Completions { shell } => muhar_terminal::complete(shell, Arguments::command()),
         }
     })
 }

@@ -5,11 +5,11 @@ use jiff::Timestamp;
 use muhar_audit::{Entry, Event};
 use muhar_custody::{Action, Authorised};
 use muhar_database::sql;
-use muhar_lifecycle::terminal::print;
 use muhar_lifecycle::{Node, RENEWED_AT_ONCE, Renewed};
 use muhar_pki::Certificate;
 use muhar_protocol::api::Code;
 use muhar_protocol::{CertificateId, GrantId, Username};
+use muhar_terminal::print;
 
 use crate::core::Description;
 use crate::ledger::renewal;

@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use anyhow::Result as Fallible;
 use jiff::Timestamp;
-use muhar_audit::{Event, Shelf, unreadable};
+use muhar_audit::{Call, Event};
+use muhar_audit_writer::{StoredLog, unreadable};
 use muhar_database::Turns;
 use muhar_hsm::{Device, Token};
 use muhar_lifecycle::Node;
-use muhar_link::Call;
 use muhar_pki::KeyAlgorithm;
 use muhar_protocol::api::{
     AbandonEnrolment, AuthenticateSigner, CertificateEnrolled, Challenge, Code, Done,
@@ -170,7 +170,7 @@ impl Sam {
         _: Call,
         request: GetReceipt,
     ) -> Result<Receipt, Refusal> {
-        let receipt = Shelf::receipt_for(self.node.store(), request.res_code)
+        let receipt = StoredLog::receipt_for(self.node.store(), request.res_code)
             .await
             .map_err(unreadable)?;
         receipt.ok_or_else(|| Code::BadRequest.because("the SAM's log has no signing under this resCode; one that a restore has lost is only in the exports from before it"))

@@ -6,12 +6,12 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use jiff::Timestamp;
-use muhar_custody::{Authorised, Charter};
+use muhar_custody::{Authorised, Charter, KeyKind, KeyName};
 use muhar_database::Schema;
 use muhar_files::SettingPath;
-use muhar_hsm::{KeyKind, KeyName, Trial};
+use muhar_hsm::Trial;
 use muhar_lifecycle::{Doctor, Lost, Monitor, Node, Parts, Renewed, Service};
-use muhar_link::Routes;
+use muhar_network::link::Routes;
 use muhar_network::{Stop, repeat};
 use muhar_pki::{Certificate, KeyAlgorithm};
 use muhar_protocol::{CertificateId, Username};
@@ -31,11 +31,11 @@ pub(crate) struct Settings {
     identity_file: SettingPath,
     #[serde(default = "default_spare_keys")]
     spare_rsa_keys: u16,
-    link: muhar_link::ServerSettings,
+    link: muhar_network::link::ServerSettings,
     token: muhar_hsm::Settings,
     database: muhar_database::Settings,
     #[serde(default)]
-    audit: muhar_audit::Settings,
+    audit: muhar_audit_writer::Settings,
     monitor: Option<Monitor>,
 }
 
@@ -145,7 +145,7 @@ impl Service for Settings {
 pub(crate) async fn serve(settings: Settings) -> Result<()> {
     let (stop, node) = (Stop::on_signal()?, Node::open(&settings).await?);
     let sam = Arc::new(Sam::new(&node).await?);
-    let (routes, door) = Routes::bind(
+    let (routes, reloader) = Routes::bind(
         &settings.link,
         clients(&node.charter())?,
         node.log.clone(),
@@ -172,7 +172,7 @@ pub(crate) async fn serve(settings: Settings) -> Result<()> {
             .await
             .map(|trust| sam.core.follow(trust))
     };
-    let reload = |charter: &Charter| door.reload(&settings.link, clients(charter)?);
+    let reload = |charter: &Charter| reloader.reload(&settings.link, clients(charter)?);
 
     let work = async {
         tokio::select! {

@@ -3,8 +3,8 @@
 use std::cell::Cell;
 
 use anyhow::{Context, Result};
-use muhar_custody::Charter;
-use muhar_hsm::{Device, KeyKind, KeyName};
+use muhar_custody::{Charter, KeyKind, KeyName};
+use muhar_hsm::Device;
 use muhar_lifecycle::Node;
 use muhar_pki::{KeyAlgorithm, PublicKey};
 use muhar_protocol::api::Refusal;

@@ -3,6 +3,7 @@
 mod anchors;
 mod exports;
 mod receipts;
+mod rules;
 mod unwritable;
 
 use crate::harness::Demo;

@@ -5,16 +5,16 @@ use std::path::PathBuf;
 
 use jiff::{SignedDuration, Timestamp};
 use muhar_audit::export::{CHECKPOINT, ENTRIES, KEY, START};
-use muhar_audit::{Entry, Event, Log, Settings, TABLES};
+use muhar_audit::{Entry, Event};
+use muhar_audit_writer::{Log, Settings, TABLES, export};
 use muhar_database::{Schema, Store};
 use muhar_protocol::api::Code;
 use muhar_protocol::{CertificateId, Digest, DocHash, Document, GrantId, KeyId, SignatureType};
+use muhar_verifier::*;
 use proptest::prelude::*;
 use proptest::test_runner::{RngSeed, TestRunner};
 use tempfile::TempDir;
 use tokio::runtime::Runtime;
-
-use crate::*;
 
 const EPOCH: Timestamp = Timestamp::constant(4_000_000_000, 0);
 
@@ -69,7 +69,7 @@ impl Bench {
             log.finish().await.unwrap();
             let since = since.map(|folder| folder.join(CHECKPOINT));
             export(
-                &settings.shelf(&self.store).unwrap(),
+                &settings.stored_log(&self.store).unwrap(),
                 &out,
                 since.as_deref(),
                 &mut |_, _| {},

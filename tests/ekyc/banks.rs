@@ -1,8 +1,7 @@
 //! Bank eKYC (eSign 3.3, 4.2.2 and 5.4).
 
-use muhar_protocol::ResCode;
 use muhar_protocol::api::SubmitBankKyc;
-use muhar_protocol::{Blob, CeremonyId};
+use muhar_protocol::{Blob, CeremonyId, ResCode};
 use serde_json::json;
 
 use super::access::Esp;

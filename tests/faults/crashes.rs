@@ -4,16 +4,17 @@
 //! and their pauses, though not where in the work each lands.
 
 use std::sync::Mutex;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 use std::thread::{scope, sleep};
 use std::time::Duration;
 
 use muhar_esign::{Flow, Status};
-use muhar_kms::api::ProblemKind;
 use muhar_load::{Account, Driver, Key, Setback};
 use muhar_pki::KeyAlgorithm;
 use muhar_protocol::api::Code;
 use muhar_protocol::{Digest, Pin, SignatureType};
+use muhar_signer_api::ProblemKind;
 
 use super::checker::Witness;
 use crate::harness::cluster::Cluster;

@@ -3,11 +3,11 @@
 use std::thread::scope;
 
 use muhar_esign::Status;
-use muhar_kms::api::CancelSigning;
 use muhar_load::Setback;
 use muhar_pki::KeyAlgorithm;
 use muhar_protocol::api::Code;
 use muhar_protocol::{CeremonyId, Purpose, SignatureType};
+use muhar_signer_api::CancelSigning;
 
 use super::checker::Witness;
 use crate::harness::asp::LEASE;

@@ -2,9 +2,9 @@
 
 use muhar_esign::Status;
 use muhar_esign::redirect::TxnRef;
-use muhar_kms::api::CancelSigning;
 use muhar_load::Setback;
 use muhar_protocol::SignatureType;
+use muhar_signer_api::CancelSigning;
 use serde_json::Value;
 
 use crate::harness::asp::LEASE;

@@ -3,7 +3,7 @@
 //! It also plays the honest signer's client, so that a test can keep what the signer sealed and
 //! change what goes around it.
 
-use muhar_link::{Client, ClientIdentity, ClientSettings};
+use muhar_network::link::{Client, ClientIdentity, ClientSettings};
 use muhar_pki::{Certificate, HashAlgorithm, KeyAlgorithm, PublicKey};
 use muhar_protocol::api::*;
 use muhar_protocol::*;

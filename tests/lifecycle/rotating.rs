@@ -1,6 +1,7 @@
 //! New master keys, while signing goes on.
 
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::thread::{scope, sleep};
 use std::time::Duration;
 

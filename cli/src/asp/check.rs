@@ -6,8 +6,8 @@ use anyhow::{Context, Result, bail};
 use clap::Args;
 use jiff::Timestamp;
 use muhar_kms::Origin;
-use muhar_lifecycle::terminal::print;
 use muhar_pki::Certificate;
+use muhar_terminal::print;
 
 #[derive(Args)]
 pub(super) struct Arguments {

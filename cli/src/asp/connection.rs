@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use clap::Args;
 use muhar_asp::{Client, Error, Key, Settings};
 use muhar_files::SettingPath;
-use muhar_lifecycle::terminal::ask_secret;
+use muhar_terminal::ask_secret;
 use serde::Deserialize;
 
 const USUAL_FILE: &str = "asp.toml";

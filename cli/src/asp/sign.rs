@@ -7,8 +7,8 @@ use anyhow::{Context, Result, bail, ensure};
 use clap::{Args, ValueEnum};
 use muhar_asp::pdf::Options;
 use muhar_asp::{Algorithm, Client, Document, Error, Request, SignatureType, Signed};
-use muhar_lifecycle::terminal::{plain, print};
 use muhar_protocol::MAX_DOCUMENTS;
+use muhar_terminal::{plain, print};
 use url::Url;
 
 use super::connection::Connection;

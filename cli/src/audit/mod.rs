@@ -8,14 +8,12 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 pub(crate) use arguments::Command;
-use muhar_audit::Shelf;
-use muhar_verifier::{
-    Exported, Keys, Record, Report, SignedPdf, Verdict, find_document, verify_receipt,
-};
+use muhar_audit_writer::{Exported, StoredLog};
+use muhar_terminal::{plain, progress_bar};
+use muhar_verifier::{Keys, Record, Report, SignedPdf, Verdict, find_document, verify_receipt};
 
 use self::arguments::{Evidence, ReceiptCheck};
 use self::source::Source;
-use muhar_lifecycle::terminal::{plain, progress_bar};
 
 pub(crate) async fn run(command: Command) -> Result<()> {
     match command {
@@ -49,13 +47,13 @@ pub(crate) async fn run(command: Command) -> Result<()> {
             res_code,
             seq,
         } => {
-            let (store, shelf) = Source::read(&config).await?;
+            let (store, stored_log) = Source::read(&config).await?;
             let receipt = match res_code {
-                Some(res_code) => Shelf::receipt_for(&store, res_code).await?.context(
+                Some(res_code) => StoredLog::receipt_for(&store, res_code).await?.context(
                     "no signing in this service's logs has that resCode; the SAM's logs have them",
                 )?,
                 None => {
-                    shelf
+                    stored_log
                         .receipt(seq.context("give --res-code or --seq")?)
                         .await?
                 }
@@ -72,9 +70,9 @@ pub(crate) async fn run(command: Command) -> Result<()> {
 }
 
 async fn export(config: &Path, out: &Path, since: Option<&Path>) -> Result<()> {
-    let (_, shelf) = Source::read(config).await?;
+    let (_, stored_log) = Source::read(config).await?;
     let exported =
-        muhar_verifier::export(&shelf, out, since, &mut progress_bar("Exporting")?).await;
+        muhar_audit_writer::export(&stored_log, out, since, &mut progress_bar("Exporting")?).await;
     let Exported {
         first,
         end,

@@ -3,7 +3,8 @@
 use std::path::Path;
 
 use anyhow::{Result, bail};
-use muhar_audit::{Entry, Event, Log, Shelf};
+use muhar_audit::{Entry, Event};
+use muhar_audit_writer::{Log, StoredLog};
 use muhar_database::Store;
 use muhar_hsm::Token;
 use serde::Deserialize;
@@ -14,7 +15,7 @@ use serde::de::IgnoredAny;
 pub(crate) struct Source {
     database: muhar_database::Settings,
     #[serde(default)]
-    audit: muhar_audit::Settings,
+    audit: muhar_audit_writer::Settings,
     token: Option<muhar_hsm::Settings>,
     esp: Option<IgnoredAny>,
     authority: Option<IgnoredAny>,
@@ -29,10 +30,10 @@ struct Link {
 
 impl Source {
     /// Reading needs the database alone, and no token.
-    pub(crate) async fn read(config: &Path) -> Result<(Store, Shelf)> {
+    pub(crate) async fn read(config: &Path) -> Result<(Store, StoredLog)> {
         let source: Self = muhar_files::load(config)?;
         let store = source.store().await?;
-        Ok((store.clone(), source.audit.shelf(&store)?))
+        Ok((store.clone(), source.audit.stored_log(&store)?))
     }
 
     /// Gives the new log's key.

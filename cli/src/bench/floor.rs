@@ -6,13 +6,14 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use muhar_hsm::{Device, Error, KeyKind, KeyName, Token};
-use muhar_lifecycle::terminal::print;
+use muhar_custody::{KeyKind, KeyName};
+use muhar_hsm::{Device, Error, Token};
 use muhar_pki::KeyAlgorithm;
 use muhar_protocol::{
     BindingSecret, Blob, Digest, Envelope, Hosting, NewKycPin, Nonce, Service, SignatureType,
     TransportKey,
 };
+use muhar_terminal::print;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader, Lines};

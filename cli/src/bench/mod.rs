@@ -11,10 +11,10 @@ use std::time::Duration;
 
 use anyhow::Result;
 use clap::Args;
-use muhar_lifecycle::terminal::print;
 use muhar_network::Stop;
 use muhar_pki::KeyAlgorithm;
 use muhar_protocol::{Hosting, SignatureType};
+use muhar_terminal::print;
 use serde_json::{Value, json};
 
 use self::floor::{Floor, Task};

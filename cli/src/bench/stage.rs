@@ -2,7 +2,8 @@
 
 use std::collections::HashMap;
 use std::path::Path;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -10,8 +11,8 @@ use anyhow::{Context, Result};
 use axum::body::Bytes;
 use jiff::Timestamp;
 use muhar_database::{Store, sql};
-use muhar_link::{Client, ClientIdentity, ClientSettings};
 use muhar_load::{Account, Driver, Key};
+use muhar_network::link::{Client, ClientIdentity, ClientSettings};
 use muhar_network::{Listener, Stop};
 use muhar_pki::KeyAlgorithm;
 use muhar_protocol::{CertificateId, Hosting, KeyId, Pin, ResCode, SignatureType};
@@ -184,7 +185,7 @@ async fn fill(folder: &Folder, count: u32) -> Result<()> {
         .0;
     let (record, mut show) = (
         muhar_pki::random::<2000>(),
-        muhar_lifecycle::terminal::progress_bar("Storing keys")?,
+        muhar_terminal::progress_bar("Storing keys")?,
     );
     for done in (0..count).step_by(20_000) {
         let row = |_| {

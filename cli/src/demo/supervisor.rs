@@ -5,7 +5,9 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
-use muhar_network::{REFUSED, STOP_WITH_PARENT, Stop};
+use muhar_lifecycle::STOP_WITH_PARENT;
+use muhar_network::Stop;
+use muhar_terminal::REFUSED;
 use rustix::process::{Pid, Signal, kill_process};
 use tokio::net::TcpStream;
 use tokio::process::{Child, Command};

@@ -7,11 +7,10 @@ use clap::{Subcommand, ValueEnum};
 use jiff::Timestamp;
 use muhar_esign::time::in_ist;
 use muhar_esign::{KeyRegistration, SignerId, XmlDraft};
-use muhar_kms::api::ListWaiting;
-use muhar_lifecycle::terminal::{confirm, print};
 use muhar_pki::PrivateKey;
-
 use muhar_protocol::{AccessToken, AspId, Purpose};
+use muhar_signer_api::ListWaiting;
+use muhar_terminal::{confirm, print};
 use serde::Serialize;
 use serde_json::{Value, json};
 

@@ -4,15 +4,15 @@ use anyhow::{Context, Result, bail, ensure};
 use clap::Args;
 use muhar_esign::InputHash;
 use muhar_esign::redirect::TxnRef;
-use muhar_kms::api::{
-    ApproveOnce, ApproveSigning, BeginSigning, CancelSigning, DescribeSigning, SigningDescribed,
-};
 use muhar_protocol::{
     CertificateId, DocHash, Document, Hosting, Intent, PinProof, Purpose, Service,
 };
+use muhar_signer_api::{
+    ApproveOnce, ApproveSigning, BeginSigning, CancelSigning, DescribeSigning, SigningDescribed,
+};
+use muhar_terminal::{confirm, plain};
 
 use super::session::{self, Session};
-use muhar_lifecycle::terminal::{confirm, plain};
 
 #[derive(Args)]
 pub(crate) struct Arguments {

@@ -3,16 +3,16 @@
 use anyhow::{Context as _, Result, bail};
 use clap::{Args, ValueEnum};
 use muhar_esign::redirect::{TxnReq, TxnRsp};
-use muhar_kms::api::{
+use muhar_pki::{Certificate, KeyAlgorithm};
+use muhar_protocol::{CertificateId, Digest, NewPin, Purpose, Service, Username};
+use muhar_signer_api::{
     AcceptCertificate, BeginEnrolment, CertificateOffered, Context, DeclineCertificate,
     RequestCertificate, Summary,
 };
-use muhar_pki::{Certificate, KeyAlgorithm};
-use muhar_protocol::{CertificateId, Digest, NewPin, Purpose, Service, Username};
+use muhar_terminal::{confirm, plain, print};
 
 use super::errand;
 use super::session::{self, Session};
-use muhar_lifecycle::terminal::{confirm, plain, print};
 
 #[derive(Args)]
 pub(crate) struct Arguments {

@@ -1,10 +1,10 @@
 //! Requests to the KYC service that are sealed both ways.
 
 use anyhow::{Context, Result, bail};
-use muhar_kms::api::{CarryErrand, LoginBegun};
-use muhar_lifecycle::terminal::plain;
 use muhar_protocol::api::RunErrand;
 use muhar_protocol::{DataKey, Errand, Service};
+use muhar_signer_api::{CarryErrand, LoginBegun};
+use muhar_terminal::plain;
 use serde_json::{Value, json};
 
 use super::session::Session;

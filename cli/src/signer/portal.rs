@@ -5,16 +5,16 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, bail, ensure};
 use clap::{Args, Subcommand};
 use muhar_esign::time::in_ist;
-use muhar_kms::api::{
-    BeginKeyRequest, ChooseCertificate, FetchReceipt, HeldCertificate, ListCertificates,
-    ListHistory, LogIn, LoggedIn, SubmitKeyRequest, Summary,
-};
-use muhar_lifecycle::terminal::{confirm, plain, print};
 use muhar_pki::Certificate;
 use muhar_protocol::{
     CeremonyId, CertificateId, KeyAction, KeyId, KeyRequest, NewKycPin, Nonce, Pin, Purpose,
     Reason, RequestDone, Service,
 };
+use muhar_signer_api::{
+    BeginKeyRequest, ChooseCertificate, FetchReceipt, HeldCertificate, ListCertificates,
+    ListHistory, LogIn, LoggedIn, SubmitKeyRequest, Summary,
+};
+use muhar_terminal::{confirm, plain, print};
 
 use super::errand;
 use super::session::{Connection, Factors, Session};

@@ -3,8 +3,8 @@
 use std::str::FromStr;
 
 use anyhow::{Context, Result, anyhow, bail};
-use muhar_lifecycle::terminal::{ask_secret, read_input};
 use muhar_protocol::{Invalid, Otp, Pin, RevocationCode};
+use muhar_terminal::{ask_secret, read_input};
 use serde::Deserialize;
 use zeroize::Zeroizing;
 

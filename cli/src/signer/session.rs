@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::Args;
-use muhar_kms::api::{BeginLogin, DescribeAccounts, GetKeys, LoginBegun, Problem, RequestCode};
+use muhar_http_client::Endpoint;
 use muhar_pki::{PrivateKey, PublicKey, sha256};
 use muhar_protocol::api::{Challenge, Operation, SendCode};
 use muhar_protocol::{
@@ -12,11 +12,11 @@ use muhar_protocol::{
     Nonce, Otp, Pin, Purpose, RevocationCode, SecondFactor, Service, Signed, TransportKey,
     Username, to_be_signed, trust_fingerprint,
 };
+use muhar_signer_api::{BeginLogin, DescribeAccounts, GetKeys, LoginBegun, Problem, RequestCode};
+use muhar_terminal::plain;
 use url::Url;
 
 use super::secrets::Secrets;
-use muhar_http_client::Endpoint;
-use muhar_lifecycle::terminal::plain;
 
 #[derive(Args)]
 pub(crate) struct Connection {

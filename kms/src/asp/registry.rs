@@ -4,7 +4,8 @@ use std::fmt;
 use std::str::FromStr;
 
 use anyhow::{Result, bail, ensure};
-use muhar_audit::{Entry, Event, Log};
+use muhar_audit::{Entry, Event};
+use muhar_audit_writer::Log;
 use muhar_database::{Error, Row, sql};
 use muhar_esign::{ErrorCode, Fault, SignRequest, is_loopback};
 use muhar_pki::Certificate;

@@ -16,6 +16,7 @@ use muhar_esign::redirect::{TxnRef, TxnReq, TxnRsp};
 use muhar_esign::{Flow, Form, SignerId, time};
 use muhar_network::{content_type, read_body};
 use muhar_protocol::Hosting;
+use muhar_signer_api::{Context, ProblemKind};
 
 use self::frame::Frame;
 pub(crate) use self::views::Fields;
@@ -24,8 +25,7 @@ use self::views::{
 };
 use crate::Kms;
 use crate::certificates::Status;
-use crate::signer::api::{Context, Problem, ProblemKind};
-use crate::signer::problem::parse_redirect;
+use crate::signer::problem::{Because, Problem, parse_redirect};
 use crate::transactions::{End, Transaction};
 
 const MAX_FORM_BYTES: usize = 64 << 10;

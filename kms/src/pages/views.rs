@@ -6,12 +6,13 @@ use axum::http::header::CONTENT_SECURITY_POLICY;
 use axum::response::{Html, IntoResponse, Response};
 use muhar_esign::InputHash;
 use muhar_esign::redirect::TxnRef;
+use muhar_signer_api::ProblemKind;
 use url::Url;
 
 use super::frame::Frame;
 use super::headers::LEAVING_POLICY;
 use crate::Asp;
-use crate::signer::api::{Problem, ProblemKind};
+use crate::signer::problem::Problem;
 
 #[derive(Template)]
 #[template(path = "enrol.html")]
@@ -91,7 +92,7 @@ impl OutcomePage<'_> {
     }
 
     pub(super) fn problem(frame: &Frame, problem: &Problem) -> Response {
-        let title = match problem.kind {
+        let title = match problem.0.kind {
             ProblemKind::Unavailable => "Please try again",
             ProblemKind::NotFound => "Not found",
             _ => "This request cannot be used",
@@ -99,11 +100,11 @@ impl OutcomePage<'_> {
         let page = OutcomePage {
             frame,
             title,
-            message: &problem.message,
+            message: &problem.0.message,
             success: false,
             back: None,
         };
-        (problem.kind.status(), render(&page)).into_response()
+        (problem.status(), render(&page)).into_response()
     }
 }
 

@@ -3,9 +3,9 @@
 use jiff::{SignedDuration, Timestamp};
 use muhar_protocol::Document;
 
-use super::api::Problem;
 use super::problem::{broken, unverifiable};
 use crate::Kms;
+use crate::signer::problem::Problem;
 
 /// A certificate must outlast the work that is about to begin.
 const MARGIN: SignedDuration = SignedDuration::from_mins(2);

@@ -6,9 +6,10 @@ use std::sync::Arc;
 use muhar_esign::SignerId;
 use muhar_protocol::api::{AuthenticateAccount, Code, Done, ErrandDone, GetOffer, Offer};
 use muhar_protocol::{CeremonyId, Digest};
+use muhar_signer_api::{CarryErrand, DescribeAccounts, ListWaiting, RequestCode, Waiting};
 
-use super::api::{CarryErrand, DescribeAccounts, ListWaiting, Problem, RequestCode, Waiting};
 use crate::Kms;
+use crate::signer::problem::Problem;
 
 impl Kms {
     pub(super) async fn describe_accounts(

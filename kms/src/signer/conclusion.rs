@@ -6,8 +6,9 @@ use muhar_esign::{DocSignature, ErrorCode, Fault, InputHash, Response, Status};
 use muhar_pki::Certificate;
 use muhar_protocol::api::{Done, Refusal};
 use muhar_protocol::{CeremonyId, CertificateId, Document, Intent, KeyId, Username};
+use muhar_signer_api::{PastDocument, PastSigning, ProblemKind};
 
-use super::api::{PastDocument, PastSigning, Problem, ProblemKind};
+use crate::signer::problem::{Because, Problem};
 use crate::transactions::{End, Transaction};
 use crate::turns::Turn;
 use crate::{Asp, Kms, history};
@@ -62,7 +63,7 @@ impl Kms {
         if let Some(end) = &transaction.end {
             problem = ProblemKind::Ended.because(end.in_words().1);
         }
-        problem.attempts_left = Some(transaction.attempts_left());
+        problem.0.attempts_left = Some(transaction.attempts_left());
         Ok(problem)
     }
 

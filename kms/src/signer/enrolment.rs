@@ -12,14 +12,15 @@ use muhar_protocol::api::{
     InitiateEnrolment, Refusal, RepeatReceipt, WithdrawCertificate,
 };
 use muhar_protocol::{Blob, CeremonyId, Digest, Intent};
-
-use super::api::{
+use muhar_signer_api::{
     AcceptCertificate, BeginEnrolment, BeginLogin, CertificateOffered, Context, DeclineCertificate,
-    LoginBegun, Problem, ProblemKind, RequestCertificate, Summary,
+    LoginBegun, ProblemKind, RequestCertificate, Summary,
 };
+
 use super::problem::{broken, parse_redirect};
 use super::signing::check_signer;
 use crate::certificates::{Entry, Offer, Status};
+use crate::signer::problem::{Because, Problem};
 use crate::{Asp, Kms};
 
 /// A minute more than the SAM keeps an enrolment open.

@@ -2,7 +2,6 @@
 
 mod ability;
 mod accounts;
-pub mod api;
 mod conclusion;
 pub(crate) mod enrolment;
 mod one_time;
@@ -19,17 +18,18 @@ use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
 use axum::routing::post;
 use axum::{Extension, Router};
-use muhar_link::on_behalf_of;
+use muhar_network::link::on_behalf_of;
 use muhar_network::read_body;
 use muhar_protocol::api::{Operation, Refusal};
 use muhar_protocol::{Blob, CeremonyId};
+use muhar_signer_api::{
+    AcceptCertificate, ApproveOnce, ApproveSigning, CarryErrand, GetKeys, Keys, ListWaiting, LogIn,
+    ProblemKind, RequestCertificate, RequestCode, SubmitKeyRequest,
+};
 use tracing::{Instrument, Span};
 
-use self::api::{
-    AcceptCertificate, ApproveOnce, ApproveSigning, CarryErrand, GetKeys, Keys, ListWaiting, LogIn,
-    Problem, ProblemKind, RequestCertificate, RequestCode, SubmitKeyRequest,
-};
 use crate::Kms;
+use crate::signer::problem::{Because, Problem};
 
 const MAX_BODY_BYTES: usize = 16 << 10;
 /// An errand may hold one part of an upload.
@@ -135,7 +135,7 @@ where
                 && reply
                     .as_ref()
                     .err()
-                    .is_none_or(|problem| problem.kind == ProblemKind::Unavailable)
+                    .is_none_or(|problem| problem.0.kind == ProblemKind::Unavailable)
             {
                 kms.limits.failed_logins.refund(&client);
             }
@@ -143,7 +143,7 @@ where
         };
         match work.await {
             Ok(reply) => json(StatusCode::OK, &reply),
-            Err(problem) => json(problem.kind.status(), &problem),
+            Err(problem) => json(problem.status(), &problem.0),
         }
     };
     Router::new().route(O::PATH, post(answer))

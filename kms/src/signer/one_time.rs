@@ -5,13 +5,14 @@ use std::sync::Arc;
 use muhar_audit::Event;
 use muhar_protocol::api::{AuthenticateAccount, Code, Done, SignOnce};
 use muhar_protocol::{Blob, CertificateId};
+use muhar_signer_api::{ApproveOnce, ProblemKind};
 
-use super::api::{ApproveOnce, Problem, ProblemKind};
 use super::conclusion::Signing;
 use super::enrolment::{Certified, Wanted};
 use super::problem::unverifiable;
 use super::signing::check_signer;
 use crate::Kms;
+use crate::signer::problem::{Because, Problem};
 
 impl Kms {
     /// After an outage at any step the transaction still waits, and the next try gets a new key.

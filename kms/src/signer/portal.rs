@@ -16,13 +16,14 @@ use muhar_protocol::api::{
 use muhar_protocol::{
     Blob, CeremonyId, CertificateId, Factor, Grant, Purpose, RequestDone, Signed, Username,
 };
-
-use super::api::{
+use muhar_signer_api::{
     BeginKeyRequest, BeginLogin, ChooseCertificate, FetchReceipt, HeldCertificate, History,
-    ListCertificates, ListHistory, LogIn, LoggedIn, LoginBegun, Problem, ProblemKind,
-    SubmitKeyRequest, Summary,
+    ListCertificates, ListHistory, LogIn, LoggedIn, LoginBegun, ProblemKind, SubmitKeyRequest,
+    Summary,
 };
+
 use crate::certificates::{Certificates, Entry, Status};
+use crate::signer::problem::{Because, Problem};
 use crate::{Kms, history, news};
 
 const SESSION_LIFETIME: SignedDuration = SignedDuration::from_mins(15);

@@ -4,26 +4,36 @@ use std::str::FromStr;
 
 use axum::http::StatusCode;
 use muhar_protocol::api::{Code, Refusal};
+use muhar_signer_api::ProblemKind;
 
-use super::api::{Problem, ProblemKind};
+/// What a flow fails with. It is the KMS's own type so that `?` can word any lower error.
+#[derive(Debug)]
+pub(crate) struct Problem(pub(crate) muhar_signer_api::Problem);
 
-impl ProblemKind {
-    pub(crate) fn because(self, message: impl Into<String>) -> Problem {
-        Problem {
+pub(crate) trait Because {
+    fn because(self, message: impl Into<String>) -> Problem;
+}
+
+impl Because for ProblemKind {
+    fn because(self, message: impl Into<String>) -> Problem {
+        Problem(muhar_signer_api::Problem {
             kind: self,
             message: message.into(),
             attempts_left: None,
-        }
+        })
     }
+}
 
-    pub(crate) fn status(self) -> StatusCode {
-        match self {
-            Self::BadRequest | Self::WeakPin => StatusCode::BAD_REQUEST,
-            Self::NotAuthenticated | Self::NoCertificate | Self::LoggedOut => StatusCode::FORBIDDEN,
-            Self::NotFound => StatusCode::NOT_FOUND,
-            Self::Expired | Self::Ended => StatusCode::CONFLICT,
-            Self::TooMany => StatusCode::TOO_MANY_REQUESTS,
-            Self::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
+impl Problem {
+    pub(crate) fn status(&self) -> StatusCode {
+        use ProblemKind as Kind;
+        match self.0.kind {
+            Kind::BadRequest | Kind::WeakPin => StatusCode::BAD_REQUEST,
+            Kind::NotAuthenticated | Kind::NoCertificate | Kind::LoggedOut => StatusCode::FORBIDDEN,
+            Kind::NotFound => StatusCode::NOT_FOUND,
+            Kind::Expired | Kind::Ended => StatusCode::CONFLICT,
+            Kind::TooMany => StatusCode::TOO_MANY_REQUESTS,
+            Kind::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
         }
     }
 }

@@ -11,18 +11,19 @@ use muhar_protocol::api::{
     IsNamedBy, PerformSigning, Refusal, SignerAuthenticated,
 };
 use muhar_protocol::{CeremonyId, Document, Hosting, Intent, Username};
-use muhar_validation::Failure;
-
-use super::api::{
-    ApproveSigning, BeginSigning, CancelSigning, DescribeSigning, Problem, ProblemKind,
-    SigningBegun, SigningDescribed,
+use muhar_signer_api::{
+    ApproveSigning, BeginSigning, CancelSigning, DescribeSigning, ProblemKind, SigningBegun,
+    SigningDescribed,
 };
+
 use super::conclusion::{Signing, rejected};
 use super::enrolment::another_signer;
 use super::problem::{broken, parse_redirect, unverifiable, wrong_name_or_pin};
 use crate::signatures::is_revoked_for_good;
+use crate::signer::problem::{Because, Problem};
 use crate::transactions::Transaction;
 use crate::turns::Turn;
+use crate::validation::Failure;
 use crate::{Asp, Kms, certificates};
 
 impl Kms {

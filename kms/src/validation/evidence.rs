@@ -11,12 +11,12 @@ use futures_util::future::join_all;
 use jiff::{SignedDuration, Timestamp};
 use muhar_pki::{Certificate, RevocationArchive};
 use muhar_protocol::{Digest, Pending, hash_fields};
+use muhar_validation::crl::{self, Crl};
+use muhar_validation::ocsp::{self, Status};
+use muhar_validation::{CrlReason, Revocation};
 
-use crate::crl::{self, Crl};
-use crate::fetch::Fetcher;
-use crate::ocsp::{self, Status};
-use crate::responders::Responders;
-use crate::{CrlReason, Revocation};
+use super::fetch::Fetcher;
+use super::responders::Responders;
 
 /// For this long, what was said of a CA is used without asking again.
 const CA_FRESHNESS: SignedDuration = SignedDuration::from_mins(5);

@@ -8,7 +8,6 @@ use reqwest::redirect::Policy;
 
 /// A signer is waiting, and the SAM's session token lasts a minute.
 const PATIENCE: Duration = Duration::from_secs(4);
-const MAX_URLS: usize = 2;
 const MAX_ANSWER_BYTES: usize = 64 << 10;
 const MAX_CRL_BYTES: usize = 16 << 20;
 
@@ -69,10 +68,4 @@ async fn read(request: reqwest::RequestBuilder, limit: usize) -> Result<Vec<u8>>
         ensure!(body.len() <= limit, "the answer is over {} KB", limit >> 10);
     }
     Ok(body)
-}
-
-/// The first few web addresses. LDAP ones are passed over.
-pub(crate) fn usable(urls: impl Iterator<Item = String>) -> Vec<String> {
-    let is_web = |url: &String| url.starts_with("http://") || url.starts_with("https://");
-    urls.filter(is_web).take(MAX_URLS).collect()
 }

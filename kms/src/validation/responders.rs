@@ -11,10 +11,10 @@ use anyhow::{Context, Result, anyhow};
 use jiff::Timestamp;
 use muhar_pki::Certificate;
 use muhar_protocol::{Digest, hash_fields};
+use muhar_validation::ocsp::{MAX_CERTIFICATES_ASKED, Request, Response};
 use tokio::sync::OnceCell;
 
-use crate::fetch::Fetcher;
-use crate::ocsp::{MAX_CERTIFICATES_ASKED, Request, Response};
+use super::fetch::Fetcher;
 
 /// The longest that a request waits for the one before it.
 const GATHERING: Duration = Duration::from_millis(50);

@@ -8,10 +8,10 @@ use der::Encode;
 use der::asn1::ObjectIdentifier;
 use jiff::Timestamp;
 use muhar_pki::Certificate;
+use muhar_validation::Anchors;
+use muhar_validation::timestamp::Request;
 
-use crate::Anchors;
-use crate::fetch::Fetcher;
-use crate::timestamp::Request;
+use super::fetch::Fetcher;
 
 pub struct Stamper {
     url: String,

@@ -1,10 +1,9 @@
 //! An applicant's steps: begin, confirm the codes, give the details, upload the files, submit.
 
 use jiff::{SignedDuration, Timestamp};
-use muhar_audit::{Entry, Event};
+use muhar_audit::{Call, Entry, Event};
 use muhar_database::Statement;
 use muhar_esign::{KycData, SignerId};
-use muhar_link::Call;
 use muhar_protocol::api::Code;
 use muhar_protocol::{Errand, Factor, Otp};
 use serde::{Deserialize, Serialize};

@@ -1,8 +1,7 @@
 //! An applicant's details, and every check on them that needs no officer.
 
-use muhar_audit::Event;
+use muhar_audit::{Call, Event};
 use muhar_esign::KycData;
-use muhar_link::Call;
 use muhar_protocol::api::{Code, Refusal};
 use muhar_protocol::{Errand, Pin};
 use serde::Deserialize;

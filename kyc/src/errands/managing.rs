@@ -1,9 +1,8 @@
 //! What a holder does after a two-factor login: second factors, and a signatory's endorsements.
 
-use muhar_audit::{Entry, Event};
+use muhar_audit::{Call, Entry, Event};
 use muhar_database::Statement;
 use muhar_esign::{KeyRegistration, SignerId};
-use muhar_link::Call;
 use muhar_protocol::api::{Code, Refusal};
 use muhar_protocol::{AccessToken, AspId, Digest, Errand, Factor, Otp, Purpose, Username};
 use qrcode::{Color, QrCode};

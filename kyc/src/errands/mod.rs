@@ -7,7 +7,7 @@ mod session;
 
 use std::sync::Arc;
 
-use muhar_link::Call;
+use muhar_audit::Call;
 use muhar_protocol::api::{Code, ErrandDone, Refusal, RunErrand};
 use muhar_protocol::{Blob, Errand};
 use serde::Deserialize;

@@ -1,8 +1,7 @@
 //! The ten minutes after a two-factor login in which an account can be changed.
 
 use jiff::{SignedDuration, Timestamp};
-use muhar_audit::{Entry, Event};
-use muhar_link::Call;
+use muhar_audit::{Call, Entry, Event};
 use muhar_protocol::{BindingSecret, Digest, Factor, GrantId, Username, Verifier};
 use serde::{Deserialize, Serialize};
 

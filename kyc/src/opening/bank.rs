@@ -4,11 +4,10 @@ use std::sync::Arc;
 
 use anyhow::Context;
 use jiff::{SignedDuration, Timestamp};
-use muhar_audit::Event;
+use muhar_audit::{Call, Event};
 use muhar_esign::bank::{BankKyc, ROOT, response};
 use muhar_esign::{KycData, Message, SignatureError, time};
 use muhar_files::SettingPath;
-use muhar_link::Call;
 use muhar_pki::Certificate;
 use muhar_protocol::api::{BankKycAnswered, Code, Refusal, SubmitBankKyc};
 use muhar_protocol::{Digest, ResCode};

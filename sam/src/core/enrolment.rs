@@ -1,8 +1,7 @@
 //! Enrolment (Remote 3.2.1, 5.4 and 5.5).
 
 use jiff::Timestamp;
-use muhar_audit::Event;
-use muhar_link::Call;
+use muhar_audit::{Call, Event};
 use muhar_pki::{Certificate, CsrDraft, KeyAlgorithm, PublicKey, attribute};
 use muhar_protocol::api::{
     CertificateEnrolled, Code, EnrolCertificate, EnrolmentInitiated, InitiateEnrolment, Refusal,
@@ -11,13 +10,11 @@ use muhar_protocol::{
     Blob, CeremonyId, CertificateId, Digest, EnrolmentReceipt, KeyAttestation, KeyId, NewPin,
     Nonce, Purpose, Standing, Username,
 };
-
 use zeroize::Zeroizing;
 
 use super::grant::SpentGrant;
-use super::one_time;
 use super::record::{Record, new_verifier};
-use super::{Core, ENROLMENT_LIFETIME, Held, Hsm, SealedRecord, Write};
+use super::{Core, ENROLMENT_LIFETIME, Held, Hsm, SealedRecord, Write, one_time};
 
 /// A key that has no certificate or PIN yet. It is never stored, so an abandoned one just ends.
 #[derive(Clone)]

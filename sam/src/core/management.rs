@@ -1,11 +1,9 @@
 //! A key's life after enrolment. Only its holder sets its PIN. An officer can only stop it (I3).
 
 use jiff::{SignedDuration, Timestamp};
-use muhar_audit::{Entry, Event};
+use muhar_audit::{Call, Entry, Event};
 use muhar_custody::{Action, Authorised};
-use muhar_link::Call;
 use muhar_pki::Certificate;
-
 use muhar_protocol::api::{Code, ManageKey, Refusal, RevokeLostKey};
 use muhar_protocol::{
     CertificateId, GrantId, KeyAction, KeyNotice, KeyRequest, Nonce, RequestDone, Signed, Standing,

@@ -19,7 +19,7 @@ use std::sync::{Arc, PoisonError, RwLock};
 use jiff::{SignedDuration, Timestamp};
 pub(crate) use journal::{Durable, Held, Journal, Write};
 pub(crate) use management::Description;
-use muhar_link::Call;
+use muhar_audit::Call;
 use muhar_pki::{Certificate, KeyAlgorithm, PublicKey};
 use muhar_protocol::api::{Code, InitiateSigning, Refusal};
 use muhar_protocol::{

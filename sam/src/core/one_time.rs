@@ -1,7 +1,6 @@
 //! One-time signing (eSign 3.3, 3.1.1). The grant is the approval, and the key is never stored.
 
-use muhar_audit::Event;
-use muhar_link::Call;
+use muhar_audit::{Call, Event};
 use muhar_pki::KeyAlgorithm;
 use muhar_protocol::api::{Code, Refusal, SignOnce, SigningPerformed};
 use muhar_protocol::{Blob, CertificateId, Digest, Intent, KeyId, Purpose, Username};

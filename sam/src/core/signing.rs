@@ -1,8 +1,7 @@
 //! Signing (Remote 3.2.2, 5.6 to 5.8).
 
 use jiff::{SignedDuration, Timestamp};
-use muhar_audit::Event;
-use muhar_link::Call;
+use muhar_audit::{Call, Event};
 use muhar_pki::{Certificate, SignedChoices, sha256};
 use muhar_protocol::api::{
     AuthenticateSigner, Challenge, Code, InitiateSigning, PerformSigning, Refusal,

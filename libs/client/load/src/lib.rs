@@ -11,15 +11,15 @@ use anyhow::{Context, Result, bail, ensure};
 use jiff::Timestamp;
 use muhar_esign::redirect::TxnRef;
 use muhar_esign::{InputHash, Message, Response, SignRequest, Status, StatusRequest, XmlDraft};
-use muhar_kms::api::{
-    AcceptCertificate, ApproveOnce, ApproveSigning, BeginEnrolment, BeginLogin, BeginSigning,
-    Context as Occasion, Problem, ProblemKind, RequestCertificate,
-};
 use muhar_pki::{Certificate, HashAlgorithm, KeyAlgorithm, PrivateKey, PublicKey};
 use muhar_protocol::api::{Challenge, Operation};
 use muhar_protocol::{
     BindingSecret, CertificateId, Credential, DocHash, Envelope, Intent, KeyId, KycLogin, NewPin,
     Pin, PinProof, Purpose, ResCode, Sender, SignatureType, TxnId, Username,
+};
+use muhar_signer_api::{
+    AcceptCertificate, ApproveOnce, ApproveSigning, BeginEnrolment, BeginLogin, BeginSigning,
+    Context as Occasion, Problem, ProblemKind, RequestCertificate,
 };
 use reqwest::header::CONTENT_TYPE;
 use url::Url;

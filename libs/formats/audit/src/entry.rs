@@ -210,13 +210,6 @@ impl Entry {
         self
     }
 
-    pub(crate) fn count_in_metrics(&self) {
-        fn word(value: impl Serialize) -> String {
-            serde_json::json!(value).as_str().unwrap_or_default().into()
-        }
-        muhar_metrics::event(word(self.event), word(self.outcome));
-    }
-
     /// Adds the transaction and its documents.
     pub fn note_intent(&mut self, intent: &Intent) {
         self.asp = Some(intent.asp.clone());

@@ -2,12 +2,11 @@
 
 use anyhow::{Context, Result};
 use jiff::Timestamp;
-use muhar_hsm::{KeyKind, KeyName, KeyRecord};
 use muhar_pki::PublicKey;
 use muhar_protocol::{Blob, Digest, OfficerName, Signed, Statement};
 use serde::{Deserialize, Serialize};
 
-use crate::{Action, Escrow, Terms};
+use crate::{Action, Escrow, KeyKind, KeyName, KeyRecord, Terms};
 
 /// It holds no secret in clear.
 #[derive(Clone, Deserialize, Serialize)]

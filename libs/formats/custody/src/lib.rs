@@ -4,6 +4,7 @@
 //! signs it. It changes only by an [`Order`] that enough of its officers have signed.
 
 mod charter;
+mod master_key;
 mod officer;
 mod order;
 mod shares;
@@ -12,6 +13,7 @@ mod terms;
 mod tests;
 
 pub use charter::{Brief, Charter, MasterKey};
+pub use master_key::{KeyKind, KeyName, KeyRecord};
 pub use officer::{Officer, OfficerKey};
 pub use order::{Action, Authorised, Order, OrderFile};
 pub use shares::{Escrow, RecoveryKeys, RecoverySecret};

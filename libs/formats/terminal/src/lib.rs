@@ -1,9 +1,12 @@
 //! What commands show to a person, and ask of one.
 
+mod process;
+
 use std::io::{Read, Write};
 
 use anyhow::{Context, Result, ensure};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+pub use process::{REFUSED, exit, forbid_core_dumps};
 use zeroize::Zeroizing;
 
 const MAX_INPUT_BYTES: usize = 64 << 10;

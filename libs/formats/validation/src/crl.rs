@@ -61,22 +61,17 @@ pub fn draft(
 }
 
 /// A CRL that its issuer signed, and that was current when it was checked.
-pub(crate) struct Crl {
+pub struct Crl {
     /// Kept only if it is short enough to go into a signature.
-    pub(crate) embeddable: Option<Any>,
-    pub(crate) next_update: Timestamp,
+    pub embeddable: Option<Any>,
+    pub next_update: Timestamp,
     revoked: HashMap<Vec<u8>, Revocation>,
     only_cas: bool,
     only_users: bool,
 }
 
 impl Crl {
-    pub(crate) fn verify(
-        der: &[u8],
-        url: &str,
-        issuer: &Certificate,
-        now: Timestamp,
-    ) -> Result<Self> {
+    pub fn verify(der: &[u8], url: &str, issuer: &Certificate, now: Timestamp) -> Result<Self> {
         let signed = Signed::from_der(der).context("it is not a DER CRL")?;
         // A version 1 CRL leaves its version out, and the decoder wants one.
         let version: &[u8] = if signed.body.value().starts_with(&[2]) {
@@ -138,7 +133,7 @@ impl Crl {
         })
     }
 
-    pub(crate) fn status(&self, certificate: &Certificate) -> Result<Option<Revocation>> {
+    pub fn status(&self, certificate: &Certificate) -> Result<Option<Revocation>> {
         let is_excluded = if certificate.is_ca() {
             self.only_users
         } else {
@@ -166,14 +161,14 @@ fn read_entry(entry: &RevokedCert) -> Result<(Vec<u8>, Revocation)> {
     ))
 }
 
-pub(crate) fn urls(certificate: &Certificate) -> Vec<String> {
+pub fn urls(certificate: &Certificate) -> Vec<String> {
     let points = certificate
         .extension()
         .map(|CrlDistributionPoints(points)| points);
     let is_whole =
         |point: &DistributionPoint| point.reasons.is_none() && point.crl_issuer.is_none();
     let points = points.into_iter().flatten().filter(is_whole);
-    crate::fetch::usable(points.flat_map(|point| names(point.distribution_point)))
+    crate::usable(points.flat_map(|point| names(point.distribution_point)))
 }
 
 fn names(point: Option<DistributionPointName>) -> Vec<String> {

@@ -1,27 +1,22 @@
-//! CRLs (RFC 5280), OCSP (RFC 6960) and timestamps (RFC 3161): made, fetched and verified.
+//! CRLs (RFC 5280), OCSP (RFC 6960) and timestamps (RFC 3161): made and verified.
 //!
 //! The verifying side takes nothing on trust from the server that answered, and works with any that
 //! follows the RFCs and signs with RSA PKCS#1 v1.5 or ECDSA over SHA-2.
 
 mod chain;
 pub mod crl;
-mod evidence;
-mod fetch;
 pub mod ocsp;
-mod responders;
 mod signed;
-mod stamper;
 pub mod timestamp;
 
 pub use chain::Anchors;
-pub use evidence::{Checker, Evidence, Failure};
 use jiff::{SignedDuration, Timestamp};
 pub use signed::Draft;
-pub use stamper::Stamper;
 pub use x509_cert::ext::pkix::CrlReason;
 
 /// How far another server's clock may be from ours.
 const CLOCK_TOLERANCE: SignedDuration = SignedDuration::from_mins(5);
+const MAX_URLS: usize = 2;
 
 /// Since when, and why, a certificate is revoked.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -35,4 +30,10 @@ impl Revocation {
     fn stated_reason(&self) -> Option<CrlReason> {
         Some(self.reason).filter(|reason| *reason != CrlReason::Unspecified)
     }
+}
+
+/// The first few web addresses. LDAP ones are passed over.
+fn usable(urls: impl Iterator<Item = String>) -> Vec<String> {
+    let is_web = |url: &String| url.starts_with("http://") || url.starts_with("https://");
+    urls.filter(is_web).take(MAX_URLS).collect()
 }

@@ -20,7 +20,7 @@ use crate::chain::has_purpose;
 use crate::signed::{Signed, certificates};
 use crate::{CLOCK_TOLERANCE, CrlReason, Draft, Revocation};
 
-pub(crate) const MAX_CERTIFICATES_ASKED: usize = 32;
+pub const MAX_CERTIFICATES_ASKED: usize = 32;
 /// RFC 9654, 2.1.
 const MAX_NONCE_BYTES: usize = 128;
 
@@ -123,7 +123,7 @@ impl Request {
     }
 
     /// With SHA-1 in the identifier, the one hash that every responder knows (RFC 5019, 2.1.1).
-    pub(crate) fn about(certificates: &[Certificate], issuer: &Certificate) -> Result<Self> {
+    pub fn about(certificates: &[Certificate], issuer: &Certificate) -> Result<Self> {
         let (name, key) = (
             sha1(&issuer.subject().to_der()?)?,
             sha1(issuer.public_key().bits())?,
@@ -151,7 +151,7 @@ impl Request {
         }))
     }
 
-    pub(crate) fn to_der(&self) -> Result<Vec<u8>> {
+    pub fn to_der(&self) -> Result<Vec<u8>> {
         Ok(OcspRequest {
             tbs_request: self.0.clone(),
             optional_signature: None,
@@ -161,18 +161,18 @@ impl Request {
 }
 
 /// A response about one certificate, which its issuer vouches for (RFC 6960, 3.2).
-pub(crate) struct Response {
-    pub(crate) whole: Any,
+pub struct Response {
+    pub whole: Any,
     /// The `BasicOCSPResponse` inside.
-    pub(crate) basic: Any,
-    pub(crate) status: Status,
+    pub basic: Any,
+    pub status: Status,
     /// Without one, newer information is always available.
-    pub(crate) next_update: Option<Timestamp>,
+    pub next_update: Option<Timestamp>,
 }
 
 impl Response {
     /// One for each certificate that the request asked about, in its order.
-    pub(crate) fn verify(
+    pub fn verify(
         der: &[u8],
         request: &Request,
         issuer: &Certificate,
@@ -253,7 +253,7 @@ impl Response {
     }
 }
 
-pub(crate) fn urls(certificate: &Certificate) -> Vec<String> {
+pub fn urls(certificate: &Certificate) -> Vec<String> {
     let places = certificate
         .extension()
         .map(|AuthorityInfoAccessSyntax(places)| places);
@@ -261,7 +261,7 @@ pub(crate) fn urls(certificate: &Certificate) -> Vec<String> {
         .into_iter()
         .flatten()
         .filter(|place| place.access_method == rfc5280::ID_AD_OCSP);
-    crate::fetch::usable(responders.filter_map(|place| crate::crl::uri(place.access_location)))
+    crate::usable(responders.filter_map(|place| crate::crl::uri(place.access_location)))
 }
 
 fn names_issuer(id: &CertId, issuer: &Certificate) -> bool {

@@ -168,7 +168,7 @@ impl Request {
         }))
     }
 
-    pub(crate) fn over(data: &[u8], policy: Option<ObjectIdentifier>) -> Result<Self> {
+    pub fn over(data: &[u8], policy: Option<ObjectIdentifier>) -> Result<Self> {
         let algorithm = AlgorithmIdentifierOwned {
             oid: rfc5912::ID_SHA_256,
             parameters: Some(Any::null()),
@@ -187,7 +187,7 @@ impl Request {
     }
 
     /// Checks a response to this request (RFC 3161, 2.2). Gives the token and the TSA's chain.
-    pub(crate) fn verify(
+    pub fn verify(
         &self,
         der: &[u8],
         anchors: &Anchors,

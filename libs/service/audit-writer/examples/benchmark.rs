@@ -8,12 +8,13 @@ use std::{env, fs, process};
 
 use anyhow::{Context, Result, ensure};
 use jiff::{SignedDuration, Timestamp};
-use muhar_audit::{Entry, Event, Log, Settings, Shelf, TABLES};
+use muhar_audit::{Entry, Event};
+use muhar_audit_writer::{Log, Settings, StoredLog, TABLES, export};
 use muhar_database::{Schema, Store};
 use muhar_protocol::{
     CeremonyId, CertificateId, Digest, DocHash, Document, KeyId, ResCode, SignatureType,
 };
-use muhar_verifier::{Keys, export, verify};
+use muhar_verifier::{Keys, verify};
 
 #[tokio::main]
 async fn main() -> Result<()> {
@@ -35,15 +36,15 @@ async fn main() -> Result<()> {
         Entry::by_operator(Event::Initialised),
     )
     .await?;
-    let (log, shelf) = (
+    let (log, stored_log) = (
         Log::open(&settings, None, &store).await?,
-        settings.shelf(&store)?,
+        settings.stored_log(&store)?,
     );
 
     println!("  entries  append  start-up  receipt  (medians, ms)");
     let (mut signings, mut res_codes) = (0, Vec::new());
     for size in [2_000, 100_000, 1_000_000] {
-        while shelf.size().await? < size {
+        while stored_log.size().await? < size {
             let batch: Vec<_> = (signings..signings + 500).flat_map(signing).collect();
             res_codes.extend(batch[0].res_code);
             log.commit([], batch).await?;
@@ -54,7 +55,7 @@ async fn main() -> Result<()> {
             median(async |_| Ok(log.record(Entry::by_operator(Event::Started)).await?)).await?;
         log.finish().await?;
         let receipt = median(async |round| {
-            Shelf::receipt_for(&store, res_codes[round * res_codes.len() / ROUNDS])
+            StoredLog::receipt_for(&store, res_codes[round * res_codes.len() / ROUNDS])
                 .await?
                 .map(drop)
                 .context("no receipt")
@@ -65,7 +66,7 @@ async fn main() -> Result<()> {
     }
 
     let (out, started) = (folder.path().join("export"), Instant::now());
-    export(&shelf, &out, None, &mut |_, _| {}).await?;
+    export(&stored_log, &out, None, &mut |_, _| {}).await?;
     let megabytes = fs::metadata(out.join("entries.jsonl"))?.len() >> 20;
     println!(
         "export: {:.1} s, {megabytes} MB",

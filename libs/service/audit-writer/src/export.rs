@@ -5,11 +5,11 @@ use std::io::{BufWriter, Write};
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
-use muhar_audit::export::{CHECKPOINT, ENTRIES, KEY, START, SUCCESSION};
-use muhar_audit::{Frontier, Shelf};
+use muhar_audit::export::{CHECKPOINT, ENTRIES, KEY, Keys, START, SUCCESSION};
+use muhar_audit::{Frontier, Progress};
 use tlog_tiles::record_hash;
 
-use crate::{Keys, Progress};
+use crate::StoredLog;
 
 const PAGE: u64 = 5000;
 
@@ -24,21 +24,21 @@ pub struct Exported {
 ///
 /// An earlier export in `out` is replaced only by one that holds all of it.
 pub async fn export(
-    shelf: &Shelf,
+    stored_log: &StoredLog,
     out: &Path,
     since: Option<&Path>,
     progress: Progress<'_>,
 ) -> Result<Exported> {
-    let stored = shelf.size().await?;
-    let (published, _) = shelf.checkpoint_covering(stored).await?;
-    let succession = shelf.succession().await?;
+    let stored = stored_log.size().await?;
+    let (published, _) = stored_log.checkpoint_covering(stored).await?;
+    let succession = stored_log.succession().await?;
     let (_, keys) = Keys::named_in(succession.as_bytes()).context("the log's stored keys")?;
     let latest = keys
         .open(published.checkpoint.as_bytes())
         .context("the stored checkpoint")?;
     let frontier_at = async |path: &Path| {
         let old = keys.open_file(path)?;
-        let tree = shelf.frontier(old.size.min(latest.size)).await?;
+        let tree = stored_log.frontier(old.size.min(latest.size)).await?;
         ensure!(
             (tree.size(), tree.root()) == (old.size, old.root),
             "the log does not extend the checkpoint in {}. Export it whole to a new directory: `muhar audit verify --since` then shows whether a restore is the cause",
@@ -73,7 +73,10 @@ pub async fn export(
     let file = fs::create_dir_all(out).and_then(|()| File::create(&draft));
     let mut file = BufWriter::new(file.with_context(cannot_write)?);
     for page in (first..latest.size).step_by(PAGE as usize) {
-        for entry in shelf.entries(page..latest.size.min(page + PAGE)).await? {
+        for entry in stored_log
+            .entries(page..latest.size.min(page + PAGE))
+            .await?
+        {
             tree.push(record_hash(entry.as_bytes()));
             writeln!(file, "{entry}").with_context(cannot_write)?;
         }

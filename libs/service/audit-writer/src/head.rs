@@ -4,16 +4,14 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 use aws_lc_rs::constant_time::verify_slices_are_equal;
+use muhar_audit::Frontier;
 use muhar_protocol::mac_fields;
 use tlog_tiles::{Hash, record_hash};
 use zeroize::Zeroizing;
 
-use crate::keeper::Signer;
-use crate::shelf::size;
-use crate::{Frontier, Keeper, Shelf};
-
-/// A tree's size and root.
-pub(crate) type Mark = (u64, Hash);
+use crate::key_store::{Mark, Signer};
+use crate::stored_log::size;
+use crate::{KeyStore, StoredLog};
 
 /// At start-up, this many of the newest entries are hashed again. An export's reader checks all.
 const RECHECKED: u64 = 1024;
@@ -39,30 +37,33 @@ impl Head {
 }
 
 /// A log that this process holds the secret of.
-pub(crate) struct Book {
-    pub(crate) shelf: Shelf,
+pub(crate) struct OwnLog {
+    pub(crate) stored_log: StoredLog,
     pub(crate) origin: String,
     pub(crate) secret: Zeroizing<Vec<u8>>,
 }
 
-impl Book {
-    /// Gives the log's key too, if the keeper has it.
-    pub(crate) async fn open(shelf: Shelf, keeper: &Keeper) -> Result<(Arc<Self>, Option<Signer>)> {
-        let row = shelf.row().await?;
+impl OwnLog {
+    /// Gives the log's key too, if the key store has it.
+    pub(crate) async fn open(
+        stored_log: StoredLog,
+        key_store: &KeyStore,
+    ) -> Result<(Arc<Self>, Option<Signer>)> {
+        let row = stored_log.row().await?;
         let origin: String = row.get("origin")?;
         // The nodes share their keys, so one could otherwise be made to continue another's log.
         ensure!(
-            origin.starts_with(&format!("muhar/{}/", shelf.name)),
+            origin.starts_with(&format!("muhar/{}/", stored_log.name)),
             "its origin is another log's"
         );
-        let signer = keeper
+        let signer = key_store
             .signer_with(&origin, &row.get::<String>("key")?)
             .await?;
-        let secret = keeper.secret(&origin, row.get("secret")?).await;
+        let secret = key_store.secret(&origin, row.get("secret")?).await;
         let secret = secret.context("it was kept with another token's key")?;
         Ok((
             Arc::new(Self {
-                shelf,
+                stored_log,
                 origin,
                 secret,
             }),
@@ -85,10 +86,10 @@ impl Book {
 
     /// The stored head, if this service made it and it extends each of the marks.
     pub(crate) async fn head(&self, marks: &[Mark]) -> Result<Head> {
-        let row = self.shelf.row().await?;
+        let row = self.stored_log.row().await?;
         let stamp: Vec<u8> = row.get("head")?;
         let head = Head {
-            tree: self.shelf.frontier(size(&row, "size")?).await?,
+            tree: self.stored_log.frontier(size(&row, "size")?).await?,
             last: Hash(*stamp.first_chunk().context("its head is malformed")?),
         };
         let is_own = verify_slices_are_equal(&self.stamp(&head), &stamp).is_ok();
@@ -102,7 +103,7 @@ impl Book {
                 size >= anchored,
                 "it has {size} entries, and is shorter than its anchor of {anchored}: an older database was put back"
             );
-            if !self.shelf.extends(head.mark(), mark).await? {
+            if !self.stored_log.extends(head.mark(), mark).await? {
                 bail!(
                     "its first {anchored} entries are different from its anchor: this is another history"
                 );
@@ -118,14 +119,22 @@ impl Book {
             "SELECT seq FROM audit_entries JOIN audit_logs ON log = name
             WHERE name = $1 AND seq >= size LIMIT 1",
         );
-        if let Some(row) = self.shelf.store.row(query.bind(&*self.shelf.name)).await? {
+        if let Some(row) = self
+            .stored_log
+            .store
+            .row(query.bind(&*self.stored_log.name))
+            .await?
+        {
             bail!(
                 "entry {} was not written by this service",
                 row.get::<i64>("seq")?
             );
         }
-        let mut tree = self.shelf.frontier(end.saturating_sub(RECHECKED)).await?;
-        for entry in self.shelf.entries(tree.size()..end).await? {
+        let mut tree = self
+            .stored_log
+            .frontier(end.saturating_sub(RECHECKED))
+            .await?;
+        for entry in self.stored_log.entries(tree.size()..end).await? {
             tree.push(record_hash(entry.as_bytes()));
         }
         ensure!(

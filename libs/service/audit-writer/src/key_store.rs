@@ -6,14 +6,16 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use base64::prelude::{BASE64_STANDARD, Engine};
-use muhar_hsm::{Device, Error, KeyKind, KeyName, NoteKey, Token};
+use muhar_custody::{KeyKind, KeyName};
+use muhar_hsm::{Device, Error, NoteKey, Token};
 use muhar_pki::{KeyAlgorithm, PrivateKey, PublicKey, random, sha256};
 use muhar_protocol::{Digest, Signed, Statement, Unsigned, hash_fields, mac_fields};
 use signed_note::{Note, Signature};
 use tlog_tiles::Hash;
 use zeroize::Zeroizing;
 
-use crate::head::Mark;
+/// A tree's size and root.
+pub(crate) type Mark = (u64, Hash);
 
 /// Each token has its own, since not every device can wrap an Ed25519 key.
 const SIGNING: KeyName = KeyName::first("log-signing");
@@ -29,7 +31,7 @@ const CHARTER: &str = "charter";
 const LOCK_PATIENCE: Duration = Duration::from_secs(10);
 
 #[derive(Clone)]
-pub enum Keeper {
+pub enum KeyStore {
     Token(Token),
     /// For a KMS with no token: a P-256 key's file, with the anchors beside it.
     File(PathBuf),
@@ -44,7 +46,7 @@ pub(crate) struct Signer {
     pub(crate) verifier: String,
 }
 
-impl Keeper {
+impl KeyStore {
     /// Nodes that share a token share the key, so only the first makes it.
     pub async fn create_key(&self, want_ed25519: bool) -> Result<()> {
         match self {

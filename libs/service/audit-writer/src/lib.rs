@@ -1,4 +1,4 @@
-//! Audit logs: lines of JSON in an RFC 6962 Merkle tree, under checkpoints that an HSM signs.
+//! Writes a service's audit log, under checkpoints that an HSM signs.
 //!
 //! Three things protect a log, each from the moment that the one before it is in place:
 //!
@@ -8,24 +8,18 @@
 //! 3. The head is signed as a checkpoint. So outsiders can hold the service to it.
 
 mod checkpointer;
-mod entry;
-pub mod export;
+mod export;
 mod head;
-mod keeper;
+mod key_store;
 mod log;
 mod restoration;
-mod shelf;
-mod tree;
+mod stored_log;
 mod writer;
 
-pub use entry::{Entry, Event, Outcome};
-pub use keeper::{KEYS, Keeper, STANDBY};
+pub use export::{Exported, export};
+pub use key_store::{KEYS, KeyStore, STANDBY};
 pub use log::{Log, Settings};
-pub use shelf::{Shelf, TABLES};
-pub use tree::Frontier;
-
-/// The first line of the note in which a log's first key names its standby key.
-pub const SUCCESSION: &str = "muhar/1 log keys\n";
+pub use stored_log::{StoredLog, TABLES};
 
 /// For a log that cannot be read: the operator gets the cause, and the caller only the fact.
 pub fn unreadable(cause: anyhow::Error) -> muhar_protocol::api::Refusal {

@@ -5,6 +5,7 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use muhar_audit::{Entry, Event, SUCCESSION};
 use muhar_database::{Error, Statement, Store, sql};
 use muhar_files::SettingPath;
 use muhar_hsm::Token;
@@ -14,9 +15,9 @@ use tokio::sync::{Mutex, Notify, mpsc, oneshot};
 use tokio::time::{Instant, sleep_until};
 
 use crate::checkpointer::Checkpointer;
-use crate::head::{Book, Head};
+use crate::head::{Head, OwnLog};
 use crate::writer::{Job, Writer};
-use crate::{Entry, Event, Keeper, SUCCESSION, Shelf};
+use crate::{KeyStore, StoredLog};
 
 const MAX_WAITING: usize = 4096;
 /// Between checkpoints. It bounds the wear on the token, and leaves each entry covered in a second.
@@ -48,7 +49,7 @@ impl Default for Settings {
 }
 
 impl Settings {
-    pub fn shelf(&self, store: &Store) -> Result<Shelf> {
+    pub fn stored_log(&self, store: &Store) -> Result<StoredLog> {
         let is_plain = self
             .node
             .bytes()
@@ -57,16 +58,16 @@ impl Settings {
             is_plain && (1..=32).contains(&self.node.len()),
             "audit.node must have 1 to 32 letters, digits or hyphens"
         );
-        Ok(Shelf::new(
+        Ok(StoredLog::new(
             store,
             format!("{}/{}", store.service(), self.node),
         ))
     }
 
-    pub fn keeper(&self, token: Option<&Token>) -> Result<Keeper> {
+    pub fn key_store(&self, token: Option<&Token>) -> Result<KeyStore> {
         match (token, &self.key_file) {
-            (Some(token), None) => Ok(Keeper::Token(token.clone())),
-            (None, Some(file)) => Ok(Keeper::File(file.to_path_buf())),
+            (Some(token), None) => Ok(KeyStore::Token(token.clone())),
+            (None, Some(file)) => Ok(KeyStore::File(file.to_path_buf())),
             _ => {
                 anyhow::bail!("audit.key_file is needed where there is no [token], and only there")
             }
@@ -92,48 +93,48 @@ impl Log {
         store: &Store,
         first: Entry,
     ) -> Result<String> {
-        let (shelf, keeper) = (settings.shelf(store)?, settings.keeper(token)?);
-        let name = shelf.name.clone();
-        let is_new = keeper
+        let (stored_log, key_store) = (settings.stored_log(store)?, settings.key_store(token)?);
+        let name = stored_log.name.clone();
+        let is_new = key_store
             .anchors(&name)
             .await?
             .iter()
             .flatten()
             .all(|(size, _)| *size == 0)
-            && shelf.row().await.is_err();
+            && stored_log.row().await.is_err();
         ensure!(
             is_new,
             "the log {name} or its anchor exists, and Muhar never overwrites"
         );
-        keeper.create_key(!settings.use_p256).await?;
+        key_store.create_key(!settings.use_p256).await?;
 
         // Installations differ in their origins, so that one's checkpoint is never taken for another's.
         let origin = format!("muhar/{name}/{}", hex::encode(muhar_pki::random::<8>()));
         let (stored, signer) = (
-            keeper.new_secret(&origin).await?,
-            keeper.own_signer(&origin).await?,
+            key_store.new_secret(&origin).await?,
+            key_store.own_signer(&origin).await?,
         );
         let (key, standby) = (
             signer.verifier.clone(),
-            keeper.standby_signer(&origin).await?.verifier,
+            key_store.standby_signer(&origin).await?.verifier,
         );
-        let succession = keeper
+        let succession = key_store
             .sign_note(&signer, format!("{SUCCESSION}{key}\n{standby}\n").into())
             .await?;
-        let book = Book {
-            secret: keeper.secret(&origin, stored.clone()).await?,
-            shelf,
+        let own_log = OwnLog {
+            secret: key_store.secret(&origin, stored.clone()).await?,
+            stored_log,
             origin,
         };
-        keeper.anchor(&name, 0, Head::empty().mark()).await?;
+        key_store.anchor(&name, 0, Head::empty().mark()).await?;
         let insert = sql("INSERT INTO audit_logs VALUES ($1, $2, $3, $4, 0, $5, '', 0, $6)")
             .bind(&*name)
-            .bind(&*book.origin);
+            .bind(&*own_log.origin);
         store
             .commit([insert
                 .bind(&*key)
                 .bind(&stored[..])
-                .bind(&book.stamp(&Head::empty())[..])
+                .bind(&own_log.stamp(&Head::empty())[..])
                 .bind(succession)])
             .await?;
 
@@ -144,22 +145,29 @@ impl Log {
 
     /// Refuses a log that is not the one that the token's anchors describe.
     pub async fn open(settings: &Settings, token: Option<&Token>, store: &Store) -> Result<Self> {
-        let (shelf, keeper) = (settings.shelf(store)?, settings.keeper(token)?);
-        let name = shelf.name.clone();
+        let (stored_log, key_store) = (settings.stored_log(store)?, settings.key_store(token)?);
+        let name = stored_log.name.clone();
         let opened = Self::check_and_start(
-            shelf,
-            keeper,
+            stored_log,
+            key_store,
             PACE.max(Duration::from_secs(settings.checkpoint_seconds.into())),
         )
         .await;
         opened.with_context(|| format!("the audit log {name} cannot be used (for the ways on, see \"A damaged log\" in docs/operations.md)"))
     }
 
-    async fn check_and_start(shelf: Shelf, keeper: Keeper, pace: Duration) -> Result<Self> {
-        let (store, (book, signer)) = (shelf.store.clone(), Book::open(shelf, &keeper).await?);
+    async fn check_and_start(
+        stored_log: StoredLog,
+        key_store: KeyStore,
+        pace: Duration,
+    ) -> Result<Self> {
+        let (store, (own_log, signer)) = (
+            stored_log.store.clone(),
+            OwnLog::open(stored_log, &key_store).await?,
+        );
         let checkpointer = Checkpointer {
-            book: book.clone(),
-            keeper: keeper.clone(),
+            own_log: own_log.clone(),
+            key_store: key_store.clone(),
             signer: signer.context(
                 "it was kept with another token's key; `restore` moves a log to a new token",
             )?,
@@ -167,15 +175,22 @@ impl Log {
             signed: None,
         };
         let (head, _) = checkpointer.head().await?;
-        book.check_rows(&head).await?;
+        own_log.check_rows(&head).await?;
 
         let ((queue, jobs), grown) = (mpsc::channel(MAX_WAITING), Arc::new(Notify::new()));
         let checkpointer = Arc::new(Mutex::new(checkpointer));
         // A crash may have left entries that no checkpoint covers.
         grown.notify_one();
         tokio::spawn(follow(Arc::downgrade(&checkpointer), grown.clone(), pace));
-        let name = book.shelf.name.as_str().into();
-        tokio::spawn(Writer { book, head, grown }.run(jobs, keeper));
+        let name = own_log.stored_log.name.as_str().into();
+        tokio::spawn(
+            Writer {
+                own_log,
+                head,
+                grown,
+            }
+            .run(jobs, key_store),
+        );
         Ok(Self {
             store,
             queue,

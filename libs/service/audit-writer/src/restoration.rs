@@ -1,12 +1,13 @@
 //! The one way in which a log goes on from something other than its anchor. It says so itself.
 
 use anyhow::{Context, Result};
+use muhar_audit::Entry;
 use muhar_database::{Store, sql};
 use muhar_hsm::Token;
 
-use crate::head::Book;
+use crate::head::OwnLog;
 use crate::writer::{Job, Writer};
-use crate::{Entry, Log, Settings};
+use crate::{Log, Settings};
 
 impl Log {
     /// Whether the token has seen more of this log than the database has. A blank token has seen none.
@@ -15,9 +16,15 @@ impl Log {
         token: Option<&Token>,
         store: &Store,
     ) -> Result<bool> {
-        let (shelf, keeper) = (settings.shelf(store)?, settings.keeper(token)?);
-        for anchor in keeper.anchors(&shelf.name).await?.into_iter().flatten() {
-            if shelf.size().await? < anchor.0 || shelf.frontier(anchor.0).await?.root() != anchor.1
+        let (stored_log, key_store) = (settings.stored_log(store)?, settings.key_store(token)?);
+        for anchor in key_store
+            .anchors(&stored_log.name)
+            .await?
+            .into_iter()
+            .flatten()
+        {
+            if stored_log.size().await? < anchor.0
+                || stored_log.frontier(anchor.0).await?.root() != anchor.1
             {
                 return Ok(true);
             }
@@ -32,18 +39,18 @@ impl Log {
         store: &Store,
         entry: Entry,
     ) -> Result<Self> {
-        let (shelf, keeper) = (settings.shelf(store)?, settings.keeper(token)?);
-        let name = shelf.name.clone();
+        let (stored_log, key_store) = (settings.stored_log(store)?, settings.key_store(token)?);
+        let name = stored_log.name.clone();
         let restore = async {
-            let _lock = keeper.lock().await?;
-            let (book, signer) = Book::open(shelf, &keeper).await?;
-            let head = book.head(&[]).await?;
-            book.check_rows(&head).await?;
-            let standby = keeper.standby_signer(&book.origin).await?;
+            let _lock = key_store.lock().await?;
+            let (own_log, signer) = OwnLog::open(stored_log, &key_store).await?;
+            let head = own_log.head(&[]).await?;
+            own_log.check_rows(&head).await?;
+            let standby = key_store.standby_signer(&own_log.origin).await?;
             // So that whoever is given the standby key can check what the first one signed.
-            let mut succession = book.shelf.succession().await?;
+            let mut succession = own_log.stored_log.succession().await?;
             if let Some((text, _)) = succession.split_once("\n\n").filter(|_| signer.is_none()) {
-                let countersigned = keeper
+                let countersigned = key_store
                     .sign_note(&standby, format!("{text}\n").into())
                     .await?;
                 succession += &format!("{}\n", countersigned.lines().last().unwrap_or_default());
@@ -57,13 +64,13 @@ impl Log {
             };
             // The entry goes first, so that no crash leaves a log that was set back in silence.
             let mut writer = Writer {
-                book,
+                own_log,
                 head,
                 grown: Default::default(),
             };
             writer.commit(&[job]).await?;
             for slot in [0, 1] {
-                keeper.anchor(&name, slot, writer.head.mark()).await?;
+                key_store.anchor(&name, slot, writer.head.mark()).await?;
             }
             anyhow::Ok(())
         };

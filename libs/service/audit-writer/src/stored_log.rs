@@ -7,12 +7,11 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use jiff::Timestamp;
+use muhar_audit::Frontier;
 use muhar_database::{Row, Store, sql};
 use muhar_protocol::ResCode;
 use muhar_protocol::api::{Published, Receipt};
 use tlog_tiles::{Hash, HashReader, prove_record, prove_tree, split_stored_hash_index};
-
-use crate::Frontier;
 
 /// The tables of a service's logs, for its first migration.
 ///
@@ -33,12 +32,12 @@ const CHECKPOINT_POLLS: u32 = 60;
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
 #[derive(Clone)]
-pub struct Shelf {
+pub struct StoredLog {
     pub(crate) store: Store,
     pub(crate) name: String,
 }
 
-impl Shelf {
+impl StoredLog {
     pub fn new(store: &Store, name: String) -> Self {
         Self {
             store: store.clone(),

@@ -3,13 +3,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use muhar_audit::{Entry, Event, Outcome};
 use muhar_database::{Error, Statement, sql};
 use tlog_tiles::record_hash;
 use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::time::{Instant, sleep_until};
 
-use crate::head::{Book, Head};
-use crate::{Entry, Event, Keeper, Outcome};
+use crate::KeyStore;
+use crate::head::{Head, OwnLog};
 
 const MAX_GROUP: usize = 256;
 /// While the token has a backlog, commits start no closer than this. The wait then costs no throughput,
@@ -25,14 +26,14 @@ pub(crate) struct Job {
 }
 
 pub(crate) struct Writer {
-    pub(crate) book: Arc<Book>,
+    pub(crate) own_log: Arc<OwnLog>,
     /// The newest head that is known to be durable.
     pub(crate) head: Head,
     pub(crate) grown: Arc<Notify>,
 }
 
 impl Writer {
-    pub(crate) async fn run(mut self, mut queue: mpsc::Receiver<Job>, keeper: Keeper) {
+    pub(crate) async fn run(mut self, mut queue: mpsc::Receiver<Job>, key_store: KeyStore) {
         let mut waiting = Vec::new();
         while queue.recv_many(&mut waiting, MAX_GROUP).await > 0 {
             let next = Instant::now() + PACE;
@@ -51,7 +52,7 @@ impl Writer {
                 }
             }
             self.grown.notify_one();
-            if matches!(&keeper, Keeper::Token(token) if token.has_backlog()) {
+            if matches!(&key_store, KeyStore::Token(token) if token.has_backlog()) {
                 sleep_until(next).await;
             }
         }
@@ -61,13 +62,10 @@ impl Writer {
         let unwritable = |cause: &dyn std::fmt::Display| Error::Log(format!("{cause:#}"));
         for _ in 0..MAX_RACES {
             let (head, statements) = self.append(group);
-            match self.book.shelf.store.commit(statements).await {
+            match self.own_log.stored_log.store.commit(statements).await {
                 Ok(()) => {
                     self.head = head;
-                    group
-                        .iter()
-                        .flat_map(|job| &job.entries)
-                        .for_each(Entry::count_in_metrics);
+                    group.iter().flat_map(|job| &job.entries).for_each(count);
                     return Ok(());
                 }
                 Err(Error::Conflict) => {}
@@ -75,7 +73,7 @@ impl Writer {
                 Err(error) => return Err(unwritable(&error)),
             }
             let stored = self
-                .book
+                .own_log
                 .head(&[self.head.mark()])
                 .await
                 .map_err(|error| unwritable(&error))?;
@@ -90,8 +88,11 @@ impl Writer {
     }
 
     fn append(&self, group: &[Job]) -> (Head, Vec<Statement>) {
-        let (name, mut head, mut rows) =
-            (self.book.shelf.name.as_str(), self.head.clone(), Vec::new());
+        let (name, mut head, mut rows) = (
+            self.own_log.stored_log.name.as_str(),
+            self.head.clone(),
+            Vec::new(),
+        );
         for entry in group.iter().flat_map(|job| &job.entries) {
             let (seq, prev) = (head.tree.size(), hex::encode(head.last.0));
             let fields = serde_json::to_string(entry).expect("an entry is plain data");
@@ -123,8 +124,8 @@ impl Writer {
             sql("UPDATE audit_logs SET size = $2, head = $3 WHERE name = $1 AND head = $4")
                 .bind(name)
                 .bind(head.tree.size() as i64)
-                .bind(&self.book.stamp(&head)[..])
-                .bind(&self.book.stamp(&self.head)[..]);
+                .bind(&self.own_log.stamp(&head)[..])
+                .bind(&self.own_log.stamp(&self.head)[..]);
         let changes = group.iter().flat_map(|job| job.changes.iter().cloned());
         (
             head,
@@ -135,4 +136,11 @@ impl Writer {
                 .collect(),
         )
     }
+}
+
+fn count(entry: &Entry) {
+    fn word(value: impl serde::Serialize) -> String {
+        serde_json::json!(value).as_str().unwrap_or_default().into()
+    }
+    muhar_metrics::event(word(entry.event), word(entry.outcome));
 }

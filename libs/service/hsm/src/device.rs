@@ -6,10 +6,12 @@ use std::collections::HashMap;
 use cryptoki::mechanism::Mechanism;
 use cryptoki::object::{Attribute, AttributeType, KeyType, ObjectClass, ObjectHandle};
 use cryptoki::session::Session;
+use muhar_custody::KeyName;
 use muhar_pki::{KeyAlgorithm, PublicKey};
 
+use crate::Error;
 use crate::mechanism::KeyWrap;
-use crate::{Error, KeyName};
+use crate::templates::{Usage, label_of};
 
 /// The DER of the curve's object identifier.
 pub(crate) const P256: [u8; 10] = [6, 8, 0x2a, 0x86, 0x48, 0xce, 0x3d, 3, 1, 7];
@@ -26,75 +28,6 @@ pub struct Device {
     key_wrap: KeyWrap,
     /// Searches are slow, so each key is looked for once.
     found: RefCell<HashMap<(KeyName, bool), (ObjectHandle, KeyType)>>,
-}
-
-/// The one thing that a key may do.
-#[derive(Clone, Copy, Eq, PartialEq)]
-pub(crate) enum Usage {
-    Sign,
-    Derive,
-    Seal,
-    Wrap,
-}
-
-impl Usage {
-    /// Every ability is stated, because the defaults are the vendor's.
-    pub(crate) fn of_private_key(self) -> Vec<Attribute> {
-        vec![
-            Attribute::Private(true),
-            Attribute::Sensitive(true),
-            Attribute::Sign(self == Self::Sign),
-            Attribute::Derive(self == Self::Derive),
-            Attribute::Decrypt(self == Self::Seal),
-            Attribute::Unwrap(self == Self::Wrap),
-        ]
-    }
-
-    pub(crate) fn of_secret_key(self) -> Vec<Attribute> {
-        [self.of_private_key(), self.of_public_key()].concat()
-    }
-
-    /// The template with which to unwrap an AES key, or a private key of this algorithm.
-    pub(crate) fn of_unwrapped(
-        self,
-        algorithm: Option<KeyAlgorithm>,
-        common: &[Attribute],
-        extractable: bool,
-    ) -> Vec<Attribute> {
-        let (class, kind, abilities) = match algorithm {
-            None => (ObjectClass::SECRET_KEY, KeyType::AES, self.of_secret_key()),
-            Some(algorithm) => (
-                ObjectClass::PRIVATE_KEY,
-                key_type(algorithm),
-                self.of_private_key(),
-            ),
-        };
-        let shape = [
-            Attribute::Class(class),
-            Attribute::KeyType(kind),
-            Attribute::Extractable(extractable),
-        ];
-        // SoftHSM applies a template in order, and takes nothing after `CKA_MODIFIABLE` is false.
-        [&shape[..], &abilities, common].concat()
-    }
-
-    pub(crate) fn of_public_key(self) -> Vec<Attribute> {
-        vec![
-            Attribute::Verify(self == Self::Sign),
-            Attribute::Encrypt(self == Self::Seal),
-            Attribute::Wrap(self == Self::Wrap),
-        ]
-    }
-}
-
-/// Makes a key a session object.
-pub(crate) const IN_SESSION: &[Attribute] = &[Attribute::Token(false)];
-
-pub(crate) fn key_type(algorithm: KeyAlgorithm) -> KeyType {
-    match algorithm {
-        KeyAlgorithm::P256 => KeyType::EC,
-        KeyAlgorithm::Rsa2048 | KeyAlgorithm::Rsa3072 => KeyType::RSA,
-    }
 }
 
 /// A session object, destroyed on every path out of its scope.
@@ -131,7 +64,7 @@ impl Device {
         if let Some(&found) = self.found.borrow().get(&slot) {
             return Ok(found);
         }
-        let handle = match self.search(&[name.label(), Attribute::Class(class)])?[..] {
+        let handle = match self.search(&[label_of(name), Attribute::Class(class)])?[..] {
             [] => return Err(Error::NoKey(name)),
             [handle] => handle,
             _ => return Err(Error::DuplicateKey(name)),

@@ -5,36 +5,16 @@ use aws_lc_rs::key_wrap::{AES_256, AesKek, KeyWrap};
 use cryptoki::mechanism::Mechanism;
 use cryptoki::mechanism::elliptic_curve::{EcKdf, Ecdh1DeriveParams};
 use cryptoki::object::{Attribute, AttributeType, KeyType, ObjectClass, ObjectHandle};
+use muhar_custody::{KeyKind, KeyName, KeyRecord};
 use muhar_pki::{HashAlgorithm, KeyAlgorithm, PublicKey, random};
 use muhar_protocol::{Blob, Digest, SharedSecret};
-use serde::{Deserialize, Serialize};
 
-use crate::device::{IN_SESSION, P256, Temporary, Usage, key_type};
-use crate::{Device, Error, KeyKind, KeyName};
+use crate::device::{P256, Temporary};
+use crate::templates::{IN_SESSION, Usage, attributes_of, class_of, key_type, usage_of};
+use crate::{Device, Error};
 
 /// The officers' recovery key, in the device for as long as this lives.
 pub struct RecoveryKey<'a>(Temporary<'a>);
-
-/// All that is known of a master key outside its token.
-#[derive(Clone, Deserialize, Serialize)]
-pub struct KeyRecord {
-    /// For people to compare: an AES key's `CKA_CHECK_VALUE`, or the hash of a pair's public key.
-    pub check_value: String,
-    /// For Muhar to compare: the public key, or a value that only this AES key opens.
-    witness: Blob,
-    /// The key, wrapped under the recovery key.
-    copy: Option<Blob>,
-}
-
-impl KeyRecord {
-    pub fn public_key(&self) -> Option<PublicKey> {
-        PublicKey::from_der(&self.witness).ok()
-    }
-
-    pub fn has_copy(&self) -> bool {
-        self.copy.is_some()
-    }
-}
 
 impl Device {
     /// Many devices refuse a key in clear, so it goes in as `CKM_ECDH_AES_KEY_WRAP` would take it:
@@ -68,15 +48,15 @@ impl Device {
         kind: KeyKind,
         recovery: Option<&RecoveryKey<'_>>,
     ) -> Result<KeyRecord, Error> {
-        let common = recovery.map_or(name.attributes(), |_| IN_SESSION.into());
+        let common = recovery.map_or(attributes_of(name), |_| IN_SESSION.into());
         let (public, key) = match kind.algorithm() {
             None => (
                 None,
-                self.generate_secret(kind.usage(), &common, recovery.is_some())?,
+                self.generate_secret(usage_of(kind), &common, recovery.is_some())?,
             ),
             Some(algorithm) => {
                 let pair =
-                    self.generate_pair(algorithm, kind.usage(), &common, recovery.is_some())?;
+                    self.generate_pair(algorithm, usage_of(kind), &common, recovery.is_some())?;
                 (Some((pair.0, key_type(algorithm))), pair.1)
             }
         };
@@ -125,17 +105,16 @@ impl Device {
             Err(Error::NoKey(_)) => Ok(true),
             other => other.map(|_| false),
         };
-        if lacks(kind.class())? {
+        if lacks(class_of(kind))? {
             let copy = record.copy.as_ref().ok_or(Error::NoKey(name))?;
-            let template = kind
-                .usage()
-                .of_unwrapped(kind.algorithm(), &name.attributes(), false);
+            let template =
+                usage_of(kind).of_unwrapped(kind.algorithm(), &attributes_of(name), false);
             self.unwrap_as(recovery.0.1, copy, &template)?;
         }
         if kind.algorithm().is_some() && lacks(ObjectClass::PUBLIC_KEY)? {
             let shape = public_attributes(&record.public_key().ok_or(Error::Malformed)?);
             self.session.create_object(
-                &[shape, name.attributes(), kind.usage().of_public_key()].concat(),
+                &[shape, attributes_of(name), usage_of(kind).of_public_key()].concat(),
             )?;
         }
         Ok(())
@@ -143,7 +122,7 @@ impl Device {
 
     /// Uses the key once, to show that it works and is the one on record.
     pub fn check_key(&self, name: KeyName, kind: KeyKind, record: &KeyRecord) -> Result<(), Error> {
-        let (key, _) = self.find(name, kind.class())?;
+        let (key, _) = self.find(name, class_of(kind))?;
         let is_same = match (kind, record.public_key()) {
             (KeyKind::Sealing, _) => match self.open(name, &witness_context(), &record.witness) {
                 Err(Error::Tampered) => false,

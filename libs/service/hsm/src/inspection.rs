@@ -3,12 +3,14 @@
 use std::collections::BTreeMap;
 
 use cryptoki::object::{Attribute, AttributeType, KeyType, ObjectClass};
+use muhar_custody::{KeyKind, KeyName};
 use muhar_pki::{HashAlgorithm, KeyAlgorithm, random};
 
-use crate::device::{IN_SESSION, Temporary, Usage, key_type};
+use crate::device::Temporary;
 use crate::escrow::agree_in_software;
 use crate::sealing::gcm;
-use crate::{Device, Error, KeyKind, KeyName};
+use crate::templates::{IN_SESSION, Usage, class_of, key_type, usage_of};
+use crate::{Device, Error};
 
 /// One thing that a service needs of its token.
 #[derive(Clone, Copy, Eq, PartialEq)]
@@ -104,10 +106,10 @@ impl Device {
 
     /// The attributes of a master key that are not as the ceremony asked (I4).
     pub fn wrong_attributes(&self, name: KeyName, kind: KeyKind) -> Result<Vec<String>, Error> {
-        let (key, found) = self.find(name, kind.class())?;
+        let (key, found) = self.find(name, class_of(kind))?;
         let mut wanted = match found {
-            KeyType::AES => kind.usage().of_secret_key(),
-            _ => kind.usage().of_private_key(),
+            KeyType::AES => usage_of(kind).of_secret_key(),
+            _ => usage_of(kind).of_private_key(),
         };
         wanted.extend([
             Attribute::Extractable(false),

@@ -12,13 +12,14 @@ mod recovery;
 mod sealing;
 mod settings;
 mod subscriber_keys;
+mod templates;
 
 use cryptoki::error::{Error as Cryptoki, RvError};
 pub use device::Device;
-pub use escrow::{KeyRecord, RecoveryKey};
+pub use escrow::RecoveryKey;
 pub use inspection::Trial;
 pub use log_keys::NoteKey;
-pub use master_keys::{KeyKind, KeyName};
+use muhar_custody::KeyName;
 use muhar_protocol::api::{Code, Refusal};
 pub use pool::Token;
 pub use sealing::key_version;

@@ -4,10 +4,11 @@ use cryptoki::error::{Error as Cryptoki, RvError};
 use cryptoki::mechanism::Mechanism;
 use cryptoki::mechanism::eddsa::{EddsaParams, EddsaSignatureScheme};
 use cryptoki::object::{Attribute, AttributeType, KeyType, ObjectClass};
+use muhar_custody::{KeyKind, KeyName};
 use muhar_pki::{KeyAlgorithm, PublicKey, sha256};
 
-use crate::device::Usage;
-use crate::{Device, Error, KeyKind, KeyName};
+use crate::templates::{Usage, attributes_of};
+use crate::{Device, Error};
 
 /// The DER of the curve's object identifier.
 const ED25519: [u8; 5] = [6, 3, 0x2b, 0x65, 0x70];
@@ -25,12 +26,12 @@ impl Device {
         };
         if want_ed25519 {
             let public = [
-                name.attributes(),
+                attributes_of(name),
                 Usage::Sign.of_public_key(),
                 vec![Attribute::EcParams(ED25519.into())],
             ];
             let private = [
-                name.attributes(),
+                attributes_of(name),
                 Usage::Sign.of_private_key(),
                 vec![Attribute::Extractable(false)],
             ];

@@ -3,11 +3,12 @@
 use cryptoki::mechanism::Mechanism;
 use cryptoki::mechanism::aead::GcmParams;
 use cryptoki::object::ObjectClass;
+use muhar_custody::KeyName;
 use muhar_protocol::Digest;
 use zeroize::Zeroizing;
 
 use crate::pool::FAULTED;
-use crate::{Device, Error, KeyName, may_be_bad_data};
+use crate::{Device, Error, may_be_bad_data};
 
 const FORMAT: u8 = 1;
 const IV_BYTES: usize = 12;
@@ -71,7 +72,7 @@ impl Device {
 
 /// Starts every sealed or wrapped value.
 pub(crate) fn header(name: KeyName) -> [u8; 5] {
-    let [a, b, c, d] = name.version.to_be_bytes();
+    let [a, b, c, d] = name.version().to_be_bytes();
     [FORMAT, a, b, c, d]
 }
 

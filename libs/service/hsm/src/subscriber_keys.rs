@@ -1,11 +1,13 @@
 //! Subscribers' keys: session objects while in use, and wrapped at all other times (I4).
 
 use cryptoki::object::{KeyType, ObjectClass};
+use muhar_custody::KeyName;
 use muhar_pki::{KeyAlgorithm, PublicKey};
 
-use crate::device::{IN_SESSION, Temporary, Usage, key_type};
+use crate::device::Temporary;
 use crate::sealing::{header, split_header};
-use crate::{Device, Error, KeyName};
+use crate::templates::{IN_SESSION, Usage, key_type};
+use crate::{Device, Error};
 
 /// An unwrapped key, which the device destroys when this is dropped.
 pub struct SubscriberKey<'a>(Temporary<'a>, KeyType);

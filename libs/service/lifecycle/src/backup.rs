@@ -88,7 +88,7 @@ pub(crate) async fn write<S: Service>(node: &Node, out: &Path) -> Result<()> {
     };
     node.store().snapshot(&S::SCHEMA, take).await?;
     let end = node
-        .keeper
+        .key_store
         .state(&End {
             hash: Digest(hash.finish().as_ref().try_into()?),
         })

@@ -4,20 +4,21 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use jiff::Timestamp;
-use muhar_audit::{Entry, Event, Log};
-use muhar_custody::{Charter, KeyBackup, MasterKey, RecoverySecret, Terms};
+use muhar_audit::{Entry, Event};
+use muhar_audit_writer::Log;
+use muhar_custody::{Charter, KeyBackup, KeyKind, KeyName, MasterKey, RecoverySecret, Terms};
 use muhar_database::{Store, sql};
-use muhar_hsm::{Device, KeyKind, KeyName, Token};
+use muhar_hsm::{Device, Token};
 use muhar_protocol::Digest;
+use muhar_terminal::print;
 
-use crate::terminal::print;
 use crate::{Node, Service};
 
 pub(crate) async fn hold<S: Service>(service: &S, file: &Path) -> Result<()> {
     let (parts, name) = (service.parts(), S::SCHEMA.service);
     let terms = Terms::read(file, name)?;
     let token = parts.token.map(Token::open).transpose()?;
-    let keeper = parts.audit.keeper(token.as_ref())?;
+    let key_store = parts.audit.key_store(token.as_ref())?;
     if let Some(token) = &token {
         let labels = token.run(|device| device.labels()).await?;
         let used = labels.keys().next();
@@ -36,23 +37,28 @@ pub(crate) async fn hold<S: Service>(service: &S, file: &Path) -> Result<()> {
         let wanted = service
             .keys()
             .into_iter()
-            .chain(muhar_audit::KEYS)
+            .chain(muhar_audit_writer::KEYS)
             .collect();
         keys = make_keys(token, wanted, terms.key_backup, &secret).await?;
     }
-    keeper.create_key(!parts.audit.use_p256).await?;
-    let mut charter = Charter::new(name, &keeper.standby_key().await?, terms, Timestamp::now());
+    key_store.create_key(!parts.audit.use_p256).await?;
+    let mut charter = Charter::new(
+        name,
+        &key_store.standby_key().await?,
+        terms,
+        Timestamp::now(),
+    );
     charter.keys = keys;
     charter.add_escrow(1, &secret)?;
     drop(secret);
 
-    let signed = keeper.state(&charter).await?;
+    let signed = key_store.state(&charter).await?;
     let store = Store::create(parts.database, &S::SCHEMA).await?;
     let insert = sql("INSERT INTO charter VALUES (1, $1, 0)").bind(serde_json::to_string(&signed)?);
     store
         .commit([insert, sql("INSERT INTO generations VALUES (1)")])
         .await?;
-    keeper
+    key_store
         .anchor_charter(1, Digest(signed.digest()), false)
         .await?;
     let first = Entry::by_operator(Event::Initialised).charter(charter.transcript().into());
@@ -72,7 +78,7 @@ pub(crate) async fn transcript<S: Service>(service: &S, node: &Node) -> Result<(
     let (published, _) = service
         .parts()
         .audit
-        .shelf(node.store())?
+        .stored_log(node.store())?
         .checkpoint_covering(0)
         .await?;
     print(

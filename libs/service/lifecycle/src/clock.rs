@@ -8,7 +8,8 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use anyhow::{Context, Result};
 use jiff::{SignedDuration, Timestamp};
-use muhar_audit::{Entry, Event, Log, Shelf};
+use muhar_audit::{Entry, Event};
+use muhar_audit_writer::{Log, StoredLog};
 use muhar_database::{Error, Row, Statement, Store, sql};
 use rustix::time::{ClockId, clock_gettime};
 
@@ -50,8 +51,8 @@ struct Watch {
 }
 
 impl Clock {
-    pub(crate) async fn open(log: &Log, shelf: &Shelf) -> Result<Self> {
-        let (name, reading) = (shelf.name().to_owned(), Reading::take());
+    pub(crate) async fn open(log: &Log, stored_log: &StoredLog) -> Result<Self> {
+        let (name, reading) = (stored_log.name().to_owned(), Reading::take());
         let own = sql("SELECT * FROM clocks WHERE name = $1").bind(&*name);
         let stored = log.store().row(own).await?;
         let watch = match &stored {
@@ -142,8 +143,8 @@ async fn last_known(store: &Store, reading: Reading) -> Result<Timestamp> {
     let mut earliest = last_restore(store)
         .await?
         .map_or(reading.clock, |restore| restore.since);
-    for published in Shelf::published(store).await? {
-        earliest = earliest.min(Shelf::new(store, published.log).newest_time().await?);
+    for published in StoredLog::published(store).await? {
+        earliest = earliest.min(StoredLog::new(store, published.log).newest_time().await?);
     }
     Ok(earliest)
 }

@@ -7,8 +7,8 @@ use clap::{Args, Subcommand};
 use jiff::SignedDuration;
 use muhar_custody::{Action, Charter, OfficerKey, RecoveryKeys, Terms};
 use muhar_protocol::{CertificateId, OfficerName, Reason, Standing, Username};
+use muhar_terminal::{Passphrases, print};
 
-use crate::terminal::{Passphrases, print};
 use crate::{Node, Service, backup, ceremony, doctor, orders, restore, rotation};
 
 #[derive(Subcommand)]

@@ -4,16 +4,16 @@ use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use jiff::{SignedDuration, Timestamp};
-use muhar_custody::{Charter, KeyBackup};
+use muhar_custody::{Charter, KeyBackup, KeyKind};
 use muhar_database::Store;
-use muhar_hsm::{Device, KeyKind, Token, Trial};
+use muhar_hsm::{Device, Token, Trial};
 use muhar_pki::{Certificate, KeyAlgorithm};
+use muhar_terminal::print;
 
 use crate::clock::in_words;
 use crate::node::{master_keys, stored_charter};
 use crate::running::first_to_end;
 use crate::setback::check_finished;
-use crate::terminal::print;
 use crate::{Node, Service, rotation};
 
 const NEAR: SignedDuration = SignedDuration::from_hours(30 * 24);
@@ -217,7 +217,7 @@ async fn mechanisms<S: Service>(
 ) {
     let escrows = charter.is_none_or(|charter| charter.terms.key_backup == KeyBackup::Officers);
     let mut trials = vec![Trial::Memo];
-    for (_, kind) in service.keys().into_iter().chain(muhar_audit::KEYS) {
+    for (_, kind) in service.keys().into_iter().chain(muhar_audit_writer::KEYS) {
         trials.extend(match kind {
             KeyKind::Sealing => vec![Trial::Seal],
             KeyKind::Transport => vec![Trial::Agree],
@@ -310,7 +310,7 @@ async fn history<S: Service>(doctor: &mut Doctor, service: &S, node: &Node) -> R
     let newest = service
         .parts()
         .audit
-        .shelf(node.store())?
+        .stored_log(node.store())?
         .newest_time()
         .await?;
     doctor.clock("the log's newest entry", newest.max(Timestamp::now()));

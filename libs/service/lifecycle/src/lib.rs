@@ -10,11 +10,11 @@ mod lost;
 mod monitor;
 mod node;
 mod orders;
+mod process;
 mod restore;
 mod rotation;
 mod running;
 mod setback;
-pub mod terminal;
 
 use std::path::Path;
 
@@ -26,13 +26,13 @@ pub use doctor::Doctor;
 use jiff::Timestamp;
 pub use lost::{Lost, LostEntries, LostEntry};
 pub use monitor::Monitor;
-use muhar_custody::Authorised;
+use muhar_custody::{Authorised, KeyKind, KeyName};
 use muhar_database::{Schema, Statement};
-use muhar_hsm::{KeyKind, KeyName, Trial};
+use muhar_hsm::Trial;
 use muhar_protocol::{CertificateId, Username};
 pub use node::{Node, TABLES};
+pub use process::{Logs, STOP_WITH_PARENT, run};
 pub use rotation::{RENEWED_AT_ONCE, Renewed};
-
 pub use setback::{SETBACKS, last_restore};
 
 /// A service, as its settings file describes it.
@@ -109,6 +109,6 @@ pub trait Service: Sized {
 pub struct Parts<'a> {
     pub token: Option<&'a muhar_hsm::Settings>,
     pub database: &'a muhar_database::Settings,
-    pub audit: &'a muhar_audit::Settings,
+    pub audit: &'a muhar_audit_writer::Settings,
     pub monitor: Option<&'a Monitor>,
 }

@@ -6,7 +6,8 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, bail, ensure};
 use jiff::Timestamp;
 use muhar_audit::export::{Keys, Line, Reader};
-use muhar_audit::{Entry, Event, Log, Shelf};
+use muhar_audit::{Entry, Event};
+use muhar_audit_writer::{Log, StoredLog};
 use muhar_database::{Statement, Store};
 use muhar_protocol::{
     AspId, CertificateId, Digest, Factor, KeyId, OfficerName, Purpose, ResCode, TxnId, Username,
@@ -74,7 +75,7 @@ pub struct LostEntries(Vec<(Cursor, Option<LostEntry>)>);
 
 struct Cursor {
     reader: Reader,
-    shelf: Shelf,
+    stored_log: StoredLog,
     /// The stored lines that come next, and the number of the first that has not been fetched.
     stored: VecDeque<String>,
     fetched: u64,
@@ -159,7 +160,7 @@ impl Lost<'_> {
         for export in &self.exports.all {
             let mut cursor = Cursor {
                 reader: Reader::open(&export.folder, &self.exports.keys)?,
-                shelf: Shelf::new(self.store, export.log.clone()),
+                stored_log: StoredLog::new(self.store, export.log.clone()),
                 stored: VecDeque::new(),
                 fetched: export.entries.start,
             };
@@ -205,7 +206,11 @@ impl Cursor {
         while let Some(entry) = read(&mut self.reader)? {
             if entry.seq >= self.fetched {
                 self.fetched = entry.seq + PAGE;
-                self.stored = self.shelf.entries(entry.seq..self.fetched).await?.into();
+                self.stored = self
+                    .stored_log
+                    .entries(entry.seq..self.fetched)
+                    .await?
+                    .into();
             }
             if self
                 .stored

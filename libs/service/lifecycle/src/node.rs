@@ -5,10 +5,11 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 use jiff::{SignedDuration, Timestamp};
-use muhar_audit::{Entry, Keeper, Log};
-use muhar_custody::{Charter, MasterKey};
+use muhar_audit::Entry;
+use muhar_audit_writer::{KeyStore, Log};
+use muhar_custody::{Charter, KeyName, MasterKey};
 use muhar_database::{Statement, Store, sql};
-use muhar_hsm::{Device, KeyName, Token};
+use muhar_hsm::{Device, Token};
 use muhar_network::Live;
 use muhar_protocol::{Blob, Digest, Signed, TransportKey};
 
@@ -28,7 +29,7 @@ const OFFER_LIFETIME: SignedDuration = SignedDuration::from_hours(24);
 pub struct Node {
     pub log: Log,
     pub clock: Clock,
-    pub(crate) keeper: Keeper,
+    pub(crate) key_store: KeyStore,
     pub(crate) charter: Live<Charter>,
 }
 
@@ -70,13 +71,13 @@ impl Node {
         store: &Store,
     ) -> Result<Self> {
         let audit = service.parts().audit;
-        let keeper = audit.keeper(token.as_ref())?;
-        let charter = Live::new(verified_charter(&keeper, store).await?);
+        let key_store = audit.key_store(token.as_ref())?;
+        let charter = Live::new(verified_charter(&key_store, store).await?);
         let log = Log::open(audit, token.as_ref(), store).await?;
         Ok(Self {
-            clock: Clock::open(&log, &audit.shelf(store)?).await?,
+            clock: Clock::open(&log, &audit.stored_log(store)?).await?,
             log,
-            keeper,
+            key_store,
             charter,
         })
     }
@@ -90,9 +91,9 @@ impl Node {
     }
 
     pub fn token(&self) -> Result<&Token> {
-        match &self.keeper {
-            Keeper::Token(token) => Ok(token),
-            Keeper::File(_) => bail!("these settings have no [token]"),
+        match &self.key_store {
+            KeyStore::Token(token) => Ok(token),
+            KeyStore::File(_) => bail!("these settings have no [token]"),
         }
     }
 
@@ -172,7 +173,7 @@ impl Node {
         entry: Entry,
     ) -> Result<()> {
         charter.follow(&self.charter(), Timestamp::now());
-        let signed = self.keeper.state(&charter).await?;
+        let signed = self.key_store.state(&charter).await?;
         let update = sql("UPDATE charter SET revision = $1, signed = $2 WHERE revision = $1 - 1");
         let update = update
             .bind(charter.revision)
@@ -185,7 +186,7 @@ impl Node {
             .commit(changes, [entry])
             .await
             .context("cannot store the charter")?;
-        self.keeper
+        self.key_store
             .anchor_charter(charter.revision.into(), Digest(signed.digest()), false)
             .await?;
         self.charter.set(charter);
@@ -204,11 +205,11 @@ pub(crate) async fn stored_charter(store: &Store) -> Result<Signed<Charter>> {
 }
 
 /// The stored charter, if the token signed it and has seen none newer.
-pub(crate) async fn verified_charter(keeper: &Keeper, store: &Store) -> Result<Charter> {
+pub(crate) async fn verified_charter(key_store: &KeyStore, store: &Store) -> Result<Charter> {
     // The anchor first: it is written second, and so is never ahead of a sound database.
     let (anchor, key) = (
-        keeper.anchored_charter().await?,
-        keeper.standby_key().await?,
+        key_store.anchored_charter().await?,
+        key_store.standby_key().await?,
     );
     let signed = stored_charter(store).await?;
     let charter = signed.verify(&key).context(Forged("the charter was not signed by this token: the database is another's, or someone has changed it"))?;
@@ -220,7 +221,7 @@ pub(crate) async fn verified_charter(keeper: &Keeper, store: &Store) -> Result<C
                 "the charter is older than the token's anchor: an older database was put back, which only `restore` may do"
             ))
         }
-        _ => keeper.anchor_charter(revision, digest, false).await?,
+        _ => key_store.anchor_charter(revision, digest, false).await?,
     }
     Ok(charter)
 }
@@ -230,7 +231,7 @@ pub(crate) fn master_keys<S: Service>(
     service: &S,
     charter: &Charter,
 ) -> Result<Vec<(KeyName, MasterKey)>> {
-    let own = service.keys().into_iter().chain(muhar_audit::KEYS);
+    let own = service.keys().into_iter().chain(muhar_audit_writer::KEYS);
     let keys: Vec<_> = own
         .flat_map(|(name, _)| charter.versions(name))
         .map(|(name, key)| (name, key.clone()))

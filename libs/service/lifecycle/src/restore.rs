@@ -5,17 +5,18 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 use jiff::Timestamp;
 use muhar_audit::export::Keys;
-use muhar_audit::{Entry, Event, Log, STANDBY, Shelf};
+use muhar_audit::{Entry, Event};
+use muhar_audit_writer::{Log, STANDBY, StoredLog};
 use muhar_custody::{Charter, MasterKey};
 use muhar_database::Store;
 use muhar_hsm::{Device, Token};
 use muhar_protocol::{Digest, OfficerName};
+use muhar_terminal::plain;
 
 use crate::ceremony::transcript;
 use crate::command::Since;
 use crate::lost::Exports;
 use crate::node::{is_dispensable, master_keys, stored_charter};
-use crate::terminal::plain;
 use crate::{Backup, Lost, Node, Officers, Parts, Service, setback};
 
 /// With a backup, the database must be blank. Without one, it is taken as it stands.
@@ -34,7 +35,7 @@ pub(crate) async fn restore<S: Service>(
             master_keys(service, &backup.charter)?;
             backup.successions()?
         }
-        None => Shelf::successions(&Store::open(parts.database, &S::SCHEMA).await?).await?,
+        None => StoredLog::successions(&Store::open(parts.database, &S::SCHEMA).await?).await?,
     };
     let keys = Keys::read(&since.log_key)
         .context("--log-key")?
@@ -65,9 +66,9 @@ pub(crate) async fn restore<S: Service>(
         None => bring_keys(service, token.as_ref(), &charter, officers).await?,
     };
 
-    let keeper = parts.audit.keeper(token.as_ref())?;
+    let key_store = parts.audit.key_store(token.as_ref())?;
     ensure!(
-        signed.verify(&keeper.standby_key().await?).is_some(),
+        signed.verify(&key_store.standby_key().await?).is_some(),
         "the charter was signed with another key than this node's"
     );
     let lost = Lost {
@@ -88,7 +89,7 @@ pub(crate) async fn restore<S: Service>(
     }
     let entry = entry.officers(names).charter(charter.transcript().into());
     let log = Log::restore(parts.audit, token.as_ref(), &store, entry).await?;
-    keeper
+    key_store
         .anchor_charter(charter.revision.into(), Digest(signed.digest()), true)
         .await?;
     log.finish().await?;
@@ -132,7 +133,7 @@ async fn sign_of_setback(
 ) -> Result<Option<Timestamp>> {
     let mut sign = None;
     if Log::is_set_back(parts.audit, token, lost.store).await? {
-        sign = Some(parts.audit.shelf(lost.store)?.newest_time().await?);
+        sign = Some(parts.audit.stored_log(lost.store)?.newest_time().await?);
     }
     let mut entries = lost.read().await?;
     while let Some(entry) = entries.next().await? {
@@ -185,7 +186,7 @@ pub(crate) async fn join<S: Service>(service: &S, officers: &Officers) -> Result
     let parts = service.parts();
     let token = parts.token.map(Token::open).transpose()?;
     let store = Store::open(parts.database, &S::SCHEMA).await?;
-    let is_new = !parts.audit.shelf(&store)?.exists().await?;
+    let is_new = !parts.audit.stored_log(&store)?.exists().await?;
     if !is_new {
         let log = Log::open(parts.audit, token.as_ref(), &store).await;
         log.context("a further node needs an audit.node of its own")?;

@@ -11,9 +11,9 @@ use muhar_audit::{Entry, Event};
 use muhar_custody::{Charter, KeyBackup, RecoverySecret};
 use muhar_database::{Statement, sql};
 use muhar_hsm::Device;
+use muhar_terminal::progress_bar;
 
 use crate::ceremony::make_keys;
-use crate::terminal::progress_bar;
 use crate::{Node, Service};
 
 /// Small, so that a batch holds neither a session nor the database for long.
@@ -57,7 +57,7 @@ pub(crate) async fn stage<S: Service>(service: &S, node: &Node, entry: Entry) ->
     charter
         .escrows
         .retain(|escrow| escrow.version <= charter.generation);
-    let lock = node.keeper.lock().await?;
+    let lock = node.key_store.lock().await?;
     let is_taken = |version| {
         move |device: &Device| {
             S::ROTATING.iter().try_fold(false, |taken, name| {

@@ -118,7 +118,7 @@ impl Node {
                 }
             }
             let pulse = async {
-                let charter = verified_charter(&self.keeper, self.store()).await?;
+                let charter = verified_charter(&self.key_store, self.store()).await?;
                 if charter.revision != self.charter().revision {
                     behind_since.get_or_insert_with(Instant::now);
                     self.check_keys(service, &charter).await?;

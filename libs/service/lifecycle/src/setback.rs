@@ -2,7 +2,7 @@
 
 use anyhow::{Result, ensure};
 use jiff::Timestamp;
-use muhar_audit::Shelf;
+use muhar_audit_writer::StoredLog;
 use muhar_database::{Error, Row, Statement, Store, sql};
 use muhar_protocol::api::Restore;
 
@@ -31,20 +31,20 @@ pub(crate) async fn begin(
     changes: Vec<Statement>,
 ) -> Result<()> {
     let (mut sizes, mut newest) = (Vec::new(), Timestamp::UNIX_EPOCH);
-    for published in Shelf::published(store).await? {
-        let shelf = Shelf::new(store, published.log);
-        newest = newest.max(shelf.newest_time().await?);
-        sizes.push((shelf.size().await?, shelf));
+    for published in StoredLog::published(store).await? {
+        let stored_log = StoredLog::new(store, published.log);
+        newest = newest.max(stored_log.newest_time().await?);
+        sizes.push((stored_log.size().await?, stored_log));
     }
     // It must come after the last, whatever the clock said then.
     let last = last_restore(store)
         .await?
         .map_or(0, |last| last.time.as_millisecond());
     let time = Timestamp::now().as_millisecond().max(last + 1);
-    let row = |(size, shelf): (u64, Shelf)| {
+    let row = |(size, stored_log): (u64, StoredLog)| {
         sql("INSERT INTO setbacks VALUES ($1, $2, $3, $4, 0)")
             .bind(time)
-            .bind(shelf.name())
+            .bind(stored_log.name())
             .bind(size as i64)
             .bind(backup.unwrap_or(newest))
     };

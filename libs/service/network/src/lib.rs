@@ -1,14 +1,15 @@
-//! What every Muhar process needs to listen, log and stop.
+//! Listeners, their limits and their stopping; and, in [`link`], the calls between services.
 
 mod body;
+pub mod link;
 mod listener;
 mod live;
-mod process;
 mod rate;
+mod stop;
 pub mod tls;
 
 pub use body::{BodyError, content_type, read_body};
 pub use listener::{Listener, Peer, network};
 pub use live::Live;
-pub use process::{Logs, REFUSED, STOP_WITH_PARENT, Stop, repeat, run};
 pub use rate::Rate;
+pub use stop::{Stop, repeat};

@@ -5,7 +5,6 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail, ensure};
 use jiff::Timestamp;
 use muhar_files::SettingPath;
-use muhar_network::{Live, tls};
 use muhar_pki::Role;
 use muhar_protocol::api::{Code, GetCheckpoints, InitiateEnrolment, Operation, Refusal};
 use muhar_protocol::{CeremonyId, Nonce};
@@ -15,11 +14,12 @@ use rustls::ClientConfig;
 use serde::Deserialize;
 use tracing::Instrument;
 
-use crate::credentials::create_identity;
-use crate::message::{MAC_HEADER, MAX_MESSAGE_BYTES, Request, Response, Secret, Status};
-use crate::nodes::{Node, Nodes, Urls};
-use crate::pinning::{Pinned, read_pinned};
-use crate::source;
+use super::credentials::create_identity;
+use super::message::{MAC_HEADER, MAX_MESSAGE_BYTES, Request, Response, Secret, Status};
+use super::nodes::{Node, Nodes, Urls};
+use super::pinning::{Pinned, read_pinned};
+use super::source;
+use crate::{Live, tls};
 
 /// Above the HSM's deadline, for most calls and for one that may generate an RSA key.
 const PATIENCE: [Duration; 2] = [Duration::from_secs(12), Duration::from_secs(50)];

@@ -14,6 +14,6 @@ mod source;
 #[cfg(feature = "client")]
 pub use client::{Client, ClientIdentity, ClientSettings};
 pub use pinning::read_pinned;
-pub use server::{Call, Door, Routes, ServerSettings};
+pub use server::{Reloader, Routes, ServerSettings};
 #[cfg(feature = "client")]
 pub use source::on_behalf_of;

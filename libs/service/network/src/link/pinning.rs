@@ -30,7 +30,7 @@ pub fn read_pinned(path: &Path) -> anyhow::Result<Vec<Certificate>> {
 
 impl Pinned {
     pub(crate) fn new(certificates: Vec<Certificate>) -> Arc<Self> {
-        let algorithms = muhar_network::tls::provider().signature_verification_algorithms;
+        let algorithms = crate::tls::provider().signature_verification_algorithms;
         Arc::new(Self {
             certificates,
             algorithms,

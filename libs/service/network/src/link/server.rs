@@ -1,6 +1,6 @@
 //! The answering end of a link.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use anyhow::{Context, Result};
@@ -10,21 +10,22 @@ use axum::http::header::CONTENT_TYPE;
 use axum::response::{IntoResponse, Response as HttpResponse};
 use axum::{Router, routing};
 use jiff::Timestamp;
-use muhar_audit::{Entry, Event, Log, Shelf, unreadable};
+use muhar_audit::{Call, Entry, Event};
+use muhar_audit_writer::{Log, StoredLog, unreadable};
 use muhar_files::SettingPath;
-use muhar_network::{Listener, Live, Peer, Stop, read_body, tls};
 use muhar_pki::{Certificate, Role};
+use muhar_protocol::CertificateId;
 use muhar_protocol::api::{Checkpoints, Code, GetCheckpoints, Operation, Refusal};
-use muhar_protocol::{CeremonyId, CertificateId};
 use rustls::ServerConfig;
 use serde::Deserialize;
 use tracing::Instrument;
 
-use crate::credentials::create_identity;
-use crate::freshness::Freshness;
-use crate::message::{MAC_HEADER, MAX_MESSAGE_BYTES, Mac, Request, Response, Secret, Status};
-use crate::pinning::{Pinned, read_pinned};
-use crate::source;
+use super::credentials::create_identity;
+use super::freshness::Freshness;
+use super::message::{MAC_HEADER, MAX_MESSAGE_BYTES, Mac, Request, Response, Secret, Status};
+use super::pinning::{Pinned, read_pinned};
+use super::source;
+use crate::{Listener, Live, Peer, Stop, read_body, tls};
 
 /// The `[link]` table of the SAM, the KYC service and the CA.
 #[derive(Deserialize)]
@@ -78,7 +79,7 @@ impl ServerSettings {
 }
 
 /// Changes a running listener's credentials, and whom it lets in.
-pub struct Door {
+pub struct Reloader {
     tls: Live<ServerConfig>,
     callers: Live<Callers>,
 }
@@ -88,34 +89,13 @@ struct Callers {
     secrets: Vec<Secret>,
 }
 
-impl Door {
+impl Reloader {
     /// After an error, all is as it was.
     pub fn reload(&self, settings: &ServerSettings, clients: Vec<Certificate>) -> Result<()> {
         let (config, callers) = settings.read(clients)?;
         self.callers.set(callers);
         self.tls.set(config);
         Ok(())
-    }
-}
-
-/// A request that has passed the link's checks.
-#[derive(Clone)]
-pub struct Call {
-    pub ceremony: CeremonyId,
-    pub now: Timestamp,
-    /// Names the caller by its TLS certificate.
-    pub caller: String,
-    /// Whom the KMS says that it calls for.
-    pub source: Option<IpAddr>,
-}
-
-impl Call {
-    /// Starts this call's audit entry.
-    pub fn entry(&self, event: Event) -> Entry {
-        Entry {
-            source: self.source,
-            ..Entry::new(event, &self.caller, self.now).ceremony(self.ceremony)
-        }
     }
 }
 
@@ -133,25 +113,25 @@ impl<S: Send + Sync + 'static> Routes<S> {
         clients: Vec<Certificate>,
         log: Log,
         service: Arc<S>,
-    ) -> Result<(Self, Door)> {
+    ) -> Result<(Self, Reloader)> {
         let (config, callers) = settings.read(clients)?;
-        let door = Door {
+        let reloader = Reloader {
             tls: Live::new(config),
             callers: Live::new(callers),
         };
         let gate = Gate {
-            callers: door.callers.clone(),
+            callers: reloader.callers.clone(),
             freshness: Mutex::new(Freshness::new(Timestamp::now())),
             log,
         };
-        let listener = Listener::bind(settings.listen, Some(door.tls.clone())).await;
+        let listener = Listener::bind(settings.listen, Some(reloader.tls.clone())).await;
         let routes = Self {
             service,
             gate: Arc::new(gate),
             listener: listener.context("link.listen")?,
             router: Router::new(),
         };
-        Ok((routes, door))
+        Ok((routes, reloader))
     }
 
     pub fn route<O, F>(
@@ -191,7 +171,7 @@ impl<S: Send + Sync + 'static> Routes<S> {
             let store = store.clone();
             async move {
                 Ok(Checkpoints {
-                    logs: Shelf::published(&store).await.map_err(unreadable)?,
+                    logs: StoredLog::published(&store).await.map_err(unreadable)?,
                 })
             }
         });

@@ -1,0 +1,44 @@
+//! How every program begins and ends.
+
+use std::io::Write;
+
+use anyhow::{Context, Result};
+use rustix::process::{self, DumpableBehavior, Resource, Rlimit};
+
+/// The exit status after a token has refused its PIN, which tells a supervisor not to try again.
+pub const REFUSED: i32 = 77;
+
+/// Call it before any secret is read.
+pub fn forbid_core_dumps() -> Result<()> {
+    // I9. The limit stops a core file. The flag also stops a core handler, and a debugger that
+    // runs as the same user.
+    let none = Rlimit {
+        current: Some(0),
+        maximum: Some(0),
+    };
+    process::setrlimit(Resource::Core, none)
+        .and_then(|()| process::set_dumpable_behavior(DumpableBehavior::NotDumpable))
+        .context("cannot turn core dumps off")
+}
+
+/// Ends the process, and prints any error with the whole chain of causes.
+pub fn exit(outcome: Result<()>) -> ! {
+    let outcome = outcome.and_then(|()| Ok(std::io::stdout().flush()?));
+    // A reader that has seen enough, such as `head`, needs no complaint.
+    let is_unheard = |error: &&anyhow::Error| {
+        error.chain().count() == 1
+            && error.downcast_ref().is_some_and(|error: &std::io::Error| {
+                error.kind() == std::io::ErrorKind::BrokenPipe
+            })
+    };
+    if let Some(error) = outcome.as_ref().err().filter(|error| !is_unheard(error)) {
+        eprintln!("error: {error:#}");
+    }
+    // `_exit`, because an ordinary exit runs a PKCS#11 module's destructors while the session
+    // threads may still be inside it. SoftHSM then frees memory twice.
+    signal_hook::low_level::exit(match outcome {
+        Ok(()) => 0,
+        Err(error) if error.is::<muhar_files::Refused>() => REFUSED,
+        Err(_) => 1,
+    })
+}
