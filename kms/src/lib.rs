@@ -26,7 +26,7 @@ mod transactions;
 mod turns;
 pub mod validation;
 
-pub use asp::registry::{Asp, Origin, Registry};
+pub use asp::registry::{Asp, Registry};
 pub use operator::esp_request;
 pub use pages::assets::STYLESHEET;
 pub use server::serve;

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, bail};
 use clap::Args;
 use jiff::Timestamp;
-use muhar_kms::Origin;
+use muhar_esign::Origin;
 use muhar_pki::Certificate;
 use muhar_terminal::print;
 

@@ -6,7 +6,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use clap::{Args, Subcommand};
 use jiff::Timestamp;
-use muhar_kms::{Asp, Origin};
+use muhar_esign::Origin;
+use muhar_kms::Asp;
 use muhar_pki::Certificate;
 use muhar_protocol::{AspId, Blob, CertificateId};
 

@@ -8,14 +8,14 @@ use axum::http::HeaderMap;
 use axum::response::{IntoResponse, Redirect, Response as HttpResponse};
 use jiff::Timestamp;
 use muhar_esign::redirect::TxnRef;
-use muhar_esign::{Dialect, ErrorCode, Fault, Message, Response, legacy, web_url};
+use muhar_esign::{Dialect, ErrorCode, Fault, Message, Origin, Response, legacy, web_url};
 use muhar_protocol::ResCode;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use url::Url;
 
 use super::{Exchange, overloaded};
 use crate::limits::Client;
-use crate::{Asp, Kms, Origin, pages};
+use crate::{Asp, Kms, pages};
 
 /// Marks a request as one that is to be answered in its dialect.
 #[derive(Clone)]

@@ -13,8 +13,8 @@ use axum::routing::post;
 use axum::{Extension, Router};
 use jiff::Timestamp;
 use muhar_esign::{
-    Dialect, ErrorCode, Fault, Flow, MAX_BODY_BYTES, Message, Response, SignRequest, Status,
-    StatusRequest, Verified,
+    Dialect, ErrorCode, Fault, Flow, MAX_BODY_BYTES, Message, Origin, Response, SignRequest,
+    Status, StatusRequest, Verified,
 };
 use muhar_network::{content_type, read_body};
 use muhar_protocol::api::{Code, GetReceipt, Refusal};
@@ -23,7 +23,7 @@ use muhar_protocol::{CeremonyId, ResCode};
 use crate::admission::Place;
 use crate::limits::{Client, too_many};
 use crate::transactions::Transaction;
-use crate::{Asp, Kms, Origin};
+use crate::{Asp, Kms};
 
 pub(crate) fn routes() -> Router<Arc<Kms>> {
     Router::new()

@@ -1,13 +1,10 @@
 //! The ASPs that may call, with their certificates and origins.
 
-use std::fmt;
-use std::str::FromStr;
-
 use anyhow::{Result, bail, ensure};
 use muhar_audit::{Entry, Event};
 use muhar_audit_writer::Log;
 use muhar_database::{Error, Row, sql};
-use muhar_esign::{ErrorCode, Fault, SignRequest, is_loopback};
+use muhar_esign::Origin;
 use muhar_pki::Certificate;
 use muhar_protocol::{AspId, Blob, CertificateId};
 use serde::{Deserialize, Serialize};
@@ -75,68 +72,6 @@ impl Asp {
 
     fn read(row: &Row) -> Result<Self, Error> {
         row.decode("registration", |json: String| serde_json::from_str(&json))
-    }
-}
-
-/// A scheme, host and port. For a loopback host the port may be `*`.
-#[derive(Clone, Debug, Deserialize, Serialize)]
-pub struct Origin(String);
-
-impl Origin {
-    /// Whether a request's callback and redirect are at these.
-    pub fn check(registered: &[Self], request: &SignRequest) -> Result<(), Fault> {
-        for (name, url) in [
-            ("responseUrl", &request.response_url),
-            ("redirectUrl", &request.redirect_url),
-        ] {
-            if let Some(url) = url
-                .as_ref()
-                .filter(|url| !registered.iter().any(|origin| origin.holds(url)))
-            {
-                let origin = url.origin().ascii_serialization();
-                return Err(ErrorCode::Format.because(format!(
-                    "{name} is at {origin}, which is not an origin registered to this ASP"
-                )));
-            }
-        }
-        Ok(())
-    }
-
-    pub(super) fn holds(&self, url: &Url) -> bool {
-        let any_port = format!(
-            "{}://{}:*",
-            url.scheme(),
-            url.host_str().unwrap_or_default()
-        );
-        self.0 == url.origin().ascii_serialization() || self.0 == any_port
-    }
-}
-
-impl FromStr for Origin {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let text = text.trim().trim_end_matches('/');
-        let without_port = text.strip_suffix(":*");
-        let url = muhar_esign::web_url(without_port.unwrap_or(text)).ok();
-        let url = url
-            .filter(|url| url.path() == "/" && url.query().is_none() && url.fragment().is_none());
-        let url = url.filter(|url| !url.as_str().contains('*'));
-        let url = url.ok_or(
-            "an origin is like https://asp.example or https://asp.example:8443, with no path",
-        )?;
-        let origin = url.origin().ascii_serialization();
-        match without_port {
-            None => Ok(Self(origin)),
-            Some(_) if is_loopback(&url) && url.port().is_none() => Ok(Self(origin + ":*")),
-            Some(_) => Err("only a loopback host may have * for its port"),
-        }
-    }
-}
-
-impl fmt::Display for Origin {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0)
     }
 }
 
