@@ -5,8 +5,7 @@ use muhar_audit::{Entry, Outcome};
 use muhar_audit_writer::Log;
 use muhar_database::{Error, Row, Schema, Statement, sql};
 use muhar_protocol::{CertificateId, GrantId, KeyNotice, Signed, Standing, Username};
-
-use crate::core::{Durable, Journal, SealedRecord, Write};
+use muhar_sam_core::{Durable, Journal, SealedRecord, Write};
 
 pub(crate) const SCHEMA: Schema = Schema {
     service: "sam",

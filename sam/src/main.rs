@@ -1,9 +1,8 @@
 //! The Subscriber Authentication Module: the only process that holds the HSM's credentials.
 //!
-//! Every decision is in [`core`]. The other modules carry its inputs and outputs.
+//! Every decision is in [`muhar_sam_core`]. This program carries its inputs and outputs.
 
 mod catch_up;
-mod core;
 mod expiry;
 mod ledger;
 mod operator;

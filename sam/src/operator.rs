@@ -9,9 +9,9 @@ use muhar_lifecycle::{Node, RENEWED_AT_ONCE, Renewed};
 use muhar_pki::Certificate;
 use muhar_protocol::api::Code;
 use muhar_protocol::{CertificateId, GrantId, Username};
+use muhar_sam_core::Description;
 use muhar_terminal::print;
 
-use crate::core::Description;
 use crate::ledger::renewal;
 use crate::service::Sam;
 

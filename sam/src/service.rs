@@ -18,8 +18,8 @@ use muhar_protocol::api::{
     SigningPerformed,
 };
 use muhar_protocol::{CertificateId, RequestDone, Signed};
+use muhar_sam_core::{Core, Held};
 
-use crate::core::{Core, Held};
 use crate::ledger::Ledger;
 use crate::spare_keys::{self, SpareKeys};
 use crate::token::{Keys, trust};

@@ -7,15 +7,13 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use muhar_lifecycle::Node;
-use muhar_pki::{KeyAlgorithm, PublicKey};
+use muhar_pki::KeyAlgorithm;
+use muhar_sam_core::Hsm;
 
-use crate::core::Hsm;
-use crate::token::Keys;
+use crate::token::{Keys, Spare};
 
 pub(crate) const ALGORITHM: KeyAlgorithm = KeyAlgorithm::Rsa2048;
 const REST: Duration = Duration::from_secs(2);
-
-pub(crate) type Spare = (PublicKey, Vec<u8>);
 
 /// Each with the generation of the key that wraps it.
 #[derive(Default)]

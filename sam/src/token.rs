@@ -9,10 +9,8 @@ use muhar_lifecycle::Node;
 use muhar_pki::{KeyAlgorithm, PublicKey};
 use muhar_protocol::api::Refusal;
 use muhar_protocol::{Digest, Envelope, Service, SharedSecret, Signed, Statement};
+use muhar_sam_core::{Hsm, Trust};
 use zeroize::Zeroizing;
-
-use crate::core::{Hsm, Trust};
-use crate::spare_keys::Spare;
 
 const WRAPPING: KeyName = KeyName::first("sam-wrapping");
 const SEALING: KeyName = KeyName::first("sam-sealing");
@@ -45,6 +43,9 @@ pub(crate) async fn trust(node: &Node, charter: &Charter) -> Result<Trust> {
         transport_keys,
     })
 }
+
+/// A public key, and its private key wrapped.
+pub(crate) type Spare = (PublicKey, Vec<u8>);
 
 /// A session, and the generation of master keys that it puts new values under.
 pub(crate) struct Keys<'a>(&'a Device, u32, Cell<Option<Spare>>);

@@ -42,7 +42,7 @@ fn dependencies_hold_no_xml_html_or_http_client() {
 #[test]
 fn core_is_short_and_has_no_sql_async_or_clock() {
     let mut lines = 0;
-    for file in fs::read_dir("src/core").unwrap() {
+    for file in fs::read_dir("core/src").unwrap() {
         let path = file.unwrap().path();
         if path.ends_with("tests.rs") {
             continue;

@@ -5,12 +5,12 @@ use muhar_audit::{Entry, Event};
 use muhar_protocol::Standing;
 use muhar_protocol::api::Refusal;
 
-use super::management::set_standing;
-use super::{Core, Held, Hsm, MAX_FAILURES, SealedRecord};
+use crate::management::set_standing;
+use crate::{Core, Held, Hsm, MAX_FAILURES, SealedRecord};
 
 impl Core {
     /// With no count, the key is locked: its PIN was replaced, and the old one must not sign.
-    pub(crate) fn restore_failures(
+    pub fn restore_failures(
         &self,
         hsm: &impl Hsm,
         stored: SealedRecord,
@@ -34,7 +34,7 @@ impl Core {
     }
 
     /// Suspends or revokes a key as of the entry's effective time, unless an officer has had a later word.
-    pub(crate) fn restore_stop(
+    pub fn restore_stop(
         &self,
         hsm: &impl Hsm,
         stored: SealedRecord,

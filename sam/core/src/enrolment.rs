@@ -12,25 +12,25 @@ use muhar_protocol::{
 };
 use zeroize::Zeroizing;
 
-use super::grant::SpentGrant;
-use super::record::{Record, new_verifier};
-use super::{Core, ENROLMENT_LIFETIME, Held, Hsm, SealedRecord, Write, one_time};
+use crate::grant::SpentGrant;
+use crate::record::{Record, new_verifier};
+use crate::{Core, ENROLMENT_LIFETIME, Held, Hsm, SealedRecord, Write, one_time};
 
 /// A key that has no certificate or PIN yet. It is never stored, so an abandoned one just ends.
 #[derive(Clone)]
-pub(super) struct Enrolment {
-    pub(super) ceremony: CeremonyId,
-    pub(super) account: Username,
-    pub(super) grant: SpentGrant,
+pub(crate) struct Enrolment {
+    pub(crate) ceremony: CeremonyId,
+    pub(crate) account: Username,
+    pub(crate) grant: SpentGrant,
     nonce: Nonce,
-    pub(super) algorithm: KeyAlgorithm,
+    pub(crate) algorithm: KeyAlgorithm,
     public_key: PublicKey,
-    pub(super) wrapped_key: Zeroizing<Vec<u8>>,
+    pub(crate) wrapped_key: Zeroizing<Vec<u8>>,
 }
 
 impl Core {
     /// Remote 5.4. With an intent, the key is a one-time key. `held` has the account's other keys.
-    pub(crate) fn initiate_enrolment(
+    pub fn initiate_enrolment(
         &self,
         hsm: &impl Hsm,
         call: &Call,
@@ -106,7 +106,7 @@ impl Core {
     }
 
     /// Remote 5.5. A refusal leaves the enrolment open, so that the signer can choose again.
-    pub(crate) fn enrol_certificate(
+    pub fn enrol_certificate(
         &self,
         hsm: &impl Hsm,
         call: &Call,
@@ -185,7 +185,7 @@ impl Core {
     }
 
     /// Only the ceremony that began an enrolment can end it.
-    pub(crate) fn abandon_enrolment(&self, call: &Call, key_id: KeyId) {
+    pub fn abandon_enrolment(&self, call: &Call, key_id: KeyId) {
         if self
             .enrolments
             .get(&key_id, call.now)
@@ -195,7 +195,7 @@ impl Core {
         }
     }
 
-    pub(super) fn check_certificate(
+    pub(crate) fn check_certificate(
         &self,
         key: &Enrolment,
         der: &[u8],
@@ -215,7 +215,7 @@ impl Core {
     }
 
     /// Says again what is already durable, so it needs no journal.
-    pub(crate) fn repeat_receipt(
+    pub fn repeat_receipt(
         &self,
         hsm: &impl Hsm,
         stored: Option<SealedRecord>,

@@ -4,26 +4,26 @@ use jiff::Timestamp;
 use muhar_protocol::api::{Code, Refusal};
 use muhar_protocol::{BindingSecret, Digest, Grant, GrantId, Purpose, Signed, Username};
 
-use super::{Core, Journal, Write};
+use crate::{Core, Journal, Write};
 
 /// A grant that the KYC service signed for this account and purpose, and that is now spent.
 #[derive(Clone)]
-pub(super) struct SpentGrant {
-    pub(super) id: GrantId,
+pub(crate) struct SpentGrant {
+    pub(crate) id: GrantId,
     /// The hash of the key that signed it.
-    pub(super) kyc: Digest,
+    pub(crate) kyc: Digest,
     binding: Digest,
-    pub(super) intent: Option<Digest>,
-    pub(super) expires: Timestamp,
+    pub(crate) intent: Option<Digest>,
+    pub(crate) expires: Timestamp,
 }
 
 impl Core {
     /// Which grant to look for among the used ones.
-    pub(crate) fn grant_id(&self, grant: Option<&Signed<Grant>>) -> Option<GrantId> {
+    pub fn grant_id(&self, grant: Option<&Signed<Grant>>) -> Option<GrantId> {
         Some(grant?.verify(&self.trust().kyc)?.id)
     }
 
-    pub(super) fn spend_grant(
+    pub(crate) fn spend_grant(
         &self,
         journal: &mut Journal,
         grant: Option<&Signed<Grant>>,
@@ -61,7 +61,7 @@ impl Core {
 
 impl SpentGrant {
     /// Checks that an envelope comes from the client that earned the grant.
-    pub(super) fn check_holder(&self, secret: &BindingSecret) -> Result<(), Refusal> {
+    pub(crate) fn check_holder(&self, secret: &BindingSecret) -> Result<(), Refusal> {
         match secret.binding() == self.binding {
             true => Ok(()),
             false => Err(Code::BadGrant.because("the grant is another client's")),

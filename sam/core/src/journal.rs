@@ -5,17 +5,17 @@ use muhar_audit::{Entry, Event};
 use muhar_protocol::api::Refusal;
 use muhar_protocol::{GrantId, KeyId, KeyNotice, Signed};
 
-use super::{Core, SealedRecord};
+use crate::{Core, SealedRecord};
 
 /// What one operation changes and logs. A refusal has one too: a wrong PIN is a change.
-pub(crate) struct Journal {
-    pub(super) writes: Vec<Write>,
+pub struct Journal {
+    pub(crate) writes: Vec<Write>,
     /// The operation's own entry. It gains each fact once that has been verified.
-    pub(super) entry: Entry,
+    pub(crate) entry: Entry,
     consequence: Option<Entry>,
 }
 
-pub(crate) enum Write {
+pub enum Write {
     /// Must fail if the grant is already marked.
     UseGrant(GrantId, Timestamp),
     /// Must fail if the key or the certificate is already stored. The time is its expiry.
@@ -32,18 +32,18 @@ pub(crate) enum Write {
 
 impl Journal {
     /// A second entry, with the facts of the first.
-    pub(super) fn add_consequence(&mut self, event: Event) {
+    pub(crate) fn add_consequence(&mut self, event: Event) {
         self.consequence = Some(Entry {
             event,
             ..self.entry.clone()
         });
     }
 
-    pub(crate) fn writes(&self) -> &[Write] {
+    pub fn writes(&self) -> &[Write] {
         &self.writes
     }
 
-    pub(crate) fn entries(&self) -> Vec<Entry> {
+    pub fn entries(&self) -> Vec<Entry> {
         [&self.entry]
             .into_iter()
             .chain(&self.consequence)
@@ -53,13 +53,13 @@ impl Journal {
 }
 
 /// An answer that cannot be read yet.
-pub(crate) struct Held<T> {
+pub struct Held<T> {
     journal: Journal,
     answer: Result<T, Refusal>,
 }
 
 impl<T> Held<T> {
-    pub(super) fn decide(
+    pub(crate) fn decide(
         entry: Entry,
         steps: impl FnOnce(&mut Journal) -> Result<T, Refusal>,
     ) -> Self {
@@ -75,16 +75,16 @@ impl<T> Held<T> {
         Self { journal, answer }
     }
 
-    pub(crate) fn journal(&self) -> &Journal {
+    pub fn journal(&self) -> &Journal {
         &self.journal
     }
 }
 
 /// The ledger's word that a whole journal is on disk.
-pub(crate) struct Durable;
+pub struct Durable;
 
 impl Core {
-    pub(crate) fn release<T>(&self, held: Held<T>, _: Durable) -> Result<T, Refusal> {
+    pub fn release<T>(&self, held: Held<T>, _: Durable) -> Result<T, Refusal> {
         for write in &held.journal.writes {
             match write {
                 Write::Update(record) => self.revisions.remember(record.key_id, record.revision),

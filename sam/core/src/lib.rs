@@ -1,7 +1,7 @@
 //! Every decision of the SAM, with no network, SQL, async or clock in it.
 //!
 //! An operation gets the request, the time and what is stored. It gives a [`Held`] answer, which
-//! comes out only after its journal is durable. This module is what would run inside an HSM.
+//! comes out only after its journal is durable.
 
 mod catch_up;
 mod enrolment;
@@ -17,8 +17,8 @@ mod tests;
 use std::sync::{Arc, PoisonError, RwLock};
 
 use jiff::{SignedDuration, Timestamp};
-pub(crate) use journal::{Durable, Held, Journal, Write};
-pub(crate) use management::Description;
+pub use journal::{Durable, Held, Journal, Write};
+pub use management::Description;
 use muhar_audit::Call;
 use muhar_pki::{Certificate, KeyAlgorithm, PublicKey};
 use muhar_protocol::api::{Code, InitiateSigning, Refusal};
@@ -26,12 +26,12 @@ use muhar_protocol::{
     CeremonyId, CertificateId, Credential, Digest, Envelope, Hosting, Intent, KeyId, Nonce,
     Pending, SharedSecret, Signed, Statement, TransportKey, Username,
 };
-pub(crate) use record::SealedRecord;
+pub use record::SealedRecord;
 use zeroize::Zeroizing;
 
-use self::enrolment::Enrolment;
-use self::record::Revisions;
-use self::signing::Approval;
+use crate::enrolment::Enrolment;
+use crate::record::Revisions;
+use crate::signing::Approval;
 
 /// Wrong PINs in a row that lock a key (I6).
 const MAX_FAILURES: u32 = 5;
@@ -49,7 +49,7 @@ const MAX_SIGNINGS: usize = 100_000;
 const MAX_SESSIONS: usize = 20_000;
 
 /// All that the core asks of the device. No call gives out a private key (I4).
-pub(crate) trait Hsm {
+pub trait Hsm {
     /// Gives the public key and the wrapped private key.
     fn generate(&self, algorithm: KeyAlgorithm) -> Result<(PublicKey, Vec<u8>), Refusal>;
 
@@ -76,16 +76,16 @@ pub(crate) trait Hsm {
 }
 
 /// What the charter says. The KMS is not among those whom the SAM believes.
-pub(crate) struct Trust {
-    pub(crate) hosting: Hosting,
-    pub(crate) kyc: PublicKey,
-    pub(crate) issuer: Certificate,
+pub struct Trust {
+    pub hosting: Hosting,
+    pub kyc: PublicKey,
+    pub issuer: Certificate,
     /// The key that signers are given, and every key that one may have been given.
-    pub(crate) encryption_key: Signed<TransportKey>,
-    pub(crate) transport_keys: Vec<TransportKey>,
+    pub encryption_key: Signed<TransportKey>,
+    pub transport_keys: Vec<TransportKey>,
 }
 
-pub(crate) struct Core {
+pub struct Core {
     trust: RwLock<Arc<Trust>>,
     enrolments: Pending<KeyId, Enrolment>,
     one_time_keys: Pending<KeyId, (Enrolment, Intent)>,
@@ -96,7 +96,7 @@ pub(crate) struct Core {
 }
 
 impl Core {
-    pub(crate) fn new(trust: Trust) -> Self {
+    pub fn new(trust: Trust) -> Self {
         Self {
             trust: RwLock::new(trust.into()),
             enrolments: Pending::new(ENROLMENT_LIFETIME, MAX_ENROLMENTS),
@@ -107,11 +107,11 @@ impl Core {
         }
     }
 
-    pub(crate) fn follow(&self, trust: Trust) {
+    pub fn follow(&self, trust: Trust) {
         *self.trust.write().unwrap_or_else(PoisonError::into_inner) = trust.into();
     }
 
-    pub(crate) fn trust(&self) -> Arc<Trust> {
+    pub fn trust(&self) -> Arc<Trust> {
         self.trust
             .read()
             .unwrap_or_else(PoisonError::into_inner)

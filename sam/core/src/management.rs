@@ -9,23 +9,23 @@ use muhar_protocol::{
     CertificateId, GrantId, KeyAction, KeyNotice, KeyRequest, Nonce, RequestDone, Signed, Standing,
 };
 
-use super::grant::SpentGrant;
-use super::record::{Record, new_verifier};
-use super::{Core, Held, Hsm, Journal, SealedRecord, Write};
+use crate::grant::SpentGrant;
+use crate::record::{Record, new_verifier};
+use crate::{Core, Held, Hsm, Journal, SealedRecord, Write};
 
 /// A key, for an operator's eyes.
-pub(crate) struct Description {
-    pub(crate) certificate: Vec<u8>,
-    pub(crate) standing: Standing,
-    pub(crate) since: Timestamp,
-    pub(crate) has_key: bool,
+pub struct Description {
+    pub certificate: Vec<u8>,
+    pub standing: Standing,
+    pub since: Timestamp,
+    pub has_key: bool,
     /// Wrong PINs in a row.
-    pub(crate) failures: u32,
+    pub failures: u32,
 }
 
 impl Core {
     /// The holder's request. Its key and action are inside the envelope, beside the grant's secret.
-    pub(crate) fn manage_key(
+    pub fn manage_key(
         &self,
         hsm: &impl Hsm,
         call: &Call,
@@ -70,7 +70,7 @@ impl Core {
     }
 
     /// With no record to destroy, there is only the CA to tell.
-    pub(crate) fn revoke_lost_key(
+    pub fn revoke_lost_key(
         &self,
         hsm: &impl Hsm,
         call: &Call,
@@ -150,7 +150,7 @@ impl Core {
     }
 
     /// An officer's order. It is remembered among the used grants, and so works once.
-    pub(crate) fn obey(
+    pub fn obey(
         &self,
         hsm: &impl Hsm,
         now: Timestamp,
@@ -206,7 +206,7 @@ impl Core {
     }
 
     /// The sealed certificate's date counts, and not the row's.
-    pub(crate) fn destroy_expired(
+    pub fn destroy_expired(
         &self,
         hsm: &impl Hsm,
         now: Timestamp,
@@ -232,19 +232,11 @@ impl Core {
     }
 
     /// The same record and revision, under the present master keys.
-    pub(crate) fn renew(
-        &self,
-        hsm: &impl Hsm,
-        stored: SealedRecord,
-    ) -> Result<SealedRecord, Refusal> {
+    pub fn renew(&self, hsm: &impl Hsm, stored: SealedRecord) -> Result<SealedRecord, Refusal> {
         self.open_record(hsm, Some(stored))?.seal(hsm)
     }
 
-    pub(crate) fn describe(
-        &self,
-        hsm: &impl Hsm,
-        stored: SealedRecord,
-    ) -> Result<Description, Refusal> {
+    pub fn describe(&self, hsm: &impl Hsm, stored: SealedRecord) -> Result<Description, Refusal> {
         let record = self.open_record(hsm, Some(stored))?;
         Ok(Description {
             has_key: record.has_key(),
@@ -257,7 +249,7 @@ impl Core {
 }
 
 /// The change and the CA's notice of it are one commit, so the CA hears even if it is down now.
-pub(super) fn set_standing(
+pub(crate) fn set_standing(
     hsm: &impl Hsm,
     journal: &mut Journal,
     mut record: Record,

@@ -5,13 +5,13 @@ use muhar_pki::KeyAlgorithm;
 use muhar_protocol::api::{Code, Refusal, SignOnce, SigningPerformed};
 use muhar_protocol::{Blob, CertificateId, Digest, Intent, KeyId, Purpose, Username};
 
-use super::enrolment::Enrolment;
-use super::grant::SpentGrant;
-use super::signing::digests_to_sign;
-use super::{Core, Held, Hsm, Journal};
+use crate::enrolment::Enrolment;
+use crate::grant::SpentGrant;
+use crate::signing::digests_to_sign;
+use crate::{Core, Held, Hsm, Journal};
 
 /// I2: the KYC service took the intent from the envelope that held the signer's two factors.
-pub(super) fn check_approval(
+pub(crate) fn check_approval(
     intent: &Intent,
     grant: &SpentGrant,
     account: &Username,
@@ -27,7 +27,7 @@ pub(super) fn check_approval(
 }
 
 /// What the entries of a key's making and of its use must agree on.
-pub(super) fn note(journal: &mut Journal, key_id: KeyId, key: &Enrolment, intent: &Intent) {
+pub(crate) fn note(journal: &mut Journal, key_id: KeyId, key: &Enrolment, intent: &Intent) {
     let entry = &mut journal.entry;
     entry.note_intent(intent);
     (entry.account, entry.key_id, entry.revision) =
@@ -38,7 +38,7 @@ pub(super) fn note(journal: &mut Journal, key_id: KeyId, key: &Enrolment, intent
 
 impl Core {
     /// The key is gone whatever the outcome.
-    pub(crate) fn sign_once(
+    pub fn sign_once(
         &self,
         hsm: &impl Hsm,
         call: &Call,

@@ -13,49 +13,49 @@ use muhar_protocol::{
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
-use super::{Core, Hsm, Journal, MAX_FAILURES, Write};
+use crate::{Core, Hsm, Journal, MAX_FAILURES, Write};
 
 /// So that a holder who gives the right PIN can be told that the certificate has expired.
 const KEPT_WITHOUT_KEY: SignedDuration = SignedDuration::from_hours(365 * 24);
 
 /// A row of the database. None of it is believed until the seal has been opened.
 #[derive(Clone)]
-pub(crate) struct SealedRecord {
-    pub(crate) key_id: KeyId,
-    pub(crate) account: Username,
-    pub(crate) certificate_id: CertificateId,
-    pub(crate) revision: i64,
-    pub(crate) sealed: Vec<u8>,
+pub struct SealedRecord {
+    pub key_id: KeyId,
+    pub account: Username,
+    pub certificate_id: CertificateId,
+    pub revision: i64,
+    pub sealed: Vec<u8>,
 }
 
 #[derive(Clone, Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
-pub(super) struct Record {
-    pub(super) key_id: KeyId,
-    pub(super) account: Username,
-    pub(super) algorithm: KeyAlgorithm,
+pub(crate) struct Record {
+    pub(crate) key_id: KeyId,
+    pub(crate) account: Username,
+    pub(crate) algorithm: KeyAlgorithm,
     /// Empty once the key is destroyed, where the rest of the record is still needed.
-    pub(super) wrapped_key: Blob,
-    pub(super) certificate: Blob,
-    pub(super) verifier: Verifier,
+    pub(crate) wrapped_key: Blob,
+    pub(crate) certificate: Blob,
+    pub(crate) verifier: Verifier,
     /// Wrong PINs in a row.
-    pub(super) failures: u32,
+    pub(crate) failures: u32,
     /// Rises with every change, and with every PIN attempt, right or wrong.
-    pub(super) revision: i64,
+    pub(crate) revision: i64,
     /// The hash of the KYC key that it was enrolled under. Only that one can allow a reset, so
     /// officers who put their own into the charter still cannot set a PIN (I3).
-    pub(super) kyc: Digest,
-    pub(super) standing: Standing,
+    pub(crate) kyc: Digest,
+    pub(crate) standing: Standing,
     /// It only rises, so that the CA can tell the latest notice.
-    pub(super) standing_since: Timestamp,
+    pub(crate) standing_since: Timestamp,
     /// The hash of what it was last sealed as.
     #[serde(skip)]
-    pub(super) sealed_as: Option<Digest>,
+    pub(crate) sealed_as: Option<Digest>,
 }
 
 impl Record {
     /// Under the present master keys, whichever it was under before.
-    pub(super) fn seal(&mut self, hsm: &impl Hsm) -> Result<SealedRecord, Refusal> {
+    pub(crate) fn seal(&mut self, hsm: &impl Hsm) -> Result<SealedRecord, Refusal> {
         if self.has_key() {
             self.wrapped_key = Blob(hsm.rewrap(self.algorithm, &self.wrapped_key)?);
         }
@@ -75,7 +75,7 @@ impl Record {
     }
 
     /// Journals the record as its next revision.
-    pub(super) fn save(&mut self, hsm: &impl Hsm, journal: &mut Journal) -> Result<(), Refusal> {
+    pub(crate) fn save(&mut self, hsm: &impl Hsm, journal: &mut Journal) -> Result<(), Refusal> {
         self.revision += 1;
         journal.writes.push(Write::Update(self.seal(hsm)?));
         journal.entry.failures = Some(self.failures);
@@ -83,12 +83,12 @@ impl Record {
         Ok(())
     }
 
-    pub(super) fn has_key(&self) -> bool {
+    pub(crate) fn has_key(&self) -> bool {
         !self.wrapped_key.is_empty()
     }
 
     /// Journals the record's next revision without the private key.
-    pub(super) fn save_without_key(
+    pub(crate) fn save_without_key(
         &mut self,
         hsm: &impl Hsm,
         journal: &mut Journal,
@@ -102,7 +102,7 @@ impl Record {
     }
 
     /// The certificate's end, or a year later for a record with no key.
-    pub(super) fn kept_until(&self) -> Result<Timestamp, Refusal> {
+    pub(crate) fn kept_until(&self) -> Result<Timestamp, Refusal> {
         let certificate = Certificate::from_der(&self.certificate)
             .map_err(|error| Code::Tampered.because(error))?;
         Ok(certificate.not_after()
@@ -114,7 +114,7 @@ impl Record {
     }
 
     /// A right and a wrong PIN write alike, so neither can be told by its failing to be written (I6).
-    pub(super) fn count_attempt(
+    pub(crate) fn count_attempt(
         &mut self,
         hsm: &impl Hsm,
         journal: &mut Journal,
@@ -131,12 +131,12 @@ impl Record {
     }
 
     /// Gives the certificate, if the key may sign now.
-    pub(super) fn check_usable(&self, now: Timestamp) -> Result<Certificate, Refusal> {
+    pub(crate) fn check_usable(&self, now: Timestamp) -> Result<Certificate, Refusal> {
         self.check_unlocked()?;
         self.check_in_force(now)
     }
 
-    pub(super) fn check_unlocked(&self) -> Result<(), Refusal> {
+    pub(crate) fn check_unlocked(&self) -> Result<(), Refusal> {
         match self.failures < MAX_FAILURES {
             true => Ok(()),
             false => Err(Code::Locked.because("the key is locked after five wrong PINs")),
@@ -144,7 +144,7 @@ impl Record {
     }
 
     /// Gives the certificate, if nothing but a lock could keep the key from signing.
-    pub(super) fn check_in_force(&self, now: Timestamp) -> Result<Certificate, Refusal> {
+    pub(crate) fn check_in_force(&self, now: Timestamp) -> Result<Certificate, Refusal> {
         if self.standing != Standing::Active {
             return Err(Code::Suspended.because("an officer has suspended the key"));
         }
@@ -154,7 +154,7 @@ impl Record {
             .ok_or_else(|| Code::CertificateInvalid.because("the certificate is not valid now"))
     }
 
-    pub(super) fn note_in(&self, journal: &mut Journal) {
+    pub(crate) fn note_in(&self, journal: &mut Journal) {
         journal.entry.account = Some(self.account.clone());
         journal.entry.key_id = Some(self.key_id);
         journal.entry.certificate_id = Some(CertificateId::of(&self.certificate));
@@ -162,7 +162,7 @@ impl Record {
 }
 
 /// The clients name the rule that a PIN breaks. Said here, it would tell the KMS of the PIN's shape.
-pub(super) fn new_verifier(pin: &Pin, key: &KeyId) -> Result<Verifier, Refusal> {
+pub(crate) fn new_verifier(pin: &Pin, key: &KeyId) -> Result<Verifier, Refusal> {
     let weak = |_| Code::WeakPin.because("the PIN is too short, a run or repetitive");
     pin.check_policy()
         .map_err(weak)
@@ -170,7 +170,7 @@ pub(super) fn new_verifier(pin: &Pin, key: &KeyId) -> Result<Verifier, Refusal> 
 }
 
 impl Core {
-    pub(super) fn open_record(
+    pub(crate) fn open_record(
         &self,
         hsm: &impl Hsm,
         stored: Option<SealedRecord>,
@@ -179,7 +179,7 @@ impl Core {
     }
 
     /// Spares the HSM a call if the row holds the very bytes that `known` was sealed as.
-    pub(super) fn reopen_record(
+    pub(crate) fn reopen_record(
         &self,
         hsm: &impl Hsm,
         stored: Option<SealedRecord>,
@@ -209,12 +209,12 @@ impl Core {
 
 /// The highest revision that this process has stored, for at least the last 100,000 keys it used.
 #[derive(Default)]
-pub(super) struct Revisions(Mutex<[HashMap<KeyId, i64>; 2]>);
+pub(crate) struct Revisions(Mutex<[HashMap<KeyId, i64>; 2]>);
 
 impl Revisions {
     const REMEMBERED: usize = 100_000;
 
-    pub(super) fn remember(&self, key: KeyId, revision: i64) {
+    pub(crate) fn remember(&self, key: KeyId, revision: i64) {
         let [recent, older] = &mut *self.lock();
         if recent.len() >= Self::REMEMBERED {
             *older = std::mem::take(recent);

@@ -11,14 +11,14 @@ use muhar_protocol::{
     Blob, Digest, Document, Hosting, Intent, Nonce, PinProof, Purpose, SessionToken, SignatureType,
 };
 
-use super::record::Record;
-use super::{APPROVAL_LIFETIME, Core, Held, Hsm, SealedRecord};
+use crate::record::Record;
+use crate::{APPROVAL_LIFETIME, Core, Held, Hsm, SealedRecord};
 
 /// How far a CMS signature's stated time may be from the SAM's.
 const CLOCK_TOLERANCE: SignedDuration = SignedDuration::from_mins(5);
 
 /// The signer's consent (I2). Only a right PIN makes one, and signing uses it up.
-pub(super) struct Approval {
+pub(crate) struct Approval {
     intent: Intent,
     ends: Timestamp,
     /// As the PIN check left it. Its key is wrapped.
@@ -27,7 +27,7 @@ pub(super) struct Approval {
 
 impl Core {
     /// Remote 5.6. It reads nothing, so the reply cannot show whether the key exists.
-    pub(crate) fn initiate_signing(&self, call: &Call, request: InitiateSigning) -> Challenge {
+    pub fn initiate_signing(&self, call: &Call, request: InitiateSigning) -> Challenge {
         let (nonce, username) = (Nonce::random(), request.username.clone());
         self.nonces
             .insert(call.ceremony, (nonce, request, call.now), call.now);
@@ -39,7 +39,7 @@ impl Core {
     }
 
     /// Remote 5.7. What the KMS could have got wrong is checked before the attempt counts.
-    pub(crate) fn authenticate(
+    pub fn authenticate(
         &self,
         hsm: &impl Hsm,
         call: &Call,
@@ -100,7 +100,7 @@ impl Core {
     }
 
     /// Remote 5.8. The token is spent whatever the outcome.
-    pub(crate) fn perform_signing(
+    pub fn perform_signing(
         &self,
         hsm: &impl Hsm,
         call: &Call,
@@ -164,7 +164,7 @@ fn sign(
     })
 }
 
-pub(super) fn digests_to_sign(
+pub(crate) fn digests_to_sign(
     intent: &Intent,
     asked: &[ToSign],
     certificate: &Certificate,

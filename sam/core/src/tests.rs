@@ -11,7 +11,7 @@ use muhar_protocol::*;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
-use super::*;
+use crate::*;
 
 const PIN: &str = "739154";
 
