@@ -6,6 +6,7 @@ mod record;
 mod report;
 mod rules;
 mod search;
+mod verdict;
 mod verify;
 
 pub use document::{SignedPdf, find_document};
@@ -15,4 +16,5 @@ pub use receipt::verify_receipt;
 pub use record::{Period, Record};
 pub use report::Report;
 pub use search::{Filter, Format, search};
-pub use verify::{Verdict, verify};
+pub use verdict::Verdict;
+pub use verify::verify;

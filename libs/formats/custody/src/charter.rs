@@ -3,10 +3,10 @@
 use anyhow::{Context, Result};
 use jiff::Timestamp;
 use muhar_pki::PublicKey;
-use muhar_protocol::{Blob, Digest, OfficerName, Signed, Statement};
+use muhar_protocol::{Blob, Digest, Envelope, OfficerName, Signed, Statement};
 use serde::{Deserialize, Serialize};
 
-use crate::{Action, Escrow, KeyKind, KeyName, KeyRecord, Terms};
+use crate::{KeyKind, KeyName, KeyRecord, Terms};
 
 /// It holds no secret in clear.
 #[derive(Clone, Deserialize, Serialize)]
@@ -40,16 +40,17 @@ pub struct MasterKey {
     pub record: KeyRecord,
 }
 
-impl Statement for Charter {
-    const LABEL: &str = "muhar/1 charter";
+/// The recovery key of all the master keys of one version.
+#[derive(Clone, Deserialize, Serialize)]
+pub struct Escrow {
+    pub version: u32,
+    pub(crate) check: Digest,
+    /// For each officer in the charter's order, the parts that interpolate to their share.
+    pub(crate) shares: Vec<Vec<Envelope>>,
 }
 
-/// What an order shows of a charter. Orders travel, so it has no wrapped key (I4).
-#[derive(Clone, Deserialize, Serialize)]
-pub struct Brief(pub(crate) Charter);
-
-impl Statement for Brief {
-    const LABEL: &str = "muhar/1 charter in brief";
+impl Statement for Charter {
+    const LABEL: &str = "muhar/1 charter";
 }
 
 impl Charter {
@@ -73,16 +74,6 @@ impl Charter {
     /// For a reader with no token. It is genuine if its `installation` is the one in the transcript.
     pub fn self_signed(signed: &Signed<Self>) -> Result<Self> {
         Self::inside(signed, |charter| charter)
-    }
-
-    /// It has the sealed shares only if the action hands them on.
-    pub fn brief(&self, action: &Action) -> Brief {
-        let escrows = action.next_quorum(self).map(|_| self.escrows.clone());
-        Brief(Self {
-            keys: Vec::new(),
-            escrows: escrows.unwrap_or_default(),
-            ..self.clone()
-        })
     }
 
     pub(crate) fn inside<T: Statement>(signed: &Signed<T>, unwrap: fn(T) -> Self) -> Result<Self> {

@@ -12,9 +12,9 @@ mod terms;
 #[cfg(test)]
 mod tests;
 
-pub use charter::{Brief, Charter, MasterKey};
+pub use charter::{Charter, Escrow, MasterKey};
 pub use master_key::{KeyKind, KeyName, KeyRecord};
 pub use officer::{Officer, OfficerKey};
-pub use order::{Action, Authorised, Order, OrderFile};
-pub use shares::{Escrow, RecoveryKeys, RecoverySecret};
+pub use order::{Action, Authorised, Brief, Order, OrderFile};
+pub use shares::{RecoveryKeys, RecoverySecret};
 pub use terms::{KeyBackup, Terms, Trust};

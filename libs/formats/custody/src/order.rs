@@ -7,12 +7,12 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 use jiff::{SignedDuration, Timestamp};
 use muhar_protocol::{
-    Blob, CertificateId, Digest, Envelope, OfficerName, OrderId, Signed, Standing, Username,
+    Blob, CertificateId, Digest, Envelope, OfficerName, OrderId, Signed, Standing, Statement, Username,
     hash_fields,
 };
 use serde::{Deserialize, Serialize};
 
-use crate::{Brief, Charter, OfficerKey, Terms};
+use crate::{Charter, OfficerKey, Terms};
 
 const LIFETIME: SignedDuration = SignedDuration::from_hours(7 * 24);
 
@@ -40,6 +40,26 @@ pub enum Action {
         certificate_id: CertificateId,
         standing: Standing,
     },
+}
+
+/// What an order shows of a charter. Orders travel, so it has no wrapped key (I4).
+#[derive(Clone, Deserialize, Serialize)]
+pub struct Brief(Charter);
+
+impl Statement for Brief {
+    const LABEL: &str = "muhar/1 charter in brief";
+}
+
+impl Brief {
+    /// It has the sealed shares only if the action hands them on.
+    pub fn of(charter: &Charter, action: &Action) -> Self {
+        let mut brief = charter.clone();
+        brief.keys.clear();
+        if action.next_quorum(charter).is_none() {
+            brief.escrows.clear();
+        }
+        Self(brief)
+    }
 }
 
 /// What officers pass from hand to hand.
@@ -202,7 +222,7 @@ impl OrderFile {
         // So an order that changes the charter works once. The SAM remembers the others.
         ensure!(
             matches!(order.action, Action::Key { .. })
-                || serde_json::to_vec(&then)? == serde_json::to_vec(&present.brief(&order.action))?,
+                || serde_json::to_vec(&then)? == serde_json::to_vec(&Brief::of(present, &order.action))?,
             "the order is for revision {} of the charter, which has since changed or is this order's own result; draft it again if it is still wanted",
             then.revision
         );

@@ -9,20 +9,11 @@ use muhar_protocol::{Credential, Digest, Envelope, Nonce, hash_fields, pack, unp
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
-use crate::{Charter, OfficerKey, Terms};
+use crate::{Charter, Escrow, OfficerKey, Terms};
 
 pub type RecoverySecret = Zeroizing<[u8; 32]>;
 /// Each with the version of the master keys that it wraps.
 pub type RecoveryKeys = Vec<(u32, RecoverySecret)>;
-
-/// The recovery key of all the master keys of one version.
-#[derive(Clone, Deserialize, Serialize)]
-pub struct Escrow {
-    pub version: u32,
-    pub(crate) check: Digest,
-    /// For each officer in the charter's order, the parts that interpolate to their share.
-    pub(crate) shares: Vec<Vec<Envelope>>,
-}
 
 /// A point: the number of whoever dealt it, and a value.
 struct Part(u8, RecoverySecret);

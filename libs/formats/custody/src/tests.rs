@@ -45,7 +45,7 @@ impl Site {
     }
 
     fn brief(&self, action: &Action) -> Signed<Brief> {
-        let unsigned = Unsigned::new(&self.charter.brief(action));
+        let unsigned = Unsigned::new(&Brief::of(&self.charter, action));
         let signature = self.token.sign(&unsigned.digest()).unwrap();
         unsigned.finish(signature)
     }

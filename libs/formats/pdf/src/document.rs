@@ -8,7 +8,8 @@ use crate::object::{Dictionary, Id, Object};
 use crate::stream::{Budget, MAX_UNPACKED, unpack};
 use crate::syntax::Reader;
 use crate::xref::{Entry, Index};
-use crate::{Error, MAX_BYTES, Result, damaged};
+use crate::{Error, MAX_BYTES};
+use crate::error::{Result, damaged};
 
 pub(crate) struct Document<'a> {
     /// From the header on.

@@ -2,9 +2,9 @@
 
 use std::io::Cursor;
 
-use crate::Result;
+use crate::error::Result;
 use crate::object::{Dictionary, Id, Object};
-use crate::options::wrong;
+use crate::error::wrong;
 use crate::stream::pack;
 use crate::update::Update;
 

@@ -179,9 +179,21 @@ pub(crate) fn utf16_hex(text: &str) -> String {
 fn write_name(name: &[u8], output: &mut Vec<u8>) {
     output.push(b'/');
     for &byte in name {
-        match byte.is_ascii_graphic() && byte != b'#' && crate::syntax::is_regular(byte) {
+        match byte.is_ascii_graphic() && byte != b'#' && is_regular(byte) {
             true => output.push(byte),
             false => output.extend(format!("#{byte:02X}").bytes()),
         }
     }
+}
+
+pub(crate) fn is_space(byte: u8) -> bool {
+    matches!(byte, 0 | b'\t' | b'\n' | 12 | b'\r' | b' ')
+}
+
+pub(crate) fn is_regular(byte: u8) -> bool {
+    !is_space(byte)
+        && !matches!(
+            byte,
+            b'(' | b')' | b'<' | b'>' | b'[' | b']' | b'{' | b'}' | b'/' | b'%'
+        )
 }

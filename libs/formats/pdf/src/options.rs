@@ -3,7 +3,9 @@
 use std::str::FromStr;
 use std::time::SystemTime;
 
-use crate::{Error, Mark, Result};
+use crate::error::wrong;
+use crate::{Error, Mark};
+use crate::error::{Result};
 
 const MAX_CHARACTERS: usize = 200;
 
@@ -236,6 +238,3 @@ fn pair(text: &str, separators: &[char]) -> Option<[f64; 2]> {
     Some([number(first)?, number(second)?])
 }
 
-pub(crate) fn wrong(cause: impl Into<String>) -> Error {
-    Error::Options(cause.into())
-}

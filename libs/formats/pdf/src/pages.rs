@@ -4,8 +4,9 @@ use std::collections::HashSet;
 
 use crate::document::Document;
 use crate::object::{Dictionary, Id, Object};
-use crate::options::wrong;
-use crate::{Position, Result, damaged};
+use crate::error::wrong;
+use crate::{Position};
+use crate::error::{Result, damaged};
 
 /// In points: from the page's edges, and between stamps.
 const MARGIN: f64 = 24.0;

@@ -6,7 +6,8 @@ use memchr::memmem;
 use muhar_pki::sha256_of_parts;
 
 use crate::syntax::Reader;
-use crate::{Error, Result};
+use crate::{Error};
+use crate::error::{Result};
 
 pub(crate) const RANGE_KEY: &str = "/ByteRange";
 /// Each costs a pass over the file.

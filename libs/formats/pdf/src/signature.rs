@@ -7,11 +7,12 @@ use jiff::Timestamp;
 use crate::document::Document;
 use crate::form::{Field, Form};
 use crate::object::{Dictionary, Id, Object, array_of};
-use crate::options::wrong;
+use crate::error::wrong;
 use crate::pages::{self, Page, Rectangle};
 use crate::stamp::Stamp;
 use crate::update::Update;
-use crate::{Layout, Options, Place, Result, damaged};
+use crate::{Layout, Options, Place};
+use crate::error::{Result, damaged};
 
 /// Stands for the byte range until the file's length is known. It has room for any under 10 GB.
 pub(crate) const BLANK_RANGE: &str = "[0 0000000000 0000000000 0000000000]";

@@ -8,7 +8,8 @@ use flate2::Compression;
 use flate2::bufread::{ZlibDecoder, ZlibEncoder};
 
 use crate::object::{Dictionary, Object};
-use crate::{Error, Result, damaged};
+use crate::{Error};
+use crate::error::{Result, damaged};
 
 pub(crate) const MAX_UNPACKED: usize = 64 << 20;
 

@@ -1,7 +1,8 @@
 //! Reads values from bytes (ISO 32000-1, 7.2 and 7.3).
 
-use crate::object::{Dictionary, Id, Object};
-use crate::{Error, Result, damaged};
+use crate::object::{Dictionary, Id, Object, is_regular, is_space};
+use crate::{Error};
+use crate::error::{Result, damaged};
 
 const MAX_DEPTH: usize = 100;
 /// In one object.
@@ -242,17 +243,6 @@ fn string_length(bytes: &[u8]) -> Option<usize> {
     }
 }
 
-fn is_space(byte: u8) -> bool {
-    matches!(byte, 0 | b'\t' | b'\n' | 12 | b'\r' | b' ')
-}
-
-pub(crate) fn is_regular(byte: u8) -> bool {
-    !is_space(byte)
-        && !matches!(
-            byte,
-            b'(' | b')' | b'<' | b'>' | b'[' | b']' | b'{' | b'}' | b'/' | b'%'
-        )
-}
 
 fn malformed() -> Error {
     damaged("an object is malformed or cut short")

@@ -3,9 +3,9 @@
 use harfrust::{Buffer, Font, GlyphId, Script, ShapeOptions, ShaperFont};
 use skrifa::{DrawMemory, PathSink, ScalerFont};
 
-use crate::Result;
+use crate::error::Result;
 use crate::object::{Dictionary, Object, array_of, numbers, utf16_hex};
-use crate::options::wrong;
+use crate::error::wrong;
 use crate::update::Update;
 
 const BUILT_IN: [&[u8]; 2] = [

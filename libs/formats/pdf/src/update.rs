@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::Result;
+use crate::error::Result;
 use crate::document::Document;
 use crate::object::{Dictionary, Id, Object};
 use crate::stream::pack;

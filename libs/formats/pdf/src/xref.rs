@@ -7,7 +7,8 @@ use memchr::memmem;
 use crate::object::{Dictionary, Id};
 use crate::stream::{Budget, unpack};
 use crate::syntax::Reader;
-use crate::{Error, Result, damaged};
+use crate::{Error};
+use crate::error::{Result, damaged};
 
 /// PDF's own limit (annex C).
 const MAX_OBJECTS: usize = 8_388_607;

@@ -142,3 +142,12 @@ pub fn from_x509_time(time: Time) -> Timestamp {
     // RFC 5280's "no expiry", the last second of the year 9999, is just past jiff's range.
     Timestamp::try_from(time.to_system_time()).unwrap_or(Timestamp::MAX)
 }
+
+impl PublicKey {
+    /// For a partner, who may hand over either.
+    pub fn read_alone_or_certified(path: &Path) -> anyhow::Result<Self> {
+        Self::read(path).or_else(|_| Ok(Certificate::read(path)?.public_key().clone()))
+    }
+
+}
+

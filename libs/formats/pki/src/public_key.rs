@@ -80,11 +80,6 @@ impl PublicKey {
             .with_context(|| format!("{} is not a usable public key", path.display()))
     }
 
-    /// For a partner, who may hand over either.
-    pub fn read_alone_or_certified(path: &Path) -> anyhow::Result<Self> {
-        Self::read(path).or_else(|_| Ok(crate::Certificate::read(path)?.public_key().clone()))
-    }
-
     /// Parses a DER `SubjectPublicKeyInfo`.
     pub fn from_der(der: &[u8]) -> Result<Self, Error> {
         Self::from_info(SubjectPublicKeyInfoOwned::from_der(der)?)

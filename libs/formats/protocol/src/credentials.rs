@@ -9,19 +9,9 @@ use zeroize::Zeroizing;
 
 use crate::ids::{deserialize_from_text, secret_bytes};
 use crate::{
-    CertificateId, Digest, Intent, Invalid, KeyId, Nonce, Pin, Proof, Purpose, Reason, Username,
+    CertificateId, Credential, Digest, Intent, Invalid, KeyId, Nonce, Pin, Proof, Purpose, Reason, Username,
     hash_fields, pack, unpack,
 };
-
-/// The contents of an [`Envelope`](crate::Envelope).
-pub trait Credential: Sized {
-    /// HPKE's `info`, which keeps one kind from being opened as another.
-    const INFO: &str;
-
-    fn encode(&self) -> Zeroizing<Vec<u8>>;
-
-    fn decode(plaintext: &[u8]) -> Option<Self>;
-}
 
 secret_bytes!(
     /// Ties a client's KYC envelope to its SAM envelope. The KMS sees only its hash (I3).

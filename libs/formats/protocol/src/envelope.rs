@@ -11,13 +11,10 @@ use aws_lc_rs::hkdf::{HKDF_SHA256, KeyType, Prk};
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
-use crate::api::{Code, Refusal};
-use crate::fields::hmac_sha256;
-use crate::{Blob, Credential, Invalid, Nonce, TransportKey};
+use crate::refusal::{Code, Refusal};
+use crate::fields::{BLOCK_BYTES, hmac_sha256};
+use crate::{Blob, Invalid, Nonce, TransportKey};
 
-/// Every plaintext is padded to whole blocks of this. Any PIN or code fits the first, so an
-/// envelope's length tells nothing of them.
-pub(crate) const BLOCK_BYTES: usize = 512;
 /// Room for one part of an upload.
 const MAX_BLOCKS: usize = 1100;
 
@@ -30,6 +27,16 @@ const HPKE_SUITE: &[u8] = b"HPKE\x00\x10\x00\x01\x00\x02";
 
 /// The x coordinate that ECDH gives.
 pub type SharedSecret = Zeroizing<Vec<u8>>;
+
+/// The contents of an [`Envelope`].
+pub trait Credential: Sized {
+    /// HPKE's `info`, which keeps one kind from being opened as another.
+    const INFO: &str;
+
+    fn encode(&self) -> Zeroizing<Vec<u8>>;
+
+    fn decode(plaintext: &[u8]) -> Option<Self>;
+}
 
 /// A sealed credential: format, key version, the sender's point, ciphertext.
 ///

@@ -5,6 +5,10 @@ use zeroize::Zeroizing;
 
 use crate::Digest;
 
+/// Every plaintext is padded to whole blocks of this. Any PIN or code fits the first, so an
+/// envelope's length tells nothing of them.
+pub(crate) const BLOCK_BYTES: usize = 512;
+
 /// SHA-256 of the joined fields. By convention the first is a label that names the use.
 pub fn hash_fields(fields: &[&[u8]]) -> Digest {
     Digest::of(&join(fields, 0))
@@ -20,7 +24,7 @@ pub fn pack(fields: &[&[u8]]) -> Zeroizing<Vec<u8>> {
     let length = fields.iter().map(|field| 4 + field.len()).sum::<usize>();
     join(
         fields,
-        length.next_multiple_of(crate::envelope::BLOCK_BYTES),
+        length.next_multiple_of(BLOCK_BYTES),
     )
 }
 

@@ -10,6 +10,7 @@ mod intent;
 mod login;
 mod pending;
 mod pin;
+mod refusal;
 mod revocation_code;
 mod standing;
 mod statement;
@@ -17,9 +18,9 @@ mod statement;
 mod vectors;
 
 pub use credentials::{
-    BindingSecret, Credential, KeyAction, KeyRequest, NewKycPin, NewPin, Otp, PinProof,
+    BindingSecret, KeyAction, KeyRequest, NewKycPin, NewPin, Otp, PinProof,
 };
-pub use envelope::{Envelope, Sender, SharedSecret};
+pub use envelope::{Credential, Envelope, Sender, SharedSecret};
 pub use errand::{DataKey, Errand};
 pub use fields::{hash_fields, mac_fields, pack, unpack};
 pub use ids::{

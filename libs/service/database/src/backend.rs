@@ -2,11 +2,8 @@
 
 use crate::postgres::Postgres;
 use crate::sqlite::Sqlite;
+use crate::statement::{Group, Outcomes};
 use crate::{Error, Row, Statement};
-
-/// The statements of several callers, each of whom gets an outcome of their own.
-pub(crate) type Group = Vec<Vec<Statement>>;
-pub(crate) type Outcomes = Vec<Result<(), Error>>;
 
 #[derive(Clone)]
 pub(crate) enum Backend {

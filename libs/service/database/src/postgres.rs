@@ -13,9 +13,9 @@ use sqlx::{
 };
 use tokio::time::timeout;
 
-use crate::backend::{Group, Outcomes};
-use crate::settings::PATIENCE;
-use crate::snapshot::{Batches, Piece};
+use crate::statement::{Group, Outcomes};
+use crate::PATIENCE;
+use crate::batches::{Batches, Piece};
 use crate::{Error, Row, Statement, Value};
 
 const CONNECTIONS: u32 = 8;

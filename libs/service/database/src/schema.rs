@@ -12,30 +12,38 @@ pub struct Schema {
     pub migrations: &'static [&'static [&'static str]],
 }
 
-impl Schema {
-    pub(crate) async fn create(&self, store: &Store, settings: &Settings) -> Result<()> {
-        Self::ensure_absent(store, settings).await?;
-        let created = store.commit(self.creation(self.migrations.len())).await;
-        created.with_context(|| format!("{settings}: cannot create the tables"))
+impl Store {
+    /// Makes a service's tables. A database that already has them is an error.
+    pub async fn create(settings: &Settings, schema: &Schema) -> Result<Self> {
+        let store = Self::blank(settings, schema.service).await?;
+        let created = store.commit(schema.creation(schema.migrations.len())).await;
+        created.with_context(|| format!("{settings}: cannot create the tables"))?;
+        Ok(store)
     }
 
-    pub(crate) async fn ensure_absent(store: &Store, settings: &Settings) -> Result<()> {
+    /// Connects to a database that has no tables yet.
+    pub async fn blank(settings: &Settings, service: &'static str) -> Result<Self> {
+        let store = Self::connect(settings, service, true).await?;
         ensure!(
-            version(store).await.is_err(),
+            version(&store).await.is_err(),
             "{settings} is already in use, and Muhar never overwrites"
         );
-        Ok(())
+        Ok(store)
     }
 
-    pub(crate) async fn upgrade(&self, store: &Store, settings: &Settings) -> Result<()> {
-        let found = self.version_in(store, settings).await?;
-        if found == self.migrations.len() {
-            return Ok(());
+    /// Opens and migrates an existing database. A wrong path never makes an empty one.
+    pub async fn open(settings: &Settings, schema: &Schema) -> Result<Self> {
+        let store = Self::attach(settings, schema.service).await?;
+        let found = schema.version_in(&store, settings).await?;
+        if found != schema.migrations.len() {
+            let migrated = store.commit(schema.steps(found, schema.migrations.len())).await;
+            migrated.with_context(|| format!("{settings}: cannot migrate from version {found}"))?;
         }
-        let migrated = store.commit(self.steps(found, self.migrations.len())).await;
-        migrated.with_context(|| format!("{settings}: cannot migrate from version {found}"))
+        Ok(store)
     }
+}
 
+impl Schema {
     /// Fails unless the tables are this service's, of a version that this release reads.
     pub async fn version_in(&self, store: &Store, settings: &Settings) -> Result<usize> {
         let (name, known) = (self.service, self.migrations.len());

@@ -12,9 +12,6 @@ use crate::backend::Backend;
 use crate::postgres::Postgres;
 use crate::sqlite::Sqlite;
 
-/// For a connection, or for another process's write lock.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(5);
-
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Settings {

@@ -12,9 +12,9 @@ use rusqlite::types::ValueRef;
 use rusqlite::{Connection, OpenFlags, TransactionBehavior};
 use tokio::task::spawn_blocking;
 
-use crate::backend::{Group, Outcomes};
-use crate::settings::PATIENCE;
-use crate::snapshot::{Batches, Piece};
+use crate::statement::{Group, Outcomes};
+use crate::PATIENCE;
+use crate::batches::{Batches, Piece};
 use crate::{Error, Row, Statement, Value};
 
 /// More than any service has texts.

@@ -7,6 +7,10 @@ use muhar_protocol::{
 
 use crate::Error;
 
+/// The statements of several callers, each of whom gets an outcome of their own.
+pub(crate) type Group = Vec<Vec<Statement>>;
+pub(crate) type Outcomes = Vec<Result<(), Error>>;
+
 /// Starts a statement. The text is a constant, so users' text can only ever be a value.
 pub fn sql(text: &'static str) -> Statement {
     Statement {

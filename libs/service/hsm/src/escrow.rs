@@ -133,7 +133,7 @@ impl Device {
                 let (_, fresh) = self.generate_wrapped(name, KeyAlgorithm::P256)?;
                 self.unwrap(name, KeyAlgorithm::P256, &fresh)?;
                 match self.unwrap(name, KeyAlgorithm::P256, &record.witness) {
-                    Err(error) if !crate::may_be_bad_data(&error) => return Err(error),
+                    Err(error) if !crate::error::may_be_bad_data(&error) => return Err(error),
                     other => other.is_ok(),
                 }
             }

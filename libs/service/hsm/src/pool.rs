@@ -13,30 +13,22 @@ use cryptoki::session::Session;
 use tokio::sync::oneshot;
 
 use crate::login::{Login, Sessions};
-use crate::{Device, Error, Settings, recovery};
+use crate::error::FAULTED;
+use crate::{Device, Error};
 
 /// For each lane.
 const MAX_WAITING: [usize; 2] = [1024, 64];
 /// Long enough for a slow HSM to connect, or to generate an RSA-3072 key.
-const PATIENCE: Duration = Duration::from_secs(40);
-
-thread_local! {
-    /// Set by any error of the device, so that its worker knows of it whatever the job returns.
-    pub(crate) static FAULTED: Cell<bool> = const { Cell::new(false) };
-}
+pub(crate) const PATIENCE: Duration = Duration::from_secs(40);
 
 type Job = Box<dyn FnOnce(&Device) + Send>;
 
 /// Slow work has one session of its own, so that it never holds up a signature.
 #[derive(Clone, Copy)]
-enum Lane {
+pub(crate) enum Lane {
     Quick,
     Slow,
 }
-
-/// A token that is logged in.
-#[derive(Clone)]
-pub struct Token(Arc<Pool>);
 
 pub(crate) struct Pool {
     pub(crate) login: Login,
@@ -58,8 +50,8 @@ pub(crate) struct State {
     pub(crate) health: Health,
     /// Rises with each fault. A worker of an earlier round gives its session up.
     pub(crate) round: u64,
-    queues: [VecDeque<Job>; 2],
-    deadlines: [Duration; 2],
+    pub(crate) queues: [VecDeque<Job>; 2],
+    pub(crate) deadlines: [Duration; 2],
     /// Every thread that holds a session or is connecting.
     pub(crate) threads: HashMap<ThreadId, Thread>,
     /// To be closed when nobody is working: some modules crash otherwise.
@@ -79,16 +71,8 @@ impl Thread {
     }
 }
 
-impl Token {
-    pub fn open(settings: &Settings) -> anyhow::Result<Self> {
-        let ((sender, receiver), settings) = (mpsc::channel(), settings.clone());
-        std::thread::spawn(move || {
-            let _ =
-                sender.send(Login::new(settings).and_then(|login| Ok((login.sessions()?, login))));
-        });
-        let (sessions, login) = receiver
-            .recv_timeout(PATIENCE)
-            .context("token.module: the HSM does not answer")??;
+impl Pool {
+    pub(crate) fn new(login: Login) -> Arc<Self> {
         let state = State {
             health: Health::Mending,
             round: 0,
@@ -97,99 +81,20 @@ impl Token {
             threads: HashMap::new(),
             spent: Vec::new(),
         };
-        let pool = Arc::new(Pool {
+        Arc::new(Self {
             login,
             state: Mutex::new(state),
             work: Default::default(),
             trouble: Condvar::new(),
-        });
-        pool.bring_up(sessions)?;
-        let watched = pool.clone();
-        std::thread::Builder::new()
-            .name("hsm-watch".into())
-            .spawn(move || recovery::watch(&watched))?;
-        Ok(Self(pool))
+        })
     }
 
-    /// From now on people are waiting, so the settings' deadline holds. A command has more patience.
-    pub fn be_prompt(&self) {
-        let deadline = Duration::from_secs(self.0.login.settings.deadline_seconds.into());
-        self.0.lock().deadlines = [deadline, 10 * deadline];
-    }
-
-    pub fn ensure_up(&self) -> Result<(), Error> {
-        (self.0.lock().health != Health::Down)
-            .then_some(())
-            .ok_or(Error::Down)
-    }
-
-    /// Whether work is waiting for a session.
-    pub fn has_backlog(&self) -> bool {
-        !self.0.lock().queues[Lane::Quick as usize].is_empty()
-    }
-
-    /// A file that every process with this token can open, and so can lock.
-    pub fn lock_file(&self) -> &Path {
-        self.0.login.settings.pin_file.shared()
-    }
-
-    /// Runs the job on the next free session.
-    pub async fn run<T, E>(
-        &self,
-        job: impl FnOnce(&Device) -> Result<T, E> + Send + 'static,
-    ) -> Result<T, E>
-    where
-        T: Send + 'static,
-        E: From<Error> + Send + 'static,
-    {
-        self.run_in(Lane::Quick, job).await
-    }
-
-    /// For a job that generates an RSA key.
-    pub async fn run_slow<T, E>(
-        &self,
-        job: impl FnOnce(&Device) -> Result<T, E> + Send + 'static,
-    ) -> Result<T, E>
-    where
-        T: Send + 'static,
-        E: From<Error> + Send + 'static,
-    {
-        self.run_in(Lane::Slow, job).await
-    }
-
-    async fn run_in<T, E>(
-        &self,
-        lane: Lane,
-        job: impl FnOnce(&Device) -> Result<T, E> + Send + 'static,
-    ) -> Result<T, E>
-    where
-        T: Send + 'static,
-        E: From<Error> + Send + 'static,
-    {
-        let ((reply, outcome), span) = (oneshot::channel(), tracing::Span::current());
-        let job = Box::new(move |device: &Device| {
-            // A caller that has given up needs neither the work nor its answer.
-            if !reply.is_closed() {
-                let started = Instant::now();
-                let _ = reply.send(span.in_scope(|| job(device)));
-                muhar_metrics::hsm_job(started.elapsed());
-            }
-        });
-        match tokio::time::timeout(self.0.submit(lane, job)?, outcome).await {
-            Ok(Ok(outcome)) => outcome,
-            Ok(Err(_)) => Err(Error::Down.into()),
-            Err(_) => Err(Error::Busy.into()),
-        }
-    }
-}
-
-impl Pool {
     pub(crate) fn lock(&self) -> MutexGuard<'_, State> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// Gives the time for which to wait.
-    fn submit(&self, lane: Lane, job: Job) -> Result<Duration, Error> {
+    pub(crate) fn submit(&self, lane: Lane, job: Job) -> Result<Duration, Error> {
         let (mut state, lane) = (self.lock(), lane as usize);
         if state.health == Health::Down {
             return Err(Error::Down);

@@ -9,7 +9,8 @@ use muhar_custody::{Action, Charter, OfficerKey, RecoveryKeys, Terms};
 use muhar_protocol::{CertificateId, OfficerName, Reason, Standing, Username};
 use muhar_terminal::{Passphrases, print};
 
-use crate::{Node, Service, backup, ceremony, doctor, orders, restore, rotation};
+use crate::restore::Since;
+use crate::{Node, Officers, Service, backup, ceremony, doctor, orders, restore, rotation};
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -115,56 +116,6 @@ pub struct Key {
     username: Username,
     /// As `muhar-sam keys USERNAME` and the audit log show it.
     certificate_id: CertificateId,
-}
-
-/// What is known of the time since the backup.
-#[derive(Args)]
-pub struct Since {
-    /// Exports of this service's logs, from `muhar audit export`. What they show was stopped is stopped again.
-    #[arg(long, value_name = "EXPORT", num_args = 1..)]
-    pub(crate) catch_up: Vec<PathBuf>,
-    /// The log key of a node that joined after the backup.
-    #[arg(long, value_name = "FILE", requires = "catch_up")]
-    pub(crate) log_key: Vec<PathBuf>,
-    /// The database was put back by other means, and the token that would show it is lost.
-    #[arg(long, conflicts_with = "backup")]
-    pub(crate) set_back: bool,
-}
-
-#[derive(Args)]
-pub struct Officers {
-    /// An officer's key file. Give as many as the threshold.
-    #[arg(long = "officer", value_name = "FILE", required = true)]
-    keys: Vec<PathBuf>,
-    /// Read the passphrases one to a line, in the order of the keys, and ask nothing.
-    #[arg(long)]
-    passphrase_stdin: bool,
-}
-
-impl Officers {
-    /// Gives their names, and each version's recovery key.
-    pub fn recover(&self, charter: &Charter) -> Result<(Vec<OfficerName>, RecoveryKeys)> {
-        let (given, needed) = (self.keys.len(), charter.terms.threshold);
-        ensure!(
-            given >= needed.into(),
-            "this takes the shares of {needed} officers, and there are {given}"
-        );
-        eprintln!(
-            "Officers, check this against your transcript: installation {}",
-            charter.installation
-        );
-        let mut passphrases = Passphrases::new(self.passphrase_stdin)?;
-        let unlock = |path: &PathBuf| {
-            OfficerKey::unlock(path, |officer| {
-                passphrases.take(&format!("Passphrase of {}", officer.name))
-            })
-        };
-        let keys = self.keys.iter().map(unlock).collect::<Result<Vec<_>>>()?;
-        Ok((
-            keys.iter().map(|key| key.officer.name.clone()).collect(),
-            charter.recover(&keys)?,
-        ))
-    }
 }
 
 impl Command {

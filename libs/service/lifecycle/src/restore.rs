@@ -1,5 +1,6 @@
 //! Brings master keys into a token with the officers' shares: after a loss, or for a further HSM.
 
+use std::path::PathBuf;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
@@ -14,10 +15,23 @@ use muhar_protocol::{Digest, OfficerName};
 use muhar_terminal::plain;
 
 use crate::ceremony::transcript;
-use crate::command::Since;
 use crate::lost::Exports;
 use crate::node::{is_dispensable, master_keys, stored_charter};
 use crate::{Backup, Lost, Node, Officers, Parts, Service, setback};
+
+/// What is known of the time since the backup.
+#[derive(clap::Args)]
+pub struct Since {
+    /// Exports of this service's logs, from `muhar audit export`. What they show was stopped is stopped again.
+    #[arg(long, value_name = "EXPORT", num_args = 1..)]
+    catch_up: Vec<PathBuf>,
+    /// The log key of a node that joined after the backup.
+    #[arg(long, value_name = "FILE", requires = "catch_up")]
+    log_key: Vec<PathBuf>,
+    /// The database was put back by other means, and the token that would show it is lost.
+    #[arg(long, conflicts_with = "backup")]
+    set_back: bool,
+}
 
 /// With a backup, the database must be blank. Without one, it is taken as it stands.
 pub(crate) async fn restore<S: Service>(

@@ -1,0 +1,69 @@
+//! A snapshot's pieces, and the statements that load them.
+
+use anyhow::{Context, Result, bail};
+
+use crate::{Statement, Value};
+
+/// In one `INSERT`. Both databases allow some 32,000 values.
+const ROWS_AT_ONCE: usize = 200;
+
+pub enum Piece {
+    /// The rows that follow are this table's.
+    Table(String),
+    Row(Vec<Value>),
+}
+
+/// Turns pieces into statements. A table's name is taken from the schema, never from the input.
+pub(crate) struct Batches<F> {
+    creation: std::vec::IntoIter<Statement>,
+    next: F,
+    tables: Vec<&'static str>,
+    table: Option<&'static str>,
+    held: Option<Piece>,
+}
+
+impl<F: FnMut() -> Result<Option<Piece>>> Batches<F> {
+    pub(crate) fn new(creation: Vec<Statement>, tables: Vec<&'static str>, next: F) -> Self {
+        Self { creation: creation.into_iter(), next, tables, table: None, held: None }
+    }
+
+    pub(crate) fn next(&mut self) -> Result<Option<(String, Vec<Value>)>> {
+        if let Some(statement) = self.creation.next() {
+            return Ok(Some((statement.text.into(), statement.values)));
+        }
+        let (mut rows, mut values) = (Vec::new(), Vec::new());
+        while rows.len() < ROWS_AT_ONCE {
+            let piece = match self.held.take() {
+                None => (self.next)()?,
+                held => held,
+            };
+            match piece {
+                Some(Piece::Row(row)) => {
+                    let places: Vec<_> = (1..=row.len())
+                        .map(|at| format!("${}", values.len() + at))
+                        .collect();
+                    rows.push(format!("({})", places.join(",")));
+                    values.extend(row);
+                }
+                Some(Piece::Table(name)) if rows.is_empty() => {
+                    let Some(&table) = self.tables.iter().find(|known| **known == name) else {
+                        bail!("this service has no table {name:?}");
+                    };
+                    self.table = Some(table);
+                    // A migration may have put rows there.
+                    return Ok(Some((format!("DELETE FROM {table}"), values)));
+                }
+                None if rows.is_empty() => return Ok(None),
+                other => {
+                    self.held = other;
+                    break;
+                }
+            }
+        }
+        let table = self.table.context("a row comes before any table")?;
+        Ok(Some((
+            format!("INSERT INTO {table} VALUES {}", rows.join(",")),
+            values,
+        )))
+    }
+}

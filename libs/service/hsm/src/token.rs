@@ -1,0 +1,108 @@
+//! What a service holds of its token: a way to run a job on the next free session.
+
+use std::path::Path;
+use std::sync::{Arc, mpsc};
+use std::time::{Duration, Instant};
+
+use anyhow::Context;
+use tokio::sync::oneshot;
+
+use crate::login::Login;
+use crate::pool::{Health, Lane, PATIENCE, Pool};
+use crate::{Device, Error, Settings, recovery};
+
+/// A token that is logged in.
+#[derive(Clone)]
+pub struct Token(Arc<Pool>);
+
+impl Token {
+    pub fn open(settings: &Settings) -> anyhow::Result<Self> {
+        let ((sender, receiver), settings) = (mpsc::channel(), settings.clone());
+        std::thread::spawn(move || {
+            let _ =
+                sender.send(Login::new(settings).and_then(|login| Ok((login.sessions()?, login))));
+        });
+        let (sessions, login) = receiver
+            .recv_timeout(PATIENCE)
+            .context("token.module: the HSM does not answer")??;
+        let pool = Pool::new(login);
+        pool.bring_up(sessions)?;
+        let watched = pool.clone();
+        std::thread::Builder::new()
+            .name("hsm-watch".into())
+            .spawn(move || recovery::watch(&watched))?;
+        Ok(Self(pool))
+    }
+
+    /// From now on people are waiting, so the settings' deadline holds. A command has more patience.
+    pub fn be_prompt(&self) {
+        let deadline = Duration::from_secs(self.0.login.settings.deadline_seconds.into());
+        self.0.lock().deadlines = [deadline, 10 * deadline];
+    }
+
+    pub fn ensure_up(&self) -> Result<(), Error> {
+        (self.0.lock().health != Health::Down)
+            .then_some(())
+            .ok_or(Error::Down)
+    }
+
+    /// Whether work is waiting for a session.
+    pub fn has_backlog(&self) -> bool {
+        !self.0.lock().queues[Lane::Quick as usize].is_empty()
+    }
+
+    /// A file that every process with this token can open, and so can lock.
+    pub fn lock_file(&self) -> &Path {
+        self.0.login.settings.pin_file.shared()
+    }
+
+    /// Runs the job on the next free session.
+    pub async fn run<T, E>(
+        &self,
+        job: impl FnOnce(&Device) -> Result<T, E> + Send + 'static,
+    ) -> Result<T, E>
+    where
+        T: Send + 'static,
+        E: From<Error> + Send + 'static,
+    {
+        self.run_in(Lane::Quick, job).await
+    }
+
+    /// For a job that generates an RSA key.
+    pub async fn run_slow<T, E>(
+        &self,
+        job: impl FnOnce(&Device) -> Result<T, E> + Send + 'static,
+    ) -> Result<T, E>
+    where
+        T: Send + 'static,
+        E: From<Error> + Send + 'static,
+    {
+        self.run_in(Lane::Slow, job).await
+    }
+
+    async fn run_in<T, E>(
+        &self,
+        lane: Lane,
+        job: impl FnOnce(&Device) -> Result<T, E> + Send + 'static,
+    ) -> Result<T, E>
+    where
+        T: Send + 'static,
+        E: From<Error> + Send + 'static,
+    {
+        let ((reply, outcome), span) = (oneshot::channel(), tracing::Span::current());
+        let job = Box::new(move |device: &Device| {
+            // A caller that has given up needs neither the work nor its answer.
+            if !reply.is_closed() {
+                let started = Instant::now();
+                let _ = reply.send(span.in_scope(|| job(device)));
+                muhar_metrics::hsm_job(started.elapsed());
+            }
+        });
+        match tokio::time::timeout(self.0.submit(lane, job)?, outcome).await {
+            Ok(Ok(outcome)) => outcome,
+            Ok(Err(_)) => Err(Error::Down.into()),
+            Err(_) => Err(Error::Busy.into()),
+        }
+    }
+}
+
