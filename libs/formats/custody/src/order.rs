@@ -7,8 +7,8 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 use jiff::{SignedDuration, Timestamp};
 use muhar_protocol::{
-    Blob, CertificateId, Digest, Envelope, OfficerName, OrderId, Signed, Standing, Statement, Username,
-    hash_fields,
+    Blob, CertificateId, Digest, Envelope, OfficerName, OrderId, Signed, Standing, Statement,
+    Username, hash_fields,
 };
 use serde::{Deserialize, Serialize};
 
@@ -222,7 +222,8 @@ impl OrderFile {
         // So an order that changes the charter works once. The SAM remembers the others.
         ensure!(
             matches!(order.action, Action::Key { .. })
-                || serde_json::to_vec(&then)? == serde_json::to_vec(&Brief::of(present, &order.action))?,
+                || serde_json::to_vec(&then)?
+                    == serde_json::to_vec(&Brief::of(present, &order.action))?,
             "the order is for revision {} of the charter, which has since changed or is this order's own result; draft it again if it is still wanted",
             then.revision
         );

@@ -6,7 +6,6 @@
 use anyhow::{Context, Result, ensure};
 use blahaj::{Share, Sharks};
 use muhar_protocol::{Credential, Digest, Envelope, Nonce, hash_fields, pack, unpack};
-use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
 use crate::{Charter, Escrow, OfficerKey, Terms};

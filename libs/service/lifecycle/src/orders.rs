@@ -5,7 +5,7 @@ use std::path::Path;
 use anyhow::{Result, ensure};
 use jiff::Timestamp;
 use muhar_audit::{Entry, Event};
-use muhar_custody::{Brief, Action, Charter, OrderFile};
+use muhar_custody::{Action, Brief, Charter, OrderFile};
 use muhar_protocol::Standing;
 use muhar_protocol::api::Code;
 use muhar_terminal::print;
@@ -29,7 +29,10 @@ pub(crate) async fn draft<S: Service>(node: &Node, action: Action, out: &Path) -
         } => Some(S::standing_since(node, account, *certificate_id).await?),
         _ => None,
     };
-    let brief = node.key_store.state(&Brief::of(&node.charter(), &action)).await?;
+    let brief = node
+        .key_store
+        .state(&Brief::of(&node.charter(), &action))
+        .await?;
     let file = OrderFile::draft_about(brief, action, since, Timestamp::now())?;
     muhar_files::write_new_public(out, file.to_text()?)?;
     print(file.lines()?)?;
