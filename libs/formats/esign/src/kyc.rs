@@ -1,11 +1,7 @@
 //! The elements that say who an account holder is (eSign 3.3, 4.4.4).
 
-use jiff::Timestamp;
-use muhar_pki::PublicKey;
-use muhar_protocol::{GrantId, Username};
 use serde::{Deserialize, Serialize};
 
-use crate::access::{Answer, Outcome};
 use crate::xml::Element;
 use crate::{Node, XmlError};
 
@@ -75,4 +71,3 @@ element! {
         account_number: "accountNumber",
     }
 }
-
