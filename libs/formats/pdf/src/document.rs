@@ -4,12 +4,12 @@ use std::borrow::Cow;
 use std::cell::RefCell;
 use std::collections::HashMap;
 
+use crate::error::{Result, damaged};
 use crate::object::{Dictionary, Id, Object};
 use crate::stream::{Budget, MAX_UNPACKED, unpack};
 use crate::syntax::Reader;
 use crate::xref::{Entry, Index};
 use crate::{Error, MAX_BYTES};
-use crate::error::{Result, damaged};
 
 pub(crate) struct Document<'a> {
     /// From the header on.

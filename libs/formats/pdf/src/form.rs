@@ -3,11 +3,10 @@
 use std::collections::HashSet;
 
 use crate::document::Document;
+use crate::error::{Result, wrong};
 use crate::object::{Dictionary, Id, Object};
-use crate::error::wrong;
 use crate::syntax::{bytes_of, text_of};
 use crate::{Error, Place};
-use crate::error::{Result};
 
 const MAX_NAME_BYTES: usize = 4096;
 

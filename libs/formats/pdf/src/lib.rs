@@ -37,4 +37,3 @@ pub use revision::Revision;
 
 /// The largest PDF, in bytes.
 pub const MAX_BYTES: usize = 2 << 30;
-

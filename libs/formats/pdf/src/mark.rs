@@ -2,9 +2,8 @@
 
 use std::io::Cursor;
 
-use crate::error::Result;
+use crate::error::{Result, wrong};
 use crate::object::{Dictionary, Id, Object};
-use crate::error::wrong;
 use crate::stream::pack;
 use crate::update::Update;
 

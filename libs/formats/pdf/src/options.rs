@@ -3,9 +3,8 @@
 use std::str::FromStr;
 use std::time::SystemTime;
 
-use crate::error::wrong;
+use crate::error::{Result, wrong};
 use crate::{Error, Mark};
-use crate::error::{Result};
 
 const MAX_CHARACTERS: usize = 200;
 
@@ -237,4 +236,3 @@ fn pair(text: &str, separators: &[char]) -> Option<[f64; 2]> {
     };
     Some([number(first)?, number(second)?])
 }
-

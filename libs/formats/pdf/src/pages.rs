@@ -2,11 +2,10 @@
 
 use std::collections::HashSet;
 
+use crate::Position;
 use crate::document::Document;
+use crate::error::{Result, damaged, wrong};
 use crate::object::{Dictionary, Id, Object};
-use crate::error::wrong;
-use crate::{Position};
-use crate::error::{Result, damaged};
 
 /// In points: from the page's edges, and between stamps.
 const MARGIN: f64 = 24.0;

@@ -6,10 +6,10 @@ use memchr::memmem;
 use muhar_pki::{Detached, sha256_of_parts};
 
 use crate::document::Document;
+use crate::error::Result;
 use crate::revision::{RANGE_KEY, byte_ranges};
 use crate::signature::{self, BLANK_RANGE};
 use crate::{Error, Options};
-use crate::error::{Result};
 
 /// A PDF with a stamp, and room for its signature.
 pub struct Prepared {

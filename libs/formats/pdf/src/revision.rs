@@ -5,9 +5,9 @@ use std::ops::Range;
 use memchr::memmem;
 use muhar_pki::sha256_of_parts;
 
+use crate::Error;
+use crate::error::Result;
 use crate::syntax::Reader;
-use crate::{Error};
-use crate::error::{Result};
 
 pub(crate) const RANGE_KEY: &str = "/ByteRange";
 /// Each costs a pass over the file.

@@ -5,14 +5,13 @@ use std::collections::HashMap;
 use jiff::Timestamp;
 
 use crate::document::Document;
+use crate::error::{Result, damaged, wrong};
 use crate::form::{Field, Form};
 use crate::object::{Dictionary, Id, Object, array_of};
-use crate::error::wrong;
 use crate::pages::{self, Page, Rectangle};
 use crate::stamp::Stamp;
 use crate::update::Update;
 use crate::{Layout, Options, Place};
-use crate::error::{Result, damaged};
 
 /// Stands for the byte range until the file's length is known. It has room for any under 10 GB.
 pub(crate) const BLANK_RANGE: &str = "[0 0000000000 0000000000 0000000000]";

@@ -4,12 +4,11 @@ use std::collections::HashMap;
 
 use jiff::Timestamp;
 
+use crate::Options;
+use crate::error::{Result, wrong};
 use crate::object::{Dictionary, Id, Object, array_of, numbers};
-use crate::error::wrong;
 use crate::text::{Fonts, Typesetter};
 use crate::update::Update;
-use crate::{Options};
-use crate::error::{Result};
 
 /// A deep blue.
 pub(crate) const INK: &str = "0.07 0.16 0.36";

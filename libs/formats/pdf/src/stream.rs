@@ -7,9 +7,9 @@ use std::io::Read;
 use flate2::Compression;
 use flate2::bufread::{ZlibDecoder, ZlibEncoder};
 
-use crate::object::{Dictionary, Object};
-use crate::{Error};
+use crate::Error;
 use crate::error::{Result, damaged};
+use crate::object::{Dictionary, Object};
 
 pub(crate) const MAX_UNPACKED: usize = 64 << 20;
 

@@ -1,8 +1,8 @@
 //! Reads values from bytes (ISO 32000-1, 7.2 and 7.3).
 
-use crate::object::{Dictionary, Id, Object, is_regular, is_space};
-use crate::{Error};
+use crate::Error;
 use crate::error::{Result, damaged};
+use crate::object::{Dictionary, Id, Object, is_regular, is_space};
 
 const MAX_DEPTH: usize = 100;
 /// In one object.
@@ -242,7 +242,6 @@ fn string_length(bytes: &[u8]) -> Option<usize> {
         at += 1;
     }
 }
-
 
 fn malformed() -> Error {
     damaged("an object is malformed or cut short")

@@ -3,9 +3,8 @@
 use harfrust::{Buffer, Font, GlyphId, Script, ShapeOptions, ShaperFont};
 use skrifa::{DrawMemory, PathSink, ScalerFont};
 
-use crate::error::Result;
+use crate::error::{Result, wrong};
 use crate::object::{Dictionary, Object, array_of, numbers, utf16_hex};
-use crate::error::wrong;
 use crate::update::Update;
 
 const BUILT_IN: [&[u8]; 2] = [

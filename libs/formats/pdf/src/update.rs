@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use crate::error::Result;
 use crate::document::Document;
+use crate::error::Result;
 use crate::object::{Dictionary, Id, Object};
 use crate::stream::pack;
 

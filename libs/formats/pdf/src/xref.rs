@@ -4,11 +4,11 @@ use std::collections::{HashMap, HashSet};
 
 use memchr::memmem;
 
+use crate::Error;
+use crate::error::{Result, damaged};
 use crate::object::{Dictionary, Id};
 use crate::stream::{Budget, unpack};
 use crate::syntax::Reader;
-use crate::{Error};
-use crate::error::{Result, damaged};
 
 /// PDF's own limit (annex C).
 const MAX_OBJECTS: usize = 8_388_607;
