@@ -148,6 +148,4 @@ impl PublicKey {
     pub fn read_alone_or_certified(path: &Path) -> anyhow::Result<Self> {
         Self::read(path).or_else(|_| Ok(Certificate::read(path)?.public_key().clone()))
     }
-
 }
-
