@@ -457,4 +457,3 @@ pub struct SigningPerformed {
     pub signatures: Vec<Blob>,
     pub certificate: Blob,
 }
-

@@ -9,8 +9,8 @@ use zeroize::Zeroizing;
 
 use crate::ids::{deserialize_from_text, secret_bytes};
 use crate::{
-    CertificateId, Credential, Digest, Intent, Invalid, KeyId, Nonce, Pin, Proof, Purpose, Reason, Username,
-    hash_fields, pack, unpack,
+    CertificateId, Credential, Digest, Intent, Invalid, KeyId, Nonce, Pin, Proof, Purpose, Reason,
+    Username, hash_fields, pack, unpack,
 };
 
 secret_bytes!(

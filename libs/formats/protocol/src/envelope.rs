@@ -11,8 +11,8 @@ use aws_lc_rs::hkdf::{HKDF_SHA256, KeyType, Prk};
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
-use crate::refusal::{Code, Refusal};
 use crate::fields::{BLOCK_BYTES, hmac_sha256};
+use crate::refusal::{Code, Refusal};
 use crate::{Blob, Invalid, Nonce, TransportKey};
 
 /// Room for one part of an upload.

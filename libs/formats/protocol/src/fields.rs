@@ -22,10 +22,7 @@ pub fn mac_fields(key: &[u8], fields: &[&[u8]]) -> [u8; 32] {
 /// An envelope's plaintext.
 pub fn pack(fields: &[&[u8]]) -> Zeroizing<Vec<u8>> {
     let length = fields.iter().map(|field| 4 + field.len()).sum::<usize>();
-    join(
-        fields,
-        length.next_multiple_of(BLOCK_BYTES),
-    )
+    join(fields, length.next_multiple_of(BLOCK_BYTES))
 }
 
 pub(crate) fn hmac_sha256(key: &[u8], message: &[u8]) -> [u8; 32] {

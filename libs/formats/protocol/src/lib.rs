@@ -17,9 +17,7 @@ mod statement;
 #[cfg(test)]
 mod vectors;
 
-pub use credentials::{
-    BindingSecret, KeyAction, KeyRequest, NewKycPin, NewPin, Otp, PinProof,
-};
+pub use credentials::{BindingSecret, KeyAction, KeyRequest, NewKycPin, NewPin, Otp, PinProof};
 pub use envelope::{Credential, Envelope, Sender, SharedSecret};
 pub use errand::{DataKey, Errand};
 pub use fields::{hash_fields, mac_fields, pack, unpack};
