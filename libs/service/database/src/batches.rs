@@ -24,7 +24,13 @@ pub(crate) struct Batches<F> {
 
 impl<F: FnMut() -> Result<Option<Piece>>> Batches<F> {
     pub(crate) fn new(creation: Vec<Statement>, tables: Vec<&'static str>, next: F) -> Self {
-        Self { creation: creation.into_iter(), next, tables, table: None, held: None }
+        Self {
+            creation: creation.into_iter(),
+            next,
+            tables,
+            table: None,
+            held: None,
+        }
     }
 
     pub(crate) fn next(&mut self) -> Result<Option<(String, Vec<Value>)>> {

@@ -17,15 +17,14 @@ mod store;
 mod turns;
 mod writer;
 
+pub use batches::Piece;
 pub use error::Error;
 pub use row::{Column, Row};
 pub use schema::Schema;
 pub use settings::Settings;
-pub use batches::Piece;
 pub use statement::{Statement, Value, sql};
 pub use store::Store;
 pub use turns::Turns;
 
 /// For a connection, or for another process's write lock.
 const PATIENCE: std::time::Duration = std::time::Duration::from_secs(5);
-

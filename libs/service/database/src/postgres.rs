@@ -13,10 +13,9 @@ use sqlx::{
 };
 use tokio::time::timeout;
 
-use crate::statement::{Group, Outcomes};
-use crate::PATIENCE;
 use crate::batches::{Batches, Piece};
-use crate::{Error, Row, Statement, Value};
+use crate::statement::{Group, Outcomes};
+use crate::{Error, PATIENCE, Row, Statement, Value};
 
 const CONNECTIONS: u32 = 8;
 /// Above the server's own limit for a statement. A server that has vanished enforces none.

@@ -36,7 +36,9 @@ impl Store {
         let store = Self::attach(settings, schema.service).await?;
         let found = schema.version_in(&store, settings).await?;
         if found != schema.migrations.len() {
-            let migrated = store.commit(schema.steps(found, schema.migrations.len())).await;
+            let migrated = store
+                .commit(schema.steps(found, schema.migrations.len()))
+                .await;
             migrated.with_context(|| format!("{settings}: cannot migrate from version {found}"))?;
         }
         Ok(store)

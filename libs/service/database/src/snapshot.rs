@@ -1,10 +1,10 @@
 //! A whole database as a stream of rows, which either kind of database can read back.
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, ensure};
 
 use crate::backend::Backend;
 use crate::batches::{Batches, Piece};
-use crate::{Schema, Statement, Store, Value};
+use crate::{Schema, Store};
 
 impl Store {
     /// Every row as it stood at one moment. Writers go on meanwhile.
@@ -32,11 +32,14 @@ impl Store {
             version <= known,
             "its tables have version {version}, and this release reads up to {known}"
         );
-        let batches = Batches::new(schema.creation(version).collect(), schema.tables(version), next);
+        let batches = Batches::new(
+            schema.creation(version).collect(),
+            schema.tables(version),
+            next,
+        );
         match &self.backend {
             Backend::Sqlite(database) => database.write_tables(batches),
             Backend::Postgres(database) => database.write_tables(batches).await,
         }
     }
 }
-

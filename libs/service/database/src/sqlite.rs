@@ -12,10 +12,9 @@ use rusqlite::types::ValueRef;
 use rusqlite::{Connection, OpenFlags, TransactionBehavior};
 use tokio::task::spawn_blocking;
 
-use crate::statement::{Group, Outcomes};
-use crate::PATIENCE;
 use crate::batches::{Batches, Piece};
-use crate::{Error, Row, Statement, Value};
+use crate::statement::{Group, Outcomes};
+use crate::{Error, PATIENCE, Row, Statement, Value};
 
 /// More than any service has texts.
 const PREPARED: usize = 256;

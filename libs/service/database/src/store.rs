@@ -18,7 +18,11 @@ impl Store {
         Self::connect(settings, service, false).await
     }
 
-    pub(crate) async fn connect(settings: &Settings, service: &'static str, create: bool) -> anyhow::Result<Self> {
+    pub(crate) async fn connect(
+        settings: &Settings,
+        service: &'static str,
+        create: bool,
+    ) -> anyhow::Result<Self> {
         let backend = settings.connect(service, create).await?;
         Ok(Self {
             service,
@@ -77,4 +81,3 @@ impl Store {
         self.backend.close().await;
     }
 }
-
