@@ -99,7 +99,7 @@ pub(crate) fn may_be_bad_data(error: &Error) -> bool {
 }
 
 /// The function, its return value, and what that usually means here.
-fn describe(error: &Cryptoki) -> String {
+pub(crate) fn describe(error: &Cryptoki) -> String {
     use RvError::*;
     let Cryptoki::Pkcs11(value, function) = error else {
         return error.to_string();

@@ -16,16 +16,12 @@ mod subscriber_keys;
 mod templates;
 mod token;
 
-use cryptoki::error::{Error as Cryptoki, RvError};
 pub use device::Device;
 pub use error::Error;
 pub use escrow::RecoveryKey;
 pub use inspection::Trial;
 pub use log_keys::NoteKey;
-use muhar_custody::KeyName;
-use muhar_protocol::api::{Code, Refusal};
 pub use sealing::key_version;
 pub use settings::Settings;
 pub use subscriber_keys::SubscriberKey;
 pub use token::Token;
-

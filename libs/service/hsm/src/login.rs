@@ -12,7 +12,8 @@ use cryptoki::types::AuthPin;
 use muhar_files::Refused;
 use zeroize::Zeroizing;
 
-use crate::{Settings, describe};
+use crate::Settings;
+use crate::error::describe;
 
 const MAX_SESSIONS: usize = 256;
 

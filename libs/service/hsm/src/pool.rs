@@ -1,19 +1,15 @@
 //! One thread for each session, so that no PKCS#11 call blocks an async thread.
 
-use std::cell::Cell;
 use std::collections::{HashMap, VecDeque};
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::path::Path;
-use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError, mpsc};
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::thread::ThreadId;
 use std::time::{Duration, Instant};
 
-use anyhow::Context;
 use cryptoki::session::Session;
-use tokio::sync::oneshot;
 
-use crate::login::{Login, Sessions};
 use crate::error::FAULTED;
+use crate::login::{Login, Sessions};
 use crate::{Device, Error};
 
 /// For each lane.

@@ -7,9 +7,8 @@ use muhar_custody::KeyName;
 use muhar_protocol::Digest;
 use zeroize::Zeroizing;
 
-use crate::pool::FAULTED;
+use crate::error::{FAULTED, may_be_bad_data};
 use crate::{Device, Error};
-use crate::error::{may_be_bad_data};
 
 const FORMAT: u8 = 1;
 const IV_BYTES: usize = 12;

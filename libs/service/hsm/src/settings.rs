@@ -10,7 +10,7 @@ use cryptoki::error::{Error as Cryptoki, RvError};
 use muhar_files::SettingPath;
 use serde::Deserialize;
 
-use crate::describe;
+use crate::error::describe;
 use crate::mechanism::KeyWrap;
 
 #[derive(Clone, Deserialize)]
