@@ -2,12 +2,12 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use clap::{Args, Subcommand};
 use jiff::SignedDuration;
-use muhar_custody::{Action, Charter, OfficerKey, RecoveryKeys, Terms};
-use muhar_protocol::{CertificateId, OfficerName, Reason, Standing, Username};
-use muhar_terminal::{Passphrases, print};
+use muhar_custody::{Action, Terms};
+use muhar_protocol::{CertificateId, Reason, Standing, Username};
+use muhar_terminal::print;
 
 use crate::restore::Since;
 use crate::{Node, Officers, Service, backup, ceremony, doctor, orders, restore, rotation};

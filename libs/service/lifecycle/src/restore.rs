@@ -1,7 +1,6 @@
 //! Brings master keys into a token with the officers' shares: after a loss, or for a further HSM.
 
-use std::path::PathBuf;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use jiff::Timestamp;
