@@ -7,14 +7,14 @@ use muhar_protocol::api::{
     CertificateEnrolled, Code, EnrolCertificate, EnrolmentInitiated, InitiateEnrolment, Refusal,
 };
 use muhar_protocol::{
-    Blob, CeremonyId, CertificateId, Digest, EnrolmentReceipt, KeyAttestation, KeyId, NewPin,
-    Nonce, Purpose, Standing, Username,
+    Blob, CeremonyId, CertificateId, Digest, EnrolmentReceipt, Intent, KeyAttestation, KeyId,
+    NewPin, Nonce, Purpose, Standing, Username,
 };
 use zeroize::Zeroizing;
 
 use crate::grant::SpentGrant;
 use crate::record::{Record, new_verifier};
-use crate::{Core, ENROLMENT_LIFETIME, Held, Hsm, SealedRecord, Write, one_time};
+use crate::{Core, ENROLMENT_LIFETIME, Held, Hsm, Journal, SealedRecord, Write};
 
 /// A key that has no certificate or PIN yet. It is never stored, so an abandoned one just ends.
 #[derive(Clone)]
@@ -52,7 +52,7 @@ impl Core {
                 self.spend_grant(journal, Some(&request.grant), grant_used, wanted, call.now)?;
             journal.entry.account = Some(account.clone());
             if let Some(intent) = &request.intent {
-                one_time::check_approval(intent, &grant, &account, algorithm)?;
+                check_one_time_approval(intent, &grant, &account, algorithm)?;
             }
 
             self.check_not_suspended(hsm, held, call.now)?;
@@ -90,7 +90,7 @@ impl Core {
             match request.intent {
                 None => self.enrolments.insert(key_id, enrolment, call.now),
                 Some(intent) => {
-                    one_time::note(journal, key_id, &enrolment, &intent);
+                    note_one_time(journal, key_id, &enrolment, &intent);
                     self.one_time_keys
                         .insert(key_id, (enrolment, intent), call.now);
                 }
@@ -239,4 +239,35 @@ fn receipt(hsm: &impl Hsm, record: &Record) -> Result<CertificateEnrolled, Refus
 
 fn unencodable(error: muhar_pki::Error) -> Refusal {
     Code::Unavailable.because(format!("cannot make the CSR: {error}"))
+}
+
+/// I2: the KYC service took the intent from the envelope that held the signer's two factors.
+fn check_one_time_approval(
+    intent: &Intent,
+    grant: &SpentGrant,
+    account: &Username,
+    algorithm: KeyAlgorithm,
+) -> Result<(), Refusal> {
+    let is_approved = intent.is_well_formed()
+        && grant.intent == Some(intent.digest())
+        && intent.username == *account
+        && intent.certificate_id == CertificateId::one_time(algorithm);
+    is_approved
+        .then_some(())
+        .ok_or_else(|| Code::NotApproved.because("the signer approved something else"))
+}
+
+/// What the entries of a key's making and of its use must agree on.
+pub(crate) fn note_one_time(
+    journal: &mut Journal,
+    key_id: KeyId,
+    key: &Enrolment,
+    intent: &Intent,
+) {
+    let entry = &mut journal.entry;
+    entry.note_intent(intent);
+    (entry.account, entry.key_id, entry.revision) =
+        (Some(key.account.clone()), Some(key_id), Some(0));
+    (entry.grant, entry.purpose) = (Some(key.grant.id), Some(Purpose::SignOnce));
+    entry.approval = Some(Digest::of(&key.grant.id.0));
 }

@@ -3,9 +3,19 @@
 use jiff::Timestamp;
 use muhar_audit::{Entry, Event};
 use muhar_protocol::api::Refusal;
-use muhar_protocol::{GrantId, KeyId, KeyNotice, Signed};
+use muhar_protocol::{CertificateId, GrantId, KeyId, KeyNotice, Signed, Username};
 
-use crate::{Core, SealedRecord};
+use crate::Core;
+
+/// A row of the database. None of it is believed until the seal has been opened.
+#[derive(Clone)]
+pub struct SealedRecord {
+    pub key_id: KeyId,
+    pub account: Username,
+    pub certificate_id: CertificateId,
+    pub revision: i64,
+    pub sealed: Vec<u8>,
+}
 
 /// What one operation changes and logs. A refusal has one too: a wrong PIN is a change.
 pub struct Journal {

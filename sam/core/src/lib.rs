@@ -6,6 +6,7 @@
 mod catch_up;
 mod enrolment;
 mod grant;
+mod hsm;
 mod journal;
 mod management;
 mod one_time;
@@ -16,18 +17,17 @@ mod tests;
 
 use std::sync::{Arc, PoisonError, RwLock};
 
+pub use hsm::Hsm;
 use jiff::{SignedDuration, Timestamp};
-pub use journal::{Durable, Held, Journal, Write};
+pub use journal::{Durable, Held, Journal, SealedRecord, Write};
 pub use management::Description;
 use muhar_audit::Call;
-use muhar_pki::{Certificate, KeyAlgorithm, PublicKey};
+use muhar_pki::{Certificate, PublicKey};
 use muhar_protocol::api::{Code, InitiateSigning, Refusal};
 use muhar_protocol::{
     CeremonyId, CertificateId, Credential, Digest, Envelope, Hosting, Intent, KeyId, Nonce,
-    Pending, SharedSecret, Signed, Statement, TransportKey, Username,
+    Pending, Signed, TransportKey, Username,
 };
-pub use record::SealedRecord;
-use zeroize::Zeroizing;
 
 use crate::enrolment::Enrolment;
 use crate::record::Revisions;
@@ -47,33 +47,6 @@ const MAX_ENROLMENTS: usize = 10_000;
 const MAX_SIGNINGS: usize = 100_000;
 /// Each holds its key's record.
 const MAX_SESSIONS: usize = 20_000;
-
-/// All that the core asks of the device. No call gives out a private key (I4).
-pub trait Hsm {
-    /// Gives the public key and the wrapped private key.
-    fn generate(&self, algorithm: KeyAlgorithm) -> Result<(PublicKey, Vec<u8>), Refusal>;
-
-    /// Unwraps, signs each SHA-256 digest, and destroys the unwrapped key.
-    fn sign(
-        &self,
-        algorithm: KeyAlgorithm,
-        wrapped: &[u8],
-        digests: &[[u8; 32]],
-    ) -> Result<Vec<Vec<u8>>, Refusal>;
-
-    /// Moves a wrapped key under the present wrapping key, if it is not there.
-    fn rewrap(&self, algorithm: KeyAlgorithm, wrapped: &[u8]) -> Result<Vec<u8>, Refusal>;
-
-    fn seal(&self, context: &Digest, record: &[u8]) -> Result<Vec<u8>, Refusal>;
-
-    fn open(&self, context: &Digest, sealed: &[u8]) -> Result<Zeroizing<Vec<u8>>, Refusal>;
-
-    /// ECDH between an envelope's sender and the transport key that it names.
-    fn agree(&self, envelope: &Envelope) -> Result<SharedSecret, Refusal>;
-
-    /// Signs with the SAM's identity key.
-    fn state<T: Statement>(&self, statement: &T) -> Result<Signed<T>, Refusal>;
-}
 
 /// What the charter says. The KMS is not among those whom the SAM believes.
 pub struct Trust {

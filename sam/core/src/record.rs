@@ -13,20 +13,10 @@ use muhar_protocol::{
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
-use crate::{Core, Hsm, Journal, MAX_FAILURES, Write};
+use crate::{Core, Hsm, Journal, MAX_FAILURES, SealedRecord, Write};
 
 /// So that a holder who gives the right PIN can be told that the certificate has expired.
 const KEPT_WITHOUT_KEY: SignedDuration = SignedDuration::from_hours(365 * 24);
-
-/// A row of the database. None of it is believed until the seal has been opened.
-#[derive(Clone)]
-pub struct SealedRecord {
-    pub key_id: KeyId,
-    pub account: Username,
-    pub certificate_id: CertificateId,
-    pub revision: i64,
-    pub sealed: Vec<u8>,
-}
 
 #[derive(Clone, Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]

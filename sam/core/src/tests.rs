@@ -5,11 +5,14 @@ use std::cell::{Cell, RefCell};
 use aws_lc_rs::agreement::{self, ECDH_P256, UnparsedPublicKey};
 use jiff::{SignedDuration, Timestamp};
 use muhar_audit::Call;
-use muhar_pki::{CertificateDraft, CmsDraft, PrivateKey, Role, attribute, csr_public_key};
+use muhar_pki::{
+    CertificateDraft, CmsDraft, KeyAlgorithm, PrivateKey, Role, attribute, csr_public_key,
+};
 use muhar_protocol::api::*;
 use muhar_protocol::*;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
+use zeroize::Zeroizing;
 
 use crate::*;
 
