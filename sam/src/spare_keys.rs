@@ -6,7 +6,7 @@ use std::convert::Infallible;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use muhar_lifecycle::Node;
+use muhar_lifecycle::{Node, SPARE_KEYS};
 use muhar_pki::KeyAlgorithm;
 use muhar_sam_core::Hsm;
 
@@ -40,9 +40,9 @@ impl SpareKeys {
                     .lock()
                     .unwrap_or_else(PoisonError::into_inner)
                     .push((generation, key));
-                muhar_metrics::spare_keys(self.current(node.charter().generation).len());
+                SPARE_KEYS.set(self.current(node.charter().generation).len() as i64);
             }
-            muhar_metrics::spare_keys(self.current(node.charter().generation).len());
+            SPARE_KEYS.set(self.current(node.charter().generation).len() as i64);
         }
     }
 

@@ -20,6 +20,7 @@ pub use export::{Exported, export};
 pub use key_store::{KEYS, KeyStore, STANDBY};
 pub use log::{Log, Settings};
 pub use stored_log::{StoredLog, TABLES};
+pub use writer::EVENTS;
 
 /// For a log that cannot be read: the operator gets the cause, and the caller only the fact.
 pub fn unreadable(cause: anyhow::Error) -> muhar_protocol::api::Refusal {

@@ -1,10 +1,12 @@
 //! Numbers entries and adds them to the tree, many to a commit.
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use muhar_audit::{Entry, Event, Outcome};
 use muhar_database::{Error, Statement, sql};
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
 use tlog_tiles::record_hash;
 use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::time::{Instant, sleep_until};
@@ -138,9 +140,16 @@ impl Writer {
     }
 }
 
+/// Durable entries, by event and outcome.
+pub static EVENTS: LazyLock<Family<[(&str, String); 2], Counter>> = LazyLock::new(Family::default);
+
 fn count(entry: &Entry) {
     fn word(value: impl serde::Serialize) -> String {
         serde_json::json!(value).as_str().unwrap_or_default().into()
     }
-    muhar_metrics::event(word(entry.event), word(entry.outcome));
+    let labels = [
+        ("event", word(entry.event)),
+        ("outcome", word(entry.outcome)),
+    ];
+    EVENTS.get_or_create(&labels).inc();
 }

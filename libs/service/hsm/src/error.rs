@@ -50,7 +50,7 @@ impl From<Error> for Refusal {
         if !matches!(error, Error::Down) {
             tracing::error!("HSM: {error}");
         }
-        muhar_metrics::hsm_error();
+        crate::metrics::ERRORS.inc();
         match error {
             Error::Tampered => Code::Tampered.because(error),
             _ => Code::Unavailable.because("the HSM is unavailable"),

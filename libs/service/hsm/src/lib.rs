@@ -8,6 +8,7 @@ mod log_keys;
 mod login;
 mod master_keys;
 mod mechanism;
+pub mod metrics;
 mod pool;
 mod recovery;
 mod sealing;

@@ -95,7 +95,7 @@ impl Token {
             if !reply.is_closed() {
                 let started = Instant::now();
                 let _ = reply.send(span.in_scope(|| job(device)));
-                muhar_metrics::hsm_job(started.elapsed());
+                crate::metrics::JOB_SECONDS.observe(started.elapsed().as_secs_f64());
             }
         });
         match tokio::time::timeout(self.0.submit(lane, job)?, outcome).await {

@@ -13,7 +13,7 @@ use muhar_network::{Listener, Live, Stop};
 use serde::Deserialize;
 use tokio::task::JoinSet;
 
-use crate::{Node, Service};
+use crate::{Node, Service, metrics};
 
 /// A check that has not come back in this time is hanging.
 const STALE: Duration = Duration::from_secs(4);
@@ -59,14 +59,11 @@ impl Monitor {
         };
         let metrics = move || {
             let node = node.clone();
-            muhar_metrics::ready(unready().is_none());
+            metrics::READY.set(unready().is_none().into());
             async move {
                 // With the database down, its figures stay as they were and the rest still come.
                 let _ = tokio::time::timeout(QUERY_PATIENCE, measure(&node, backlogs)).await;
-                (
-                    [(CONTENT_TYPE, muhar_metrics::CONTENT_TYPE)],
-                    muhar_metrics::render(),
-                )
+                ([(CONTENT_TYPE, metrics::MEDIA_TYPE)], metrics::render())
             }
         };
         let router = Router::new()
@@ -82,17 +79,14 @@ impl Monitor {
     }
 }
 
-async fn measure(node: &Node, backlogs: &[(&str, &'static str)]) -> Result<()> {
-    muhar_metrics::last_backup(node.last_backup().await?.as_second());
+async fn measure(node: &Node, backlogs: &[(&'static str, &'static str)]) -> Result<()> {
+    metrics::LAST_BACKUP.set(node.last_backup().await?.as_second());
     for &(queue, query) in backlogs {
-        muhar_metrics::backlog(
-            queue,
-            node.store()
-                .row(sql(query))
-                .await?
-                .context("no count")?
-                .get("count")?,
-        );
+        let row = node.store().row(sql(query)).await?.context("no count")?;
+        let count = row.get("count")?;
+        metrics::BACKLOG
+            .get_or_create(&[("queue", queue)])
+            .set(count);
     }
     Ok(())
 }

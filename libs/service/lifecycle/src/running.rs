@@ -14,7 +14,7 @@ use muhar_protocol::api::Code;
 use crate::clock::in_words;
 use crate::monitor::Health;
 use crate::node::{Forged, verified_charter};
-use crate::{Node, Service};
+use crate::{Node, Service, metrics};
 
 const PULSE: Duration = Duration::from_secs(1);
 const SAVE_INTERVAL: Duration = Duration::from_secs(30);
@@ -65,7 +65,7 @@ impl Node {
             let watch = async {
                 self.clock.consult().await?;
                 let leap = self.clock.leap();
-                muhar_metrics::clock_leap(leap.unwrap_or_default().as_secs());
+                metrics::CLOCK_LEAP.set(leap.unwrap_or_default().as_secs());
                 if leap.is_some() != was_out {
                     let event = match leap {
                         Some(leap) => {
@@ -156,7 +156,8 @@ impl Node {
 fn note_expiries<S: Service>(service: &S) {
     for (setting, path) in service.certificates() {
         if let Ok(certificate) = first_to_end(path) {
-            muhar_metrics::expiry(setting, certificate.not_after().as_second());
+            let expiry = metrics::EXPIRY.get_or_create(&[("certificate", setting)]);
+            expiry.set(certificate.not_after().as_second());
         }
     }
 }

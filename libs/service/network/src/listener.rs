@@ -7,9 +7,6 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use axum::Router;
-use axum::extract::{MatchedPath, Request};
-use axum::middleware::Next;
-use axum::response::Response;
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
@@ -21,6 +18,7 @@ use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 
+use crate::metrics::measure;
 use crate::{Live, Stop};
 
 const MAX_CONNECTIONS: u32 = 4096;
@@ -137,17 +135,6 @@ impl Listener {
         drop(self);
         let _ = timeout(DRAIN, slots.acquire_many(MAX_CONNECTIONS)).await;
     }
-}
-
-async fn measure(request: Request, next: Next) -> Response {
-    let (route, started) = (
-        request.extensions().get::<MatchedPath>().cloned(),
-        std::time::Instant::now(),
-    );
-    let response = next.run(request).await;
-    let route = route.as_ref().map_or("other", MatchedPath::as_str);
-    muhar_metrics::request(route, response.status().as_u16(), started.elapsed());
-    response
 }
 
 async fn connect(
