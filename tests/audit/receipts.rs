@@ -24,6 +24,7 @@ fn receipt_proves_one_signing_offline_and_is_only_for_its_own_asp() {
         .assert_refused(302, "no signature");
     demo.approve(user, &other, "", PIN).ok();
     demo.approve(user, &txn, "", PIN).ok();
+    export(&demo, "sam");
     let (own, answer) = (demo.file(receipt(&asp, &txn)), asp.status(&txn));
     let operators = demo.file(
         demo.run(&format!(
@@ -40,7 +41,6 @@ fn receipt_proves_one_signing_offline_and_is_only_for_its_own_asp() {
         .assert_refused(302, "no transaction");
     asp.post("receipt", template).assert_refused(104, "digest");
 
-    export(&demo, "sam");
     export(&demo, "kms");
     let check = |receipt: &str, options: String| {
         demo.run(&format!(

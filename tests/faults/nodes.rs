@@ -46,8 +46,7 @@ fn any_one_node_can_be_lost_and_its_transactions_go_on_at_the_other() {
             muhar_load::res_code(&RUNTIME.block_on(driver.send(request)).unwrap()).unwrap()
         });
         node.kill(true);
-        // Until HAProxy and the KMSs have noticed, a signer may have to try again.
-        std::thread::sleep(std::time::Duration::from_millis(1500));
+        cluster.wait_until_missed(node);
         for (prepared, res_code) in prepared.into_iter().zip(res_codes) {
             let (account, key) = eventually(&node.name, || {
                 let account = accounts.next().unwrap();

@@ -158,6 +158,14 @@ impl Cluster {
         }
     }
 
+    /// Until HAProxy has noticed that a node behind it is gone, a signer may have to try again.
+    pub(crate) fn wait_until_missed(&self, node: &Node) {
+        if node.name.starts_with("kms") || node.name.starts_with("ca") {
+            let monitor = &self.balancer.as_ref().unwrap().monitor;
+            eventually("HAProxy", || (fetch(monitor, b"").0 != 200).then_some(()));
+        }
+    }
+
     pub(crate) fn sql(&self, service: &str, query: &str) -> String {
         match &self.postgres {
             Some(postgres) => postgres.sql(&format!(

@@ -5,6 +5,7 @@ use std::sync::Barrier;
 use muhar_protocol::api::Code;
 use muhar_protocol::{CeremonyId, SignatureType};
 
+use crate::audit::export_to;
 use crate::harness::hostile::Key;
 use crate::harness::postgres::Postgres;
 use crate::harness::tools::{Background, command};
@@ -126,10 +127,8 @@ fn i6_two_nodes_on_postgresql_share_five_verdicts() {
     }
 
     // The two logs together account for every attempt.
-    demo.run("muhar audit export --config sam.toml --out one")
-        .ok();
-    demo.run(&format!("muhar audit export --config {settings} --out two"))
-        .ok();
+    export_to(&demo, "sam.toml", "one");
+    export_to(&demo, &settings, "two");
     let verdict = demo
         .run("muhar audit verify one two --key one/key --key two/key")
         .ok();

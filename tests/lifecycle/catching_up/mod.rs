@@ -9,7 +9,7 @@ use muhar_protocol::api::Code;
 use serde_json::json;
 
 use super::restoring::back_up;
-use crate::audit::{SERVICES, export};
+use crate::audit::{SERVICES, export, export_to};
 use crate::ekyc::people::news;
 use crate::harness::asp::LEASE;
 use crate::harness::officers::program;
@@ -57,6 +57,7 @@ fn restore_names_the_time_that_no_export_covers_and_takes_no_bad_export() {
         "third --since second/checkpoint",
     ]) {
         demo.enrol(user, "");
+        export_to(&demo, "sam.toml", "whole");
         export(&format!("sam.toml --out {options}"));
     }
     export("kyc.toml --out other");
