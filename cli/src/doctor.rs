@@ -4,9 +4,8 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 use clap::Args;
+use muhar_lifecycle::{AnySettings, SERVICES, program};
 use muhar_terminal::print;
-
-use crate::audit::source::Source;
 
 #[derive(Args)]
 pub(crate) struct Arguments {
@@ -17,22 +16,22 @@ pub(crate) struct Arguments {
 
 pub(crate) fn run(Arguments { mut config }: Arguments) -> Result<()> {
     if config.is_empty() {
-        let usual = crate::demo::SERVICES.map(|service| PathBuf::from(format!("{service}.toml")));
+        let usual = SERVICES.map(|service| PathBuf::from(format!("{service}.toml")));
         config.extend(usual.into_iter().filter(|path| path.exists()));
     }
     ensure!(
         !config.is_empty(),
         "this directory has no service's settings; name a file with --config"
     );
-    let mut ailing = Vec::new();
+    let mut faulty = Vec::new();
     for path in config {
         muhar_files::ensure_named(
             &path,
             "or run that service's own `doctor`, which takes either",
         )?;
-        let service = muhar_files::load::<Source>(&path)?.service()?;
+        let service = muhar_files::load::<AnySettings>(&path)?.service()?;
         print([format!("== {service}: {}", path.display())])?;
-        let status = crate::services::program(service)?
+        let status = program(service)?
             .arg("doctor")
             .arg("--config")
             .arg(&path)
@@ -41,13 +40,13 @@ pub(crate) fn run(Arguments { mut config }: Arguments) -> Result<()> {
             .context("cannot run muhar-sam; it belongs beside muhar, or on the PATH")?
             .success()
         {
-            ailing.push(path.display().to_string());
+            faulty.push(path.display().to_string());
         }
     }
     ensure!(
-        ailing.is_empty(),
+        faulty.is_empty(),
         "there are faults to mend for {}",
-        ailing.join(", ")
+        faulty.join(", ")
     );
     Ok(())
 }

@@ -121,20 +121,6 @@ pub(crate) enum Softhsm {
     },
 }
 
-/// The command that runs a service, as its operator would type it.
-pub(crate) fn program(service: &str) -> Result<std::process::Command> {
-    let muhar = std::env::current_exe()?;
-    if service == "sam" {
-        let beside = Some(muhar.with_file_name("muhar-sam")).filter(|path| path.is_file());
-        return Ok(std::process::Command::new(
-            beside.unwrap_or("muhar-sam".into()),
-        ));
-    }
-    let mut command = std::process::Command::new(muhar);
-    command.arg(service);
-    Ok(command)
-}
-
 pub(crate) async fn kms(service: Service<Kms>) -> Result<()> {
     let settings = muhar_kms::Settings::load(&service.config.unwrap_or("kms.toml".into()))?;
     match service.command.unwrap_or(Kms::Serve) {

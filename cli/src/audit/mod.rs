@@ -1,7 +1,6 @@
 //! `muhar audit`.
 
 mod arguments;
-pub(crate) mod source;
 
 use std::io::{BufWriter, Write, stdout};
 use std::path::Path;
@@ -9,11 +8,11 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 pub(crate) use arguments::Command;
 use muhar_audit_writer::{Exported, StoredLog};
+use muhar_lifecycle::AnySettings;
 use muhar_terminal::{plain, progress_bar};
 use muhar_verifier::{Keys, Record, Report, SignedPdf, Verdict, find_document, verify_receipt};
 
 use self::arguments::{Evidence, ReceiptCheck};
-use self::source::Source;
 
 pub(crate) async fn run(command: Command) -> Result<()> {
     match command {
@@ -47,7 +46,7 @@ pub(crate) async fn run(command: Command) -> Result<()> {
             res_code,
             seq,
         } => {
-            let (store, stored_log) = Source::read(&config).await?;
+            let (store, stored_log) = AnySettings::open_log(&config).await?;
             let receipt = match res_code {
                 Some(res_code) => StoredLog::receipt_for(&store, res_code).await?.context(
                     "no signing in this service's logs has that resCode; the SAM's logs have them",
@@ -65,12 +64,16 @@ pub(crate) async fn run(command: Command) -> Result<()> {
             )?)
         }
         Command::VerifyReceipt(check) => check_receipt(check),
-        Command::Init { config } => Ok(writeln!(stdout(), "{}", Source::create(&config).await?)?),
+        Command::Init { config } => Ok(writeln!(
+            stdout(),
+            "{}",
+            AnySettings::create_log(&config).await?
+        )?),
     }
 }
 
 async fn export(config: &Path, out: &Path, since: Option<&Path>) -> Result<()> {
-    let (_, stored_log) = Source::read(config).await?;
+    let (_, stored_log) = AnySettings::open_log(config).await?;
     let exported =
         muhar_audit_writer::export(&stored_log, out, since, &mut progress_bar("Exporting")?).await;
     let Exported {

@@ -11,6 +11,7 @@ use anyhow::{Context, Result};
 use axum::body::Bytes;
 use jiff::Timestamp;
 use muhar_database::{Store, sql};
+use muhar_lifecycle::AnySettings;
 use muhar_load::{Account, Driver, Key};
 use muhar_network::link::{Client, ClientIdentity, ClientSettings};
 use muhar_network::{Listener, Stop};
@@ -180,9 +181,7 @@ fn token_table(path: &Path) -> Result<String> {
 
 /// Rows of a record's size with random identifiers, so that the real ones lie all over the indexes.
 async fn fill(folder: &Folder, count: u32) -> Result<()> {
-    let store = crate::audit::source::Source::read(&folder.path.join("sam.toml"))
-        .await?
-        .0;
+    let (store, _) = AnySettings::open_log(&folder.path.join("sam.toml")).await?;
     let (record, mut show) = (
         muhar_pki::random::<2000>(),
         muhar_terminal::progress_bar("Storing keys")?,

@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use anyhow::Result;
+use muhar_lifecycle::SERVICES;
 
 use super::folder::State;
 use super::ports::{Ports, address};
@@ -49,7 +50,7 @@ pub(super) fn changes(old: &State, new: &State) -> Vec<(String, String)> {
     let conf = |state: &State, service| quoted(&state.path.join(service).join("softhsm2.conf"));
     let tokens = |state: &State| format!("tokendir = {}/", state.path.display());
     let mut changes = vec![(hosting(old), hosting(new)), (tokens(old), tokens(new))];
-    changes.extend(super::SERVICES.map(|service| (conf(old, service), conf(new, service))));
+    changes.extend(SERVICES.map(|service| (conf(old, service), conf(new, service))));
     let endings = |mut ports: Ports| ports.all().map(|port| format!(":{port}\""));
     changes.push((gateway(old), gateway(new)));
 

@@ -80,7 +80,7 @@ impl Folder {
 
     /// `muhar WORDS --config DIR/SERVICE.toml`, as an operator would type it.
     pub(super) fn command(&self, service: &str, words: &[&str]) -> Result<Command> {
-        let mut command = Command::from(crate::services::program(words[0])?);
+        let mut command = Command::from(muhar_lifecycle::program(words[0])?);
         command
             .args(&words[1..])
             .arg("--config")

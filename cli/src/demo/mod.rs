@@ -20,7 +20,6 @@ use self::ports::address;
 use self::supervisor::Supervisor;
 use crate::sample;
 
-pub(crate) const SERVICES: [&str; 4] = ["sam", "kyc", "ca", "kms"];
 const ASP_ID: &str = "demo-asp";
 
 #[derive(Args)]

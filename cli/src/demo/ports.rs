@@ -3,6 +3,7 @@
 use std::net::{Ipv4Addr, SocketAddr};
 
 use anyhow::{Context, Result};
+use muhar_lifecycle::SERVICES;
 use serde::{Deserialize, Serialize};
 use tokio::net::TcpSocket;
 
@@ -84,7 +85,7 @@ impl Ports {
     }
 
     pub(super) fn monitor(&self, service: &str) -> u16 {
-        self.monitors[super::SERVICES
+        self.monitors[SERVICES
             .iter()
             .position(|name| *name == service)
             .unwrap_or_default()]

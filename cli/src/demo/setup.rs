@@ -5,13 +5,14 @@ use std::fs;
 use anyhow::{Context, Result, ensure};
 use jiff::{SignedDuration, Timestamp};
 use muhar_files::{read_text, replace, write_new_private, write_new_public};
+use muhar_lifecycle::SERVICES;
 use muhar_pki::{Certificate, CertificateDraft, KeyAlgorithm, PrivateKey, Role, attribute};
 use muhar_protocol::Hosting;
 use tokio::net::TcpSocket;
 
 use super::folder::{Folder, State};
 use super::ports::Ports;
-use super::{ASP_ID, Arguments, SERVICES, configs, officers};
+use super::{ASP_ID, Arguments, configs, officers};
 use crate::sample::SAMPLE_ASP;
 
 const DEFAULT_PORT: u16 = 8443;

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
-use muhar_lifecycle::STOP_WITH_PARENT;
+use muhar_lifecycle::{SERVICES, STOP_WITH_PARENT};
 use muhar_network::Stop;
 use muhar_terminal::REFUSED;
 use rustix::process::{Pid, Signal, kill_process};
@@ -15,7 +15,6 @@ use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
-use super::SERVICES;
 use super::folder::Folder;
 use super::ports::{Ports, address};
 

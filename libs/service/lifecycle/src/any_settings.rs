@@ -1,4 +1,4 @@
-//! A service's log, found from that service's settings file.
+//! Tells whose a settings file is, and finds that service's log.
 
 use std::path::Path;
 
@@ -12,7 +12,7 @@ use serde::de::IgnoredAny;
 
 /// What the four services' settings have in common, and the keys that tell them apart.
 #[derive(Deserialize)]
-pub(crate) struct Source {
+pub struct AnySettings {
     database: muhar_database::Settings,
     #[serde(default)]
     audit: muhar_audit_writer::Settings,
@@ -28,25 +28,25 @@ struct Link {
     clients: Option<IgnoredAny>,
 }
 
-impl Source {
+impl AnySettings {
     /// Reading needs the database alone, and no token.
-    pub(crate) async fn read(config: &Path) -> Result<(Store, StoredLog)> {
-        let source: Self = muhar_files::load(config)?;
-        let store = source.store().await?;
-        Ok((store.clone(), source.audit.stored_log(&store)?))
+    pub async fn open_log(config: &Path) -> Result<(Store, StoredLog)> {
+        let settings: Self = muhar_files::load(config)?;
+        let store = settings.store().await?;
+        Ok((store.clone(), settings.audit.stored_log(&store)?))
     }
 
     /// Gives the new log's key.
-    pub(super) async fn create(config: &Path) -> Result<String> {
-        let source: Self = muhar_files::load(config)?;
+    pub async fn create_log(config: &Path) -> Result<String> {
+        let settings: Self = muhar_files::load(config)?;
         let open = |token: &muhar_hsm::Settings| {
             token.enter_environment().and_then(|()| Token::open(token))
         };
-        let token = source.token.as_ref().map(open).transpose()?;
+        let token = settings.token.as_ref().map(open).transpose()?;
         Log::create(
-            &source.audit,
+            &settings.audit,
             token.as_ref(),
-            &source.store().await?,
+            &settings.store().await?,
             Entry::by_operator(Event::Initialised),
         )
         .await
@@ -56,7 +56,7 @@ impl Source {
         Store::attach(&self.database, self.service()?).await
     }
 
-    pub(crate) fn service(&self) -> Result<&'static str> {
+    pub fn service(&self) -> Result<&'static str> {
         Ok(match self {
             Self { esp: Some(_), .. } => "kms",
             Self {

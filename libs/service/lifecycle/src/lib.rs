@@ -1,6 +1,7 @@
 //! What the four services have in common: a token, a database, a log and a charter, and the
 //! commands that make, change, check, back up and restore them.
 
+mod any_settings;
 mod backup;
 mod ceremony;
 mod clock;
@@ -13,6 +14,7 @@ mod node;
 mod officers;
 mod orders;
 mod process;
+mod programs;
 mod restore;
 mod rotation;
 mod running;
@@ -20,6 +22,7 @@ mod setback;
 
 use std::path::Path;
 
+pub use any_settings::AnySettings;
 use anyhow::Result;
 pub use backup::Backup;
 pub use clock::{CLOCKS, Clock};
@@ -36,6 +39,7 @@ use muhar_protocol::{CertificateId, Username};
 pub use node::{Node, TABLES};
 pub use officers::Officers;
 pub use process::{Logs, STOP_WITH_PARENT, run};
+pub use programs::{SERVICES, program};
 pub use rotation::{RENEWED_AT_ONCE, Renewed};
 pub use setback::{SETBACKS, last_restore};
 
