@@ -6,12 +6,12 @@ mod bench;
 mod demo;
 mod doctor;
 mod officer;
-mod pdf;
 mod sample;
 mod services;
 mod signer;
 
 use clap::{CommandFactory, Parser};
+use muhar_asp_cli::pdf;
 use muhar_lifecycle::Logs;
 
 #[global_allocator]

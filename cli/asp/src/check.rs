@@ -1,4 +1,4 @@
-//! `muhar asp check`: the KMS's own checks of a request, with nothing sent.
+//! `check`: the KMS's own checks of a request, with nothing sent.
 
 use std::path::PathBuf;
 
@@ -10,7 +10,7 @@ use muhar_pki::Certificate;
 use muhar_terminal::print;
 
 #[derive(Args)]
-pub(super) struct Arguments {
+pub struct Arguments {
     /// An Esign or EsignStatus request, byte for byte as it was sent.
     #[arg(value_name = "REQUEST.xml")]
     request: PathBuf,
@@ -28,16 +28,14 @@ pub(super) struct Arguments {
     at: Option<Timestamp>,
 }
 
-pub(super) fn run(arguments: Arguments) -> Result<()> {
+pub(crate) fn run(arguments: Arguments) -> Result<()> {
     let certificates = arguments
         .certificates
         .iter()
         .map(|path| Certificate::read(path).context("--cert"))
         .collect::<Result<Vec<_>>>()?;
-    let (body, now) = (
-        muhar_files::read(&arguments.request)?,
-        arguments.at.unwrap_or_else(Timestamp::now),
-    );
+    let body = muhar_files::read(&arguments.request)?;
+    let now = arguments.at.unwrap_or_else(Timestamp::now);
     let mut found = muhar_esign::examine(&body, &certificates, arguments.allow_sha1, now);
 
     let mut unchecked = vec!["whether the aspId is registered and the txn is unused"];

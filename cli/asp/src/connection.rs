@@ -1,4 +1,4 @@
-//! Which ESP `muhar asp sign` calls, and as whom: from options, or else from the ASP's settings file.
+//! Which ESP `sign` calls, and as whom: from options, or else from the ASP's settings file.
 
 use std::path::{Path, PathBuf};
 
@@ -13,7 +13,7 @@ const USUAL_FILE: &str = "asp.toml";
 
 #[derive(Args)]
 #[command(next_help_heading = "The ESP, and you. Each may be in asp.toml, with _ for -")]
-pub(super) struct Connection {
+pub(crate) struct Connection {
     /// The ESP, like https://esign.example.
     #[arg(long)]
     url: Option<String>,
@@ -50,7 +50,7 @@ struct File {
 }
 
 impl Connection {
-    pub(super) fn client(self, config: Option<PathBuf>) -> Result<Client> {
+    pub(crate) fn client(self, config: Option<PathBuf>) -> Result<Client> {
         let config = config.or(Some(PathBuf::from(USUAL_FILE)).filter(|usual| usual.exists()));
         let file: File = config
             .as_deref()
@@ -70,20 +70,15 @@ impl Connection {
         let pages_url = self
             .pages_url
             .or(file.pages_url.filter(|_| self.url.is_none()));
-        let mut settings = Settings::new(
-            &self.url.or(file.url).with_context(|| lacking("url"))?,
-            &self
-                .asp_id
-                .or(file.asp_id)
-                .with_context(|| lacking("asp-id"))?,
-            path(self.esp_cert, file.esp_cert).with_context(|| lacking("esp-cert"))?,
-        );
+        let url = self.url.or(file.url).with_context(|| lacking("url"))?;
+        let asp_id = self.asp_id.or(file.asp_id);
+        let asp_id = asp_id.with_context(|| lacking("asp-id"))?;
+        let esp_cert = path(self.esp_cert, file.esp_cert).with_context(|| lacking("esp-cert"))?;
+        let mut settings = Settings::new(&url, &asp_id, esp_cert);
         (settings.ca_cert, settings.pages_url) = (path(self.ca_cert, file.ca_cert), pages_url);
         let key = path(self.key, file.key).with_context(|| lacking("key"))?;
-        Ok(Client::new(
-            &settings,
-            read_key(&key, path(self.password_file, file.password_file))?,
-        )?)
+        let key = read_key(&key, path(self.password_file, file.password_file))?;
+        Ok(Client::new(&settings, key)?)
     }
 }
 

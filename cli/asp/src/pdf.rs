@@ -1,16 +1,16 @@
-//! `muhar pdf`, and the options that describe a stamp.
+//! `pdf prepare` and `pdf embed`, and the options that describe a stamp.
 
-use std::io::{Read, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use clap::{Args, Subcommand};
-use muhar_asp::pdf::{Layout, MAX_BYTES, Mark, Options, Pages, Place, Position, Prepared, Size};
+use muhar_asp::pdf::{Layout, Mark, Options, Pages, Place, Position, Prepared, Size};
+use muhar_file_signing::{open_prepared, read, write_whole};
 use muhar_pki::Detached;
 use muhar_terminal::{plain, print};
 
 #[derive(Subcommand)]
-pub(crate) enum Command {
+pub enum Command {
     /// Add a stamp and an empty signature to a PDF, and print the hash to have signed.
     Prepare {
         #[arg(value_name = "IN")]
@@ -37,7 +37,7 @@ pub(crate) enum Command {
 #[command(
     next_help_heading = "A PDF's signature, which is invisible unless one of the first seven is given"
 )]
-pub(crate) struct Stamp {
+pub struct Stamp {
     /// Show a stamp, at the bottom right of the last page unless told otherwise.
     #[arg(long)]
     stamp: bool,
@@ -76,7 +76,7 @@ pub(crate) struct Stamp {
     drop_prefix: bool,
 }
 
-pub(crate) fn run(command: Command) -> Result<()> {
+pub fn run(command: Command) -> Result<()> {
     match command {
         Command::Prepare { input, out, stamp } => {
             muhar_files::ensure_absent(&out)?;
@@ -90,13 +90,9 @@ pub(crate) fn run(command: Command) -> Result<()> {
             out,
         } => {
             muhar_files::ensure_absent(&out)?;
-            let pdf =
-                Prepared::open(read(&prepared)?).with_context(|| prepared.display().to_string())?;
-            write_whole(
-                &out,
-                &pdf.embed(&Detached::read(&signature)?)
-                    .with_context(|| signature.display().to_string())?,
-            )
+            let signed = open_prepared(&prepared)?.embed(&Detached::read(&signature)?);
+            let signed = signed.with_context(|| signature.display().to_string())?;
+            write_whole(&out, &signed)
         }
     }
 }
@@ -111,8 +107,8 @@ impl Stamp {
             || !self.fonts.is_empty();
         let (mut options, mut layout) = (Options::default(), Layout::default());
         layout.pages = self.pages.clone().unwrap_or_default();
-        (layout.position, layout.size) =
-            (self.at.unwrap_or_default(), self.size.unwrap_or_default());
+        layout.position = self.at.unwrap_or_default();
+        layout.size = self.size.unwrap_or_default();
         options.place = match &self.field {
             Some(name) => Place::Field(name.clone()),
             None if is_shown => Place::Stamp(layout),
@@ -131,11 +127,9 @@ impl Stamp {
             .iter()
             .map(|file| read(file))
             .collect::<Result<_>>()?;
-        (options.name, options.reason, options.location) = (
-            self.name.clone(),
-            self.reason.clone(),
-            self.location.clone(),
-        );
+        options.name = self.name.clone();
+        options.reason = self.reason.clone();
+        options.location = self.location.clone();
         options.reserve = self.reserve.unwrap_or(options.reserve);
         options.drop_prefix = self.drop_prefix;
         Ok(options)
@@ -143,8 +137,7 @@ impl Stamp {
 }
 
 pub(crate) fn prepare(path: &Path, options: &Options) -> Result<Prepared> {
-    let prepared =
-        Prepared::new(read(path)?, options).with_context(|| path.display().to_string())?;
+    let prepared = muhar_file_signing::prepare(path, options)?;
     if !prepared.bytes().starts_with(b"%PDF-") {
         eprintln!(
             "{} has bytes before %PDF-. They are kept, and some validators refuse such a file; see --drop-prefix.",
@@ -152,62 +145,4 @@ pub(crate) fn prepare(path: &Path, options: &Options) -> Result<Prepared> {
         );
     }
     Ok(prepared)
-}
-
-/// By its name, so that a broken PDF is refused, or by its first bytes.
-pub(crate) fn is_pdf(name: &Path, start: &[u8]) -> bool {
-    name.extension()
-        .is_some_and(|extension| extension.eq_ignore_ascii_case("pdf"))
-        || start.starts_with(b"%PDF-")
-}
-
-/// `lease-signed.pdf` for a PDF, and `terms.txt.p7s` for another file.
-pub(crate) fn signed_name(name: &Path, is_pdf: bool) -> PathBuf {
-    let mut signed = if is_pdf {
-        name.file_stem()
-    } else {
-        name.file_name()
-    }
-    .unwrap_or_default()
-    .to_owned();
-    signed.push(if is_pdf { "-signed.pdf" } else { ".p7s" });
-    signed.into()
-}
-
-/// The file appears whole or not at all, and never in place of another.
-pub(crate) fn write_whole(path: &Path, bytes: &[u8]) -> Result<()> {
-    let write = || {
-        let mut draft = draft_beside(path)?;
-        draft.write_all(bytes)?;
-        draft.as_file().sync_all()?;
-        draft
-            .persist_noclobber(path)
-            .map(drop)
-            .map_err(std::io::Error::from)
-    };
-    write().with_context(|| format!("cannot write {}", path.display()))
-}
-
-pub(crate) fn draft_beside(path: &Path) -> std::io::Result<tempfile::NamedTempFile> {
-    let usual = std::os::unix::fs::PermissionsExt::from_mode(0o666);
-    tempfile::Builder::new()
-        .permissions(usual)
-        .tempfile_in(path.parent().unwrap_or(path))
-        .map_err(|error| error.kind().into())
-}
-
-pub(crate) fn read(path: &Path) -> Result<Vec<u8>> {
-    // A prepared PDF is a little larger than the largest original.
-    let most = MAX_BYTES as u64 / 8 * 9;
-    let read = || {
-        let file = muhar_files::open(path)?;
-        let length = file.metadata()?.len();
-        anyhow::ensure!(length <= most, "it is larger than 2 GiB");
-        // With room for the update, so that adding it does not copy the file.
-        let mut bytes = Vec::with_capacity(length as usize / 4 * 5 + (1 << 20));
-        file.take(most + 1).read_to_end(&mut bytes)?;
-        anyhow::ensure!(bytes.len() as u64 <= most, "it is larger than 2 GiB");
-        Ok(bytes)
-    };
-    read().with_context(|| format!("cannot read {}", path.display()))
 }

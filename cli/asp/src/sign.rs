@@ -1,23 +1,21 @@
-//! `muhar asp sign`: the whole round, from files to signed files.
+//! `sign`: from files to signed files.
 
-use std::io::Read;
-use std::path::{Path, PathBuf};
+use std::ffi::OsString;
+use std::path::PathBuf;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, ensure};
 use clap::{Args, ValueEnum};
-use muhar_asp::pdf::Options;
-use muhar_asp::{Algorithm, Client, Document, Error, Request, SignatureType, Signed};
-use muhar_protocol::MAX_DOCUMENTS;
+use muhar_asp::{Algorithm, Client, Request};
+use muhar_file_signing::{Pending, Plan, Saved};
+use muhar_protocol::{Digest, MAX_DOCUMENTS, hash_fields};
 use muhar_terminal::{plain, print};
 use url::Url;
 
-use super::connection::Connection;
-use super::pending::{Draft, Pending};
-use super::viewer::{self, Content};
+use crate::connection::Connection;
 use crate::pdf::{self, Stamp};
 
 #[derive(Args)]
-pub(super) struct Arguments {
+pub struct Arguments {
     /// lease.pdf gives lease-signed.pdf. Any other kind of file gets a detached .p7s.
     #[arg(value_name = "FILE", required = true)]
     files: Vec<PathBuf>,
@@ -48,227 +46,69 @@ enum OneTime {
     Rsa,
 }
 
-struct Item {
-    name: String,
-    content: Content,
-    out: PathBuf,
-}
-
-pub(super) async fn run(config: Option<PathBuf>, arguments: Arguments) -> Result<()> {
-    let Arguments {
-        files,
-        out,
-        signer,
-        wait,
-        one_time,
-        doc_url,
-        connection,
-        stamp,
-    } = arguments;
+pub(crate) async fn run(config: Option<PathBuf>, arguments: Arguments) -> Result<()> {
+    let count = arguments.files.len();
     ensure!(
-        files.len() <= MAX_DOCUMENTS,
-        "one request takes up to five files, and these are {}",
-        files.len()
+        count <= MAX_DOCUMENTS,
+        "one request takes up to five files, and these are {count}"
     );
-    let client = connection.client(config)?;
-    let plans = files
-        .iter()
-        .map(|file| plan(file, out.as_deref()))
-        .collect::<Result<Vec<_>>>()?;
-    let folder = plans[0].1.with_added_extension("pending");
-    let (earlier, contents) = match folder.exists() {
-        true => {
-            Pending::read(&folder, &files).map(|(pending, contents)| (Some(pending), contents))?
-        }
-        false => (None, load(&files, &plans, &stamp.options()?)?),
-    };
-    let names = files.iter().map(|file| {
-        file.file_name()
-            .unwrap_or_default()
-            .to_string_lossy()
-            .into()
-    });
-    let items: Vec<_> = names
-        .zip(contents)
-        .zip(plans)
-        .map(|((name, content), (_, out))| Item { name, content, out })
-        .collect();
-
-    let shown = items
-        .iter()
-        .map(|item| (item.name.clone(), item.content.clone()))
-        .collect();
-    let pending = match earlier {
-        Some(pending) => {
-            if pending.viewer.is_some() && viewer::serve(shown, pending.viewer).await.is_err() {
+    let client = arguments.connection.client(config)?;
+    let plan = Plan::new(arguments.files, arguments.out.as_deref(), command_line())?;
+    let (batch, pending) = match plan.resume()? {
+        Some((batch, pending)) => {
+            if batch.restart_viewer(&pending).await.is_err() {
                 eprintln!("The page's links to the files will not work: their port is now in use.");
             }
             eprintln!("Going on with the earlier request, for the files as they were then.");
-            pending
+            (batch, pending)
         }
         None => {
-            let draft = Draft::new(&folder, items.iter().map(|item| &item.content))?;
-            let viewer = if doc_url.is_none() {
-                Some(viewer::serve(shown, None).await?)
-            } else {
-                None
-            };
-            let documents = items.iter().zip(1..).map(|(item, number)| {
-                item.document(viewer.map(|viewer| viewer.url(number)), doc_url.as_ref())
-            });
-            let mut request = Request::new(documents.collect());
-            (request.signer, request.wait_minutes) = (signer, wait);
-            request.one_time = one_time.map(|kind| match kind {
+            let options = arguments.stamp.options()?;
+            let batch = plan.load(|file| pdf::prepare(file, &options))?;
+            let mut request = Request::new(Vec::new());
+            (request.signer, request.wait_minutes) = (arguments.signer, arguments.wait);
+            request.one_time = arguments.one_time.map(|kind| match kind {
                 OneTime::Ecdsa => Algorithm::Ecdsa,
                 OneTime::Rsa => Algorithm::Rsa,
             });
-            draft.keep(&folder, viewer, client.start(&request).await?)?
+            let published = arguments.doc_url.as_ref();
+            let pending = batch.start(&client, request, published).await?;
+            (batch, pending)
         }
     };
-    let signed = await_signer(&client, &pending, &folder).await?;
-    let declined = save(&items, &signed)?;
-    std::fs::remove_dir_all(&folder)?;
-    if let Some(name) = stamp
-        .name
-        .filter(|name| name.trim().to_lowercase() != signed.signer.to_lowercase())
-    {
-        eprintln!(
-            "Note that --name was {}, and the certificate names {}.",
-            plain(&name),
-            plain(&signed.signer)
-        );
+    show_link(&client, &pending)?;
+    let signed = batch.wait(&client, &pending).await?;
+    let Saved { written, declined } = batch.save(&signed, plain)?;
+    for path in written {
+        print([format!("Signed by {}: {}", signed.signer, path.display())])?;
     }
-    ensure!(
-        declined.is_empty(),
-        "the signer declined {}",
-        plain(&declined.join(", "))
-    );
+    batch.forget()?;
+    if let Some(name) = arguments.stamp.name
+        && name.trim().to_lowercase() != signed.signer.to_lowercase()
+    {
+        let (name, signer) = (plain(&name), plain(&signed.signer));
+        eprintln!("Note that --name was {name}, and the certificate names {signer}.");
+    }
+    let names = plain(&declined.join(", "));
+    ensure!(declined.is_empty(), "the signer declined {names}");
     Ok(())
 }
 
-/// Whether it is a PDF, and where its result goes.
-fn plan(file: &Path, folder: Option<&Path>) -> Result<(bool, PathBuf)> {
-    muhar_files::ensure_named(
-        file,
-        "the signer is shown it, and the result is named after it",
-    )?;
-    let mut start = Vec::new();
-    let read = std::fs::File::open(file).and_then(|opened| opened.take(5).read_to_end(&mut start));
-    read.with_context(|| format!("cannot read {}", file.display()))?;
-    let is_pdf = pdf::is_pdf(file, &start);
-    let name = pdf::signed_name(file, is_pdf);
-    Ok((
-        is_pdf,
-        folder.map_or(file.with_file_name(&name), |folder| folder.join(&name)),
-    ))
+fn command_line() -> Digest {
+    let words = std::env::args_os().skip(1);
+    let words: Vec<_> = words.map(OsString::into_encoded_bytes).collect();
+    hash_fields(&words.iter().map(Vec::as_slice).collect::<Vec<_>>())
 }
 
-/// All that could go wrong here does so before the signer is troubled.
-fn load(files: &[PathBuf], plans: &[(bool, PathBuf)], options: &Options) -> Result<Vec<Content>> {
-    let read = |(file, (is_pdf, _)): (&PathBuf, &(bool, _))| match is_pdf {
-        true => Ok(Content::Pdf(pdf::prepare(file, options)?.into())),
-        false => Ok(Content::Other(
-            file.clone(),
-            muhar_pki::sha256_of_file(file)?,
-        )),
-    };
-    let (contents, mut places) = (
-        files.iter().zip(plans).map(read).collect::<Result<_>>()?,
-        Vec::new(),
-    );
-    for (_, out) in plans {
-        muhar_files::ensure_absent(out)?;
-        let try_out = || {
-            let folder = std::path::absolute(out)?.with_file_name("");
-            std::fs::create_dir_all(&folder)?;
-            pdf::draft_beside(out).and(folder.canonicalize())
-        };
-        let place = (
-            try_out().with_context(|| format!("cannot write {}", out.display()))?,
-            out.file_name(),
-        );
-        ensure!(
-            !places.contains(&place),
-            "two of the files would both give {}",
-            out.display()
-        );
-        places.push(place);
-    }
-    Ok(contents)
-}
-
-async fn await_signer(client: &Client, pending: &Pending, folder: &Path) -> Result<Signed> {
-    let local = if pending.viewer.is_some() {
-        " Its links to the files work only on this machine; see --doc-url."
-    } else {
-        ""
+fn show_link(client: &Client, pending: &Pending) -> Result<()> {
+    let local = match pending.has_viewer() {
+        true => " Its links to the files work only on this machine; see --doc-url.",
+        false => "",
     };
     eprintln!("Open this link, or send it to the signer.{local}\n");
     print([client.link(&pending.transaction)])?;
-    eprintln!(
-        "\nFor `muhar signer approve`: --txnref {}",
-        pending.transaction.txnref()
-    );
+    let txnref = pending.transaction.txnref();
+    eprintln!("\nFor `muhar signer approve`: --txnref {txnref}");
     eprintln!("Waiting. If this stops, the same command goes on with the same request.");
-    match client.wait(&pending.transaction).await {
-        Err(ended @ Error::Ended { .. }) => {
-            std::fs::remove_dir_all(folder)?;
-            Err(ended.into())
-        }
-        other => other.with_context(|| format!("the request is kept in {}", folder.display())),
-    }
-}
-
-/// Gives the names of those that were declined.
-fn save<'a>(items: &'a [Item], signed: &Signed) -> Result<Vec<&'a str>> {
-    let (mut declined, mut lines) = (Vec::new(), Vec::new());
-    for (item, signature) in items.iter().zip(&signed.signatures) {
-        let bytes = match (signature, &item.content) {
-            (Some(signature), Content::Pdf(pdf)) => {
-                pdf.embed(signature).with_context(|| plain(&item.name))?
-            }
-            (Some(signature), Content::Other(..)) => signature.clone(),
-            (None, _) => {
-                declined.push(&*item.name);
-                continue;
-            }
-        };
-        // An earlier run may have got this far.
-        match item.out.exists() {
-            false => pdf::write_whole(&item.out, &bytes)?,
-            true if muhar_pki::sha256_of_file(&item.out)? == muhar_pki::sha256(&bytes) => {}
-            true => bail!(
-                "{} has appeared meanwhile. Move it, and run this again",
-                item.out.display()
-            ),
-        }
-        lines.push(format!(
-            "Signed by {}: {}",
-            signed.signer,
-            item.out.display()
-        ));
-    }
-    print(lines).map(|()| declined)
-}
-
-impl Item {
-    fn document(&self, served: Option<String>, published: Option<&Url>) -> Document {
-        let published = published.cloned().map(|mut url| {
-            if let Ok(mut path) = url.path_segments_mut() {
-                path.pop_if_empty().push(&self.name);
-            }
-            url.into()
-        });
-        let kind = if matches!(self.content, Content::Pdf(_)) {
-            SignatureType::Pkcs7Pdf
-        } else {
-            SignatureType::Pkcs7Complete
-        };
-        Document::new(
-            self.content.hash(),
-            kind,
-            &self.name,
-            &served.or(published).unwrap_or_default(),
-        )
-    }
+    Ok(())
 }

@@ -1,11 +1,6 @@
 //! `muhar asp`: an ASP's own commands, and the operator's register of ASPs.
 
-mod check;
-mod connection;
-mod pending;
 mod register;
-mod sign;
-pub(crate) mod viewer;
 
 use std::path::PathBuf;
 
@@ -23,18 +18,15 @@ pub(crate) struct Arguments {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Have up to five files signed: print the signer's link, wait, and write the results.
-    Sign(Box<sign::Arguments>),
-    /// Explain, offline, why a request would be refused.
-    Check(check::Arguments),
+    #[command(flatten)]
+    Own(muhar_asp_cli::Command),
     #[command(flatten)]
     Register(register::Command),
 }
 
 pub(crate) async fn run(Arguments { config, command }: Arguments) -> Result<()> {
     match command {
-        Command::Sign(arguments) => sign::run(config, *arguments).await,
-        Command::Check(arguments) => check::run(arguments),
+        Command::Own(command) => muhar_asp_cli::run(config, command).await,
         Command::Register(command) => {
             register::run(&config.unwrap_or("kms.toml".into()), command).await
         }

@@ -59,25 +59,17 @@ pub(super) async fn run(config: &Path, command: Command) -> Result<()> {
         }
         Command::Update(registration) => {
             let id = registration.id.clone();
-            Some(
-                registry
-                    .change(&id, registration.into_edit()?)
-                    .await
-                    .map(|()| id)?,
-            )
+            registry.change(&id, registration.into_edit()?).await?;
+            Some(id)
         }
-        Command::Disable { id } => Some(
-            registry
-                .change(&id, |asp| asp.enabled = false)
-                .await
-                .map(|()| id)?,
-        ),
-        Command::Enable { id } => Some(
-            registry
-                .change(&id, |asp| asp.enabled = true)
-                .await
-                .map(|()| id)?,
-        ),
+        Command::Disable { id } => {
+            registry.change(&id, |asp| asp.enabled = false).await?;
+            Some(id)
+        }
+        Command::Enable { id } => {
+            registry.change(&id, |asp| asp.enabled = true).await?;
+            Some(id)
+        }
     };
     let all = registry.list().await?;
     if all.is_empty() {

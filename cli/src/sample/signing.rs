@@ -13,13 +13,12 @@ use muhar_asp::pdf::{Mark, Options, Place, Prepared};
 use muhar_asp::{Document, Error, Request, SignatureType, Signed, Transaction};
 use muhar_esign::Form;
 use muhar_esign::redirect::TxnRef;
+use muhar_file_signing::{is_pdf, shown, signed_name};
 use muhar_protocol::MAX_DOCUMENTS;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::Site;
 use super::pages::{Notice, Page, show};
-use crate::asp::viewer::shown;
-use crate::pdf::{is_pdf, signed_name};
 
 const MAX_UPLOAD_BYTES: usize = 50 << 20;
 /// Orders are kept in memory, so only the newest few.

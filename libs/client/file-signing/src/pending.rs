@@ -4,99 +4,73 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use muhar_asp::Transaction;
-use muhar_asp::pdf::Prepared;
-use muhar_protocol::{Digest, hash_fields};
+use muhar_protocol::Digest;
 use serde::{Deserialize, Serialize};
 use tempfile::TempDir;
 
-use super::viewer::{Address, Content};
+use crate::content::{Content, Item};
+use crate::files::open_prepared;
+use crate::viewer::Address;
 
 const REQUEST: &str = "request.json";
 
 /// In a folder, with the prepared PDFs.
 #[derive(Deserialize, Serialize)]
-pub(super) struct Pending {
-    command: Digest,
-    pub(super) viewer: Option<Address>,
-    pub(super) transaction: Transaction,
+pub struct Pending {
+    pub(crate) command: Digest,
+    pub(crate) viewer: Option<Address>,
+    pub transaction: Transaction,
 }
 
 /// The folder before there is a request. It vanishes unless it is kept.
-pub(super) struct Draft(TempDir);
+pub(crate) struct Draft(TempDir);
 
 impl Draft {
-    pub(super) fn new<'a>(
-        folder: &Path,
-        contents: impl Iterator<Item = &'a Content>,
-    ) -> Result<Self> {
+    pub(crate) fn new(folder: &Path, items: &[Item]) -> Result<Self> {
         let draft = tempfile::tempdir_in(folder.parent().unwrap_or(folder))
             .with_context(|| format!("cannot write {}", folder.display()))?;
-        for (content, number) in contents.zip(1..) {
-            if let Content::Pdf(pdf) = content {
+        for (item, number) in items.iter().zip(1..) {
+            if let Content::Pdf(pdf) = &item.content {
                 muhar_files::write_new_private(&pdf_in(draft.path(), number), pdf.bytes())?;
             }
         }
         Ok(Self(draft))
     }
 
-    pub(super) fn keep(
-        self,
-        folder: &Path,
-        viewer: Option<Address>,
-        transaction: Transaction,
-    ) -> Result<Pending> {
-        let pending = Pending {
-            command: command(),
-            viewer,
-            transaction,
-        };
-        muhar_files::write_new_private(
-            &self.0.path().join(REQUEST),
-            serde_json::to_vec(&pending)?,
-        )?;
+    pub(crate) fn keep(self, folder: &Path, pending: &Pending) -> Result<()> {
+        muhar_files::write_new_private(&self.0.path().join(REQUEST), serde_json::to_vec(pending)?)?;
         std::fs::rename(self.0.path(), folder)
-            .with_context(|| format!("cannot write {}", folder.display()))?;
-        Ok(pending)
+            .with_context(|| format!("cannot write {}", folder.display()))
     }
 }
 
 impl Pending {
-    /// Gives what was sent of each file, whatever has become of it since.
-    pub(super) fn read(folder: &Path, files: &[PathBuf]) -> Result<(Self, Vec<Content>)> {
+    /// Whether the signer can read the files only on this machine.
+    pub fn has_viewer(&self) -> bool {
+        self.viewer.is_some()
+    }
+
+    pub(crate) fn read(folder: &Path, command: Digest) -> Result<Self> {
         let pending: Self = muhar_files::read_json(&folder.join(REQUEST), "a pending request")?;
         ensure!(
-            pending.command == command(),
+            pending.command == command,
             "{} is a request for other files or options. Run that command again, or delete this folder to give it up",
             folder.display()
         );
+        Ok(pending)
+    }
+
+    /// What was sent of each file, whatever has become of it since.
+    pub(crate) fn contents(&self, folder: &Path, files: &[PathBuf]) -> Result<Vec<Content>> {
         let content = |((file, hash), number): ((&PathBuf, _), _)| match pdf_in(folder, number) {
-            kept if kept.exists() => Ok(Content::Pdf(
-                Prepared::open(crate::pdf::read(&kept)?)
-                    .with_context(|| kept.display().to_string())?
-                    .into(),
-            )),
+            kept if kept.exists() => Ok(Content::Pdf(open_prepared(&kept)?.into())),
             _ => Ok(Content::Other(file.clone(), hash)),
         };
-        let contents = files
-            .iter()
-            .zip(pending.transaction.hashes())
-            .zip(1..)
-            .map(content)
-            .collect::<Result<_>>()?;
-        Ok((pending, contents))
+        let sent = files.iter().zip(self.transaction.hashes());
+        sent.zip(1..).map(content).collect()
     }
 }
 
 fn pdf_in(folder: &Path, number: usize) -> PathBuf {
     folder.join(format!("{number}.pdf"))
-}
-
-fn command() -> Digest {
-    let words: Vec<_> = std::env::args_os().skip(1).collect();
-    hash_fields(
-        &words
-            .iter()
-            .map(|word| word.as_encoded_bytes())
-            .collect::<Vec<_>>(),
-    )
 }

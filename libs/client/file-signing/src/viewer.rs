@@ -1,10 +1,10 @@
 //! Lets a signer on this machine read what they are asked to sign.
 
-use std::io::Read;
-use std::path::PathBuf;
+use std::net::Ipv4Addr;
 use std::sync::Arc;
+use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use axum::Router;
 use axum::body::Bytes;
 use axum::http::StatusCode;
@@ -13,93 +13,81 @@ use axum::http::header::{
 };
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
-use muhar_asp::pdf::Prepared;
-use muhar_network::{Listener, Stop};
+use hyper::server::conn::http1;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
 use muhar_protocol::ResCode;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::{Deserialize, Serialize};
+use tokio::net::TcpListener;
+use tokio::sync::Semaphore;
 
-/// Of a file that is not a PDF.
-const MAX_SHOWN_BYTES: u64 = 256 << 20;
+use crate::content::Item;
+use crate::files::is_pdf;
+
+const MAX_CONNECTIONS: usize = 4096;
+const MAX_HEADER_BYTES: usize = 64 << 10;
+/// Also the longest that a connection stays idle.
+const HEADER_TIMEOUT: Duration = Duration::from_secs(30);
+const CONNECTION_TIMEOUT: Duration = Duration::from_secs(720);
 
 /// The secret keeps the machine's other users out.
 #[derive(Clone, Copy, Deserialize, Serialize)]
-pub(super) struct Address {
+pub(crate) struct Address {
     port: u16,
     secret: ResCode,
 }
 
-#[derive(Clone)]
-pub(super) enum Content {
-    Pdf(Arc<Prepared>),
-    /// With its hash.
-    Other(PathBuf, [u8; 32]),
-}
-
 impl Address {
-    pub(super) fn url(&self, number: usize) -> String {
+    pub(crate) fn url(&self, number: usize) -> String {
         format!("http://127.0.0.1:{}/{}/{number}", self.port, self.secret)
     }
 }
 
 /// Serves until the process ends, at an earlier run's address if there was one.
-pub(super) async fn serve(
-    files: Vec<(String, Content)>,
-    earlier: Option<Address>,
-) -> Result<Address> {
-    let wanted = earlier.unwrap_or(Address {
+pub(crate) async fn serve(items: &[Item], earlier: Option<Address>) -> Result<Address> {
+    let Address { port, secret } = earlier.unwrap_or(Address {
         port: 0,
         secret: ResCode::random(),
     });
-    let (listener, mut router) = (
-        Listener::bind(([127, 0, 0, 1], wanted.port).into(), None).await?,
-        Router::new(),
-    );
-    for ((name, content), number) in files.into_iter().zip(1..) {
+    let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, port)).await;
+    let listener = listener.with_context(|| format!("cannot listen on 127.0.0.1:{port}"))?;
+    let mut router = Router::new();
+    for (Item { name, content, .. }, number) in items.iter().cloned().zip(1..) {
+        let gone = "The file has changed, or is too large to show here.";
         let show = async move || match content.bytes() {
-            Some(bytes) => shown(&name, bytes),
-            None => (
-                StatusCode::GONE,
-                "The file has changed, or is too large to show here.",
-            )
-                .into_response(),
+            Some(bytes) => shown(&name, bytes.into()),
+            None => (StatusCode::GONE, gone).into_response(),
         };
-        router = router.route(&format!("/{}/{number}", wanted.secret), get(show));
+        router = router.route(&format!("/{secret}/{number}"), get(show));
     }
-    let port = listener.address()?.port();
-    tokio::spawn(listener.serve(router, Stop::never()));
-    Ok(Address { port, ..wanted })
+    let port = listener.local_addr()?.port();
+    tokio::spawn(accept(listener, router));
+    Ok(Address { port, secret })
 }
 
-impl Content {
-    pub(super) fn hash(&self) -> [u8; 32] {
-        match self {
-            Self::Pdf(pdf) => pdf.hash(),
-            Self::Other(_, hash) => *hash,
-        }
-    }
-
-    /// Only ever what is being signed.
-    fn bytes(&self) -> Option<Bytes> {
-        let mut bytes = Vec::new();
-        match self {
-            Self::Pdf(pdf) => Some(Bytes::copy_from_slice(pdf.bytes())),
-            Self::Other(path, hash) => {
-                std::fs::File::open(path)
-                    .ok()?
-                    .take(MAX_SHOWN_BYTES)
-                    .read_to_end(&mut bytes)
-                    .ok()?;
-                (muhar_pki::sha256(&bytes) == *hash).then(|| bytes.into())
-            }
-        }
+async fn accept(mut listener: TcpListener, router: Router) {
+    let slots = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    while let Ok(slot) = slots.clone().acquire_owned().await {
+        let (stream, _) = axum::serve::Listener::accept(&mut listener).await;
+        let service = TowerToHyperService::new(router.clone());
+        let connection = http1::Builder::new()
+            .timer(TokioTimer::new())
+            .header_read_timeout(HEADER_TIMEOUT)
+            .max_buf_size(MAX_HEADER_BYTES)
+            .serve_connection(TokioIo::new(stream), service);
+        tokio::spawn(async move {
+            // A connection's errors are the client's, and it has already been told.
+            let _ = tokio::time::timeout(CONNECTION_TIMEOUT, connection).await;
+            drop(slot);
+        });
     }
 }
 
 /// Never as a type that a browser would run.
-pub(crate) fn shown(name: &str, bytes: Bytes) -> Response {
+pub fn shown(name: &str, bytes: Bytes) -> Response {
     let kind = match str::from_utf8(&bytes) {
-        _ if crate::pdf::is_pdf(name.as_ref(), &bytes) => "application/pdf",
+        _ if is_pdf(name.as_ref(), &bytes) => "application/pdf",
         Ok(_) => "text/plain; charset=utf-8",
         Err(_) => "application/octet-stream",
     };

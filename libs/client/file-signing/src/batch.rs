@@ -1,0 +1,109 @@
+//! The files of one request, from its sending to their signed copies.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail};
+use muhar_asp::{Client, Error, Request, Signed};
+use muhar_protocol::Digest;
+use url::Url;
+
+use crate::content::{Content, Item};
+use crate::files::write_whole;
+use crate::pending::{Draft, Pending};
+use crate::viewer;
+
+pub struct Batch {
+    pub(crate) items: Vec<Item>,
+    /// Where the request is kept.
+    pub(crate) folder: PathBuf,
+    pub(crate) command: Digest,
+}
+
+#[derive(Default)]
+pub struct Saved<'a> {
+    pub written: Vec<&'a Path>,
+    pub declined: Vec<&'a str>,
+}
+
+impl Batch {
+    /// Adds the files to the request, sends it and keeps it. Unless they are `published` in a folder
+    /// on the web, they are served to this machine.
+    pub async fn start(
+        &self,
+        client: &Client,
+        mut request: Request,
+        published: Option<&Url>,
+    ) -> Result<Pending> {
+        let draft = Draft::new(&self.folder, &self.items)?;
+        let viewer = match published {
+            Some(_) => None,
+            None => Some(viewer::serve(&self.items, None).await?),
+        };
+        for (item, number) in self.items.iter().zip(1..) {
+            let served = viewer.map(|viewer| viewer.url(number));
+            let url = served.or(published.map(|folder| url_in(folder.clone(), &item.name)));
+            let document = item.document(&url.unwrap_or_default());
+            request.documents.push(document);
+        }
+        let pending = Pending {
+            command: self.command,
+            viewer,
+            transaction: client.start(&request).await?,
+        };
+        draft.keep(&self.folder, &pending).map(|()| pending)
+    }
+
+    /// Serves the files again where an earlier run did.
+    pub async fn restart_viewer(&self, pending: &Pending) -> Result<()> {
+        if pending.has_viewer() {
+            viewer::serve(&self.items, pending.viewer).await?;
+        }
+        Ok(())
+    }
+
+    pub async fn wait(&self, client: &Client, pending: &Pending) -> Result<Signed> {
+        let kept = || format!("the request is kept in {}", self.folder.display());
+        match client.wait(&pending.transaction).await {
+            Err(ended @ Error::Ended { .. }) => self.forget().and(Err(ended.into())),
+            other => other.with_context(kept),
+        }
+    }
+
+    /// An error names a file as `show` writes it.
+    pub fn save(&self, signed: &Signed, show: fn(&str) -> String) -> Result<Saved<'_>> {
+        let mut saved = Saved::default();
+        for (Item { name, content, out }, signature) in self.items.iter().zip(&signed.signatures) {
+            let Some(signature) = signature else {
+                saved.declined.push(name);
+                continue;
+            };
+            let bytes = match content {
+                Content::Pdf(pdf) => pdf.embed(signature).with_context(|| show(name))?,
+                Content::Other(..) => signature.clone(),
+            };
+            // An earlier run may have got this far.
+            match out.exists() {
+                false => write_whole(out, &bytes)?,
+                true if muhar_pki::sha256_of_file(out)? == muhar_pki::sha256(&bytes) => {}
+                true => bail!(
+                    "{} has appeared meanwhile. Move it, and run this again",
+                    out.display()
+                ),
+            }
+            saved.written.push(out);
+        }
+        Ok(saved)
+    }
+
+    /// Deletes the kept request.
+    pub fn forget(&self) -> Result<()> {
+        Ok(std::fs::remove_dir_all(&self.folder)?)
+    }
+}
+
+fn url_in(mut folder: Url, name: &str) -> String {
+    if let Ok(mut path) = folder.path_segments_mut() {
+        path.pop_if_empty().push(name);
+    }
+    folder.into()
+}
