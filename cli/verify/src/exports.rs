@@ -1,26 +1,17 @@
-//! The command line of `muhar audit`.
+//! `verify`, `search` and `report`.
 
+use std::io::{BufWriter, Write, stdout};
 use std::path::PathBuf;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use clap::{Args, Subcommand, ValueEnum};
 use jiff::civil::Date;
-use muhar_protocol::{KeyId, ResCode, Username};
-use muhar_verifier::{Filter, Period};
+use muhar_protocol::{KeyId, Username};
+use muhar_terminal::{plain, progress_bar};
+use muhar_verifier::{Filter, Keys, Period, Record, Report, Verdict};
 
 #[derive(Subcommand)]
-pub(crate) enum Command {
-    /// Copy a service's log, its checkpoint and its key into a directory.
-    Export {
-        /// The service's settings file.
-        #[arg(long, value_name = "FILE")]
-        config: PathBuf,
-        #[arg(long, value_name = "DIR")]
-        out: PathBuf,
-        /// Only the entries after this checkpoint, which is the last export's.
-        #[arg(long, value_name = "CHECKPOINT")]
-        since: Option<PathBuf>,
-    },
+pub enum Command {
     /// Check exports against their checkpoints, and replay the rules.
     Verify(Evidence),
     /// List the entries of exports that match.
@@ -34,62 +25,23 @@ pub(crate) enum Command {
         #[arg(long, value_name = "FILE", default_value = "report.html")]
         out: PathBuf,
     },
-    /// Print one entry with the proof that it is in the log.
-    Receipt {
-        /// The service's settings file.
-        #[arg(long, value_name = "FILE")]
-        config: PathBuf,
-        /// The transaction whose signing is wanted.
-        #[arg(
-            long,
-            value_name = "HEX",
-            required_unless_present = "seq",
-            conflicts_with = "seq"
-        )]
-        res_code: Option<ResCode>,
-        /// Or any entry's number.
-        #[arg(long, value_name = "N")]
-        seq: Option<u64>,
-    },
-    /// Check a receipt offline.
-    VerifyReceipt(ReceiptCheck),
-    /// Start the log of a further node that shares a token, named by audit.node, and print its key.
-    Init {
-        /// That node's settings file.
-        #[arg(long, value_name = "FILE")]
-        config: PathBuf,
-    },
 }
 
 #[derive(Args)]
-pub(crate) struct Evidence {
+pub struct Evidence {
     /// Exports of one or more logs.
     #[arg(value_name = "DIR", required = true)]
-    pub(super) exports: Vec<PathBuf>,
+    exports: Vec<PathBuf>,
     /// The keys that you trust, one to a line. May be repeated.
     #[arg(long, value_name = "FILE", required = true)]
-    pub(super) key: Vec<PathBuf>,
+    key: Vec<PathBuf>,
     /// A checkpoint that you kept, which the log must extend. May be repeated.
     #[arg(long, value_name = "CHECKPOINT")]
-    pub(super) since: Vec<PathBuf>,
+    since: Vec<PathBuf>,
 }
 
 #[derive(Args)]
-pub(crate) struct ReceiptCheck {
-    pub(super) receipt: PathBuf,
-    /// The log's key.
-    #[arg(long, value_name = "FILE", required = true)]
-    pub(super) key: Vec<PathBuf>,
-    /// The signature that it must be for: raw or CMS, in binary, base64 or PEM.
-    #[arg(long, value_name = "FILE")]
-    pub(super) signature: Option<PathBuf>,
-    /// The signed PDF, or any other file that was hashed and signed.
-    #[arg(long, value_name = "FILE")]
-    pub(super) document: Option<PathBuf>,
-}
-
-#[derive(Args)]
-pub(crate) struct Search {
+pub struct Search {
     #[arg(value_name = "DIR", required = true)]
     exports: Vec<PathBuf>,
     #[arg(long, value_name = "USERNAME")]
@@ -110,7 +62,7 @@ pub(crate) struct Search {
 }
 
 #[derive(Args)]
-pub(crate) struct Days {
+pub struct Days {
     /// The first day, in IST.
     #[arg(long, value_name = "YYYY-MM-DD")]
     from: Option<Date>,
@@ -126,36 +78,99 @@ enum Format {
     Csv,
 }
 
-impl Days {
-    pub(super) fn period(&self) -> Result<Period> {
-        ensure!(
-            self.from.zip(self.to).is_none_or(|(from, to)| from <= to),
-            "--from is after --to"
-        );
-        Ok(Period {
-            from: self.from,
-            to: self.to,
-        })
+/// `program` is what the user types before these commands' names.
+pub fn run(program: &str, command: Command) -> Result<()> {
+    match command {
+        Command::Verify(evidence) => conclude(&verify(&evidence, &mut |_| {})?),
+        Command::Search(arguments) => search(arguments),
+        Command::Report {
+            evidence,
+            days,
+            out,
+        } => {
+            let mut report = Report::new(days.period()?);
+            let verdict = verify(&evidence, &mut |record| report.add(record))?;
+            let page = report.render(&verdict)?;
+            let page = page.replace("<code>muhar audit ", &format!("<code>{program} "));
+            std::fs::write(&out, page)
+                .with_context(|| format!("cannot write {}", out.display()))?;
+            eprintln!("The report is in {}.", out.display());
+            conclude(&verdict)
+        }
     }
 }
 
-impl Search {
-    pub(super) fn into_parts(self) -> Result<(Vec<PathBuf>, Filter, muhar_verifier::Format)> {
-        let format = match self.format {
-            Format::Table => muhar_verifier::Format::Table,
-            Format::Json => muhar_verifier::Format::Json,
-            Format::Csv => muhar_verifier::Format::Csv,
-        };
-        let event = self
-            .event
-            .map(|event| event.to_lowercase().replace(['-', ' '], "_"));
-        let filter = Filter {
-            account: self.account,
-            key_id: self.key_id,
-            txn: self.txn,
-            event,
-            period: self.days.period()?,
-        };
-        Ok((self.exports, filter, format))
+fn search(arguments: Search) -> Result<()> {
+    let format = match arguments.format {
+        Format::Table => muhar_verifier::Format::Table,
+        Format::Json => muhar_verifier::Format::Json,
+        Format::Csv => muhar_verifier::Format::Csv,
+    };
+    let as_logged = |event: String| event.to_lowercase().replace(['-', ' '], "_");
+    let filter = Filter {
+        account: arguments.account,
+        key_id: arguments.key_id,
+        txn: arguments.txn,
+        event: arguments.event.map(as_logged),
+        period: arguments.days.period()?,
+    };
+    let mut output = BufWriter::new(stdout().lock());
+    let found = muhar_verifier::search(&arguments.exports, &filter, format, &mut output)?;
+    drop(output);
+    eprintln!("Entries found: {found}. Searching does not verify them.");
+    Ok(())
+}
+
+fn verify(evidence: &Evidence, visit: &mut dyn FnMut(&Record)) -> Result<Verdict> {
+    let keys = Keys::read(&evidence.key).context("--key")?;
+    let kept = evidence.since.iter().map(|path| keys.open_file(path));
+    let kept = kept.collect::<Result<Vec<_>>>().context("--since")?;
+    let mut progress = progress_bar("Verifying")?;
+    muhar_verifier::verify(&evidence.exports, &keys, &kept, &mut progress, visit)
+}
+
+fn conclude(verdict: &Verdict) -> Result<()> {
+    let mut output = stdout().lock();
+    for (checkpoint, first) in &verdict.logs {
+        writeln!(
+            output,
+            "{}: {} entries, read from entry {first}",
+            checkpoint.origin, checkpoint.size
+        )?;
+    }
+    for (label, findings) in verdict.findings() {
+        for finding in &findings.listed {
+            writeln!(output, "{label}: {}", plain(finding))?;
+        }
+        if findings.unlisted > 0 {
+            writeln!(output, "{label}: and {} more", findings.unlisted)?;
+        }
+    }
+    let cause = if verdict.restores.listed.is_empty() {
+        ""
+    } else {
+        "; a restore from a backup explains only a kept checkpoint that is not extended"
+    };
+    ensure!(
+        verdict.damage.listed.is_empty(),
+        "the export does not verify{cause}"
+    );
+    ensure!(
+        verdict.is_sound(),
+        "the logs are intact, and show that a rule was broken"
+    );
+    Ok(writeln!(
+        output,
+        "Verified: intact, and no rule was broken. Signatures checked: {}.",
+        verdict.signatures
+    )?)
+}
+
+impl Days {
+    fn period(self) -> Result<Period> {
+        let Self { from, to } = self;
+        let is_ordered = from.zip(to).is_none_or(|(from, to)| from <= to);
+        ensure!(is_ordered, "--from is after --to");
+        Ok(Period { from, to })
     }
 }
