@@ -1,5 +1,6 @@
 //! The `muhar` command.
 
+mod algorithm;
 mod asp;
 mod audit;
 mod bench;

@@ -21,9 +21,9 @@ use self::floor::{Floor, Task};
 use self::memory::Watch;
 use self::stage::Stage;
 use self::timing::{Timing, rounded};
+use crate::algorithm::Algorithm;
 use crate::demo::folder::Folder;
 use crate::demo::supervisor::Supervisor;
-use crate::signer::Algorithm;
 
 /// Of load, between two trials of the floor.
 const TURN: Duration = Duration::from_secs(2);

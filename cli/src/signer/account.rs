@@ -4,19 +4,17 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use clap::{Subcommand, ValueEnum};
-use jiff::Timestamp;
+use muhar_esign::KeyRegistration;
 use muhar_esign::time::in_ist;
-use muhar_esign::{KeyRegistration, SignerId, XmlDraft};
 use muhar_pki::PrivateKey;
 use muhar_protocol::{AccessToken, AspId, Purpose};
-use muhar_signer_api::ListWaiting;
-use muhar_terminal::{confirm, print};
+use muhar_signer::Account;
+use muhar_terminal::print;
 use serde::Serialize;
-use serde_json::{Value, json};
+use serde_json::Value;
 
-use super::portal::Portal;
-use super::session::{Channel, Connection, Session};
-use super::{Algorithm, errand};
+use super::login::{Channel, Connection, Signer};
+use crate::algorithm::Algorithm;
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
@@ -90,20 +88,15 @@ pub(super) async fn run(command: Command) -> Result<()> {
             by,
             txnref,
         } => {
-            let mut session = Session::open(connection).await?;
-            session.txnref = txnref;
-            return session.request_code(purpose, by, None).await;
+            let mut signer = Signer::open(connection).await?;
+            signer.txnref = txnref;
+            return signer.request_code(purpose, by, None).await;
         }
-        Command::Waiting(connection) => return waiting(Session::open(connection).await?).await,
-        Command::Factors(connection) => {
-            manage(&log_in(connection).await?, json!({ "show": {} })).await?
-        }
+        Command::Waiting(connection) => return waiting(Signer::open(connection).await?).await,
+        Command::Factors(connection) => Account(&log_in(connection).await?.session).show().await?,
         Command::RemoveFactor { factor, connection } => {
-            manage(
-                &log_in(connection).await?,
-                json!({ "remove": { "factor": factor } }),
-            )
-            .await?
+            let signer = log_in(connection).await?;
+            Account(&signer.session).remove(factor).await?
         }
         Command::AddKey {
             connection,
@@ -115,26 +108,13 @@ pub(super) async fn run(command: Command) -> Result<()> {
                 "--algorithm: eSign does not permit RSA-3072 for this"
             );
             muhar_files::ensure_absent(&out).context("--out")?;
-            let (key, session) = (
-                PrivateKey::generate(algorithm.into())?,
-                log_in(connection).await?,
-            );
-            ensure!(
-                !session.secrets.can_ask() || confirm(KeyRegistration::CONSENT)?,
-                "no key was registered"
-            );
-            let registration = KeyRegistration {
-                signer: SignerId::Username(session.username.clone()),
-                key: key.public_key().clone(),
-            };
-            let xml = XmlDraft::sign(registration.to_xml(Timestamp::now()), &key, None)?;
-            add(
-                &session,
-                &out,
-                &key.to_pem()?,
-                json!({ "key": { "registration": xml } }),
-            )
-            .await?
+            let key = PrivateKey::generate(algorithm.into())?;
+            let signer = log_in(connection).await?;
+            let consents = signer.secrets.confirm(KeyRegistration::CONSENT)?;
+            ensure!(consents, "no key was registered");
+            let account = Account(&signer.session);
+            let registration = account.key_registration(&key)?;
+            save_and_add(&out, &key.to_pem()?, account.add_key(&registration)).await?
         }
         Command::AddToken {
             connection,
@@ -143,83 +123,60 @@ pub(super) async fn run(command: Command) -> Result<()> {
             esp,
         } => {
             muhar_files::ensure_absent(&out).context("--out")?;
-            let token = AccessToken::random();
-            add(
-                &log_in(connection).await?,
-                &out,
-                &token.reveal(),
-                json!({ "token": { "token": token, "device": device, "esp": esp } }),
-            )
-            .await?
+            let (token, signer) = (AccessToken::random(), log_in(connection).await?);
+            let account = Account(&signer.session);
+            let add = account.add_token(&token, &device, esp);
+            save_and_add(&out, &token.reveal(), add).await?
         }
     };
     show(&account)
 }
 
-async fn waiting(session: Session) -> Result<()> {
-    let (factors, begun) = (
-        session.factors(Purpose::Waiting).await?,
-        session.begin().await?,
-    );
-    let login = session.login(factors, None, &begun.kyc)?;
-    let all = session
-        .call(ListWaiting {
-            ceremony: begun.ceremony,
-            username: session.username.clone(),
-            login,
-        })
-        .await?;
+async fn waiting(signer: Signer) -> Result<()> {
+    let factors = signer.factors(Purpose::Waiting).await?;
+    let all = muhar_signer::waiting(&signer.session, factors).await?;
     if all.is_empty() {
         eprintln!("Nothing is waiting for you.");
     }
-    for waiting in all {
-        print([format!(
-            "{}  {}, until {}",
-            waiting.txnref,
-            waiting.asp_name,
-            in_ist(waiting.expires).strftime("%Y-%m-%d %H:%M IST")
-        )])?;
-        print(
-            waiting
-                .documents
-                .iter()
-                .map(|document| format!("    {}  {}", document.hash, document.info)),
-        )?;
+    for each in all {
+        let end = in_ist(each.expires).strftime("%Y-%m-%d %H:%M IST");
+        print([format!("{}  {}, until {end}", each.txnref, each.asp_name)])?;
+        for document in each.documents {
+            print([format!("    {}  {}", document.hash, document.info)])?;
+        }
     }
     Ok(())
 }
 
-async fn log_in(connection: Connection) -> Result<Session> {
-    Ok(
-        Portal::open(Session::open(connection).await?, Purpose::Manage, None)
-            .await?
-            .session,
-    )
+async fn log_in(connection: Connection) -> Result<Signer> {
+    let signer = Signer::open(connection).await?;
+    signer.log_in(Purpose::Manage).await?;
+    Ok(signer)
 }
 
 /// The file is written first, so that the account never has a factor that its holder lacks.
-async fn add(session: &Session, path: &Path, secret: &str, addition: Value) -> Result<Value> {
+async fn save_and_add(
+    path: &Path,
+    secret: &str,
+    add: impl Future<Output = Result<Value>>,
+) -> Result<Value> {
     muhar_files::write_new_private(path, secret).context("--out")?;
-    let added = manage(session, json!({ "add": addition })).await;
-    added.with_context(|| {
-        format!(
-            "{} is saved, but may not be registered; `muhar signer factors` tells",
-            path.display()
-        )
+    let path = path.display();
+    add.await.with_context(|| {
+        format!("{path} is saved, but may not be registered; `muhar signer factors` tells")
     })
-}
-
-async fn manage(session: &Session, step: Value) -> Result<Value> {
-    errand::run(session, json!({ "manage": step })).await
 }
 
 fn show(account: &Value) -> Result<()> {
     let text = |value: &Value| value.as_str().map(String::from);
     let until = |time: &Value| {
-        Some(format!(
-            "until {}",
-            in_ist(time.as_str()?.parse().ok()?).date()
-        ))
+        let time = time.as_str()?.parse().ok()?;
+        Some(format!("until {}", in_ist(time).date()))
+    };
+    let describe = |token: &Value| {
+        let (device, end) = (text(&token["device"])?, until(&token["ends"])?);
+        let esp = text(&token["esp"]).map(|esp| format!(", only at {esp}"));
+        Some(format!("{device}, {end}{}", esp.unwrap_or_default()))
     };
     let token = Some(&account["tokens"][0]).filter(|token| token["is_live"] == true);
     let lines = [
@@ -228,19 +185,7 @@ fn show(account: &Value) -> Result<()> {
         ("totp", (account["totp"] == true).then(|| "set up".into())),
         ("passkey", until(&account["passkey"])),
         ("key", until(&account["key"])),
-        (
-            "token",
-            token.and_then(|token| {
-                let esp = text(&token["esp"])
-                    .map(|esp| format!(", only at {esp}"))
-                    .unwrap_or_default();
-                Some(format!(
-                    "{}, {}{esp}",
-                    text(&token["device"])?,
-                    until(&token["ends"])?
-                ))
-            }),
-        ),
+        ("token", token.and_then(describe)),
     ];
     print(lines.map(|(factor, state)| format!("{factor:<9}{}", state.as_deref().unwrap_or("none"))))
 }

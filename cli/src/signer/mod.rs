@@ -3,14 +3,14 @@
 mod account;
 mod approve;
 mod enrol;
-mod errand;
+mod login;
 mod portal;
 mod secrets;
-mod session;
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
 use clap::Subcommand;
-pub(crate) use enrol::Algorithm;
+use muhar_signer::Refusal;
+use muhar_terminal::plain;
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
@@ -27,11 +27,15 @@ pub(crate) enum Command {
 }
 
 pub(crate) async fn run(command: Command) -> Result<()> {
-    match command {
+    let outcome = match command {
         Command::Enrol(arguments) => enrol::run(arguments).await,
         Command::Approve(arguments) => approve::run(arguments).await,
         Command::Renew(key) => enrol::renew(key).await,
         Command::Account(command) => account::run(command).await,
         Command::Portal(command) => portal::run(command).await,
-    }
+    };
+    outcome.map_err(|error| match error.is::<Refusal>() {
+        true => anyhow!(plain(&format!("{error:#}"))),
+        false => error,
+    })
 }

@@ -5,19 +5,13 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, bail, ensure};
 use clap::{Args, Subcommand};
 use muhar_esign::time::in_ist;
-use muhar_pki::Certificate;
-use muhar_protocol::{
-    CeremonyId, CertificateId, KeyAction, KeyId, KeyRequest, NewKycPin, Nonce, Pin, Purpose,
-    Reason, RequestDone, Service,
-};
-use muhar_signer_api::{
-    BeginKeyRequest, ChooseCertificate, FetchReceipt, HeldCertificate, ListCertificates,
-    ListHistory, LogIn, LoggedIn, SubmitKeyRequest, Summary,
-};
-use muhar_terminal::{confirm, plain, print};
+use muhar_protocol::{Purpose, Reason};
+use muhar_signer::{Factors, OwnCertificate, Portal, Second, revocation_code};
+use muhar_terminal::{plain, print};
 
-use super::errand;
-use super::session::{Connection, Factors, Session};
+use super::login::{Connection, Signer};
+
+pub(super) const KEEP_THE_CODE: &str = "Write down your revocation code, and keep it apart from your phone. With it alone, `muhar signer revoke --with-code` revokes your certificates. It is not shown again.";
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
@@ -72,357 +66,168 @@ pub(crate) struct About {
     certificate: Option<String>,
 }
 
-/// A logged-in conversation.
-pub(super) struct Portal {
-    pub(super) session: Session,
-    ceremony: CeremonyId,
-    login: LoggedIn,
-}
-
-/// A certificate as its own bytes describe it, whatever the KMS says beside them.
-struct Own {
-    certificate: Certificate,
-    summary: Summary,
-    held: HeldCertificate,
-}
-
 pub(super) async fn run(command: Command) -> Result<()> {
     match command {
         Command::ChangePin(about) => {
-            let session = Session::open(about.connection).await?;
-            let (old, new) = (
-                session.secrets.pin()?,
-                session.secrets.new_pin("New signing PIN")?,
-            );
-            let (binding, portal) = (
-                session.secret.binding(),
-                Portal::open(session, Purpose::ChangePin, None).await?,
-            );
-            let own = portal.pick(about.certificate, false).await?;
-            portal
-                .manage(&own, |key, nonce| KeyAction::ChangePin {
-                    old: old.key_verifier(key).prove(nonce, &binding),
-                    new,
-                })
-                .await?;
-            print([format!(
-                "The PIN of certificate {} is changed.",
-                own.summary.serial
-            )])
+            let signer = Signer::open(about.connection).await?;
+            let old = signer.secrets.pin()?;
+            let new = signer.secrets.new_pin("New signing PIN")?;
+            let portal = signer.log_in(Purpose::ChangePin).await?;
+            let own = pick(&portal, about.certificate, false).await?;
+            portal.change_pin(&own, old, new).await?;
+            let serial = own.summary.serial;
+            print([format!("The PIN of certificate {serial} is changed.")])
         }
         Command::ResetPin(about) => {
-            let mut session = Session::open(about.connection).await?;
-            session.secrets.take_pin_as_new();
-            let new = session.secrets.new_pin("New signing PIN")?;
-            let portal = Portal::open(session, Purpose::ResetPin, None).await?;
-            let own = portal.pick(about.certificate, false).await?;
-            portal.manage(&own, |_, _| KeyAction::ResetPin(new)).await?;
-            print([format!(
-                "The PIN of certificate {} is reset.",
-                own.summary.serial
-            )])
+            let mut signer = Signer::open(about.connection).await?;
+            signer.secrets.take_pin_as_new();
+            let new = signer.secrets.new_pin("New signing PIN")?;
+            let portal = signer.log_in(Purpose::ResetPin).await?;
+            let own = pick(&portal, about.certificate, false).await?;
+            portal.reset_pin(&own, new).await?;
+            let serial = own.summary.serial;
+            print([format!("The PIN of certificate {serial} is reset.")])
         }
         Command::RevocationCode(connection) => {
-            let portal = Portal::open(
-                Session::open(connection).await?,
-                Purpose::RevocationCode,
-                None,
-            )
-            .await?;
-            let code = errand::revocation_code(&portal.session).await?;
-            eprintln!("{}", errand::KEEP_IT);
+            let signer = Signer::open(connection).await?;
+            signer.log_in(Purpose::RevocationCode).await?;
+            let code = revocation_code(&signer.session).await?;
+            eprintln!("{KEEP_THE_CODE}");
             print([code])
         }
         Command::Revoke {
             about,
             reason,
             with_code,
-        } => {
-            let session = Session::open(about.connection).await?;
-            let factors = match with_code {
-                true => Factors::revocation_code(session.secrets.revocation_code()?),
-                false => session.factors(Purpose::Revoke).await?,
-            };
-            let portal = Portal::open_with(session, factors, None).await?;
-            let own = portal.pick(about.certificate, true).await?;
-            let question = format!(
-                "{}\nDestroy its key? This cannot be undone.",
-                plain(&own.line())
-            );
-            ensure!(
-                !portal.session.secrets.can_ask() || confirm(&question)?,
-                "nothing was revoked"
-            );
-            portal
-                .manage(&own, |_, _| KeyAction::Revoke(reason))
-                .await?;
-            print([format!(
-                "Certificate {} is revoked, and its key is destroyed.",
-                own.summary.serial
-            )])
-        }
+        } => revoke(about, reason, with_code).await,
         Command::ChangeKycPin(connection) => {
-            let session = Session::open(connection).await?;
-            let new = session.secrets.new_pin("New KYC PIN")?;
-            Portal::open(session, Purpose::ChangeKycPin, Some(new)).await?;
+            set_kyc_pin(Signer::open(connection).await?, Purpose::ChangeKycPin).await?;
             print(["Your KYC PIN is changed.".into()])
         }
         Command::SetKycPin(connection) => {
-            let mut session = Session::open(connection).await?;
-            session.secrets.take_pin_as_new();
-            let new = session.secrets.new_pin("New KYC PIN")?;
-            Portal::open(session, Purpose::Activate, Some(new)).await?;
+            let mut signer = Signer::open(connection).await?;
+            signer.secrets.take_pin_as_new();
+            set_kyc_pin(signer, Purpose::Activate).await?;
             print(["Your KYC PIN is set.".into()])
         }
         Command::Certificates { connection, out } => {
-            let all = Portal::browse(connection).await?.certificates().await?;
-            if all.is_empty() {
-                eprintln!("You have no certificate. `muhar signer renew` gets one.");
-            }
-            for own in all {
-                print([own.line()])?;
-                if let Some(folder) = &out {
-                    muhar_files::rewrite(
-                        &folder.join(format!("{}.pem", own.summary.serial)),
-                        own.certificate.to_pem(),
-                    )?;
-                }
-            }
-            Ok(())
+            certificates(Signer::open(connection).await?, out).await
         }
         Command::Choose(about) => {
-            let portal = Portal::browse(about.connection).await?;
-            let own = portal.pick(about.certificate, true).await?;
-            portal
-                .session
-                .call(ChooseCertificate {
-                    session: portal.token(),
-                    certificate_id: own.id(),
-                })
-                .await?;
-            print([format!(
-                "Your signatures now use certificate {}.",
-                own.summary.serial
-            )])
+            let signer = Signer::open(about.connection).await?;
+            let portal = signer.log_in(Purpose::Portal).await?;
+            let own = pick(&portal, about.certificate, true).await?;
+            portal.choose(&own).await?;
+            let serial = own.summary.serial;
+            print([format!("Your signatures now use certificate {serial}.")])
         }
         Command::History {
             connection,
             receipts,
-        } => Portal::browse(connection).await?.history(receipts).await,
+        } => history(Signer::open(connection).await?, receipts).await,
     }
 }
 
-impl Portal {
-    async fn browse(connection: Connection) -> Result<Self> {
-        Self::open(Session::open(connection).await?, Purpose::Portal, None).await
-    }
+async fn revoke(about: About, reason: Reason, with_code: bool) -> Result<()> {
+    let signer = Signer::open(about.connection).await?;
+    let factors = match with_code {
+        true => Factors {
+            purpose: Purpose::Revoke,
+            pin: None,
+            second: Second::RevocationCode(signer.secrets.revocation_code()?),
+        },
+        false => signer.factors(Purpose::Revoke).await?,
+    };
+    let portal = Portal::log_in(&signer.session, factors, None).await?;
+    let own = pick(&portal, about.certificate, true).await?;
+    let question = plain(&line(&own)) + "\nDestroy its key? This cannot be undone.";
+    ensure!(signer.secrets.confirm(&question)?, "nothing was revoked");
+    portal.revoke(&own, reason).await?;
+    print([format!(
+        "Certificate {} is revoked, and its key is destroyed.",
+        own.summary.serial
+    )])
+}
 
-    pub(super) async fn open(
-        session: Session,
-        purpose: Purpose,
-        next_kyc_pin: Option<Pin>,
-    ) -> Result<Self> {
-        let factors = session.factors(purpose).await?;
-        Self::open_with(session, factors, next_kyc_pin).await
-    }
+async fn set_kyc_pin(signer: Signer, purpose: Purpose) -> Result<()> {
+    let new = signer.secrets.new_pin("New KYC PIN")?;
+    Portal::log_in(&signer.session, signer.factors(purpose).await?, Some(new)).await?;
+    Ok(())
+}
 
-    async fn open_with(
-        session: Session,
-        factors: Factors,
-        next_kyc_pin: Option<Pin>,
-    ) -> Result<Self> {
-        let (purpose, username) = (factors.purpose, session.username.clone());
-        let begun = session.begin().await?;
-        let seal = |pin| {
-            session.seal(
-                Service::Kyc,
-                &NewKycPin {
-                    secret: session.secret.clone(),
-                    pin,
-                },
-                &begun.kyc.encryption_key,
-                &begun.kyc.nonce,
-            )
-        };
-        let request = LogIn {
-            ceremony: begun.ceremony,
-            username,
-            login: session.login(factors, None, &begun.kyc)?,
-            new_pin: next_kyc_pin.map(seal).transpose()?,
-        };
-        let login = session.call(request).await?;
-        // For a change of the KYC PIN, the grant is the proof that it was made.
-        let grant = login.grant.verify(&session.kyc_key);
-        ensure!(
-            grant.is_some_and(
-                |grant| grant.purpose == purpose && grant.binding == session.secret.binding()
-            ),
-            "the KYC service has not confirmed this login; tell your CA"
-        );
-        Ok(Self {
-            login,
-            ceremony: begun.ceremony,
-            session,
-        })
+async fn certificates(signer: Signer, out: Option<PathBuf>) -> Result<()> {
+    let all = signer.log_in(Purpose::Portal).await?.certificates().await?;
+    if all.is_empty() {
+        eprintln!("You have no certificate. `muhar signer renew` gets one.");
     }
-
-    async fn certificates(&self) -> Result<Vec<Own>> {
-        let read = |held: HeldCertificate| {
-            let certificate = Certificate::from_der(&held.certificate)?;
-            Ok(Own {
-                summary: Summary::of(&certificate),
-                certificate,
-                held,
-            })
-        };
-        self.session
-            .call(ListCertificates {
-                session: self.token(),
-            })
-            .await?
-            .into_iter()
-            .map(read)
-            .collect()
-    }
-
-    /// With `must_be_plain`, it does not guess among several.
-    async fn pick(&self, serial: Option<String>, must_be_plain: bool) -> Result<Own> {
-        let mut all = self.certificates().await?;
-        all.retain(|own| !["revoked", "expired"].contains(&&*own.held.status));
-        ensure!(!all.is_empty(), "you have no current certificate");
-        let wanted = serial.map(|serial| serial.trim().replace([':', ' '], "").to_lowercase());
-        let position = match &wanted {
-            Some(serial) => all.iter().position(|own| own.summary.serial == *serial),
-            None if all.len() == 1 => Some(0),
-            None => all
-                .iter()
-                .position(|own| own.held.is_chosen && !must_be_plain),
-        };
-        let Some(position) = position else {
-            let lines: Vec<_> = all.iter().map(|own| plain(&own.line())).collect();
-            bail!(
-                "nothing was changed; name one of these with --certificate:\n{}",
-                lines.join("\n")
-            );
-        };
-        Ok(all.swap_remove(position))
-    }
-
-    async fn manage(
-        &self,
-        own: &Own,
-        action: impl FnOnce(&KeyId, &Nonce) -> KeyAction,
-    ) -> Result<()> {
-        let (session, ceremony, certificate_id) = (&self.session, self.ceremony, own.id());
-        let sam = session
-            .call(BeginKeyRequest {
-                session: self.token(),
-                ceremony,
-                certificate_id,
-            })
-            .await?;
-        let asked = KeyRequest {
-            username: session.username.clone(),
-            secret: session.secret.clone(),
-            certificate_id,
-            action: action(&own.held.key_id, &sam.nonce),
-        };
-        let request = session.seal(Service::Sam, &asked, &sam.encryption_key, &sam.nonce)?;
-        let grant = self.login.grant.clone();
-        let submit = SubmitKeyRequest {
-            session: self.token(),
-            ceremony,
-            certificate_id,
-            grant,
-            request,
-        };
-        let expected = RequestDone {
-            nonce: sam.nonce,
-            purpose: asked.action.purpose(),
-            binding: session.secret.binding(),
-        };
-        let done = session.call(submit).await?.verify(&session.sam_key);
-        ensure!(
-            done == Some(expected),
-            "the server says that it is done, and the SAM has not confirmed it; tell your CA"
-        );
-        Ok(())
-    }
-
-    async fn history(&self, receipts: Option<PathBuf>) -> Result<()> {
-        let mut before = None;
-        loop {
-            let page = self
-                .session
-                .call(ListHistory {
-                    session: self.token(),
-                    before: before.clone(),
-                })
-                .await?;
-            for signing in page.signings {
-                let time = in_ist(signing.time)
-                    .strftime("%Y-%m-%d %H:%M:%S IST")
-                    .to_string();
-                print([format!(
-                    "{time}  {}, txn {}, resCode {}",
-                    signing.asp_name, signing.txn, signing.res_code
-                )])?;
-                print(
-                    signing
-                        .documents
-                        .iter()
-                        .map(|document| format!("    {}  {}", document.hash, document.info)),
-                )?;
-                if let Some(folder) = &receipts {
-                    let receipt = self
-                        .session
-                        .call(FetchReceipt {
-                            session: self.token(),
-                            place: signing.place.clone(),
-                        })
-                        .await;
-                    let json = serde_json::to_string_pretty(
-                        &receipt.context("cannot fetch its receipt")?,
-                    )?;
-                    muhar_files::replace(&folder.join(format!("{}.json", signing.res_code)), json)?;
-                }
-                before = Some(signing.place);
-            }
-            if before.is_none() {
-                eprintln!("You have not signed anything yet.");
-            }
-            if !page.has_more {
-                return Ok(());
-            }
+    for own in all {
+        print([line(&own)])?;
+        if let Some(folder) = &out {
+            let path = folder.join(format!("{}.pem", own.summary.serial));
+            muhar_files::rewrite(&path, own.certificate.to_pem())?;
         }
     }
+    Ok(())
+}
 
-    fn token(&self) -> String {
-        self.login.session.clone()
+async fn history(signer: Signer, receipts: Option<PathBuf>) -> Result<()> {
+    let (portal, mut before) = (signer.log_in(Purpose::Portal).await?, None);
+    loop {
+        let page = portal.history(before.clone()).await?;
+        for signing in page.signings {
+            let time = in_ist(signing.time).strftime("%Y-%m-%d %H:%M:%S IST");
+            let (asp, txn, res_code) = (signing.asp_name, signing.txn, signing.res_code);
+            print([format!("{time}  {asp}, txn {txn}, resCode {res_code}")])?;
+            for document in signing.documents {
+                print([format!("    {}  {}", document.hash, document.info)])?;
+            }
+            if let Some(folder) = &receipts {
+                let receipt = portal.receipt(signing.place.clone()).await;
+                let receipt = receipt.context("cannot fetch its receipt")?;
+                let json = serde_json::to_string_pretty(&receipt)?;
+                muhar_files::replace(&folder.join(format!("{res_code}.json")), json)?;
+            }
+            before = Some(signing.place);
+        }
+        if before.is_none() {
+            eprintln!("You have not signed anything yet.");
+        }
+        if !page.has_more {
+            return Ok(());
+        }
     }
 }
 
-impl Own {
-    fn id(&self) -> CertificateId {
-        CertificateId::of(self.certificate.der())
-    }
+/// What `--certificate` means. With `must_name`, it does not guess among several.
+async fn pick(
+    portal: &Portal<'_>,
+    serial: Option<String>,
+    must_name: bool,
+) -> Result<OwnCertificate> {
+    let mut all = portal.certificates().await?;
+    all.retain(OwnCertificate::is_current);
+    ensure!(!all.is_empty(), "you have no current certificate");
+    let wanted = serial.map(|serial| serial.trim().replace([':', ' '], "").to_lowercase());
+    let position = match &wanted {
+        Some(serial) => all.iter().position(|own| own.summary.serial == *serial),
+        None if all.len() == 1 => Some(0),
+        None => all.iter().position(|own| own.held.is_chosen && !must_name),
+    };
+    let Some(position) = position else {
+        let lines: Vec<_> = all.iter().map(|own| plain(&line(own))).collect();
+        let lines = lines.join("\n");
+        bail!("nothing was changed; name one of these with --certificate:\n{lines}");
+    };
+    Ok(all.swap_remove(position))
+}
 
-    fn line(&self) -> String {
-        let Summary {
-            serial,
-            name,
-            key,
-            validity,
-            ..
-        } = &self.summary;
-        let chosen = if self.held.is_chosen {
-            "; signs by default"
-        } else {
-            ""
-        };
-        format!(
-            "{serial}  {:<9}  {name}, {key}, {validity}{chosen}",
-            self.held.status
-        )
-    }
+fn line(OwnCertificate { summary, held, .. }: &OwnCertificate) -> String {
+    let chosen = match held.is_chosen {
+        true => "; signs by default",
+        false => "",
+    };
+    format!(
+        "{}  {:<9}  {}, {}, {}{chosen}",
+        summary.serial, held.status, summary.name, summary.key, summary.validity
+    )
 }

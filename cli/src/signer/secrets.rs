@@ -4,7 +4,7 @@ use std::str::FromStr;
 
 use anyhow::{Context, Result, anyhow, bail};
 use muhar_protocol::{Invalid, Otp, Pin, RevocationCode};
-use muhar_terminal::{ask_secret, read_input};
+use muhar_terminal::{ask_secret, confirm, read_input};
 use serde::Deserialize;
 use zeroize::Zeroizing;
 
@@ -36,6 +36,11 @@ impl Secrets {
 
     pub(super) fn can_ask(&self) -> bool {
         matches!(self, Self::Prompted)
+    }
+
+    /// A script has agreed by running the command.
+    pub(super) fn confirm(&self, question: &str) -> Result<bool> {
+        Ok(!self.can_ask() || confirm(question)?)
     }
 
     pub(super) fn kyc_pin(&self) -> Result<Pin> {
