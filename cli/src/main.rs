@@ -7,7 +7,6 @@ mod bench;
 mod demo;
 mod doctor;
 mod officer;
-mod sample;
 mod services;
 mod signer;
 

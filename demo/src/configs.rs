@@ -5,10 +5,10 @@ use std::path::Path;
 use anyhow::Result;
 use muhar_lifecycle::SERVICES;
 
-use super::folder::State;
-use super::ports::{Ports, address};
+use crate::folder::State;
+use crate::ports::{Ports, address};
 
-pub(super) fn text(service: &str, state: &State, token: Option<&str>) -> Result<String> {
+pub(crate) fn text(service: &str, state: &State, token: Option<&str>) -> Result<String> {
     let own = match service {
         "sam" => sam(state),
         "kyc" => kyc(state),
@@ -46,7 +46,7 @@ listen = "{monitor}"
 
 /// What to replace in the files when the demo is reopened elsewhere or otherwise. Edits that a
 /// person made to them stay.
-pub(super) fn changes(old: &State, new: &State) -> Vec<(String, String)> {
+pub(crate) fn changes(old: &State, new: &State) -> Vec<(String, String)> {
     let conf = |state: &State, service| quoted(&state.path.join(service).join("softhsm2.conf"));
     let tokens = |state: &State| format!("tokendir = {}/", state.path.display());
     let mut changes = vec![(hosting(old), hosting(new)), (tokens(old), tokens(new))];
@@ -60,10 +60,10 @@ pub(super) fn changes(old: &State, new: &State) -> Vec<(String, String)> {
     changes
 }
 
-pub(super) fn ceremony(state: &State) -> String {
+pub(crate) fn ceremony(state: &State) -> String {
     let (hosting, officers) = (
         hosting(state),
-        super::officers::NAMES.map(|name| format!("officers/{name}.pub")),
+        crate::officers::NAMES.map(|name| format!("officers/{name}.pub")),
     );
     format!(
         r#"threshold = 2

@@ -12,30 +12,34 @@ use serde::{Deserialize, Serialize};
 use tokio::io::AsyncWriteExt;
 use tokio::process::Command;
 
-use super::ports::Ports;
+use crate::ports::Ports;
 
+/// The ASP that `demo.json` and `asp.toml` offer.
+pub(crate) const ASP_ID: &str = "demo-asp";
+/// The sample site's ASP, and the directory of its key.
+pub const SAMPLE_ASP: &str = "sample-site";
 const STATE: &str = "state.json";
 
-pub(crate) struct Folder {
+pub struct Folder {
     /// Absolute.
-    pub(crate) path: PathBuf,
+    pub path: PathBuf,
     _lock: File,
 }
 
 #[derive(Deserialize, Serialize)]
-pub(crate) struct State {
+pub struct State {
     /// Where the directory was when its files were last written.
-    pub(super) path: PathBuf,
-    pub(crate) ports: Ports,
+    pub(crate) path: PathBuf,
+    pub ports: Ports,
     pub(crate) hosting: Hosting,
-    pub(super) database: Option<String>,
-    pub(crate) users: Vec<Welcome>,
+    pub(crate) database: Option<String>,
+    pub users: Vec<Welcome>,
     /// Of the KYC service's console.
     pub(crate) officer: Option<Appointment>,
 }
 
 impl Folder {
-    pub(crate) fn lock(path: &Path) -> Result<Self> {
+    pub fn lock(path: &Path) -> Result<Self> {
         let cannot_use = || format!("--dir: cannot use {}", path.display());
         let mut folders = fs::DirBuilder::new();
         folders
@@ -52,18 +56,18 @@ impl Folder {
             path.display()
         );
         let folder = Self { path, _lock: lock };
-        folder.withdraw();
+        folder.mark_not_ready();
         Ok(folder)
     }
 
     /// `demo.json` says that the demo is ready, so it is there only while that is true.
-    pub(super) fn withdraw(&self) {
+    pub(crate) fn mark_not_ready(&self) {
         if self.path.join(STATE).exists() {
             let _ = fs::remove_file(self.path.join("demo.json"));
         }
     }
 
-    pub(super) fn load(&self) -> Result<Option<State>> {
+    pub(crate) fn load(&self) -> Result<Option<State>> {
         let path = self.path.join(STATE);
         if !path.exists() {
             return Ok(None);
@@ -74,12 +78,12 @@ impl Folder {
             .with_context(|| format!("{} is damaged", path.display()))
     }
 
-    pub(super) fn save(&self, state: &State) -> Result<()> {
+    pub(crate) fn save(&self, state: &State) -> Result<()> {
         muhar_files::replace(&self.path.join(STATE), serde_json::to_vec_pretty(state)?)
     }
 
     /// `muhar WORDS --config DIR/SERVICE.toml`, as an operator would type it.
-    pub(super) fn command(&self, service: &str, words: &[&str]) -> Result<Command> {
+    pub(crate) fn command(&self, service: &str, words: &[&str]) -> Result<Command> {
         let mut command = Command::from(muhar_lifecycle::program(words[0])?);
         command
             .args(&words[1..])
@@ -90,7 +94,7 @@ impl Folder {
     }
 
     /// Runs a [`command`](Self::command) to its end, and gives its output.
-    pub(super) async fn run(&self, service: &str, words: &[&str]) -> Result<Vec<u8>> {
+    pub(crate) async fn run(&self, service: &str, words: &[&str]) -> Result<Vec<u8>> {
         finish(self.command(service, words)?, &words[..2].join(" "), "").await
     }
 }

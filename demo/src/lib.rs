@@ -1,53 +1,32 @@
-//! `muhar demo`: all four services on loopback, as separate processes, and a sample ASP.
+//! All four services on loopback, as separate processes, and a sample ASP.
+//!
+//! It runs within `muhar`, and starts that program again for each service and each step of set-up.
 
+mod certificates;
 mod configs;
-pub(crate) mod folder;
+mod folder;
 mod officers;
 mod ports;
-pub(crate) mod setup;
-pub(crate) mod supervisor;
+mod sample;
+mod setup;
+mod supervisor;
 
-use std::path::PathBuf;
+use std::path::Path;
 
 use anyhow::{Context, Result};
-use clap::Args;
+use folder::{ASP_ID, State};
+pub use folder::{Folder, SAMPLE_ASP};
 use muhar_network::{Listener, Stop};
-use muhar_protocol::Hosting;
+use ports::address;
 use serde_json::json;
+pub use setup::{Options, prepare};
+pub use supervisor::Supervisor;
 
-use self::folder::{Folder, State};
-use self::ports::address;
-use self::supervisor::Supervisor;
-use crate::sample;
-
-const ASP_ID: &str = "demo-asp";
-
-#[derive(Args)]
-pub(crate) struct Arguments {
-    /// Where the demo keeps its files. One that is already set up is reopened.
-    #[arg(long, default_value = "muhar-demo")]
-    pub(crate) dir: PathBuf,
-    /// The KMS's HTTPS port; 0 picks a free one [default: 8443, or the last one used].
-    #[arg(long, value_name = "N")]
-    pub(crate) port: Option<u16>,
-    /// With "ca" each signature needs a one-time code too; with "ttp", only the PIN [default: ca].
-    #[arg(long, value_name = "ca|ttp")]
-    pub(crate) hosting: Option<Hosting>,
-    /// How many KYC accounts to have.
-    #[arg(long, value_name = "N", default_value_t = 3, value_parser = clap::value_parser!(u16).range(1..=10_000))]
-    pub(crate) users: u16,
-    /// A PostgreSQL database to use in place of SQLite files.
-    #[arg(long, value_name = "URL")]
-    pub(crate) database: Option<String>,
-    /// For the benchmark: the text of a `[token]` table to use for the SAM.
-    #[arg(skip)]
-    pub(crate) sam_token: Option<String>,
-}
-
-pub(crate) async fn run(arguments: Arguments) -> Result<()> {
+/// Until a signal stops it.
+pub async fn run(dir: &Path, options: &Options) -> Result<()> {
     let stop = Stop::on_signal()?;
-    let folder = Folder::lock(&arguments.dir)?;
-    let (state, _reserved) = setup::prepare(&folder, &arguments).await?;
+    let folder = Folder::lock(dir)?;
+    let (state, _reserved) = prepare(&folder, options).await?;
 
     let site = sample::Site::open(&folder.path, &state).await?;
     let listener = Listener::bind(address(state.ports.sample), None).await?;
@@ -63,7 +42,7 @@ pub(crate) async fn run(arguments: Arguments) -> Result<()> {
     if started.is_ok() {
         listener.serve(site.routes(), stop).await;
     }
-    folder.withdraw();
+    folder.mark_not_ready();
     supervisor.stop().await;
     started
 }
@@ -96,31 +75,28 @@ fn announce(folder: &Folder, state: &State) -> Result<()> {
     muhar_files::replace(&file("demo.json"), format!("{description:#}\n"))?;
 
     let user = state.users.first().context("the demo has no user")?;
-    let lines = [
-        format!("Muhar is running. Open this link, and choose a file to sign:\n\n    {site}\n"),
-        format!("Username         {}", user.username),
-        format!("KYC PIN          {}", user.kyc_pin.as_str()),
-        format!(
-            "One-time codes   {site}/authenticator (TOTP secret {})\n",
-            user.totp_secret.as_str()
-        ),
-        format!("Signers' portal  {portal}"),
-        format!("A new account    {site}/ekyc"),
-        format!("SMS and email    {site}/inbox"),
-        format!(
-            "For an ASP       {url}, with the keys in {}",
-            file("demo.json").display()
-        ),
-        format!(
-            "From a terminal  muhar asp sign FILE --stamp --config {}",
-            file("asp.toml").display()
-        ),
-        format!(
-            "Logs             {}\n\nCtrl-C stops it.",
-            file("run").display()
-        ),
-    ];
+    let (username, kyc_pin) = (&user.username, user.kyc_pin.as_str());
+    let (totp_secret, dir) = (user.totp_secret.as_str(), folder.path.display());
+    let text = format!(
+        "Muhar is running. Open this link, and choose a file to sign:
+
+    {site}
+
+Username         {username}
+KYC PIN          {kyc_pin}
+One-time codes   {site}/authenticator (TOTP secret {totp_secret})
+
+Signers' portal  {portal}
+A new account    {site}/ekyc
+SMS and email    {site}/inbox
+For an ASP       {url}, with the keys in {dir}/demo.json
+From a terminal  muhar asp sign FILE --stamp --config {dir}/asp.toml
+Logs             {dir}/run
+
+Ctrl-C stops it.
+"
+    );
     // A closed pipe is no reason to stop serving.
-    let _ = std::io::Write::write_all(&mut std::io::stdout(), (lines.join("\n") + "\n").as_bytes());
+    let _ = std::io::Write::write_all(&mut std::io::stdout(), text.as_bytes());
     Ok(())
 }

@@ -3,12 +3,12 @@
 use anyhow::Result;
 use serde_json::{Value, json};
 
-use super::folder::Folder;
+use crate::folder::Folder;
 
-pub(super) const NAMES: [&str; 3] = ["officer1", "officer2", "officer3"];
+pub(crate) const NAMES: [&str; 3] = ["officer1", "officer2", "officer3"];
 const ORDER: &str = "run/order.json";
 
-pub(super) async fn create(folder: &Folder) -> Result<()> {
+pub(crate) async fn create(folder: &Folder) -> Result<()> {
     let [first, second, third] = NAMES.map(|name| async move {
         as_officer(folder, name, &["new", name, "--dir", "officers"]).await
     });
@@ -17,7 +17,7 @@ pub(super) async fn create(folder: &Folder) -> Result<()> {
 }
 
 /// Has the SAM take up the ceremony file as it now stands.
-pub(super) async fn amend(folder: &Folder) -> Result<()> {
+pub(crate) async fn amend(folder: &Folder) -> Result<()> {
     let _ = std::fs::remove_file(folder.path.join(ORDER));
     folder
         .run("sam", &["sam", "order", "amend", "--out", ORDER])
@@ -28,7 +28,7 @@ pub(super) async fn amend(folder: &Folder) -> Result<()> {
     folder.run("sam", &["sam", "apply", ORDER]).await.map(drop)
 }
 
-pub(super) fn described(folder: &Folder) -> Value {
+pub(crate) fn described(folder: &Folder) -> Value {
     NAMES.map(|name| json!({ "name": name, "key": folder.path.join(key_file(name)), "passphrase": passphrase(name) })).into()
 }
 
@@ -39,7 +39,7 @@ async fn as_officer(folder: &Folder, name: &str, words: &[&str]) -> Result<()> {
         .args(words)
         .arg("--passphrase-stdin")
         .current_dir(&folder.path);
-    super::folder::finish(command, "officer", &passphrase(name))
+    crate::folder::finish(command, "officer", &passphrase(name))
         .await
         .map(drop)
 }

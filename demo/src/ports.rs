@@ -8,27 +8,27 @@ use serde::{Deserialize, Serialize};
 use tokio::net::TcpSocket;
 
 #[derive(Clone, Copy, Default, Deserialize, Serialize)]
-pub(crate) struct Ports {
-    pub(super) https: u16,
-    pub(super) http: u16,
-    pub(super) sample: u16,
-    pub(super) sam: u16,
-    pub(super) kyc: u16,
-    pub(super) ca: u16,
-    pub(super) ca_public: u16,
+pub struct Ports {
+    pub(crate) https: u16,
+    pub(crate) http: u16,
+    pub(crate) sample: u16,
+    pub(crate) sam: u16,
+    pub(crate) kyc: u16,
+    pub(crate) ca: u16,
+    pub(crate) ca_public: u16,
     /// In the order of the services.
     monitors: [u16; 4],
     #[serde(default)]
-    pub(super) smtp: u16,
+    pub(crate) smtp: u16,
     #[serde(default)]
-    pub(super) console: u16,
+    pub(crate) console: u16,
     #[serde(default)]
-    pub(super) access: u16,
+    pub(crate) access: u16,
 }
 
 impl Ports {
     /// Keeps each port that is still free, and picks another where it is not or where it is 0.
-    pub(super) fn reserve(mut self, wanted_https: Option<u16>) -> Result<(Self, Vec<TcpSocket>)> {
+    pub(crate) fn reserve(mut self, wanted_https: Option<u16>) -> Result<(Self, Vec<TcpSocket>)> {
         let (mut held, ca_public) = (Vec::new(), self.ca_public);
         let wanted = wanted_https.filter(|&wanted| wanted != 0);
         if let Some(wanted) = wanted {
@@ -55,7 +55,7 @@ impl Ports {
         Ok((self, held))
     }
 
-    pub(super) fn all(&mut self) -> [&mut u16; 14] {
+    pub(crate) fn all(&mut self) -> [&mut u16; 14] {
         let Self {
             https,
             http,
@@ -75,7 +75,7 @@ impl Ports {
         ]
     }
 
-    pub(super) fn of(&self, service: &str) -> u16 {
+    pub(crate) fn of(&self, service: &str) -> u16 {
         match service {
             "sam" => self.sam,
             "kyc" => self.kyc,
@@ -84,14 +84,14 @@ impl Ports {
         }
     }
 
-    pub(super) fn monitor(&self, service: &str) -> u16 {
+    pub(crate) fn monitor(&self, service: &str) -> u16 {
         self.monitors[SERVICES
             .iter()
             .position(|name| *name == service)
             .unwrap_or_default()]
     }
 
-    pub(crate) fn https_url(&self) -> String {
+    pub fn https_url(&self) -> String {
         format!("https://localhost:{}", self.https)
     }
 
@@ -109,7 +109,7 @@ impl Ports {
     }
 }
 
-pub(super) fn address(port: u16) -> SocketAddr {
+pub(crate) fn address(port: u16) -> SocketAddr {
     (Ipv4Addr::LOCALHOST, port).into()
 }
 

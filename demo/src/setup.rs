@@ -3,17 +3,17 @@
 use std::fs;
 
 use anyhow::{Context, Result, ensure};
-use jiff::{SignedDuration, Timestamp};
 use muhar_files::{read_text, replace, write_new_private, write_new_public};
+use muhar_kyc::Appointment;
 use muhar_lifecycle::SERVICES;
-use muhar_pki::{Certificate, CertificateDraft, KeyAlgorithm, PrivateKey, Role, attribute};
+use muhar_pki::KeyAlgorithm;
 use muhar_protocol::Hosting;
 use tokio::net::TcpSocket;
 
-use super::folder::{Folder, State};
-use super::ports::Ports;
-use super::{ASP_ID, Arguments, configs, officers};
-use crate::sample::SAMPLE_ASP;
+use crate::certificates::{create_signer, create_tls_certificate};
+use crate::folder::{ASP_ID, Folder, SAMPLE_ASP, State};
+use crate::ports::Ports;
+use crate::{configs, officers};
 
 const DEFAULT_PORT: u16 = 8443;
 /// There while the first set-up is unfinished, so that the next run knows the leftovers are its own.
@@ -40,30 +40,38 @@ const OWN_FILES: [&str; 19] = [
     "transcripts.txt",
 ];
 
-pub(crate) async fn prepare(
-    folder: &Folder,
-    arguments: &Arguments,
-) -> Result<(State, Vec<TcpSocket>)> {
+/// As the options of `muhar demo` describe them.
+pub struct Options {
+    pub port: Option<u16>,
+    pub hosting: Option<Hosting>,
+    pub users: u16,
+    pub database: Option<String>,
+    /// For the benchmark: the text of a `[token]` table to use for the SAM.
+    pub sam_token: Option<String>,
+}
+
+/// Sets the demo up, or reopens it. The sockets hold its ports.
+pub async fn prepare(folder: &Folder, options: &Options) -> Result<(State, Vec<TcpSocket>)> {
     let (mut state, reserved) = match folder.load()? {
-        Some(old) => reopen(folder, arguments, old).await?,
-        None => create(folder, arguments).await?,
+        Some(old) => reopen(folder, options, old).await?,
+        None => create(folder, options).await?,
     };
     folder.save(&state)?;
     let _ = fs::remove_file(folder.path.join(UNFINISHED));
-    if state.users.len() < arguments.users.into() {
-        add_users(folder, &mut state, arguments.users.into()).await?;
+    if state.users.len() < options.users.into() {
+        add_users(folder, &mut state, options.users.into()).await?;
         folder.save(&state)?;
     }
     Ok((state, reserved))
 }
 
-async fn create(folder: &Folder, arguments: &Arguments) -> Result<(State, Vec<TcpSocket>)> {
-    let (ports, reserved) = Ports::default().reserve(arguments.port.or(Some(DEFAULT_PORT)))?;
+async fn create(folder: &Folder, options: &Options) -> Result<(State, Vec<TcpSocket>)> {
+    let (ports, reserved) = Ports::default().reserve(options.port.or(Some(DEFAULT_PORT)))?;
     let mut state = State {
         path: folder.path.clone(),
         ports,
-        hosting: arguments.hosting.unwrap_or(Hosting::Ca),
-        database: arguments.database.clone(),
+        hosting: options.hosting.unwrap_or(Hosting::Ca),
+        database: options.database.clone(),
         users: Vec::new(),
         officer: None,
     };
@@ -91,7 +99,7 @@ async fn create(folder: &Folder, arguments: &Arguments) -> Result<(State, Vec<Tc
         create_signer(folder, party, party, KeyAlgorithm::P256)?;
     }
     let initialise = async |service: &str| {
-        let given = arguments.sam_token.as_deref().filter(|_| service == "sam");
+        let given = options.sam_token.as_deref().filter(|_| service == "sam");
         write_new_private(
             &folder.path.join(format!("{service}.toml")),
             configs::text(service, &state, given)?,
@@ -126,40 +134,24 @@ async fn create(folder: &Folder, arguments: &Arguments) -> Result<(State, Vec<Tc
     add_asp(folder, ASP_ID, "asp", KeyAlgorithm::Rsa2048, &asp).await?;
     let site = ["--name", "Sample Site", "--origin", "http://localhost:*"];
     add_asp(folder, SAMPLE_ASP, SAMPLE_ASP, KeyAlgorithm::P256, &site).await?;
-    let officer = folder
-        .run(
-            "kyc",
-            &[
-                "kyc",
-                "officer",
-                "add",
-                "demo-officer",
-                "--full-name",
-                "Demo Officer",
-            ],
-        )
-        .await?;
-    state.officer = Some(
-        serde_json::from_slice(&officer)
-            .context("`kyc officer add` printed something unexpected")?,
-    );
+    state.officer = Some(add_kyc_officer(folder).await?);
     Ok((state, reserved))
 }
 
 async fn reopen(
     folder: &Folder,
-    arguments: &Arguments,
+    options: &Options,
     mut old: State,
 ) -> Result<(State, Vec<TcpSocket>)> {
     ensure!(
-        arguments.database.is_none() || arguments.database == old.database,
+        options.database.is_none() || options.database == old.database,
         "--database: this demo was set up on another database; choose a new --dir"
     );
-    let (ports, reserved) = old.ports.reserve(arguments.port)?;
+    let (ports, reserved) = old.ports.reserve(options.port)?;
     let new = State {
         path: folder.path.clone(),
         ports,
-        hosting: arguments.hosting.unwrap_or(old.hosting),
+        hosting: options.hosting.unwrap_or(old.hosting),
         database: old.database.take(),
         users: std::mem::take(&mut old.users),
         officer: old.officer.take(),
@@ -176,13 +168,9 @@ async fn reopen(
         .filter(|_| !changes.is_empty())
         .map(|name| folder.path.join(name))
     {
-        let text = read_text(&path)?.to_string();
-        replace(
-            &path,
-            changes
-                .iter()
-                .fold(text, |text, (old, new)| text.replace(old, new)),
-        )?;
+        let change = |text: String, (old, new): &(String, String)| text.replace(old, new);
+        let text = changes.iter().fold(read_text(&path)?.to_string(), change);
+        replace(&path, text)?;
     }
     if new.hosting != old.hosting {
         officers::amend(folder).await?;
@@ -219,6 +207,13 @@ kyc_type = "demo"
     Ok(())
 }
 
+async fn add_kyc_officer(folder: &Folder) -> Result<Appointment> {
+    let who = ["demo-officer", "--full-name", "Demo Officer"];
+    let words = [["kyc", "officer", "add"], who].concat();
+    serde_json::from_slice(&folder.run("kyc", &words).await?)
+        .context("`kyc officer add` printed something unexpected")
+}
+
 async fn add_asp(
     folder: &Folder,
     id: &str,
@@ -227,65 +222,6 @@ async fn add_asp(
     options: &[&str],
 ) -> Result<()> {
     let file = create_signer(folder, id, directory, algorithm)?;
-    folder
-        .run(
-            "kms",
-            &[&["asp", "add", id, "--cert", &file], options].concat(),
-        )
-        .await
-        .map(drop)
-}
-
-/// Gives the certificate's file.
-fn create_signer(
-    folder: &Folder,
-    name: &str,
-    directory: &str,
-    algorithm: KeyAlgorithm,
-) -> Result<String> {
-    let (key, certificate) = certify(Role::MessageSigner, name, algorithm, None)?;
-    let file = format!("{directory}/cert.pem");
-    write_new_private(&folder.path.join(directory).join("key.pem"), key.to_pem()?)?;
-    write_new_public(&folder.path.join(&file), certificate.to_pem())?;
-    Ok(file)
-}
-
-/// The CA's key is thrown away, so trusting it trusts this one certificate and no other.
-fn create_tls_certificate(folder: &Folder) -> Result<()> {
-    let ca = certify(Role::RootCa, "Muhar Demo TLS CA", KeyAlgorithm::P256, None)?;
-    let hosts = ["localhost", "127.0.0.1"].map(String::from);
-    let (key, certificate) = certify(
-        Role::TlsServer(&hosts),
-        "localhost",
-        KeyAlgorithm::P256,
-        Some(&ca),
-    )?;
-    write_new_public(&folder.path.join("tls-ca.pem"), ca.1.to_pem())?;
-    write_new_public(&folder.path.join("kms/tls.pem"), certificate.to_pem())?;
-    write_new_private(&folder.path.join("kms/tls.key"), key.to_pem()?)
-}
-
-fn certify(
-    role: Role<'_>,
-    name: &str,
-    algorithm: KeyAlgorithm,
-    issuer: Option<&(PrivateKey, Certificate)>,
-) -> Result<(PrivateKey, Certificate)> {
-    let (key, now) = (PrivateKey::generate(algorithm)?, Timestamp::now());
-    let (subject, end) = (
-        muhar_pki::name(&[(attribute::CN, name)])?,
-        now + SignedDuration::from_hours(24 * 800),
-    );
-    let draft = CertificateDraft::new(
-        role,
-        subject,
-        key.public_key(),
-        issuer.map(|issuer| &issuer.1),
-        now,
-        end,
-    )?;
-    let signature = issuer
-        .map_or(&key, |issuer| &issuer.0)
-        .sign(&draft.digest()?)?;
-    Ok((key, draft.finish(&signature)?))
+    let words = [&["asp", "add", id, "--cert", &file], options].concat();
+    folder.run("kms", &words).await.map(drop)
 }

@@ -15,15 +15,15 @@ use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
-use super::folder::Folder;
-use super::ports::{Ports, address};
+use crate::folder::Folder;
+use crate::ports::{Ports, address};
 
-const START_PATIENCE: Duration = Duration::from_secs(60);
-const STOP_PATIENCE: Duration = Duration::from_secs(8);
+const START_TIMEOUT: Duration = Duration::from_secs(60);
+const STOP_TIMEOUT: Duration = Duration::from_secs(8);
 const FIRST_DELAY: Duration = Duration::from_millis(100);
 const LONGEST_DELAY: Duration = Duration::from_secs(3);
 
-pub(crate) struct Supervisor<'a> {
+pub struct Supervisor<'a> {
     folder: &'a Folder,
     stop: Stop,
     /// Started, and not yet known to listen.
@@ -41,7 +41,7 @@ struct Process {
 }
 
 impl<'a> Supervisor<'a> {
-    pub(crate) fn new(folder: &'a Folder, stop: Stop) -> Self {
+    pub fn new(folder: &'a Folder, stop: Stop) -> Self {
         Self {
             folder,
             stop,
@@ -52,7 +52,7 @@ impl<'a> Supervisor<'a> {
     }
 
     /// Returns when all four listen. One that dies before then is an error.
-    pub(crate) async fn start(&mut self, ports: &Ports) -> Result<()> {
+    pub async fn start(&mut self, ports: &Ports) -> Result<()> {
         for name in SERVICES {
             self.starting.push(Process::start(self.folder, name)?);
         }
@@ -66,7 +66,7 @@ impl<'a> Supervisor<'a> {
         Ok(())
     }
 
-    pub(crate) async fn stop(mut self) {
+    pub async fn stop(mut self) {
         for process in self.starting {
             self.watchers.spawn(process.end());
         }
@@ -120,7 +120,7 @@ impl Process {
                 bail!("the {name} service did not start: {last}");
             }
             ensure!(
-                started.elapsed() < START_PATIENCE,
+                started.elapsed() < START_TIMEOUT,
                 "the {name} service does not listen on port {port}"
             );
             sleep(Duration::from_millis(20)).await;
@@ -184,7 +184,7 @@ impl Process {
         {
             let _ = kill_process(id, Signal::TERM);
         }
-        if timeout(STOP_PATIENCE, self.child.wait()).await.is_err() {
+        if timeout(STOP_TIMEOUT, self.child.wait()).await.is_err() {
             let _ = self.child.kill().await;
         }
         let _ = fs::remove_file(self.files.with_extension("pid"));

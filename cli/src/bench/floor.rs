@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use muhar_custody::{KeyKind, KeyName};
+use muhar_demo::Folder;
 use muhar_hsm::{Device, Error, Token};
 use muhar_pki::KeyAlgorithm;
 use muhar_protocol::{
@@ -22,7 +23,6 @@ use tokio::task::JoinSet;
 
 use super::Arguments;
 use super::memory::megabytes;
-use crate::demo::folder::Folder;
 
 const WRAPPING: KeyName = KeyName::first("sam-wrapping");
 const SEALING: KeyName = KeyName::first("sam-sealing");

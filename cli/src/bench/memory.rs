@@ -1,11 +1,11 @@
 //! Resident memory of the SAM and the KMS, from `/proc`.
 
 use anyhow::{Context, Result};
+use muhar_demo::Folder;
 use serde_json::{Value, json};
 
 use super::stage::Stage;
 use super::timing::rounded;
-use crate::demo::folder::Folder;
 
 pub(super) struct Watch {
     sam: String,

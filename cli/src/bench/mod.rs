@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use clap::Args;
+use muhar_demo::{Folder, Supervisor};
 use muhar_network::Stop;
 use muhar_pki::KeyAlgorithm;
 use muhar_protocol::{Hosting, SignatureType};
@@ -22,8 +23,6 @@ use self::memory::Watch;
 use self::stage::Stage;
 use self::timing::{Timing, rounded};
 use crate::algorithm::Algorithm;
-use crate::demo::folder::Folder;
-use crate::demo::supervisor::Supervisor;
 
 /// Of load, between two trials of the floor.
 const TURN: Duration = Duration::from_secs(2);

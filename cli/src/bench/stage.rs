@@ -11,6 +11,7 @@ use anyhow::{Context, Result};
 use axum::body::Bytes;
 use jiff::Timestamp;
 use muhar_database::{Store, sql};
+use muhar_demo::{Folder, Supervisor};
 use muhar_lifecycle::AnySettings;
 use muhar_load::{Account, Driver, Key};
 use muhar_network::link::{Client, ClientIdentity, ClientSettings};
@@ -22,9 +23,6 @@ use tokio::sync::oneshot;
 use tokio::task::JoinSet;
 
 use super::Arguments;
-use crate::demo::folder::Folder;
-use crate::demo::supervisor::Supervisor;
-use crate::demo::{self, setup};
 
 /// The rates are for many addresses and ASPs, and here all the load is one's.
 const LIMITS: &str =
@@ -75,8 +73,7 @@ impl Stage {
             (Hosting::Ttp, _) => arguments.keys.min(100),
         };
         eprintln!("Setting up, with {users} signers.");
-        let demo = demo::Arguments {
-            dir: folder.path.clone(),
+        let demo = muhar_demo::Options {
             port: Some(0),
             hosting: Some(arguments.hosting),
             users: users as u16,
@@ -88,7 +85,7 @@ impl Stage {
                 .transpose()
                 .context("--token")?,
         };
-        let (state, ports) = setup::prepare(folder, &demo).await?;
+        let (state, ports) = muhar_demo::prepare(folder, &demo).await?;
         let kms = folder.path.join("kms.toml");
         muhar_files::replace(&kms, muhar_files::read_text(&kms)?.to_string() + LIMITS)?;
         fill(folder, arguments.keys.saturating_sub(users)).await?;

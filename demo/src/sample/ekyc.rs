@@ -21,7 +21,7 @@ const SHARE_CODE: &str = "1234";
 const LAST_FOUR: &str = "0003";
 const PORTRAIT_SIDE: i32 = 160;
 
-pub(super) struct Props {
+pub(super) struct Fixtures {
     /// Only this demo's KYC service takes it for UIDAI's.
     uidai: PrivateKey,
     console_url: String,
@@ -34,14 +34,14 @@ pub(super) struct Props {
 #[template(path = "ekyc.html")]
 struct EkycPage<'a> {
     site: &'a Site,
-    props: &'a Props,
+    fixtures: &'a Fixtures,
     code: String,
 }
 
-impl Props {
+impl Fixtures {
     pub(super) fn open(
         demo: &Path,
-        state: &crate::demo::folder::State,
+        state: &crate::folder::State,
         used: UsedCodes,
     ) -> Result<Option<Self>> {
         let Some(officer) = &state.officer else {
@@ -62,16 +62,16 @@ impl Props {
 }
 
 pub(super) async fn page(State(site): State<Arc<Site>>) -> Page {
-    let props = props(&site)?;
+    let fixtures = fixtures(&site)?;
     show(&EkycPage {
         site: &site,
-        props,
-        code: props.authenticator.code().await?,
+        fixtures,
+        code: fixtures.authenticator.code().await?,
     })
 }
 
 pub(super) async fn code(State(site): State<Arc<Site>>) -> Page {
-    Ok(props(&site)?.authenticator.code().await?.into_response())
+    Ok(fixtures(&site)?.authenticator.code().await?.into_response())
 }
 
 pub(super) async fn aadhaar(State(site): State<Arc<Site>>, uri: Uri) -> Page {
@@ -105,27 +105,17 @@ pub(super) async fn aadhaar(State(site): State<Arc<Site>>, uri: Uri) -> Page {
         .child(identity)
         .child(place)
         .child(Node::new("Pht").base64(&portrait()?));
-    let xml = XmlDraft::sign(
-        Node::new("OfflinePaperlessKyc")
-            .with("referenceId", reference)
-            .child(data),
-        &props(&site)?.uidai,
-        None,
-    )?;
-    Ok((
-        [
-            (CONTENT_TYPE, "application/octet-stream"),
-            (
-                CONTENT_DISPOSITION,
-                "attachment; filename=specimen-aadhaar.xml",
-            ),
-        ],
-        xml,
-    )
-        .into_response())
+    let root = Node::new("OfflinePaperlessKyc").with("referenceId", reference);
+    let xml = XmlDraft::sign(root.child(data), &fixtures(&site)?.uidai, None)?;
+    let disposition = "attachment; filename=specimen-aadhaar.xml";
+    let headers = [
+        (CONTENT_TYPE, "application/octet-stream"),
+        (CONTENT_DISPOSITION, disposition),
+    ];
+    Ok((headers, xml).into_response())
 }
 
-fn props(site: &Site) -> Result<&Props> {
+fn fixtures(site: &Site) -> Result<&Fixtures> {
     site.ekyc
         .as_ref()
         .context("This demo has no officer or test keys; start one in a new --dir")

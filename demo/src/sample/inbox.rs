@@ -19,7 +19,7 @@ use super::pages::{Page, show};
 
 const KEPT: usize = 200;
 const MAX_BYTES: usize = 16 << 10;
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Newest first.
 #[derive(Default)]
@@ -45,11 +45,8 @@ pub(super) async fn page(State(site): State<Arc<Site>>) -> Page {
 }
 
 pub(super) async fn list(State(site): State<Arc<Site>>) -> Page {
-    Ok((
-        [(CONTENT_TYPE, "application/json")],
-        serde_json::to_vec(&*site.inbox.0.lock().await)?,
-    )
-        .into_response())
+    let json = serde_json::to_vec(&*site.inbox.0.lock().await)?;
+    Ok(([(CONTENT_TYPE, "application/json")], json).into_response())
 }
 
 pub(super) async fn receive_sms(State(site): State<Arc<Site>>, body: axum::body::Body) -> Page {
@@ -63,17 +60,15 @@ impl Inbox {
     pub(crate) async fn receive_mail(self: Arc<Self>, listener: TcpListener) {
         while let Ok((stream, _)) = listener.accept().await {
             // A sender that fails has its own error to show.
-            let _ = tokio::time::timeout(PATIENCE, self.converse(stream)).await;
+            let _ = tokio::time::timeout(TIMEOUT, self.serve_smtp(stream)).await;
         }
     }
 
     /// As much of SMTP as the KYC service speaks.
-    async fn converse(&self, mut stream: TcpStream) -> std::io::Result<()> {
+    async fn serve_smtp(&self, mut stream: TcpStream) -> std::io::Result<()> {
         let (reader, mut writer) = stream.split();
-        let (mut lines, mut to) = (
-            BufReader::new(reader.take(MAX_BYTES as u64)).lines(),
-            String::new(),
-        );
+        let mut lines = BufReader::new(reader.take(MAX_BYTES as u64)).lines();
+        let mut to = String::new();
         writer.write_all(b"220 demo\r\n").await?;
         while let Some(line) = lines.next_line().await? {
             if let Some(address) = line.strip_prefix("RCPT TO:") {
@@ -87,11 +82,8 @@ impl Inbox {
                     message.extend([&line, "\n"]);
                 }
                 let body = message.split_once("\n\n").unwrap_or_default().1;
-                self.add(
-                    to.clone(),
-                    body.replace("=\n", "").trim().replace('\n', " "),
-                )
-                .await;
+                let text = body.replace("=\n", "").trim().replace('\n', " ");
+                self.add(to.clone(), text).await;
             }
             writer.write_all(b"250 ok\r\n").await?;
         }

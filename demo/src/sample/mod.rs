@@ -20,16 +20,14 @@ use muhar_protocol::{Hosting, Username};
 use tokio::sync::Mutex;
 
 use self::authenticator::Authenticator;
-use crate::demo::folder::State;
-
-pub(crate) const SAMPLE_ASP: &str = "sample-site";
+use crate::folder::{SAMPLE_ASP, State};
 
 pub(crate) struct Site {
     client: Client,
     authenticator: Authenticator,
     pub(crate) inbox: Arc<inbox::Inbox>,
     /// Absent in a demo that was set up without them.
-    ekyc: Option<ekyc::Props>,
+    ekyc: Option<ekyc::Fixtures>,
     url: String,
     pages_url: String,
     ca_chain: PathBuf,
@@ -44,20 +42,15 @@ impl Site {
     pub(crate) async fn open(demo: &Path, state: &State) -> Result<Self> {
         let user = state.users.first().context("the demo has no user")?;
         let used = UsedCodes::open(&muhar_files::load(&demo.join("kyc.toml"))?).await?;
-        let mut settings = Settings::new(
-            &state.ports.https_url(),
-            SAMPLE_ASP,
-            demo.join("kms/esp.pem"),
-        );
-        (settings.ca_cert, settings.pages_url) =
-            (Some(demo.join("tls-ca.pem")), Some(state.ports.pages_url()));
+        let url = state.ports.https_url();
+        let mut settings = Settings::new(&url, SAMPLE_ASP, demo.join("kms/esp.pem"));
+        settings.ca_cert = Some(demo.join("tls-ca.pem"));
+        settings.pages_url = Some(state.ports.pages_url());
+        let key = Key::read(&demo.join(SAMPLE_ASP).join("key.pem"), "")?;
         Ok(Self {
-            client: Client::new(
-                &settings,
-                Key::read(&demo.join(SAMPLE_ASP).join("key.pem"), "")?,
-            )?,
+            client: Client::new(&settings, key)?,
             inbox: Arc::default(),
-            ekyc: ekyc::Props::open(demo, state, used.clone())?,
+            ekyc: ekyc::Fixtures::open(demo, state, used.clone())?,
             authenticator: Authenticator::new(user.username.to_string(), &user.totp_secret, used)?,
             url: state.ports.sample_url(),
             pages_url: state.ports.pages_url(),

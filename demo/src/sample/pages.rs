@@ -32,11 +32,8 @@ impl IntoResponse for Failure {
             message: format!("{:#}.", self.0),
             success: false,
         };
-        (
-            StatusCode::BAD_REQUEST,
-            Html(page.render().unwrap_or_default()),
-        )
-            .into_response()
+        let page = Html(page.render().unwrap_or_default());
+        (StatusCode::BAD_REQUEST, page).into_response()
     }
 }
 
@@ -110,19 +107,11 @@ pub(super) async fn enrolled(body: String) -> Page {
 
 /// The pages show the demo user's credentials, so a name that another site points here gets none.
 pub(super) async fn protect(request: Request, next: Next) -> Response {
-    let host = request
-        .headers()
-        .get(HOST)
-        .and_then(|host| host.to_str().ok());
-    if !matches!(
-        host.and_then(|host| host.split(':').next()),
-        Some("localhost" | "127.0.0.1")
-    ) {
-        return (
-            StatusCode::MISDIRECTED_REQUEST,
-            "Open this site as localhost.",
-        )
-            .into_response();
+    let host = request.headers().get(HOST);
+    let host = host.and_then(|host| host.to_str().ok()?.split(':').next());
+    if !matches!(host, Some("localhost" | "127.0.0.1")) {
+        let advice = "Open this site as localhost.";
+        return (StatusCode::MISDIRECTED_REQUEST, advice).into_response();
     }
     let mut response = next.run(request).await;
     for (name, value) in [

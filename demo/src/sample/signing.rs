@@ -54,17 +54,12 @@ pub(super) async fn start(State(site): State<Arc<Site>>, upload: HttpRequest) ->
     let (files, mut request) = (uploads(upload).await?, Request::new(Vec::new()));
     for (file, id) in files.iter().zip(1..) {
         let url = format!("{}/orders/{}/{id}", site.url, request.txn);
-        request.documents.push(match &file.content {
-            Content::Pdf(pdf) => {
-                Document::new(pdf.hash(), SignatureType::Pkcs7Pdf, &file.name, &url)
-            }
-            Content::Other(bytes) => Document::new(
-                muhar_pki::sha256(bytes),
-                SignatureType::Pkcs7,
-                &file.name,
-                &url,
-            ),
-        });
+        let (hash, kind) = match &file.content {
+            Content::Pdf(pdf) => (pdf.hash(), SignatureType::Pkcs7Pdf),
+            Content::Other(bytes) => (muhar_pki::sha256(bytes), SignatureType::Pkcs7),
+        };
+        let document = Document::new(hash, kind, &file.name, &url);
+        request.documents.push(document);
     }
     request.wait_minutes = 60;
     request.response_url = Some(format!("{}/callback", site.url));
@@ -145,13 +140,11 @@ pub(super) async fn document(
 ) -> Page {
     let order = site.order(&txn).await?;
     let file = order.file(id)?;
-    Ok(shown(
-        &file.name,
-        match &file.content {
-            Content::Pdf(pdf) => Bytes::copy_from_slice(pdf.bytes()),
-            Content::Other(bytes) => bytes.clone(),
-        },
-    ))
+    let bytes = match &file.content {
+        Content::Pdf(pdf) => Bytes::copy_from_slice(pdf.bytes()),
+        Content::Other(bytes) => bytes.clone(),
+    };
+    Ok(shown(&file.name, bytes))
 }
 
 pub(super) async fn signed(
@@ -171,23 +164,16 @@ pub(super) async fn signed(
         "attachment; filename*=UTF-8''{}",
         utf8_percent_encode(&file.signed_name(), NON_ALPHANUMERIC)
     );
-    Ok((
-        [(CONTENT_TYPE, kind), (CONTENT_DISPOSITION, &disposition)],
-        bytes,
-    )
-        .into_response())
+    let headers = [(CONTENT_TYPE, kind), (CONTENT_DISPOSITION, &disposition)];
+    Ok((headers, bytes).into_response())
 }
 
 impl Site {
     async fn order(&self, txn: &str) -> Result<Order> {
-        let order = self
-            .orders
-            .lock()
-            .await
-            .iter()
-            .find(|order| order.transaction.txn() == txn)
-            .cloned();
-        order.context("This site remembers only its last ten requests, and none after a restart")
+        let orders = self.orders.lock().await;
+        let order = orders.iter().find(|order| order.transaction.txn() == txn);
+        let forgotten = "This site remembers only its last ten requests, and none after a restart";
+        order.cloned().context(forgotten)
     }
 
     /// The browser can outrun the callback.
@@ -225,10 +211,8 @@ async fn uploads(request: HttpRequest) -> Result<Vec<File>> {
     let body = body
         .ok()
         .context("This sample takes up to 50 MB at a time")?;
-    let (form, mut options) = (
-        Form::from_body(muhar_network::content_type(&head.headers), &body),
-        Options::default(),
-    );
+    let form = Form::from_body(muhar_network::content_type(&head.headers), &body);
+    let mut options = Options::default();
     options.place = Place::Stamp(Default::default());
     options.mark = Some(Mark::tick());
     [options.name, options.reason] =
