@@ -1,6 +1,6 @@
 //! Grows a real log on SQLite to a million entries, and times each operation along the way.
 //!
-//! `cargo run --release -p muhar-verifier --example benchmark`
+//! `cargo run --release -p muhar-bench --example audit_log`
 
 use std::path::{Path, PathBuf};
 use std::time::Instant;

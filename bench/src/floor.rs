@@ -21,8 +21,8 @@ use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader, Lines};
 use tokio::process::{Child, ChildStdin, ChildStdout, Command};
 use tokio::task::JoinSet;
 
-use super::Arguments;
-use super::memory::megabytes;
+use crate::installation::Options;
+use crate::memory::megabytes;
 
 const WRAPPING: KeyName = KeyName::first("sam-wrapping");
 const SEALING: KeyName = KeyName::first("sam-sealing");
@@ -35,7 +35,7 @@ const RECORD: [u8; 2000] = [0; 2000];
 const TRIAL: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Copy, Deserialize, Serialize)]
-pub(super) enum Task {
+pub(crate) enum Task {
     Sam,
     Transaction,
 }
@@ -53,17 +53,17 @@ impl Task {
 
 /// What the second process says when it is ready.
 #[derive(Deserialize, Serialize)]
-pub(super) struct Tuning {
+pub(crate) struct Tuning {
     /// The best number, for each task.
-    pub(super) threads: [usize; 2],
+    pub(crate) threads: [usize; 2],
     /// How much the module grew with each signing.
-    pub(super) growth_bytes: f64,
+    pub(crate) growth_bytes: f64,
 }
 
 /// In a process of its own, since a module takes its settings from the environment.
-pub(super) struct Floor {
-    pub(super) tuning: Tuning,
-    orders: ChildStdin,
+pub(crate) struct Floor {
+    pub(crate) tuning: Tuning,
+    tasks: ChildStdin,
     reports: Lines<BufReader<ChildStdout>>,
     _process: Child,
 }
@@ -79,7 +79,7 @@ struct Work {
 }
 
 impl Floor {
-    pub(super) async fn start(folder: &Folder) -> Result<Self> {
+    pub(crate) async fn start(folder: &Folder) -> Result<Self> {
         let mut command = Command::new(std::env::current_exe()?);
         command
             .args(std::env::args_os().skip(1))
@@ -90,23 +90,19 @@ impl Floor {
             .stdout(Stdio::piped())
             .kill_on_drop(true)
             .spawn()?;
-        let (orders, reports) = process
-            .stdin
-            .take()
-            .zip(process.stdout.take())
-            .context("no pipes")?;
-        let mut reports = BufReader::new(reports).lines();
+        let tasks = process.stdin.take().context("no pipes")?;
+        let mut reports = BufReader::new(process.stdout.take().context("no pipes")?).lines();
         Ok(Self {
             tuning: report(&mut reports).await?,
-            orders,
+            tasks,
             reports,
             _process: process,
         })
     }
 
     /// The rate, over one trial.
-    pub(super) async fn measure(&mut self, task: Task) -> Result<f64> {
-        self.orders
+    pub(crate) async fn measure(&mut self, task: Task) -> Result<f64> {
+        self.tasks
             .write_all((serde_json::to_string(&task)? + "\n").as_bytes())
             .await?;
         report(&mut self.reports).await
@@ -114,36 +110,27 @@ impl Floor {
 }
 
 async fn report<T: DeserializeOwned>(reports: &mut Lines<BufReader<ChildStdout>>) -> Result<T> {
-    Ok(serde_json::from_str(
-        &reports
-            .next_line()
-            .await?
-            .context("the floor could not be measured")?,
-    )?)
+    let line = reports.next_line().await?;
+    let line = line.context("the floor could not be measured")?;
+    Ok(serde_json::from_str(&line)?)
 }
 
 /// The second process: a trial for each line that it reads.
-pub(super) async fn serve(settings: &Path, arguments: &Arguments) -> Result<()> {
+pub async fn serve_floor(settings: &Path, options: &Options) -> Result<()> {
     #[derive(Deserialize)]
     struct Sam {
         token: muhar_hsm::Settings,
     }
-    let Sam {
-        token: mut settings,
-    } = muhar_files::load(settings)?;
+    let mut settings = muhar_files::load::<Sam>(settings)?.token;
     settings.enter_environment()?;
     settings.sessions = settings
         .sessions
         .max(2 * std::thread::available_parallelism()?.get())
         .min(256);
     let (token, most) = (Token::open(&settings)?, settings.sessions);
-    let (algorithm, documents, hosting) = (
-        arguments.algorithm.into(),
-        arguments.documents,
-        arguments.hosting,
-    );
+    let (algorithm, documents, hosting) = (options.algorithm, options.documents, options.hosting);
     let is_long_term = matches!(
-        arguments.signature,
+        options.signature,
         SignatureType::Pkcs7Pdf | SignatureType::Pkcs7Complete
     );
     let prepare = move |device: &Device| {
@@ -198,9 +185,8 @@ pub(super) async fn serve(settings: &Path, arguments: &Arguments) -> Result<()> 
     })?])?;
     for line in std::io::stdin().lines() {
         let task: Task = serde_json::from_str(&line?)?;
-        print([trial(&token, &work, task.round(), threads[task as usize])
-            .await?
-            .to_string()])?;
+        let rate = trial(&token, &work, task.round(), threads[task as usize]).await?;
+        print([rate.to_string()])?;
     }
     Ok(())
 }

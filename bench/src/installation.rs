@@ -1,7 +1,7 @@
 //! The scratch installation: the demo's four processes, with keys enrolled and stored.
 
 use std::collections::HashMap;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, PoisonError};
@@ -13,7 +13,6 @@ use jiff::Timestamp;
 use muhar_database::{Store, sql};
 use muhar_demo::{Folder, Supervisor};
 use muhar_lifecycle::AnySettings;
-use muhar_load::{Account, Driver, Key};
 use muhar_network::link::{Client, ClientIdentity, ClientSettings};
 use muhar_network::{Listener, Stop};
 use muhar_pki::KeyAlgorithm;
@@ -22,27 +21,40 @@ use serde::Deserialize;
 use tokio::sync::oneshot;
 use tokio::task::JoinSet;
 
-use super::Arguments;
+use crate::load::{Account, Driver, Key, res_code};
 
 /// The rates are for many addresses and ASPs, and here all the load is one's.
 const LIMITS: &str =
     "\n[limits]\nper_address = 1000000\nper_asp = 1000000\nfailed_logins_per_address = 1000000\n";
 
-#[derive(Clone)]
-pub(super) struct Stage(Arc<Parts>);
+/// As the options of `muhar bench` describe them.
+pub struct Options {
+    pub seconds: u16,
+    pub algorithm: KeyAlgorithm,
+    pub documents: u8,
+    pub signature: SignatureType,
+    pub hosting: Hosting,
+    pub keys: u32,
+    pub clients: u16,
+    pub database: Option<String>,
+    pub token: Option<PathBuf>,
+}
 
-pub(super) struct Parts {
-    pub(super) driver: Driver,
-    pub(super) sam: Client,
-    pub(super) kyc: Option<Client>,
-    pub(super) pin: Pin,
-    pub(super) documents: u8,
-    pub(super) signature: SignatureType,
-    pub(super) clients: u16,
-    pub(super) callback_port: u16,
-    pub(super) stored_keys: u32,
+#[derive(Clone)]
+pub(crate) struct Installation(Arc<Parts>);
+
+pub(crate) struct Parts {
+    pub(crate) driver: Driver,
+    pub(crate) sam: Client,
+    pub(crate) kyc: Option<Client>,
+    pub(crate) pin: Pin,
+    pub(crate) documents: u8,
+    pub(crate) signature: SignatureType,
+    pub(crate) clients: u16,
+    pub(crate) callback_port: u16,
+    pub(crate) stored_keys: u32,
     /// From starting the four processes to all of them listening.
-    pub(super) start: Duration,
+    pub(crate) start: Duration,
     signers: Vec<(Account, Key)>,
     signings: AtomicUsize,
     verified: AtomicUsize,
@@ -59,44 +71,38 @@ struct Links {
     kyc: ClientSettings,
 }
 
-impl Stage {
-    pub(super) async fn build(
+impl Installation {
+    pub(crate) async fn build(
         folder: &Folder,
         supervisor: &mut Supervisor<'_>,
-        arguments: &Arguments,
+        options: &Options,
     ) -> Result<Self> {
-        let algorithm = arguments.algorithm.into();
-        let users = match (arguments.hosting, algorithm) {
+        let algorithm = options.algorithm;
+        let users = match (options.hosting, algorithm) {
             // Each signing spends a one-time code, and an account has only two at a time.
-            (Hosting::Ca, _) => (1000 * u32::from(arguments.seconds)).clamp(2000, 10_000),
-            (Hosting::Ttp, KeyAlgorithm::P256) => arguments.keys.min(1000),
-            (Hosting::Ttp, _) => arguments.keys.min(100),
+            (Hosting::Ca, _) => (1000 * u32::from(options.seconds)).clamp(2000, 10_000),
+            (Hosting::Ttp, KeyAlgorithm::P256) => options.keys.min(1000),
+            (Hosting::Ttp, _) => options.keys.min(100),
         };
         eprintln!("Setting up, with {users} signers.");
+        let token = options.token.as_deref().map(token_table);
         let demo = muhar_demo::Options {
             port: Some(0),
-            hosting: Some(arguments.hosting),
+            hosting: Some(options.hosting),
             users: users as u16,
-            database: arguments.database.clone(),
-            sam_token: arguments
-                .token
-                .as_deref()
-                .map(token_table)
-                .transpose()
-                .context("--token")?,
+            database: options.database.clone(),
+            sam_token: token.transpose().context("--token")?,
         };
         let (state, ports) = muhar_demo::prepare(folder, &demo).await?;
         let kms = folder.path.join("kms.toml");
         muhar_files::replace(&kms, muhar_files::read_text(&kms)?.to_string() + LIMITS)?;
-        fill(folder, arguments.keys.saturating_sub(users)).await?;
+        fill(folder, options.keys.saturating_sub(users)).await?;
         let started = Instant::now();
         supervisor.start(&state.ports).await?;
         let start = started.elapsed();
 
-        let (driver, pin) = (
-            Driver::new(&folder.path, &state.ports.https_url())?,
-            "739154-bench".parse()?,
-        );
+        let driver = Driver::new(&folder.path, &state.ports.https_url())?;
+        let pin = "739154-bench".parse()?;
         let accounts = serde_json::from_value(serde_json::to_value(&state.users)?)?;
         let (driver, signers) = enrol(driver, accounts, algorithm, &pin).await?;
         let (awaited, links) = (Arc::<Awaited>::default(), muhar_files::load::<Links>(&kms)?);
@@ -104,15 +110,15 @@ impl Stage {
         Ok(Self(Arc::new(Parts {
             driver,
             sam: Client::new("sam", &links.link, &links.sam)?,
-            kyc: (arguments.hosting == Hosting::Ca)
+            kyc: (options.hosting == Hosting::Ca)
                 .then(|| Client::new("kyc", &links.link, &links.kyc))
                 .transpose()?,
             pin,
-            documents: arguments.documents,
-            signature: arguments.signature,
-            clients: arguments.clients,
+            documents: options.documents,
+            signature: options.signature,
+            clients: options.clients,
             callback_port,
-            stored_keys: arguments.keys.max(users),
+            stored_keys: options.keys.max(users),
             start,
             signers,
             signings: AtomicUsize::new(0),
@@ -123,27 +129,27 @@ impl Stage {
     }
 
     /// Each in turn. Gives its number.
-    pub(super) fn next_signer(&self) -> usize {
+    pub(crate) fn next_signer(&self) -> usize {
         self.signings.fetch_add(1, Relaxed) % self.signers.len()
     }
 
-    pub(super) fn signer(&self, number: usize) -> &(Account, Key) {
+    pub(crate) fn signer(&self, number: usize) -> &(Account, Key) {
         &self.signers[number]
     }
 
-    pub(super) fn signings(&self) -> usize {
+    pub(crate) fn signings(&self) -> usize {
         self.signings.load(Relaxed)
     }
 
-    pub(super) fn count_verified(&self, signatures: usize) {
+    pub(crate) fn count_verified(&self, signatures: usize) {
         self.verified.fetch_add(signatures, Relaxed);
     }
 
-    pub(super) fn verified(&self) -> usize {
+    pub(crate) fn verified(&self) -> usize {
         self.verified.load(Relaxed)
     }
 
-    pub(super) fn await_callback(&self, res_code: ResCode) -> oneshot::Receiver<Bytes> {
+    pub(crate) fn await_callback(&self, res_code: ResCode) -> oneshot::Receiver<Bytes> {
         let (sender, receiver) = oneshot::channel();
         self.awaited
             .lock()
@@ -153,7 +159,7 @@ impl Stage {
     }
 }
 
-impl std::ops::Deref for Stage {
+impl std::ops::Deref for Installation {
     type Target = Parts;
 
     fn deref(&self) -> &Parts {
@@ -179,17 +185,12 @@ fn token_table(path: &Path) -> Result<String> {
 /// Rows of a record's size with random identifiers, so that the real ones lie all over the indexes.
 async fn fill(folder: &Folder, count: u32) -> Result<()> {
     let (store, _) = AnySettings::open_log(&folder.path.join("sam.toml")).await?;
-    let (record, mut show) = (
-        muhar_pki::random::<2000>(),
-        muhar_terminal::progress_bar("Storing keys")?,
-    );
+    let record = muhar_pki::random::<2000>();
+    let mut show = muhar_terminal::progress_bar("Storing keys")?;
     for done in (0..count).step_by(20_000) {
         let row = |_| {
-            let (key, insert) = (
-                KeyId::random(),
-                sql("INSERT INTO keys VALUES ($1, $2, $3, 0, $4, 1, $5)"),
-            );
-            insert
+            let key = KeyId::random();
+            sql("INSERT INTO keys VALUES ($1, $2, $3, 0, $4, 1, $5)")
                 .bind(key)
                 .bind(format!("stored-{key}"))
                 .bind(CertificateId::random())
@@ -214,34 +215,26 @@ async fn enrol(
     let (driver, mut running, mut signers) = (Arc::new(driver), JoinSet::new(), Vec::new());
     for account in accounts {
         if running.len() >= 16 {
-            signers.push(
-                running
-                    .join_next()
-                    .await
-                    .context("no enrolment is running")???,
-            );
+            let ended = running.join_next().await;
+            signers.push(ended.context("no enrolment is running")???);
         }
         let (driver, pin) = (driver.clone(), pin.clone());
         running.spawn(async move {
-            driver
-                .enrol(&account, algorithm, &pin)
-                .await
-                .map(|key| (account, key))
+            let key = driver.enrol(&account, algorithm, &pin).await;
+            key.map(|key| (account, key))
         });
     }
     for signer in running.join_all().await {
         signers.push(signer?);
     }
-    Ok((
-        Arc::into_inner(driver).context("an enrolment is still running")?,
-        signers,
-    ))
+    let driver = Arc::into_inner(driver).context("an enrolment is still running")?;
+    Ok((driver, signers))
 }
 
 /// The ASP's callback endpoint.
 async fn listen(awaited: Arc<Awaited>) -> Result<(u16, JoinSet<()>)> {
     let receive = async move |body: Bytes| {
-        let waiting = muhar_load::res_code(&body).and_then(|code| {
+        let waiting = res_code(&body).and_then(|code| {
             awaited
                 .lock()
                 .unwrap_or_else(PoisonError::into_inner)
@@ -249,10 +242,8 @@ async fn listen(awaited: Arc<Awaited>) -> Result<(u16, JoinSet<()>)> {
         });
         drop(waiting.map(|waiting| waiting.send(body)));
     };
-    let (listener, mut task) = (
-        Listener::bind(([127, 0, 0, 1], 0).into(), None).await?,
-        JoinSet::new(),
-    );
+    let listener = Listener::bind(([127, 0, 0, 1], 0).into(), None).await?;
+    let mut task = JoinSet::new();
     let port = listener.address()?.port();
     task.spawn(listener.serve(axum::Router::new().fallback(receive), Stop::never()));
     Ok((port, task))

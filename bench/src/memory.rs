@@ -4,24 +4,23 @@ use anyhow::{Context, Result};
 use muhar_demo::Folder;
 use serde_json::{Value, json};
 
-use super::stage::Stage;
-use super::timing::rounded;
+use crate::timing::rounded;
 
-pub(super) struct Watch {
+/// The SAM's and the KMS's, in megabytes.
+type Reading = [f64; 2];
+
+pub(crate) struct Memory {
     sam: String,
     kms: String,
     /// What the module keeps of each signing, whoever calls it.
     growth_bytes: f64,
 }
 
-impl Watch {
-    pub(super) fn new(folder: &Folder, growth_bytes: f64) -> Result<Self> {
+impl Memory {
+    pub(crate) fn new(folder: &Folder, growth_bytes: f64) -> Result<Self> {
         let id = |service| {
-            anyhow::Ok(
-                muhar_files::read_text(&folder.path.join(format!("run/{service}.pid")))?
-                    .trim()
-                    .into(),
-            )
+            let path = folder.path.join(format!("run/{service}.pid"));
+            muhar_files::read_text(&path).map(|text| text.trim().into())
         };
         Ok(Self {
             sam: id("sam")?,
@@ -30,13 +29,18 @@ impl Watch {
         })
     }
 
-    pub(super) fn now(&self, stage: &Stage) -> Result<[f64; 2]> {
-        self.own(stage, "VmRSS")
+    pub(crate) fn now(&self, signings: usize) -> Result<Reading> {
+        self.own(signings, "VmRSS")
     }
 
     /// The drift is from the first reading to the second.
-    pub(super) fn summary(&self, stage: &Stage, [before, after]: [[f64; 2]; 2]) -> Result<Value> {
-        let [sam, kms] = self.own(stage, "VmHWM")?;
+    pub(crate) fn summary(
+        &self,
+        signings: usize,
+        before: Reading,
+        after: Reading,
+    ) -> Result<Value> {
+        let [sam, kms] = self.own(signings, "VmHWM")?;
         Ok(json!({
             "sam_peak": rounded(megabytes(&self.sam, "VmHWM")?),
             "sam_peak_less_module": rounded(sam),
@@ -46,12 +50,12 @@ impl Watch {
         }))
     }
 
-    pub(super) fn kms_peak(&self) -> Result<f64> {
+    pub(crate) fn kms_peak(&self) -> Result<f64> {
         megabytes(&self.kms, "VmHWM").map(rounded)
     }
 
-    fn own(&self, stage: &Stage, field: &str) -> Result<[f64; 2]> {
-        let modules = self.growth_bytes * stage.signings() as f64 / 1e6;
+    fn own(&self, signings: usize, field: &str) -> Result<Reading> {
+        let modules = self.growth_bytes * signings as f64 / 1e6;
         Ok([
             megabytes(&self.sam, field)? - modules,
             megabytes(&self.kms, field)?,
@@ -59,16 +63,11 @@ impl Watch {
     }
 }
 
-pub(super) fn megabytes(process: &str, field: &str) -> Result<f64> {
+pub(crate) fn megabytes(process: &str, field: &str) -> Result<f64> {
     let status = std::fs::read_to_string(format!("/proc/{process}/status"))
         .context("a service ended during the benchmark")?;
-    let line = status
-        .lines()
-        .find_map(|line| line.strip_prefix(field))
-        .context("no memory figure")?;
-    Ok(line
-        .trim_matches(|c: char| !c.is_ascii_digit())
-        .parse::<f64>()?
-        * 1024.0
-        / 1e6)
+    let line = status.lines().find_map(|line| line.strip_prefix(field));
+    let line = line.context("no memory figure")?;
+    let kilobytes: f64 = line.trim_matches(|c: char| !c.is_ascii_digit()).parse()?;
+    Ok(kilobytes * 1024.0 / 1e6)
 }

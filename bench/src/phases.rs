@@ -6,10 +6,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use axum::body::Bytes;
-use muhar_load::{Prepared, Setback, log_in, verify_signatures};
 use muhar_pki::HashAlgorithm;
 use muhar_protocol::api::{
-    AuthenticateAccount, AuthenticateSigner, InitiateAuthentication, InitiateSigning,
+    AuthenticateAccount, AuthenticateSigner, Challenge, InitiateAuthentication, InitiateSigning,
     PerformSigning, ToSign,
 };
 use muhar_protocol::{
@@ -18,21 +17,22 @@ use muhar_protocol::{
 };
 use tokio::task::JoinSet;
 
-use super::stage::Stage;
-use super::timing::Timing;
+use crate::installation::Installation;
+use crate::load::{CallError, Key, Prepared, log_in, res_code, verify_signatures};
+use crate::timing::Timing;
 
-const CALLBACK_PATIENCE: Duration = Duration::from_secs(60);
+const CALLBACK_TIMEOUT: Duration = Duration::from_secs(60);
 /// Arrivals within this come together, which spares the cores a wake-up of the benchmark for each.
 const TICK: Duration = Duration::from_millis(10);
 
 /// Under a steady rate of arrivals.
-pub(super) struct Open {
+pub(crate) struct Open {
     /// From the signer's press of the button to its answer, for each transaction that was finished.
-    pub(super) submits: Timing,
+    pub(crate) submits: Timing,
     /// Requests that were turned away.
-    pub(super) shed: Timing,
+    pub(crate) shed: Timing,
     /// Those that failed in any other way, such as a signer who was told to try again.
-    pub(super) failed: usize,
+    pub(crate) failed: usize,
 }
 
 struct Finished {
@@ -45,29 +45,23 @@ struct Finished {
 }
 
 /// Initiate, authenticate and sign, over the KMS's own link.
-pub(super) async fn sam(stage: &Stage, time: Duration, most: f64) -> Result<Timing> {
-    stock_up(stage, (most * time.as_secs_f64()) as usize).await?;
-    let sign = async |stage: Stage| {
-        let (started, signer) = (Instant::now(), stage.next_signer());
-        Ok((
-            signer,
-            sign_at_sam(&stage, signer).await?,
-            started.elapsed(),
-        ))
+pub(crate) async fn sam(esp: &Installation, time: Duration, most: f64) -> Result<Timing> {
+    precompute_senders(esp, (most * time.as_secs_f64()) as usize).await?;
+    let sign = async |esp: Installation| {
+        let (started, signer) = (Instant::now(), esp.next_signer());
+        let signatures = sign_at_sam(&esp, signer).await?;
+        Ok((signer, signatures, started.elapsed()))
     };
-    let (signed, length) = keep_busy(stage, time, sign).await?;
+    let (signed, length) = keep_busy(esp, time, sign).await?;
     for (signer, signatures, _) in &signed {
         ensure!(
-            signatures.len() == usize::from(stage.documents),
+            signatures.len() == usize::from(esp.documents),
             "a signature is missing"
         );
+        let key = esp.signer(*signer).1.certificate.public_key();
         for (hash, value) in signatures {
-            stage.signer(*signer).1.certificate.public_key().verify(
-                HashAlgorithm::Sha256,
-                &hash.0,
-                value,
-            )?;
-            stage.count_verified(1);
+            key.verify(HashAlgorithm::Sha256, &hash.0, value)?;
+            esp.count_verified(1);
         }
     }
     Ok(Timing {
@@ -77,15 +71,15 @@ pub(super) async fn sam(stage: &Stage, time: Duration, most: f64) -> Result<Timi
 }
 
 /// Whole transactions. `most` is a rate that they will not reach.
-pub(super) async fn closed(stage: &Stage, time: Duration, most: f64) -> Result<Timing> {
-    let count = (most * time.as_secs_f64()) as usize + usize::from(stage.clients);
-    let ready = Arc::new(Mutex::new(prepare_many(stage, count).await?));
-    let next = move |stage: Stage| {
+pub(crate) async fn closed(esp: &Installation, time: Duration, most: f64) -> Result<Timing> {
+    let count = (most * time.as_secs_f64()) as usize + usize::from(esp.clients);
+    let ready = Arc::new(Mutex::new(prepare_many(esp, count).await?));
+    let next = move |esp: Installation| {
         let ready = ready.lock().unwrap_or_else(PoisonError::into_inner).pop();
-        async move { transact(&stage, ready.map_or_else(|| prepare(&stage), Ok)?).await }
+        async move { transact(&esp, ready.map_or_else(|| prepare(&esp), Ok)?).await }
     };
-    let (finished, length) = keep_busy(stage, time, next).await?;
-    verify(stage, &finished)?;
+    let (finished, length) = keep_busy(esp, time, next).await?;
+    verify(esp, &finished)?;
     Ok(Timing {
         took: finished.iter().map(|each| each.whole).collect(),
         length,
@@ -93,19 +87,17 @@ pub(super) async fn closed(stage: &Stage, time: Duration, most: f64) -> Result<T
 }
 
 /// Transactions arrive at a steady rate, whatever becomes of those before.
-pub(super) async fn open(stage: &Stage, time: Duration, rate: f64) -> Result<Open> {
-    let ready = prepare_many(stage, (rate * time.as_secs_f64()).ceil() as usize).await?;
+pub(crate) async fn open(esp: &Installation, time: Duration, rate: f64) -> Result<Open> {
+    let ready = prepare_many(esp, (rate * time.as_secs_f64()).ceil() as usize).await?;
     let (mut arrivals, started) = (JoinSet::new(), Instant::now());
     for (number, prepared) in ready.into_iter().enumerate() {
-        let (tick, stage) = (
-            (number as f64 / rate / TICK.as_secs_f64()) as u32,
-            stage.clone(),
-        );
+        let tick = (number as f64 / rate / TICK.as_secs_f64()) as u32;
+        let esp = esp.clone();
         let due = started + TICK * tick;
         if due > Instant::now() {
             tokio::time::sleep_until(due.into()).await;
         }
-        arrivals.spawn(async move { (transact(&stage, prepared).await, due.elapsed()) });
+        arrivals.spawn(async move { (transact(&esp, prepared).await, due.elapsed()) });
     }
     let (outcomes, length) = (arrivals.join_all().await, started.elapsed());
     let (mut finished, mut shed, mut failed) = (Vec::new(), Vec::new(), 0);
@@ -113,13 +105,13 @@ pub(super) async fn open(stage: &Stage, time: Duration, rate: f64) -> Result<Ope
         match outcome {
             Ok(done) => finished.push(done),
             Err(error) => match error.downcast_ref() {
-                Some(Setback::Unavailable(cause)) if cause == "HTTP 503" => shed.push(took),
-                Some(Setback::Unavailable(_)) => failed += 1,
+                Some(CallError::Unavailable(cause)) if cause == "HTTP 503" => shed.push(took),
+                Some(CallError::Unavailable(_)) => failed += 1,
                 _ => return Err(error),
             },
         }
     }
-    verify(stage, &finished)?;
+    verify(esp, &finished)?;
     Ok(Open {
         failed,
         submits: Timing {
@@ -132,17 +124,17 @@ pub(super) async fn open(stage: &Stage, time: Duration, rate: f64) -> Result<Ope
 
 /// Each client starts again when it is done. The time given back runs to the end of the last one.
 async fn keep_busy<T: Send + 'static, F: Future<Output = Result<T>> + Send>(
-    stage: &Stage,
+    esp: &Installation,
     time: Duration,
-    work: impl Fn(Stage) -> F + Clone + Send + 'static,
+    work: impl Fn(Installation) -> F + Clone + Send + 'static,
 ) -> Result<(Vec<T>, Duration)> {
     let (mut clients, started) = (JoinSet::new(), Instant::now());
-    for _ in 0..stage.clients {
-        let (stage, work) = (stage.clone(), work.clone());
+    for _ in 0..esp.clients {
+        let (esp, work) = (esp.clone(), work.clone());
         clients.spawn(async move {
             let mut done = Vec::new();
             while started.elapsed() < time {
-                let next = work(stage.clone());
+                let next = work(esp.clone());
                 done.push(next.await?);
             }
             Ok(done)
@@ -156,26 +148,17 @@ async fn keep_busy<T: Send + 'static, F: Future<Output = Result<T>> + Send>(
     Ok((done.into_iter().flatten().collect(), started.elapsed()))
 }
 
-async fn transact(stage: &Stage, prepared: Prepared) -> Result<Finished> {
+async fn transact(esp: &Installation, prepared: Prepared) -> Result<Finished> {
     let started = Instant::now();
-    let res_code = muhar_load::res_code(&stage.driver.send(&prepared).await?)
-        .context("the answer has no resCode")?;
-    let (callback, signer, pressed) = (
-        stage.await_callback(res_code),
-        stage.next_signer(),
-        Instant::now(),
-    );
-    stage
-        .driver
-        .approve(
-            &stage.signer(signer).0,
-            &prepared.request,
-            res_code,
-            &stage.pin,
-        )
+    let answer = esp.driver.send(&prepared).await?;
+    let res_code = res_code(&answer).context("the answer has no resCode")?;
+    let (callback, signer) = (esp.await_callback(res_code), esp.next_signer());
+    let (account, pressed) = (&esp.signer(signer).0, Instant::now());
+    esp.driver
+        .approve(account, &prepared.request, res_code, &esp.pin)
         .await?;
     let submit = pressed.elapsed();
-    let callback = tokio::time::timeout(CALLBACK_PATIENCE, callback)
+    let callback = tokio::time::timeout(CALLBACK_TIMEOUT, callback)
         .await
         .context("a callback did not come")??;
     Ok(Finished {
@@ -187,78 +170,54 @@ async fn transact(stage: &Stage, prepared: Prepared) -> Result<Finished> {
     })
 }
 
-fn verify(stage: &Stage, finished: &[Finished]) -> Result<()> {
+fn verify(esp: &Installation, finished: &[Finished]) -> Result<()> {
     for each in finished {
-        let (response, key) = (
-            stage.driver.read(&each.callback)?,
-            stage.signer(each.signer).1.certificate.public_key(),
-        );
-        stage.count_verified(verify_signatures(&response, &each.prepared.request, key)?.len());
+        let response = esp.driver.read(&each.callback)?;
+        let key = esp.signer(each.signer).1.certificate.public_key();
+        esp.count_verified(verify_signatures(&response, &each.prepared.request, key)?.len());
     }
     Ok(())
 }
 
-async fn stock_up(stage: &Stage, count: usize) -> Result<()> {
-    let key = &stage.signer(0).1;
+async fn precompute_senders(esp: &Installation, count: usize) -> Result<()> {
+    let challenge = initiate(esp, &esp.signer(0).1, CeremonyId::random()).await?;
+    esp.driver.precompute_senders(count, &challenge)
+}
+
+async fn initiate(esp: &Installation, key: &Key, ceremony: CeremonyId) -> Result<Challenge> {
     let initiate = InitiateSigning {
         username: key.username.clone(),
         certificate_id: key.certificate_id,
     };
-    stage.driver.stock_up(
-        count,
-        &stage.sam.call(CeremonyId::random(), initiate).await?,
-    )
+    Ok(esp.sam.call(ceremony, initiate).await?)
 }
 
-async fn prepare_many(stage: &Stage, count: usize) -> Result<Vec<Prepared>> {
-    stock_up(stage, count).await?;
-    (0..count).map(|_| prepare(stage)).collect()
+async fn prepare_many(esp: &Installation, count: usize) -> Result<Vec<Prepared>> {
+    precompute_senders(esp, count).await?;
+    (0..count).map(|_| prepare(esp)).collect()
 }
 
-fn prepare(stage: &Stage) -> Result<Prepared> {
-    stage
-        .driver
-        .prepare(stage.documents, stage.signature, stage.callback_port, 60)
+fn prepare(esp: &Installation) -> Result<Prepared> {
+    esp.driver
+        .prepare(esp.documents, esp.signature, esp.callback_port, 60)
 }
 
-async fn sign_at_sam(stage: &Stage, signer: usize) -> Result<Vec<(DocHash, Blob)>> {
-    let ((account, key), ceremony, secret) = (
-        stage.signer(signer),
-        CeremonyId::random(),
-        BindingSecret::random(),
-    );
+async fn sign_at_sam(esp: &Installation, signer: usize) -> Result<Vec<(DocHash, Blob)>> {
+    let (account, key) = esp.signer(signer);
+    let (ceremony, secret) = (CeremonyId::random(), BindingSecret::random());
     let (username, certificate_id) = (|| key.username.clone(), key.certificate_id);
     let mut grant = None;
-    if let Some(kyc) = &stage.kyc {
-        let challenge = kyc
-            .call(
-                ceremony,
-                InitiateAuthentication {
-                    username: username(),
-                },
-            )
-            .await?;
+    if let Some(kyc) = &esp.kyc {
+        let initiate = InitiateAuthentication {
+            username: username(),
+        };
+        let challenge = kyc.call(ceremony, initiate).await?;
         let login = log_in(account, Purpose::Sign, &secret, &challenge)?;
-        grant = Some(
-            kyc.call(
-                ceremony,
-                AuthenticateAccount::for_transaction(username(), login),
-            )
-            .await?
-            .grant,
-        );
+        let authenticate = AuthenticateAccount::for_transaction(username(), login);
+        grant = Some(kyc.call(ceremony, authenticate).await?.grant);
     }
-    let challenge = stage
-        .sam
-        .call(
-            ceremony,
-            InitiateSigning {
-                username: username(),
-                certificate_id,
-            },
-        )
-        .await?;
-    let documents: Vec<_> = (1..=stage.documents)
+    let challenge = initiate(esp, key, ceremony).await?;
+    let documents: Vec<_> = (1..=esp.documents)
         .map(|id| Document {
             id,
             hash: DocHash::random(),
@@ -273,22 +232,13 @@ async fn sign_at_sam(stage: &Stage, signer: usize) -> Result<Vec<(DocHash, Blob)
         res_code: ResCode::random(),
         documents: documents.clone(),
     };
-    let proof = stage.driver.seal_proof(
-        &PinProof::new(&stage.pin, &key.key_id, &challenge.nonce, &intent, secret),
-        &challenge,
-    )?;
-    let session_token = stage
-        .sam
-        .call(
-            ceremony,
-            AuthenticateSigner {
-                intent,
-                proof,
-                grant,
-            },
-        )
-        .await?
-        .session_token;
+    let proof = PinProof::new(&esp.pin, &key.key_id, &challenge.nonce, &intent, secret);
+    let authenticate = AuthenticateSigner {
+        intent,
+        proof: esp.driver.seal_proof(&proof, &challenge)?,
+        grant,
+    };
+    let session_token = esp.sam.call(ceremony, authenticate).await?.session_token;
     let to_sign = documents.iter().map(|document| ToSign {
         hash: document.hash,
         signed_attributes: None,
@@ -299,10 +249,7 @@ async fn sign_at_sam(stage: &Stage, signer: usize) -> Result<Vec<(DocHash, Blob)
         session_token,
         documents: to_sign.collect(),
     };
-    let signatures = stage.sam.call(ceremony, perform).await?.signatures;
-    Ok(documents
-        .iter()
-        .map(|document| document.hash)
-        .zip(signatures)
-        .collect())
+    let signatures = esp.sam.call(ceremony, perform).await?.signatures;
+    let hashes = documents.iter().map(|document| document.hash);
+    Ok(hashes.zip(signatures).collect())
 }

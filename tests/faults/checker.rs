@@ -7,8 +7,8 @@ use std::sync::{Arc, Mutex};
 
 use axum::body::Bytes;
 use axum::http::StatusCode;
+use muhar_bench::load::{self, Driver, verify_signatures};
 use muhar_esign::{SignRequest, Status};
-use muhar_load::{Driver, verify_signatures};
 use muhar_pki::{Certificate, PublicKey};
 use muhar_protocol::{Digest, KeyId, ResCode};
 
@@ -53,7 +53,7 @@ impl Witness {
         let callbacks = self.callbacks.lock().unwrap();
         let delivered: HashSet<_> = callbacks
             .iter()
-            .map(|xml| muhar_load::res_code(xml).unwrap().to_string())
+            .map(|xml| load::res_code(xml).unwrap().to_string())
             .collect();
         let stored = cluster.sql("kms", "SELECT res_code FROM transactions WHERE ended > 0");
         assert_eq!(
@@ -66,7 +66,7 @@ impl Witness {
         for xml in callbacks.iter().chain(&*self.answers.lock().unwrap()) {
             assert_eq!(
                 answers
-                    .entry(muhar_load::res_code(xml).unwrap())
+                    .entry(load::res_code(xml).unwrap())
                     .or_insert(xml.clone()),
                 xml
             );

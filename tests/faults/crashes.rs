@@ -9,8 +9,8 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::thread::{scope, sleep};
 use std::time::Duration;
 
+use muhar_bench::load::{self, Account, CallError, Driver, Key};
 use muhar_esign::{Flow, Status};
-use muhar_load::{Account, Driver, Key, Setback};
 use muhar_pki::KeyAlgorithm;
 use muhar_protocol::api::Code;
 use muhar_protocol::{Digest, Pin, SignatureType};
@@ -225,19 +225,19 @@ impl Run<'_> {
                 return Some(());
             };
             match error.downcast() {
-                Ok(Setback::Refused(problem)) if problem.kind == ProblemKind::Ended => {
+                Ok(CallError::Refused(problem)) if problem.kind == ProblemKind::Ended => {
                     return Some(());
                 }
-                Ok(Setback::Refused(problem)) => {
+                Ok(CallError::Refused(problem)) => {
                     assert_eq!(problem.kind, ProblemKind::Expired, "{}", problem.message)
                 }
-                Ok(Setback::Unavailable(_)) => sleep(PAUSE),
+                Ok(CallError::Unavailable(_)) => sleep(PAUSE),
                 Err(error) => assert_holds(&error.to_string(), "no unused one-time code"),
             }
             None
         });
         let status = RUNTIME.block_on(driver.status(&request.txn)).ok();
-        let own = status.filter(|xml| muhar_load::res_code(xml) == Some(res_code));
+        let own = status.filter(|xml| load::res_code(xml) == Some(res_code));
         self.witness.answers.lock().unwrap().extend(own);
     }
 

@@ -6,7 +6,7 @@ mod devices;
 mod nodes;
 mod overload;
 
-use muhar_load::{Account, Driver};
+use muhar_bench::load::{Account, Driver};
 use muhar_protocol::Pin;
 
 use crate::harness::{Demo, PIN};

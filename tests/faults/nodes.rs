@@ -2,8 +2,8 @@
 
 use std::thread::scope;
 
+use muhar_bench::load::{self, CallError as Setback};
 use muhar_esign::Status;
-use muhar_load::Setback;
 use muhar_pki::KeyAlgorithm;
 use muhar_protocol::api::Code;
 use muhar_protocol::{CeremonyId, Purpose, SignatureType};
@@ -43,7 +43,7 @@ fn any_one_node_can_be_lost_and_its_transactions_go_on_at_the_other() {
                 .unwrap()
         });
         let res_codes = prepared.each_ref().map(|request| {
-            muhar_load::res_code(&RUNTIME.block_on(driver.send(request)).unwrap()).unwrap()
+            load::res_code(&RUNTIME.block_on(driver.send(request)).unwrap()).unwrap()
         });
         node.kill(true);
         cluster.wait_until_missed(node);

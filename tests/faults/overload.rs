@@ -1,8 +1,8 @@
 //! More work than there is room for, and the benchmark that measures it.
 
+use muhar_bench::load::{self, CallError as Setback};
 use muhar_esign::Status;
 use muhar_esign::redirect::TxnRef;
-use muhar_load::Setback;
 use muhar_protocol::SignatureType;
 use muhar_signer_api::CancelSigning;
 use serde_json::Value;
@@ -61,8 +61,7 @@ fn slow_endpoint_does_not_delay_anothers_callbacks() {
     };
     for _ in 0..200 {
         let prepared = driver.prepare(1, SignatureType::Raw, port, 60).unwrap();
-        let res_code =
-            muhar_load::res_code(&RUNTIME.block_on(driver.send(&prepared)).unwrap()).unwrap();
+        let res_code = load::res_code(&RUNTIME.block_on(driver.send(&prepared)).unwrap()).unwrap();
         cancel(
             TxnRef {
                 txn: prepared.request.txn,
