@@ -93,12 +93,9 @@ async fn export(config: &Path, out: &Path, since: Option<&Path>) -> Result<()> {
         end,
         uncovered,
     } = exported?;
-    writeln!(
-        stdout(),
-        "Wrote {} entries, from entry {first} on, to {}.",
-        end - first,
-        out.display()
-    )?;
+    let (count, out) = (end - first, out.display());
+    let line = format!("Wrote {count} entries, from entry {first} on, to {out}.");
+    writeln!(stdout(), "{line}")?;
     if uncovered > 0 {
         eprintln!(
             "{uncovered} more wait for a checkpoint, which the service signs when it next runs."

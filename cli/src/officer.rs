@@ -104,16 +104,12 @@ pub(crate) fn run(command: Command) -> Result<()> {
             ])
         }
         Command::Rehearse { backup, officers } => {
-            let Backup {
-                charter,
-                time,
-                rows,
-                ..
-            } = Backup::check(&backup)?;
-            officers.recover(&charter)?;
-            print(charter.transcript())?;
+            let backup = Backup::check(&backup)?;
+            officers.recover(&backup.charter)?;
+            print(backup.charter.transcript())?;
             print([format!(
-                "The backup of {time:.0} is whole, with {rows} rows, and these officers can restore it."
+                "The backup of {:.0} is whole, with {} rows, and these officers can restore it.",
+                backup.time, backup.rows
             )])
         }
     }

@@ -126,11 +126,10 @@ pub(crate) async fn kms(service: Service<Kms>) -> Result<()> {
     match service.command.unwrap_or(Kms::Serve) {
         Kms::Serve => muhar_kms::serve(settings).await,
         Kms::Node(command) => command.run(&settings).await,
-        Kms::Csr { self_signed } => Ok(write!(
-            std::io::stdout(),
-            "{}",
-            muhar_kms::esp_request(&settings, self_signed).await?
-        )?),
+        Kms::Csr { self_signed } => {
+            let pem = muhar_kms::esp_request(&settings, self_signed).await?;
+            Ok(write!(std::io::stdout(), "{pem}")?)
+        }
         Kms::Fingerprint => Ok(writeln!(std::io::stdout(), "{}", settings.fingerprint()?)?),
     }
 }
@@ -156,12 +155,10 @@ pub(crate) async fn kyc(service: Service<Kyc>) -> Result<()> {
         Kyc::Officer(KycOfficer::Remove { name }) => {
             muhar_kyc::remove_officer(settings, name).await
         }
-        Kyc::Officer(KycOfficer::List) => print(
-            muhar_kyc::list_officers(settings)
-                .await?
-                .into_iter()
-                .map(|(name, full_name)| format!("{name}  {full_name}")),
-        ),
+        Kyc::Officer(KycOfficer::List) => {
+            let all = muhar_kyc::list_officers(settings).await?;
+            print(all.iter().map(|(name, full)| format!("{name}  {full}")))
+        }
         Kyc::Add { file } => {
             let mut output = std::io::stdout();
             for welcome in muhar_kyc::add_accounts(settings, &file).await? {
@@ -181,13 +178,8 @@ fn report_import(report: muhar_kyc::Imported, is_dry_run: bool) -> Result<()> {
         faults,
         notes,
     } = report;
-    print(
-        notes.into_iter().chain(
-            faults
-                .iter()
-                .map(|(row, fault)| format!("Row {row}: {fault}")),
-        ),
-    )?;
+    let rows = faults.iter().map(|(row, why)| format!("Row {row}: {why}"));
+    print(notes.into_iter().chain(rows))?;
     anyhow::ensure!(
         faults.is_empty(),
         "nothing was imported. Rows with faults: {}; sound rows: {}",

@@ -132,11 +132,8 @@ fn verify(evidence: &Evidence, visit: &mut dyn FnMut(&Record)) -> Result<Verdict
 fn conclude(verdict: &Verdict) -> Result<()> {
     let mut output = stdout().lock();
     for (checkpoint, first) in &verdict.logs {
-        writeln!(
-            output,
-            "{}: {} entries, read from entry {first}",
-            checkpoint.origin, checkpoint.size
-        )?;
+        let (origin, size) = (&checkpoint.origin, checkpoint.size);
+        writeln!(output, "{origin}: {size} entries, read from entry {first}")?;
     }
     for (label, findings) in verdict.findings() {
         for finding in &findings.listed {
