@@ -36,3 +36,18 @@ fn no_option_takes_a_secret() {
         }
     }
 }
+
+#[test]
+fn small_programs_depend_on_no_database_token_or_service() {
+    let heavy = "/libs/service/ sqlx rusqlite cryptoki muhar-sam muhar-kms muhar-kyc muhar-ca muhar-hsm muhar-demo muhar-bench";
+    for (package, also) in [("muhar-asp-cli", None), ("muhar-verify", Some("tokio"))] {
+        let arguments = format!("tree --offline --package {package} --edges normal,build");
+        let mut cargo = Command::new(env!("CARGO"));
+        let output = cargo.args(arguments.split(' ')).output().unwrap();
+        let tree = String::from_utf8(output.stdout).unwrap();
+        assert!(tree.contains("muhar-terminal"), "{package}");
+        for banned in heavy.split(' ').chain(also) {
+            assert!(!tree.contains(banned), "{package} depends on {banned}");
+        }
+    }
+}

@@ -2,6 +2,7 @@
 
 mod anchors;
 mod exports;
+mod offline;
 mod receipts;
 mod rules;
 mod unwritable;

@@ -35,12 +35,14 @@ impl Ran {
     }
 }
 
-/// `muhar` and `muhar-sam` are the ones that Cargo has just built, and `python` is the one with
+/// Muhar's programs are the ones that Cargo has just built, and `python` is the one with
 /// `peers/requirements.txt` installed.
 pub(crate) fn program(name: &str) -> PathBuf {
     let built = std::env::current_exe().unwrap();
     let path = match name {
-        "muhar" | "muhar-sam" => built.ancestors().nth(2).unwrap().join(name),
+        "muhar" | "muhar-sam" | "muhar-asp" | "muhar-verify" => {
+            built.ancestors().nth(2).unwrap().join(name)
+        }
         "python" => built.ancestors().nth(3).unwrap().join("python/bin/python"),
         other => return other.into(),
     };

@@ -65,3 +65,13 @@ fn check_gives_the_code_and_advice_that_the_kms_gives() {
     check(asp.signed(&old).as_bytes(), &format!("--at {}", ist(-590)))
         .fails_with("refused with 205");
 }
+
+#[test]
+fn small_program_checks_a_request() {
+    let demo = Demo::ttp();
+    let asp = Asp::new(&demo);
+    let good = asp.signed(&asp.template(&[LEASE]));
+    let check = |body: &str| demo.run_with("muhar-asp check - --cert asp/cert.pem", body);
+    assert_holds(&check(&good).ok(), "No fault found");
+    check(&good.replace(&hash(LEASE.0), &hash("Another lease."))).fails_with("refused with 104");
+}

@@ -37,9 +37,14 @@ impl Desk {
     /// Writes `NAME.prepared`, and openssl's signature of it in `NAME.cms`. In the options, `~` is a space.
     #[track_caller]
     fn prepare(&self, input: &str, name: &str, options: &str) {
+        self.prepare_with("muhar", input, name, options);
+    }
+
+    #[track_caller]
+    fn prepare_with(&self, program: &str, input: &str, name: &str, options: &str) {
         let mut muhar = command(
             self.0.path(),
-            &format!("muhar pdf prepare {input} --out {name}.prepared"),
+            &format!("{program} pdf prepare {input} --out {name}.prepared"),
         );
         let hash = run(
             muhar.args(

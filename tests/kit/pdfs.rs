@@ -215,3 +215,12 @@ fn embed_takes_only_this_files_signature_if_it_fits_however_it_was_saved() {
     desk.run("muhar pdf embed edited.prepared --signature own.cms --out out.pdf")
         .fails_with("for another file");
 }
+
+#[test]
+fn small_program_prepares_and_embeds() {
+    let desk = Desk::new();
+    desk.prepare_with("muhar-asp", "plain.pdf", "lease", "--stamp");
+    desk.run("muhar-asp pdf embed lease.prepared --signature lease.cms --out lease.pdf")
+        .ok();
+    assert_signed_by(desk.0.path(), "lease.pdf", &["Other"]);
+}

@@ -1,4 +1,4 @@
-//! `muhar asp sign`, against the demo.
+//! `muhar asp sign` and `muhar-asp sign`, against the demo.
 
 use std::io::{BufRead, BufReader, Read};
 use std::process::{Child, Stdio};
@@ -18,7 +18,12 @@ struct Round {
 impl Round {
     #[track_caller]
     fn start(demo: &Demo, words: &str) -> Self {
-        let mut command = command(demo.folder.path(), &format!("muhar asp sign {words}"));
+        Self::start_line(demo, &format!("muhar asp sign {words}"))
+    }
+
+    #[track_caller]
+    fn start_line(demo: &Demo, line: &str) -> Self {
+        let mut command = command(demo.folder.path(), line);
         let mut round = Self {
             process: command
                 .stdout(Stdio::piped())
@@ -175,6 +180,27 @@ fn signature_outlives_the_command_and_a_crash_of_the_esp() {
         .end()
         .fails_with("nothing was signed: the transaction ended with 199");
     assert!(!demo.path("terms.txt.p7s.pending").exists());
+}
+
+#[test]
+fn small_program_shows_and_signs_a_pdf_and_resumes_its_request() {
+    let (demo, line) = (demo(), "muhar-asp sign plain.pdf --stamp --config asp.toml");
+    let links = Round::start_line(&demo, line).documents();
+    let mut round = Round::start_line(&demo, line);
+    let shown = responder::fetch(&links[0], b"").1;
+    assert!(shown.starts_with(&std::fs::read(demo.path("plain.pdf")).unwrap()));
+    let mut without_secret = url::Url::parse(&links[0]).unwrap();
+    without_secret.set_path("/1");
+    assert_eq!(responder::fetch(without_secret.as_str(), b"").0, 404);
+
+    let limits = std::fs::read_to_string(format!("/proc/{}/limits", round.process.id())).unwrap();
+    let limits = limits.split_whitespace().collect::<Vec<_>>().join(" ");
+    assert_holds(&limits, "Max core file size 0 0");
+
+    round.approve(&demo, "demo1", "");
+    assert_holds(&round.end().ok(), "Signed by Demo User 1: plain-signed.pdf");
+    assert_signed_by(demo.folder.path(), "plain-signed.pdf", &["Demo User 1"]);
+    demo.run(line).fails_with("error: plain-signed.pdf exists");
 }
 
 #[test]
