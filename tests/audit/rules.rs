@@ -488,7 +488,7 @@ fn hostile_export_stays_text_in_a_table_a_spreadsheet_and_a_report() {
         &mut |_, _| {},
         &mut |record| report.add(record),
     );
-    let page = report.render(&verdict.unwrap()).unwrap();
+    let page = report.render(&verdict.unwrap(), "muhar audit").unwrap();
     assert_finds(&page, "The logs are damaged");
     assert!(page.contains("&#60;script") && !page.contains("<script"));
 }

@@ -90,9 +90,7 @@ pub fn run(program: &str, command: Command) -> Result<()> {
         } => {
             let mut report = Report::new(days.period()?);
             let verdict = verify(&evidence, &mut |record| report.add(record))?;
-            let page = report.render(&verdict)?;
-            let page = page.replace("<code>muhar audit ", &format!("<code>{program} "));
-            std::fs::write(&out, page)
+            std::fs::write(&out, report.render(&verdict, program)?)
                 .with_context(|| format!("cannot write {}", out.display()))?;
             eprintln!("The report is in {}.", out.display());
             conclude(&verdict)

@@ -52,6 +52,7 @@ struct Bar {
 struct Page<'a> {
     report: &'a Report,
     verdict: &'a Verdict,
+    program: &'a str,
     period: String,
     unit: &'static str,
     bars: Vec<Bar>,
@@ -130,7 +131,8 @@ impl Report {
         }
     }
 
-    pub fn render(&self, verdict: &Verdict) -> askama::Result<String> {
+    /// `program` is what the reader types before `search`.
+    pub fn render(&self, verdict: &Verdict, program: &str) -> askama::Result<String> {
         let day = |hour: Option<&DateTime>| hour.map(|hour| hour.date());
         let ends = [
             self.period.from.or(day(self.hours.keys().next())),
@@ -153,6 +155,7 @@ impl Report {
         Page {
             report: self,
             verdict,
+            program,
             period,
             unit,
             bars,
