@@ -2,7 +2,7 @@
 
 use std::thread::scope;
 
-use muhar_bench::load::{self, CallError as Setback};
+use muhar_bench::load::{self, CallError};
 use muhar_esign::Status;
 use muhar_pki::KeyAlgorithm;
 use muhar_protocol::api::Code;
@@ -148,7 +148,7 @@ fn limits_duplicates_codes_grants_expiry_and_callbacks_hold_across_nodes() {
         let error = RUNTIME
             .block_on(driver.approve(&accounts[1 + number % 2], &request, res_code, &wrong))
             .unwrap_err();
-        matches!(error.downcast().unwrap(), Setback::Refused(problem) if problem.attempts_left.is_some())
+        matches!(error.downcast().unwrap(), CallError::Refused(problem) if problem.attempts_left.is_some())
     });
     assert_eq!(
         [

@@ -1,6 +1,6 @@
 //! More work than there is room for, and the benchmark that measures it.
 
-use muhar_bench::load::{self, CallError as Setback};
+use muhar_bench::load::{self, CallError};
 use muhar_esign::Status;
 use muhar_esign::redirect::TxnRef;
 use muhar_protocol::SignatureType;
@@ -38,7 +38,7 @@ fn new_work_is_shed_unread_while_accepted_work_still_has_room() {
     });
     for (request, outcome) in requests.iter().zip(outcomes) {
         let answer = outcome.unwrap_or_else(|shed| {
-            assert!(matches!(shed, Setback::Unavailable(cause) if cause == "HTTP 503"));
+            assert!(matches!(shed, CallError::Unavailable(cause) if cause == "HTTP 503"));
             RUNTIME.block_on(driver.send(request)).unwrap()
         });
         assert_eq!(driver.read(&answer).unwrap().status, Status::Pending);
