@@ -8,8 +8,8 @@ use muhar_esign::KycData;
 use muhar_protocol::{Digest, Username};
 use serde::Deserialize;
 
-use crate::identifiers::Identifiers;
-use crate::opening::fields;
+use crate::records::identifiers::Identifiers;
+use crate::rules::fields;
 
 const MAX_ACCOUNTS: usize = 10_000;
 

@@ -10,17 +10,18 @@ use muhar_protocol::{Factor, Pin, Username};
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
-use crate::Settings;
-use crate::account::Account;
-use crate::attempts::Attempts;
-use crate::factors::Authenticator;
-use crate::identifiers::Identifiers;
-use crate::listing::{self, Seen};
-use crate::news::News;
-use crate::opening::decision::void_change;
-use crate::opening::fields;
-use crate::upstream::upstream_subject;
-use crate::vault::{Stored, Vault};
+use super::account_list;
+use super::account_list::Seen;
+use crate::flows::opening::decision::void_change;
+use crate::flows::upstream::upstream_subject;
+use crate::records::account::Account;
+use crate::records::attempts::Attempts;
+use crate::records::identifiers::Identifiers;
+use crate::records::news::News;
+use crate::records::sealed_records::{Stored, Vault};
+use crate::rules::factors::Authenticator;
+use crate::rules::fields;
+use crate::setup::lifecycle::Settings;
 
 /// What a new account's holder must be given. It is shown once and kept nowhere in this form.
 #[derive(Deserialize, Serialize)]
@@ -98,7 +99,7 @@ impl Desk {
 
 /// Opens all of a file's accounts, or none.
 pub async fn add_accounts(settings: Settings, file: &Path) -> Result<Vec<Welcome>> {
-    let listed = listing::read(file)?;
+    let listed = account_list::read(file)?;
     Desk::with(&settings, async |desk| {
         let (mut seen, mut welcomes, mut changes, mut entries) = (
             Seen::new(&desk.identifiers),

@@ -22,13 +22,13 @@ use muhar_protocol::api::{Code, Refusal};
 use muhar_protocol::{AspId, Blob, Factor, GrantId, PinHash, Purpose, ResCode, Username};
 use serde::{Deserialize, Serialize};
 
-use crate::account::Account;
-use crate::identifiers::claim;
-use crate::judge::{Claim, Second};
-use crate::private::Place;
-use crate::service::{Kyc, sign_xml};
-use crate::typed_code::Typed;
-use crate::vault::{NEVER, Record, Stored};
+use super::authentication::{Claim, Second, refused};
+use crate::records::account::Account;
+use crate::records::identifiers::claim;
+use crate::records::sealed_records::{NEVER, Record, Stored};
+use crate::routes::listener::Place;
+use crate::rules::typed_code::Typed;
+use crate::setup::service::{Kyc, sign_xml};
 
 const MAX_BODY_BYTES: usize = 64 << 10;
 const MAX_ATTEMPTS: u32 = 5;
@@ -214,7 +214,7 @@ impl Access {
             return Err(kyc
                 .node
                 .log
-                .refuse(entry.reason("no such account"), crate::judge::refused())
+                .refuse(entry.reason("no such account"), refused())
                 .await
                 .into());
         };

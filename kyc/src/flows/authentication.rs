@@ -8,14 +8,14 @@ use muhar_protocol::{
 };
 use tokio::sync::MutexGuard;
 
-use crate::UsedCodes;
-use crate::account::Account;
-use crate::attempts::{Attempts, Counter};
-use crate::codes::Codes;
-use crate::news::News;
-use crate::service::Kyc;
-use crate::typed_code::Typed;
-use crate::vault::Stored;
+use crate::records::account::Account;
+use crate::records::attempts::{Attempts, Counter};
+use crate::records::codes::Codes;
+use crate::records::news::News;
+use crate::records::sealed_records::Stored;
+use crate::records::used_codes::UsedCodes;
+use crate::rules::typed_code::Typed;
+use crate::setup::service::Kyc;
 
 pub(crate) struct Claim<'a> {
     pub(crate) username: &'a Username,

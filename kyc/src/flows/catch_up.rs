@@ -8,16 +8,16 @@ use muhar_audit::Event;
 use muhar_lifecycle::{Lost, LostEntry, Node};
 use muhar_protocol::{Digest, Factor, Username};
 
-use crate::account::Account;
-use crate::codes::Codes;
-use crate::console::officers::Officer;
-use crate::identifiers::{claim, release};
-use crate::news::News;
-use crate::opening::application::{Application, Decision, Stage};
-use crate::opening::decision::{NEW_MOBILE, SAME_MOBILE, close};
-use crate::operator::Desk;
-use crate::revocation_codes;
-use crate::vault::{NEVER, Stored, forget};
+use super::officer_login::Officer;
+use super::opening::decision::{NEW_MOBILE, SAME_MOBILE, close};
+use super::revocation_codes;
+use crate::commands::accounts::Desk;
+use crate::records::account::Account;
+use crate::records::application::{Application, Decision, Stage};
+use crate::records::codes::Codes;
+use crate::records::identifiers::{claim, release};
+use crate::records::news::News;
+use crate::records::sealed_records::{NEVER, Stored, forget};
 
 pub(crate) async fn catch_up(node: &Node, lost: &Lost<'_>) -> Result<Vec<String>> {
     let (desk, mut entries, mut notes) = (Desk::new(node).await?, lost.read().await?, Vec::new());

@@ -12,15 +12,15 @@ use muhar_protocol::{
     Username,
 };
 
-use crate::account::Account;
-use crate::errands::Session;
-use crate::judge::{Claim, Second, refused};
-use crate::news::News;
-use crate::opening::decision::void_change;
-use crate::revocation_codes;
-use crate::service::{Kyc, misfit, sign_xml};
-use crate::setup::IDENTITY;
-use crate::vault::Stored;
+use super::authentication::{Claim, Second, refused};
+use super::opening::decision::void_change;
+use super::revocation_codes;
+use crate::records::account::Account;
+use crate::records::news::News;
+use crate::records::sealed_records::Stored;
+use crate::records::session::Session;
+use crate::setup::lifecycle::IDENTITY;
+use crate::setup::service::{Kyc, misfit, sign_xml};
 
 const GRANT_LIFETIME: SignedDuration = SignedDuration::from_mins(5);
 

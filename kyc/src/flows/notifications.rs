@@ -9,9 +9,9 @@ use muhar_protocol::api::{Code, Done, Refusal, TellHolder};
 use muhar_protocol::{Factor, Username};
 use tokio::task::JoinSet;
 
-use crate::account::Account;
-use crate::news::News;
-use crate::service::Kyc;
+use crate::records::account::Account;
+use crate::records::news::News;
+use crate::setup::service::Kyc;
 
 const AT_ONCE: usize = 32;
 /// Longer than the tries at all of an account's addresses, so that two nodes do not both send.

@@ -8,15 +8,16 @@ use muhar_protocol::{BindingSecret, OfficerName, Otp, PinHash, Purpose};
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
-use crate::attempts::{Attempts, Counter};
-use crate::factors::Authenticator;
-use crate::judge::refused;
-use crate::opening::fields;
-use crate::operator::Desk;
-use crate::service::Kyc;
-use crate::typed_code::Typed;
-use crate::vault::{Record, Stored};
-use crate::{Settings, UsedCodes};
+use super::authentication::refused;
+use crate::commands::accounts::Desk;
+use crate::records::attempts::{Attempts, Counter};
+use crate::records::sealed_records::{Record, Stored};
+use crate::records::used_codes::UsedCodes;
+use crate::rules::factors::Authenticator;
+use crate::rules::fields;
+use crate::rules::typed_code::Typed;
+use crate::setup::lifecycle::Settings;
+use crate::setup::service::Kyc;
 
 const SHIFT: SignedDuration = SignedDuration::from_hours(4);
 const LIST: &str = "officers";
@@ -41,9 +42,9 @@ pub(crate) struct Officer {
 
 /// Its id is the binding of the cookie's secret.
 #[derive(Deserialize, Serialize)]
-pub(super) struct Shift {
-    pub(super) name: OfficerName,
-    pub(super) full_name: String,
+pub(crate) struct Shift {
+    pub(crate) name: OfficerName,
+    pub(crate) full_name: String,
     /// An officer who is removed and added again has another, which ends the shift.
     password: PinHash,
     expires: Timestamp,
@@ -66,7 +67,7 @@ impl Record for Shift {
 }
 
 impl Shift {
-    pub(super) fn entry(&self, event: Event) -> Entry {
+    pub(crate) fn entry(&self, event: Event) -> Entry {
         Entry::new(event, &subject(&self.name), Timestamp::now())
     }
 }
@@ -150,7 +151,7 @@ pub async fn list_officers(settings: Settings) -> Result<Vec<(String, String)>> 
 
 impl Kyc {
     /// Gives the secret for the cookie. Failures pause an officer as they do an account.
-    pub(super) async fn begin_shift(
+    pub(crate) async fn begin_shift(
         &self,
         name: OfficerName,
         password: &str,
@@ -212,7 +213,7 @@ impl Kyc {
         Ok(secret)
     }
 
-    pub(super) async fn shift(
+    pub(crate) async fn shift(
         &self,
         secret: &BindingSecret,
     ) -> Result<Option<Stored<Shift>>, Refusal> {

@@ -9,9 +9,9 @@ use muhar_protocol::{Digest, Errand, Factor, Grant, GrantId, Purpose, Revocation
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use crate::news::News;
-use crate::opening::{Setback, told};
-use crate::vault::{Record, Stored, Vault};
+use super::opening::sources::{Setback, told};
+use crate::records::news::News;
+use crate::records::sealed_records::{Record, Stored, Vault};
 
 const TICKET_LIFETIME: SignedDuration = SignedDuration::from_mins(5);
 

@@ -9,21 +9,23 @@ use qrcode::{Color, QrCode};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::{Outcome, Session};
-use crate::UsedCodes;
-use crate::account::Account;
-use crate::attempts::Counter;
-use crate::codes::{Codes, Sent};
-use crate::factors::{Authenticator, MobileToken, RegisteredKey};
-use crate::identifiers::{claim, release};
-use crate::news::News;
-use crate::opening::application::{Application, Decision, Stage, endorsing};
-use crate::opening::fields::{self, need};
-use crate::opening::{Setback, told};
-use crate::passkey::Creation;
-use crate::service::Kyc;
-use crate::typed_code::Typed;
-use crate::vault::{NEVER, Record, Stored, forget};
+use super::opening::sources::{Setback, told};
+use crate::records::account::Account;
+use crate::records::application::{Application, Decision, Stage, endorsing};
+use crate::records::attempts::Counter;
+use crate::records::codes::{Codes, Sent};
+use crate::records::identifiers::{claim, release};
+use crate::records::news::News;
+use crate::records::sealed_records::{NEVER, Record, Stored, forget};
+use crate::records::session::Session;
+use crate::records::used_codes::UsedCodes;
+use crate::routes::errand::Outcome;
+use crate::rules::factors::{Authenticator, MobileToken, RegisteredKey};
+use crate::rules::fields;
+use crate::rules::fields::need;
+use crate::rules::passkey::Creation;
+use crate::rules::typed_code::Typed;
+use crate::setup::service::Kyc;
 
 const MAX_WRONG_CODES: u32 = 5;
 const REMEMBERED_TOKENS: usize = 10;
@@ -32,7 +34,7 @@ const MAX_REGISTRATION_BYTES: usize = 16 << 10;
 
 #[derive(Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub(super) enum Step {
+pub(crate) enum Step {
     Show {},
     BeginTotp {},
     BeginEmail {
@@ -51,7 +53,7 @@ pub(super) enum Step {
 
 #[derive(Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub(super) enum Addition {
+pub(crate) enum Addition {
     Totp {
         code: Otp,
     },
@@ -78,7 +80,7 @@ struct Visit<'a> {
 }
 
 impl Kyc {
-    pub(super) async fn manage(&self, call: &Call, errand: &Errand, step: Step) -> Outcome {
+    pub(crate) async fn manage(&self, call: &Call, errand: &Errand, step: Step) -> Outcome {
         let (session, account) = self.session(&errand.secret, &errand.username).await?;
         let mut visit = Visit {
             kyc: self,

@@ -14,13 +14,13 @@ use reqwest::header::CONTENT_TYPE;
 use serde::{Deserialize, Serialize};
 use url::Url;
 
-use crate::attempts::{Attempts, Counter};
-use crate::codes::{INTERVAL, LIFETIME};
-use crate::judge::refused;
-use crate::messages::TIMEOUT;
-use crate::opening::fields;
-use crate::service::{Kyc, misfit, sign_xml};
-use crate::vault::{Record, Stored};
+use super::authentication::refused;
+use crate::records::attempts::{Attempts, Counter};
+use crate::records::codes::{INTERVAL, LIFETIME};
+use crate::records::identifiers::Identifiers;
+use crate::records::sealed_records::{Record, Stored};
+use crate::rules::fields;
+use crate::setup::service::{Kyc, misfit, sign_xml};
 
 const CLOCK_TOLERANCE: SignedDuration = SignedDuration::from_mins(30);
 
@@ -87,7 +87,7 @@ impl Upstream {
         let post = self
             .endpoint
             .request(reqwest::Method::POST, self.url.clone())
-            .timeout(TIMEOUT);
+            .timeout(crate::gateways::TIMEOUT);
         let (status, body) = self
             .endpoint
             .send(post.header(CONTENT_TYPE, "application/xml").body(xml))
@@ -309,18 +309,12 @@ impl Kyc {
     }
 }
 
-pub(crate) fn upstream_subject(
-    identifiers: &crate::identifiers::Identifiers,
-    username: &str,
-) -> String {
+pub(crate) fn upstream_subject(identifiers: &Identifiers, username: &str) -> String {
     format!("upstream:{}", identifiers.tag("upstream", username))
 }
 
 /// Of the token that the provider is asked about, if it is asked about one.
-fn own_counter(
-    identifiers: &crate::identifiers::Identifiers,
-    request: &Request,
-) -> Option<Counter> {
+fn own_counter(identifiers: &Identifiers, request: &Request) -> Option<Counter> {
     match &request.second {
         Some((Method::Token, token)) => Some(Counter::PinWithToken(
             identifiers.tag("token", token.as_bytes()),

@@ -1,16 +1,10 @@
 //! What the service sends to people.
 
-pub(crate) mod email;
-pub(crate) mod sms;
-
-use std::time::Duration;
-
 use anyhow::{Context, Result};
 use muhar_protocol::Factor;
 use zeroize::Zeroizing;
 
-/// For every call to another party's server. The KMS waits longer.
-pub(crate) const TIMEOUT: Duration = Duration::from_secs(8);
+use super::{email, sms};
 
 pub(crate) struct Messenger {
     pub(crate) issuer: String,
@@ -26,7 +20,7 @@ impl Messenger {
         code: &str,
         purpose: &str,
     ) -> Result<()> {
-        let (issuer, minutes) = (&self.issuer, crate::codes::LIFETIME.as_mins());
+        let (issuer, minutes) = (&self.issuer, crate::records::codes::LIFETIME.as_mins());
         let text = Zeroizing::new(format!(
             "{code} is your code to {purpose} at {issuer}. It works once, within {minutes} minutes. Tell it to nobody."
         ));

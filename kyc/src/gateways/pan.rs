@@ -15,8 +15,6 @@ use serde_json::{Value, json};
 use url::Url;
 use zeroize::Zeroizing;
 
-use crate::messages::TIMEOUT;
-
 const MAX_ANSWER_BYTES: usize = 64 << 10;
 
 #[derive(Deserialize)]
@@ -52,7 +50,7 @@ impl Statement for PanCheck {
 }
 
 impl Eko {
-    pub(super) fn new(settings: &Settings) -> Result<Self> {
+    pub(crate) fn new(settings: &Settings) -> Result<Self> {
         let access_key = muhar_files::read_secret(&settings.access_key_file)
             .context("opening.eko.access_key_file")?;
         Ok(Self {
@@ -85,7 +83,7 @@ impl Eko {
         let post = self
             .endpoint
             .request(Method::POST, self.url.clone())
-            .timeout(TIMEOUT)
+            .timeout(super::TIMEOUT)
             .header(CONTENT_TYPE, "application/json")
             .header("developer_key", self.developer_key.as_str())
             .header(

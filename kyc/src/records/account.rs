@@ -5,9 +5,9 @@ use muhar_esign::{KycData, SignerId};
 use muhar_protocol::{Digest, Factor, Pin, PinHash, Username, Verifier};
 use serde::{Deserialize, Serialize};
 
-use crate::factors::{Authenticator, MobileToken, RegisteredKey};
-use crate::passkey::Passkey;
-use crate::vault::{ACCOUNT, Record};
+use super::sealed_records::{ACCOUNT, Record};
+use crate::rules::factors::{Authenticator, MobileToken, RegisteredKey};
+use crate::rules::passkey::Passkey;
 
 /// Otherwise whoever took over an account could first see to it that its holder hears nothing.
 const FORMER_EMAIL_TOLD: SignedDuration = SignedDuration::from_hours(7 * 24);

@@ -6,11 +6,12 @@ use muhar_esign::KycData;
 use muhar_protocol::{Digest, OfficerName, PinHash, Username, Verifier};
 use serde::{Deserialize, Serialize};
 
-use super::Kind;
+use super::codes;
+use super::codes::Sent;
 use super::evidence::{Locker, Role};
-use crate::codes::Sent;
-use crate::identifiers::Identifiers;
-use crate::vault::{NEVER, Record, Stored};
+use super::identifiers::Identifiers;
+use super::sealed_records::{NEVER, Record, Stored};
+use crate::flows::opening::sources::Kind;
 
 pub(crate) const WAITING: &str = "waiting";
 pub(crate) const DECIDED: &str = "decided";
@@ -86,7 +87,7 @@ impl Record for Application {
 
     fn expires(&self) -> Timestamp {
         match self.stage {
-            Stage::Begun => self.begun + crate::codes::LIFETIME,
+            Stage::Begun => self.begun + codes::LIFETIME,
             Stage::Confirmed | Stage::Described => self.begun + DRAFT_LIFETIME,
             Stage::Endorsing => self.begun + ENDORSED_WITHIN,
             _ => NEVER,

@@ -10,10 +10,10 @@ use serde::{Deserialize, Serialize};
 use tracing::Instrument;
 use zeroize::Zeroizing;
 
-use crate::account::Account;
-use crate::service::Kyc;
-use crate::typed_code::Typed;
-use crate::vault::Record;
+use super::account::Account;
+use super::sealed_records::Record;
+use crate::rules::typed_code::Typed;
+use crate::setup::service::Kyc;
 
 pub(crate) const LIFETIME: SignedDuration = SignedDuration::from_mins(10);
 pub(crate) const INTERVAL: SignedDuration = SignedDuration::from_mins(1);

@@ -6,7 +6,7 @@ use muhar_protocol::api::Refusal;
 use muhar_protocol::{DataKey, Digest, hash_fields};
 use serde::{Deserialize, Serialize};
 
-use super::fields::{Flaw, need};
+use crate::rules::fields::{Flaw, need};
 
 /// Every part but a file's last has this size, which a slow phone can send within the KMS's 30 s.
 pub(crate) const PART_BYTES: usize = 256 << 10;

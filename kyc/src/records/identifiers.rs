@@ -10,8 +10,8 @@ use muhar_protocol::{Digest, mac_fields};
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
-use crate::account::Account;
-use crate::vault::{NEVER, Record, Stored, Vault};
+use super::account::Account;
+use super::sealed_records::{NEVER, Record, Stored, Vault};
 
 #[derive(Deserialize, Serialize)]
 struct Index {

@@ -5,7 +5,7 @@ use muhar_audit::{Entry, Event};
 use muhar_database::{Error, sql};
 use muhar_lifecycle::Node;
 
-use crate::factors::TOKEN_IDLE;
+use crate::rules::factors::TOKEN_IDLE;
 
 /// In front of a provider, a token's own count is the only sign that it has worked, so it lasts as
 /// long as the token. A guesser who waits for a fresh count gets fewer guesses than one who does not.

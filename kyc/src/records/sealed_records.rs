@@ -13,7 +13,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use zeroize::Zeroizing;
 
-use crate::setup::SEALING;
+use crate::setup::lifecycle::SEALING;
 
 pub(crate) const NEVER: Timestamp = Timestamp::MAX;
 /// Accounts have a table of their own.

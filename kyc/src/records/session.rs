@@ -5,12 +5,12 @@ use muhar_audit::{Call, Entry, Event};
 use muhar_protocol::{BindingSecret, Digest, Factor, GrantId, Username, Verifier};
 use serde::{Deserialize, Serialize};
 
-use crate::account::Account;
-use crate::codes::Sent;
-use crate::factors::Authenticator;
-use crate::opening::{Setback, told};
-use crate::service::Kyc;
-use crate::vault::{Record, Stored};
+use super::account::Account;
+use super::codes::Sent;
+use super::sealed_records::{Record, Stored};
+use crate::flows::opening::sources::{Setback, told};
+use crate::rules::factors::Authenticator;
+use crate::setup::service::Kyc;
 
 const LIFETIME: SignedDuration = SignedDuration::from_mins(10);
 
@@ -20,14 +20,14 @@ pub(crate) struct Session {
     username: Username,
     /// A change of the PIN ends the session.
     verifier: Option<Verifier>,
-    pub(super) factor: Factor,
+    pub(crate) factor: Factor,
     grant: GrantId,
     expires: Timestamp,
     /// Each of these waits to be confirmed.
-    pub(super) totp: Option<Authenticator>,
-    pub(super) email: Option<(String, Sent)>,
-    pub(super) challenge: Option<Digest>,
-    pub(super) wrong_codes: u32,
+    pub(crate) totp: Option<Authenticator>,
+    pub(crate) email: Option<(String, Sent)>,
+    pub(crate) challenge: Option<Digest>,
+    pub(crate) wrong_codes: u32,
 }
 
 impl Record for Session {
@@ -59,7 +59,7 @@ impl Session {
         }
     }
 
-    pub(super) fn entry(&self, call: &Call, event: Event) -> Entry {
+    pub(crate) fn entry(&self, call: &Call, event: Event) -> Entry {
         call.entry(event)
             .account(self.username.clone())
             .grant(self.grant)
@@ -67,7 +67,7 @@ impl Session {
 }
 
 impl Kyc {
-    pub(super) async fn session(
+    pub(crate) async fn session(
         &self,
         secret: &BindingSecret,
         username: &Username,

@@ -3,8 +3,8 @@
 use muhar_database::{Error, Statement, Store, sql};
 use muhar_lifecycle::Clock;
 
-use crate::Settings;
-use crate::factors::STEP_SECONDS;
+use crate::rules::factors::STEP_SECONDS;
+use crate::setup::lifecycle::Settings;
 
 /// A used code is remembered for a day of steps, in case a clock is set back.
 const REMEMBERED_STEPS: i64 = 2880;

@@ -1,10 +1,5 @@
 //! Sealed requests to open or manage an account, and their sealed answers.
 
-mod applying;
-mod describing;
-mod managing;
-mod session;
-
 use std::sync::Arc;
 
 use muhar_audit::Call;
@@ -14,22 +9,23 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use zeroize::Zeroizing;
 
-pub(crate) use self::session::Session;
-use crate::opening::Setback;
-use crate::revocation_codes;
-use crate::service::{Kyc, misfit};
+use crate::flows::opening::applying;
+use crate::flows::opening::sources::Setback;
+use crate::flows::{revocation_codes, second_factors};
+use crate::setup::service::{Kyc, misfit};
 
 /// A reply is padded to a multiple of this, so that its length does not tell which one it is.
 const REPLY_BLOCK: usize = 512;
-const START_AGAIN: &str = "This application has run out of time or of tries. Please start again.";
+pub(crate) const START_AGAIN: &str =
+    "This application has run out of time or of tries. Please start again.";
 
-type Outcome = Result<Value, Setback>;
+pub(crate) type Outcome = Result<Value, Setback>;
 
 #[derive(Deserialize)]
 #[serde(rename_all = "lowercase")]
 enum Task {
     Apply(applying::Step),
-    Manage(managing::Step),
+    Manage(second_factors::Step),
     #[serde(rename = "revocation-code")]
     RevocationCode {},
 }
@@ -55,7 +51,7 @@ impl Kyc {
         if matches!(
             task,
             Task::Apply(applying::Step::Begin { .. })
-                | Task::Manage(managing::Step::BeginEmail { .. })
+                | Task::Manage(second_factors::Step::BeginEmail { .. })
         ) && !request.sends_code
         {
             return Err(misfit());

@@ -7,8 +7,9 @@ use muhar_esign::KycData;
 use muhar_esign::aadhaar::{Aadhaar, Error};
 use zip::ZipArchive;
 
-use super::fields::{self, Flaw, MAX_ADDRESS, MAX_NAME, MAX_STATE, need};
-use super::{Sources, photo};
+use super::fields::{Flaw, MAX_ADDRESS, MAX_NAME, MAX_STATE, need};
+use super::{fields, photo};
+use crate::flows::opening::sources::Sources;
 
 const MAX_XML_BYTES: u64 = 512 << 10;
 const UNREADABLE: Flaw = Flaw {

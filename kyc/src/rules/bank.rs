@@ -13,11 +13,12 @@ use muhar_protocol::api::{BankKycAnswered, Code, Refusal, SubmitBankKyc};
 use muhar_protocol::{Digest, ResCode};
 use serde::{Deserialize, Serialize};
 
-use super::evidence::{Locker, Role, media_type};
-use super::{Kind, fields};
-use crate::identifiers::claim;
-use crate::service::Kyc;
-use crate::vault::{Record, Stored};
+use super::fields;
+use crate::flows::opening::sources::{Kind, certificates};
+use crate::records::evidence::{Locker, Role, media_type};
+use crate::records::identifiers::claim;
+use crate::records::sealed_records::{Record, Stored};
+use crate::setup::service::Kyc;
 
 const FIELD_CODES: [(&str, u16); 10] = [
     ("name", 409),
@@ -82,8 +83,8 @@ impl Record for Vouched {
 }
 
 impl Bank {
-    pub(super) fn new(settings: &Settings) -> anyhow::Result<Self> {
-        let certificates = super::certificates(&settings.certificates)
+    pub(crate) fn new(settings: &Settings) -> anyhow::Result<Self> {
+        let certificates = certificates(&settings.certificates)
             .with_context(|| format!("opening.bank {:?}", settings.name))?;
         Ok(Self {
             name: settings.name.clone(),

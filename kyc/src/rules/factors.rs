@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use totp_rs::{Builder, Secret};
 use zeroize::Zeroizing;
 
-use crate::typed_code::Typed;
+use super::typed_code::Typed;
 
 pub(crate) const STEP_SECONDS: i64 = 30;
 /// 4.3.6.1: three years.

@@ -8,7 +8,7 @@ use muhar_protocol::{Assertion, Blob, to_be_signed};
 use serde::{Deserialize, Serialize};
 use url::Url;
 
-use crate::factors::is_signed;
+use super::factors::is_signed;
 
 /// eSign 3.3, 4.3.5.1.
 const LIFETIME: SignedDuration = SignedDuration::from_hours(24 * 365);

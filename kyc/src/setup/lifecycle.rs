@@ -15,11 +15,14 @@ use muhar_network::{Stop, repeat};
 use muhar_pki::KeyAlgorithm;
 use serde::Deserialize;
 
-use crate::messages::{email, sms};
-use crate::passkey::RelyingParty;
-use crate::private::{Place, Private};
-use crate::service::{Kyc, Parties};
-use crate::{access, console, opening, purging, upstream};
+use super::service::{Kyc, Parties};
+use crate::flows::opening::sources;
+use crate::flows::{access, catch_up, upstream};
+use crate::gateways::{email, sms};
+use crate::records::{purging, sealed_records};
+use crate::routes::console;
+use crate::routes::listener::{Place, Private};
+use crate::rules::passkey::RelyingParty;
 
 pub(crate) const SEALING: KeyName = KeyName::first("kyc-sealing");
 pub(crate) const TRANSPORT: KeyName = KeyName::first("kyc-transport");
@@ -91,7 +94,7 @@ pub struct Settings {
     pub(crate) email: Option<email::Settings>,
     pub(crate) passkeys: Option<RelyingParty>,
     #[serde(default)]
-    pub(crate) opening: opening::Settings,
+    pub(crate) opening: sources::Settings,
     pub(crate) console: Option<console::Settings>,
     pub(crate) access: Option<access::Settings>,
     pub(crate) upstream: Option<upstream::Settings>,
@@ -128,7 +131,7 @@ impl Settings {
         let provider =
             upstream.map(|upstream| ("upstream.key".into(), slice::from_ref(&upstream.key)));
         for (who, files) in banks.chain(esps).chain(provider) {
-            if let Ok(certificates) = opening::certificates(files) {
+            if let Ok(certificates) = sources::certificates(files) {
                 let remedy = "get its next one, name that in the settings, and restart the service";
                 doctor.partner(&who, certificates, remedy);
             }
@@ -214,11 +217,11 @@ impl Service for Settings {
     }
 
     async fn renew(node: &Node, after: &str) -> Result<Renewed> {
-        crate::vault::renew(node, after).await
+        sealed_records::renew(node, after).await
     }
 
     async fn catch_up(node: &Node, lost: &Lost<'_>) -> Result<Vec<String>> {
-        crate::catch_up::catch_up(node, lost).await
+        catch_up::catch_up(node, lost).await
     }
 
     async fn examine(&self, _: Option<&Node>, doctor: &mut Doctor) {

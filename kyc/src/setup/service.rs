@@ -20,15 +20,16 @@ use muhar_protocol::{
 };
 use tokio::sync::Semaphore;
 
-use crate::account::Account;
-use crate::identifiers::Identifiers;
-use crate::messages::{Messenger, email, sms};
-use crate::opening::Sources;
-use crate::passkey::RelyingParty;
-use crate::setup::{IDENTITY, TRANSPORT};
-use crate::upstream::Upstream;
-use crate::vault::Vault;
-use crate::{Settings, UsedCodes};
+use super::lifecycle::{IDENTITY, Settings, TRANSPORT};
+use crate::flows::opening::sources::Sources;
+use crate::flows::upstream::Upstream;
+use crate::gateways::messenger::Messenger;
+use crate::gateways::{email, sms};
+use crate::records::account::Account;
+use crate::records::identifiers::Identifiers;
+use crate::records::sealed_records::Vault;
+use crate::records::used_codes::UsedCodes;
+use crate::rules::passkey::RelyingParty;
 
 const NONCE_LIFETIME: SignedDuration = SignedDuration::from_secs(120);
 const MAX_NONCES: usize = 100_000;

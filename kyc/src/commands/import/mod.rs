@@ -10,11 +10,11 @@ use muhar_audit::{Entry, Event};
 use muhar_esign::KycData;
 use muhar_protocol::Username;
 
-use crate::Settings;
-use crate::account::Account;
-use crate::listing::{Listed, Seen};
-use crate::opening::fields;
-use crate::operator::Desk;
+use super::account_list::{Listed, Seen};
+use super::accounts::Desk;
+use crate::records::account::Account;
+use crate::rules::fields;
+use crate::setup::lifecycle::Settings;
 
 const REQUIRED: [&str; 7] = [
     "username",

@@ -10,16 +10,17 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::describing::Details;
-use super::{Outcome, START_AGAIN};
-use crate::codes::{Ration, Sent};
-use crate::identifiers::claim;
-use crate::opening::application::{Application, Decision, Stage, WAITING};
-use crate::opening::evidence::{Locker, Role};
-use crate::opening::fields::{self, need};
-use crate::opening::{Kind, Setback, told};
-use crate::service::Kyc;
-use crate::typed_code::Typed;
-use crate::vault::{Record, Stored};
+use super::sources::{Kind, Setback, told};
+use crate::records::application::{Application, Decision, Stage, WAITING};
+use crate::records::codes::{Ration, Sent};
+use crate::records::evidence::{Locker, Role};
+use crate::records::identifiers::claim;
+use crate::records::sealed_records::{Record, Stored};
+use crate::routes::errand::{Outcome, START_AGAIN};
+use crate::rules::fields;
+use crate::rules::fields::need;
+use crate::rules::typed_code::Typed;
+use crate::setup::service::Kyc;
 
 const DAY: SignedDuration = SignedDuration::from_hours(24);
 const MAX_WRONG_CODES: u32 = 5;
@@ -27,7 +28,7 @@ const MAX_WAITING: i64 = 100_000;
 
 #[derive(Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub(super) enum Step {
+pub(crate) enum Step {
     Begin {
         kind: Kind,
         mobile: String,
@@ -63,7 +64,7 @@ impl Record for Unvouched {
 }
 
 impl Kyc {
-    pub(super) async fn apply(&self, call: &Call, errand: &Errand, step: Step) -> Outcome {
+    pub(crate) async fn apply(&self, call: &Call, errand: &Errand, step: Step) -> Outcome {
         let at = async |stages: &[Stage]| {
             let found = self
                 .vault
@@ -174,7 +175,7 @@ impl Kyc {
     }
 
     /// One a minute and ten a day.
-    pub(super) async fn ration(
+    pub(crate) async fn ration(
         &self,
         recipient: &str,
         now: Timestamp,
@@ -370,7 +371,7 @@ impl Kyc {
     }
 
     /// Only someone who has confirmed a mobile number learns that a username is taken.
-    pub(super) async fn check_free(&self, application: &Application) -> Result<(), Setback> {
+    pub(crate) async fn check_free(&self, application: &Application) -> Result<(), Setback> {
         let (identifiers, name) = (&self.identifiers, application.username.as_str());
         let [by_name, by_mobile] = application.reserved(identifiers);
         match application.is_change {

@@ -5,14 +5,14 @@ use muhar_database::Statement;
 use muhar_protocol::Username;
 use muhar_protocol::api::Refusal;
 
-use super::application::{Application, Decision, Organisation, Stage};
-use super::evidence::Role;
-use super::{Kind, Setback, told};
-use crate::account::Account;
-use crate::codes::Codes;
-use crate::identifiers::{Identifiers, release};
-use crate::service::Kyc;
-use crate::vault::{NEVER, Stored, Vault, forget};
+use super::sources::{Kind, Setback, told};
+use crate::records::account::Account;
+use crate::records::application::{Application, Decision, Organisation, Stage};
+use crate::records::codes::Codes;
+use crate::records::evidence::Role;
+use crate::records::identifiers::{Identifiers, release};
+use crate::records::sealed_records::{NEVER, Stored, Vault, forget};
+use crate::setup::service::Kyc;
 
 pub(crate) const NEW_MOBILE: &str = "new mobile number";
 pub(crate) const SAME_MOBILE: &str = "same mobile number";

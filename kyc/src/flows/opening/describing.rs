@@ -8,15 +8,16 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use zeroize::Zeroizing;
 
-use super::{Outcome, START_AGAIN};
-use crate::opening::aadhaar::Offered;
-use crate::opening::application::{Application, Organisation, Stage};
-use crate::opening::evidence::Role;
-use crate::opening::fields::{self, need};
-use crate::opening::{Kind, Setback, told};
-use crate::service::Kyc;
-use crate::setup::IDENTITY;
-use crate::vault::{Record, Stored};
+use super::sources::{Kind, Setback, told};
+use crate::records::application::{Application, Organisation, Stage};
+use crate::records::evidence::Role;
+use crate::records::sealed_records::{Record, Stored};
+use crate::routes::errand::{Outcome, START_AGAIN};
+use crate::rules::aadhaar::Offered;
+use crate::rules::fields;
+use crate::rules::fields::need;
+use crate::setup::lifecycle::IDENTITY;
+use crate::setup::service::Kyc;
 
 const MAX_TRIES: u32 = 20;
 /// A check of a PAN is paid for, and tests a guess at someone's name and date of birth.
@@ -24,7 +25,7 @@ const PAN_CHECK_COUNTS_AS: u32 = 4;
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub(super) struct Details {
+pub(crate) struct Details {
     pin: Option<Pin>,
     share_code: Zeroizing<String>,
     name: String,
@@ -47,7 +48,7 @@ type Files = Vec<(Role, Vec<u8>)>;
 
 impl Kyc {
     /// It may be repeated, and each time starts the files afresh.
-    pub(super) async fn describe_applicant(
+    pub(crate) async fn describe_applicant(
         &self,
         call: &Call,
         mut application: Stored<Application>,

@@ -1,14 +1,5 @@
 //! Opening an account (eSign 3.3, 4.2): the kinds there are, and the sources that each rests on.
 
-pub(crate) mod aadhaar;
-pub(crate) mod application;
-pub(crate) mod bank;
-pub(crate) mod decision;
-pub(crate) mod evidence;
-pub(crate) mod fields;
-pub(crate) mod pan;
-mod photo;
-
 use anyhow::{Context, Result, ensure};
 use jiff::SignedDuration;
 use muhar_files::SettingPath;
@@ -16,7 +7,9 @@ use muhar_pki::Certificate;
 use muhar_protocol::api::Refusal;
 use serde::{Deserialize, Serialize};
 
-use self::fields::Flaw;
+use crate::gateways::pan;
+use crate::rules::fields::Flaw;
+use crate::rules::{bank, fields};
 
 #[derive(Deserialize)]
 #[serde(default, deny_unknown_fields)]

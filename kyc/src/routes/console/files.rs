@@ -14,7 +14,7 @@ use muhar_protocol::api::Refusal;
 
 use super::review::submitted;
 use super::{Console, Duty, Page, not_found};
-use crate::opening::evidence::{OPAQUE, PART_BYTES, Role};
+use crate::records::evidence::{OPAQUE, PART_BYTES, Role};
 
 /// A player asks for a video's rest, and gets this much at a time.
 const MAX_RANGE_BYTES: usize = 16 * PART_BYTES;

@@ -1,8 +1,6 @@
 //! The officers' console: a queue, the evidence, and a decision. Its pages run no script.
 
 mod files;
-pub(crate) mod officers;
-mod review;
 
 use std::net::{IpAddr, SocketAddr};
 use std::num::NonZeroU32;
@@ -25,17 +23,19 @@ use muhar_protocol::{BindingSecret, PinHash};
 use serde::Deserialize;
 use zeroize::Zeroizing;
 
-use self::officers::Shift;
-use crate::private::Place;
-use crate::service::Kyc;
-use crate::vault::Stored;
+use super::listener::Place;
+use crate::flows::officer_login::Shift;
+use crate::records::sealed_records::Stored;
+use crate::setup::service::Kyc;
+
+mod review;
 
 const MAX_FORM_BYTES: usize = 16 << 10;
 const COOKIE_NAME: &str = "muhar-console=";
 const POLICY: &str = "default-src 'none'; style-src 'self'; img-src 'self' data:; media-src 'self'; form-action 'self'; frame-ancestors 'none'; base-uri 'none'";
 const STYLE: &str = concat!(
-    include_str!("../../../kms/assets/muhar.css"),
-    include_str!("../../assets/console.css")
+    include_str!("../../../../kms/assets/muhar.css"),
+    include_str!("../../../assets/console.css")
 );
 
 #[derive(Deserialize)]

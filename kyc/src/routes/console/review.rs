@@ -13,12 +13,13 @@ use muhar_protocol::Digest;
 use muhar_protocol::api::Refusal;
 
 use super::{Console, Detour, Duty, Page, not_found, notice, show};
-use crate::account::Account;
-use crate::opening::application::{Application, DECIDED, Decision, Stage, WAITING};
-use crate::opening::evidence::{File, Role};
-use crate::opening::fields::{self, need};
-use crate::opening::{Kind, Setback, told};
-use crate::vault::Stored;
+use crate::flows::opening::sources::{Kind, Setback, told};
+use crate::records::account::Account;
+use crate::records::application::{Application, DECIDED, Decision, Stage, WAITING};
+use crate::records::evidence::{File, Role};
+use crate::records::sealed_records::Stored;
+use crate::rules::fields;
+use crate::rules::fields::need;
 
 const PAGE_LENGTH: i64 = 50;
 const RECENT: i64 = 10;

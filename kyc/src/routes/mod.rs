@@ -1,0 +1,5 @@
+//! What the service answers: the link, the officers' console and other ESPs.
+
+pub(crate) mod console;
+pub(crate) mod errand;
+pub(crate) mod listener;

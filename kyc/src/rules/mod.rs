@@ -1,0 +1,9 @@
+//! What is valid: KYC data, signed sources and factors. Nothing here has a database or a network.
+
+pub(crate) mod aadhaar;
+pub(crate) mod bank;
+pub(crate) mod factors;
+pub(crate) mod fields;
+pub(crate) mod passkey;
+mod photo;
+pub(crate) mod typed_code;

@@ -1,0 +1,4 @@
+//! The settings, and the service that they make.
+
+pub(crate) mod lifecycle;
+pub(crate) mod service;
