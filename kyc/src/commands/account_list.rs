@@ -16,12 +16,12 @@ const MAX_ACCOUNTS: usize = 10_000;
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct File {
-    account: Vec<Listed>,
+    account: Vec<ListedAccount>,
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(crate) struct Listed {
+pub(crate) struct ListedAccount {
     pub(crate) username: Username,
     name: String,
     mobile: String,
@@ -38,7 +38,7 @@ pub(crate) struct Listed {
 }
 
 /// The usernames and numbers that a list has used so far, and where.
-pub(crate) struct Seen<'a> {
+pub(crate) struct Duplicates<'a> {
     identifiers: &'a Identifiers,
     places: HashMap<Digest, String>,
 }
@@ -50,7 +50,7 @@ pub(crate) fn read(path: &Path) -> Result<Vec<(Username, KycData)>> {
         (1..=MAX_ACCOUNTS).contains(&file.account.len()),
         "{place} must list 1 to {MAX_ACCOUNTS} accounts"
     );
-    let check = |listed: Listed| {
+    let check = |listed: ListedAccount| {
         let username = listed.username.clone();
         let data = listed
             .check()
@@ -60,7 +60,7 @@ pub(crate) fn read(path: &Path) -> Result<Vec<(Username, KycData)>> {
     file.account.into_iter().map(check).collect()
 }
 
-impl Listed {
+impl ListedAccount {
     pub(crate) fn check(self) -> Result<KycData> {
         Ok(fields::check(KycData {
             name: self.name,
@@ -79,7 +79,7 @@ impl Listed {
     }
 }
 
-impl<'a> Seen<'a> {
+impl<'a> Duplicates<'a> {
     pub(crate) fn new(identifiers: &'a Identifiers) -> Self {
         Self {
             identifiers,
@@ -103,7 +103,7 @@ impl<'a> Seen<'a> {
     }
 
     /// What stands in the way among the accounts that there are.
-    pub(crate) async fn obstacle(
+    pub(crate) async fn conflict(
         &self,
         username: &Username,
         data: &KycData,

@@ -11,14 +11,14 @@ use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
 use super::account_list;
-use super::account_list::Seen;
+use super::account_list::Duplicates;
 use crate::flows::opening::decision::void_change;
 use crate::flows::upstream::upstream_subject;
 use crate::records::account::Account;
 use crate::records::attempts::Attempts;
 use crate::records::identifiers::Identifiers;
 use crate::records::news::News;
-use crate::records::sealed_records::{Stored, Vault};
+use crate::records::sealed_records::{SealedRecords, Stored};
 use crate::rules::factors::Authenticator;
 use crate::rules::fields;
 use crate::setup::lifecycle::Settings;
@@ -33,13 +33,13 @@ pub struct Welcome {
 }
 
 /// What a command works with.
-pub(crate) struct Desk {
+pub(crate) struct Administration {
     pub(crate) node: Node,
-    pub(crate) vault: Vault,
+    pub(crate) records: SealedRecords,
     pub(crate) identifiers: Identifiers,
 }
 
-impl Desk {
+impl Administration {
     /// Whatever the work logged is signed before this ends.
     pub(crate) async fn with<T>(
         settings: &Settings,
@@ -49,11 +49,11 @@ impl Desk {
     }
 
     pub(crate) async fn new(node: &Node) -> Result<Self> {
-        let vault = Vault::new(node)?;
+        let records = SealedRecords::new(node)?;
         Ok(Self {
             node: node.clone(),
-            identifiers: Identifiers::open(&vault, node.store()).await?,
-            vault,
+            identifiers: Identifiers::open(&records, node.store()).await?,
+            records,
         })
     }
 
@@ -65,19 +65,23 @@ impl Desk {
         let mut changes = self
             .identifiers
             .claim_personal(username.as_str(), &account.data);
-        changes.push(self.vault.save(&mut Stored::new(username, account)).await?);
+        changes.push(
+            self.records
+                .save(&mut Stored::new(username, account))
+                .await?,
+        );
         Ok(changes)
     }
 
     async fn account(&self, username: &Username) -> Result<Stored<Account>> {
-        self.vault
+        self.records
             .get(username.as_str())
             .await?
             .with_context(|| format!("there is no account {username}"))
     }
 
     /// Stores an account that its PIN no longer opens.
-    pub(crate) async fn shut_out(
+    pub(crate) async fn lock_out(
         &self,
         entry: Entry,
         username: &Username,
@@ -86,9 +90,9 @@ impl Desk {
     ) -> Result<()> {
         let entry = entry.account(username.clone());
         let (voiding, voided) =
-            void_change(&self.vault, &self.identifiers, username, &entry).await?;
+            void_change(&self.records, &self.identifiers, username, &entry).await?;
         changes.extend(voiding);
-        changes.push(self.vault.save(&mut account).await?);
+        changes.push(self.records.save(&mut account).await?);
         Ok(self
             .node
             .log
@@ -100,20 +104,21 @@ impl Desk {
 /// Opens all of a file's accounts, or none.
 pub async fn add_accounts(settings: Settings, file: &Path) -> Result<Vec<Welcome>> {
     let listed = account_list::read(file)?;
-    Desk::with(&settings, async |desk| {
-        let (mut seen, mut welcomes, mut changes, mut entries) = (
-            Seen::new(&desk.identifiers),
+    Administration::with(&settings, async |admin| {
+        let (mut duplicates, mut welcomes, mut changes, mut entries) = (
+            Duplicates::new(&admin.identifiers),
             Vec::new(),
             Vec::new(),
             Vec::new(),
         );
         for (username, data) in listed {
             let place = format!("account {username}");
-            seen.note(&place, &username, &data)
+            duplicates
+                .note(&place, &username, &data)
                 .with_context(|| format!("{}, {place}", file.display()))?;
-            if let Some(obstacle) = seen.obstacle(&username, &data).await? {
+            if let Some(conflict) = duplicates.conflict(&username, &data).await? {
                 bail!(
-                    "{}, {place}: {obstacle}; no account was added",
+                    "{}, {place}: {conflict}; no account was added",
                     file.display()
                 );
             }
@@ -124,7 +129,7 @@ pub async fn add_accounts(settings: Settings, file: &Path) -> Result<Vec<Welcome
                 ..Account::default()
             };
             account.set_pin(&username, &pin);
-            changes.extend(desk.insertion(&username, account).await?);
+            changes.extend(admin.insertion(&username, account).await?);
             entries.push(Entry::by_operator(Event::AccountAdded).account(username.clone()));
             welcomes.push(Welcome {
                 username,
@@ -132,7 +137,8 @@ pub async fn add_accounts(settings: Settings, file: &Path) -> Result<Vec<Welcome
                 totp_secret: app.0,
             });
         }
-        desk.node
+        admin
+            .node
             .log
             .commit(changes, entries)
             .await
@@ -144,13 +150,13 @@ pub async fn add_accounts(settings: Settings, file: &Path) -> Result<Vec<Welcome
 
 /// Ends an account's pause, and forgets its failures.
 pub async fn unlock(settings: Settings, username: &Username) -> Result<()> {
-    Desk::with(&settings, async |desk| {
+    Administration::with(&settings, async |admin| {
         let subject = match settings.upstream {
-            Some(_) => upstream_subject(&desk.identifiers, username.as_str()),
-            None => desk.account(username).await?.id,
+            Some(_) => upstream_subject(&admin.identifiers, username.as_str()),
+            None => admin.account(username).await?.id,
         };
         let entry = Entry::by_operator(Event::AccountUnlocked).account(username.clone());
-        Ok(desk
+        Ok(admin
             .node
             .log
             .commit([Attempts::clear(&subject)], [entry])
@@ -161,18 +167,19 @@ pub async fn unlock(settings: Settings, username: &Username) -> Result<()> {
 
 /// For a forgotten KYC PIN. The holder then sets one after a code, as for an imported account.
 pub async fn clear_pin(settings: Settings, username: &Username) -> Result<()> {
-    Desk::with(&settings, async |desk| {
-        let mut account = desk.account(username).await?;
+    Administration::with(&settings, async |admin| {
+        let mut account = admin.account(username).await?;
         (account.verifier, account.pin_hash) = (None, None);
         let mut changes = vec![Attempts::clear(username.as_str())];
         changes.extend(News::KycPinCleared.for_holder(username));
-        desk.shut_out(
-            Entry::by_operator(Event::KycPinCleared),
-            username,
-            account,
-            changes,
-        )
-        .await
+        admin
+            .lock_out(
+                Entry::by_operator(Event::KycPinCleared),
+                username,
+                account,
+                changes,
+            )
+            .await
     })
     .await
 }
@@ -184,8 +191,8 @@ pub async fn recover(
     username: &Username,
     mobile: Option<&str>,
 ) -> Result<Option<Zeroizing<String>>> {
-    Desk::with(&settings, async |desk| {
-        let mut account = desk.account(username).await?;
+    Administration::with(&settings, async |admin| {
+        let mut account = admin.account(username).await?;
         ensure!(!account.is_closed, "the account is closed");
         let mut changes = Vec::new();
         let factor = if let Some(mobile) = mobile {
@@ -194,11 +201,12 @@ pub async fn recover(
                 "the account has a mobile number, and only its holder's application changes that"
             );
             changes.extend(
-                desk.identifiers
+                admin
+                    .identifiers
                     .release_personal(username.as_str(), &account.data),
             );
             account.data.mobile = fields::mobile(mobile).context("--mobile")?;
-            if let Some((field, other)) = desk
+            if let Some((field, other)) = admin
                 .identifiers
                 .clash(username.as_str(), &account.data)
                 .await?
@@ -206,7 +214,8 @@ pub async fn recover(
                 bail!("`{field}` belongs to the account {other}");
             }
             changes.extend(
-                desk.identifiers
+                admin
+                    .identifiers
                     .claim_personal(username.as_str(), &account.data),
             );
             Factor::Sms
@@ -222,11 +231,11 @@ pub async fn recover(
             Factor::Totp
         };
         changes.extend(News::FactorAdded(factor).for_holder(username));
-        changes.push(desk.vault.save(&mut account).await?);
+        changes.push(admin.records.save(&mut account).await?);
         let entry = Entry::by_operator(Event::AccountRecovered)
             .account(username.clone())
             .factor(factor);
-        desk.node.log.commit(changes, [entry]).await?;
+        admin.node.log.commit(changes, [entry]).await?;
         Ok(account
             .into_value()
             .totp
@@ -238,20 +247,21 @@ pub async fn recover(
 
 /// For good. The record and its username stay, and its mobile number and PAN are free again.
 pub async fn close(settings: Settings, username: &Username) -> Result<()> {
-    Desk::with(&settings, async |desk| {
-        let mut account = desk.account(username).await?;
+    Administration::with(&settings, async |admin| {
+        let mut account = admin.account(username).await?;
         account.is_closed = true;
-        let mut changes = desk
+        let mut changes = admin
             .identifiers
             .release_personal(username.as_str(), &account.data);
         changes.extend(News::Closed.for_holder(username));
-        desk.shut_out(
-            Entry::by_operator(Event::AccountClosed),
-            username,
-            account,
-            changes,
-        )
-        .await
+        admin
+            .lock_out(
+                Entry::by_operator(Event::AccountClosed),
+                username,
+                account,
+                changes,
+            )
+            .await
     })
     .await
 }

@@ -26,7 +26,7 @@ use super::authentication::{Claim, Second, refused};
 use crate::records::account::Account;
 use crate::records::identifiers::claim;
 use crate::records::sealed_records::{NEVER, Record, Stored};
-use crate::routes::listener::Place;
+use crate::routes::listener::Address;
 use crate::rules::typed_code::Typed;
 use crate::setup::service::{Kyc, sign_xml};
 
@@ -84,10 +84,10 @@ impl Record for Transaction {
 }
 
 impl Settings {
-    pub(crate) fn place(&self) -> Place<'_> {
-        Place {
+    pub(crate) fn address(&self) -> Address<'_> {
+        Address {
             table: "access",
-            listen: self.listen,
+            socket: self.listen,
             certificate: self.certificate.as_ref(),
             key: self.key.as_ref(),
         }
@@ -209,7 +209,7 @@ impl Access {
         .res_code(ResCode(code.0))
         .reference(txn.into());
         let second = second_factor(&request).ok_or_else(|| Failure(101, "the second factor's value is malformed; a code is sent as hash(txn + hash(code)), in hex".into()))?;
-        let (mut transaction, pin_hash) = self.charge(esp, &request, &entry).await?;
+        let (mut transaction, pin_hash) = self.count_attempt(esp, &request, &entry).await?;
         let Some(username) = self.find(&request.signer).await? else {
             return Err(kyc
                 .node
@@ -242,17 +242,21 @@ impl Access {
             reference: txn,
             esp: Some(esp),
         };
-        let mut passed = kyc.judge(entry.clone(), claim_made, is_pin_right).await?;
+        let mut authenticated = kyc
+            .check_factors(entry.clone(), claim_made, is_pin_right)
+            .await?;
 
-        let is_done = passed.factor != Factor::Pin;
+        let is_done = authenticated.factor != Factor::Pin;
         (transaction.attempts, transaction.is_done) = (transaction.attempts - 1, is_done);
         transaction.pin_hash = (!is_done).then_some(pin_hash);
-        passed.changes.push(kyc.vault.save(&mut transaction).await?);
-        passed
+        authenticated
+            .changes
+            .push(kyc.records.save(&mut transaction).await?);
+        authenticated
             .changes
             .extend(is_done.then(|| claim(once, username.as_str(), NEVER)));
-        passed.entries[0].grant = is_done.then_some(code);
-        let account = kyc.conclude(passed).await?;
+        authenticated.entries[0].grant = is_done.then_some(code);
+        let account = kyc.commit_authenticated(authenticated).await?;
         if is_done {
             return Ok(Outcome::Authenticated {
                 photo: kyc.photo(&account).await?,
@@ -276,7 +280,7 @@ impl Access {
     }
 
     /// Counts the attempt before it is judged. Gives the PIN's hash, from this step or the first.
-    async fn charge(
+    async fn count_attempt(
         &self,
         esp: &AspId,
         request: &Request,
@@ -299,7 +303,7 @@ impl Access {
                 },
             )
         };
-        let mut transaction = kyc.vault.get(&id).await?.unwrap_or_else(fresh);
+        let mut transaction = kyc.records.get(&id).await?.unwrap_or_else(fresh);
         let (code, reason) = match request.pin_hash.clone().or(transaction.pin_hash.clone()) {
             _ if transaction.is_done || transaction.signer != request.signer => {
                 (112, "the txn has been used")
@@ -311,7 +315,7 @@ impl Access {
             None => (105, "no eKycReq with this txn is pending"),
             Some(pin_hash) => {
                 transaction.attempts += 1;
-                kyc.vault.put(&mut transaction).await?;
+                kyc.records.put(&mut transaction).await?;
                 return Ok((transaction, pin_hash));
             }
         };

@@ -37,8 +37,8 @@ pub(crate) enum Second {
     ToFollow,
 }
 
-/// A right claim. Nobody may be told so before [`Kyc::conclude`] has made it durable.
-pub(crate) struct Passed<'a> {
+/// A right claim. Nobody may be told so before [`Kyc::commit_authenticated`] has made it durable.
+pub(crate) struct Authenticated<'a> {
     pub(crate) account: Stored<Account>,
     pub(crate) is_account_changed: bool,
     pub(crate) factor: Factor,
@@ -69,12 +69,12 @@ impl Second {
 }
 
 impl Kyc {
-    pub(crate) async fn judge(
+    pub(crate) async fn check_factors(
         &self,
         entry: Entry,
         claim: Claim<'_>,
         is_pin_right: impl FnOnce(&Account) -> bool,
-    ) -> Result<Passed<'_>, Refusal> {
+    ) -> Result<Authenticated<'_>, Refusal> {
         let (
             Claim {
                 username, purpose, ..
@@ -88,7 +88,7 @@ impl Kyc {
         let attempts = Attempts::load(&self.node, username.as_str(), counter).await?;
         // Such a factor's counter is of PINs, so a login with no PIN neither feels it nor clears it.
         let is_counted = unguessable.is_none() || purpose.needs_kyc_pin();
-        let mut account = match self.vault.get::<Account>(username.as_str()).await {
+        let mut account = match self.records.get::<Account>(username.as_str()).await {
             Ok(Some(account)) => account,
             Ok(None) => return Err(log.refuse(entry.reason("no such account"), refused()).await),
             Err(refusal) => return Err(log.refuse(entry, refusal).await),
@@ -142,7 +142,7 @@ impl Kyc {
         } else {
             attempts.after(true, now)
         };
-        Ok(Passed {
+        Ok(Authenticated {
             account,
             is_account_changed: matches!(factor, Factor::Passkey | Factor::Token),
             factor,
@@ -152,14 +152,20 @@ impl Kyc {
         })
     }
 
-    pub(crate) async fn conclude(&self, mut passed: Passed<'_>) -> Result<Account, Refusal> {
-        if passed.is_account_changed {
-            passed
+    pub(crate) async fn commit_authenticated(
+        &self,
+        mut authenticated: Authenticated<'_>,
+    ) -> Result<Account, Refusal> {
+        if authenticated.is_account_changed {
+            authenticated
                 .changes
-                .push(self.vault.save(&mut passed.account).await?);
+                .push(self.records.save(&mut authenticated.account).await?);
         }
-        self.node.log.commit(passed.changes, passed.entries).await?;
-        Ok(passed.account.into_value())
+        self.node
+            .log
+            .commit(authenticated.changes, authenticated.entries)
+            .await?;
+        Ok(authenticated.account.into_value())
     }
 
     /// The verdict waits for its count to be durable.
@@ -242,11 +248,11 @@ impl Kyc {
         let is_used = self.used_codes.contains(name, step.unwrap_or(-1)).await?;
         let mut sent = None;
         // The same work is done whether or not the code is right, so its time tells nothing.
-        if let Some(mut codes) = self.vault.get::<Codes>(name).await? {
+        if let Some(mut codes) = self.records.get::<Codes>(name).await? {
             let by = codes.spend(claim.purpose, typed, now).filter(|&by| {
                 is_allowed(by) && (by == Factor::Sms || account.code_email.is_some())
             });
-            sent = by.zip(Some(vec![self.vault.save(&mut codes).await?]));
+            sent = by.zip(Some(vec![self.records.save(&mut codes).await?]));
         }
         let step = step.filter(|_| !is_used && is_allowed(Factor::Totp));
         Ok(step

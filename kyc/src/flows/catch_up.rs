@@ -11,7 +11,7 @@ use muhar_protocol::{Digest, Factor, Username};
 use super::officer_login::Officer;
 use super::opening::decision::{NEW_MOBILE, SAME_MOBILE, close};
 use super::revocation_codes;
-use crate::commands::accounts::Desk;
+use crate::commands::accounts::Administration;
 use crate::records::account::Account;
 use crate::records::application::{Application, Decision, Stage};
 use crate::records::codes::Codes;
@@ -20,23 +20,27 @@ use crate::records::news::News;
 use crate::records::sealed_records::{NEVER, Stored, forget};
 
 pub(crate) async fn catch_up(node: &Node, lost: &Lost<'_>) -> Result<Vec<String>> {
-    let (desk, mut entries, mut notes) = (Desk::new(node).await?, lost.read().await?, Vec::new());
+    let (admin, mut entries, mut notes) = (
+        Administration::new(node).await?,
+        lost.read().await?,
+        Vec::new(),
+    );
     while let Some(entry) = entries.next().await? {
         let note = match (entry.event(), &entry.account) {
-            (Some(Event::OfficerRemoved), _) => desk.remove_officer_again(&entry).await?,
-            (Some(Event::ApplicationRejected), _) => desk.reject_again(&entry).await?,
-            (Some(Event::AccountAdded), Some(username)) => desk.reserve(username, &entry).await?,
+            (Some(Event::OfficerRemoved), _) => admin.remove_officer_again(&entry).await?,
+            (Some(Event::ApplicationRejected), _) => admin.reject_again(&entry).await?,
+            (Some(Event::AccountAdded), Some(username)) => admin.reserve(username, &entry).await?,
             (Some(Event::AccountClosed), Some(username)) => {
-                desk.close_again(username, &entry).await?
+                admin.close_again(username, &entry).await?
             }
             (Some(Event::AccountChanged), Some(username)) => {
-                desk.doubt_details(username, &entry).await?
+                admin.flag_stale_details(username, &entry).await?
             }
             (Some(event @ (Event::KycPinChanged | Event::KycPinCleared)), Some(username)) => {
-                desk.end_pin(username, event, &entry).await?
+                admin.end_pin(username, event, &entry).await?
             }
             (Some(Event::FactorAdded | Event::FactorRemoved), Some(username)) => {
-                desk.end_factor(username, &entry).await?
+                admin.end_factor(username, &entry).await?
             }
             _ => None,
         };
@@ -48,10 +52,10 @@ pub(crate) async fn catch_up(node: &Node, lost: &Lost<'_>) -> Result<Vec<String>
 }
 
 /// Each gives what the operator must be told, if it changed anything.
-impl Desk {
+impl Administration {
     async fn remove_officer_again(&self, lost: &LostEntry) -> Result<Option<String>> {
         let name = lost.officers.first().map_or("", |name| name.as_str());
-        let Some(officer) = self.vault.get::<Officer>(name).await? else {
+        let Some(officer) = self.records.get::<Officer>(name).await? else {
             return Ok(None);
         };
         let entry = lost
@@ -66,7 +70,7 @@ impl Desk {
             .application
             .map(|id| id.to_string())
             .unwrap_or_default();
-        let found = self.vault.get::<Application>(&id).await?;
+        let found = self.records.get::<Application>(&id).await?;
         let Some(mut application) = found.filter(|application| application.decision.is_none())
         else {
             return Ok(None);
@@ -77,7 +81,7 @@ impl Desk {
             reason: "The reason was lost when the service was restored from a backup.".into(),
         };
         let changes = close(
-            &self.vault,
+            &self.records,
             &self.identifiers,
             &mut application,
             Stage::Rejected,
@@ -98,7 +102,7 @@ impl Desk {
     async fn reserve(&self, username: &Username, lost: &LostEntry) -> Result<Option<String>> {
         let tag = self.identifiers.lost_username(username.as_str());
         if self
-            .vault
+            .records
             .get::<Account>(username.as_str())
             .await?
             .is_some()
@@ -121,7 +125,7 @@ impl Desk {
     /// One that the backup never knew is stored empty, so that its name stays closed.
     async fn close_again(&self, username: &Username, lost: &LostEntry) -> Result<Option<String>> {
         let mut account = self
-            .vault
+            .records
             .get_or_default::<Account>(username.as_str())
             .await?;
         if std::mem::replace(&mut account.is_closed, true) {
@@ -130,7 +134,7 @@ impl Desk {
         let changes = self
             .identifiers
             .release_personal(username.as_str(), &account.data);
-        self.shut_out(lost.again(Event::AccountClosed), username, account, changes)
+        self.lock_out(lost.again(Event::AccountClosed), username, account, changes)
             .await?;
         Ok(Some(format!("Account closed again: {username}")))
     }
@@ -152,7 +156,7 @@ impl Desk {
             account.set_pin(username, &Digest::random().to_string().parse()?);
             "KYC PIN was changed, and none works until `muhar kyc clear-pin`"
         };
-        self.shut_out(lost.again(event), username, account, Vec::new())
+        self.lock_out(lost.again(event), username, account, Vec::new())
             .await?;
         Ok(Some(format!("{what}: {username}")))
     }
@@ -164,11 +168,11 @@ impl Desk {
         };
         let mut change = None;
         if factor == Factor::RevocationCode {
-            change = revocation_codes::end(&self.vault, username).await?;
+            change = revocation_codes::end(&self.records, username).await?;
         } else if let Some(mut account) = self.open_account(username).await?
             && account.remove(factor, lost.when())
         {
-            change = Some(self.vault.save(&mut account).await?);
+            change = Some(self.records.save(&mut account).await?);
         }
         let Some(change) = change else {
             return Ok(None);
@@ -187,7 +191,11 @@ impl Desk {
     }
 
     /// A number that its holder gave up gets no codes, and names the account no more.
-    async fn doubt_details(&self, username: &Username, lost: &LostEntry) -> Result<Option<String>> {
+    async fn flag_stale_details(
+        &self,
+        username: &Username,
+        lost: &LostEntry,
+    ) -> Result<Option<String>> {
         let Some(mut account) = self.open_account(username).await? else {
             return Ok(None);
         };
@@ -198,7 +206,7 @@ impl Desk {
             let changes = [
                 release(tag, username.as_str()),
                 forget::<Codes>(username.as_str()),
-                self.vault.save(&mut account).await?,
+                self.records.save(&mut account).await?,
             ];
             self.node
                 .log
@@ -221,7 +229,7 @@ impl Desk {
     }
 
     async fn open_account(&self, username: &Username) -> Result<Option<Stored<Account>>> {
-        let account = self.vault.get::<Account>(username.as_str()).await?;
+        let account = self.records.get::<Account>(username.as_str()).await?;
         Ok(account.filter(|account| !account.is_closed))
     }
 }

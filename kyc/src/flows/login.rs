@@ -20,7 +20,7 @@ use crate::records::news::News;
 use crate::records::sealed_records::Stored;
 use crate::records::session::Session;
 use crate::setup::lifecycle::IDENTITY;
-use crate::setup::service::{Kyc, misfit, sign_xml};
+use crate::setup::service::{Kyc, bad_envelope, sign_xml};
 
 const GRANT_LIFETIME: SignedDuration = SignedDuration::from_mins(5);
 
@@ -77,9 +77,9 @@ impl Kyc {
             binding: login.secret.binding(),
             intent: login.intent,
         };
-        revocation_codes::allow(&self.vault, &grant, call.now).await?;
+        revocation_codes::allow(&self.records, &grant, call.now).await?;
         self.token
-            .run(move |device| vouch(device, &call, grant, data))
+            .run(move |device| sign_grant(device, &call, grant, data))
             .await
     }
 
@@ -97,7 +97,7 @@ impl Kyc {
                 .purpose(Purpose::Revoke)
                 .factor(Factor::RevocationCode),
         );
-        match revocation_codes::is_right(&self.vault, username, code).await? {
+        match revocation_codes::is_right(&self.records, username, code).await? {
             true => Ok(log
                 .record(entry.account(username.clone()).grant(grant))
                 .await?),
@@ -115,7 +115,7 @@ impl Kyc {
             &mut opened.login.second,
             SecondFactor::None,
         ))
-        .ok_or_else(misfit)?;
+        .ok_or_else(bad_envelope)?;
         let (
             Opened {
                 login,
@@ -138,26 +138,26 @@ impl Kyc {
                 .as_ref()
                 .is_some_and(|verifier| login.proves(verifier, nonce))
         };
-        let mut passed = self.judge(entry, claim, is_pin_right).await?;
+        let mut authenticated = self.check_factors(entry, claim, is_pin_right).await?;
 
-        let factor = passed.factor;
-        passed.entries[0].grant = Some(grant);
+        let factor = authenticated.factor;
+        authenticated.entries[0].grant = Some(grant);
         if let Some(pin) = new_pin {
-            passed.account.set_pin(&login.username, pin);
-            passed.is_account_changed = true;
-            passed.entries.push(Entry {
+            authenticated.account.set_pin(&login.username, pin);
+            authenticated.is_account_changed = true;
+            authenticated.entries.push(Entry {
                 event: Event::KycPinChanged,
-                ..passed.entries[0].clone()
+                ..authenticated.entries[0].clone()
             });
             let (changes, entry) = void_change(
-                &self.vault,
+                &self.records,
                 &self.identifiers,
                 &login.username,
-                &passed.entries[0],
+                &authenticated.entries[0],
             )
             .await?;
-            passed.changes.extend(changes);
-            passed.entries.extend(entry);
+            authenticated.changes.extend(changes);
+            authenticated.entries.extend(entry);
         }
         let news = match login.purpose {
             Purpose::Enrol => Some(News::Enrolling),
@@ -165,19 +165,25 @@ impl Kyc {
             Purpose::ChangeKycPin | Purpose::Activate => Some(News::KycPinChanged),
             _ => None,
         };
-        passed.changes.extend(
+        authenticated.changes.extend(
             news.into_iter()
                 .flat_map(|news| news.for_holder(&login.username)),
         );
         if login.purpose == Purpose::Manage {
-            let session = Session::new(login.username.clone(), &passed.account, factor, grant, now);
-            passed.changes.push(
-                self.vault
+            let session = Session::new(
+                login.username.clone(),
+                &authenticated.account,
+                factor,
+                grant,
+                now,
+            );
+            authenticated.changes.push(
+                self.records
                     .save(&mut Stored::new(login.secret.binding(), session))
                     .await?,
             );
         }
-        Ok((factor, self.conclude(passed).await?.data))
+        Ok((factor, self.commit_authenticated(authenticated).await?.data))
     }
 
     async fn open_login(
@@ -214,7 +220,7 @@ impl Kyc {
                 Some(chosen.pin)
             }
             (false, None) => None,
-            _ => return Err(misfit()),
+            _ => return Err(bad_envelope()),
         };
         Ok(Opened {
             login,
@@ -225,7 +231,7 @@ impl Kyc {
     }
 }
 
-fn vouch(
+fn sign_grant(
     device: &Device,
     call: &Call,
     grant: Grant,

@@ -21,7 +21,7 @@ const LONGEST_WAIT: SignedDuration = SignedDuration::from_hours(1);
 const MAX_ATTEMPTS: i64 = 80;
 
 impl Kyc {
-    pub(crate) async fn tell_holder(
+    pub(crate) async fn queue_key_news(
         self: Arc<Self>,
         _: Call,
         request: TellHolder,
@@ -113,7 +113,7 @@ impl Kyc {
             .factor(by)
             .reference(news.name());
         for recipient in &recipients {
-            if let Err(error) = self.messenger.tell(by, recipient, &text).await {
+            if let Err(error) = self.messenger.send_notice(by, recipient, &text).await {
                 tracing::warn!("news for {username}, attempt {attempts}: {error:#}");
                 entry = entry.refused(Code::Unavailable);
             }
@@ -143,9 +143,9 @@ impl Kyc {
         news: News,
         by: Factor,
     ) -> Result<Vec<String>, Refusal> {
-        let account = self.vault.get::<Account>(username.as_str()).await?;
+        let account = self.records.get::<Account>(username.as_str()).await?;
         let account = account.filter(|account| {
-            self.messenger.can_tell(by) && (!account.is_closed || news == News::Closed)
+            self.messenger.can_notify(by) && (!account.is_closed || news == News::Closed)
         });
         let Some(account) = account else {
             return Ok(Vec::new());

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
 use super::authentication::refused;
-use crate::commands::accounts::Desk;
+use crate::commands::accounts::Administration;
 use crate::records::attempts::{Attempts, Counter};
 use crate::records::sealed_records::{Record, Stored};
 use crate::records::used_codes::UsedCodes;
@@ -19,7 +19,7 @@ use crate::rules::typed_code::Typed;
 use crate::setup::lifecycle::Settings;
 use crate::setup::service::Kyc;
 
-const SHIFT: SignedDuration = SignedDuration::from_hours(4);
+const SESSION_LIFETIME: SignedDuration = SignedDuration::from_hours(4);
 const LIST: &str = "officers";
 const MAX_OFFICERS: i64 = 10_000;
 
@@ -42,10 +42,10 @@ pub(crate) struct Officer {
 
 /// Its id is the binding of the cookie's secret.
 #[derive(Deserialize, Serialize)]
-pub(crate) struct Shift {
+pub(crate) struct OfficerSession {
     pub(crate) name: OfficerName,
     pub(crate) full_name: String,
-    /// An officer who is removed and added again has another, which ends the shift.
+    /// An officer who is removed and added again has another, which ends the session.
     password: PinHash,
     expires: Timestamp,
 }
@@ -58,7 +58,7 @@ impl Record for Officer {
     }
 }
 
-impl Record for Shift {
+impl Record for OfficerSession {
     const KIND: &str = "shift";
 
     fn expires(&self) -> Timestamp {
@@ -66,7 +66,7 @@ impl Record for Shift {
     }
 }
 
-impl Shift {
+impl OfficerSession {
     pub(crate) fn entry(&self, event: Event) -> Entry {
         Entry::new(event, &subject(&self.name), Timestamp::now())
     }
@@ -79,13 +79,13 @@ pub async fn add_officer(
 ) -> Result<Appointment> {
     let full_name =
         fields::line(full_name, 128).context("the full name must have 1 to 128 characters")?;
-    Desk::with(&settings, async |desk| {
+    Administration::with(&settings, async |admin| {
         ensure!(
-            desk.vault.get::<Officer>(name.as_str()).await?.is_none(),
+            admin.records.get::<Officer>(name.as_str()).await?.is_none(),
             "there is an officer {name}; for new credentials, remove that one first"
         );
         ensure!(
-            desk.vault.count(LIST).await? < MAX_OFFICERS,
+            admin.records.count(LIST).await? < MAX_OFFICERS,
             "there are {MAX_OFFICERS} officers already"
         );
         let (password, totp) = (
@@ -98,11 +98,12 @@ pub async fn add_officer(
             totp: totp.clone(),
         };
         let changes = [
-            desk.vault.save(&mut Stored::new(&name, officer)).await?,
+            admin.records.save(&mut Stored::new(&name, officer)).await?,
             Attempts::clear(&subject(&name)),
             UsedCodes::forget(&subject(&name)),
         ];
-        desk.node
+        admin
+            .node
             .log
             .commit(
                 changes,
@@ -119,13 +120,13 @@ pub async fn add_officer(
 }
 
 pub async fn remove_officer(settings: Settings, name: OfficerName) -> Result<()> {
-    Desk::with(&settings, async |desk| {
-        let officer = desk
-            .vault
+    Administration::with(&settings, async |admin| {
+        let officer = admin
+            .records
             .get::<Officer>(name.as_str())
             .await?
             .with_context(|| format!("there is no officer {name}"))?;
-        Ok(desk
+        Ok(admin
             .node
             .log
             .commit(
@@ -139,8 +140,11 @@ pub async fn remove_officer(settings: Settings, name: OfficerName) -> Result<()>
 
 /// Each one's name and full name.
 pub async fn list_officers(settings: Settings) -> Result<Vec<(String, String)>> {
-    let all = Desk::with(&settings, async |desk| {
-        Ok(desk.vault.oldest::<Officer>(LIST, MAX_OFFICERS, 0).await?)
+    let all = Administration::with(&settings, async |admin| {
+        Ok(admin
+            .records
+            .oldest::<Officer>(LIST, MAX_OFFICERS, 0)
+            .await?)
     })
     .await?;
     Ok(all
@@ -151,7 +155,7 @@ pub async fn list_officers(settings: Settings) -> Result<Vec<(String, String)>> 
 
 impl Kyc {
     /// Gives the secret for the cookie. Failures pause an officer as they do an account.
-    pub(crate) async fn begin_shift(
+    pub(crate) async fn begin_officer_session(
         &self,
         name: OfficerName,
         password: &str,
@@ -160,7 +164,7 @@ impl Kyc {
         let (subject, log, now) = (subject(&name), &self.node.log, Timestamp::now());
         let _turn = self.turns.take(&subject).await;
         let attempts = Attempts::load(&self.node, &subject, Counter::Code(Purpose::Manage)).await?;
-        let Some(officer) = self.vault.get::<Officer>(name.as_str()).await? else {
+        let Some(officer) = self.records.get::<Officer>(name.as_str()).await? else {
             return Err(log
                 .refuse(
                     Entry::new(Event::OfficerAuthenticated, "console", now)
@@ -190,18 +194,18 @@ impl Kyc {
                 ..
             },
         ) = (BindingSecret::random(), officer.into_value());
-        let mut shift = Stored::new(
+        let mut session = Stored::new(
             secret.binding(),
-            Shift {
+            OfficerSession {
                 name,
                 full_name,
                 password,
-                expires: now + SHIFT,
+                expires: now + SESSION_LIFETIME,
             },
         );
         let changes = [
             attempts.after(true, now).save(),
-            self.vault.save(&mut shift).await?,
+            self.records.save(&mut session).await?,
         ];
         log.commit(
             changes
@@ -213,21 +217,21 @@ impl Kyc {
         Ok(secret)
     }
 
-    pub(crate) async fn shift(
+    pub(crate) async fn officer_session(
         &self,
         secret: &BindingSecret,
-    ) -> Result<Option<Stored<Shift>>, Refusal> {
-        let Some(shift) = self
-            .vault
-            .get::<Shift>(&secret.binding().to_string())
+    ) -> Result<Option<Stored<OfficerSession>>, Refusal> {
+        let Some(session) = self
+            .records
+            .get::<OfficerSession>(&secret.binding().to_string())
             .await?
         else {
             return Ok(None);
         };
-        let officer = self.vault.get::<Officer>(shift.name.as_str()).await?;
+        let officer = self.records.get::<Officer>(session.name.as_str()).await?;
         Ok(officer
-            .filter(|officer| officer.password == shift.password)
-            .map(|_| shift))
+            .filter(|officer| officer.password == session.password)
+            .map(|_| session))
     }
 }
 

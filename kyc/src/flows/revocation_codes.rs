@@ -9,15 +9,15 @@ use muhar_protocol::{Digest, Errand, Factor, Grant, GrantId, Purpose, Revocation
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::opening::sources::{Setback, told};
+use super::opening::sources::{StepError, problem};
 use crate::records::news::News;
-use crate::records::sealed_records::{Record, Stored, Vault};
+use crate::records::sealed_records::{Record, SealedRecords, Stored};
 
 const TICKET_LIFETIME: SignedDuration = SignedDuration::from_mins(5);
 
 /// Its id is the username.
 #[derive(Deserialize, Serialize)]
-struct Kept {
+struct CodeDigest {
     digest: Digest,
 }
 
@@ -31,7 +31,7 @@ struct Ticket {
     expires: Timestamp,
 }
 
-impl Record for Kept {
+impl Record for CodeDigest {
     const KIND: &str = "revocation-code";
 }
 
@@ -44,10 +44,21 @@ impl Record for Ticket {
 }
 
 /// After a login: lets its client fetch a code, if that was its purpose or it is a first enrolment.
-pub(crate) async fn allow(vault: &Vault, grant: &Grant, now: Timestamp) -> Result<(), Refusal> {
+pub(crate) async fn allow(
+    records: &SealedRecords,
+    grant: &Grant,
+    now: Timestamp,
+) -> Result<(), Refusal> {
     let may_replace = match grant.purpose {
         Purpose::RevocationCode => true,
-        Purpose::Enrol if vault.get::<Kept>(grant.username.as_str()).await?.is_none() => false,
+        Purpose::Enrol
+            if records
+                .get::<CodeDigest>(grant.username.as_str())
+                .await?
+                .is_none() =>
+        {
+            false
+        }
         _ => return Ok(()),
     };
     let mut ticket = Stored::new(
@@ -59,39 +70,39 @@ pub(crate) async fn allow(vault: &Vault, grant: &Grant, now: Timestamp) -> Resul
             expires: now + TICKET_LIFETIME,
         },
     );
-    match vault.get::<Ticket>(&ticket.id).await? {
+    match records.get::<Ticket>(&ticket.id).await? {
         Some(_) => Ok(()),
-        None => vault.put(&mut ticket).await,
+        None => records.put(&mut ticket).await,
     }
 }
 
 /// Gives the changes and their entry, and the reply that may be sent once those are durable.
 pub(crate) async fn issue(
-    vault: &Vault,
+    records: &SealedRecords,
     call: &Call,
     errand: &Errand,
-) -> Result<(Vec<Statement>, Entry, Value), Setback> {
+) -> Result<(Vec<Statement>, Entry, Value), StepError> {
     let username = &errand.username;
-    let ticket = vault
+    let ticket = records
         .get::<Ticket>(&errand.secret.binding().to_string())
         .await?;
-    let old = vault.get::<Kept>(username.as_str()).await?;
+    let old = records.get::<CodeDigest>(username.as_str()).await?;
     let Some(ticket) = ticket
         .filter(|ticket| ticket.username == *username && (ticket.may_replace || old.is_none()))
     else {
-        return told("session", "Log in again for a new revocation code.");
+        return problem("session", "Log in again for a new revocation code.");
     };
     let code = RevocationCode::random();
     let mut kept = old.unwrap_or_else(|| {
         Stored::new(
             username,
-            Kept {
+            CodeDigest {
                 digest: code.digest(),
             },
         )
     });
     kept.digest = code.digest();
-    let mut changes = vec![ticket.delete(), vault.save(&mut kept).await?];
+    let mut changes = vec![ticket.delete(), records.save(&mut kept).await?];
     if ticket.may_replace {
         changes.extend(News::FactorAdded(Factor::RevocationCode).for_holder(username));
     }
@@ -104,19 +115,22 @@ pub(crate) async fn issue(
 }
 
 /// The statement that ends the account's code, if it has one.
-pub(crate) async fn end(vault: &Vault, username: &Username) -> Result<Option<Statement>, Refusal> {
-    Ok(vault
-        .get::<Kept>(username.as_str())
+pub(crate) async fn end(
+    records: &SealedRecords,
+    username: &Username,
+) -> Result<Option<Statement>, Refusal> {
+    Ok(records
+        .get::<CodeDigest>(username.as_str())
         .await?
         .as_ref()
         .map(Stored::delete))
 }
 
 pub(crate) async fn is_right(
-    vault: &Vault,
+    records: &SealedRecords,
     username: &Username,
     code: &RevocationCode,
 ) -> Result<bool, Refusal> {
-    let kept = vault.get::<Kept>(username.as_str()).await?;
+    let kept = records.get::<CodeDigest>(username.as_str()).await?;
     Ok(kept.is_some_and(|kept| kept.digest == code.digest()))
 }

@@ -9,7 +9,7 @@ use qrcode::{Color, QrCode};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::opening::sources::{Setback, told};
+use super::opening::sources::{StepError, problem};
 use crate::records::account::Account;
 use crate::records::application::{Application, Decision, Stage, endorsing};
 use crate::records::attempts::Counter;
@@ -71,7 +71,7 @@ pub(crate) enum Addition {
     },
 }
 
-struct Visit<'a> {
+struct Change<'a> {
     kyc: &'a Kyc,
     call: &'a Call,
     username: &'a Username,
@@ -82,7 +82,7 @@ struct Visit<'a> {
 impl Kyc {
     pub(crate) async fn manage(&self, call: &Call, errand: &Errand, step: Step) -> Outcome {
         let (session, account) = self.session(&errand.secret, &errand.username).await?;
-        let mut visit = Visit {
+        let mut change = Change {
             kyc: self,
             call,
             username: &errand.username,
@@ -90,25 +90,25 @@ impl Kyc {
             account,
         };
         if matches!(step, Step::BeginTotp {} | Step::BeginEmail { .. }) {
-            visit.need_login_in_person()?;
+            change.need_login_in_person()?;
         }
         match step {
-            Step::BeginTotp {} => return visit.begin_totp().await,
-            Step::BeginEmail { address } => return visit.begin_email(&address).await,
-            Step::BeginPasskey {} => return visit.begin_passkey().await,
-            Step::Add(addition) => visit.add(addition).await?,
-            Step::Remove { factor } => visit.remove(factor).await?,
+            Step::BeginTotp {} => return change.begin_totp().await,
+            Step::BeginEmail { address } => return change.begin_email(&address).await,
+            Step::BeginPasskey {} => return change.begin_passkey().await,
+            Step::Add(addition) => change.add(addition).await?,
+            Step::Remove { factor } => change.remove(factor).await?,
             Step::Endorse {
                 application,
                 is_endorsed,
-            } => visit.endorse(application, is_endorsed).await?,
+            } => change.endorse(application, is_endorsed).await?,
             Step::Show {} => {}
         }
-        visit.show().await
+        change.show().await
     }
 }
 
-impl Visit<'_> {
+impl Change<'_> {
     async fn show(&self) -> Outcome {
         let (account, now) = (&self.account, self.call.now);
         let token = |token: &MobileToken| json!({ "device": token.device, "added": token.added, "last_used": token.last_used, "ends": token.expires(), "is_live": token.is_live(now), "esp": token.esp });
@@ -116,7 +116,7 @@ impl Visit<'_> {
         if let Some(list) = self.endorsement_list() {
             for asked in self
                 .kyc
-                .vault
+                .records
                 .oldest::<Application>(&list, ENDORSEMENTS_SHOWN, 0)
                 .await?
             {
@@ -142,7 +142,7 @@ impl Visit<'_> {
 
     async fn begin_totp(&mut self) -> Outcome {
         let app = self.session.totp.insert(Authenticator::random()).clone();
-        self.kyc.vault.put(&mut self.session).await?;
+        self.kyc.records.put(&mut self.session).await?;
         let code = QrCode::new(
             app.uri(&self.kyc.messenger.issuer, self.username.as_str())
                 .as_bytes(),
@@ -161,9 +161,9 @@ impl Visit<'_> {
     async fn begin_email(&mut self, address: &str) -> Outcome {
         self.need_offered(Factor::Email)?;
         let (address, sent) = (fields::email(address)?, Sent::new(self.call.now));
-        let ration = self
+        let quota = self
             .kyc
-            .ration(&format!("account {}", self.username), self.call.now)
+            .quota(&format!("account {}", self.username), self.call.now)
             .await?;
         self.session.email = Some((address.clone(), sent.clone()));
         let entry = self
@@ -175,7 +175,7 @@ impl Visit<'_> {
             .node
             .log
             .commit(
-                [ration, self.kyc.vault.save(&mut self.session).await?],
+                [quota, self.kyc.records.save(&mut self.session).await?],
                 [entry.clone()],
             )
             .await?;
@@ -190,7 +190,7 @@ impl Visit<'_> {
             )
             .await;
         delivered.map(|()| Value::Null).or_else(|_| {
-            told(
+            problem(
                 "email",
                 "The email could not be sent. Check the address, or try again shortly.",
             )
@@ -201,14 +201,14 @@ impl Visit<'_> {
         self.need_offered(Factor::Passkey)?;
         self.need_login_by_code()?;
         let challenge = *self.session.challenge.insert(Digest::random());
-        self.kyc.vault.put(&mut self.session).await?;
+        self.kyc.records.put(&mut self.session).await?;
         Ok(
             json!({ "challenge": challenge, "user": self.kyc.identifiers.tag("passkey user", self.username.as_str()), "name": self.kyc.messenger.issuer }),
         )
     }
 
     /// Each replaces the one of its kind that the account had.
-    async fn add(&mut self, addition: Addition) -> Result<(), Setback> {
+    async fn add(&mut self, addition: Addition) -> Result<(), StepError> {
         let (now, mut changes, mut entry) = (
             self.call.now,
             Vec::new(),
@@ -286,7 +286,7 @@ impl Visit<'_> {
     }
 
     /// A key stays its first account's for good (eSign 3.3, 4.3.6.1), and cannot be renewed past its three years.
-    async fn register_key(&mut self, xml: &str) -> Result<Statement, Setback> {
+    async fn register_key(&mut self, xml: &str) -> Result<Statement, StepError> {
         let registration = Some(xml)
             .filter(|xml| xml.len() <= MAX_REGISTRATION_BYTES)
             .and_then(|xml| KeyRegistration::verify(xml, self.call.now).ok());
@@ -296,19 +296,19 @@ impl Visit<'_> {
         let key = need(registration, "", "The PublicKeyRegistration must be for this username, with the prescribed consent, a permitted algorithm and the present time, and be signed by its own key.")?.key;
         let tag = self.kyc.identifiers.tag("key", key.bits());
         if self.kyc.identifiers.owner(tag).await?.is_some() {
-            return told("", "This key has been registered before. Make a new one.");
+            return problem("", "This key has been registered before. Make a new one.");
         }
         self.account.key = Some(RegisteredKey::new(&key, self.call.now));
         Ok(claim(tag, self.username.as_str(), NEVER))
     }
 
-    async fn remove(&mut self, factor: Factor) -> Result<(), Setback> {
+    async fn remove(&mut self, factor: Factor) -> Result<(), StepError> {
         let was_there = match factor {
             Factor::Pin | Factor::Sms => {
-                return told("", "The PIN and codes by SMS last as long as the account.");
+                return problem("", "The PIN and codes by SMS last as long as the account.");
             }
             Factor::RevocationCode => {
-                return told(
+                return problem(
                     "",
                     "A new revocation code, from your portal, ends the old one.",
                 );
@@ -324,8 +324,8 @@ impl Visit<'_> {
             was_there,
             has_codes || !matches!(factor, Factor::Totp | Factor::Email),
         ) {
-            (false, _) => told("", "The account has no such second factor."),
-            (_, false) => told(
+            (false, _) => problem("", "The account has no such second factor."),
+            (_, false) => problem(
                 "",
                 "This is your only way to get a one-time code, so it cannot be removed.",
             ),
@@ -341,10 +341,10 @@ impl Visit<'_> {
         }
     }
 
-    async fn endorse(&mut self, id: Digest, is_endorsed: bool) -> Result<(), Setback> {
+    async fn endorse(&mut self, id: Digest, is_endorsed: bool) -> Result<(), StepError> {
         let (kyc, entry) = (self.kyc, self.call.entry(Event::ApplicationEndorsed));
         let found = kyc
-            .vault
+            .records
             .get::<Application>(&id.to_string())
             .await?
             .filter(|found| {
@@ -371,8 +371,8 @@ impl Visit<'_> {
             .get_or_insert_default()
             .signatory_name = self.account.data.name.clone();
         let mut changes = vec![
-            kyc.vault.save(&mut application).await?,
-            application.locker.keep_until(NEVER),
+            kyc.records.save(&mut application).await?,
+            application.evidence.keep_until(NEVER),
         ];
         for tag in application.reserved(&kyc.identifiers) {
             changes.extend([
@@ -396,9 +396,9 @@ impl Visit<'_> {
     }
 
     /// A session has five wrong codes in all.
-    async fn count<T>(&mut self, right: Option<T>) -> Result<T, Setback> {
+    async fn count<T>(&mut self, right: Option<T>) -> Result<T, StepError> {
         if self.session.wrong_codes >= MAX_WRONG_CODES {
-            return told(
+            return problem(
                 "session",
                 "There have been five wrong codes. Please start again.",
             );
@@ -413,23 +413,23 @@ impl Visit<'_> {
             self.kyc
                 .node
                 .log
-                .commit([self.kyc.vault.save(&mut self.session).await?], [entry])
+                .commit([self.kyc.records.save(&mut self.session).await?], [entry])
                 .await?;
         }
         Ok(need(right, "new-code", "That code is not right.")?)
     }
 
-    async fn commit(&mut self, mut changes: Vec<Statement>, entry: Entry) -> Result<(), Setback> {
-        let vault = &self.kyc.vault;
+    async fn commit(&mut self, mut changes: Vec<Statement>, entry: Entry) -> Result<(), StepError> {
+        let records = &self.kyc.records;
         changes.extend([
-            vault.save(&mut self.account).await?,
-            vault.save(&mut self.session).await?,
+            records.save(&mut self.account).await?,
+            records.save(&mut self.session).await?,
         ]);
         Ok(self.kyc.node.log.commit(changes, [entry]).await?)
     }
 
     /// A source of codes opens the way to every other factor, and a token or a key can be copied.
-    fn need_login_in_person(&self) -> Result<(), Setback> {
+    fn need_login_in_person(&self) -> Result<(), StepError> {
         match self.session.factor {
             Factor::Passkey => Ok(()),
             _ => self.need_login_by_code(),
@@ -437,10 +437,10 @@ impl Visit<'_> {
     }
 
     /// eSign 3.3, 4.3.4.2 and 4.3.5.2.
-    fn need_login_by_code(&self) -> Result<(), Setback> {
+    fn need_login_by_code(&self) -> Result<(), StepError> {
         match self.session.factor {
             Factor::Totp | Factor::Sms | Factor::Email => Ok(()),
-            _ => told("session", "For this, log in with a one-time code."),
+            _ => problem("session", "For this, log in with a one-time code."),
         }
     }
 

@@ -20,7 +20,7 @@ use crate::records::codes::{INTERVAL, LIFETIME};
 use crate::records::identifiers::Identifiers;
 use crate::records::sealed_records::{Record, Stored};
 use crate::rules::fields;
-use crate::setup::service::{Kyc, misfit, sign_xml};
+use crate::setup::service::{Kyc, bad_envelope, sign_xml};
 
 const CLOCK_TOLERANCE: SignedDuration = SignedDuration::from_mins(30);
 
@@ -127,14 +127,18 @@ impl Kyc {
             (&login.username, login.purpose) == (&request.username, request.purpose)
         };
         let login = self
-            .open(request.login.clone().ok_or_else(misfit)?, &nonce, fits)
+            .open(
+                request.login.clone().ok_or_else(bad_envelope)?,
+                &nonce,
+                fits,
+            )
             .await?;
         let (subject, pin) = (
             self.subject(&login),
-            login.pin_hash.as_ref().ok_or_else(misfit)?,
+            login.pin_hash.as_ref().ok_or_else(bad_envelope)?,
         );
         let _turn = self.turns.take(&subject).await;
-        let earlier = self.vault.get::<Awaited>(&subject).await?;
+        let earlier = self.records.get::<Awaited>(&subject).await?;
         if earlier.as_ref().is_some_and(|earlier| {
             call.now.duration_since(earlier.expires - LIFETIME).abs() < INTERVAL
         }) {
@@ -168,7 +172,9 @@ impl Kyc {
         let mut changes: Vec<_> = earlier.iter().map(Stored::delete).collect();
         changes.extend([
             attempts.unchanged().save(),
-            self.vault.save(&mut Stored::new(&subject, awaited)).await?,
+            self.records
+                .save(&mut Stored::new(&subject, awaited))
+                .await?,
         ]);
         Ok(self
             .node
@@ -197,7 +203,7 @@ impl Kyc {
             login.pin_hash.as_ref().ok_or_else(not_offered)?,
         );
         let _turn = self.turns.take(&subject).await;
-        let awaited = self.vault.get::<Awaited>(&subject).await?;
+        let awaited = self.records.get::<Awaited>(&subject).await?;
         let awaited = awaited.filter(|awaited| {
             awaited.pin == *pin
                 && awaited.purpose == login.purpose

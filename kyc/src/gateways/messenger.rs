@@ -42,21 +42,21 @@ impl Messenger {
 
     /// Nothing depends on its arrival, so a failure is only logged.
     pub(crate) async fn notify(&self, mobile: &str, news: &str) {
-        if self.can_tell(Factor::Sms)
-            && let Err(error) = self.tell(Factor::Sms, mobile, news).await
+        if self.can_notify(Factor::Sms)
+            && let Err(error) = self.send_notice(Factor::Sms, mobile, news).await
         {
             tracing::error!("a notice was not sent: {error:#}");
         }
     }
 
-    pub(crate) fn can_tell(&self, by: Factor) -> bool {
+    pub(crate) fn can_notify(&self, by: Factor) -> bool {
         match by {
             Factor::Email => self.email.is_some(),
             _ => self.sms.as_ref().is_some_and(sms::Gateway::takes_notices),
         }
     }
 
-    pub(crate) async fn tell(&self, by: Factor, recipient: &str, news: &str) -> Result<()> {
+    pub(crate) async fn send_notice(&self, by: Factor, recipient: &str, news: &str) -> Result<()> {
         let text = format!("{}: {news}", self.issuer);
         match self.email.as_ref().filter(|_| by == Factor::Email) {
             Some(relay) => {

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::codes;
 use super::codes::Sent;
-use super::evidence::{Locker, Role};
+use super::evidence::{Evidence, Role};
 use super::identifiers::Identifiers;
 use super::sealed_records::{NEVER, Record, Stored};
 use crate::flows::opening::sources::Kind;
@@ -56,7 +56,8 @@ pub(crate) struct Application {
     pub(crate) member_id: String,
     /// The username and `ORGSIGID` of the signatory who endorsed it.
     pub(crate) endorser: Option<(Username, String)>,
-    pub(crate) locker: Locker,
+    #[serde(rename = "locker")]
+    pub(crate) evidence: Evidence,
     /// The client's number for the last part that it uploaded, which it may safely send again.
     pub(crate) last_upload: Option<u32>,
     pub(crate) decision: Option<Decision>,

@@ -30,14 +30,14 @@ pub(crate) struct Sent {
 
 /// When codes went to one recipient.
 #[derive(Default, Deserialize, Serialize)]
-pub(crate) struct Ration(Vec<Timestamp>);
+pub(crate) struct Quota(Vec<Timestamp>);
 
 /// An account's. Each is good for one purpose.
 #[derive(Default, Deserialize, Serialize)]
 pub(crate) struct Codes {
     live: Vec<(Purpose, Factor, Sent)>,
     /// Those for signing are counted apart, since a stranger can ask for the others.
-    unused: [Ration; 2],
+    unused: [Quota; 2],
 }
 
 impl Sent {
@@ -54,7 +54,7 @@ impl Sent {
     }
 }
 
-impl Ration {
+impl Quota {
     /// One a minute, and ten in the period.
     pub(crate) fn take(&mut self, period: SignedDuration, now: Timestamp) -> bool {
         self.forget_future(now);
@@ -80,7 +80,7 @@ impl Record for Codes {
 
     fn expires(&self) -> Timestamp {
         let ends = self.live.iter().map(|(.., sent)| sent.expires);
-        ends.chain(self.unused.iter().map(|ration| ration.ends(HOUR)))
+        ends.chain(self.unused.iter().map(|quota| quota.ends(HOUR)))
             .max()
             .unwrap_or_default()
     }
@@ -168,7 +168,7 @@ impl Kyc {
     ) -> Result<(), Refusal> {
         let turn = self.turns.take(username).await;
         let Some(account) = self
-            .vault
+            .records
             .get::<Account>(username.as_str())
             .await?
             .filter(|account| !account.is_closed)
@@ -181,7 +181,7 @@ impl Kyc {
             account.code_email.as_ref()
         };
         let mut codes = self
-            .vault
+            .records
             .get_or_default::<Codes>(username.as_str())
             .await?;
         let Some((recipient, sent)) = recipient
@@ -192,7 +192,7 @@ impl Kyc {
         let entry = entry.account(username.clone()).purpose(purpose).factor(by);
         self.node
             .log
-            .commit([self.vault.save(&mut codes).await?], [entry.clone()])
+            .commit([self.records.save(&mut codes).await?], [entry.clone()])
             .await?;
         drop(turn);
         self.deliver(entry, by, recipient, &sent, in_words(purpose))

@@ -31,7 +31,7 @@ pub(crate) enum Role {
 }
 
 #[derive(Deserialize, Serialize)]
-pub(crate) struct Locker {
+pub(crate) struct Evidence {
     id: Digest,
     key: DataKey,
     pub(crate) files: Vec<File>,
@@ -45,7 +45,7 @@ pub(crate) struct File {
     pub(crate) size: usize,
 }
 
-impl Locker {
+impl Evidence {
     pub(crate) fn new() -> Self {
         Self {
             id: Digest::random(),
@@ -234,9 +234,9 @@ mod tests {
 
     #[test]
     fn upload_is_held_to_its_type_order_and_size() {
-        let (mut locker, mut part) = (Locker::new(), vec![0; PART_BYTES]);
+        let (mut evidence, mut part) = (Evidence::new(), vec![0; PART_BYTES]);
         let mut send =
-            |role, offset, part: &[u8]| locker.upload(role, offset, part, Timestamp::MAX).is_ok();
+            |role, offset, part: &[u8]| evidence.upload(role, offset, part, Timestamp::MAX).is_ok();
         assert!(!send(Role::Identity, 0, b"<html><script>") && !send(Role::Photo, 0, b"%PDF-1.7"));
         part[..3].copy_from_slice(&[0xff, 0xd8, 0xff]);
         let verdicts = [1, 0, 2, 1, 1].map(|number| send(Role::Photo, number * PART_BYTES, &part));

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
 use super::account::Account;
-use super::sealed_records::{NEVER, Record, Stored, Vault};
+use super::sealed_records::{NEVER, Record, SealedRecords, Stored};
 
 #[derive(Deserialize, Serialize)]
 struct Index {
@@ -30,8 +30,8 @@ pub(crate) struct Identifiers {
 }
 
 impl Identifiers {
-    pub(crate) async fn open(vault: &Vault, store: &Store) -> Result<Self, Refusal> {
-        let mut index = match vault.get("1").await? {
+    pub(crate) async fn open(records: &SealedRecords, store: &Store) -> Result<Self, Refusal> {
+        let mut index = match records.get("1").await? {
             Some(index) => index,
             None => {
                 let mut new = Stored::new(
@@ -41,9 +41,9 @@ impl Identifiers {
                         is_complete: false,
                     },
                 );
-                match vault.put(&mut new).await {
+                match records.put(&mut new).await {
                     Ok(()) => new,
-                    Err(lost) => vault.get("1").await?.ok_or(lost)?,
+                    Err(lost) => records.get("1").await?.ok_or(lost)?,
                 }
             }
         };
@@ -52,9 +52,9 @@ impl Identifiers {
             secret: index.secret.clone(),
         };
         if !index.is_complete {
-            identifiers.enter_all(vault).await?;
+            identifiers.enter_all(records).await?;
             index.is_complete = true;
-            match store.commit([vault.save(&mut index).await?]).await {
+            match store.commit([records.save(&mut index).await?]).await {
                 Err(Error::Conflict) => {}
                 other => other?,
             }
@@ -130,7 +130,7 @@ impl Identifiers {
     }
 
     /// Of older accounts that share a number, the first gets it.
-    async fn enter_all(&self, vault: &Vault) -> Result<(), Refusal> {
+    async fn enter_all(&self, records: &SealedRecords) -> Result<(), Refusal> {
         let mut after = String::new();
         loop {
             let query = sql(
@@ -142,7 +142,7 @@ impl Identifiers {
             }
             for row in rows {
                 after = row.get("username")?;
-                let tags = vault
+                let tags = records
                     .get::<Account>(&after)
                     .await?
                     .map(|account| self.personal(&account.data));

@@ -45,7 +45,7 @@ pub(crate) struct Stored<T> {
 }
 
 #[derive(Clone)]
-pub(crate) struct Vault {
+pub(crate) struct SealedRecords {
     node: Node,
     token: Token,
 }
@@ -68,7 +68,7 @@ impl<T: Record> Stored<T> {
     }
 }
 
-impl Vault {
+impl SealedRecords {
     pub(crate) fn new(node: &Node) -> anyhow::Result<Self> {
         Ok(Self {
             node: node.clone(),

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::account::Account;
 use super::codes::Sent;
 use super::sealed_records::{Record, Stored};
-use crate::flows::opening::sources::{Setback, told};
+use crate::flows::opening::sources::{StepError, problem};
 use crate::rules::factors::Authenticator;
 use crate::setup::service::Kyc;
 
@@ -71,18 +71,18 @@ impl Kyc {
         &self,
         secret: &BindingSecret,
         username: &Username,
-    ) -> Result<(Stored<Session>, Stored<Account>), Setback> {
+    ) -> Result<(Stored<Session>, Stored<Account>), StepError> {
         if let Some(session) = self
-            .vault
+            .records
             .get::<Session>(&secret.binding().to_string())
             .await?
             .filter(|session| session.username == *username)
-            && let Some(account) = self.vault.get::<Account>(username.as_str()).await?
+            && let Some(account) = self.records.get::<Account>(username.as_str()).await?
             && !account.is_closed
             && account.verifier == session.verifier
         {
             return Ok((session, account));
         }
-        told("session", "Your ten minutes are up. Please log in again.")
+        problem("session", "Your ten minutes are up. Please log in again.")
     }
 }

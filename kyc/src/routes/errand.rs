@@ -10,16 +10,16 @@ use serde_json::{Value, json};
 use zeroize::Zeroizing;
 
 use crate::flows::opening::applying;
-use crate::flows::opening::sources::Setback;
+use crate::flows::opening::sources::StepError;
 use crate::flows::{revocation_codes, second_factors};
-use crate::setup::service::{Kyc, misfit};
+use crate::setup::service::{Kyc, bad_envelope};
 
 /// A reply is padded to a multiple of this, so that its length does not tell which one it is.
 const REPLY_BLOCK: usize = 512;
 pub(crate) const START_AGAIN: &str =
     "This application has run out of time or of tries. Please start again.";
 
-pub(crate) type Outcome = Result<Value, Setback>;
+pub(crate) type Outcome = Result<Value, StepError>;
 
 #[derive(Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -54,7 +54,7 @@ impl Kyc {
                 | Task::Manage(second_factors::Step::BeginEmail { .. })
         ) && !request.sends_code
         {
-            return Err(misfit());
+            return Err(bad_envelope());
         }
         let outcome = match task {
             Task::Apply(step) => self.apply(&call, &errand, step).await,
@@ -64,8 +64,10 @@ impl Kyc {
         let mut reply = Zeroizing::new(
             match outcome {
                 Ok(done) => json!({ "done": done }),
-                Err(Setback::Told(flaw)) => json!({ "problem": flaw.rule, "field": flaw.field }),
-                Err(Setback::Refused(refusal)) => return Err(refusal),
+                Err(StepError::Problem(flaw)) => {
+                    json!({ "problem": flaw.rule, "field": flaw.field })
+                }
+                Err(StepError::Refused(refusal)) => return Err(refusal),
             }
             .to_string()
             .into_bytes(),
@@ -78,7 +80,7 @@ impl Kyc {
     }
 
     async fn issue_revocation_code(&self, call: &Call, errand: &Errand) -> Outcome {
-        let (changes, entry, reply) = revocation_codes::issue(&self.vault, call, errand).await?;
+        let (changes, entry, reply) = revocation_codes::issue(&self.records, call, errand).await?;
         self.node.log.commit(changes, [entry]).await?;
         Ok(reply)
     }

@@ -10,28 +10,28 @@ use muhar_network::{Listener, Live, Stop};
 use rustls::ServerConfig;
 
 #[derive(Clone, Copy)]
-pub(crate) struct Place<'a> {
+pub(crate) struct Address<'a> {
     pub(crate) table: &'static str,
-    pub(crate) listen: SocketAddr,
+    pub(crate) socket: SocketAddr,
     pub(crate) certificate: Option<&'a SettingPath>,
     pub(crate) key: Option<&'a SettingPath>,
 }
 
-pub(crate) struct Private<'a> {
-    place: Place<'a>,
+pub(crate) struct InternalListener<'a> {
+    address: Address<'a>,
     tls: Option<Live<ServerConfig>>,
 }
 
-impl<'a> Private<'a> {
-    pub(crate) fn new(place: Place<'a>) -> Result<Self> {
+impl<'a> InternalListener<'a> {
+    pub(crate) fn new(address: Address<'a>) -> Result<Self> {
         Ok(Self {
-            tls: place.tls()?.map(Live::new),
-            place,
+            tls: address.tls()?.map(Live::new),
+            address,
         })
     }
 
     pub(crate) fn reload(&self) -> Result<()> {
-        if let Some((live, config)) = self.tls.as_ref().zip(self.place.tls()?) {
+        if let Some((live, config)) = self.tls.as_ref().zip(self.address.tls()?) {
             live.set(config);
         }
         Ok(())
@@ -42,14 +42,14 @@ impl<'a> Private<'a> {
         router: Router,
         stop: Stop,
     ) -> Result<impl Future<Output = ()> + Send + use<>> {
-        let listener = Listener::bind(self.place.listen, self.tls.clone()).await;
+        let listener = Listener::bind(self.address.socket, self.tls.clone()).await;
         Ok(listener
-            .with_context(|| format!("{}.listen", self.place.table))?
+            .with_context(|| format!("{}.listen", self.address.table))?
             .serve(router, stop))
     }
 }
 
-impl<'a> Place<'a> {
+impl<'a> Address<'a> {
     pub(crate) fn certificate(&self) -> Option<&'a Path> {
         self.certificate.map(|path| &**path)
     }
@@ -60,7 +60,7 @@ impl<'a> Place<'a> {
                 muhar_network::tls::identity(self.table, certificate, key)?,
             )
             .map(Some),
-            (None, None) if self.listen.ip().is_loopback() => Ok(None),
+            (None, None) if self.socket.ip().is_loopback() => Ok(None),
             _ => bail!(
                 "{} needs both certificate and key, unless it listens on loopback",
                 self.table

@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 
 use super::fields;
 use crate::flows::opening::sources::{Kind, certificates};
-use crate::records::evidence::{Locker, Role, media_type};
+use crate::records::evidence::{Evidence, Role, media_type};
 use crate::records::identifiers::claim;
 use crate::records::sealed_records::{Record, Stored};
 use crate::setup::service::Kyc;
@@ -56,9 +56,10 @@ pub(crate) struct Bank {
 
 /// Kept under the tag of its mobile number.
 #[derive(Deserialize, Serialize)]
-pub(crate) struct Vouched {
+pub(crate) struct ReceivedKyc {
     pub(crate) data: KycData,
-    pub(crate) locker: Locker,
+    #[serde(rename = "locker")]
+    pub(crate) evidence: Evidence,
     made: Timestamp,
     expires: Timestamp,
 }
@@ -74,7 +75,7 @@ struct Accepted {
 /// A code of section 5.4, and its cause.
 type Fault = (u16, String);
 
-impl Record for Vouched {
+impl Record for ReceivedKyc {
     const KIND: &str = "bank";
 
     fn expires(&self) -> Timestamp {
@@ -135,11 +136,11 @@ impl Kyc {
         })
     }
 
-    pub(crate) async fn vouched_for(
+    pub(crate) async fn received_for(
         &self,
         mobile: &str,
-    ) -> Result<Option<Stored<Vouched>>, Refusal> {
-        self.vault
+    ) -> Result<Option<Stored<ReceivedKyc>>, Refusal> {
+        self.records
             .get(&self.identifiers.tag("bank", mobile).to_string())
             .await
     }
@@ -291,24 +292,24 @@ impl Kyc {
             delivery,
             expires + SignedDuration::from_hours(48),
         )];
-        match self.vouched_for(&data.mobile).await? {
+        match self.received_for(&data.mobile).await? {
             Some(newer) if newer.made > made => return Ok(changes),
-            Some(mut older) => changes.extend([older.locker.empty(), older.delete()]),
+            Some(mut older) => changes.extend([older.evidence.empty(), older.delete()]),
             None => {}
         }
-        let (id, mut locker) = (self.identifiers.tag("bank", &data.mobile), Locker::new());
+        let (id, mut evidence) = (self.identifiers.tag("bank", &data.mobile), Evidence::new());
         changes.extend(
             [(Role::Source, xml), (Role::Photo, &photo)]
                 .into_iter()
-                .flat_map(|(role, content)| locker.add(role, content, expires)),
+                .flat_map(|(role, content)| evidence.add(role, content, expires)),
         );
         changes.push(
-            self.vault
+            self.records
                 .save(&mut Stored::new(
                     id,
-                    Vouched {
+                    ReceivedKyc {
                         data,
-                        locker,
+                        evidence,
                         made,
                         expires,
                     },

@@ -21,7 +21,7 @@ use crate::flows::{access, catch_up, upstream};
 use crate::gateways::{email, sms};
 use crate::records::{purging, sealed_records};
 use crate::routes::console;
-use crate::routes::listener::{Place, Private};
+use crate::routes::listener::{Address, InternalListener};
 use crate::rules::passkey::RelyingParty;
 
 pub(crate) const SEALING: KeyName = KeyName::first("kyc-sealing");
@@ -111,10 +111,10 @@ impl Settings {
         Ok(settings)
     }
 
-    fn places(&self) -> [Option<Place<'_>>; 2] {
+    fn addresses(&self) -> [Option<Address<'_>>; 2] {
         [
-            self.console.as_ref().map(console::Settings::place),
-            self.access.as_ref().map(access::Settings::place),
+            self.console.as_ref().map(console::Settings::address),
+            self.access.as_ref().map(access::Settings::address),
         ]
     }
 
@@ -194,12 +194,12 @@ impl Service for Settings {
     fn certificates(&self) -> Vec<(&'static str, &Path)> {
         let names = ["console.certificate", "access.certificate"]
             .into_iter()
-            .zip(self.places());
-        let private = names.filter_map(|(name, place)| Some((name, place?.certificate()?)));
+            .zip(self.addresses());
+        let internal = names.filter_map(|(name, address)| Some((name, address?.certificate()?)));
         self.link
             .certificates()
             .into_iter()
-            .chain(private)
+            .chain(internal)
             .collect()
     }
 
@@ -237,10 +237,10 @@ impl Service for Settings {
                 .as_ref()
                 .map(access::Settings::esps)
                 .transpose()?;
-            self.places()
+            self.addresses()
                 .into_iter()
                 .flatten()
-                .try_for_each(|place| Private::new(place).map(drop))
+                .try_for_each(|address| InternalListener::new(address).map(drop))
         };
         doctor.check(
             "settings for gateways, identity sources and private listeners",
@@ -266,7 +266,7 @@ pub async fn serve(settings: Settings) -> Result<()> {
         .route(Kyc::authenticate)
         .route(Kyc::request_code)
         .route(Kyc::run_errand)
-        .route(Kyc::tell_holder)
+        .route(Kyc::queue_key_news)
         .route(Kyc::is_named_by)
         .route(Kyc::receive_from_bank);
     let routers = [
@@ -280,21 +280,21 @@ pub async fn serve(settings: Settings) -> Result<()> {
             .map(|access| access::routes(kyc.clone(), access))
             .transpose()?,
     ];
-    let (mut doors, mut serving) = (Vec::new(), tokio::task::JoinSet::new());
-    for (place, router) in settings
-        .places()
+    let (mut listeners, mut serving) = (Vec::new(), tokio::task::JoinSet::new());
+    for (address, router) in settings
+        .addresses()
         .into_iter()
         .flatten()
         .zip(routers.into_iter().flatten())
     {
-        let private = Private::new(place)?;
-        serving.spawn(private.bind(router, stop.clone()).await?);
-        doors.push(private);
+        let listener = InternalListener::new(address)?;
+        serving.spawn(listener.bind(router, stop.clone()).await?);
+        listeners.push(listener);
     }
     let adopt = async |charter: &Charter| kyc.follow(charter).await;
     let reload = |_: &Charter| {
         reloader.reload(link, link.read_clients()?)?;
-        doors.iter().try_for_each(Private::reload)
+        listeners.iter().try_for_each(InternalListener::reload)
     };
     let work = async {
         let all = async {

@@ -27,7 +27,7 @@ use crate::gateways::messenger::Messenger;
 use crate::gateways::{email, sms};
 use crate::records::account::Account;
 use crate::records::identifiers::Identifiers;
-use crate::records::sealed_records::Vault;
+use crate::records::sealed_records::SealedRecords;
 use crate::records::used_codes::UsedCodes;
 use crate::rules::passkey::RelyingParty;
 
@@ -38,7 +38,7 @@ const MAX_SENDING: usize = 1024;
 pub(crate) struct Kyc {
     pub(crate) node: Node,
     pub(crate) token: Token,
-    pub(crate) vault: Vault,
+    pub(crate) records: SealedRecords,
     pub(crate) identifiers: Identifiers,
     pub(crate) used_codes: UsedCodes,
     pub(crate) turns: Turns,
@@ -132,12 +132,12 @@ impl Kyc {
             passkey_domain: settings.passkeys.as_ref().map(|party| party.domain.clone()),
             is_upstream: upstream.is_some(),
         };
-        let vault = Vault::new(node)?;
+        let records = SealedRecords::new(node)?;
         Ok(Self {
             node: node.clone(),
             token: node.token()?.clone(),
-            identifiers: Identifiers::open(&vault, node.store()).await?,
-            vault,
+            identifiers: Identifiers::open(&records, node.store()).await?,
+            records,
             used_codes: UsedCodes(node.store().clone()),
             turns: Turns::default(),
             sending: Arc::new(Semaphore::new(MAX_SENDING)),
@@ -174,7 +174,10 @@ impl Kyc {
             .signer
             .parse()
             .map_err(|_| Code::BadRequest.because("that is not a signerid"))?;
-        let account = self.vault.get::<Account>(request.username.as_str()).await?;
+        let account = self
+            .records
+            .get::<Account>(request.username.as_str())
+            .await?;
         Ok(Named {
             is_named: account.is_some_and(|account| account.is_named_by(&signer)),
         })
@@ -232,11 +235,11 @@ impl Kyc {
         envelope
             .open(&shared, key, nonce)
             .filter(fits)
-            .ok_or_else(misfit)
+            .ok_or_else(bad_envelope)
     }
 }
 
-pub(crate) fn misfit() -> Refusal {
+pub(crate) fn bad_envelope() -> Refusal {
     Code::BadEnvelope.because("the envelope is not for this nonce, key and account")
 }
 

@@ -10,8 +10,8 @@ use muhar_audit::{Entry, Event};
 use muhar_esign::KycData;
 use muhar_protocol::Username;
 
-use super::account_list::{Listed, Seen};
-use super::accounts::Desk;
+use super::account_list::{Duplicates, ListedAccount};
+use super::accounts::Administration;
 use crate::records::account::Account;
 use crate::rules::fields;
 use crate::setup::lifecycle::Settings;
@@ -60,11 +60,12 @@ pub async fn import(settings: Settings, file: &Path, is_dry_run: bool) -> Result
             .notes
             .push("There is no [sms] table yet. The holders need an SMS to set their PINs.".into());
     }
-    Desk::with(&settings, async |desk| {
-        let (mut seen, mut new) = (Seen::new(&desk.identifiers), Vec::new());
+    Administration::with(&settings, async |admin| {
+        let (mut duplicates, mut new) = (Duplicates::new(&admin.identifiers), Vec::new());
         for (number, row) in rows {
             let noted = row.and_then(|row| {
-                seen.note(&format!("row {number}"), &row.0, &row.1)
+                duplicates
+                    .note(&format!("row {number}"), &row.0, &row.1)
                     .map(|()| row)
             });
             let (username, data) = match noted {
@@ -74,18 +75,18 @@ pub async fn import(settings: Settings, file: &Path, is_dry_run: bool) -> Result
                     continue;
                 }
             };
-            match seen.obstacle(&username, &data).await? {
+            match duplicates.conflict(&username, &data).await? {
                 None => new.push((username, data)),
                 Some(_)
-                    if desk
-                        .vault
+                    if admin
+                        .records
                         .get::<Account>(username.as_str())
                         .await?
                         .is_some_and(|account| account.data == data) =>
                 {
                     report.present += 1
                 }
-                Some(obstacle) => report.faults.push((number, obstacle)),
+                Some(conflict) => report.faults.push((number, conflict)),
             }
         }
         report.new = new.len();
@@ -96,14 +97,15 @@ pub async fn import(settings: Settings, file: &Path, is_dry_run: bool) -> Result
             let (mut changes, mut entries) = (Vec::new(), Vec::new());
             for (username, data) in batch {
                 changes.extend(
-                    desk.insertion(
-                        username,
-                        Account {
-                            data: data.clone(),
-                            ..Account::default()
-                        },
-                    )
-                    .await?,
+                    admin
+                        .insertion(
+                            username,
+                            Account {
+                                data: data.clone(),
+                                ..Account::default()
+                            },
+                        )
+                        .await?,
                 );
                 entries.push(
                     Entry::by_operator(Event::AccountAdded)
@@ -111,7 +113,8 @@ pub async fn import(settings: Settings, file: &Path, is_dry_run: bool) -> Result
                         .reason("imported"),
                 );
             }
-            desk.node
+            admin
+                .node
                 .log
                 .commit(changes, entries)
                 .await
@@ -244,7 +247,7 @@ fn read_row(
         );
         values.insert(column.into(), value.into());
     }
-    let listed: Listed = serde_json::from_value(values.into()).context("`username`")?;
+    let listed: ListedAccount = serde_json::from_value(values.into()).context("`username`")?;
     Ok((listed.username.clone(), listed.check()?))
 }
 

@@ -10,10 +10,10 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::describing::Details;
-use super::sources::{Kind, Setback, told};
+use super::sources::{Kind, StepError, problem};
 use crate::records::application::{Application, Decision, Stage, WAITING};
-use crate::records::codes::{Ration, Sent};
-use crate::records::evidence::{Locker, Role};
+use crate::records::codes::{Quota, Sent};
+use crate::records::evidence::{Evidence, Role};
 use crate::records::identifiers::claim;
 use crate::records::sealed_records::{Record, Stored};
 use crate::routes::errand::{Outcome, START_AGAIN};
@@ -53,9 +53,9 @@ pub(crate) enum Step {
 
 /// Codes that went to a number or an address which no account has vouched for.
 #[derive(Default, Deserialize, Serialize)]
-struct Unvouched(Ration);
+struct RecipientQuota(Quota);
 
-impl Record for Unvouched {
+impl Record for RecipientQuota {
     const KIND: &str = "ration";
 
     fn expires(&self) -> Timestamp {
@@ -67,10 +67,10 @@ impl Kyc {
     pub(crate) async fn apply(&self, call: &Call, errand: &Errand, step: Step) -> Outcome {
         let at = async |stages: &[Stage]| {
             let found = self
-                .vault
+                .records
                 .get::<Application>(&errand.secret.binding().to_string())
                 .await?;
-            Ok::<_, Setback>(need(
+            Ok::<_, StepError>(need(
                 found.filter(|found| stages.contains(&found.stage)),
                 "session",
                 START_AGAIN,
@@ -110,7 +110,7 @@ impl Kyc {
                     organisation_address: String::new(),
                     member_id: String::new(),
                     endorser: None,
-                    locker: Locker::new(),
+                    evidence: Evidence::new(),
                     decision: None,
                 };
                 self.begin(call, Stored::new(errand.secret.binding(), application))
@@ -144,11 +144,11 @@ impl Kyc {
                 )?;
                 let expires = application.expires();
                 let part = application
-                    .locker
+                    .evidence
                     .upload(role, offset, &errand.file, expires)?;
                 self.node
                     .store()
-                    .commit([self.vault.save(&mut application).await?, part])
+                    .commit([self.records.save(&mut application).await?, part])
                     .await?;
                 Ok(Value::Null)
             }
@@ -163,10 +163,10 @@ impl Kyc {
                 let mut application = at(&[Stage::Described]).await?;
                 application.last_upload = None;
                 let wanted = application.wanted();
-                let discarded = application.locker.discard(&wanted);
+                let discarded = application.evidence.discard(&wanted);
                 self.node
                     .store()
-                    .commit([self.vault.save(&mut application).await?, discarded])
+                    .commit([self.records.save(&mut application).await?, discarded])
                     .await?;
                 Ok(Value::Null)
             }
@@ -175,14 +175,14 @@ impl Kyc {
     }
 
     /// One a minute and ten a day.
-    pub(crate) async fn ration(
+    pub(crate) async fn quota(
         &self,
         recipient: &str,
         now: Timestamp,
-    ) -> Result<Statement, Setback> {
-        let mut ration = self
-            .vault
-            .get_or_default::<Unvouched>(
+    ) -> Result<Statement, StepError> {
+        let mut quota = self
+            .records
+            .get_or_default::<RecipientQuota>(
                 &self
                     .identifiers
                     .tag("ration", recipient.to_lowercase())
@@ -190,11 +190,11 @@ impl Kyc {
             )
             .await?;
         need(
-            ration.0.take(DAY, now).then_some(()),
+            quota.0.take(DAY, now).then_some(()),
             "",
             "A code can be sent once a minute, and ten times a day. Please wait, and try again.",
         )?;
-        Ok(self.vault.save(&mut ration).await?)
+        Ok(self.records.save(&mut quota).await?)
     }
 
     async fn begin(&self, call: &Call, mut application: Stored<Application>) -> Outcome {
@@ -207,7 +207,7 @@ impl Kyc {
                 .into());
         }
         if application.mobile.starts_with('+') && application.kind != Kind::Foreign {
-            return told(
+            return problem(
                 "mobile",
                 "This kind of account needs an Indian mobile number.",
             );
@@ -225,7 +225,7 @@ impl Kyc {
             ],
         );
         for (by, recipient) in &ways[..1 + usize::from(has_email)] {
-            changes.push(self.ration(recipient, call.now).await?);
+            changes.push(self.quota(recipient, call.now).await?);
             entries.push(
                 application
                     .note(call.entry(Event::CodeSent))
@@ -234,7 +234,7 @@ impl Kyc {
             );
             application.codes.push(Sent::new(call.now));
         }
-        changes.push(self.vault.save(&mut application).await?);
+        changes.push(self.records.save(&mut application).await?);
         self.node.log.commit(changes, entries.clone()).await?;
 
         let send = async |place: usize| match application.codes.get(place) {
@@ -251,11 +251,11 @@ impl Kyc {
             None => Ok(()),
         };
         match tokio::join!(send(0), send(1)) {
-            (Err(_), _) => told(
+            (Err(_), _) => problem(
                 "mobile",
                 "The SMS could not be sent. Check the number, or try again in a minute.",
             ),
-            (_, Err(_)) => told(
+            (_, Err(_)) => problem(
                 "email",
                 "The email could not be sent. Check the address, or try again shortly.",
             ),
@@ -288,17 +288,17 @@ impl Kyc {
             self.node
                 .log
                 .commit(
-                    [self.vault.save(&mut application).await?],
+                    [self.records.save(&mut application).await?],
                     [entry.refused(Code::NotAuthenticated)],
                 )
                 .await?;
-            return told("code", "That code is not right.");
+            return problem("code", "That code is not right.");
         }
         (application.stage, application.tries, application.codes) =
             (Stage::Confirmed, 0, Vec::new());
         self.node
             .log
-            .commit([self.vault.save(&mut application).await?], [entry])
+            .commit([self.records.save(&mut application).await?], [entry])
             .await?;
         Ok(Value::Null)
     }
@@ -307,9 +307,9 @@ impl Kyc {
         if let Some(missing) = application
             .wanted()
             .into_iter()
-            .find(|&role| application.locker.find(role).is_none())
+            .find(|&role| application.evidence.find(role).is_none())
         {
-            return told(missing.field(), "This file is needed.");
+            return problem(missing.field(), "This file is needed.");
         }
         self.check_free(&application).await?;
         let account = self.holder_of(&application).await?;
@@ -317,11 +317,11 @@ impl Kyc {
         let reference = application.reference().to_owned();
         // The bank has checked the person, and the code has shown that this is that person's phone.
         if application.kind == Kind::Bank && !application.is_change {
-            let vouched = self
-                .vouched_for(&application.mobile)
+            let received = self
+                .received_for(&application.mobile)
                 .await?
-                .filter(|vouched| vouched.data.bank == application.data.bank);
-            let mut vouched = need(vouched, "session", START_AGAIN)?;
+                .filter(|received| received.data.bank == application.data.bank);
+            let mut received = need(received, "session", START_AGAIN)?;
             let decision = Decision {
                 time: call.now,
                 officer: None,
@@ -334,13 +334,13 @@ impl Kyc {
                     account: None,
                     ..entry
                 },
-                vec![vouched.locker.empty(), vouched.delete()],
+                vec![received.evidence.empty(), received.delete()],
             )
             .await?;
             return Ok(json!({ "stage": Stage::Approved, "reference": reference }));
         }
-        if self.vault.count(WAITING).await? >= MAX_WAITING {
-            return told(
+        if self.records.count(WAITING).await? >= MAX_WAITING {
+            return problem(
                 "",
                 "Too many applications are waiting. Please try again later.",
             );
@@ -351,8 +351,8 @@ impl Kyc {
             Stage::Waiting
         };
         let mut changes = vec![
-            self.vault.save(&mut application).await?,
-            application.locker.keep_until(application.expires()),
+            self.records.save(&mut application).await?,
+            application.evidence.keep_until(application.expires()),
         ];
         changes.extend(
             application
@@ -371,20 +371,20 @@ impl Kyc {
     }
 
     /// Only someone who has confirmed a mobile number learns that a username is taken.
-    pub(crate) async fn check_free(&self, application: &Application) -> Result<(), Setback> {
+    pub(crate) async fn check_free(&self, application: &Application) -> Result<(), StepError> {
         let (identifiers, name) = (&self.identifiers, application.username.as_str());
         let [by_name, by_mobile] = application.reserved(identifiers);
         match application.is_change {
-            _ if identifiers.owner(by_mobile).await?.is_some() => told(
+            _ if identifiers.owner(by_mobile).await?.is_some() => problem(
                 "",
                 "An earlier application with this mobile number is still waiting for its decision.",
             ),
-            true if identifiers.owner(by_name).await?.is_some() => told(
+            true if identifiers.owner(by_name).await?.is_some() => problem(
                 "",
                 "An earlier change to this account is still waiting for its decision.",
             ),
             // It would answer to requests that name the number's holder.
-            false if SignerId::is_number_like(&application.username) => told(
+            false if SignerId::is_number_like(&application.username) => problem(
                 "username",
                 "A username must not look like a mobile, PAN or Aadhaar number. Choose another.",
             ),
@@ -395,7 +395,7 @@ impl Kyc {
                         .await?
                         .is_some() =>
             {
-                told("username", "That username is taken. Choose another.")
+                problem("username", "That username is taken. Choose another.")
             }
             _ => Ok(()),
         }

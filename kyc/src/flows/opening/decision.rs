@@ -5,13 +5,13 @@ use muhar_database::Statement;
 use muhar_protocol::Username;
 use muhar_protocol::api::Refusal;
 
-use super::sources::{Kind, Setback, told};
+use super::sources::{Kind, StepError, problem};
 use crate::records::account::Account;
 use crate::records::application::{Application, Decision, Organisation, Stage};
 use crate::records::codes::Codes;
 use crate::records::evidence::Role;
 use crate::records::identifiers::{Identifiers, release};
-use crate::records::sealed_records::{NEVER, Stored, Vault, forget};
+use crate::records::sealed_records::{NEVER, SealedRecords, Stored, forget};
 use crate::setup::service::Kyc;
 
 pub(crate) const NEW_MOBILE: &str = "new mobile number";
@@ -25,7 +25,7 @@ impl Kyc {
         decision: Decision,
         entry: Entry,
         mut changes: Vec<Statement>,
-    ) -> Result<(), Setback> {
+    ) -> Result<(), StepError> {
         let username = application.username.clone();
         let (name, origin) = (
             username.as_str(),
@@ -56,7 +56,7 @@ impl Kyc {
                 origin,
             };
             changes.push(
-                self.vault
+                self.records
                     .save(&mut Stored::new(&organisation.id, record))
                     .await?,
             );
@@ -68,11 +68,11 @@ impl Kyc {
         changes.extend((old.mobile != account.data.mobile).then(|| forget::<Codes>(name)));
         account.signatory_id = (application.kind == Kind::Signatory)
             .then(|| account.signatory_id.take().unwrap_or_else(|| new_id("SIG")));
-        changes.push(self.vault.save(&mut account).await?);
+        changes.push(self.records.save(&mut account).await?);
 
         changes.extend(
             close(
-                &self.vault,
+                &self.records,
                 &self.identifiers,
                 &mut application,
                 Stage::Approved,
@@ -128,7 +128,7 @@ impl Kyc {
             decision.reason
         );
         let changes = close(
-            &self.vault,
+            &self.records,
             &self.identifiers,
             &mut application,
             Stage::Rejected,
@@ -153,9 +153,9 @@ impl Kyc {
     pub(crate) async fn holder_of(
         &self,
         application: &Application,
-    ) -> Result<Option<Stored<Account>>, Setback> {
+    ) -> Result<Option<Stored<Account>>, StepError> {
         match (
-            self.vault
+            self.records
                 .get::<Account>(application.username.as_str())
                 .await?,
             application.is_change,
@@ -166,21 +166,21 @@ impl Kyc {
                 Ok(Some(account))
             }
             (None, false) => Ok(None),
-            _ => told(
+            _ => problem(
                 "",
                 "The account has been opened or closed, or has had a new PIN, since this application was begun.",
             ),
         }
     }
 
-    pub(crate) async fn check_unique(&self, application: &Application) -> Result<(), Setback> {
+    pub(crate) async fn check_unique(&self, application: &Application) -> Result<(), StepError> {
         match self
             .identifiers
             .clash(application.username.as_str(), &application.data)
             .await?
         {
-            Some(("pan", _)) => told("pan", "Another personal account has this PAN."),
-            Some(_) => told("", "Another personal account has this mobile number."),
+            Some(("pan", _)) => problem("pan", "Another personal account has this PAN."),
+            Some(_) => problem("", "Another personal account has this mobile number."),
             None => Ok(()),
         }
     }
@@ -190,12 +190,12 @@ impl Kyc {
             return Ok(None);
         };
         let application = self
-            .vault
+            .records
             .get::<Application>(&origin.to_string())
             .await?
             .ok_or(muhar_hsm::Error::Tampered)?;
         application
-            .locker
+            .evidence
             .read(self.node.store(), Role::Photo)
             .await
     }
@@ -203,7 +203,7 @@ impl Kyc {
 
 /// Rejects the change that waits for an account whose PIN is replaced, since a thief may have asked.
 pub(crate) async fn void_change(
-    vault: &Vault,
+    records: &SealedRecords,
     identifiers: &Identifiers,
     username: &Username,
     entry: &Entry,
@@ -212,7 +212,7 @@ pub(crate) async fn void_change(
         .owner(identifiers.tag("username", username.as_str()))
         .await?
     {
-        Some(id) => vault.get::<Application>(&id).await?,
+        Some(id) => records.get::<Application>(&id).await?,
         None => None,
     };
     let Some(mut application) = waiting.filter(|application| application.is_change) else {
@@ -224,7 +224,7 @@ pub(crate) async fn void_change(
         reason: "The account has had a new PIN, or has been closed.".into(),
     };
     let changes = close(
-        vault,
+        records,
         identifiers,
         &mut application,
         Stage::Rejected,
@@ -239,7 +239,7 @@ pub(crate) async fn void_change(
 }
 
 pub(crate) async fn close(
-    vault: &Vault,
+    records: &SealedRecords,
     identifiers: &Identifiers,
     application: &mut Stored<Application>,
     stage: Stage,
@@ -248,8 +248,8 @@ pub(crate) async fn close(
     (application.stage, application.decision) = (stage, Some(decision));
     (application.pin, application.holder) = (None, None);
     let mut changes = vec![
-        vault.save(application).await?,
-        application.locker.keep_until(NEVER),
+        records.save(application).await?,
+        application.evidence.keep_until(NEVER),
     ];
     changes.extend(
         application

@@ -8,7 +8,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use zeroize::Zeroizing;
 
-use super::sources::{Kind, Setback, told};
+use super::sources::{Kind, StepError, problem};
 use crate::records::application::{Application, Organisation, Stage};
 use crate::records::evidence::Role;
 use crate::records::sealed_records::{Record, Stored};
@@ -61,10 +61,10 @@ impl Kyc {
             START_AGAIN,
         )?;
         (application.stage, application.tries) = (Stage::Confirmed, application.tries + 1);
-        let emptied = application.locker.empty();
+        let emptied = application.evidence.empty();
         self.node
             .store()
-            .commit([self.vault.save(&mut application).await?, emptied])
+            .commit([self.records.save(&mut application).await?, emptied])
             .await?;
 
         if !application.is_change {
@@ -95,9 +95,9 @@ impl Kyc {
                     vec![(Role::Photo, aadhaar.photo), (Role::Source, xml.into())],
                 )
             }
-            Kind::Bank => self.bank_says(&application.mobile).await?,
+            Kind::Bank => self.details_from_bank(&application.mobile).await?,
             _ => (
-                self.person_says(&mut application, &details).await?,
+                self.details_as_typed(&mut application, &details).await?,
                 Vec::new(),
             ),
         };
@@ -129,32 +129,32 @@ impl Kyc {
         let expires = application.expires();
         let mut changes: Vec<_> = files
             .iter()
-            .flat_map(|(role, content)| application.locker.add(*role, content, expires))
+            .flat_map(|(role, content)| application.evidence.add(*role, content, expires))
             .collect();
-        changes.insert(0, self.vault.save(&mut application).await?);
+        changes.insert(0, self.records.save(&mut application).await?);
         let entry = application.note(call.entry(Event::ApplicationDescribed));
         self.node.log.commit(changes, [entry]).await?;
         Ok(json!({ "data": application.data, "wanted": application.wanted() }))
     }
 
-    async fn bank_says(&self, mobile: &str) -> Result<(KycData, Files), Setback> {
-        let vouched = need(
-            self.vouched_for(mobile).await?,
+    async fn details_from_bank(&self, mobile: &str) -> Result<(KycData, Files), StepError> {
+        let received = need(
+            self.received_for(mobile).await?,
             "",
             "No bank has sent an eKYC for this mobile number. Ask your bank to send it, and try again.",
         )?;
         let mut files = Vec::new();
         for role in [Role::Photo, Role::Source] {
-            files.extend(Some(role).zip(vouched.locker.read(self.node.store(), role).await?));
+            files.extend(Some(role).zip(received.evidence.read(self.node.store(), role).await?));
         }
-        Ok((vouched.data.clone(), files))
+        Ok((received.data.clone(), files))
     }
 
-    async fn person_says(
+    async fn details_as_typed(
         &self,
         application: &mut Stored<Application>,
         details: &Details,
-    ) -> Result<KycData, Setback> {
+    ) -> Result<KycData, StepError> {
         let id = details.organisation_id.trim().to_uppercase();
         let organisation = match application.kind {
             Kind::Pan => None,
@@ -163,7 +163,7 @@ impl Kyc {
                 if application.kind == Kind::Employee || !id.is_empty() =>
             {
                 let known = match fields::line(&id, 32) {
-                    Some(id) => self.vault.get::<Organisation>(&id).await?,
+                    Some(id) => self.records.get::<Organisation>(&id).await?,
                     None => None,
                 };
                 let known = need(known, "organisation_id", "No organisation has this ID. Its authorised signatory can see the ID on their account's page.")?.into_value();
@@ -217,7 +217,7 @@ impl Kyc {
         &self,
         call: &Call,
         application: &mut Stored<Application>,
-    ) -> Result<Vec<u8>, Setback> {
+    ) -> Result<Vec<u8>, StepError> {
         let eko = need(
             self.sources.pan.as_ref(),
             "pan",
@@ -229,7 +229,7 @@ impl Kyc {
             "Your date of birth is needed.",
         )?;
         application.tries += PAN_CHECK_COUNTS_AS - 1;
-        self.vault.put(application).await?;
+        self.records.put(application).await?;
         let mut entry = application.note(call.entry(Event::PanChecked));
         let check = match eko.check(&application.data).await {
             Ok(check) => check,
@@ -239,7 +239,7 @@ impl Kyc {
                     .log
                     .record(entry.refused(Code::Unavailable))
                     .await?;
-                return told(
+                return problem(
                     "",
                     "The PAN cannot be checked just now. Please try again shortly.",
                 );
@@ -251,7 +251,7 @@ impl Kyc {
                 .log
                 .record(entry.refused(Code::NotAuthenticated))
                 .await?;
-            return told(
+            return problem(
                 "pan",
                 "The PAN, name and date of birth do not match a valid PAN card.",
             );
@@ -266,20 +266,20 @@ impl Kyc {
 }
 
 /// What the tables of eSign 3.3, 4.2 require beyond the rules for every account.
-fn check_kind(kind: Kind, data: &KycData) -> Result<(), Setback> {
+fn check_kind(kind: Kind, data: &KycData) -> Result<(), StepError> {
     let is_typed = !matches!(kind, Kind::Aadhaar | Kind::Bank);
     match kind {
         _ if is_typed && data.date_of_birth.is_empty() => {
-            told("date_of_birth", "Your date of birth is needed.")
+            problem("date_of_birth", "Your date of birth is needed.")
         }
         _ if is_typed && !["M", "F", "O"].contains(&&*data.gender) => {
-            told("gender", "Choose a gender.")
+            problem("gender", "Choose a gender.")
         }
-        Kind::Pan | Kind::Bank if data.pan.is_empty() => told("pan", "Your PAN is needed."),
+        Kind::Pan | Kind::Bank if data.pan.is_empty() => problem("pan", "Your PAN is needed."),
         Kind::Signatory | Kind::Employee
             if data.pan.is_empty() && data.aadhaar_last_four.is_empty() =>
         {
-            told(
+            problem(
                 "aadhaar_last_four",
                 "Your PAN, or the last four digits of your Aadhaar number, is needed.",
             )

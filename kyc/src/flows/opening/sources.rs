@@ -41,9 +41,9 @@ pub(crate) struct Sources {
     pub(crate) pan: Option<pan::Eko>,
 }
 
-pub(crate) enum Setback {
+pub(crate) enum StepError {
     /// For the person to read. It goes back sealed.
-    Told(Flaw),
+    Problem(Flaw),
     Refused(Refusal),
 }
 
@@ -121,23 +121,23 @@ pub(crate) fn certificates(paths: &[SettingPath]) -> Result<Vec<Certificate>> {
     paths.iter().map(|path| Certificate::read(path)).collect()
 }
 
-pub(crate) fn told<T>(field: &'static str, rule: &'static str) -> Result<T, Setback> {
+pub(crate) fn problem<T>(field: &'static str, rule: &'static str) -> Result<T, StepError> {
     Err(Flaw { field, rule }.into())
 }
 
-impl From<Flaw> for Setback {
+impl From<Flaw> for StepError {
     fn from(flaw: Flaw) -> Self {
-        Self::Told(flaw)
+        Self::Problem(flaw)
     }
 }
 
-impl From<Refusal> for Setback {
+impl From<Refusal> for StepError {
     fn from(refusal: Refusal) -> Self {
         Self::Refused(refusal)
     }
 }
 
-impl From<muhar_database::Error> for Setback {
+impl From<muhar_database::Error> for StepError {
     fn from(error: muhar_database::Error) -> Self {
         Self::Refused(error.into())
     }

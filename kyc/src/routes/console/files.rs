@@ -13,7 +13,7 @@ use muhar_protocol::Digest;
 use muhar_protocol::api::Refusal;
 
 use super::review::submitted;
-use super::{Console, Duty, Page, not_found};
+use super::{Console, LoggedIn, Page, not_found};
 use crate::records::evidence::{OPAQUE, PART_BYTES, Role};
 
 /// A player asks for a video's rest, and gets this much at a time.
@@ -21,18 +21,22 @@ const MAX_RANGE_BYTES: usize = 16 * PART_BYTES;
 
 pub(super) async fn file(
     State(console): State<Arc<Console>>,
-    duty: Duty,
+    login: LoggedIn,
     Path((id, number)): Path<(Digest, usize)>,
     headers: HeaderMap,
 ) -> Page {
     let (kyc, application) = (&console.kyc, submitted(&console, id).await?);
-    let file = application.locker.files.get(number).ok_or_else(not_found)?;
+    let file = application
+        .evidence
+        .files
+        .get(number)
+        .ok_or_else(not_found)?;
     let range = headers
         .get(RANGE)
         .and_then(|range| bounds(range.to_str().ok()?, file.size));
     let (start, end) = range.unwrap_or((0, file.size));
     let entry = application
-        .note(duty.shift.entry(Event::ApplicationViewed))
+        .note(login.session.entry(Event::ApplicationViewed))
         .reason(file.role.field());
     kyc.node.log.record(entry).await.map_err(Refusal::from)?;
 
@@ -40,7 +44,7 @@ pub(super) async fn file(
     for part in start / PART_BYTES..end.div_ceil(PART_BYTES) {
         content.extend(
             application
-                .locker
+                .evidence
                 .part(kyc.node.store(), number, part)
                 .await?,
         );

@@ -23,8 +23,8 @@ use muhar_protocol::{BindingSecret, PinHash};
 use serde::Deserialize;
 use zeroize::Zeroizing;
 
-use super::listener::Place;
-use crate::flows::officer_login::Shift;
+use super::listener::Address;
+use crate::flows::officer_login::OfficerSession;
 use crate::records::sealed_records::Stored;
 use crate::setup::service::Kyc;
 
@@ -53,16 +53,16 @@ struct Console {
 }
 
 /// A request from an officer who is logged in.
-struct Duty {
-    shift: Stored<Shift>,
+struct LoggedIn {
+    session: Stored<OfficerSession>,
     /// Every form carries it, and no other site can know it.
     token: Zeroizing<String>,
 }
 
 /// A page in place of the one that was asked for.
-struct Detour(Box<Response>);
+struct Rejection(Box<Response>);
 
-type Page = Result<Response, Detour>;
+type Page = Result<Response, Rejection>;
 
 #[derive(Template)]
 #[template(path = "login.html")]
@@ -77,10 +77,10 @@ struct NoticePage<'a> {
 }
 
 impl Settings {
-    pub(crate) fn place(&self) -> Place<'_> {
-        Place {
+    pub(crate) fn address(&self) -> Address<'_> {
+        Address {
             table: "console",
-            listen: self.listen,
+            socket: self.listen,
             certificate: self.certificate.as_ref(),
             key: self.key.as_ref(),
         }
@@ -131,7 +131,11 @@ async fn log_in(
             "Give your officer's name, your password and the six digits from your authenticator app.",
         );
     };
-    let secret = match console.kyc.begin_shift(name, text("password"), &code).await {
+    let secret = match console
+        .kyc
+        .begin_officer_session(name, text("password"), &code)
+        .await
+    {
         Err(refusal) if refusal.code == Code::NotAuthenticated => {
             return refuse(
                 StatusCode::FORBIDDEN,
@@ -151,25 +155,28 @@ async fn log_in(
     Ok(([(SET_COOKIE, cookie)], Redirect::to("/")).into_response())
 }
 
-async fn log_out(State(console): State<Arc<Console>>, duty: Duty, request: Request) -> Page {
-    duty.form(request).await?;
+async fn log_out(State(console): State<Arc<Console>>, login: LoggedIn, request: Request) -> Page {
+    login.form(request).await?;
     console
         .kyc
         .node
         .log
         .commit(
-            [duty.shift.delete()],
-            [duty.shift.entry(muhar_audit::Event::OfficerLoggedOut)],
+            [login.session.delete()],
+            [login.session.entry(muhar_audit::Event::OfficerLoggedOut)],
         )
         .await
         .map_err(Refusal::from)?;
     Ok(Redirect::to("/login").into_response())
 }
 
-impl FromRequestParts<Arc<Console>> for Duty {
-    type Rejection = Detour;
+impl FromRequestParts<Arc<Console>> for LoggedIn {
+    type Rejection = Rejection;
 
-    async fn from_request_parts(parts: &mut Parts, console: &Arc<Console>) -> Result<Self, Detour> {
+    async fn from_request_parts(
+        parts: &mut Parts,
+        console: &Arc<Console>,
+    ) -> Result<Self, Rejection> {
         let cookies = parts
             .headers
             .get_all(COOKIE)
@@ -180,19 +187,19 @@ impl FromRequestParts<Arc<Console>> for Duty {
             .find_map(|cookie| cookie.trim().strip_prefix(COOKIE_NAME))
             .unwrap_or_default();
         if let Ok(secret) = value.parse::<BindingSecret>()
-            && let Some(shift) = console.kyc.shift(&secret).await?
+            && let Some(session) = console.kyc.officer_session(&secret).await?
         {
             return Ok(Self {
-                shift,
+                session,
                 token: PinHash::of(value).reveal(),
             });
         }
-        Err(Detour(Redirect::to("/login").into_response().into()))
+        Err(Rejection(Redirect::to("/login").into_response().into()))
     }
 }
 
-impl Duty {
-    async fn form(&self, request: Request) -> Result<Form, Detour> {
+impl LoggedIn {
+    async fn form(&self, request: Request) -> Result<Form, Rejection> {
         let form = read_form(request).await;
         match PinHash::of(form.text(&["token"]).unwrap_or_default()) == PinHash::of(&self.token) {
             true => Ok(form),
@@ -240,18 +247,18 @@ fn show(status: StatusCode, page: &impl Template) -> Response {
         .into_response()
 }
 
-fn notice(status: StatusCode, message: &str) -> Detour {
-    Detour(show(status, &NoticePage { message }).into())
+fn notice(status: StatusCode, message: &str) -> Rejection {
+    Rejection(show(status, &NoticePage { message }).into())
 }
 
-fn not_found() -> Detour {
+fn not_found() -> Rejection {
     notice(
         StatusCode::NOT_FOUND,
         "There is no such application or page.",
     )
 }
 
-impl From<Refusal> for Detour {
+impl From<Refusal> for Rejection {
     fn from(refusal: Refusal) -> Self {
         notice(
             StatusCode::SERVICE_UNAVAILABLE,
@@ -260,7 +267,7 @@ impl From<Refusal> for Detour {
     }
 }
 
-impl IntoResponse for Detour {
+impl IntoResponse for Rejection {
     fn into_response(self) -> Response {
         *self.0
     }

@@ -12,8 +12,8 @@ use muhar_esign::{Form, KycData, time};
 use muhar_protocol::Digest;
 use muhar_protocol::api::Refusal;
 
-use super::{Console, Detour, Duty, Page, not_found, notice, show};
-use crate::flows::opening::sources::{Kind, Setback, told};
+use super::{Console, LoggedIn, Page, Rejection, not_found, notice, show};
+use crate::flows::opening::sources::{Kind, StepError, problem};
 use crate::records::account::Account;
 use crate::records::application::{Application, DECIDED, Decision, Stage, WAITING};
 use crate::records::evidence::{File, Role};
@@ -27,7 +27,7 @@ const RECENT: i64 = 10;
 #[derive(Template)]
 #[template(path = "queue.html")]
 struct QueuePage<'a> {
-    duty: &'a Duty,
+    login: &'a LoggedIn,
     count: i64,
     waiting: Vec<Stored<Application>>,
     next: Option<i64>,
@@ -37,7 +37,7 @@ struct QueuePage<'a> {
 #[derive(Template)]
 #[template(path = "application.html")]
 struct ApplicationPage<'a> {
-    duty: &'a Duty,
+    login: &'a LoggedIn,
     application: &'a Stored<Application>,
     /// Each label and value, and for a change the value that it replaces.
     facts: Vec<(&'static str, String, Option<String>)>,
@@ -47,9 +47,9 @@ struct ApplicationPage<'a> {
     error: &'a str,
 }
 
-pub(super) async fn queue(State(console): State<Arc<Console>>, duty: Duty, uri: Uri) -> Page {
-    let (vault, query) = (
-        &console.kyc.vault,
+pub(super) async fn queue(State(console): State<Arc<Console>>, login: LoggedIn, uri: Uri) -> Page {
+    let (records, query) = (
+        &console.kyc.records,
         Form::url_encoded(uri.query().unwrap_or_default().as_bytes()),
     );
     if let Some(wanted) = query.text(&["find"]) {
@@ -64,15 +64,15 @@ pub(super) async fn queue(State(console): State<Arc<Console>>, duty: Duty, uri: 
             .and_then(|from| from.parse::<u32>().ok())
             .unwrap_or(0),
     );
-    let count = vault.count(WAITING).await?;
+    let count = records.count(WAITING).await?;
     let (waiting, decided) = (
-        vault.oldest(WAITING, PAGE_LENGTH, skipped).await?,
-        vault.newest(DECIDED, RECENT).await?,
+        records.oldest(WAITING, PAGE_LENGTH, skipped).await?,
+        records.newest(DECIDED, RECENT).await?,
     );
     Ok(show(
         StatusCode::OK,
         &QueuePage {
-            duty: &duty,
+            login: &login,
             count,
             waiting,
             next: Some(skipped + PAGE_LENGTH).filter(|&next| next < count),
@@ -83,29 +83,29 @@ pub(super) async fn queue(State(console): State<Arc<Console>>, duty: Duty, uri: 
 
 pub(super) async fn application(
     State(console): State<Arc<Console>>,
-    duty: Duty,
+    login: LoggedIn,
     Path(id): Path<Digest>,
 ) -> Page {
-    present(&console, &duty, id, &Form::default(), "").await
+    present(&console, &login, id, &Form::default(), "").await
 }
 
 pub(super) async fn decide(
     State(console): State<Arc<Console>>,
-    duty: Duty,
+    login: LoggedIn,
     Path(id): Path<Digest>,
     request: Request,
 ) -> Page {
-    let (form, application) = (duty.form(request).await?, submitted(&console, id).await?);
+    let (form, application) = (login.form(request).await?, submitted(&console, id).await?);
     if application.stage != Stage::Waiting {
         return Err(notice(
             StatusCode::CONFLICT,
             "This application does not wait for a decision. Another officer may have made it.",
         ));
     }
-    match carry_out(&console, &duty, application, &form).await {
+    match carry_out(&console, &login, application, &form).await {
         Ok(()) => Ok(Redirect::to("/").into_response()),
-        Err(Setback::Told(flaw)) => present(&console, &duty, id, &form, flaw.rule).await,
-        Err(Setback::Refused(refusal)) => Err(refusal.into()),
+        Err(StepError::Problem(flaw)) => present(&console, &login, id, &form, flaw.rule).await,
+        Err(StepError::Refused(refusal)) => Err(refusal.into()),
     }
 }
 
@@ -113,10 +113,10 @@ pub(super) async fn decide(
 pub(super) async fn submitted(
     console: &Console,
     id: Digest,
-) -> Result<Stored<Application>, Detour> {
+) -> Result<Stored<Application>, Rejection> {
     let found = console
         .kyc
-        .vault
+        .records
         .get::<Application>(&id.to_string())
         .await?;
     found
@@ -142,10 +142,10 @@ async fn find(console: &Console, wanted: &str) -> Result<Option<Digest>, Refusal
     {
         return Ok(waiting.parse().ok());
     }
-    match kyc.vault.get::<Account>(name.as_str()).await? {
+    match kyc.records.get::<Account>(name.as_str()).await? {
         Some(account) => Ok(account.origin),
         None if wanted.len() >= 12 => Ok(kyc
-            .vault
+            .records
             .first_id_from::<Application>(wanted)
             .await?
             .filter(|id| id.starts_with(wanted))
@@ -156,13 +156,13 @@ async fn find(console: &Console, wanted: &str) -> Result<Option<Digest>, Refusal
 
 async fn carry_out(
     console: &Console,
-    duty: &Duty,
+    login: &LoggedIn,
     mut application: Stored<Application>,
     form: &Form,
-) -> Result<(), Setback> {
+) -> Result<(), StepError> {
     let (text, entry) = (
         |name| form.text(&[name]).unwrap_or_default(),
-        duty.shift.entry(Event::ApplicationApproved),
+        login.session.entry(Event::ApplicationApproved),
     );
     let reason = fields::optional(text("reason"), |reason| {
         need(
@@ -173,12 +173,12 @@ async fn carry_out(
     })?;
     let decision = Decision {
         time: entry.time,
-        officer: Some((duty.shift.name.clone(), duty.shift.full_name.clone())),
+        officer: Some((login.session.name.clone(), login.session.full_name.clone())),
         reason,
     };
     match text("verdict") {
         "reject" if decision.reason.is_empty() => {
-            told("", "Give the reason. It is sent to the applicant.")
+            problem("", "Give the reason. It is sent to the applicant.")
         }
         "reject" => Ok(console.kyc.reject(application, decision, entry).await?),
         "approve"
@@ -208,19 +208,25 @@ async fn carry_out(
                 .approve(application, decision, entry, Vec::new())
                 .await
         }
-        _ => told("", "To approve, make each check and tick it."),
+        _ => problem("", "To approve, make each check and tick it."),
     }
 }
 
-async fn present(console: &Console, duty: &Duty, id: Digest, form: &Form, error: &str) -> Page {
+async fn present(
+    console: &Console,
+    login: &LoggedIn,
+    id: Digest,
+    form: &Form,
+    error: &str,
+) -> Page {
     let (kyc, application) = (&console.kyc, submitted(console, id).await?);
     kyc.node
         .log
-        .record(application.note(duty.shift.entry(Event::ApplicationViewed)))
+        .record(application.note(login.session.entry(Event::ApplicationViewed)))
         .await
         .map_err(Refusal::from)?;
     let account = kyc
-        .vault
+        .records
         .get::<Account>(application.username.as_str())
         .await?
         .filter(|_| application.is_change && application.decision.is_none());
@@ -261,7 +267,7 @@ async fn present(console: &Console, duty: &Duty, id: Digest, form: &Form, error:
     Ok(show(
         status,
         &ApplicationPage {
-            duty,
+            login,
             application: &application,
             facts: all,
             earlier,
