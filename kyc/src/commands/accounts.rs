@@ -75,7 +75,7 @@ impl Administration {
 
     async fn account(&self, username: &Username) -> Result<Stored<Account>> {
         self.records
-            .get(username.as_str())
+            .get(username)
             .await?
             .with_context(|| format!("there is no account {username}"))
     }

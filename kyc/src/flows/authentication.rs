@@ -88,7 +88,7 @@ impl Kyc {
         let attempts = Attempts::load(&self.node, username.as_str(), counter).await?;
         // Such a factor's counter is of PINs, so a login with no PIN neither feels it nor clears it.
         let is_counted = unguessable.is_none() || purpose.needs_kyc_pin();
-        let mut account = match self.records.get::<Account>(username.as_str()).await {
+        let mut account = match self.records.get::<Account>(username).await {
             Ok(Some(account)) => account,
             Ok(None) => return Err(log.refuse(entry.reason("no such account"), refused()).await),
             Err(refusal) => return Err(log.refuse(entry, refusal).await),

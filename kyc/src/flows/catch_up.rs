@@ -9,7 +9,7 @@ use muhar_lifecycle::{Lost, LostEntry, Node};
 use muhar_protocol::{Digest, Factor, Username};
 
 use super::officer_login::Officer;
-use super::opening::decision::{NEW_MOBILE, SAME_MOBILE, close};
+use super::opening::decision::{NEW_MOBILE, SAME_MOBILE};
 use super::revocation_codes;
 use crate::commands::accounts::Administration;
 use crate::records::account::Account;
@@ -17,7 +17,7 @@ use crate::records::application::{Application, Decision, Stage};
 use crate::records::codes::Codes;
 use crate::records::identifiers::{claim, release};
 use crate::records::news::News;
-use crate::records::sealed_records::{NEVER, Stored, forget};
+use crate::records::sealed_records::{NEVER, forget};
 
 pub(crate) async fn catch_up(node: &Node, lost: &Lost<'_>) -> Result<Vec<String>> {
     let (admin, mut entries, mut notes) = (
@@ -75,19 +75,13 @@ impl Administration {
         else {
             return Ok(None);
         };
-        let decision = Decision {
-            time: lost.when(),
-            officer: None,
-            reason: "The reason was lost when the service was restored from a backup.".into(),
-        };
-        let changes = close(
-            &self.records,
-            &self.identifiers,
-            &mut application,
-            Stage::Rejected,
-            decision,
-        )
-        .await?;
+        let decision = Decision::without_officer(
+            lost.when(),
+            "The reason was lost when the service was restored from a backup.",
+        );
+        let changes = application
+            .close(&self.records, &self.identifiers, Stage::Rejected, decision)
+            .await?;
         self.node
             .log
             .commit(changes, [lost.again(Event::ApplicationRejected)])
@@ -101,11 +95,7 @@ impl Administration {
     /// An operator can add the account again, and an officer can approve its application again.
     async fn reserve(&self, username: &Username, lost: &LostEntry) -> Result<Option<String>> {
         let tag = self.identifiers.lost_username(username.as_str());
-        if self
-            .records
-            .get::<Account>(username.as_str())
-            .await?
-            .is_some()
+        if self.records.get::<Account>(username).await?.is_some()
             || self.identifiers.owner(tag).await?.is_some()
         {
             return Ok(None);
@@ -124,10 +114,7 @@ impl Administration {
 
     /// One that the backup never knew is stored empty, so that its name stays closed.
     async fn close_again(&self, username: &Username, lost: &LostEntry) -> Result<Option<String>> {
-        let mut account = self
-            .records
-            .get_or_default::<Account>(username.as_str())
-            .await?;
+        let mut account = self.records.get_or_default::<Account>(username).await?;
         if std::mem::replace(&mut account.is_closed, true) {
             return Ok(None);
         }
@@ -146,7 +133,7 @@ impl Administration {
         event: Event,
         lost: &LostEntry,
     ) -> Result<Option<String>> {
-        let Some(mut account) = self.open_account(username).await? else {
+        let Some(mut account) = Account::find_open(&self.records, username).await? else {
             return Ok(None);
         };
         let what = if event == Event::KycPinCleared {
@@ -169,7 +156,7 @@ impl Administration {
         let mut change = None;
         if factor == Factor::RevocationCode {
             change = revocation_codes::end(&self.records, username).await?;
-        } else if let Some(mut account) = self.open_account(username).await?
+        } else if let Some(mut account) = Account::find_open(&self.records, username).await?
             && account.remove(factor, lost.when())
         {
             change = Some(self.records.save(&mut account).await?);
@@ -196,7 +183,7 @@ impl Administration {
         username: &Username,
         lost: &LostEntry,
     ) -> Result<Option<String>> {
-        let Some(mut account) = self.open_account(username).await? else {
+        let Some(mut account) = Account::find_open(&self.records, username).await? else {
             return Ok(None);
         };
         if lost.reason == NEW_MOBILE && !account.data.mobile.is_empty() {
@@ -226,10 +213,5 @@ impl Administration {
         Ok(Some(format!(
             "Details are out of date, and their change must be approved again: {username}. {number}"
         )))
-    }
-
-    async fn open_account(&self, username: &Username) -> Result<Option<Stored<Account>>> {
-        let account = self.records.get::<Account>(username.as_str()).await?;
-        Ok(account.filter(|account| !account.is_closed))
     }
 }

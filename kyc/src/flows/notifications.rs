@@ -143,7 +143,7 @@ impl Kyc {
         news: News,
         by: Factor,
     ) -> Result<Vec<String>, Refusal> {
-        let account = self.records.get::<Account>(username.as_str()).await?;
+        let account = self.records.get::<Account>(username).await?;
         let account = account.filter(|account| {
             self.messenger.can_notify(by) && (!account.is_closed || news == News::Closed)
         });

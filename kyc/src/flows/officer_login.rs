@@ -81,7 +81,7 @@ pub async fn add_officer(
         fields::line(full_name, 128).context("the full name must have 1 to 128 characters")?;
     Administration::with(&settings, async |admin| {
         ensure!(
-            admin.records.get::<Officer>(name.as_str()).await?.is_none(),
+            admin.records.get::<Officer>(&name).await?.is_none(),
             "there is an officer {name}; for new credentials, remove that one first"
         );
         ensure!(
@@ -123,7 +123,7 @@ pub async fn remove_officer(settings: Settings, name: OfficerName) -> Result<()>
     Administration::with(&settings, async |admin| {
         let officer = admin
             .records
-            .get::<Officer>(name.as_str())
+            .get::<Officer>(&name)
             .await?
             .with_context(|| format!("there is no officer {name}"))?;
         Ok(admin
@@ -164,7 +164,7 @@ impl Kyc {
         let (subject, log, now) = (subject(&name), &self.node.log, Timestamp::now());
         let _turn = self.turns.take(&subject).await;
         let attempts = Attempts::load(&self.node, &subject, Counter::Code(Purpose::Manage)).await?;
-        let Some(officer) = self.records.get::<Officer>(name.as_str()).await? else {
+        let Some(officer) = self.records.get::<Officer>(&name).await? else {
             return Err(log
                 .refuse(
                     Entry::new(Event::OfficerAuthenticated, "console", now)
@@ -221,14 +221,10 @@ impl Kyc {
         &self,
         secret: &BindingSecret,
     ) -> Result<Option<Stored<OfficerSession>>, Refusal> {
-        let Some(session) = self
-            .records
-            .get::<OfficerSession>(&secret.binding().to_string())
-            .await?
-        else {
+        let Some(session) = self.records.get::<OfficerSession>(secret.binding()).await? else {
             return Ok(None);
         };
-        let officer = self.records.get::<Officer>(session.name.as_str()).await?;
+        let officer = self.records.get::<Officer>(&session.name).await?;
         Ok(officer
             .filter(|officer| officer.password == session.password)
             .map(|_| session))

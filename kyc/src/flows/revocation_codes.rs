@@ -51,14 +51,7 @@ pub(crate) async fn allow(
 ) -> Result<(), Refusal> {
     let may_replace = match grant.purpose {
         Purpose::RevocationCode => true,
-        Purpose::Enrol
-            if records
-                .get::<CodeDigest>(grant.username.as_str())
-                .await?
-                .is_none() =>
-        {
-            false
-        }
+        Purpose::Enrol if records.get::<CodeDigest>(&grant.username).await?.is_none() => false,
         _ => return Ok(()),
     };
     let mut ticket = Stored::new(
@@ -83,10 +76,8 @@ pub(crate) async fn issue(
     errand: &Errand,
 ) -> Result<(Vec<Statement>, Entry, Value), StepError> {
     let username = &errand.username;
-    let ticket = records
-        .get::<Ticket>(&errand.secret.binding().to_string())
-        .await?;
-    let old = records.get::<CodeDigest>(username.as_str()).await?;
+    let ticket = records.get::<Ticket>(errand.secret.binding()).await?;
+    let old = records.get::<CodeDigest>(username).await?;
     let Some(ticket) = ticket
         .filter(|ticket| ticket.username == *username && (ticket.may_replace || old.is_none()))
     else {
@@ -120,7 +111,7 @@ pub(crate) async fn end(
     username: &Username,
 ) -> Result<Option<Statement>, Refusal> {
     Ok(records
-        .get::<CodeDigest>(username.as_str())
+        .get::<CodeDigest>(username)
         .await?
         .as_ref()
         .map(Stored::delete))
@@ -131,6 +122,6 @@ pub(crate) async fn is_right(
     username: &Username,
     code: &RevocationCode,
 ) -> Result<bool, Refusal> {
-    let kept = records.get::<CodeDigest>(username.as_str()).await?;
+    let kept = records.get::<CodeDigest>(username).await?;
     Ok(kept.is_some_and(|kept| kept.digest == code.digest()))
 }

@@ -343,13 +343,9 @@ impl Change<'_> {
 
     async fn endorse(&mut self, id: Digest, is_endorsed: bool) -> Result<(), StepError> {
         let (kyc, entry) = (self.kyc, self.call.entry(Event::ApplicationEndorsed));
-        let found = kyc
-            .records
-            .get::<Application>(&id.to_string())
-            .await?
-            .filter(|found| {
-                Some(found.list()) == self.endorsement_list() && found.username != *self.username
-            });
+        let found = kyc.records.get::<Application>(id).await?.filter(|found| {
+            Some(found.list()) == self.endorsement_list() && found.username != *self.username
+        });
         let mut application = need(found, "", "That application no longer waits for you.")?;
         let entry = Entry {
             actor: format!("signatory:{}", self.username),
@@ -357,11 +353,8 @@ impl Change<'_> {
         };
         application.endorser = Some(self.username.clone()).zip(self.account.signatory_id.clone());
         if !is_endorsed {
-            let decision = Decision {
-                time: entry.time,
-                officer: None,
-                reason: "Your organisation's signatory declined it.".into(),
-            };
+            let decision =
+                Decision::without_officer(entry.time, "Your organisation's signatory declined it.");
             return Ok(kyc.reject(application, decision, entry).await?);
         }
         application.stage = Stage::Waiting;

@@ -2,10 +2,11 @@
 
 use jiff::{SignedDuration, Timestamp};
 use muhar_esign::{KycData, SignerId};
+use muhar_protocol::api::Refusal;
 use muhar_protocol::{Digest, Factor, Pin, PinHash, Username, Verifier};
 use serde::{Deserialize, Serialize};
 
-use super::sealed_records::{ACCOUNT, Record};
+use super::sealed_records::{ACCOUNT, Record, SealedRecords, Stored};
 use crate::rules::factors::{Authenticator, MobileToken, RegisteredKey};
 use crate::rules::passkey::Passkey;
 
@@ -43,6 +44,15 @@ impl Record for Account {
 }
 
 impl Account {
+    /// One that has been closed is as if absent.
+    pub(crate) async fn find_open(
+        records: &SealedRecords,
+        username: &Username,
+    ) -> Result<Option<Stored<Self>>, Refusal> {
+        let account = records.get::<Self>(username).await?;
+        Ok(account.filter(|account| !account.is_closed))
+    }
+
     /// By its number or its PAN. A closed account has given both up.
     pub(crate) fn is_named_by(&self, signer: &SignerId) -> bool {
         !self.is_closed

@@ -2,15 +2,17 @@
 
 use jiff::{SignedDuration, Timestamp};
 use muhar_audit::Entry;
+use muhar_database::Statement;
 use muhar_esign::KycData;
+use muhar_protocol::api::Refusal;
 use muhar_protocol::{Digest, OfficerName, PinHash, Username, Verifier};
 use serde::{Deserialize, Serialize};
 
 use super::codes;
 use super::codes::Sent;
 use super::evidence::{Evidence, Role};
-use super::identifiers::Identifiers;
-use super::sealed_records::{NEVER, Record, Stored};
+use super::identifiers::{Identifiers, release};
+use super::sealed_records::{NEVER, Record, SealedRecords, Stored};
 use crate::flows::opening::sources::Kind;
 
 pub(crate) const WAITING: &str = "waiting";
@@ -140,6 +142,16 @@ impl Application {
     }
 }
 
+impl Decision {
+    pub(crate) fn without_officer(time: Timestamp, reason: &str) -> Self {
+        Self {
+            time,
+            officer: None,
+            reason: reason.into(),
+        }
+    }
+}
+
 impl Stored<Application> {
     /// The username is named once it is an account's.
     pub(crate) fn note(&self, mut entry: Entry) -> Entry {
@@ -147,6 +159,21 @@ impl Stored<Application> {
         entry.account =
             (self.is_change || self.stage == Stage::Approved).then(|| self.username.clone());
         entry
+    }
+
+    /// Records the decision, keeps the evidence for good, and frees the username and the number.
+    pub(crate) async fn close(
+        &mut self,
+        records: &SealedRecords,
+        identifiers: &Identifiers,
+        stage: Stage,
+        decision: Decision,
+    ) -> Result<Vec<Statement>, Refusal> {
+        (self.stage, self.decision) = (stage, Some(decision));
+        (self.pin, self.holder) = (None, None);
+        let mut changes = vec![records.save(self).await?, self.evidence.keep_until(NEVER)];
+        changes.extend(self.reserved(identifiers).map(|tag| release(tag, &self.id)));
+        Ok(changes)
     }
 
     /// Short enough to read out.

@@ -167,12 +167,7 @@ impl Kyc {
         by: Factor,
     ) -> Result<(), Refusal> {
         let turn = self.turns.take(username).await;
-        let Some(account) = self
-            .records
-            .get::<Account>(username.as_str())
-            .await?
-            .filter(|account| !account.is_closed)
-        else {
+        let Some(account) = Account::find_open(&self.records, username).await? else {
             return Ok(());
         };
         let recipient = if by == Factor::Sms {
@@ -180,10 +175,7 @@ impl Kyc {
         } else {
             account.code_email.as_ref()
         };
-        let mut codes = self
-            .records
-            .get_or_default::<Codes>(username.as_str())
-            .await?;
+        let mut codes = self.records.get_or_default::<Codes>(username).await?;
         let Some((recipient, sent)) = recipient
             .and_then(|recipient| Some((recipient, codes.issue(purpose, by, entry.time)?)))
         else {

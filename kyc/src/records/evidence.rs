@@ -6,7 +6,8 @@ use muhar_protocol::api::Refusal;
 use muhar_protocol::{DataKey, Digest, hash_fields};
 use serde::{Deserialize, Serialize};
 
-use crate::rules::fields::{Flaw, need};
+use crate::rules::fields;
+use crate::rules::fields::Flaw;
 
 /// Every part but a file's last has this size, which a slow phone can send within the KMS's 30 s.
 pub(crate) const PART_BYTES: usize = 256 << 10;
@@ -97,7 +98,7 @@ impl Evidence {
                 "A document is a PDF, JPEG or PNG of up to 16 MB.",
             ),
         };
-        let require = |is_met: bool, rule| need(is_met.then_some(()), field, rule);
+        let require = |is_met, rule| fields::require(is_met, field, rule);
         require(
             (fits || offset > 0) && offset.saturating_add(part.len()) <= limit,
             rule,

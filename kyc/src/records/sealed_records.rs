@@ -76,7 +76,11 @@ impl SealedRecords {
         })
     }
 
-    pub(crate) async fn get<T: Record>(&self, id: &str) -> Result<Option<Stored<T>>, Refusal> {
+    pub(crate) async fn get<T: Record>(
+        &self,
+        id: impl Display,
+    ) -> Result<Option<Stored<T>>, Refusal> {
+        let id = &*id.to_string();
         let query = match T::KIND {
             ACCOUNT => sql("SELECT record FROM accounts WHERE username = $1").bind(id),
             _ => sql("SELECT record FROM records WHERE name = $1").bind(name::<T>(id)),
@@ -104,12 +108,11 @@ impl SealedRecords {
 
     pub(crate) async fn get_or_default<T: Record + Default>(
         &self,
-        id: &str,
+        id: impl Display,
     ) -> Result<Stored<T>, Refusal> {
-        Ok(self
-            .get(id)
-            .await?
-            .unwrap_or_else(|| Stored::new(id, T::default())))
+        let id = id.to_string();
+        let found = self.get(&id).await?;
+        Ok(found.unwrap_or_else(|| Stored::new(id, T::default())))
     }
 
     /// Guarded: the commit fails if the row has changed since it was read.

@@ -74,11 +74,10 @@ impl Kyc {
     ) -> Result<(Stored<Session>, Stored<Account>), StepError> {
         if let Some(session) = self
             .records
-            .get::<Session>(&secret.binding().to_string())
+            .get::<Session>(secret.binding())
             .await?
             .filter(|session| session.username == *username)
-            && let Some(account) = self.records.get::<Account>(username.as_str()).await?
-            && !account.is_closed
+            && let Some(account) = Account::find_open(&self.records, username).await?
             && account.verifier == session.verifier
         {
             return Ok((session, account));

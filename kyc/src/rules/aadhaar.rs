@@ -7,7 +7,7 @@ use muhar_esign::KycData;
 use muhar_esign::aadhaar::{Aadhaar, Error};
 use zip::ZipArchive;
 
-use super::fields::{Flaw, MAX_ADDRESS, MAX_NAME, MAX_STATE, need};
+use super::fields::{Flaw, MAX_ADDRESS, MAX_NAME, MAX_STATE, require};
 use super::{fields, photo};
 use crate::flows::opening::sources::Sources;
 
@@ -55,7 +55,7 @@ impl Offered<'_> {
             Error::Malformed => UNREADABLE,
             Error::NotFromUidai => Flaw { field: "source", rule: "The file's signature is not UIDAI's, or the file has been edited. Download a new one." },
         })?;
-        let require = |is_met: bool, field, rule| need(is_met.then_some(()), field, rule);
+
         require(
             sources.is_fresh(aadhaar.made, now),
             "source",

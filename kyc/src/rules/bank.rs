@@ -140,9 +140,7 @@ impl Kyc {
         &self,
         mobile: &str,
     ) -> Result<Option<Stored<ReceivedKyc>>, Refusal> {
-        self.records
-            .get(&self.identifiers.tag("bank", mobile).to_string())
-            .await
+        self.records.get(self.identifiers.tag("bank", mobile)).await
     }
 
     /// Notes the `txn` and the bank as soon as each is known.

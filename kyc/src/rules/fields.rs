@@ -51,13 +51,12 @@ pub(crate) fn check(data: KycData) -> Result<KycData, Flaw> {
             "postal_code",
             "An Indian postal code has six digits.",
         )?,
-        _ => optional(&data.postal_code, |code| {
-            need(
-                line(code, 16),
-                "postal_code",
-                "A postal code has at most 16 characters.",
-            )
-        })?,
+        _ => optional_line(
+            &data.postal_code,
+            16,
+            "postal_code",
+            "A postal code has at most 16 characters.",
+        )?,
     };
     let mut checked = KycData {
         name,
@@ -82,13 +81,12 @@ pub(crate) fn check(data: KycData) -> Result<KycData, Flaw> {
                 "Give only the last four digits of the Aadhaar number.",
             )
         })?,
-        gender: optional(&data.gender, |gender| {
-            need(
-                line(gender, 32),
-                "gender",
-                "A gender has at most 32 characters.",
-            )
-        })?,
+        gender: optional_line(
+            &data.gender,
+            32,
+            "gender",
+            "A gender has at most 32 characters.",
+        )?,
         kyc_type: need(
             line(&data.kyc_type, 64),
             "kyc_type",
@@ -102,13 +100,12 @@ pub(crate) fn check(data: KycData) -> Result<KycData, Flaw> {
             "organisation",
             "An organisation's name has 1 to 64 characters.",
         )?;
-        organisation.unit = optional(&organisation.unit, |unit| {
-            need(
-                line(unit, 64),
-                "unit",
-                "A unit's name has at most 64 characters.",
-            )
-        })?;
+        organisation.unit = optional_line(
+            &organisation.unit,
+            64,
+            "unit",
+            "A unit's name has at most 64 characters.",
+        )?;
     }
     Ok(checked)
 }
@@ -176,12 +173,25 @@ pub(crate) fn optional(
         .map_or(Ok(String::new()), check)
 }
 
+pub(crate) fn optional_line(
+    text: &str,
+    limit: usize,
+    field: &'static str,
+    rule: &'static str,
+) -> Result<String, Flaw> {
+    optional(text, |text| need(line(text, limit), field, rule))
+}
+
 pub(crate) fn need<T>(
     value: Option<T>,
     field: &'static str,
     rule: &'static str,
 ) -> Result<T, Flaw> {
     value.ok_or(Flaw { field, rule })
+}
+
+pub(crate) fn require(is_met: bool, field: &'static str, rule: &'static str) -> Result<(), Flaw> {
+    need(is_met.then_some(()), field, rule)
 }
 
 fn refuse_spreadsheet_errors(data: &KycData) -> Result<(), Flaw> {

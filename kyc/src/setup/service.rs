@@ -174,10 +174,7 @@ impl Kyc {
             .signer
             .parse()
             .map_err(|_| Code::BadRequest.because("that is not a signerid"))?;
-        let account = self
-            .records
-            .get::<Account>(request.username.as_str())
-            .await?;
+        let account = self.records.get::<Account>(&request.username).await?;
         Ok(Named {
             is_named: account.is_some_and(|account| account.is_named_by(&signer)),
         })

@@ -80,7 +80,7 @@ pub async fn import(settings: Settings, file: &Path, is_dry_run: bool) -> Result
                 Some(_)
                     if admin
                         .records
-                        .get::<Account>(username.as_str())
+                        .get::<Account>(&username)
                         .await?
                         .is_some_and(|account| account.data == data) =>
                 {

@@ -18,7 +18,7 @@ use crate::records::identifiers::claim;
 use crate::records::sealed_records::{Record, Stored};
 use crate::routes::errand::{Outcome, START_AGAIN};
 use crate::rules::fields;
-use crate::rules::fields::need;
+use crate::rules::fields::{need, require};
 use crate::rules::typed_code::Typed;
 use crate::setup::service::Kyc;
 
@@ -68,7 +68,7 @@ impl Kyc {
         let at = async |stages: &[Stage]| {
             let found = self
                 .records
-                .get::<Application>(&errand.secret.binding().to_string())
+                .get::<Application>(errand.secret.binding())
                 .await?;
             Ok::<_, StepError>(need(
                 found.filter(|found| stages.contains(&found.stage)),
@@ -137,8 +137,8 @@ impl Kyc {
                 {
                     return Ok(Value::Null);
                 }
-                need(
-                    application.wanted().contains(&role).then_some(()),
+                require(
+                    application.wanted().contains(&role),
                     "",
                     "This application takes no such file.",
                 )?;
@@ -183,14 +183,11 @@ impl Kyc {
         let mut quota = self
             .records
             .get_or_default::<RecipientQuota>(
-                &self
-                    .identifiers
-                    .tag("ration", recipient.to_lowercase())
-                    .to_string(),
+                self.identifiers.tag("ration", recipient.to_lowercase()),
             )
             .await?;
-        need(
-            quota.0.take(DAY, now).then_some(()),
+        require(
+            quota.0.take(DAY, now),
             "",
             "A code can be sent once a minute, and ten times a day. Please wait, and try again.",
         )?;
@@ -269,11 +266,7 @@ impl Kyc {
         mut application: Stored<Application>,
         typed: &[Otp],
     ) -> Outcome {
-        need(
-            (application.tries < MAX_WRONG_CODES).then_some(()),
-            "session",
-            START_AGAIN,
-        )?;
+        require(application.tries < MAX_WRONG_CODES, "session", START_AGAIN)?;
         let entry = application.note(call.entry(Event::ApplicationConfirmed));
         let is_right = |(sent, typed): (&Sent, &Otp)| sent.accepts(&Typed::plain(typed), call.now);
         if application
@@ -322,11 +315,7 @@ impl Kyc {
                 .await?
                 .filter(|received| received.data.bank == application.data.bank);
             let mut received = need(received, "session", START_AGAIN)?;
-            let decision = Decision {
-                time: call.now,
-                officer: None,
-                reason: String::new(),
-            };
+            let decision = Decision::without_officer(call.now, "");
             self.approve(
                 application,
                 decision,

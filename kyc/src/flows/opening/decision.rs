@@ -10,8 +10,8 @@ use crate::records::account::Account;
 use crate::records::application::{Application, Decision, Organisation, Stage};
 use crate::records::codes::Codes;
 use crate::records::evidence::Role;
-use crate::records::identifiers::{Identifiers, release};
-use crate::records::sealed_records::{NEVER, SealedRecords, Stored, forget};
+use crate::records::identifiers::Identifiers;
+use crate::records::sealed_records::{SealedRecords, Stored, forget};
 use crate::setup::service::Kyc;
 
 pub(crate) const NEW_MOBILE: &str = "new mobile number";
@@ -71,14 +71,9 @@ impl Kyc {
         changes.push(self.records.save(&mut account).await?);
 
         changes.extend(
-            close(
-                &self.records,
-                &self.identifiers,
-                &mut application,
-                Stage::Approved,
-                decision,
-            )
-            .await?,
+            application
+                .close(&self.records, &self.identifiers, Stage::Approved, decision)
+                .await?,
         );
         let (event, news) = match application.is_change {
             true => (
@@ -127,14 +122,9 @@ impl Kyc {
             application.reference(),
             decision.reason
         );
-        let changes = close(
-            &self.records,
-            &self.identifiers,
-            &mut application,
-            Stage::Rejected,
-            decision,
-        )
-        .await?;
+        let changes = application
+            .close(&self.records, &self.identifiers, Stage::Rejected, decision)
+            .await?;
         self.node
             .log
             .commit(
@@ -155,9 +145,7 @@ impl Kyc {
         application: &Application,
     ) -> Result<Option<Stored<Account>>, StepError> {
         match (
-            self.records
-                .get::<Account>(application.username.as_str())
-                .await?,
+            self.records.get::<Account>(&application.username).await?,
             application.is_change,
         ) {
             (Some(account), true)
@@ -191,7 +179,7 @@ impl Kyc {
         };
         let application = self
             .records
-            .get::<Application>(&origin.to_string())
+            .get::<Application>(origin)
             .await?
             .ok_or(muhar_hsm::Error::Tampered)?;
         application
@@ -218,45 +206,18 @@ pub(crate) async fn void_change(
     let Some(mut application) = waiting.filter(|application| application.is_change) else {
         return Ok(Default::default());
     };
-    let decision = Decision {
-        time: entry.time,
-        officer: None,
-        reason: "The account has had a new PIN, or has been closed.".into(),
-    };
-    let changes = close(
-        records,
-        identifiers,
-        &mut application,
-        Stage::Rejected,
-        decision,
-    )
-    .await?;
+    let decision = Decision::without_officer(
+        entry.time,
+        "The account has had a new PIN, or has been closed.",
+    );
+    let changes = application
+        .close(records, identifiers, Stage::Rejected, decision)
+        .await?;
     let entry = Entry {
         event: Event::ApplicationRejected,
         ..entry.clone()
     };
     Ok((changes, Some(application.note(entry))))
-}
-
-pub(crate) async fn close(
-    records: &SealedRecords,
-    identifiers: &Identifiers,
-    application: &mut Stored<Application>,
-    stage: Stage,
-    decision: Decision,
-) -> Result<Vec<Statement>, Refusal> {
-    (application.stage, application.decision) = (stage, Some(decision));
-    (application.pin, application.holder) = (None, None);
-    let mut changes = vec![
-        records.save(application).await?,
-        application.evidence.keep_until(NEVER),
-    ];
-    changes.extend(
-        application
-            .reserved(identifiers)
-            .map(|tag| release(tag, &application.id)),
-    );
-    Ok(changes)
 }
 
 fn new_id(prefix: &str) -> String {

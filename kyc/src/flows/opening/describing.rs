@@ -15,7 +15,7 @@ use crate::records::sealed_records::{Record, Stored};
 use crate::routes::errand::{Outcome, START_AGAIN};
 use crate::rules::aadhaar::Offered;
 use crate::rules::fields;
-use crate::rules::fields::need;
+use crate::rules::fields::{need, require};
 use crate::setup::lifecycle::IDENTITY;
 use crate::setup::service::Kyc;
 
@@ -55,11 +55,7 @@ impl Kyc {
         errand: &Errand,
         details: Details,
     ) -> Outcome {
-        need(
-            (application.tries < MAX_TRIES).then_some(()),
-            "session",
-            START_AGAIN,
-        )?;
+        require(application.tries < MAX_TRIES, "session", START_AGAIN)?;
         (application.stage, application.tries) = (Stage::Confirmed, application.tries + 1);
         let emptied = application.evidence.empty();
         self.node
@@ -179,13 +175,12 @@ impl Kyc {
                 )?,
             )),
         };
-        application.member_id = fields::optional(&details.member_id, |id| {
-            need(
-                fields::line(id, 64),
-                "member_id",
-                "An ID has at most 64 characters.",
-            )
-        })?;
+        application.member_id = fields::optional_line(
+            &details.member_id,
+            64,
+            "member_id",
+            "An ID has at most 64 characters.",
+        )?;
         application.organisation_address = organisation
             .as_ref()
             .map(|(.., address)| address.clone())
@@ -223,8 +218,8 @@ impl Kyc {
             "pan",
             "This service cannot check a PAN. Please contact your certifying authority.",
         )?;
-        need(
-            Some(()).filter(|()| !application.data.date_of_birth.is_empty()),
+        require(
+            !application.data.date_of_birth.is_empty(),
             "date_of_birth",
             "Your date of birth is needed.",
         )?;

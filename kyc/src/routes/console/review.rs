@@ -114,11 +114,7 @@ pub(super) async fn submitted(
     console: &Console,
     id: Digest,
 ) -> Result<Stored<Application>, Rejection> {
-    let found = console
-        .kyc
-        .records
-        .get::<Application>(&id.to_string())
-        .await?;
+    let found = console.kyc.records.get::<Application>(id).await?;
     found
         .filter(|found| {
             !matches!(
@@ -142,7 +138,7 @@ async fn find(console: &Console, wanted: &str) -> Result<Option<Digest>, Refusal
     {
         return Ok(waiting.parse().ok());
     }
-    match kyc.records.get::<Account>(name.as_str()).await? {
+    match kyc.records.get::<Account>(&name).await? {
         Some(account) => Ok(account.origin),
         None if wanted.len() >= 12 => Ok(kyc
             .records
@@ -164,13 +160,12 @@ async fn carry_out(
         |name| form.text(&[name]).unwrap_or_default(),
         login.session.entry(Event::ApplicationApproved),
     );
-    let reason = fields::optional(text("reason"), |reason| {
-        need(
-            fields::line(reason, 200),
-            "",
-            "A reason has at most 200 characters.",
-        )
-    })?;
+    let reason = fields::optional_line(
+        text("reason"),
+        200,
+        "",
+        "A reason has at most 200 characters.",
+    )?;
     let decision = Decision {
         time: entry.time,
         officer: Some((login.session.name.clone(), login.session.full_name.clone())),
@@ -227,7 +222,7 @@ async fn present(
         .map_err(Refusal::from)?;
     let account = kyc
         .records
-        .get::<Account>(application.username.as_str())
+        .get::<Account>(&application.username)
         .await?
         .filter(|_| application.is_change && application.decision.is_none());
     let earlier = account.as_ref().and_then(|account| account.origin);
