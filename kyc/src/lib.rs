@@ -11,6 +11,7 @@ mod setup;
 
 pub use commands::accounts::{Welcome, add_accounts, clear_pin, close, recover, unlock};
 pub use commands::import::{Imported, import};
-pub use flows::officer_login::{Appointment, add_officer, list_officers, remove_officer};
+pub use commands::officers::{Appointment, add_officer, list_officers, remove_officer};
 pub use records::used_codes::UsedCodes;
-pub use setup::lifecycle::{Settings, serve};
+pub use setup::serving::serve;
+pub use setup::settings::Settings;

@@ -1,27 +1,23 @@
-//! An operator's commands. They work while the service runs.
+//! Opens, unlocks, recovers and closes accounts.
 
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 use muhar_audit::{Entry, Event};
-use muhar_database::Statement;
-use muhar_lifecycle::Node;
 use muhar_protocol::{Factor, Pin, Username};
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
 use super::account_list;
 use super::account_list::Duplicates;
-use crate::flows::opening::decision::void_change;
+use crate::flows::administration::Administration;
 use crate::flows::upstream::upstream_subject;
 use crate::records::account::Account;
 use crate::records::attempts::Attempts;
-use crate::records::identifiers::Identifiers;
 use crate::records::news::News;
-use crate::records::sealed_records::{SealedRecords, Stored};
 use crate::rules::factors::Authenticator;
 use crate::rules::fields;
-use crate::setup::lifecycle::Settings;
+use crate::setup::settings::Settings;
 
 /// What a new account's holder must be given. It is shown once and kept nowhere in this form.
 #[derive(Deserialize, Serialize)]
@@ -30,75 +26,6 @@ pub struct Welcome {
     pub kyc_pin: Zeroizing<String>,
     /// Base32, for SHA-1, six digits and 30 seconds.
     pub totp_secret: Zeroizing<String>,
-}
-
-/// What a command works with.
-pub(crate) struct Administration {
-    pub(crate) node: Node,
-    pub(crate) records: SealedRecords,
-    pub(crate) identifiers: Identifiers,
-}
-
-impl Administration {
-    /// Whatever the work logged is signed before this ends.
-    pub(crate) async fn with<T>(
-        settings: &Settings,
-        work: impl AsyncFnOnce(&Self) -> Result<T>,
-    ) -> Result<T> {
-        Node::with(settings, async |node| work(&Self::new(node).await?).await).await
-    }
-
-    pub(crate) async fn new(node: &Node) -> Result<Self> {
-        let records = SealedRecords::new(node)?;
-        Ok(Self {
-            node: node.clone(),
-            identifiers: Identifiers::open(&records, node.store()).await?,
-            records,
-        })
-    }
-
-    pub(crate) async fn insertion(
-        &self,
-        username: &Username,
-        account: Account,
-    ) -> Result<Vec<Statement>> {
-        let mut changes = self
-            .identifiers
-            .claim_personal(username.as_str(), &account.data);
-        changes.push(
-            self.records
-                .save(&mut Stored::new(username, account))
-                .await?,
-        );
-        Ok(changes)
-    }
-
-    async fn account(&self, username: &Username) -> Result<Stored<Account>> {
-        self.records
-            .get(username)
-            .await?
-            .with_context(|| format!("there is no account {username}"))
-    }
-
-    /// Stores an account that its PIN no longer opens.
-    pub(crate) async fn lock_out(
-        &self,
-        entry: Entry,
-        username: &Username,
-        mut account: Stored<Account>,
-        mut changes: Vec<Statement>,
-    ) -> Result<()> {
-        let entry = entry.account(username.clone());
-        let (voiding, voided) =
-            void_change(&self.records, &self.identifiers, username, &entry).await?;
-        changes.extend(voiding);
-        changes.push(self.records.save(&mut account).await?);
-        Ok(self
-            .node
-            .log
-            .commit(changes, [entry].into_iter().chain(voided))
-            .await?)
-    }
 }
 
 /// Opens all of a file's accounts, or none.

@@ -3,3 +3,4 @@
 mod account_list;
 pub(crate) mod accounts;
 pub(crate) mod import;
+pub(crate) mod officers;

@@ -8,15 +8,15 @@ use muhar_audit::Event;
 use muhar_lifecycle::{Lost, LostEntry, Node};
 use muhar_protocol::{Digest, Factor, Username};
 
-use super::officer_login::Officer;
+use super::administration::Administration;
 use super::opening::decision::{NEW_MOBILE, SAME_MOBILE};
 use super::revocation_codes;
-use crate::commands::accounts::Administration;
 use crate::records::account::Account;
 use crate::records::application::{Application, Decision, Stage};
 use crate::records::codes::Codes;
 use crate::records::identifiers::{claim, release};
 use crate::records::news::News;
+use crate::records::officer::Officer;
 use crate::records::sealed_records::{NEVER, forget};
 
 pub(crate) async fn catch_up(node: &Node, lost: &Lost<'_>) -> Result<Vec<String>> {

@@ -16,11 +16,11 @@ use super::authentication::{Claim, Second, refused};
 use super::opening::decision::void_change;
 use super::revocation_codes;
 use crate::records::account::Account;
+use crate::records::keys::{IDENTITY, sign_xml};
 use crate::records::news::News;
 use crate::records::sealed_records::Stored;
 use crate::records::session::Session;
-use crate::setup::lifecycle::IDENTITY;
-use crate::setup::service::{Kyc, bad_envelope, sign_xml};
+use crate::setup::service::{Kyc, bad_envelope};
 
 const GRANT_LIFETIME: SignedDuration = SignedDuration::from_mins(5);
 

@@ -3,12 +3,15 @@
 //! A record that only one flow reads is declared beside it.
 
 pub(crate) mod access;
+pub(crate) mod administration;
 mod authentication;
 pub(crate) mod catch_up;
+mod codes;
 mod login;
 mod notifications;
-pub(crate) mod officer_login;
+mod officer_login;
 pub(crate) mod opening;
 pub(crate) mod revocation_codes;
 pub(crate) mod second_factors;
+pub(crate) mod step;
 pub(crate) mod upstream;

@@ -9,7 +9,7 @@ use muhar_protocol::{Digest, Errand, Factor, Grant, GrantId, Purpose, Revocation
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::opening::sources::{StepError, problem};
+use super::step::{StepError, problem};
 use crate::records::news::News;
 use crate::records::sealed_records::{Record, SealedRecords, Stored};
 

@@ -9,7 +9,7 @@ use qrcode::{Color, QrCode};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::opening::sources::{StepError, problem};
+use super::step::{Outcome, SESSION_OVER, StepError, problem};
 use crate::records::account::Account;
 use crate::records::application::{Application, Decision, Stage, endorsing};
 use crate::records::attempts::Counter;
@@ -19,7 +19,6 @@ use crate::records::news::News;
 use crate::records::sealed_records::{NEVER, Record, Stored, forget};
 use crate::records::session::Session;
 use crate::records::used_codes::UsedCodes;
-use crate::routes::errand::Outcome;
 use crate::rules::factors::{Authenticator, MobileToken, RegisteredKey};
 use crate::rules::fields;
 use crate::rules::fields::need;
@@ -81,7 +80,8 @@ struct Change<'a> {
 
 impl Kyc {
     pub(crate) async fn manage(&self, call: &Call, errand: &Errand, step: Step) -> Outcome {
-        let (session, account) = self.session(&errand.secret, &errand.username).await?;
+        let found = Session::find(&self.records, &errand.secret, &errand.username).await?;
+        let (session, account) = need(found, "session", SESSION_OVER)?;
         let mut change = Change {
             kyc: self,
             call,

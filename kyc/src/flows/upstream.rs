@@ -1,50 +1,23 @@
-//! Stands in front of another eKYC provider: opens the envelope, and asks in eSign 3.3's XML (4.4).
+//! Logins in front of another eKYC provider, which keeps the accounts.
 
-use anyhow::{Context, Result, ensure};
-use jiff::{SignedDuration, Timestamp};
+use anyhow::Result;
+use jiff::Timestamp;
 use muhar_audit::{Call, Entry, Event};
-use muhar_esign::access::{Answer, Method, Outcome, Request};
+use muhar_esign::access::{Method, Outcome, Request};
 use muhar_esign::{KycData, SignerId};
-use muhar_files::SettingPath;
-use muhar_http_client::Endpoint;
-use muhar_pki::PublicKey;
 use muhar_protocol::api::{Code, Refusal, SendCode};
 use muhar_protocol::{Factor, GrantId, KycLogin, PinHash, Purpose, ResCode, SecondFactor, TxnId};
-use reqwest::header::CONTENT_TYPE;
 use serde::{Deserialize, Serialize};
-use url::Url;
 
 use super::authentication::refused;
+use crate::gateways::upstream::Provider;
 use crate::records::attempts::{Attempts, Counter};
 use crate::records::codes::{INTERVAL, LIFETIME};
 use crate::records::identifiers::Identifiers;
+use crate::records::keys::sign_xml;
 use crate::records::sealed_records::{Record, Stored};
 use crate::rules::fields;
-use crate::setup::service::{Kyc, bad_envelope, sign_xml};
-
-const CLOCK_TOLERANCE: SignedDuration = SignedDuration::from_mins(30);
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-pub(crate) struct Settings {
-    url: Url,
-    /// The certificate or public key that signs its answers.
-    pub(crate) key: SettingPath,
-    pub(crate) ca_certificate: Option<SettingPath>,
-    /// Ends each `signerid`.
-    esp_id: String,
-    /// The error codes that mean a fault, and not a wrong PIN or code.
-    #[serde(default = "usual_faults")]
-    fault_codes: Vec<String>,
-}
-
-pub(crate) struct Upstream {
-    url: Url,
-    endpoint: Endpoint,
-    key: PublicKey,
-    esp_id: String,
-    fault_codes: Vec<String>,
-}
+use crate::setup::service::{Kyc, bad_envelope};
 
 /// A transaction in which the provider has accepted the PIN, and sent a code.
 #[derive(Deserialize, Serialize)]
@@ -63,62 +36,10 @@ impl Record for Awaited {
     }
 }
 
-impl Upstream {
-    pub(crate) fn new(settings: &Settings) -> Result<Self> {
-        Ok(Self {
-            url: settings.url.clone(),
-            endpoint: Endpoint::new(&settings.url, settings.ca_certificate.as_deref())
-                .context("upstream")?,
-            key: PublicKey::read_alone_or_certified(&settings.key).context("upstream.key")?,
-            esp_id: settings.esp_id.clone(),
-            fault_codes: settings.fault_codes.clone(),
-        })
-    }
-
-    /// A provider may give a code, a text, or a code and then a text.
-    fn is_fault(&self, error: &str) -> bool {
-        self.fault_codes.iter().any(|start| {
-            let rest = error.strip_prefix(start.as_str());
-            rest.is_some_and(|rest| !rest.starts_with(char::is_alphanumeric))
-        })
-    }
-
-    async fn exchange(&self, request: &Request, xml: String) -> Result<Outcome> {
-        let post = self
-            .endpoint
-            .request(reqwest::Method::POST, self.url.clone())
-            .timeout(crate::gateways::TIMEOUT);
-        let (status, body) = self
-            .endpoint
-            .send(post.header(CONTENT_TYPE, "application/xml").body(xml))
-            .await?;
-        ensure!(status.is_success(), "it answered {status}");
-        let answer = Answer::verify(&muhar_esign::decode(&body)?, &self.key)?;
-        match &answer.outcome {
-            Outcome::Failed(code) => {
-                ensure!(!self.is_fault(code), "it answered with error {code:?}")
-            }
-            _ => ensure!(
-                answer.signer.parse().as_ref() == Ok(&request.signer),
-                "its answer is for another signer"
-            ),
-        }
-        ensure!(
-            answer.txn == request.txn.as_str(),
-            "its answer is for another txn"
-        );
-        ensure!(
-            answer.ts.duration_since(request.ts).abs() <= CLOCK_TOLERANCE,
-            "its answer's ts is over 30 minutes out"
-        );
-        Ok(answer.outcome)
-    }
-}
-
 impl Kyc {
     pub(crate) async fn request_code_upstream(
         &self,
-        upstream: &Upstream,
+        upstream: &Provider,
         call: &Call,
         request: SendCode,
     ) -> Result<(), Refusal> {
@@ -186,7 +107,7 @@ impl Kyc {
     /// A code is taken for an SMS's while one is awaited, and otherwise for an authenticator's.
     pub(crate) async fn log_in_upstream(
         &self,
-        upstream: &Upstream,
+        upstream: &Provider,
         entry: Entry,
         login: &KycLogin,
         grant: GrantId,
@@ -256,7 +177,7 @@ impl Kyc {
     /// A provider need only limit attempts in one transaction, so they are limited here too.
     async fn ask(
         &self,
-        upstream: &Upstream,
+        upstream: &Provider,
         login: &KycLogin,
         request: &Request,
         entry: &Entry,
@@ -339,12 +260,4 @@ fn new_txn() -> TxnId {
         .to_string()
         .parse()
         .expect("32 hex digits are a txn")
-}
-
-fn usual_faults() -> Vec<String> {
-    [
-        "101", "103", "104", "105", "106", "107", "110", "112", "199",
-    ]
-    .map(String::from)
-    .into()
 }

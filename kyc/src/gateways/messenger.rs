@@ -19,8 +19,9 @@ impl Messenger {
         recipient: &str,
         code: &str,
         purpose: &str,
+        minutes: i64,
     ) -> Result<()> {
-        let (issuer, minutes) = (&self.issuer, crate::records::codes::LIFETIME.as_mins());
+        let issuer = &self.issuer;
         let text = Zeroizing::new(format!(
             "{code} is your code to {purpose} at {issuer}. It works once, within {minutes} minutes. Tell it to nobody."
         ));

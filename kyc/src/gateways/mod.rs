@@ -4,8 +4,9 @@ pub(crate) mod email;
 pub(crate) mod messenger;
 pub(crate) mod pan;
 pub(crate) mod sms;
+pub(crate) mod upstream;
 
 use std::time::Duration;
 
 /// For every call to another party's server. The KMS waits longer.
-pub(crate) const TIMEOUT: Duration = Duration::from_secs(8);
+const TIMEOUT: Duration = Duration::from_secs(8);

@@ -13,7 +13,7 @@ use super::codes::Sent;
 use super::evidence::{Evidence, Role};
 use super::identifiers::{Identifiers, release};
 use super::sealed_records::{NEVER, Record, SealedRecords, Stored};
-use crate::flows::opening::sources::Kind;
+use crate::rules::kind::Kind;
 
 pub(crate) const WAITING: &str = "waiting";
 pub(crate) const DECIDED: &str = "decided";

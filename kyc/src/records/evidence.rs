@@ -8,12 +8,12 @@ use serde::{Deserialize, Serialize};
 
 use crate::rules::fields;
 use crate::rules::fields::Flaw;
+use crate::rules::media_type::media_type;
 
 /// Every part but a file's last has this size, which a slow phone can send within the KMS's 30 s.
 pub(crate) const PART_BYTES: usize = 256 << 10;
 const MAX_FILES: usize = 16;
 const MAX_TOTAL_BYTES: usize = 128 << 20;
-pub(crate) const OPAQUE: &str = "application/octet-stream";
 
 #[derive(Clone, Copy, Deserialize, PartialEq, Serialize)]
 #[serde(rename_all = "kebab-case")]
@@ -205,19 +205,6 @@ impl Role {
             "source",
             "pan-check",
         ][self as usize]
-    }
-}
-
-/// No type here is one that a browser runs.
-pub(crate) fn media_type(content: &[u8]) -> &'static str {
-    match content {
-        [0xff, 0xd8, 0xff, ..] => "image/jpeg",
-        [0x89, b'P', b'N', b'G', ..] => "image/png",
-        [b'B', b'M', _, _, _, _, 0, 0, 0, 0, ..] => "image/bmp",
-        [_, _, _, _, b'f', b't', b'y', b'p', ..] => "video/mp4",
-        [0x1a, 0x45, 0xdf, 0xa3, ..] => "video/webm",
-        _ if content.windows(5).take(1024).any(|five| five == b"%PDF-") => "application/pdf",
-        _ => OPAQUE,
     }
 }
 

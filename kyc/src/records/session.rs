@@ -2,15 +2,14 @@
 
 use jiff::{SignedDuration, Timestamp};
 use muhar_audit::{Call, Entry, Event};
+use muhar_protocol::api::Refusal;
 use muhar_protocol::{BindingSecret, Digest, Factor, GrantId, Username, Verifier};
 use serde::{Deserialize, Serialize};
 
 use super::account::Account;
 use super::codes::Sent;
-use super::sealed_records::{Record, Stored};
-use crate::flows::opening::sources::{StepError, problem};
+use super::sealed_records::{Record, SealedRecords, Stored};
 use crate::rules::factors::Authenticator;
-use crate::setup::service::Kyc;
 
 const LIFETIME: SignedDuration = SignedDuration::from_mins(10);
 
@@ -59,29 +58,25 @@ impl Session {
         }
     }
 
+    /// With its account, unless that has been closed or has had a new PIN.
+    pub(crate) async fn find(
+        records: &SealedRecords,
+        secret: &BindingSecret,
+        username: &Username,
+    ) -> Result<Option<(Stored<Self>, Stored<Account>)>, Refusal> {
+        let found = records.get::<Self>(secret.binding()).await?;
+        if let Some(session) = found.filter(|session| session.username == *username)
+            && let Some(account) = Account::find_open(records, username).await?
+            && account.verifier == session.verifier
+        {
+            return Ok(Some((session, account)));
+        }
+        Ok(None)
+    }
+
     pub(crate) fn entry(&self, call: &Call, event: Event) -> Entry {
         call.entry(event)
             .account(self.username.clone())
             .grant(self.grant)
-    }
-}
-
-impl Kyc {
-    pub(crate) async fn session(
-        &self,
-        secret: &BindingSecret,
-        username: &Username,
-    ) -> Result<(Stored<Session>, Stored<Account>), StepError> {
-        if let Some(session) = self
-            .records
-            .get::<Session>(secret.binding())
-            .await?
-            .filter(|session| session.username == *username)
-            && let Some(account) = Account::find_open(&self.records, username).await?
-            && account.verifier == session.verifier
-        {
-            return Ok((session, account));
-        }
-        problem("session", "Your ten minutes are up. Please log in again.")
     }
 }

@@ -4,7 +4,6 @@ use muhar_database::{Error, Statement, Store, sql};
 use muhar_lifecycle::Clock;
 
 use crate::rules::factors::STEP_SECONDS;
-use crate::setup::lifecycle::Settings;
 
 /// A used code is remembered for a day of steps, in case a clock is set back.
 const REMEMBERED_STEPS: i64 = 2880;
@@ -13,10 +12,6 @@ const REMEMBERED_STEPS: i64 = 2880;
 pub struct UsedCodes(pub(crate) Store);
 
 impl UsedCodes {
-    pub async fn open(settings: &Settings) -> anyhow::Result<Self> {
-        Ok(Self(settings.open_store().await?))
-    }
-
     /// For a username, or `officer:NAME`.
     pub async fn contains(&self, account: &str, step: i64) -> Result<bool, Error> {
         let query = sql("SELECT step FROM used_codes WHERE account = $1 AND step = $2");

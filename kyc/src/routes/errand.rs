@@ -6,20 +6,16 @@ use muhar_audit::Call;
 use muhar_protocol::api::{Code, ErrandDone, Refusal, RunErrand};
 use muhar_protocol::{Blob, Errand};
 use serde::Deserialize;
-use serde_json::{Value, json};
+use serde_json::json;
 use zeroize::Zeroizing;
 
 use crate::flows::opening::applying;
-use crate::flows::opening::sources::StepError;
+use crate::flows::step::{Outcome, StepError};
 use crate::flows::{revocation_codes, second_factors};
 use crate::setup::service::{Kyc, bad_envelope};
 
 /// A reply is padded to a multiple of this, so that its length does not tell which one it is.
 const REPLY_BLOCK: usize = 512;
-pub(crate) const START_AGAIN: &str =
-    "This application has run out of time or of tries. Please start again.";
-
-pub(crate) type Outcome = Result<Value, StepError>;
 
 #[derive(Deserialize)]
 #[serde(rename_all = "lowercase")]

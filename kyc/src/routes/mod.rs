@@ -1,5 +1,6 @@
 //! What the service answers: the link, the officers' console and other ESPs.
 
+pub(crate) mod access;
 pub(crate) mod console;
-pub(crate) mod errand;
+mod errand;
 pub(crate) mod listener;

@@ -2,14 +2,15 @@
 
 use std::io::{Cursor, Read};
 
-use jiff::Timestamp;
+use jiff::{SignedDuration, Timestamp};
 use muhar_esign::KycData;
 use muhar_esign::aadhaar::{Aadhaar, Error};
+use muhar_pki::Certificate;
 use zip::ZipArchive;
 
 use super::fields::{Flaw, MAX_ADDRESS, MAX_NAME, MAX_STATE, require};
+use super::signed_source::is_fresh;
 use super::{fields, photo};
-use crate::flows::opening::sources::Sources;
 
 const MAX_XML_BYTES: u64 = 512 << 10;
 const UNREADABLE: Flaw = Flaw {
@@ -41,7 +42,8 @@ impl Offered<'_> {
     /// What UIDAI says, in the form that an account can hold, and the XML in which it said so.
     pub(crate) fn check(
         &self,
-        sources: &Sources,
+        uidai: &[Certificate],
+        max_age: SignedDuration,
         now: Timestamp,
     ) -> Result<(Aadhaar, String), Flaw> {
         let bytes = if self.file.starts_with(b"PK") {
@@ -50,14 +52,14 @@ impl Offered<'_> {
             self.file.into()
         };
         let xml = muhar_esign::decode(&bytes).map_err(|_| UNREADABLE)?;
-        let mut aadhaar = Aadhaar::verify(&xml, &sources.uidai).map_err(|error| match error {
+        let mut aadhaar = Aadhaar::verify(&xml, uidai).map_err(|error| match error {
             Error::Malformed if xml.contains("<OfflinePaperlessKyc") => DAMAGED,
             Error::Malformed => UNREADABLE,
             Error::NotFromUidai => Flaw { field: "source", rule: "The file's signature is not UIDAI's, or the file has been edited. Download a new one." },
         })?;
 
         require(
-            sources.is_fresh(aadhaar.made, now),
+            is_fresh(aadhaar.made, max_age, now),
             "source",
             "The file is too old. Download a new one from UIDAI.",
         )?;

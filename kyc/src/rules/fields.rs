@@ -18,7 +18,7 @@ pub(crate) struct Flaw {
 pub(super) const MAX_NAME: usize = 64;
 pub(super) const MAX_ADDRESS: usize = 512;
 pub(super) const MAX_STATE: usize = 128;
-pub(crate) const BY_AADHAAR: &str = "Offline Aadhaar";
+pub(super) const BY_AADHAAR: &str = "Offline Aadhaar";
 
 pub(crate) fn check(data: KycData) -> Result<KycData, Flaw> {
     refuse_spreadsheet_errors(&data)?;

@@ -3,7 +3,7 @@
 use hayro_jpeg2000::{DecodeSettings, DecoderContext, Image};
 use png::ColorType;
 
-use crate::records::evidence::media_type;
+use super::media_type::media_type;
 
 /// On either side. An Aadhaar photograph is the size of a passport's.
 const MAX_PIXELS: u32 = 1024;

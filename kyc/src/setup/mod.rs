@@ -1,4 +1,6 @@
 //! The settings, and the service that they make.
 
-pub(crate) mod lifecycle;
+mod lifecycle;
 pub(crate) mod service;
+pub(crate) mod serving;
+pub(crate) mod settings;

@@ -7,8 +7,7 @@ use jiff::{SignedDuration, Timestamp};
 use muhar_audit::Call;
 use muhar_custody::Charter;
 use muhar_database::Turns;
-use muhar_esign::XmlDraft;
-use muhar_hsm::{Device, Token};
+use muhar_hsm::Token;
 use muhar_lifecycle::Node;
 use muhar_network::Live;
 use muhar_protocol::api::{
@@ -20,13 +19,14 @@ use muhar_protocol::{
 };
 use tokio::sync::Semaphore;
 
-use super::lifecycle::{IDENTITY, Settings, TRANSPORT};
+use super::settings::Settings;
 use crate::flows::opening::sources::Sources;
-use crate::flows::upstream::Upstream;
 use crate::gateways::messenger::Messenger;
+use crate::gateways::upstream::Provider;
 use crate::gateways::{email, sms};
 use crate::records::account::Account;
 use crate::records::identifiers::Identifiers;
+use crate::records::keys::{IDENTITY, TRANSPORT};
 use crate::records::sealed_records::SealedRecords;
 use crate::records::used_codes::UsedCodes;
 use crate::rules::passkey::RelyingParty;
@@ -47,7 +47,7 @@ pub(crate) struct Kyc {
     pub(crate) messenger: Messenger,
     pub(crate) sources: Sources,
     pub(crate) passkeys: Option<RelyingParty>,
-    pub(crate) upstream: Option<Upstream>,
+    pub(crate) upstream: Option<Provider>,
     /// The key that signers are given, and every key that one may have been given.
     transport: Live<(Signed<TransportKey>, Vec<TransportKey>)>,
     nonces: Pending<CeremonyId, (Nonce, Username, Timestamp)>,
@@ -57,7 +57,7 @@ pub(crate) struct Kyc {
 pub(crate) struct Parties {
     messenger: Messenger,
     sources: Sources,
-    upstream: Option<Upstream>,
+    upstream: Option<Provider>,
 }
 
 impl Parties {
@@ -95,7 +95,7 @@ impl Parties {
         Ok(Self {
             messenger,
             sources: Sources::new(opening)?,
-            upstream: upstream.as_ref().map(Upstream::new).transpose()?,
+            upstream: upstream.as_ref().map(Provider::new).transpose()?,
         })
     }
 }
@@ -238,15 +238,4 @@ impl Kyc {
 
 pub(crate) fn bad_envelope() -> Refusal {
     Code::BadEnvelope.because("the envelope is not for this nonce, key and account")
-}
-
-pub(crate) fn sign_xml(
-    device: &Device,
-    message: muhar_esign::Node,
-) -> Result<String, muhar_hsm::Error> {
-    let draft = XmlDraft::new(message, &device.public_key(IDENTITY)?);
-    let signature = device.sign(IDENTITY, &draft.digest())?;
-    draft
-        .finish(&signature, None)
-        .map_err(|_| muhar_hsm::Error::Malformed)
 }

@@ -10,15 +10,17 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::describing::Details;
-use super::sources::{Kind, StepError, problem};
+use crate::flows::step::{Outcome, SESSION_OVER, START_AGAIN, StepError, problem};
 use crate::records::application::{Application, Decision, Stage, WAITING};
+use crate::records::bank_kyc::ReceivedKyc;
 use crate::records::codes::{Quota, Sent};
 use crate::records::evidence::{Evidence, Role};
 use crate::records::identifiers::claim;
 use crate::records::sealed_records::{Record, Stored};
-use crate::routes::errand::{Outcome, START_AGAIN};
+use crate::records::session::Session;
 use crate::rules::fields;
 use crate::rules::fields::{need, require};
+use crate::rules::kind::Kind;
 use crate::rules::typed_code::Typed;
 use crate::setup::service::Kyc;
 
@@ -85,8 +87,8 @@ impl Kyc {
             } => {
                 let holder = match &change {
                     Some(secret) => {
-                        self.session(secret, &errand.username)
-                            .await?
+                        let found = Session::find(&self.records, secret, &errand.username).await?;
+                        need(found, "session", SESSION_OVER)?
                             .1
                             .into_value()
                             .verifier
@@ -310,8 +312,7 @@ impl Kyc {
         let reference = application.reference().to_owned();
         // The bank has checked the person, and the code has shown that this is that person's phone.
         if application.kind == Kind::Bank && !application.is_change {
-            let received = self
-                .received_for(&application.mobile)
+            let received = ReceivedKyc::find(&self.records, &self.identifiers, &application.mobile)
                 .await?
                 .filter(|received| received.data.bank == application.data.bank);
             let mut received = need(received, "session", START_AGAIN)?;

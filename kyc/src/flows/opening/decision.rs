@@ -5,13 +5,14 @@ use muhar_database::Statement;
 use muhar_protocol::Username;
 use muhar_protocol::api::Refusal;
 
-use super::sources::{Kind, StepError, problem};
+use crate::flows::step::{StepError, problem};
 use crate::records::account::Account;
 use crate::records::application::{Application, Decision, Organisation, Stage};
 use crate::records::codes::Codes;
 use crate::records::evidence::Role;
 use crate::records::identifiers::Identifiers;
 use crate::records::sealed_records::{SealedRecords, Stored, forget};
+use crate::rules::kind::Kind;
 use crate::setup::service::Kyc;
 
 pub(crate) const NEW_MOBILE: &str = "new mobile number";

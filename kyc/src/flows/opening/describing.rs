@@ -8,15 +8,16 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use zeroize::Zeroizing;
 
-use super::sources::{Kind, StepError, problem};
+use crate::flows::step::{Outcome, START_AGAIN, StepError, problem};
 use crate::records::application::{Application, Organisation, Stage};
+use crate::records::bank_kyc::ReceivedKyc;
 use crate::records::evidence::Role;
+use crate::records::keys::IDENTITY;
 use crate::records::sealed_records::{Record, Stored};
-use crate::routes::errand::{Outcome, START_AGAIN};
 use crate::rules::aadhaar::Offered;
 use crate::rules::fields;
 use crate::rules::fields::{need, require};
-use crate::setup::lifecycle::IDENTITY;
+use crate::rules::kind::Kind;
 use crate::setup::service::Kyc;
 
 const MAX_TRIES: u32 = 20;
@@ -85,7 +86,8 @@ impl Kyc {
                     mobile: &application.mobile,
                     email: &application.email,
                 };
-                let (aadhaar, xml) = offered.check(&self.sources, call.now)?;
+                let (aadhaar, xml) =
+                    offered.check(&self.sources.uidai, self.sources.max_age, call.now)?;
                 (
                     aadhaar.data,
                     vec![(Role::Photo, aadhaar.photo), (Role::Source, xml.into())],
@@ -135,7 +137,7 @@ impl Kyc {
 
     async fn details_from_bank(&self, mobile: &str) -> Result<(KycData, Files), StepError> {
         let received = need(
-            self.received_for(mobile).await?,
+            ReceivedKyc::find(&self.records, &self.identifiers, mobile).await?,
             "",
             "No bank has sent an eKYC for this mobile number. Ask your bank to send it, and try again.",
         )?;

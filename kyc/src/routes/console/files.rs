@@ -12,9 +12,11 @@ use muhar_audit::Event;
 use muhar_protocol::Digest;
 use muhar_protocol::api::Refusal;
 
+use super::login::LoggedIn;
+use super::pages::{Console, Page, not_found};
 use super::review::submitted;
-use super::{Console, LoggedIn, Page, not_found};
-use crate::records::evidence::{OPAQUE, PART_BYTES, Role};
+use crate::records::evidence::{PART_BYTES, Role};
+use crate::rules::media_type::OPAQUE;
 
 /// A player asks for a video's rest, and gets this much at a time.
 const MAX_RANGE_BYTES: usize = 16 * PART_BYTES;

@@ -1,38 +1,26 @@
-//! The queue, and an application with the checks that eSign 3.3, 4.2 gives to an officer.
+//! An application, with the checks that eSign 3.3, 4.2 gives to an officer.
 
 use std::sync::Arc;
 
 use askama::Template;
 use axum::extract::{Path, Request, State};
-use axum::http::{StatusCode, Uri};
+use axum::http::StatusCode;
 use axum::response::{IntoResponse, Redirect};
-use jiff::Timestamp;
 use muhar_audit::Event;
-use muhar_esign::{Form, KycData, time};
+use muhar_esign::{Form, KycData};
 use muhar_protocol::Digest;
 use muhar_protocol::api::Refusal;
 
-use super::{Console, LoggedIn, Page, Rejection, not_found, notice, show};
-use crate::flows::opening::sources::{Kind, StepError, problem};
+use super::login::LoggedIn;
+use super::pages::{Console, Page, Rejection, not_found, notice, show};
+use crate::flows::step::{StepError, problem};
 use crate::records::account::Account;
-use crate::records::application::{Application, DECIDED, Decision, Stage, WAITING};
+use crate::records::application::{Application, Decision, Stage};
 use crate::records::evidence::{File, Role};
 use crate::records::sealed_records::Stored;
 use crate::rules::fields;
 use crate::rules::fields::need;
-
-const PAGE_LENGTH: i64 = 50;
-const RECENT: i64 = 10;
-
-#[derive(Template)]
-#[template(path = "queue.html")]
-struct QueuePage<'a> {
-    login: &'a LoggedIn,
-    count: i64,
-    waiting: Vec<Stored<Application>>,
-    next: Option<i64>,
-    decided: Vec<Stored<Application>>,
-}
+use crate::rules::kind::Kind;
 
 #[derive(Template)]
 #[template(path = "application.html")]
@@ -45,40 +33,6 @@ struct ApplicationPage<'a> {
     earlier: Option<Digest>,
     form: &'a Form,
     error: &'a str,
-}
-
-pub(super) async fn queue(State(console): State<Arc<Console>>, login: LoggedIn, uri: Uri) -> Page {
-    let (records, query) = (
-        &console.kyc.records,
-        Form::url_encoded(uri.query().unwrap_or_default().as_bytes()),
-    );
-    if let Some(wanted) = query.text(&["find"]) {
-        let id = find(&console, &wanted.trim().to_lowercase())
-            .await?
-            .ok_or_else(not_found)?;
-        return Ok(Redirect::to(&format!("/applications/{id}")).into_response());
-    }
-    let skipped = i64::from(
-        query
-            .text(&["from"])
-            .and_then(|from| from.parse::<u32>().ok())
-            .unwrap_or(0),
-    );
-    let count = records.count(WAITING).await?;
-    let (waiting, decided) = (
-        records.oldest(WAITING, PAGE_LENGTH, skipped).await?,
-        records.newest(DECIDED, RECENT).await?,
-    );
-    Ok(show(
-        StatusCode::OK,
-        &QueuePage {
-            login: &login,
-            count,
-            waiting,
-            next: Some(skipped + PAGE_LENGTH).filter(|&next| next < count),
-            decided,
-        },
-    ))
 }
 
 pub(super) async fn application(
@@ -123,31 +77,6 @@ pub(super) async fn submitted(
             )
         })
         .ok_or_else(not_found)
-}
-
-/// By the username that it asks for or has opened, or by its reference.
-async fn find(console: &Console, wanted: &str) -> Result<Option<Digest>, Refusal> {
-    let kyc = &console.kyc;
-    let Ok(name) = wanted.parse::<muhar_protocol::Username>() else {
-        return Ok(None);
-    };
-    if let Some(waiting) = kyc
-        .identifiers
-        .owner(kyc.identifiers.tag("username", name.as_str()))
-        .await?
-    {
-        return Ok(waiting.parse().ok());
-    }
-    match kyc.records.get::<Account>(&name).await? {
-        Some(account) => Ok(account.origin),
-        None if wanted.len() >= 12 => Ok(kyc
-            .records
-            .first_id_from::<Application>(wanted)
-            .await?
-            .filter(|id| id.starts_with(wanted))
-            .and_then(|id| id.parse().ok())),
-        None => Ok(None),
-    }
 }
 
 async fn carry_out(
@@ -299,12 +228,6 @@ fn facts(data: &KycData) -> Vec<(&'static str, String)> {
     .into()
 }
 
-fn in_india(time: &Timestamp) -> String {
-    time::in_ist(*time)
-        .strftime("%-d %B %Y, %H:%M IST")
-        .to_string()
-}
-
 impl ApplicationPage<'_> {
     fn typed(&self, field: &str) -> &str {
         self.form.text(&[field]).unwrap_or_default()
@@ -333,7 +256,7 @@ impl Application {
         ].into_iter().filter_map(|(applies, field, words)| applies.then_some((field, words))).collect()
     }
 
-    fn standing(&self) -> &'static str {
+    pub(super) fn standing(&self) -> &'static str {
         match self.stage {
             Stage::Approved => "Approved",
             Stage::Rejected => "Rejected",
