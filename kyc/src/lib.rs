@@ -1,5 +1,15 @@
 //! The KYC service: opens accounts, authenticates their holders and signs grants (Remote 5.1 and
 //! 5.2; eSign 3.3, 4).
+//!
+//! Each layer uses only those listed before it.
+//!
+//! - `rules`: what is valid, with no database or network.
+//! - `records`: what the database holds.
+//! - `gateways`: the outside systems that are called: SMS, mail, the PAN check, another provider.
+//! - `flows`: what the service does. Each is handed the parts that it uses.
+//! - `routes`: the link's operations, the officers' console, and the listener for other ESPs.
+//! - `setup`: the settings, and the one place where the service is put together.
+//! - `commands`: what an operator runs.
 
 mod commands;
 mod flows;

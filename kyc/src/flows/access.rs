@@ -1,22 +1,26 @@
 //! Decides another ESP's `eKycReq` and `SecondFactorRequest` (eSign 3.3, 4.4).
 
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use jiff::{SignedDuration, Timestamp};
 use muhar_audit::{Entry, Event};
+use muhar_audit_writer::Log;
 use muhar_esign::SignerId;
 use muhar_esign::access::{Method, Outcome, Request};
 use muhar_protocol::api::{Code, Refusal};
 use muhar_protocol::{AspId, Blob, Factor, GrantId, PinHash, Purpose, ResCode, Username};
 use serde::{Deserialize, Serialize};
 
-use super::authentication::{Claim, Second, refused};
+use super::authentication::{Authentication, Claim, Second, refused};
+use super::codes::CodeSender;
 use crate::records::account::Account;
-use crate::records::identifiers::claim;
-use crate::records::sealed_records::{NEVER, Record, Stored};
+use crate::records::application::Application;
+use crate::records::evidence::Role;
+use crate::records::identifiers::{Identifiers, claim};
+use crate::records::sealed_records::{NEVER, Record, SealedRecords, Stored};
 use crate::rules::typed_code::Typed;
-use crate::setup::service::Kyc;
 
 const MAX_ATTEMPTS: u32 = 5;
 /// Longer than a request's `ts` is good for.
@@ -36,6 +40,15 @@ struct Transaction {
 /// An error code of section 5.1, since 4.4 has none of its own, and its cause.
 pub(crate) struct Failure(pub(crate) u16, pub(crate) String);
 
+pub(crate) struct Access {
+    pub(crate) log: Log,
+    pub(crate) records: SealedRecords,
+    pub(crate) identifiers: Identifiers,
+    pub(crate) authentication: Arc<Authentication>,
+    pub(crate) codes: Arc<CodeSender>,
+    pub(crate) offers_sms: bool,
+}
+
 impl Record for Transaction {
     const KIND: &str = "access";
 
@@ -44,7 +57,7 @@ impl Record for Transaction {
     }
 }
 
-impl Kyc {
+impl Access {
     pub(crate) async fn decide(
         &self,
         esp: &AspId,
@@ -66,7 +79,6 @@ impl Kyc {
         let (mut transaction, pin_hash) = self.count_attempt(esp, &request, &entry).await?;
         let Some(username) = self.find(&request.signer).await? else {
             return Err(self
-                .node
                 .log
                 .refuse(entry.reason("no such account"), refused())
                 .await
@@ -97,6 +109,7 @@ impl Kyc {
             esp: Some(esp),
         };
         let mut authenticated = self
+            .authentication
             .check_factors(entry.clone(), claim_made, is_pin_right)
             .await?;
 
@@ -110,21 +123,22 @@ impl Kyc {
             .changes
             .extend(is_done.then(|| claim(once, username.as_str(), NEVER)));
         authenticated.entries[0].grant = is_done.then_some(code);
-        let account = self.commit_authenticated(authenticated).await?;
+        let account = self.authentication.commit(authenticated).await?;
         if is_done {
             return Ok(Outcome::Authenticated {
                 photo: self.photo(&account).await?,
                 data: account.data.into(),
             });
         }
-        if self.offer.factors.contains(&Factor::Sms) {
+        if self.offers_sms {
             let entry = Entry {
                 event: Event::CodeSent,
                 ..entry
             };
             // Another factor can still complete it.
             if let Err(refusal) = self
-                .send_code(entry, &username, Purpose::Access, Factor::Sms)
+                .codes
+                .send(entry, &username, Purpose::Access, Factor::Sms)
                 .await
             {
                 tracing::warn!("no code was sent: {}", refusal.message);
@@ -173,12 +187,26 @@ impl Kyc {
                 return Ok((transaction, pin_hash));
             }
         };
-        self.node
-            .log
+        self.log
             .record(entry.clone().reason(reason).refused(Code::BadRequest))
             .await
             .map_err(Refusal::from)?;
         Err(Failure(code, reason.into()))
+    }
+
+    async fn photo(&self, account: &Account) -> Result<Option<Vec<u8>>, Refusal> {
+        let Some(origin) = account.origin else {
+            return Ok(None);
+        };
+        let application = self
+            .records
+            .get::<Application>(origin)
+            .await?
+            .ok_or(muhar_hsm::Error::Tampered)?;
+        application
+            .evidence
+            .read(self.log.store(), Role::Photo)
+            .await
     }
 
     async fn find(&self, signer: &SignerId) -> Result<Option<Username>, Refusal> {

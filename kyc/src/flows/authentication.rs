@@ -1,7 +1,11 @@
 //! The one place where an account's factors are checked, and failures counted.
 
+use std::sync::Arc;
+
 use muhar_audit::{Entry, Event};
-use muhar_database::Statement;
+use muhar_audit_writer::Log;
+use muhar_database::{Statement, Turns};
+use muhar_lifecycle::Node;
 use muhar_protocol::api::{Code, Refusal};
 use muhar_protocol::{
     AccessToken, AspId, Assertion, Blob, Factor, Purpose, SecondFactor, Username,
@@ -12,10 +16,10 @@ use crate::records::account::Account;
 use crate::records::attempts::{Attempts, Counter};
 use crate::records::codes::Codes;
 use crate::records::news::News;
-use crate::records::sealed_records::Stored;
+use crate::records::sealed_records::{SealedRecords, Stored};
 use crate::records::used_codes::UsedCodes;
+use crate::rules::passkey::RelyingParty;
 use crate::rules::typed_code::Typed;
-use crate::setup::service::Kyc;
 
 pub(crate) struct Claim<'a> {
     pub(crate) username: &'a Username,
@@ -37,7 +41,7 @@ pub(crate) enum Second {
     ToFollow,
 }
 
-/// A right claim. Nobody may be told so before [`Kyc::commit_authenticated`] has made it durable.
+/// A right claim. Nobody may be told so before [`Authentication::commit`] has made it durable.
 pub(crate) struct Authenticated<'a> {
     pub(crate) account: Stored<Account>,
     pub(crate) is_account_changed: bool,
@@ -45,6 +49,15 @@ pub(crate) struct Authenticated<'a> {
     pub(crate) changes: Vec<Statement>,
     pub(crate) entries: Vec<Entry>,
     _turn: MutexGuard<'a, ()>,
+}
+
+pub(crate) struct Authentication {
+    pub(crate) node: Node,
+    pub(crate) records: SealedRecords,
+    pub(crate) used_codes: UsedCodes,
+    pub(crate) turns: Arc<Turns>,
+    pub(crate) passkeys: Option<RelyingParty>,
+    pub(crate) offers_sms: bool,
 }
 
 impl Second {
@@ -68,23 +81,18 @@ impl Second {
     }
 }
 
-impl Kyc {
+impl Authentication {
     pub(crate) async fn check_factors(
         &self,
         entry: Entry,
         claim: Claim<'_>,
         is_pin_right: impl FnOnce(&Account) -> bool,
     ) -> Result<Authenticated<'_>, Refusal> {
-        let (
-            Claim {
-                username, purpose, ..
-            },
-            log,
-            now,
-        ) = (&claim, &self.node.log, entry.time);
-        let (entry, turn) = (entry.purpose(*purpose), self.turns.take(username).await);
+        let (username, purpose) = (claim.username, claim.purpose);
+        let (log, now) = (&self.node.log, entry.time);
+        let (entry, turn) = (entry.purpose(purpose), self.turns.take(username).await);
         let unguessable = claim.second.unguessable();
-        let counter = unguessable.map_or(Counter::Code(*purpose), Counter::PinWith);
+        let counter = unguessable.map_or(Counter::Code(purpose), Counter::PinWith);
         let attempts = Attempts::load(&self.node, username.as_str(), counter).await?;
         // Such a factor's counter is of PINs, so a login with no PIN neither feels it nor clears it.
         let is_counted = unguessable.is_none() || purpose.needs_kyc_pin();
@@ -93,7 +101,7 @@ impl Kyc {
             Ok(None) => return Err(log.refuse(entry.reason("no such account"), refused()).await),
             Err(refusal) => return Err(log.refuse(entry, refusal).await),
         };
-        let entry = entry.account((*username).clone());
+        let entry = entry.account(username.clone());
         if account.is_closed || (is_counted && attempts.is_paused(now)) {
             return Err(log
                 .refuse(
@@ -116,15 +124,15 @@ impl Kyc {
         let is_first_right = |(factor, _): &(Factor, _)| match purpose {
             // Any other factor may have been added by whoever stole the PIN that was cleared.
             Purpose::Activate => {
-                account.verifier.is_none()
-                    && (*factor == Factor::Sms || !self.offer.factors.contains(&Factor::Sms))
+                account.verifier.is_none() && (*factor == Factor::Sms || !self.offers_sms)
             }
             _ => is_pin_right,
         };
         let Some((factor, spent)) = second.filter(is_first_right) else {
             return Err(match is_counted {
                 true => {
-                    self.count_failure(
+                    count_failure(
+                        log,
                         attempts,
                         Entry {
                             factor: unguessable,
@@ -152,7 +160,7 @@ impl Kyc {
         })
     }
 
-    pub(crate) async fn commit_authenticated(
+    pub(crate) async fn commit(
         &self,
         mut authenticated: Authenticated<'_>,
     ) -> Result<Account, Refusal> {
@@ -166,33 +174,6 @@ impl Kyc {
             .commit(authenticated.changes, authenticated.entries)
             .await?;
         Ok(authenticated.account.into_value())
-    }
-
-    /// The verdict waits for its count to be durable.
-    pub(crate) async fn count_failure(&self, attempts: Attempts, entry: Entry) -> Refusal {
-        let attempts = attempts.after(false, entry.time);
-        let entry = entry.failures(attempts.failures);
-        let pause = attempts.is_paused(entry.time).then(|| Entry {
-            event: Event::AccountPaused,
-            ..entry.clone()
-        });
-        let holder = entry.account.as_ref().filter(|_| attempts.is_first_pause());
-        let changes: Vec<_> = [attempts.save()]
-            .into_iter()
-            .chain(
-                holder
-                    .into_iter()
-                    .flat_map(|holder| News::Paused.for_holder(holder)),
-            )
-            .collect();
-        let entries = [entry.refused(Code::NotAuthenticated)]
-            .into_iter()
-            .chain(pause);
-        self.node
-            .log
-            .commit(changes, entries)
-            .await
-            .map_or_else(Into::into, |()| refused())
     }
 
     /// The factor that is right, and the statements that spend it.
@@ -264,6 +245,23 @@ impl Kyc {
             })
             .or(sent))
     }
+}
+
+/// The verdict waits for its count to be durable.
+pub(super) async fn count_failure(log: &Log, attempts: Attempts, entry: Entry) -> Refusal {
+    let attempts = attempts.after(false, entry.time);
+    let entry = entry.failures(attempts.failures);
+    let mut changes = vec![attempts.save()];
+    if let Some(holder) = entry.account.as_ref().filter(|_| attempts.is_first_pause()) {
+        changes.extend(News::Paused.for_holder(holder));
+    }
+    let mut entries = vec![entry.clone().refused(Code::NotAuthenticated)];
+    if attempts.is_paused(entry.time) {
+        let event = Event::AccountPaused;
+        entries.push(Entry { event, ..entry });
+    }
+    let counted = log.commit(changes, entries).await;
+    counted.map_or_else(Into::into, |()| refused())
 }
 
 /// One answer for a wrong PIN, a wrong or used code, a paused account and no account at all.

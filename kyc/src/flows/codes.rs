@@ -2,53 +2,31 @@
 
 use std::sync::Arc;
 
-use muhar_audit::{Call, Entry, Event};
-use muhar_protocol::api::{Code, Done, Refusal, SendCode};
+use jiff::Timestamp;
+use muhar_audit::Entry;
+use muhar_audit_writer::Log;
+use muhar_database::{Statement, Turns};
+use muhar_protocol::api::{Code, Refusal};
 use muhar_protocol::{Factor, Purpose, Username};
-use tracing::Instrument;
 
+use super::step::StepError;
+use crate::gateways::messenger::Messenger;
 use crate::records::account::Account;
-use crate::records::codes::{Codes, LIFETIME, Sent};
-use crate::setup::service::Kyc;
+use crate::records::codes::{Codes, LIFETIME, RecipientQuota, Sent};
+use crate::records::identifiers::Identifiers;
+use crate::records::sealed_records::SealedRecords;
+use crate::rules::fields::require;
 
-impl Kyc {
-    /// It answers before it reads anything, so neither the reply nor its time tells of the account.
-    pub(crate) async fn request_code(
-        self: Arc<Self>,
-        call: Call,
-        request: SendCode,
-    ) -> Result<Done, Refusal> {
-        let is_sendable = matches!(request.by, Factor::Sms | Factor::Email)
-            && self.offer.factors.contains(&request.by);
-        if !is_sendable || request.purpose == Purpose::Access {
-            return Err(Code::NotOffered.because("codes are not sent that way"));
-        }
-        let place = self.sending.clone().try_acquire_owned();
-        let place = place
-            .map_err(|_| Code::Unavailable.because("too many codes are waiting to be sent"))?;
-        let work = async move {
-            let outcome = match &self.upstream {
-                Some(upstream) => self.request_code_upstream(upstream, &call, request).await,
-                None => {
-                    self.send_code(
-                        call.entry(Event::CodeSent),
-                        &request.username,
-                        request.purpose,
-                        request.by,
-                    )
-                    .await
-                }
-            };
-            if let Err(refusal) = outcome {
-                tracing::error!("a code was not sent: {refusal}");
-            }
-            drop(place);
-        };
-        tokio::spawn(work.in_current_span());
-        Ok(Done {})
-    }
+pub(crate) struct CodeSender {
+    pub(crate) log: Log,
+    pub(crate) records: SealedRecords,
+    pub(crate) identifiers: Identifiers,
+    pub(crate) turns: Arc<Turns>,
+    pub(crate) messenger: Arc<Messenger>,
+}
 
-    pub(crate) async fn send_code(
+impl CodeSender {
+    pub(crate) async fn send(
         &self,
         entry: Entry,
         username: &Username,
@@ -71,13 +49,28 @@ impl Kyc {
             return Ok(());
         };
         let entry = entry.account(username.clone()).purpose(purpose).factor(by);
-        self.node
-            .log
+        self.log
             .commit([self.records.save(&mut codes).await?], [entry.clone()])
             .await?;
         drop(turn);
         self.deliver(entry, by, recipient, &sent, in_words(purpose))
             .await
+    }
+
+    /// The statement that counts a code to a recipient whom no account has vouched for.
+    pub(super) async fn take_quota(
+        &self,
+        recipient: &str,
+        now: Timestamp,
+    ) -> Result<Statement, StepError> {
+        let id = self.identifiers.tag("ration", recipient.to_lowercase());
+        let mut quota = self.records.get_or_default::<RecipientQuota>(id).await?;
+        require(
+            quota.take(now),
+            "",
+            "A code can be sent once a minute, and ten times a day. Please wait, and try again.",
+        )?;
+        Ok(self.records.save(&mut quota).await?)
     }
 
     /// The entry is already in the log. If the code cannot be sent, a second one says so.
@@ -96,7 +89,6 @@ impl Kyc {
         };
         tracing::error!("{error:#}");
         Err(self
-            .node
             .log
             .refuse(entry, Code::Unavailable.because("the code cannot be sent"))
             .await)

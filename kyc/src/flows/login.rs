@@ -4,23 +4,26 @@ use std::sync::Arc;
 
 use jiff::{SignedDuration, Timestamp};
 use muhar_audit::{Call, Entry, Event};
+use muhar_audit_writer::Log;
 use muhar_esign::{KycData, KycResponse, SignerId};
-use muhar_hsm::Device;
+use muhar_hsm::{Device, Token};
 use muhar_protocol::api::{AccountAuthenticated, AuthenticateAccount, Code, Refusal};
 use muhar_protocol::{
     Factor, Grant, GrantId, KycLogin, NewKycPin, Nonce, Pin, Purpose, RevocationCode, SecondFactor,
     Username,
 };
 
-use super::authentication::{Claim, Second, refused};
+use super::authentication::{Authentication, Claim, Second, refused};
+use super::envelopes::{Envelopes, bad_envelope};
 use super::opening::decision::void_change;
 use super::revocation_codes;
+use super::upstream::UpstreamLogin;
 use crate::records::account::Account;
+use crate::records::identifiers::Identifiers;
 use crate::records::keys::{IDENTITY, sign_xml};
 use crate::records::news::News;
-use crate::records::sealed_records::Stored;
+use crate::records::sealed_records::{SealedRecords, Stored};
 use crate::records::session::Session;
-use crate::setup::service::{Kyc, bad_envelope};
 
 const GRANT_LIFETIME: SignedDuration = SignedDuration::from_mins(5);
 
@@ -35,16 +38,26 @@ struct Opened {
     new_pin: Option<Pin>,
 }
 
-impl Kyc {
+pub(crate) struct Login {
+    pub(crate) log: Log,
+    pub(crate) token: Token,
+    pub(crate) records: SealedRecords,
+    pub(crate) identifiers: Identifiers,
+    pub(crate) envelopes: Arc<Envelopes>,
+    pub(crate) authentication: Arc<Authentication>,
+    pub(crate) upstream: Option<Arc<UpstreamLogin>>,
+}
+
+impl Login {
     pub(crate) async fn authenticate(
-        self: Arc<Self>,
+        &self,
         call: Call,
         request: AuthenticateAccount,
     ) -> Result<AccountAuthenticated, Refusal> {
         let (entry, id) = (call.entry(Event::AccountAuthenticated), GrantId::random());
         let mut opened = match self.open_login(&call, request).await {
             Ok(opened) => opened,
-            Err(refusal) => return Err(self.node.log.refuse(entry, refusal).await),
+            Err(refusal) => return Err(self.log.refuse(entry, refusal).await),
         };
         let (factor, data) = match (&opened.login.second, &self.upstream) {
             (SecondFactor::RevocationCode(code), _) => {
@@ -52,10 +65,7 @@ impl Kyc {
                     .await?;
                 (Factor::RevocationCode, KycData::default())
             }
-            (_, Some(upstream)) => {
-                self.log_in_upstream(upstream, entry, &opened.login, id)
-                    .await?
-            }
+            (_, Some(upstream)) => upstream.log_in(entry, &opened.login, id).await?,
             (_, None) => self.log_in(entry, &mut opened, id).await?,
         };
         let login = opened.login;
@@ -92,7 +102,7 @@ impl Kyc {
         grant: GrantId,
     ) -> Result<(), Refusal> {
         let (log, entry) = (
-            &self.node.log,
+            &self.log,
             entry
                 .purpose(Purpose::Revoke)
                 .factor(Factor::RevocationCode),
@@ -138,7 +148,10 @@ impl Kyc {
                 .as_ref()
                 .is_some_and(|verifier| login.proves(verifier, nonce))
         };
-        let mut authenticated = self.check_factors(entry, claim, is_pin_right).await?;
+        let mut authenticated = self
+            .authentication
+            .check_factors(entry, claim, is_pin_right)
+            .await?;
 
         let factor = authenticated.factor;
         authenticated.entries[0].grant = Some(grant);
@@ -183,7 +196,10 @@ impl Kyc {
                     .await?,
             );
         }
-        Ok((factor, self.commit_authenticated(authenticated).await?.data))
+        Ok((
+            factor,
+            self.authentication.commit(authenticated).await?.data,
+        ))
     }
 
     async fn open_login(
@@ -191,7 +207,7 @@ impl Kyc {
         call: &Call,
         request: AuthenticateAccount,
     ) -> Result<Opened, Refusal> {
-        let (nonce, challenged) = self.take_dated_nonce(call, &request.username)?;
+        let (nonce, challenged) = self.envelopes.take_nonce(call, &request.username)?;
         let fits = |login: &KycLogin| {
             login.username == request.username
                 && login.purpose != Purpose::Access
@@ -203,13 +219,14 @@ impl Kyc {
                     _ => true,
                 }
         };
-        let login = self.open(request.login, &nonce, fits).await?;
+        let login = self.envelopes.open(request.login, &nonce, fits).await?;
         let new_pin = match (
             matches!(login.purpose, Purpose::ChangeKycPin | Purpose::Activate),
             request.new_pin,
         ) {
             (true, Some(envelope)) => {
                 let chosen = self
+                    .envelopes
                     .open(envelope, &nonce, |chosen: &NewKycPin| {
                         chosen.secret == login.secret
                     })

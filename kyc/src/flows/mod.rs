@@ -4,12 +4,14 @@
 
 pub(crate) mod access;
 pub(crate) mod administration;
-mod authentication;
+pub(crate) mod authentication;
 pub(crate) mod catch_up;
-mod codes;
-mod login;
-mod notifications;
-mod officer_login;
+pub(crate) mod codes;
+pub(crate) mod envelopes;
+pub(crate) mod login;
+pub(crate) mod managing;
+pub(crate) mod notifications;
+pub(crate) mod officer_login;
 pub(crate) mod opening;
 pub(crate) mod revocation_codes;
 pub(crate) mod second_factors;

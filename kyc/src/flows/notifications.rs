@@ -3,15 +3,18 @@
 use std::sync::Arc;
 
 use jiff::{SignedDuration, Timestamp};
-use muhar_audit::{Call, Entry, Event};
+use muhar_audit::{Entry, Event};
+use muhar_audit_writer::Log;
 use muhar_database::{Error, Row, sql};
 use muhar_protocol::api::{Code, Done, Refusal, TellHolder};
 use muhar_protocol::{Factor, Username};
 use tokio::task::JoinSet;
 
+use crate::gateways::messenger::Messenger;
 use crate::records::account::Account;
+use crate::records::identifiers::Identifiers;
 use crate::records::news::News;
-use crate::setup::service::Kyc;
+use crate::records::sealed_records::SealedRecords;
 
 const AT_ONCE: usize = 32;
 /// Longer than the tries at all of an account's addresses, so that two nodes do not both send.
@@ -20,18 +23,21 @@ const LONGEST_WAIT: SignedDuration = SignedDuration::from_hours(1);
 /// About three days.
 const MAX_ATTEMPTS: i64 = 80;
 
-impl Kyc {
-    pub(crate) async fn queue_key_news(
-        self: Arc<Self>,
-        _: Call,
-        request: TellHolder,
-    ) -> Result<Done, Refusal> {
+pub(crate) struct Notifications {
+    pub(crate) log: Log,
+    pub(crate) records: SealedRecords,
+    pub(crate) identifiers: Identifiers,
+    pub(crate) messenger: Arc<Messenger>,
+}
+
+impl Notifications {
+    pub(crate) async fn queue(&self, request: TellHolder) -> Result<Done, Refusal> {
         if self
             .identifiers
             .is_username_taken(request.username.as_str())
             .await?
         {
-            self.node
+            self.log
                 .store()
                 .commit(News::Key(request.news).for_holder(&request.username))
                 .await?;
@@ -39,7 +45,7 @@ impl Kyc {
         Ok(Done {})
     }
 
-    pub(crate) async fn send_news(self: &Arc<Self>) -> Result<(), Refusal> {
+    pub(crate) async fn send_due(self: &Arc<Self>) -> Result<(), Refusal> {
         loop {
             // What is due later than any wait was dated by a wrong clock. What a KMS can queue
             // at will goes after what it must not be able to hold up.
@@ -49,7 +55,7 @@ impl Kyc {
             );
             let now = Timestamp::now();
             let rows = self
-                .node
+                .log
                 .store()
                 .rows(
                     due.bind(now)
@@ -59,8 +65,8 @@ impl Kyc {
                 .await?;
             let is_last = rows.len() < AT_ONCE;
             let sending = rows.into_iter().map(|row| {
-                let kyc = self.clone();
-                async move { kyc.send_one(row).await }
+                let this = self.clone();
+                async move { this.send_one(row).await }
             });
             sending
                 .collect::<JoinSet<_>>()
@@ -85,7 +91,7 @@ impl Kyc {
             "UPDATE news SET due = $4, attempts = $5 WHERE account = $1 AND news = $2 AND channel = $3 AND due = $6",
         );
         match self
-            .node
+            .log
             .store()
             .commit([claim
                 .bind(retry)
@@ -127,7 +133,6 @@ impl Kyc {
              WHERE account = $1 AND news = $2 AND channel = $3",
         );
         Ok(self
-            .node
             .log
             .commit(
                 [done.bind(entry.time).bind(retry)],

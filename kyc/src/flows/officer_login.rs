@@ -1,24 +1,34 @@
 //! An officer's two-factor login.
 
+use std::sync::Arc;
+
 use anyhow::Result;
 use jiff::{SignedDuration, Timestamp};
 use muhar_audit::{Entry, Event};
+use muhar_database::Turns;
+use muhar_lifecycle::Node;
 use muhar_protocol::api::Refusal;
 use muhar_protocol::{BindingSecret, OfficerName, Otp, PinHash, Purpose};
 
-use super::authentication::refused;
+use super::authentication::{count_failure, refused};
 use crate::records::attempts::{Attempts, Counter};
 use crate::records::officer::{Officer, OfficerSession, subject};
-use crate::records::sealed_records::Stored;
+use crate::records::sealed_records::{SealedRecords, Stored};
 use crate::records::used_codes::UsedCodes;
 use crate::rules::typed_code::Typed;
-use crate::setup::service::Kyc;
 
 const SESSION_LIFETIME: SignedDuration = SignedDuration::from_hours(4);
 
-impl Kyc {
+pub(crate) struct OfficerLogin {
+    pub(crate) node: Node,
+    pub(crate) records: SealedRecords,
+    pub(crate) used_codes: UsedCodes,
+    pub(crate) turns: Arc<Turns>,
+}
+
+impl OfficerLogin {
     /// Gives the secret for the cookie. Failures pause an officer as they do an account.
-    pub(crate) async fn begin_officer_session(
+    pub(crate) async fn log_in(
         &self,
         name: OfficerName,
         password: &str,
@@ -47,7 +57,7 @@ impl Kyc {
             .await?;
         let Some(step) = step.filter(|_| !is_used && PinHash::of(password) == officer.password)
         else {
-            return Err(self.count_failure(attempts, entry).await);
+            return Err(count_failure(log, attempts, entry).await);
         };
         let (
             secret,
@@ -80,7 +90,7 @@ impl Kyc {
         Ok(secret)
     }
 
-    pub(crate) async fn officer_session(
+    pub(crate) async fn session(
         &self,
         secret: &BindingSecret,
     ) -> Result<Option<Stored<OfficerSession>>, Refusal> {

@@ -2,14 +2,15 @@
 //! is closed, or that an upstream provider keeps.
 
 use jiff::{SignedDuration, Timestamp};
-use muhar_audit::{Call, Entry, Event};
+use muhar_audit::{Call, Event};
+use muhar_audit_writer::Log;
 use muhar_database::Statement;
 use muhar_protocol::api::Refusal;
 use muhar_protocol::{Digest, Errand, Factor, Grant, GrantId, Purpose, RevocationCode, Username};
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
+use serde_json::json;
 
-use super::step::{StepError, problem};
+use super::step::{Outcome, problem};
 use crate::records::news::News;
 use crate::records::sealed_records::{Record, SealedRecords, Stored};
 
@@ -69,12 +70,13 @@ pub(crate) async fn allow(
     }
 }
 
-/// Gives the changes and their entry, and the reply that may be sent once those are durable.
+/// The code is given only once its digest is durable.
 pub(crate) async fn issue(
+    log: &Log,
     records: &SealedRecords,
     call: &Call,
     errand: &Errand,
-) -> Result<(Vec<Statement>, Entry, Value), StepError> {
+) -> Outcome {
     let username = &errand.username;
     let ticket = records.get::<Ticket>(errand.secret.binding()).await?;
     let old = records.get::<CodeDigest>(username).await?;
@@ -102,7 +104,8 @@ pub(crate) async fn issue(
         .account(username.clone())
         .grant(ticket.grant)
         .factor(Factor::RevocationCode);
-    Ok((changes, entry, json!({ "code": code.reveal().as_str() })))
+    log.commit(changes, [entry]).await?;
+    Ok(json!({ "code": code.reveal().as_str() }))
 }
 
 /// The statement that ends the account's code, if it has one.

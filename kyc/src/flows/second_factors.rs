@@ -1,54 +1,36 @@
-//! What a holder does after a two-factor login: second factors, and a signatory's endorsements.
+//! Adds and removes an account's second factors (eSign 3.3, 4.3).
+
+use std::sync::Arc;
 
 use muhar_audit::{Call, Entry, Event};
 use muhar_database::Statement;
 use muhar_esign::{KeyRegistration, SignerId};
+use muhar_lifecycle::Node;
 use muhar_protocol::api::{Code, Refusal};
-use muhar_protocol::{AccessToken, AspId, Digest, Errand, Factor, Otp, Purpose, Username};
+use muhar_protocol::{AccessToken, AspId, Digest, Factor, Otp, Purpose, Username};
 use qrcode::{Color, QrCode};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::step::{Outcome, SESSION_OVER, StepError, problem};
+use super::codes::CodeSender;
+use super::step::{Outcome, StepError, problem};
 use crate::records::account::Account;
-use crate::records::application::{Application, Decision, Stage, endorsing};
 use crate::records::attempts::Counter;
 use crate::records::codes::{Codes, Sent};
-use crate::records::identifiers::{claim, release};
+use crate::records::identifiers::{Identifiers, claim};
 use crate::records::news::News;
-use crate::records::sealed_records::{NEVER, Record, Stored, forget};
+use crate::records::sealed_records::{NEVER, SealedRecords, Stored, forget};
 use crate::records::session::Session;
 use crate::records::used_codes::UsedCodes;
 use crate::rules::factors::{Authenticator, MobileToken, RegisteredKey};
 use crate::rules::fields;
 use crate::rules::fields::need;
-use crate::rules::passkey::Creation;
+use crate::rules::passkey::{Creation, RelyingParty};
 use crate::rules::typed_code::Typed;
-use crate::setup::service::Kyc;
 
 const MAX_WRONG_CODES: u32 = 5;
 const REMEMBERED_TOKENS: usize = 10;
-const ENDORSEMENTS_SHOWN: i64 = 50;
 const MAX_REGISTRATION_BYTES: usize = 16 << 10;
-
-#[derive(Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub(crate) enum Step {
-    Show {},
-    BeginTotp {},
-    BeginEmail {
-        address: String,
-    },
-    BeginPasskey {},
-    Add(Addition),
-    Remove {
-        factor: Factor,
-    },
-    Endorse {
-        application: Digest,
-        is_endorsed: bool,
-    },
-}
 
 #[derive(Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -70,81 +52,32 @@ pub(crate) enum Addition {
     },
 }
 
-struct Change<'a> {
-    kyc: &'a Kyc,
-    call: &'a Call,
-    username: &'a Username,
-    session: Stored<Session>,
-    account: Stored<Account>,
+pub(crate) struct SecondFactors {
+    pub(crate) node: Node,
+    pub(crate) records: SealedRecords,
+    pub(crate) identifiers: Identifiers,
+    pub(crate) codes: Arc<CodeSender>,
+    pub(crate) passkeys: Option<RelyingParty>,
+    pub(crate) offered: Vec<Factor>,
+    pub(crate) issuer: String,
 }
 
-impl Kyc {
-    pub(crate) async fn manage(&self, call: &Call, errand: &Errand, step: Step) -> Outcome {
-        let found = Session::find(&self.records, &errand.secret, &errand.username).await?;
-        let (session, account) = need(found, "session", SESSION_OVER)?;
-        let mut change = Change {
-            kyc: self,
-            call,
-            username: &errand.username,
-            session,
-            account,
-        };
-        if matches!(step, Step::BeginTotp {} | Step::BeginEmail { .. }) {
-            change.need_login_in_person()?;
-        }
-        match step {
-            Step::BeginTotp {} => return change.begin_totp().await,
-            Step::BeginEmail { address } => return change.begin_email(&address).await,
-            Step::BeginPasskey {} => return change.begin_passkey().await,
-            Step::Add(addition) => change.add(addition).await?,
-            Step::Remove { factor } => change.remove(factor).await?,
-            Step::Endorse {
-                application,
-                is_endorsed,
-            } => change.endorse(application, is_endorsed).await?,
-            Step::Show {} => {}
-        }
-        change.show().await
-    }
+/// One step of a session.
+pub(super) struct Change<'a> {
+    pub(super) flow: &'a SecondFactors,
+    pub(super) call: &'a Call,
+    pub(super) username: &'a Username,
+    pub(super) session: Stored<Session>,
+    pub(super) account: Stored<Account>,
 }
 
 impl Change<'_> {
-    async fn show(&self) -> Outcome {
-        let (account, now) = (&self.account, self.call.now);
-        let token = |token: &MobileToken| json!({ "device": token.device, "added": token.added, "last_used": token.last_used, "ends": token.expires(), "is_live": token.is_live(now), "esp": token.esp });
-        let mut endorsements = Vec::new();
-        if let Some(list) = self.endorsement_list() {
-            for asked in self
-                .kyc
-                .records
-                .oldest::<Application>(&list, ENDORSEMENTS_SHOWN, 0)
-                .await?
-            {
-                let unit = asked
-                    .data
-                    .organisation
-                    .as_ref()
-                    .map(|organisation| &organisation.unit);
-                endorsements.push(json!({ "application": asked.id, "name": asked.data.name, "mobile": asked.mobile, "unit": unit, "member_id": asked.member_id }));
-            }
-        }
-        Ok(json!({
-            "data": account.data,
-            "signatory_id": account.signatory_id,
-            "totp": account.totp.is_some(),
-            "email": account.code_email,
-            "passkey": account.passkey.as_ref().map(|passkey| passkey.expires),
-            "key": account.key.as_ref().map(|key| key.expires),
-            "tokens": account.tokens.iter().map(token).collect::<Value>(),
-            "endorsements": endorsements,
-        }))
-    }
-
-    async fn begin_totp(&mut self) -> Outcome {
+    pub(super) async fn begin_totp(&mut self) -> Outcome {
+        self.need_login_in_person()?;
         let app = self.session.totp.insert(Authenticator::random()).clone();
-        self.kyc.records.put(&mut self.session).await?;
+        self.flow.records.put(&mut self.session).await?;
         let code = QrCode::new(
-            app.uri(&self.kyc.messenger.issuer, self.username.as_str())
+            app.uri(&self.flow.issuer, self.username.as_str())
                 .as_bytes(),
         );
         let code = code.map_err(|_| {
@@ -158,12 +91,14 @@ impl Change<'_> {
         Ok(json!({ "secret": app.0.as_str(), "qr": cells }))
     }
 
-    async fn begin_email(&mut self, address: &str) -> Outcome {
+    pub(super) async fn begin_email(&mut self, address: &str) -> Outcome {
+        self.need_login_in_person()?;
         self.need_offered(Factor::Email)?;
         let (address, sent) = (fields::email(address)?, Sent::new(self.call.now));
         let quota = self
-            .kyc
-            .quota(&format!("account {}", self.username), self.call.now)
+            .flow
+            .codes
+            .take_quota(&format!("account {}", self.username), self.call.now)
             .await?;
         self.session.email = Some((address.clone(), sent.clone()));
         let entry = self
@@ -171,16 +106,17 @@ impl Change<'_> {
             .entry(self.call, Event::CodeSent)
             .purpose(Purpose::Manage)
             .factor(Factor::Email);
-        self.kyc
+        self.flow
             .node
             .log
             .commit(
-                [quota, self.kyc.records.save(&mut self.session).await?],
+                [quota, self.flow.records.save(&mut self.session).await?],
                 [entry.clone()],
             )
             .await?;
         let delivered = self
-            .kyc
+            .flow
+            .codes
             .deliver(
                 entry,
                 Factor::Email,
@@ -197,18 +133,18 @@ impl Change<'_> {
         })
     }
 
-    async fn begin_passkey(&mut self) -> Outcome {
+    pub(super) async fn begin_passkey(&mut self) -> Outcome {
         self.need_offered(Factor::Passkey)?;
         self.need_login_by_code()?;
         let challenge = *self.session.challenge.insert(Digest::random());
-        self.kyc.records.put(&mut self.session).await?;
+        self.flow.records.put(&mut self.session).await?;
         Ok(
-            json!({ "challenge": challenge, "user": self.kyc.identifiers.tag("passkey user", self.username.as_str()), "name": self.kyc.messenger.issuer }),
+            json!({ "challenge": challenge, "user": self.flow.identifiers.tag("passkey user", self.username.as_str()), "name": self.flow.issuer }),
         )
     }
 
     /// Each replaces the one of its kind that the account had.
-    async fn add(&mut self, addition: Addition) -> Result<(), StepError> {
+    pub(super) async fn add(&mut self, addition: Addition) -> Result<(), StepError> {
         let (now, mut changes, mut entry) = (
             self.call.now,
             Vec::new(),
@@ -227,7 +163,7 @@ impl Change<'_> {
                 changes.extend(UsedCodes::spend(
                     self.username.as_str(),
                     step,
-                    &self.kyc.node.clock,
+                    &self.flow.node.clock,
                 ));
                 self.account.totp = self.session.totp.take();
                 Factor::Totp
@@ -247,7 +183,7 @@ impl Change<'_> {
             }
             Addition::Passkey(made) => {
                 let asked = self
-                    .kyc
+                    .flow
                     .passkeys
                     .as_ref()
                     .zip(self.session.challenge.take());
@@ -294,15 +230,15 @@ impl Change<'_> {
             registration.signer.asked_of(self.username) == SignerId::Username(self.username.clone())
         });
         let key = need(registration, "", "The PublicKeyRegistration must be for this username, with the prescribed consent, a permitted algorithm and the present time, and be signed by its own key.")?.key;
-        let tag = self.kyc.identifiers.tag("key", key.bits());
-        if self.kyc.identifiers.owner(tag).await?.is_some() {
+        let tag = self.flow.identifiers.tag("key", key.bits());
+        if self.flow.identifiers.owner(tag).await?.is_some() {
             return problem("", "This key has been registered before. Make a new one.");
         }
         self.account.key = Some(RegisteredKey::new(&key, self.call.now));
         Ok(claim(tag, self.username.as_str(), NEVER))
     }
 
-    async fn remove(&mut self, factor: Factor) -> Result<(), StepError> {
+    pub(super) async fn remove(&mut self, factor: Factor) -> Result<(), StepError> {
         let was_there = match factor {
             Factor::Pin | Factor::Sms => {
                 return problem("", "The PIN and codes by SMS last as long as the account.");
@@ -316,7 +252,7 @@ impl Change<'_> {
             _ => self.account.remove(factor, self.call.now),
         };
         // The others expire, and would leave the account with none.
-        let is_offered = |factor| self.kyc.offer.factors.contains(&factor);
+        let is_offered = |factor| self.flow.offered.contains(&factor);
         let has_codes = is_offered(Factor::Sms)
             || self.account.totp.is_some()
             || (is_offered(Factor::Email) && self.account.code_email.is_some());
@@ -341,53 +277,6 @@ impl Change<'_> {
         }
     }
 
-    async fn endorse(&mut self, id: Digest, is_endorsed: bool) -> Result<(), StepError> {
-        let (kyc, entry) = (self.kyc, self.call.entry(Event::ApplicationEndorsed));
-        let found = kyc.records.get::<Application>(id).await?.filter(|found| {
-            Some(found.list()) == self.endorsement_list() && found.username != *self.username
-        });
-        let mut application = need(found, "", "That application no longer waits for you.")?;
-        let entry = Entry {
-            actor: format!("signatory:{}", self.username),
-            ..entry
-        };
-        application.endorser = Some(self.username.clone()).zip(self.account.signatory_id.clone());
-        if !is_endorsed {
-            let decision =
-                Decision::without_officer(entry.time, "Your organisation's signatory declined it.");
-            return Ok(kyc.reject(application, decision, entry).await?);
-        }
-        application.stage = Stage::Waiting;
-        application
-            .data
-            .organisation
-            .get_or_insert_default()
-            .signatory_name = self.account.data.name.clone();
-        let mut changes = vec![
-            kyc.records.save(&mut application).await?,
-            application.evidence.keep_until(NEVER),
-        ];
-        for tag in application.reserved(&kyc.identifiers) {
-            changes.extend([
-                release(tag, &application.id),
-                claim(tag, &application.id, NEVER),
-            ]);
-        }
-        Ok(kyc
-            .node
-            .log
-            .commit(changes, [application.note(entry)])
-            .await?)
-    }
-
-    fn endorsement_list(&self) -> Option<String> {
-        self.account
-            .signatory_id
-            .as_ref()
-            .and(self.account.data.organisation.as_ref())
-            .map(|organisation| endorsing(&organisation.id))
-    }
-
     /// A session has five wrong codes in all.
     async fn count<T>(&mut self, right: Option<T>) -> Result<T, StepError> {
         if self.session.wrong_codes >= MAX_WRONG_CODES {
@@ -403,22 +292,22 @@ impl Change<'_> {
                 .entry(self.call, Event::FactorRefused)
                 .failures(self.session.wrong_codes)
                 .refused(Code::NotAuthenticated);
-            self.kyc
+            self.flow
                 .node
                 .log
-                .commit([self.kyc.records.save(&mut self.session).await?], [entry])
+                .commit([self.flow.records.save(&mut self.session).await?], [entry])
                 .await?;
         }
         Ok(need(right, "new-code", "That code is not right.")?)
     }
 
     async fn commit(&mut self, mut changes: Vec<Statement>, entry: Entry) -> Result<(), StepError> {
-        let records = &self.kyc.records;
+        let records = &self.flow.records;
         changes.extend([
             records.save(&mut self.account).await?,
             records.save(&mut self.session).await?,
         ]);
-        Ok(self.kyc.node.log.commit(changes, [entry]).await?)
+        Ok(self.flow.node.log.commit(changes, [entry]).await?)
     }
 
     /// A source of codes opens the way to every other factor, and a token or a key can be copied.
@@ -438,9 +327,8 @@ impl Change<'_> {
     }
 
     fn need_offered(&self, factor: Factor) -> Result<(), Refusal> {
-        self.kyc
-            .offer
-            .factors
+        self.flow
+            .offered
             .contains(&factor)
             .then_some(())
             .ok_or_else(|| Code::NotOffered.because("that factor is not set up"))

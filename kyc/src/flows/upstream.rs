@@ -1,23 +1,28 @@
 //! Logins in front of another eKYC provider, which keeps the accounts.
 
+use std::sync::Arc;
+
 use anyhow::Result;
 use jiff::Timestamp;
 use muhar_audit::{Call, Entry, Event};
+use muhar_database::Turns;
 use muhar_esign::access::{Method, Outcome, Request};
 use muhar_esign::{KycData, SignerId};
+use muhar_hsm::Token;
+use muhar_lifecycle::Node;
 use muhar_protocol::api::{Code, Refusal, SendCode};
 use muhar_protocol::{Factor, GrantId, KycLogin, PinHash, Purpose, ResCode, SecondFactor, TxnId};
 use serde::{Deserialize, Serialize};
 
-use super::authentication::refused;
+use super::authentication::{count_failure, refused};
+use super::envelopes::{Envelopes, bad_envelope};
 use crate::gateways::upstream::Provider;
 use crate::records::attempts::{Attempts, Counter};
 use crate::records::codes::{INTERVAL, LIFETIME};
 use crate::records::identifiers::Identifiers;
 use crate::records::keys::sign_xml;
-use crate::records::sealed_records::{Record, Stored};
+use crate::records::sealed_records::{Record, SealedRecords, Stored};
 use crate::rules::fields;
-use crate::setup::service::{Kyc, bad_envelope};
 
 /// A transaction in which the provider has accepted the PIN, and sent a code.
 #[derive(Deserialize, Serialize)]
@@ -28,6 +33,16 @@ struct Awaited {
     expires: Timestamp,
 }
 
+pub(crate) struct UpstreamLogin {
+    pub(crate) node: Node,
+    pub(crate) token: Token,
+    pub(crate) records: SealedRecords,
+    pub(crate) identifiers: Identifiers,
+    pub(crate) turns: Arc<Turns>,
+    pub(crate) envelopes: Arc<Envelopes>,
+    pub(crate) provider: Provider,
+}
+
 impl Record for Awaited {
     const KIND: &str = "upstream";
 
@@ -36,18 +51,14 @@ impl Record for Awaited {
     }
 }
 
-impl Kyc {
-    pub(crate) async fn request_code_upstream(
-        &self,
-        upstream: &Provider,
-        call: &Call,
-        request: SendCode,
-    ) -> Result<(), Refusal> {
-        let nonce = self.take_nonce(call, &request.username)?;
+impl UpstreamLogin {
+    pub(crate) async fn request_code(&self, call: &Call, request: SendCode) -> Result<(), Refusal> {
+        let (nonce, _) = self.envelopes.take_nonce(call, &request.username)?;
         let fits = |login: &KycLogin| {
             (&login.username, login.purpose) == (&request.username, request.purpose)
         };
         let login = self
+            .envelopes
             .open(
                 request.login.clone().ok_or_else(bad_envelope)?,
                 &nonce,
@@ -80,7 +91,7 @@ impl Kyc {
             second: None,
         };
         let entry = entry.reference(txn.to_string());
-        let attempts = match self.ask(upstream, &login, &first, &entry).await {
+        let attempts = match self.ask(&login, &first, &entry).await {
             Err(refusal) if refusal.code == Code::NotAuthenticated => return Ok(()),
             other => other?.0,
         };
@@ -105,23 +116,22 @@ impl Kyc {
     }
 
     /// A code is taken for an SMS's while one is awaited, and otherwise for an authenticator's.
-    pub(crate) async fn log_in_upstream(
+    pub(crate) async fn log_in(
         &self,
-        upstream: &Provider,
+
         entry: Entry,
         login: &KycLogin,
         grant: GrantId,
     ) -> Result<(Factor, KycData), Refusal> {
-        let not_offered = || Code::NotOffered.because("the eKYC provider keeps the accounts");
         if matches!(
             login.purpose,
             Purpose::ChangeKycPin | Purpose::Manage | Purpose::Activate
         ) {
-            return Err(not_offered());
+            return Err(kept_upstream());
         }
         let (subject, pin) = (
             self.subject(login),
-            login.pin_hash.as_ref().ok_or_else(not_offered)?,
+            login.pin_hash.as_ref().ok_or_else(kept_upstream)?,
         );
         let _turn = self.turns.take(&subject).await;
         let awaited = self.records.get::<Awaited>(&subject).await?;
@@ -140,7 +150,7 @@ impl Kyc {
             }
             SecondFactor::Code(code) => (Factor::Totp, (Method::Totp, hashed(code.as_str()))),
             SecondFactor::Token(token) => (Factor::Token, (Method::Token, token.reveal())),
-            _ => return Err(not_offered()),
+            _ => return Err(kept_upstream()),
         };
         let entry = entry.purpose(login.purpose).reference(txn.to_string());
         let pin_hash = awaited.is_none().then(|| pin.for_txn(txn.as_str()));
@@ -152,9 +162,9 @@ impl Kyc {
             second: Some(second),
         };
 
-        let (attempts, outcome) = self.ask(upstream, login, &request, &entry).await?;
+        let (attempts, outcome) = self.ask(login, &request, &entry).await?;
         let Outcome::Authenticated { data, .. } = outcome else {
-            return Err(self.count_failure(attempts, entry).await);
+            return Err(count_failure(&self.node.log, attempts, entry).await);
         };
         let data = fields::check(*data)
             .map_err(|flaw| failing(format!("its kycData is unfit for a certificate: {flaw}")));
@@ -177,7 +187,7 @@ impl Kyc {
     /// A provider need only limit attempts in one transaction, so they are limited here too.
     async fn ask(
         &self,
-        upstream: &Provider,
+
         login: &KycLogin,
         request: &Request,
         entry: &Entry,
@@ -202,7 +212,7 @@ impl Kyc {
                 .refuse(entry.clone().reason("paused"), refused())
                 .await);
         }
-        let message = request.to_xml(&upstream.esp_id);
+        let message = request.to_xml(&self.provider.esp_id);
         let xml = self
             .token
             .run(move |device| sign_xml(device, message))
@@ -213,8 +223,10 @@ impl Kyc {
             .commit([attempts.clone().after(false, entry.time).save()])
             .await?;
         let attempts = attempts.unchanged();
-        match upstream.exchange(request, xml).await {
-            Ok(Outcome::Failed(_)) => Err(self.count_failure(attempts, entry.clone()).await),
+        match self.provider.exchange(request, xml).await {
+            Ok(Outcome::Failed(_)) => {
+                Err(count_failure(&self.node.log, attempts, entry.clone()).await)
+            }
             Ok(outcome) => Ok((attempts, outcome)),
             Err(error) => {
                 let refusal = failing(format!("{error:#}"));
@@ -248,6 +260,10 @@ fn own_counter(identifiers: &Identifiers, request: &Request) -> Option<Counter> 
         )),
         _ => None,
     }
+}
+
+pub(crate) fn kept_upstream() -> Refusal {
+    Code::NotOffered.because("the eKYC provider keeps the accounts")
 }
 
 fn failing(cause: String) -> Refusal {

@@ -8,6 +8,7 @@ use muhar_protocol::api::Refusal;
 use muhar_protocol::{Digest, OfficerName, PinHash, Username, Verifier};
 use serde::{Deserialize, Serialize};
 
+use super::account::Account;
 use super::codes;
 use super::codes::Sent;
 use super::evidence::{Evidence, Role};
@@ -182,6 +183,12 @@ impl Stored<Application> {
     }
 }
 
-pub(crate) fn endorsing(organisation: &str) -> String {
+/// The list of those that wait for this account, if it is an organisation's signatory.
+pub(crate) fn endorsement_list(account: &Account) -> Option<String> {
+    account.signatory_id.as_ref()?;
+    Some(endorsing(&account.data.organisation.as_ref()?.id))
+}
+
+fn endorsing(organisation: &str) -> String {
     format!("endorsing {organisation}")
 }

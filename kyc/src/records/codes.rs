@@ -13,6 +13,7 @@ pub(crate) const INTERVAL: SignedDuration = SignedDuration::from_mins(1);
 /// A code that has longer than this to run is sent again, so a stranger's request cannot void it.
 const WORTH_REPEATING: SignedDuration = SignedDuration::from_mins(3);
 const HOUR: SignedDuration = SignedDuration::from_hours(1);
+const DAY: SignedDuration = SignedDuration::from_hours(24);
 const MAX_SENT: usize = 10;
 
 #[derive(Clone, Deserialize, Serialize)]
@@ -23,7 +24,7 @@ pub(crate) struct Sent {
 
 /// When codes went to one recipient.
 #[derive(Default, Deserialize, Serialize)]
-pub(crate) struct Quota(Vec<Timestamp>);
+struct Quota(Vec<Timestamp>);
 
 /// An account's. Each is good for one purpose.
 #[derive(Default, Deserialize, Serialize)]
@@ -49,7 +50,7 @@ impl Sent {
 
 impl Quota {
     /// One a minute, and ten in the period.
-    pub(crate) fn take(&mut self, period: SignedDuration, now: Timestamp) -> bool {
+    fn take(&mut self, period: SignedDuration, now: Timestamp) -> bool {
         self.forget_future(now);
         self.0.retain(|&time| now < time + period);
         let is_allowed =
@@ -63,7 +64,7 @@ impl Quota {
         self.0.retain(|&time| time < now + LIFETIME);
     }
 
-    pub(crate) fn ends(&self, period: SignedDuration) -> Timestamp {
+    fn ends(&self, period: SignedDuration) -> Timestamp {
         self.0.last().copied().unwrap_or_default() + period
     }
 }
@@ -112,6 +113,25 @@ impl Codes {
             .position(|live| live.0 == purpose && live.2.accepts(typed, now))?;
         self.unused = Default::default();
         Some(self.live.swap_remove(place).1)
+    }
+}
+
+/// Codes that went to a number or an address which no account has vouched for.
+#[derive(Default, Deserialize, Serialize)]
+pub(crate) struct RecipientQuota(Quota);
+
+impl Record for RecipientQuota {
+    const KIND: &str = "ration";
+
+    fn expires(&self) -> Timestamp {
+        self.0.ends(DAY)
+    }
+}
+
+impl RecipientQuota {
+    /// One a minute and ten a day.
+    pub(crate) fn take(&mut self, now: Timestamp) -> bool {
+        self.0.take(DAY, now)
     }
 }
 

@@ -2,6 +2,8 @@
 //!
 //! The table holds each as an HMAC under a sealed secret, so the database alone does not show them.
 
+use std::sync::Arc;
+
 use jiff::Timestamp;
 use muhar_database::{Error, Statement, Store, sql};
 use muhar_esign::KycData;
@@ -24,9 +26,10 @@ impl Record for Index {
     const KIND: &str = "index";
 }
 
+#[derive(Clone)]
 pub(crate) struct Identifiers {
     store: Store,
-    secret: Zeroizing<[u8; 32]>,
+    secret: Arc<Zeroizing<[u8; 32]>>,
 }
 
 impl Identifiers {
@@ -49,7 +52,7 @@ impl Identifiers {
         };
         let identifiers = Self {
             store: store.clone(),
-            secret: index.secret.clone(),
+            secret: Arc::new(index.secret.clone()),
         };
         if !index.is_complete {
             identifiers.enter_all(records).await?;
@@ -64,7 +67,7 @@ impl Identifiers {
 
     pub(crate) fn tag(&self, kind: &str, value: impl AsRef<[u8]>) -> Digest {
         Digest(mac_fields(
-            &*self.secret,
+            &**self.secret,
             &[kind.as_bytes(), value.as_ref()],
         ))
     }

@@ -14,15 +14,15 @@ use jiff::Timestamp;
 use muhar_esign::access::{Answer, Outcome, Request};
 use muhar_esign::{SignatureError, xml_in_body};
 use muhar_files::SettingPath;
+use muhar_hsm::Token;
 use muhar_network::{Peer, content_type, read_body};
 use muhar_pki::PublicKey;
 use muhar_protocol::{AspId, GrantId};
 use serde::Deserialize;
 
 use super::listener::Address;
-use crate::flows::access::Failure;
+use crate::flows::access::{Access, Failure};
 use crate::records::keys::sign_xml;
-use crate::setup::service::Kyc;
 
 const MAX_BODY_BYTES: usize = 64 << 10;
 
@@ -47,7 +47,8 @@ pub(crate) struct Esp {
 }
 
 struct Endpoint {
-    kyc: Arc<Kyc>,
+    access: Access,
+    token: Token,
     esps: Vec<(AspId, PublicKey)>,
     error_text: bool,
 }
@@ -75,11 +76,12 @@ impl Settings {
     }
 }
 
-pub(crate) fn routes(kyc: Arc<Kyc>, settings: &Settings) -> anyhow::Result<Router> {
+pub(crate) fn routes(access: Access, token: Token, settings: &Settings) -> anyhow::Result<Router> {
     Ok(Router::new()
         .route("/ekyc/3.3", post(answer))
         .with_state(Arc::new(Endpoint {
-            kyc,
+            access,
+            token,
             esps: settings.esps()?,
             error_text: settings.error_text,
         })))
@@ -102,7 +104,7 @@ async fn answer(
             outcome: Outcome::Pending,
         };
         let outcome = match endpoint.read(request, &mut answer).await {
-            Ok((esp, request)) => endpoint.kyc.decide(esp, source, request, code).await,
+            Ok((esp, request)) => endpoint.access.decide(esp, source, request, code).await,
             Err(failure) => Err(failure),
         };
         let cause = outcome.as_ref().err().map(|failure| failure.1.clone());
@@ -117,7 +119,6 @@ async fn answer(
             message.with("errorMessage", cause)
         });
         endpoint
-            .kyc
             .token
             .run(move |device| sign_xml(device, message))
             .await

@@ -3,16 +3,21 @@
 use std::sync::Arc;
 
 use muhar_audit::Call;
+use muhar_audit_writer::Log;
 use muhar_protocol::api::{Code, ErrandDone, Refusal, RunErrand};
 use muhar_protocol::{Blob, Errand};
 use serde::Deserialize;
 use serde_json::json;
 use zeroize::Zeroizing;
 
+use crate::flows::envelopes::{Envelopes, bad_envelope};
+use crate::flows::managing::Managing;
 use crate::flows::opening::applying;
-use crate::flows::step::{Outcome, StepError};
-use crate::flows::{revocation_codes, second_factors};
-use crate::setup::service::{Kyc, bad_envelope};
+use crate::flows::opening::applying::Applying;
+use crate::flows::step::StepError;
+use crate::flows::upstream::kept_upstream;
+use crate::flows::{managing, revocation_codes};
+use crate::records::sealed_records::SealedRecords;
 
 /// A reply is padded to a multiple of this, so that its length does not tell which one it is.
 const REPLY_BLOCK: usize = 512;
@@ -21,41 +26,45 @@ const REPLY_BLOCK: usize = 512;
 #[serde(rename_all = "lowercase")]
 enum Task {
     Apply(applying::Step),
-    Manage(second_factors::Step),
+    Manage(managing::Step),
     #[serde(rename = "revocation-code")]
     RevocationCode {},
 }
 
-impl Kyc {
-    pub(crate) async fn run_errand(
-        self: Arc<Self>,
-        call: Call,
-        request: RunErrand,
-    ) -> Result<ErrandDone, Refusal> {
-        let nonce = self.take_nonce(&call, &request.username)?;
-        let errand = self
-            .open(request.errand, &nonce, |errand: &Errand| {
-                errand.username == request.username
-            })
-            .await?;
+pub(crate) struct Errands {
+    pub(crate) log: Log,
+    pub(crate) records: SealedRecords,
+    pub(crate) envelopes: Arc<Envelopes>,
+    pub(crate) applying: Applying,
+    pub(crate) managing: Managing,
+    pub(crate) is_upstream: bool,
+}
+
+impl Errands {
+    pub(super) async fn run(&self, call: Call, request: RunErrand) -> Result<ErrandDone, Refusal> {
+        let (nonce, _) = self.envelopes.take_nonce(&call, &request.username)?;
+        let fits = |errand: &Errand| errand.username == request.username;
+        let errand = self.envelopes.open(request.errand, &nonce, fits).await?;
         // The parser's own message may quote a secret.
         let task = serde_json::from_slice(&errand.task)
             .map_err(|_| Code::BadEnvelope.because("the errand's task is malformed"))?;
-        if self.upstream.is_some() && !matches!(task, Task::RevocationCode {}) {
-            return Err(Code::NotOffered.because("the eKYC provider keeps the accounts"));
+        if self.is_upstream && !matches!(task, Task::RevocationCode {}) {
+            return Err(kept_upstream());
         }
         if matches!(
             task,
             Task::Apply(applying::Step::Begin { .. })
-                | Task::Manage(second_factors::Step::BeginEmail { .. })
+                | Task::Manage(managing::Step::BeginEmail { .. })
         ) && !request.sends_code
         {
             return Err(bad_envelope());
         }
         let outcome = match task {
-            Task::Apply(step) => self.apply(&call, &errand, step).await,
-            Task::Manage(step) => self.manage(&call, &errand, step).await,
-            Task::RevocationCode {} => self.issue_revocation_code(&call, &errand).await,
+            Task::Apply(step) => self.applying.apply(&call, &errand, step).await,
+            Task::Manage(step) => self.managing.manage(&call, &errand, step).await,
+            Task::RevocationCode {} => {
+                revocation_codes::issue(&self.log, &self.records, &call, &errand).await
+            }
         };
         let mut reply = Zeroizing::new(
             match outcome {
@@ -73,11 +82,5 @@ impl Kyc {
         Ok(ErrandDone {
             reply: Blob(errand.reply_key.seal(&nonce.0, &reply)),
         })
-    }
-
-    async fn issue_revocation_code(&self, call: &Call, errand: &Errand) -> Outcome {
-        let (changes, entry, reply) = revocation_codes::issue(&self.records, call, errand).await?;
-        self.node.log.commit(changes, [entry]).await?;
-        Ok(reply)
     }
 }

@@ -2,5 +2,6 @@
 
 pub(crate) mod access;
 pub(crate) mod console;
-mod errand;
+pub(crate) mod errand;
+pub(crate) mod link;
 pub(crate) mod listener;

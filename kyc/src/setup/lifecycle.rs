@@ -8,7 +8,7 @@ use muhar_custody::{KeyKind, KeyName};
 use muhar_database::{Schema, Store};
 use muhar_lifecycle::{Doctor, Lost, Node, Parts, Renewed, Service};
 
-use super::service::Parties;
+use super::parties::Parties;
 use super::settings::Settings;
 use crate::flows::administration::Administration;
 use crate::flows::catch_up;

@@ -1,6 +1,7 @@
 //! The settings, and the service that they make.
 
 mod lifecycle;
-pub(crate) mod service;
+mod parties;
+mod service;
 pub(crate) mod serving;
 pub(crate) mod settings;

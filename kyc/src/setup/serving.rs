@@ -1,6 +1,5 @@
 //! Runs the service: its listeners, and the work that it repeats.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -8,57 +7,41 @@ use muhar_custody::Charter;
 use muhar_lifecycle::Node;
 use muhar_network::link::Routes;
 use muhar_network::{Stop, repeat};
+use tokio::task::JoinSet;
 
-use super::service::Kyc;
+use super::service::assemble;
 use super::settings::Settings;
 use crate::records::purging;
 use crate::routes::listener::InternalListener;
-use crate::routes::{access, console};
+use crate::routes::{access, link};
 
 const NEWS_INTERVAL: Duration = Duration::from_secs(1);
 const PURGE_INTERVAL: Duration = Duration::from_secs(600);
 
 pub async fn serve(settings: Settings) -> Result<()> {
-    let (stop, node, link) = (
-        Stop::on_signal()?,
-        Node::open(&settings).await?,
-        &settings.link,
-    );
-    let kyc = Arc::new(Kyc::new(&node, &settings).await?);
+    let (stop, node) = (Stop::on_signal()?, Node::open(&settings).await?);
+    let service = assemble(&node, &settings).await?;
+    let (link, state) = (&settings.link, service.link.clone());
     let (routes, reloader) =
-        Routes::bind(link, link.read_clients()?, node.log.clone(), kyc.clone()).await?;
-    let routes = routes
-        .route(Kyc::describe)
-        .route(Kyc::initiate)
-        .route(Kyc::authenticate)
-        .route(Kyc::request_code)
-        .route(Kyc::run_errand)
-        .route(Kyc::queue_key_news)
-        .route(Kyc::is_named_by)
-        .route(Kyc::receive_from_bank);
-    let routers = [
-        settings
-            .console
-            .as_ref()
-            .map(|console| console::routes(kyc.clone(), console)),
-        settings
-            .access
-            .as_ref()
-            .map(|access| access::routes(kyc.clone(), access))
-            .transpose()?,
-    ];
-    let (mut listeners, mut serving) = (Vec::new(), tokio::task::JoinSet::new());
-    for (address, router) in settings
-        .addresses()
-        .into_iter()
-        .flatten()
-        .zip(routers.into_iter().flatten())
-    {
+        Routes::bind(link, link.read_clients()?, node.log.clone(), state).await?;
+    let routes = link::routes(routes);
+    let access = match &settings.access {
+        Some(access) => Some(access::routes(
+            service.access,
+            node.token()?.clone(),
+            access,
+        )?),
+        None => None,
+    };
+    let routers = [service.console, access].into_iter().flatten();
+    let (mut listeners, mut serving) = (Vec::new(), JoinSet::new());
+    for (address, router) in settings.addresses().into_iter().flatten().zip(routers) {
         let listener = InternalListener::new(address)?;
         serving.spawn(listener.bind(router, stop.clone()).await?);
         listeners.push(listener);
     }
-    let adopt = async |charter: &Charter| kyc.follow(charter).await;
+    let (envelopes, notifications) = (&service.link.envelopes, &service.link.notifications);
+    let adopt = async |charter: &Charter| envelopes.follow(&node, charter).await;
     let reload = |_: &Charter| {
         reloader.reload(link, link.read_clients()?)?;
         listeners.iter().try_for_each(InternalListener::reload)
@@ -71,7 +54,7 @@ pub async fn serve(settings: Settings) -> Result<()> {
         };
         tokio::select! {
             served = all => served.map(drop),
-            never = repeat("telling holders", NEWS_INTERVAL, || kyc.send_news()) => match never {},
+            never = repeat("telling holders", NEWS_INTERVAL, || notifications.send_due()) => match never {},
             never = repeat("purging", PURGE_INTERVAL, || purging::purge(&node)) => match never {},
         }
     };

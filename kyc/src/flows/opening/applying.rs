@@ -1,31 +1,30 @@
 //! An applicant's steps: begin, confirm the codes, give the details, upload the files, submit.
 
-use jiff::{SignedDuration, Timestamp};
+use std::sync::Arc;
+
 use muhar_audit::{Call, Entry, Event};
-use muhar_database::Statement;
-use muhar_esign::{KycData, SignerId};
-use muhar_protocol::api::Code;
-use muhar_protocol::{Errand, Factor, Otp};
-use serde::{Deserialize, Serialize};
+use muhar_audit_writer::Log;
+use muhar_esign::KycData;
+use muhar_protocol::{Errand, Otp};
+use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::describing::Details;
+use super::confirming::Confirming;
+use super::decision::Decisions;
+use super::describing::{Describing, Details};
+use super::eligibility::{check_free, holder_of};
 use crate::flows::step::{Outcome, SESSION_OVER, START_AGAIN, StepError, problem};
+use crate::gateways::messenger::Messenger;
 use crate::records::application::{Application, Decision, Stage, WAITING};
 use crate::records::bank_kyc::ReceivedKyc;
-use crate::records::codes::{Quota, Sent};
 use crate::records::evidence::{Evidence, Role};
-use crate::records::identifiers::claim;
-use crate::records::sealed_records::{Record, Stored};
+use crate::records::identifiers::{Identifiers, claim};
+use crate::records::sealed_records::{Record, SealedRecords, Stored};
 use crate::records::session::Session;
 use crate::rules::fields;
 use crate::rules::fields::{need, require};
 use crate::rules::kind::Kind;
-use crate::rules::typed_code::Typed;
-use crate::setup::service::Kyc;
 
-const DAY: SignedDuration = SignedDuration::from_hours(24);
-const MAX_WRONG_CODES: u32 = 5;
 const MAX_WAITING: i64 = 100_000;
 
 #[derive(Deserialize)]
@@ -53,19 +52,17 @@ pub(crate) enum Step {
     Submit {},
 }
 
-/// Codes that went to a number or an address which no account has vouched for.
-#[derive(Default, Deserialize, Serialize)]
-struct RecipientQuota(Quota);
-
-impl Record for RecipientQuota {
-    const KIND: &str = "ration";
-
-    fn expires(&self) -> Timestamp {
-        self.0.ends(DAY)
-    }
+pub(crate) struct Applying {
+    pub(crate) log: Log,
+    pub(crate) records: SealedRecords,
+    pub(crate) identifiers: Identifiers,
+    pub(crate) messenger: Arc<Messenger>,
+    pub(crate) confirming: Confirming,
+    pub(crate) describing: Describing,
+    pub(crate) decisions: Arc<Decisions>,
 }
 
-impl Kyc {
+impl Applying {
     pub(crate) async fn apply(&self, call: &Call, errand: &Errand, step: Step) -> Outcome {
         let at = async |stages: &[Stage]| {
             let found = self
@@ -115,18 +112,24 @@ impl Kyc {
                     evidence: Evidence::new(),
                     decision: None,
                 };
-                self.begin(call, Stored::new(errand.secret.binding(), application))
+                self.confirming
+                    .begin(call, Stored::new(errand.secret.binding(), application))
                     .await
             }
-            Step::Confirm { codes } => self.confirm(call, at(&[Stage::Begun]).await?, &codes).await,
+            Step::Confirm { codes } => {
+                self.confirming
+                    .confirm(call, at(&[Stage::Begun]).await?, &codes)
+                    .await
+            }
             Step::Describe(details) => {
-                self.describe_applicant(
-                    call,
-                    at(&[Stage::Confirmed, Stage::Described]).await?,
-                    errand,
-                    *details,
-                )
-                .await
+                self.describing
+                    .describe(
+                        call,
+                        at(&[Stage::Confirmed, Stage::Described]).await?,
+                        errand,
+                        *details,
+                    )
+                    .await
             }
             Step::Upload {
                 role,
@@ -148,7 +151,7 @@ impl Kyc {
                 let part = application
                     .evidence
                     .upload(role, offset, &errand.file, expires)?;
-                self.node
+                self.log
                     .store()
                     .commit([self.records.save(&mut application).await?, part])
                     .await?;
@@ -166,7 +169,7 @@ impl Kyc {
                 application.last_upload = None;
                 let wanted = application.wanted();
                 let discarded = application.evidence.discard(&wanted);
-                self.node
+                self.log
                     .store()
                     .commit([self.records.save(&mut application).await?, discarded])
                     .await?;
@@ -174,128 +177,6 @@ impl Kyc {
             }
             Step::Submit {} => self.submit(call, at(&[Stage::Described]).await?).await,
         }
-    }
-
-    /// One a minute and ten a day.
-    pub(crate) async fn quota(
-        &self,
-        recipient: &str,
-        now: Timestamp,
-    ) -> Result<Statement, StepError> {
-        let mut quota = self
-            .records
-            .get_or_default::<RecipientQuota>(
-                self.identifiers.tag("ration", recipient.to_lowercase()),
-            )
-            .await?;
-        require(
-            quota.0.take(DAY, now),
-            "",
-            "A code can be sent once a minute, and ten times a day. Please wait, and try again.",
-        )?;
-        Ok(self.records.save(&mut quota).await?)
-    }
-
-    async fn begin(&self, call: &Call, mut application: Stored<Application>) -> Outcome {
-        let has_email = !application.email.is_empty();
-        if !self.sources.kinds.contains(&application.kind)
-            || (has_email && !self.offer.factors.contains(&Factor::Email))
-        {
-            return Err(Code::NotOffered
-                .because("that kind of application is not set up")
-                .into());
-        }
-        if application.mobile.starts_with('+') && application.kind != Kind::Foreign {
-            return problem(
-                "mobile",
-                "This kind of account needs an Indian mobile number.",
-            );
-        }
-        let ways = [
-            (Factor::Sms, application.mobile.clone()),
-            (Factor::Email, application.email.clone()),
-        ];
-        let (mut changes, mut entries) = (
-            Vec::new(),
-            vec![
-                application
-                    .note(call.entry(Event::ApplicationBegun))
-                    .reason(application.kind.as_str()),
-            ],
-        );
-        for (by, recipient) in &ways[..1 + usize::from(has_email)] {
-            changes.push(self.quota(recipient, call.now).await?);
-            entries.push(
-                application
-                    .note(call.entry(Event::CodeSent))
-                    .factor(*by)
-                    .reason("application"),
-            );
-            application.codes.push(Sent::new(call.now));
-        }
-        changes.push(self.records.save(&mut application).await?);
-        self.node.log.commit(changes, entries.clone()).await?;
-
-        let send = async |place: usize| match application.codes.get(place) {
-            Some(sent) => {
-                self.deliver(
-                    entries[1 + place].clone(),
-                    ways[place].0,
-                    &ways[place].1,
-                    sent,
-                    "apply for an eKYC account",
-                )
-                .await
-            }
-            None => Ok(()),
-        };
-        match tokio::join!(send(0), send(1)) {
-            (Err(_), _) => problem(
-                "mobile",
-                "The SMS could not be sent. Check the number, or try again in a minute.",
-            ),
-            (_, Err(_)) => problem(
-                "email",
-                "The email could not be sent. Check the address, or try again shortly.",
-            ),
-            _ => Ok(Value::Null),
-        }
-    }
-
-    async fn confirm(
-        &self,
-        call: &Call,
-        mut application: Stored<Application>,
-        typed: &[Otp],
-    ) -> Outcome {
-        require(application.tries < MAX_WRONG_CODES, "session", START_AGAIN)?;
-        let entry = application.note(call.entry(Event::ApplicationConfirmed));
-        let is_right = |(sent, typed): (&Sent, &Otp)| sent.accepts(&Typed::plain(typed), call.now);
-        if application
-            .codes
-            .iter()
-            .zip(typed)
-            .filter(|&pair| is_right(pair))
-            .count()
-            < application.codes.len()
-        {
-            application.tries += 1;
-            self.node
-                .log
-                .commit(
-                    [self.records.save(&mut application).await?],
-                    [entry.refused(Code::NotAuthenticated)],
-                )
-                .await?;
-            return problem("code", "That code is not right.");
-        }
-        (application.stage, application.tries, application.codes) =
-            (Stage::Confirmed, 0, Vec::new());
-        self.node
-            .log
-            .commit([self.records.save(&mut application).await?], [entry])
-            .await?;
-        Ok(Value::Null)
     }
 
     async fn submit(&self, call: &Call, mut application: Stored<Application>) -> Outcome {
@@ -306,8 +187,8 @@ impl Kyc {
         {
             return problem(missing.field(), "This file is needed.");
         }
-        self.check_free(&application).await?;
-        let account = self.holder_of(&application).await?;
+        check_free(&self.identifiers, &application).await?;
+        let account = holder_of(&self.records, &application).await?;
         let entry = application.note(call.entry(Event::ApplicationSubmitted));
         let reference = application.reference().to_owned();
         // The bank has checked the person, and the code has shown that this is that person's phone.
@@ -317,16 +198,17 @@ impl Kyc {
                 .filter(|received| received.data.bank == application.data.bank);
             let mut received = need(received, "session", START_AGAIN)?;
             let decision = Decision::without_officer(call.now, "");
-            self.approve(
-                application,
-                decision,
-                Entry {
-                    account: None,
-                    ..entry
-                },
-                vec![received.evidence.empty(), received.delete()],
-            )
-            .await?;
+            self.decisions
+                .approve(
+                    application,
+                    decision,
+                    Entry {
+                        account: None,
+                        ..entry
+                    },
+                    vec![received.evidence.empty(), received.delete()],
+                )
+                .await?;
             return Ok(json!({ "stage": Stage::Approved, "reference": reference }));
         }
         if self.records.count(WAITING).await? >= MAX_WAITING {
@@ -349,7 +231,7 @@ impl Kyc {
                 .reserved(&self.identifiers)
                 .map(|tag| claim(tag, &application.id, application.expires())),
         );
-        self.node.log.commit(changes, [entry]).await?;
+        self.log.commit(changes, [entry]).await?;
         if let Some(account) = account {
             let news = format!(
                 "a change to your eKYC account {} has been asked for. If you did not ask, change your KYC PIN now.",
@@ -358,36 +240,5 @@ impl Kyc {
             self.messenger.notify(&account.data.mobile, &news).await;
         }
         Ok(json!({ "stage": application.stage, "reference": reference }))
-    }
-
-    /// Only someone who has confirmed a mobile number learns that a username is taken.
-    pub(crate) async fn check_free(&self, application: &Application) -> Result<(), StepError> {
-        let (identifiers, name) = (&self.identifiers, application.username.as_str());
-        let [by_name, by_mobile] = application.reserved(identifiers);
-        match application.is_change {
-            _ if identifiers.owner(by_mobile).await?.is_some() => problem(
-                "",
-                "An earlier application with this mobile number is still waiting for its decision.",
-            ),
-            true if identifiers.owner(by_name).await?.is_some() => problem(
-                "",
-                "An earlier change to this account is still waiting for its decision.",
-            ),
-            // It would answer to requests that name the number's holder.
-            false if SignerId::is_number_like(&application.username) => problem(
-                "username",
-                "A username must not look like a mobile, PAN or Aadhaar number. Choose another.",
-            ),
-            false
-                if identifiers.is_username_taken(name).await?
-                    || identifiers
-                        .owner(identifiers.lost_username(name))
-                        .await?
-                        .is_some() =>
-            {
-                problem("username", "That username is taken. Choose another.")
-            }
-            _ => Ok(()),
-        }
     }
 }

@@ -4,21 +4,29 @@ use std::sync::Arc;
 
 use jiff::SignedDuration;
 use muhar_audit::{Call, Event};
+use muhar_audit_writer::Log;
 use muhar_database::Statement;
 use muhar_esign::bank::response;
 use muhar_protocol::api::{BankKycAnswered, Code, Refusal, SubmitBankKyc};
 use muhar_protocol::{Digest, ResCode};
 
+use super::sources::Sources;
 use crate::records::bank_kyc::ReceivedKyc;
 use crate::records::evidence::{Evidence, Role};
-use crate::records::identifiers::claim;
-use crate::records::sealed_records::Stored;
+use crate::records::identifiers::{Identifiers, claim};
+use crate::records::sealed_records::{SealedRecords, Stored};
 use crate::rules::bank::{Accepted, examine};
-use crate::setup::service::Kyc;
 
-impl Kyc {
-    pub(crate) async fn receive_from_bank(
-        self: Arc<Self>,
+pub(crate) struct BankIntake {
+    pub(crate) log: Log,
+    pub(crate) records: SealedRecords,
+    pub(crate) identifiers: Identifiers,
+    pub(crate) sources: Arc<Sources>,
+}
+
+impl BankIntake {
+    pub(crate) async fn receive(
+        &self,
         call: Call,
         request: SubmitBankKyc,
     ) -> Result<BankKycAnswered, Refusal> {
@@ -31,7 +39,7 @@ impl Kyc {
                 None => {
                     let changes = self.keep(accepted, xml, &delivery).await?;
                     let entry = entry.clone().reference(txn.clone());
-                    self.node.log.commit(changes, [entry]).await?;
+                    self.log.commit(changes, [entry]).await?;
                     None
                 }
                 // The KMS lost the answer, and has turned to another node.
@@ -44,8 +52,7 @@ impl Kyc {
             Err(fault) => Some(fault),
         };
         if let Some((code, _)) = fault {
-            self.node
-                .log
+            self.log
                 .record(entry.code(code).refused(Code::BadRequest))
                 .await?;
         }

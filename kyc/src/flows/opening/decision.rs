@@ -1,24 +1,35 @@
-//! The end of an application. Only here does one become an account, or change one.
+//! Endorses, approves and rejects applications. Only here does one become an account, or change one.
 
-use muhar_audit::{Entry, Event};
+use std::sync::Arc;
+
+use muhar_audit::{Call, Entry, Event};
+use muhar_audit_writer::Log;
 use muhar_database::Statement;
-use muhar_protocol::Username;
 use muhar_protocol::api::Refusal;
+use muhar_protocol::{Digest, Username};
 
-use crate::flows::step::{StepError, problem};
+use super::eligibility::{check_unique, holder_of};
+use crate::flows::step::StepError;
+use crate::gateways::messenger::Messenger;
 use crate::records::account::Account;
-use crate::records::application::{Application, Decision, Organisation, Stage};
+use crate::records::application::{Application, Decision, Organisation, Stage, endorsement_list};
 use crate::records::codes::Codes;
-use crate::records::evidence::Role;
-use crate::records::identifiers::Identifiers;
-use crate::records::sealed_records::{SealedRecords, Stored, forget};
+use crate::records::identifiers::{Identifiers, claim, release};
+use crate::records::sealed_records::{NEVER, Record, SealedRecords, Stored, forget};
+use crate::rules::fields::need;
 use crate::rules::kind::Kind;
-use crate::setup::service::Kyc;
 
 pub(crate) const NEW_MOBILE: &str = "new mobile number";
 pub(crate) const SAME_MOBILE: &str = "same mobile number";
 
-impl Kyc {
+pub(crate) struct Decisions {
+    pub(crate) log: Log,
+    pub(crate) records: SealedRecords,
+    pub(crate) identifiers: Identifiers,
+    pub(crate) messenger: Arc<Messenger>,
+}
+
+impl Decisions {
     /// `entry` gives the actor and the time, and `changes` go in the same commit.
     pub(crate) async fn approve(
         &self,
@@ -35,9 +46,8 @@ impl Kyc {
                 .parse()
                 .map_err(|_| Refusal::from(muhar_hsm::Error::Tampered))?,
         );
-        self.check_unique(&application).await?;
-        let mut account = self
-            .holder_of(&application)
+        check_unique(&self.identifiers, &application).await?;
+        let mut account = holder_of(&self.records, &application)
             .await?
             .unwrap_or_else(|| Stored::new(name, Account::default()));
         if let Some((verifier, hash)) = application.pin.take() {
@@ -101,7 +111,7 @@ impl Kyc {
                 ..entry.clone()
             })
         });
-        self.node.log.commit(changes, entries).await?;
+        self.log.commit(changes, entries).await?;
         let former = async {
             if application.is_change && old.mobile != application.mobile {
                 self.messenger.notify(&old.mobile, &news).await;
@@ -109,6 +119,45 @@ impl Kyc {
         };
         tokio::join!(self.messenger.notify(&application.mobile, &news), former);
         Ok(())
+    }
+
+    /// A signatory's word on an employee's application, which then waits for an officer.
+    pub(crate) async fn endorse(
+        &self,
+        call: &Call,
+        (username, account): (&Username, &Account),
+        id: Digest,
+        is_endorsed: bool,
+    ) -> Result<(), StepError> {
+        let mut entry = call.entry(Event::ApplicationEndorsed);
+        let found = self.records.get::<Application>(id).await?.filter(|found| {
+            Some(found.list()) == endorsement_list(account) && found.username != *username
+        });
+        let mut application = need(found, "", "That application no longer waits for you.")?;
+        entry.actor = format!("signatory:{username}");
+        application.endorser = Some(username.clone()).zip(account.signatory_id.clone());
+        if !is_endorsed {
+            let decision =
+                Decision::without_officer(entry.time, "Your organisation's signatory declined it.");
+            return Ok(self.reject(application, decision, entry).await?);
+        }
+        application.stage = Stage::Waiting;
+        application
+            .data
+            .organisation
+            .get_or_insert_default()
+            .signatory_name = account.data.name.clone();
+        let mut changes = vec![
+            self.records.save(&mut application).await?,
+            application.evidence.keep_until(NEVER),
+        ];
+        for tag in application.reserved(&self.identifiers) {
+            changes.extend([
+                release(tag, &application.id),
+                claim(tag, &application.id, NEVER),
+            ]);
+        }
+        Ok(self.log.commit(changes, [application.note(entry)]).await?)
     }
 
     /// The reason may speak of the person, so it stays in the sealed record and out of the log.
@@ -126,8 +175,7 @@ impl Kyc {
         let changes = application
             .close(&self.records, &self.identifiers, Stage::Rejected, decision)
             .await?;
-        self.node
-            .log
+        self.log
             .commit(
                 changes,
                 [application.note(Entry {
@@ -138,55 +186,6 @@ impl Kyc {
             .await?;
         self.messenger.notify(&application.mobile, &news).await;
         Ok(())
-    }
-
-    /// The account that is to be changed, or `None` for a new one.
-    pub(crate) async fn holder_of(
-        &self,
-        application: &Application,
-    ) -> Result<Option<Stored<Account>>, StepError> {
-        match (
-            self.records.get::<Account>(&application.username).await?,
-            application.is_change,
-        ) {
-            (Some(account), true)
-                if !account.is_closed && account.verifier == application.holder =>
-            {
-                Ok(Some(account))
-            }
-            (None, false) => Ok(None),
-            _ => problem(
-                "",
-                "The account has been opened or closed, or has had a new PIN, since this application was begun.",
-            ),
-        }
-    }
-
-    pub(crate) async fn check_unique(&self, application: &Application) -> Result<(), StepError> {
-        match self
-            .identifiers
-            .clash(application.username.as_str(), &application.data)
-            .await?
-        {
-            Some(("pan", _)) => problem("pan", "Another personal account has this PAN."),
-            Some(_) => problem("", "Another personal account has this mobile number."),
-            None => Ok(()),
-        }
-    }
-
-    pub(crate) async fn photo(&self, account: &Account) -> Result<Option<Vec<u8>>, Refusal> {
-        let Some(origin) = account.origin else {
-            return Ok(None);
-        };
-        let application = self
-            .records
-            .get::<Application>(origin)
-            .await?
-            .ok_or(muhar_hsm::Error::Tampered)?;
-        application
-            .evidence
-            .read(self.node.store(), Role::Photo)
-            .await
     }
 }
 

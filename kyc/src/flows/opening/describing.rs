@@ -1,24 +1,30 @@
 //! An applicant's details, and every check on them that needs no officer.
 
+use std::sync::Arc;
+
 use muhar_audit::{Call, Event};
+use muhar_audit_writer::Log;
 use muhar_esign::KycData;
+use muhar_hsm::Token;
 use muhar_protocol::api::{Code, Refusal};
 use muhar_protocol::{Errand, Pin};
 use serde::Deserialize;
 use serde_json::{Value, json};
 use zeroize::Zeroizing;
 
+use super::eligibility::{check_free, check_unique};
+use super::sources::Sources;
 use crate::flows::step::{Outcome, START_AGAIN, StepError, problem};
 use crate::records::application::{Application, Organisation, Stage};
 use crate::records::bank_kyc::ReceivedKyc;
 use crate::records::evidence::Role;
+use crate::records::identifiers::Identifiers;
 use crate::records::keys::IDENTITY;
-use crate::records::sealed_records::{Record, Stored};
+use crate::records::sealed_records::{Record, SealedRecords, Stored};
 use crate::rules::aadhaar::Offered;
 use crate::rules::fields;
 use crate::rules::fields::{need, require};
 use crate::rules::kind::Kind;
-use crate::setup::service::Kyc;
 
 const MAX_TRIES: u32 = 20;
 /// A check of a PAN is paid for, and tests a guess at someone's name and date of birth.
@@ -47,9 +53,17 @@ pub(crate) struct Details {
 
 type Files = Vec<(Role, Vec<u8>)>;
 
-impl Kyc {
+pub(crate) struct Describing {
+    pub(crate) log: Log,
+    pub(crate) token: Token,
+    pub(crate) records: SealedRecords,
+    pub(crate) identifiers: Identifiers,
+    pub(crate) sources: Arc<Sources>,
+}
+
+impl Describing {
     /// It may be repeated, and each time starts the files afresh.
-    pub(crate) async fn describe_applicant(
+    pub(super) async fn describe(
         &self,
         call: &Call,
         mut application: Stored<Application>,
@@ -59,7 +73,7 @@ impl Kyc {
         require(application.tries < MAX_TRIES, "session", START_AGAIN)?;
         (application.stage, application.tries) = (Stage::Confirmed, application.tries + 1);
         let emptied = application.evidence.empty();
-        self.node
+        self.log
             .store()
             .commit([self.records.save(&mut application).await?, emptied])
             .await?;
@@ -77,7 +91,7 @@ impl Kyc {
             application.pin = Some((pin.account_verifier(&errand.username), pin.hash()));
             application.username = errand.username.clone();
         }
-        self.check_free(&application).await?;
+        check_free(&self.identifiers, &application).await?;
         let (mut data, mut files) = match application.kind {
             Kind::Aadhaar => {
                 let offered = Offered {
@@ -121,7 +135,7 @@ impl Kyc {
                 self.check_pan(call, &mut application).await?,
             ));
         }
-        self.check_unique(&application).await?;
+        check_unique(&self.identifiers, &application).await?;
 
         application.stage = Stage::Described;
         let expires = application.expires();
@@ -131,7 +145,7 @@ impl Kyc {
             .collect();
         changes.insert(0, self.records.save(&mut application).await?);
         let entry = application.note(call.entry(Event::ApplicationDescribed));
-        self.node.log.commit(changes, [entry]).await?;
+        self.log.commit(changes, [entry]).await?;
         Ok(json!({ "data": application.data, "wanted": application.wanted() }))
     }
 
@@ -143,7 +157,7 @@ impl Kyc {
         )?;
         let mut files = Vec::new();
         for role in [Role::Photo, Role::Source] {
-            files.extend(Some(role).zip(received.evidence.read(self.node.store(), role).await?));
+            files.extend(Some(role).zip(received.evidence.read(self.log.store(), role).await?));
         }
         Ok((received.data.clone(), files))
     }
@@ -232,10 +246,7 @@ impl Kyc {
             Ok(check) => check,
             Err(error) => {
                 tracing::error!("the PAN service: {error:#}");
-                self.node
-                    .log
-                    .record(entry.refused(Code::Unavailable))
-                    .await?;
+                self.log.record(entry.refused(Code::Unavailable)).await?;
                 return problem(
                     "",
                     "The PAN cannot be checked just now. Please try again shortly.",
@@ -244,8 +255,7 @@ impl Kyc {
         };
         entry.reference = check.request["client_ref_id"].as_str().map(String::from);
         if !check.is_valid {
-            self.node
-                .log
+            self.log
                 .record(entry.refused(Code::NotAuthenticated))
                 .await?;
             return problem(
@@ -253,7 +263,7 @@ impl Kyc {
                 "The PAN, name and date of birth do not match a valid PAN card.",
             );
         }
-        self.node.log.record(entry).await?;
+        self.log.record(entry).await?;
         let signed = self
             .token
             .run(move |device| Ok::<_, Refusal>(device.sign_statement(IDENTITY, &check)?))

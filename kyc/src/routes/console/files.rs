@@ -27,7 +27,7 @@ pub(super) async fn file(
     Path((id, number)): Path<(Digest, usize)>,
     headers: HeaderMap,
 ) -> Page {
-    let (kyc, application) = (&console.kyc, submitted(&console, id).await?);
+    let application = submitted(&console, id).await?;
     let file = application
         .evidence
         .files
@@ -40,14 +40,14 @@ pub(super) async fn file(
     let entry = application
         .note(login.session.entry(Event::ApplicationViewed))
         .reason(file.role.field());
-    kyc.node.log.record(entry).await.map_err(Refusal::from)?;
+    console.log.record(entry).await.map_err(Refusal::from)?;
 
     let mut content = Vec::new();
     for part in start / PART_BYTES..end.div_ceil(PART_BYTES) {
         content.extend(
             application
                 .evidence
-                .part(kyc.node.store(), number, part)
+                .part(console.log.store(), number, part)
                 .await?,
         );
     }

@@ -59,11 +59,7 @@ pub(super) async fn log_in(
             "Give your officer's name, your password and the six digits from your authenticator app.",
         );
     };
-    let secret = match console
-        .kyc
-        .begin_officer_session(name, text("password"), &code)
-        .await
-    {
+    let secret = match console.officers.log_in(name, text("password"), &code).await {
         Err(refusal) if refusal.code == Code::NotAuthenticated => {
             return refuse(
                 StatusCode::FORBIDDEN,
@@ -90,8 +86,6 @@ pub(super) async fn log_out(
 ) -> Page {
     login.form(request).await?;
     console
-        .kyc
-        .node
         .log
         .commit(
             [login.session.delete()],
@@ -119,7 +113,7 @@ impl FromRequestParts<Arc<Console>> for LoggedIn {
             .find_map(|cookie| cookie.trim().strip_prefix(COOKIE_NAME))
             .unwrap_or_default();
         if let Ok(secret) = value.parse::<BindingSecret>()
-            && let Some(session) = console.kyc.officer_session(&secret).await?
+            && let Some(session) = console.officers.session(&secret).await?
         {
             return Ok(Self {
                 session,

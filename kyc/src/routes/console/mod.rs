@@ -13,13 +13,17 @@ use axum::http::{HeaderValue, StatusCode};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
+use muhar_audit_writer::Log;
 use muhar_files::SettingPath;
 use muhar_network::Rate;
 use serde::Deserialize;
 
 use self::pages::{Console, not_found};
 use super::listener::Address;
-use crate::setup::service::Kyc;
+use crate::flows::officer_login::OfficerLogin;
+use crate::flows::opening::decision::Decisions;
+use crate::records::identifiers::Identifiers;
+use crate::records::sealed_records::SealedRecords;
 
 mod login;
 mod pages;
@@ -51,9 +55,20 @@ impl Settings {
     }
 }
 
-pub(crate) fn routes(kyc: Arc<Kyc>, settings: &Settings) -> Router {
+pub(crate) fn routes(
+    log: Log,
+    records: SealedRecords,
+    identifiers: Identifiers,
+    officers: OfficerLogin,
+    decisions: Arc<Decisions>,
+    settings: &Settings,
+) -> Router {
     let console = Console {
-        kyc,
+        log,
+        records,
+        identifiers,
+        officers,
+        decisions,
         has_tls: settings.certificate.is_some(),
         logins: Rate::per_second(NonZeroU32::MIN),
     };

@@ -7,14 +7,22 @@ use askama::Template;
 use axum::http::StatusCode;
 use axum::response::{Html, IntoResponse, Response};
 use jiff::Timestamp;
+use muhar_audit_writer::Log;
 use muhar_esign::time;
 use muhar_network::Rate;
 use muhar_protocol::api::Refusal;
 
-use crate::setup::service::Kyc;
+use crate::flows::officer_login::OfficerLogin;
+use crate::flows::opening::decision::Decisions;
+use crate::records::identifiers::Identifiers;
+use crate::records::sealed_records::SealedRecords;
 
 pub(super) struct Console {
-    pub(super) kyc: Arc<Kyc>,
+    pub(super) log: Log,
+    pub(super) records: SealedRecords,
+    pub(super) identifiers: Identifiers,
+    pub(super) officers: OfficerLogin,
+    pub(super) decisions: Arc<Decisions>,
     pub(super) has_tls: bool,
     pub(super) logins: Rate<IpAddr>,
 }

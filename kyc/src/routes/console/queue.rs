@@ -31,7 +31,7 @@ struct QueuePage<'a> {
 
 pub(super) async fn queue(State(console): State<Arc<Console>>, login: LoggedIn, uri: Uri) -> Page {
     let (records, query) = (
-        &console.kyc.records,
+        &console.records,
         Form::url_encoded(uri.query().unwrap_or_default().as_bytes()),
     );
     if let Some(wanted) = query.text(&["find"]) {
@@ -65,20 +65,19 @@ pub(super) async fn queue(State(console): State<Arc<Console>>, login: LoggedIn, 
 
 /// By the username that it asks for or has opened, or by its reference.
 async fn find(console: &Console, wanted: &str) -> Result<Option<Digest>, Refusal> {
-    let kyc = &console.kyc;
     let Ok(name) = wanted.parse::<muhar_protocol::Username>() else {
         return Ok(None);
     };
-    if let Some(waiting) = kyc
+    if let Some(waiting) = console
         .identifiers
-        .owner(kyc.identifiers.tag("username", name.as_str()))
+        .owner(console.identifiers.tag("username", name.as_str()))
         .await?
     {
         return Ok(waiting.parse().ok());
     }
-    match kyc.records.get::<Account>(&name).await? {
+    match console.records.get::<Account>(&name).await? {
         Some(account) => Ok(account.origin),
-        None if wanted.len() >= 12 => Ok(kyc
+        None if wanted.len() >= 12 => Ok(console
             .records
             .first_id_from::<Application>(wanted)
             .await?

@@ -68,7 +68,7 @@ pub(super) async fn submitted(
     console: &Console,
     id: Digest,
 ) -> Result<Stored<Application>, Rejection> {
-    let found = console.kyc.records.get::<Application>(id).await?;
+    let found = console.records.get::<Application>(id).await?;
     found
         .filter(|found| {
             !matches!(
@@ -104,7 +104,10 @@ async fn carry_out(
         "reject" if decision.reason.is_empty() => {
             problem("", "Give the reason. It is sent to the applicant.")
         }
-        "reject" => Ok(console.kyc.reject(application, decision, entry).await?),
+        "reject" => Ok(console
+            .decisions
+            .reject(application, decision, entry)
+            .await?),
         "approve"
             if application
                 .checks()
@@ -128,7 +131,7 @@ async fn carry_out(
                 )?;
             }
             console
-                .kyc
+                .decisions
                 .approve(application, decision, entry, Vec::new())
                 .await
         }
@@ -143,13 +146,13 @@ async fn present(
     form: &Form,
     error: &str,
 ) -> Page {
-    let (kyc, application) = (&console.kyc, submitted(console, id).await?);
-    kyc.node
+    let application = submitted(console, id).await?;
+    console
         .log
         .record(application.note(login.session.entry(Event::ApplicationViewed)))
         .await
         .map_err(Refusal::from)?;
-    let account = kyc
+    let account = console
         .records
         .get::<Account>(&application.username)
         .await?
