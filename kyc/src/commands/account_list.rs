@@ -89,11 +89,9 @@ impl<'a> Duplicates<'a> {
 
     /// Fails if the list has had this username, mobile number or PAN before.
     pub(crate) fn note(&mut self, place: &str, username: &Username, data: &KycData) -> Result<()> {
-        let name = (
-            "username",
-            self.identifiers.tag("username", username.as_str()),
-        );
-        for (field, tag) in [name].into_iter().chain(self.identifiers.personal(data)) {
+        let name = self.identifiers.tag("username", username.as_str());
+        let personal = self.identifiers.personal(data);
+        for (field, tag) in [("username", name)].into_iter().chain(personal) {
             if let Some(earlier) = self.places.get(&tag) {
                 bail!("`{field}` is there twice: {earlier} has it too");
             }
@@ -108,16 +106,13 @@ impl<'a> Duplicates<'a> {
         username: &Username,
         data: &KycData,
     ) -> Result<Option<String>> {
-        if self
-            .identifiers
-            .is_username_taken(username.as_str())
-            .await?
-        {
+        let name = username.as_str();
+        if self.identifiers.is_username_taken(name).await? {
             return Ok(Some(format!(
                 "the account {username} exists, or has been applied for"
             )));
         }
-        let clash = self.identifiers.clash(username.as_str(), data).await?;
+        let clash = self.identifiers.clash(name, data).await?;
         Ok(clash.map(|(field, other)| format!("`{field}` belongs to the account {other}")))
     }
 }

@@ -8,8 +8,7 @@ use muhar_protocol::{Factor, Pin, Username};
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
-use super::account_list;
-use super::account_list::Duplicates;
+use super::account_list::{self, Duplicates};
 use crate::flows::administration::Administration;
 use crate::flows::upstream::upstream_subject;
 use crate::records::account::Account;
@@ -30,24 +29,17 @@ pub struct Welcome {
 
 /// Opens all of a file's accounts, or none.
 pub async fn add_accounts(settings: Settings, file: &Path) -> Result<Vec<Welcome>> {
-    let listed = account_list::read(file)?;
+    let (listed, file) = (account_list::read(file)?, file.display());
     Administration::with(&settings, async |admin| {
-        let (mut duplicates, mut welcomes, mut changes, mut entries) = (
-            Duplicates::new(&admin.identifiers),
-            Vec::new(),
-            Vec::new(),
-            Vec::new(),
-        );
+        let mut duplicates = Duplicates::new(&admin.identifiers);
+        let (mut welcomes, mut changes, mut entries) = (Vec::new(), Vec::new(), Vec::new());
         for (username, data) in listed {
             let place = format!("account {username}");
             duplicates
                 .note(&place, &username, &data)
-                .with_context(|| format!("{}, {place}", file.display()))?;
+                .with_context(|| format!("{file}, {place}"))?;
             if let Some(conflict) = duplicates.conflict(&username, &data).await? {
-                bail!(
-                    "{}, {place}: {conflict}; no account was added",
-                    file.display()
-                );
+                bail!("{file}, {place}: {conflict}; no account was added");
             }
             let ((kyc_pin, pin), app) = (random_pin(), Authenticator::random());
             let mut account = Account {
@@ -64,12 +56,8 @@ pub async fn add_accounts(settings: Settings, file: &Path) -> Result<Vec<Welcome
                 totp_secret: app.0,
             });
         }
-        admin
-            .node
-            .log
-            .commit(changes, entries)
-            .await
-            .context("cannot add the accounts")?;
+        let added = admin.log.commit(changes, entries).await;
+        added.context("cannot add the accounts")?;
         Ok(welcomes)
     })
     .await
@@ -83,11 +71,8 @@ pub async fn unlock(settings: Settings, username: &Username) -> Result<()> {
             None => admin.account(username).await?.id,
         };
         let entry = Entry::by_operator(Event::AccountUnlocked).account(username.clone());
-        Ok(admin
-            .node
-            .log
-            .commit([Attempts::clear(&subject)], [entry])
-            .await?)
+        let cleared = Attempts::clear(&subject);
+        Ok(admin.log.commit([cleared], [entry]).await?)
     })
     .await
 }
@@ -99,14 +84,8 @@ pub async fn clear_pin(settings: Settings, username: &Username) -> Result<()> {
         (account.verifier, account.pin_hash) = (None, None);
         let mut changes = vec![Attempts::clear(username.as_str())];
         changes.extend(News::KycPinCleared.for_holder(username));
-        admin
-            .lock_out(
-                Entry::by_operator(Event::KycPinCleared),
-                username,
-                account,
-                changes,
-            )
-            .await
+        let entry = Entry::by_operator(Event::KycPinCleared);
+        admin.lock_out(entry, username, account, changes).await
     })
     .await
 }
@@ -121,30 +100,18 @@ pub async fn recover(
     Administration::with(&settings, async |admin| {
         let mut account = admin.account(username).await?;
         ensure!(!account.is_closed, "the account is closed");
-        let mut changes = Vec::new();
+        let (identifiers, name, mut changes) = (&admin.identifiers, username.as_str(), Vec::new());
         let factor = if let Some(mobile) = mobile {
             ensure!(
                 account.data.mobile.is_empty(),
                 "the account has a mobile number, and only its holder's application changes that"
             );
-            changes.extend(
-                admin
-                    .identifiers
-                    .release_personal(username.as_str(), &account.data),
-            );
+            changes.extend(identifiers.release_personal(name, &account.data));
             account.data.mobile = fields::mobile(mobile).context("--mobile")?;
-            if let Some((field, other)) = admin
-                .identifiers
-                .clash(username.as_str(), &account.data)
-                .await?
-            {
+            if let Some((field, other)) = identifiers.clash(name, &account.data).await? {
                 bail!("`{field}` belongs to the account {other}");
             }
-            changes.extend(
-                admin
-                    .identifiers
-                    .claim_personal(username.as_str(), &account.data),
-            );
+            changes.extend(identifiers.claim_personal(name, &account.data));
             Factor::Sms
         } else {
             let has_codes = account.totp.is_some()
@@ -162,12 +129,9 @@ pub async fn recover(
         let entry = Entry::by_operator(Event::AccountRecovered)
             .account(username.clone())
             .factor(factor);
-        admin.node.log.commit(changes, [entry]).await?;
-        Ok(account
-            .into_value()
-            .totp
-            .filter(|_| factor == Factor::Totp)
-            .map(|app| app.0))
+        admin.log.commit(changes, [entry]).await?;
+        let app = account.into_value().totp;
+        Ok(app.filter(|_| factor == Factor::Totp).map(|app| app.0))
     })
     .await
 }
@@ -181,14 +145,8 @@ pub async fn close(settings: Settings, username: &Username) -> Result<()> {
             .identifiers
             .release_personal(username.as_str(), &account.data);
         changes.extend(News::Closed.for_holder(username));
-        admin
-            .lock_out(
-                Entry::by_operator(Event::AccountClosed),
-                username,
-                account,
-                changes,
-            )
-            .await
+        let entry = Entry::by_operator(Event::AccountClosed);
+        admin.lock_out(entry, username, account, changes).await
     })
     .await
 }
@@ -198,10 +156,8 @@ fn random_pin() -> (Zeroizing<String>, Pin) {
     loop {
         let number = u64::from_be_bytes(muhar_pki::random()) % 100_000_000;
         let text = Zeroizing::new(format!("{number:08}"));
-        if let Some(pin) = text
-            .parse::<Pin>()
-            .ok()
-            .filter(|pin| pin.check_policy().is_ok())
+        if let Ok(pin) = text.parse::<Pin>()
+            && pin.check_policy().is_ok()
         {
             return (text, pin);
         }

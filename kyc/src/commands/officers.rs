@@ -42,28 +42,20 @@ pub async fn add_officer(
             admin.records.count(LIST).await? < MAX_OFFICERS,
             "there are {MAX_OFFICERS} officers already"
         );
-        let (password, totp) = (
-            Zeroizing::new(hex::encode(muhar_pki::random::<12>())),
-            Authenticator::random(),
-        );
+        let password = Zeroizing::new(hex::encode(muhar_pki::random::<12>()));
+        let totp = Authenticator::random();
         let officer = Officer {
             full_name,
             password: PinHash::of(&password),
             totp: totp.clone(),
         };
         let changes = [
-            admin.records.save(&mut Stored::new(&name, officer)).await?,
+            admin.records.insert(&name, officer).await?,
             Attempts::clear(&subject(&name)),
             UsedCodes::forget(&subject(&name)),
         ];
-        admin
-            .node
-            .log
-            .commit(
-                changes,
-                [Entry::by_operator(Event::OfficerAdded).officers(vec![name.clone()])],
-            )
-            .await?;
+        let entry = Entry::by_operator(Event::OfficerAdded).officers(vec![name.clone()]);
+        admin.log.commit(changes, [entry]).await?;
         Ok(Appointment {
             name,
             password,
@@ -75,34 +67,20 @@ pub async fn add_officer(
 
 pub async fn remove_officer(settings: Settings, name: OfficerName) -> Result<()> {
     Administration::with(&settings, async |admin| {
-        let officer = admin
-            .records
-            .get::<Officer>(&name)
-            .await?
-            .with_context(|| format!("there is no officer {name}"))?;
-        Ok(admin
-            .node
-            .log
-            .commit(
-                [officer.delete()],
-                [Entry::by_operator(Event::OfficerRemoved).officers(vec![name])],
-            )
-            .await?)
+        let found = admin.records.get::<Officer>(&name).await?;
+        let officer = found.with_context(|| format!("there is no officer {name}"))?;
+        let entry = Entry::by_operator(Event::OfficerRemoved).officers(vec![name]);
+        Ok(admin.log.commit([officer.delete()], [entry]).await?)
     })
     .await
 }
 
 /// Each one's name and full name.
 pub async fn list_officers(settings: Settings) -> Result<Vec<(String, String)>> {
-    let all = Administration::with(&settings, async |admin| {
-        Ok(admin
-            .records
-            .oldest::<Officer>(LIST, MAX_OFFICERS, 0)
-            .await?)
+    Administration::with(&settings, async |admin| {
+        let all = admin.records.oldest(LIST, MAX_OFFICERS, 0).await?;
+        let names = |officer: &Stored<Officer>| (officer.id.clone(), officer.full_name.clone());
+        Ok(all.iter().map(names).collect())
     })
-    .await?;
-    Ok(all
-        .iter()
-        .map(|officer| (officer.id.clone(), officer.full_name.clone()))
-        .collect())
+    .await
 }

@@ -65,41 +65,25 @@ impl Access {
         request: Request,
         code: GrantId,
     ) -> Result<Outcome, Failure> {
-        let txn = request.txn.as_str();
-        let entry = Entry::new(
-            Event::AccountAuthenticated,
-            &format!("esp:{esp}"),
-            Timestamp::now(),
-        )
-        .purpose(Purpose::Access)
-        .source(source)
-        .res_code(ResCode(code.0))
-        .reference(txn.into());
+        let (txn, actor) = (request.txn.as_str(), format!("esp:{esp}"));
+        let entry = Entry::new(Event::AccountAuthenticated, &actor, Timestamp::now())
+            .purpose(Purpose::Access)
+            .source(source)
+            .res_code(ResCode(code.0))
+            .reference(txn.into());
         let second = second_factor(&request).ok_or_else(|| Failure(101, "the second factor's value is malformed; a code is sent as hash(txn + hash(code)), in hex".into()))?;
         let (mut transaction, pin_hash) = self.count_attempt(esp, &request, &entry).await?;
         let Some(username) = self.find(&request.signer).await? else {
-            return Err(self
-                .log
-                .refuse(entry.reason("no such account"), refused())
-                .await
-                .into());
+            let entry = entry.reason("no such account");
+            return Err(self.log.refuse(entry, refused()).await.into());
         };
         // A key's signature is of the txn, so an account may complete each txn once, ever.
-        let once = self
-            .identifiers
-            .tag("access txn", format!("{username} {txn}"));
-        let is_new = self
-            .identifiers
-            .owner(once)
-            .await
-            .map_err(Refusal::from)?
-            .is_none();
+        let once = format!("{username} {txn}");
+        let once = self.identifiers.tag("access txn", once);
+        let is_new = self.identifiers.owner(once).await?.is_none();
         let is_pin_right = |account: &Account| {
-            is_new
-                && account
-                    .pin_hash
-                    .as_ref()
-                    .is_some_and(|kept| kept.for_txn(txn) == pin_hash)
+            let kept = account.pin_hash.as_ref();
+            is_new && kept.is_some_and(|kept| kept.for_txn(txn) == pin_hash)
         };
         let claim_made = Claim {
             username: &username,
@@ -108,22 +92,19 @@ impl Access {
             reference: txn,
             esp: Some(esp),
         };
-        let mut authenticated = self
+        let mut checked = self
             .authentication
             .check_factors(entry.clone(), claim_made, is_pin_right)
             .await?;
 
-        let is_done = authenticated.factor != Factor::Pin;
+        let is_done = checked.factor != Factor::Pin;
         (transaction.attempts, transaction.is_done) = (transaction.attempts - 1, is_done);
         transaction.pin_hash = (!is_done).then_some(pin_hash);
-        authenticated
-            .changes
-            .push(self.records.save(&mut transaction).await?);
-        authenticated
-            .changes
-            .extend(is_done.then(|| claim(once, username.as_str(), NEVER)));
-        authenticated.entries[0].grant = is_done.then_some(code);
-        let account = self.authentication.commit(authenticated).await?;
+        let changes = &mut checked.changes;
+        changes.push(self.records.save(&mut transaction).await?);
+        changes.extend(is_done.then(|| claim(once, username.as_str(), NEVER)));
+        checked.entries[0].grant = is_done.then_some(code);
+        let account = self.authentication.commit(checked).await?;
         if is_done {
             return Ok(Outcome::Authenticated {
                 photo: self.photo(&account).await?,
@@ -131,14 +112,12 @@ impl Access {
             });
         }
         if self.offers_sms {
-            let entry = Entry {
-                event: Event::CodeSent,
-                ..entry
-            };
+            let (event, purpose) = (Event::CodeSent, Purpose::Access);
+            let entry = Entry { event, ..entry };
             // Another factor can still complete it.
             if let Err(refusal) = self
                 .codes
-                .send(entry, &username, Purpose::Access, Factor::Sms)
+                .send(entry, &username, purpose, Factor::Sms)
                 .await
             {
                 tracing::warn!("no code was sent: {}", refusal.message);
@@ -155,23 +134,17 @@ impl Access {
         entry: &Entry,
     ) -> Result<(Stored<Transaction>, PinHash), Failure> {
         let now = entry.time;
-        let id = self
-            .identifiers
-            .tag("access", format!("{esp} {}", request.txn))
-            .to_string();
-        let fresh = || {
-            Stored::new(
-                &id,
-                Transaction {
-                    signer: request.signer.clone(),
-                    begun: now,
-                    attempts: 0,
-                    pin_hash: None,
-                    is_done: false,
-                },
-            )
+        let txn = format!("{esp} {}", request.txn);
+        let id = self.identifiers.tag("access", txn);
+        let fresh = Transaction {
+            signer: request.signer.clone(),
+            begun: now,
+            attempts: 0,
+            pin_hash: None,
+            is_done: false,
         };
-        let mut transaction = self.records.get(&id).await?.unwrap_or_else(fresh);
+        let found = self.records.get(id).await?;
+        let mut transaction = found.unwrap_or_else(|| Stored::new(id, fresh));
         let (code, reason) = match request.pin_hash.clone().or(transaction.pin_hash.clone()) {
             _ if transaction.is_done || transaction.signer != request.signer => {
                 (112, "the txn has been used")
@@ -187,10 +160,8 @@ impl Access {
                 return Ok((transaction, pin_hash));
             }
         };
-        self.log
-            .record(entry.clone().reason(reason).refused(Code::BadRequest))
-            .await
-            .map_err(Refusal::from)?;
+        let entry = entry.clone().reason(reason).refused(Code::BadRequest);
+        self.log.record(entry).await?;
         Err(Failure(code, reason.into()))
     }
 
@@ -198,15 +169,9 @@ impl Access {
         let Some(origin) = account.origin else {
             return Ok(None);
         };
-        let application = self
-            .records
-            .get::<Application>(origin)
-            .await?
-            .ok_or(muhar_hsm::Error::Tampered)?;
-        application
-            .evidence
-            .read(self.log.store(), Role::Photo)
-            .await
+        let found = self.records.get::<Application>(origin).await?;
+        let evidence = &found.ok_or(muhar_hsm::Error::Tampered)?.evidence;
+        evidence.read(self.log.store(), Role::Photo).await
     }
 
     async fn find(&self, signer: &SignerId) -> Result<Option<Username>, Refusal> {
@@ -223,10 +188,8 @@ impl Access {
             SignerId::Mobile(_) => "mobile",
             _ => "pan",
         };
-        Ok(identifiers
-            .owner(identifiers.tag(kind, signer.value()))
-            .await?
-            .and_then(|owner| owner.parse().ok()))
+        let owner = identifiers.owner_of(kind, signer.value()).await?;
+        Ok(owner.and_then(|owner| owner.parse().ok()))
     }
 }
 
@@ -235,16 +198,11 @@ fn second_factor(request: &Request) -> Option<Second> {
         return Some(Second::ToFollow);
     };
     let code = |way| {
-        Some(Second::Code(
-            Typed::hashed(request.txn.as_str(), value.parse().ok()?),
-            Some(way),
-        ))
+        let typed = Typed::hashed(request.txn.as_str(), value.parse().ok()?);
+        Some(Second::Code(typed, Some(way)))
     };
-    let bytes = || {
-        BASE64_STANDARD
-            .decode(value.split_whitespace().collect::<String>())
-            .ok()
-    };
+    let compact = || value.split_whitespace().collect::<String>();
+    let bytes = || BASE64_STANDARD.decode(compact()).ok();
     match method {
         Method::Sms => code(Factor::Sms),
         Method::Totp => code(Factor::Totp),
@@ -256,13 +214,15 @@ fn second_factor(request: &Request) -> Option<Second> {
 
 impl From<Refusal> for Failure {
     fn from(refusal: Refusal) -> Self {
-        Self(
-            if refusal.code == Code::NotAuthenticated {
-                114
-            } else {
-                199
-            },
-            refusal.message,
-        )
+        match refusal.code {
+            Code::NotAuthenticated => Self(114, refusal.message),
+            _ => Self(199, refusal.message),
+        }
+    }
+}
+
+impl From<muhar_database::Error> for Failure {
+    fn from(error: muhar_database::Error) -> Self {
+        Refusal::from(error).into()
     }
 }

@@ -2,6 +2,7 @@
 
 use anyhow::{Context, Result};
 use muhar_audit::Entry;
+use muhar_audit_writer::Log;
 use muhar_database::Statement;
 use muhar_lifecycle::Node;
 use muhar_protocol::Username;
@@ -12,7 +13,7 @@ use crate::records::identifiers::Identifiers;
 use crate::records::sealed_records::{SealedRecords, Stored};
 
 pub(crate) struct Administration {
-    pub(crate) node: Node,
+    pub(crate) log: Log,
     pub(crate) records: SealedRecords,
     pub(crate) identifiers: Identifiers,
 }
@@ -21,7 +22,7 @@ impl Administration {
     pub(crate) async fn new(node: &Node) -> Result<Self> {
         let records = SealedRecords::new(node)?;
         Ok(Self {
-            node: node.clone(),
+            log: node.log.clone(),
             identifiers: Identifiers::open(&records, node.store()).await?,
             records,
         })
@@ -32,22 +33,15 @@ impl Administration {
         username: &Username,
         account: Account,
     ) -> Result<Vec<Statement>> {
-        let mut changes = self
-            .identifiers
-            .claim_personal(username.as_str(), &account.data);
-        changes.push(
-            self.records
-                .save(&mut Stored::new(username, account))
-                .await?,
-        );
+        let name = username.as_str();
+        let mut changes = self.identifiers.claim_personal(name, &account.data);
+        changes.push(self.records.insert(name, account).await?);
         Ok(changes)
     }
 
     pub(crate) async fn account(&self, username: &Username) -> Result<Stored<Account>> {
-        self.records
-            .get(username)
-            .await?
-            .with_context(|| format!("there is no account {username}"))
+        let found = self.records.get(username).await?;
+        found.with_context(|| format!("there is no account {username}"))
     }
 
     /// Stores an account that its PIN no longer opens.
@@ -63,10 +57,7 @@ impl Administration {
             void_change(&self.records, &self.identifiers, username, &entry).await?;
         changes.extend(voiding);
         changes.push(self.records.save(&mut account).await?);
-        Ok(self
-            .node
-            .log
-            .commit(changes, [entry].into_iter().chain(voided))
-            .await?)
+        let entries = [entry].into_iter().chain(voided);
+        Ok(self.log.commit(changes, entries).await?)
     }
 }

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use jiff::Timestamp;
 use muhar_audit::{Entry, Event};
 use muhar_audit_writer::Log;
 use muhar_database::{Statement, Turns};
@@ -18,6 +19,7 @@ use crate::records::codes::Codes;
 use crate::records::news::News;
 use crate::records::sealed_records::{SealedRecords, Stored};
 use crate::records::used_codes::UsedCodes;
+use crate::rules::factors::{MobileToken, RegisteredKey};
 use crate::rules::passkey::RelyingParty;
 use crate::rules::typed_code::Typed;
 
@@ -102,17 +104,11 @@ impl Authentication {
             Err(refusal) => return Err(log.refuse(entry, refusal).await),
         };
         let entry = entry.account(username.clone());
-        if account.is_closed || (is_counted && attempts.is_paused(now)) {
-            return Err(log
-                .refuse(
-                    entry.reason(if account.is_closed {
-                        "closed"
-                    } else {
-                        "paused"
-                    }),
-                    refused(),
-                )
-                .await);
+        if account.is_closed {
+            return Err(log.refuse(entry.reason("closed"), refused()).await);
+        }
+        if is_counted && attempts.is_paused(now) {
+            return Err(log.refuse(entry.reason("paused"), refused()).await);
         }
 
         let is_pin_right = !purpose.needs_kyc_pin() || is_pin_right(&account);
@@ -129,18 +125,9 @@ impl Authentication {
             _ => is_pin_right,
         };
         let Some((factor, spent)) = second.filter(is_first_right) else {
+            let factor = unguessable;
             return Err(match is_counted {
-                true => {
-                    count_failure(
-                        log,
-                        attempts,
-                        Entry {
-                            factor: unguessable,
-                            ..entry
-                        },
-                    )
-                    .await
-                }
+                true => count_failure(log, attempts, Entry { factor, ..entry }).await,
                 false => log.refuse(entry, refused()).await,
             });
         };
@@ -160,20 +147,13 @@ impl Authentication {
         })
     }
 
-    pub(crate) async fn commit(
-        &self,
-        mut authenticated: Authenticated<'_>,
-    ) -> Result<Account, Refusal> {
-        if authenticated.is_account_changed {
-            authenticated
-                .changes
-                .push(self.records.save(&mut authenticated.account).await?);
+    pub(crate) async fn commit(&self, checked: Authenticated<'_>) -> Result<Account, Refusal> {
+        let (mut account, mut changes) = (checked.account, checked.changes);
+        if checked.is_account_changed {
+            changes.push(self.records.save(&mut account).await?);
         }
-        self.node
-            .log
-            .commit(authenticated.changes, authenticated.entries)
-            .await?;
-        Ok(authenticated.account.into_value())
+        self.node.log.commit(changes, checked.entries).await?;
+        Ok(account.into_value())
     }
 
     /// The factor that is right, and the statements that spend it.
@@ -181,7 +161,7 @@ impl Authentication {
         &self,
         claim: &Claim<'_>,
         account: &mut Account,
-        now: jiff::Timestamp,
+        now: Timestamp,
     ) -> Result<Option<(Factor, Vec<Statement>)>, Refusal> {
         let (factor, is_right) = match &claim.second {
             Second::Code(typed, way) => {
@@ -189,27 +169,21 @@ impl Authentication {
             }
             Second::Passkey(made) => {
                 let registered = self.passkeys.as_ref().zip(account.passkey.as_mut());
+                let is_right = registered
+                    .is_some_and(|(party, key)| party.accept(key, claim.reference, made, now));
+                (Factor::Passkey, is_right)
+            }
+            Second::Key(signature) => {
+                let accepts = |key: &RegisteredKey| key.accepts(claim.reference, signature, now);
+                (Factor::Key, account.key.as_ref().is_some_and(accepts))
+            }
+            Second::Token(token) => {
+                let accept = |kept: &mut MobileToken| kept.accept(token, claim.esp, now);
                 (
-                    Factor::Passkey,
-                    registered.is_some_and(|(party, passkey)| {
-                        party.accept(passkey, claim.reference, made, now)
-                    }),
+                    Factor::Token,
+                    account.tokens.first_mut().is_some_and(accept),
                 )
             }
-            Second::Key(signature) => (
-                Factor::Key,
-                account
-                    .key
-                    .as_ref()
-                    .is_some_and(|key| key.accepts(claim.reference, signature, now)),
-            ),
-            Second::Token(token) => (
-                Factor::Token,
-                account
-                    .tokens
-                    .first_mut()
-                    .is_some_and(|kept| kept.accept(token, claim.esp, now)),
-            ),
             Second::ToFollow => (Factor::Pin, true),
         };
         Ok(is_right.then(|| (factor, Vec::new())))
@@ -220,11 +194,10 @@ impl Authentication {
         claim: &Claim<'_>,
         account: &Account,
         (typed, way): (&Typed, Option<Factor>),
-        now: jiff::Timestamp,
+        now: Timestamp,
     ) -> Result<Option<(Factor, Vec<Statement>)>, Refusal> {
-        let (name, is_allowed) = (claim.username.as_str(), |factor| {
-            way.is_none_or(|way| way == factor)
-        });
+        let name = claim.username.as_str();
+        let is_allowed = |factor| way.is_none_or(|way| way == factor);
         let step = account.totp.as_ref().and_then(|app| app.step(typed, now));
         let is_used = self.used_codes.contains(name, step.unwrap_or(-1)).await?;
         let mut sent = None;
@@ -236,14 +209,8 @@ impl Authentication {
             sent = by.zip(Some(vec![self.records.save(&mut codes).await?]));
         }
         let step = step.filter(|_| !is_used && is_allowed(Factor::Totp));
-        Ok(step
-            .map(|step| {
-                (
-                    Factor::Totp,
-                    UsedCodes::spend(name, step, &self.node.clock).into(),
-                )
-            })
-            .or(sent))
+        let spent = step.map(|step| UsedCodes::spend(name, step, &self.node.clock));
+        Ok(spent.map(|spent| (Factor::Totp, spent.into())).or(sent))
     }
 }
 

@@ -20,11 +20,8 @@ use crate::records::officer::Officer;
 use crate::records::sealed_records::{NEVER, forget};
 
 pub(crate) async fn catch_up(node: &Node, lost: &Lost<'_>) -> Result<Vec<String>> {
-    let (admin, mut entries, mut notes) = (
-        Administration::new(node).await?,
-        lost.read().await?,
-        Vec::new(),
-    );
+    let admin = Administration::new(node).await?;
+    let (mut entries, mut notes) = (lost.read().await?, Vec::new());
     while let Some(entry) = entries.next().await? {
         let note = match (entry.event(), &entry.account) {
             (Some(Event::OfficerRemoved), _) => admin.remove_officer_again(&entry).await?,
@@ -61,35 +58,26 @@ impl Administration {
         let entry = lost
             .again(Event::OfficerRemoved)
             .officers(lost.officers.clone());
-        self.node.log.commit([officer.delete()], [entry]).await?;
+        self.log.commit([officer.delete()], [entry]).await?;
         Ok(Some(format!("Officer removed again: {name}")))
     }
 
     async fn reject_again(&self, lost: &LostEntry) -> Result<Option<String>> {
-        let id = lost
-            .application
-            .map(|id| id.to_string())
-            .unwrap_or_default();
+        let id = lost.application.map_or(String::new(), |id| id.to_string());
         let found = self.records.get::<Application>(&id).await?;
         let Some(mut application) = found.filter(|application| application.decision.is_none())
         else {
             return Ok(None);
         };
-        let decision = Decision::without_officer(
-            lost.when(),
-            "The reason was lost when the service was restored from a backup.",
-        );
+        let reason = "The reason was lost when the service was restored from a backup.";
+        let decision = Decision::without_officer(lost.when(), reason);
         let changes = application
             .close(&self.records, &self.identifiers, Stage::Rejected, decision)
             .await?;
-        self.node
-            .log
-            .commit(changes, [lost.again(Event::ApplicationRejected)])
-            .await?;
-        Ok(Some(format!(
-            "Application rejected again: {}",
-            application.reference()
-        )))
+        let entry = lost.again(Event::ApplicationRejected);
+        self.log.commit(changes, [entry]).await?;
+        let reference = application.reference();
+        Ok(Some(format!("Application rejected again: {reference}")))
     }
 
     /// An operator can add the account again, and an officer can approve its application again.
@@ -100,13 +88,8 @@ impl Administration {
         {
             return Ok(None);
         }
-        self.node
-            .log
-            .commit(
-                [claim(tag, "", NEVER)],
-                [lost.again(Event::AccountAdded).reason("lost")],
-            )
-            .await?;
+        let entry = lost.again(Event::AccountAdded).reason("lost");
+        self.log.commit([claim(tag, "", NEVER)], [entry]).await?;
         Ok(Some(format!(
             "Account lost, and its username kept from applicants: {username}"
         )))
@@ -164,17 +147,12 @@ impl Administration {
         let Some(change) = change else {
             return Ok(None);
         };
-        let changes = [change]
-            .into_iter()
-            .chain(News::FactorRemoved(factor).for_holder(username));
-        self.node
-            .log
-            .commit(changes, [lost.again(Event::FactorRemoved)])
-            .await?;
-        Ok(Some(format!(
-            "Factor removed again: {username} {}",
-            factor.as_str()
-        )))
+        let mut changes = vec![change];
+        changes.extend(News::FactorRemoved(factor).for_holder(username));
+        let entry = lost.again(Event::FactorRemoved);
+        self.log.commit(changes, [entry]).await?;
+        let factor = factor.as_str();
+        Ok(Some(format!("Factor removed again: {username} {factor}")))
     }
 
     /// A number that its holder gave up gets no codes, and names the account no more.
@@ -187,21 +165,14 @@ impl Administration {
             return Ok(None);
         };
         if lost.reason == NEW_MOBILE && !account.data.mobile.is_empty() {
-            let tag = self
-                .identifiers
-                .tag("mobile", std::mem::take(&mut account.data.mobile));
+            let mobile = std::mem::take(&mut account.data.mobile);
             let changes = [
-                release(tag, username.as_str()),
+                release(self.identifiers.tag("mobile", mobile), username.as_str()),
                 forget::<Codes>(username.as_str()),
                 self.records.save(&mut account).await?,
             ];
-            self.node
-                .log
-                .commit(
-                    changes,
-                    [lost.again(Event::AccountChanged).reason(NEW_MOBILE)],
-                )
-                .await?;
+            let entry = lost.again(Event::AccountChanged).reason(NEW_MOBILE);
+            self.log.commit(changes, [entry]).await?;
         }
         let number = match lost.reason.as_str() {
             NEW_MOBILE => "Its old number is taken away; `muhar kyc recover` sets the new one",

@@ -49,9 +49,8 @@ impl CodeSender {
             return Ok(());
         };
         let entry = entry.account(username.clone()).purpose(purpose).factor(by);
-        self.log
-            .commit([self.records.save(&mut codes).await?], [entry.clone()])
-            .await?;
+        let saved = self.records.save(&mut codes).await?;
+        self.log.commit([saved], [entry.clone()]).await?;
         drop(turn);
         self.deliver(entry, by, recipient, &sent, in_words(purpose))
             .await
@@ -88,10 +87,8 @@ impl CodeSender {
             return Ok(());
         };
         tracing::error!("{error:#}");
-        Err(self
-            .log
-            .refuse(entry, Code::Unavailable.because("the code cannot be sent"))
-            .await)
+        let refusal = Code::Unavailable.because("the code cannot be sent");
+        Err(self.log.refuse(entry, refusal).await)
     }
 }
 

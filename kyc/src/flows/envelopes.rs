@@ -3,7 +3,7 @@
 use jiff::{SignedDuration, Timestamp};
 use muhar_audit::Call;
 use muhar_custody::Charter;
-use muhar_hsm::Token;
+use muhar_hsm::{Device, Token};
 use muhar_lifecycle::Node;
 use muhar_network::Live;
 use muhar_protocol::api::{Challenge, Code, Refusal};
@@ -73,14 +73,10 @@ impl Envelopes {
     ) -> Result<C, Refusal> {
         let (keys, copy) = (self.transport.get(), envelope.clone());
         let key = envelope.recipient_among(&keys.1)?;
-        let shared = self
-            .token
-            .run(move |device| device.agree(TRANSPORT, &copy))
-            .await?;
-        envelope
-            .open(&shared, key, nonce)
-            .filter(fits)
-            .ok_or_else(bad_envelope)
+        let agree = move |device: &Device| device.agree(TRANSPORT, &copy);
+        let shared = self.token.run(agree).await?;
+        let contents = envelope.open(&shared, key, nonce);
+        contents.filter(fits).ok_or_else(bad_envelope)
     }
 }
 

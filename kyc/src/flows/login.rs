@@ -22,7 +22,7 @@ use crate::records::account::Account;
 use crate::records::identifiers::Identifiers;
 use crate::records::keys::{IDENTITY, sign_xml};
 use crate::records::news::News;
-use crate::records::sealed_records::{SealedRecords, Stored};
+use crate::records::sealed_records::SealedRecords;
 use crate::records::session::Session;
 
 const GRANT_LIFETIME: SignedDuration = SignedDuration::from_mins(5);
@@ -71,15 +71,12 @@ impl Login {
         let login = opened.login;
         let has_pin = factor != Factor::RevocationCode
             && (login.purpose.needs_kyc_pin() || self.upstream.is_some());
+        let pin = has_pin.then_some(Factor::Pin);
         let grant = Grant {
             id,
             username: login.username,
             purpose: login.purpose,
-            factors: has_pin
-                .then_some(Factor::Pin)
-                .into_iter()
-                .chain([factor])
-                .collect(),
+            factors: pin.into_iter().chain([factor]).collect(),
             expires: match login.purpose {
                 Purpose::SignOnce => opened.challenged + APPROVAL_LIFETIME,
                 _ => call.now + GRANT_LIFETIME,
@@ -101,18 +98,14 @@ impl Login {
         code: &RevocationCode,
         grant: GrantId,
     ) -> Result<(), Refusal> {
-        let (log, entry) = (
-            &self.log,
-            entry
-                .purpose(Purpose::Revoke)
-                .factor(Factor::RevocationCode),
-        );
-        match revocation_codes::is_right(&self.records, username, code).await? {
-            true => Ok(log
-                .record(entry.account(username.clone()).grant(grant))
-                .await?),
-            false => Err(log.refuse(entry, refused()).await),
+        let entry = entry
+            .purpose(Purpose::Revoke)
+            .factor(Factor::RevocationCode);
+        if !revocation_codes::is_right(&self.records, username, code).await? {
+            return Err(self.log.refuse(entry, refused()).await);
         }
+        let entry = entry.account(username.clone()).grant(grant);
+        Ok(self.log.record(entry).await?)
     }
 
     async fn log_in(
@@ -121,56 +114,37 @@ impl Login {
         opened: &mut Opened,
         grant: GrantId,
     ) -> Result<(Factor, KycData), Refusal> {
-        let second = Second::of(std::mem::replace(
-            &mut opened.login.second,
-            SecondFactor::None,
-        ))
-        .ok_or_else(bad_envelope)?;
-        let (
-            Opened {
-                login,
-                nonce,
-                new_pin,
-                ..
-            },
-            now,
-        ) = (&*opened, entry.time);
+        let second = std::mem::replace(&mut opened.login.second, SecondFactor::None);
+        let second = Second::of(second).ok_or_else(bad_envelope)?;
+        let (login, nonce, now) = (&opened.login, &opened.nonce, entry.time);
+        let (records, username) = (&self.records, &login.username);
         let claim = Claim {
-            username: &login.username,
+            username,
             purpose: login.purpose,
             second,
             reference: &login.reference(nonce),
             esp: None,
         };
         let is_pin_right = |account: &Account| {
-            account
-                .verifier
-                .as_ref()
-                .is_some_and(|verifier| login.proves(verifier, nonce))
+            let verifier = account.verifier.as_ref();
+            verifier.is_some_and(|verifier| login.proves(verifier, nonce))
         };
-        let mut authenticated = self
+        let mut checked = self
             .authentication
             .check_factors(entry, claim, is_pin_right)
             .await?;
 
-        let factor = authenticated.factor;
-        authenticated.entries[0].grant = Some(grant);
-        if let Some(pin) = new_pin {
-            authenticated.account.set_pin(&login.username, pin);
-            authenticated.is_account_changed = true;
-            authenticated.entries.push(Entry {
-                event: Event::KycPinChanged,
-                ..authenticated.entries[0].clone()
-            });
-            let (changes, entry) = void_change(
-                &self.records,
-                &self.identifiers,
-                &login.username,
-                &authenticated.entries[0],
-            )
-            .await?;
-            authenticated.changes.extend(changes);
-            authenticated.entries.extend(entry);
+        let factor = checked.factor;
+        checked.entries[0].grant = Some(grant);
+        if let Some(pin) = &opened.new_pin {
+            checked.account.set_pin(username, pin);
+            checked.is_account_changed = true;
+            let (event, entry) = (Event::KycPinChanged, checked.entries[0].clone());
+            let (changes, voided) =
+                void_change(records, &self.identifiers, username, &entry).await?;
+            checked.changes.extend(changes);
+            checked.entries.push(Entry { event, ..entry });
+            checked.entries.extend(voided);
         }
         let news = match login.purpose {
             Purpose::Enrol => Some(News::Enrolling),
@@ -178,28 +152,16 @@ impl Login {
             Purpose::ChangeKycPin | Purpose::Activate => Some(News::KycPinChanged),
             _ => None,
         };
-        authenticated.changes.extend(
-            news.into_iter()
-                .flat_map(|news| news.for_holder(&login.username)),
-        );
-        if login.purpose == Purpose::Manage {
-            let session = Session::new(
-                login.username.clone(),
-                &authenticated.account,
-                factor,
-                grant,
-                now,
-            );
-            authenticated.changes.push(
-                self.records
-                    .save(&mut Stored::new(login.secret.binding(), session))
-                    .await?,
-            );
+        if let Some(news) = news {
+            checked.changes.extend(news.for_holder(username));
         }
-        Ok((
-            factor,
-            self.authentication.commit(authenticated).await?.data,
-        ))
+        if login.purpose == Purpose::Manage {
+            let session = Session::new(username.clone(), &checked.account, factor, grant, now);
+            let saved = records.insert(login.secret.binding(), session).await?;
+            checked.changes.push(saved);
+        }
+        let account = self.authentication.commit(checked).await?;
+        Ok((factor, account.data))
     }
 
     async fn open_login(
@@ -220,17 +182,11 @@ impl Login {
                 }
         };
         let login = self.envelopes.open(request.login, &nonce, fits).await?;
-        let new_pin = match (
-            matches!(login.purpose, Purpose::ChangeKycPin | Purpose::Activate),
-            request.new_pin,
-        ) {
+        let sets_pin = matches!(login.purpose, Purpose::ChangeKycPin | Purpose::Activate);
+        let new_pin = match (sets_pin, request.new_pin) {
             (true, Some(envelope)) => {
-                let chosen = self
-                    .envelopes
-                    .open(envelope, &nonce, |chosen: &NewKycPin| {
-                        chosen.secret == login.secret
-                    })
-                    .await?;
+                let fits = |chosen: &NewKycPin| chosen.secret == login.secret;
+                let chosen = self.envelopes.open(envelope, &nonce, fits).await?;
                 chosen.pin.check_policy().map_err(|_| {
                     Code::WeakPin.because("the PIN is too short, a run or repetitive")
                 })?;
@@ -257,8 +213,7 @@ fn sign_grant(
     // An organisational account may share its numbers with another, so they do not name it.
     let aliases = [SignerId::mobile(&data.mobile), SignerId::pan(&data.pan)]
         .into_iter()
-        .flatten();
-    let aliases = aliases
+        .flatten()
         .filter(|_| grant.purpose == Purpose::Waiting && data.organisation.is_none())
         .map(|alias| alias.to_string())
         .collect();

@@ -81,16 +81,12 @@ impl Managing {
         let token = |token: &MobileToken| json!({ "device": token.device, "added": token.added, "last_used": token.last_used, "ends": token.expires(), "is_live": token.is_live(now), "esp": token.esp });
         let mut endorsements = Vec::new();
         if let Some(list) = endorsement_list(account) {
-            for asked in self
+            let waiting = self
                 .records
-                .oldest::<Application>(&list, ENDORSEMENTS_SHOWN, 0)
-                .await?
-            {
-                let unit = asked
-                    .data
-                    .organisation
-                    .as_ref()
-                    .map(|organisation| &organisation.unit);
+                .oldest::<Application>(&list, ENDORSEMENTS_SHOWN, 0);
+            for asked in waiting.await? {
+                let organisation = asked.data.organisation.as_ref();
+                let unit = organisation.map(|organisation| &organisation.unit);
                 endorsements.push(json!({ "application": asked.id, "name": asked.data.name, "mobile": asked.mobile, "unit": unit, "member_id": asked.member_id }));
             }
         }

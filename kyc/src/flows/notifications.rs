@@ -32,15 +32,10 @@ pub(crate) struct Notifications {
 
 impl Notifications {
     pub(crate) async fn queue(&self, request: TellHolder) -> Result<Done, Refusal> {
-        if self
-            .identifiers
-            .is_username_taken(request.username.as_str())
-            .await?
-        {
-            self.log
-                .store()
-                .commit(News::Key(request.news).for_holder(&request.username))
-                .await?;
+        let (username, news) = (&request.username, News::Key(request.news));
+        let name = username.as_str();
+        if self.identifiers.is_username_taken(name).await? {
+            self.log.store().commit(news.for_holder(username)).await?;
         }
         Ok(Done {})
     }
@@ -54,26 +49,15 @@ impl Notifications {
                  ORDER BY news NOT IN ('\"enrolling\"', '\"resetting_pin\"'), due LIMIT $3",
             );
             let now = Timestamp::now();
-            let rows = self
-                .log
-                .store()
-                .rows(
-                    due.bind(now)
-                        .bind(now + 2 * LONGEST_WAIT)
-                        .bind(AT_ONCE as i64),
-                )
-                .await?;
+            let due = due.bind(now).bind(now + 2 * LONGEST_WAIT);
+            let rows = self.log.store().rows(due.bind(AT_ONCE as i64)).await?;
             let is_last = rows.len() < AT_ONCE;
             let sending = rows.into_iter().map(|row| {
                 let this = self.clone();
                 async move { this.send_one(row).await }
             });
-            sending
-                .collect::<JoinSet<_>>()
-                .join_all()
-                .await
-                .into_iter()
-                .collect::<Result<(), _>>()?;
+            let outcomes = sending.collect::<JoinSet<_>>().join_all().await;
+            outcomes.into_iter().collect::<Result<(), _>>()?;
             if is_last {
                 return Ok(());
             }
@@ -90,16 +74,9 @@ impl Notifications {
         let claim = this(
             "UPDATE news SET due = $4, attempts = $5 WHERE account = $1 AND news = $2 AND channel = $3 AND due = $6",
         );
-        match self
-            .log
-            .store()
-            .commit([claim
-                .bind(retry)
-                .bind(attempts)
-                .bind(row.get::<i64>("due")?)
-                .guarded()])
-            .await
-        {
+        let due: i64 = row.get("due")?;
+        let claim = claim.bind(retry).bind(attempts).bind(due).guarded();
+        match self.log.store().commit([claim]).await {
             Err(Error::Conflict) => return Ok(()),
             other => other?,
         }
@@ -110,10 +87,8 @@ impl Notifications {
         } else {
             Factor::Email
         };
-        let (recipients, text) = (
-            self.recipients(&username, news, by).await?,
-            news.in_words(&username, row.time("time")?),
-        );
+        let recipients = self.recipients(&username, news, by).await?;
+        let text = news.in_words(&username, row.time("time")?);
         let mut entry = Entry::new(Event::HolderTold, "kyc", Timestamp::now())
             .account(username.clone())
             .factor(by)
@@ -132,13 +107,9 @@ impl Notifications {
             "UPDATE news SET sent = $4, due = CASE due WHEN $5 THEN 0 ELSE due END
              WHERE account = $1 AND news = $2 AND channel = $3",
         );
-        Ok(self
-            .log
-            .commit(
-                [done.bind(entry.time).bind(retry)],
-                (!recipients.is_empty()).then_some(entry),
-            )
-            .await?)
+        let done = done.bind(entry.time).bind(retry);
+        let entry = (!recipients.is_empty()).then_some(entry);
+        Ok(self.log.commit([done], entry).await?)
     }
 
     /// A closed account's number may be someone else's by now.
@@ -155,10 +126,8 @@ impl Notifications {
         let Some(account) = account else {
             return Ok(Vec::new());
         };
-        let former = account
-            .former_email
-            .clone()
-            .filter(|(_, until)| Timestamp::now() < *until);
+        let former = account.former_email.clone();
+        let former = former.filter(|(_, until)| Timestamp::now() < *until);
         let mut all = match by {
             Factor::Sms => vec![account.data.mobile.clone()],
             _ => vec![

@@ -38,55 +38,31 @@ impl OfficerLogin {
         let _turn = self.turns.take(&subject).await;
         let attempts = Attempts::load(&self.node, &subject, Counter::Code(Purpose::Manage)).await?;
         let Some(officer) = self.records.get::<Officer>(&name).await? else {
-            return Err(log
-                .refuse(
-                    Entry::new(Event::OfficerAuthenticated, "console", now)
-                        .reason("no such officer"),
-                    refused(),
-                )
-                .await);
+            let entry = Entry::new(Event::OfficerAuthenticated, "console", now);
+            return Err(log.refuse(entry.reason("no such officer"), refused()).await);
         };
         let entry = Entry::new(Event::OfficerAuthenticated, &subject, now);
         if attempts.is_paused(now) {
             return Err(log.refuse(entry.reason("paused"), refused()).await);
         }
         let step = officer.totp.step(&Typed::plain(code), now);
-        let is_used = self
-            .used_codes
-            .contains(&subject, step.unwrap_or(-1))
-            .await?;
+        let used_codes = &self.used_codes;
+        let is_used = used_codes.contains(&subject, step.unwrap_or(-1)).await?;
         let Some(step) = step.filter(|_| !is_used && PinHash::of(password) == officer.password)
         else {
             return Err(count_failure(log, attempts, entry).await);
         };
-        let (
-            secret,
-            Officer {
-                full_name,
-                password,
-                ..
-            },
-        ) = (BindingSecret::random(), officer.into_value());
-        let mut session = Stored::new(
-            secret.binding(),
-            OfficerSession {
-                name,
-                full_name,
-                password,
-                expires: now + SESSION_LIFETIME,
-            },
-        );
-        let changes = [
-            attempts.after(true, now).save(),
-            self.records.save(&mut session).await?,
-        ];
-        log.commit(
-            changes
-                .into_iter()
-                .chain(UsedCodes::spend(&subject, step, &self.node.clock)),
-            [entry],
-        )
-        .await?;
+        let (secret, officer) = (BindingSecret::random(), officer.into_value());
+        let session = OfficerSession {
+            name,
+            full_name: officer.full_name,
+            password: officer.password,
+            expires: now + SESSION_LIFETIME,
+        };
+        let mut changes = vec![attempts.after(true, now).save()];
+        changes.push(self.records.insert(secret.binding(), session).await?);
+        changes.extend(UsedCodes::spend(&subject, step, &self.node.clock));
+        log.commit(changes, [entry]).await?;
         Ok(secret)
     }
 

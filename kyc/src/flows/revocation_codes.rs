@@ -55,18 +55,15 @@ pub(crate) async fn allow(
         Purpose::Enrol if records.get::<CodeDigest>(&grant.username).await?.is_none() => false,
         _ => return Ok(()),
     };
-    let mut ticket = Stored::new(
-        grant.binding,
-        Ticket {
-            username: grant.username.clone(),
-            grant: grant.id,
-            may_replace,
-            expires: now + TICKET_LIFETIME,
-        },
-    );
-    match records.get::<Ticket>(&ticket.id).await? {
+    let ticket = Ticket {
+        username: grant.username.clone(),
+        grant: grant.id,
+        may_replace,
+        expires: now + TICKET_LIFETIME,
+    };
+    match records.get::<Ticket>(grant.binding).await? {
         Some(_) => Ok(()),
-        None => records.put(&mut ticket).await,
+        None => records.put(&mut Stored::new(grant.binding, ticket)).await,
     }
 }
 
@@ -86,24 +83,15 @@ pub(crate) async fn issue(
         return problem("session", "Log in again for a new revocation code.");
     };
     let code = RevocationCode::random();
-    let mut kept = old.unwrap_or_else(|| {
-        Stored::new(
-            username,
-            CodeDigest {
-                digest: code.digest(),
-            },
-        )
-    });
-    kept.digest = code.digest();
+    let digest = code.digest();
+    let mut kept = old.unwrap_or_else(|| Stored::new(username, CodeDigest { digest }));
+    kept.digest = digest;
     let mut changes = vec![ticket.delete(), records.save(&mut kept).await?];
     if ticket.may_replace {
         changes.extend(News::FactorAdded(Factor::RevocationCode).for_holder(username));
     }
-    let entry = call
-        .entry(Event::FactorAdded)
-        .account(username.clone())
-        .grant(ticket.grant)
-        .factor(Factor::RevocationCode);
+    let entry = call.entry(Event::FactorAdded).account(username.clone());
+    let entry = entry.grant(ticket.grant).factor(Factor::RevocationCode);
     log.commit(changes, [entry]).await?;
     Ok(json!({ "code": code.reveal().as_str() }))
 }
@@ -113,11 +101,8 @@ pub(crate) async fn end(
     records: &SealedRecords,
     username: &Username,
 ) -> Result<Option<Statement>, Refusal> {
-    Ok(records
-        .get::<CodeDigest>(username)
-        .await?
-        .as_ref()
-        .map(Stored::delete))
+    let kept = records.get::<CodeDigest>(username).await?;
+    Ok(kept.as_ref().map(Stored::delete))
 }
 
 pub(crate) async fn is_right(

@@ -8,12 +8,12 @@ use muhar_esign::{KeyRegistration, SignerId};
 use muhar_lifecycle::Node;
 use muhar_protocol::api::{Code, Refusal};
 use muhar_protocol::{AccessToken, AspId, Digest, Factor, Otp, Purpose, Username};
-use qrcode::{Color, QrCode};
+use qrcode::QrCode;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::codes::CodeSender;
-use super::step::{Outcome, StepError, problem};
+use super::step::{EMAIL_NOT_SENT, Outcome, StepError, problem};
 use crate::records::account::Account;
 use crate::records::attempts::Counter;
 use crate::records::codes::{Codes, Sent};
@@ -23,8 +23,7 @@ use crate::records::sealed_records::{NEVER, SealedRecords, Stored, forget};
 use crate::records::session::Session;
 use crate::records::used_codes::UsedCodes;
 use crate::rules::factors::{Authenticator, MobileToken, RegisteredKey};
-use crate::rules::fields;
-use crate::rules::fields::need;
+use crate::rules::fields::{self, need, require};
 use crate::rules::passkey::{Creation, RelyingParty};
 use crate::rules::typed_code::Typed;
 
@@ -76,18 +75,12 @@ impl Change<'_> {
         self.need_login_in_person()?;
         let app = self.session.totp.insert(Authenticator::random()).clone();
         self.flow.records.put(&mut self.session).await?;
-        let code = QrCode::new(
-            app.uri(&self.flow.issuer, self.username.as_str())
-                .as_bytes(),
-        );
-        let code = code.map_err(|_| {
+        let uri = app.uri(&self.flow.issuer, self.username.as_str());
+        let code = QrCode::new(uri.as_bytes()).map_err(|_| {
             Code::Unavailable.because("the service's name is too long for a QR code")
         })?;
-        let cells: String = code
-            .to_colors()
-            .into_iter()
-            .map(|cell| if cell == Color::Dark { '1' } else { '0' })
-            .collect();
+        let cells = code.to_colors().into_iter();
+        let cells: String = cells.map(|cell| cell.select('1', '0')).collect();
         Ok(json!({ "secret": app.0.as_str(), "qr": cells }))
     }
 
@@ -95,42 +88,17 @@ impl Change<'_> {
         self.need_login_in_person()?;
         self.need_offered(Factor::Email)?;
         let (address, sent) = (fields::email(address)?, Sent::new(self.call.now));
-        let quota = self
-            .flow
-            .codes
-            .take_quota(&format!("account {}", self.username), self.call.now)
-            .await?;
+        let (flow, recipient) = (self.flow, format!("account {}", self.username));
+        let quota = flow.codes.take_quota(&recipient, self.call.now).await?;
         self.session.email = Some((address.clone(), sent.clone()));
-        let entry = self
-            .session
-            .entry(self.call, Event::CodeSent)
-            .purpose(Purpose::Manage)
-            .factor(Factor::Email);
-        self.flow
-            .node
-            .log
-            .commit(
-                [quota, self.flow.records.save(&mut self.session).await?],
-                [entry.clone()],
-            )
-            .await?;
-        let delivered = self
-            .flow
-            .codes
-            .deliver(
-                entry,
-                Factor::Email,
-                &address,
-                &sent,
-                "confirm this address",
-            )
-            .await;
-        delivered.map(|()| Value::Null).or_else(|_| {
-            problem(
-                "email",
-                "The email could not be sent. Check the address, or try again shortly.",
-            )
-        })
+        let entry = self.session.entry(self.call, Event::CodeSent);
+        let entry = entry.purpose(Purpose::Manage).factor(Factor::Email);
+        let changes = [quota, flow.records.save(&mut self.session).await?];
+        flow.node.log.commit(changes, [entry.clone()]).await?;
+        let (by, purpose) = (Factor::Email, "confirm this address");
+        let delivery = flow.codes.deliver(entry, by, &address, &sent, purpose);
+        require(delivery.await.is_ok(), "email", EMAIL_NOT_SENT)?;
+        Ok(Value::Null)
     }
 
     pub(super) async fn begin_passkey(&mut self) -> Outcome {
@@ -145,48 +113,32 @@ impl Change<'_> {
 
     /// Each replaces the one of its kind that the account had.
     pub(super) async fn add(&mut self, addition: Addition) -> Result<(), StepError> {
-        let (now, mut changes, mut entry) = (
-            self.call.now,
-            Vec::new(),
-            self.session.entry(self.call, Event::FactorAdded),
-        );
+        let (now, name, mut changes) = (self.call.now, self.username.as_str(), Vec::new());
+        let mut entry = self.session.entry(self.call, Event::FactorAdded);
         let factor = match addition {
             Addition::Totp { code } => {
-                let step = self
-                    .session
-                    .totp
-                    .as_ref()
-                    .and_then(|app| app.step(&Typed::plain(&code), now));
+                let app = self.session.totp.as_ref();
+                let step = app.and_then(|app| app.step(&Typed::plain(&code), now));
                 let step = self.count(step).await?;
                 // The old app's spent steps say nothing of the new one's codes.
-                changes.push(UsedCodes::forget(self.username.as_str()));
-                changes.extend(UsedCodes::spend(
-                    self.username.as_str(),
-                    step,
-                    &self.flow.node.clock,
-                ));
+                changes.push(UsedCodes::forget(name));
+                changes.extend(UsedCodes::spend(name, step, &self.flow.node.clock));
                 self.account.totp = self.session.totp.take();
                 Factor::Totp
             }
             Addition::Email { code } => {
-                let right = self
-                    .session
-                    .email
-                    .clone()
-                    .filter(|(_, sent)| sent.accepts(&Typed::plain(&code), now));
+                let asked = self.session.email.clone();
+                let right = asked.filter(|(_, sent)| sent.accepts(&Typed::plain(&code), now));
                 let address = self.count(right).await?.0;
                 self.account.remove(Factor::Email, now);
                 self.account.code_email = Some(address);
                 self.session.email = None;
-                changes.push(forget::<Codes>(self.username.as_str()));
+                changes.push(forget::<Codes>(name));
                 Factor::Email
             }
             Addition::Passkey(made) => {
-                let asked = self
-                    .flow
-                    .passkeys
-                    .as_ref()
-                    .zip(self.session.challenge.take());
+                let party = self.flow.passkeys.as_ref();
+                let asked = party.zip(self.session.challenge.take());
                 let passkey =
                     asked.and_then(|(party, challenge)| party.register(made, &challenge.0, now));
                 self.account.passkey = Some(need(
@@ -203,11 +155,8 @@ impl Change<'_> {
             }
             Addition::Token { token, device, esp } => {
                 self.need_login_by_code()?;
-                let device = need(
-                    fields::line(&device, 64),
-                    "device",
-                    "A device's name has 1 to 64 characters.",
-                )?;
+                let device = fields::line(&device, 64);
+                let device = need(device, "device", "A device's name has 1 to 64 characters.")?;
                 self.account.remove(Factor::Token, now);
                 let mut token = MobileToken::new(&token, device, now);
                 token.esp = esp;
@@ -216,7 +165,7 @@ impl Change<'_> {
                 Factor::Token
             }
         };
-        changes.push(Counter::PinWith(factor).clear(self.username.as_str()));
+        changes.push(Counter::PinWith(factor).clear(name));
         changes.extend(News::FactorAdded(factor).for_holder(self.username));
         self.commit(changes, entry.factor(factor)).await
     }
@@ -256,25 +205,15 @@ impl Change<'_> {
         let has_codes = is_offered(Factor::Sms)
             || self.account.totp.is_some()
             || (is_offered(Factor::Email) && self.account.code_email.is_some());
-        match (
-            was_there,
+        require(was_there, "", "The account has no such second factor.")?;
+        require(
             has_codes || !matches!(factor, Factor::Totp | Factor::Email),
-        ) {
-            (false, _) => problem("", "The account has no such second factor."),
-            (_, false) => problem(
-                "",
-                "This is your only way to get a one-time code, so it cannot be removed.",
-            ),
-            _ => {
-                self.commit(
-                    News::FactorRemoved(factor).for_holder(self.username).into(),
-                    self.session
-                        .entry(self.call, Event::FactorRemoved)
-                        .factor(factor),
-                )
-                .await
-            }
-        }
+            "",
+            "This is your only way to get a one-time code, so it cannot be removed.",
+        )?;
+        let entry = self.session.entry(self.call, Event::FactorRemoved);
+        let news = News::FactorRemoved(factor).for_holder(self.username);
+        self.commit(news.into(), entry.factor(factor)).await
     }
 
     /// A session has five wrong codes in all.
@@ -287,26 +226,19 @@ impl Change<'_> {
         }
         if right.is_none() {
             self.session.wrong_codes += 1;
-            let entry = self
-                .session
-                .entry(self.call, Event::FactorRefused)
+            let entry = self.session.entry(self.call, Event::FactorRefused);
+            let entry = entry
                 .failures(self.session.wrong_codes)
                 .refused(Code::NotAuthenticated);
-            self.flow
-                .node
-                .log
-                .commit([self.flow.records.save(&mut self.session).await?], [entry])
-                .await?;
+            let saved = self.flow.records.save(&mut self.session).await?;
+            self.flow.node.log.commit([saved], [entry]).await?;
         }
         Ok(need(right, "new-code", "That code is not right.")?)
     }
 
     async fn commit(&mut self, mut changes: Vec<Statement>, entry: Entry) -> Result<(), StepError> {
-        let records = &self.flow.records;
-        changes.extend([
-            records.save(&mut self.account).await?,
-            records.save(&mut self.session).await?,
-        ]);
+        changes.push(self.flow.records.save(&mut self.account).await?);
+        changes.push(self.flow.records.save(&mut self.session).await?);
         Ok(self.flow.node.log.commit(changes, [entry]).await?)
     }
 
@@ -327,10 +259,9 @@ impl Change<'_> {
     }
 
     fn need_offered(&self, factor: Factor) -> Result<(), Refusal> {
-        self.flow
-            .offered
-            .contains(&factor)
-            .then_some(())
-            .ok_or_else(|| Code::NotOffered.because("that factor is not set up"))
+        match self.flow.offered.contains(&factor) {
+            true => Ok(()),
+            false => Err(Code::NotOffered.because("that factor is not set up")),
+        }
     }
 }

@@ -7,6 +7,8 @@ use crate::rules::fields::Flaw;
 
 pub(crate) const START_AGAIN: &str =
     "This application has run out of time or of tries. Please start again.";
+pub(crate) const EMAIL_NOT_SENT: &str =
+    "The email could not be sent. Check the address, or try again shortly.";
 pub(crate) const SESSION_OVER: &str = "Your ten minutes are up. Please log in again.";
 
 pub(crate) type Outcome = Result<Value, StepError>;

@@ -8,7 +8,7 @@ use muhar_audit::{Call, Entry, Event};
 use muhar_database::Turns;
 use muhar_esign::access::{Method, Outcome, Request};
 use muhar_esign::{KycData, SignerId};
-use muhar_hsm::Token;
+use muhar_hsm::{Device, Token};
 use muhar_lifecycle::Node;
 use muhar_protocol::api::{Code, Refusal, SendCode};
 use muhar_protocol::{Factor, GrantId, KycLogin, PinHash, Purpose, ResCode, SecondFactor, TxnId};
@@ -57,18 +57,10 @@ impl UpstreamLogin {
         let fits = |login: &KycLogin| {
             (&login.username, login.purpose) == (&request.username, request.purpose)
         };
-        let login = self
-            .envelopes
-            .open(
-                request.login.clone().ok_or_else(bad_envelope)?,
-                &nonce,
-                fits,
-            )
-            .await?;
-        let (subject, pin) = (
-            self.subject(&login),
-            login.pin_hash.as_ref().ok_or_else(bad_envelope)?,
-        );
+        let envelope = request.login.clone().ok_or_else(bad_envelope)?;
+        let login = self.envelopes.open(envelope, &nonce, fits).await?;
+        let subject = self.subject(&login);
+        let pin = login.pin_hash.as_ref().ok_or_else(bad_envelope)?;
         let _turn = self.turns.take(&subject).await;
         let earlier = self.records.get::<Awaited>(&subject).await?;
         if earlier.as_ref().is_some_and(|earlier| {
@@ -77,12 +69,8 @@ impl UpstreamLogin {
             return Ok(());
         }
 
-        let (txn, entry) = (
-            new_txn(),
-            call.entry(Event::CodeSent)
-                .purpose(login.purpose)
-                .factor(Factor::Sms),
-        );
+        let txn = new_txn();
+        let entry = call.entry(Event::CodeSent).purpose(login.purpose);
         let first = Request {
             signer: SignerId::Username(login.username.clone()),
             ts: call.now,
@@ -90,7 +78,7 @@ impl UpstreamLogin {
             txn: txn.clone(),
             second: None,
         };
-        let entry = entry.reference(txn.to_string());
+        let entry = entry.factor(Factor::Sms).reference(txn.to_string());
         let attempts = match self.ask(&login, &first, &entry).await {
             Err(refusal) if refusal.code == Code::NotAuthenticated => return Ok(()),
             other => other?.0,
@@ -102,17 +90,10 @@ impl UpstreamLogin {
             expires: call.now + LIFETIME,
         };
         let mut changes: Vec<_> = earlier.iter().map(Stored::delete).collect();
-        changes.extend([
-            attempts.unchanged().save(),
-            self.records
-                .save(&mut Stored::new(&subject, awaited))
-                .await?,
-        ]);
-        Ok(self
-            .node
-            .log
-            .commit(changes, [entry.account(login.username)])
-            .await?)
+        changes.push(attempts.unchanged().save());
+        changes.push(self.records.insert(&subject, awaited).await?);
+        let entry = entry.account(login.username);
+        Ok(self.node.log.commit(changes, [entry]).await?)
     }
 
     /// A code is taken for an SMS's while one is awaited, and otherwise for an authenticator's.
@@ -123,16 +104,11 @@ impl UpstreamLogin {
         login: &KycLogin,
         grant: GrantId,
     ) -> Result<(Factor, KycData), Refusal> {
-        if matches!(
-            login.purpose,
-            Purpose::ChangeKycPin | Purpose::Manage | Purpose::Activate
-        ) {
+        if let Purpose::ChangeKycPin | Purpose::Manage | Purpose::Activate = login.purpose {
             return Err(kept_upstream());
         }
-        let (subject, pin) = (
-            self.subject(login),
-            login.pin_hash.as_ref().ok_or_else(kept_upstream)?,
-        );
+        let subject = self.subject(login);
+        let pin = login.pin_hash.as_ref().ok_or_else(kept_upstream)?;
         let _turn = self.turns.take(&subject).await;
         let awaited = self.records.get::<Awaited>(&subject).await?;
         let awaited = awaited.filter(|awaited| {
@@ -168,13 +144,10 @@ impl UpstreamLogin {
         };
         let data = fields::check(*data)
             .map_err(|flaw| failing(format!("its kycData is unfit for a certificate: {flaw}")));
-        let changes = [attempts.after(true, entry.time).save()]
-            .into_iter()
-            .chain(awaited.as_ref().map(Stored::delete))
-            .chain(
-                own_counter(&self.identifiers, &request)
-                    .map(|own| own.start(&subject, &self.node.clock)),
-            );
+        let mut changes = vec![attempts.after(true, entry.time).save()];
+        changes.extend(awaited.as_ref().map(Stored::delete));
+        let own = own_counter(&self.identifiers, &request);
+        changes.extend(own.map(|own| own.start(&subject, &self.node.clock)));
         let entry = entry.account(login.username.clone()).factor(factor);
         let entry = match &data {
             Ok(_) => entry.grant(grant),
@@ -206,37 +179,26 @@ impl UpstreamLogin {
             None => Attempts::load(node, &subject, Counter::Code(Purpose::Access)).await?,
         };
         if attempts.is_paused(entry.time) {
-            return Err(self
-                .node
-                .log
-                .refuse(entry.clone().reason("paused"), refused())
-                .await);
+            let entry = entry.clone().reason("paused");
+            return Err(node.log.refuse(entry, refused()).await);
         }
         let message = request.to_xml(&self.provider.esp_id);
-        let xml = self
-            .token
-            .run(move |device| sign_xml(device, message))
-            .await?;
+        let sign = move |device: &Device| sign_xml(device, message);
+        let xml = self.token.run(sign).await?;
         // Counted before the provider sees it, and taken back if it was right or was not judged.
-        self.node
-            .store()
-            .commit([attempts.clone().after(false, entry.time).save()])
-            .await?;
+        let counted = attempts.clone().after(false, entry.time).save();
+        node.store().commit([counted]).await?;
         let attempts = attempts.unchanged();
         match self.provider.exchange(request, xml).await {
-            Ok(Outcome::Failed(_)) => {
-                Err(count_failure(&self.node.log, attempts, entry.clone()).await)
-            }
+            Ok(Outcome::Failed(_)) => Err(count_failure(&node.log, attempts, entry.clone()).await),
             Ok(outcome) => Ok((attempts, outcome)),
             Err(error) => {
                 let refusal = failing(format!("{error:#}"));
-                self.node
-                    .log
-                    .commit(
-                        [attempts.unchanged().save()],
-                        [entry.clone().refused(refusal.code)],
-                    )
-                    .await?;
+                let (restored, entry) = (
+                    attempts.unchanged().save(),
+                    entry.clone().refused(refusal.code),
+                );
+                node.log.commit([restored], [entry]).await?;
                 Err(refusal)
             }
         }
@@ -254,12 +216,11 @@ pub(crate) fn upstream_subject(identifiers: &Identifiers, username: &str) -> Str
 
 /// Of the token that the provider is asked about, if it is asked about one.
 fn own_counter(identifiers: &Identifiers, request: &Request) -> Option<Counter> {
-    match &request.second {
-        Some((Method::Token, token)) => Some(Counter::PinWithToken(
-            identifiers.tag("token", token.as_bytes()),
-        )),
-        _ => None,
-    }
+    let Some((Method::Token, token)) = &request.second else {
+        return None;
+    };
+    let tag = identifiers.tag("token", token.as_bytes());
+    Some(Counter::PinWithToken(tag))
 }
 
 pub(crate) fn kept_upstream() -> Refusal {
@@ -272,8 +233,6 @@ fn failing(cause: String) -> Refusal {
 }
 
 fn new_txn() -> TxnId {
-    ResCode::random()
-        .to_string()
-        .parse()
-        .expect("32 hex digits are a txn")
+    let digits = ResCode::random().to_string();
+    digits.parse().expect("32 hex digits are a txn")
 }

@@ -38,10 +38,8 @@ pub(crate) struct Relay {
 
 impl Relay {
     pub(crate) fn new(settings: &Settings) -> Result<Self> {
-        let server = settings
-            .server
-            .rsplit_once(':')
-            .and_then(|(host, port)| Some((host, port.parse().ok()?)));
+        let server = settings.server.rsplit_once(':');
+        let server = server.and_then(|(host, port)| Some((host, port.parse().ok()?)));
         let (host, port) = server.context("email.server must be like smtp.example:587")?;
         ensure!(
             settings.security != Security::None || ["localhost", "127.0.0.1"].contains(&host),
@@ -71,11 +69,7 @@ impl Relay {
             settings.username.is_some() == settings.password_file.is_some(),
             "email.username and email.password_file go together"
         );
-        if let Some((username, path)) = settings
-            .username
-            .as_ref()
-            .zip(settings.password_file.as_ref())
-        {
+        if let (Some(username), Some(path)) = (&settings.username, &settings.password_file) {
             let password = muhar_files::read_secret(path).context("email.password_file")?;
             builder = builder.credentials((username.as_str(), password.as_str()).into());
         }

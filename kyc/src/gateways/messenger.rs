@@ -25,20 +25,12 @@ impl Messenger {
         let text = Zeroizing::new(format!(
             "{code} is your code to {purpose} at {issuer}. It works once, within {minutes} minutes. Tell it to nobody."
         ));
-        match by {
-            Factor::Email => {
-                self.email
-                    .as_ref()
-                    .context("there is no [email] table")?
-                    .send(recipient, "Your one-time code", &text)
-                    .await
-            }
-            _ => {
-                self.gateway()?
-                    .send_code(recipient, &text, code, purpose)
-                    .await
-            }
+        if by == Factor::Email {
+            let relay = self.email.as_ref().context("there is no [email] table")?;
+            return relay.send(recipient, "Your one-time code", &text).await;
         }
+        let gateway = self.gateway()?;
+        gateway.send_code(recipient, &text, code, purpose).await
     }
 
     /// Nothing depends on its arrival, so a failure is only logged.
@@ -58,13 +50,10 @@ impl Messenger {
     }
 
     pub(crate) async fn send_notice(&self, by: Factor, recipient: &str, news: &str) -> Result<()> {
+        let subject = "About your signing account";
         let text = format!("{}: {news}", self.issuer);
         match self.email.as_ref().filter(|_| by == Factor::Email) {
-            Some(relay) => {
-                relay
-                    .send(recipient, "About your signing account", &text)
-                    .await
-            }
+            Some(relay) => relay.send(recipient, subject, &text).await,
             None => self.gateway()?.send_notice(recipient, &text).await,
         }
     }

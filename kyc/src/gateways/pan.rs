@@ -53,12 +53,9 @@ impl Eko {
     pub(crate) fn new(settings: &Settings) -> Result<Self> {
         let access_key = muhar_files::read_secret(&settings.access_key_file)
             .context("opening.eko.access_key_file")?;
+        let base = settings.url.as_str().trim_end_matches('/');
         Ok(Self {
-            url: format!(
-                "{}/tools/kyc/pan-lite",
-                settings.url.as_str().trim_end_matches('/')
-            )
-            .parse()?,
+            url: format!("{base}/tools/kyc/pan-lite").parse()?,
             endpoint: Endpoint::new(&settings.url, settings.ca_certificate.as_deref())
                 .context("opening.eko")?,
             account: [settings.initiator_id.clone(), settings.user_code.clone()],
@@ -80,16 +77,14 @@ impl Eko {
             "initiator_id": initiator, "user_code": user, "pan_number": data.pan, "name": data.name, "dob": data.date_of_birth,
             "client_ref_id": ResCode::random().to_string()[..20],
         });
+        let mac = hmac::sign(&self.mac_key, stamp.as_bytes());
         let post = self
             .endpoint
             .request(Method::POST, self.url.clone())
             .timeout(super::TIMEOUT)
             .header(CONTENT_TYPE, "application/json")
             .header("developer_key", self.developer_key.as_str())
-            .header(
-                "secret-key",
-                BASE64_STANDARD.encode(hmac::sign(&self.mac_key, stamp.as_bytes())),
-            )
+            .header("secret-key", BASE64_STANDARD.encode(mac))
             .header("secret-key-timestamp", stamp);
         let (status, body) = self.endpoint.send(post.body(request.to_string())).await?;
         ensure!(
@@ -112,12 +107,9 @@ impl Eko {
         ];
         let is_valid = match answer["status"].as_i64() {
             Some(0) => {
-                wanted
-                    .iter()
-                    .all(|(key, value)| answer["data"][key] == *value)
-                    && ["pan", "pan_number"]
-                        .iter()
-                        .any(|key| answer["data"][key] == data.pan)
+                let said = &answer["data"];
+                wanted.iter().all(|(key, value)| said[key] == *value)
+                    && (said["pan"] == data.pan || said["pan_number"] == data.pan)
             }
             Some(1) => false,
             Some(347) => bail!("the wallet is empty (status 347)"),

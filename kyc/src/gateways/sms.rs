@@ -39,19 +39,17 @@ pub(crate) struct Gateway {
     endpoint: Endpoint,
 }
 
+impl Settings {
+    /// Whether the request has this placeholder.
+    fn has(&self, name: &str) -> bool {
+        let request = [Some(&self.url), self.form.as_ref(), self.json.as_ref()];
+        request.iter().flatten().any(|part| part.contains(name))
+    }
+}
+
 impl Gateway {
     pub(crate) fn new(settings: &Settings) -> Result<Self> {
-        let request = [
-            Some(&settings.url),
-            settings.form.as_ref(),
-            settings.json.as_ref(),
-        ];
-        let has = |names: [&str; 2]| {
-            request
-                .iter()
-                .flatten()
-                .any(|part| names.iter().any(|name| part.contains(name)))
-        };
+        let has = |names: [&str; 2]| names.iter().any(|name| settings.has(name));
         ensure!(
             has(["{to}", "{mobile}"]) && has(["{text}", "{code}"]),
             "sms: the request needs {{to}} or {{mobile}}, and {{text}} or {{code}}"
@@ -85,29 +83,16 @@ impl Gateway {
         code: &str,
         purpose: &str,
     ) -> Result<()> {
-        let own = self
-            .settings
-            .code_text
-            .as_ref()
-            .map(|text| fill(text, &[("code", code), ("purpose", purpose)], str::to_owned));
-        self.send(
-            mobile,
-            own.as_deref().map_or(usual, |text| text),
-            code,
-            &self.settings.code_template,
-        )
-        .await
+        let (settings, values) = (&self.settings, [("code", code), ("purpose", purpose)]);
+        let own = settings.code_text.as_ref();
+        let own = own.map(|text| fill(text, &values, str::to_owned));
+        let text = own.as_deref().map_or(usual, |text| text);
+        self.send(mobile, text, code, &settings.code_template).await
     }
 
     /// A gateway that takes only a code gets no notices.
     pub(super) fn takes_notices(&self) -> bool {
-        let Settings {
-            url, form, json, ..
-        } = &self.settings;
-        [Some(url), form.as_ref(), json.as_ref()]
-            .iter()
-            .flatten()
-            .any(|part| part.contains("{text}"))
+        self.settings.has("{text}")
     }
 
     pub(super) async fn send_notice(&self, mobile: &str, text: &str) -> Result<()> {
@@ -127,15 +112,8 @@ impl Gateway {
             ("template", template),
             ("secret", &self.secret),
         ];
-        let Settings {
-            url,
-            form,
-            json,
-            headers,
-            expect,
-            ..
-        } = &self.settings;
-        let body = match (form, json) {
+        let settings = &self.settings;
+        let body = match (&settings.form, &settings.json) {
             (Some(form), _) => Some((
                 "application/x-www-form-urlencoded",
                 fill(form, &values, for_url),
@@ -143,33 +121,22 @@ impl Gateway {
             (_, Some(json)) => Some(("application/json", fill(json, &values, for_json))),
             _ => None,
         };
-        let method = if body.is_some() {
-            Method::POST
-        } else {
-            Method::GET
-        };
-        let mut request = self
-            .endpoint
-            .request(method, fill(url, &values, for_url).parse()?)
-            .timeout(super::TIMEOUT);
-        for (name, value) in headers {
-            request = request.header(
-                name,
-                fill(value, &[("secret", &self.secret)], str::to_owned).as_str(),
-            );
+        let method = body.as_ref().map_or(Method::GET, |_| Method::POST);
+        let url = fill(&settings.url, &values, for_url).parse()?;
+        let mut request = self.endpoint.request(method, url).timeout(super::TIMEOUT);
+        for (name, value) in &settings.headers {
+            let value = fill(value, &[("secret", &self.secret)], str::to_owned);
+            request = request.header(name, value.as_str());
         }
         if let Some((kind, body)) = body {
             request = request.header(CONTENT_TYPE, kind).body(body.to_string());
         }
         // The answer may repeat the code, so it is never logged.
-        let (status, answer) = self
-            .endpoint
-            .send(request)
-            .await
-            .context("the SMS gateway")?;
+        let sent = self.endpoint.send(request).await;
+        let (status, answer) = sent.context("the SMS gateway")?;
         ensure!(status.is_success(), "the SMS gateway answered {status}");
         ensure!(
-            String::from_utf8_lossy(&answer).contains(expect),
+            String::from_utf8_lossy(&answer).contains(&settings.expect),
             "the SMS gateway's answer lacks the text of sms.expect"
         );
         Ok(())

@@ -6,6 +6,7 @@ use muhar_esign::access::{Answer, Outcome, Request};
 use muhar_files::SettingPath;
 use muhar_http_client::Endpoint;
 use muhar_pki::PublicKey;
+use reqwest::Method;
 use reqwest::header::CONTENT_TYPE;
 use serde::Deserialize;
 use url::Url;
@@ -55,14 +56,11 @@ impl Provider {
     }
 
     pub(crate) async fn exchange(&self, request: &Request, xml: String) -> Result<Outcome> {
-        let post = self
-            .endpoint
-            .request(reqwest::Method::POST, self.url.clone())
-            .timeout(super::TIMEOUT);
-        let (status, body) = self
-            .endpoint
-            .send(post.header(CONTENT_TYPE, "application/xml").body(xml))
-            .await?;
+        let post = self.endpoint.request(Method::POST, self.url.clone());
+        let post = post
+            .timeout(super::TIMEOUT)
+            .header(CONTENT_TYPE, "application/xml");
+        let (status, body) = self.endpoint.send(post.body(xml)).await?;
         ensure!(status.is_success(), "it answered {status}");
         let answer = Answer::verify(&muhar_esign::decode(&body)?, &self.key)?;
         match &answer.outcome {
@@ -74,14 +72,10 @@ impl Provider {
                 "its answer is for another signer"
             ),
         }
-        ensure!(
-            answer.txn == request.txn.as_str(),
-            "its answer is for another txn"
-        );
-        ensure!(
-            answer.ts.duration_since(request.ts).abs() <= CLOCK_TOLERANCE,
-            "its answer's ts is over 30 minutes out"
-        );
+        let is_same_txn = answer.txn == request.txn.as_str();
+        ensure!(is_same_txn, "its answer is for another txn");
+        let is_in_time = answer.ts.duration_since(request.ts).abs() <= CLOCK_TOLERANCE;
+        ensure!(is_in_time, "its answer's ts is over 30 minutes out");
         Ok(answer.outcome)
     }
 }

@@ -55,14 +55,9 @@ impl Account {
 
     /// By its number or its PAN. A closed account has given both up.
     pub(crate) fn is_named_by(&self, signer: &SignerId) -> bool {
-        !self.is_closed
-            && [
-                SignerId::mobile(&self.data.mobile),
-                SignerId::pan(&self.data.pan),
-            ]
-            .iter()
-            .flatten()
-            .any(|own| own == signer)
+        let (mobile, pan) = (&self.data.mobile, &self.data.pan);
+        let own = [SignerId::mobile(mobile), SignerId::pan(pan)];
+        !self.is_closed && own.iter().flatten().any(|own| own == signer)
     }
 
     /// Whether it had that factor. Codes by SMS, the PIN and a revocation code are not removed here.
@@ -74,9 +69,8 @@ impl Account {
                 let address = self.code_email.take();
                 // The earliest stays, or a thief would need only to replace the address twice.
                 let earlier = self.former_email.take().filter(|(_, until)| now < *until);
-                self.former_email = earlier.or(address
-                    .clone()
-                    .map(|address| (address, now + FORMER_EMAIL_TOLD)));
+                let until = now + FORMER_EMAIL_TOLD;
+                self.former_email = earlier.or(address.clone().zip(Some(until)));
                 address.is_some()
             }
             Factor::Passkey => self.passkey.take().is_some(),

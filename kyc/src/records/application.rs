@@ -9,8 +9,7 @@ use muhar_protocol::{Digest, OfficerName, PinHash, Username, Verifier};
 use serde::{Deserialize, Serialize};
 
 use super::account::Account;
-use super::codes;
-use super::codes::Sent;
+use super::codes::{self, Sent};
 use super::evidence::{Evidence, Role};
 use super::identifiers::{Identifiers, release};
 use super::sealed_records::{NEVER, Record, SealedRecords, Stored};
@@ -127,19 +126,14 @@ impl Application {
 
     /// A username and a mobile number can each have one application that waits.
     pub(crate) fn reserved(&self, identifiers: &Identifiers) -> [Digest; 2] {
-        [
-            ("username", self.username.as_str()),
-            ("applicant", &self.mobile),
-        ]
-        .map(|(kind, value)| identifiers.tag(kind, value))
+        let by_name = identifiers.tag("username", self.username.as_str());
+        [by_name, identifiers.tag("applicant", &self.mobile)]
     }
 
     /// Empty if there is no organisation, or it has no id yet.
     pub(crate) fn organisation_id(&self) -> &str {
-        self.data
-            .organisation
-            .as_ref()
-            .map_or("", |organisation| &organisation.id)
+        let organisation = self.data.organisation.as_ref();
+        organisation.map_or("", |organisation| &organisation.id)
     }
 }
 

@@ -45,11 +45,8 @@ impl Attempts {
             ..Self::default()
         };
         let query = sql("SELECT * FROM attempts WHERE account = $1 AND counter = $2");
-        let Some(row) = node
-            .store()
-            .row(query.bind(subject).bind(&*fresh.counter))
-            .await?
-        else {
+        let query = query.bind(subject).bind(&*fresh.counter);
+        let Some(row) = node.store().row(query).await? else {
             return Ok(fresh);
         };
         Ok(Self {

@@ -88,10 +88,8 @@ impl Codes {
             .retain(|(.., sent)| sent.expires <= now + 2 * LIFETIME);
         (now >= self.unused[1 - own].ends(INTERVAL) && self.unused[own].take(HOUR, now))
             .then_some(())?;
-        let place = self
-            .live
-            .iter()
-            .position(|live| (live.0, live.1) == (purpose, by));
+        let is_same = |live: &(_, _, _)| (live.0, live.1) == (purpose, by);
+        let place = self.live.iter().position(is_same);
         let old = place.map(|place| self.live.swap_remove(place).2);
         let sent = old
             .filter(|old| now + WORTH_REPEATING < old.expires)
@@ -107,10 +105,8 @@ impl Codes {
         typed: &Typed,
         now: Timestamp,
     ) -> Option<Factor> {
-        let place = self
-            .live
-            .iter()
-            .position(|live| live.0 == purpose && live.2.accepts(typed, now))?;
+        let is_right = |live: &(_, _, Sent)| live.0 == purpose && live.2.accepts(typed, now);
+        let place = self.live.iter().position(is_right)?;
         self.unused = Default::default();
         Some(self.live.swap_remove(place).1)
     }

@@ -6,8 +6,7 @@ use muhar_protocol::api::Refusal;
 use muhar_protocol::{DataKey, Digest, hash_fields};
 use serde::{Deserialize, Serialize};
 
-use crate::rules::fields;
-use crate::rules::fields::Flaw;
+use crate::rules::fields::{self, Flaw};
 use crate::rules::media_type::media_type;
 
 /// Every part but a file's last has this size, which a slow phone can send within the KMS's 30 s.
@@ -66,10 +65,8 @@ impl Evidence {
             media_type: media_type(content).into(),
             size: 0,
         });
-        content
-            .chunks(PART_BYTES)
-            .map(|part| self.append(part, expires))
-            .collect()
+        let parts = content.chunks(PART_BYTES);
+        parts.map(|part| self.append(part, expires)).collect()
     }
 
     /// One part of an applicant's file. Offset 0 starts a new one.
@@ -99,20 +96,15 @@ impl Evidence {
             ),
         };
         let require = |is_met, rule| fields::require(is_met, field, rule);
-        require(
-            (fits || offset > 0) && offset.saturating_add(part.len()) <= limit,
-            rule,
-        )?;
+        let end = offset.saturating_add(part.len());
+        require((fits || offset > 0) && end <= limit, rule)?;
         let total = self.files.iter().map(|file| file.size).sum::<usize>() + part.len();
         require(
             total <= MAX_TOTAL_BYTES && (offset > 0 || self.files.len() < MAX_FILES),
             "An application has at most 16 files, and 128 MB in all.",
         )?;
-        let follows = offset == 0
-            || self
-                .files
-                .last()
-                .is_some_and(|file| (file.role, file.size) == (role, offset));
+        let last = self.files.last().map(|file| (file.role, file.size));
+        let follows = offset == 0 || last == Some((role, offset));
         require(
             follows && offset.is_multiple_of(PART_BYTES) && (1..=PART_BYTES).contains(&part.len()),
             "The upload was interrupted. Please send it again.",
@@ -135,14 +127,12 @@ impl Evidence {
     ) -> Result<Vec<u8>, Refusal> {
         let query =
             sql("SELECT content FROM evidence WHERE locker = $1 AND file = $2 AND part = $3");
-        let row = store
-            .row(query.bind(self.id).bind(file as i64).bind(part as i64))
-            .await?;
+        let query = query.bind(self.id).bind(file as i64).bind(part as i64);
+        let row = store.row(query).await?;
         let sealed: Option<Vec<u8>> = row.map(|row| row.get("content")).transpose()?;
         let content = sealed.and_then(|sealed| self.key.open(&context(file, part).0, &sealed));
-        Ok(std::mem::take(
-            &mut *content.ok_or(muhar_hsm::Error::Tampered)?,
-        ))
+        let mut content = content.ok_or(muhar_hsm::Error::Tampered)?;
+        Ok(std::mem::take(&mut *content))
     }
 
     pub(crate) async fn read(&self, store: &Store, role: Role) -> Result<Option<Vec<u8>>, Refusal> {
@@ -163,12 +153,9 @@ impl Evidence {
 
     /// Leaves the files that come before the first of these roles.
     pub(crate) fn discard(&mut self, roles: &[Role]) -> Statement {
-        self.files.truncate(
-            self.files
-                .iter()
-                .take_while(|file| !roles.contains(&file.role))
-                .count(),
-        );
+        let is_kept = |file: &&File| !roles.contains(&file.role);
+        let kept = self.files.iter().take_while(is_kept).count();
+        self.files.truncate(kept);
         sql("DELETE FROM evidence WHERE locker = $1 AND file >= $2")
             .bind(self.id)
             .bind(self.files.len() as i64)

@@ -37,13 +37,11 @@ impl Identifiers {
         let mut index = match records.get("1").await? {
             Some(index) => index,
             None => {
-                let mut new = Stored::new(
-                    "1",
-                    Index {
-                        secret: muhar_pki::random().into(),
-                        is_complete: false,
-                    },
-                );
+                let index = Index {
+                    secret: muhar_pki::random().into(),
+                    is_complete: false,
+                };
+                let mut new = Stored::new("1", index);
                 match records.put(&mut new).await {
                     Ok(()) => new,
                     Err(lost) => records.get("1").await?.ok_or(lost)?,
@@ -66,10 +64,8 @@ impl Identifiers {
     }
 
     pub(crate) fn tag(&self, kind: &str, value: impl AsRef<[u8]>) -> Digest {
-        Digest(mac_fields(
-            &**self.secret,
-            &[kind.as_bytes(), value.as_ref()],
-        ))
+        let fields = [kind.as_bytes(), value.as_ref()];
+        Digest(mac_fields(&**self.secret, &fields))
     }
 
     /// By field. They are unique among personal accounts only (eSign 3.3, 4.2).
@@ -82,11 +78,13 @@ impl Identifiers {
 
     pub(crate) async fn owner(&self, tag: Digest) -> Result<Option<String>, Error> {
         let query = sql("SELECT owner FROM identifiers WHERE tag = $1 AND expires > $2");
-        let row = self
-            .store
-            .row(query.bind(tag).bind(Timestamp::now()))
-            .await?;
+        let query = query.bind(tag).bind(Timestamp::now());
+        let row = self.store.row(query).await?;
         row.map(|row| row.get("owner")).transpose()
+    }
+
+    pub(crate) async fn owner_of(&self, kind: &str, value: &str) -> Result<Option<String>, Error> {
+        self.owner(self.tag(kind, value)).await
     }
 
     /// The first field that another account has, and that account.
@@ -105,11 +103,9 @@ impl Identifiers {
 
     /// Whether an account has it, or an application that waits.
     pub(crate) async fn is_username_taken(&self, username: &str) -> Result<bool, Error> {
-        let account = self
-            .store
-            .row(sql("SELECT username FROM accounts WHERE username = $1").bind(username))
-            .await?;
-        Ok(account.is_some() || self.owner(self.tag("username", username)).await?.is_some())
+        let query = sql("SELECT username FROM accounts WHERE username = $1");
+        let account = self.store.row(query.bind(username)).await?;
+        Ok(account.is_some() || self.owner_of("username", username).await?.is_some())
     }
 
     /// Marks the name of an account that a restore has lost. The SAM may hold keys under it, and
@@ -119,17 +115,13 @@ impl Identifiers {
     }
 
     pub(crate) fn claim_personal(&self, username: &str, data: &KycData) -> Vec<Statement> {
-        self.personal(data)
-            .into_iter()
-            .map(|(_, tag)| claim(tag, username, NEVER))
-            .collect()
+        let tags = self.personal(data).into_iter();
+        tags.map(|(_, tag)| claim(tag, username, NEVER)).collect()
     }
 
     pub(crate) fn release_personal(&self, username: &str, data: &KycData) -> Vec<Statement> {
-        self.personal(data)
-            .into_iter()
-            .map(|(_, tag)| release(tag, username))
-            .collect()
+        let tags = self.personal(data).into_iter();
+        tags.map(|(_, tag)| release(tag, username)).collect()
     }
 
     /// Of older accounts that share a number, the first gets it.
@@ -145,17 +137,14 @@ impl Identifiers {
             }
             for row in rows {
                 after = row.get("username")?;
-                let tags = records
-                    .get::<Account>(&after)
-                    .await?
-                    .map(|account| self.personal(&account.data));
-                let insert = |(_, tag)| {
-                    sql("INSERT INTO identifiers VALUES ($1, $2, $3) ON CONFLICT DO NOTHING")
-                        .bind(tag)
-                        .bind(&*after)
-                        .bind(NEVER)
+                let Some(account) = records.get::<Account>(&after).await? else {
+                    continue;
                 };
-                claims.extend(tags.into_iter().flatten().map(insert));
+                for (_, tag) in self.personal(&account.data) {
+                    let insert =
+                        "INSERT INTO identifiers VALUES ($1, $2, $3) ON CONFLICT DO NOTHING";
+                    claims.push(sql(insert).bind(tag).bind(&*after).bind(NEVER));
+                }
             }
             self.store.commit(claims).await?;
         }
@@ -166,12 +155,8 @@ impl Identifiers {
 pub(crate) fn claim(tag: Digest, owner: &str, expires: Timestamp) -> Statement {
     let insert = sql("INSERT INTO identifiers VALUES ($1, $2, $3)
         ON CONFLICT (tag) DO UPDATE SET owner = $2, expires = $3 WHERE identifiers.expires <= $4");
-    insert
-        .bind(tag)
-        .bind(owner)
-        .bind(expires)
-        .bind(Timestamp::now())
-        .guarded()
+    let insert = insert.bind(tag).bind(owner).bind(expires);
+    insert.bind(Timestamp::now()).guarded()
 }
 
 pub(crate) fn release(tag: Digest, owner: &str) -> Statement {

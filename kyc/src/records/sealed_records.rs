@@ -5,7 +5,7 @@ use std::ops::{Deref, DerefMut};
 
 use jiff::Timestamp;
 use muhar_database::{Statement, sql};
-use muhar_hsm::{Error, Token};
+use muhar_hsm::{Device, Error, Token};
 use muhar_lifecycle::Node;
 use muhar_protocol::api::Refusal;
 use muhar_protocol::{Digest, hash_fields};
@@ -86,15 +86,10 @@ impl SealedRecords {
         let Some(row) = self.node.store().row(query).await? else {
             return Ok(None);
         };
-        let (key, context, sealed) = (
-            SEALING.at(self.node.charter().generation),
-            context(T::KIND, id),
-            row.get::<Vec<u8>>("record")?,
-        );
-        let json = self
-            .token
-            .run(move |device| device.open(key, &context, &sealed))
-            .await?;
+        let key = SEALING.at(self.node.charter().generation);
+        let (context, sealed) = (context(T::KIND, id), row.get::<Vec<u8>>("record")?);
+        let open = move |device: &Device| device.open(key, &context, &sealed);
+        let json = self.token.run(open).await?;
         let value: T = serde_json::from_slice(&json).map_err(|_| Error::Tampered)?;
         let stored = Stored {
             id: id.into(),
@@ -122,22 +117,13 @@ impl SealedRecords {
         let mut json = Zeroizing::new(Vec::with_capacity(RECORD_BYTES));
         serde_json::to_writer(&mut *json, &stored.value).expect("a record is plain data");
         let (generation, context) = (self.node.charter().generation, context(T::KIND, &stored.id));
-        let sealed = self
-            .token
-            .run(move |device| device.seal(SEALING.at(generation), &context, &json))
-            .await?;
+        let seal = move |device: &Device| device.seal(SEALING.at(generation), &context, &json);
+        let sealed = self.token.run(seal).await?;
 
-        let account = |text| {
-            sql(text)
-                .bind(&*stored.id)
-                .bind(generation)
-                .bind(&sealed[..])
-        };
+        let row = |text, name: &str| sql(text).bind(name).bind(generation).bind(&sealed[..]);
+        let account = |text| row(text, &stored.id);
         let other = |text| {
-            sql(text)
-                .bind(name::<T>(&stored.id))
-                .bind(generation)
-                .bind(&sealed[..])
+            row(text, &name::<T>(&stored.id))
                 .bind(stored.list())
                 .bind(Timestamp::now())
                 .bind(stored.expires())
@@ -153,6 +139,15 @@ impl SealedRecords {
         };
         stored.sealed = Some(sealed);
         Ok(statement.guarded())
+    }
+
+    /// Guarded: the commit fails if there is such a record.
+    pub(crate) async fn insert(
+        &self,
+        id: impl Display,
+        value: impl Record,
+    ) -> Result<Statement, Refusal> {
+        self.save(&mut Stored::new(id, value)).await
     }
 
     /// For a change that has no audit entry.
@@ -188,22 +183,14 @@ impl SealedRecords {
     ) -> Result<Option<String>, Refusal> {
         let query = sql("SELECT name FROM records WHERE name >= $1 ORDER BY name LIMIT 1")
             .bind(name::<T>(start));
-        let found: Option<String> = self
-            .node
-            .store()
-            .row(query)
-            .await?
-            .map(|row| row.get("name"))
-            .transpose()?;
+        let row = self.node.store().row(query).await?;
+        let found: Option<String> = row.map(|row| row.get("name")).transpose()?;
         Ok(found.and_then(|found| found.strip_prefix(&name::<T>("")).map(String::from)))
     }
 
     pub(crate) async fn count(&self, list: &str) -> Result<i64, Refusal> {
-        let row = self
-            .node
-            .store()
-            .row(sql("SELECT count(*) AS count FROM records WHERE list = $1").bind(list))
-            .await?;
+        let query = sql("SELECT count(*) AS count FROM records WHERE list = $1");
+        let row = self.node.store().row(query.bind(list)).await?;
         Ok(row.map_or(Ok(0), |row| row.get("count"))?)
     }
 
@@ -217,11 +204,8 @@ impl SealedRecords {
         for row in self.node.store().rows(query).await? {
             let name: String = row.get("name")?;
             let id = name.split_once(' ').unwrap_or_default().1;
-            all.extend(
-                self.get::<T>(id)
-                    .await?
-                    .filter(|stored| stored.list() == list),
-            );
+            let found = self.get::<T>(id).await?;
+            all.extend(found.filter(|stored| stored.list() == list));
         }
         Ok(all)
     }

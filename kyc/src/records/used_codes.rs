@@ -25,11 +25,8 @@ impl UsedCodes {
     pub(crate) fn spend(account: &str, step: i64, clock: &Clock) -> [Statement; 2] {
         let spend = sql("INSERT INTO used_codes VALUES ($1, $2) ON CONFLICT DO NOTHING");
         let forget = sql("DELETE FROM used_codes WHERE account = $1 AND step < $2");
-        [
-            spend.bind(account).bind(step).guarded(),
-            forget
-                .bind(account)
-                .bind(clock.now().as_second() / STEP_SECONDS - REMEMBERED_STEPS),
-        ]
+        let oldest = clock.now().as_second() / STEP_SECONDS - REMEMBERED_STEPS;
+        let spend = spend.bind(account).bind(step).guarded();
+        [spend, forget.bind(account).bind(oldest)]
     }
 }

@@ -14,7 +14,7 @@ use jiff::Timestamp;
 use muhar_esign::access::{Answer, Outcome, Request};
 use muhar_esign::{SignatureError, xml_in_body};
 use muhar_files::SettingPath;
-use muhar_hsm::Token;
+use muhar_hsm::{Device, Token};
 use muhar_network::{Peer, content_type, read_body};
 use muhar_pki::PublicKey;
 use muhar_protocol::{AspId, GrantId};
@@ -66,11 +66,9 @@ impl Settings {
     pub(crate) fn esps(&self) -> anyhow::Result<Vec<(AspId, PublicKey)>> {
         ensure!(!self.esp.is_empty(), "access.esp lists nobody");
         let read = |esp: &Esp| {
-            Ok((
-                esp.id.clone(),
-                PublicKey::read_alone_or_certified(&esp.key)
-                    .with_context(|| format!("access.esp {}: key", esp.id))?,
-            ))
+            let (id, key) = (&esp.id, PublicKey::read_alone_or_certified(&esp.key));
+            let key = key.with_context(|| format!("access.esp {id}: key"))?;
+            Ok((id.clone(), key))
         };
         self.esp.iter().map(read).collect()
     }
@@ -118,10 +116,8 @@ async fn answer(
         let message = cause.into_iter().fold(answer.to_xml(), |message, cause| {
             message.with("errorMessage", cause)
         });
-        endpoint
-            .token
-            .run(move |device| sign_xml(device, message))
-            .await
+        let sign = move |device: &Device| sign_xml(device, message);
+        endpoint.token.run(sign).await
     };
     match tokio::spawn(work).await {
         Ok(Ok(xml)) => ([(CONTENT_TYPE, "application/xml; charset=utf-8")], xml).into_response(),
@@ -138,9 +134,8 @@ impl Endpoint {
     ) -> Result<(&AspId, Request), Failure> {
         let malformed = |cause: &dyn std::fmt::Display| Failure(101, cause.to_string());
         let (head, body) = request.into_parts();
-        let body = read_body(body, MAX_BODY_BYTES)
-            .await
-            .map_err(|error| malformed(&error))?;
+        let body = read_body(body, MAX_BODY_BYTES).await;
+        let body = body.map_err(|error| malformed(&error))?;
         let xml =
             xml_in_body(content_type(&head.headers), &body).map_err(|error| malformed(&error))?;
         let message = Request::parse(&xml).map_err(|error| malformed(&error))?;
@@ -155,9 +150,7 @@ impl Endpoint {
         let verified = message.verify(key, false).map_err(unsigned)?;
         [answer.signer, answer.txn] =
             ["signerid", "txn"].map(|name| message.claim(&[name]).unwrap_or_default().into());
-        Ok((
-            esp,
-            Request::read(verified, answer.ts).map_err(|error| malformed(&error))?,
-        ))
+        let request = Request::read(verified, answer.ts).map_err(|error| malformed(&error))?;
+        Ok((esp, request))
     }
 }

@@ -11,12 +11,11 @@ use serde_json::json;
 use zeroize::Zeroizing;
 
 use crate::flows::envelopes::{Envelopes, bad_envelope};
-use crate::flows::managing::Managing;
-use crate::flows::opening::applying;
-use crate::flows::opening::applying::Applying;
+use crate::flows::managing::{self, Managing};
+use crate::flows::opening::applying::{self, Applying};
+use crate::flows::revocation_codes;
 use crate::flows::step::StepError;
 use crate::flows::upstream::kept_upstream;
-use crate::flows::{managing, revocation_codes};
 use crate::records::sealed_records::SealedRecords;
 
 /// A reply is padded to a multiple of this, so that its length does not tell which one it is.
@@ -51,11 +50,9 @@ impl Errands {
         if self.is_upstream && !matches!(task, Task::RevocationCode {}) {
             return Err(kept_upstream());
         }
-        if matches!(
-            task,
-            Task::Apply(applying::Step::Begin { .. })
-                | Task::Manage(managing::Step::BeginEmail { .. })
-        ) && !request.sends_code
+        if let Task::Apply(applying::Step::Begin { .. })
+        | Task::Manage(managing::Step::BeginEmail { .. }) = task
+            && !request.sends_code
         {
             return Err(bad_envelope());
         }
@@ -66,17 +63,12 @@ impl Errands {
                 revocation_codes::issue(&self.log, &self.records, &call, &errand).await
             }
         };
-        let mut reply = Zeroizing::new(
-            match outcome {
-                Ok(done) => json!({ "done": done }),
-                Err(StepError::Problem(flaw)) => {
-                    json!({ "problem": flaw.rule, "field": flaw.field })
-                }
-                Err(StepError::Refused(refusal)) => return Err(refusal),
-            }
-            .to_string()
-            .into_bytes(),
-        );
+        let reply = match outcome {
+            Ok(done) => json!({ "done": done }),
+            Err(StepError::Problem(flaw)) => json!({ "problem": flaw.rule, "field": flaw.field }),
+            Err(StepError::Refused(refusal)) => return Err(refusal),
+        };
+        let mut reply = Zeroizing::new(reply.to_string().into_bytes());
         let length = reply.len().next_multiple_of(REPLY_BLOCK);
         reply.resize(length, b' ');
         Ok(ErrandDone {

@@ -6,7 +6,7 @@ use std::path::Path;
 use anyhow::{Context, Result, bail};
 use axum::Router;
 use muhar_files::SettingPath;
-use muhar_network::{Listener, Live, Stop};
+use muhar_network::{Listener, Live, Stop, tls};
 use rustls::ServerConfig;
 
 #[derive(Clone, Copy)]
@@ -56,10 +56,9 @@ impl<'a> Address<'a> {
 
     fn tls(&self) -> Result<Option<ServerConfig>> {
         match (self.certificate, self.key) {
-            (Some(certificate), Some(key)) => muhar_network::tls::public_server(
-                muhar_network::tls::identity(self.table, certificate, key)?,
-            )
-            .map(Some),
+            (Some(certificate), Some(key)) => {
+                tls::public_server(tls::identity(self.table, certificate, key)?).map(Some)
+            }
             (None, None) if self.socket.ip().is_loopback() => Ok(None),
             _ => bail!(
                 "{} needs both certificate and key, unless it listens on loopback",

@@ -8,9 +8,9 @@ use muhar_esign::aadhaar::{Aadhaar, Error};
 use muhar_pki::Certificate;
 use zip::ZipArchive;
 
-use super::fields::{Flaw, MAX_ADDRESS, MAX_NAME, MAX_STATE, require};
+use super::fields::{self, Flaw, MAX_ADDRESS, MAX_NAME, MAX_STATE, require};
+use super::photo;
 use super::signed_source::is_fresh;
-use super::{fields, photo};
 
 const MAX_XML_BYTES: u64 = 512 << 10;
 const UNREADABLE: Flaw = Flaw {

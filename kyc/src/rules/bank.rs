@@ -8,7 +8,7 @@ use muhar_files::SettingPath;
 use muhar_pki::Certificate;
 use serde::Deserialize;
 
-use super::fields;
+use super::fields::{self};
 use super::kind::Kind;
 use super::media_type::media_type;
 use super::signed_source::{certificates, is_fresh};
@@ -96,29 +96,18 @@ pub(crate) fn examine(
         .verify(certificate.public_key(), bank.allow_sha1)
         .map_err(|error| (402, error.to_string()))?;
 
-    let BankKyc {
-        version,
-        ts,
-        mut details,
-        data,
-        photo,
-    } = BankKyc::read(verified).map_err(|error| (401, error.to_string()))?;
-    require(version == "1.0", 403, "ver must be 1.0")?;
+    let kyc = BankKyc::read(verified).map_err(|error| (401, error.to_string()))?;
+    let (ts, mut details, data, photo) = (kyc.ts, kyc.details, kyc.data, kyc.photo);
+    require(kyc.version == "1.0", 403, "ver must be 1.0")?;
     let made = ts
         .filter(|&ts| is_fresh(ts, max_age, now))
         .ok_or((401, "ts is malformed, too old or in the future".into()))?;
     let txn = fields::line(txn, 64).filter(|txn| !txn.is_empty());
     let txn = txn.ok_or((404, "txn must have 1 to 64 characters".into()))?;
-    let is_ifsc = details.ifsc.len() == 11
-        && details
-            .ifsc
-            .bytes()
-            .all(|byte| byte.is_ascii_alphanumeric());
-    require(
-        details.ifsc.is_empty() || is_ifsc,
-        406,
-        "bankIfscCode must have 11 letters and digits",
-    )?;
+    let ifsc = details.ifsc.as_bytes();
+    let is_ifsc =
+        ifsc.is_empty() || (ifsc.len() == 11 && ifsc.iter().all(u8::is_ascii_alphanumeric));
+    require(is_ifsc, 406, "bankIfscCode must have 11 letters and digits")?;
     require(
         fields::line(&details.name, 256).is_some_and(|name| name.eq_ignore_ascii_case(&bank.name)),
         407,
@@ -127,21 +116,12 @@ pub(crate) fn examine(
     let data = data.ok_or((408, "there is no KYCInfo".into()))?;
     details.account_number = fields::line(&details.account_number, 34)
         .ok_or((408, "accountNumber must have 1 to 34 characters".into()))?;
-    require(
-        ["M", "F", "O"].contains(&&*data.gender.to_ascii_uppercase()),
-        408,
-        "gender must be M, F or O",
-    )?;
-    require(
-        data.country.len() == 2,
-        414,
-        "country must have two letters",
-    )?;
-    require(
-        data.date_of_birth.parse::<jiff::civil::Date>().is_ok(),
-        416,
-        "dateOfBirth must be like 1990-12-31",
-    )?;
+    let is_gender = ["M", "F", "O"].contains(&&*data.gender.to_ascii_uppercase());
+    require(is_gender, 408, "gender must be M, F or O")?;
+    let is_country = data.country.len() == 2;
+    require(is_country, 414, "country must have two letters")?;
+    let is_date = data.date_of_birth.parse::<jiff::civil::Date>().is_ok();
+    require(is_date, 416, "dateOfBirth must be like 1990-12-31")?;
     (details.txn, details.name) = (txn.clone(), bank.name.clone());
     let data = fields::check(KycData {
         kyc_type: Kind::Bank.kyc_type().into(),
@@ -149,13 +129,8 @@ pub(crate) fn examine(
         ..data
     });
     let data = data.map_err(|flaw| {
-        (
-            FIELD_CODES
-                .iter()
-                .find(|known| known.0 == flaw.field)
-                .map_or(408, |known| known.1),
-            flaw.rule.into(),
-        )
+        let known = FIELD_CODES.iter().find(|known| known.0 == flaw.field);
+        (known.map_or(408, |known| known.1), flaw.rule.into())
     })?;
 
     let (format, photo) = photo.ok_or((420, "there is no Photo".into()))?;

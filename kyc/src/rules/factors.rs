@@ -50,10 +50,8 @@ impl Authenticator {
             .build()
             .ok()?;
         let fits = |step: &i64| {
-            typed.is(&Zeroizing::new(
-                totp.generate((step * STEP_SECONDS).unsigned_abs())
-                    .to_string(),
-            ))
+            let code = totp.generate((step * STEP_SECONDS).unsigned_abs());
+            typed.is(&Zeroizing::new(code.to_string()))
         };
         let present = now.as_second() / STEP_SECONDS;
         (present - 1..=present + 1).filter(fits).max()
@@ -62,11 +60,8 @@ impl Authenticator {
     /// What an authenticator app reads from a QR code.
     pub(crate) fn uri(&self, issuer: &str, holder: &str) -> Zeroizing<String> {
         let issuer = utf8_percent_encode(issuer, NON_ALPHANUMERIC);
-        format!(
-            "otpauth://totp/{issuer}:{holder}?secret={}&issuer={issuer}",
-            self.0.as_str()
-        )
-        .into()
+        let secret = self.0.as_str();
+        format!("otpauth://totp/{issuer}:{holder}?secret={secret}&issuer={issuer}").into()
     }
 }
 
@@ -79,12 +74,8 @@ impl RegisteredKey {
     }
 
     pub(crate) fn accepts(&self, reference: &str, signature: &[u8], now: Timestamp) -> bool {
-        now < self.expires
-            && is_signed(
-                &self.public_key,
-                to_be_signed(reference).as_bytes(),
-                signature,
-            )
+        let message = to_be_signed(reference);
+        now < self.expires && is_signed(&self.public_key, message.as_bytes(), signature)
     }
 }
 

@@ -68,11 +68,8 @@ pub(crate) fn check(data: KycData) -> Result<KycData, Flaw> {
         postal_code,
         date_of_birth: optional(&data.date_of_birth, birth_date)?,
         pan: optional(&data.pan, |pan| {
-            need(
-                SignerId::pan(pan).map(|pan| pan.value().into()),
-                "pan",
-                "A PAN is like ABCDE1234F.",
-            )
+            let pan = SignerId::pan(pan).map(|pan| pan.value().into());
+            need(pan, "pan", "A PAN is like ABCDE1234F.")
         })?,
         aadhaar_last_four: optional(&data.aadhaar_last_four, |four| {
             need(
@@ -119,29 +116,21 @@ pub(crate) fn mobile(text: &str) -> Result<String, Flaw> {
             && !number.starts_with("91")
             && !number.starts_with('0')
     };
-    let number = SignerId::mobile(&compact)
-        .map(|number| number.value().into())
-        .or_else(|| {
-            compact
-                .strip_prefix('+')
-                .is_some_and(is_foreign)
-                .then_some(compact)
-        });
+    let indian = SignerId::mobile(&compact).map(|number| number.value().into());
+    let is_foreign = compact.strip_prefix('+').is_some_and(is_foreign);
     need(
-        number,
+        indian.or(is_foreign.then_some(compact)),
         "mobile",
         "A mobile number has ten digits, or starts with + and its country's code.",
     )
 }
 
 pub(crate) fn email(text: &str) -> Result<String, Flaw> {
-    let address = text
-        .trim()
-        .parse::<lettre::Address>()
-        .ok()
-        .filter(|address| text.len() <= 254 && address.domain().contains('.'));
+    let address = text.trim().parse::<lettre::Address>().ok();
+    let address = address.filter(|address| text.len() <= 254 && address.domain().contains('.'));
+    let address = address.map(|address| address.to_string());
     need(
-        address.map(|address| address.to_string()),
+        address,
         "email",
         "An email address is like name@example.org.",
     )
@@ -149,12 +138,8 @@ pub(crate) fn email(text: &str) -> Result<String, Flaw> {
 
 /// Joins the text into one line, as an XML attribute and a certificate will hold it.
 pub(crate) fn line(text: &str, limit: usize) -> Option<String> {
-    let line = text
-        .split_whitespace()
-        .collect::<Vec<_>>()
-        .join(" ")
-        .nfc()
-        .collect::<String>();
+    let words: Vec<_> = text.split_whitespace().collect();
+    let line: String = words.join(" ").nfc().collect();
     ((1..=limit).contains(&line.chars().count()) && !line.contains(is_unfit)).then_some(line)
 }
 

@@ -20,6 +20,11 @@ impl Kind {
         ["aadhaar", "bank", "pan", "signatory", "employee", "foreign"][self as usize]
     }
 
+    /// Whether the applicant types the details, and no signed source gives them.
+    pub(crate) fn is_typed(self) -> bool {
+        !matches!(self, Self::Aadhaar | Self::Bank)
+    }
+
     /// As the tables of 4.2 word them.
     pub(crate) fn kyc_type(self) -> &'static str {
         match self {

@@ -67,12 +67,8 @@ impl RelyingParty {
         challenge: &[u8],
         now: Timestamp,
     ) -> Option<Passkey> {
-        let counter = self.counter(
-            "webauthn.create",
-            challenge,
-            &made.client_data,
-            &made.authenticator_data,
-        )?;
+        let (client, authenticator) = (&made.client_data, &made.authenticator_data);
+        let counter = self.counter("webauthn.create", challenge, client, authenticator)?;
         let key = PublicKey::from_der(&made.public_key)
             .ok()
             .filter(|key| !key.is_rsa() || key.size() >= 2048)?;
@@ -92,14 +88,10 @@ impl RelyingParty {
         now: Timestamp,
     ) -> bool {
         let challenge = sha256(to_be_signed(reference).as_bytes());
-        let signed = [&made.authenticator_data, &sha256(&made.client_data)[..]].concat();
+        let (client, authenticator) = (&made.client_data, &made.authenticator_data);
+        let signed = [authenticator, &sha256(client)[..]].concat();
         let counter = self
-            .counter(
-                "webauthn.get",
-                &challenge,
-                &made.client_data,
-                &made.authenticator_data,
-            )
+            .counter("webauthn.get", &challenge, client, authenticator)
             .filter(|&counter| counter > passkey.counter || (counter, passkey.counter) == (0, 0))
             .filter(|_| {
                 now < passkey.expires && is_signed(&passkey.public_key, &signed, &made.signature)
@@ -118,12 +110,10 @@ impl RelyingParty {
         let client: ClientData = serde_json::from_slice(client).ok()?;
         let (domain, rest) = authenticator.split_first_chunk::<32>()?;
         let (flags, rest) = rest.split_first()?;
+        let is_origin = |url: &Url| url.origin().ascii_serialization() == client.origin;
         let is_sound = client.r#type == kind
             && client.challenge == BASE64_URL_SAFE_NO_PAD.encode(challenge)
-            && self
-                .origins
-                .iter()
-                .any(|url| url.origin().ascii_serialization() == client.origin)
+            && self.origins.iter().any(is_origin)
             && !client.cross_origin
             && *domain == sha256(self.domain.as_bytes())
             && flags & PRESENT_AND_VERIFIED == PRESENT_AND_VERIFIED;

@@ -16,18 +16,14 @@ use crate::records::keys::{IDENTITY, KEYS, SEALING, TRANSPORT};
 use crate::records::rotation;
 use crate::records::schema::SCHEMA;
 use crate::records::used_codes::UsedCodes;
-use crate::routes::access;
 use crate::routes::listener::InternalListener;
 use crate::rules::signed_source;
 
 impl Settings {
     /// Not UIDAI, which has signed under expired certificates, nor a party that gave a bare key.
     fn examine_partners(&self, doctor: &mut Doctor) {
-        let banks = self
-            .opening
-            .bank
-            .iter()
-            .map(|bank| (format!("the bank {}", bank.name), &bank.certificates[..]));
+        let banks = self.opening.bank.iter();
+        let banks = banks.map(|bank| (format!("the bank {}", bank.name), &bank.certificates[..]));
         let esps = self.access.iter().flat_map(|access| &access.esp);
         let esps = esps.map(|esp| (format!("the ESP {}", esp.id), slice::from_ref(&esp.key)));
         let upstream = self.upstream.as_ref();
@@ -39,20 +35,12 @@ impl Settings {
                 doctor.partner(&who, certificates, remedy);
             }
         }
+        let (email, eko) = (self.email.as_ref(), self.opening.eko.as_ref());
         for (table, file) in [
             ("sms", self.sms.as_ref().map(|sms| &sms.ca_certificate)),
-            (
-                "email",
-                self.email.as_ref().map(|email| &email.ca_certificate),
-            ),
-            (
-                "opening.eko",
-                self.opening.eko.as_ref().map(|eko| &eko.ca_certificate),
-            ),
-            (
-                "upstream",
-                upstream.map(|upstream| &upstream.ca_certificate),
-            ),
+            ("email", email.map(|email| &email.ca_certificate)),
+            ("opening.eko", eko.map(|eko| &eko.ca_certificate)),
+            ("upstream", upstream.map(|it| &it.ca_certificate)),
         ] {
             if let Some(Some(file)) = file {
                 doctor.authorities(&format!("{table}.ca_certificate"), file);
@@ -95,11 +83,8 @@ impl Service for Settings {
             .into_iter()
             .zip(self.addresses());
         let internal = names.filter_map(|(name, address)| Some((name, address?.certificate()?)));
-        self.link
-            .certificates()
-            .into_iter()
-            .chain(internal)
-            .collect()
+        let link = self.link.certificates();
+        link.into_iter().chain(internal).collect()
     }
 
     fn prepare(&self) -> Result<()> {
@@ -109,10 +94,8 @@ impl Service for Settings {
 
     async fn introduce(&self, node: &Node) -> Result<String> {
         node.publish(IDENTITY, &self.identity_file).await?;
-        Ok(format!(
-            "The KYC service's public key is in {}.",
-            self.identity_file.display()
-        ))
+        let file = self.identity_file.display();
+        Ok(format!("The KYC service's public key is in {file}."))
     }
 
     async fn renew(node: &Node, after: &str) -> Result<Renewed> {
@@ -125,21 +108,15 @@ impl Service for Settings {
 
     async fn examine(&self, _: Option<&Node>, doctor: &mut Doctor) {
         let link = self.link.read_clients().and_then(|_| self.link.check());
-        doctor.check(
-            "link's key, secret and clients",
-            link,
-            "correct the [link] setting that is named",
-        );
+        let remedy = "correct the [link] setting that is named";
+        doctor.check("link's key, secret and clients", link, remedy);
         let parties = || {
             Parties::new(self)?;
-            self.access
-                .as_ref()
-                .map(access::Settings::esps)
-                .transpose()?;
-            self.addresses()
-                .into_iter()
-                .flatten()
-                .try_for_each(|address| InternalListener::new(address).map(drop))
+            if let Some(access) = &self.access {
+                access.esps()?;
+            }
+            let mut addresses = self.addresses().into_iter().flatten();
+            addresses.try_for_each(|address| InternalListener::new(address).map(drop))
         };
         doctor.check(
             "settings for gateways, identity sources and private listeners",

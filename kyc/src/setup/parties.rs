@@ -17,22 +17,14 @@ pub(super) struct Parties {
 
 impl Parties {
     pub(super) fn new(settings: &Settings) -> anyhow::Result<Self> {
-        let Settings {
-            sms,
-            email,
-            passkeys,
-            opening,
-            console,
-            access,
-            upstream,
-            ..
-        } = settings;
+        let (sms, email, opening) = (&settings.sms, &settings.email, &settings.opening);
+        let (passkeys, upstream) = (&settings.passkeys, &settings.upstream);
         let is_own = sms.is_some()
             || email.is_some()
             || passkeys.is_some()
             || !opening.kinds.is_empty()
-            || console.is_some()
-            || access.is_some();
+            || settings.console.is_some()
+            || settings.access.is_some();
         ensure!(
             upstream.is_none() || !is_own,
             "with [upstream] the provider keeps the accounts, so remove [sms], [email], [passkeys], [opening], [console] and [access]"

@@ -25,15 +25,9 @@ pub async fn serve(settings: Settings) -> Result<()> {
     let (routes, reloader) =
         Routes::bind(link, link.read_clients()?, node.log.clone(), state).await?;
     let routes = link::routes(routes);
-    let access = match &settings.access {
-        Some(access) => Some(access::routes(
-            service.access,
-            node.token()?.clone(),
-            access,
-        )?),
-        None => None,
-    };
-    let routers = [service.console, access].into_iter().flatten();
+    let (access, token) = (settings.access.as_ref(), node.token()?.clone());
+    let access = access.map(|settings| access::routes(service.access, token, settings));
+    let routers = [service.console, access.transpose()?].into_iter().flatten();
     let (mut listeners, mut serving) = (Vec::new(), JoinSet::new());
     for (address, router) in settings.addresses().into_iter().flatten().zip(routers) {
         let listener = InternalListener::new(address)?;
@@ -47,11 +41,8 @@ pub async fn serve(settings: Settings) -> Result<()> {
         listeners.iter().try_for_each(InternalListener::reload)
     };
     let work = async {
-        let all = async {
-            tokio::try_join!(routes.serve(stop.clone()), async {
-                Ok(serving.join_all().await)
-            })
-        };
+        let others = async { Ok(serving.join_all().await) };
+        let all = async { tokio::try_join!(routes.serve(stop.clone()), others) };
         tokio::select! {
             served = all => served.map(drop),
             never = repeat("telling holders", NEWS_INTERVAL, || notifications.send_due()) => match never {},

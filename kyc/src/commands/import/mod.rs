@@ -33,17 +33,15 @@ pub async fn import(settings: Settings, file: &Path, is_dry_run: bool) -> Result
     let rows = table::read(&muhar_files::read(file)?, &mut report.notes)
         .with_context(|| file.display().to_string())?;
     if settings.sms.is_none() {
-        report
-            .notes
-            .push("There is no [sms] table yet. The holders need an SMS to set their PINs.".into());
+        let note = "There is no [sms] table yet. The holders need an SMS to set their PINs.";
+        report.notes.push(note.into());
     }
     Administration::with(&settings, async |admin| {
         let (mut duplicates, mut new) = (Duplicates::new(&admin.identifiers), Vec::new());
         for (number, row) in rows {
             let noted = row.and_then(|row| {
-                duplicates
-                    .note(&format!("row {number}"), &row.0, &row.1)
-                    .map(|()| row)
+                duplicates.note(&format!("row {number}"), &row.0, &row.1)?;
+                Ok(row)
             });
             let (username, data) = match noted {
                 Ok(row) => row,
@@ -52,50 +50,32 @@ pub async fn import(settings: Settings, file: &Path, is_dry_run: bool) -> Result
                     continue;
                 }
             };
-            match duplicates.conflict(&username, &data).await? {
-                None => new.push((username, data)),
-                Some(_)
-                    if admin
-                        .records
-                        .get::<Account>(&username)
-                        .await?
-                        .is_some_and(|account| account.data == data) =>
-                {
-                    report.present += 1
-                }
-                Some(conflict) => report.faults.push((number, conflict)),
+            let Some(conflict) = duplicates.conflict(&username, &data).await? else {
+                new.push((username, data));
+                continue;
+            };
+            match admin.records.get::<Account>(&username).await? {
+                Some(account) if account.data == data => report.present += 1,
+                _ => report.faults.push((number, conflict)),
             }
         }
         report.new = new.len();
-        for batch in new
-            .chunks(BATCH)
-            .filter(|_| !is_dry_run && report.faults.is_empty())
-        {
+        if is_dry_run || !report.faults.is_empty() {
+            return Ok(report);
+        }
+        for batch in new.chunks(BATCH) {
             let (mut changes, mut entries) = (Vec::new(), Vec::new());
             for (username, data) in batch {
-                changes.extend(
-                    admin
-                        .insertion(
-                            username,
-                            Account {
-                                data: data.clone(),
-                                ..Account::default()
-                            },
-                        )
-                        .await?,
-                );
-                entries.push(
-                    Entry::by_operator(Event::AccountAdded)
-                        .account(username.clone())
-                        .reason("imported"),
-                );
+                let account = Account {
+                    data: data.clone(),
+                    ..Account::default()
+                };
+                changes.extend(admin.insertion(username, account).await?);
+                let entry = Entry::by_operator(Event::AccountAdded).account(username.clone());
+                entries.push(entry.reason("imported"));
             }
-            admin
-                .node
-                .log
-                .commit(changes, entries)
-                .await
-                .context("the import stopped part-way; run it again, and it will go on")?;
+            let added = admin.log.commit(changes, entries).await;
+            added.context("the import stopped part-way; run it again, and it will go on")?;
         }
         Ok(report)
     })

@@ -37,11 +37,8 @@ pub(super) fn read(bytes: &[u8], notes: &mut Vec<String>) -> Result<Vec<Row>> {
     );
     let text = muhar_files::decode_text(bytes).unwrap_or_else(|_| {
         notes.push("The file is not UTF-8 or UTF-16, so it was read as Windows-1252.".into());
-        encoding_rs::WINDOWS_1252
-            .decode(bytes)
-            .0
-            .into_owned()
-            .into()
+        let (text, ..) = encoding_rs::WINDOWS_1252.decode(bytes);
+        text.into_owned().into()
     });
     let text = text.replace("\r\n", "\n").replace('\r', "\n");
     let text = text.trim_end_matches('\x1a');
@@ -79,30 +76,16 @@ fn bare(name: &str) -> String {
 }
 
 fn columns(header: &[String], notes: &mut Vec<String>) -> Result<Vec<Option<&'static str>>> {
-    let known = || {
-        REQUIRED
-            .into_iter()
-            .chain(OPTIONAL)
-            .map(|name| (name, name))
-            .chain(SYNONYMS)
-    };
-    let columns: Vec<_> = header
-        .iter()
-        .map(|name| {
-            known()
-                .find(|known| bare(known.0) == bare(name))
-                .map(|known| known.1)
-        })
-        .collect();
+    let names = REQUIRED.into_iter().chain(OPTIONAL);
+    let known: Vec<_> = names.map(|name| (name, name)).chain(SYNONYMS).collect();
+    let column = |name| Some(known.iter().find(|known| bare(known.0) == bare(name))?.1);
+    let columns: Vec<_> = header.iter().map(|name| column(name)).collect();
     let missing: Vec<_> = REQUIRED
         .into_iter()
         .filter(|name| !columns.contains(&Some(name)))
         .collect();
-    ensure!(
-        missing.is_empty(),
-        "its header lacks {}",
-        missing.join(", ")
-    );
+    let missing = missing.join(", ");
+    ensure!(missing.is_empty(), "its header lacks {missing}");
     for (place, (name, column)) in header.iter().zip(&columns).enumerate() {
         match column {
             Some(column) => ensure!(

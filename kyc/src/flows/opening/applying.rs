@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
-use muhar_audit::{Call, Entry, Event};
+use muhar_audit::{Call, Event};
 use muhar_audit_writer::Log;
+use muhar_database::Statement;
 use muhar_esign::KycData;
 use muhar_protocol::{Errand, Otp};
 use serde::Deserialize;
@@ -21,8 +22,7 @@ use crate::records::evidence::{Evidence, Role};
 use crate::records::identifiers::{Identifiers, claim};
 use crate::records::sealed_records::{Record, SealedRecords, Stored};
 use crate::records::session::Session;
-use crate::rules::fields;
-use crate::rules::fields::{need, require};
+use crate::rules::fields::{self, need, require};
 use crate::rules::kind::Kind;
 
 const MAX_WAITING: i64 = 100_000;
@@ -64,16 +64,11 @@ pub(crate) struct Applying {
 
 impl Applying {
     pub(crate) async fn apply(&self, call: &Call, errand: &Errand, step: Step) -> Outcome {
+        let id = errand.secret.binding();
         let at = async |stages: &[Stage]| {
-            let found = self
-                .records
-                .get::<Application>(errand.secret.binding())
-                .await?;
-            Ok::<_, StepError>(need(
-                found.filter(|found| stages.contains(&found.stage)),
-                "session",
-                START_AGAIN,
-            )?)
+            let found = self.records.get::<Application>(id).await?;
+            let found = found.filter(|found| stages.contains(&found.stage));
+            Ok::<_, StepError>(need(found, "session", START_AGAIN)?)
         };
         match step {
             Step::Begin {
@@ -85,10 +80,8 @@ impl Applying {
                 let holder = match &change {
                     Some(secret) => {
                         let found = Session::find(&self.records, secret, &errand.username).await?;
-                        need(found, "session", SESSION_OVER)?
-                            .1
-                            .into_value()
-                            .verifier
+                        let (_, account) = need(found, "session", SESSION_OVER)?;
+                        account.into_value().verifier
                     }
                     None => None,
                 };
@@ -112,23 +105,17 @@ impl Applying {
                     evidence: Evidence::new(),
                     decision: None,
                 };
-                self.confirming
-                    .begin(call, Stored::new(errand.secret.binding(), application))
-                    .await
+                let application = Stored::new(id, application);
+                self.confirming.begin(call, application).await
             }
             Step::Confirm { codes } => {
-                self.confirming
-                    .confirm(call, at(&[Stage::Begun]).await?, &codes)
-                    .await
+                let application = at(&[Stage::Begun]).await?;
+                self.confirming.confirm(call, application, &codes).await
             }
             Step::Describe(details) => {
+                let draft = at(&[Stage::Confirmed, Stage::Described]).await?;
                 self.describing
-                    .describe(
-                        call,
-                        at(&[Stage::Confirmed, Stage::Described]).await?,
-                        errand,
-                        *details,
-                    )
+                    .describe(call, draft, errand, *details)
                     .await
             }
             Step::Upload {
@@ -142,20 +129,11 @@ impl Applying {
                 {
                     return Ok(Value::Null);
                 }
-                require(
-                    application.wanted().contains(&role),
-                    "",
-                    "This application takes no such file.",
-                )?;
-                let expires = application.expires();
-                let part = application
-                    .evidence
-                    .upload(role, offset, &errand.file, expires)?;
-                self.log
-                    .store()
-                    .commit([self.records.save(&mut application).await?, part])
-                    .await?;
-                Ok(Value::Null)
+                let is_wanted = application.wanted().contains(&role);
+                require(is_wanted, "", "This application takes no such file.")?;
+                let (expires, evidence) = (application.expires(), &mut application.evidence);
+                let part = evidence.upload(role, offset, &errand.file, expires)?;
+                self.save_files(application, part).await
             }
             // The answer to an earlier submission was lost.
             Step::Discard {} | Step::Submit {}
@@ -169,27 +147,26 @@ impl Applying {
                 application.last_upload = None;
                 let wanted = application.wanted();
                 let discarded = application.evidence.discard(&wanted);
-                self.log
-                    .store()
-                    .commit([self.records.save(&mut application).await?, discarded])
-                    .await?;
-                Ok(Value::Null)
+                self.save_files(application, discarded).await
             }
             Step::Submit {} => self.submit(call, at(&[Stage::Described]).await?).await,
         }
     }
 
+    async fn save_files(&self, mut application: Stored<Application>, files: Statement) -> Outcome {
+        let saved = self.records.save(&mut application).await?;
+        self.log.store().commit([saved, files]).await?;
+        Ok(Value::Null)
+    }
+
     async fn submit(&self, call: &Call, mut application: Stored<Application>) -> Outcome {
-        if let Some(missing) = application
-            .wanted()
-            .into_iter()
-            .find(|&role| application.evidence.find(role).is_none())
-        {
+        let mut wanted = application.wanted().into_iter();
+        if let Some(missing) = wanted.find(|&role| application.evidence.find(role).is_none()) {
             return problem(missing.field(), "This file is needed.");
         }
         check_free(&self.identifiers, &application).await?;
         let account = holder_of(&self.records, &application).await?;
-        let entry = application.note(call.entry(Event::ApplicationSubmitted));
+        let mut entry = application.note(call.entry(Event::ApplicationSubmitted));
         let reference = application.reference().to_owned();
         // The bank has checked the person, and the code has shown that this is that person's phone.
         if application.kind == Kind::Bank && !application.is_change {
@@ -198,16 +175,10 @@ impl Applying {
                 .filter(|received| received.data.bank == application.data.bank);
             let mut received = need(received, "session", START_AGAIN)?;
             let decision = Decision::without_officer(call.now, "");
+            let spent = vec![received.evidence.empty(), received.delete()];
+            entry.account = None;
             self.decisions
-                .approve(
-                    application,
-                    decision,
-                    Entry {
-                        account: None,
-                        ..entry
-                    },
-                    vec![received.evidence.empty(), received.delete()],
-                )
+                .approve(application, decision, entry, spent)
                 .await?;
             return Ok(json!({ "stage": Stage::Approved, "reference": reference }));
         }
@@ -217,20 +188,17 @@ impl Applying {
                 "Too many applications are waiting. Please try again later.",
             );
         }
-        application.stage = if application.kind == Kind::Employee {
-            Stage::Endorsing
-        } else {
-            Stage::Waiting
+        application.stage = match application.kind {
+            Kind::Employee => Stage::Endorsing,
+            _ => Stage::Waiting,
         };
-        let mut changes = vec![
+        let (expires, saved) = (
+            application.expires(),
             self.records.save(&mut application).await?,
-            application.evidence.keep_until(application.expires()),
-        ];
-        changes.extend(
-            application
-                .reserved(&self.identifiers)
-                .map(|tag| claim(tag, &application.id, application.expires())),
         );
+        let mut changes = vec![saved, application.evidence.keep_until(expires)];
+        let reserved = application.reserved(&self.identifiers);
+        changes.extend(reserved.map(|tag| claim(tag, &application.id, expires)));
         self.log.commit(changes, [entry]).await?;
         if let Some(account) = account {
             let news = format!(

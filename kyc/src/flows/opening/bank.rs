@@ -14,7 +14,7 @@ use super::sources::Sources;
 use crate::records::bank_kyc::ReceivedKyc;
 use crate::records::evidence::{Evidence, Role};
 use crate::records::identifiers::{Identifiers, claim};
-use crate::records::sealed_records::{SealedRecords, Stored};
+use crate::records::sealed_records::SealedRecords;
 use crate::rules::bank::{Accepted, examine};
 
 pub(crate) struct BankIntake {
@@ -52,9 +52,8 @@ impl BankIntake {
             Err(fault) => Some(fault),
         };
         if let Some((code, _)) = fault {
-            self.log
-                .record(entry.code(code).refused(Code::BadRequest))
-                .await?;
+            let entry = entry.code(code).refused(Code::BadRequest);
+            self.log.record(entry).await?;
         }
         let error = fault.as_ref().map(|(code, cause)| (*code, cause.as_str()));
         Ok(BankKycAnswered {
@@ -92,7 +91,7 @@ impl BankIntake {
             made,
             expires,
         };
-        changes.push(self.records.save(&mut Stored::new(id, received)).await?);
+        changes.push(self.records.insert(id, received).await?);
         Ok(changes)
     }
 }

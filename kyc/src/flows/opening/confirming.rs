@@ -10,7 +10,7 @@ use serde_json::Value;
 
 use super::sources::Sources;
 use crate::flows::codes::CodeSender;
-use crate::flows::step::{Outcome, START_AGAIN, problem};
+use crate::flows::step::{EMAIL_NOT_SENT, Outcome, START_AGAIN, problem};
 use crate::records::application::{Application, Stage};
 use crate::records::codes::Sent;
 use crate::records::sealed_records::{SealedRecords, Stored};
@@ -32,9 +32,8 @@ impl Confirming {
     pub(super) async fn begin(&self, call: &Call, mut application: Stored<Application>) -> Outcome {
         let has_email = !application.email.is_empty();
         if !self.sources.kinds.contains(&application.kind) || (has_email && !self.offers_email) {
-            return Err(Code::NotOffered
-                .because("that kind of application is not set up")
-                .into());
+            let refusal = Code::NotOffered.because("that kind of application is not set up");
+            return Err(refusal.into());
         }
         if application.mobile.starts_with('+') && application.kind != Kind::Foreign {
             return problem(
@@ -46,22 +45,13 @@ impl Confirming {
             (Factor::Sms, application.mobile.clone()),
             (Factor::Email, application.email.clone()),
         ];
-        let (mut changes, mut entries) = (
-            Vec::new(),
-            vec![
-                application
-                    .note(call.entry(Event::ApplicationBegun))
-                    .reason(application.kind.as_str()),
-            ],
-        );
+        let begun = application.note(call.entry(Event::ApplicationBegun));
+        let (mut changes, mut entries) =
+            (Vec::new(), vec![begun.reason(application.kind.as_str())]);
         for (by, recipient) in &ways[..1 + usize::from(has_email)] {
             changes.push(self.codes.take_quota(recipient, call.now).await?);
-            entries.push(
-                application
-                    .note(call.entry(Event::CodeSent))
-                    .factor(*by)
-                    .reason("application"),
-            );
+            let entry = application.note(call.entry(Event::CodeSent));
+            entries.push(entry.factor(*by).reason("application"));
             application.codes.push(Sent::new(call.now));
         }
         changes.push(self.records.save(&mut application).await?);
@@ -69,15 +59,9 @@ impl Confirming {
 
         let send = async |place: usize| match application.codes.get(place) {
             Some(sent) => {
-                self.codes
-                    .deliver(
-                        entries[1 + place].clone(),
-                        ways[place].0,
-                        &ways[place].1,
-                        sent,
-                        "apply for an eKYC account",
-                    )
-                    .await
+                let (entry, (by, to)) = (entries[1 + place].clone(), &ways[place]);
+                let purpose = "apply for an eKYC account";
+                self.codes.deliver(entry, *by, to, sent, purpose).await
             }
             None => Ok(()),
         };
@@ -86,10 +70,7 @@ impl Confirming {
                 "mobile",
                 "The SMS could not be sent. Check the number, or try again in a minute.",
             ),
-            (_, Err(_)) => problem(
-                "email",
-                "The email could not be sent. Check the address, or try again shortly.",
-            ),
+            (_, Err(_)) => problem("email", EMAIL_NOT_SENT),
             _ => Ok(Value::Null),
         }
     }
@@ -103,28 +84,18 @@ impl Confirming {
         require(application.tries < MAX_WRONG_CODES, "session", START_AGAIN)?;
         let entry = application.note(call.entry(Event::ApplicationConfirmed));
         let is_right = |(sent, typed): (&Sent, &Otp)| sent.accepts(&Typed::plain(typed), call.now);
-        if application
-            .codes
-            .iter()
-            .zip(typed)
-            .filter(|&pair| is_right(pair))
-            .count()
-            < application.codes.len()
-        {
+        let pairs = application.codes.iter().zip(typed);
+        if pairs.filter(|&pair| is_right(pair)).count() < application.codes.len() {
             application.tries += 1;
-            self.log
-                .commit(
-                    [self.records.save(&mut application).await?],
-                    [entry.refused(Code::NotAuthenticated)],
-                )
-                .await?;
+            let saved = self.records.save(&mut application).await?;
+            let entry = entry.refused(Code::NotAuthenticated);
+            self.log.commit([saved], [entry]).await?;
             return problem("code", "That code is not right.");
         }
         (application.stage, application.tries, application.codes) =
             (Stage::Confirmed, 0, Vec::new());
-        self.log
-            .commit([self.records.save(&mut application).await?], [entry])
-            .await?;
+        let saved = self.records.save(&mut application).await?;
+        self.log.commit([saved], [entry]).await?;
         Ok(Value::Null)
     }
 }

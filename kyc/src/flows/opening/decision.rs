@@ -39,26 +39,17 @@ impl Decisions {
         mut changes: Vec<Statement>,
     ) -> Result<(), StepError> {
         let username = application.username.clone();
-        let (name, origin) = (
-            username.as_str(),
-            application
-                .id
-                .parse()
-                .map_err(|_| Refusal::from(muhar_hsm::Error::Tampered))?,
-        );
+        let (name, origin) = (username.as_str(), application.id.parse());
+        let origin = origin.map_err(|_| Refusal::from(muhar_hsm::Error::Tampered))?;
         check_unique(&self.identifiers, &application).await?;
-        let mut account = holder_of(&self.records, &application)
-            .await?
-            .unwrap_or_else(|| Stored::new(name, Account::default()));
+        let holder = holder_of(&self.records, &application).await?;
+        let mut account = holder.unwrap_or_else(|| Stored::new(name, Account::default()));
         if let Some((verifier, hash)) = application.pin.take() {
             (account.verifier, account.pin_hash) = (Some(verifier), Some(hash));
         }
         let address = application.organisation_address.clone();
-        if let Some(organisation) = application
-            .data
-            .organisation
-            .as_mut()
-            .filter(|organisation| organisation.id.is_empty())
+        if let Some(organisation) = &mut application.data.organisation
+            && organisation.id.is_empty()
         {
             organisation.id = new_id("ORG");
             let record = Organisation {
@@ -66,11 +57,7 @@ impl Decisions {
                 address,
                 origin,
             };
-            changes.push(
-                self.records
-                    .save(&mut Stored::new(&organisation.id, record))
-                    .await?,
-            );
+            changes.push(self.records.insert(&organisation.id, record).await?);
         }
         changes.extend(self.identifiers.release_personal(name, &account.data));
         changes.extend(self.identifiers.claim_personal(name, &application.data));
@@ -81,11 +68,9 @@ impl Decisions {
             .then(|| account.signatory_id.take().unwrap_or_else(|| new_id("SIG")));
         changes.push(self.records.save(&mut account).await?);
 
-        changes.extend(
-            application
-                .close(&self.records, &self.identifiers, Stage::Approved, decision)
-                .await?,
-        );
+        let closing =
+            application.close(&self.records, &self.identifiers, Stage::Approved, decision);
+        changes.extend(closing.await?);
         let (event, news) = match application.is_change {
             true => (
                 Event::AccountChanged,
@@ -97,13 +82,11 @@ impl Decisions {
             ),
         };
         // A catch-up must know whether codes may still go to the old number.
-        let reason = application
-            .is_change
-            .then_some(if old.mobile == application.mobile {
-                SAME_MOBILE
-            } else {
-                NEW_MOBILE
-            });
+        let is_new_mobile = application.is_change && old.mobile != application.mobile;
+        let reason = match is_new_mobile {
+            true => Some(NEW_MOBILE),
+            false => application.is_change.then_some(SAME_MOBILE),
+        };
         let entries = [Event::ApplicationApproved, event].map(|event| {
             application.note(Entry {
                 event,
@@ -113,7 +96,7 @@ impl Decisions {
         });
         self.log.commit(changes, entries).await?;
         let former = async {
-            if application.is_change && old.mobile != application.mobile {
+            if is_new_mobile {
                 self.messenger.notify(&old.mobile, &news).await;
             }
         };
@@ -142,20 +125,13 @@ impl Decisions {
             return Ok(self.reject(application, decision, entry).await?);
         }
         application.stage = Stage::Waiting;
-        application
-            .data
-            .organisation
-            .get_or_insert_default()
-            .signatory_name = account.data.name.clone();
-        let mut changes = vec![
-            self.records.save(&mut application).await?,
-            application.evidence.keep_until(NEVER),
-        ];
+        let organisation = application.data.organisation.get_or_insert_default();
+        organisation.signatory_name = account.data.name.clone();
+        let saved = self.records.save(&mut application).await?;
+        let mut changes = vec![saved, application.evidence.keep_until(NEVER)];
         for tag in application.reserved(&self.identifiers) {
-            changes.extend([
-                release(tag, &application.id),
-                claim(tag, &application.id, NEVER),
-            ]);
+            changes.push(release(tag, &application.id));
+            changes.push(claim(tag, &application.id, NEVER));
         }
         Ok(self.log.commit(changes, [application.note(entry)]).await?)
     }
@@ -167,23 +143,14 @@ impl Decisions {
         decision: Decision,
         entry: Entry,
     ) -> Result<(), Refusal> {
-        let news = format!(
-            "your eKYC application {} was not approved. {}",
-            application.reference(),
-            decision.reason
-        );
+        let (reference, reason) = (application.reference(), &decision.reason);
+        let news = format!("your eKYC application {reference} was not approved. {reason}");
         let changes = application
             .close(&self.records, &self.identifiers, Stage::Rejected, decision)
             .await?;
-        self.log
-            .commit(
-                changes,
-                [application.note(Entry {
-                    event: Event::ApplicationRejected,
-                    ..entry
-                })],
-            )
-            .await?;
+        let event = Event::ApplicationRejected;
+        let entry = application.note(Entry { event, ..entry });
+        self.log.commit(changes, [entry]).await?;
         self.messenger.notify(&application.mobile, &news).await;
         Ok(())
     }
@@ -196,27 +163,20 @@ pub(crate) async fn void_change(
     username: &Username,
     entry: &Entry,
 ) -> Result<(Vec<Statement>, Option<Entry>), Refusal> {
-    let waiting = match identifiers
-        .owner(identifiers.tag("username", username.as_str()))
-        .await?
-    {
+    let waiting = match identifiers.owner_of("username", username.as_str()).await? {
         Some(id) => records.get::<Application>(&id).await?,
         None => None,
     };
     let Some(mut application) = waiting.filter(|application| application.is_change) else {
         return Ok(Default::default());
     };
-    let decision = Decision::without_officer(
-        entry.time,
-        "The account has had a new PIN, or has been closed.",
-    );
+    let reason = "The account has had a new PIN, or has been closed.";
+    let decision = Decision::without_officer(entry.time, reason);
     let changes = application
         .close(records, identifiers, Stage::Rejected, decision)
         .await?;
-    let entry = Entry {
-        event: Event::ApplicationRejected,
-        ..entry.clone()
-    };
+    let mut entry = entry.clone();
+    entry.event = Event::ApplicationRejected;
     Ok((changes, Some(application.note(entry))))
 }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use muhar_audit::{Call, Event};
 use muhar_audit_writer::Log;
 use muhar_esign::KycData;
-use muhar_hsm::Token;
+use muhar_hsm::{Device, Token};
 use muhar_protocol::api::{Code, Refusal};
 use muhar_protocol::{Errand, Pin};
 use serde::Deserialize;
@@ -22,8 +22,7 @@ use crate::records::identifiers::Identifiers;
 use crate::records::keys::IDENTITY;
 use crate::records::sealed_records::{Record, SealedRecords, Stored};
 use crate::rules::aadhaar::Offered;
-use crate::rules::fields;
-use crate::rules::fields::{need, require};
+use crate::rules::fields::{self, need, require};
 use crate::rules::kind::Kind;
 
 const MAX_TRIES: u32 = 20;
@@ -73,18 +72,13 @@ impl Describing {
         require(application.tries < MAX_TRIES, "session", START_AGAIN)?;
         (application.stage, application.tries) = (Stage::Confirmed, application.tries + 1);
         let emptied = application.evidence.empty();
-        self.log
-            .store()
-            .commit([self.records.save(&mut application).await?, emptied])
-            .await?;
+        let saved = self.records.save(&mut application).await?;
+        self.log.store().commit([saved, emptied]).await?;
 
         if !application.is_change {
-            let pin = details
-                .pin
-                .as_ref()
-                .filter(|pin| pin.check_policy().is_ok());
+            let pin = details.pin.as_ref();
             let pin = need(
-                pin,
+                pin.filter(|pin| pin.check_policy().is_ok()),
                 "pin",
                 "Choose a PIN of at least six characters, with no runs or repeats.",
             )?;
@@ -102,10 +96,8 @@ impl Describing {
                 };
                 let (aadhaar, xml) =
                     offered.check(&self.sources.uidai, self.sources.max_age, call.now)?;
-                (
-                    aadhaar.data,
-                    vec![(Role::Photo, aadhaar.photo), (Role::Source, xml.into())],
-                )
+                let files = vec![(Role::Photo, aadhaar.photo), (Role::Source, xml.into())];
+                (aadhaar.data, files)
             }
             Kind::Bank => self.details_from_bank(&application.mobile).await?,
             _ => (
@@ -130,10 +122,8 @@ impl Describing {
         })?;
         check_kind(application.kind, &application.data)?;
         if is_pan_typed && !application.data.pan.is_empty() {
-            files.push((
-                Role::PanCheck,
-                self.check_pan(call, &mut application).await?,
-            ));
+            let check = self.check_pan(call, &mut application).await?;
+            files.push((Role::PanCheck, check));
         }
         check_unique(&self.identifiers, &application).await?;
 
@@ -197,10 +187,8 @@ impl Describing {
             "member_id",
             "An ID has at most 64 characters.",
         )?;
-        application.organisation_address = organisation
-            .as_ref()
-            .map(|(.., address)| address.clone())
-            .unwrap_or_default();
+        let address = organisation.as_ref().map(|(.., address)| address.clone());
+        application.organisation_address = address.unwrap_or_default();
         let signatory =
             fields::line(&details.name, 64).filter(|_| application.kind == Kind::Signatory);
         Ok(KycData {
@@ -234,11 +222,8 @@ impl Describing {
             "pan",
             "This service cannot check a PAN. Please contact your certifying authority.",
         )?;
-        require(
-            !application.data.date_of_birth.is_empty(),
-            "date_of_birth",
-            "Your date of birth is needed.",
-        )?;
+        let has_date = !application.data.date_of_birth.is_empty();
+        require(has_date, "date_of_birth", "Your date of birth is needed.")?;
         application.tries += PAN_CHECK_COUNTS_AS - 1;
         self.records.put(application).await?;
         let mut entry = application.note(call.entry(Event::PanChecked));
@@ -264,33 +249,28 @@ impl Describing {
             );
         }
         self.log.record(entry).await?;
-        let signed = self
-            .token
-            .run(move |device| Ok::<_, Refusal>(device.sign_statement(IDENTITY, &check)?))
-            .await?;
+        let sign =
+            move |device: &Device| Ok::<_, Refusal>(device.sign_statement(IDENTITY, &check)?);
+        let signed = self.token.run(sign).await?;
         Ok(Value::to_string(&json!(signed)).into())
     }
 }
 
 /// What the tables of eSign 3.3, 4.2 require beyond the rules for every account.
 fn check_kind(kind: Kind, data: &KycData) -> Result<(), StepError> {
-    let is_typed = !matches!(kind, Kind::Aadhaar | Kind::Bank);
+    if kind.is_typed() {
+        let has_date = !data.date_of_birth.is_empty();
+        require(has_date, "date_of_birth", "Your date of birth is needed.")?;
+        let has_gender = ["M", "F", "O"].contains(&&*data.gender);
+        require(has_gender, "gender", "Choose a gender.")?;
+    }
     match kind {
-        _ if is_typed && data.date_of_birth.is_empty() => {
-            problem("date_of_birth", "Your date of birth is needed.")
-        }
-        _ if is_typed && !["M", "F", "O"].contains(&&*data.gender) => {
-            problem("gender", "Choose a gender.")
-        }
-        Kind::Pan | Kind::Bank if data.pan.is_empty() => problem("pan", "Your PAN is needed."),
-        Kind::Signatory | Kind::Employee
-            if data.pan.is_empty() && data.aadhaar_last_four.is_empty() =>
-        {
-            problem(
-                "aadhaar_last_four",
-                "Your PAN, or the last four digits of your Aadhaar number, is needed.",
-            )
-        }
+        _ if !data.pan.is_empty() => Ok(()),
+        Kind::Pan | Kind::Bank => problem("pan", "Your PAN is needed."),
+        Kind::Signatory | Kind::Employee if data.aadhaar_last_four.is_empty() => problem(
+            "aadhaar_last_four",
+            "Your PAN, or the last four digits of your Aadhaar number, is needed.",
+        ),
         _ => Ok(()),
     }
 }

@@ -15,6 +15,7 @@ pub(super) async fn check_free(
 ) -> Result<(), StepError> {
     let name = application.username.as_str();
     let [by_name, by_mobile] = application.reserved(identifiers);
+    let lost = identifiers.lost_username(name);
     match application.is_change {
         _ if identifiers.owner(by_mobile).await?.is_some() => problem(
             "",
@@ -31,10 +32,7 @@ pub(super) async fn check_free(
         ),
         false
             if identifiers.is_username_taken(name).await?
-                || identifiers
-                    .owner(identifiers.lost_username(name))
-                    .await?
-                    .is_some() =>
+                || identifiers.owner(lost).await?.is_some() =>
         {
             problem("username", "That username is taken. Choose another.")
         }
@@ -46,10 +44,8 @@ pub(super) async fn check_unique(
     identifiers: &Identifiers,
     application: &Application,
 ) -> Result<(), StepError> {
-    match identifiers
-        .clash(application.username.as_str(), &application.data)
-        .await?
-    {
+    let name = application.username.as_str();
+    match identifiers.clash(name, &application.data).await? {
         Some(("pan", _)) => problem("pan", "Another personal account has this PAN."),
         Some(_) => problem("", "Another personal account has this mobile number."),
         None => Ok(()),
@@ -61,10 +57,8 @@ pub(super) async fn holder_of(
     records: &SealedRecords,
     application: &Application,
 ) -> Result<Option<Stored<Account>>, StepError> {
-    match (
-        records.get::<Account>(&application.username).await?,
-        application.is_change,
-    ) {
+    let found = records.get::<Account>(&application.username).await?;
+    match (found, application.is_change) {
         (Some(account), true) if !account.is_closed && account.verifier == application.holder => {
             Ok(Some(account))
         }

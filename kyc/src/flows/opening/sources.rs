@@ -44,32 +44,24 @@ impl Default for Settings {
 
 impl Sources {
     pub(crate) fn new(settings: &Settings) -> Result<Self> {
-        let Settings {
-            kinds,
-            uidai_certificates,
-            bank,
-            eko,
-            ..
-        } = settings;
+        let (kinds, uidai) = (&settings.kinds, &settings.uidai_certificates);
+        let (bank, eko) = (&settings.bank, &settings.eko);
         for (kind, is_met, need) in [
             (
                 Kind::Aadhaar,
-                !uidai_certificates.is_empty(),
+                !uidai.is_empty(),
                 "opening.uidai_certificates",
             ),
             (Kind::Bank, !bank.is_empty(), "an [[opening.bank]] table"),
             (Kind::Pan, eko.is_some(), "an [opening.eko] table"),
         ] {
-            ensure!(
-                is_met || !kinds.contains(&kind),
-                "opening.kinds: {} needs {need}",
-                kind.as_str()
-            );
+            let (name, is_wanted) = (kind.as_str(), kinds.contains(&kind));
+            ensure!(is_met || !is_wanted, "opening.kinds: {name} needs {need}");
         }
         Ok(Self {
             kinds: kinds.clone(),
             max_age: SignedDuration::from_hours(24 * i64::from(settings.max_age_days)),
-            uidai: certificates(uidai_certificates).context("opening.uidai_certificates")?,
+            uidai: certificates(uidai).context("opening.uidai_certificates")?,
             banks: bank.iter().map(bank::Bank::new).collect::<Result<_>>()?,
             pan: eko.as_ref().map(pan::Eko::new).transpose()?,
         })

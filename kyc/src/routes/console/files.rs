@@ -10,7 +10,6 @@ use axum::http::{HeaderMap, StatusCode};
 use axum::response::IntoResponse;
 use muhar_audit::Event;
 use muhar_protocol::Digest;
-use muhar_protocol::api::Refusal;
 
 use super::login::LoggedIn;
 use super::pages::{Console, Page, not_found};
@@ -28,11 +27,8 @@ pub(super) async fn file(
     headers: HeaderMap,
 ) -> Page {
     let application = submitted(&console, id).await?;
-    let file = application
-        .evidence
-        .files
-        .get(number)
-        .ok_or_else(not_found)?;
+    let evidence = &application.evidence;
+    let file = evidence.files.get(number).ok_or_else(not_found)?;
     let range = headers
         .get(RANGE)
         .and_then(|range| bounds(range.to_str().ok()?, file.size));
@@ -40,68 +36,46 @@ pub(super) async fn file(
     let entry = application
         .note(login.session.entry(Event::ApplicationViewed))
         .reason(file.role.field());
-    console.log.record(entry).await.map_err(Refusal::from)?;
+    console.log.record(entry).await?;
 
     let mut content = Vec::new();
     for part in start / PART_BYTES..end.div_ceil(PART_BYTES) {
-        content.extend(
-            application
-                .evidence
-                .part(console.log.store(), number, part)
-                .await?,
-        );
+        content.extend(evidence.part(console.log.store(), number, part).await?);
     }
     content.drain(..start % PART_BYTES);
     content.truncate(end - start);
-    let (disposition, kind, extension) = match (
-        file.role,
-        file.media_type.split_once('/').unwrap_or_default(),
-    ) {
+    let media_type = file.media_type.split_once('/').unwrap_or_default();
+    let (disposition, kind, extension) = match (file.role, media_type) {
         (Role::Source, _) => ("attachment", OPAQUE, "xml"),
         (Role::PanCheck, _) => ("attachment", OPAQUE, "json"),
         (_, ("image" | "video", extension)) => ("inline", &*file.media_type, extension),
-        (_, (_, extension)) => (
-            "attachment",
-            OPAQUE,
-            if extension == "pdf" { "pdf" } else { "bin" },
-        ),
+        (_, (_, "pdf")) => ("attachment", OPAQUE, "pdf"),
+        _ => ("attachment", OPAQUE, "bin"),
     };
-    let disposition = format!(
-        "{disposition}; filename=\"{}-{}.{extension}\"",
-        application.reference(),
-        file.role.field()
-    );
+    let (reference, role) = (application.reference(), file.role.field());
+    let disposition = format!("{disposition}; filename=\"{reference}-{role}.{extension}\"");
     let headers = [
         (CONTENT_TYPE, kind),
         (CONTENT_DISPOSITION, &disposition),
         (CONTENT_SECURITY_POLICY, "default-src 'none'; sandbox"),
         (ACCEPT_RANGES, "bytes"),
     ];
-    let status = if range.is_some() {
-        StatusCode::PARTIAL_CONTENT
-    } else {
-        StatusCode::OK
-    };
-    let range = range.map(|_| {
-        [(
-            CONTENT_RANGE,
-            format!("bytes {start}-{}/{}", end - 1, file.size),
-        )]
-    });
-    Ok((status, headers, range, content).into_response())
+    if range.is_none() {
+        return Ok((StatusCode::OK, headers, content).into_response());
+    }
+    let range = format!("bytes {start}-{}/{}", end - 1, file.size);
+    let range = [(CONTENT_RANGE, range)];
+    Ok((StatusCode::PARTIAL_CONTENT, headers, range, content).into_response())
 }
 
 /// The start, and one past the end. Any other form of range gets the whole file, as RFC 9110 allows.
 fn bounds(range: &str, size: usize) -> Option<(usize, usize)> {
     let (first, last) = range.strip_prefix("bytes=")?.split_once('-')?;
-    let (start, last): (usize, usize) = (
-        first.parse().ok()?,
-        if last.is_empty() {
-            size
-        } else {
-            last.parse().ok()?
-        },
-    );
+    let start: usize = first.parse().ok()?;
+    let last = match last {
+        "" => size,
+        _ => last.parse().ok()?,
+    };
     let end = size
         .min(last.saturating_add(1))
         .min(start.saturating_add(MAX_RANGE_BYTES));

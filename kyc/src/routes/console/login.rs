@@ -9,9 +9,10 @@ use axum::http::StatusCode;
 use axum::http::header::{COOKIE, SET_COOKIE};
 use axum::http::request::Parts;
 use axum::response::{IntoResponse, Redirect, Response};
+use muhar_audit::Event;
 use muhar_esign::Form;
 use muhar_network::{Peer, network, read_body};
-use muhar_protocol::api::{Code, Refusal};
+use muhar_protocol::api::Code;
 use muhar_protocol::{BindingSecret, PinHash};
 use zeroize::Zeroizing;
 
@@ -68,14 +69,10 @@ pub(super) async fn log_in(
         }
         other => other?,
     };
-    let (value, secure) = (
-        serde_json::json!(secret),
-        if console.has_tls { "; Secure" } else { "" },
-    );
-    let cookie = format!(
-        "{COOKIE_NAME}{}; Path=/; HttpOnly; SameSite=Strict{secure}",
-        value.as_str().unwrap_or_default()
-    );
+    let value = serde_json::json!(secret);
+    let value = value.as_str().unwrap_or_default();
+    let secure = if console.has_tls { "; Secure" } else { "" };
+    let cookie = format!("{COOKIE_NAME}{value}; Path=/; HttpOnly; SameSite=Strict{secure}");
     Ok(([(SET_COOKIE, cookie)], Redirect::to("/")).into_response())
 }
 
@@ -85,14 +82,9 @@ pub(super) async fn log_out(
     request: Request,
 ) -> Page {
     login.form(request).await?;
-    console
-        .log
-        .commit(
-            [login.session.delete()],
-            [login.session.entry(muhar_audit::Event::OfficerLoggedOut)],
-        )
-        .await
-        .map_err(Refusal::from)?;
+    let (session, event) = (login.session, Event::OfficerLoggedOut);
+    let (deleted, entry) = (session.delete(), session.entry(event));
+    console.log.commit([deleted], [entry]).await?;
     Ok(Redirect::to("/login").into_response())
 }
 
@@ -103,22 +95,17 @@ impl FromRequestParts<Arc<Console>> for LoggedIn {
         parts: &mut Parts,
         console: &Arc<Console>,
     ) -> Result<Self, Rejection> {
-        let cookies = parts
-            .headers
-            .get_all(COOKIE)
-            .iter()
-            .filter_map(|line| line.to_str().ok());
-        let value = cookies
+        let lines = parts.headers.get_all(COOKIE).iter();
+        let value = lines
+            .filter_map(|line| line.to_str().ok())
             .flat_map(|line| line.split(';'))
             .find_map(|cookie| cookie.trim().strip_prefix(COOKIE_NAME))
             .unwrap_or_default();
         if let Ok(secret) = value.parse::<BindingSecret>()
             && let Some(session) = console.officers.session(&secret).await?
         {
-            return Ok(Self {
-                session,
-                token: PinHash::of(value).reveal(),
-            });
+            let token = PinHash::of(value).reveal();
+            return Ok(Self { session, token });
         }
         Err(Rejection(Redirect::to("/login").into_response().into()))
     }
@@ -138,9 +125,6 @@ impl LoggedIn {
 }
 
 async fn read_form(request: Request) -> Form {
-    Form::url_encoded(&Zeroizing::new(
-        read_body(request.into_body(), MAX_FORM_BYTES)
-            .await
-            .unwrap_or_default(),
-    ))
+    let body = read_body(request.into_body(), MAX_FORM_BYTES).await;
+    Form::url_encoded(&Zeroizing::new(body.unwrap_or_default()))
 }

@@ -71,6 +71,12 @@ impl From<Refusal> for Rejection {
     }
 }
 
+impl From<muhar_database::Error> for Rejection {
+    fn from(error: muhar_database::Error) -> Self {
+        Refusal::from(error).into()
+    }
+}
+
 impl IntoResponse for Rejection {
     fn into_response(self) -> Response {
         *self.0

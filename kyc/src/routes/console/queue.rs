@@ -30,37 +30,24 @@ struct QueuePage<'a> {
 }
 
 pub(super) async fn queue(State(console): State<Arc<Console>>, login: LoggedIn, uri: Uri) -> Page {
-    let (records, query) = (
-        &console.records,
-        Form::url_encoded(uri.query().unwrap_or_default().as_bytes()),
-    );
+    let records = &console.records;
+    let query = Form::url_encoded(uri.query().unwrap_or_default().as_bytes());
     if let Some(wanted) = query.text(&["find"]) {
-        let id = find(&console, &wanted.trim().to_lowercase())
-            .await?
-            .ok_or_else(not_found)?;
+        let found = find(&console, &wanted.trim().to_lowercase()).await?;
+        let id = found.ok_or_else(not_found)?;
         return Ok(Redirect::to(&format!("/applications/{id}")).into_response());
     }
-    let skipped = i64::from(
-        query
-            .text(&["from"])
-            .and_then(|from| from.parse::<u32>().ok())
-            .unwrap_or(0),
-    );
+    let from = query.text(&["from"]).unwrap_or_default();
+    let skipped = i64::from(from.parse::<u32>().unwrap_or(0));
     let count = records.count(WAITING).await?;
-    let (waiting, decided) = (
-        records.oldest(WAITING, PAGE_LENGTH, skipped).await?,
-        records.newest(DECIDED, RECENT).await?,
-    );
-    Ok(show(
-        StatusCode::OK,
-        &QueuePage {
-            login: &login,
-            count,
-            waiting,
-            next: Some(skipped + PAGE_LENGTH).filter(|&next| next < count),
-            decided,
-        },
-    ))
+    let page = QueuePage {
+        login: &login,
+        count,
+        waiting: records.oldest(WAITING, PAGE_LENGTH, skipped).await?,
+        next: Some(skipped + PAGE_LENGTH).filter(|&next| next < count),
+        decided: records.newest(DECIDED, RECENT).await?,
+    };
+    Ok(show(StatusCode::OK, &page))
 }
 
 /// By the username that it asks for or has opened, or by its reference.
@@ -68,21 +55,17 @@ async fn find(console: &Console, wanted: &str) -> Result<Option<Digest>, Refusal
     let Ok(name) = wanted.parse::<muhar_protocol::Username>() else {
         return Ok(None);
     };
-    if let Some(waiting) = console
-        .identifiers
-        .owner(console.identifiers.tag("username", name.as_str()))
-        .await?
-    {
+    let (records, identifiers) = (&console.records, &console.identifiers);
+    if let Some(waiting) = identifiers.owner_of("username", name.as_str()).await? {
         return Ok(waiting.parse().ok());
     }
-    match console.records.get::<Account>(&name).await? {
+    match records.get::<Account>(&name).await? {
         Some(account) => Ok(account.origin),
-        None if wanted.len() >= 12 => Ok(console
-            .records
-            .first_id_from::<Application>(wanted)
-            .await?
-            .filter(|id| id.starts_with(wanted))
-            .and_then(|id| id.parse().ok())),
+        None if wanted.len() >= 12 => {
+            let first = records.first_id_from::<Application>(wanted).await?;
+            let found = first.filter(|id| id.starts_with(wanted));
+            Ok(found.and_then(|id| id.parse().ok()))
+        }
         None => Ok(None),
     }
 }

@@ -9,7 +9,6 @@ use axum::response::{IntoResponse, Redirect};
 use muhar_audit::Event;
 use muhar_esign::{Form, KycData};
 use muhar_protocol::Digest;
-use muhar_protocol::api::Refusal;
 
 use super::login::LoggedIn;
 use super::pages::{Console, Page, Rejection, not_found, notice, show};
@@ -18,8 +17,7 @@ use crate::records::account::Account;
 use crate::records::application::{Application, Decision, Stage};
 use crate::records::evidence::{File, Role};
 use crate::records::sealed_records::Stored;
-use crate::rules::fields;
-use crate::rules::fields::need;
+use crate::rules::fields::{self, require};
 use crate::rules::kind::Kind;
 
 #[derive(Template)]
@@ -69,14 +67,9 @@ pub(super) async fn submitted(
     id: Digest,
 ) -> Result<Stored<Application>, Rejection> {
     let found = console.records.get::<Application>(id).await?;
-    found
-        .filter(|found| {
-            !matches!(
-                found.stage,
-                Stage::Begun | Stage::Confirmed | Stage::Described
-            )
-        })
-        .ok_or_else(not_found)
+    let drafts = [Stage::Begun, Stage::Confirmed, Stage::Described];
+    let found = found.filter(|found| !drafts.contains(&found.stage));
+    found.ok_or_else(not_found)
 }
 
 async fn carry_out(
@@ -85,16 +78,14 @@ async fn carry_out(
     mut application: Stored<Application>,
     form: &Form,
 ) -> Result<(), StepError> {
-    let (text, entry) = (
-        |name| form.text(&[name]).unwrap_or_default(),
+    let (decisions, entry) = (
+        &console.decisions,
         login.session.entry(Event::ApplicationApproved),
     );
-    let reason = fields::optional_line(
-        text("reason"),
-        200,
-        "",
-        "A reason has at most 200 characters.",
-    )?;
+    let text = |name| form.text(&[name]).unwrap_or_default();
+    let is_ticked = |check: &(_, _)| form.text(&[check.0]).is_some();
+    let rule = "A reason has at most 200 characters.";
+    let reason = fields::optional_line(text("reason"), 200, "", rule)?;
     let decision = Decision {
         time: entry.time,
         officer: Some((login.session.name.clone(), login.session.full_name.clone())),
@@ -104,34 +95,20 @@ async fn carry_out(
         "reject" if decision.reason.is_empty() => {
             problem("", "Give the reason. It is sent to the applicant.")
         }
-        "reject" => Ok(console
-            .decisions
-            .reject(application, decision, entry)
-            .await?),
-        "approve"
-            if application
-                .checks()
-                .iter()
-                .all(|check| form.text(&[check.0]).is_some()) =>
-        {
+        "reject" => Ok(decisions.reject(application, decision, entry).await?),
+        "approve" if application.checks().iter().all(is_ticked) => {
             if application.kind == Kind::Employee {
-                let serial =
-                    Some(text("serial").replace([':', ' '], "").to_lowercase()).filter(|serial| {
-                        (1..=40).contains(&serial.len())
-                            && serial.bytes().all(|byte| byte.is_ascii_hexdigit())
-                    });
-                application
-                    .data
-                    .organisation
-                    .get_or_insert_default()
-                    .signatory_certificate = need(
-                    serial,
+                let serial = text("serial").replace([':', ' '], "").to_lowercase();
+                let is_hex = serial.bytes().all(|byte| byte.is_ascii_hexdigit());
+                require(
+                    is_hex && (1..=40).contains(&serial.len()),
                     "",
                     "Give the serial number of the signatory's certificate, in hex.",
                 )?;
+                let organisation = application.data.organisation.get_or_insert_default();
+                organisation.signatory_certificate = serial;
             }
-            console
-                .decisions
+            decisions
                 .approve(application, decision, entry, Vec::new())
                 .await
         }
@@ -147,68 +124,47 @@ async fn present(
     error: &str,
 ) -> Page {
     let application = submitted(console, id).await?;
-    console
-        .log
-        .record(application.note(login.session.entry(Event::ApplicationViewed)))
-        .await
-        .map_err(Refusal::from)?;
-    let account = console
+    let entry = application.note(login.session.entry(Event::ApplicationViewed));
+    console.log.record(entry).await?;
+    let found = console
         .records
         .get::<Account>(&application.username)
-        .await?
-        .filter(|_| application.is_change && application.decision.is_none());
+        .await?;
+    let account = found.filter(|_| application.is_change && application.decision.is_none());
     let earlier = account.as_ref().and_then(|account| account.origin);
     let old = account.map(|account| facts(&account.data));
-    let mut all: Vec<_> = facts(&application.data)
-        .into_iter()
-        .enumerate()
-        .map(|(place, (label, value))| {
-            let was = old
-                .as_ref()
-                .map(|old| old[place].1.clone())
-                .filter(|was| *was != value);
-            (label, value, was)
-        })
-        .collect();
-    let endorser = application
-        .endorser
-        .as_ref()
-        .map(|(username, id)| format!("{username} ({id})"));
-    all.extend(
-        [
-            (
-                "Organisation's address",
-                application.organisation_address.clone(),
-            ),
-            ("ID in the organisation", application.member_id.clone()),
-            ("Signatory's account", endorser.unwrap_or_default()),
-        ]
-        .map(|(label, value)| (label, value, None)),
-    );
+    let mut all = Vec::new();
+    for (place, (label, value)) in facts(&application.data).into_iter().enumerate() {
+        let was = old.as_ref().map(|old| old[place].1.clone());
+        let was = was.filter(|was| *was != value);
+        all.push((label, value, was));
+    }
+    let address = application.organisation_address.clone();
+    all.push(("Organisation's address", address, None));
+    let member_id = application.member_id.clone();
+    all.push(("ID in the organisation", member_id, None));
+    if let Some((username, id)) = &application.endorser {
+        all.push(("Signatory's account", format!("{username} ({id})"), None));
+    }
     all.retain(|(_, value, was)| !value.is_empty() || was.is_some());
-    let status = if error.is_empty() {
-        StatusCode::OK
-    } else {
-        StatusCode::BAD_REQUEST
+    let status = match error {
+        "" => StatusCode::OK,
+        _ => StatusCode::BAD_REQUEST,
     };
-    Ok(show(
-        status,
-        &ApplicationPage {
-            login,
-            application: &application,
-            facts: all,
-            earlier,
-            form,
-            error,
-        },
-    ))
+    let page = ApplicationPage {
+        login,
+        application: &application,
+        facts: all,
+        earlier,
+        form,
+        error,
+    };
+    Ok(show(status, &page))
 }
 
 fn facts(data: &KycData) -> Vec<(&'static str, String)> {
-    let (organisation, bank) = (
-        data.organisation.clone().unwrap_or_default(),
-        data.bank.clone().unwrap_or_default(),
-    );
+    let organisation = data.organisation.clone().unwrap_or_default();
+    let bank = data.bank.clone().unwrap_or_default();
     [
         ("Name", &data.name),
         ("Mobile", &data.mobile),
@@ -244,10 +200,7 @@ impl ApplicationPage<'_> {
 impl Application {
     /// Each one's field in the form, and its words.
     fn checks(&self) -> Vec<(&'static str, &'static str)> {
-        let (is_typed, wanted) = (
-            !matches!(self.kind, Kind::Aadhaar | Kind::Bank),
-            self.wanted(),
-        );
+        let (is_typed, wanted) = (self.kind.is_typed(), self.wanted());
         [
             (self.kind != Kind::Bank, "face", "The person in the video is the one in the photograph, and asks for this account."),
             (is_typed, "identity", "The name, the photograph and any PAN, Aadhaar number or ID match the identity documents, whose originals are in the video."),
