@@ -5,17 +5,15 @@ use std::slice;
 
 use anyhow::{Context, Result};
 use muhar_custody::{KeyKind, KeyName};
-use muhar_database::{Schema, Store};
+use muhar_database::Schema;
 use muhar_lifecycle::{Doctor, Lost, Node, Parts, Renewed, Service};
 
 use super::parties::Parties;
 use super::settings::Settings;
-use crate::flows::administration::Administration;
 use crate::flows::catch_up;
 use crate::records::keys::{IDENTITY, KEYS, SEALING, TRANSPORT};
 use crate::records::rotation;
 use crate::records::schema::SCHEMA;
-use crate::records::used_codes::UsedCodes;
 use crate::routes::listener::InternalListener;
 use crate::rules::signed_source;
 
@@ -40,7 +38,7 @@ impl Settings {
             ("sms", self.sms.as_ref().map(|sms| &sms.ca_certificate)),
             ("email", email.map(|email| &email.ca_certificate)),
             ("opening.eko", eko.map(|eko| &eko.ca_certificate)),
-            ("upstream", upstream.map(|it| &it.ca_certificate)),
+            ("upstream", upstream.map(|table| &table.ca_certificate)),
         ] {
             if let Some(Some(file)) = file {
                 doctor.authorities(&format!("{table}.ca_certificate"), file);
@@ -124,21 +122,5 @@ impl Service for Settings {
             "correct the setting that is named",
         );
         self.examine_partners(doctor);
-    }
-}
-
-impl UsedCodes {
-    pub async fn open(settings: &Settings) -> Result<Self> {
-        Ok(Self(Store::open(&settings.database, &SCHEMA).await?))
-    }
-}
-
-impl Administration {
-    /// Whatever the work logged is signed before this ends.
-    pub(crate) async fn with<T>(
-        settings: &Settings,
-        work: impl AsyncFnOnce(&Self) -> Result<T>,
-    ) -> Result<T> {
-        Node::with(settings, async |node| work(&Self::new(node).await?).await).await
     }
 }

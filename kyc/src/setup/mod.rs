@@ -5,3 +5,4 @@ mod parties;
 mod service;
 pub(crate) mod serving;
 pub(crate) mod settings;
+mod standalone;
