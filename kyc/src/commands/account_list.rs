@@ -16,12 +16,12 @@ const MAX_ACCOUNTS: usize = 10_000;
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct File {
-    account: Vec<ListedAccount>,
+    account: Vec<Listed>,
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(crate) struct ListedAccount {
+pub(crate) struct Listed {
     pub(crate) username: Username,
     name: String,
     mobile: String,
@@ -50,7 +50,7 @@ pub(crate) fn read(path: &Path) -> Result<Vec<(Username, KycData)>> {
         (1..=MAX_ACCOUNTS).contains(&file.account.len()),
         "{place} must list 1 to {MAX_ACCOUNTS} accounts"
     );
-    let check = |listed: ListedAccount| {
+    let check = |listed: Listed| {
         let username = listed.username.clone();
         let data = listed
             .check()
@@ -60,7 +60,7 @@ pub(crate) fn read(path: &Path) -> Result<Vec<(Username, KycData)>> {
     file.account.into_iter().map(check).collect()
 }
 
-impl ListedAccount {
+impl Listed {
     pub(crate) fn check(self) -> Result<KycData> {
         Ok(fields::check(KycData {
             name: self.name,

@@ -5,7 +5,7 @@ use muhar_esign::KycData;
 use muhar_protocol::Username;
 
 use super::{cells, sheet};
-use crate::commands::account_list::ListedAccount;
+use crate::commands::account_list::Listed;
 use crate::rules::fields;
 
 const REQUIRED: [&str; 7] = [
@@ -135,7 +135,7 @@ fn read_row(
         );
         values.insert(column.into(), value.into());
     }
-    let listed: ListedAccount = serde_json::from_value(values.into()).context("`username`")?;
+    let listed: Listed = serde_json::from_value(values.into()).context("`username`")?;
     Ok((listed.username.clone(), listed.check()?))
 }
 
