@@ -34,7 +34,7 @@ async fn main() {
 }
 
 async fn run(Arguments { config, command }: Arguments) -> Result<()> {
-    muhar_terminal::forbid_core_dumps()?;
+    muhar_terminal::begin()?;
     match command {
         Command::Asp(command) => muhar_asp_cli::run(config, command).await,
         Command::Pdf(command) => pdf::run(command),

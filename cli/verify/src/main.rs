@@ -21,7 +21,7 @@ fn main() {
 }
 
 fn run(command: Command) -> Result<()> {
-    muhar_terminal::forbid_core_dumps()?;
+    muhar_terminal::begin()?;
     match command {
         Command::Exports(command) => exports::run("muhar-verify", command),
         Command::Receipts(command) => receipts::run(command),

@@ -70,6 +70,7 @@ async fn accept(mut listener: TcpListener, router: Router) {
     let slots = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     while let Ok(slot) = slots.clone().acquire_owned().await {
         let (stream, _) = axum::serve::Listener::accept(&mut listener).await;
+        let _ = stream.set_nodelay(true);
         let service = TowerToHyperService::new(router.clone());
         let connection = http1::Builder::new()
             .timer(TokioTimer::new())
@@ -77,7 +78,7 @@ async fn accept(mut listener: TcpListener, router: Router) {
             .max_buf_size(MAX_HEADER_BYTES)
             .serve_connection(TokioIo::new(stream), service);
         tokio::spawn(async move {
-            // A connection's errors are the client's, and it has already been told.
+            // A connection's errors are the client's.
             let _ = tokio::time::timeout(CONNECTION_TIMEOUT, connection).await;
             drop(slot);
         });

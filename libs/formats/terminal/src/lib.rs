@@ -6,7 +6,7 @@ use std::io::{Read, Write};
 
 use anyhow::{Context, Result, ensure};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
-pub use process::{REFUSED, exit, forbid_core_dumps};
+pub use process::{REFUSED, begin, exit};
 use zeroize::Zeroizing;
 
 const MAX_INPUT_BYTES: usize = 64 << 10;

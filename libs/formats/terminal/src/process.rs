@@ -8,8 +8,8 @@ use rustix::process::{self, DumpableBehavior, Resource, Rlimit};
 /// The exit status after a token has refused its PIN, which tells a supervisor not to try again.
 pub const REFUSED: i32 = 77;
 
-/// Call it before any secret is read.
-pub fn forbid_core_dumps() -> Result<()> {
+/// Turns core dumps off, so call it before any secret is read.
+pub fn begin() -> Result<()> {
     // I9. The limit stops a core file. The flag also stops a core handler, and a debugger that
     // runs as the same user.
     let none = Rlimit {
@@ -18,7 +18,14 @@ pub fn forbid_core_dumps() -> Result<()> {
     };
     process::setrlimit(Resource::Core, none)
         .and_then(|()| process::set_dumpable_behavior(DumpableBehavior::NotDumpable))
-        .context("cannot turn core dumps off")
+        .context("cannot turn core dumps off")?;
+
+    // The usual soft limit, 1,024, is below the limit on connections. Failure leaves it as it is.
+    let mut files = process::getrlimit(Resource::Nofile);
+    files.current = files.maximum;
+    let _ = process::setrlimit(Resource::Nofile, files);
+
+    Ok(())
 }
 
 /// Ends the process, and prints any error with the whole chain of causes.

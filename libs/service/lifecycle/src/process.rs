@@ -1,7 +1,7 @@
 //! The start and end of a process.
 
 use anyhow::{Context, Result, anyhow};
-use rustix::process::{self, Resource, Signal};
+use rustix::process::{self, Signal};
 
 /// With this variable set, a process gets SIGTERM when its parent ends.
 pub const STOP_WITH_PARENT: &str = "MUHAR_STOP_WITH_PARENT";
@@ -26,12 +26,7 @@ pub fn run(logs: Logs, main: impl Future<Output = Result<()>>) -> ! {
 }
 
 fn prepare(logs: Logs) -> Result<tokio::runtime::Runtime> {
-    muhar_terminal::forbid_core_dumps()?;
-
-    // The usual soft limit, 1,024, is below the limit on connections. Failure leaves it as it is.
-    let mut files = process::getrlimit(Resource::Nofile);
-    files.current = files.maximum;
-    let _ = process::setrlimit(Resource::Nofile, files);
+    muhar_terminal::begin()?;
 
     if std::env::var_os(STOP_WITH_PARENT).is_some() {
         process::set_parent_process_death_signal(Some(Signal::TERM))?;
