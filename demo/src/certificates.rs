@@ -1,4 +1,4 @@
-//! Keys and certificates for those who stand outside the four services.
+//! The keys and certificates that no ceremony makes: for TLS, for ASPs and for test partners.
 
 use anyhow::Result;
 use jiff::{SignedDuration, Timestamp};

@@ -4,7 +4,7 @@
 //! Each layer uses only those listed before it.
 //!
 //! - `rules`: what is valid, with no database or network.
-//! - `records`: what the database holds.
+//! - `records`: what the database and the token hold.
 //! - `gateways`: the outside systems that are called: SMS, mail, the PAN check, another provider.
 //! - `flows`: what the service does. Each is handed the parts that it uses.
 //! - `routes`: the link's operations, the officers' console, and the listener for other ESPs.

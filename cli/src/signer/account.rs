@@ -1,4 +1,4 @@
-//! The verbs of `muhar signer` for second factors. They are the reference for a CA's mobile app.
+//! The verbs of `muhar signer` for second factors.
 
 use std::path::{Path, PathBuf};
 

@@ -56,7 +56,7 @@ impl CodeSender {
             .await
     }
 
-    /// The statement that counts a code to a recipient whom no account has vouched for.
+    /// The statement that counts a code to an unconfirmed address, against it or against an account.
     pub(super) async fn take_quota(
         &self,
         recipient: &str,

@@ -1,6 +1,4 @@
 //! What the service does, step by step. Each flow names the parts that it uses, and is handed those.
-//!
-//! A record that only one flow reads is declared beside it.
 
 pub(crate) mod access;
 pub(crate) mod administration;

@@ -1,4 +1,4 @@
-//! What the database holds, and the statements that change it.
+//! What the database and the token hold, and the statements that change it.
 
 pub(crate) mod account;
 pub(crate) mod application;

@@ -8,7 +8,7 @@ use muhar_files::SettingPath;
 use muhar_pki::Certificate;
 use serde::Deserialize;
 
-use super::fields::{self};
+use super::fields;
 use super::kind::Kind;
 use super::media_type::media_type;
 use super::signed_source::{certificates, is_fresh};

@@ -1,4 +1,4 @@
-//! The other parties that the settings name. Making this reads every file, and calls nobody.
+//! The other parties that the settings name. Their files are read here, and nobody is called.
 
 use anyhow::ensure;
 

@@ -104,7 +104,7 @@ impl Decisions {
         Ok(())
     }
 
-    /// A signatory's word on an employee's application, which then waits for an officer.
+    /// A signatory's word on an employee's application. An endorsed one then waits for an officer.
     pub(crate) async fn endorse(
         &self,
         call: &Call,

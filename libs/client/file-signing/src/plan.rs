@@ -1,4 +1,4 @@
-//! Where each file's result goes. All that could go wrong here does so before the signer is troubled.
+//! Where each file's result goes.
 
 use std::io::Read;
 use std::path::{Path, PathBuf};
@@ -44,7 +44,7 @@ impl Plan {
         Ok(Some((self.batch(contents), pending)))
     }
 
-    /// Reads the files, and checks that every result can be written.
+    /// Reads the files, and checks that every result can be written, before the signer is troubled.
     pub fn load(&self, prepare: impl Fn(&Path) -> Result<Prepared>) -> Result<Batch> {
         let mut contents = Vec::new();
         for (file, (is_pdf, _)) in self.files.iter().zip(&self.results) {

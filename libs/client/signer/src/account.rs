@@ -1,4 +1,5 @@
 //! Requests to the KYC service about an account. They are sealed both ways.
+//! This is the reference for a CA's mobile app.
 
 use anyhow::{Context, Result, bail};
 use jiff::Timestamp;
