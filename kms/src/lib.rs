@@ -2,39 +2,26 @@
 //!
 //! The other services do not trust it. It carries sealed credentials that it cannot open.
 
-mod admission;
-mod asp;
-mod banks;
-mod catch_up;
-mod certificates;
-mod checkpoints;
-mod esp;
-mod history;
-mod limits;
-mod lost_keys;
-mod news;
-mod notices;
-mod operator;
-mod outbox;
-mod pages;
-mod schema;
-mod server;
+mod clients;
+mod commands;
+mod flows;
+mod records;
+mod routes;
+mod rules;
 mod settings;
-mod signatures;
-mod signer;
-mod transactions;
-mod turns;
-pub mod validation;
 
-pub use asp::registry::{Asp, Registry};
-pub use operator::esp_request;
-pub use pages::assets::STYLESHEET;
-pub use server::serve;
+pub use clients::validation;
+pub use commands::serve::serve;
+pub use commands::service::esp_request;
+pub use records::asps::{Asp, Registry};
+pub use routes::pages::assets::STYLESHEET;
 pub use settings::Settings;
 
-use self::certificates::Certificates;
-use self::esp::Esp;
-use self::transactions::Transactions;
+use self::clients::esp::Esp;
+use self::flows::{checkpoints, signatures};
+use self::records::certificates::Certificates;
+use self::records::transactions::Transactions;
+use self::rules::limits;
 
 /// What every handler shares.
 struct Kms {

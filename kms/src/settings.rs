@@ -12,7 +12,7 @@ use muhar_pki::PublicKey;
 use muhar_protocol::{Digest, Hosting, trust_fingerprint};
 use serde::Deserialize;
 
-use crate::Registry;
+use crate::records::asps::Registry;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -35,7 +35,7 @@ pub struct Settings {
     pub(crate) trust: Trust,
     pub(crate) timestamp: Option<Tsa>,
     #[serde(default)]
-    pub(crate) limits: crate::limits::Settings,
+    pub(crate) limits: crate::rules::limits::Settings,
     /// How long an ended transaction is kept.
     #[serde(default = "ninety")]
     pub(crate) retention_days: u16,

@@ -12,7 +12,7 @@ use muhar_pki::{
 };
 use muhar_protocol::api::{Code, Refusal};
 
-use crate::Settings;
+use crate::settings::Settings;
 
 pub(crate) const KEY: KeyName = KeyName::first("esp-signing");
 /// RSA, because not every ASP's SDK verifies ECDSA.

@@ -8,8 +8,9 @@ use muhar_database::Statement;
 use muhar_lifecycle::{Lost, LostEntry, Node};
 use muhar_protocol::Standing;
 
-use crate::certificates::Status;
-use crate::{Certificates, Registry, Transactions};
+use crate::records::asps::Registry;
+use crate::records::certificates::{Certificates, Status};
+use crate::records::transactions::Transactions;
 
 pub(crate) async fn catch_up(node: &Node, lost: &Lost<'_>) -> Result<Vec<String>> {
     let (certificates, registry) = (

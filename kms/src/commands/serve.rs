@@ -10,12 +10,18 @@ use muhar_lifecycle::Node;
 use muhar_network::{Listener, Live, Stop, repeat};
 use tokio::task::JoinSet;
 
-use crate::limits::{self, Limits};
-use crate::outbox::Outbox;
-use crate::signatures::Signatures;
-use crate::{
-    Certificates, Esp, Kms, Registry, Settings, Transactions, asp, history, news, pages, signer,
-};
+use crate::Kms;
+use crate::clients::esp::Esp;
+use crate::flows::asp;
+use crate::flows::callbacks::Outbox;
+use crate::flows::signatures::Signatures;
+use crate::records::asps::Registry;
+use crate::records::certificates::Certificates;
+use crate::records::transactions::Transactions;
+use crate::records::{history, news};
+use crate::routes::{limits, pages, signer};
+use crate::rules::limits::Limits;
+use crate::settings::Settings;
 
 const CHORE_INTERVAL: Duration = Duration::from_secs(1);
 const SLOW_INTERVAL: Duration = Duration::from_secs(5);
@@ -47,8 +53,8 @@ pub async fn serve(settings: Settings) -> Result<()> {
     let router = Router::new()
         .merge(asp::routes())
         .merge(signer::routes())
-        .merge(crate::banks::routes())
-        .merge(crate::checkpoints::routes())
+        .merge(crate::routes::banks::routes())
+        .merge(crate::flows::checkpoints::routes())
         .merge(pages::routes())
         .layer(axum::middleware::from_fn_with_state(
             kms.clone(),

@@ -13,13 +13,16 @@ use muhar_protocol::api::{GetNotices, InitiateAuthentication, InitiateSigning};
 use muhar_protocol::{CeremonyId, CertificateId, Username};
 use muhar_validation::Anchors;
 
-use crate::esp::{ALGORITHM, Esp, KEY, Key};
-use crate::signatures::Signatures;
-use crate::validation::Checker;
-use crate::{Certificates, Registry, Settings, Transactions};
+use crate::clients::esp::{ALGORITHM, Esp, KEY, Key};
+use crate::clients::validation::Checker;
+use crate::flows::signatures::Signatures;
+use crate::records::asps::Registry;
+use crate::records::certificates::Certificates;
+use crate::records::transactions::Transactions;
+use crate::settings::Settings;
 
 impl Service for Settings {
-    const SCHEMA: Schema = crate::schema::SCHEMA;
+    const SCHEMA: Schema = crate::records::schema::SCHEMA;
     const PROGRAM: &str = "muhar kms";
     const ROTATING: &[KeyName] = &[KEY];
     const BACKLOGS: &[(&str, &str)] = &[
@@ -114,7 +117,7 @@ impl Service for Settings {
     }
 
     async fn catch_up(node: &Node, lost: &Lost<'_>) -> Result<Vec<String>> {
-        crate::catch_up::catch_up(node, lost).await
+        crate::commands::catch_up::catch_up(node, lost).await
     }
 
     async fn examine(&self, node: Option<&Node>, doctor: &mut Doctor) {

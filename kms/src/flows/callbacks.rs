@@ -19,8 +19,8 @@ use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
 use tokio::task::JoinSet;
 use url::Url;
 
+use crate::records::transactions::Transaction;
 use crate::settings::Callbacks;
-use crate::transactions::Transaction;
 
 const PATIENCE: Duration = Duration::from_secs(10);
 /// How long a callback under way is hidden from the queue. After a crash it comes back.

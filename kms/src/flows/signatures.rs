@@ -15,8 +15,8 @@ use muhar_protocol::api::ToSign;
 use muhar_protocol::{Blob, Document, SignatureType};
 use muhar_validation::Anchors;
 
-use crate::Settings;
-use crate::validation::{Checker, Evidence, Failure, Stamper};
+use crate::clients::validation::{Checker, Evidence, Failure, Stamper};
+use crate::settings::Settings;
 
 const REVOCATION_VALUES: ObjectIdentifier =
     ObjectIdentifier::new_unwrap("1.2.840.113549.1.9.16.2.24");

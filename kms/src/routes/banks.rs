@@ -15,7 +15,8 @@ use muhar_protocol::api::SubmitBankKyc;
 use muhar_protocol::{Blob, CeremonyId, ResCode};
 
 use crate::Kms;
-use crate::limits::{Client, too_many};
+use crate::routes::limits::too_many;
+use crate::rules::limits::Client;
 
 /// In base64 it must fit one message between services.
 const MAX_XML_BYTES: usize = 700 << 10;

@@ -6,20 +6,13 @@
 
 use std::net::IpAddr;
 use std::num::NonZeroU32;
-use std::sync::Arc;
 
-use axum::extract::{Request, State};
-use axum::http::StatusCode;
-use axum::http::header::RETRY_AFTER;
-use axum::middleware::Next;
-use axum::response::{IntoResponse, Response};
 use jiff::{SignedDuration, Timestamp};
-use muhar_network::{Peer, Rate};
+use muhar_network::Rate;
 use muhar_protocol::{AspId, Pending};
 use serde::Deserialize;
 
-use crate::Kms;
-use crate::admission::Admission;
+use crate::rules::admission::Admission;
 
 /// All addresses together get this many times one address's refusals.
 const ALL_REFUSALS: NonZeroU32 = NonZeroU32::new(4).expect("it is not zero");
@@ -54,7 +47,7 @@ impl Default for Settings {
 
 pub(crate) struct Limits {
     pub(crate) admission: Admission,
-    addresses: Rate<Client>,
+    pub(crate) addresses: Rate<Client>,
     pub(crate) asps: Rate<AspId>,
     refusals: Rate<Client>,
     all_refusals: Rate<()>,
@@ -99,24 +92,4 @@ impl Limits {
     fn is_known(&self, client: Client) -> bool {
         self.known.get(&client, Timestamp::now()).is_some()
     }
-}
-
-pub(crate) async fn admit(
-    State(kms): State<Arc<Kms>>,
-    axum::Extension(peer): axum::Extension<Peer>,
-    mut request: Request,
-    next: Next,
-) -> Response {
-    let client = Client(peer.client(request.headers()));
-    if !kms.limits.addresses.take(client) {
-        return too_many(
-            "Too many requests from this address. Wait a second and try again.".into(),
-        );
-    }
-    request.extensions_mut().insert(client);
-    next.run(request).await
-}
-
-pub(crate) fn too_many(message: String) -> Response {
-    (StatusCode::TOO_MANY_REQUESTS, [(RETRY_AFTER, "1")], message).into_response()
 }

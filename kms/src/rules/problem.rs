@@ -68,26 +68,26 @@ impl From<muhar_database::Error> for Problem {
     }
 }
 
-pub(super) fn unavailable() -> Problem {
+pub(crate) fn unavailable() -> Problem {
     ProblemKind::Unavailable
         .because("The service is unavailable just now. Please try again shortly.")
 }
 
 /// For a signer whom no second factor has vouched for: it must not show whether the account exists.
-pub(super) fn wrong_name_or_pin() -> Problem {
+pub(crate) fn wrong_name_or_pin() -> Problem {
     ProblemKind::NotAuthenticated.because(
         "The username or signing PIN is wrong, or there is no usable certificate. Five wrong PINs in a row lock a certificate.",
     )
 }
 
 /// A service's answer that makes no sense. Only the operator can mend it.
-pub(super) fn broken(cause: impl std::fmt::Display) -> Problem {
+pub(crate) fn broken(cause: impl std::fmt::Display) -> Problem {
     tracing::error!("{cause}");
     unavailable()
 }
 
 /// The signer's PIN was right, so no attempt is lost.
-pub(super) fn unverifiable(cause: impl std::fmt::Display) -> Problem {
+pub(crate) fn unverifiable(cause: impl std::fmt::Display) -> Problem {
     tracing::error!("cannot complete a signature: {cause:#}");
     ProblemKind::Unavailable.because("The certifying authority's revocation or timestamp service is unavailable, so no signature was issued. This did not count as an attempt. Please try again shortly.")
 }

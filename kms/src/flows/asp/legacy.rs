@@ -14,8 +14,10 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use url::Url;
 
 use super::{Exchange, overloaded};
-use crate::limits::Client;
-use crate::{Asp, Kms, pages};
+use crate::Kms;
+use crate::records::asps::Asp;
+use crate::routes::pages;
+use crate::rules::limits::Client;
 
 /// Marks a request as one that is to be answered in its dialect.
 #[derive(Clone)]

@@ -1,7 +1,6 @@
 //! Initiate eSign and Check Signing Status (Remote 4.2 and 4.5; eSign 3.3, 3.3 and 3.6).
 
 mod legacy;
-pub(crate) mod registry;
 
 use std::sync::Arc;
 
@@ -20,10 +19,12 @@ use muhar_network::{content_type, read_body};
 use muhar_protocol::api::{Code, GetReceipt, Refusal};
 use muhar_protocol::{CeremonyId, ResCode};
 
-use crate::admission::Place;
-use crate::limits::{Client, too_many};
-use crate::transactions::Transaction;
-use crate::{Asp, Kms};
+use crate::Kms;
+use crate::records::asps::Asp;
+use crate::records::transactions::Transaction;
+use crate::routes::limits::too_many;
+use crate::rules::admission::Place;
+use crate::rules::limits::Client;
 
 pub(crate) fn routes() -> Router<Arc<Kms>> {
     Router::new()

@@ -6,7 +6,7 @@ use muhar_protocol::CeremonyId;
 use muhar_protocol::api::{Code, GetLastRestore, Refusal, RepeatReceipt};
 
 use crate::Kms;
-use crate::certificates::{Entry, Status};
+use crate::records::certificates::{Entry, Status};
 
 /// Longer than an enrolment stays open, and than two hosts' clocks differ.
 const MARGIN: SignedDuration = SignedDuration::from_hours(1);

@@ -6,7 +6,7 @@ use muhar_protocol::api::{Code, GetNotices, GetRevoked, NoticeDelivered, NotifyC
 use muhar_protocol::{CeremonyId, CertificateId, KeyNotice, Signed};
 
 use crate::Kms;
-use crate::certificates::Status;
+use crate::records::certificates::Status;
 
 impl Kms {
     /// No SAM knows of the revocations that the CA's operator makes.

@@ -9,34 +9,34 @@ use muhar_protocol::{CeremonyId, Digest};
 use muhar_signer_api::{CarryErrand, DescribeAccounts, ListWaiting, RequestCode, Waiting};
 
 use crate::Kms;
-use crate::signer::problem::Problem;
+use crate::rules::problem::Problem;
 
 impl Kms {
-    pub(super) async fn describe_accounts(
+    pub(crate) async fn describe_accounts(
         self: Arc<Self>,
         _: DescribeAccounts,
     ) -> Result<Offer, Problem> {
         Ok(self.kyc.call(CeremonyId::random(), GetOffer {}).await?)
     }
 
-    pub(super) async fn request_code(self: Arc<Self>, asked: RequestCode) -> Result<Done, Problem> {
+    pub(crate) async fn request_code(self: Arc<Self>, asked: RequestCode) -> Result<Done, Problem> {
         if asked.request.purpose.is_signing() {
             let (transaction, _) = self
                 .waiting(asked.txnref.as_deref().unwrap_or_default())
                 .await?;
-            super::signing::check_signer(&transaction.request.signer, &asked.request.username)?;
+            super::remote::check_signer(&transaction.request.signer, &asked.request.username)?;
         }
         Ok(self.kyc.call(asked.ceremony, asked.request).await?)
     }
 
-    pub(super) async fn carry_errand(
+    pub(crate) async fn carry_errand(
         self: Arc<Self>,
         asked: CarryErrand,
     ) -> Result<ErrandDone, Problem> {
         Ok(self.kyc.call(asked.ceremony, asked.request).await?)
     }
 
-    pub(super) async fn list_waiting(
+    pub(crate) async fn list_waiting(
         self: Arc<Self>,
         asked: ListWaiting,
     ) -> Result<Vec<Waiting>, Problem> {

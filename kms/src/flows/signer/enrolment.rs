@@ -17,11 +17,11 @@ use muhar_signer_api::{
     LoginBegun, ProblemKind, RequestCertificate, Summary,
 };
 
-use super::problem::{broken, parse_redirect};
-use super::signing::check_signer;
-use crate::certificates::{Entry, Offer, Status};
-use crate::signer::problem::{Because, Problem};
-use crate::{Asp, Kms};
+use super::remote::check_signer;
+use crate::Kms;
+use crate::records::asps::Asp;
+use crate::records::certificates::{Entry, Offer, Status};
+use crate::rules::problem::{Because, Problem, broken, parse_redirect};
 
 /// A minute more than the SAM keeps an enrolment open.
 const ABANDONED_AFTER: SignedDuration = SignedDuration::from_mins(11);
@@ -36,18 +36,18 @@ pub(crate) struct Occasion {
     pub(crate) value: String,
 }
 
-pub(super) struct Wanted<'a> {
-    pub(super) ceremony: CeremonyId,
-    pub(super) signer: &'a Option<SignerId>,
-    pub(super) algorithm: KeyAlgorithm,
+pub(crate) struct Wanted<'a> {
+    pub(crate) ceremony: CeremonyId,
+    pub(crate) signer: &'a Option<SignerId>,
+    pub(crate) algorithm: KeyAlgorithm,
     /// For a one-time key.
-    pub(super) intent: Option<Intent>,
+    pub(crate) intent: Option<Intent>,
 }
 
-pub(super) struct Certified {
-    pub(super) key: EnrolmentInitiated,
-    pub(super) certificate: Certificate,
-    pub(super) holder: KycData,
+pub(crate) struct Certified {
+    pub(crate) key: EnrolmentInitiated,
+    pub(crate) certificate: Certificate,
+    pub(crate) holder: KycData,
 }
 
 impl Occasion {
@@ -90,7 +90,7 @@ impl Kms {
         }
     }
 
-    pub(super) async fn begin_enrolment(
+    pub(crate) async fn begin_enrolment(
         self: Arc<Self>,
         request: BeginEnrolment,
     ) -> Result<LoginBegun, Problem> {
@@ -105,7 +105,7 @@ impl Kms {
     }
 
     /// Steps 3a to 3f.
-    pub(super) async fn request_certificate(
+    pub(crate) async fn request_certificate(
         self: Arc<Self>,
         request: RequestCertificate,
     ) -> Result<CertificateOffered, Problem> {
@@ -155,7 +155,7 @@ impl Kms {
     }
 
     /// Has the SAM make a key for an authenticated account, and the CA certify it.
-    pub(super) async fn certify(
+    pub(crate) async fn certify(
         &self,
         wanted: Wanted<'_>,
         authenticated: AccountAuthenticated,
@@ -217,7 +217,7 @@ impl Kms {
     }
 
     /// Steps 3g and 3h.
-    pub(super) async fn accept_certificate(
+    pub(crate) async fn accept_certificate(
         self: Arc<Self>,
         request: AcceptCertificate,
     ) -> Result<Done, Problem> {
@@ -248,7 +248,7 @@ impl Kms {
         Ok(Done {})
     }
 
-    pub(super) async fn decline_certificate(
+    pub(crate) async fn decline_certificate(
         self: Arc<Self>,
         request: DeclineCertificate,
     ) -> Result<Done, Problem> {
@@ -284,7 +284,7 @@ impl Kms {
     }
 
     /// Tells the CA what the SAM knows. One that the SAM lacks is withdrawn if `give_up` is set.
-    pub(super) async fn settle(&self, entry: &Entry, give_up: bool) -> Result<(), Refusal> {
+    pub(crate) async fn settle(&self, entry: &Entry, give_up: bool) -> Result<(), Refusal> {
         if !matches!(entry.status, Status::Offered | Status::Accepted) {
             return Ok(());
         }
@@ -336,6 +336,6 @@ impl Kms {
     }
 }
 
-pub(super) fn another_signer() -> Problem {
+pub(crate) fn another_signer() -> Problem {
     ProblemKind::BadRequest.because("The application asked for another signer.")
 }

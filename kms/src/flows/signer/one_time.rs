@@ -7,16 +7,15 @@ use muhar_protocol::api::{AuthenticateAccount, Code, Done, SignOnce};
 use muhar_protocol::{Blob, CertificateId};
 use muhar_signer_api::{ApproveOnce, ProblemKind};
 
-use super::conclusion::Signing;
 use super::enrolment::{Certified, Wanted};
-use super::problem::unverifiable;
-use super::signing::check_signer;
+use super::remote::check_signer;
 use crate::Kms;
-use crate::signer::problem::{Because, Problem};
+use crate::flows::transactions::completion::Signing;
+use crate::rules::problem::{Because, Problem, unverifiable};
 
 impl Kms {
     /// After an outage at any step the transaction still waits, and the next try gets a new key.
-    pub(super) async fn approve_once(
+    pub(crate) async fn approve_once(
         self: Arc<Self>,
         request: ApproveOnce,
     ) -> Result<Done, Problem> {

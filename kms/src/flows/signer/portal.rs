@@ -22,9 +22,10 @@ use muhar_signer_api::{
     Summary,
 };
 
-use crate::certificates::{Certificates, Entry, Status};
-use crate::signer::problem::{Because, Problem};
-use crate::{Kms, history, news};
+use crate::Kms;
+use crate::records::certificates::{Certificates, Entry, Status};
+use crate::records::{history, news};
+use crate::rules::problem::{Because, Problem};
 
 const SESSION_LIFETIME: SignedDuration = SignedDuration::from_mins(15);
 /// What a session's HMAC is made under. One from a revocation code only lists and revokes.
@@ -34,7 +35,7 @@ const REVOKING: &str = "revoking session";
 const CA_PATIENCE: Duration = Duration::from_secs(3);
 
 impl Kms {
-    pub(super) async fn begin_login(
+    pub(crate) async fn begin_login(
         self: Arc<Self>,
         BeginLogin { username }: BeginLogin,
     ) -> Result<LoginBegun, Problem> {
@@ -65,7 +66,7 @@ impl Kms {
         Ok(self.begin(begin).await?)
     }
 
-    pub(super) async fn log_in(self: Arc<Self>, request: LogIn) -> Result<LoggedIn, Problem> {
+    pub(crate) async fn log_in(self: Arc<Self>, request: LogIn) -> Result<LoggedIn, Problem> {
         let LogIn {
             ceremony,
             username,
@@ -98,7 +99,7 @@ impl Kms {
         Ok(LoggedIn { session, grant })
     }
 
-    pub(super) async fn list_certificates(
+    pub(crate) async fn list_certificates(
         self: Arc<Self>,
         request: ListCertificates,
     ) -> Result<Vec<HeldCertificate>, Problem> {
@@ -126,7 +127,7 @@ impl Kms {
         Ok(entries.iter().map(show).collect())
     }
 
-    pub(super) async fn choose_certificate(
+    pub(crate) async fn choose_certificate(
         self: Arc<Self>,
         request: ChooseCertificate,
     ) -> Result<Done, Problem> {
@@ -144,7 +145,7 @@ impl Kms {
         Ok(Done {})
     }
 
-    pub(super) async fn list_history(
+    pub(crate) async fn list_history(
         self: Arc<Self>,
         request: ListHistory,
     ) -> Result<History, Problem> {
@@ -156,7 +157,7 @@ impl Kms {
         .await?)
     }
 
-    pub(super) async fn fetch_receipt(
+    pub(crate) async fn fetch_receipt(
         self: Arc<Self>,
         request: FetchReceipt,
     ) -> Result<Receipt, Problem> {
@@ -179,7 +180,7 @@ impl Kms {
 })
     }
 
-    pub(super) async fn begin_key_request(
+    pub(crate) async fn begin_key_request(
         self: Arc<Self>,
         request: BeginKeyRequest,
     ) -> Result<Challenge, Problem> {
@@ -198,7 +199,7 @@ impl Kms {
             .await?)
     }
 
-    pub(super) async fn submit_key_request(
+    pub(crate) async fn submit_key_request(
         self: Arc<Self>,
         request: SubmitKeyRequest,
     ) -> Result<Signed<RequestDone>, Problem> {
@@ -306,7 +307,7 @@ impl Kms {
     }
 }
 
-pub(super) fn is_for_revoking_only(grant: &Signed<Grant>) -> bool {
+pub(crate) fn is_for_revoking_only(grant: &Signed<Grant>) -> bool {
     grant
         .unverified()
         .is_none_or(|grant| grant.factors.contains(&Factor::RevocationCode))

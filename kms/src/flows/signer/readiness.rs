@@ -3,22 +3,21 @@
 use jiff::{SignedDuration, Timestamp};
 use muhar_protocol::Document;
 
-use super::problem::{broken, unverifiable};
 use crate::Kms;
-use crate::signer::problem::Problem;
+use crate::rules::problem::{Problem, broken, unverifiable};
 
 /// A certificate must outlast the work that is about to begin.
 const MARGIN: SignedDuration = SignedDuration::from_mins(2);
 
 impl Kms {
-    pub(super) async fn check_able_to_sign(&self, documents: &[Document]) -> Result<(), Problem> {
+    pub(crate) async fn check_able_to_sign(&self, documents: &[Document]) -> Result<(), Problem> {
         let until = Timestamp::now() + MARGIN;
         self.esp.get().check_valid_at(until)?;
         let able = self.signatures.check_able(documents, until).await;
         able.map_err(unverifiable)
     }
 
-    pub(super) async fn check_able_to_enrol(&self) -> Result<(), Problem> {
+    pub(crate) async fn check_able_to_enrol(&self) -> Result<(), Problem> {
         let able = self.signatures.check_able(&[], Timestamp::now() + MARGIN);
         able.await.map_err(|cause| broken(format!("{cause:#}")))
     }

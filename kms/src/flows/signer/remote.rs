@@ -16,15 +16,18 @@ use muhar_signer_api::{
     SigningDescribed,
 };
 
-use super::conclusion::{Signing, rejected};
 use super::enrolment::another_signer;
-use super::problem::{broken, parse_redirect, unverifiable, wrong_name_or_pin};
-use crate::signatures::is_revoked_for_good;
-use crate::signer::problem::{Because, Problem};
-use crate::transactions::Transaction;
-use crate::turns::Turn;
-use crate::validation::Failure;
-use crate::{Asp, Kms, certificates};
+use crate::Kms;
+use crate::clients::validation::Failure;
+use crate::flows::signatures::is_revoked_for_good;
+use crate::flows::transactions::completion::{Signing, rejected};
+use crate::records::asps::Asp;
+use crate::records::certificates;
+use crate::records::transactions::Transaction;
+use crate::records::transactions::locks::Turn;
+use crate::rules::problem::{
+    Because, Problem, broken, parse_redirect, unverifiable, wrong_name_or_pin,
+};
 
 impl Kms {
     /// A transaction that can still be signed, with its ASP.
@@ -34,7 +37,7 @@ impl Kms {
     }
 
     /// For a request that may end the transaction.
-    pub(super) async fn waiting_in_turn(
+    pub(crate) async fn waiting_in_turn(
         &self,
         txnref: &str,
     ) -> Result<(Turn<'_>, Transaction, Asp), Problem> {
@@ -73,7 +76,7 @@ impl Kms {
         ))
     }
 
-    pub(super) async fn describe_signing(
+    pub(crate) async fn describe_signing(
         self: Arc<Self>,
         request: DescribeSigning,
     ) -> Result<SigningDescribed, Problem> {
@@ -90,7 +93,7 @@ impl Kms {
     }
 
     /// Step 5a. A client calls it on submitting, so the nonces live for seconds.
-    pub(super) async fn begin_signing(
+    pub(crate) async fn begin_signing(
         self: Arc<Self>,
         request: BeginSigning,
     ) -> Result<SigningBegun, Problem> {
@@ -136,7 +139,7 @@ impl Kms {
     }
 
     /// Steps 5b to 5d.
-    pub(super) async fn approve_signing(
+    pub(crate) async fn approve_signing(
         self: Arc<Self>,
         request: ApproveSigning,
     ) -> Result<Done, Problem> {
@@ -204,7 +207,7 @@ impl Kms {
             .await
     }
 
-    pub(super) async fn cancel_signing(
+    pub(crate) async fn cancel_signing(
         self: Arc<Self>,
         request: CancelSigning,
     ) -> Result<Done, Problem> {
@@ -337,7 +340,7 @@ impl Kms {
 }
 
 /// When the ASP named a username, no other may be used.
-pub(super) fn check_signer(asked: &Option<SignerId>, username: &Username) -> Result<(), Problem> {
+pub(crate) fn check_signer(asked: &Option<SignerId>, username: &Username) -> Result<(), Problem> {
     match asked {
         Some(SignerId::Username(asked)) if asked != username => Err(another_signer()),
         _ => Ok(()),

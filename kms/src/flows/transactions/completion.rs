@@ -8,22 +8,24 @@ use muhar_protocol::api::{Done, Refusal};
 use muhar_protocol::{CeremonyId, CertificateId, Document, Intent, KeyId, Username};
 use muhar_signer_api::{PastDocument, PastSigning, ProblemKind};
 
-use crate::signer::problem::{Because, Problem};
-use crate::transactions::{End, Transaction};
-use crate::turns::Turn;
-use crate::{Asp, Kms, history};
+use crate::Kms;
+use crate::records::asps::Asp;
+use crate::records::history;
+use crate::records::transactions::locks::Turn;
+use crate::records::transactions::{End, Transaction};
+use crate::rules::problem::{Because, Problem};
 
-pub(super) struct Signing {
-    pub(super) ceremony: CeremonyId,
-    pub(super) account: Username,
-    pub(super) key_id: KeyId,
-    pub(super) certificate: Certificate,
-    pub(super) documents: Vec<Document>,
-    pub(super) signatures: Vec<DocSignature>,
+pub(crate) struct Signing {
+    pub(crate) ceremony: CeremonyId,
+    pub(crate) account: Username,
+    pub(crate) key_id: KeyId,
+    pub(crate) certificate: Certificate,
+    pub(crate) documents: Vec<Document>,
+    pub(crate) signatures: Vec<DocSignature>,
 }
 
 impl Transaction {
-    pub(super) fn intent(
+    pub(crate) fn intent(
         &self,
         username: &Username,
         certificate_id: CertificateId,
@@ -53,7 +55,7 @@ impl Transaction {
 }
 
 impl Kms {
-    pub(super) async fn charge_attempt(
+    pub(crate) async fn charge_attempt(
         &self,
         transaction: &mut Transaction,
         attempt: Entry,
@@ -67,7 +69,7 @@ impl Kms {
         Ok(problem)
     }
 
-    pub(super) async fn conclude(
+    pub(crate) async fn conclude(
         &self,
         turn: &mut Turn<'_>,
         transaction: &mut Transaction,
@@ -156,6 +158,6 @@ impl End {
     }
 }
 
-pub(super) fn rejected() -> Fault {
+pub(crate) fn rejected() -> Fault {
     ErrorCode::Rejected.because("the signer declined this document")
 }

@@ -9,8 +9,8 @@ use muhar_pki::Certificate;
 use muhar_protocol::api::KeyNews;
 use muhar_protocol::{CeremonyId, CertificateId, Digest, KeyId, Standing, Username, mac_fields};
 
-use crate::news;
-use crate::transactions::Transaction;
+use crate::records::news;
+use crate::records::transactions::Transaction;
 
 /// How often an unsettled row is looked at.
 const SETTLE_INTERVAL: SignedDuration = SignedDuration::from_secs(15);

@@ -1,5 +1,7 @@
 //! Signing transactions. Each is acknowledged only once durable, and ends exactly once (I8).
 
+pub(crate) mod locks;
+
 use std::sync::Arc;
 
 use jiff::{SignedDuration, Timestamp};
@@ -13,8 +15,8 @@ use muhar_protocol::{AspId, Digest, ResCode, TxnId};
 use serde::{Deserialize, Serialize};
 
 use crate::Kms;
-use crate::outbox::Outbox;
-use crate::turns::Turns;
+use crate::flows::callbacks::Outbox;
+use crate::records::transactions::locks::Turns;
 
 /// Failed authentications that end a transaction with 114.
 const MAX_FAILURES: i64 = 5;

@@ -6,11 +6,15 @@ use axum::routing::get;
 
 macro_rules! asset {
     ($name:literal, $kind:expr) => {
-        ($name, $kind, include_str!(concat!("../../assets/", $name)))
+        (
+            $name,
+            $kind,
+            include_str!(concat!("../../../assets/", $name)),
+        )
     };
 }
 
-pub const STYLESHEET: &str = include_str!("../../assets/muhar.css");
+pub const STYLESHEET: &str = include_str!("../../../assets/muhar.css");
 
 const SCRIPT: &str = "text/javascript; charset=utf-8";
 const ASSETS: [(&str, &str, &str); 17] = [
@@ -57,7 +61,7 @@ mod tests {
             scripts.map(|(name, _, body)| format!("{}  {name}\n", Digest::of(body.as_bytes())));
         assert_eq!(
             lines.collect::<String>(),
-            include_str!("../../assets/SHA256SUMS"),
+            include_str!("../../../assets/SHA256SUMS"),
             "in kms/assets, run: sha256sum *.js > SHA256SUMS"
         );
     }

@@ -11,7 +11,7 @@ use axum::http::header::ACCEPT_LANGUAGE;
 use muhar_esign::Form;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 
-pub(super) const HINDI_JSON: &str = include_str!("../../assets/hi.json");
+pub(super) const HINDI_JSON: &str = include_str!("../../../assets/hi.json");
 static HINDI: LazyLock<HashMap<String, String>> =
     LazyLock::new(|| serde_json::from_str(HINDI_JSON).expect("a test reads it"));
 
@@ -98,8 +98,11 @@ mod tests {
         for folder in [
             "templates",
             "assets",
-            "src/signer",
-            "src/pages",
+            "src/rules",
+            "src/flows/signer",
+            "src/flows/transactions",
+            "src/routes/pages",
+            "src/routes/signer",
             "../kyc/src/errands",
             "../kyc/src/opening",
         ] {

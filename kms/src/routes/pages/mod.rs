@@ -24,9 +24,9 @@ use self::views::{
     AccountPage, ApplyPage, EnrolPage, OutcomePage, PortalPage, RevokePage, SignPage, WayBack,
 };
 use crate::Kms;
-use crate::certificates::Status;
-use crate::signer::problem::{Because, Problem, parse_redirect};
-use crate::transactions::{End, Transaction};
+use crate::records::certificates::Status;
+use crate::records::transactions::{End, Transaction};
+use crate::rules::problem::{Because, Problem, parse_redirect};
 
 const MAX_FORM_BYTES: usize = 64 << 10;
 /// The Remote text spells it `txref`.

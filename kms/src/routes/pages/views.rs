@@ -11,8 +11,8 @@ use url::Url;
 
 use super::frame::Frame;
 use super::headers::LEAVING_POLICY;
-use crate::Asp;
-use crate::signer::problem::Problem;
+use crate::records::asps::Asp;
+use crate::rules::problem::Problem;
 
 #[derive(Template)]
 #[template(path = "enrol.html")]

@@ -1,14 +1,5 @@
 //! The signer's side: enrolment, signing and the portal, as JSON.
 
-mod ability;
-mod accounts;
-mod conclusion;
-pub(crate) mod enrolment;
-mod one_time;
-mod portal;
-pub(crate) mod problem;
-pub(crate) mod signing;
-
 use std::any::Any;
 use std::sync::Arc;
 
@@ -29,7 +20,7 @@ use muhar_signer_api::{
 use tracing::{Instrument, Span};
 
 use crate::Kms;
-use crate::signer::problem::{Because, Problem};
+use crate::rules::problem::{self, Because, Problem};
 
 const MAX_BODY_BYTES: usize = 16 << 10;
 /// An errand may hold one part of an upload.
@@ -63,7 +54,7 @@ pub(crate) fn routes() -> Router<Arc<Kms>> {
 
 impl Kms {
     /// Begins a ceremony at nodes that work. If one fails, it is passed over on the next try.
-    async fn begin<T, F: Future<Output = Result<T, Refusal>>>(
+    pub(crate) async fn begin<T, F: Future<Output = Result<T, Refusal>>>(
         &self,
         begin: impl Fn(CeremonyId) -> F,
     ) -> Result<T, Refusal> {

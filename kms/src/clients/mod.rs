@@ -1,0 +1,4 @@
+//! What the KMS calls outside its own process.
+
+pub(crate) mod esp;
+pub mod validation;

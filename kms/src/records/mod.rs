@@ -1,0 +1,8 @@
+//! The tables, and every statement that reads or changes them.
+
+pub(crate) mod asps;
+pub(crate) mod certificates;
+pub(crate) mod history;
+pub(crate) mod news;
+pub(crate) mod schema;
+pub(crate) mod transactions;

@@ -1,0 +1,33 @@
+//! Counts every request against its address.
+
+use std::sync::Arc;
+
+use axum::extract::{Request, State};
+use axum::http::StatusCode;
+use axum::http::header::RETRY_AFTER;
+use axum::middleware::Next;
+use axum::response::{IntoResponse, Response};
+use muhar_network::Peer;
+
+use crate::Kms;
+use crate::rules::limits::Client;
+
+pub(crate) async fn admit(
+    State(kms): State<Arc<Kms>>,
+    axum::Extension(peer): axum::Extension<Peer>,
+    mut request: Request,
+    next: Next,
+) -> Response {
+    let client = Client(peer.client(request.headers()));
+    if !kms.limits.addresses.take(client) {
+        return too_many(
+            "Too many requests from this address. Wait a second and try again.".into(),
+        );
+    }
+    request.extensions_mut().insert(client);
+    next.run(request).await
+}
+
+pub(crate) fn too_many(message: String) -> Response {
+    (StatusCode::TOO_MANY_REQUESTS, [(RETRY_AFTER, "1")], message).into_response()
+}
