@@ -6,9 +6,14 @@ use axum::http::StatusCode;
 use muhar_protocol::api::{Code, Refusal};
 use muhar_signer_api::ProblemKind;
 
-/// What a flow fails with. It is the KMS's own type so that `?` can word any lower error.
+/// What a flow fails with. It is the KMS's own type, and not the wire's, so that `?` can word any
+/// lower error.
 #[derive(Debug)]
-pub(crate) struct Problem(pub(crate) muhar_signer_api::Problem);
+pub(crate) struct Problem {
+    pub(crate) kind: ProblemKind,
+    pub(crate) message: String,
+    pub(crate) attempts_left: Option<i64>,
+}
 
 pub(crate) trait Because {
     fn because(self, message: impl Into<String>) -> Problem;
@@ -16,18 +21,18 @@ pub(crate) trait Because {
 
 impl Because for ProblemKind {
     fn because(self, message: impl Into<String>) -> Problem {
-        Problem(muhar_signer_api::Problem {
+        Problem {
             kind: self,
             message: message.into(),
             attempts_left: None,
-        })
+        }
     }
 }
 
 impl Problem {
     pub(crate) fn status(&self) -> StatusCode {
         use ProblemKind as Kind;
-        match self.0.kind {
+        match self.kind {
             Kind::BadRequest | Kind::WeakPin => StatusCode::BAD_REQUEST,
             Kind::NotAuthenticated | Kind::NoCertificate | Kind::LoggedOut => StatusCode::FORBIDDEN,
             Kind::NotFound => StatusCode::NOT_FOUND,

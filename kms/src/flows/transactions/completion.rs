@@ -65,7 +65,7 @@ impl Kms {
         if let Some(end) = &transaction.end {
             problem = ProblemKind::Ended.because(end.in_words().1);
         }
-        problem.0.attempts_left = Some(transaction.attempts_left());
+        problem.attempts_left = Some(transaction.attempts_left());
         Ok(problem)
     }
 

@@ -92,7 +92,7 @@ impl OutcomePage<'_> {
     }
 
     pub(super) fn problem(frame: &Frame, problem: &Problem) -> Response {
-        let title = match problem.0.kind {
+        let title = match problem.kind {
             ProblemKind::Unavailable => "Please try again",
             ProblemKind::NotFound => "Not found",
             _ => "This request cannot be used",
@@ -100,7 +100,7 @@ impl OutcomePage<'_> {
         let page = OutcomePage {
             frame,
             title,
-            message: &problem.0.message,
+            message: &problem.message,
             success: false,
             back: None,
         };

@@ -126,7 +126,7 @@ where
                 && reply
                     .as_ref()
                     .err()
-                    .is_none_or(|problem| problem.0.kind == ProblemKind::Unavailable)
+                    .is_none_or(|problem| problem.kind == ProblemKind::Unavailable)
             {
                 kms.limits.failed_logins.refund(&client);
             }
@@ -134,7 +134,7 @@ where
         };
         match work.await {
             Ok(reply) => json(StatusCode::OK, &reply),
-            Err(problem) => json(problem.status(), &problem.0),
+            Err(problem) => refusal(problem),
         }
     };
     Router::new().route(O::PATH, post(answer))
@@ -198,4 +198,14 @@ fn is_own_json(headers: &HeaderMap) -> bool {
 fn json(status: StatusCode, body: &impl serde::Serialize) -> Response {
     let body = serde_json::to_vec(body).expect("replies are plain data");
     (status, [(CONTENT_TYPE, "application/json")], body).into_response()
+}
+
+fn refusal(problem: Problem) -> Response {
+    let status = problem.status();
+    let body = muhar_signer_api::Problem {
+        kind: problem.kind,
+        message: problem.message,
+        attempts_left: problem.attempts_left,
+    };
+    json(status, &body)
 }
