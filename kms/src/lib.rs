@@ -31,7 +31,7 @@ struct Kms {
     esp: muhar_network::Live<Esp>,
     log: muhar_audit_writer::Log,
     clock: muhar_lifecycle::Clock,
-    board: checkpoints::Board,
+    cache: checkpoints::Cache,
     asps: Registry,
     transactions: Transactions,
     certificates: Certificates,

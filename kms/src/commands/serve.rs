@@ -23,7 +23,7 @@ use crate::routes::{limits, pages, signer};
 use crate::rules::limits::Limits;
 use crate::settings::Settings;
 
-const CHORE_INTERVAL: Duration = Duration::from_secs(1);
+const JOB_INTERVAL: Duration = Duration::from_secs(1);
 const SLOW_INTERVAL: Duration = Duration::from_secs(5);
 const PURGE_INTERVAL: Duration = Duration::from_secs(600);
 
@@ -38,7 +38,7 @@ pub async fn serve(settings: Settings) -> Result<()> {
         esp: Live::new(Esp::open(&settings, &node, &node.charter())?),
         log: log.clone(),
         clock: node.clock.clone(),
-        board: Default::default(),
+        cache: Default::default(),
         asps: Registry::new(log.clone()),
         transactions: Transactions::new(log.clone(), outbox.clone()),
         certificates: Certificates::open(log.clone()).await?,
@@ -92,19 +92,19 @@ pub async fn serve(settings: Settings) -> Result<()> {
         serving.join_all().await;
         Ok(())
     };
-    // A chore may be cut off at any point, as a crash would: each of its steps is one commit.
+    // A job may be cut off at any point, as a crash would: each of its steps is one commit.
     let run = async {
         tokio::select! {
             served = serving => served,
             never = outbox.run() => match never {},
             never = repeat("purging", PURGE_INTERVAL, || kms.transactions.purge(kms.clock.now(), settings.retention_days)) => match never {},
             never = repeat("purging history", PURGE_INTERVAL, || history::purge(log, kms.clock.now(), settings.history_days)) => match never {},
-            never = repeat("expiring transactions", CHORE_INTERVAL, || kms.expire_overdue()) => match never {},
-            never = repeat("settling enrolments", CHORE_INTERVAL, || kms.settle_overdue()) => match never {},
-            never = repeat("carrying news", CHORE_INTERVAL, || news::carry(node.store(), &kms.kyc)) => match never {},
+            never = repeat("expiring transactions", JOB_INTERVAL, || kms.expire_overdue()) => match never {},
+            never = repeat("settling enrolments", JOB_INTERVAL, || kms.settle_overdue()) => match never {},
+            never = repeat("carrying news", JOB_INTERVAL, || news::carry(node.store(), &kms.kyc)) => match never {},
             never = repeat("noting revocations", SLOW_INTERVAL, || kms.note_revocations()) => match never {},
-            never = repeat("finding lost keys", CHORE_INTERVAL, || kms.find_lost_keys()) => match never {},
-            never = repeat("carrying notices", CHORE_INTERVAL, || kms.carry_notices()) => match never {},
+            never = repeat("finding lost keys", JOB_INTERVAL, || kms.find_lost_keys()) => match never {},
+            never = repeat("carrying notices", JOB_INTERVAL, || kms.carry_notices()) => match never {},
         }
     };
     node.serve(&settings, &stop, async |_| Ok(()), reload, run)

@@ -22,7 +22,7 @@ use url::Url;
 use crate::records::transactions::Transaction;
 use crate::settings::Callbacks;
 
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 /// How long a callback under way is hidden from the queue. After a crash it comes back.
 const LEASE: SignedDuration = SignedDuration::from_secs(15);
 const MAX_UNDER_WAY_EACH: usize = 64;
@@ -69,7 +69,7 @@ impl Outbox {
             .redirect(reqwest::redirect::Policy::none())
             .user_agent("Muhar")
             .http1_title_case_headers()
-            .timeout(PATIENCE);
+            .timeout(TIMEOUT);
         Ok(Self {
             store: log.store().clone(),
             log,

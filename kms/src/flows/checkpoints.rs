@@ -19,10 +19,10 @@ use crate::Kms;
 
 /// However many people ask, each service is asked this often.
 const FRESHNESS: Duration = Duration::from_secs(1);
-const PATIENCE: Duration = Duration::from_secs(2);
+const TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
-pub(crate) struct Board(Mutex<Option<(Instant, Vec<Published>)>>);
+pub(crate) struct Cache(Mutex<Option<(Instant, Vec<Published>)>>);
 
 pub(crate) fn routes() -> Router<Arc<Kms>> {
     Router::new()
@@ -52,8 +52,8 @@ async fn one(State(kms): State<Arc<Kms>>, Path(log): Path<String>) -> Response {
 
 /// A service that does not answer is left out.
 async fn latest(kms: &Kms) -> Vec<Published> {
-    let mut board = kms.board.0.lock().await;
-    if let Some((_, latest)) = board
+    let mut cache = kms.cache.0.lock().await;
+    if let Some((_, latest)) = cache
         .as_ref()
         .filter(|(time, _)| time.elapsed() < FRESHNESS)
     {
@@ -66,12 +66,12 @@ async fn latest(kms: &Kms) -> Vec<Published> {
         StoredLog::published(kms.log.store())
     );
     let latest = [sam, kyc, ca, own.unwrap_or_default()].concat();
-    board.insert((Instant::now(), latest)).1.clone()
+    cache.insert((Instant::now(), latest)).1.clone()
 }
 
 async fn ask(service: &Client) -> Vec<Published> {
     let answer = tokio::time::timeout(
-        PATIENCE,
+        TIMEOUT,
         service.call(CeremonyId::random(), GetCheckpoints {}),
     )
     .await;

@@ -82,7 +82,7 @@ impl Signatures {
 
     /// What can be known without the signer: that the CA's certificates last until then, and that
     /// the TSA has a valid one, if these documents need it.
-    pub(crate) async fn check_able(&self, documents: &[Document], until: Timestamp) -> Result<()> {
+    pub(crate) async fn check_ready(&self, documents: &[Document], until: Timestamp) -> Result<()> {
         self.anchors
             .get()
             .check_valid_at(until)

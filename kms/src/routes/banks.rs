@@ -16,7 +16,7 @@ use muhar_protocol::{Blob, CeremonyId, ResCode};
 
 use crate::Kms;
 use crate::routes::limits::too_many;
-use crate::rules::limits::Client;
+use crate::rules::limits::ClientAddress;
 
 /// In base64 it must fit one message between services.
 const MAX_XML_BYTES: usize = 700 << 10;
@@ -27,7 +27,7 @@ pub(crate) fn routes() -> Router<Arc<Kms>> {
 
 async fn receive(
     State(kms): State<Arc<Kms>>,
-    Extension(client): Extension<Client>,
+    Extension(client): Extension<ClientAddress>,
     request: Request,
 ) -> Response {
     // A refusal costs an audit entry, as a failed login does.
@@ -51,7 +51,7 @@ async fn receive(
 /// Notes the `txn` for a refusal to repeat.
 async fn carry(
     kms: &Kms,
-    client: Client,
+    client: ClientAddress,
     request: Request,
     txn: &mut String,
 ) -> Result<String, (u16, String)> {
@@ -67,10 +67,10 @@ async fn carry(
     if let Ok(message) = Message::parse(&xml, bank::ROOT) {
         *txn = message.txn_to_echo().into();
     }
-    let _place = kms
+    let _permit = kms
         .limits
         .admission
-        .place()
+        .admit()
         .ok_or((499, "the service is overloaded; try again shortly".into()))?;
     let answer = kms
         .kyc

@@ -10,7 +10,7 @@ use axum::response::{IntoResponse, Response};
 use muhar_network::Peer;
 
 use crate::Kms;
-use crate::rules::limits::Client;
+use crate::rules::limits::ClientAddress;
 
 pub(crate) async fn admit(
     State(kms): State<Arc<Kms>>,
@@ -18,7 +18,7 @@ pub(crate) async fn admit(
     mut request: Request,
     next: Next,
 ) -> Response {
-    let client = Client(peer.client(request.headers()));
+    let client = ClientAddress(peer.client(request.headers()));
     if !kms.limits.addresses.take(client) {
         return too_many(
             "Too many requests from this address. Wait a second and try again.".into(),

@@ -47,19 +47,19 @@ impl Default for Settings {
 
 pub(crate) struct Limits {
     pub(crate) admission: Admission,
-    pub(crate) addresses: Rate<Client>,
+    pub(crate) addresses: Rate<ClientAddress>,
     pub(crate) asps: Rate<AspId>,
-    refusals: Rate<Client>,
+    refusals: Rate<ClientAddress>,
     all_refusals: Rate<()>,
     /// Addresses from which an ASP has lately called. A flood from others does not silence them.
-    known: Pending<Client, ()>,
-    pub(crate) failed_logins: Rate<Client>,
-    pub(crate) codes: Rate<Client>,
+    known: Pending<ClientAddress, ()>,
+    pub(crate) failed_logins: Rate<ClientAddress>,
+    pub(crate) codes: Rate<ClientAddress>,
 }
 
 /// Whom a request is counted against. Every request carries it as an extension.
 #[derive(Clone, Copy, Eq, Hash, PartialEq)]
-pub(crate) struct Client(pub(crate) IpAddr);
+pub(crate) struct ClientAddress(pub(crate) IpAddr);
 
 impl Limits {
     pub(crate) fn new(settings: &Settings) -> Self {
@@ -77,19 +77,19 @@ impl Limits {
         }
     }
 
-    pub(crate) fn may_sign_refusal(&self, client: Client) -> bool {
+    pub(crate) fn may_sign_refusal(&self, client: ClientAddress) -> bool {
         self.refusals.take(client) && (self.is_known(client) || self.all_refusals.take(()))
     }
 
     /// For a fresh request that the ASP signed.
-    pub(crate) fn charge(&self, asp: &AspId, client: Client) -> bool {
+    pub(crate) fn charge(&self, asp: &AspId, client: ClientAddress) -> bool {
         if !self.is_known(client) {
             self.known.insert(client, (), Timestamp::now());
         }
         self.asps.take(asp.clone())
     }
 
-    fn is_known(&self, client: Client) -> bool {
+    fn is_known(&self, client: ClientAddress) -> bool {
         self.known.get(&client, Timestamp::now()).is_some()
     }
 }

@@ -7,7 +7,7 @@ use reqwest::header::CONTENT_TYPE;
 use reqwest::redirect::Policy;
 
 /// A signer is waiting, and the SAM's session token lasts a minute.
-const PATIENCE: Duration = Duration::from_secs(4);
+const TIMEOUT: Duration = Duration::from_secs(4);
 const MAX_ANSWER_BYTES: usize = 64 << 10;
 const MAX_CRL_BYTES: usize = 16 << 20;
 
@@ -22,8 +22,8 @@ impl Fetcher {
         let client = client
             .user_agent("Muhar")
             .http1_title_case_headers()
-            .timeout(PATIENCE);
-        let client = client.pool_idle_timeout(PATIENCE).build();
+            .timeout(TIMEOUT);
+        let client = client.pool_idle_timeout(TIMEOUT).build();
         Ok(Self(
             client.context("cannot load the system's CA certificates")?,
         ))

@@ -17,17 +17,17 @@ use tokio::sync::OnceCell;
 use super::fetch::Fetcher;
 
 /// The longest that a request waits for the one before it.
-const GATHERING: Duration = Duration::from_millis(50);
+const MAX_BATCH_DELAY: Duration = Duration::from_millis(50);
 
 pub(crate) struct Responders {
     fetcher: Fetcher,
     /// By URL and issuer. Only trusted CAs choose those, so their number is bounded.
-    lines: Mutex<HashMap<Digest, Arc<Line>>>,
+    queues: Mutex<HashMap<Digest, Arc<Queue>>>,
 }
 
 #[derive(Default)]
-struct Line {
-    turn: tokio::sync::Mutex<()>,
+struct Queue {
+    in_flight: tokio::sync::Mutex<()>,
     /// The request that can still be joined.
     next: Mutex<Option<Arc<Batch>>>,
 }
@@ -42,7 +42,7 @@ impl Responders {
     pub(crate) fn new(fetcher: Fetcher) -> Self {
         Self {
             fetcher,
-            lines: Mutex::default(),
+            queues: Mutex::default(),
         }
     }
 
@@ -67,21 +67,21 @@ impl Responders {
         issuer: &Certificate,
         now: Timestamp,
     ) -> Result<Arc<Response>> {
-        let line = lock(&self.lines)
+        let queue = lock(&self.queues)
             .entry(hash_fields(&[url.as_bytes(), issuer.der()]))
             .or_default()
             .clone();
-        let (batch, place) = line.join(certificate);
+        let (batch, position) = queue.join(certificate);
         let ask = async || {
-            let _turn = tokio::time::timeout(GATHERING, line.turn.lock()).await;
-            lock(&line.next).take_if(|next| Arc::ptr_eq(next, &batch));
+            let _lock = tokio::time::timeout(MAX_BATCH_DELAY, queue.in_flight.lock()).await;
+            lock(&queue.next).take_if(|next| Arc::ptr_eq(next, &batch));
             let certificates = lock(&batch.certificates).clone();
             self.ask(url, &certificates, issuer, now).await
         };
         let answers = batch.answers.get_or_init(ask).await;
         let is_alone = lock(&batch.certificates).len() == 1;
         match answers {
-            Ok(answers) => Ok(answers[place].clone()),
+            Ok(answers) => Ok(answers[position].clone()),
             Err(error) if is_alone => Err(anyhow!("{error:#}")),
             // Some responders take one certificate at a time (RFC 5019, 2.1.1).
             Err(_) => self.ask_alone(url, certificate, issuer, now).await,
@@ -104,8 +104,8 @@ impl Responders {
     }
 }
 
-impl Line {
-    /// Gives the certificate's place in the batch.
+impl Queue {
+    /// Gives the certificate's position in the batch.
     fn join(&self, certificate: &Certificate) -> (Arc<Batch>, usize) {
         let mut next = lock(&self.next);
         let batch = next.get_or_insert_default().clone();

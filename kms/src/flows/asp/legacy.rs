@@ -17,7 +17,7 @@ use super::{Exchange, overloaded};
 use crate::Kms;
 use crate::records::asps::Asp;
 use crate::routes::pages;
-use crate::rules::limits::Client;
+use crate::rules::limits::ClientAddress;
 
 /// Marks a request as one that is to be answered in its dialect.
 #[derive(Clone)]
@@ -25,7 +25,7 @@ pub(super) struct Route;
 
 pub(super) async fn sign(
     State(kms): State<Arc<Kms>>,
-    Extension(client): Extension<Client>,
+    Extension(client): Extension<ClientAddress>,
     request: Request,
 ) -> HttpResponse {
     let headers = request.headers().clone();
@@ -64,7 +64,7 @@ impl Exchange<'_> {
         })?;
         let (message, now) = (legacy::parse(&xml)?, Timestamp::now());
         let sender = self.sender(&message).await;
-        *back = self.way_back(&message, sender.as_ref().ok()).await;
+        *back = self.return_url(&message, sender.as_ref().ok()).await;
         if message.claim(&["aspId"])?.is_empty() {
             return Err(ErrorCode::NoAspId.because("set aspId"));
         }
@@ -98,8 +98,8 @@ impl Exchange<'_> {
         tracing::info!("refusal {res_code}: {:?}", fault.to_string());
         let mut form = None;
         if let Some((asp, url)) = back
-            && (self.is_paid_for || kms.limits.may_sign_refusal(self.client))
-            && let Ok(xml) = kms.esp.get().sign(self.worded(&response)).await
+            && (self.is_charged || kms.limits.may_sign_refusal(self.client))
+            && let Ok(xml) = kms.esp.get().sign(self.to_xml(&response)).await
         {
             let fields = self
                 .dialect
@@ -112,7 +112,7 @@ impl Exchange<'_> {
     }
 
     /// The `responseUrl`, if it is the sender's. Where the sender is unknown, any ASP's will do.
-    async fn way_back(&self, message: &Message<'_>, sender: Option<&Asp>) -> Option<(Asp, Url)> {
+    async fn return_url(&self, message: &Message<'_>, sender: Option<&Asp>) -> Option<(Asp, Url)> {
         let url = web_url(message.claim(&["responseUrl"]).ok()?).ok()?;
         let asp = match sender {
             Some(asp) => asp

@@ -23,8 +23,8 @@ use crate::Kms;
 use crate::records::asps::Asp;
 use crate::records::transactions::Transaction;
 use crate::routes::limits::too_many;
-use crate::rules::admission::Place;
-use crate::rules::limits::Client;
+use crate::rules::admission::Permit;
+use crate::rules::limits::ClientAddress;
 
 pub(crate) fn routes() -> Router<Arc<Kms>> {
     Router::new()
@@ -54,7 +54,7 @@ pub(crate) fn routes() -> Router<Arc<Kms>> {
 async fn sign(
     State(kms): State<Arc<Kms>>,
     Extension(flow): Extension<Flow>,
-    Extension(client): Extension<Client>,
+    Extension(client): Extension<ClientAddress>,
     request: Request,
 ) -> HttpResponse {
     let Some((mut exchange, xml)) = Exchange::new(&kms, client, request, true).await else {
@@ -66,7 +66,7 @@ async fn sign(
 
 async fn status(
     State(kms): State<Arc<Kms>>,
-    Extension(client): Extension<Client>,
+    Extension(client): Extension<ClientAddress>,
     request: Request,
 ) -> HttpResponse {
     let Some((mut exchange, xml)) = Exchange::new(&kms, client, request, false).await else {
@@ -79,7 +79,7 @@ async fn status(
 /// Takes a status request. A refusal is that route's too.
 async fn receipt(
     State(kms): State<Arc<Kms>>,
-    Extension(client): Extension<Client>,
+    Extension(client): Extension<ClientAddress>,
     request: Request,
 ) -> HttpResponse {
     let Some((mut exchange, xml)) = Exchange::new(&kms, client, request, false).await else {
@@ -93,11 +93,11 @@ async fn receipt(
 
 /// One request, and what is known of it so far with which to address a refusal.
 struct Exchange<'a> {
-    _place: Place,
+    _permit: Permit,
     kms: &'a Kms,
-    client: Client,
+    client: ClientAddress,
     /// Whether an ASP signed it, within its rate.
-    is_paid_for: bool,
+    is_charged: bool,
     /// As it was sent, whether or not it is valid.
     txn: String,
     /// Where the answer is to be in eSign 2.1.
@@ -109,7 +109,7 @@ impl<'a> Exchange<'a> {
     /// Gives the request's XML too, or nothing if the KMS has no room for it.
     async fn new(
         kms: &'a Kms,
-        client: Client,
+        client: ClientAddress,
         request: Request,
         is_new_work: bool,
     ) -> Option<(Self, Result<String, Fault>)> {
@@ -124,13 +124,13 @@ impl<'a> Exchange<'a> {
             )
         });
         let exchange = Self {
-            _place: match is_new_work {
-                true => kms.limits.admission.place_new().await?,
-                false => kms.limits.admission.place()?,
+            _permit: match is_new_work {
+                true => kms.limits.admission.admit_new().await?,
+                false => kms.limits.admission.admit()?,
             },
             kms,
             client,
-            is_paid_for: false,
+            is_charged: false,
             txn: String::new(),
             dialect,
             error_details: true,
@@ -191,7 +191,7 @@ impl<'a> Exchange<'a> {
             Err(muhar_database::Error::Conflict) => {
                 // It may be someone else's replay.
                 self.kms.limits.asps.refund(&request.asp);
-                self.is_paid_for = false;
+                self.is_charged = false;
                 Err(ErrorCode::Duplicate.because(
                     "this txn was already used on this day; send a new one, or ask for its status",
                 ))
@@ -282,8 +282,8 @@ impl<'a> Exchange<'a> {
     }
 
     fn charge(&mut self, asp: &Asp) -> Result<(), Fault> {
-        self.is_paid_for = self.kms.limits.charge(&asp.id, self.client);
-        match self.is_paid_for {
+        self.is_charged = self.kms.limits.charge(&asp.id, self.client);
+        match self.is_charged {
             true => Ok(()),
             false => Err(ErrorCode::Other
                 .because("this ASP is over its rate limit; wait a second and try again")),
@@ -295,12 +295,12 @@ impl<'a> Exchange<'a> {
         self.kms
             .esp
             .get()
-            .sign(self.worded(&response))
+            .sign(self.to_xml(&response))
             .await
             .map_err(unavailable)
     }
 
-    fn worded(&self, response: &Response) -> muhar_esign::Node {
+    fn to_xml(&self, response: &Response) -> muhar_esign::Node {
         let node = match self.dialect {
             Some(dialect) => dialect.response(response),
             None => response.to_xml(self.error_details),
@@ -312,7 +312,7 @@ impl<'a> Exchange<'a> {
     async fn respond(self, answer: Result<String, Fault>) -> HttpResponse {
         let signed = match answer {
             Ok(xml) => Ok(xml),
-            Err(fault) if !self.is_paid_for && !self.kms.limits.may_sign_refusal(self.client) => {
+            Err(fault) if !self.is_charged && !self.kms.limits.may_sign_refusal(self.client) => {
                 return too_many(format!(
                     "Too many refused requests, so this refusal is not signed. {fault}"
                 ));
@@ -320,7 +320,7 @@ impl<'a> Exchange<'a> {
             Err(fault) => {
                 let response = Response::failed(&fault, None, ResCode::random(), Timestamp::now());
                 tracing::info!("refusal {}: {:?}", response.res_code, fault.to_string());
-                self.kms.esp.get().sign(self.worded(&response)).await
+                self.kms.esp.get().sign(self.to_xml(&response)).await
             }
         };
         match signed {

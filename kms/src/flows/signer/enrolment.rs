@@ -27,7 +27,7 @@ use crate::rules::problem::{Because, Problem, broken, parse_redirect};
 const ABANDONED_AFTER: SignedDuration = SignedDuration::from_mins(11);
 
 /// A [`Context`] that has been checked.
-pub(crate) struct Occasion {
+pub(crate) struct CheckedContext {
     /// None at the portal.
     pub(crate) asp: Option<Asp>,
     /// Whom a waiting transaction is for.
@@ -50,16 +50,16 @@ pub(crate) struct Certified {
     pub(crate) holder: KycData,
 }
 
-impl Occasion {
+impl CheckedContext {
     pub(crate) fn digest(&self) -> Digest {
         Digest::of(self.value.as_bytes())
     }
 }
 
 impl Kms {
-    pub(crate) async fn occasion(&self, context: &Context) -> Result<Occasion, Problem> {
+    pub(crate) async fn check_context(&self, context: &Context) -> Result<CheckedContext, Problem> {
         match context {
-            Context::Portal => Ok(Occasion {
+            Context::Portal => Ok(CheckedContext {
                 asp: None,
                 signer: None,
                 value: "portal".into(),
@@ -67,7 +67,7 @@ impl Kms {
             Context::Txnref(txnref) => {
                 let (transaction, asp) = self.waiting(txnref).await?;
                 let value = transaction.reference().to_string();
-                Ok(Occasion {
+                Ok(CheckedContext {
                     asp: Some(asp),
                     signer: transaction.request.signer,
                     value,
@@ -81,7 +81,7 @@ impl Kms {
                     let origin = request.redirect_url.origin().ascii_serialization();
                     ProblemKind::BadRequest.because(format!("This request would send you to {origin}, which is not registered to any application here."))
                 })?;
-                Ok(Occasion {
+                Ok(CheckedContext {
                     asp: Some(asp),
                     signer: None,
                     value: request.to_string(),
@@ -95,7 +95,7 @@ impl Kms {
         request: BeginEnrolment,
     ) -> Result<LoginBegun, Problem> {
         check_signer(
-            &self.occasion(&request.context).await?.signer,
+            &self.check_context(&request.context).await?.signer,
             &request.username,
         )?;
         self.begin_login(BeginLogin {
@@ -116,9 +116,9 @@ impl Kms {
             login,
             algorithm,
         } = request;
-        let occasion = self.occasion(&context).await?;
-        check_signer(&occasion.signer, &account)?;
-        self.check_able_to_enrol().await?;
+        let context = self.check_context(&context).await?;
+        check_signer(&context.signer, &account)?;
+        self.check_ready_to_enrol().await?;
 
         let username = account.clone();
         let authenticated = self
@@ -127,7 +127,7 @@ impl Kms {
             .await?;
         let wanted = Wanted {
             ceremony,
-            signer: &occasion.signer,
+            signer: &context.signer,
             algorithm,
             intent: None,
         };
@@ -141,7 +141,7 @@ impl Kms {
             key_id: key.key_id,
             certificate: &certificate,
             ceremony,
-            context: occasion.digest(),
+            context: context.digest(),
             holder: &holder,
         };
         self.certificates.offer(offer).await?;
@@ -221,7 +221,7 @@ impl Kms {
         self: Arc<Self>,
         request: AcceptCertificate,
     ) -> Result<Done, Problem> {
-        let _turn = self.certificates.turns.take(&request.certificate_id).await;
+        let _lock = self.certificates.locks.take(&request.certificate_id).await;
         let expired = || Code::Expired.because("the enrolment is unknown");
         let entry = self
             .certificates
@@ -252,7 +252,7 @@ impl Kms {
         self: Arc<Self>,
         request: DeclineCertificate,
     ) -> Result<Done, Problem> {
-        let _turn = self.certificates.turns.take(&request.certificate_id).await;
+        let _lock = self.certificates.locks.take(&request.certificate_id).await;
         let entry = self.certificates.find(request.certificate_id).await?;
         if let Some(entry) = entry {
             // Otherwise another node's acceptance could come between the question and the withdrawal.
@@ -273,7 +273,7 @@ impl Kms {
     pub(crate) async fn settle_overdue(&self) -> Result<(), Refusal> {
         let now = Timestamp::now();
         for id in self.certificates.unsettled(now).await? {
-            let _turn = self.certificates.turns.take(&id).await;
+            let _lock = self.certificates.locks.take(&id).await;
             self.certificates.postpone(id).await?;
             if let Some(entry) = self.certificates.find(id).await? {
                 self.settle(&entry, self.clock.now() > entry.created + ABANDONED_AFTER)

@@ -26,7 +26,7 @@ impl Kms {
             documents,
             login,
         } = request;
-        let (mut turn, mut transaction, asp) = self.waiting_in_turn(&txnref).await?;
+        let (mut lock, mut transaction, asp) = self.waiting_locked(&txnref).await?;
         let algorithm = transaction.request.one_time_algorithm().ok_or_else(|| {
             ProblemKind::BadRequest.because(
                 "This request is for an enrolled certificate, and not for a one-time signature.",
@@ -36,7 +36,7 @@ impl Kms {
         let intent =
             transaction.intent(&username, CertificateId::one_time(algorithm), &documents)?;
         let documents = intent.documents.clone();
-        self.check_able_to_sign(&documents).await?;
+        self.check_ready_to_sign(&documents).await?;
 
         let authenticate = AuthenticateAccount::for_transaction(username.clone(), login);
         let authenticated = match self.kyc.call(ceremony, authenticate).await {
@@ -51,7 +51,7 @@ impl Kms {
             }
             other => other?,
         };
-        turn.keep().await?;
+        lock.keep().await?;
         let wanted = Wanted {
             ceremony,
             signer: &transaction.request.signer,
@@ -72,7 +72,7 @@ impl Kms {
             certificate: Blob(certificate.der().into()),
             documents: batch.to_sign.clone(),
         };
-        turn.keep().await?;
+        lock.keep().await?;
         let values = self.sam.call(ceremony, sign).await?.signatures;
         let signatures = self
             .signatures
@@ -87,7 +87,7 @@ impl Kms {
             documents,
             signatures,
         };
-        self.conclude(&mut turn, &mut transaction, asp, signing)
+        self.complete(&mut lock, &mut transaction, asp, signing)
             .await
     }
 }

@@ -32,7 +32,7 @@ const SESSION_LIFETIME: SignedDuration = SignedDuration::from_mins(15);
 const SESSION: &str = "session";
 const REVOKING: &str = "revoking session";
 /// How long a holder waits for the CA. After that a revocation goes on without them.
-const CA_PATIENCE: Duration = Duration::from_secs(3);
+const CA_TIMEOUT: Duration = Duration::from_secs(3);
 
 impl Kms {
     pub(crate) async fn begin_login(
@@ -105,7 +105,7 @@ impl Kms {
     ) -> Result<Vec<HeldCertificate>, Problem> {
         let holder = self.holder_or_revoker(&request.session)?;
         // If the CA is slow or down, the index is the best that there is.
-        let _ = tokio::time::timeout(CA_PATIENCE, self.ask_ca_about(&holder)).await;
+        let _ = tokio::time::timeout(CA_TIMEOUT, self.ask_ca_about(&holder)).await;
         let entries = self.certificates.of_account(&holder).await?;
         let chosen = entries.iter().find(|entry| {
             entry.is_current() && !matches!(entry.status, Status::Suspended | Status::Lost)
@@ -245,7 +245,7 @@ impl Kms {
         // The SAM has done it and keeps any notice, so a failure from here on loses nothing.
         if purpose == Some(Purpose::Revoke) {
             let _ = self.certificates.mark(own.id, Status::Revoked).await;
-            let _ = tokio::time::timeout(CA_PATIENCE, self.carry_notices()).await;
+            let _ = tokio::time::timeout(CA_TIMEOUT, self.carry_notices()).await;
         } else if own.status == Status::Locked {
             let _ = self.certificates.mark(own.id, Status::Active).await;
         }

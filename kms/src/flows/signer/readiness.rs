@@ -10,15 +10,15 @@ use crate::rules::problem::{Problem, broken, unverifiable};
 const MARGIN: SignedDuration = SignedDuration::from_mins(2);
 
 impl Kms {
-    pub(crate) async fn check_able_to_sign(&self, documents: &[Document]) -> Result<(), Problem> {
+    pub(crate) async fn check_ready_to_sign(&self, documents: &[Document]) -> Result<(), Problem> {
         let until = Timestamp::now() + MARGIN;
         self.esp.get().check_valid_at(until)?;
-        let able = self.signatures.check_able(documents, until).await;
-        able.map_err(unverifiable)
+        let ready = self.signatures.check_ready(documents, until).await;
+        ready.map_err(unverifiable)
     }
 
-    pub(crate) async fn check_able_to_enrol(&self) -> Result<(), Problem> {
-        let able = self.signatures.check_able(&[], Timestamp::now() + MARGIN);
-        able.await.map_err(|cause| broken(format!("{cause:#}")))
+    pub(crate) async fn check_ready_to_enrol(&self) -> Result<(), Problem> {
+        let ready = self.signatures.check_ready(&[], Timestamp::now() + MARGIN);
+        ready.await.map_err(|cause| broken(format!("{cause:#}")))
     }
 }

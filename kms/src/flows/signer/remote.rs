@@ -24,7 +24,7 @@ use crate::flows::transactions::completion::{Signing, rejected};
 use crate::records::asps::Asp;
 use crate::records::certificates;
 use crate::records::transactions::Transaction;
-use crate::records::transactions::locks::Turn;
+use crate::records::transactions::locks::Lock;
 use crate::rules::problem::{
     Because, Problem, broken, parse_redirect, unverifiable, wrong_name_or_pin,
 };
@@ -37,15 +37,15 @@ impl Kms {
     }
 
     /// For a request that may end the transaction.
-    pub(crate) async fn waiting_in_turn(
+    pub(crate) async fn waiting_locked(
         &self,
         txnref: &str,
-    ) -> Result<(Turn<'_>, Transaction, Asp), Problem> {
+    ) -> Result<(Lock<'_>, Transaction, Asp), Problem> {
         let reference = parse_redirect::<TxnRef>(txnref)?;
-        let turn = self.transactions.turns.take(reference.res_code).await?;
-        let transaction = self.transaction_in_turn(&reference).await?;
+        let lock = self.transactions.locks.take(reference.res_code).await?;
+        let transaction = self.transaction_locked(&reference).await?;
         let (transaction, asp) = self.check_waiting(transaction).await?;
-        Ok((turn, transaction, asp))
+        Ok((lock, transaction, asp))
     }
 
     pub(crate) async fn check_waiting(
@@ -143,7 +143,7 @@ impl Kms {
         self: Arc<Self>,
         request: ApproveSigning,
     ) -> Result<Done, Problem> {
-        let (mut turn, mut transaction, asp) = self.waiting_in_turn(&request.txnref).await?;
+        let (mut lock, mut transaction, asp) = self.waiting_locked(&request.txnref).await?;
         let asked = &transaction.request;
         check_remote(&transaction)?;
         check_signer(&asked.signer, &request.username)?;
@@ -157,7 +157,7 @@ impl Kms {
                 .because("The request does not suit this service's hosting mode."));
         }
 
-        self.check_able_to_sign(&intent.documents).await?;
+        self.check_ready_to_sign(&intent.documents).await?;
         if let Some(entry) = &choice.entry {
             self.settle(entry, false).await?;
         }
@@ -193,7 +193,7 @@ impl Kms {
             return Err(another_signer());
         }
         let signatures = self
-            .sign(&mut turn, ceremony, session, &entry, &documents)
+            .sign(&mut lock, ceremony, session, &entry, &documents)
             .await?;
         let signed = Signing {
             ceremony,
@@ -203,7 +203,7 @@ impl Kms {
             documents,
             signatures,
         };
-        self.conclude(&mut turn, &mut transaction, asp, signed)
+        self.complete(&mut lock, &mut transaction, asp, signed)
             .await
     }
 
@@ -211,7 +211,7 @@ impl Kms {
         self: Arc<Self>,
         request: CancelSigning,
     ) -> Result<Done, Problem> {
-        let (_turn, mut transaction, _) = self.waiting_in_turn(&request.txnref).await?;
+        let (_lock, mut transaction, _) = self.waiting_locked(&request.txnref).await?;
         let code = match (transaction.request.flow, request.code_was_sent) {
             (Flow::Legacy, false) => ErrorCode::Cancelled,
             (Flow::Legacy, true) => ErrorCode::CancelledAfterCode,
@@ -301,7 +301,7 @@ impl Kms {
     /// Revocation is checked only now, so that nothing about a certificate shows before its PIN.
     async fn sign(
         &self,
-        turn: &mut Turn<'_>,
+        lock: &mut Lock<'_>,
         ceremony: CeremonyId,
         session: SignerAuthenticated,
         entry: &certificates::Entry,
@@ -330,7 +330,7 @@ impl Kms {
             session_token: session.session_token,
             documents: batch.to_sign.clone(),
         };
-        turn.keep().await?;
+        lock.keep().await?;
         let values = self.sam.call(ceremony, perform).await?.signatures;
         self.signatures
             .finish(batch, values)

@@ -11,7 +11,7 @@ use muhar_signer_api::{PastDocument, PastSigning, ProblemKind};
 use crate::Kms;
 use crate::records::asps::Asp;
 use crate::records::history;
-use crate::records::transactions::locks::Turn;
+use crate::records::transactions::locks::Lock;
 use crate::records::transactions::{End, Transaction};
 use crate::rules::problem::{Because, Problem};
 
@@ -69,9 +69,9 @@ impl Kms {
         Ok(problem)
     }
 
-    pub(crate) async fn conclude(
+    pub(crate) async fn complete(
         &self,
-        turn: &mut Turn<'_>,
+        lock: &mut Lock<'_>,
         transaction: &mut Transaction,
         asp: Asp,
         signing: Signing,
@@ -130,7 +130,7 @@ impl Kms {
             .key_id(key_id)
             .certificate_id(CertificateId::of(certificate.der()));
         // A receipt shows the last signing, so one that another node has overtaken is not delivered.
-        turn.keep().await?;
+        lock.keep().await?;
         self.end(transaction, response, vec![ended], Some(history))
             .await?;
         Ok(Done {})

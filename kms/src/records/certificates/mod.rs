@@ -21,7 +21,7 @@ pub(crate) struct Certificates {
     log: Log,
     store: Store,
     secret: Vec<u8>,
-    pub(crate) turns: Turns,
+    pub(crate) locks: Turns,
 }
 
 pub(crate) struct Entry {
@@ -124,7 +124,7 @@ impl Certificates {
             secret: row.get("value")?,
             store,
             log,
-            turns: Turns::default(),
+            locks: Turns::default(),
         })
     }
 

@@ -1,4 +1,4 @@
-//! Whoever may end a transaction holds its turn. So nothing is signed for one that has ended, and its
+//! Whoever may end a transaction holds its lock. So nothing is signed for one that has ended, and its
 //! attempts are counted one by one, on however many nodes.
 
 use std::time::{Duration, Instant};
@@ -14,39 +14,39 @@ use tokio::sync::MutexGuard;
 const LEASE: SignedDuration = SignedDuration::from_secs(20);
 const RENEWED_AFTER_MS: i64 = 3000;
 const MAX_SKEW_MS: i64 = 300_000;
-const PATIENCE: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(5);
 
-pub(crate) struct Turns {
-    own: muhar_database::Turns,
+pub(crate) struct Locks {
+    local: muhar_database::Turns,
     /// Only where other nodes can share the database.
     shared: Option<Store>,
 }
 
-pub(crate) struct Turn<'a> {
-    _own: MutexGuard<'a, ()>,
+pub(crate) struct Lock<'a> {
+    _local: MutexGuard<'a, ()>,
     lease: Option<(Store, ResCode, i64)>,
 }
 
-impl Turns {
+impl Locks {
     pub(crate) fn new(store: &Store) -> Self {
         Self {
-            own: Default::default(),
+            local: Default::default(),
             shared: store.is_shared().then(|| store.clone()),
         }
     }
 
-    pub(crate) async fn take(&self, res_code: ResCode) -> Result<Turn<'_>, Refusal> {
-        let (mut turn, started) = (
-            Turn {
-                _own: self.own.take(&res_code).await,
+    pub(crate) async fn take(&self, res_code: ResCode) -> Result<Lock<'_>, Refusal> {
+        let (mut lock, started) = (
+            Lock {
+                _local: self.local.take(&res_code).await,
                 lease: None,
             },
             Instant::now(),
         );
         let Some(store) = &self.shared else {
-            return Ok(turn);
+            return Ok(lock);
         };
-        while started.elapsed() < PATIENCE {
+        while started.elapsed() < TIMEOUT {
             let (now, until) = (
                 Timestamp::now().as_millisecond(),
                 (Timestamp::now() + LEASE).as_millisecond(),
@@ -58,7 +58,7 @@ impl Turns {
                 .map(|row| row.get::<i64>("held_ms"))
                 .transpose()?
             else {
-                return Ok(turn);
+                return Ok(lock);
             };
             // No lease reaches far beyond a new one, unless a wrong clock dated it.
             if held < now || held > until + MAX_SKEW_MS {
@@ -72,8 +72,8 @@ impl Turns {
                     Err(Error::Conflict) => {}
                     claimed => {
                         // Set before an error too, since that claim may have been stored.
-                        turn.lease = Some((store.clone(), res_code, until));
-                        return Ok(claimed.map(|()| turn)?);
+                        lock.lease = Some((store.clone(), res_code, until));
+                        return Ok(claimed.map(|()| lock)?);
                     }
                 }
             }
@@ -83,7 +83,7 @@ impl Turns {
     }
 }
 
-impl Turn<'_> {
+impl Lock<'_> {
     /// Before the SAM signs, and after: fails if the lease is lost, and renews one that could run out meanwhile.
     pub(crate) async fn keep(&mut self) -> Result<(), Refusal> {
         let later = (Timestamp::now() + LEASE).as_millisecond();
@@ -104,7 +104,7 @@ impl Turn<'_> {
     }
 }
 
-impl Drop for Turn<'_> {
+impl Drop for Lock<'_> {
     fn drop(&mut self) {
         if let Some((store, res_code, until)) = self.lease.take() {
             let release = sql(

@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::Kms;
 use crate::flows::callbacks::Outbox;
-use crate::records::transactions::locks::Turns;
+use crate::records::transactions::locks::Locks;
 
 /// Failed authentications that end a transaction with 114.
 const MAX_FAILURES: i64 = 5;
@@ -28,7 +28,7 @@ pub(crate) struct Transactions {
     store: Store,
     log: Log,
     outbox: Arc<Outbox>,
-    pub(crate) turns: Turns,
+    pub(crate) locks: Locks,
 }
 
 pub(crate) struct Transaction {
@@ -117,7 +117,7 @@ impl Transactions {
     pub(crate) fn new(log: Log, outbox: Arc<Outbox>) -> Self {
         Self {
             store: log.store().clone(),
-            turns: Turns::new(log.store()),
+            locks: Locks::new(log.store()),
             log,
             outbox,
         }
@@ -276,11 +276,11 @@ impl Kms {
         {
             return Ok(found);
         }
-        let _turn = self.transactions.turns.take(reference.res_code).await?;
-        self.transaction_in_turn(reference).await
+        let _lock = self.transactions.locks.take(reference.res_code).await?;
+        self.transaction_locked(reference).await
     }
 
-    pub(crate) async fn transaction_in_turn(
+    pub(crate) async fn transaction_locked(
         &self,
         reference: &TxnRef,
     ) -> Result<Option<Transaction>, Refusal> {

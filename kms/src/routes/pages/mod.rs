@@ -21,7 +21,7 @@ use muhar_signer_api::{Context, ProblemKind};
 use self::frame::Frame;
 pub(crate) use self::views::Fields;
 use self::views::{
-    AccountPage, ApplyPage, EnrolPage, OutcomePage, PortalPage, RevokePage, SignPage, WayBack,
+    AccountPage, ApplyPage, EnrolPage, OutcomePage, PortalPage, ReturnForm, RevokePage, SignPage,
 };
 use crate::Kms;
 use crate::records::certificates::Status;
@@ -71,17 +71,17 @@ async fn enrol(kms: Arc<Kms>, frame: Arc<Frame>, form: Form) -> Result<Response,
         Some(txnref) => Context::Txnref(txnref.into()),
         None => Context::Txnreq(form.text(&["txnreq"]).unwrap_or_default().into()),
     };
-    let occasion = kms.occasion(&context).await?;
+    let context = kms.check_context(&context).await?;
     let page = EnrolPage {
         frame: &frame,
-        asp: occasion.asp.as_ref().map(|asp| &*asp.name),
+        asp: context.asp.as_ref().map(|asp| &*asp.name),
         field: if waiting.is_some() {
             "txnref"
         } else {
             "txnreq"
         },
-        value: &occasion.value,
-        username: fixed_username(&occasion.signer),
+        value: &context.value,
+        username: fixed_username(&context.signer),
     };
     Ok(views::render(&page))
 }
@@ -110,7 +110,7 @@ pub(crate) fn legacy_refusal(
     back: Option<(String, url::Url, Fields)>,
 ) -> Response {
     let frame = Frame::new(&kms.name, &Form::url_encoded(b""), headers);
-    let back = back.map(|(asp, url, fields)| WayBack {
+    let back = back.map(|(asp, url, fields)| ReturnForm {
         asp,
         url,
         fields,
@@ -139,13 +139,13 @@ async fn renew(_: Arc<Kms>, frame: Arc<Frame>, _: Form) -> Result<Response, Prob
 /// The end of an enrolment that an ASP asked for.
 async fn enrolled(kms: Arc<Kms>, frame: Arc<Frame>, form: Form) -> Result<Response, Problem> {
     let txnreq = form.text(&["txnreq"]).unwrap_or_default();
-    let occasion = kms.occasion(&Context::Txnreq(txnreq.into())).await?;
+    let context = kms.check_context(&Context::Txnreq(txnreq.into())).await?;
     let entry = match form.text(&["certificate"]).and_then(|id| id.parse().ok()) {
         Some(id) => kms.certificates.find(id).await?,
         None => None,
     };
     let entry =
-        entry.filter(|entry| entry.status != Status::Offered && entry.context == occasion.digest());
+        entry.filter(|entry| entry.status != Status::Offered && entry.context == context.digest());
     let (title, message) = match entry {
         Some(_) => (
             "Your certificate is ready",
@@ -161,8 +161,8 @@ async fn enrolled(kms: Arc<Kms>, frame: Arc<Frame>, form: Form) -> Result<Respon
         txn: request.txn,
         outcome,
     };
-    let back = WayBack {
-        asp: occasion.asp.map(|asp| asp.name).unwrap_or_default(),
+    let back = ReturnForm {
+        asp: context.asp.map(|asp| asp.name).unwrap_or_default(),
         url: request.redirect_url,
         fields: vec![("txnrsp", txnrsp.to_string())],
         at_once: true,
@@ -229,7 +229,7 @@ async fn outcome(
     };
     let back = asp
         .zip(transaction.request.redirect_url.clone())
-        .map(|(asp, url)| WayBack {
+        .map(|(asp, url)| ReturnForm {
             asp: asp.name,
             url,
             fields,

@@ -72,14 +72,14 @@ pub(super) struct OutcomePage<'a> {
     pub(super) title: &'a str,
     pub(super) message: &'a str,
     pub(super) success: bool,
-    pub(super) back: Option<WayBack>,
+    pub(super) back: Option<ReturnForm>,
 }
 
 /// A form's names and values.
 pub(crate) type Fields = Vec<(&'static str, String)>;
 
 /// The form that takes the signer back to an ASP.
-pub(super) struct WayBack {
+pub(super) struct ReturnForm {
     pub(super) asp: String,
     pub(super) url: Url,
     pub(super) fields: Fields,

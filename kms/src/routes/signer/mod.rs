@@ -91,11 +91,11 @@ where
             }
             // An enrolment may wait long for its key, and has the SAM's own queue to bound it.
             let is_bounded = O::PATH != RequestCertificate::PATH;
-            let place = is_bounded
+            let permit = is_bounded
                 .then(|| {
                     kms.limits
                         .admission
-                        .place()
+                        .admit()
                         .ok_or_else(problem::unavailable)
                 })
                 .transpose()?;
@@ -119,7 +119,7 @@ where
             }
             // Its own task, so that a signer who hangs up cannot stop it halfway.
             let work = on_behalf_of(client.0, handler(kms.clone(), request)).instrument(span);
-            let reply = tokio::spawn(async move { (work.await, drop(place)).0 })
+            let reply = tokio::spawn(async move { (work.await, drop(permit)).0 })
                 .await
                 .map_err(problem::broken)?;
             if is_login
