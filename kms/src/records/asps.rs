@@ -1,13 +1,15 @@
 //! The ASPs that may call, with their certificates and origins.
 
 use anyhow::{Result, bail, ensure};
+use jiff::Timestamp;
 use muhar_audit::{Entry, Event};
 use muhar_audit_writer::Log;
-use muhar_database::{Error, Row, sql};
-use muhar_esign::Origin;
+use muhar_database::{Error, Row, Statement, sql};
+use muhar_esign::{Fault, Message, Origin, Verified};
 use muhar_pki::Certificate;
 use muhar_protocol::{AspId, Blob, CertificateId};
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 use url::Url;
 
 /// The one in use, and its successor.
@@ -49,8 +51,34 @@ impl Asp {
             .filter_map(|der| Certificate::from_der(der).ok())
     }
 
+    pub(crate) fn verify<'m>(
+        &self,
+        message: &'m Message<'_>,
+        now: Timestamp,
+    ) -> Result<Verified<'m>, Fault> {
+        let certificates: Vec<_> = self.parsed_certificates().collect();
+        message.verify_by(&certificates, self.allow_sha1, now)
+    }
+
     pub(crate) fn owns(&self, url: &Url) -> bool {
         self.origins.iter().any(|origin| origin.holds(url))
+    }
+
+    /// The log has only the hashes of certificates, so nothing is added.
+    fn narrow(&mut self, later: &Value) {
+        let has = |field: &str, item: String| {
+            let all = later[field].as_array();
+            all.is_some_and(|all| all.contains(&item.into()))
+        };
+        let is_kept = |der: &Blob| has("certificates", CertificateId::of(der).to_string());
+        let keeps_any = self.certificates.iter().any(is_kept);
+        self.enabled &= later["enabled"] == true && keeps_any;
+        self.allow_sha1 &= later["allow_sha1"] == true;
+        self.origins.retain(|url| has("origins", url.to_string()));
+        // An ASP always has a certificate, even while it is disabled for want of a current one.
+        if keeps_any {
+            self.certificates.retain(is_kept);
+        }
     }
 
     fn to_json(&self) -> Result<String> {
@@ -84,15 +112,10 @@ impl Registry {
     }
 
     pub async fn add(&self, asp: &Asp) -> Result<()> {
-        let insert = sql("INSERT INTO asps VALUES ($1, $2) ON CONFLICT DO NOTHING").bind(&asp.id);
-        match self
-            .commit(
-                insert.bind(asp.to_json()?),
-                Entry::by_operator(Event::AspAdded),
-                asp,
-            )
-            .await
-        {
+        let insert = sql("INSERT INTO asps VALUES ($1, $2) ON CONFLICT DO NOTHING");
+        let insert = insert.bind(&asp.id).bind(asp.to_json()?);
+        let entry = Entry::by_operator(Event::AspAdded);
+        match self.commit(insert, entry, asp).await {
             Err(Error::Conflict) => bail!("the ASP {} is already registered", asp.id),
             other => Ok(other?),
         }
@@ -104,23 +127,62 @@ impl Registry {
         };
         let mut asp = Asp::read(&row)?;
         edit(&mut asp);
-        let update = sql("UPDATE asps SET registration = $2 WHERE id = $1 AND registration = $3");
-        let update = update
+        let entry = Entry::by_operator(Event::AspChanged);
+        self.replace(id, &row, &asp, entry).await
+    }
+
+    /// Takes from an ASP all that a later registration in the log no longer gave it. Gives whether it
+    /// changed.
+    pub(crate) async fn narrow(&self, id: &AspId, later: &Value, entry: Entry) -> Result<bool> {
+        let Some(row) = self.row(id).await? else {
+            return Ok(false);
+        };
+        let mut asp = Asp::read(&row)?;
+        let before = asp.to_json()?;
+        asp.narrow(later);
+        let is_changed = asp.to_json()? != before;
+        if is_changed {
+            self.replace(id, &row, &asp, entry).await?;
+        }
+        Ok(is_changed)
+    }
+
+    pub async fn list(&self) -> Result<Vec<Asp>, Error> {
+        let query = sql("SELECT registration FROM asps ORDER BY id");
+        let rows = self.0.store().rows(query).await?;
+        rows.iter().map(Asp::read).collect()
+    }
+
+    pub(crate) async fn find(&self, id: &AspId) -> Result<Option<Asp>, Error> {
+        self.row(id).await?.as_ref().map(Asp::read).transpose()
+    }
+
+    pub(crate) async fn find_enabled(&self, id: &AspId) -> Result<Option<Asp>, Error> {
+        Ok(self.find(id).await?.filter(|asp| asp.enabled))
+    }
+
+    /// The enabled ASP that a URL leads to.
+    pub(crate) async fn owner(&self, url: &Url) -> Result<Option<Asp>, Error> {
+        let mut all = self.list().await?.into_iter();
+        Ok(all.find(|asp| asp.enabled && asp.owns(url)))
+    }
+
+    async fn row(&self, id: &AspId) -> Result<Option<Row>, Error> {
+        let query = sql("SELECT registration FROM asps WHERE id = $1");
+        self.0.store().row(query.bind(id)).await
+    }
+
+    /// Fails if the row has changed since it was read.
+    async fn replace(&self, id: &AspId, row: &Row, asp: &Asp, entry: Entry) -> Result<()> {
+        let update = sql("UPDATE asps SET registration = $2 WHERE id = $1 AND registration = $3")
             .bind(id)
             .bind(asp.to_json()?)
             .bind(row.get::<String>("registration")?);
-        Ok(self
-            .commit(update, Entry::by_operator(Event::AspChanged), &asp)
-            .await?)
+        Ok(self.commit(update, entry, asp).await?)
     }
 
     /// The entry has the whole registration, with each certificate as its hash.
-    async fn commit(
-        &self,
-        change: muhar_database::Statement,
-        entry: Entry,
-        asp: &Asp,
-    ) -> Result<(), Error> {
+    async fn commit(&self, change: Statement, entry: Entry, asp: &Asp) -> Result<(), Error> {
         let mut registration = serde_json::json!(asp);
         registration["certificates"] = asp
             .certificates
@@ -131,80 +193,6 @@ impl Registry {
         self.0.commit([change.guarded()], [entry]).await?;
         self.0.leave().await;
         Ok(())
-    }
-
-    /// Takes from an ASP all that a later registration in the log no longer gave it. The log has only
-    /// the hashes of certificates, so nothing is added. Gives whether it changed.
-    pub(crate) async fn narrow(
-        &self,
-        id: &AspId,
-        later: &serde_json::Value,
-        entry: Entry,
-    ) -> Result<bool> {
-        let Some(mut asp) = self.find(id).await? else {
-            return Ok(false);
-        };
-        let before = asp.to_json()?;
-        let has = |field: &str, item: String| {
-            later[field]
-                .as_array()
-                .is_some_and(|all| all.contains(&item.into()))
-        };
-        let kept: Vec<_> = asp
-            .certificates
-            .iter()
-            .filter(|der| has("certificates", CertificateId::of(der).to_string()))
-            .cloned()
-            .collect();
-        asp.enabled &= later["enabled"] == true && !kept.is_empty();
-        asp.allow_sha1 &= later["allow_sha1"] == true;
-        asp.origins
-            .retain(|origin| has("origins", origin.to_string()));
-        // An ASP always has a certificate, even while it is disabled for want of a current one.
-        if !kept.is_empty() {
-            asp.certificates = kept;
-        }
-        let after = asp.to_json()?;
-        if after != before {
-            self.commit(
-                sql("UPDATE asps SET registration = $2 WHERE id = $1")
-                    .bind(id)
-                    .bind(&*after),
-                entry,
-                &asp,
-            )
-            .await?;
-        }
-        Ok(after != before)
-    }
-
-    pub async fn list(&self) -> Result<Vec<Asp>, Error> {
-        let rows = self
-            .0
-            .store()
-            .rows(sql("SELECT registration FROM asps ORDER BY id"))
-            .await?;
-        rows.iter().map(Asp::read).collect()
-    }
-
-    pub(crate) async fn find(&self, id: &AspId) -> Result<Option<Asp>, Error> {
-        self.row(id).await?.as_ref().map(Asp::read).transpose()
-    }
-
-    /// The enabled ASP that a URL leads to.
-    pub(crate) async fn owner(&self, url: &Url) -> Result<Option<Asp>, Error> {
-        Ok(self
-            .list()
-            .await?
-            .into_iter()
-            .find(|asp| asp.enabled && asp.owns(url)))
-    }
-
-    async fn row(&self, id: &AspId) -> Result<Option<Row>, Error> {
-        self.0
-            .store()
-            .row(sql("SELECT registration FROM asps WHERE id = $1").bind(id))
-            .await
     }
 }
 

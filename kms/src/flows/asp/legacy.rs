@@ -8,7 +8,7 @@ use axum::http::HeaderMap;
 use axum::response::{IntoResponse, Redirect, Response as HttpResponse};
 use jiff::Timestamp;
 use muhar_esign::redirect::TxnRef;
-use muhar_esign::{Dialect, ErrorCode, Fault, Message, Origin, Response, legacy, web_url};
+use muhar_esign::{Dialect, ErrorCode, Fault, Message, Response, legacy, web_url};
 use muhar_protocol::ResCode;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use url::Url;
@@ -115,11 +115,7 @@ impl Exchange<'_> {
     async fn return_url(&self, message: &Message<'_>, sender: Option<&Asp>) -> Option<(Asp, Url)> {
         let url = web_url(message.claim(&["responseUrl"]).ok()?).ok()?;
         let asp = match sender {
-            Some(asp) => asp
-                .origins
-                .iter()
-                .any(|origin| Origin::holds(origin, &url))
-                .then(|| asp.clone()),
+            Some(asp) => asp.owns(&url).then(|| asp.clone()),
             None => self.kms.asps.owner(&url).await.ok()?,
         };
         Some((asp?, url))

@@ -335,16 +335,6 @@ impl<'a> Exchange<'a> {
     }
 }
 
-impl Asp {
-    fn verify<'m>(&self, message: &'m Message<'_>, now: Timestamp) -> Result<Verified<'m>, Fault> {
-        message.verify_by(
-            &self.parsed_certificates().collect::<Vec<_>>(),
-            self.allow_sha1,
-            now,
-        )
-    }
-}
-
 /// Unsigned, since the ESP's key is part of what is overloaded.
 fn overloaded() -> HttpResponse {
     let message =

@@ -66,12 +66,7 @@ impl Kms {
         let mut all = Vec::new();
         for tag in tags {
             for transaction in self.transactions.waiting_for(tag).await? {
-                if let Some(asp) = self
-                    .asps
-                    .find(&transaction.request.asp)
-                    .await?
-                    .filter(|asp| asp.enabled)
-                {
+                if let Some(asp) = self.asps.find_enabled(&transaction.request.asp).await? {
                     let (txnref, expires) =
                         (transaction.reference().to_string(), transaction.expires);
                     all.push(Waiting {

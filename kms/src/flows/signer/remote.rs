@@ -69,11 +69,8 @@ impl Kms {
             ProblemKind::BadRequest
                 .because("The application that made this request has been disabled.")
         };
-        let asp = self.asps.find(&transaction.request.asp).await?;
-        Ok((
-            transaction,
-            asp.filter(|asp| asp.enabled).ok_or_else(disabled)?,
-        ))
+        let asp = self.asps.find_enabled(&transaction.request.asp).await?;
+        Ok((transaction, asp.ok_or_else(disabled)?))
     }
 
     pub(crate) async fn describe_signing(

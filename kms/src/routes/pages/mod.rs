@@ -213,11 +213,7 @@ async fn outcome(
     transaction: &Transaction,
     end: &End,
 ) -> Result<Response, Problem> {
-    let asp = kms
-        .asps
-        .find(&transaction.request.asp)
-        .await?
-        .filter(|asp| asp.enabled);
+    let asp = kms.asps.find_enabled(&transaction.request.asp).await?;
     let reference = transaction.reference();
     let txnref = |name| (name, reference.to_string());
     let fields = match (transaction.dialect, transaction.request.flow) {
