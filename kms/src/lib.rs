@@ -10,6 +10,8 @@ mod routes;
 mod rules;
 mod settings;
 
+use std::sync::Arc;
+
 pub use clients::validation;
 pub use commands::serve::serve;
 pub use commands::service::esp_request;
@@ -34,6 +36,7 @@ struct Kms {
     cache: checkpoints::Cache,
     asps: Registry,
     transactions: Transactions,
+    mac_key: Arc<records::mac_key::MacKey>,
     certificates: Certificates,
     signatures: signatures::Signatures,
     limits: limits::Limits,

@@ -10,13 +10,13 @@ use muhar_protocol::Standing;
 
 use crate::records::asps::Registry;
 use crate::records::certificates::{Certificates, Status};
+use crate::records::mac_key::MacKey;
 use crate::records::transactions::Transactions;
 
 pub(crate) async fn catch_up(node: &Node, lost: &Lost<'_>) -> Result<Vec<String>> {
-    let (certificates, registry) = (
-        Certificates::open(node.log.clone()).await?,
-        Registry::new(node.log.clone()),
-    );
+    let mac_key = MacKey::load(node.store()).await?;
+    let certificates = Certificates::new(node.log.clone(), mac_key.into());
+    let registry = Registry::new(node.log.clone());
     let mut notes = vec![format!(
         "Lost transactions, whose status is now unknown: {}",
         lost.enter_each(&node.log, async |entry| Ok(enter_transaction(entry)))

@@ -17,6 +17,7 @@ use crate::flows::callbacks::Outbox;
 use crate::flows::signatures::Signatures;
 use crate::records::asps::Registry;
 use crate::records::certificates::Certificates;
+use crate::records::mac_key::MacKey;
 use crate::records::transactions::Transactions;
 use crate::records::{history, news};
 use crate::routes::{limits, pages, signer};
@@ -32,16 +33,19 @@ pub async fn serve(settings: Settings) -> Result<()> {
     let (log, [sam, kyc, ca]) = (&node.log, settings.clients()?);
     let outbox = Arc::new(Outbox::new(log.clone(), &settings.callbacks)?);
     let (sam_key, kyc_key) = settings.identity_keys()?;
+    let esp = Live::new(Esp::open(&settings, &node, &node.charter())?);
+    let mac_key = Arc::new(MacKey::load(log.store()).await?);
     let kms = Arc::new(Kms {
         name: settings.name.clone(),
         hosting: settings.hosting,
-        esp: Live::new(Esp::open(&settings, &node, &node.charter())?),
+        esp,
         log: log.clone(),
         clock: node.clock.clone(),
         cache: Default::default(),
         asps: Registry::new(log.clone()),
         transactions: Transactions::new(log.clone(), outbox.clone()),
-        certificates: Certificates::open(log.clone()).await?,
+        certificates: Certificates::new(log.clone(), mac_key.clone()),
+        mac_key,
         signatures: Signatures::new(&settings)?,
         limits: Limits::new(&settings.limits),
         sam,

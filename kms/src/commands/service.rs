@@ -17,7 +17,7 @@ use crate::clients::esp::{ALGORITHM, Esp, KEY, Key};
 use crate::clients::validation::Checker;
 use crate::flows::signatures::Signatures;
 use crate::records::asps::Registry;
-use crate::records::certificates::Certificates;
+use crate::records::mac_key::MacKey;
 use crate::records::transactions::Transactions;
 use crate::settings::Settings;
 
@@ -89,7 +89,7 @@ impl Service for Settings {
     }
 
     async fn introduce(&self, node: &Node) -> Result<String> {
-        Certificates::create(node.store()).await?;
+        MacKey::create(node.store()).await?;
         let path = &self.esp.certificate;
         if !path.exists() {
             muhar_files::write_new_public(

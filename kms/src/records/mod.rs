@@ -3,6 +3,7 @@
 pub(crate) mod asps;
 pub(crate) mod certificates;
 pub(crate) mod history;
+pub(crate) mod mac_key;
 pub(crate) mod news;
 pub(crate) mod schema;
 pub(crate) mod transactions;

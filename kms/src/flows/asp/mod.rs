@@ -180,7 +180,7 @@ impl<'a> Exchange<'a> {
         let signer = request
             .signer
             .as_ref()
-            .map(|signer| self.kms.signer_tag(signer));
+            .map(|signer| self.kms.mac_key.signer_tag(signer));
         match self
             .kms
             .transactions

@@ -4,12 +4,13 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use muhar_esign::SignerId;
+use muhar_protocol::CeremonyId;
 use muhar_protocol::api::{AuthenticateAccount, Code, Done, ErrandDone, GetOffer, Offer};
-use muhar_protocol::{CeremonyId, Digest};
 use muhar_signer_api::{CarryErrand, DescribeAccounts, ListWaiting, RequestCode, Waiting};
 
 use crate::Kms;
 use crate::rules::problem::Problem;
+use crate::rules::sessions::is_for_revoking_only;
 
 impl Kms {
     pub(crate) async fn describe_accounts(
@@ -49,7 +50,7 @@ impl Kms {
             .kyc
             .call(ceremony, AuthenticateAccount::new(username, login))
             .await?;
-        if super::portal::is_for_revoking_only(&authenticated.grant) {
+        if is_for_revoking_only(&authenticated.grant) {
             return Err(Code::NotAuthenticated
                 .because("a revocation code only revokes")
                 .into());
@@ -61,7 +62,7 @@ impl Kms {
         let names = aliases.chain([SignerId::Username(authenticated.username)]);
         let tags: HashSet<_> = names
             .flat_map(|name| [SignerId::Bare(name.value().to_ascii_uppercase()), name])
-            .map(|name| self.signer_tag(&name))
+            .map(|name| self.mac_key.signer_tag(&name))
             .collect();
         let mut all = Vec::new();
         for tag in tags {
@@ -80,14 +81,5 @@ impl Kms {
         }
         all.sort_by_key(|waiting| waiting.expires);
         Ok(all)
-    }
-
-    pub(crate) fn signer_tag(&self, signer: &SignerId) -> Digest {
-        // A bare mobile number has several spellings.
-        let text = match signer {
-            SignerId::Bare(_) => signer.as_number().value().into(),
-            _ => signer.to_string(),
-        };
-        self.certificates.keyed("signer", &text)
     }
 }

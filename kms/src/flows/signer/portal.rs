@@ -6,16 +6,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use aws_lc_rs::constant_time::verify_slices_are_equal;
-use jiff::{SignedDuration, Timestamp};
-use muhar_audit::Event;
 use muhar_protocol::api::{
     AuthenticateAccount, Challenge, Code, Done, GetReceipt, InitiateAuthentication,
     InitiateSigning, KeyNews, ManageKey, Receipt, RevokeLostKey,
 };
-use muhar_protocol::{
-    Blob, CeremonyId, CertificateId, Factor, Grant, Purpose, RequestDone, Signed, Username,
-};
+use muhar_protocol::{Blob, CeremonyId, CertificateId, Purpose, RequestDone, Signed, Username};
 use muhar_signer_api::{
     BeginKeyRequest, BeginLogin, ChooseCertificate, FetchReceipt, HeldCertificate, History,
     ListCertificates, ListHistory, LogIn, LoggedIn, LoginBegun, ProblemKind, SubmitKeyRequest,
@@ -23,14 +18,11 @@ use muhar_signer_api::{
 };
 
 use crate::Kms;
-use crate::records::certificates::{Certificates, Entry, Status};
+use crate::records::certificates::{Entry, Status};
 use crate::records::{history, news};
 use crate::rules::problem::{Because, Problem};
+use crate::rules::sessions;
 
-const SESSION_LIFETIME: SignedDuration = SignedDuration::from_mins(15);
-/// What a session's HMAC is made under. One from a revocation code only lists and revokes.
-const SESSION: &str = "session";
-const REVOKING: &str = "revoking session";
 /// How long a holder waits for the CA. After that a revocation goes on without them.
 const CA_TIMEOUT: Duration = Duration::from_secs(3);
 
@@ -67,35 +59,15 @@ impl Kms {
     }
 
     pub(crate) async fn log_in(self: Arc<Self>, request: LogIn) -> Result<LoggedIn, Problem> {
-        let LogIn {
-            ceremony,
-            username,
-            login,
-            new_pin,
-        } = request;
-        let claim = format!(
-            "{username} {}",
-            (Timestamp::now() + SESSION_LIFETIME).as_second()
-        );
-        let grant = self
-            .kyc
-            .call(
-                ceremony,
-                AuthenticateAccount {
-                    username,
-                    login,
-                    new_pin,
-                    is_for_transaction: false,
-                },
-            )
-            .await?
-            .grant;
-        let label = if is_for_revoking_only(&grant) {
-            REVOKING
-        } else {
-            SESSION
+        let claim = sessions::claim(&request.username);
+        let authenticate = AuthenticateAccount {
+            username: request.username,
+            login: request.login,
+            new_pin: request.new_pin,
+            is_for_transaction: false,
         };
-        let session = format!("{claim} {}", self.certificates.keyed(label, &claim));
+        let grant = self.kyc.call(request.ceremony, authenticate).await?.grant;
+        let session = sessions::issue(&self.mac_key, &claim, &grant);
         Ok(LoggedIn { session, grant })
     }
 
@@ -103,7 +75,7 @@ impl Kms {
         self: Arc<Self>,
         request: ListCertificates,
     ) -> Result<Vec<HeldCertificate>, Problem> {
-        let holder = self.holder_or_revoker(&request.session)?;
+        let holder = sessions::holder_or_revoker(&self.mac_key, &request.session)?;
         // If the CA is slow or down, the index is the best that there is.
         let _ = tokio::time::timeout(CA_TIMEOUT, self.ask_ca_about(&holder)).await;
         let entries = self.certificates.of_account(&holder).await?;
@@ -131,17 +103,11 @@ impl Kms {
         self: Arc<Self>,
         request: ChooseCertificate,
     ) -> Result<Done, Problem> {
-        self.holder(&request.session)?;
+        sessions::holder(&self.mac_key, &request.session)?;
         let own = self
             .own_certificate(&request.session, request.certificate_id)
             .await?;
-        let entry = muhar_audit::Entry::new(Event::CertificateChosen, "signer", Timestamp::now());
-        self.log
-            .commit(
-                [Certificates::put_first(own.id)],
-                [entry.account(own.account).certificate_id(own.id)],
-            )
-            .await?;
+        self.certificates.prefer(own).await?;
         Ok(Done {})
     }
 
@@ -151,7 +117,7 @@ impl Kms {
     ) -> Result<History, Problem> {
         Ok(history::page(
             self.log.store(),
-            &self.holder(&request.session)?,
+            &sessions::holder(&self.mac_key, &request.session)?,
             request.before.as_deref(),
         )
         .await?)
@@ -163,7 +129,7 @@ impl Kms {
     ) -> Result<Receipt, Problem> {
         let signing = history::find(
             self.log.store(),
-            &self.holder(&request.session)?,
+            &sessions::holder(&self.mac_key, &request.session)?,
             &request.place,
         )
         .await?;
@@ -269,48 +235,15 @@ impl Kms {
         Ok(())
     }
 
-    /// Whose session it is. Any node can tell, since it carries its own HMAC.
-    fn holder(&self, session: &str) -> Result<Username, Problem> {
-        self.session_under(SESSION, session)
-    }
-
-    fn holder_or_revoker(&self, session: &str) -> Result<Username, Problem> {
-        self.session_under(REVOKING, session)
-            .or_else(|_| self.holder(session))
-    }
-
-    fn session_under(&self, label: &str, session: &str) -> Result<Username, Problem> {
-        let read = || {
-            let (claim, mac) = session.rsplit_once(' ')?;
-            let expected = self.certificates.keyed(label, claim).to_string();
-            verify_slices_are_equal(expected.as_bytes(), mac.as_bytes()).ok()?;
-            let (username, expires) = claim.split_once(' ')?;
-            username.parse().ok().filter(|_| {
-                expires
-                    .parse()
-                    .is_ok_and(|end: i64| Timestamp::now().as_second() < end)
-            })
-        };
-        read().ok_or_else(|| {
-            ProblemKind::LoggedOut.because("You have been logged out. Please log in again.")
-        })
-    }
-
     async fn own_certificate(&self, session: &str, id: CertificateId) -> Result<Entry, Problem> {
         let (holder, entry) = (
-            self.holder_or_revoker(session)?,
+            sessions::holder_or_revoker(&self.mac_key, session)?,
             self.certificates.find(id).await?,
         );
         entry
             .filter(|entry| entry.account == holder && entry.status != Status::Offered)
             .ok_or_else(not_current)
     }
-}
-
-pub(crate) fn is_for_revoking_only(grant: &Signed<Grant>) -> bool {
-    grant
-        .unverified()
-        .is_none_or(|grant| grant.factors.contains(&Factor::RevocationCode))
 }
 
 fn not_current() -> Problem {

@@ -25,6 +25,7 @@ use crate::records::asps::Asp;
 use crate::records::certificates;
 use crate::records::transactions::Transaction;
 use crate::records::transactions::locks::Lock;
+use crate::rules::choice::Choice;
 use crate::rules::problem::{
     Because, Problem, broken, parse_redirect, unverifiable, wrong_name_or_pin,
 };
@@ -98,7 +99,7 @@ impl Kms {
         let username = request.username;
         check_remote(&transaction)?;
         check_signer(&transaction.request.signer, &username)?;
-        let choice = self.certificates.choose(&username, &transaction).await?;
+        let choice = self.choose(&username, &transaction).await?;
         let (certificate_id, key_id) = (choice.id, choice.key_id);
         let begin = async |ceremony| {
             let kyc = match self.hosting {
@@ -144,10 +145,7 @@ impl Kms {
         let asked = &transaction.request;
         check_remote(&transaction)?;
         check_signer(&asked.signer, &request.username)?;
-        let choice = self
-            .certificates
-            .choose(&request.username, &transaction)
-            .await?;
+        let choice = self.choose(&request.username, &transaction).await?;
         let intent = transaction.intent(&request.username, choice.id, &request.documents)?;
         if request.login.is_some() != (self.hosting == Hosting::Ca) {
             return Err(ProblemKind::BadRequest
@@ -219,6 +217,15 @@ impl Kms {
         self.end(&mut transaction, response, vec![ended], None)
             .await?;
         Ok(Done {})
+    }
+
+    async fn choose(
+        &self,
+        account: &Username,
+        transaction: &Transaction,
+    ) -> Result<Choice, Problem> {
+        let choice = Choice::among(self.certificates.of_account(account).await?, transaction);
+        Ok(choice.unwrap_or_else(|| Choice::decoy(&self.mac_key, account)))
     }
 
     /// Numbers change hands, so the KYC service decides. Where it cannot, the number at enrolment does.

@@ -1,16 +1,19 @@
 //! The KMS's index of certificates, from which it picks the one to sign under.
 
+use std::sync::Arc;
+mod entry;
+
 use jiff::{SignedDuration, Timestamp};
 use muhar_audit::Event;
 use muhar_audit_writer::Log;
-use muhar_database::{Error, Row, Statement, Store, Turns, sql};
+use muhar_database::{Error, Statement, Store, Turns, sql};
 use muhar_esign::{KycData, SignerId};
 use muhar_pki::Certificate;
-use muhar_protocol::api::KeyNews;
-use muhar_protocol::{CeremonyId, CertificateId, Digest, KeyId, Standing, Username, mac_fields};
+use muhar_protocol::{CeremonyId, CertificateId, Digest, KeyId, Standing, Username};
 
-use crate::records::news;
-use crate::records::transactions::Transaction;
+pub(crate) use self::entry::{Entry, Status};
+use super::mac_key::MacKey;
+use super::news;
 
 /// How often an unsettled row is looked at.
 const SETTLE_INTERVAL: SignedDuration = SignedDuration::from_secs(15);
@@ -20,73 +23,8 @@ const MAX_CANDIDATES: i64 = 100;
 pub(crate) struct Certificates {
     log: Log,
     store: Store,
-    secret: Vec<u8>,
+    mac_key: Arc<MacKey>,
     pub(crate) locks: Turns,
-}
-
-pub(crate) struct Entry {
-    pub(crate) id: CertificateId,
-    pub(crate) account: Username,
-    pub(crate) key_id: KeyId,
-    pub(crate) certificate: Certificate,
-    pub(crate) ceremony: CeremonyId,
-    /// The hash of the `txnreq` or `txnref` under which it was enrolled.
-    pub(crate) context: Digest,
-    pub(crate) created: Timestamp,
-    pub(crate) status: Status,
-    mobile: Digest,
-    pan: Digest,
-}
-
-#[derive(Clone, Copy, Eq, PartialEq)]
-pub(crate) enum Status {
-    /// The signer is looking at it.
-    Offered,
-    /// The SAM has its PIN.
-    Accepted,
-    /// The CA knows that too.
-    Active,
-    /// The SAM has said that its key is locked.
-    Locked,
-    Suspended,
-    Revoked,
-    /// The SAM was restored to a time before its key.
-    Lost,
-}
-
-impl Status {
-    const NAMES: [(Self, &str); 7] = [
-        (Self::Offered, "offered"),
-        (Self::Accepted, "accepted"),
-        (Self::Active, "active"),
-        (Self::Locked, "locked"),
-        (Self::Suspended, "suspended"),
-        (Self::Revoked, "revoked"),
-        (Self::Lost, "lost"),
-    ];
-
-    pub(crate) fn name(self) -> &'static str {
-        Self::NAMES[self as usize].1
-    }
-
-    fn news(self, before: Self) -> Option<KeyNews> {
-        match (before, self) {
-            (_, Self::Locked) => Some(KeyNews::Locked),
-            (_, Self::Suspended) => Some(KeyNews::Suspended),
-            (_, Self::Revoked) => Some(KeyNews::Revoked),
-            (_, Self::Lost) => Some(KeyNews::Lost),
-            (Self::Suspended, Self::Active) => Some(KeyNews::Resumed),
-            _ => None,
-        }
-    }
-
-    pub(crate) fn named(name: String) -> Result<Self, ()> {
-        Self::NAMES
-            .iter()
-            .find(|known| known.1 == name)
-            .map(|known| known.0)
-            .ok_or(())
-    }
 }
 
 /// A certificate that has just been issued.
@@ -99,65 +37,41 @@ pub(crate) struct Offer<'a> {
     pub(crate) holder: &'a KycData,
 }
 
-/// The certificate to sign under, or a decoy that looks like one from outside.
-pub(crate) struct Choice {
-    pub(crate) id: CertificateId,
-    pub(crate) key_id: KeyId,
-    pub(crate) entry: Option<Entry>,
-}
-
 impl Certificates {
-    pub(crate) async fn create(store: &Store) -> Result<(), Error> {
-        let insert = sql("INSERT INTO secrets VALUES ('index', $1)");
-        store
-            .commit([insert.bind(&muhar_pki::random::<32>()[..])])
-            .await
-    }
-
-    pub(crate) async fn open(log: Log) -> Result<Self, Error> {
-        let store = log.store().clone();
-        let row = store
-            .row(sql("SELECT value FROM secrets WHERE name = 'index'"))
-            .await?;
-        let row = row.ok_or_else(|| Error::Database("the ceremony did not finish".into()))?;
-        Ok(Self {
-            secret: row.get("value")?,
-            store,
+    pub(crate) fn new(log: Log, mac_key: Arc<MacKey>) -> Self {
+        Self {
+            store: log.store().clone(),
             log,
+            mac_key,
             locks: Turns::default(),
-        })
+        }
     }
 
     /// Of the KYC data only two keyed hashes are kept, to match a `signerid` against.
     pub(crate) async fn offer(&self, offer: Offer<'_>) -> Result<(), Error> {
-        let now = Timestamp::now();
+        let (id, now) = (CertificateId::of(offer.certificate.der()), Timestamp::now());
         let insert = sql(
             "INSERT INTO certificates VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, 'offered', $10, $9)",
         )
-        .bind(CertificateId::of(offer.certificate.der()))
+        .bind(id)
         .bind(offer.account)
         .bind(offer.key_id)
         .bind(offer.certificate.der())
-        .bind(self.keyed("mobile", &offer.holder.mobile))
-        .bind(self.keyed("pan", &offer.holder.pan))
+        .bind(self.mac_key.mac("mobile", &offer.holder.mobile))
+        .bind(self.mac_key.mac("pan", &offer.holder.pan))
         .bind(offer.ceremony)
         .bind(offer.context)
         .bind(now.as_millisecond())
         .bind(now + SETTLE_INTERVAL);
-        let id = CertificateId::of(offer.certificate.der());
         let entry = indexed(offer.account, id, Status::Offered.name())
             .key_id(offer.key_id)
             .ceremony(offer.ceremony);
-        self.log
-            .commit([insert, Self::put_first(id)], [entry])
-            .await
+        self.log.commit([insert, put_first(id)], [entry]).await
     }
 
     pub(crate) async fn find(&self, id: CertificateId) -> Result<Option<Entry>, Error> {
-        let row = self
-            .store
-            .row(sql("SELECT * FROM certificates WHERE id = $1").bind(id))
-            .await?;
+        let query = sql("SELECT * FROM certificates WHERE id = $1");
+        let row = self.store.row(query.bind(id)).await?;
         row.as_ref().map(Entry::read).transpose()
     }
 
@@ -167,83 +81,34 @@ impl Certificates {
             "SELECT * FROM certificates WHERE account = $1 AND status <> 'offered'
             ORDER BY status = 'revoked', chosen_ms DESC LIMIT $2",
         );
-        let rows = self
-            .store
-            .rows(query.bind(account).bind(MAX_CANDIDATES))
-            .await?;
-        rows.iter().map(Entry::read).collect()
+        self.entries(query.bind(account).bind(MAX_CANDIDATES)).await
     }
 
-    /// By count and not by clock, which may have been wrong at an earlier choice.
-    pub(crate) fn put_first(id: CertificateId) -> Statement {
-        sql("UPDATE certificates SET chosen_ms = 1 + (SELECT max(chosen_ms) FROM certificates AS own
-             WHERE own.account = certificates.account) WHERE id = $1").bind(id)
-    }
-
-    /// The current certificate that was enrolled for this transaction; or else the first unlocked
-    /// one of the algorithm it prefers; or else the first. A suspended, expired or revoked one is
-    /// the last resort, so that its holder is told why.
-    ///
-    /// A `signerid` plays no part. If it did, two requests could be compared to find an account.
-    pub(crate) async fn choose(
-        &self,
-        account: &Username,
-        transaction: &Transaction,
-    ) -> Result<Choice, Error> {
-        let mut candidates = self.of_account(account).await?;
-        candidates.retain(|entry| entry.status != Status::Lost);
-        let context = Digest::of(transaction.reference().to_string().as_bytes());
-        let rank = |entry: &Entry| {
-            let is_preferred =
-                transaction.request.prefers_rsa == Some(entry.certificate.public_key().is_rsa());
-            (
-                entry.status == Status::Revoked,
-                !entry.is_current(),
-                entry.status == Status::Suspended,
-                entry.context != context,
-                !is_preferred || entry.status == Status::Locked,
-            )
-        };
-        Ok(match candidates.into_iter().min_by_key(rank) {
-            Some(entry) => Choice {
-                id: entry.id,
-                key_id: entry.key_id,
-                entry: Some(entry),
-            },
-            None => self.decoy(account),
-        })
+    /// Its holder wants to sign under it from now on.
+    pub(crate) async fn prefer(&self, own: Entry) -> Result<(), Error> {
+        let entry = muhar_audit::Entry::new(Event::CertificateChosen, "signer", Timestamp::now());
+        let entry = entry.account(own.account).certificate_id(own.id);
+        self.log.commit([put_first(own.id)], [entry]).await
     }
 
     pub(crate) fn belongs_to(&self, entry: &Entry, signer: &SignerId) -> bool {
         match signer {
             SignerId::Username(username) => *username == entry.account,
-            SignerId::Mobile(mobile) => self.keyed("mobile", mobile) == entry.mobile,
-            SignerId::Pan(pan) => self.keyed("pan", pan) == entry.pan,
+            SignerId::Mobile(mobile) => self.mac_key.mac("mobile", mobile) == entry.mobile,
+            SignerId::Pan(pan) => self.mac_key.mac("pan", pan) == entry.pan,
             SignerId::Bare(_) => self.belongs_to(entry, &signer.asked_of(&entry.account)),
-        }
-    }
-
-    /// The same for a name every time, as a real certificate's identifiers would be.
-    fn decoy(&self, account: &Username) -> Choice {
-        let key = self.keyed("decoy key", account.as_str()).0;
-        Choice {
-            id: CertificateId(self.keyed("decoy certificate", account.as_str()).0),
-            key_id: KeyId(std::array::from_fn(|index| key[index])),
-            entry: None,
         }
     }
 
     pub(crate) async fn unsettled(&self, now: Timestamp) -> Result<Vec<CertificateId>, Error> {
         let query = sql(
             "SELECT id FROM certificates
-            WHERE status IN ('offered', 'accepted') AND settle_at NOT BETWEEN $1 AND $2 ORDER BY settle_at LIMIT 100", );
+            WHERE status IN ('offered', 'accepted') AND settle_at NOT BETWEEN $1 AND $2 ORDER BY settle_at LIMIT 100",
+        );
         // A later date than that was set by a wrong clock.
-        self.store
-            .rows(query.bind(now).bind(now + 10 * SETTLE_INTERVAL))
-            .await?
-            .iter()
-            .map(|row| row.parse("id"))
-            .collect()
+        let query = query.bind(now).bind(now + 10 * SETTLE_INTERVAL);
+        let rows = self.store.rows(query).await?;
+        rows.iter().map(|row| row.parse("id")).collect()
     }
 
     /// The next hundred, by id, of those that were offered since then, or were lost before.
@@ -256,19 +121,14 @@ impl Certificates {
             "SELECT * FROM certificates WHERE id > $1 AND (created_ms >= $2 OR status = 'lost')
              ORDER BY id LIMIT 100",
         );
-        self.store
-            .rows(query.bind(after).bind(since.as_millisecond()))
-            .await?
-            .iter()
-            .map(Entry::read)
-            .collect()
+        let query = query.bind(after).bind(since.as_millisecond());
+        self.entries(query).await
     }
 
     pub(crate) async fn postpone(&self, id: CertificateId) -> Result<(), Error> {
         let update = sql("UPDATE certificates SET settle_at = $2 WHERE id = $1").bind(id);
-        self.store
-            .commit([update.bind(Timestamp::now() + SETTLE_INTERVAL)])
-            .await
+        let update = update.bind(Timestamp::now() + SETTLE_INTERVAL);
+        self.store.commit([update]).await
     }
 
     /// A revocation is final, and only the SAM's notice ends a suspension.
@@ -303,15 +163,11 @@ impl Certificates {
                 .bind(id)
                 .bind(status.name())
                 .bind(old.status.name());
-            let news = status
-                .news(old.status)
-                .map(|news| news::add(&old.account, news));
+            let news = status.news(old.status);
+            let news = news.map(|news| news::add(&old.account, news));
+            let changes = [update.guarded()].into_iter().chain(news);
             let entry = indexed(&old.account, id, status.name());
-            match self
-                .log
-                .commit([update.guarded()].into_iter().chain(news), [entry])
-                .await
-            {
+            match self.log.commit(changes, [entry]).await {
                 Err(Error::Conflict) => {}
                 other => return other,
             }
@@ -321,43 +177,23 @@ impl Certificates {
 
     pub(crate) async fn remove(&self, entry: &Entry) -> Result<(), Error> {
         let delete = sql("DELETE FROM certificates WHERE id = $1").bind(entry.id);
-        self.log
-            .commit([delete], [indexed(&entry.account, entry.id, "withdrawn")])
-            .await
+        let withdrawn = indexed(&entry.account, entry.id, "withdrawn");
+        self.log.commit([delete], [withdrawn]).await
     }
 
-    pub(crate) fn keyed(&self, label: &str, value: &str) -> Digest {
-        Digest(mac_fields(
-            &self.secret,
-            &[label.as_bytes(), value.as_bytes()],
-        ))
+    async fn entries(&self, query: Statement) -> Result<Vec<Entry>, Error> {
+        let rows = self.store.rows(query).await?;
+        rows.iter().map(Entry::read).collect()
     }
 }
 
-impl Entry {
-    pub(crate) fn is_current(&self) -> bool {
-        self.status != Status::Revoked && self.certificate.is_valid_at(Timestamp::now())
-    }
-
-    /// Whether the SAM should have its key.
-    pub(crate) fn is_enrolled(&self) -> bool {
-        self.is_current() && self.status != Status::Offered
-    }
-
-    fn read(row: &Row) -> Result<Self, Error> {
-        Ok(Self {
-            id: row.parse("id")?,
-            account: row.parse("account")?,
-            key_id: row.parse("key_id")?,
-            certificate: row.decode("der", |der: Vec<u8>| Certificate::from_der(&der))?,
-            ceremony: row.parse("ceremony")?,
-            context: row.parse("context")?,
-            created: row.decode("created_ms", Timestamp::from_millisecond)?,
-            status: row.decode("status", Status::named)?,
-            mobile: row.parse("mobile")?,
-            pan: row.parse("pan")?,
-        })
-    }
+/// By count and not by clock, which may have been wrong at an earlier choice.
+fn put_first(id: CertificateId) -> Statement {
+    sql(
+        "UPDATE certificates SET chosen_ms = 1 + (SELECT max(chosen_ms) FROM certificates AS own
+         WHERE own.account = certificates.account) WHERE id = $1",
+    )
+    .bind(id)
 }
 
 fn indexed(account: &Username, id: CertificateId, status: &'static str) -> muhar_audit::Entry {
