@@ -11,9 +11,10 @@ use muhar_network::{Listener, Live, Stop, repeat};
 use tokio::task::JoinSet;
 
 use crate::Kms;
+use crate::clients::asps::AspClient;
 use crate::clients::esp::Esp;
 use crate::flows::asp;
-use crate::flows::callbacks::Outbox;
+use crate::flows::callbacks::Dispatcher;
 use crate::flows::signatures::Signatures;
 use crate::records::asps::Registry;
 use crate::records::certificates::Certificates;
@@ -31,7 +32,8 @@ const PURGE_INTERVAL: Duration = Duration::from_secs(600);
 pub async fn serve(settings: Settings) -> Result<()> {
     let (stop, node) = (Stop::on_signal()?, Node::open(&settings).await?);
     let (log, [sam, kyc, ca]) = (&node.log, settings.clients()?);
-    let outbox = Arc::new(Outbox::new(log.clone(), &settings.callbacks)?);
+    let asp_client = AspClient::new(settings.callbacks.ca_certificates.as_deref())?;
+    let callbacks = Arc::new(Dispatcher::new(log.clone(), asp_client));
     let (sam_key, kyc_key) = settings.identity_keys()?;
     let esp = Live::new(Esp::open(&settings, &node, &node.charter())?);
     let mac_key = Arc::new(MacKey::load(log.store()).await?);
@@ -43,7 +45,7 @@ pub async fn serve(settings: Settings) -> Result<()> {
         clock: node.clock.clone(),
         cache: Default::default(),
         asps: Registry::new(log.clone()),
-        transactions: Transactions::new(log.clone(), outbox.clone()),
+        transactions: Transactions::new(log.clone(), callbacks.clone()),
         certificates: Certificates::new(log.clone(), mac_key.clone()),
         mac_key,
         signatures: Signatures::new(&settings)?,
@@ -100,7 +102,7 @@ pub async fn serve(settings: Settings) -> Result<()> {
     let run = async {
         tokio::select! {
             served = serving => served,
-            never = outbox.run() => match never {},
+            never = callbacks.run() => match never {},
             never = repeat("purging", PURGE_INTERVAL, || kms.transactions.purge(kms.clock.now(), settings.retention_days)) => match never {},
             never = repeat("purging history", PURGE_INTERVAL, || history::purge(log, kms.clock.now(), settings.history_days)) => match never {},
             never = repeat("expiring transactions", JOB_INTERVAL, || kms.expire_overdue()) => match never {},

@@ -2,9 +2,11 @@
 
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
+use reqwest::Error;
 use reqwest::header::CONTENT_TYPE;
-use reqwest::redirect::Policy;
+
+use crate::clients::http;
 
 /// A signer is waiting, and the SAM's session token lasts a minute.
 const TIMEOUT: Duration = Duration::from_secs(4);
@@ -16,17 +18,8 @@ pub(crate) struct Fetcher(reqwest::Client);
 
 impl Fetcher {
     pub(crate) fn new() -> Result<Self> {
-        let client = reqwest::Client::builder()
-            .no_proxy()
-            .redirect(Policy::none());
-        let client = client
-            .user_agent("Muhar")
-            .http1_title_case_headers()
-            .timeout(TIMEOUT);
-        let client = client.pool_idle_timeout(TIMEOUT).build();
-        Ok(Self(
-            client.context("cannot load the system's CA certificates")?,
-        ))
+        let builder = reqwest::Client::builder().pool_idle_timeout(TIMEOUT);
+        http::client(builder, TIMEOUT).map(Self)
     }
 
     pub(crate) async fn crl(&self, url: &str) -> Result<Vec<u8>> {
@@ -39,31 +32,18 @@ impl Fetcher {
         content_type: &str,
         request: Vec<u8>,
     ) -> Result<Vec<u8>> {
-        read(
-            self.0
-                .post(url)
-                .header(CONTENT_TYPE, content_type)
-                .body(request),
-            MAX_ANSWER_BYTES,
-        )
-        .await
+        let post = self.0.post(url).header(CONTENT_TYPE, content_type);
+        read(post.body(request), MAX_ANSWER_BYTES).await
     }
 }
 
 async fn read(request: reqwest::RequestBuilder, limit: usize) -> Result<Vec<u8>> {
     // A TSA's URL may hold a password.
-    let mut response = request.send().await.map_err(reqwest::Error::without_url)?;
-    ensure!(
-        response.status().is_success(),
-        "the answer was HTTP {}",
-        response.status()
-    );
+    let mut response = request.send().await.map_err(Error::without_url)?;
+    let status = response.status();
+    ensure!(status.is_success(), "the answer was HTTP {status}");
     let mut body = Vec::new();
-    while let Some(chunk) = response
-        .chunk()
-        .await
-        .map_err(reqwest::Error::without_url)?
-    {
+    while let Some(chunk) = response.chunk().await.map_err(Error::without_url)? {
         body.extend_from_slice(&chunk);
         ensure!(body.len() <= limit, "the answer is over {} KB", limit >> 10);
     }

@@ -14,8 +14,9 @@ use muhar_protocol::api::Refusal;
 use muhar_protocol::{AspId, Digest, ResCode, TxnId};
 use serde::{Deserialize, Serialize};
 
+use super::outbox;
 use crate::Kms;
-use crate::flows::callbacks::Outbox;
+use crate::flows::callbacks::Dispatcher;
 use crate::records::transactions::locks::Locks;
 
 /// Failed authentications that end a transaction with 114.
@@ -27,7 +28,7 @@ const MAX_LISTED: i64 = 100;
 pub(crate) struct Transactions {
     store: Store,
     log: Log,
-    outbox: Arc<Outbox>,
+    outbox: Arc<Dispatcher>,
     pub(crate) locks: Locks,
 }
 
@@ -114,7 +115,7 @@ impl Transaction {
 }
 
 impl Transactions {
-    pub(crate) fn new(log: Log, outbox: Arc<Outbox>) -> Self {
+    pub(crate) fn new(log: Log, outbox: Arc<Dispatcher>) -> Self {
         Self {
             store: log.store().clone(),
             locks: Locks::new(log.store()),
@@ -234,7 +235,7 @@ impl Transactions {
             for row in self.store.rows(old.bind(before)).await? {
                 let res_code: ResCode = row.parse("res_code")?;
                 deletions.push(sql("DELETE FROM transactions WHERE res_code = $1").bind(res_code));
-                deletions.push(Outbox::remove(res_code));
+                deletions.push(outbox::remove(res_code));
             }
             if deletions.is_empty() {
                 return Ok(());
