@@ -20,9 +20,9 @@ pub use routes::pages::assets::STYLESHEET;
 pub use settings::Settings;
 
 use self::clients::esp::Esp;
+use self::flows::transactions::Transactions;
 use self::flows::{checkpoints, signatures};
 use self::records::certificates::Certificates;
-use self::records::transactions::Transactions;
 use self::rules::limits;
 
 /// What every handler shares.
@@ -35,7 +35,7 @@ struct Kms {
     clock: muhar_lifecycle::Clock,
     cache: checkpoints::Cache,
     asps: Registry,
-    transactions: Transactions,
+    transactions: Arc<Transactions>,
     mac_key: Arc<records::mac_key::MacKey>,
     certificates: Certificates,
     signatures: signatures::Signatures,

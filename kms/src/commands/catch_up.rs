@@ -11,7 +11,7 @@ use muhar_protocol::Standing;
 use crate::records::asps::Registry;
 use crate::records::certificates::{Certificates, Status};
 use crate::records::mac_key::MacKey;
-use crate::records::transactions::Transactions;
+use crate::records::transactions;
 
 pub(crate) async fn catch_up(node: &Node, lost: &Lost<'_>) -> Result<Vec<String>> {
     let mac_key = MacKey::load(node.store()).await?;
@@ -54,7 +54,7 @@ fn enter_transaction(entry: &LostEntry) -> Option<(Statement, Entry)> {
         .filter(|&event| event == Event::TransactionStarted)?;
     let (res_code, asp, txn) = (entry.res_code?, entry.asp.clone()?, entry.txn.clone()?);
     Some((
-        Transactions::enter_lost(res_code, &asp, &txn, entry.when()),
+        transactions::enter_lost(res_code, &asp, &txn, entry.when()),
         entry.again(event).asp(asp).txn(txn).res_code(res_code),
     ))
 }

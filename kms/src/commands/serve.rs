@@ -16,11 +16,11 @@ use crate::clients::esp::Esp;
 use crate::flows::asp;
 use crate::flows::callbacks::Dispatcher;
 use crate::flows::signatures::Signatures;
+use crate::flows::transactions::Transactions;
 use crate::records::asps::Registry;
 use crate::records::certificates::Certificates;
 use crate::records::mac_key::MacKey;
-use crate::records::transactions::Transactions;
-use crate::records::{history, news};
+use crate::records::{history, news, transactions};
 use crate::routes::{limits, pages, signer};
 use crate::rules::limits::Limits;
 use crate::settings::Settings;
@@ -40,12 +40,17 @@ pub async fn serve(settings: Settings) -> Result<()> {
     let kms = Arc::new(Kms {
         name: settings.name.clone(),
         hosting: settings.hosting,
-        esp,
+        esp: esp.clone(),
         log: log.clone(),
         clock: node.clock.clone(),
         cache: Default::default(),
         asps: Registry::new(log.clone()),
-        transactions: Transactions::new(log.clone(), callbacks.clone()),
+        transactions: Arc::new(Transactions::new(
+            log.clone(),
+            node.clock.clone(),
+            esp.clone(),
+            callbacks.clone(),
+        )),
         certificates: Certificates::new(log.clone(), mac_key.clone()),
         mac_key,
         signatures: Signatures::new(&settings)?,
@@ -103,9 +108,9 @@ pub async fn serve(settings: Settings) -> Result<()> {
         tokio::select! {
             served = serving => served,
             never = callbacks.run() => match never {},
-            never = repeat("purging", PURGE_INTERVAL, || kms.transactions.purge(kms.clock.now(), settings.retention_days)) => match never {},
+            never = repeat("purging", PURGE_INTERVAL, || transactions::purge(log, kms.clock.now(), settings.retention_days)) => match never {},
             never = repeat("purging history", PURGE_INTERVAL, || history::purge(log, kms.clock.now(), settings.history_days)) => match never {},
-            never = repeat("expiring transactions", JOB_INTERVAL, || kms.expire_overdue()) => match never {},
+            never = repeat("expiring transactions", JOB_INTERVAL, || kms.transactions.expire_overdue()) => match never {},
             never = repeat("settling enrolments", JOB_INTERVAL, || kms.settle_overdue()) => match never {},
             never = repeat("carrying news", JOB_INTERVAL, || news::carry(node.store(), &kms.kyc)) => match never {},
             never = repeat("noting revocations", SLOW_INTERVAL, || kms.note_revocations()) => match never {},

@@ -18,7 +18,7 @@ use crate::clients::validation::Checker;
 use crate::flows::signatures::Signatures;
 use crate::records::asps::Registry;
 use crate::records::mac_key::MacKey;
-use crate::records::transactions::Transactions;
+use crate::records::transactions;
 use crate::settings::Settings;
 
 impl Service for Settings {
@@ -113,7 +113,7 @@ impl Service for Settings {
     }
 
     fn after_setback() -> Vec<Statement> {
-        vec![Transactions::doubt_waiting()]
+        vec![transactions::doubt_waiting()]
     }
 
     async fn catch_up(node: &Node, lost: &Lost<'_>) -> Result<Vec<String>> {

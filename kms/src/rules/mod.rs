@@ -2,6 +2,7 @@
 
 pub(crate) mod admission;
 pub(crate) mod choice;
+pub(crate) mod intent;
 pub(crate) mod limits;
 pub(crate) mod problem;
 pub(crate) mod sessions;

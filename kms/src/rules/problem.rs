@@ -6,6 +6,8 @@ use axum::http::StatusCode;
 use muhar_protocol::api::{Code, Refusal};
 use muhar_signer_api::ProblemKind;
 
+use crate::records::transactions::End;
+
 /// What a flow fails with. It is the KMS's own type, and not the wire's, so that `?` can word any
 /// lower error.
 #[derive(Debug)]
@@ -39,6 +41,27 @@ impl Problem {
             Kind::Expired | Kind::Ended => StatusCode::CONFLICT,
             Kind::TooMany => StatusCode::TOO_MANY_REQUESTS,
             Kind::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
+        }
+    }
+}
+
+impl End {
+    /// A heading and a sentence for the signer.
+    pub(crate) fn in_words(&self) -> (&'static str, &'static str) {
+        match self.error {
+            0 => ("Signed", "This request has been signed."),
+            113 => (
+                "Time ran out",
+                "This request has expired. Nothing was signed.",
+            ),
+            114 => (
+                "Too many attempts",
+                "This request ended after five failed attempts. Nothing was signed.",
+            ),
+            _ => (
+                "Cancelled",
+                "This request was cancelled. Nothing was signed.",
+            ),
         }
     }
 }

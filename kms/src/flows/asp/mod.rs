@@ -21,6 +21,7 @@ use muhar_protocol::{CeremonyId, ResCode};
 
 use crate::Kms;
 use crate::records::asps::Asp;
+use crate::records::transactions;
 use crate::records::transactions::Transaction;
 use crate::routes::limits::too_many;
 use crate::rules::admission::Permit;
@@ -181,11 +182,16 @@ impl<'a> Exchange<'a> {
             .signer
             .as_ref()
             .map(|signer| self.kms.mac_key.signer_tag(signer));
-        match self
-            .kms
-            .transactions
-            .begin(res_code, request, self.dialect, xml, signer, now)
-            .await
+        match transactions::begin(
+            &self.kms.log,
+            res_code,
+            request,
+            self.dialect,
+            xml,
+            signer,
+            now,
+        )
+        .await
         {
             Ok(()) => Ok(()),
             Err(muhar_database::Error::Conflict) => {
@@ -238,18 +244,16 @@ impl<'a> Exchange<'a> {
         let (_, request) = self.admit(&message, &asp, now)?;
 
         let not_found = || ErrorCode::NotFound.because("this ASP has no transaction with this txn");
-        let newest = self.kms.transactions.newest(&asp.id, &request.txn).await;
+        let newest = transactions::newest(self.kms.log.store(), &asp.id, &request.txn).await;
         let reference = newest.map_err(unavailable)?.ok_or_else(not_found)?;
         let transaction = self
             .kms
-            .transaction(&reference)
+            .transactions
+            .current(&reference)
             .await
             .map_err(unavailable)?;
         if transaction.is_none()
-            && self
-                .kms
-                .transactions
-                .is_in_doubt(reference.res_code)
+            && transactions::is_in_doubt(self.kms.log.store(), reference.res_code)
                 .await
                 .map_err(unavailable)?
         {

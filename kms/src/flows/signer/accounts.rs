@@ -9,6 +9,8 @@ use muhar_protocol::api::{AuthenticateAccount, Code, Done, ErrandDone, GetOffer,
 use muhar_signer_api::{CarryErrand, DescribeAccounts, ListWaiting, RequestCode, Waiting};
 
 use crate::Kms;
+use crate::records::transactions;
+use crate::rules::intent::check_signer;
 use crate::rules::problem::Problem;
 use crate::rules::sessions::is_for_revoking_only;
 
@@ -23,9 +25,10 @@ impl Kms {
     pub(crate) async fn request_code(self: Arc<Self>, asked: RequestCode) -> Result<Done, Problem> {
         if asked.request.purpose.is_signing() {
             let (transaction, _) = self
+                .transactions
                 .waiting(asked.txnref.as_deref().unwrap_or_default())
                 .await?;
-            super::remote::check_signer(&transaction.request.signer, &asked.request.username)?;
+            check_signer(&transaction.request.signer, &asked.request.username)?;
         }
         Ok(self.kyc.call(asked.ceremony, asked.request).await?)
     }
@@ -66,7 +69,7 @@ impl Kms {
             .collect();
         let mut all = Vec::new();
         for tag in tags {
-            for transaction in self.transactions.waiting_for(tag).await? {
+            for transaction in transactions::waiting_for(self.log.store(), tag).await? {
                 if let Some(asp) = self.asps.find_enabled(&transaction.request.asp).await? {
                     let (txnref, expires) =
                         (transaction.reference().to_string(), transaction.expires);

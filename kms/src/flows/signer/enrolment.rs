@@ -17,10 +17,10 @@ use muhar_signer_api::{
     LoginBegun, ProblemKind, RequestCertificate, Summary,
 };
 
-use super::remote::check_signer;
 use crate::Kms;
 use crate::records::asps::Asp;
 use crate::records::certificates::{Entry, Offer, Status};
+use crate::rules::intent::{another_signer, check_signer};
 use crate::rules::problem::{Because, Problem, broken, parse_redirect};
 
 /// A minute more than the SAM keeps an enrolment open.
@@ -65,7 +65,7 @@ impl Kms {
                 value: "portal".into(),
             }),
             Context::Txnref(txnref) => {
-                let (transaction, asp) = self.waiting(txnref).await?;
+                let (transaction, asp) = self.transactions.waiting(txnref).await?;
                 let value = transaction.reference().to_string();
                 Ok(CheckedContext {
                     asp: Some(asp),
@@ -334,8 +334,4 @@ impl Kms {
             .await;
         Ok(self.certificates.remove(entry).await?)
     }
-}
-
-pub(crate) fn another_signer() -> Problem {
-    ProblemKind::BadRequest.because("The application asked for another signer.")
 }

@@ -8,9 +8,9 @@ use muhar_protocol::{Blob, CertificateId};
 use muhar_signer_api::{ApproveOnce, ProblemKind};
 
 use super::enrolment::{Certified, Wanted};
-use super::remote::check_signer;
 use crate::Kms;
 use crate::flows::transactions::completion::Signing;
+use crate::rules::intent::{check_signer, intent};
 use crate::rules::problem::{Because, Problem, unverifiable};
 
 impl Kms {
@@ -26,15 +26,19 @@ impl Kms {
             documents,
             login,
         } = request;
-        let (mut lock, mut transaction, asp) = self.waiting_locked(&txnref).await?;
+        let (mut lock, mut transaction, asp) = self.transactions.waiting_locked(&txnref).await?;
         let algorithm = transaction.request.one_time_algorithm().ok_or_else(|| {
             ProblemKind::BadRequest.because(
                 "This request is for an enrolled certificate, and not for a one-time signature.",
             )
         })?;
         check_signer(&transaction.request.signer, &username)?;
-        let intent =
-            transaction.intent(&username, CertificateId::one_time(algorithm), &documents)?;
+        let intent = intent(
+            &transaction,
+            &username,
+            CertificateId::one_time(algorithm),
+            &documents,
+        )?;
         let documents = intent.documents.clone();
         self.check_ready_to_sign(&documents).await?;
 
@@ -46,7 +50,8 @@ impl Kms {
                     .ceremony(ceremony)
                     .refused(refusal.code);
                 return Err(self
-                    .charge_attempt(&mut transaction, attempt, refusal.into())
+                    .transactions
+                    .fail_attempt(&mut transaction, attempt, refusal.into())
                     .await?);
             }
             other => other?,
@@ -87,7 +92,8 @@ impl Kms {
             documents,
             signatures,
         };
-        self.complete(&mut lock, &mut transaction, asp, signing)
+        self.transactions
+            .complete(&mut lock, &mut transaction, asp, signing)
             .await
     }
 }

@@ -2,83 +2,33 @@
 
 use std::sync::Arc;
 
-use jiff::Timestamp;
 use muhar_audit::{Entry, Event};
-use muhar_esign::redirect::TxnRef;
-use muhar_esign::{DocSignature, ErrorCode, Flow, SignerId};
+use muhar_esign::{DocSignature, Flow, SignerId};
 use muhar_protocol::api::{
     AuthenticateAccount, AuthenticateSigner, Code, Done, InitiateAuthentication, InitiateSigning,
     IsNamedBy, PerformSigning, Refusal, SignerAuthenticated,
 };
 use muhar_protocol::{CeremonyId, Document, Hosting, Intent, Username};
 use muhar_signer_api::{
-    ApproveSigning, BeginSigning, CancelSigning, DescribeSigning, ProblemKind, SigningBegun,
-    SigningDescribed,
+    ApproveSigning, BeginSigning, DescribeSigning, ProblemKind, SigningBegun, SigningDescribed,
 };
 
-use super::enrolment::another_signer;
 use crate::Kms;
 use crate::clients::validation::Failure;
 use crate::flows::signatures::is_revoked_for_good;
-use crate::flows::transactions::completion::{Signing, rejected};
-use crate::records::asps::Asp;
+use crate::flows::transactions::completion::Signing;
 use crate::records::certificates;
-use crate::records::transactions::Transaction;
-use crate::records::transactions::locks::Lock;
+use crate::records::transactions::{Lock, Transaction};
 use crate::rules::choice::Choice;
-use crate::rules::problem::{
-    Because, Problem, broken, parse_redirect, unverifiable, wrong_name_or_pin,
-};
+use crate::rules::intent::{another_signer, check_signer, intent};
+use crate::rules::problem::{Because, Problem, broken, unverifiable, wrong_name_or_pin};
 
 impl Kms {
-    /// A transaction that can still be signed, with its ASP.
-    pub(crate) async fn waiting(&self, txnref: &str) -> Result<(Transaction, Asp), Problem> {
-        self.check_waiting(self.transaction(&parse_redirect::<TxnRef>(txnref)?).await?)
-            .await
-    }
-
-    /// For a request that may end the transaction.
-    pub(crate) async fn waiting_locked(
-        &self,
-        txnref: &str,
-    ) -> Result<(Lock<'_>, Transaction, Asp), Problem> {
-        let reference = parse_redirect::<TxnRef>(txnref)?;
-        let lock = self.transactions.locks.take(reference.res_code).await?;
-        let transaction = self.transaction_locked(&reference).await?;
-        let (transaction, asp) = self.check_waiting(transaction).await?;
-        Ok((lock, transaction, asp))
-    }
-
-    pub(crate) async fn check_waiting(
-        &self,
-        transaction: Option<Transaction>,
-    ) -> Result<(Transaction, Asp), Problem> {
-        let unknown = || {
-            ProblemKind::NotFound.because(
-                "There is no such signing request. Go back to the application and start again.",
-            )
-        };
-        let transaction = transaction.ok_or_else(unknown)?;
-        if let Some(end) = &transaction.end {
-            return Err(ProblemKind::Ended.because(end.in_words().1));
-        }
-        // A clock that has leapt is not enough to end it (I11), and is enough not to sign.
-        if transaction.is_overdue(Timestamp::now()) {
-            return Err(Code::Expired.because("maxWaitPeriod is over").into());
-        }
-        let disabled = || {
-            ProblemKind::BadRequest
-                .because("The application that made this request has been disabled.")
-        };
-        let asp = self.asps.find_enabled(&transaction.request.asp).await?;
-        Ok((transaction, asp.ok_or_else(disabled)?))
-    }
-
     pub(crate) async fn describe_signing(
         self: Arc<Self>,
         request: DescribeSigning,
     ) -> Result<SigningDescribed, Problem> {
-        let (transaction, asp) = self.waiting(&request.txnref).await?;
+        let (transaction, asp) = self.transactions.waiting(&request.txnref).await?;
         Ok(SigningDescribed {
             asp: asp.id,
             asp_name: asp.name,
@@ -95,7 +45,7 @@ impl Kms {
         self: Arc<Self>,
         request: BeginSigning,
     ) -> Result<SigningBegun, Problem> {
-        let (transaction, _) = self.waiting(&request.txnref).await?;
+        let (transaction, _) = self.transactions.waiting(&request.txnref).await?;
         let username = request.username;
         check_remote(&transaction)?;
         check_signer(&transaction.request.signer, &username)?;
@@ -141,12 +91,18 @@ impl Kms {
         self: Arc<Self>,
         request: ApproveSigning,
     ) -> Result<Done, Problem> {
-        let (mut lock, mut transaction, asp) = self.waiting_locked(&request.txnref).await?;
+        let (mut lock, mut transaction, asp) =
+            self.transactions.waiting_locked(&request.txnref).await?;
         let asked = &transaction.request;
         check_remote(&transaction)?;
         check_signer(&asked.signer, &request.username)?;
         let choice = self.choose(&request.username, &transaction).await?;
-        let intent = transaction.intent(&request.username, choice.id, &request.documents)?;
+        let intent = intent(
+            &transaction,
+            &request.username,
+            choice.id,
+            &request.documents,
+        )?;
         if request.login.is_some() != (self.hosting == Hosting::Ca) {
             return Err(ProblemKind::BadRequest
                 .because("The request does not suit this service's hosting mode."));
@@ -198,25 +154,9 @@ impl Kms {
             documents,
             signatures,
         };
-        self.complete(&mut lock, &mut transaction, asp, signed)
+        self.transactions
+            .complete(&mut lock, &mut transaction, asp, signed)
             .await
-    }
-
-    pub(crate) async fn cancel_signing(
-        self: Arc<Self>,
-        request: CancelSigning,
-    ) -> Result<Done, Problem> {
-        let (_lock, mut transaction, _) = self.waiting_locked(&request.txnref).await?;
-        let code = match (transaction.request.flow, request.code_was_sent) {
-            (Flow::Legacy, false) => ErrorCode::Cancelled,
-            (Flow::Legacy, true) => ErrorCode::CancelledAfterCode,
-            _ => ErrorCode::Other,
-        };
-        let response = transaction.failure(&code.because("the signer cancelled"), Some(rejected()));
-        let ended = transaction.entry(Event::TransactionEnded, "signer");
-        self.end(&mut transaction, response, vec![ended], None)
-            .await?;
-        Ok(Done {})
     }
 
     async fn choose(
@@ -299,7 +239,9 @@ impl Kms {
             (Hosting::Ca, NotAuthenticated | WrongPin | Locked) => refusal.into(),
             _ => return Ok(refusal.into()),
         };
-        self.charge_attempt(transaction, attempt, problem).await
+        self.transactions
+            .fail_attempt(transaction, attempt, problem)
+            .await
     }
 
     /// Revocation is checked only now, so that nothing about a certificate shows before its PIN.
@@ -340,14 +282,6 @@ impl Kms {
             .finish(batch, values)
             .await
             .map_err(unverifiable)
-    }
-}
-
-/// When the ASP named a username, no other may be used.
-pub(crate) fn check_signer(asked: &Option<SignerId>, username: &Username) -> Result<(), Problem> {
-    match asked {
-        Some(SignerId::Username(asked)) if asked != username => Err(another_signer()),
-        _ => Ok(()),
     }
 }
 

@@ -1,18 +1,19 @@
-//! What remote and one-time signing share: the intent, a failed attempt, and the final answer.
+//! What a signer does to a transaction: fails an attempt, cancels it, or completes it.
+
+use std::sync::Arc;
 
 use jiff::Timestamp;
 use muhar_audit::{Entry, Event};
-use muhar_esign::{DocSignature, ErrorCode, Fault, InputHash, Response, Status};
+use muhar_esign::{DocSignature, ErrorCode, Fault, Flow, Response, Status};
 use muhar_pki::Certificate;
 use muhar_protocol::api::{Done, Refusal};
-use muhar_protocol::{CeremonyId, CertificateId, Document, Intent, KeyId, Username};
-use muhar_signer_api::{PastDocument, PastSigning, ProblemKind};
+use muhar_protocol::{CeremonyId, CertificateId, Document, KeyId, Username};
+use muhar_signer_api::{CancelSigning, PastDocument, PastSigning, ProblemKind};
 
-use crate::Kms;
+use super::Transactions;
 use crate::records::asps::Asp;
 use crate::records::history;
-use crate::records::transactions::locks::Lock;
-use crate::records::transactions::{End, Transaction};
+use crate::records::transactions::{self, Lock, Transaction};
 use crate::rules::problem::{Because, Problem};
 
 pub(crate) struct Signing {
@@ -24,49 +25,45 @@ pub(crate) struct Signing {
     pub(crate) signatures: Vec<DocSignature>,
 }
 
-impl Transaction {
-    pub(crate) fn intent(
-        &self,
-        username: &Username,
-        certificate_id: CertificateId,
-        ticked: &[u8],
-    ) -> Result<Intent, Problem> {
-        let documents = self
-            .request
-            .documents
-            .iter()
-            .filter(|document| ticked.contains(&document.id));
-        let intent = Intent {
-            username: username.clone(),
-            certificate_id,
-            asp: self.request.asp.clone(),
-            txn: self.request.txn.clone(),
-            res_code: self.res_code,
-            documents: documents.map(InputHash::document).collect(),
-        };
-        match intent.is_well_formed() && intent.documents.len() == ticked.len() {
-            true => Ok(intent),
-            false => {
-                Err(ProblemKind::BadRequest
-                    .because("Tick one or more of this request's documents."))
-            }
-        }
-    }
-}
-
-impl Kms {
-    pub(crate) async fn charge_attempt(
+impl Transactions {
+    /// Counts a failed authentication, and gives what to tell the signer. The fifth ends the
+    /// transaction.
+    pub(crate) async fn fail_attempt(
         &self,
         transaction: &mut Transaction,
         attempt: Entry,
         mut problem: Problem,
     ) -> Result<Problem, Refusal> {
-        self.count_failure(transaction, attempt).await?;
+        transaction.failures += 1;
+        let attempt = attempt.failures(transaction.failures as u32);
+        if transaction.attempts_left() <= 0 {
+            let fault = ErrorCode::Authentication.because("the signer failed five times");
+            let entries = vec![attempt, transaction.entry(Event::TransactionEnded, "kms")];
+            let response = transaction.failure(&fault, None);
+            self.end(transaction, response, entries, None).await?;
+        } else {
+            let count = transactions::count_failure(transaction);
+            self.log.commit([count], [attempt]).await?;
+        }
         if let Some(end) = &transaction.end {
             problem = ProblemKind::Ended.because(end.in_words().1);
         }
         problem.attempts_left = Some(transaction.attempts_left());
         Ok(problem)
+    }
+
+    pub(crate) async fn cancel(self: Arc<Self>, request: CancelSigning) -> Result<Done, Problem> {
+        let (_lock, mut transaction, _) = self.waiting_locked(&request.txnref).await?;
+        let code = match (transaction.request.flow, request.code_was_sent) {
+            (Flow::Legacy, false) => ErrorCode::Cancelled,
+            (Flow::Legacy, true) => ErrorCode::CancelledAfterCode,
+            _ => ErrorCode::Other,
+        };
+        let response = transaction.failure(&code.because("the signer cancelled"), Some(rejected()));
+        let ended = transaction.entry(Event::TransactionEnded, "signer");
+        self.end(&mut transaction, response, vec![ended], None)
+            .await?;
+        Ok(Done {})
     }
 
     pub(crate) async fn complete(
@@ -76,88 +73,49 @@ impl Kms {
         asp: Asp,
         signing: Signing,
     ) -> Result<Done, Problem> {
-        let Signing {
-            ceremony,
-            account,
-            key_id,
-            certificate,
-            documents,
-            mut signatures,
-        } = signing;
-        let (time, txn, res_code) = (
-            Timestamp::now(),
-            transaction.request.txn.clone(),
-            transaction.res_code,
-        );
-        let (signed, declined): (Vec<_>, Vec<_>) = transaction
-            .request
-            .documents
-            .iter()
-            .partition(|asked| documents.iter().any(|signed| signed.id == asked.id));
-        signatures.extend(
-            declined
-                .iter()
-                .map(|document| DocSignature::failed(document.id, &rejected())),
-        );
+        let (request, res_code) = (&transaction.request, transaction.res_code);
+        let (time, certificate) = (Timestamp::now(), signing.certificate);
+        let (mut signatures, mut signed) = (signing.signatures, Vec::new());
+        for asked in &request.documents {
+            match signing.documents.iter().any(|ticked| ticked.id == asked.id) {
+                true => signed.push(PastDocument {
+                    info: asked.info.clone(),
+                    hash: asked.hash,
+                }),
+                false => signatures.push(DocSignature::failed(asked.id, &rejected())),
+            }
+        }
         signatures.sort_by_key(|signature| signature.id);
         let response = Response {
             certificate: Some(certificate.der().into()),
             signatures,
-            ..Response::new(Status::Signed, Some(txn.clone()), res_code, time)
+            ..Response::new(Status::Signed, Some(request.txn.clone()), res_code, time)
         };
         let past = PastSigning {
             place: history::place(self.clock.latest(), res_code),
             time,
             asp_name: asp.name,
-            txn,
+            txn: request.txn.clone(),
             res_code,
             serial: hex::encode(certificate.serial()),
-            documents: signed
-                .iter()
-                .map(|asked| PastDocument {
-                    info: asked.info.clone(),
-                    hash: asked.hash,
-                })
-                .collect(),
+            documents: signed,
         };
-        let history = history::add(&account, &past);
+        let history = Some(history::add(&signing.account, &past));
         let ended = transaction
             .entry(Event::TransactionEnded, "signer")
-            .ceremony(ceremony)
-            .documents(documents);
-        let ended = ended
-            .account(account)
-            .key_id(key_id)
+            .ceremony(signing.ceremony)
+            .documents(signing.documents)
+            .account(signing.account)
+            .key_id(signing.key_id)
             .certificate_id(CertificateId::of(certificate.der()));
         // A receipt shows the last signing, so one that another node has overtaken is not delivered.
         lock.keep().await?;
-        self.end(transaction, response, vec![ended], Some(history))
+        self.end(transaction, response, vec![ended], history)
             .await?;
         Ok(Done {})
     }
 }
 
-impl End {
-    /// A heading and a sentence for the signer.
-    pub(crate) fn in_words(&self) -> (&'static str, &'static str) {
-        match self.error {
-            0 => ("Signed", "This request has been signed."),
-            113 => (
-                "Time ran out",
-                "This request has expired. Nothing was signed.",
-            ),
-            114 => (
-                "Too many attempts",
-                "This request ended after five failed attempts. Nothing was signed.",
-            ),
-            _ => (
-                "Cancelled",
-                "This request was cancelled. Nothing was signed.",
-            ),
-        }
-    }
-}
-
-pub(crate) fn rejected() -> Fault {
+fn rejected() -> Fault {
     ErrorCode::Rejected.because("the signer declined this document")
 }

@@ -36,39 +36,29 @@ impl Locks {
     }
 
     pub(crate) async fn take(&self, res_code: ResCode) -> Result<Lock<'_>, Refusal> {
-        let (mut lock, started) = (
-            Lock {
-                _local: self.local.take(&res_code).await,
-                lease: None,
-            },
-            Instant::now(),
-        );
+        let mut lock = Lock {
+            _local: self.local.take(&res_code).await,
+            lease: None,
+        };
         let Some(store) = &self.shared else {
             return Ok(lock);
         };
+        let started = Instant::now();
         while started.elapsed() < TIMEOUT {
-            let (now, until) = (
-                Timestamp::now().as_millisecond(),
-                (Timestamp::now() + LEASE).as_millisecond(),
-            );
+            let now = Timestamp::now().as_millisecond();
+            let until = (Timestamp::now() + LEASE).as_millisecond();
             let open = sql("SELECT held_ms FROM transactions WHERE res_code = $1 AND ended = 0");
-            let Some(held) = store
-                .row(open.bind(res_code))
-                .await?
-                .map(|row| row.get::<i64>("held_ms"))
-                .transpose()?
-            else {
+            let Some(row) = store.row(open.bind(res_code)).await? else {
                 return Ok(lock);
             };
+            let held: i64 = row.get("held_ms")?;
             // No lease reaches far beyond a new one, unless a wrong clock dated it.
             if held < now || held > until + MAX_SKEW_MS {
                 let claim = sql(
                     "UPDATE transactions SET held_ms = $2 WHERE res_code = $1 AND held_ms = $3",
                 );
-                match store
-                    .commit([claim.bind(res_code).bind(until).bind(held).guarded()])
-                    .await
-                {
+                let claim = claim.bind(res_code).bind(until).bind(held);
+                match store.commit([claim.guarded()]).await {
                     Err(Error::Conflict) => {}
                     claimed => {
                         // Set before an error too, since that claim may have been stored.
@@ -87,17 +77,14 @@ impl Lock<'_> {
     /// Before the SAM signs, and after: fails if the lease is lost, and renews one that could run out meanwhile.
     pub(crate) async fn keep(&mut self) -> Result<(), Refusal> {
         let later = (Timestamp::now() + LEASE).as_millisecond();
-        if let Some((store, res_code, until)) = self
-            .lease
-            .as_mut()
-            .filter(|lease| later - lease.2 > RENEWED_AFTER_MS)
+        if let Some((store, res_code, until)) = &mut self.lease
+            && later - *until > RENEWED_AFTER_MS
         {
             let renew = sql(
                 "UPDATE transactions SET held_ms = $2 WHERE res_code = $1 AND held_ms = $3 AND ended = 0",
             );
-            store
-                .commit([renew.bind(*res_code).bind(later).bind(*until).guarded()])
-                .await?;
+            let renew = renew.bind(*res_code).bind(later).bind(*until);
+            store.commit([renew.guarded()]).await?;
             *until = later;
         }
         Ok(())

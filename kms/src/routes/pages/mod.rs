@@ -179,11 +179,11 @@ async fn enrolled(kms: Arc<Kms>, frame: Arc<Frame>, form: Form) -> Result<Respon
 
 async fn auth(kms: Arc<Kms>, frame: Arc<Frame>, form: Form) -> Result<Response, Problem> {
     let reference = parse_redirect::<TxnRef>(form.text(&TXNREF).unwrap_or_default())?;
-    let transaction = kms.transaction(&reference).await?;
+    let transaction = kms.transactions.current(&reference).await?;
     if let Some(ended @ Transaction { end: Some(end), .. }) = &transaction {
         return outcome(&kms, &frame, ended, end).await;
     }
-    let (transaction, asp) = kms.check_waiting(transaction).await?;
+    let (transaction, asp) = kms.transactions.check_waiting(transaction).await?;
     let (request, expires) = (&transaction.request, time::in_ist(transaction.expires));
     let page = SignPage {
         frame: &frame,

@@ -36,7 +36,9 @@ pub(crate) fn routes() -> Router<Arc<Kms>> {
         .merge(route(Kms::describe_signing))
         .merge(route(Kms::begin_signing))
         .merge(route(Kms::approve_signing))
-        .merge(route(Kms::cancel_signing))
+        .merge(route(|kms, request| {
+            kms.transactions.clone().cancel(request)
+        }))
         .merge(route(Kms::approve_once))
         .merge(route(Kms::list_waiting))
         .merge(route(Kms::describe_accounts))
