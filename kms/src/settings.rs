@@ -12,6 +12,9 @@ use muhar_pki::PublicKey;
 use muhar_protocol::{Digest, Hosting, trust_fingerprint};
 use serde::Deserialize;
 
+use crate::clients::esp::EspFiles;
+use crate::clients::validation::Tsa;
+use crate::flows::signatures::Signatures;
 use crate::records::asps::Registry;
 
 #[derive(Deserialize)]
@@ -63,14 +66,6 @@ pub(crate) struct Http {
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(crate) struct EspFiles {
-    pub(crate) certificate: SettingPath,
-    /// In place of a `[token]`.
-    pub(crate) key: Option<SettingPath>,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
 pub(crate) struct Trust {
     sam_key: SettingPath,
     kyc_key: SettingPath,
@@ -78,24 +73,15 @@ pub(crate) struct Trust {
     pub(crate) ca_chain: SettingPath,
 }
 
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-pub(crate) struct Tsa {
-    pub(crate) url: url::Url,
-    /// The TSA's root, where it is not the subscribers'.
-    pub(crate) ca_certificates: Option<SettingPath>,
-    pub(crate) policy: Option<String>,
-}
-
-fn ninety() -> u16 {
-    90
-}
-
 #[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Callbacks {
     /// Trusted for ASPs' HTTPS endpoints, beside the system's CAs.
     pub(crate) ca_certificates: Option<SettingPath>,
+}
+
+fn ninety() -> u16 {
+    90
 }
 
 fn seven_years() -> u16 {
@@ -114,11 +100,9 @@ impl Settings {
             "{} needs an [https] or an [http] table",
             path.display()
         );
+        let http = settings.http.as_ref();
         ensure!(
-            settings
-                .http
-                .as_ref()
-                .is_none_or(|http| http.listen.ip().is_loopback()),
+            http.is_none_or(|http| http.listen.ip().is_loopback()),
             "http.listen must be a loopback address: plain HTTP is only for a TLS proxy on this host"
         );
         ensure!(
@@ -148,6 +132,10 @@ impl Settings {
             tls::public_server(tls::identity("https", &https.certificate, &https.key)?)
         };
         self.https.as_ref().map(read).transpose()
+    }
+
+    pub(crate) fn signatures(&self) -> Result<Signatures> {
+        Signatures::new(&self.trust.ca_chain, self.timestamp.as_ref())
     }
 
     /// To the SAM, the KYC service and the CA.

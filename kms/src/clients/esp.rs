@@ -4,6 +4,7 @@ use anyhow::{Context, Result};
 use jiff::{SignedDuration, Timestamp};
 use muhar_custody::{Charter, KeyName};
 use muhar_esign::XmlDraft;
+use muhar_files::SettingPath;
 use muhar_hsm::Token;
 use muhar_lifecycle::Node;
 use muhar_network::tls;
@@ -11,13 +12,21 @@ use muhar_pki::{
     Certificate, CertificateDraft, CsrDraft, KeyAlgorithm, PrivateKey, PublicKey, Role, attribute,
 };
 use muhar_protocol::api::{Code, Refusal};
-
-use crate::settings::Settings;
+use serde::Deserialize;
 
 pub(crate) const KEY: KeyName = KeyName::first("esp-signing");
 /// RSA, because not every ASP's SDK verifies ECDSA.
 pub(crate) const ALGORITHM: KeyAlgorithm = KeyAlgorithm::Rsa2048;
 const VALIDITY: SignedDuration = SignedDuration::from_hours(3 * 365 * 24);
+
+/// The `[esp]` table.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct EspFiles {
+    pub(crate) certificate: SettingPath,
+    /// In place of a `[token]`.
+    pub(crate) key: Option<SettingPath>,
+}
 
 pub(crate) struct Esp {
     key: Key,
@@ -31,18 +40,14 @@ pub(crate) enum Key {
 
 impl Esp {
     /// During a rotation the token has two keys, and the certificate says which is in use.
-    pub(crate) fn open(settings: &Settings, node: &Node, charter: &Charter) -> Result<Self> {
-        let path = &settings.esp.certificate;
+    pub(crate) fn open(files: &EspFiles, node: &Node, charter: &Charter) -> Result<Self> {
+        let path = &files.certificate;
         let certificate = tls::current_certificate(path).context("esp.certificate")?;
-        let key = Key::all(settings, node, charter)?
-            .into_iter()
-            .find(|key| key.public() == certificate.public_key());
-        let key = key.with_context(|| {
-            format!(
-                "esp.certificate: {} is not for the ESP's key",
-                path.display()
-            )
-        })?;
+        let mut keys = Key::all(files, node, charter)?.into_iter();
+        let key = keys.find(|key| key.public() == certificate.public_key());
+        let path = path.display();
+        let key =
+            key.with_context(|| format!("esp.certificate: {path} is not for the ESP's key"))?;
         Ok(Self { key, certificate })
     }
 
@@ -75,48 +80,37 @@ impl Esp {
 }
 
 impl Key {
-    pub(crate) fn newest(settings: &Settings, node: &Node) -> Result<Self> {
-        Self::all(settings, node, &node.charter())?
+    pub(crate) fn newest(files: &EspFiles, node: &Node) -> Result<Self> {
+        Self::all(files, node, &node.charter())?
             .pop()
             .context("the charter has no key for the ESP")
     }
 
     /// A request for a certificate, or a self-signed one, as PEM.
     pub(crate) async fn certify(&self, name: &str, is_self_signed: bool) -> Result<String> {
-        let (subject, now) = (
-            muhar_pki::name(&[(attribute::C, "IN"), (attribute::CN, name)])?,
-            Timestamp::now(),
-        );
+        let subject = muhar_pki::name(&[(attribute::C, "IN"), (attribute::CN, name)])?;
         if is_self_signed {
-            let draft = CertificateDraft::new(
-                Role::MessageSigner,
-                subject,
-                self.public(),
-                None,
-                now,
-                now + VALIDITY,
-            )?;
+            let (now, key) = (Timestamp::now(), self.public());
+            let end = now + VALIDITY;
+            let draft = CertificateDraft::new(Role::MessageSigner, subject, key, None, now, end)?;
             let signature = self.sign(draft.digest()?).await?;
             return Ok(draft.finish(&signature)?.to_pem());
         }
         let csr = CsrDraft::new(subject, self.public());
         let signature = self.sign(csr.digest()?).await?;
-        Ok(muhar_pki::to_pem(
-            "CERTIFICATE REQUEST",
-            &csr.finish(&signature)?,
-        ))
+        let der = csr.finish(&signature)?;
+        Ok(muhar_pki::to_pem("CERTIFICATE REQUEST", &der))
     }
 
-    fn all(settings: &Settings, node: &Node, charter: &Charter) -> Result<Vec<Self>> {
-        if let Some(file) = &settings.esp.key {
+    fn all(files: &EspFiles, node: &Node, charter: &Charter) -> Result<Vec<Self>> {
+        if let Some(file) = &files.key {
             return Ok(vec![Self::File(PrivateKey::read(file).context("esp.key")?)]);
         }
-        let (token, versions) = (node.token()?, charter.versions(KEY));
-        Ok(versions
-            .filter_map(|(name, key)| {
-                Some(Self::Token(token.clone(), name, key.record.public_key()?))
-            })
-            .collect())
+        let token = node.token()?;
+        let keys = charter.versions(KEY).filter_map(|(name, key)| {
+            Some(Self::Token(token.clone(), name, key.record.public_key()?))
+        });
+        Ok(keys.collect())
     }
 
     fn public(&self) -> &PublicKey {

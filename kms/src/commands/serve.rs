@@ -15,7 +15,6 @@ use crate::clients::asps::AspClient;
 use crate::clients::esp::Esp;
 use crate::flows::asp;
 use crate::flows::callbacks::Dispatcher;
-use crate::flows::signatures::Signatures;
 use crate::flows::transactions::Transactions;
 use crate::records::asps::Registry;
 use crate::records::certificates::Certificates;
@@ -35,7 +34,7 @@ pub async fn serve(settings: Settings) -> Result<()> {
     let asp_client = AspClient::new(settings.callbacks.ca_certificates.as_deref())?;
     let callbacks = Arc::new(Dispatcher::new(log.clone(), asp_client));
     let (sam_key, kyc_key) = settings.identity_keys()?;
-    let esp = Live::new(Esp::open(&settings, &node, &node.charter())?);
+    let esp = Live::new(Esp::open(&settings.esp, &node, &node.charter())?);
     let mac_key = Arc::new(MacKey::load(log.store()).await?);
     let kms = Arc::new(Kms {
         name: settings.name.clone(),
@@ -53,7 +52,7 @@ pub async fn serve(settings: Settings) -> Result<()> {
         )),
         certificates: Certificates::new(log.clone(), mac_key.clone()),
         mac_key,
-        signatures: Signatures::new(&settings)?,
+        signatures: settings.signatures()?,
         limits: Limits::new(&settings.limits),
         sam,
         kyc,
@@ -81,8 +80,8 @@ pub async fn serve(settings: Settings) -> Result<()> {
         let (config, clients, esp, signatures) = (
             settings.tls()?,
             settings.clients()?,
-            Esp::open(&settings, &node, charter)?,
-            Signatures::new(&settings)?,
+            Esp::open(&settings.esp, &node, charter)?,
+            settings.signatures()?,
         );
         if let Some((tls, config)) = tls.as_ref().zip(config) {
             tls.set(config);

@@ -15,7 +15,6 @@ use muhar_validation::Anchors;
 
 use crate::clients::esp::{ALGORITHM, Esp, KEY, Key};
 use crate::clients::validation::Checker;
-use crate::flows::signatures::Signatures;
 use crate::records::asps::Registry;
 use crate::records::mac_key::MacKey;
 use crate::records::transactions;
@@ -94,7 +93,9 @@ impl Service for Settings {
         if !path.exists() {
             muhar_files::write_new_public(
                 path,
-                Key::newest(self, node)?.certify(&self.name, true).await?,
+                Key::newest(&self.esp, node)?
+                    .certify(&self.name, true)
+                    .await?,
             )?;
         }
         Ok(format!(
@@ -106,7 +107,7 @@ impl Service for Settings {
     async fn check_retirement(&self, node: &Node) -> Result<()> {
         let charter = node.charter();
         ensure!(
-            Esp::open(self, node, &charter)?.is_of(charter.generation),
+            Esp::open(&self.esp, node, &charter)?.is_of(charter.generation),
             "esp.certificate is still for the old key. Get one with `muhar kms csr`, give it to your ASPs, put it in that file, send each node SIGHUP, and run this again"
         );
         Ok(())
@@ -124,11 +125,15 @@ impl Service for Settings {
         let remedy = "correct the setting that is named";
         doctor.check(
             "TLS key, CA chain and TSA settings",
-            self.tls().and_then(|_| Signatures::new(self)),
+            self.tls().and_then(|_| self.signatures()),
             remedy,
         );
         if let Some(node) = node {
-            doctor.check("ESP's key", Esp::open(self, node, &node.charter()), remedy);
+            doctor.check(
+                "ESP's key",
+                Esp::open(&self.esp, node, &node.charter()),
+                remedy,
+            );
             examine_asps(node, doctor).await;
         }
         if let Some(file) = &self.callbacks.ca_certificates {
@@ -245,7 +250,7 @@ async fn examine_asps(node: &Node, doctor: &mut Doctor) {
 
 /// For the ESP's newest key: a request for a certificate, or a self-signed one, as PEM.
 pub async fn esp_request(settings: &Settings, is_self_signed: bool) -> Result<String> {
-    Key::newest(settings, &Node::open(settings).await?)?
+    Key::newest(&settings.esp, &Node::open(settings).await?)?
         .certify(&settings.name, is_self_signed)
         .await
 }

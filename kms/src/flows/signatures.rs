@@ -3,6 +3,7 @@
 //! Nothing here falls back to a weaker kind: without its revocation data or its timestamp, a
 //! signature is not released.
 
+use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
@@ -15,8 +16,7 @@ use muhar_protocol::api::ToSign;
 use muhar_protocol::{Blob, Document, SignatureType};
 use muhar_validation::Anchors;
 
-use crate::clients::validation::{Checker, Evidence, Failure, Stamper};
-use crate::settings::Settings;
+use crate::clients::validation::{Checker, Evidence, Failure, Stamper, Tsa};
 
 const REVOCATION_VALUES: ObjectIdentifier =
     ObjectIdentifier::new_unwrap("1.2.840.113549.1.9.16.2.24");
@@ -43,30 +43,11 @@ pub(crate) struct Batch {
 }
 
 impl Signatures {
-    pub(crate) fn new(settings: &Settings) -> Result<Self> {
-        let anchors = Anchors::read(&settings.trust.ca_chain).context("trust.ca_chain")?;
-        let stamper = settings.timestamp.as_ref().map(|tsa| {
-            let own = tsa
-                .ca_certificates
-                .as_deref()
-                .map(Anchors::read)
-                .transpose();
-            let trusted = own
-                .context("timestamp.ca_certificates")?
-                .unwrap_or(anchors.clone());
-            let policy = tsa.policy.as_deref().map(|oid| {
-                oid.parse()
-                    .ok()
-                    .context("timestamp.policy must be an OID, like 1.2.3.4")
-            });
-            ensure!(
-                ["http", "https"].contains(&tsa.url.scheme()),
-                "timestamp.url must be an http or https URL"
-            );
-            Stamper::new(tsa.url.to_string(), policy.transpose()?, trusted)
-        });
+    pub(crate) fn new(ca_chain: &Path, tsa: Option<&Tsa>) -> Result<Self> {
+        let anchors = Anchors::read(ca_chain).context("trust.ca_chain")?;
+        let stamper = tsa.map(|tsa| tsa.stamper(&anchors)).transpose()?;
         Ok(Self {
-            stamper: stamper.transpose()?.map(Live::new),
+            stamper: stamper.map(Live::new),
             checker: Checker::new()?,
             anchors: Live::new(anchors),
         })
@@ -83,15 +64,10 @@ impl Signatures {
     /// What can be known without the signer: that the CA's certificates last until then, and that
     /// the TSA has a valid one, if these documents need it.
     pub(crate) async fn check_ready(&self, documents: &[Document], until: Timestamp) -> Result<()> {
-        self.anchors
-            .get()
-            .check_valid_at(until)
-            .context("trust.ca_chain")?;
+        let anchors = self.anchors.get();
+        anchors.check_valid_at(until).context("trust.ca_chain")?;
         if let Some(stamper) = self.stamper().filter(|_| has_long_term(documents)) {
-            stamper
-                .chain(Timestamp::now())
-                .await
-                .context("timestamp.url")?;
+            tsa_chain(&stamper).await?;
         }
         Ok(())
     }
@@ -114,11 +90,8 @@ impl Signatures {
         documents: &[Document],
     ) -> Result<Batch, Failure> {
         let now = Timestamp::now();
-        let chain = self
-            .anchors
-            .get()
-            .chain(signer, &[], now)
-            .context("trust.ca_chain");
+        let chain = self.anchors.get().chain(signer, &[], now);
+        let chain = chain.context("trust.ca_chain");
         let chain = chain.map_err(Failure::Unavailable)?;
         let embeds = has_long_term(documents);
         let evidence = self.checker.check(&chain, embeds, now).await?;
@@ -135,32 +108,23 @@ impl Signatures {
     ) -> Result<Batch> {
         let (signer, mut tsa) = (chain[0].clone(), None);
         if let Some(stamper) = self.stamper().filter(|_| embeds) {
-            let chain = stamper
-                .chain(Timestamp::now())
-                .await
-                .context("timestamp.url")?;
+            let chain = tsa_chain(&stamper).await?;
             evidence.extend(self.tsa_evidence(&stamper, &chain).await?);
             tsa = chain.into_iter().next();
         }
         if embeds {
             evidence.check_embeddable()?;
-            let chain_bytes = chain
-                .iter()
-                .map(|certificate| certificate.der().len())
-                .sum();
+            let chain_bytes = chain.iter().map(|link| link.der().len()).sum();
             evidence.fit(ROOM_FOR_CHAIN_AND_EVIDENCE.saturating_sub(chain_bytes));
         }
 
         let (mut drafts, mut to_sign) = (Vec::new(), Vec::new());
         for &document in documents {
             let draft = cms(&document, &chain, &evidence)?;
-            let attributes = draft
-                .as_ref()
-                .map(CmsDraft::signed_attributes)
-                .transpose()?;
+            let attributes = draft.as_ref().map(CmsDraft::signed_attributes);
             to_sign.push(ToSign {
                 hash: document.hash,
-                signed_attributes: attributes.map(Blob),
+                signed_attributes: attributes.transpose()?.map(Blob),
             });
             drafts.push((document, draft));
         }
@@ -190,10 +154,8 @@ impl Signatures {
             let digest = asked
                 .signed_attributes
                 .map_or(asked.hash.0, |attributes| sha256(&attributes));
-            let verified = batch
-                .signer
-                .public_key()
-                .verify(HashAlgorithm::Sha256, &digest, &value);
+            let key = batch.signer.public_key();
+            let verified = key.verify(HashAlgorithm::Sha256, &digest, &value);
             verified.context("the SAM's signature")?;
             let signature = match draft {
                 None => value,
@@ -228,10 +190,8 @@ impl Signatures {
         let Some(stamper) = self.stamper() else {
             return Ok(Evidence::default());
         };
-        let (token, chain) = stamper
-            .ask(value, Timestamp::now())
-            .await
-            .context("timestamp.url")?;
+        let answer = stamper.ask(value, Timestamp::now()).await;
+        let (token, chain) = answer.context("timestamp.url")?;
         draft.add_unsigned(TIMESTAMP_TOKEN, &token)?;
         if checked.map(Certificate::der) == chain.first().map(Certificate::der) {
             return Ok(Evidence::default());
@@ -241,10 +201,8 @@ impl Signatures {
     }
 
     async fn tsa_evidence(&self, stamper: &Stamper, chain: &[Certificate]) -> Result<Evidence> {
-        let evidence = self
-            .checker
-            .check_where_possible(chain, Timestamp::now())
-            .await;
+        let now = Timestamp::now();
+        let evidence = self.checker.check_where_possible(chain, now).await;
         evidence
             .inspect_err(|_| stamper.forget_chain())
             .context("the TSA's chain")
@@ -254,6 +212,11 @@ impl Signatures {
 /// Whether it is the signer's own certificate that is revoked, and not merely on hold.
 pub(crate) fn is_revoked_for_good(failure: &Failure) -> bool {
     matches!(failure, Failure::Revoked { position: 0, revocation } if revocation.reason != muhar_validation::CrlReason::CertificateHold)
+}
+
+async fn tsa_chain(stamper: &Stamper) -> Result<Vec<Certificate>> {
+    let chain = stamper.chain(Timestamp::now()).await;
+    chain.context("timestamp.url")
 }
 
 fn has_long_term(documents: &[Document]) -> bool {
@@ -281,11 +244,8 @@ fn cms(
         archive,
     };
     let mut draft = CmsDraft::detached(&chain[0], &document.hash.0, &choices)?;
-    draft.add_certificates(if is_long_term(kind) {
-        chain
-    } else {
-        &chain[..1]
-    })?;
+    let count = if is_long_term(kind) { chain.len() } else { 1 };
+    draft.add_certificates(&chain[..count])?;
     Ok(Some(draft))
 }
 

@@ -7,3 +7,4 @@ mod stamper;
 
 pub use checker::{Checker, Evidence, Failure};
 pub use stamper::Stamper;
+pub(crate) use stamper::Tsa;

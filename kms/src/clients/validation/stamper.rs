@@ -2,16 +2,28 @@
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use anyhow::Result;
+use anyhow::{Context, Result, ensure};
 use cms::content_info::ContentInfo;
 use der::Encode;
 use der::asn1::ObjectIdentifier;
 use jiff::Timestamp;
+use muhar_files::SettingPath;
 use muhar_pki::Certificate;
 use muhar_validation::Anchors;
 use muhar_validation::timestamp::Request;
+use serde::Deserialize;
 
 use super::fetch::Fetcher;
+
+/// The `[timestamp]` table.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Tsa {
+    url: url::Url,
+    /// The TSA's root, where it is not the subscribers'.
+    pub(crate) ca_certificates: Option<SettingPath>,
+    policy: Option<String>,
+}
 
 pub struct Stamper {
     url: String,
@@ -20,6 +32,22 @@ pub struct Stamper {
     fetcher: Fetcher,
     /// Of the last token.
     chain: Mutex<Vec<Certificate>>,
+}
+
+impl Tsa {
+    pub(crate) fn stamper(&self, subscribers: &Anchors) -> Result<Stamper> {
+        let anchors = match &self.ca_certificates {
+            Some(file) => Anchors::read(file).context("timestamp.ca_certificates")?,
+            None => subscribers.clone(),
+        };
+        ensure!(
+            ["http", "https"].contains(&self.url.scheme()),
+            "timestamp.url must be an http or https URL"
+        );
+        let policy = self.policy.as_deref().map(str::parse).transpose().ok();
+        let policy = policy.context("timestamp.policy must be an OID, like 1.2.3.4")?;
+        Stamper::new(self.url.to_string(), policy, anchors)
+    }
 }
 
 impl Stamper {
