@@ -13,13 +13,14 @@ use tokio::task::JoinSet;
 use crate::Kms;
 use crate::clients::asps::AspClient;
 use crate::clients::esp::Esp;
-use crate::flows::asp;
 use crate::flows::callbacks::Dispatcher;
+use crate::flows::reconciliation::Reconciler;
 use crate::flows::transactions::Transactions;
+use crate::flows::{asp, news};
 use crate::records::asps::Registry;
 use crate::records::certificates::Certificates;
 use crate::records::mac_key::MacKey;
-use crate::records::{history, news, transactions};
+use crate::records::{history, transactions};
 use crate::routes::{limits, pages, signer};
 use crate::rules::limits::Limits;
 use crate::settings::Settings;
@@ -30,12 +31,21 @@ const PURGE_INTERVAL: Duration = Duration::from_secs(600);
 
 pub async fn serve(settings: Settings) -> Result<()> {
     let (stop, node) = (Stop::on_signal()?, Node::open(&settings).await?);
-    let (log, [sam, kyc, ca]) = (&node.log, settings.clients()?);
+    let (log, [sam, kyc, ca]) = (&node.log, settings.clients()?.map(Arc::new));
     let asp_client = AspClient::new(settings.callbacks.ca_certificates.as_deref())?;
     let callbacks = Arc::new(Dispatcher::new(log.clone(), asp_client));
     let (sam_key, kyc_key) = settings.identity_keys()?;
     let esp = Live::new(Esp::open(&settings.esp, &node, &node.charter())?);
     let mac_key = Arc::new(MacKey::load(log.store()).await?);
+    let certificates = Arc::new(Certificates::new(log.clone(), mac_key.clone()));
+    let reconciler = Arc::new(Reconciler {
+        store: log.store().clone(),
+        clock: node.clock.clone(),
+        certificates: certificates.clone(),
+        sam: sam.clone(),
+        ca: ca.clone(),
+        sam_key: sam_key.clone(),
+    });
     let kms = Arc::new(Kms {
         name: settings.name.clone(),
         hosting: settings.hosting,
@@ -50,7 +60,8 @@ pub async fn serve(settings: Settings) -> Result<()> {
             esp.clone(),
             callbacks.clone(),
         )),
-        certificates: Certificates::new(log.clone(), mac_key.clone()),
+        certificates,
+        reconciler,
         mac_key,
         signatures: settings.signatures()?,
         limits: Limits::new(&settings.limits),
@@ -110,11 +121,11 @@ pub async fn serve(settings: Settings) -> Result<()> {
             never = repeat("purging", PURGE_INTERVAL, || transactions::purge(log, kms.clock.now(), settings.retention_days)) => match never {},
             never = repeat("purging history", PURGE_INTERVAL, || history::purge(log, kms.clock.now(), settings.history_days)) => match never {},
             never = repeat("expiring transactions", JOB_INTERVAL, || kms.transactions.expire_overdue()) => match never {},
-            never = repeat("settling enrolments", JOB_INTERVAL, || kms.settle_overdue()) => match never {},
+            never = repeat("settling enrolments", JOB_INTERVAL, || kms.reconciler.settle_overdue()) => match never {},
             never = repeat("carrying news", JOB_INTERVAL, || news::carry(node.store(), &kms.kyc)) => match never {},
-            never = repeat("noting revocations", SLOW_INTERVAL, || kms.note_revocations()) => match never {},
-            never = repeat("finding lost keys", JOB_INTERVAL, || kms.find_lost_keys()) => match never {},
-            never = repeat("carrying notices", JOB_INTERVAL, || kms.carry_notices()) => match never {},
+            never = repeat("noting revocations", SLOW_INTERVAL, || kms.reconciler.note_revocations()) => match never {},
+            never = repeat("finding lost keys", JOB_INTERVAL, || kms.reconciler.find_lost_keys()) => match never {},
+            never = repeat("carrying notices", JOB_INTERVAL, || kms.reconciler.carry_notices()) => match never {},
         }
     };
     node.serve(&settings, &stop, async |_| Ok(()), reload, run)

@@ -3,6 +3,7 @@
 pub(crate) mod asp;
 pub(crate) mod callbacks;
 pub(crate) mod checkpoints;
+pub(crate) mod news;
 pub(crate) mod reconciliation;
 pub(crate) mod signatures;
 pub(crate) mod signer;

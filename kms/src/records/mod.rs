@@ -6,5 +6,6 @@ pub(crate) mod history;
 pub(crate) mod mac_key;
 pub(crate) mod news;
 pub(crate) mod outbox;
+pub(crate) mod sam_restores;
 pub(crate) mod schema;
 pub(crate) mod transactions;

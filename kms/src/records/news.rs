@@ -1,9 +1,8 @@
 //! What holders are to be told of their keys. It waits here until the KYC service has it.
 
-use muhar_database::{Statement, Store, sql};
-use muhar_network::link::Client;
-use muhar_protocol::api::{Code, KeyNews, Refusal, TellHolder};
-use muhar_protocol::{CeremonyId, Username};
+use muhar_database::{Error, Statement, Store, sql};
+use muhar_protocol::Username;
+use muhar_protocol::api::{KeyNews, TellHolder};
 
 pub(crate) fn add(account: &Username, news: KeyNews) -> Statement {
     let json = serde_json::to_string(&news).expect("news is plain data");
@@ -12,22 +11,16 @@ pub(crate) fn add(account: &Username, news: KeyNews) -> Statement {
         .bind(json)
 }
 
-pub(crate) async fn carry(store: &Store, kyc: &Client) -> Result<(), Refusal> {
-    for row in store.rows(sql("SELECT * FROM news LIMIT 100")).await? {
+/// The next hundred, each with the statement that removes it.
+pub(crate) async fn waiting(
+    store: &Store,
+) -> Result<impl Iterator<Item = Result<(TellHolder, Statement), Error>>, Error> {
+    let rows = store.rows(sql("SELECT * FROM news LIMIT 100")).await?;
+    Ok(rows.into_iter().map(|row| {
         let username: Username = row.parse("account")?;
-        let carried = sql("DELETE FROM news WHERE account = $1 AND news = $2")
-            .bind(&username)
-            .bind(row.get::<String>("news")?);
+        let remove = sql("DELETE FROM news WHERE account = $1 AND news = $2");
+        let remove = remove.bind(&username).bind(row.get::<String>("news")?);
         let news = row.decode("news", |json: String| serde_json::from_str(&json))?;
-        match kyc
-            .call(CeremonyId::random(), TellHolder { username, news })
-            .await
-        {
-            // It keeps until the KYC service has been upgraded.
-            Err(refusal) if refusal.code == Code::NotOffered => break,
-            other => other?,
-        };
-        store.commit([carried]).await?;
-    }
-    Ok(())
+        Ok((TellHolder { username, news }, remove))
+    }))
 }

@@ -1,17 +1,17 @@
 //! Finds the keys that a restore of the SAM has lost, so that none stands in front of an older one.
 
 use jiff::SignedDuration;
-use muhar_database::sql;
 use muhar_protocol::CeremonyId;
 use muhar_protocol::api::{Code, GetLastRestore, Refusal, RepeatReceipt};
 
-use crate::Kms;
+use super::Reconciler;
 use crate::records::certificates::{Entry, Status};
+use crate::records::sam_restores;
 
 /// Longer than an enrolment stays open, and than two hosts' clocks differ.
 const MARGIN: SignedDuration = SignedDuration::from_hours(1);
 
-impl Kms {
+impl Reconciler {
     pub(crate) async fn find_lost_keys(&self) -> Result<(), Refusal> {
         let restore = match self.sam.call(CeremonyId::random(), GetLastRestore {}).await {
             Err(refusal) if refusal.code == Code::NotOffered => None,
@@ -20,20 +20,12 @@ impl Kms {
         let Some(restore) = restore else {
             return Ok(());
         };
-        let (store, time) = (self.log.store(), restore.time.as_millisecond());
-        if store
-            .row(sql("SELECT time_ms FROM sam_restores WHERE time_ms = $1").bind(time))
-            .await?
-            .is_some()
-        {
+        if sam_restores::has(&self.store, restore.time).await? {
             return Ok(());
         }
-        let mut after = String::new();
+        let (since, mut after) = (restore.since - MARGIN, String::new());
         loop {
-            let entries = self
-                .certificates
-                .offered_since(restore.since - MARGIN, &after)
-                .await?;
+            let entries = self.certificates.offered_since(since, &after).await?;
             let Some(last) = entries.last() else { break };
             after = last.id.to_string();
             for entry in entries.iter().filter(|entry| entry.is_enrolled()) {
@@ -52,9 +44,7 @@ impl Kms {
                 }
             }
         }
-        Ok(store
-            .commit([sql("INSERT INTO sam_restores VALUES ($1) ON CONFLICT DO NOTHING").bind(time)])
-            .await?)
+        Ok(sam_restores::add(&self.store, restore.time).await?)
     }
 
     /// Marks a key that the SAM has said is locked or unknown.

@@ -1,4 +1,23 @@
 //! Keeps the index of certificates, the SAM and the CA in step.
 
+mod enrolments;
 mod lost_keys;
 mod notices;
+
+use std::sync::Arc;
+
+use muhar_database::Store;
+use muhar_lifecycle::Clock;
+use muhar_network::link::Client;
+use muhar_pki::PublicKey;
+
+use crate::records::certificates::Certificates;
+
+pub(crate) struct Reconciler {
+    pub(crate) store: Store,
+    pub(crate) clock: Clock,
+    pub(crate) certificates: Arc<Certificates>,
+    pub(crate) sam: Arc<Client>,
+    pub(crate) ca: Arc<Client>,
+    pub(crate) sam_key: PublicKey,
+}

@@ -5,19 +5,16 @@
 use muhar_protocol::api::{Code, GetNotices, GetRevoked, NoticeDelivered, NotifyCa, Refusal};
 use muhar_protocol::{CeremonyId, CertificateId, KeyNotice, Signed};
 
-use crate::Kms;
+use super::Reconciler;
 use crate::records::certificates::Status;
 
-impl Kms {
+impl Reconciler {
     /// No SAM knows of the revocations that the CA's operator makes.
     pub(crate) async fn note_revocations(&self) -> Result<(), Refusal> {
         let mut noted = Vec::new();
         loop {
-            noted = match self
-                .ca
-                .call(CeremonyId::random(), GetRevoked { noted })
-                .await
-            {
+            let ask = GetRevoked { noted };
+            noted = match self.ca.call(CeremonyId::random(), ask).await {
                 Err(refusal) if refusal.code == Code::NotOffered => return Ok(()),
                 other => other?.certificates,
             };
@@ -31,45 +28,29 @@ impl Kms {
     }
 
     /// Puts the SAM's waiting notices into the index, and gives them.
-    pub(crate) async fn index_notices(&self) -> Result<Vec<Signed<KeyNotice>>, Refusal> {
-        let mut notices = Vec::new();
-        for signed in self
-            .sam
-            .call(CeremonyId::random(), GetNotices {})
-            .await?
-            .notices
-        {
+    pub(super) async fn index_notices(&self) -> Result<Vec<Signed<KeyNotice>>, Refusal> {
+        let waiting = self.sam.call(CeremonyId::random(), GetNotices {}).await?;
+        for signed in &waiting.notices {
             let notice = signed.verify(&self.sam_key);
             let notice = notice
                 .ok_or_else(|| Code::BadAttestation.because("trust.sam_key is not the SAM's"))?;
             let id = CertificateId::of(&notice.certificate);
-            if self
-                .certificates
-                .find(id)
-                .await?
-                .is_some_and(|entry| entry.account == notice.username)
-            {
+            let entry = self.certificates.find(id).await?;
+            if entry.is_some_and(|entry| entry.account == notice.username) {
                 self.certificates.follow(id, notice.standing).await?;
             }
-            notices.push(signed);
         }
-        Ok(notices)
+        Ok(waiting.notices)
     }
 
     /// The index comes first, so that signers see the change while the CA is down.
     pub(crate) async fn carry_notices(&self) -> Result<(), Refusal> {
         for notice in self.index_notices().await? {
             let ceremony = CeremonyId::random();
-            let was_refused = match self
-                .ca
-                .call(
-                    ceremony,
-                    NotifyCa {
-                        notice: notice.clone(),
-                    },
-                )
-                .await
-            {
+            let notify = NotifyCa {
+                notice: notice.clone(),
+            };
+            let was_refused = match self.ca.call(ceremony, notify).await {
                 // It must not hold up those behind it.
                 Err(refusal) if refusal.code == Code::BadCertificate => {
                     tracing::error!("the CA refused a notice, which goes on waiting: {refusal}");
@@ -77,15 +58,11 @@ impl Kms {
                 }
                 other => other.map(|_| false)?,
             };
-            self.sam
-                .call(
-                    ceremony,
-                    NoticeDelivered {
-                        notice,
-                        was_refused,
-                    },
-                )
-                .await?;
+            let delivered = NoticeDelivered {
+                notice,
+                was_refused,
+            };
+            self.sam.call(ceremony, delivered).await?;
         }
         Ok(())
     }

@@ -2,14 +2,12 @@
 
 use std::sync::Arc;
 
-use jiff::{SignedDuration, Timestamp};
 use muhar_esign::redirect::TxnReq;
 use muhar_esign::{KycData, KycResponse, SignerId};
 use muhar_pki::{Certificate, KeyAlgorithm};
 use muhar_protocol::api::{
-    AbandonEnrolment, AccountAuthenticated, AuthenticateAccount, CertificateEnrolled, Code,
-    ConfirmCertificate, Done, EnrolCertificate, EnrolmentInitiated, GenerateCertificate,
-    InitiateEnrolment, Refusal, RepeatReceipt, WithdrawCertificate,
+    AbandonEnrolment, AccountAuthenticated, AuthenticateAccount, Code, Done, EnrolCertificate,
+    EnrolmentInitiated, GenerateCertificate, InitiateEnrolment,
 };
 use muhar_protocol::{Blob, CeremonyId, Digest, Intent};
 use muhar_signer_api::{
@@ -19,12 +17,9 @@ use muhar_signer_api::{
 
 use crate::Kms;
 use crate::records::asps::Asp;
-use crate::records::certificates::{Entry, Offer, Status};
+use crate::records::certificates::{Offer, Status};
 use crate::rules::intent::{another_signer, check_signer};
 use crate::rules::problem::{Because, Problem, broken, parse_redirect};
-
-/// A minute more than the SAM keeps an enrolment open.
-const ABANDONED_AFTER: SignedDuration = SignedDuration::from_mins(11);
 
 /// A [`Context`] that has been checked.
 pub(crate) struct CheckedContext {
@@ -237,12 +232,14 @@ impl Kms {
         let enrolled = match self.sam.call(entry.ceremony, enrol).await {
             // It may be a second try, after the answer to the first was lost.
             Err(refusal) if refusal.code == Code::Expired => {
-                self.receipt(&entry).await?.ok_or(refusal)?
+                self.reconciler.receipt(&entry).await?.ok_or(refusal)?
             }
             other => other?,
         };
         // The PIN is set, so the signer's part is over. If the CA is down, settling will tell it.
-        if self.confirm(&entry, enrolled).await.is_err() && entry.status == Status::Offered {
+        if self.reconciler.confirm(&entry, enrolled).await.is_err()
+            && entry.status == Status::Offered
+        {
             self.certificates.mark(entry.id, Status::Accepted).await?;
         }
         Ok(Done {})
@@ -262,76 +259,9 @@ impl Kms {
             };
             match self.sam.call(entry.ceremony, abandon).await {
                 Err(refusal) if refusal.code != Code::NotOffered => return Err(refusal.into()),
-                _ => self.settle(&entry, true).await?,
+                _ => self.reconciler.settle(&entry, true).await?,
             }
         }
         Ok(Done {})
-    }
-
-    /// Finishes the enrolments that a crash, an outage or a signer left halfway. The SAM knows
-    /// which of them were accepted.
-    pub(crate) async fn settle_overdue(&self) -> Result<(), Refusal> {
-        let now = Timestamp::now();
-        for id in self.certificates.unsettled(now).await? {
-            let _lock = self.certificates.locks.take(&id).await;
-            self.certificates.postpone(id).await?;
-            if let Some(entry) = self.certificates.find(id).await? {
-                self.settle(&entry, self.clock.now() > entry.created + ABANDONED_AFTER)
-                    .await?;
-            }
-        }
-        Ok(())
-    }
-
-    /// Tells the CA what the SAM knows. One that the SAM lacks is withdrawn if `give_up` is set.
-    pub(crate) async fn settle(&self, entry: &Entry, give_up: bool) -> Result<(), Refusal> {
-        if !matches!(entry.status, Status::Offered | Status::Accepted) {
-            return Ok(());
-        }
-        match self.receipt(entry).await? {
-            Some(enrolled) => self.confirm(entry, enrolled).await,
-            None if give_up => self.withdraw(entry).await,
-            None => Ok(()),
-        }
-    }
-
-    async fn receipt(&self, entry: &Entry) -> Result<Option<CertificateEnrolled>, Refusal> {
-        let ask = RepeatReceipt {
-            username: entry.account.clone(),
-            certificate_id: entry.id,
-        };
-        match self.sam.call(entry.ceremony, ask).await {
-            Err(refusal) if refusal.code == Code::UnknownKey => Ok(None),
-            other => other.map(Some),
-        }
-    }
-
-    /// A certificate that the CA has revoked for good is marked so.
-    async fn confirm(&self, entry: &Entry, enrolled: CertificateEnrolled) -> Result<(), Refusal> {
-        let confirm = ConfirmCertificate {
-            receipt: enrolled.receipt,
-        };
-        match self.ca.call(entry.ceremony, confirm).await {
-            Ok(_) => Ok(self.certificates.mark(entry.id, Status::Active).await?),
-            Err(refusal) if refusal.code == Code::CertificateInvalid => {
-                self.certificates.mark(entry.id, Status::Revoked).await?;
-                Err(refusal)
-            }
-            Err(refusal) => Err(refusal),
-        }
-    }
-
-    async fn withdraw(&self, entry: &Entry) -> Result<(), Refusal> {
-        // If this fails, the CA holds the certificate by itself when its time runs out.
-        let _ = self
-            .ca
-            .call(
-                entry.ceremony,
-                WithdrawCertificate {
-                    certificate_id: entry.id,
-                },
-            )
-            .await;
-        Ok(self.certificates.remove(entry).await?)
     }
 }

@@ -194,7 +194,7 @@ impl Kms {
             _ => self.sam.call(request.ceremony, manage).await,
         };
         if let Err(refusal) = &outcome {
-            self.note_refusal(&own, refusal).await?;
+            self.reconciler.note_refusal(&own, refusal).await?;
         }
         let done = match outcome {
             Ok(done) => done,
@@ -211,7 +211,7 @@ impl Kms {
         // The SAM has done it and keeps any notice, so a failure from here on loses nothing.
         if purpose == Some(Purpose::Revoke) {
             let _ = self.certificates.mark(own.id, Status::Revoked).await;
-            let _ = tokio::time::timeout(CA_TIMEOUT, self.carry_notices()).await;
+            let _ = tokio::time::timeout(CA_TIMEOUT, self.reconciler.carry_notices()).await;
         } else if own.status == Status::Locked {
             let _ = self.certificates.mark(own.id, Status::Active).await;
         }

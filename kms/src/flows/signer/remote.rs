@@ -110,7 +110,7 @@ impl Kms {
 
         self.check_ready_to_sign(&intent.documents).await?;
         if let Some(entry) = &choice.entry {
-            self.settle(entry, false).await?;
+            self.reconciler.settle(entry, false).await?;
         }
 
         let (ceremony, documents) = (request.ceremony, intent.documents.clone());
@@ -118,7 +118,7 @@ impl Kms {
             Ok(session) => session,
             Err(refusal) => {
                 if let Some(entry) = &choice.entry {
-                    self.note_refusal(entry, &refusal).await?;
+                    self.reconciler.note_refusal(entry, &refusal).await?;
                 }
                 if refusal.code == Code::CertificateInvalid
                     && choice
