@@ -20,8 +20,8 @@ pub use routes::pages::assets::STYLESHEET;
 pub use settings::Settings;
 
 use self::clients::esp::Esp;
+use self::flows::signatures;
 use self::flows::transactions::Transactions;
-use self::flows::{checkpoints, signatures};
 use self::records::certificates::Certificates;
 use self::rules::limits;
 
@@ -33,16 +33,17 @@ struct Kms {
     esp: muhar_network::Live<Esp>,
     log: muhar_audit_writer::Log,
     clock: muhar_lifecycle::Clock,
-    cache: checkpoints::Cache,
+
     asps: Registry,
     transactions: Arc<Transactions>,
     mac_key: Arc<records::mac_key::MacKey>,
     certificates: Arc<Certificates>,
     reconciler: Arc<flows::reconciliation::Reconciler>,
     signatures: signatures::Signatures,
-    limits: limits::Limits,
+    limits: Arc<limits::Limits>,
     sam: Arc<muhar_network::link::Client>,
     kyc: Arc<muhar_network::link::Client>,
+
     ca: Arc<muhar_network::link::Client>,
     sam_key: muhar_pki::PublicKey,
     kyc_key: muhar_pki::PublicKey,

@@ -10,13 +10,14 @@ use muhar_lifecycle::Node;
 use muhar_network::{Listener, Live, Stop, repeat};
 use tokio::task::JoinSet;
 
-use crate::Kms;
 use crate::clients::asps::AspClient;
 use crate::clients::esp::Esp;
+use crate::flows::asp::AspRequests;
 use crate::flows::callbacks::Dispatcher;
+use crate::flows::checkpoints::Checkpoints;
+use crate::flows::news;
 use crate::flows::reconciliation::Reconciler;
 use crate::flows::transactions::Transactions;
-use crate::flows::{asp, news};
 use crate::records::asps::Registry;
 use crate::records::certificates::Certificates;
 use crate::records::mac_key::MacKey;
@@ -24,6 +25,7 @@ use crate::records::{history, transactions};
 use crate::routes::{limits, pages, signer};
 use crate::rules::limits::Limits;
 use crate::settings::Settings;
+use crate::{Kms, routes};
 
 const JOB_INTERVAL: Duration = Duration::from_secs(1);
 const SLOW_INTERVAL: Duration = Duration::from_secs(5);
@@ -46,13 +48,14 @@ pub async fn serve(settings: Settings) -> Result<()> {
         ca: ca.clone(),
         sam_key: sam_key.clone(),
     });
+    let limits = Arc::new(Limits::new(&settings.limits));
     let kms = Arc::new(Kms {
         name: settings.name.clone(),
         hosting: settings.hosting,
         esp: esp.clone(),
         log: log.clone(),
         clock: node.clock.clone(),
-        cache: Default::default(),
+
         asps: Registry::new(log.clone()),
         transactions: Arc::new(Transactions::new(
             log.clone(),
@@ -62,27 +65,33 @@ pub async fn serve(settings: Settings) -> Result<()> {
         )),
         certificates,
         reconciler,
-        mac_key,
+        mac_key: mac_key.clone(),
         signatures: settings.signatures()?,
-        limits: Limits::new(&settings.limits),
-        sam,
-        kyc,
-        ca,
+        limits: limits.clone(),
+        sam: sam.clone(),
+        kyc: kyc.clone(),
+        ca: ca.clone(),
         sam_key,
         kyc_key,
     });
+    let requests = Arc::new(AspRequests {
+        log: log.clone(),
+        asps: Registry::new(log.clone()),
+        mac_key,
+        limits: limits.clone(),
+        esp,
+        sam: sam.clone(),
+        transactions: kms.transactions.clone(),
+    });
+    let checkpoints = Checkpoints::new(log.store().clone(), [&sam, &kyc, &ca].map(Arc::clone));
     let router = Router::new()
-        .merge(asp::routes())
-        .merge(signer::routes())
-        .merge(crate::routes::banks::routes())
-        .merge(crate::flows::checkpoints::routes())
-        .merge(pages::routes())
-        .layer(axum::middleware::from_fn_with_state(
-            kms.clone(),
-            limits::admit,
-        ))
-        .layer(axum::middleware::from_fn(pages::headers::protect))
-        .with_state(kms.clone());
+        .merge(routes::asp::routes(requests, &settings.name))
+        .merge(signer::routes().with_state(kms.clone()))
+        .merge(routes::banks::routes(kyc.clone(), limits.clone()))
+        .merge(routes::checkpoints::routes(checkpoints))
+        .merge(pages::routes().with_state(kms.clone()))
+        .layer(axum::middleware::from_fn_with_state(limits, limits::admit))
+        .layer(axum::middleware::from_fn(pages::headers::protect));
 
     let tls = settings.tls()?.map(Live::new);
     let listeners = bind(&settings, tls.clone()).await?;
@@ -97,7 +106,7 @@ pub async fn serve(settings: Settings) -> Result<()> {
         if let Some((tls, config)) = tls.as_ref().zip(config) {
             tls.set(config);
         }
-        for (client, next) in [&kms.sam, &kms.kyc, &kms.ca].into_iter().zip(clients) {
+        for (client, next) in [&sam, &kyc, &ca].into_iter().zip(clients) {
             client.take_over(next);
         }
         kms.esp.set(esp);

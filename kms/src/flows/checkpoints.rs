@@ -1,83 +1,53 @@
-//! Publishes every log's latest checkpoint, so that anyone can keep them and hold us to them.
+//! Collects the latest checkpoint of every service's log.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use axum::Router;
-use axum::extract::{Path, State};
-use axum::http::StatusCode;
-use axum::http::header::CONTENT_TYPE;
-use axum::response::{IntoResponse, Response};
-use axum::routing::get;
 use muhar_audit_writer::StoredLog;
+use muhar_database::Store;
 use muhar_network::link::Client;
 use muhar_protocol::CeremonyId;
 use muhar_protocol::api::{GetCheckpoints, Published};
 use tokio::sync::Mutex;
 
-use crate::Kms;
-
 /// However many people ask, each service is asked this often.
 const FRESHNESS: Duration = Duration::from_secs(1);
 const TIMEOUT: Duration = Duration::from_secs(2);
 
-#[derive(Default)]
-pub(crate) struct Cache(Mutex<Option<(Instant, Vec<Published>)>>);
-
-pub(crate) fn routes() -> Router<Arc<Kms>> {
-    Router::new()
-        .route("/checkpoints", get(all))
-        .route("/checkpoints/{*log}", get(one))
+pub(crate) struct Checkpoints {
+    store: Store,
+    services: [Arc<Client>; 3],
+    cache: Mutex<Option<(Instant, Vec<Published>)>>,
 }
 
-async fn all(State(kms): State<Arc<Kms>>) -> Response {
-    let json = serde_json::to_vec_pretty(&latest(&kms).await).expect("checkpoints are plain data");
-    ([(CONTENT_TYPE, "application/json")], json).into_response()
-}
-
-async fn one(State(kms): State<Arc<Kms>>, Path(log): Path<String>) -> Response {
-    match latest(&kms)
-        .await
-        .into_iter()
-        .find(|published| published.log == log)
-    {
-        Some(published) => published.checkpoint.into_response(),
-        None => (
-            StatusCode::NOT_FOUND,
-            "There is no such log, or its service is down. /checkpoints lists them.",
-        )
-            .into_response(),
+impl Checkpoints {
+    pub(crate) fn new(store: Store, services: [Arc<Client>; 3]) -> Self {
+        Self {
+            store,
+            services,
+            cache: Mutex::default(),
+        }
     }
-}
 
-/// A service that does not answer is left out.
-async fn latest(kms: &Kms) -> Vec<Published> {
-    let mut cache = kms.cache.0.lock().await;
-    if let Some((_, latest)) = cache
-        .as_ref()
-        .filter(|(time, _)| time.elapsed() < FRESHNESS)
-    {
-        return latest.clone();
+    /// A service that does not answer is left out.
+    pub(crate) async fn latest(&self) -> Vec<Published> {
+        let mut cache = self.cache.lock().await;
+        if let Some((time, latest)) = &*cache
+            && time.elapsed() < FRESHNESS
+        {
+            return latest.clone();
+        }
+        let ([sam, kyc, ca], own) = (&self.services, StoredLog::published(&self.store));
+        let (sam, kyc, ca, own) = tokio::join!(ask(sam), ask(kyc), ask(ca), own);
+        let latest = [sam, kyc, ca, own.unwrap_or_default()].concat();
+        cache.insert((Instant::now(), latest)).1.clone()
     }
-    let (sam, kyc, ca, own) = tokio::join!(
-        ask(&kms.sam),
-        ask(&kms.kyc),
-        ask(&kms.ca),
-        StoredLog::published(kms.log.store())
-    );
-    let latest = [sam, kyc, ca, own.unwrap_or_default()].concat();
-    cache.insert((Instant::now(), latest)).1.clone()
 }
 
 async fn ask(service: &Client) -> Vec<Published> {
-    let answer = tokio::time::timeout(
-        TIMEOUT,
-        service.call(CeremonyId::random(), GetCheckpoints {}),
-    )
-    .await;
-    answer
-        .ok()
-        .and_then(Result::ok)
-        .map(|reply| reply.logs)
-        .unwrap_or_default()
+    let call = service.call(CeremonyId::random(), GetCheckpoints {});
+    match tokio::time::timeout(TIMEOUT, call).await {
+        Ok(Ok(reply)) => reply.logs,
+        _ => Vec::new(),
+    }
 }

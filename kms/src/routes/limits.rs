@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use axum::Extension;
 use axum::extract::{Request, State};
 use axum::http::StatusCode;
 use axum::http::header::RETRY_AFTER;
@@ -9,20 +10,18 @@ use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use muhar_network::Peer;
 
-use crate::Kms;
-use crate::rules::limits::ClientAddress;
+use crate::rules::limits::{ClientAddress, Limits};
 
 pub(crate) async fn admit(
-    State(kms): State<Arc<Kms>>,
-    axum::Extension(peer): axum::Extension<Peer>,
+    State(limits): State<Arc<Limits>>,
+    Extension(peer): Extension<Peer>,
     mut request: Request,
     next: Next,
 ) -> Response {
     let client = ClientAddress(peer.client(request.headers()));
-    if !kms.limits.addresses.take(client) {
-        return too_many(
-            "Too many requests from this address. Wait a second and try again.".into(),
-        );
+    if !limits.addresses.take(client) {
+        let message = "Too many requests from this address. Wait a second and try again.";
+        return too_many(message.into());
     }
     request.extensions_mut().insert(client);
     next.run(request).await

@@ -1,59 +1,22 @@
 //! eSign 2.1: the signer's browser takes the answer back, and in most dialects brings the request.
 
-use std::sync::Arc;
-
-use axum::Extension;
-use axum::extract::{Request, State};
-use axum::http::HeaderMap;
-use axum::response::{IntoResponse, Redirect, Response as HttpResponse};
 use jiff::Timestamp;
 use muhar_esign::redirect::TxnRef;
-use muhar_esign::{Dialect, ErrorCode, Fault, Message, Response, legacy, web_url};
+use muhar_esign::{Dialect, ErrorCode, Fault, Message, legacy, web_url};
 use muhar_protocol::ResCode;
-use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use url::Url;
 
-use super::{Exchange, overloaded};
-use crate::Kms;
+use super::{Exchange, ReturnForm, logged_refusal};
 use crate::records::asps::Asp;
-use crate::routes::pages;
-use crate::rules::limits::ClientAddress;
-
-/// Marks a request as one that is to be answered in its dialect.
-#[derive(Clone)]
-pub(super) struct Route;
-
-pub(super) async fn sign(
-    State(kms): State<Arc<Kms>>,
-    Extension(client): Extension<ClientAddress>,
-    request: Request,
-) -> HttpResponse {
-    let headers = request.headers().clone();
-    let Some((mut exchange, xml)) = Exchange::new(&kms, client, request, true).await else {
-        return overloaded();
-    };
-    let mut back = None;
-    match exchange.initiate_legacy(xml, &mut back).await {
-        Ok((_, Some(acknowledgement))) => exchange.respond(Ok(acknowledgement)).await,
-        // A page of its own, so that reloading it does not send the request again.
-        Ok((reference, None)) => Redirect::to(&format!(
-            "/esign/3.3/auth?txnref={}",
-            utf8_percent_encode(&reference.to_string(), NON_ALPHANUMERIC)
-        ))
-        .into_response(),
-        Err(fault) if exchange.is_from_server() => exchange.respond(Err(fault)).await,
-        Err(fault) => exchange.show_refusal(&fault, back, &headers).await,
-    }
-}
 
 impl Exchange<'_> {
-    fn is_from_server(&self) -> bool {
+    pub(crate) fn is_from_server(&self) -> bool {
         self.dialect == Some(Dialect::Emudhra)
     }
 
     /// Gives a server its acknowledgement too. `back` is set once it is known where a refusal may
     /// be taken.
-    async fn initiate_legacy(
+    pub(crate) async fn initiate_legacy(
         &mut self,
         xml: Result<String, Fault>,
         back: &mut Option<(Asp, Url)>,
@@ -87,28 +50,22 @@ impl Exchange<'_> {
         Ok((TxnRef { txn, res_code }, acknowledgement))
     }
 
-    async fn show_refusal(
-        self,
+    /// The form that takes a signed refusal back, where there may be one.
+    pub(crate) async fn refusal_form(
+        &self,
         fault: &Fault,
         back: Option<(Asp, Url)>,
-        headers: &HeaderMap,
-    ) -> HttpResponse {
-        let (kms, res_code) = (self.kms, ResCode::random());
-        let response = Response::failed(fault, None, res_code, Timestamp::now());
-        tracing::info!("refusal {res_code}: {:?}", fault.to_string());
-        let mut form = None;
-        if let Some((asp, url)) = back
-            && (self.is_charged || kms.limits.may_sign_refusal(self.client))
-            && let Ok(xml) = kms.esp.get().sign(self.to_xml(&response)).await
-        {
-            let fields = self
-                .dialect
-                .unwrap_or_default()
-                .fields(&xml, &self.txn, res_code);
-            form = Some((asp.name, url, fields));
-        }
-        let message = format!("{} {}", legacy::code(fault.code as u16), fault.message);
-        pages::legacy_refusal(kms, headers, &message, form)
+    ) -> Option<ReturnForm> {
+        let response = logged_refusal(fault);
+        let (asp, url) = back.filter(|_| self.may_sign_refusal())?;
+        let xml = self.sign(&response).await.ok()?;
+        let dialect = self.dialect.unwrap_or_default();
+        Some(ReturnForm {
+            asp: asp.name,
+            url,
+            fields: dialect.fields(&xml, &self.txn, response.res_code),
+            at_once: true,
+        })
     }
 
     /// The `responseUrl`, if it is the sender's. Where the sender is unknown, any ASP's will do.
@@ -116,7 +73,7 @@ impl Exchange<'_> {
         let url = web_url(message.claim(&["responseUrl"]).ok()?).ok()?;
         let asp = match sender {
             Some(asp) => asp.owns(&url).then(|| asp.clone()),
-            None => self.kms.asps.owner(&url).await.ok()?,
+            None => self.flow.asps.owner(&url).await.ok()?,
         };
         Some((asp?, url))
     }

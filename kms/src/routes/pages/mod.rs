@@ -13,17 +13,17 @@ use axum::http::HeaderMap;
 use axum::response::Response;
 use axum::routing::{MethodRouter, get};
 use muhar_esign::redirect::{TxnRef, TxnReq, TxnRsp};
-use muhar_esign::{Flow, Form, SignerId, time};
+use muhar_esign::{Fault, Flow, Form, SignerId, legacy, time};
 use muhar_network::{content_type, read_body};
 use muhar_protocol::Hosting;
 use muhar_signer_api::{Context, ProblemKind};
 
 use self::frame::Frame;
-pub(crate) use self::views::Fields;
 use self::views::{
-    AccountPage, ApplyPage, EnrolPage, OutcomePage, PortalPage, ReturnForm, RevokePage, SignPage,
+    AccountPage, ApplyPage, EnrolPage, OutcomePage, PortalPage, RevokePage, SignPage,
 };
 use crate::Kms;
+use crate::flows::asp::ReturnForm;
 use crate::records::certificates::Status;
 use crate::records::transactions::{End, Transaction};
 use crate::rules::problem::{Because, Problem, parse_redirect};
@@ -46,6 +46,23 @@ pub(crate) fn routes() -> Router<Arc<Kms>> {
         .route("/portal/revoke", page(revoke))
         .merge(assets::routes())
         .fallback(page(not_found))
+}
+
+/// For an eSign 2.1 request that the signer's browser brought.
+pub(super) fn legacy_refusal(
+    esp_name: &str,
+    headers: &HeaderMap,
+    fault: &Fault,
+    back: Option<ReturnForm>,
+) -> Response {
+    OutcomePage {
+        frame: &Frame::new(esp_name, &Form::url_encoded(b""), headers),
+        title: "This request cannot be used",
+        message: &format!("{} {}", legacy::code(fault.code as u16), fault.message),
+        success: false,
+        back,
+    }
+    .show()
 }
 
 /// A page takes its fields by GET or POST, and changes nothing, so other sites may send people to it.
@@ -100,30 +117,6 @@ async fn account(_: Arc<Kms>, frame: Arc<Frame>, _: Form) -> Result<Response, Pr
 
 async fn apply(_: Arc<Kms>, frame: Arc<Frame>, _: Form) -> Result<Response, Problem> {
     Ok(views::render(&ApplyPage { frame: &frame }))
-}
-
-/// `back` is the ASP's name, its `responseUrl` and the form with the signed refusal, where there may be one.
-pub(crate) fn legacy_refusal(
-    kms: &Kms,
-    headers: &HeaderMap,
-    message: &str,
-    back: Option<(String, url::Url, Fields)>,
-) -> Response {
-    let frame = Frame::new(&kms.name, &Form::url_encoded(b""), headers);
-    let back = back.map(|(asp, url, fields)| ReturnForm {
-        asp,
-        url,
-        fields,
-        at_once: true,
-    });
-    OutcomePage {
-        frame: &frame,
-        title: "This request cannot be used",
-        message,
-        success: false,
-        back,
-    }
-    .show()
 }
 
 async fn renew(_: Arc<Kms>, frame: Arc<Frame>, _: Form) -> Result<Response, Problem> {

@@ -7,10 +7,10 @@ use axum::response::{Html, IntoResponse, Response};
 use muhar_esign::InputHash;
 use muhar_esign::redirect::TxnRef;
 use muhar_signer_api::ProblemKind;
-use url::Url;
 
 use super::frame::Frame;
 use super::headers::LEAVING_POLICY;
+use crate::flows::asp::ReturnForm;
 use crate::records::asps::Asp;
 use crate::rules::problem::Problem;
 
@@ -73,17 +73,6 @@ pub(super) struct OutcomePage<'a> {
     pub(super) message: &'a str,
     pub(super) success: bool,
     pub(super) back: Option<ReturnForm>,
-}
-
-/// A form's names and values.
-pub(crate) type Fields = Vec<(&'static str, String)>;
-
-/// The form that takes the signer back to an ASP.
-pub(super) struct ReturnForm {
-    pub(super) asp: String,
-    pub(super) url: Url,
-    pub(super) fields: Fields,
-    pub(super) at_once: bool,
 }
 
 impl OutcomePage<'_> {
