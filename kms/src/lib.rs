@@ -1,6 +1,15 @@
 //! The public server: ASP interfaces, signer pages and callbacks (Remote 4).
 //!
 //! The other services do not trust it. It carries sealed credentials that it cannot open.
+//!
+//! Each layer uses only those below it:
+//!
+//! - `commands` and `settings`: what `muhar kms` runs. They build the parts and hand them out.
+//! - `routes`: HTTP handlers and pages.
+//! - `flows`: the steps of each request and background job.
+//! - `clients`: calls to the ESP's key, ASPs' endpoints, OCSP responders, CRL servers and TSAs.
+//! - `rules`: limits, sessions, the choice of a certificate, and the wording of refusals.
+//! - `records`: the tables, and all SQL.
 
 mod clients;
 mod commands;
@@ -10,41 +19,9 @@ mod routes;
 mod rules;
 mod settings;
 
-use std::sync::Arc;
-
 pub use clients::validation;
 pub use commands::serve::serve;
 pub use commands::service::esp_request;
 pub use records::asps::{Asp, Registry};
 pub use routes::pages::assets::STYLESHEET;
 pub use settings::Settings;
-
-use self::clients::esp::Esp;
-use self::flows::signatures;
-use self::flows::transactions::Transactions;
-use self::records::certificates::Certificates;
-use self::rules::limits;
-
-/// What every handler shares.
-struct Kms {
-    /// The ESP's name, as signers see it.
-    name: String,
-    hosting: muhar_protocol::Hosting,
-    esp: muhar_network::Live<Esp>,
-    log: muhar_audit_writer::Log,
-    clock: muhar_lifecycle::Clock,
-
-    asps: Registry,
-    transactions: Arc<Transactions>,
-    mac_key: Arc<records::mac_key::MacKey>,
-    certificates: Arc<Certificates>,
-    reconciler: Arc<flows::reconciliation::Reconciler>,
-    signatures: signatures::Signatures,
-    limits: Arc<limits::Limits>,
-    sam: Arc<muhar_network::link::Client>,
-    kyc: Arc<muhar_network::link::Client>,
-
-    ca: Arc<muhar_network::link::Client>,
-    sam_key: muhar_pki::PublicKey,
-    kyc_key: muhar_pki::PublicKey,
-}

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use axum::Router;
+use axum::middleware::{from_fn, from_fn_with_state};
 use muhar_custody::Charter;
 use muhar_lifecycle::Node;
 use muhar_network::{Listener, Live, Stop, repeat};
@@ -17,15 +17,16 @@ use crate::flows::callbacks::Dispatcher;
 use crate::flows::checkpoints::Checkpoints;
 use crate::flows::news;
 use crate::flows::reconciliation::Reconciler;
+use crate::flows::signer::{Accounts, Certifier, Enrolment, OneTimeSigning, Portal, RemoteSigning};
 use crate::flows::transactions::Transactions;
 use crate::records::asps::Registry;
 use crate::records::certificates::Certificates;
 use crate::records::mac_key::MacKey;
 use crate::records::{history, transactions};
-use crate::routes::{limits, pages, signer};
+use crate::routes::pages::{self, Pages};
+use crate::routes::{self, signer};
 use crate::rules::limits::Limits;
 use crate::settings::Settings;
-use crate::{Kms, routes};
 
 const JOB_INTERVAL: Duration = Duration::from_secs(1);
 const SLOW_INTERVAL: Duration = Duration::from_secs(5);
@@ -33,84 +34,125 @@ const PURGE_INTERVAL: Duration = Duration::from_secs(600);
 
 pub async fn serve(settings: Settings) -> Result<()> {
     let (stop, node) = (Stop::on_signal()?, Node::open(&settings).await?);
-    let (log, [sam, kyc, ca]) = (&node.log, settings.clients()?.map(Arc::new));
+    let (log, store, clock) = (&node.log, node.store(), &node.clock);
+    let [sam, kyc, ca] = settings.clients()?.map(Arc::new);
     let asp_client = AspClient::new(settings.callbacks.ca_certificates.as_deref())?;
-    let callbacks = Arc::new(Dispatcher::new(log.clone(), asp_client));
     let (sam_key, kyc_key) = settings.identity_keys()?;
     let esp = Live::new(Esp::open(&settings.esp, &node, &node.charter())?);
-    let mac_key = Arc::new(MacKey::load(log.store()).await?);
+    let mac_key = Arc::new(MacKey::load(store).await?);
+    let signatures = Arc::new(settings.signatures()?);
+    let limits = Arc::new(Limits::new(&settings.limits));
+    let asps = || Registry::new(log.clone());
     let certificates = Arc::new(Certificates::new(log.clone(), mac_key.clone()));
+
+    let callbacks = Arc::new(Dispatcher::new(log.clone(), asp_client));
+    let transactions =
+        Transactions::new(log.clone(), clock.clone(), esp.clone(), callbacks.clone());
+    let transactions = Arc::new(transactions);
     let reconciler = Arc::new(Reconciler {
-        store: log.store().clone(),
-        clock: node.clock.clone(),
+        store: store.clone(),
+        clock: clock.clone(),
         certificates: certificates.clone(),
         sam: sam.clone(),
         ca: ca.clone(),
         sam_key: sam_key.clone(),
     });
-    let limits = Arc::new(Limits::new(&settings.limits));
-    let kms = Arc::new(Kms {
-        name: settings.name.clone(),
-        hosting: settings.hosting,
-        esp: esp.clone(),
+    let certifier = Arc::new(Certifier {
+        sam: sam.clone(),
+        ca: ca.clone(),
+        kyc_key: kyc_key.clone(),
+    });
+    let requests = AspRequests {
         log: log.clone(),
-        clock: node.clock.clone(),
-
-        asps: Registry::new(log.clone()),
-        transactions: Arc::new(Transactions::new(
-            log.clone(),
-            node.clock.clone(),
-            esp.clone(),
-            callbacks.clone(),
-        )),
-        certificates,
-        reconciler,
+        asps: asps(),
         mac_key: mac_key.clone(),
-        signatures: settings.signatures()?,
         limits: limits.clone(),
+        esp: esp.clone(),
+        sam: sam.clone(),
+        transactions: transactions.clone(),
+    };
+    let enrolment = Enrolment {
+        asps: asps(),
+        certificates: certificates.clone(),
         sam: sam.clone(),
         kyc: kyc.clone(),
-        ca: ca.clone(),
-        sam_key,
-        kyc_key,
-    });
-    let requests = Arc::new(AspRequests {
-        log: log.clone(),
-        asps: Registry::new(log.clone()),
-        mac_key,
-        limits: limits.clone(),
-        esp,
+        signatures: signatures.clone(),
+        transactions: transactions.clone(),
+        certifier: certifier.clone(),
+        reconciler: reconciler.clone(),
+    };
+    let remote = RemoteSigning {
+        hosting: settings.hosting,
+        mac_key: mac_key.clone(),
+        certificates: certificates.clone(),
+        esp: esp.clone(),
         sam: sam.clone(),
-        transactions: kms.transactions.clone(),
-    });
-    let checkpoints = Checkpoints::new(log.store().clone(), [&sam, &kyc, &ca].map(Arc::clone));
-    let router = Router::new()
-        .merge(routes::asp::routes(requests, &settings.name))
-        .merge(signer::routes().with_state(kms.clone()))
+        kyc: kyc.clone(),
+        signatures: signatures.clone(),
+        transactions: transactions.clone(),
+        reconciler: reconciler.clone(),
+    };
+    let one_time = OneTimeSigning {
+        esp: esp.clone(),
+        sam: sam.clone(),
+        kyc: kyc.clone(),
+        signatures: signatures.clone(),
+        transactions: transactions.clone(),
+        certifier: certifier.clone(),
+    };
+    let accounts = Accounts {
+        store: store.clone(),
+        asps: asps(),
+        mac_key: mac_key.clone(),
+        kyc: kyc.clone(),
+        transactions: transactions.clone(),
+    };
+    let portal = Portal {
+        store: store.clone(),
+        mac_key: mac_key.clone(),
+        certificates: certificates.clone(),
+        sam: sam.clone(),
+        kyc: kyc.clone(),
+        signatures: signatures.clone(),
+        reconciler: reconciler.clone(),
+    };
+    let pages = Pages {
+        name: settings.name.clone(),
+        hosting: settings.hosting,
+        asps: asps(),
+        certificates: certificates.clone(),
+        transactions: transactions.clone(),
+    };
+    let checkpoints = Checkpoints::new(store.clone(), [&sam, &kyc, &ca].map(Arc::clone));
+
+    let router = signer::keys(sam_key, kyc_key)
+        .merge(signer::enrolment(enrolment))
+        .merge(signer::signing(remote, one_time))
+        .merge(signer::accounts(accounts))
+        .merge(signer::portal(portal))
+        .with_state(limits.clone())
+        .merge(routes::asp::routes(Arc::new(requests), &settings.name))
         .merge(routes::banks::routes(kyc.clone(), limits.clone()))
         .merge(routes::checkpoints::routes(checkpoints))
-        .merge(pages::routes().with_state(kms.clone()))
-        .layer(axum::middleware::from_fn_with_state(limits, limits::admit))
-        .layer(axum::middleware::from_fn(pages::headers::protect));
+        .merge(pages::routes(pages))
+        .layer(from_fn_with_state(limits, routes::limits::admit))
+        .layer(from_fn(pages::headers::protect));
 
     let tls = settings.tls()?.map(Live::new);
     let listeners = bind(&settings, tls.clone()).await?;
     // All is read before any is changed.
     let reload = |charter: &Charter| {
-        let (config, clients, esp, signatures) = (
-            settings.tls()?,
-            settings.clients()?,
-            Esp::open(&settings.esp, &node, charter)?,
-            settings.signatures()?,
-        );
+        let (config, clients) = (settings.tls()?, settings.clients()?);
+        let next_esp = Esp::open(&settings.esp, &node, charter)?;
+        let next_signatures = settings.signatures()?;
         if let Some((tls, config)) = tls.as_ref().zip(config) {
             tls.set(config);
         }
         for (client, next) in [&sam, &kyc, &ca].into_iter().zip(clients) {
             client.take_over(next);
         }
-        kms.esp.set(esp);
-        kms.signatures.take_over(signatures);
+        esp.set(next_esp);
+        signatures.take_over(next_signatures);
         Ok(())
     };
     let serving = async {
@@ -127,14 +169,14 @@ pub async fn serve(settings: Settings) -> Result<()> {
         tokio::select! {
             served = serving => served,
             never = callbacks.run() => match never {},
-            never = repeat("purging", PURGE_INTERVAL, || transactions::purge(log, kms.clock.now(), settings.retention_days)) => match never {},
-            never = repeat("purging history", PURGE_INTERVAL, || history::purge(log, kms.clock.now(), settings.history_days)) => match never {},
-            never = repeat("expiring transactions", JOB_INTERVAL, || kms.transactions.expire_overdue()) => match never {},
-            never = repeat("settling enrolments", JOB_INTERVAL, || kms.reconciler.settle_overdue()) => match never {},
-            never = repeat("carrying news", JOB_INTERVAL, || news::carry(node.store(), &kms.kyc)) => match never {},
-            never = repeat("noting revocations", SLOW_INTERVAL, || kms.reconciler.note_revocations()) => match never {},
-            never = repeat("finding lost keys", JOB_INTERVAL, || kms.reconciler.find_lost_keys()) => match never {},
-            never = repeat("carrying notices", JOB_INTERVAL, || kms.reconciler.carry_notices()) => match never {},
+            never = repeat("purging", PURGE_INTERVAL, || transactions::purge(log, clock.now(), settings.retention_days)) => match never {},
+            never = repeat("purging history", PURGE_INTERVAL, || history::purge(log, clock.now(), settings.history_days)) => match never {},
+            never = repeat("expiring transactions", JOB_INTERVAL, || transactions.expire_overdue()) => match never {},
+            never = repeat("settling enrolments", JOB_INTERVAL, || reconciler.settle_overdue()) => match never {},
+            never = repeat("carrying news", JOB_INTERVAL, || news::carry(store, &kyc)) => match never {},
+            never = repeat("noting revocations", SLOW_INTERVAL, || reconciler.note_revocations()) => match never {},
+            never = repeat("finding lost keys", JOB_INTERVAL, || reconciler.find_lost_keys()) => match never {},
+            never = repeat("carrying notices", JOB_INTERVAL, || reconciler.carry_notices()) => match never {},
         }
     };
     node.serve(&settings, &stop, async |_| Ok(()), reload, run)

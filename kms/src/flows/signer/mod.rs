@@ -1,8 +1,19 @@
 //! What a signer asks for: enrolment, signing, the account and the portal.
 
-pub(crate) mod accounts;
-pub(crate) mod enrolment;
-pub(crate) mod one_time;
-pub(crate) mod portal;
+mod accounts;
+mod ceremony;
+mod certifier;
+mod context;
+mod enrolment;
+mod one_time;
+mod portal;
 mod readiness;
-pub(crate) mod remote;
+mod remote;
+
+pub(crate) use accounts::Accounts;
+pub(crate) use certifier::Certifier;
+pub(crate) use context::CheckedContext;
+pub(crate) use enrolment::Enrolment;
+pub(crate) use one_time::OneTimeSigning;
+pub(crate) use portal::Portal;
+pub(crate) use remote::RemoteSigning;

@@ -3,94 +3,84 @@
 use std::sync::Arc;
 
 use muhar_audit::Event;
+use muhar_network::Live;
+use muhar_network::link::Client;
 use muhar_protocol::api::{AuthenticateAccount, Code, Done, SignOnce};
 use muhar_protocol::{Blob, CertificateId};
 use muhar_signer_api::{ApproveOnce, ProblemKind};
 
-use super::enrolment::{Certified, Wanted};
-use crate::Kms;
+use super::certifier::Certifier;
+use super::readiness;
+use crate::clients::esp::Esp;
+use crate::flows::signatures::Signatures;
+use crate::flows::transactions::Transactions;
 use crate::flows::transactions::completion::Signing;
 use crate::rules::intent::{check_signer, intent};
 use crate::rules::problem::{Because, Problem, unverifiable};
 
-impl Kms {
+pub(crate) struct OneTimeSigning {
+    pub(crate) esp: Live<Esp>,
+    pub(crate) sam: Arc<Client>,
+    pub(crate) kyc: Arc<Client>,
+    pub(crate) signatures: Arc<Signatures>,
+    pub(crate) transactions: Arc<Transactions>,
+    pub(crate) certifier: Arc<Certifier>,
+}
+
+impl OneTimeSigning {
     /// After an outage at any step the transaction still waits, and the next try gets a new key.
-    pub(crate) async fn approve_once(
-        self: Arc<Self>,
-        request: ApproveOnce,
-    ) -> Result<Done, Problem> {
-        let ApproveOnce {
-            txnref,
-            ceremony,
-            username,
-            documents,
-            login,
-        } = request;
-        let (mut lock, mut transaction, asp) = self.transactions.waiting_locked(&txnref).await?;
+    pub(crate) async fn approve(self: Arc<Self>, request: ApproveOnce) -> Result<Done, Problem> {
+        let (ceremony, username) = (request.ceremony, request.username);
+        let (mut lock, mut transaction, asp) =
+            self.transactions.waiting_locked(&request.txnref).await?;
         let algorithm = transaction.request.one_time_algorithm().ok_or_else(|| {
             ProblemKind::BadRequest.because(
                 "This request is for an enrolled certificate, and not for a one-time signature.",
             )
         })?;
         check_signer(&transaction.request.signer, &username)?;
-        let intent = intent(
-            &transaction,
-            &username,
-            CertificateId::one_time(algorithm),
-            &documents,
-        )?;
+        let certificate_id = CertificateId::one_time(algorithm);
+        let intent = intent(&transaction, &username, certificate_id, &request.documents)?;
         let documents = intent.documents.clone();
-        self.check_ready_to_sign(&documents).await?;
+        readiness::check_signing(&self.esp, &self.signatures, &documents).await?;
 
-        let authenticate = AuthenticateAccount::for_transaction(username.clone(), login);
+        let authenticate = AuthenticateAccount::for_transaction(username.clone(), request.login);
         let authenticated = match self.kyc.call(ceremony, authenticate).await {
             Err(refusal) if refusal.code == Code::NotAuthenticated => {
-                let attempt = transaction
-                    .entry(Event::AttemptFailed, "signer")
-                    .ceremony(ceremony)
-                    .refused(refusal.code);
-                return Err(self
-                    .transactions
-                    .fail_attempt(&mut transaction, attempt, refusal.into())
-                    .await?);
+                let attempt = transaction.entry(Event::AttemptFailed, "signer");
+                let attempt = attempt.ceremony(ceremony).refused(refusal.code);
+                let failed =
+                    self.transactions
+                        .fail_attempt(&mut transaction, attempt, refusal.into());
+                return Err(failed.await?);
             }
             other => other?,
         };
         lock.keep().await?;
-        let wanted = Wanted {
-            ceremony,
-            signer: &transaction.request.signer,
-            algorithm,
-            intent: Some(intent),
-        };
-        let Certified {
-            key, certificate, ..
-        } = self.certify(wanted, authenticated).await?;
+        let signer = &transaction.request.signer;
+        let certified = self
+            .certifier
+            .certify(ceremony, authenticated, signer, algorithm, Some(intent))
+            .await?;
+        let (key_id, certificate) = (certified.key.key_id, certified.certificate);
 
-        let batch = self
-            .signatures
-            .prepare(&certificate, &documents)
-            .await
-            .map_err(unverifiable)?;
+        let batch = self.signatures.prepare(&certificate, &documents).await;
+        let batch = batch.map_err(unverifiable)?;
         let sign = SignOnce {
-            key_id: key.key_id,
+            key_id,
             certificate: Blob(certificate.der().into()),
             documents: batch.to_sign.clone(),
         };
         lock.keep().await?;
         let values = self.sam.call(ceremony, sign).await?.signatures;
-        let signatures = self
-            .signatures
-            .finish(batch, values)
-            .await
-            .map_err(unverifiable)?;
+        let signatures = self.signatures.finish(batch, values).await;
         let signing = Signing {
             ceremony,
             account: username,
-            key_id: key.key_id,
+            key_id,
             certificate,
             documents,
-            signatures,
+            signatures: signatures.map_err(unverifiable)?,
         };
         self.transactions
             .complete(&mut lock, &mut transaction, asp, signing)

@@ -6,9 +6,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use muhar_database::Store;
+use muhar_network::link::Client;
 use muhar_protocol::api::{
-    AuthenticateAccount, Challenge, Code, Done, GetReceipt, InitiateAuthentication,
-    InitiateSigning, KeyNews, ManageKey, Receipt, RevokeLostKey,
+    AuthenticateAccount, Challenge, Code, Done, GetReceipt, InitiateSigning, KeyNews, ManageKey,
+    Receipt, RevokeLostKey,
 };
 use muhar_protocol::{Blob, CeremonyId, CertificateId, Purpose, RequestDone, Signed, Username};
 use muhar_signer_api::{
@@ -17,8 +19,11 @@ use muhar_signer_api::{
     Summary,
 };
 
-use crate::Kms;
-use crate::records::certificates::{Entry, Status};
+use super::ceremony;
+use crate::flows::reconciliation::Reconciler;
+use crate::flows::signatures::Signatures;
+use crate::records::certificates::{Certificates, Entry, Status};
+use crate::records::mac_key::MacKey;
 use crate::records::{history, news};
 use crate::rules::problem::{Because, Problem};
 use crate::rules::sessions;
@@ -26,36 +31,22 @@ use crate::rules::sessions;
 /// How long a holder waits for the CA. After that a revocation goes on without them.
 const CA_TIMEOUT: Duration = Duration::from_secs(3);
 
-impl Kms {
+pub(crate) struct Portal {
+    pub(crate) store: Store,
+    pub(crate) mac_key: Arc<MacKey>,
+    pub(crate) certificates: Arc<Certificates>,
+    pub(crate) sam: Arc<Client>,
+    pub(crate) kyc: Arc<Client>,
+    pub(crate) signatures: Arc<Signatures>,
+    pub(crate) reconciler: Arc<Reconciler>,
+}
+
+impl Portal {
     pub(crate) async fn begin_login(
         self: Arc<Self>,
-        BeginLogin { username }: BeginLogin,
+        request: BeginLogin,
     ) -> Result<LoginBegun, Problem> {
-        let begin = async |ceremony| {
-            // The code will have been spent by the time that the SAM is needed, so find one that works.
-            if self.sam.nodes() > 1 {
-                let probe = InitiateSigning {
-                    username: username.clone(),
-                    certificate_id: CertificateId::random(),
-                };
-                match self.sam.call(ceremony, probe).await {
-                    // If none does, there is still the account to log in to.
-                    Err(refusal) if !self.sam.suits(ceremony) => return Err(refusal),
-                    _ => {}
-                }
-            }
-            let kyc = self
-                .kyc
-                .call(
-                    ceremony,
-                    InitiateAuthentication {
-                        username: username.clone(),
-                    },
-                )
-                .await?;
-            Ok(LoginBegun { ceremony, kyc })
-        };
-        Ok(self.begin(begin).await?)
+        Ok(ceremony::begin_login(&self.sam, &self.kyc, &request.username).await?)
     }
 
     pub(crate) async fn log_in(self: Arc<Self>, request: LogIn) -> Result<LoggedIn, Problem> {
@@ -104,9 +95,7 @@ impl Kms {
         request: ChooseCertificate,
     ) -> Result<Done, Problem> {
         sessions::holder(&self.mac_key, &request.session)?;
-        let own = self
-            .own_certificate(&request.session, request.certificate_id)
-            .await?;
+        let own = self.own(&request.session, request.certificate_id).await?;
         self.certificates.prefer(own).await?;
         Ok(Done {})
     }
@@ -115,63 +104,42 @@ impl Kms {
         self: Arc<Self>,
         request: ListHistory,
     ) -> Result<History, Problem> {
-        Ok(history::page(
-            self.log.store(),
-            &sessions::holder(&self.mac_key, &request.session)?,
-            request.before.as_deref(),
-        )
-        .await?)
+        let holder = sessions::holder(&self.mac_key, &request.session)?;
+        Ok(history::page(&self.store, &holder, request.before.as_deref()).await?)
     }
 
     pub(crate) async fn fetch_receipt(
         self: Arc<Self>,
         request: FetchReceipt,
     ) -> Result<Receipt, Problem> {
-        let signing = history::find(
-            self.log.store(),
-            &sessions::holder(&self.mac_key, &request.session)?,
-            &request.place,
-        )
-        .await?;
-        let res_code = signing
-            .ok_or_else(|| ProblemKind::NotFound.because("Your history has no such signing."))?
-            .res_code;
-        let receipt = self
-            .sam
-            .call(CeremonyId::random(), GetReceipt { res_code })
-            .await;
-        receipt.map_err(|refusal| match refusal.code {
- Code::BadRequest => ProblemKind::NotFound.because("This receipt was lost when the service was restored from a backup. Your signature is not affected."),
- _ => refusal.into(),
-})
+        let holder = sessions::holder(&self.mac_key, &request.session)?;
+        let signing = history::find(&self.store, &holder, &request.place).await?;
+        let unknown = || ProblemKind::NotFound.because("Your history has no such signing.");
+        let res_code = signing.ok_or_else(unknown)?.res_code;
+        let receipt = self.sam.call(CeremonyId::random(), GetReceipt { res_code });
+        receipt.await.map_err(|refusal| match refusal.code {
+            Code::BadRequest => ProblemKind::NotFound.because("This receipt was lost when the service was restored from a backup. Your signature is not affected."),
+            _ => refusal.into(),
+        })
     }
 
     pub(crate) async fn begin_key_request(
         self: Arc<Self>,
         request: BeginKeyRequest,
     ) -> Result<Challenge, Problem> {
-        let own = self
-            .own_certificate(&request.session, request.certificate_id)
-            .await?;
-        Ok(self
-            .sam
-            .call(
-                request.ceremony,
-                InitiateSigning {
-                    username: own.account,
-                    certificate_id: own.id,
-                },
-            )
-            .await?)
+        let own = self.own(&request.session, request.certificate_id).await?;
+        let initiate = InitiateSigning {
+            username: own.account,
+            certificate_id: own.id,
+        };
+        Ok(self.sam.call(request.ceremony, initiate).await?)
     }
 
     pub(crate) async fn submit_key_request(
         self: Arc<Self>,
         request: SubmitKeyRequest,
     ) -> Result<Signed<RequestDone>, Problem> {
-        let own = self
-            .own_certificate(&request.session, request.certificate_id)
-            .await?;
+        let own = self.own(&request.session, request.certificate_id).await?;
         let purpose = request.grant.unverified().map(|grant| grant.purpose);
         let manage = ManageKey {
             username: own.account.clone(),
@@ -181,15 +149,11 @@ impl Kms {
         };
         let outcome = match own.status {
             Status::Lost => {
-                self.sam
-                    .call(
-                        request.ceremony,
-                        RevokeLostKey {
-                            request: manage,
-                            certificate: Blob(own.certificate.der().into()),
-                        },
-                    )
-                    .await
+                let revoke = RevokeLostKey {
+                    request: manage,
+                    certificate: Blob(own.certificate.der().into()),
+                };
+                self.sam.call(request.ceremony, revoke).await
             }
             _ => self.sam.call(request.ceremony, manage).await,
         };
@@ -216,11 +180,8 @@ impl Kms {
             let _ = self.certificates.mark(own.id, Status::Active).await;
         }
         if purpose == Some(Purpose::ChangePin) {
-            let _ = self
-                .log
-                .store()
-                .commit([news::add(&own.account, KeyNews::PinChanged)])
-                .await;
+            let news = news::add(&own.account, KeyNews::PinChanged);
+            let _ = self.store.commit([news]).await;
         }
         Ok(done)
     }
@@ -235,11 +196,10 @@ impl Kms {
         Ok(())
     }
 
-    async fn own_certificate(&self, session: &str, id: CertificateId) -> Result<Entry, Problem> {
-        let (holder, entry) = (
-            sessions::holder_or_revoker(&self.mac_key, session)?,
-            self.certificates.find(id).await?,
-        );
+    /// The certificate, if it is the session holder's.
+    async fn own(&self, session: &str, id: CertificateId) -> Result<Entry, Problem> {
+        let holder = sessions::holder_or_revoker(&self.mac_key, session)?;
+        let entry = self.certificates.find(id).await?;
         entry
             .filter(|entry| entry.account == holder && entry.status != Status::Offered)
             .ok_or_else(not_current)

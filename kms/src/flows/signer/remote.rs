@@ -4,6 +4,8 @@ use std::sync::Arc;
 
 use muhar_audit::{Entry, Event};
 use muhar_esign::{DocSignature, Flow, SignerId};
+use muhar_network::Live;
+use muhar_network::link::Client;
 use muhar_protocol::api::{
     AuthenticateAccount, AuthenticateSigner, Code, Done, InitiateAuthentication, InitiateSigning,
     IsNamedBy, PerformSigning, Refusal, SignerAuthenticated,
@@ -13,18 +15,34 @@ use muhar_signer_api::{
     ApproveSigning, BeginSigning, DescribeSigning, ProblemKind, SigningBegun, SigningDescribed,
 };
 
-use crate::Kms;
+use super::{ceremony, readiness};
+use crate::clients::esp::Esp;
 use crate::clients::validation::Failure;
-use crate::flows::signatures::is_revoked_for_good;
+use crate::flows::reconciliation::Reconciler;
+use crate::flows::signatures::{Signatures, is_revoked_for_good};
+use crate::flows::transactions::Transactions;
 use crate::flows::transactions::completion::Signing;
-use crate::records::certificates;
+use crate::records::certificates::{self, Certificates, Status};
+use crate::records::mac_key::MacKey;
 use crate::records::transactions::{Lock, Transaction};
 use crate::rules::choice::Choice;
 use crate::rules::intent::{another_signer, check_signer, intent};
 use crate::rules::problem::{Because, Problem, broken, unverifiable, wrong_name_or_pin};
 
-impl Kms {
-    pub(crate) async fn describe_signing(
+pub(crate) struct RemoteSigning {
+    pub(crate) hosting: Hosting,
+    pub(crate) mac_key: Arc<MacKey>,
+    pub(crate) certificates: Arc<Certificates>,
+    pub(crate) esp: Live<Esp>,
+    pub(crate) sam: Arc<Client>,
+    pub(crate) kyc: Arc<Client>,
+    pub(crate) signatures: Arc<Signatures>,
+    pub(crate) transactions: Arc<Transactions>,
+    pub(crate) reconciler: Arc<Reconciler>,
+}
+
+impl RemoteSigning {
+    pub(crate) async fn describe(
         self: Arc<Self>,
         request: DescribeSigning,
     ) -> Result<SigningDescribed, Problem> {
@@ -41,7 +59,7 @@ impl Kms {
     }
 
     /// Step 5a. A client calls it on submitting, so the nonces live for seconds.
-    pub(crate) async fn begin_signing(
+    pub(crate) async fn begin(
         self: Arc<Self>,
         request: BeginSigning,
     ) -> Result<SigningBegun, Problem> {
@@ -51,30 +69,20 @@ impl Kms {
         check_signer(&transaction.request.signer, &username)?;
         let choice = self.choose(&username, &transaction).await?;
         let (certificate_id, key_id) = (choice.id, choice.key_id);
-        let begin = async |ceremony| {
+        let initiate = async |ceremony| {
             let kyc = match self.hosting {
-                Hosting::Ca => Some(
-                    self.kyc
-                        .call(
-                            ceremony,
-                            InitiateAuthentication {
-                                username: username.clone(),
-                            },
-                        )
-                        .await?,
-                ),
+                Hosting::Ca => {
+                    let username = username.clone();
+                    let ask = InitiateAuthentication { username };
+                    Some(self.kyc.call(ceremony, ask).await?)
+                }
                 Hosting::Ttp => None,
             };
-            let sam = self
-                .sam
-                .call(
-                    ceremony,
-                    InitiateSigning {
-                        username: username.clone(),
-                        certificate_id,
-                    },
-                )
-                .await?;
+            let ask = InitiateSigning {
+                username: username.clone(),
+                certificate_id,
+            };
+            let sam = self.sam.call(ceremony, ask).await?;
             Ok(SigningBegun {
                 ceremony,
                 certificate_id,
@@ -83,14 +91,11 @@ impl Kms {
                 kyc,
             })
         };
-        Ok(self.begin(begin).await?)
+        Ok(ceremony::begin(&self.sam, &self.kyc, initiate).await?)
     }
 
     /// Steps 5b to 5d.
-    pub(crate) async fn approve_signing(
-        self: Arc<Self>,
-        request: ApproveSigning,
-    ) -> Result<Done, Problem> {
+    pub(crate) async fn approve(self: Arc<Self>, request: ApproveSigning) -> Result<Done, Problem> {
         let (mut lock, mut transaction, asp) =
             self.transactions.waiting_locked(&request.txnref).await?;
         let asked = &transaction.request;
@@ -108,7 +113,7 @@ impl Kms {
                 .because("The request does not suit this service's hosting mode."));
         }
 
-        self.check_ready_to_sign(&intent.documents).await?;
+        readiness::check_signing(&self.esp, &self.signatures, &intent.documents).await?;
         if let Some(entry) = &choice.entry {
             self.reconciler.settle(entry, false).await?;
         }
@@ -119,14 +124,9 @@ impl Kms {
             Err(refusal) => {
                 if let Some(entry) = &choice.entry {
                     self.reconciler.note_refusal(entry, &refusal).await?;
-                }
-                if refusal.code == Code::CertificateInvalid
-                    && choice
-                        .entry
-                        .as_ref()
-                        .is_some_and(|entry| !entry.is_current())
-                {
-                    return Err(ProblemKind::NoCertificate.because("Your certificate has expired. Enrol a new one, and you will come back here to sign."));
+                    if refusal.code == Code::CertificateInvalid && !entry.is_current() {
+                        return Err(ProblemKind::NoCertificate.because("Your certificate has expired. Enrol a new one, and you will come back here to sign."));
+                    }
                 }
                 let mut attempt = transaction
                     .entry(Event::AttemptFailed, "signer")
@@ -135,9 +135,8 @@ impl Kms {
                 return Err(self.refuse(&mut transaction, refusal, attempt).await?);
             }
         };
-        let entry = choice
-            .entry
-            .ok_or_else(|| broken("the SAM approved a decoy"))?;
+        let decoy = || broken("the SAM approved a decoy");
+        let entry = choice.entry.ok_or_else(decoy)?;
         if let Some(signer) = &asked.signer
             && !self.is_named_by(ceremony, &entry, signer).await?
         {
@@ -195,34 +194,18 @@ impl Kms {
         request: ApproveSigning,
         intent: Intent,
     ) -> Result<SignerAuthenticated, Refusal> {
-        let ApproveSigning {
-            ceremony,
-            username,
+        let (ceremony, proof) = (request.ceremony, request.proof);
+        let mut grant = None;
+        if let Some(login) = request.login {
+            let ask = AuthenticateAccount::for_transaction(request.username, login);
+            grant = Some(self.kyc.call(ceremony, ask).await?.grant);
+        }
+        let ask = AuthenticateSigner {
+            intent,
             proof,
-            ..
-        } = request;
-        let grant = match request.login {
-            Some(login) => Some(
-                self.kyc
-                    .call(
-                        ceremony,
-                        AuthenticateAccount::for_transaction(username, login),
-                    )
-                    .await?
-                    .grant,
-            ),
-            None => None,
+            grant,
         };
-        self.sam
-            .call(
-                ceremony,
-                AuthenticateSigner {
-                    intent,
-                    proof,
-                    grant,
-                },
-            )
-            .await
+        self.sam.call(ceremony, ask).await
     }
 
     /// Counts the refusals that are the signer's doing. An outage costs no attempt.
@@ -254,7 +237,7 @@ impl Kms {
         documents: &[Document],
     ) -> Result<Vec<DocSignature>, Problem> {
         // Even if a restored CA has forgotten it (I10).
-        if entry.status == certificates::Status::Revoked {
+        if entry.status == Status::Revoked {
             return Err(revoked());
         }
         let batch = match self.signatures.prepare(&entry.certificate, documents).await {
@@ -263,9 +246,7 @@ impl Kms {
             Err(failure @ Failure::Revoked { .. }) => {
                 // Another of the account's certificates may serve next time.
                 if is_revoked_for_good(&failure) {
-                    self.certificates
-                        .mark(entry.id, certificates::Status::Revoked)
-                        .await?;
+                    self.certificates.mark(entry.id, Status::Revoked).await?;
                 }
                 return Err(revoked());
             }
@@ -278,10 +259,8 @@ impl Kms {
         };
         lock.keep().await?;
         let values = self.sam.call(ceremony, perform).await?.signatures;
-        self.signatures
-            .finish(batch, values)
-            .await
-            .map_err(unverifiable)
+        let signatures = self.signatures.finish(batch, values).await;
+        signatures.map_err(unverifiable)
     }
 }
 

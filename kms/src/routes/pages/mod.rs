@@ -15,16 +15,18 @@ use axum::routing::{MethodRouter, get};
 use muhar_esign::redirect::{TxnRef, TxnReq, TxnRsp};
 use muhar_esign::{Fault, Flow, Form, SignerId, legacy, time};
 use muhar_network::{content_type, read_body};
-use muhar_protocol::Hosting;
+use muhar_protocol::{CertificateId, Hosting};
 use muhar_signer_api::{Context, ProblemKind};
 
 use self::frame::Frame;
 use self::views::{
     AccountPage, ApplyPage, EnrolPage, OutcomePage, PortalPage, RevokePage, SignPage,
 };
-use crate::Kms;
 use crate::flows::asp::ReturnForm;
-use crate::records::certificates::Status;
+use crate::flows::signer::CheckedContext;
+use crate::flows::transactions::Transactions;
+use crate::records::asps::Registry;
+use crate::records::certificates::{Certificates, Status};
 use crate::records::transactions::{End, Transaction};
 use crate::rules::problem::{Because, Problem, parse_redirect};
 
@@ -32,7 +34,16 @@ const MAX_FORM_BYTES: usize = 64 << 10;
 /// The Remote text spells it `txref`.
 const TXNREF: [&str; 2] = ["txnref", "txref"];
 
-pub(crate) fn routes() -> Router<Arc<Kms>> {
+pub(crate) struct Pages {
+    /// The ESP's name, as signers see it.
+    pub(crate) name: String,
+    pub(crate) hosting: Hosting,
+    pub(crate) asps: Registry,
+    pub(crate) certificates: Arc<Certificates>,
+    pub(crate) transactions: Arc<Transactions>,
+}
+
+pub(crate) fn routes(pages: Pages) -> Router {
     Router::new()
         .route("/remote/1.0/enrol", page(enrol))
         .route("/remote/1.0/auth", page(auth))
@@ -46,6 +57,7 @@ pub(crate) fn routes() -> Router<Arc<Kms>> {
         .route("/portal/revoke", page(revoke))
         .merge(assets::routes())
         .fallback(page(not_found))
+        .with_state(Arc::new(pages))
 }
 
 /// For an eSign 2.1 request that the signer's browser brought.
@@ -66,60 +78,56 @@ pub(super) fn legacy_refusal(
 }
 
 /// A page takes its fields by GET or POST, and changes nothing, so other sites may send people to it.
-fn page<F>(handler: fn(Arc<Kms>, Arc<Frame>, Form) -> F) -> MethodRouter<Arc<Kms>>
+fn page<F>(handler: fn(Arc<Pages>, Arc<Frame>, Form) -> F) -> MethodRouter<Arc<Pages>>
 where
     F: Future<Output = Result<Response, Problem>> + Send + 'static,
 {
-    let show = move |State(kms): State<Arc<Kms>>, request: Request| async move {
+    let show = move |State(pages): State<Arc<Pages>>, request: Request| async move {
         let (head, body) = request.into_parts();
         let body = read_body(body, MAX_FORM_BYTES).await.unwrap_or_default();
         let query = Form::url_encoded(head.uri.query().unwrap_or_default().as_bytes());
         let form = Form::from_body(content_type(&head.headers), &body).and(query);
-        let frame = Arc::new(Frame::new(&kms.name, &form, &head.headers));
-        let shown = handler(kms, frame.clone(), form).await;
+        let frame = Arc::new(Frame::new(&pages.name, &form, &head.headers));
+        let shown = handler(pages, frame.clone(), form).await;
         shown.unwrap_or_else(|problem| OutcomePage::problem(&frame, &problem))
     };
     get(show).post(show)
 }
 
-async fn enrol(kms: Arc<Kms>, frame: Arc<Frame>, form: Form) -> Result<Response, Problem> {
-    let waiting = form.text(&TXNREF);
-    let context = match waiting {
-        Some(txnref) => Context::Txnref(txnref.into()),
-        None => Context::Txnreq(form.text(&["txnreq"]).unwrap_or_default().into()),
+async fn enrol(pages: Arc<Pages>, frame: Arc<Frame>, form: Form) -> Result<Response, Problem> {
+    let txnreq = form.text(&["txnreq"]).unwrap_or_default();
+    let (field, context) = match form.text(&TXNREF) {
+        Some(txnref) => ("txnref", Context::Txnref(txnref.into())),
+        None => ("txnreq", Context::Txnreq(txnreq.into())),
     };
-    let context = kms.check_context(&context).await?;
+    let context = CheckedContext::new(&context, &pages.transactions, &pages.asps).await?;
     let page = EnrolPage {
         frame: &frame,
         asp: context.asp.as_ref().map(|asp| &*asp.name),
-        field: if waiting.is_some() {
-            "txnref"
-        } else {
-            "txnreq"
-        },
+        field,
         value: &context.value,
         username: fixed_username(&context.signer),
     };
     Ok(views::render(&page))
 }
 
-async fn portal(_: Arc<Kms>, frame: Arc<Frame>, _: Form) -> Result<Response, Problem> {
+async fn portal(_: Arc<Pages>, frame: Arc<Frame>, _: Form) -> Result<Response, Problem> {
     Ok(views::render(&PortalPage { frame: &frame }))
 }
 
-async fn revoke(_: Arc<Kms>, frame: Arc<Frame>, _: Form) -> Result<Response, Problem> {
+async fn revoke(_: Arc<Pages>, frame: Arc<Frame>, _: Form) -> Result<Response, Problem> {
     Ok(views::render(&RevokePage { frame: &frame }))
 }
 
-async fn account(_: Arc<Kms>, frame: Arc<Frame>, _: Form) -> Result<Response, Problem> {
+async fn account(_: Arc<Pages>, frame: Arc<Frame>, _: Form) -> Result<Response, Problem> {
     Ok(views::render(&AccountPage { frame: &frame }))
 }
 
-async fn apply(_: Arc<Kms>, frame: Arc<Frame>, _: Form) -> Result<Response, Problem> {
+async fn apply(_: Arc<Pages>, frame: Arc<Frame>, _: Form) -> Result<Response, Problem> {
     Ok(views::render(&ApplyPage { frame: &frame }))
 }
 
-async fn renew(_: Arc<Kms>, frame: Arc<Frame>, _: Form) -> Result<Response, Problem> {
+async fn renew(_: Arc<Pages>, frame: Arc<Frame>, _: Form) -> Result<Response, Problem> {
     Ok(views::render(&EnrolPage {
         frame: &frame,
         asp: None,
@@ -130,11 +138,12 @@ async fn renew(_: Arc<Kms>, frame: Arc<Frame>, _: Form) -> Result<Response, Prob
 }
 
 /// The end of an enrolment that an ASP asked for.
-async fn enrolled(kms: Arc<Kms>, frame: Arc<Frame>, form: Form) -> Result<Response, Problem> {
+async fn enrolled(pages: Arc<Pages>, frame: Arc<Frame>, form: Form) -> Result<Response, Problem> {
     let txnreq = form.text(&["txnreq"]).unwrap_or_default();
-    let context = kms.check_context(&Context::Txnreq(txnreq.into())).await?;
+    let context = Context::Txnreq(txnreq.into());
+    let context = CheckedContext::new(&context, &pages.transactions, &pages.asps).await?;
     let entry = match form.text(&["certificate"]).and_then(|id| id.parse().ok()) {
-        Some(id) => kms.certificates.find(id).await?,
+        Some(id) => pages.certificates.find(id).await?,
         None => None,
     };
     let entry =
@@ -147,17 +156,13 @@ async fn enrolled(kms: Arc<Kms>, frame: Arc<Frame>, form: Form) -> Result<Respon
         None => ("Enrolment cancelled", "You have no new certificate."),
     };
     let request = parse_redirect::<TxnReq>(txnreq)?;
+    let (txn, success) = (request.txn, entry.is_some());
     let outcome = entry.map(|entry| entry.account.to_string());
     let outcome = outcome.ok_or_else(|| "The user cancelled the enrolment".into());
-    let success = outcome.is_ok();
-    let txnrsp = TxnRsp {
-        txn: request.txn,
-        outcome,
-    };
     let back = ReturnForm {
         asp: context.asp.map(|asp| asp.name).unwrap_or_default(),
         url: request.redirect_url,
-        fields: vec![("txnrsp", txnrsp.to_string())],
+        fields: vec![("txnrsp", TxnRsp { txn, outcome }.to_string())],
         at_once: true,
     };
     Ok(OutcomePage {
@@ -170,13 +175,13 @@ async fn enrolled(kms: Arc<Kms>, frame: Arc<Frame>, form: Form) -> Result<Respon
     .show())
 }
 
-async fn auth(kms: Arc<Kms>, frame: Arc<Frame>, form: Form) -> Result<Response, Problem> {
+async fn auth(pages: Arc<Pages>, frame: Arc<Frame>, form: Form) -> Result<Response, Problem> {
     let reference = parse_redirect::<TxnRef>(form.text(&TXNREF).unwrap_or_default())?;
-    let transaction = kms.transactions.current(&reference).await?;
+    let transaction = pages.transactions.current(&reference).await?;
     if let Some(ended @ Transaction { end: Some(end), .. }) = &transaction {
-        return outcome(&kms, &frame, ended, end).await;
+        return outcome(&pages.asps, &frame, ended, end).await;
     }
-    let (transaction, asp) = kms.transactions.check_waiting(transaction).await?;
+    let (transaction, asp) = pages.transactions.check_waiting(transaction).await?;
     let (request, expires) = (&transaction.request, time::in_ist(transaction.expires));
     let page = SignPage {
         frame: &frame,
@@ -185,10 +190,8 @@ async fn auth(kms: Arc<Kms>, frame: Arc<Frame>, form: Form) -> Result<Response, 
         documents: &request.documents,
         username: fixed_username(&request.signer),
         signer_hint: request.signer.as_ref().and_then(hint),
-        needs_code: kms.hosting == Hosting::Ca || request.flow != Flow::Remote,
-        one_time: request
-            .one_time_algorithm()
-            .map(muhar_protocol::CertificateId::one_time),
+        needs_code: pages.hosting == Hosting::Ca || request.flow != Flow::Remote,
+        one_time: request.one_time_algorithm().map(CertificateId::one_time),
         attempts_left: transaction.attempts_left(),
         expires: format!(
             "{} {} {}",
@@ -201,12 +204,12 @@ async fn auth(kms: Arc<Kms>, frame: Arc<Frame>, form: Form) -> Result<Response, 
 }
 
 async fn outcome(
-    kms: &Kms,
+    asps: &Registry,
     frame: &Frame,
     transaction: &Transaction,
     end: &End,
 ) -> Result<Response, Problem> {
-    let asp = kms.asps.find_enabled(&transaction.request.asp).await?;
+    let asp = asps.find_enabled(&transaction.request.asp).await?;
     let reference = transaction.reference();
     let txnref = |name| (name, reference.to_string());
     let fields = match (transaction.dialect, transaction.request.flow) {
@@ -216,15 +219,14 @@ async fn outcome(
         (None, Flow::Remote) => TXNREF.map(txnref).into(),
         (None, _) => vec![txnref(TXNREF[0])],
     };
-    let back = asp
-        .zip(transaction.request.redirect_url.clone())
-        .map(|(asp, url)| ReturnForm {
-            asp: asp.name,
-            url,
-            fields,
-            // An end that the signer did not choose is left on the screen to be read.
-            at_once: !matches!(end.error, 113 | 114),
-        });
+    let url = transaction.request.redirect_url.clone();
+    let back = asp.zip(url).map(|(asp, url)| ReturnForm {
+        asp: asp.name,
+        url,
+        fields,
+        // An end that the signer did not choose is left on the screen to be read.
+        at_once: !matches!(end.error, 113 | 114),
+    });
     let (title, message) = end.in_words();
     Ok(OutcomePage {
         frame,
@@ -236,7 +238,7 @@ async fn outcome(
     .show())
 }
 
-async fn not_found(_: Arc<Kms>, _: Arc<Frame>, _: Form) -> Result<Response, Problem> {
+async fn not_found(_: Arc<Pages>, _: Arc<Frame>, _: Form) -> Result<Response, Problem> {
     Err(ProblemKind::NotFound.because(
         "There is no page here. Signing starts from the application that has your document.",
     ))

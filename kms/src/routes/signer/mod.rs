@@ -1,145 +1,138 @@
-//! The signer's side: enrolment, signing and the portal, as JSON.
+//! The signer's API, and what each of its requests may cost.
+
+mod json;
 
 use std::any::Any;
 use std::sync::Arc;
 
 use axum::extract::{Request, State};
-use axum::http::header::{CONTENT_TYPE, HOST, ORIGIN};
-use axum::http::{HeaderMap, StatusCode};
-use axum::response::{IntoResponse, Response};
 use axum::routing::post;
 use axum::{Extension, Router};
 use muhar_network::link::on_behalf_of;
-use muhar_network::read_body;
-use muhar_protocol::api::{Operation, Refusal};
-use muhar_protocol::{Blob, CeremonyId};
+use muhar_pki::PublicKey;
+use muhar_protocol::Blob;
+use muhar_protocol::api::Operation;
 use muhar_signer_api::{
     AcceptCertificate, ApproveOnce, ApproveSigning, CarryErrand, GetKeys, Keys, ListWaiting, LogIn,
     ProblemKind, RequestCertificate, RequestCode, SubmitKeyRequest,
 };
-use tracing::{Instrument, Span};
+use tracing::Instrument;
 
-use crate::Kms;
-use crate::rules::problem::{self, Because, Problem};
+use crate::flows::signer::{Accounts, Enrolment, OneTimeSigning, Portal, RemoteSigning};
+use crate::flows::transactions::Transactions;
+use crate::rules::limits::{ClientAddress, Limits};
+use crate::rules::problem::{Because, Problem, broken, unavailable};
 
-const MAX_BODY_BYTES: usize = 16 << 10;
-/// An errand may hold one part of an upload.
-const MAX_ERRAND_BYTES: usize = 768 << 10;
+/// The requests that carry a credential.
+const LOGINS: [&str; 9] = [
+    RequestCertificate::PATH,
+    AcceptCertificate::PATH,
+    ApproveSigning::PATH,
+    LogIn::PATH,
+    ApproveOnce::PATH,
+    ListWaiting::PATH,
+    CarryErrand::PATH,
+    RequestCode::PATH,
+    SubmitKeyRequest::PATH,
+];
 
-pub(crate) fn routes() -> Router<Arc<Kms>> {
-    Router::new()
-        .merge(route(keys))
-        .merge(route(Kms::begin_enrolment))
-        .merge(route(Kms::request_certificate))
-        .merge(route(Kms::accept_certificate))
-        .merge(route(Kms::decline_certificate))
-        .merge(route(Kms::describe_signing))
-        .merge(route(Kms::begin_signing))
-        .merge(route(Kms::approve_signing))
-        .merge(route(|kms, request| {
-            kms.transactions.clone().cancel(request)
-        }))
-        .merge(route(Kms::approve_once))
-        .merge(route(Kms::list_waiting))
-        .merge(route(Kms::describe_accounts))
-        .merge(route(Kms::request_code))
-        .merge(route(Kms::carry_errand))
-        .merge(route(Kms::begin_login))
-        .merge(route(Kms::log_in))
-        .merge(route(Kms::list_certificates))
-        .merge(route(Kms::choose_certificate))
-        .merge(route(Kms::list_history))
-        .merge(route(Kms::fetch_receipt))
-        .merge(route(Kms::begin_key_request))
-        .merge(route(Kms::submit_key_request))
-}
+type Routes = Router<Arc<Limits>>;
 
-impl Kms {
-    /// Begins a ceremony at nodes that work. If one fails, it is passed over on the next try.
-    pub(crate) async fn begin<T, F: Future<Output = Result<T, Refusal>>>(
-        &self,
-        begin: impl Fn(CeremonyId) -> F,
-    ) -> Result<T, Refusal> {
-        let mut spare = self.sam.nodes() + self.kyc.nodes() - 2;
-        loop {
-            let mut candidates = std::iter::repeat_with(CeremonyId::random).take(1000);
-            let ceremony =
-                candidates.find(|&ceremony| self.sam.suits(ceremony) && self.kyc.suits(ceremony));
-            match begin(ceremony.unwrap_or_else(CeremonyId::random)).await {
-                Err(_) if spare > 0 => spare -= 1,
-                outcome => return outcome,
-            }
-        }
+pub(crate) fn keys(sam: PublicKey, kyc: PublicKey) -> Routes {
+    async fn get(keys: Arc<[PublicKey; 2]>, _: GetKeys) -> Result<Keys, Problem> {
+        let [sam, kyc] = keys.each_ref().map(|key| Blob(key.to_der()));
+        Ok(Keys { sam, kyc })
     }
+    route(&Arc::new([sam, kyc]), get)
 }
 
-async fn keys(kms: Arc<Kms>, _: GetKeys) -> Result<Keys, Problem> {
-    Ok(Keys {
-        sam: Blob(kms.sam_key.to_der()),
-        kyc: Blob(kms.kyc_key.to_der()),
-    })
+pub(crate) fn enrolment(flow: Enrolment) -> Routes {
+    let flow = Arc::new(flow);
+    route(&flow, Enrolment::begin)
+        .merge(route(&flow, Enrolment::request_certificate))
+        .merge(route(&flow, Enrolment::accept_certificate))
+        .merge(route(&flow, Enrolment::decline_certificate))
 }
 
-fn route<O, F>(handler: fn(Arc<Kms>, O) -> F) -> Router<Arc<Kms>>
+pub(crate) fn signing(remote: RemoteSigning, one_time: OneTimeSigning) -> Routes {
+    let remote = Arc::new(remote);
+    route(&remote, RemoteSigning::describe)
+        .merge(route(&remote, RemoteSigning::begin))
+        .merge(route(&remote, RemoteSigning::approve))
+        .merge(route(&remote.transactions, Transactions::cancel))
+        .merge(route(&Arc::new(one_time), OneTimeSigning::approve))
+}
+
+pub(crate) fn accounts(flow: Accounts) -> Routes {
+    let flow = Arc::new(flow);
+    route(&flow, Accounts::describe)
+        .merge(route(&flow, Accounts::list_waiting))
+        .merge(route(&flow, Accounts::request_code))
+        .merge(route(&flow, Accounts::carry_errand))
+}
+
+pub(crate) fn portal(flow: Portal) -> Routes {
+    let flow = Arc::new(flow);
+    route(&flow, Portal::begin_login)
+        .merge(route(&flow, Portal::log_in))
+        .merge(route(&flow, Portal::list_certificates))
+        .merge(route(&flow, Portal::choose_certificate))
+        .merge(route(&flow, Portal::list_history))
+        .merge(route(&flow, Portal::fetch_receipt))
+        .merge(route(&flow, Portal::begin_key_request))
+        .merge(route(&flow, Portal::submit_key_request))
+}
+
+fn route<S, O, F>(flow: &Arc<S>, step: fn(Arc<S>, O) -> F) -> Routes
+where
+    S: Send + Sync + 'static,
+    O: Operation,
+    F: Future<Output = Result<O::Reply, Problem>> + Send + 'static,
+{
+    let flow = flow.clone();
+    let handler = move |State(limits): State<Arc<Limits>>, Extension(client), request| async move {
+        json::answer(run(&limits, client, request, |request| step(flow, request)).await)
+    };
+    Router::new().route(O::PATH, post(handler))
+}
+
+async fn run<O, F>(
+    limits: &Limits,
+    client: ClientAddress,
+    request: Request,
+    step: impl FnOnce(O) -> F,
+) -> Result<O::Reply, Problem>
 where
     O: Operation,
     F: Future<Output = Result<O::Reply, Problem>> + Send + 'static,
 {
-    let answer = move |State(kms): State<Arc<Kms>>, Extension(client), request: Request| async move {
-        let work = async {
-            let (request, span) = read::<O>(request).await?;
-            if sends_code(&request) && !kms.limits.codes.take(client) {
-                return Err(ProblemKind::TooMany.because("Too many codes have been asked for from your network. Wait a moment and try again."));
-            }
-            // An enrolment may wait long for its key, and has the SAM's own queue to bound it.
-            let is_bounded = O::PATH != RequestCertificate::PATH;
-            let permit = is_bounded
-                .then(|| {
-                    kms.limits
-                        .admission
-                        .admit()
-                        .ok_or_else(problem::unavailable)
-                })
-                .transpose()?;
-            // Taken first and given back on success, so that many at once cannot overdraw it.
-            let is_login = [
-                RequestCertificate::PATH,
-                AcceptCertificate::PATH,
-                ApproveSigning::PATH,
-                LogIn::PATH,
-                ApproveOnce::PATH,
-                ListWaiting::PATH,
-                CarryErrand::PATH,
-                RequestCode::PATH,
-                SubmitKeyRequest::PATH,
-            ]
-            .contains(&O::PATH);
-            if is_login && !kms.limits.failed_logins.take(client) {
-                return Err(ProblemKind::TooMany.because(
-                    "Too many attempts have come from your network. Wait a moment and try again.",
-                ));
-            }
-            // Its own task, so that a signer who hangs up cannot stop it halfway.
-            let work = on_behalf_of(client.0, handler(kms.clone(), request)).instrument(span);
-            let reply = tokio::spawn(async move { (work.await, drop(permit)).0 })
-                .await
-                .map_err(problem::broken)?;
-            if is_login
-                && reply
-                    .as_ref()
-                    .err()
-                    .is_none_or(|problem| problem.kind == ProblemKind::Unavailable)
-            {
-                kms.limits.failed_logins.refund(&client);
-            }
-            reply
-        };
-        match work.await {
-            Ok(reply) => json(StatusCode::OK, &reply),
-            Err(problem) => refusal(problem),
-        }
+    let (request, span) = json::read::<O>(request).await?;
+    if sends_code(&request) && !limits.codes.take(client) {
+        return Err(ProblemKind::TooMany.because(
+            "Too many codes have been asked for from your network. Wait a moment and try again.",
+        ));
+    }
+    // An enrolment may wait long for its key, and has the SAM's own queue to bound it.
+    let permit = match O::PATH == RequestCertificate::PATH {
+        true => None,
+        false => Some(limits.admission.admit().ok_or_else(unavailable)?),
     };
-    Router::new().route(O::PATH, post(answer))
+    // Taken first and given back on success, so that many at once cannot overdraw it.
+    let is_login = LOGINS.contains(&O::PATH);
+    if is_login && !limits.failed_logins.take(client) {
+        return Err(ProblemKind::TooMany.because(
+            "Too many attempts have come from your network. Wait a moment and try again.",
+        ));
+    }
+    // Its own task, so that a signer who hangs up cannot stop it halfway.
+    let work = on_behalf_of(client.0, step(request)).instrument(span);
+    let task = tokio::spawn(async move { (work.await, drop(permit)).0 });
+    let reply = task.await.map_err(broken)?;
+    let is_refused = matches!(&reply, Err(problem) if problem.kind != ProblemKind::Unavailable);
+    if is_login && !is_refused {
+        limits.failed_logins.refund(&client);
+    }
+    reply
 }
 
 fn sends_code(request: &dyn Any) -> bool {
@@ -147,67 +140,4 @@ fn sends_code(request: &dyn Any) -> bool {
         || request
             .downcast_ref::<CarryErrand>()
             .is_some_and(|errand| errand.request.sends_code)
-}
-
-/// The span puts the request's ceremony, if it has one, on all that is logged meanwhile.
-async fn read<O: Operation>(request: Request) -> Result<(O, Span), Problem> {
-    #[derive(serde::Deserialize)]
-    struct Named {
-        ceremony: CeremonyId,
-    }
-    let refuse = |why: &dyn std::fmt::Display| {
-        ProblemKind::BadRequest.because(format!("The request was refused: {why}."))
-    };
-    let (head, body) = request.into_parts();
-    let body = read_body(
-        body,
-        if O::PATH == CarryErrand::PATH {
-            MAX_ERRAND_BYTES
-        } else {
-            MAX_BODY_BYTES
-        },
-    )
-    .await
-    .map_err(|error| refuse(&error))?;
-    if !is_own_json(&head.headers) {
-        return Err(refuse(
-            &"it must be JSON, and must not come from another site",
-        ));
-    }
-    let request = serde_json::from_slice(&body).map_err(|error| refuse(&error))?;
-    let span = serde_json::from_slice(&body)
-        .map(|Named { ceremony }| tracing::info_span!("call", id = %ceremony));
-    Ok((request, span.unwrap_or(Span::none())))
-}
-
-/// There are no cookies to ride on. This also keeps other sites from spending a signer's attempts.
-fn is_own_json(headers: &HeaderMap) -> bool {
-    let text = |name: &str| {
-        headers
-            .get(name)
-            .map(|value| value.to_str().unwrap_or_default())
-    };
-    let is_own = match (text("sec-fetch-site"), text(ORIGIN.as_str())) {
-        (Some(site), _) => site == "same-origin",
-        (None, Some(origin)) => origin
-            .split_once("://")
-            .is_some_and(|(_, host)| Some(host) == text(HOST.as_str())),
-        (None, None) => true,
-    };
-    is_own && text(CONTENT_TYPE.as_str()).is_some_and(|kind| kind.starts_with("application/json"))
-}
-
-fn json(status: StatusCode, body: &impl serde::Serialize) -> Response {
-    let body = serde_json::to_vec(body).expect("replies are plain data");
-    (status, [(CONTENT_TYPE, "application/json")], body).into_response()
-}
-
-fn refusal(problem: Problem) -> Response {
-    let status = problem.status();
-    let body = muhar_signer_api::Problem {
-        kind: problem.kind,
-        message: problem.message,
-        attempts_left: problem.attempts_left,
-    };
-    json(status, &body)
 }

@@ -1,0 +1,73 @@
+//! Has the SAM make a key for an authenticated account, and the CA certify it.
+
+use std::sync::Arc;
+
+use muhar_esign::{KycData, KycResponse, SignerId};
+use muhar_network::link::Client;
+use muhar_pki::{Certificate, KeyAlgorithm, PublicKey};
+use muhar_protocol::api::{
+    AccountAuthenticated, EnrolmentInitiated, GenerateCertificate, InitiateEnrolment,
+};
+use muhar_protocol::{CeremonyId, Intent};
+use muhar_signer_api::ProblemKind;
+
+use crate::rules::intent::another_signer;
+use crate::rules::problem::{Because, Problem, broken};
+
+pub(crate) struct Certifier {
+    pub(crate) sam: Arc<Client>,
+    pub(crate) ca: Arc<Client>,
+    pub(crate) kyc_key: PublicKey,
+}
+
+pub(super) struct Certified {
+    pub(super) key: EnrolmentInitiated,
+    pub(super) certificate: Certificate,
+    pub(super) holder: KycData,
+}
+
+impl Certifier {
+    /// An intent makes it a one-time key.
+    pub(super) async fn certify(
+        &self,
+        ceremony: CeremonyId,
+        authenticated: AccountAuthenticated,
+        signer: &Option<SignerId>,
+        algorithm: KeyAlgorithm,
+        intent: Option<Intent>,
+    ) -> Result<Certified, Problem> {
+        let kyc_response = authenticated.kyc_response.ok_or_else(|| {
+            ProblemKind::BadRequest.because("That login was not for an enrolment.")
+        })?;
+        let kyc = KycResponse::verify(&kyc_response, &self.kyc_key)
+            .map_err(|error| broken(format!("trust.kyc_key: the eKycResp: {error}")))?;
+        match &signer.as_ref().map(|signer| signer.asked_of(&kyc.username)) {
+            Some(SignerId::Mobile(mobile)) if *mobile != kyc.data.mobile => {
+                return Err(another_signer());
+            }
+            Some(SignerId::Pan(pan)) if *pan != kyc.data.pan => return Err(another_signer()),
+            _ => {}
+        }
+        let initiate = InitiateEnrolment {
+            username: authenticated.username.clone(),
+            grant: authenticated.grant,
+            algorithm,
+            intent,
+        };
+        let key = self.sam.call(ceremony, initiate).await?;
+        let generate = GenerateCertificate {
+            username: authenticated.username,
+            kyc_response,
+            csr: key.csr.clone(),
+            attestation: key.attestation.clone(),
+        };
+        let der = self.ca.call(ceremony, generate).await?.certificate;
+        let certificate = Certificate::from_der(&der)
+            .map_err(|error| broken(format!("the CA's certificate: {error}")))?;
+        Ok(Certified {
+            key,
+            certificate,
+            holder: kyc.data,
+        })
+    }
+}
