@@ -20,8 +20,8 @@ mod rules;
 mod settings;
 
 pub use clients::validation;
+pub use commands::operator::esp_request;
 pub use commands::serve::serve;
-pub use commands::service::esp_request;
 pub use records::asps::{Asp, Registry};
 pub use routes::pages::assets::STYLESHEET;
 pub use settings::Settings;

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use muhar_files::SettingPath;
-use muhar_lifecycle::{Monitor, Node};
+use muhar_lifecycle::Monitor;
 use muhar_network::link::{Client, ClientIdentity, ClientSettings};
 use muhar_network::tls;
 use muhar_pki::PublicKey;
@@ -15,7 +15,6 @@ use serde::Deserialize;
 use crate::clients::esp::EspFiles;
 use crate::clients::validation::Tsa;
 use crate::flows::signatures::Signatures;
-use crate::records::asps::Registry;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -121,10 +120,6 @@ impl Settings {
             token.enter_environment()?;
         }
         Ok(settings)
-    }
-
-    pub async fn registry(&self) -> Result<Registry> {
-        Ok(Registry::new(Node::open(self).await?.log))
     }
 
     pub(crate) fn tls(&self) -> Result<Option<rustls::ServerConfig>> {

@@ -17,10 +17,11 @@ pub(crate) async fn catch_up(node: &Node, lost: &Lost<'_>) -> Result<Vec<String>
     let mac_key = MacKey::load(node.store()).await?;
     let certificates = Certificates::new(node.log.clone(), mac_key.into());
     let registry = Registry::new(node.log.clone());
+    let count = lost
+        .enter_each(&node.log, async |entry| Ok(enter_transaction(entry)))
+        .await?;
     let mut notes = vec![format!(
-        "Lost transactions, whose status is now unknown: {}",
-        lost.enter_each(&node.log, async |entry| Ok(enter_transaction(entry)))
-            .await?
+        "Lost transactions, whose status is now unknown: {count}"
     )];
     let (mut entries, mut asps) = (lost.read().await?, HashMap::new());
     while let Some(entry) = entries.next().await? {
@@ -34,10 +35,8 @@ pub(crate) async fn catch_up(node: &Node, lost: &Lost<'_>) -> Result<Vec<String>
     }
     for (id, last) in asps {
         let later = last.registration.clone().unwrap_or_default();
-        let what = match registry
-            .narrow(&id, &later, last.again(Event::AspChanged))
-            .await?
-        {
+        let entry = last.again(Event::AspChanged);
+        let what = match registry.narrow(&id, &later, entry).await? {
             true => "has lost again what was taken from it",
             false => "was registered or changed after the backup",
         };
@@ -64,10 +63,8 @@ async fn follow_index(certificates: &Certificates, entry: &LostEntry) -> Result<
     let Some((id, account)) = entry.certificate_id.zip(entry.account.as_ref()) else {
         return Ok(None);
     };
-    match (
-        Status::named(entry.reason.clone()),
-        certificates.find(id).await?,
-    ) {
+    let status = Status::named(entry.reason.clone());
+    match (status, certificates.find(id).await?) {
         (Ok(Status::Active), None) => {
             return Ok(Some(format!(
                 "Not in the index, so its holder must enrol again, and only an officer can revoke it: {account} {id}"
