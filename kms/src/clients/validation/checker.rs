@@ -5,16 +5,16 @@
 
 use std::sync::Arc;
 
-use anyhow::{Context, Result, anyhow};
-use der::{Any, Encode};
+use anyhow::{Result, anyhow};
 use futures_util::future::join_all;
 use jiff::{SignedDuration, Timestamp};
-use muhar_pki::{Certificate, RevocationArchive};
+use muhar_pki::Certificate;
 use muhar_protocol::{Digest, Pending, hash_fields};
 use muhar_validation::crl::{self, Crl};
 use muhar_validation::ocsp::{self, Status};
 use muhar_validation::{CrlReason, Revocation};
 
+use super::evidence::{Evidence, Proof};
 use super::fetch::Fetcher;
 use super::responders::Responders;
 
@@ -24,17 +24,6 @@ const CA_FRESHNESS: SignedDuration = SignedDuration::from_mins(5);
 const FALLBACK: SignedDuration = SignedDuration::from_hours(1);
 const MAX_RESPONSES: usize = 1024;
 const MAX_CRLS: usize = 64;
-
-/// Proof that no certificate of a chain is revoked.
-#[derive(Clone, Default)]
-pub struct Evidence(Vec<Proof>);
-
-/// For one certificate.
-#[derive(Clone)]
-struct Proof {
-    ocsp: Option<Arc<ocsp::Response>>,
-    crl: Option<Arc<Crl>>,
-}
 
 #[derive(Debug, thiserror::Error)]
 pub enum Failure {
@@ -46,63 +35,6 @@ pub enum Failure {
     },
     #[error("{0:#}")]
     Unavailable(anyhow::Error),
-}
-
-impl Evidence {
-    pub fn extend(&mut self, other: Self) {
-        self.0.extend(other.0);
-    }
-
-    /// Fails if some certificate's only proof is a CRL of more than five entries.
-    pub fn check_embeddable(&self) -> Result<()> {
-        let is_enough = |proof: &Proof| proof.ocsp.is_some() || proof.embeddable_crl().is_some();
-        let why =
-            "OCSP is unavailable, and a CRL of more than five entries may not go into a signature";
-        self.0.iter().all(is_enough).then_some(()).context(why)
-    }
-
-    /// Drops the CRLs that only repeat an OCSP response, if the whole is larger than this.
-    pub fn fit(&mut self, bytes: usize) {
-        let size = self.archive().encoded_len().and_then(usize::try_from);
-        if !size.is_ok_and(|size| size <= bytes) {
-            self.0
-                .iter_mut()
-                .filter(|proof| proof.ocsp.is_some())
-                .for_each(|proof| proof.crl = None);
-        }
-    }
-
-    pub fn archive(&self) -> RevocationArchive {
-        RevocationArchive {
-            crls: self.collect(Proof::embeddable_crl),
-            ocsp: self.collect(|proof| Some(&proof.ocsp.as_ref()?.whole)),
-        }
-    }
-
-    /// CAdES's `RevocationValues` (RFC 5126, 6.3.4), which differs only in its OCSP responses' form.
-    pub fn revocation_values(&self) -> RevocationArchive {
-        let ocsp = self.collect(|proof| Some(&proof.ocsp.as_ref()?.basic));
-        RevocationArchive {
-            ocsp,
-            ..self.archive()
-        }
-    }
-
-    fn collect(&self, pick: fn(&Proof) -> Option<&Any>) -> Option<Vec<Any>> {
-        let mut all = Vec::new();
-        for item in self.0.iter().filter_map(pick) {
-            if !all.contains(item) {
-                all.push(item.clone());
-            }
-        }
-        (!all.is_empty()).then_some(all)
-    }
-}
-
-impl Proof {
-    fn embeddable_crl(&self) -> Option<&Any> {
-        self.crl.as_ref()?.embeddable.as_ref()
-    }
 }
 
 pub struct Checker {
@@ -148,17 +80,12 @@ impl Checker {
         to_embed: bool,
         now: Timestamp,
     ) -> Result<Evidence, Failure> {
-        let need = if to_embed {
-            Need::ProofWithCrl
-        } else {
-            Need::Status
-        };
-        let evidence = self.check_pairs(chain.array_windows(), need, now).await?;
-        Ok(if to_embed {
-            evidence
-        } else {
-            Evidence::default()
-        })
+        let pairs = chain.array_windows();
+        if to_embed {
+            return self.check_pairs(pairs, Need::ProofWithCrl, now).await;
+        }
+        self.check_pairs(pairs, Need::Status, now).await?;
+        Ok(Evidence::default())
     }
 
     /// For a TSA's chain, where a certificate may name no source of revocation data at all.
@@ -199,18 +126,14 @@ impl Checker {
                 });
             }
         }
-        let answers = answers
-            .into_iter()
-            .collect::<Result<Vec<_>>>()
-            .map_err(Failure::Unavailable)?;
+        let answers: Result<Vec<_>> = answers.into_iter().collect();
+        let answers = answers.map_err(Failure::Unavailable)?;
         Ok(Evidence(answers.into_iter().flatten().collect()))
     }
 
     async fn prove(&self, question: Question<'_>) -> Result<Result<Proof, Revocation>> {
-        let (certificate, name) = (
-            question.certificate,
-            hex::encode(question.certificate.serial()),
-        );
+        let certificate = question.certificate;
+        let name = hex::encode(certificate.serial());
         let (freshness, fallback) = match certificate.is_ca() {
             true => (CA_FRESHNESS, FALLBACK),
             false => Default::default(),
@@ -264,35 +187,20 @@ impl Checker {
         if let Some(response) = self.earlier_response(question, freshness) {
             return Ok(response);
         }
-        let Question {
-            certificate,
-            issuer,
-            need,
-            now,
-        } = question;
+        let (certificate, issuer, now) = (question.certificate, question.issuer, question.now);
         let mut failure = None;
         for url in ocsp::urls(certificate) {
             // What is said of a CA is kept, and may go into a later signature.
-            let answer = match need == Need::Status && !certificate.is_ca() {
-                true => {
-                    self.responders
-                        .ask_with_others(&url, certificate, issuer, now)
-                        .await
-                }
-                false => {
-                    self.responders
-                        .ask_alone(&url, certificate, issuer, now)
-                        .await
-                }
+            let responders = &self.responders;
+            let answer = match question.need == Need::Status && !certificate.is_ca() {
+                true => responders.ask_batched(&url, certificate, issuer, now).await,
+                false => responders.ask_alone(&url, certificate, issuer, now).await,
             };
             match answer {
                 Ok(response) => {
                     if certificate.is_ca() {
-                        self.responses.insert(
-                            Digest::of(certificate.der()),
-                            (now, response.clone()),
-                            now,
-                        );
+                        let key = Digest::of(certificate.der());
+                        self.responses.insert(key, (now, response.clone()), now);
                     }
                     return Ok(response);
                 }
@@ -306,12 +214,7 @@ impl Checker {
         if let Some(crl) = self.earlier_crl(question, freshness) {
             return Ok(crl);
         }
-        let Question {
-            certificate,
-            issuer,
-            now,
-            ..
-        } = question;
+        let (certificate, issuer, now) = (question.certificate, question.issuer, question.now);
         let mut failure = None;
         for url in crl::urls(certificate) {
             let der = self.fetcher.crl(&url).await;
@@ -333,17 +236,15 @@ impl Checker {
         question: Question<'_>,
         age: SignedDuration,
     ) -> Option<Arc<ocsp::Response>> {
-        let (fetched, response) = self
-            .responses
-            .get(&Digest::of(question.certificate.der()), question.now)?;
+        let key = Digest::of(question.certificate.der());
+        let (fetched, response) = self.responses.get(&key, question.now)?;
         is_usable(fetched, age, response.next_update?, question.now).then_some(response)
     }
 
     fn earlier_crl(&self, question: Question<'_>, age: SignedDuration) -> Option<Arc<Crl>> {
         crl::urls(question.certificate).iter().find_map(|url| {
-            let (fetched, crl) = self
-                .crls
-                .get(&crl_key(url, question.issuer), question.now)?;
+            let key = crl_key(url, question.issuer);
+            let (fetched, crl) = self.crls.get(&key, question.now)?;
             is_usable(fetched, age, crl.next_update, question.now).then_some(crl)
         })
     }

@@ -54,23 +54,20 @@ impl Responders {
         issuer: &Certificate,
         now: Timestamp,
     ) -> Result<Arc<Response>> {
-        self.ask(url, std::slice::from_ref(certificate), issuer, now)
-            .await?
-            .pop()
-            .context("no answer")
+        let alone = std::slice::from_ref(certificate);
+        let mut answers = self.ask(url, alone, issuer, now).await?;
+        answers.pop().context("no answer")
     }
 
-    pub(crate) async fn ask_with_others(
+    pub(crate) async fn ask_batched(
         &self,
         url: &str,
         certificate: &Certificate,
         issuer: &Certificate,
         now: Timestamp,
     ) -> Result<Arc<Response>> {
-        let queue = lock(&self.queues)
-            .entry(hash_fields(&[url.as_bytes(), issuer.der()]))
-            .or_default()
-            .clone();
+        let key = hash_fields(&[url.as_bytes(), issuer.der()]);
+        let queue = lock(&self.queues).entry(key).or_default().clone();
         let (batch, position) = queue.join(certificate);
         let ask = async || {
             let _lock = tokio::time::timeout(MAX_BATCH_DELAY, queue.in_flight.lock()).await;
