@@ -4,13 +4,13 @@ use jiff::{SignedDuration, Timestamp};
 use muhar_audit::{Entry, Event};
 use muhar_audit_writer::Log;
 use muhar_database::{Error, Row, Statement, Store, sql};
-use muhar_protocol::Username;
+use muhar_protocol::{ResCode, Username};
 use muhar_signer_api::{History, PastSigning};
 
 const PAGE: usize = 20;
 
 /// Sorts as the times do, and tells apart two signings of one millisecond.
-pub(crate) fn place(time: Timestamp, res_code: muhar_protocol::ResCode) -> String {
+pub(crate) fn place(time: Timestamp, res_code: ResCode) -> String {
     format!("{:015}{res_code}", time.as_millisecond())
 }
 
@@ -25,10 +25,8 @@ pub(crate) fn add(account: &Username, signing: &PastSigning) -> Statement {
 
 /// In small commits, so that signing goes on.
 pub(crate) async fn purge(log: &Log, now: Timestamp, days: u16) -> Result<(), Error> {
-    let before = place(
-        now - SignedDuration::from_hours(24 * i64::from(days)),
-        muhar_protocol::ResCode([0; 16]),
-    );
+    let oldest = now - SignedDuration::from_hours(24 * i64::from(days));
+    let before = place(oldest, ResCode([0; 16]));
     loop {
         let old =
             sql("SELECT account, place FROM history WHERE place < $1 LIMIT 200").bind(&*before);
@@ -37,13 +35,8 @@ pub(crate) async fn purge(log: &Log, now: Timestamp, days: u16) -> Result<(), Er
                 .bind(row.get::<String>("account")?)
                 .bind(row.get::<String>("place")?))
         };
-        let deletions = log
-            .store()
-            .rows(old)
-            .await?
-            .iter()
-            .map(delete)
-            .collect::<Result<Vec<_>, Error>>()?;
+        let rows = log.store().rows(old).await?;
+        let deletions = rows.iter().map(delete).collect::<Result<Vec<_>, Error>>()?;
         if deletions.is_empty() {
             return Ok(());
         }
@@ -63,14 +56,8 @@ pub(crate) async fn page(
     let query = sql(
         "SELECT signing FROM history WHERE account = $1 AND place < $2 ORDER BY place DESC LIMIT $3",
     );
-    let rows = store
-        .rows(
-            query
-                .bind(account)
-                .bind(before.unwrap_or("9"))
-                .bind(PAGE as i64 + 1),
-        )
-        .await?;
+    let query = query.bind(account).bind(before.unwrap_or("9"));
+    let rows = store.rows(query.bind(PAGE as i64 + 1)).await?;
     Ok(History {
         has_more: rows.len() > PAGE,
         signings: rows.iter().take(PAGE).map(read).collect::<Result<_, _>>()?,
@@ -83,12 +70,8 @@ pub(crate) async fn find(
     place: &str,
 ) -> Result<Option<PastSigning>, Error> {
     let query = sql("SELECT signing FROM history WHERE account = $1 AND place = $2");
-    store
-        .row(query.bind(account).bind(place))
-        .await?
-        .as_ref()
-        .map(read)
-        .transpose()
+    let row = store.row(query.bind(account).bind(place)).await?;
+    row.as_ref().map(read).transpose()
 }
 
 fn read(row: &Row) -> Result<PastSigning, Error> {

@@ -63,14 +63,13 @@ pub(crate) struct ClientAddress(pub(crate) IpAddr);
 
 impl Limits {
     pub(crate) fn new(settings: &Settings) -> Self {
+        let all_refusals = settings.refusals_per_address.saturating_mul(ALL_REFUSALS);
         Self {
             admission: Admission::new(settings.at_once),
             addresses: Rate::per_second(settings.per_address),
             asps: Rate::per_second(settings.per_asp),
             refusals: Rate::per_second(settings.refusals_per_address),
-            all_refusals: Rate::per_second(
-                settings.refusals_per_address.saturating_mul(ALL_REFUSALS),
-            ),
+            all_refusals: Rate::per_second(all_refusals),
             known: Pending::new(SignedDuration::from_hours(24), MAX_KNOWN),
             failed_logins: Rate::per_second(settings.failed_logins_per_address),
             codes: Rate::per_second(settings.codes_per_address),

@@ -89,10 +89,7 @@ impl Status {
     }
 
     pub(crate) fn named(name: String) -> Result<Self, ()> {
-        Self::NAMES
-            .iter()
-            .find(|known| known.1 == name)
-            .map(|known| known.0)
-            .ok_or(())
+        let known = Self::NAMES.iter().find(|known| known.1 == name);
+        known.map(|known| known.0).ok_or(())
     }
 }

@@ -38,14 +38,12 @@ const ASSETS: [(&str, &str, &str); 17] = [
 ];
 
 pub(super) fn routes<S: Clone + Send + Sync + 'static>() -> Router<S> {
-    ASSETS
-        .into_iter()
-        .fold(Router::new(), |router, (name, kind, body)| {
-            router.route(
-                &format!("/assets/{name}"),
-                get(([(CONTENT_TYPE, kind)], body)),
-            )
-        })
+    let mut router = Router::new();
+    for (name, kind, body) in ASSETS {
+        let serve = get(([(CONTENT_TYPE, kind)], body));
+        router = router.route(&format!("/assets/{name}"), serve);
+    }
+    router
 }
 
 #[cfg(test)]

@@ -28,19 +28,14 @@ pub(super) struct Frame {
 impl Frame {
     /// There are no cookies, so the choice travels in each link. Without one, the browser's counts.
     pub(super) fn new(esp: &str, form: &Form, headers: &HeaderMap) -> Self {
-        let preferred = headers
-            .get(ACCEPT_LANGUAGE)
-            .and_then(|list| list.to_str().ok());
+        let preferred = headers.get(ACCEPT_LANGUAGE);
+        let preferred = preferred.and_then(|list| list.to_str().ok());
         let wanted = form.text(&["lang"]).or(preferred).unwrap_or_default();
-        let is_hindi = wanted
-            .split([',', ';', '-'])
-            .next()
-            .is_some_and(|tag| tag.trim().eq_ignore_ascii_case("hi"));
+        let first = wanted.split([',', ';', '-']).next();
+        let is_hindi = first.is_some_and(|tag| tag.trim().eq_ignore_ascii_case("hi"));
         let field = |name: &str| {
-            Some(format!(
-                "&{name}={}",
-                utf8_percent_encode(form.text(&[name])?, NON_ALPHANUMERIC)
-            ))
+            let value = utf8_percent_encode(form.text(&[name])?, NON_ALPHANUMERIC);
+            Some(format!("&{name}={value}"))
         };
         let fields: String = CARRIED.into_iter().filter_map(field).collect();
         let switch = format!("?lang={}{fields}", if is_hindi { "en" } else { "hi" });
@@ -63,26 +58,19 @@ impl Frame {
                 .filter(|(before, _)| !before.is_empty())?;
             Some(hindi.replace("{}", english.strip_prefix(before)?.strip_suffix(after)?))
         };
-        let hindi = || {
-            HINDI
-                .get(english)
-                .cloned()
-                .or_else(|| HINDI.iter().find_map(fitting))
-        };
-        self.is_hindi
-            .then(hindi)
-            .flatten()
-            .unwrap_or(english.into())
+        if !self.is_hindi {
+            return english.into();
+        }
+        let whole = HINDI.get(english).cloned();
+        let hindi = whole.or_else(|| HINDI.iter().find_map(fitting));
+        hindi.unwrap_or_else(|| english.into())
     }
 
     /// With someone's name, in bold, in place of `{}`.
     pub(super) fn naming(&self, english: &str, name: &str) -> askama::Result<Safe<String>> {
         let name = format!("<strong><bdi>{}</bdi></strong>", escape(name, Html)?);
-        Ok(Safe(
-            escape(self.t(english), Html)?
-                .to_string()
-                .replace("{}", &name),
-        ))
+        let text = escape(self.t(english), Html)?.to_string();
+        Ok(Safe(text.replace("{}", &name)))
     }
 }
 

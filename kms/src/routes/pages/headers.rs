@@ -25,10 +25,8 @@ const ALWAYS: [(&str, &str); 5] = [
 
 pub(crate) async fn protect(request: Request, next: Next) -> Response {
     // A browser would apply HSTS to every other server on localhost.
-    let host = request
-        .headers()
-        .get(HOST)
-        .and_then(|host| host.to_str().ok());
+    let host = request.headers().get(HOST);
+    let host = host.and_then(|host| host.to_str().ok());
     let is_local = host.and_then(|host| host.split(':').next()) == Some("localhost");
 
     let mut response = next.run(request).await;
@@ -40,10 +38,8 @@ pub(crate) async fn protect(request: Request, next: Next) -> Response {
         headers.insert(name, HeaderValue::from_static(value));
     }
     if !is_local {
-        headers.insert(
-            STRICT_TRANSPORT_SECURITY,
-            HeaderValue::from_static("max-age=31536000"),
-        );
+        let a_year = HeaderValue::from_static("max-age=31536000");
+        headers.insert(STRICT_TRANSPORT_SECURITY, a_year);
     }
     response
 }
