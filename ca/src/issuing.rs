@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use jiff::{SignedDuration, Timestamp};
 use muhar_audit::{Call, Event};
-use muhar_custody::KeyName;
 use muhar_esign::KycResponse;
 use muhar_hsm::Token;
 use muhar_network::Live;
@@ -15,9 +14,9 @@ use muhar_protocol::api::{
 };
 use muhar_protocol::{Blob, Digest, KeyAttestation, KeyNotice};
 
+use crate::keys::{ISSUING, OwnCertificates};
 use crate::profile::Profile;
 use crate::register::Register;
-use crate::setup::{ISSUING, ROOT, TIMESTAMPING};
 
 const KYC_FRESHNESS: SignedDuration = SignedDuration::from_mins(15);
 /// Time for the KMS to pass on an acceptance that came at the last moment.
@@ -30,32 +29,6 @@ pub(crate) struct Ca {
     pub(crate) own: Live<OwnCertificates>,
     pub(crate) sam_key: PublicKey,
     pub(crate) kyc_key: PublicKey,
-}
-
-pub(crate) struct OwnCertificates {
-    pub(crate) root: Certificate,
-    pub(crate) issuer: Certificate,
-    pub(crate) tsa: Certificate,
-}
-
-impl OwnCertificates {
-    /// Nothing is signed with a key whose certificate, or one above that, has expired.
-    pub(crate) fn valid(&self, key: KeyName, now: Timestamp) -> anyhow::Result<&Certificate> {
-        for (name, certificate, setting) in [
-            (ROOT, &self.root, "root"),
-            (ISSUING, &self.issuer, "issuing"),
-            (TIMESTAMPING, &self.tsa, "timestamp"),
-        ] {
-            anyhow::ensure!(
-                certificate.is_valid_at(now),
-                "authority.{setting}_certificate has expired; put a new one in its file, and send SIGHUP"
-            );
-            if name == key {
-                return Ok(certificate);
-            }
-        }
-        anyhow::bail!("{key} is not a CA's key")
-    }
 }
 
 impl Ca {

@@ -2,6 +2,7 @@
 
 mod catch_up;
 mod issuing;
+mod keys;
 mod operator;
 mod profile;
 mod public;

@@ -7,8 +7,8 @@ use muhar_lifecycle::Node;
 use muhar_pki::Certificate;
 use muhar_protocol::{Reason, Username};
 
-use crate::Settings;
 use crate::register::{Listing, Register};
+use crate::setup::Settings;
 
 pub async fn list(settings: Settings, account: &Username) -> Result<Vec<Listing>> {
     Ok(Register::new(&Node::open(&settings).await?)

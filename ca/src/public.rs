@@ -24,7 +24,7 @@ use serde::Deserialize;
 use tokio::sync::{Mutex, Semaphore};
 
 use crate::issuing::Ca;
-use crate::setup::{ISSUING, ROOT, TIMESTAMPING};
+use crate::keys::{ISSUING, ROOT, TIMESTAMPING};
 
 /// Of a CRL, and of an OCSP response.
 const VALIDITY: SignedDuration = SignedDuration::from_hours(24);

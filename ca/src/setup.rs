@@ -16,15 +16,12 @@ use muhar_network::{Listener, Live, Stop, tls};
 use muhar_pki::{Certificate, CertificateDraft, PublicKey};
 use serde::Deserialize;
 
-use crate::issuing::{Ca, OwnCertificates};
+use crate::issuing::Ca;
+use crate::keys::{ISSUING, OwnCertificates, ROOT, TIMESTAMPING};
 use crate::profile::Profile;
 use crate::public::PublicSettings;
 use crate::register::Register;
 use crate::schema::SCHEMA;
-
-pub(crate) const ROOT: KeyName = KeyName::first("ca-root");
-pub(crate) const ISSUING: KeyName = KeyName::first("ca-issuing");
-pub(crate) const TIMESTAMPING: KeyName = KeyName::first("ca-timestamping");
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(5);
 
