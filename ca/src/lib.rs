@@ -6,6 +6,7 @@ mod keys;
 mod operator;
 mod profile;
 mod public;
+mod publishing;
 mod register;
 mod schema;
 mod setup;

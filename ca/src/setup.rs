@@ -19,7 +19,9 @@ use serde::Deserialize;
 use crate::issuing::Ca;
 use crate::keys::{ISSUING, OwnCertificates, ROOT, TIMESTAMPING};
 use crate::profile::Profile;
+use crate::public;
 use crate::public::PublicSettings;
+use crate::publishing::Publisher;
 use crate::register::Register;
 use crate::schema::SCHEMA;
 
@@ -197,13 +199,13 @@ pub async fn serve(settings: Settings) -> Result<()> {
     let ca = Arc::new(settings.authority(&node)?);
     let (routes, reloader) =
         Routes::bind(link, link.read_clients()?, node.log.clone(), ca.clone()).await?;
-    let public = Listener::bind(settings.public.listen, None)
-        .await
-        .context("public.listen")?;
-    let public = public.serve(
-        crate::public::routes(ca.clone(), &settings.public),
-        stop.clone(),
-    );
+    let (register, policy) = (Register::new(&node), settings.authority.timestamp_policy());
+    let publisher = Publisher::new(ca.token.clone(), register, ca.own.clone(), policy);
+    let listener = Listener::bind(settings.public.listen, None).await;
+    let router = public::routes(publisher, &settings.public);
+    let public = listener
+        .context("public.listen")?
+        .serve(router, stop.clone());
     let routes = routes
         .route(Ca::generate)
         .route(Ca::confirm)
