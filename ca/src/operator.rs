@@ -8,7 +8,7 @@ use muhar_pki::Certificate;
 use muhar_protocol::{Reason, Username};
 
 use crate::register::{Listing, Register};
-use crate::setup::Settings;
+use crate::settings::Settings;
 
 pub async fn list(settings: Settings, account: &Username) -> Result<Vec<Listing>> {
     Ok(Register::new(&Node::open(&settings).await?)

@@ -1,0 +1,87 @@
+//! The CA's part in the commands that every service has.
+
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use jiff::Timestamp;
+use muhar_custody::{KeyKind, KeyName};
+use muhar_database::Schema;
+use muhar_hsm::Device;
+use muhar_lifecycle::{Doctor, Lost, Node, Parts, Service};
+use muhar_pki::{Certificate, CertificateDraft};
+
+use crate::keys::{ISSUING, ROOT, TIMESTAMPING};
+use crate::profile::Profile;
+use crate::schema::SCHEMA;
+use crate::settings::Settings;
+
+impl Service for Settings {
+    const SCHEMA: Schema = SCHEMA;
+    const PROGRAM: &str = "muhar ca";
+
+    fn parts(&self) -> Parts<'_> {
+        Parts {
+            token: Some(&self.token),
+            database: &self.database,
+            audit: &self.audit,
+            monitor: self.monitor.as_ref(),
+        }
+    }
+
+    fn keys(&self) -> Vec<(KeyName, KeyKind)> {
+        [ROOT, ISSUING, TIMESTAMPING]
+            .map(|name| (name, KeyKind::Signing(self.authority.algorithm)))
+            .into()
+    }
+
+    fn certificates(&self) -> Vec<(&'static str, &Path)> {
+        [self.own_certificates().into(), self.link.certificates()].concat()
+    }
+
+    fn prepare(&self) -> Result<()> {
+        for (setting, path) in self.own_certificates() {
+            muhar_files::ensure_absent(path).context(setting)?;
+        }
+        self.link.create_files(SCHEMA.service)
+    }
+
+    async fn introduce(&self, node: &Node) -> Result<String> {
+        let profile = self.authority.clone();
+        node.token()?
+            .run(move |device| certify_own_keys(device, &profile))
+            .await?;
+        let path = self.authority.root_certificate.display();
+        Ok(format!("The root certificate is in {path}."))
+    }
+
+    async fn catch_up(node: &Node, lost: &Lost<'_>) -> Result<Vec<String>> {
+        crate::catch_up::catch_up(node, lost).await
+    }
+
+    async fn examine(&self, node: Option<&Node>, doctor: &mut Doctor) {
+        let link = self.link.read_clients().and_then(|_| self.link.check());
+        let remedy = "correct the [link] setting that is named";
+        doctor.check("link's key, secret and clients", link, remedy);
+        if let Some(node) = node {
+            let remedy = "put back the file that the ceremony wrote, or copy the other service's identity_file";
+            let read = self.authority(node);
+            doctor.check("own certificates and trusted keys", read, remedy);
+        }
+    }
+}
+
+fn certify_own_keys(device: &Device, profile: &Profile) -> Result<()> {
+    let sign = |key, draft: CertificateDraft, file: &Path| -> Result<Certificate> {
+        let signature = device.sign(key, &draft.digest()?)?;
+        let certificate = draft.finish(&signature)?;
+        muhar_files::write_new_public(file, certificate.to_pem())?;
+        Ok(certificate)
+    };
+    let now = Timestamp::now();
+    let root = profile.root(&device.public_key(ROOT)?, now)?;
+    let root = sign(ROOT, root, &profile.root_certificate)?;
+    let issuing = profile.issuing(&device.public_key(ISSUING)?, &root, now)?;
+    let issuing = sign(ROOT, issuing, &profile.issuing_certificate)?;
+    let tsa = profile.timestamping(&device.public_key(TIMESTAMPING)?, &issuing, now)?;
+    sign(ISSUING, tsa, &profile.timestamp_certificate).map(drop)
+}
