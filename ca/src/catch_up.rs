@@ -136,13 +136,9 @@ async fn revoke_unknown(register: &Register, entry: &LostEntry) -> Result<Option
             "NOT REVOKED: a certificate of {whose}, as of {time:.0}, whose entry has no serial number. Run `muhar-sam renotify`, or `muhar ca revoke SERIAL --forgotten --at {time:.0}`"
         )));
     };
+    let (bytes, entry) = (hex::decode(serial)?, entry.again(Event::CertificateRevoked));
     register
-        .revoke_forgotten(
-            &hex::decode(serial)?,
-            reason,
-            not_after,
-            entry.again(Event::CertificateRevoked),
-        )
+        .revoke_forgotten(&bytes, reason, not_after, entry)
         .await?;
     Ok(Some(format!("Marked revoked as of {time:.0}: {serial}")))
 }
@@ -153,14 +149,8 @@ async fn find(register: &Register, entry: &LostEntry) -> Result<Option<Row>, Err
         .map(|id| id.to_string())
         .unwrap_or_default();
     let query = sql("SELECT * FROM certificates WHERE id = $1 OR serial = $2");
-    register
-        .store
-        .row(
-            query
-                .bind(id)
-                .bind(entry.serial.as_deref().unwrap_or_default()),
-        )
-        .await
+    let serial = entry.serial.as_deref().unwrap_or_default();
+    register.store.row(query.bind(id).bind(serial)).await
 }
 
 fn again(entry: &LostEntry, event: Event) -> Entry {

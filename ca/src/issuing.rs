@@ -50,34 +50,19 @@ impl Ca {
         let unfit = |error| {
             Code::BadRequest.because(format!("the KYC data does not fit a certificate: {error}"))
         };
+        let (own, is_one_time) = (self.own.get(), attested.is_one_time);
         let draft = self
             .profile
-            .subscriber(
-                &key,
-                &kyc,
-                &self.own.get().issuer,
-                attested.is_one_time,
-                call.now,
-            )
+            .subscriber(&key, &kyc, &own.issuer, is_one_time, call.now)
             .map_err(unfit)?;
         let digest = draft.digest().map_err(unfit)?;
-        let signature = self
-            .token
-            .run(move |device| device.sign(ISSUING, &digest))
-            .await?;
-        let certificate = draft.finish(&signature).map_err(unfit)?;
+        let signing = self.token.run(move |device| device.sign(ISSUING, &digest));
+        let certificate = draft.finish(&signing.await?).map_err(unfit)?;
 
         // A certificate leaves the CA only once it is on record.
-        match self
-            .register
-            .add(
-                &certificate,
-                &attested,
-                attested.expires + GRACE,
-                entry.clone(),
-            )
-            .await
-        {
+        let (register, accept_by) = (&self.register, attested.expires + GRACE);
+        let added = register.add(&certificate, &attested, accept_by, entry.clone());
+        match added.await {
             Ok(()) => Ok(CertificateGenerated {
                 username: attested.username,
                 certificate: Blob(certificate.der().into()),
@@ -166,10 +151,8 @@ impl Ca {
             && !self.register.is_of(&certificate, &notice.username).await?
         {
             // Nothing could make it right later, so the SAM is not left to repeat it.
-            self.register
-                .log
-                .record(entry.account(notice.username).refused(Code::NotApproved))
-                .await?;
+            let entry = entry.account(notice.username).refused(Code::NotApproved);
+            self.register.log.record(entry).await?;
             return Ok(Done {});
         }
         self.register.follow(&certificate, &notice, entry).await?;

@@ -116,41 +116,23 @@ impl Profile {
         let (data, pseudonym) = (&kyc.data, kyc.grant.to_string());
         let pan_hash = hex::encode(sha256(data.pan.as_bytes()));
         let organisation = data.organisation.as_ref();
-        let subject = [
+        let mut subject = vec![
             (C, data.country.as_str()),
-            (
-                O,
-                organisation.map_or("Personal", |organisation| &organisation.name),
-            ),
-            (
-                OU,
-                organisation.map_or("", |organisation| &organisation.unit),
-            ),
+            (O, organisation.map_or("Personal", |its| &its.name)),
+            (OU, organisation.map_or("", |its| &its.unit)),
             (POSTAL_CODE, &data.postal_code),
             (ST, &data.state),
             (PSEUDONYM, &pseudonym),
         ];
-        let mut subject: Vec<_> = subject
-            .into_iter()
-            .filter(|(_, value)| !value.is_empty())
-            .collect();
+        subject.retain(|(_, value)| !value.is_empty());
         subject.extend((!data.pan.is_empty()).then_some((SERIAL_NUMBER, pan_hash.as_str())));
         subject.push((CN, &data.name));
-        let end = issuer.not_after().min(
-            now + if is_one_time {
-                ONE_TIME - muhar_pki::BACKDATING
-            } else {
-                days(self.validity_days)
-            },
-        );
-        let draft = CertificateDraft::new(
-            Role::Subscriber,
-            name(&subject)?,
-            key,
-            Some(issuer),
-            now,
-            end,
-        )?;
+        let validity = match is_one_time {
+            true => ONE_TIME - muhar_pki::BACKDATING,
+            false => days(self.validity_days),
+        };
+        let (subject, end) = (name(&subject)?, issuer.not_after().min(now + validity));
+        let draft = CertificateDraft::new(Role::Subscriber, subject, key, Some(issuer), now, end)?;
         self.issued_by("issuing", draft)
     }
 

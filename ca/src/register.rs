@@ -46,26 +46,16 @@ impl Register {
         accept_by: Timestamp,
         entry: Entry,
     ) -> Result<(), Error> {
-        let insert = insertion(
-            certificate,
-            &key.username,
-            key.key_id,
-            accept_by,
-            entry.time,
-        );
+        let now = entry.time;
+        let insert = insertion(certificate, &key.username, key.key_id, accept_by, now);
         let mut entry = about(certificate, entry);
         entry.purpose = key.is_one_time.then_some(Purpose::SignOnce);
         // Its key can sign only what was approved, and its revocation data goes into that signature.
         let accept =
             sql("UPDATE certificates SET status = 'valid' WHERE key_id = $1").bind(key.key_id);
-        self.log
-            .commit(
-                [insert.guarded()]
-                    .into_iter()
-                    .chain(key.is_one_time.then_some(accept)),
-                [entry],
-            )
-            .await
+        let accept = key.is_one_time.then_some(accept);
+        let changes = [insert.guarded()].into_iter().chain(accept);
+        self.log.commit(changes, [entry]).await
     }
 
     /// Publishes a SAM's notice, unless a later one has come or the certificate is revoked.
@@ -111,11 +101,8 @@ impl Register {
             Standing::Suspended => status,
             Standing::Revoked(_) => reason,
         });
-        match self
-            .log
-            .commit([changed(), insert, update.guarded()], [entry])
-            .await
-        {
+        let changes = [changed(), insert, update.guarded()];
+        match self.log.commit(changes, [entry]).await {
             Err(Error::Conflict) => Ok(()),
             other => other,
         }
@@ -127,26 +114,17 @@ impl Register {
         account: &Username,
     ) -> Result<bool, Error> {
         let query = sql("SELECT id FROM certificates WHERE id = $1 AND account = $2");
-        Ok(self
-            .store
-            .row(
-                query
-                    .bind(CertificateId::of(certificate.der()))
-                    .bind(account),
-            )
-            .await?
-            .is_some())
+        let id = CertificateId::of(certificate.der());
+        let row = self.store.row(query.bind(id).bind(account)).await?;
+        Ok(row.is_some())
     }
 
     /// Whether the certificate is now accepted.
     pub(crate) async fn confirm(&self, id: CertificateId, entry: Entry) -> Result<bool, Error> {
         let update = sql("UPDATE certificates SET status = 'valid'
             WHERE id = $1 AND status IN ('pending', 'held')");
-        match self
-            .log
-            .commit([changed(), update.bind(id).guarded()], [entry])
-            .await
-        {
+        let changes = [changed(), update.bind(id).guarded()];
+        match self.log.commit(changes, [entry]).await {
             Err(Error::Conflict) => {
                 let valid = sql(
                     "SELECT id FROM certificates WHERE id = $1 AND status IN ('valid', 'suspended')",
@@ -159,11 +137,8 @@ impl Register {
 
     /// Holds the certificate if it is still pending.
     pub(crate) async fn withdraw(&self, id: CertificateId, entry: Entry) -> Result<(), Error> {
-        match self
-            .store
-            .row(sql("SELECT * FROM certificates WHERE id = $1").bind(id))
-            .await?
-        {
+        let query = sql("SELECT * FROM certificates WHERE id = $1");
+        match self.store.row(query.bind(id)).await? {
             Some(row) => self.hold(&row, entry.reason("declined")).await,
             None => Ok(()),
         }
@@ -183,14 +158,8 @@ impl Register {
     async fn hold(&self, row: &Row, entry: Entry) -> Result<(), Error> {
         let update =
             sql("UPDATE certificates SET status = 'held' WHERE id = $1 AND status = 'pending'");
-        match self
-            .change(
-                row,
-                [update.bind(row.get::<String>("id")?).guarded()],
-                entry,
-            )
-            .await
-        {
+        let update = update.bind(row.get::<String>("id")?).guarded();
+        match self.change(row, [update], entry).await {
             Err(Error::Conflict) => Ok(()),
             other => other,
         }
@@ -286,18 +255,11 @@ impl Register {
         noted: &[CertificateId],
     ) -> Result<Vec<CertificateId>, Error> {
         if !noted.is_empty() {
-            self.store
-                .commit(
-                    noted
-                        .iter()
-                        .map(|&id| sql("DELETE FROM unnoted WHERE id = $1").bind(id)),
-                )
-                .await?;
+            let delete = |&id: &CertificateId| sql("DELETE FROM unnoted WHERE id = $1").bind(id);
+            self.store.commit(noted.iter().map(delete)).await?;
         }
-        let rows = self
-            .store
-            .rows(sql("SELECT id FROM unnoted LIMIT 100"))
-            .await?;
+        let query = sql("SELECT id FROM unnoted LIMIT 100");
+        let rows = self.store.rows(query).await?;
         rows.iter().map(|row| row.parse("id")).collect()
     }
 
@@ -310,12 +272,8 @@ impl Register {
                 not_after: row.time("not_after")?,
             })
         };
-        self.store
-            .rows(query.bind(account))
-            .await?
-            .iter()
-            .map(listing)
-            .collect()
+        let rows = self.store.rows(query.bind(account)).await?;
+        rows.iter().map(listing).collect()
     }
 
     pub(crate) async fn by_serial(&self, serial: &[u8]) -> Result<Option<Row>, Error> {

@@ -31,20 +31,14 @@ impl Register {
                 revocation(row)?,
             ))
         };
-        self.store
-            .rows(query.bind(unexpired_at))
-            .await?
-            .iter()
-            .map(entry)
-            .collect()
+        let rows = self.store.rows(query.bind(unexpired_at)).await?;
+        rows.iter().map(entry).collect()
     }
 
     /// Rises with every change of a status, by any process.
     pub(crate) async fn revocations_version(&self) -> Result<i64, Error> {
-        let row = self
-            .store
-            .row(sql("SELECT version FROM revocations"))
-            .await?;
+        let query = sql("SELECT version FROM revocations");
+        let row = self.store.row(query).await?;
         row.ok_or_else(|| Error::Database("`revocations` is empty".into()))?
             .get("version")
     }
