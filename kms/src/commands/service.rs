@@ -10,21 +10,14 @@ use muhar_pki::PrivateKey;
 
 use crate::clients::esp::{ALGORITHM, Esp, KEY, Key};
 use crate::records::mac_key::MacKey;
-use crate::records::transactions;
+use crate::records::{schema, transactions};
 use crate::settings::Settings;
 
 impl Service for Settings {
-    const SCHEMA: Schema = crate::records::schema::SCHEMA;
+    const SCHEMA: Schema = schema::SCHEMA;
     const PROGRAM: &str = "muhar kms";
     const ROTATING: &[KeyName] = &[KEY];
-    const BACKLOGS: &[(&str, &str)] = &[
-        (
-            "transactions",
-            "SELECT count(*) AS count FROM transactions WHERE ended = 0",
-        ),
-        ("callbacks", "SELECT count(*) AS count FROM outbox"),
-        ("news", "SELECT count(*) AS count FROM news"),
-    ];
+    const BACKLOGS: &[(&str, &str)] = schema::BACKLOGS;
 
     fn parts(&self) -> Parts<'_> {
         Parts {

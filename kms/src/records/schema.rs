@@ -45,3 +45,13 @@ pub(crate) const SCHEMA: Schema = Schema {
         ],
     ],
 };
+
+/// What waits to be done, for the monitor to count.
+pub(crate) const BACKLOGS: &[(&str, &str)] = &[
+    (
+        "transactions",
+        "SELECT count(*) AS count FROM transactions WHERE ended = 0",
+    ),
+    ("callbacks", "SELECT count(*) AS count FROM outbox"),
+    ("news", "SELECT count(*) AS count FROM news"),
+];
