@@ -83,7 +83,7 @@ mod tests {
     /// Every quoted text in these files that reads as a sentence or a label, with `{}` for its values.
     fn texts() -> BTreeSet<String> {
         let mut texts = BTreeSet::new();
-        for folder in [
+        for place in [
             "templates",
             "assets",
             "src/rules",
@@ -91,13 +91,20 @@ mod tests {
             "src/flows/transactions",
             "src/routes/pages",
             "src/routes/signer",
-            "../kyc/src/errands",
-            "../kyc/src/opening",
+            "../kyc/src/flows/codes.rs",
+            "../kyc/src/flows/managing.rs",
+            "../kyc/src/flows/opening",
+            "../kyc/src/flows/second_factors.rs",
+            "../kyc/src/flows/step.rs",
+            "../kyc/src/records/evidence.rs",
+            "../kyc/src/routes/errand.rs",
+            "../kyc/src/rules",
         ] {
-            for path in std::fs::read_dir(folder)
-                .unwrap()
-                .map(|file| file.unwrap().path())
-            {
+            let files = match std::fs::read_dir(place) {
+                Ok(folder) => folder.map(|file| file.unwrap().path()).collect(),
+                Err(_) => vec![place.into()],
+            };
+            for path in files {
                 let source = std::fs::read_to_string(&path).unwrap();
                 let source = source
                     .split("#[cfg(test)]")
