@@ -12,6 +12,7 @@ mod guide;
 mod harness;
 mod invariants;
 mod kit;
+mod layout;
 mod lifecycle;
 mod link;
 mod long_term;
