@@ -69,3 +69,44 @@ impl fmt::Display for Origin {
         f.write_str(&self.0)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn holds(origin: &str, url: &str) -> bool {
+        origin
+            .parse::<Origin>()
+            .unwrap()
+            .holds(&url.parse().unwrap())
+    }
+
+    #[test]
+    fn origin_holds_only_its_own_scheme_host_and_port() {
+        assert!(holds(
+            "HTTPS://Asp.Example:443/",
+            "https://asp.example/back?a=1"
+        ));
+        for url in [
+            "http://asp.example/",
+            "https://asp.example:8443/",
+            "https://asp.example.evil.example/",
+        ] {
+            assert!(!holds("https://asp.example", url), "{url}");
+        }
+        assert!(holds("http://127.0.0.1:*", "http://127.0.0.1:49152/"));
+        assert!(!holds("http://127.0.0.1:*", "http://127.0.0.2:49152/"));
+    }
+
+    #[test]
+    fn origin_has_no_path_and_no_wildcard_off_loopback() {
+        for text in [
+            "asp.example",
+            "https://asp.example/app",
+            "https://asp.example:*",
+            "https://*.example",
+        ] {
+            assert!(text.parse::<Origin>().is_err(), "{text}");
+        }
+    }
+}
