@@ -14,8 +14,7 @@ use axum::routing::{get, post};
 use axum::{Extension, Router};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use muhar_network::{Peer, Rate, network, read_body};
-use muhar_validation::ocsp::{self};
-use muhar_validation::timestamp;
+use muhar_validation::{ocsp, timestamp};
 use serde::Deserialize;
 
 use crate::publishing::Issuer::{Issuing, Root};

@@ -8,7 +8,7 @@ use reqwest::{Client, ClientBuilder};
 pub(super) fn client(builder: ClientBuilder, timeout: Duration) -> Result<Client> {
     builder
         .no_proxy()
-        // A redirect could lead to an origin that nobody has registered.
+        // A redirect could lead to a server that no registration or certificate names.
         .redirect(reqwest::redirect::Policy::none())
         .user_agent("Muhar")
         .http1_title_case_headers()

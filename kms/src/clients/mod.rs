@@ -1,4 +1,4 @@
-//! What the KMS calls outside its own process.
+//! What the KMS calls beside the three services: the ESP's key, ASPs, responders and TSAs.
 
 pub(crate) mod asps;
 pub(crate) mod esp;

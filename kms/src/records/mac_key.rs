@@ -1,4 +1,4 @@
-//! The key of the KMS's keyed hashes, which stand in for mobile numbers and PANs and vouch for sessions.
+//! The key of the KMS's keyed hashes: signers' tags, decoy ids and sessions.
 
 use muhar_database::{Error, Store, sql};
 use muhar_esign::SignerId;

@@ -96,7 +96,7 @@ async fn receipt(State(requests): Requests, client: Client, request: Request) ->
     })
 }
 
-/// Gives the request's XML too.
+/// Refuses when the KMS is overloaded. Gives the request's XML too.
 async fn receive(
     requests: &AspRequests,
     Extension(client): Client,

@@ -6,9 +6,9 @@ use anyhow::{Context, Result};
 use der::{Any, Encode};
 use muhar_pki::RevocationArchive;
 use muhar_validation::crl::Crl;
-use muhar_validation::ocsp::{self};
+use muhar_validation::ocsp;
 
-/// One proof for each certificate but the root.
+/// The proofs that were asked for, ready to embed in a signature.
 #[derive(Clone, Default)]
 pub struct Evidence(pub(super) Vec<Proof>);
 

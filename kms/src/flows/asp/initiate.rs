@@ -5,7 +5,7 @@ use muhar_esign::{ErrorCode, Fault, Flow, Message, Origin, SignRequest};
 use muhar_protocol::ResCode;
 
 use super::{Exchange, unavailable};
-use crate::records::transactions::{self};
+use crate::records::transactions;
 
 impl Exchange<'_> {
     pub(crate) async fn initiate(

@@ -9,7 +9,7 @@ use muhar_protocol::api::{AuthenticateAccount, Code, Done, SignOnce};
 use muhar_protocol::{Blob, CertificateId};
 use muhar_signer_api::{ApproveOnce, ProblemKind};
 
-use super::certifier::Certifier;
+use super::certifier::{Certified, Certifier};
 use super::readiness;
 use crate::clients::esp::Esp;
 use crate::flows::signatures::Signatures;
@@ -58,11 +58,13 @@ impl OneTimeSigning {
         };
         lock.keep().await?;
         let signer = &transaction.request.signer;
-        let certified = self
+        let Certified {
+            key, certificate, ..
+        } = self
             .certifier
             .certify(ceremony, authenticated, signer, algorithm, Some(intent))
             .await?;
-        let (key_id, certificate) = (certified.key.key_id, certified.certificate);
+        let key_id = key.key_id;
 
         let batch = self.signatures.prepare(&certificate, &documents).await;
         let batch = batch.map_err(unverifiable)?;

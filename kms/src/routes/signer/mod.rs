@@ -23,7 +23,7 @@ use crate::flows::transactions::Transactions;
 use crate::rules::limits::{ClientAddress, Limits};
 use crate::rules::problem::{Because, Problem, broken, unavailable};
 
-/// The requests that carry a credential.
+/// The requests whose refusal counts as a failed login.
 const LOGINS: [&str; 9] = [
     RequestCertificate::PATH,
     AcceptCertificate::PATH,
