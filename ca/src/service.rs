@@ -7,7 +7,7 @@ use jiff::Timestamp;
 use muhar_custody::{KeyKind, KeyName};
 use muhar_database::Schema;
 use muhar_hsm::Device;
-use muhar_lifecycle::{Doctor, Lost, Node, Parts, Service};
+use muhar_lifecycle::{Doctor, Lifecycle, Lost, Node, Parts, Service};
 use muhar_pki::{Certificate, CertificateDraft};
 
 use crate::keys::{ISSUING, ROOT, TIMESTAMPING};
@@ -37,7 +37,9 @@ impl Service for Settings {
     fn certificates(&self) -> Vec<(&'static str, &Path)> {
         [self.own_certificates().into(), self.link.certificates()].concat()
     }
+}
 
+impl Lifecycle for Settings {
     fn prepare(&self) -> Result<()> {
         for (setting, path) in self.own_certificates() {
             muhar_files::ensure_absent(path).context(setting)?;

@@ -10,7 +10,7 @@ use muhar_custody::{Authorised, Charter, KeyKind, KeyName};
 use muhar_database::Schema;
 use muhar_files::SettingPath;
 use muhar_hsm::Trial;
-use muhar_lifecycle::{Doctor, Lost, Monitor, Node, Parts, Renewed, Service};
+use muhar_lifecycle::{Doctor, Lifecycle, Lost, Monitor, Node, Parts, Renewed, Service};
 use muhar_network::link::Routes;
 use muhar_network::{Stop, repeat};
 use muhar_pki::{Certificate, KeyAlgorithm};
@@ -89,7 +89,9 @@ impl Service for Settings {
     fn certificates(&self) -> Vec<(&'static str, &Path)> {
         self.link.certificates()
     }
+}
 
+impl Lifecycle for Settings {
     fn prepare(&self) -> Result<()> {
         muhar_files::ensure_absent(&self.identity_file).context("identity_file")?;
         self.link.create_files("sam")

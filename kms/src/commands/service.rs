@@ -5,7 +5,7 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 use muhar_custody::{KeyKind, KeyName};
 use muhar_database::{Schema, Statement};
-use muhar_lifecycle::{Doctor, Lost, Node, Parts, Service};
+use muhar_lifecycle::{Doctor, Lifecycle, Lost, Node, Parts, Service};
 use muhar_pki::PrivateKey;
 
 use crate::clients::esp::{ALGORITHM, Esp, KEY, Key};
@@ -49,7 +49,9 @@ impl Service for Settings {
         all.extend(tsa_roots.map(|path| ("timestamp.ca_certificates", path)));
         all
     }
+}
 
+impl Lifecycle for Settings {
     fn prepare(&self) -> Result<()> {
         match &self.esp.key {
             Some(supplied) if supplied.exists() => {

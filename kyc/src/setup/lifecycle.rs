@@ -6,7 +6,7 @@ use std::slice;
 use anyhow::{Context, Result};
 use muhar_custody::{KeyKind, KeyName};
 use muhar_database::Schema;
-use muhar_lifecycle::{Doctor, Lost, Node, Parts, Renewed, Service};
+use muhar_lifecycle::{Doctor, Lifecycle, Lost, Node, Parts, Renewed, Service};
 
 use super::parties::Parties;
 use super::settings::Settings;
@@ -84,7 +84,9 @@ impl Service for Settings {
         let link = self.link.certificates();
         link.into_iter().chain(internal).collect()
     }
+}
 
+impl Lifecycle for Settings {
     fn prepare(&self) -> Result<()> {
         muhar_files::ensure_absent(&self.identity_file).context("identity_file")?;
         self.link.create_files(SCHEMA.service)

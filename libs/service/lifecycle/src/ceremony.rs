@@ -12,9 +12,9 @@ use muhar_hsm::{Device, Token};
 use muhar_protocol::Digest;
 use muhar_terminal::print;
 
-use crate::{Node, Service};
+use crate::{Lifecycle, Node, Service};
 
-pub(crate) async fn hold<S: Service>(service: &S, file: &Path) -> Result<()> {
+pub(crate) async fn hold<S: Lifecycle>(service: &S, file: &Path) -> Result<()> {
     let (parts, name) = (service.parts(), S::SCHEMA.service);
     let terms = Terms::read(file, name)?;
     let token = parts.token.map(Token::open).transpose()?;

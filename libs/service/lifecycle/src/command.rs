@@ -10,7 +10,7 @@ use muhar_protocol::{CertificateId, Reason, Standing, Username};
 use muhar_terminal::print;
 
 use crate::restore::Since;
-use crate::{Node, Officers, Service, backup, ceremony, doctor, orders, restore, rotation};
+use crate::{Lifecycle, Node, Officers, backup, ceremony, doctor, orders, restore, rotation};
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -119,7 +119,7 @@ pub struct Key {
 }
 
 impl Command {
-    pub async fn run<S: Service>(self, service: &S) -> Result<()> {
+    pub async fn run<S: Lifecycle>(self, service: &S) -> Result<()> {
         match self {
             Self::Ceremony { file } => ceremony::hold(service, &file).await,
             Self::Restore {

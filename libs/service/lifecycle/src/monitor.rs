@@ -1,6 +1,5 @@
 //! The private listener: liveness, readiness and metrics. It can change nothing.
 
-use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
@@ -10,21 +9,13 @@ use axum::http::header::CONTENT_TYPE;
 use axum::routing::get;
 use muhar_database::sql;
 use muhar_network::{Listener, Live, Stop};
-use serde::Deserialize;
 use tokio::task::JoinSet;
 
-use crate::{Node, Service, metrics};
+use crate::{Monitor, Node, Service, metrics};
 
 /// A check that has not come back in this time is hanging.
 const STALE: Duration = Duration::from_secs(4);
 const QUERY_PATIENCE: Duration = Duration::from_secs(2);
-
-/// The `[monitor]` table.
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Monitor {
-    listen: SocketAddr,
-}
 
 #[derive(Eq, PartialEq)]
 pub(crate) enum Health {

@@ -10,9 +10,9 @@ use muhar_protocol::Standing;
 use muhar_protocol::api::Code;
 use muhar_terminal::print;
 
-use crate::{Node, Service, rotation};
+use crate::{Lifecycle, Node, rotation};
 
-pub(crate) async fn draft<S: Service>(node: &Node, action: Action, out: &Path) -> Result<()> {
+pub(crate) async fn draft<S: Lifecycle>(node: &Node, action: Action, out: &Path) -> Result<()> {
     match action {
         Action::Rotate => rotation::check_may_begin::<S>(&node.charter())?,
         Action::Key { .. } => ensure!(
@@ -43,7 +43,7 @@ pub(crate) async fn draft<S: Service>(node: &Node, action: Action, out: &Path) -
     Ok(())
 }
 
-pub(crate) async fn apply<S: Service>(service: &S, node: &Node, path: &Path) -> Result<()> {
+pub(crate) async fn apply<S: Lifecycle>(service: &S, node: &Node, path: &Path) -> Result<()> {
     let (file, mut charter) = (OrderFile::read(path)?, Charter::clone(&node.charter()));
     let authorised = match file.authorise(&charter, Timestamp::now()) {
         Ok(authorised) => authorised,

@@ -16,7 +16,7 @@ use muhar_terminal::plain;
 use crate::ceremony::transcript;
 use crate::lost::Exports;
 use crate::node::{is_dispensable, master_keys, stored_charter};
-use crate::{Backup, Lost, Node, Officers, Parts, Service, setback};
+use crate::{Backup, Lifecycle, Lost, Node, Officers, Parts, Service, setback};
 
 /// What is known of the time since the backup.
 #[derive(clap::Args)]
@@ -33,7 +33,7 @@ pub struct Since {
 }
 
 /// With a backup, the database must be blank. Without one, it is taken as it stands.
-pub(crate) async fn restore<S: Service>(
+pub(crate) async fn restore<S: Lifecycle>(
     service: &S,
     backup: Option<&Path>,
     since: &Since,

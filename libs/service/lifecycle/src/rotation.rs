@@ -9,27 +9,14 @@ use anyhow::{Context, Result, ensure};
 use jiff::{SignedDuration, Timestamp};
 use muhar_audit::{Entry, Event};
 use muhar_custody::{Charter, KeyBackup, RecoverySecret};
-use muhar_database::{Statement, sql};
+use muhar_database::sql;
 use muhar_hsm::Device;
 use muhar_terminal::progress_bar;
 
 use crate::ceremony::make_keys;
-use crate::{Node, Service};
+use crate::{Lifecycle, Node, Service};
 
-/// Small, so that a batch holds neither a session nor the database for long.
-pub const RENEWED_AT_ONCE: i64 = 100;
 const MAX_NAMED: usize = 20;
-
-/// One batch of records.
-#[derive(Default)]
-pub struct Renewed {
-    /// The id of the last record that was looked at, unless none was left.
-    pub last: Option<String>,
-    /// Each must leave alone a row that has changed since it was read.
-    pub updates: Vec<Statement>,
-    /// The ids of records that do not open.
-    pub damaged: Vec<String>,
-}
 
 pub(crate) fn check_may_begin<S: Service>(charter: &Charter) -> Result<()> {
     let mut versions = S::ROTATING
@@ -90,7 +77,7 @@ pub(crate) async fn stage<S: Service>(service: &S, node: &Node, entry: Entry) ->
     .await
 }
 
-pub(crate) async fn finish<S: Service>(
+pub(crate) async fn finish<S: Lifecycle>(
     service: &S,
     node: &Node,
     grace: SignedDuration,
@@ -171,7 +158,7 @@ pub(crate) async fn count_old<S: Service>(node: &Node) -> Result<i64> {
     Ok(row.context("no count")?.get("count")?)
 }
 
-async fn renew_all<S: Service>(node: &Node) -> Result<()> {
+async fn renew_all<S: Lifecycle>(node: &Node) -> Result<()> {
     let (total, mut show) = (count_old::<S>(node).await?, progress_bar("Re-wrapping")?);
     let (mut after, mut done, mut damaged) = (String::new(), 0, Vec::new());
     let is_vendors = node.charter().terms.key_backup == KeyBackup::Vendor;

@@ -1,0 +1,126 @@
+//! The doctor's findings: each is printed, and the faults are counted.
+
+use std::path::Path;
+
+use anyhow::{Result, anyhow, ensure};
+use jiff::{SignedDuration, Timestamp};
+use muhar_pki::Certificate;
+use muhar_terminal::print;
+
+const NEAR: SignedDuration = SignedDuration::from_hours(30 * 24);
+/// Half of what the links allow.
+const CLOCK_TOLERANCE: SignedDuration = SignedDuration::from_secs(30);
+
+/// Prints each finding as it comes, since a later check may hang on a dead device.
+#[derive(Default)]
+pub struct Doctor {
+    faults: usize,
+}
+
+impl Doctor {
+    pub fn check<T>(&mut self, what: &str, outcome: Result<T>, remedy: &str) -> Option<T> {
+        let lines = match &outcome {
+            Ok(_) => vec![format!("ok     {what}")],
+            Err(error) => vec![
+                format!("FAULT  {what}: {error:#}"),
+                format!("       To mend: {remedy}"),
+            ],
+        };
+        self.faults += usize::from(outcome.is_err());
+        // The exit code still tells a reader who has gone.
+        let _ = print(lines);
+        outcome.ok()
+    }
+
+    pub fn clock(&mut self, whose: &str, theirs: Timestamp) {
+        let ahead = Timestamp::now().duration_since(theirs);
+        let outcome = match ahead.abs() <= CLOCK_TOLERANCE {
+            true => Ok(()),
+            false => Err(anyhow!(
+                "this host is {} s {}",
+                ahead.as_secs().abs(),
+                if ahead.is_positive() {
+                    "ahead"
+                } else {
+                    "behind"
+                }
+            )),
+        };
+        self.check(
+            &format!("clock, against {whose}"),
+            outcome,
+            "keep both hosts in time with NTP",
+        );
+    }
+
+    pub fn certificate(&mut self, what: &str, certificate: Result<Certificate>, remedy: &str) {
+        let (now, end) = (
+            Timestamp::now(),
+            certificate
+                .as_ref()
+                .map(|found| format!(", until {}", found.not_after()))
+                .unwrap_or_default(),
+        );
+        let outcome = certificate.and_then(|certificate| {
+            ensure!(
+                certificate.not_before() <= now,
+                "it starts at {}; is the clock right?",
+                certificate.not_before()
+            );
+            ensure!(now < certificate.not_after(), "it has expired");
+            ensure!(
+                now + NEAR < certificate.not_after(),
+                "it ends within 30 days"
+            );
+            Ok(())
+        });
+        self.check(&format!("{what}{end}"), outcome, remedy);
+    }
+
+    /// Another party's certificates, of which any one will do. So one may end if it has a successor.
+    pub fn partner(&mut self, who: &str, mut certificates: Vec<Certificate>, remedy: &str) {
+        let now = Timestamp::now();
+        certificates.sort_by_key(Certificate::not_before);
+        let end = certificates
+            .iter()
+            .fold(now, |end, next| match next.not_before() <= end {
+                true => end.max(next.not_after()),
+                false => end,
+            });
+        let (until, outcome) = match end {
+            _ if end == now => (
+                String::new(),
+                Err(anyhow!("it has expired, or has not begun")),
+            ),
+            _ if end <= now + NEAR => (
+                format!(", until {end}"),
+                Err(anyhow!("it ends within 30 days")),
+            ),
+            _ => (format!(", until {end}"), Ok(())),
+        };
+        self.check(&format!("certificate of {who}{until}"), outcome, remedy);
+    }
+
+    /// A file of the CAs that may vouch for a server. It may be a whole system's bundle.
+    pub fn authorities(&mut self, setting: &str, file: &Path) {
+        let remedy = "put that server's present CA in the file, and restart the service";
+        let all = match Certificate::read_all_der(file) {
+            Ok(all) => all,
+            unread => return drop(self.check(setting, unread, remedy)),
+        };
+        // TLS takes kinds of key that Muhar does not read.
+        let known = all.iter().map(|der| Certificate::from_der(der));
+        if let Ok(known) = known.collect() {
+            self.partner(setting, known, remedy);
+        }
+    }
+
+    pub(crate) fn note(&self, text: String) {
+        let _ = print([format!("note   {text}")]);
+    }
+
+    pub(crate) fn conclude(&self) -> Result<()> {
+        ensure!(self.faults == 0, "faults found: {}", self.faults);
+        print(["No fault was found.".into()])
+    }
+}

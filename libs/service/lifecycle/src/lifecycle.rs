@@ -1,0 +1,69 @@
+//! What a service does of its own in the commands that all four share.
+
+use anyhow::{Result, bail};
+use jiff::Timestamp;
+use muhar_custody::Authorised;
+use muhar_database::Statement;
+use muhar_protocol::{CertificateId, Username};
+
+use crate::{Doctor, Lost, Node, Service};
+
+/// Small, so that a batch holds neither a session nor the database for long.
+pub const RENEWED_AT_ONCE: i64 = 100;
+
+/// A service's own steps in a ceremony, a rotation, an order, a restore and `doctor`.
+pub trait Lifecycle: Service {
+    /// Before a ceremony: fails if it would overwrite a file, and makes the link's credentials.
+    fn prepare(&self) -> Result<()>;
+
+    /// After a ceremony: writes the files by which others know the service, and says where.
+    fn introduce(&self, node: &Node) -> impl Future<Output = Result<String>>;
+
+    /// Moves the next few records after this id to the present generation.
+    fn renew(_node: &Node, _after: &str) -> impl Future<Output = Result<Renewed>> {
+        async { Ok(Renewed::default()) }
+    }
+
+    /// Fails while something other than a record needs the old generation.
+    fn check_retirement(&self, _node: &Node) -> impl Future<Output = Result<()>> {
+        async { Ok(()) }
+    }
+
+    /// When a subscriber's key was last suspended, resumed or enrolled.
+    fn standing_since(
+        _node: &Node,
+        _account: &Username,
+        _certificate: CertificateId,
+    ) -> impl Future<Output = Result<Timestamp>> {
+        async { bail!("only the SAM holds subscribers' keys") }
+    }
+
+    /// Carries out an order about a subscriber's key.
+    fn obey(_node: &Node, _order: Authorised) -> impl Future<Output = Result<()>> {
+        async { bail!("only the SAM holds subscribers' keys") }
+    }
+
+    /// What must change whenever its database has gone back, whatever any export says.
+    fn after_setback() -> Vec<Statement> {
+        Vec::new()
+    }
+
+    /// Stops again what the lost entries say was stopped (I10). Gives what the operator must be told.
+    fn catch_up(_node: &Node, _lost: &Lost<'_>) -> impl Future<Output = Result<Vec<String>>> {
+        async { Ok(Vec::new()) }
+    }
+
+    /// The doctor's checks of its own files and peers.
+    fn examine(&self, node: Option<&Node>, doctor: &mut Doctor) -> impl Future<Output = ()>;
+}
+
+/// One batch of records.
+#[derive(Default)]
+pub struct Renewed {
+    /// The id of the last record that was looked at, unless none was left.
+    pub last: Option<String>,
+    /// Each must leave alone a row that has changed since it was read.
+    pub updates: Vec<Statement>,
+    /// The ids of records that do not open.
+    pub damaged: Vec<String>,
+}
