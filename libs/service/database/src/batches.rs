@@ -45,9 +45,8 @@ impl<F: FnMut() -> Result<Option<Piece>>> Batches<F> {
             };
             match piece {
                 Some(Piece::Row(row)) => {
-                    let places: Vec<_> = (1..=row.len())
-                        .map(|at| format!("${}", values.len() + at))
-                        .collect();
+                    let place = |at| format!("${}", values.len() + at);
+                    let places: Vec<_> = (1..=row.len()).map(place).collect();
                     rows.push(format!("({})", places.join(",")));
                     values.extend(row);
                 }
@@ -67,9 +66,7 @@ impl<F: FnMut() -> Result<Option<Piece>>> Batches<F> {
             }
         }
         let table = self.table.context("a row comes before any table")?;
-        Ok(Some((
-            format!("INSERT INTO {table} VALUES {}", rows.join(",")),
-            values,
-        )))
+        let text = format!("INSERT INTO {table} VALUES {}", rows.join(","));
+        Ok(Some((text, values)))
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::{Context, Result as Fallible, ensure};
 use futures_util::TryStreamExt;
 use sqlx::pool::PoolConnection;
-use sqlx::postgres::{PgArguments, PgConnectOptions, PgPoolOptions, PgRow};
+use sqlx::postgres::{PgArguments, PgColumn, PgConnectOptions, PgPoolOptions, PgRow};
 use sqlx::query::Query;
 use sqlx::{
     AssertSqlSafe, Column, ConnectOptions, Connection, Executor, PgConnection, PgPool, Row as _,
@@ -59,11 +59,8 @@ impl Postgres {
             "synchronous_commit is off, so a crash could lose acknowledged writes"
         );
         if create {
-            let statement = AssertSqlSafe(format!("CREATE SCHEMA IF NOT EXISTS {schema}"));
-            sqlx::query(statement)
-                .execute(&mut first)
-                .await
-                .map_err(flatten)?;
+            let text = AssertSqlSafe(format!("CREATE SCHEMA IF NOT EXISTS {schema}"));
+            execute(&mut first, text, &[]).await.map_err(flatten)?;
         }
         first.close().await?;
         let pool = PgPoolOptions::new().max_connections(CONNECTIONS);
@@ -71,22 +68,16 @@ impl Postgres {
             let set_up = AssertSqlSafe(set_up.clone());
             Box::pin(async move { connection.execute(set_up).await.map(drop) })
         });
-        Ok(Self(
-            pool.acquire_timeout(PATIENCE).connect_lazy_with(options),
-        ))
+        let pool = pool.acquire_timeout(PATIENCE).connect_lazy_with(options);
+        Ok(Self(pool))
     }
 
     pub(crate) async fn rows(&self, query: &Statement) -> Result<Vec<Row>, Error> {
         let mut connection = self.0.acquire().await?;
-        let rows = timeout(
-            SILENCE,
-            bound(query.text, &query.values).fetch_all(&mut *connection),
-        )
-        .await;
-        rows.map_err(|_| abandon(connection))??
-            .iter()
-            .map(read)
-            .collect()
+        let query = bound(query.text, &query.values);
+        let rows = timeout(SILENCE, query.fetch_all(&mut *connection)).await;
+        let rows = rows.map_err(|_| abandon(connection))??;
+        rows.iter().map(read).collect()
     }
 
     pub(crate) async fn commit(&self, group: &Group) -> Result<Outcomes, Error> {
@@ -107,20 +98,16 @@ impl Postgres {
 
     async fn apply(connection: &mut PgConnection, group: &Group) -> sqlx::Result<Outcomes> {
         let mut transaction = connection.begin().await?;
-        let (mut outcomes, is_alone) = (Vec::with_capacity(group.len()), group.len() == 1);
+        let mut outcomes = Vec::with_capacity(group.len());
+        let is_alone = group.len() == 1;
         for statements in group {
             if !is_alone {
-                sqlx::query("SAVEPOINT one")
-                    .execute(&mut *transaction)
-                    .await?;
+                execute(&mut transaction, "SAVEPOINT one", &[]).await?;
             }
             let mut outcome = Ok(());
             for statement in statements {
-                outcome = match bound(statement.text, &statement.values)
-                    .execute(&mut *transaction)
-                    .await
-                {
-                    Ok(done) => statement.check(done.rows_affected()),
+                outcome = match execute(&mut transaction, statement.text, &statement.values).await {
+                    Ok(rows_changed) => statement.check(rows_changed),
                     Err(error) if is_deadlock(&error) => return Err(error),
                     Err(error) => Err(error.into()),
                 };
@@ -129,16 +116,12 @@ impl Postgres {
                     let _ = transaction.rollback().await;
                     return Ok(vec![outcome]);
                 } else if outcome.is_err() {
-                    sqlx::query("ROLLBACK TO one")
-                        .execute(&mut *transaction)
-                        .await?;
+                    execute(&mut transaction, "ROLLBACK TO one", &[]).await?;
                     break;
                 }
             }
             if !is_alone {
-                sqlx::query("RELEASE one")
-                    .execute(&mut *transaction)
-                    .await?;
+                execute(&mut transaction, "RELEASE one", &[]).await?;
             }
             outcomes.push(outcome);
         }
@@ -159,8 +142,8 @@ impl Postgres {
         let mut moment = self.0.begin_with(AssertSqlSafe(begin)).await?;
         for &table in tables {
             take(Piece::Table(table.into()))?;
-            let mut rows =
-                sqlx::query(AssertSqlSafe(format!("SELECT * FROM {table}"))).fetch(&mut *moment);
+            let query = sqlx::query(AssertSqlSafe(format!("SELECT * FROM {table}")));
+            let mut rows = query.fetch(&mut *moment);
             while let Some(row) = rows.try_next().await? {
                 take(Piece::Row(read(&row)?.values))?;
             }
@@ -172,14 +155,10 @@ impl Postgres {
         &self,
         mut batches: Batches<impl FnMut() -> Fallible<Option<Piece>>>,
     ) -> Fallible<()> {
-        let mut transaction = self
-            .0
-            .begin_with(AssertSqlSafe(format!("BEGIN; {UNHURRIED}")))
-            .await?;
+        let begin = format!("BEGIN; {UNHURRIED}");
+        let mut transaction = self.0.begin_with(AssertSqlSafe(begin)).await?;
         while let Some((text, values)) = batches.next()? {
-            bound(AssertSqlSafe(text), &values)
-                .execute(&mut *transaction)
-                .await?;
+            execute(&mut transaction, AssertSqlSafe(text), &values).await?;
         }
         Ok(transaction.commit().await?)
     }
@@ -212,6 +191,16 @@ fn abandon(connection: PoolConnection<sqlx::Postgres>) -> sqlx::Error {
     std::io::Error::from(std::io::ErrorKind::TimedOut).into()
 }
 
+/// Gives the number of rows changed.
+async fn execute(
+    connection: &mut PgConnection,
+    text: impl SqlSafeStr,
+    values: &[Value],
+) -> sqlx::Result<u64> {
+    let done = bound(text, values).execute(connection).await?;
+    Ok(done.rows_affected())
+}
+
 fn bound(text: impl SqlSafeStr, values: &[Value]) -> Query<'_, sqlx::Postgres, PgArguments> {
     values
         .iter()
@@ -223,30 +212,22 @@ fn bound(text: impl SqlSafeStr, values: &[Value]) -> Query<'_, sqlx::Postgres, P
 }
 
 fn read(row: &PgRow) -> Result<Row, Error> {
-    let values =
-        row.columns().iter().map(
-            |column| match (column.type_info().name(), column.ordinal()) {
-                ("INT8", at) => row.try_get(at).map(Value::Integer),
-                ("BYTEA", at) => row.try_get(at).map(Value::Bytes),
-                (_, at) => row.try_get(at).map(Value::Text),
-            },
-        );
+    let value = |column: &PgColumn| match (column.type_info().name(), column.ordinal()) {
+        ("INT8", at) => row.try_get(at).map(Value::Integer),
+        ("BYTEA", at) => row.try_get(at).map(Value::Bytes),
+        (_, at) => row.try_get(at).map(Value::Text),
+    };
+    let columns = row.columns();
     Ok(Row {
-        columns: row
-            .columns()
-            .iter()
-            .map(|column| column.name().into())
-            .collect(),
-        values: values.collect::<Result<_, _>>()?,
+        columns: columns.iter().map(|column| column.name().into()).collect(),
+        values: columns.iter().map(value).collect::<Result<_, _>>()?,
     })
 }
 
 /// Two nodes' groups took the same rows in different orders. Nothing of this one was written.
 fn is_deadlock(error: &sqlx::Error) -> bool {
-    error
-        .as_database_error()
-        .and_then(|error| error.code())
-        .is_some_and(|code| code == "40P01")
+    let code = error.as_database_error().and_then(|error| error.code());
+    code.is_some_and(|code| code == "40P01")
 }
 
 /// sqlx's messages already hold their sources, which a chain would print twice.

@@ -35,10 +35,9 @@ impl Store {
     pub async fn open(settings: &Settings, schema: &Schema) -> Result<Self> {
         let store = Self::attach(settings, schema.service).await?;
         let found = schema.version_in(&store, settings).await?;
-        if found != schema.migrations.len() {
-            let migrated = store
-                .commit(schema.steps(found, schema.migrations.len()))
-                .await;
+        let known = schema.migrations.len();
+        if found != known {
+            let migrated = store.commit(schema.steps(found, known)).await;
             migrated.with_context(|| format!("{settings}: cannot migrate from version {found}"))?;
         }
         Ok(store)
@@ -89,9 +88,8 @@ impl Schema {
         let claim = sql("UPDATE muhar_schema SET version = $1 WHERE version = $2")
             .bind(to as i64)
             .bind(from as i64);
-        [claim.guarded()]
-            .into_iter()
-            .chain(self.texts(from, to).map(sql))
+        let steps = self.texts(from, to).map(sql);
+        [claim.guarded()].into_iter().chain(steps)
     }
 
     fn texts(&self, from: usize, to: usize) -> impl Iterator<Item = &'static str> {

@@ -35,19 +35,10 @@ impl Settings {
     }
 
     async fn postgres(&self, url: &str, service: &str, create: bool) -> Result<Postgres> {
-        let password = self
-            .password_file
-            .as_deref()
-            .map(muhar_files::read_secret)
-            .transpose()
-            .context("database.password_file")?;
-        Postgres::connect(
-            url,
-            password.as_deref().map(String::as_str),
-            service,
-            create,
-        )
-        .await
+        let password = self.password_file.as_deref().map(muhar_files::read_secret);
+        let password = password.transpose().context("database.password_file")?;
+        let password = password.as_deref().map(String::as_str);
+        Postgres::connect(url, password, service, create).await
     }
 }
 

@@ -32,11 +32,8 @@ impl Store {
             version <= known,
             "its tables have version {version}, and this release reads up to {known}"
         );
-        let batches = Batches::new(
-            schema.creation(version).collect(),
-            schema.tables(version),
-            next,
-        );
+        let creation = schema.creation(version).collect();
+        let batches = Batches::new(creation, schema.tables(version), next);
         match &self.backend {
             Backend::Sqlite(database) => database.write_tables(batches),
             Backend::Postgres(database) => database.write_tables(batches).await,

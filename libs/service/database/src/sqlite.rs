@@ -4,9 +4,10 @@
 //! than handing it to another thread would. A commit waits for the disk, and so is handed over whole.
 
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 
 use anyhow::{Result as Fallible, ensure};
+use parking_lot::Mutex;
 use rusqlite::config::DbConfig;
 use rusqlite::types::ValueRef;
 use rusqlite::{Connection, OpenFlags, TransactionBehavior};
@@ -50,23 +51,22 @@ impl Sqlite {
     pub(crate) async fn rows(&self, query: &Statement) -> Result<Vec<Row>, Error> {
         // So that a loop of reads gives way to other tasks.
         tokio::task::coop::consume_budget().await;
-        let idle = lock(&self.0.readers).pop();
-        let (reader, mut rows) = (idle.map_or_else(|| connect(&self.0.file), Ok)?, Vec::new());
+        let idle = self.0.readers.lock().pop();
+        let reader = idle.map_or_else(|| connect(&self.0.file), Ok)?;
+        let mut rows = Vec::new();
         each_row::<Error>(&reader, query.text, &query.values, |row| {
             rows.push(row);
             Ok(())
         })?;
-        lock(&self.0.readers).push(reader);
+        self.0.readers.lock().push(reader);
         Ok(rows)
     }
 
     pub(crate) async fn commit(&self, group: Group) -> Result<Outcomes, Error> {
         let database = self.clone();
         let committed = spawn_blocking(move || {
-            commit(
-                lock(&database.0.writer).as_mut().ok_or_else(closed)?,
-                &group,
-            )
+            let mut writer = database.0.writer.lock();
+            commit(writer.as_mut().ok_or_else(closed)?, &group)
         });
         committed.await.map_err(|_| closed())?
     }
@@ -75,8 +75,8 @@ impl Sqlite {
         let database = self.clone();
         // The last connection to close folds the log into the main file.
         let _ = spawn_blocking(move || {
-            lock(&database.0.readers).clear();
-            lock(&database.0.writer).take();
+            database.0.readers.lock().clear();
+            database.0.writer.lock().take();
         })
         .await;
     }
@@ -111,10 +111,8 @@ impl Sqlite {
 }
 
 fn connect(file: &Path) -> Result<Connection, Error> {
-    let connection = Connection::open_with_flags(
-        file,
-        OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX,
-    )?;
+    let flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
+    let connection = Connection::open_with_flags(file, flags)?;
     connection.busy_timeout(PATIENCE)?;
     // Otherwise some statements are planned anew for each set of values.
     connection.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
@@ -169,17 +167,15 @@ fn each_row<E: From<Error>>(
     let columns: Arc<[_]> = statement.column_names().map(Into::into).collect();
     let mut rows = statement.raw_query();
     while let Some(row) = rows.next().map_err(Error::from)? {
-        let values = columns
-            .iter()
-            .enumerate()
-            .map(|(at, column): (_, &String)| match row.get_ref(at)? {
-                ValueRef::Integer(number) => Ok(Value::Integer(number)),
-                ValueRef::Text(text) => String::from_utf8(text.into())
-                    .map(Value::Text)
-                    .map_err(|_| Error::malformed(column)),
-                ValueRef::Blob(bytes) => Ok(Value::Bytes(bytes.into())),
-                ValueRef::Null | ValueRef::Real(_) => Err(Error::malformed(column)),
-            });
+        let value = |(at, column): (usize, &String)| match row.get_ref(at)? {
+            ValueRef::Integer(number) => Ok(Value::Integer(number)),
+            ValueRef::Text(text) => String::from_utf8(text.into())
+                .map(Value::Text)
+                .map_err(|_| Error::malformed(column)),
+            ValueRef::Blob(bytes) => Ok(Value::Bytes(bytes.into())),
+            ValueRef::Null | ValueRef::Real(_) => Err(Error::malformed(column)),
+        };
+        let values = columns.iter().enumerate().map(value);
         take(Row {
             values: values.collect::<Result<_, _>>()?,
             columns: columns.clone(),
@@ -191,9 +187,8 @@ fn each_row<E: From<Error>>(
 /// To SQLite `$2` is a name, whose place is that of its first mention.
 fn bind(statement: &mut rusqlite::Statement<'_>, values: &[Value]) -> Result<(), Error> {
     for place in 1..=statement.parameter_count() {
-        let number = statement
-            .parameter_name(place)
-            .and_then(|name| name.strip_prefix('$')?.parse::<usize>().ok());
+        let name = statement.parameter_name(place);
+        let number = name.and_then(|name| name.strip_prefix('$')?.parse::<usize>().ok());
         match number.and_then(|number| values.get(number.checked_sub(1)?)) {
             Some(Value::Integer(number)) => statement.raw_bind_parameter(place, number)?,
             Some(Value::Text(text)) => statement.raw_bind_parameter(place, text)?,
@@ -202,10 +197,6 @@ fn bind(statement: &mut rusqlite::Statement<'_>, values: &[Value]) -> Result<(),
         }
     }
     Ok(())
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 fn closed() -> Error {

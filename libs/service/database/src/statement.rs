@@ -89,13 +89,5 @@ macro_rules! stored_as_text {
     )*};
 }
 
-stored_as_text!(&str, String, &AspId, &TxnId, &Username);
-stored_as_text!(
-    CeremonyId,
-    CertificateId,
-    Digest,
-    GrantId,
-    KeyId,
-    OrderId,
-    ResCode
-);
+stored_as_text!(&str, String, &AspId, &TxnId, &Username, Digest);
+stored_as_text!(CeremonyId, CertificateId, GrantId, KeyId, OrderId, ResCode);

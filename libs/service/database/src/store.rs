@@ -65,15 +65,11 @@ impl Store {
             Backend::Postgres(_) => "SELECT CASE current_setting('fsync') WHEN 'on' THEN 'ok' ELSE 'fsync is off' END AS verdict,
                 extract(epoch FROM now())::BIGINT AS now",
         });
-        let row = self
-            .row(query)
-            .await?
-            .ok_or_else(|| Error::Database("no answer".into()))?;
-        let (verdict, now) = (row.get::<String>("verdict")?, row.time("now")?);
-        Ok((
-            (verdict != "ok").then_some(verdict),
-            (now.as_second() != 0).then_some(now),
-        ))
+        let row = self.row(query).await?;
+        let row = row.ok_or_else(|| Error::Database("no answer".into()))?;
+        let fault = Some(row.get::<String>("verdict")?).filter(|verdict| verdict != "ok");
+        let clock = Some(row.time("now")?).filter(|now| now.as_second() != 0);
+        Ok((fault, clock))
     }
 
     /// Waits for the connections to close, so that SQLite folds its log into the main file.

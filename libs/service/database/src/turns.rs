@@ -24,8 +24,7 @@ impl Default for Turns {
 impl Turns {
     /// Never hold two turns at once: they may be the same lock.
     pub async fn take(&self, key: &impl Hash) -> MutexGuard<'_, ()> {
-        self.stripes[self.hasher.hash_one(key) as usize % STRIPES]
-            .lock()
-            .await
+        let stripe = self.hasher.hash_one(key) as usize % STRIPES;
+        self.stripes[stripe].lock().await
     }
 }
