@@ -69,22 +69,26 @@ impl Device {
             [handle] => handle,
             _ => return Err(Error::DuplicateKey(name)),
         };
-        let attributes = self
-            .session
-            .get_attributes(handle, &[AttributeType::KeyType])?;
-        let [Attribute::KeyType(key_type)] = attributes[..] else {
+        let Some(Attribute::KeyType(key_type)) = self.attribute(handle, AttributeType::KeyType)?
+        else {
             return Err(Error::Malformed);
         };
         self.found.borrow_mut().insert(slot, (handle, key_type));
         Ok((handle, key_type))
     }
 
+    /// None if the token does not give it.
+    pub(crate) fn attribute(
+        &self,
+        object: ObjectHandle,
+        wanted: AttributeType,
+    ) -> Result<Option<Attribute>, Error> {
+        Ok(self.session.get_attributes(object, &[wanted])?.pop())
+    }
+
     /// Shows that the sessions, the login and the handles all still hold.
     fn touch(&self) -> Result<(), Error> {
-        Ok(self
-            .session
-            .get_attributes(self.canary, &[AttributeType::Class])
-            .map(drop)?)
+        self.attribute(self.canary, AttributeType::Class).map(drop)
     }
 
     /// After a logout a search succeeds and finds nothing, which must not pass for absence.
@@ -104,15 +108,13 @@ impl Device {
             Attribute::Extractable(extractable),
         ];
         let template = [common, &shape, &usage.of_secret_key()].concat();
-        Ok(self
-            .session
-            .generate_key(&Mechanism::AesKeyGen, &template)?)
+        let mechanism = Mechanism::AesKeyGen;
+        Ok(self.session.generate_key(&mechanism, &template)?)
     }
 
     pub(crate) fn wrap(&self, under: ObjectHandle, key: ObjectHandle) -> Result<Vec<u8>, Error> {
-        Ok(self
-            .session
-            .wrap_key(&self.key_wrap.mechanism(), under, key)?)
+        let mechanism = self.key_wrap.mechanism();
+        Ok(self.session.wrap_key(&mechanism, under, key)?)
     }
 
     pub(crate) fn unwrap_as(

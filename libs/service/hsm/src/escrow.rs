@@ -31,10 +31,8 @@ impl Device {
         let template = Usage::Wrap.of_unwrapped(None, IN_SESSION, false);
         let sized = [&template[..], &[Attribute::ValueLen(32.into())]].concat();
         let agreement = Mechanism::Ecdh1Derive(Ecdh1DeriveParams::new(EcKdf::null(), &point));
-        let under = Temporary(
-            self,
-            self.session.derive_key(&agreement, private.1, &sized)?,
-        );
+        let under = self.session.derive_key(&agreement, private.1, &sized)?;
+        let under = Temporary(self, under);
         let key = self
             .session
             .unwrap_key(&Mechanism::AesKeyWrap, under.1, &wrapped, &template)?;
@@ -49,26 +47,22 @@ impl Device {
         recovery: Option<&RecoveryKey<'_>>,
     ) -> Result<KeyRecord, Error> {
         let common = recovery.map_or(attributes_of(name), |_| IN_SESSION.into());
+        let (usage, is_copied) = (usage_of(kind), recovery.is_some());
         let (public, key) = match kind.algorithm() {
-            None => (
-                None,
-                self.generate_secret(usage_of(kind), &common, recovery.is_some())?,
-            ),
+            None => (None, self.generate_secret(usage, &common, is_copied)?),
             Some(algorithm) => {
-                let pair =
-                    self.generate_pair(algorithm, usage_of(kind), &common, recovery.is_some())?;
-                (Some((pair.0, key_type(algorithm))), pair.1)
+                let (public, private) = self.generate_pair(algorithm, usage, &common, is_copied)?;
+                (Some((public, key_type(algorithm))), private)
             }
         };
         let made = public.map(|(handle, _)| handle).into_iter().chain([key]);
         let _in_session: Vec<_> = made
-            .filter(|_| recovery.is_some())
+            .filter(|_| is_copied)
             .map(|handle| Temporary(self, handle))
             .collect();
 
-        let public = public
-            .map(|(handle, kind)| self.read_public(handle, kind))
-            .transpose()?;
+        let public = public.map(|(handle, kind)| self.read_public(handle, kind));
+        let public = public.transpose()?;
         let mut record = KeyRecord {
             check_value: match &public {
                 Some(public) => Digest::of(&public.to_der()).to_string(),
@@ -113,9 +107,8 @@ impl Device {
         }
         if kind.algorithm().is_some() && lacks(ObjectClass::PUBLIC_KEY)? {
             let shape = public_attributes(&record.public_key().ok_or(Error::Malformed)?);
-            self.session.create_object(
-                &[shape, attributes_of(name), usage_of(kind).of_public_key()].concat(),
-            )?;
+            let template = [shape, attributes_of(name), usage_of(kind).of_public_key()].concat();
+            self.session.create_object(&template)?;
         }
         Ok(())
     }
@@ -146,24 +139,18 @@ impl Device {
             (KeyKind::Signing(_), Some(public)) => {
                 let digest = random();
                 let signature = self.sign(name, &digest)?;
-                public
-                    .verify(HashAlgorithm::Sha256, &digest, &signature)
-                    .is_ok()
+                let verified = public.verify(HashAlgorithm::Sha256, &digest, &signature);
+                verified.is_ok()
             }
         };
         is_same.then_some(()).ok_or(Error::WrongKey(name))
     }
 
     fn check_value(&self, key: ObjectHandle) -> Result<String, Error> {
-        Ok(
-            match &self
-                .session
-                .get_attributes(key, &[AttributeType::CheckValue])?[..]
-            {
-                [Attribute::CheckValue(value)] if !value.is_empty() => hex::encode(value),
-                _ => "(the token gives none)".into(),
-            },
-        )
+        match self.attribute(key, AttributeType::CheckValue)? {
+            Some(Attribute::CheckValue(value)) if !value.is_empty() => Ok(hex::encode(value)),
+            _ => Ok("(the token gives none)".into()),
+        }
     }
 }
 

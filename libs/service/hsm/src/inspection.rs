@@ -47,30 +47,21 @@ impl Device {
     /// A token's list of mechanisms says nothing of its policy, so each is tried.
     pub fn attempt(&self, trial: Trial) -> Result<(), Error> {
         let secret = |usage| {
-            Ok::<_, Error>(Temporary(
-                self,
-                self.generate_secret(usage, IN_SESSION, false)?,
-            ))
+            let key = self.generate_secret(usage, IN_SESSION, false)?;
+            Ok::<_, Error>(Temporary(self, key))
         };
         let pair = |algorithm, usage| {
-            let (public, private) = self.generate_pair(
-                algorithm,
-                usage,
-                IN_SESSION,
-                trial == Trial::Wrap(algorithm),
-            )?;
+            let to_wrap = trial == Trial::Wrap(algorithm);
+            let (public, private) = self.generate_pair(algorithm, usage, IN_SESSION, to_wrap)?;
             let (public, private) = (Temporary(self, public), Temporary(self, private));
             Ok::<_, Error>((self.read_public(public.1, key_type(algorithm))?, private))
         };
         let is_right = match trial {
             Trial::Seal => {
-                let (key, mut iv) = (secret(Usage::Seal)?, random::<12>());
-                let sealed = self
-                    .session
-                    .encrypt(&gcm(&mut iv, b"context")?, key.1, b"trial")?;
-                self.session
-                    .decrypt(&gcm(&mut iv, b"context")?, key.1, &sealed)?
-                    == b"trial"
+                let (key, session) = (secret(Usage::Seal)?, &self.session);
+                let mut iv = random::<12>();
+                let sealed = session.encrypt(&gcm(&mut iv, b"context")?, key.1, b"trial")?;
+                session.decrypt(&gcm(&mut iv, b"context")?, key.1, &sealed)? == b"trial"
             }
             Trial::Agree => {
                 let (public, private) = pair(KeyAlgorithm::P256, Usage::Derive)?;
@@ -80,18 +71,15 @@ impl Device {
             Trial::Sign(algorithm) | Trial::Wrap(algorithm) => {
                 let (public, mut private) = pair(algorithm, Usage::Sign)?;
                 if trial == Trial::Wrap(algorithm) {
-                    let (under, template) = (
-                        secret(Usage::Wrap)?,
-                        Usage::Sign.of_unwrapped(Some(algorithm), IN_SESSION, false),
-                    );
+                    let under = secret(Usage::Wrap)?;
+                    let template = Usage::Sign.of_unwrapped(Some(algorithm), IN_SESSION, false);
                     let wrapped = self.wrap(under.1, private.1)?;
                     private = Temporary(self, self.unwrap_as(under.1, &wrapped, &template)?);
                 }
                 let digest = random();
                 let signature = self.sign_with(private.1, key_type(algorithm), &digest)?;
-                public
-                    .verify(HashAlgorithm::Sha256, &digest, &signature)
-                    .is_ok()
+                let verified = public.verify(HashAlgorithm::Sha256, &digest, &signature);
+                verified.is_ok()
             }
             Trial::ImportRecoveryKey => self.import_recovery_key(&random()).map(|_| true)?,
             Trial::Memo => {
@@ -117,11 +105,9 @@ impl Device {
             Attribute::Copyable(false),
         ]);
         let types: Vec<_> = wanted.iter().map(Attribute::attribute_type).collect();
-        let actual = self.session.get_attributes(key, &types)?;
-        let wrong = actual
-            .iter()
-            .filter(|attribute| !wanted.contains(attribute));
-        Ok(wrong.map(|attribute| format!("{attribute:?}")).collect())
+        let mut wrong = self.session.get_attributes(key, &types)?;
+        wrong.retain(|attribute| !wanted.contains(attribute));
+        Ok(wrong.iter().map(|wrong| format!("{wrong:?}")).collect())
     }
 
     /// Each of Muhar's labels in the token, with the most keys of one class that bear it.
@@ -134,18 +120,13 @@ impl Device {
         ] {
             let mut counts = BTreeMap::<_, usize>::new();
             for key in self.search(&[Attribute::Class(class), Attribute::Token(true)])? {
-                if let [Attribute::Label(label)] =
-                    &self.session.get_attributes(key, &[AttributeType::Label])?[..]
-                {
-                    *counts
-                        .entry(String::from_utf8_lossy(label).into_owned())
-                        .or_default() += 1;
+                if let Some(Attribute::Label(label)) = self.attribute(key, AttributeType::Label)? {
+                    let label = String::from_utf8_lossy(&label).into_owned();
+                    *counts.entry(label).or_default() += 1;
                 }
             }
-            for (label, count) in counts
-                .into_iter()
-                .filter(|(label, _)| label.starts_with("muhar-"))
-            {
+            counts.retain(|label, _| label.starts_with("muhar-"));
+            for (label, count) in counts {
                 let highest = most.entry(label).or_default();
                 *highest = count.max(*highest);
             }

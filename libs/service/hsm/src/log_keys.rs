@@ -25,21 +25,12 @@ impl Device {
             AttributeValueInvalid, CurveNotSupported, DomainParamsInvalid, MechanismInvalid,
         };
         if want_ed25519 {
-            let public = [
-                attributes_of(name),
-                Usage::Sign.of_public_key(),
-                vec![Attribute::EcParams(ED25519.into())],
-            ];
-            let private = [
-                attributes_of(name),
-                Usage::Sign.of_private_key(),
-                vec![Attribute::Extractable(false)],
-            ];
-            match self.session.generate_key_pair(
-                &Mechanism::EccEdwardsKeyPairGen,
-                &public.concat(),
-                &private.concat(),
-            ) {
+            let mut public = [attributes_of(name), Usage::Sign.of_public_key()].concat();
+            public.push(Attribute::EcParams(ED25519.into()));
+            let mut private = [attributes_of(name), Usage::Sign.of_private_key()].concat();
+            private.push(Attribute::Extractable(false));
+            let edwards = Mechanism::EccEdwardsKeyPairGen;
+            match self.session.generate_key_pair(&edwards, &public, &private) {
                 Err(Cryptoki::Pkcs11(
                     MechanismInvalid
                     | CurveNotSupported
@@ -59,12 +50,9 @@ impl Device {
         if kind != KeyType::EC_EDWARDS {
             return self.read_public(key, kind).map(NoteKey::P256);
         }
-        match &self
-            .session
-            .get_attributes(key, &[AttributeType::EcPoint])?[..]
-        {
+        match self.attribute(key, AttributeType::EcPoint)? {
             // With or without an OCTET STRING around it.
-            [Attribute::EcPoint(point)] if matches!(point.len(), 32 | 34) => {
+            Some(Attribute::EcPoint(point)) if matches!(point.len(), 32 | 34) => {
                 Ok(NoteKey::Ed25519(point[point.len() - 32..].into()))
             }
             _ => Err(Error::Malformed),
@@ -86,16 +74,11 @@ impl Device {
         let Some(memo) = self.search(&memo(name))?.pop() else {
             return Ok(None);
         };
-        match self
-            .session
-            .get_attributes(memo, &[AttributeType::Label])?
-            .pop()
-        {
-            Some(Attribute::Label(text)) => String::from_utf8(text)
-                .map(Some)
-                .map_err(|_| Error::Malformed),
-            _ => Err(Error::Malformed),
-        }
+        let Some(Attribute::Label(text)) = self.attribute(memo, AttributeType::Label)? else {
+            return Err(Error::Malformed);
+        };
+        let text = String::from_utf8(text).map_err(|_| Error::Malformed)?;
+        Ok(Some(text))
     }
 
     /// The text is a data object's label, the one attribute that every device lets us change.

@@ -1,7 +1,5 @@
 //! Opens a token's sessions and logs in, without ever spending its last try at the PIN.
 
-use std::sync::{Mutex, PoisonError};
-
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use cryptoki::context::Pkcs11;
 use cryptoki::error::{Error as Cryptoki, RvError};
@@ -10,6 +8,7 @@ use cryptoki::session::{Session, UserType};
 use cryptoki::slot::Slot;
 use cryptoki::types::AuthPin;
 use muhar_files::Refused;
+use parking_lot::Mutex;
 use zeroize::Zeroizing;
 
 use crate::Settings;
@@ -68,10 +67,8 @@ impl Login {
             Attribute::Private(true),
         ]);
         let canary = canary.map_err(|error| {
-            anyhow!(
-                "token.module: cannot make a private data object ({})",
-                describe(&error)
-            )
+            let cause = describe(&error);
+            anyhow!("token.module: cannot make a private data object ({cause})")
         })?;
         Ok(Sessions { all, canary })
     }
@@ -85,10 +82,7 @@ impl Login {
         let sessions = sessions.map_err(|error| anyhow!("token.sessions: {}", describe(&error)))?;
 
         let (file, label) = (self.settings.pin_file.display(), &self.settings.label);
-        let token = self
-            .module
-            .get_token_info(slot)
-            .map_err(|error| anyhow!("token.module: {}", describe(&error)))?;
+        let token = self.module.get_token_info(slot).map_err(unreadable)?;
         if token.user_pin_final_try() || token.user_pin_locked() {
             bail!(Refused(format!(
                 "token.pin_file: the token {label:?} is locked, or one wrong PIN from it; log in once with the vendor's tools"
@@ -99,11 +93,8 @@ impl Login {
                 "token.pin_file: the PIN in {file} is wrong for the token {label:?}{cause}"
             ))
         };
-        let (pins, pin) = (
-            || self.pins.lock().unwrap_or_else(PoisonError::into_inner),
-            Some(pin),
-        );
-        let is_new = match &mut *pins() {
+        let pin = Some(pin);
+        let is_new = match &mut *self.pins.lock() {
             Pins { barred, .. } if *barred == pin => bail!(wrong(String::new())),
             Pins { accepted, .. } if *accepted == pin => false,
             Pins { barred, .. } => {
@@ -114,7 +105,7 @@ impl Login {
         let typed = pin.as_deref().map(|pin| AuthPin::from(pin.as_str()));
         let error = match sessions[0].login(UserType::User, typed.as_ref()) {
             Ok(()) | Err(Cryptoki::Pkcs11(RvError::UserAlreadyLoggedIn, _)) => {
-                *pins() = Pins {
+                *self.pins.lock() = Pins {
                     accepted: pin,
                     barred: None,
                 };
@@ -131,23 +122,20 @@ impl Login {
                 _,
             ) if is_new => format!(", or may be ({})", describe(&error)),
             _ => {
-                pins().barred.take_if(|_| is_new);
+                self.pins.lock().barred.take_if(|_| is_new);
                 bail!("token.pin_file: cannot log in ({})", describe(&error))
             }
         };
-        pins().barred = pin;
+        self.pins.lock().barred = pin;
         bail!(wrong(cause))
     }
 
     fn find_slot(&self) -> Result<Slot> {
-        let module = &self.module;
-        let unreadable = |error| anyhow!("token.module: {}", describe(&error));
+        let slots = self.module.get_slots_with_initialized_token();
         let (mut matching, mut others) = (Vec::new(), Vec::new());
-        for slot in module
-            .get_slots_with_initialized_token()
-            .map_err(unreadable)?
-        {
-            match module.get_token_info(slot).map_err(unreadable)?.label() {
+        for slot in slots.map_err(unreadable)? {
+            let token = self.module.get_token_info(slot).map_err(unreadable)?;
+            match token.label() {
                 label if label == self.settings.label => matching.push(slot),
                 label => others.push(label.to_owned()),
             }
@@ -159,4 +147,8 @@ impl Login {
             _ => bail!("token.label: more than one token is labelled {label:?}"),
         }
     }
+}
+
+fn unreadable(error: Cryptoki) -> anyhow::Error {
+    anyhow!("token.module: {}", describe(&error))
 }

@@ -69,11 +69,7 @@ impl Device {
         ];
         let mechanism = Mechanism::Ecdh1Derive(parameters);
         let shared = Temporary(self, self.session.derive_key(&mechanism, key, &readable)?);
-        match self
-            .session
-            .get_attributes(shared.1, &[AttributeType::Value])?
-            .pop()
-        {
+        match self.attribute(shared.1, AttributeType::Value)? {
             Some(Attribute::Value(secret)) if secret.len() == 32 => Ok(secret.into()),
             _ => Err(Error::Malformed),
         }

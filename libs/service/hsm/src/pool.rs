@@ -2,11 +2,12 @@
 
 use std::collections::{HashMap, VecDeque};
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 use std::thread::ThreadId;
 use std::time::{Duration, Instant};
 
 use cryptoki::session::Session;
+use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use crate::error::FAULTED;
 use crate::login::{Login, Sessions};
@@ -61,6 +62,12 @@ pub(crate) struct Thread {
     pub(crate) due: Option<Instant>,
 }
 
+impl State {
+    pub(crate) fn note_thread(&mut self, id: ThreadId, round: Option<u64>, due: Option<Instant>) {
+        self.threads.insert(id, Thread { round, due });
+    }
+}
+
 impl Thread {
     pub(crate) fn is_overdue(&self) -> bool {
         self.due.is_some_and(|due| due < Instant::now())
@@ -86,7 +93,7 @@ impl Pool {
     }
 
     pub(crate) fn lock(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+        self.state.lock()
     }
 
     /// Gives the time for which to wait.
@@ -116,26 +123,14 @@ impl Pool {
             return Ok(false);
         }
         for (number, session) in all.into_iter().enumerate() {
-            let (pool, round, lane) = (
-                self.clone(),
-                state.round,
-                if number == 0 { Lane::Slow } else { Lane::Quick },
-            );
+            let (pool, round) = (self.clone(), state.round);
+            let lane = if number == 0 { Lane::Slow } else { Lane::Quick };
             let work = move || {
-                pool.serve(
-                    Device::new(session, canary, pool.login.settings.key_wrap),
-                    lane,
-                    round,
-                )
+                let device = Device::new(session, canary, pool.login.settings.key_wrap);
+                pool.serve(device, lane, round)
             };
             let worker = std::thread::Builder::new().name("hsm".into()).spawn(work)?;
-            state.threads.insert(
-                worker.thread().id(),
-                Thread {
-                    round: Some(round),
-                    due: None,
-                },
-            );
+            state.note_thread(worker.thread().id(), Some(round), None);
         }
         state.health = Health::Up;
         Ok(true)
@@ -148,7 +143,9 @@ impl Pool {
         if health == Health::Down {
             state.queues = Default::default();
         }
-        self.work.iter().for_each(Condvar::notify_all);
+        for lane in &self.work {
+            lane.notify_all();
+        }
         self.trouble.notify_one();
     }
 
@@ -157,33 +154,20 @@ impl Pool {
             // For a module that computes on this host. On Linux it lowers this thread alone.
             let _ = rustix::process::setpriority_process(None, 10);
         }
-        let (me, lane, mut state) = (std::thread::current().id(), lane as usize, self.lock());
+        let (me, lane) = (std::thread::current().id(), lane as usize);
+        let mut state = self.lock();
         while state.round == round {
             let Some(job) = state.queues[lane].pop_front() else {
-                state = self.work[lane]
-                    .wait(state)
-                    .unwrap_or_else(PoisonError::into_inner);
+                self.work[lane].wait(&mut state);
                 continue;
             };
             let due = Instant::now() + state.deadlines[lane];
-            state.threads.insert(
-                me,
-                Thread {
-                    round: Some(round),
-                    due: Some(due),
-                },
-            );
+            state.note_thread(me, Some(round), Some(due));
             drop(state);
             // A panic fails its own request. The session stays in the pool.
             let _ = catch_unwind(AssertUnwindSafe(|| job(&device)));
             state = self.lock();
-            state.threads.insert(
-                me,
-                Thread {
-                    round: Some(round),
-                    due: None,
-                },
-            );
+            state.note_thread(me, Some(round), None);
             if FAULTED.take() && state.round == round {
                 self.give_up(&mut state, Health::Mending);
             }

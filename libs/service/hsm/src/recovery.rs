@@ -3,7 +3,7 @@
 //!
 //! A call cannot be interrupted. One that is overdue is left to its thread, and others go on.
 
-use std::sync::{Arc, PoisonError};
+use std::sync::Arc;
 use std::thread::{JoinHandle, sleep};
 use std::time::{Duration, Instant};
 
@@ -28,20 +28,13 @@ pub(crate) fn watch(pool: &Arc<Pool>) {
     let (mut complaint, mut last_start) = (String::new(), None::<Instant>);
     let mut relapses = 0;
     loop {
-        let mut state = pool
-            .trouble
-            .wait_timeout(pool.lock(), PACE / 2)
-            .unwrap_or_else(PoisonError::into_inner)
-            .0;
+        let mut state = pool.lock();
+        pool.trouble.wait_for(&mut state, PACE / 2);
         let now = Instant::now();
-        let is_hanging = state
-            .threads
-            .values()
-            .any(|thread| thread.round == Some(state.round) && thread.is_overdue());
+        let hangs = |thread: &Thread| thread.round == Some(state.round) && thread.is_overdue();
+        let is_hanging = state.threads.values().any(hangs);
         let is_stalled = state.health == Health::Mending
-            && attempt
-                .as_ref()
-                .is_some_and(|(_, start)| now > *start + ATTEMPT_PATIENCE);
+            && matches!(attempt, Some((_, start)) if now > start + ATTEMPT_PATIENCE);
         if is_hanging || is_stalled {
             tracing::error!("HSM: a call has not come back in time");
             pool.give_up(&mut state, Health::Down);
@@ -50,31 +43,21 @@ pub(crate) fn watch(pool: &Arc<Pool>) {
         drop(state);
 
         if let Some((done, _)) = attempt.take_if(|(thread, _)| thread.is_finished()) {
-            let failure = done
-                .join()
-                .ok()
-                .and_then(Result::err)
-                .map(|error| format!("{error:#}"))
-                .unwrap_or_default();
+            let failure = match done.join() {
+                Ok(Err(error)) => format!("{error:#}"),
+                _ => String::new(),
+            };
             if !failure.is_empty() && failure != complaint {
                 tracing::error!("HSM: cannot connect, and will keep trying: {failure}");
             }
             complaint = failure;
         }
-        let wait = if attempt.is_some() {
-            ATTEMPT_PATIENCE
-        } else {
-            PACE
-        };
+        let wait = attempt.as_ref().map_or(PACE, |_| ATTEMPT_PATIENCE);
         if may_start && last_start.is_none_or(|start| now >= start + wait) {
             let pool = pool.clone();
-            let is_relapse = last_start
-                .replace(now)
-                .is_some_and(|start| now < start + RELAPSES.1);
-            relapses = if is_relapse {
-                (relapses + 1) % RELAPSES.0
-            } else {
-                0
+            relapses = match last_start.replace(now) {
+                Some(start) if now < start + RELAPSES.1 => (relapses + 1) % RELAPSES.0,
+                _ => 0,
             };
             let is_stubborn = relapses == RELAPSES.0 - 1;
             attempt = std::thread::Builder::new()
@@ -92,38 +75,25 @@ fn connect(pool: &Arc<Pool>, is_stubborn: bool) -> Result<()> {
     while !is_quiet() && started.elapsed() < DRAIN {
         sleep(Duration::from_millis(2));
     }
-    let (may_close, mut state) = (is_quiet(), pool.lock());
+    let may_close = is_quiet();
+    let mut state = pool.lock();
     let is_alone = state.threads.is_empty();
-    state.threads.insert(
-        me,
-        Thread {
-            round: None,
-            due: Some(started),
-        },
-    );
-    let spent = if may_close {
-        std::mem::take(&mut state.spent)
-    } else {
-        Vec::new()
-    };
+    state.note_thread(me, None, Some(started));
+    let spent = may_close.then(|| std::mem::take(&mut state.spent));
     drop(state);
     drop(spent);
 
     let may_restart = || is_alone && pool.lock().threads.len() == 1;
     let restart = || {
-        pool.login
-            .restart_module()
-            .and_then(|()| pool.login.sessions())
+        pool.login.restart_module()?;
+        pool.login.sessions()
     };
     let sessions = match is_stubborn && may_restart() {
         true => restart(),
-        false => pool.login.sessions().or_else(|error| {
-            if may_restart() && !error.is::<Refused>() {
-                restart()
-            } else {
-                Err(error)
-            }
-        }),
+        false => match pool.login.sessions() {
+            Err(error) if may_restart() && !error.is::<Refused>() => restart(),
+            other => other,
+        },
     };
     let outcome = sessions.and_then(|sessions| Ok(pool.bring_up(sessions)?));
     let mut state = pool.lock();

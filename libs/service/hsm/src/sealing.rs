@@ -21,9 +21,8 @@ impl Device {
         let associated = [&header(name)[..], &context.0].concat();
         // A device that insists on its own IV writes it over this one.
         let mut iv = muhar_pki::random::<IV_BYTES>();
-        let ciphertext = self
-            .session
-            .encrypt(&gcm(&mut iv, &associated)?, key, record)?;
+        let mechanism = gcm(&mut iv, &associated)?;
+        let ciphertext = self.session.encrypt(&mechanism, key, record)?;
         Ok([&header(name)[..], &iv, &ciphertext].concat())
     }
 
@@ -63,10 +62,8 @@ impl Device {
             .filter(|(_, ciphertext)| ciphertext.len() > TAG_BYTES)
             .ok_or(Error::Tampered)?;
         let associated = [&header(name)[..], &context.0].concat();
-        let record = self
-            .session
-            .decrypt(&gcm(&mut iv, &associated)?, key, ciphertext);
-        Ok(record?.into())
+        let mechanism = gcm(&mut iv, &associated)?;
+        Ok(self.session.decrypt(&mechanism, key, ciphertext)?.into())
     }
 }
 

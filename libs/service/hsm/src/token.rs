@@ -17,14 +17,14 @@ pub struct Token(Arc<Pool>);
 
 impl Token {
     pub fn open(settings: &Settings) -> anyhow::Result<Self> {
-        let ((sender, receiver), settings) = (mpsc::channel(), settings.clone());
+        let (sender, receiver) = mpsc::channel();
+        let settings = settings.clone();
         std::thread::spawn(move || {
-            let _ =
-                sender.send(Login::new(settings).and_then(|login| Ok((login.sessions()?, login))));
+            let opened = Login::new(settings).and_then(|login| Ok((login.sessions()?, login)));
+            let _ = sender.send(opened);
         });
-        let (sessions, login) = receiver
-            .recv_timeout(PATIENCE)
-            .context("token.module: the HSM does not answer")??;
+        let opened = receiver.recv_timeout(PATIENCE);
+        let (sessions, login) = opened.context("token.module: the HSM does not answer")??;
         let pool = Pool::new(login);
         pool.bring_up(sessions)?;
         let watched = pool.clone();
@@ -89,7 +89,8 @@ impl Token {
         T: Send + 'static,
         E: From<Error> + Send + 'static,
     {
-        let ((reply, outcome), span) = (oneshot::channel(), tracing::Span::current());
+        let (reply, outcome) = oneshot::channel();
+        let span = tracing::Span::current();
         let job = Box::new(move |device: &Device| {
             // A caller that has given up needs neither the work nor its answer.
             if !reply.is_closed() {
