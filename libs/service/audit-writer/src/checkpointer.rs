@@ -25,10 +25,8 @@ impl Checkpointer {
     /// The stored head, if it extends all that was ever anchored, and all that this process signed.
     pub(crate) async fn head(&self) -> Result<(Head, [Option<Mark>; 2])> {
         // Anchors first: read the other way round, another process's could be ahead of the head.
-        let anchors = self
-            .key_store
-            .anchors(&self.own_log.stored_log.name)
-            .await?;
+        let name = &self.own_log.stored_log.name;
+        let anchors = self.key_store.anchors(name).await?;
         ensure!(
             anchors != [None; 2],
             "its anchor is missing: this is not the token that it was kept with; `restore` moves a log to a new token"
@@ -40,13 +38,13 @@ impl Checkpointer {
     pub(crate) async fn checkpoint(&mut self) -> Result<()> {
         let _lock = self.key_store.lock().await?;
         let (head, anchors) = self.head().await?;
-        let (stored_log, (entries, root)) = (&self.own_log.stored_log, head.mark());
+        let stored_log = &self.own_log.stored_log;
+        let name = stored_log.name();
+        let (entries, root) = head.mark();
         let sizes = anchors.map(|anchor| anchor.map(|(size, _)| size));
         if !sizes.contains(&Some(entries)) {
             let older = usize::from(sizes[1] < sizes[0]);
-            self.key_store
-                .anchor(&stored_log.name, older, head.mark())
-                .await?;
+            self.key_store.anchor(name, older, head.mark()).await?;
         }
         if size(&stored_log.row().await?, "checkpoint_size")? == entries {
             return Ok(());
@@ -58,12 +56,7 @@ impl Checkpointer {
         let note = self.key_store.sign_note(&self.signer, text).await?;
         let update =
             sql("UPDATE audit_logs SET checkpoint = $2, checkpoint_size = $3 WHERE name = $1");
-        Ok(stored_log
-            .store
-            .commit([update
-                .bind(&*stored_log.name)
-                .bind(note)
-                .bind(entries as i64)])
-            .await?)
+        let update = update.bind(name).bind(note).bind(entries as i64);
+        Ok(stored_log.store.commit([update]).await?)
     }
 }

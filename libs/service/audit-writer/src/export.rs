@@ -33,9 +33,8 @@ pub async fn export(
     let (published, _) = stored_log.checkpoint_covering(stored).await?;
     let succession = stored_log.succession().await?;
     let (_, keys) = Keys::named_in(succession.as_bytes()).context("the log's stored keys")?;
-    let latest = keys
-        .open(published.checkpoint.as_bytes())
-        .context("the stored checkpoint")?;
+    let latest = keys.open(published.checkpoint.as_bytes());
+    let latest = latest.context("the stored checkpoint")?;
     let frontier_at = async |path: &Path| {
         let old = keys.open_file(path)?;
         let tree = stored_log.frontier(old.size.min(latest.size)).await?;
@@ -50,33 +49,27 @@ pub async fn export(
         Some(path) => frontier_at(path).await?,
         None => Frontier::default(),
     };
-    let (first, replaces) = (tree.size(), out.join(ENTRIES).exists());
+    let first = tree.size();
+    let replaces = out.join(ENTRIES).exists();
+    let folder = out.display();
     if replaces {
         ensure!(
             since.is_none(),
-            "{} holds an export; with --since, choose a new directory",
-            out.display()
+            "{folder} holds an export; with --since, choose a new directory"
         );
-        frontier_at(&out.join(CHECKPOINT))
-            .await
-            .with_context(|| format!("{} holds another export", out.display()))?;
+        let earlier = frontier_at(&out.join(CHECKPOINT)).await;
+        earlier.with_context(|| format!("{folder} holds another export"))?;
     }
-    let peaks: String = tree
-        .peaks()
-        .iter()
-        .map(|peak| format!("{peak}\n"))
-        .collect();
+    let peaks = tree.peaks().iter();
+    let peaks: String = peaks.map(|peak| format!("{peak}\n")).collect();
 
-    let (draft, cannot_write) = (out.join(ENTRIES).with_added_extension("new"), || {
-        format!("cannot write to {}", out.display())
-    });
+    let draft = out.join(ENTRIES).with_added_extension("new");
+    let cannot_write = || format!("cannot write to {folder}");
     let file = fs::create_dir_all(out).and_then(|()| File::create(&draft));
     let mut file = BufWriter::new(file.with_context(cannot_write)?);
     for page in (first..latest.size).step_by(PAGE as usize) {
-        for entry in stored_log
-            .entries(page..latest.size.min(page + PAGE))
-            .await?
-        {
+        let end = latest.size.min(page + PAGE);
+        for entry in stored_log.entries(page..end).await? {
             tree.push(record_hash(entry.as_bytes()));
             writeln!(file, "{entry}").with_context(cannot_write)?;
         }

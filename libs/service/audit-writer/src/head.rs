@@ -56,19 +56,16 @@ impl OwnLog {
             origin.starts_with(&format!("muhar/{}/", stored_log.name)),
             "its origin is another log's"
         );
-        let signer = key_store
-            .signer_with(&origin, &row.get::<String>("key")?)
-            .await?;
+        let verifier: String = row.get("key")?;
+        let signer = key_store.signer_with(&origin, &verifier).await?;
         let secret = key_store.secret(&origin, row.get("secret")?).await;
         let secret = secret.context("it was kept with another token's key")?;
-        Ok((
-            Arc::new(Self {
-                stored_log,
-                origin,
-                secret,
-            }),
-            signer,
-        ))
+        let own_log = Self {
+            stored_log,
+            origin,
+            secret,
+        };
+        Ok((Arc::new(own_log), signer))
     }
 
     /// The `head` column: the newest leaf, and the HMAC.
@@ -103,38 +100,27 @@ impl OwnLog {
                 size >= anchored,
                 "it has {size} entries, and is shorter than its anchor of {anchored}: an older database was put back"
             );
-            if !self.stored_log.extends(head.mark(), mark).await? {
-                bail!(
-                    "its first {anchored} entries are different from its anchor: this is another history"
-                );
-            }
+            ensure!(
+                self.stored_log.extends(head.mark(), mark).await?,
+                "its first {anchored} entries are different from its anchor: this is another history"
+            );
         }
         Ok(head)
     }
 
     /// Finds rows that were added after the head, or changed shortly before it.
     pub(crate) async fn check_rows(&self, head: &Head) -> Result<()> {
-        let end = head.tree.size();
+        let (stored_log, end) = (&self.stored_log, head.tree.size());
         let query = muhar_database::sql(
             "SELECT seq FROM audit_entries JOIN audit_logs ON log = name
             WHERE name = $1 AND seq >= size LIMIT 1",
         );
-        if let Some(row) = self
-            .stored_log
-            .store
-            .row(query.bind(&*self.stored_log.name))
-            .await?
-        {
-            bail!(
-                "entry {} was not written by this service",
-                row.get::<i64>("seq")?
-            );
+        if let Some(row) = stored_log.store.row(query.bind(stored_log.name())).await? {
+            let seq: i64 = row.get("seq")?;
+            bail!("entry {seq} was not written by this service");
         }
-        let mut tree = self
-            .stored_log
-            .frontier(end.saturating_sub(RECHECKED))
-            .await?;
-        for entry in self.stored_log.entries(tree.size()..end).await? {
+        let mut tree = stored_log.frontier(end.saturating_sub(RECHECKED)).await?;
+        for entry in stored_log.entries(tree.size()..end).await? {
             tree.push(record_hash(entry.as_bytes()));
         }
         ensure!(

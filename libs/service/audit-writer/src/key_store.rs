@@ -58,10 +58,10 @@ impl KeyStore {
                 Ok(token.run(create).await?)
             }
             Self::File(path) if path.exists() => Ok(()),
-            Self::File(path) => muhar_files::write_new_private(
-                path,
-                PrivateKey::generate(KeyAlgorithm::P256)?.to_pem()?,
-            ),
+            Self::File(path) => {
+                let pem = PrivateKey::generate(KeyAlgorithm::P256)?.to_pem()?;
+                muhar_files::write_new_private(path, pem)
+            }
         }
     }
 
@@ -99,10 +99,8 @@ impl KeyStore {
             }
             NoteKey::P256(key) => {
                 let [a, b, c, d, ..] = sha256(&key.to_der());
-                (
-                    u32::from_be_bytes([a, b, c, d]),
-                    [vec![2], key.to_der()].concat(),
-                )
+                let typed = [vec![2], key.to_der()].concat();
+                (u32::from_be_bytes([a, b, c, d]), typed)
             }
         };
         let verifier = format!("{origin}+{id:08x}+{}", BASE64_STANDARD.encode(typed));
@@ -118,28 +116,26 @@ impl KeyStore {
         let (name, copy) = (signer.name, text.clone());
         let value = match self {
             Self::Token(token) => {
-                token
-                    .run(move |device| device.sign_note(name, &copy))
-                    .await?
+                let sign = move |device: &Device| device.sign_note(name, &copy);
+                token.run(sign).await?
             }
             Self::File(path) => PrivateKey::read(path)?.sign(&sha256(&text))?,
         };
         let signature = Signature::new(signer.origin.clone(), signer.id, value)?;
-        Ok(String::from_utf8(
-            Note::new(&text, &[signature])?.to_bytes(),
-        )?)
+        let note = Note::new(&text, &[signature])?;
+        Ok(String::from_utf8(note.to_bytes())?)
     }
 
     pub async fn standby_key(&self) -> Result<PublicKey> {
         match self {
-            Self::Token(token) => token
-                .run(|device| device.public_key(STANDBY))
-                .await
-                .context("token.label"),
-            Self::File(path) => Ok(PrivateKey::read(path)
-                .context("audit.key_file")?
-                .public_key()
-                .clone()),
+            Self::Token(token) => {
+                let key = token.run(|device| device.public_key(STANDBY)).await;
+                key.context("token.label")
+            }
+            Self::File(path) => {
+                let key = PrivateKey::read(path).context("audit.key_file")?;
+                Ok(key.public_key().clone())
+            }
         }
     }
 
@@ -147,24 +143,20 @@ impl KeyStore {
     pub async fn state<T: Statement>(&self, statement: &T) -> Result<Signed<T>> {
         let unsigned = Unsigned::new(statement);
         let digest = unsigned.digest();
-        Ok(unsigned.finish(match self {
+        let signature = match self {
             Self::Token(token) => {
-                token
-                    .run(move |device| device.sign(STANDBY, &digest))
-                    .await?
+                let sign = move |device: &Device| device.sign(STANDBY, &digest);
+                token.run(sign).await?
             }
             Self::File(path) => PrivateKey::read(path)?.sign(&digest)?,
-        }))
+        };
+        Ok(unsigned.finish(signature))
     }
 
     /// The revision and hash of the newest charter that this token has seen.
     pub async fn anchored_charter(&self) -> Result<Option<(u64, Digest)>> {
-        let newest = self
-            .anchors(CHARTER)
-            .await?
-            .into_iter()
-            .flatten()
-            .max_by_key(|mark| mark.0);
+        let anchors = self.anchors(CHARTER).await?;
+        let newest = anchors.into_iter().flatten().max_by_key(|mark| mark.0);
         Ok(newest.map(|(revision, hash)| (revision, Digest(hash.0))))
     }
 
@@ -176,15 +168,11 @@ impl KeyStore {
         may_go_back: bool,
     ) -> Result<()> {
         let _lock = self.lock().await?;
-        if may_go_back
-            || self
-                .anchored_charter()
-                .await?
-                .is_none_or(|(anchored, _)| anchored < revision)
-        {
+        let is_older = |(anchored, _)| anchored < revision;
+        if may_go_back || self.anchored_charter().await?.is_none_or(is_older) {
+            let mark = (revision, Hash(digest.0));
             for slot in [0, 1] {
-                self.anchor(CHARTER, slot, (revision, Hash(digest.0)))
-                    .await?;
+                self.anchor(CHARTER, slot, mark).await?;
             }
         }
         Ok(())
@@ -194,9 +182,10 @@ impl KeyStore {
     pub(crate) async fn new_secret(&self, origin: &str) -> Result<Vec<u8>> {
         let (context, secret) = (secret_context(origin), Zeroizing::new(random::<32>()));
         match self {
-            Self::Token(token) => Ok(token
-                .run(move |device| device.seal(SEALING, &context, &*secret))
-                .await?),
+            Self::Token(token) => {
+                let seal = move |device: &Device| device.seal(SEALING, &context, &*secret);
+                Ok(token.run(seal).await?)
+            }
             Self::File(_) => Ok(secret.to_vec()),
         }
     }
@@ -205,15 +194,14 @@ impl KeyStore {
     pub(crate) async fn secret(&self, origin: &str, stored: Vec<u8>) -> Result<Zeroizing<Vec<u8>>> {
         let context = secret_context(origin);
         match self {
-            Self::Token(token) => Ok(token
-                .run(move |device| device.open(SEALING, &context, &stored))
-                .await?),
-            Self::File(path) => Ok(mac_fields(
-                &PrivateKey::read_der(path)?,
-                &[&context.0, &stored],
-            )
-            .to_vec()
-            .into()),
+            Self::Token(token) => {
+                let open = move |device: &Device| device.open(SEALING, &context, &stored);
+                Ok(token.run(open).await?)
+            }
+            Self::File(path) => {
+                let key = PrivateKey::read_der(path)?;
+                Ok(mac_fields(&key, &[&context.0, &stored]).to_vec().into())
+            }
         }
     }
 
@@ -240,11 +228,10 @@ impl KeyStore {
         let names = [0, 1].map(|slot| anchor_name(log, slot));
         let texts = match self {
             Self::Token(token) => {
-                token
-                    .run(move |device| {
-                        Ok::<_, Error>([device.read_memo(&names[0])?, device.read_memo(&names[1])?])
-                    })
-                    .await?
+                let read = move |device: &Device| {
+                    Ok::<_, Error>([device.read_memo(&names[0])?, device.read_memo(&names[1])?])
+                };
+                token.run(read).await?
             }
             Self::File(path) => {
                 [0, 1].map(|slot| std::fs::read_to_string(path.with_file_name(&names[slot])).ok())

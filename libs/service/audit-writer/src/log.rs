@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use muhar_audit::{Entry, Event, SUCCESSION};
 use muhar_database::{Error, Statement, Store, sql};
 use muhar_files::SettingPath;
@@ -50,27 +50,20 @@ impl Default for Settings {
 
 impl Settings {
     pub fn stored_log(&self, store: &Store) -> Result<StoredLog> {
-        let is_plain = self
-            .node
-            .bytes()
-            .all(|byte| byte.is_ascii_alphanumeric() || byte == b'-');
+        let node = &self.node;
+        let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || byte == b'-';
         ensure!(
-            is_plain && (1..=32).contains(&self.node.len()),
+            node.bytes().all(is_plain) && (1..=32).contains(&node.len()),
             "audit.node must have 1 to 32 letters, digits or hyphens"
         );
-        Ok(StoredLog::new(
-            store,
-            format!("{}/{}", store.service(), self.node),
-        ))
+        Ok(StoredLog::new(store, format!("{}/{node}", store.service())))
     }
 
     pub fn key_store(&self, token: Option<&Token>) -> Result<KeyStore> {
         match (token, &self.key_file) {
             (Some(token), None) => Ok(KeyStore::Token(token.clone())),
             (None, Some(file)) => Ok(KeyStore::File(file.to_path_buf())),
-            _ => {
-                anyhow::bail!("audit.key_file is needed where there is no [token], and only there")
-            }
+            _ => bail!("audit.key_file is needed where there is no [token], and only there"),
         }
     }
 }
@@ -95,32 +88,22 @@ impl Log {
     ) -> Result<String> {
         let (stored_log, key_store) = (settings.stored_log(store)?, settings.key_store(token)?);
         let name = stored_log.name.clone();
-        let is_new = key_store
-            .anchors(&name)
-            .await?
-            .iter()
-            .flatten()
-            .all(|(size, _)| *size == 0)
-            && stored_log.row().await.is_err();
+        let anchors = key_store.anchors(&name).await?;
+        let is_unanchored = anchors.iter().flatten().all(|(size, _)| *size == 0);
         ensure!(
-            is_new,
+            is_unanchored && stored_log.row().await.is_err(),
             "the log {name} or its anchor exists, and Muhar never overwrites"
         );
         key_store.create_key(!settings.use_p256).await?;
 
         // Installations differ in their origins, so that one's checkpoint is never taken for another's.
         let origin = format!("muhar/{name}/{}", hex::encode(muhar_pki::random::<8>()));
-        let (stored, signer) = (
-            key_store.new_secret(&origin).await?,
-            key_store.own_signer(&origin).await?,
-        );
-        let (key, standby) = (
-            signer.verifier.clone(),
-            key_store.standby_signer(&origin).await?.verifier,
-        );
-        let succession = key_store
-            .sign_note(&signer, format!("{SUCCESSION}{key}\n{standby}\n").into())
-            .await?;
+        let stored = key_store.new_secret(&origin).await?;
+        let signer = key_store.own_signer(&origin).await?;
+        let key = signer.verifier.clone();
+        let standby = key_store.standby_signer(&origin).await?.verifier;
+        let text = format!("{SUCCESSION}{key}\n{standby}\n");
+        let succession = key_store.sign_note(&signer, text.into()).await?;
         let own_log = OwnLog {
             secret: key_store.secret(&origin, stored.clone()).await?,
             stored_log,
@@ -129,14 +112,12 @@ impl Log {
         key_store.anchor(&name, 0, Head::empty().mark()).await?;
         let insert = sql("INSERT INTO audit_logs VALUES ($1, $2, $3, $4, 0, $5, '', 0, $6)")
             .bind(&*name)
-            .bind(&*own_log.origin);
-        store
-            .commit([insert
-                .bind(&*key)
-                .bind(&stored[..])
-                .bind(&own_log.stamp(&Head::empty())[..])
-                .bind(succession)])
-            .await?;
+            .bind(&*own_log.origin)
+            .bind(&*key)
+            .bind(&stored[..])
+            .bind(&own_log.stamp(&Head::empty())[..])
+            .bind(succession);
+        store.commit([insert]).await?;
 
         let log = Self::open(settings, token, store).await?;
         log.record(first).await?;
@@ -147,12 +128,8 @@ impl Log {
     pub async fn open(settings: &Settings, token: Option<&Token>, store: &Store) -> Result<Self> {
         let (stored_log, key_store) = (settings.stored_log(store)?, settings.key_store(token)?);
         let name = stored_log.name.clone();
-        let opened = Self::check_and_start(
-            stored_log,
-            key_store,
-            PACE.max(Duration::from_secs(settings.checkpoint_seconds.into())),
-        )
-        .await;
+        let pace = PACE.max(Duration::from_secs(settings.checkpoint_seconds.into()));
+        let opened = Self::check_and_start(stored_log, key_store, pace).await;
         opened.with_context(|| format!("the audit log {name} cannot be used (for the ways on, see \"A damaged log\" in docs/operations.md)"))
     }
 
@@ -161,10 +138,8 @@ impl Log {
         key_store: KeyStore,
         pace: Duration,
     ) -> Result<Self> {
-        let (store, (own_log, signer)) = (
-            stored_log.store.clone(),
-            OwnLog::open(stored_log, &key_store).await?,
-        );
+        let store = stored_log.store.clone();
+        let (own_log, signer) = OwnLog::open(stored_log, &key_store).await?;
         let checkpointer = Checkpointer {
             own_log: own_log.clone(),
             key_store: key_store.clone(),
@@ -177,20 +152,19 @@ impl Log {
         let (head, _) = checkpointer.head().await?;
         own_log.check_rows(&head).await?;
 
-        let ((queue, jobs), grown) = (mpsc::channel(MAX_WAITING), Arc::new(Notify::new()));
+        let (queue, jobs) = mpsc::channel(MAX_WAITING);
+        let grown = Arc::new(Notify::new());
         let checkpointer = Arc::new(Mutex::new(checkpointer));
         // A crash may have left entries that no checkpoint covers.
         grown.notify_one();
         tokio::spawn(follow(Arc::downgrade(&checkpointer), grown.clone(), pace));
         let name = own_log.stored_log.name.as_str().into();
-        tokio::spawn(
-            Writer {
-                own_log,
-                head,
-                grown,
-            }
-            .run(jobs, key_store),
-        );
+        let writer = Writer {
+            own_log,
+            head,
+            grown,
+        };
+        tokio::spawn(writer.run(jobs, key_store));
         Ok(Self {
             store,
             queue,

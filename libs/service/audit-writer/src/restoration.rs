@@ -17,15 +17,9 @@ impl Log {
         store: &Store,
     ) -> Result<bool> {
         let (stored_log, key_store) = (settings.stored_log(store)?, settings.key_store(token)?);
-        for anchor in key_store
-            .anchors(&stored_log.name)
-            .await?
-            .into_iter()
-            .flatten()
-        {
-            if stored_log.size().await? < anchor.0
-                || stored_log.frontier(anchor.0).await?.root() != anchor.1
-            {
+        let anchors = key_store.anchors(&stored_log.name).await?;
+        for (size, root) in anchors.into_iter().flatten() {
+            if stored_log.size().await? < size || stored_log.frontier(size).await?.root() != root {
                 return Ok(true);
             }
         }
@@ -50,9 +44,8 @@ impl Log {
             // So that whoever is given the standby key can check what the first one signed.
             let mut succession = own_log.stored_log.succession().await?;
             if let Some((text, _)) = succession.split_once("\n\n").filter(|_| signer.is_none()) {
-                let countersigned = key_store
-                    .sign_note(&standby, format!("{text}\n").into())
-                    .await?;
+                let text = format!("{text}\n");
+                let countersigned = key_store.sign_note(&standby, text.into()).await?;
                 succession += &format!("{}\n", countersigned.lines().last().unwrap_or_default());
             }
             let signer = signer.unwrap_or(standby);
@@ -74,9 +67,8 @@ impl Log {
             }
             anyhow::Ok(())
         };
-        restore
-            .await
-            .with_context(|| format!("the audit log {name} cannot be restored"))?;
+        let restored = restore.await;
+        restored.with_context(|| format!("the audit log {name} cannot be restored"))?;
         Self::open(settings, token, store).await
     }
 }

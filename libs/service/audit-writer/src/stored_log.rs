@@ -51,10 +51,8 @@ impl StoredLog {
 
     /// The latest checkpoint of each node's log.
     pub async fn published(store: &Store) -> Result<Vec<Published>> {
-        let rows = store
-            .rows(sql("SELECT * FROM audit_logs ORDER BY name"))
-            .await?;
-        rows.iter().map(published).collect()
+        let query = sql("SELECT * FROM audit_logs ORDER BY name");
+        store.rows(query).await?.iter().map(published).collect()
     }
 
     /// The note in which each node's log names its keys.
@@ -69,15 +67,12 @@ impl StoredLog {
             sql("SELECT log, seq FROM audit_entries WHERE res_code = $1 AND res_code <> ''");
         let mut receipts = Vec::new();
         for row in store.rows(query.bind(res_code)).await? {
-            let receipt = Self::new(store, row.get("log")?)
-                .receipt(size(&row, "seq")?)
-                .await?;
+            let stored_log = Self::new(store, row.get("log")?);
+            let receipt = stored_log.receipt(size(&row, "seq")?).await?;
             receipts.push((time_of(&receipt.entry)?, receipt));
         }
-        Ok(receipts
-            .into_iter()
-            .max_by_key(|(time, _)| *time)
-            .map(|(_, receipt)| receipt))
+        let newest = receipts.into_iter().max_by_key(|(time, _)| *time);
+        Ok(newest.map(|(_, receipt)| receipt))
     }
 
     pub async fn receipt(&self, index: u64) -> Result<Receipt> {
@@ -88,10 +83,8 @@ impl StoredLog {
             index < covered,
             "no checkpoint covers the entry yet; is the service running?"
         );
-        let proof = self
-            .with_hashes(|hashes| prove_record(covered, index, hashes))
-            .await?;
-        let proof = proof.iter().map(Hash::to_string).collect();
+        let proof = self.with_hashes(|hashes| prove_record(covered, index, hashes));
+        let proof = proof.await?.iter().map(Hash::to_string).collect();
         Ok(Receipt {
             entry,
             index,
@@ -144,10 +137,7 @@ impl StoredLog {
             .bind(i64::try_from(range.start)?)
             .bind(i64::try_from(range.end)?);
         let rows = self.store.rows(query).await?;
-        Ok(rows
-            .iter()
-            .map(|row| row.get("entry"))
-            .collect::<Result<_, _>>()?)
+        rows.iter().map(|row| Ok(row.get("entry")?)).collect()
     }
 
     /// Of the tree as it was at this size.
@@ -164,21 +154,16 @@ impl StoredLog {
         if old.0 == 0 || new.0 <= old.0 {
             return Ok(old.0 == 0 || new == old);
         }
-        let proof = self
-            .with_hashes(|hashes| prove_tree(new.0, old.0, hashes))
-            .await?;
+        let prove = |hashes: &Hashes| prove_tree(new.0, old.0, hashes);
+        let proof = self.with_hashes(prove).await?;
         Ok(tlog_tiles::check_tree(&proof, new.0, new.1, old.0, old.1).is_ok())
     }
 
     pub(crate) async fn row(&self) -> Result<Row> {
-        let row = self
-            .store
-            .row(sql("SELECT * FROM audit_logs WHERE name = $1").bind(&*self.name));
-        row.await?.with_context(|| {
-            format!(
-                "there is no log {}; check audit.node, or make it with `muhar audit init`",
-                self.name
-            )
+        let name = self.name();
+        let query = sql("SELECT * FROM audit_logs WHERE name = $1").bind(name);
+        self.store.row(query).await?.with_context(|| {
+            format!("there is no log {name}; check audit.node, or make it with `muhar audit init`")
         })
     }
 
@@ -201,17 +186,13 @@ impl StoredLog {
     async fn hash(&self, level: u8, position: u64) -> Result<Hash> {
         let seq = ((position + 1) << level) - 1;
         let query = sql("SELECT hashes FROM audit_entries WHERE log = $1 AND seq = $2");
-        let row = self
-            .store
-            .row(query.bind(&*self.name).bind(i64::try_from(seq)?))
-            .await?;
-        let hashes: Vec<u8> = row
-            .with_context(|| format!("entry {seq} is missing"))?
-            .get("hashes")?;
+        let query = query.bind(&*self.name).bind(i64::try_from(seq)?);
+        let row = self.store.row(query).await?;
+        let row = row.with_context(|| format!("entry {seq} is missing"))?;
+        let hashes: Vec<u8> = row.get("hashes")?;
         let hash = hashes.as_chunks().0.get(usize::from(level));
-        Ok(Hash(*hash.with_context(|| {
-            format!("entry {seq} has lost its hashes")
-        })?))
+        let hash = hash.with_context(|| format!("entry {seq} has lost its hashes"))?;
+        Ok(Hash(*hash))
     }
 }
 
@@ -221,10 +202,8 @@ struct Hashes(RefCell<HashMap<u64, Hash>>);
 impl HashReader for Hashes {
     fn read_hashes(&self, indexes: &[u64]) -> Result<Vec<Hash>, tlog_tiles::Error> {
         let mut known = self.0.borrow_mut();
-        Ok(indexes
-            .iter()
-            .map(|&index| *known.entry(index).or_insert(Hash([0; 32])))
-            .collect())
+        let read = |&index| *known.entry(index).or_insert(Hash([0; 32]));
+        Ok(indexes.iter().map(read).collect())
     }
 }
 

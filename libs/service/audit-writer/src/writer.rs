@@ -74,11 +74,8 @@ impl Writer {
                 // If it did reach the disk, the next commit's guard will find that out.
                 Err(error) => return Err(unwritable(&error)),
             }
-            let stored = self
-                .own_log
-                .head(&[self.head.mark()])
-                .await
-                .map_err(|error| unwritable(&error))?;
+            let stored = self.own_log.head(&[self.head.mark()]).await;
+            let stored = stored.map_err(|error| unwritable(&error))?;
             if stored.mark() == self.head.mark() {
                 return Err(Error::Conflict);
             }
@@ -90,37 +87,26 @@ impl Writer {
     }
 
     fn append(&self, group: &[Job]) -> (Head, Vec<Statement>) {
-        let (name, mut head, mut rows) = (
-            self.own_log.stored_log.name.as_str(),
-            self.head.clone(),
-            Vec::new(),
-        );
+        let name = self.own_log.stored_log.name();
+        let mut head = self.head.clone();
+        let mut rows = Vec::new();
         for entry in group.iter().flat_map(|job| &job.entries) {
             let (seq, prev) = (head.tree.size(), hex::encode(head.last.0));
             let fields = serde_json::to_string(entry).expect("an entry is plain data");
-            let line = format!(
-                r#"{{"v":1,"log":"{name}","seq":{seq},"prev":"{prev}",{}"#,
-                &fields[1..]
-            );
+            let rest = &fields[1..];
+            let line = format!(r#"{{"v":1,"log":"{name}","seq":{seq},"prev":"{prev}",{rest}"#);
             head.last = record_hash(line.as_bytes());
-            let hashes: Vec<_> = head
-                .tree
-                .push(head.last)
-                .iter()
-                .flat_map(|hash| hash.0)
-                .collect();
-            let res_code = entry
-                .res_code
-                .filter(|_| (entry.event, entry.outcome) == (Event::Signed, Outcome::Ok));
+            let hashes = head.tree.push(head.last);
+            let hashes: Vec<_> = hashes.iter().flat_map(|hash| hash.0).collect();
+            let is_signing = (entry.event, entry.outcome) == (Event::Signed, Outcome::Ok);
+            let res_code = entry.res_code.filter(|_| is_signing);
             let insert = sql("INSERT INTO audit_entries VALUES ($1, $2, $3, $4, $5)")
                 .bind(name)
-                .bind(seq as i64);
-            rows.push(
-                insert
-                    .bind(line)
-                    .bind(&hashes[..])
-                    .bind(res_code.map(|code| code.to_string()).unwrap_or_default()),
-            );
+                .bind(seq as i64)
+                .bind(line)
+                .bind(&hashes[..])
+                .bind(res_code.map(|code| code.to_string()).unwrap_or_default());
+            rows.push(insert);
         }
         let advance =
             sql("UPDATE audit_logs SET size = $2, head = $3 WHERE name = $1 AND head = $4")
@@ -129,14 +115,8 @@ impl Writer {
                 .bind(&self.own_log.stamp(&head)[..])
                 .bind(&self.own_log.stamp(&self.head)[..]);
         let changes = group.iter().flat_map(|job| job.changes.iter().cloned());
-        (
-            head,
-            [advance.guarded()]
-                .into_iter()
-                .chain(changes)
-                .chain(rows)
-                .collect(),
-        )
+        let statements = [advance.guarded()].into_iter().chain(changes).chain(rows);
+        (head, statements.collect())
     }
 }
 
