@@ -1,6 +1,5 @@
 //! Request bodies, within a limit of size and time.
 
-use std::fmt;
 use std::time::Duration;
 
 use axum::body::Body;
@@ -12,22 +11,13 @@ const PATIENCE: Duration = Duration::from_secs(30);
 /// Most clients send all of a body before they read, and would miss a refusal that came earlier.
 const MAX_DISCARDED_BYTES: usize = 32 << 20;
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, thiserror::Error)]
 pub enum BodyError {
+    #[error("the request is larger than {} KB", .limit >> 10)]
     TooLarge { limit: usize },
+    #[error("the request did not arrive whole within 30 seconds")]
     Incomplete,
 }
-
-impl fmt::Display for BodyError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::TooLarge { limit } => write!(f, "the request is larger than {} KB", limit >> 10),
-            Self::Incomplete => f.write_str("the request did not arrive whole within 30 seconds"),
-        }
-    }
-}
-
-impl std::error::Error for BodyError {}
 
 /// Empty if the request names none.
 pub fn content_type(headers: &HeaderMap) -> &[u8] {

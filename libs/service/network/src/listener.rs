@@ -49,11 +49,8 @@ impl Peer {
         let list = headers.get_all("x-forwarded-for").iter().next_back();
         let forwarded =
             list.and_then(|list| list.to_str().ok()?.rsplit(',').next()?.trim().parse().ok());
-        network(
-            forwarded
-                .filter(|_| own.is_loopback() && !self.is_tls)
-                .unwrap_or(own),
-        )
+        let is_proxy = own.is_loopback() && !self.is_tls;
+        network(forwarded.filter(|_| is_proxy).unwrap_or(own))
     }
 }
 
@@ -88,10 +85,8 @@ pub struct Listener {
 impl Listener {
     pub async fn bind(address: SocketAddr, tls: Option<Live<ServerConfig>>) -> Result<Self> {
         let socket = TcpListener::bind(address).await;
-        Ok(Self {
-            socket: socket.with_context(|| format!("cannot listen on {address}"))?,
-            tls,
-        })
+        let socket = socket.with_context(|| format!("cannot listen on {address}"))?;
+        Ok(Self { socket, tls })
     }
 
     pub fn address(&self) -> Result<SocketAddr> {
@@ -105,10 +100,8 @@ impl Listener {
         let mut tickets = Tickets::default();
         loop {
             let next = async {
-                (
-                    slots.clone().acquire_owned().await,
-                    self.socket.accept().await,
-                )
+                let slot = slots.clone().acquire_owned().await;
+                (slot, self.socket.accept().await)
             };
             let (slot, accepted) = tokio::select! {
                 next = next => next,

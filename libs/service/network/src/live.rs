@@ -1,6 +1,8 @@
 //! A value that a reload replaces while it is in use.
 
-use std::sync::{Arc, PoisonError, RwLock};
+use std::sync::Arc;
+
+use parking_lot::RwLock;
 
 /// Clones share the value. A reader keeps the one that it got.
 pub struct Live<T>(Arc<RwLock<Arc<T>>>);
@@ -11,18 +13,15 @@ impl<T> Live<T> {
     }
 
     pub fn get(&self) -> Arc<T> {
-        self.0
-            .read()
-            .unwrap_or_else(PoisonError::into_inner)
-            .clone()
+        self.0.read().clone()
     }
 
     pub fn set_from(&self, other: &Self) {
-        *self.0.write().unwrap_or_else(PoisonError::into_inner) = other.get();
+        *self.0.write() = other.get();
     }
 
     pub fn set(&self, value: T) {
-        *self.0.write().unwrap_or_else(PoisonError::into_inner) = Arc::new(value);
+        *self.0.write() = Arc::new(value);
     }
 }
 

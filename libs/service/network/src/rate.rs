@@ -3,8 +3,9 @@
 use std::collections::HashMap;
 use std::hash::Hash;
 use std::num::NonZeroU32;
-use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
 
 const BURST: Duration = Duration::from_secs(10);
 /// In each of the two generations.
@@ -43,7 +44,7 @@ impl<K: Eq + Hash> Rate<K> {
 
     /// Returns what [`take`](Self::take) took, for a request that turned out not to count.
     pub fn refund(&self, key: &K) {
-        let mut table = self.table.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut table = self.table.lock();
         let Table { recent, older, .. } = &mut *table;
         if let Some(whole) = recent.get_mut(key).or(older.get_mut(key)) {
             *whole -= self.interval;
@@ -51,7 +52,7 @@ impl<K: Eq + Hash> Rate<K> {
     }
 
     fn take_at(&self, key: K, now: Instant) -> bool {
-        let mut table = self.table.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut table = self.table.lock();
         if now >= table.turned + BURST || table.recent.len() >= MAX_KEYS {
             (table.older, table.turned) = (std::mem::take(&mut table.recent), now);
         }
@@ -72,14 +73,11 @@ mod tests {
 
     #[test]
     fn each_key_gets_its_burst_and_then_its_rate() {
-        let (rate, start) = (
-            Rate::per_second(NonZeroU32::new(5).unwrap()),
-            Instant::now(),
-        );
+        let rate = Rate::per_second(NonZeroU32::new(5).unwrap());
+        let start = Instant::now();
         let granted = |key, second| {
-            (0..100)
-                .filter(|_| rate.take_at(key, start + Duration::from_secs(second)))
-                .count()
+            let now = start + Duration::from_secs(second);
+            (0..100).filter(|_| rate.take_at(key, now)).count()
         };
         assert_eq!([granted('a', 0), granted('b', 0)], [50, 50]);
         for second in 1..=35 {
@@ -93,7 +91,7 @@ mod tests {
     fn memory_is_bounded_however_many_keys_come() {
         let (rate, now) = (Rate::per_second(NonZeroU32::MIN), Instant::now());
         assert!((0..3 * MAX_KEYS).all(|key| rate.take_at(key, now)));
-        let table = rate.table.lock().unwrap();
+        let table = rate.table.lock();
         assert!(table.recent.len() + table.older.len() <= 2 * MAX_KEYS);
     }
 }

@@ -18,7 +18,8 @@ impl Stop {
     pub fn on_signal() -> Result<Self> {
         // A limit on file size then fails the write, as a full disk does, and does not end the process.
         drop(signal(SignalKind::from_raw(Signal::XFSZ.as_raw()))?);
-        let (mut hangup, reload) = (signal(SignalKind::hangup())?, Arc::new(Notify::new()));
+        let mut hangup = signal(SignalKind::hangup())?;
+        let reload = Arc::new(Notify::new());
         let wanted = reload.clone();
         tokio::spawn(async move {
             while hangup.recv().await.is_some() {

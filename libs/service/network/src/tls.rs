@@ -30,9 +30,8 @@ pub fn identity(table: &str, certificate: &Path, key: &Path) -> Result<Arc<Singl
     };
     let der = PrivateKeyDer::try_from(der.as_slice()).map_err(|cause| unusable(&cause))?;
     let certified = CertifiedKey::from_der(chain, der.clone_key(), &provider());
-    Ok(Arc::new(
-        certified.map_err(|cause| unusable(&cause))?.into(),
-    ))
+    let certified = certified.map_err(|cause| unusable(&cause))?;
+    Ok(Arc::new(certified.into()))
 }
 
 /// Reads a certificate that must be valid now.

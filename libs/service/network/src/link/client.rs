@@ -37,12 +37,8 @@ pub struct ClientIdentity {
 impl ClientIdentity {
     /// Makes the certificate and key, unless the operator has supplied them.
     pub fn create_files(&self) -> Result<()> {
-        create_identity(
-            Role::TlsClient,
-            "Muhar kms link",
-            &self.certificate,
-            &self.key,
-        )
+        let name = "Muhar kms link";
+        create_identity(Role::TlsClient, name, &self.certificate, &self.key)
     }
 }
 
@@ -69,18 +65,13 @@ struct Route {
 impl Client {
     /// `name` is the settings table, for errors.
     pub fn new(name: &'static str, identity: &ClientIdentity, to: &ClientSettings) -> Result<Self> {
-        let pinned = Pinned::new(
-            read_pinned(&to.certificate).with_context(|| format!("{name}.certificate"))?,
-        );
+        let pinned = read_pinned(&to.certificate).with_context(|| format!("{name}.certificate"))?;
+        let own = tls::identity("link", &identity.certificate, &identity.key)?;
         let config = ClientConfig::builder_with_provider(tls::provider())
             .with_protocol_versions(&[&rustls::version::TLS13])?
             .dangerous()
-            .with_custom_certificate_verifier(pinned)
-            .with_client_cert_resolver(tls::identity(
-                "link",
-                &identity.certificate,
-                &identity.key,
-            )?);
+            .with_custom_certificate_verifier(Pinned::new(pinned))
+            .with_client_cert_resolver(own);
         let http = reqwest::Client::builder()
             .tls_backend_preconfigured(config)
             .no_proxy()
@@ -159,25 +150,20 @@ impl Client {
 
     /// Each node's URL, with its clock or why it cannot be reached.
     pub async fn probe(&self) -> Vec<(String, Result<Timestamp>)> {
-        let (route, mut all) = (self.route.get(), Vec::new());
+        let route = self.route.get();
+        let mut all = Vec::new();
         for node in &route.nodes.all {
-            let response = route
-                .exchange(node, CeremonyId::random(), &GetCheckpoints {})
-                .await;
-            all.push((node.url.to_string(), response.map(|response| response.ts)));
+            let response = route.exchange(node, CeremonyId::random(), &GetCheckpoints {});
+            let clock = response.await.map(|response| response.ts);
+            all.push((node.url.to_string(), clock));
         }
         all
     }
 }
 
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
+#[error("the service does not answer {0}")]
 struct NoSuchRoute(&'static str);
-
-impl std::fmt::Display for NoSuchRoute {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "the service does not answer {}", self.0)
-    }
-}
 
 impl Route {
     async fn exchange<O: Operation>(
@@ -207,13 +193,11 @@ impl Route {
             body.extend_from_slice(&chunk);
             ensure!(body.len() <= MAX_MESSAGE_BYTES, "the reply is over 1 MB");
         }
-        ensure!(
-            response.status() != StatusCode::NOT_FOUND,
-            NoSuchRoute(O::PATH)
-        );
-        if !response.status().is_success() {
+        let status = response.status();
+        ensure!(status != StatusCode::NOT_FOUND, NoSuchRoute(O::PATH));
+        if !status.is_success() {
             let reason = String::from_utf8_lossy(&body[..body.len().min(200)]);
-            bail!("{}: {reason:?}", response.status());
+            bail!("{status}: {reason:?}");
         }
         let expected = self.secret.response_mac(&mac, &body);
         ensure!(

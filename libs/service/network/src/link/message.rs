@@ -96,20 +96,15 @@ impl Secret {
     /// One to a line. A caller uses the first, and a service accepts any, so that they can roll over.
     pub(crate) fn read_all(path: &Path) -> Result<Vec<Self>> {
         let text = muhar_files::read_text(path)?;
-        let lines: Vec<_> = text
-            .lines()
-            .map(str::trim)
-            .filter(|line| !line.is_empty())
-            .collect();
+        let lines = text.lines().map(str::trim);
+        let lines: Vec<_> = lines.filter(|line| !line.is_empty()).collect();
         ensure!(
             (1..=2).contains(&lines.len()) && lines.iter().all(|line| line.len() >= 32),
             "{} must hold one secret, or two while it rolls over, each a line of at least 32 characters",
             path.display()
         );
-        Ok(lines
-            .into_iter()
-            .map(|line| Self(line.to_owned().into()))
-            .collect())
+        let secret = |line: &str| Self(line.to_owned().into());
+        Ok(lines.into_iter().map(secret).collect())
     }
 
     /// The body holds the transaction ID and the time.
@@ -131,9 +126,8 @@ impl Mac {
     }
 
     pub(crate) fn is_in(&self, headers: &HeaderMap) -> bool {
-        let stated = headers
-            .get(MAC_HEADER)
-            .and_then(|text| hex::decode(text).ok());
+        let header = headers.get(MAC_HEADER);
+        let stated = header.and_then(|text| hex::decode(text).ok());
         stated.is_some_and(|stated| verify_slices_are_equal(&stated, &self.0).is_ok())
     }
 }

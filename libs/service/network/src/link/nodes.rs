@@ -3,11 +3,11 @@
 //! Nonces and session tokens are in one node's memory. So a ceremony's id itself names its node, and
 //! any KMS can carry on what another began.
 
-use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use muhar_protocol::{CeremonyId, hash_fields};
+use parking_lot::Mutex;
 use reqwest::Url;
 use serde::Deserialize;
 
@@ -44,10 +44,8 @@ impl Nodes {
             let url = Url::parse(url).ok().filter(|url| url.scheme() == "https");
             let url =
                 url.with_context(|| format!("{service}.url must be like https://host:port"))?;
-            Ok(Node {
-                url,
-                shunned_until: Mutex::new(Instant::now()),
-            })
+            let shunned_until = Mutex::new(Instant::now());
+            Ok(Node { url, shunned_until })
         };
         let mut all = urls.iter().map(node).collect::<Result<Vec<_>>>()?;
         // So that the order in each KMS's settings makes no difference.
@@ -75,17 +73,10 @@ impl Nodes {
 
 impl Node {
     pub(crate) fn is_shunned(&self) -> bool {
-        Instant::now()
-            < *self
-                .shunned_until
-                .lock()
-                .unwrap_or_else(PoisonError::into_inner)
+        Instant::now() < *self.shunned_until.lock()
     }
 
     pub(crate) fn shun(&self, time: Duration) {
-        *self
-            .shunned_until
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner) = Instant::now() + time;
+        *self.shunned_until.lock() = Instant::now() + time;
     }
 }

@@ -22,10 +22,8 @@ pub(crate) struct Pinned {
 /// Every certificate in a file.
 pub fn read_pinned(path: &Path) -> anyhow::Result<Vec<Certificate>> {
     let all = Certificate::read_all_der(path)?;
-    Ok(all
-        .iter()
-        .map(|der| Certificate::from_der(der))
-        .collect::<Result<_, _>>()?)
+    let all = all.iter().map(|der| Certificate::from_der(der));
+    Ok(all.collect::<Result<_, _>>()?)
 }
 
 impl Pinned {
@@ -85,8 +83,8 @@ impl ClientCertVerifier for Pinned {
         _: &[CertificateDer<'_>],
         _: UnixTime,
     ) -> Result<ClientCertVerified, Error> {
-        self.check(presented)
-            .map(|()| ClientCertVerified::assertion())
+        self.check(presented)?;
+        Ok(ClientCertVerified::assertion())
     }
 
     handshake_signatures!();
@@ -101,8 +99,8 @@ impl ServerCertVerifier for Pinned {
         _: &[u8],
         _: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        self.check(presented)
-            .map(|()| ServerCertVerified::assertion())
+        self.check(presented)?;
+        Ok(ServerCertVerified::assertion())
     }
 
     handshake_signatures!();

@@ -1,7 +1,7 @@
 //! The answering end of a link.
 
 use std::net::SocketAddr;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use axum::extract::Request as HttpRequest;
@@ -16,6 +16,7 @@ use muhar_files::SettingPath;
 use muhar_pki::{Certificate, Role};
 use muhar_protocol::CertificateId;
 use muhar_protocol::api::{Checkpoints, Code, GetCheckpoints, Operation, Refusal};
+use parking_lot::Mutex;
 use rustls::ServerConfig;
 use serde::Deserialize;
 use tracing::Instrument;
@@ -50,11 +51,9 @@ impl ServerSettings {
 
     /// The certificate files, by key.
     pub fn certificates(&self) -> Vec<(&'static str, &std::path::Path)> {
+        let own = ("link.certificate", &*self.certificate);
         let clients = self.clients.as_deref().map(|path| ("link.clients", path));
-        [("link.certificate", &*self.certificate)]
-            .into_iter()
-            .chain(clients)
-            .collect()
+        [own].into_iter().chain(clients).collect()
     }
 
     pub fn read_clients(&self) -> Result<Vec<Certificate>> {
@@ -155,10 +154,8 @@ impl<S: Send + Sync + 'static> Routes<S> {
             let Ok(outcome) = work.await else {
                 return StatusCode::INTERNAL_SERVER_ERROR.into_response();
             };
-            let (ts, status) = (
-                Timestamp::now(),
-                span.in_scope(|| Status::logged(O::PATH, outcome)),
-            );
+            let ts = Timestamp::now();
+            let status = span.in_scope(|| Status::logged(O::PATH, outcome));
             answering.respond(&Response { txn, ts, status })
         };
         self.router = self.router.route(O::PATH, routing::post(answer));
@@ -170,9 +167,8 @@ impl<S: Send + Sync + 'static> Routes<S> {
         let routes = self.route(move |_, _, _: GetCheckpoints| {
             let store = store.clone();
             async move {
-                Ok(Checkpoints {
-                    logs: StoredLog::published(&store).await.map_err(unreadable)?,
-                })
+                let logs = StoredLog::published(&store).await.map_err(unreadable)?;
+                Ok(Checkpoints { logs })
             }
         });
         tracing::info!("listening on {}", routes.listener.address()?);
@@ -202,11 +198,8 @@ impl Gate {
         let certificate = peer.and_then(|peer| peer.certificate.as_deref());
         let certificate = certificate.ok_or("a client certificate is needed")?;
         // A connection can outlast the trust in its certificate.
-        self.callers
-            .get()
-            .clients
-            .check(certificate)
-            .map_err(|_| "this certificate is no longer trusted")?;
+        let trusted = self.callers.get().clients.check(certificate);
+        trusted.map_err(|_| "this certificate is no longer trusted")?;
         let fingerprint = CertificateId::of(certificate);
         let caller = format!("kms:{}", hex::encode(&fingerprint.0[..8]));
 
@@ -248,10 +241,7 @@ impl Gate {
         // serde's own message may quote a value, and so a secret.
         let message: Request<O> = serde_json::from_slice(&body)
             .map_err(|_| "a field of the message is missing, unknown or malformed")?;
-        let mut freshness = self
-            .freshness
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner);
+        let mut freshness = self.freshness.lock();
         let now = Timestamp::now();
         freshness.admit(message.id, message.ts, now)?;
         Ok((answering, message, now))
