@@ -43,13 +43,9 @@ impl AnySettings {
             token.enter_environment().and_then(|()| Token::open(token))
         };
         let token = settings.token.as_ref().map(open).transpose()?;
-        Log::create(
-            &settings.audit,
-            token.as_ref(),
-            &settings.store().await?,
-            Entry::by_operator(Event::Initialised),
-        )
-        .await
+        let store = settings.store().await?;
+        let first = Entry::by_operator(Event::Initialised);
+        Log::create(&settings.audit, token.as_ref(), &store, first).await
     }
 
     async fn store(&self) -> Result<Store> {

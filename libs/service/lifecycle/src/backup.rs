@@ -53,9 +53,8 @@ impl Statement for End {
 
 pub(crate) async fn write<S: Service>(node: &Node, out: &Path) -> Result<()> {
     muhar_files::ensure_absent(out)?;
-    let (draft, cannot_write) = (out.with_added_extension("part"), || {
-        format!("cannot write {}", out.display())
-    });
+    let draft = out.with_added_extension("part");
+    let cannot_write = || format!("cannot write {}", out.display());
     // One that an interrupted backup left is of no use.
     let _ = fs::remove_file(&draft);
     let file = OpenOptions::new()
@@ -63,10 +62,8 @@ pub(crate) async fn write<S: Service>(node: &Node, out: &Path) -> Result<()> {
         .create_new(true)
         .mode(0o600)
         .open(&draft);
-    let (mut file, mut hash) = (
-        BufWriter::new(file.with_context(cannot_write)?),
-        digest::Context::new(&SHA256),
-    );
+    let mut file = BufWriter::new(file.with_context(cannot_write)?);
+    let mut hash = digest::Context::new(&SHA256);
     let entry = Entry::by_operator(Event::BackupStarted);
     let time = entry.time;
     node.log.record(entry).await?;
@@ -87,28 +84,20 @@ pub(crate) async fn write<S: Service>(node: &Node, out: &Path) -> Result<()> {
         Piece::Row(values) => put(&Line::Row(values.into_iter().map(Cell::from).collect())),
     };
     node.store().snapshot(&S::SCHEMA, take).await?;
-    let end = node
-        .key_store
-        .state(&End {
-            hash: Digest(hash.finish().as_ref().try_into()?),
-        })
-        .await?;
+    let hash = Digest(hash.finish().as_ref().try_into()?);
+    let end = node.key_store.state(&End { hash }).await?;
     writeln!(file, "{}", serde_json::to_string(&Line::End(end))?)
         .and_then(|()| file.flush())
         .and_then(|()| file.get_ref().sync_all())
         .with_context(cannot_write)?;
 
-    let backup = Backup::check(&draft)?;
+    let rows = Backup::check(&draft)?.rows;
     fs::rename(&draft, out).with_context(cannot_write)?;
     // No entry: every restore would lose it, and seem to an auditor to have forked the log.
-    node.store()
-        .commit([sql("UPDATE charter SET backed_up = $1").bind(time)])
-        .await?;
-    eprintln!(
-        "Wrote {} rows to {}, and read them back.",
-        backup.rows,
-        out.display()
-    );
+    let note = sql("UPDATE charter SET backed_up = $1").bind(time);
+    node.store().commit([note]).await?;
+    let out = out.display();
+    eprintln!("Wrote {rows} rows to {out}, and read them back.");
     Ok(())
 }
 
@@ -141,11 +130,9 @@ impl Backup {
             }
             let charter = Charter::self_signed(&charter.context("it has no charter")?)?;
             let (end, hash) = reader.end.context("it has no end")?;
-            let is_signed = end
-                .verify(&charter.key()?)
-                .is_some_and(|end| end.hash == hash);
+            let end = end.verify(&charter.key()?);
             ensure!(
-                is_signed,
+                end.is_some_and(|end| end.hash == hash),
                 "it was changed after it was made; a backup must be copied byte for byte"
             );
             Ok(Self {
@@ -160,14 +147,12 @@ impl Backup {
         check().with_context(|| format!("cannot use the backup {}", path.display()))
     }
 
-    /// Reads it again. The last call fails if the file is no longer the one that was checked.
     /// The notes in which its logs name their keys. The backup's signature covers them.
     pub(crate) fn successions(&self) -> Result<Vec<String>> {
-        let (mut next, mut notes) = (self.pieces()?, Vec::new());
-        while next()?
-            .is_some_and(|piece| !matches!(piece, Piece::Table(name) if name == "audit_logs"))
-        {
-        }
+        let mut next = self.pieces()?;
+        let starts_logs = |piece| matches!(piece, Piece::Table(name) if name == "audit_logs");
+        while next()?.is_some_and(|piece| !starts_logs(piece)) {}
+        let mut notes = Vec::new();
         while let Some(Piece::Row(mut row)) = next()? {
             if let Some(Value::Text(note)) = row.pop() {
                 notes.push(note);
@@ -176,6 +161,7 @@ impl Backup {
         Ok(notes)
     }
 
+    /// Reads it again. The last call fails if the file is no longer the one that was checked.
     pub(crate) fn pieces(&self) -> Result<impl FnMut() -> Result<Option<Piece>>> {
         let (mut reader, checked) = (Reader::open(&self.file)?.0, self.hash);
         Ok(move || {
@@ -249,10 +235,8 @@ impl Reader {
                 cells.into_iter().map(Value::from).collect(),
             ))),
             Line::End(end) => {
-                ensure!(
-                    self.input.fill_buf()?.is_empty(),
-                    "something follows its last line"
-                );
+                let rest = self.input.fill_buf()?;
+                ensure!(rest.is_empty(), "something follows its last line");
                 self.end = Some((end, Digest(self.hash.clone().finish().as_ref().try_into()?)));
                 Ok(None)
             }
@@ -262,18 +246,13 @@ impl Reader {
 
     fn line(&mut self) -> Result<Line> {
         let mut text = Vec::new();
-        (&mut self.input)
-            .take(MAX_LINE_BYTES)
-            .read_until(b'\n', &mut text)?;
+        let mut input = (&mut self.input).take(MAX_LINE_BYTES);
+        input.read_until(b'\n', &mut text)?;
         self.number += 1;
-        ensure!(
-            text.ends_with(b"\n"),
-            "it is cut short at line {}",
-            self.number
-        );
-        let line = serde_json::from_slice(&text)
-            .ok()
-            .with_context(|| format!("line {} is damaged", self.number))?;
+        let number = self.number;
+        ensure!(text.ends_with(b"\n"), "it is cut short at line {number}");
+        let line = serde_json::from_slice(&text).ok();
+        let line = line.with_context(|| format!("line {number} is damaged"))?;
         if !matches!(line, Line::End(_)) {
             self.hash.update(&text);
         }

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail};
 use jiff::Timestamp;
 use muhar_audit::{Entry, Event};
 use muhar_audit_writer::Log;
@@ -21,12 +21,9 @@ pub(crate) async fn hold<S: Lifecycle>(service: &S, file: &Path) -> Result<()> {
     let key_store = parts.audit.key_store(token.as_ref())?;
     if let Some(token) = &token {
         let labels = token.run(|device| device.labels()).await?;
-        let used = labels.keys().next();
-        ensure!(
-            used.is_none(),
-            "token.label: the token already holds {used:?}, and a ceremony never overwrites",
-            used = used.map_or("", |label| label)
-        );
+        if let Some(used) = labels.keys().next() {
+            bail!("token.label: the token already holds {used:?}, and a ceremony never overwrites");
+        }
     }
     Store::blank(parts.database, name).await?.close().await;
     service.prepare()?;
@@ -34,20 +31,13 @@ pub(crate) async fn hold<S: Lifecycle>(service: &S, file: &Path) -> Result<()> {
     let secret = RecoverySecret::new(muhar_pki::random());
     let mut keys = Vec::new();
     if let Some(token) = &token {
-        let wanted = service
-            .keys()
-            .into_iter()
-            .chain(muhar_audit_writer::KEYS)
-            .collect();
+        let mut wanted = service.keys();
+        wanted.extend(muhar_audit_writer::KEYS);
         keys = make_keys(token, wanted, terms.key_backup, &secret).await?;
     }
     key_store.create_key(!parts.audit.use_p256).await?;
-    let mut charter = Charter::new(
-        name,
-        &key_store.standby_key().await?,
-        terms,
-        Timestamp::now(),
-    );
+    let standby = key_store.standby_key().await?;
+    let mut charter = Charter::new(name, &standby, terms, Timestamp::now());
     charter.keys = keys;
     charter.add_escrow(1, &secret)?;
     drop(secret);
@@ -55,12 +45,10 @@ pub(crate) async fn hold<S: Lifecycle>(service: &S, file: &Path) -> Result<()> {
     let signed = key_store.state(&charter).await?;
     let store = Store::create(parts.database, &S::SCHEMA).await?;
     let insert = sql("INSERT INTO charter VALUES (1, $1, 0)").bind(serde_json::to_string(&signed)?);
-    store
-        .commit([insert, sql("INSERT INTO generations VALUES (1)")])
-        .await?;
-    key_store
-        .anchor_charter(1, Digest(signed.digest()), false)
-        .await?;
+    let generation = sql("INSERT INTO generations VALUES (1)");
+    store.commit([insert, generation]).await?;
+    let digest = Digest(signed.digest());
+    key_store.anchor_charter(1, digest, false).await?;
     let first = Entry::by_operator(Event::Initialised).charter(charter.transcript().into());
     Log::create(parts.audit, token.as_ref(), &store, first).await?;
 
@@ -75,18 +63,10 @@ pub(crate) async fn hold<S: Lifecycle>(service: &S, file: &Path) -> Result<()> {
 }
 
 pub(crate) async fn transcript<S: Service>(service: &S, node: &Node) -> Result<()> {
-    let (published, _) = service
-        .parts()
-        .audit
-        .stored_log(node.store())?
-        .checkpoint_covering(0)
-        .await?;
-    print(
-        node.charter()
-            .transcript()
-            .into_iter()
-            .chain([format!("Log key     {}", published.key)]),
-    )
+    let stored_log = service.parts().audit.stored_log(node.store())?;
+    let (published, _) = stored_log.checkpoint_covering(0).await?;
+    let log_key = format!("Log key     {}", published.key);
+    print(node.charter().transcript().into_iter().chain([log_key]))
 }
 
 /// Makes all the keys or, as far as the token allows, none. Their labels must be free.
@@ -100,10 +80,8 @@ pub(crate) async fn make_keys(
     for &(name, kind) in &wanted {
         let secret = (backup == KeyBackup::Officers).then(|| secret.clone());
         let make = move |device: &Device| {
-            let recovery = secret
-                .map(|secret| device.import_recovery_key(&secret))
-                .transpose()?;
-            device.create_key(name, kind, recovery.as_ref())
+            let recovery = secret.map(|secret| device.import_recovery_key(&secret));
+            device.create_key(name, kind, recovery.transpose()?.as_ref())
         };
         match token.run(make).await {
             Ok(record) => keys.push(MasterKey {

@@ -4,13 +4,14 @@
 //! While the two agree, the clock is believed. After a leap, time goes on from where it was until
 //! the leap has lasted a day, or an operator or another node vouches for it.
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use jiff::{SignedDuration, Timestamp};
 use muhar_audit::{Entry, Event};
 use muhar_audit_writer::{Log, StoredLog};
 use muhar_database::{Error, Row, Statement, Store, sql};
+use parking_lot::{Mutex, MutexGuard};
 use rustix::time::{ClockId, clock_gettime};
 
 use crate::setback::last_restore;
@@ -122,7 +123,7 @@ impl Clock {
     }
 
     fn advanced(&self) -> MutexGuard<'_, Watch> {
-        let mut watch = self.watch.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut watch = self.watch.lock();
         watch.advance(Reading::take());
         watch
     }
@@ -133,16 +134,16 @@ impl Clock {
 async fn last_known(store: &Store, reading: Reading) -> Result<Timestamp> {
     let mut believed = None;
     for row in store.rows(sql("SELECT * FROM clocks")).await? {
-        believed = believed.max(
-            Some(Watch::read(&row)?.believed).filter(|time| *time <= reading.clock + TOLERANCE),
-        );
+        let time = Watch::read(&row)?.believed;
+        if time <= reading.clock + TOLERANCE {
+            believed = believed.max(Some(time));
+        }
     }
     if let Some(time) = believed {
         return Ok(time);
     }
-    let mut earliest = last_restore(store)
-        .await?
-        .map_or(reading.clock, |restore| restore.since);
+    let restore = last_restore(store).await?;
+    let mut earliest = restore.map_or(reading.clock, |restore| restore.since);
     for published in StoredLog::published(store).await? {
         earliest = earliest.min(StoredLog::new(store, published.log).newest_time().await?);
     }
@@ -150,15 +151,11 @@ async fn last_known(store: &Store, reading: Reading) -> Result<Timestamp> {
 }
 
 pub(crate) fn in_words(leap: SignedDuration) -> String {
-    let (way, minutes) = (
-        if leap.is_positive() { "ahead" } else { "back" },
-        leap.abs().as_mins(),
-    );
+    let way = if leap.is_positive() { "ahead" } else { "back" };
+    let whole = leap.abs().as_mins();
+    let (days, hours, minutes) = (whole / 1440, whole / 60 % 24, whole % 60);
     format!(
-        "the clock has leapt {} days, {} hours and {} minutes {way}; nothing is purged or expired on its word",
-        minutes / 1440,
-        minutes / 60 % 24,
-        minutes % 60
+        "the clock has leapt {days} days, {hours} hours and {minutes} minutes {way}; nothing is purged or expired on its word"
     )
 }
 
@@ -206,10 +203,8 @@ impl Watch {
     /// After a stop. The time between counts only if the uptime bears the clock out, since this may
     /// be another boot or another host.
     fn resumed(self, reading: Reading) -> Self {
-        let (by_uptime, by_clock) = (
-            reading.uptime - self.uptime,
-            reading.clock.duration_since(self.believed),
-        );
+        let by_uptime = reading.uptime - self.uptime;
+        let by_clock = reading.clock.duration_since(self.believed);
         let is_borne_out = [SignedDuration::ZERO, self.leap]
             .iter()
             .any(|&leap| (by_clock - leap - by_uptime).abs() <= TOLERANCE);
@@ -234,10 +229,7 @@ impl Watch {
     }
 
     fn read(row: &Row) -> Result<Self, Error> {
-        let seconds = |column| {
-            row.decode(column, Timestamp::from_second)
-                .map(Timestamp::as_duration)
-        };
+        let seconds = |column| row.time(column).map(Timestamp::as_duration);
         Ok(Self {
             believed: row.time("time")?,
             leap: seconds("leap")?,

@@ -129,38 +129,30 @@ impl Command {
             } => restore::restore(service, backup.as_deref(), &since, &officers).await,
             Self::Join(officers) => restore::join(service, &officers).await,
             Self::ConfirmClock => {
-                let time =
-                    Node::with(service, async |node| Ok(node.clock.confirm().await?)).await?;
+                let confirm = async |node: &Node| Ok(node.clock.confirm().await?);
+                let time = Node::with(service, confirm).await?;
                 print([format!(
                     "Confirmed: it is {time:.0}. Purges and expiry now go by this clock."
                 )])
             }
             Self::Doctor => doctor::examine(service).await,
             Self::Transcript => {
-                Node::with(service, async |node| {
-                    ceremony::transcript(service, node).await
-                })
-                .await
+                let show = async |node: &Node| ceremony::transcript(service, node).await;
+                Node::with(service, show).await
             }
             Self::Order { out, order } => {
                 let action = order.into_action(S::SCHEMA.service)?;
-                Node::with(service, async |node| {
-                    orders::draft::<S>(node, action, &out).await
-                })
-                .await
+                let draft = async |node: &Node| orders::draft::<S>(node, action, &out).await;
+                Node::with(service, draft).await
             }
             Self::Apply { order } => {
-                Node::with(service, async |node| {
-                    orders::apply(service, node, &order).await
-                })
-                .await
+                let apply = async |node: &Node| orders::apply(service, node, &order).await;
+                Node::with(service, apply).await
             }
             Self::Rotate { grace } => {
                 let grace = SignedDuration::from_secs(grace.into());
-                Node::with(service, async |node| {
-                    rotation::finish(service, node, grace).await
-                })
-                .await
+                let finish = async |node: &Node| rotation::finish(service, node, grace).await;
+                Node::with(service, finish).await
             }
             Self::Backup { out } => {
                 Node::with(service, async |node| backup::write::<S>(node, &out).await).await

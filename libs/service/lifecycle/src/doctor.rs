@@ -1,6 +1,6 @@
 //! `doctor`: tries all that a service needs, and says how to mend what fails.
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Result, anyhow, ensure};
 use jiff::Timestamp;
 use muhar_custody::{Charter, KeyBackup, KeyKind};
 use muhar_database::Store;
@@ -22,9 +22,8 @@ pub(crate) async fn examine<S: Lifecycle>(service: &S) -> Result<()> {
     let store = database::<S>(doctor, parts.database).await;
     let mut charter = None;
     if let Some(store) = &store {
-        let stored = stored_charter(store)
-            .await
-            .and_then(|signed| Charter::self_signed(&signed));
+        let signed = stored_charter(store).await;
+        let stored = signed.and_then(|signed| Charter::self_signed(&signed));
         charter = doctor.check("charter", stored, "restore the database from a backup");
     }
     if let Some(Some(token)) = &token {
@@ -38,22 +37,17 @@ pub(crate) async fn examine<S: Lifecycle>(service: &S) -> Result<()> {
             "give it its own token and database; if one was lost or set back on purpose, run `{} restore` with the officers",
             S::PROGRAM
         );
-        node = doctor.check(
-            "log and charter, against their anchors",
-            Node::assemble(service, token.flatten(), store).await,
-            &remedy,
-        );
+        let assembled = Node::assemble(service, token.flatten(), store).await;
+        node = doctor.check("log and charter, against their anchors", assembled, &remedy);
     }
     if let Some(node) = &node {
-        doctor.check(
-            "the last restore, if any",
-            check_finished(node.store()).await,
-            "as it says",
-        );
+        let finished = check_finished(node.store()).await;
+        doctor.check("the last restore, if any", finished, "as it says");
         history(doctor, service, node).await?;
     }
     for (setting, path) in service.certificates() {
-        doctor.certificate(setting, first_to_end(path), "put a current certificate in that file, take out any old one, and send the service SIGHUP");
+        let remedy = "put a current certificate in that file, take out any old one, and send the service SIGHUP";
+        doctor.certificate(setting, first_to_end(path), remedy);
     }
     service.examine(node.as_ref(), doctor).await;
     doctor.conclude()
@@ -77,16 +71,13 @@ async fn database<S: Service>(
         S::PROGRAM
     );
     let store = doctor.check("database", open.await, &remedy)?;
-    let examined = store
-        .examine()
-        .await
-        .map_err(Into::into)
-        .and_then(|(fault, clock)| fault.map_or(Ok(clock), |fault| Err(anyhow!(fault))));
-    if let Some(Some(clock)) = doctor.check(
-        "database's own checks",
-        examined,
-        "for SQLite, restore a backup; for PostgreSQL, turn fsync on",
-    ) {
+    let examined = match store.examine().await {
+        Ok((None, clock)) => Ok(clock),
+        Ok((Some(fault), _)) => Err(anyhow!(fault)),
+        Err(error) => Err(error.into()),
+    };
+    let remedy = "for SQLite, restore a backup; for PostgreSQL, turn fsync on";
+    if let Some(Some(clock)) = doctor.check("database's own checks", examined, remedy) {
         doctor.clock("the database server", clock);
     }
     Some(store)
@@ -114,11 +105,10 @@ async fn mechanisms<S: Service>(
         });
     }
     trials.extend(service.trials());
-    for (_, &trial) in trials
-        .iter()
-        .enumerate()
-        .filter(|(at, trial)| !trials[..*at].contains(trial))
-    {
+    for (at, &trial) in trials.iter().enumerate() {
+        if trials[..at].contains(&trial) {
+            continue;
+        }
         let remedy = match trial {
             Trial::ImportRecoveryKey => {
                 "allow it in the token's policy, or hold the ceremony with key_backup = \"vendor\""
@@ -140,20 +130,14 @@ async fn keys<S: Service>(
     charter: Option<&Charter>,
 ) -> Result<()> {
     let mut labels = token.run(|device| device.labels()).await?;
-    let doubled: Vec<_> = labels
-        .iter()
-        .filter(|(_, count)| **count > 1)
-        .map(|(label, _)| label)
-        .collect();
-    let outcome = doubled
-        .is_empty()
-        .then_some(())
-        .with_context(|| format!("more than one key bears {doubled:?}"));
-    doctor.check(
-        "each label names one key",
-        outcome,
-        "find out who made the other, and delete it with the vendor's tools",
-    );
+    let doubled = labels.iter().filter(|(_, count)| **count > 1);
+    let doubled: Vec<_> = doubled.map(|(label, _)| label).collect();
+    let outcome = match doubled.is_empty() {
+        true => Ok(()),
+        false => Err(anyhow!("more than one key bears {doubled:?}")),
+    };
+    let remedy = "find out who made the other, and delete it with the vendor's tools";
+    doctor.check("each label names one key", outcome, remedy);
 
     let Some(charter) = charter else {
         return Ok(());
@@ -170,16 +154,11 @@ async fn keys<S: Service>(
             "delete a wrong key with the vendor's tools; `{} join` brings a missing one, with the officers",
             S::PROGRAM
         );
-        doctor.check(
-            &format!("{name} and its attributes"),
-            token.run(check).await,
-            &remedy,
-        );
+        let outcome = token.run(check).await;
+        doctor.check(&format!("{name} and its attributes"), outcome, &remedy);
     }
-    for label in labels
-        .keys()
-        .filter(|label| *label != "muhar-log-signing-1")
-    {
+    labels.remove("muhar-log-signing-1");
+    for label in labels.keys() {
         doctor.note(format!(
             "{label:?} is in the token and not in the charter; `{} rotate` destroys retired keys",
             S::PROGRAM
@@ -190,35 +169,28 @@ async fn keys<S: Service>(
 
 /// What the log and the charter say of the past.
 async fn history<S: Service>(doctor: &mut Doctor, service: &S, node: &Node) -> Result<()> {
-    let newest = service
-        .parts()
-        .audit
-        .stored_log(node.store())?
-        .newest_time()
-        .await?;
+    let stored_log = service.parts().audit.stored_log(node.store())?;
+    let newest = stored_log.newest_time().await?;
     doctor.clock("the log's newest entry", newest.max(Timestamp::now()));
 
     let (charter, program) = (node.charter(), S::PROGRAM);
-    let leap = node
-        .clock
-        .leap()
-        .map_or(Ok(()), |leap| Err(anyhow!("{}", in_words(leap))));
-    doctor.check("clock, against the time that has been watched", leap, &format!("correct the clock; if it is right, as after a long stop, run `{program} confirm-clock` or wait a day"));
+    let leap = node.clock.leap();
+    let outcome = leap.map_or(Ok(()), |leap| Err(anyhow!(in_words(leap))));
+    let what = "clock, against the time that has been watched";
+    let remedy = format!(
+        "correct the clock; if it is right, as after a long stop, run `{program} confirm-clock` or wait a day"
+    );
+    doctor.check(what, outcome, &remedy);
 
-    if S::ROTATING
-        .iter()
-        .any(|&name| charter.versions(name).count() > 1)
-    {
+    let is_rotating = |&name| charter.versions(name).count() > 1;
+    if S::ROTATING.iter().any(is_rotating) {
         let left = rotation::count_old::<S>(node).await?;
         doctor.note(format!("a rotation is under way, with {left} records under retiring keys; `{program} rotate` finishes it"));
     }
-    match node.last_backup().await? {
-        last if last.as_second() >= charter.time.as_second() => {
-            doctor.note(format!("the last backup began at {last}"))
-        }
-        _ => doctor.note(format!(
-            "no backup holds the present charter; run `{program} backup`"
-        )),
-    }
+    let last = node.last_backup().await?;
+    doctor.note(match last.as_second() >= charter.time.as_second() {
+        true => format!("the last backup began at {last}"),
+        false => format!("no backup holds the present charter; run `{program} backup`"),
+    });
     Ok(())
 }

@@ -33,72 +33,53 @@ impl Doctor {
     }
 
     pub fn clock(&mut self, whose: &str, theirs: Timestamp) {
-        let ahead = Timestamp::now().duration_since(theirs);
-        let outcome = match ahead.abs() <= CLOCK_TOLERANCE {
+        let lead = Timestamp::now().duration_since(theirs);
+        let is_ahead = lead.is_positive();
+        let way = if is_ahead { "ahead" } else { "behind" };
+        let outcome = match lead.abs() <= CLOCK_TOLERANCE {
             true => Ok(()),
-            false => Err(anyhow!(
-                "this host is {} s {}",
-                ahead.as_secs().abs(),
-                if ahead.is_positive() {
-                    "ahead"
-                } else {
-                    "behind"
-                }
-            )),
+            false => Err(anyhow!("this host is {} s {way}", lead.as_secs().abs())),
         };
-        self.check(
-            &format!("clock, against {whose}"),
-            outcome,
-            "keep both hosts in time with NTP",
-        );
+        let remedy = "keep both hosts in time with NTP";
+        self.check(&format!("clock, against {whose}"), outcome, remedy);
     }
 
     pub fn certificate(&mut self, what: &str, certificate: Result<Certificate>, remedy: &str) {
-        let (now, end) = (
-            Timestamp::now(),
-            certificate
-                .as_ref()
-                .map(|found| format!(", until {}", found.not_after()))
-                .unwrap_or_default(),
-        );
+        let now = Timestamp::now();
+        let until = match &certificate {
+            Ok(found) => format!(", until {}", found.not_after()),
+            Err(_) => String::new(),
+        };
         let outcome = certificate.and_then(|certificate| {
-            ensure!(
-                certificate.not_before() <= now,
-                "it starts at {}; is the clock right?",
-                certificate.not_before()
-            );
-            ensure!(now < certificate.not_after(), "it has expired");
-            ensure!(
-                now + NEAR < certificate.not_after(),
-                "it ends within 30 days"
-            );
+            let (start, end) = (certificate.not_before(), certificate.not_after());
+            ensure!(start <= now, "it starts at {start}; is the clock right?");
+            ensure!(now < end, "it has expired");
+            ensure!(now + NEAR < end, "it ends within 30 days");
             Ok(())
         });
-        self.check(&format!("{what}{end}"), outcome, remedy);
+        self.check(&format!("{what}{until}"), outcome, remedy);
     }
 
     /// Another party's certificates, of which any one will do. So one may end if it has a successor.
     pub fn partner(&mut self, who: &str, mut certificates: Vec<Certificate>, remedy: &str) {
         let now = Timestamp::now();
         certificates.sort_by_key(Certificate::not_before);
-        let end = certificates
-            .iter()
-            .fold(now, |end, next| match next.not_before() <= end {
-                true => end.max(next.not_after()),
-                false => end,
-            });
-        let (until, outcome) = match end {
-            _ if end == now => (
-                String::new(),
-                Err(anyhow!("it has expired, or has not begun")),
-            ),
-            _ if end <= now + NEAR => (
-                format!(", until {end}"),
-                Err(anyhow!("it ends within 30 days")),
-            ),
-            _ => (format!(", until {end}"), Ok(())),
+        let mut end = now;
+        for next in &certificates {
+            if next.not_before() <= end {
+                end = end.max(next.not_after());
+            }
+        }
+        let outcome = match end {
+            _ if end == now => Err(anyhow!("it has expired, or has not begun")),
+            _ if end <= now + NEAR => Err(anyhow!("it ends within 30 days")),
+            _ => Ok(()),
         };
-        self.check(&format!("certificate of {who}{until}"), outcome, remedy);
+        let what = match end == now {
+            true => format!("certificate of {who}"),
+            false => format!("certificate of {who}, until {end}"),
+        };
+        self.check(&what, outcome, remedy);
     }
 
     /// A file of the CAs that may vouch for a server. It may be a whole system's bundle.

@@ -206,17 +206,11 @@ impl Cursor {
         while let Some(entry) = read(&mut self.reader)? {
             if entry.seq >= self.fetched {
                 self.fetched = entry.seq + PAGE;
-                self.stored = self
-                    .stored_log
-                    .entries(entry.seq..self.fetched)
-                    .await?
-                    .into();
+                let page = self.stored_log.entries(entry.seq..self.fetched).await?;
+                self.stored = page.into();
             }
-            if self
-                .stored
-                .pop_front()
-                .is_none_or(|line| line.as_bytes() != self.reader.line())
-            {
+            let stored = self.stored.pop_front();
+            if stored.is_none_or(|line| line.as_bytes() != self.reader.line()) {
                 return Ok(Some(entry));
             }
         }

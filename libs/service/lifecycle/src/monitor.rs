@@ -61,9 +61,8 @@ impl Monitor {
             .route("/livez", get("alive\n"))
             .route("/readyz", get(ready))
             .route("/metrics", get(metrics));
-        let listener = Listener::bind(self.listen, None)
-            .await
-            .context("monitor.listen")?;
+        let listener = Listener::bind(self.listen, None).await;
+        let listener = listener.context("monitor.listen")?;
         let mut task = JoinSet::new();
         task.spawn(listener.serve(router, Stop::never()));
         Ok(task)
@@ -75,9 +74,8 @@ async fn measure(node: &Node, backlogs: &[(&'static str, &'static str)]) -> Resu
     for &(queue, query) in backlogs {
         let row = node.store().row(sql(query)).await?.context("no count")?;
         let count = row.get("count")?;
-        metrics::BACKLOG
-            .get_or_create(&[("queue", queue)])
-            .set(count);
+        let labels = [("queue", queue)];
+        metrics::BACKLOG.get_or_create(&labels).set(count);
     }
     Ok(())
 }

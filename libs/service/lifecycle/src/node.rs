@@ -34,14 +34,9 @@ pub struct Node {
 }
 
 /// A charter that the token did not sign, or that is older than one that it has seen.
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
 pub(crate) struct Forged(&'static str);
-
-impl std::fmt::Display for Forged {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str(self.0)
-    }
-}
 
 impl Node {
     pub async fn open<S: Service>(service: &S) -> Result<Self> {
@@ -117,29 +112,23 @@ impl Node {
         let all: Vec<_> = charter.versions(transport).filter_map(public).collect();
         let present = all.iter().find(|key| key.version == charter.generation);
         let present = present.context("the charter has no transport key")?.clone();
-        let signed = self
-            .token()?
-            .run(move |device| device.sign_statement(identity, &present));
+        let token = self.token()?;
+        let signed = token.run(move |device| device.sign_statement(identity, &present));
         Ok((signed.await?, all))
     }
 
     /// Writes a master key's public half to a new file.
     pub async fn publish(&self, key: KeyName, path: &Path) -> Result<()> {
-        let public = self
-            .token()?
-            .run(move |device| device.public_key(key))
-            .await?;
+        let token = self.token()?;
+        let public = token.run(move |device| device.public_key(key)).await?;
         muhar_files::write_new_public(path, public.to_pem())
     }
 
     pub(crate) async fn last_backup(&self) -> Result<Timestamp> {
-        let row = self
-            .store()
-            .row(sql("SELECT backed_up FROM charter"))
-            .await?;
-        Ok(row
-            .context("the database has no charter")?
-            .time("backed_up")?)
+        let query = sql("SELECT backed_up FROM charter");
+        let row = self.store().row(query).await?;
+        let row = row.context("the database has no charter")?;
+        Ok(row.time("backed_up")?)
     }
 
     /// Tries each key that may be in use. A staged one need not have reached this token yet.
@@ -148,19 +137,16 @@ impl Node {
         service: &S,
         charter: &Charter,
     ) -> Result<()> {
-        for (name, key) in master_keys(service, charter)?
-            .into_iter()
-            .filter(|(_, key)| key.version <= charter.generation)
-        {
+        let mut keys = master_keys(service, charter)?;
+        keys.retain(|(_, key)| key.version <= charter.generation);
+        for (name, key) in keys {
             let may_lack = is_dispensable::<S>(charter, name, &key);
             let check = move |device: &Device| match device.check_key(name, key.kind, &key.record) {
                 Err(muhar_hsm::Error::NoKey(_)) if may_lack => Ok(()),
                 other => other,
             };
-            self.token()?
-                .run(check)
-                .await
-                .with_context(|| format!("token.label: cannot use {name}"))?;
+            let checked = self.token()?.run(check).await;
+            checked.with_context(|| format!("token.label: cannot use {name}"))?;
         }
         Ok(())
     }
@@ -174,18 +160,13 @@ impl Node {
     ) -> Result<()> {
         charter.follow(&self.charter(), Timestamp::now());
         let signed = self.key_store.state(&charter).await?;
-        let update = sql("UPDATE charter SET revision = $1, signed = $2 WHERE revision = $1 - 1");
-        let update = update
+        let update = sql("UPDATE charter SET revision = $1, signed = $2 WHERE revision = $1 - 1")
             .bind(charter.revision)
             .bind(serde_json::to_string(&signed)?);
-        let (changes, entry) = (
-            [update.guarded()].into_iter().chain(changes),
-            entry.charter(charter.transcript().into()),
-        );
-        self.log
-            .commit(changes, [entry])
-            .await
-            .context("cannot store the charter")?;
+        let changes = [update.guarded()].into_iter().chain(changes);
+        let entry = entry.charter(charter.transcript().into());
+        let stored = self.log.commit(changes, [entry]).await;
+        stored.context("cannot store the charter")?;
         self.key_store
             .anchor_charter(charter.revision.into(), Digest(signed.digest()), false)
             .await?;
@@ -207,10 +188,8 @@ pub(crate) async fn stored_charter(store: &Store) -> Result<Signed<Charter>> {
 /// The stored charter, if the token signed it and has seen none newer.
 pub(crate) async fn verified_charter(key_store: &KeyStore, store: &Store) -> Result<Charter> {
     // The anchor first: it is written second, and so is never ahead of a sound database.
-    let (anchor, key) = (
-        key_store.anchored_charter().await?,
-        key_store.standby_key().await?,
-    );
+    let anchor = key_store.anchored_charter().await?;
+    let key = key_store.standby_key().await?;
     let signed = stored_charter(store).await?;
     let charter = signed.verify(&key).context(Forged("the charter was not signed by this token: the database is another's, or someone has changed it"))?;
     let (revision, digest) = (u64::from(charter.revision), Digest(signed.digest()));

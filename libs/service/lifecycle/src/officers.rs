@@ -37,9 +37,7 @@ impl Officers {
             })
         };
         let keys = self.keys.iter().map(unlock).collect::<Result<Vec<_>>>()?;
-        Ok((
-            keys.iter().map(|key| key.officer.name.clone()).collect(),
-            charter.recover(&keys)?,
-        ))
+        let names = keys.iter().map(|key| key.officer.name.clone()).collect();
+        Ok((names, charter.recover(&keys)?))
     }
 }

@@ -29,10 +29,8 @@ pub(crate) async fn draft<S: Lifecycle>(node: &Node, action: Action, out: &Path)
         } => Some(S::standing_since(node, account, *certificate_id).await?),
         _ => None,
     };
-    let brief = node
-        .key_store
-        .state(&Brief::of(&node.charter(), &action))
-        .await?;
+    let brief = Brief::of(&node.charter(), &action);
+    let brief = node.key_store.state(&brief).await?;
     let file = OrderFile::draft_about(brief, action, since, Timestamp::now())?;
     muhar_files::write_new_public(out, file.to_text()?)?;
     print(file.lines()?)?;
@@ -44,13 +42,13 @@ pub(crate) async fn draft<S: Lifecycle>(node: &Node, action: Action, out: &Path)
 }
 
 pub(crate) async fn apply<S: Lifecycle>(service: &S, node: &Node, path: &Path) -> Result<()> {
-    let (file, mut charter) = (OrderFile::read(path)?, Charter::clone(&node.charter()));
+    let file = OrderFile::read(path)?;
+    let mut charter = Charter::clone(&node.charter());
     let authorised = match file.authorise(&charter, Timestamp::now()) {
         Ok(authorised) => authorised,
         Err(error) => {
-            node.log
-                .record(Entry::by_operator(Event::OrderRefused).refused(Code::NotApproved))
-                .await?;
+            let entry = Entry::by_operator(Event::OrderRefused).refused(Code::NotApproved);
+            node.log.record(entry).await?;
             return Err(error);
         }
     };

@@ -50,9 +50,8 @@ pub(crate) async fn restore<S: Lifecycle>(
         }
         None => StoredLog::successions(&Store::open(parts.database, &S::SCHEMA).await?).await?,
     };
-    let keys = Keys::read(&since.log_key)
-        .context("--log-key")?
-        .with_all_named_in(&successions)?;
+    let keys = Keys::read(&since.log_key).context("--log-key")?;
+    let keys = keys.with_all_named_in(&successions)?;
     let exports = Exports::check(&since.catch_up, keys, S::SCHEMA.service)?;
     let names = match &backup {
         Some(backup) => {
@@ -61,10 +60,8 @@ pub(crate) async fn restore<S: Lifecycle>(
                 "a backup goes only into a blank database; to keep this one, name no backup, and add --set-back if an earlier try loaded it",
             )?;
             let names = bring_keys(service, token.as_ref(), &backup.charter, officers).await?;
-            blank
-                .load(&S::SCHEMA, backup.tables, backup.pieces()?)
-                .await
-                .context("cannot load the backup")?;
+            let loaded = blank.load(&S::SCHEMA, backup.tables, backup.pieces()?);
+            loaded.await.context("cannot load the backup")?;
             blank.close().await;
             entry = entry.backup(backup.time);
             Some(names)
@@ -93,12 +90,8 @@ pub(crate) async fn restore<S: Lifecycle>(
     let recorded = setback::last_restore(&store).await?.map(|last| last.time);
     let was_cut_short = setback::is_unfinished(&store).await?;
     if backup.is_some() || (since.set_back && !was_cut_short) || sign > recorded {
-        setback::begin(
-            &store,
-            backup.as_ref().map(|backup| backup.time),
-            S::after_setback(),
-        )
-        .await?;
+        let time = backup.as_ref().map(|backup| backup.time);
+        setback::begin(&store, time, S::after_setback()).await?;
     }
     let entry = entry.officers(names).charter(charter.transcript().into());
     let log = Log::restore(parts.audit, token.as_ref(), &store, entry).await?;
@@ -107,16 +100,12 @@ pub(crate) async fn restore<S: Lifecycle>(
         .await?;
     log.finish().await?;
     let node = Node::assemble(service, token, &store).await?;
-    let notes = async {
-        anyhow::Ok(
-            [
-                follow_amendments::<S>(&node, &lost).await?,
-                S::catch_up(&node, &lost).await?,
-            ]
-            .concat(),
-        )
-    }
-    .await;
+    let catch_up = async {
+        let mut notes = follow_amendments::<S>(&node, &lost).await?;
+        notes.extend(S::catch_up(&node, &lost).await?);
+        anyhow::Ok(notes)
+    };
+    let notes = catch_up.await;
     node.log.leave().await;
     let notes = notes.context("the catch-up did not finish; run it again, without the backup")?;
     setback::finish(&store).await?;
@@ -157,8 +146,9 @@ async fn sign_of_setback(
 
 /// The log has an amendment's words and not its keys or shares, so only its removals can be repeated.
 async fn follow_amendments<S: Service>(node: &Node, lost: &Lost<'_>) -> Result<Vec<String>> {
-    let (mut charter, mut entries, mut last) =
-        (Charter::clone(&node.charter()), lost.read().await?, None);
+    let mut charter = Charter::clone(&node.charter());
+    let mut entries = lost.read().await?;
+    let mut last = None;
     while let Some(entry) = entries.next().await? {
         if entry.event() == Some(Event::CharterAmended) && entry.when() > charter.amended() {
             last = Some(entry);
@@ -173,23 +163,17 @@ async fn follow_amendments<S: Service>(node: &Node, lost: &Lost<'_>) -> Result<V
         entry.when(),
         S::PROGRAM
     )];
-    notes.extend(
-        charter
-            .terms
-            .lines()
-            .iter()
-            .filter(|line| !later.contains(line))
-            .map(|line| format!("It no longer had: {line}")),
-    );
+    for line in charter.terms.lines() {
+        if !later.contains(&line) {
+            notes.push(format!("It no longer had: {line}"));
+        }
+    }
     let names = charter.strike_off_as_in(&later);
     if !names.is_empty() {
-        notes.extend(
-            names.iter().map(|name| {
-                format!("Struck off: {name}, whose signature now counts for no order.")
-            }),
-        );
-        node.seal(charter, [], entry.again(Event::CharterAmended))
-            .await?;
+        let note = |name| format!("Struck off: {name}, whose signature now counts for no order.");
+        notes.extend(names.iter().map(note));
+        let entry = entry.again(Event::CharterAmended);
+        node.seal(charter, [], entry).await?;
     }
     Ok(notes)
 }
@@ -211,9 +195,8 @@ pub(crate) async fn join<S: Service>(service: &S, officers: &Officers) -> Result
         Log::create(parts.audit, token.as_ref(), &store, first).await?;
     }
     let node = Node::assemble(service, token, &store).await?;
-    node.log
-        .record(Entry::by_operator(Event::MasterKeysRestored).officers(names))
-        .await?;
+    let entry = Entry::by_operator(Event::MasterKeysRestored).officers(names);
+    node.log.record(entry).await?;
     node.log.leave().await;
     transcript(service, &node).await?;
     eprintln!(
@@ -243,19 +226,13 @@ async fn bring_keys<S: Service>(
     let (names, secrets) = officers.recover(charter)?;
     for (name, key) in keys {
         let secret = secrets.iter().find(|(version, _)| *version == key.version);
-        let secret = secret
-            .context("the charter lacks a recovery key")?
-            .1
-            .clone();
+        let (_, secret) = secret.context("the charter lacks a recovery key")?;
+        let secret = secret.clone();
         let may_lack = is_dispensable::<S>(charter, name, &key);
         let bring = move |device: &Device| {
             if key.record.has_copy() {
-                device.restore_key(
-                    name,
-                    key.kind,
-                    &key.record,
-                    &device.import_recovery_key(&secret)?,
-                )?;
+                let recovery = device.import_recovery_key(&secret)?;
+                device.restore_key(name, key.kind, &key.record, &recovery)?;
             }
             let is_there = device.holds(name)?;
             if may_lack && !is_there {
@@ -269,10 +246,8 @@ async fn bring_keys<S: Service>(
         };
         let token =
             token.context("the charter has master keys, and these settings have no [token]")?;
-        token
-            .run(bring)
-            .await
-            .with_context(|| format!("cannot restore {name}"))?;
+        let brought = token.run(bring).await;
+        brought.with_context(|| format!("cannot restore {name}"))?;
     }
     Ok(names)
 }

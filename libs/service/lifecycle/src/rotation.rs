@@ -8,7 +8,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use jiff::{SignedDuration, Timestamp};
 use muhar_audit::{Entry, Event};
-use muhar_custody::{Charter, KeyBackup, RecoverySecret};
+use muhar_custody::{Charter, KeyBackup, KeyName, RecoverySecret};
 use muhar_database::sql;
 use muhar_hsm::Device;
 use muhar_terminal::progress_bar;
@@ -19,15 +19,12 @@ use crate::{Lifecycle, Node, Service};
 const MAX_NAMED: usize = 20;
 
 pub(crate) fn check_may_begin<S: Service>(charter: &Charter) -> Result<()> {
-    let mut versions = S::ROTATING
-        .iter()
-        .flat_map(|&name| charter.versions(name))
-        .map(|(name, _)| name.version());
-    let oldest = versions
+    let mut keys = S::ROTATING.iter().flat_map(|&name| charter.versions(name));
+    let (oldest, _) = keys
         .next()
         .context("this service has no keys in a token that rotate")?;
     ensure!(
-        oldest == charter.generation,
+        oldest.version() == charter.generation,
         "a rotation is under way; finish it with `{} rotate`",
         S::PROGRAM
     );
@@ -36,14 +33,14 @@ pub(crate) fn check_may_begin<S: Service>(charter: &Charter) -> Result<()> {
 
 /// Makes the next generation, under a recovery key of its own. It replaces one that is not in use yet.
 pub(crate) async fn stage<S: Service>(service: &S, node: &Node, entry: Entry) -> Result<()> {
-    let (mut charter, token) = (Charter::clone(&node.charter()), node.token()?);
+    let mut charter = Charter::clone(&node.charter());
+    let token = node.token()?;
     check_may_begin::<S>(&charter)?;
     // A crash, or a restore, may have left keys that the charter does not know.
-    let mut version = charter.staged().unwrap_or(charter.generation) + 1;
-    charter.keys.retain(|key| key.version <= charter.generation);
-    charter
-        .escrows
-        .retain(|escrow| escrow.version <= charter.generation);
+    let present = charter.generation;
+    let mut version = charter.staged().unwrap_or(present) + 1;
+    charter.keys.retain(|key| key.version <= present);
+    charter.escrows.retain(|escrow| escrow.version <= present);
     let lock = node.key_store.lock().await?;
     let is_taken = |version| {
         move |device: &Device| {
@@ -56,25 +53,18 @@ pub(crate) async fn stage<S: Service>(service: &S, node: &Node, entry: Entry) ->
         version += 1;
     }
 
-    let rotating = service
-        .keys()
-        .into_iter()
-        .filter(|(name, _)| S::ROTATING.contains(name));
-    let wanted = rotating
+    let keys = service.keys().into_iter();
+    let wanted = keys
+        .filter(|(name, _)| S::ROTATING.contains(name))
         .map(|(name, kind)| (name.at(version), kind))
         .collect();
     let secret = RecoverySecret::new(muhar_pki::random());
-    charter
-        .keys
-        .extend(make_keys(token, wanted, charter.terms.key_backup, &secret).await?);
+    let made = make_keys(token, wanted, charter.terms.key_backup, &secret).await?;
+    charter.keys.extend(made);
     drop(lock);
     charter.add_escrow(version, &secret)?;
-    node.seal(
-        charter,
-        [sql("INSERT INTO generations VALUES ($1)").bind(version)],
-        entry,
-    )
-    .await
+    let insert = sql("INSERT INTO generations VALUES ($1)").bind(version);
+    node.seal(charter, [insert], entry).await
 }
 
 pub(crate) async fn finish<S: Lifecycle>(
@@ -86,8 +76,8 @@ pub(crate) async fn finish<S: Lifecycle>(
     if let Some(staged) = charter.staged() {
         (charter.generation, charter.activated) = (staged, node.clock.now());
         node.check_keys(service, &charter).await?;
-        node.seal(charter, [], Entry::by_operator(Event::MasterKeysActivated))
-            .await?;
+        let entry = Entry::by_operator(Event::MasterKeysActivated);
+        node.seal(charter, [], entry).await?;
         eprintln!("Generation {staged} is in use.");
     }
 
@@ -101,10 +91,8 @@ pub(crate) async fn finish<S: Lifecycle>(
         renew_all::<S>(node).await?;
         service.check_retirement(node).await?;
         // Neither a leap since the switch, nor a wrong clock at the switch, changes the wait much.
-        let left = (charter.activated + grace)
-            .duration_since(node.clock.now())
-            .min(grace);
-        wait_until(Timestamp::now() + left).await;
+        let left = (charter.activated + grace).duration_since(node.clock.now());
+        wait_until(Timestamp::now() + left.min(grace)).await;
         // A node may have written under the old keys before it saw the new.
         renew_all::<S>(node).await?;
 
@@ -115,22 +103,16 @@ pub(crate) async fn finish<S: Lifecycle>(
         next.escrows
             .retain(|escrow| next.keys.iter().any(|key| key.version == escrow.version));
         let retire = sql("DELETE FROM generations WHERE version < $1").bind(charter.generation);
-        let sealed = node
-            .seal(next, [retire], Entry::by_operator(Event::MasterKeysRetired))
-            .await;
+        let entry = Entry::by_operator(Event::MasterKeysRetired);
+        let sealed = node.seal(next, [retire], entry).await;
         sealed.context("the old keys stay; run this again")?;
     }
 
     let mut destroyed = 0;
-    for name in S::ROTATING
-        .iter()
-        .flat_map(|name| (1..charter.generation).map(|version| name.at(version)))
-    {
-        if node
-            .token()?
-            .run(move |device| device.destroy(name))
-            .await?
-        {
+    let earlier = |name: KeyName| (1..charter.generation).map(move |version| name.at(version));
+    for name in S::ROTATING.iter().copied().flat_map(earlier) {
+        let token = node.token()?;
+        if token.run(move |device| device.destroy(name)).await? {
             eprintln!("Destroyed {name}.");
             destroyed += 1;
         }
@@ -151,15 +133,14 @@ pub(crate) async fn count_old<S: Service>(node: &Node) -> Result<i64> {
     let Some(query) = S::COUNT_OLD else {
         return Ok(0);
     };
-    let row = node
-        .store()
-        .row(sql(query).bind(node.charter().generation))
-        .await?;
+    let query = sql(query).bind(node.charter().generation);
+    let row = node.store().row(query).await?;
     Ok(row.context("no count")?.get("count")?)
 }
 
 async fn renew_all<S: Lifecycle>(node: &Node) -> Result<()> {
-    let (total, mut show) = (count_old::<S>(node).await?, progress_bar("Re-wrapping")?);
+    let total = count_old::<S>(node).await?;
+    let mut show = progress_bar("Re-wrapping")?;
     let (mut after, mut done, mut damaged) = (String::new(), 0, Vec::new());
     let is_vendors = node.charter().terms.key_backup == KeyBackup::Vendor;
     let outdated = is_vendors.then(|| sql("UPDATE charter SET backed_up = 0"));
@@ -170,15 +151,10 @@ async fn renew_all<S: Lifecycle>(node: &Node) -> Result<()> {
         };
         let entry = Entry::by_operator(Event::RecordsRewrapped).count(batch.updates.len());
         done += batch.updates.len();
-        node.log
-            .commit(batch.updates.into_iter().chain(outdated.clone()), [entry])
-            .await?;
-        damaged.extend(
-            batch
-                .damaged
-                .into_iter()
-                .take(MAX_NAMED.saturating_sub(damaged.len())),
-        );
+        let changes = batch.updates.into_iter().chain(outdated.clone());
+        node.log.commit(changes, [entry]).await?;
+        damaged.extend(batch.damaged);
+        damaged.truncate(MAX_NAMED);
         after = last;
         show(done as u64, total as u64);
     }

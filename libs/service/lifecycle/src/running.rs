@@ -7,6 +7,7 @@ use anyhow::{Context, Result, bail};
 use jiff::{SignedDuration, Timestamp};
 use muhar_audit::{Entry, Event};
 use muhar_custody::Charter;
+use muhar_network::link::read_pinned;
 use muhar_network::{Live, Stop};
 use muhar_pki::Certificate;
 use muhar_protocol::api::Code;
@@ -18,6 +19,7 @@ use crate::{Node, Service, metrics};
 
 const PULSE: Duration = Duration::from_secs(1);
 const SAVE_INTERVAL: Duration = Duration::from_secs(30);
+const ADOPT_INTERVAL: SignedDuration = SignedDuration::from_hours(1);
 /// A node that cannot follow a new charter in this time stops, rather than keep to the old one.
 const PATIENCE: Duration = Duration::from_secs(30);
 
@@ -36,14 +38,11 @@ impl Node {
             token.be_prompt();
         }
         let health = Live::new(Health::sound());
-        let monitor = match service.parts().monitor {
-            Some(monitor) => Some(
-                monitor
-                    .start::<S>(self.clone(), health.clone(), stop.clone())
-                    .await?,
-            ),
-            None => None,
-        };
+        let mut monitor = None;
+        if let Some(settings) = service.parts().monitor {
+            let started = settings.start::<S>(self.clone(), health.clone(), stop.clone());
+            monitor = Some(started.await?);
+        }
         note_expiries(service);
         let run = async {
             tokio::select! {
@@ -74,9 +73,8 @@ impl Node {
                         }
                         None => Event::ClockSettled,
                     };
-                    self.log
-                        .record(Entry::by_operator(event).effective(self.clock.now()))
-                        .await?;
+                    let entry = Entry::by_operator(event).effective(self.clock.now());
+                    self.log.record(entry).await?;
                     (was_out, saved) = (leap.is_some(), None);
                 }
                 if saved.is_none_or(|saved| saved.elapsed() > SAVE_INTERVAL) {
@@ -127,9 +125,7 @@ impl Node {
                     tracing::info!("following revision {} of the charter", charter.revision);
                     self.charter.set(charter);
                     behind_since = None;
-                } else if Timestamp::now().duration_since(adopted).abs()
-                    > SignedDuration::from_hours(1)
-                {
+                } else if Timestamp::now().duration_since(adopted).abs() > ADOPT_INTERVAL {
                     adopt(&charter).await?;
                     adopted = Timestamp::now();
                 }
@@ -163,12 +159,7 @@ fn note_expiries<S: Service>(service: &S) {
 }
 
 pub(crate) fn first_to_end(path: &std::path::Path) -> Result<Certificate> {
-    let all = Certificate::read_all_der(path)?;
-    let all = all
-        .iter()
-        .map(|der| Certificate::from_der(der))
-        .collect::<Result<Vec<_>, _>>()?;
-    all.into_iter()
-        .min_by_key(Certificate::not_after)
-        .context("it holds no certificate")
+    let all = read_pinned(path)?;
+    let first = all.into_iter().min_by_key(Certificate::not_after);
+    first.context("it holds no certificate")
 }

@@ -6,7 +6,7 @@ use muhar_audit_writer::StoredLog;
 use muhar_database::{Error, Row, Statement, Store, sql};
 use muhar_protocol::api::Restore;
 
-use crate::lost::Exports;
+use crate::lost::{Export, Exports};
 
 /// For each service's migration: a row for each log at each setback, with what it was left with.
 pub const SETBACKS: &str = "CREATE TABLE setbacks (
@@ -37,9 +37,8 @@ pub(crate) async fn begin(
         sizes.push((stored_log.size().await?, stored_log));
     }
     // It must come after the last, whatever the clock said then.
-    let last = last_restore(store)
-        .await?
-        .map_or(0, |last| last.time.as_millisecond());
+    let last = last_restore(store).await?;
+    let last = last.map_or(0, |last| last.time.as_millisecond());
     let time = Timestamp::now().as_millisecond().max(last + 1);
     let row = |(size, stored_log): (u64, StoredLog)| {
         sql("INSERT INTO setbacks VALUES ($1, $2, $3, $4, 0)")
@@ -48,15 +47,13 @@ pub(crate) async fn begin(
             .bind(size as i64)
             .bind(backup.unwrap_or(newest))
     };
-    Ok(store
-        .commit(sizes.into_iter().map(row).chain(changes))
-        .await?)
+    let rows = sizes.into_iter().map(row);
+    Ok(store.commit(rows.chain(changes)).await?)
 }
 
 pub(crate) async fn finish(store: &Store) -> Result<(), Error> {
-    store
-        .commit([sql("UPDATE setbacks SET is_finished = 1")])
-        .await
+    let update = sql("UPDATE setbacks SET is_finished = 1");
+    store.commit([update]).await
 }
 
 pub(crate) async fn is_unfinished(store: &Store) -> Result<bool, Error> {
@@ -80,22 +77,18 @@ pub(crate) async fn uncovered(store: &Store, exports: &Exports) -> Result<Vec<St
     let mut logs = std::collections::BTreeMap::new();
     logs.extend(exports.all.iter().map(|export| (export.log.clone(), 0)));
     for row in latest(store).await? {
-        logs.insert(
-            row.get("log")?,
-            row.decode("entries", |count: i64| count.try_into())?,
-        );
+        let log = row.get("log")?;
+        logs.insert(log, row.decode("entries", |count: i64| count.try_into())?);
     }
     let mut lines = Vec::new();
     for (log, mut covered) in logs {
-        let (mut from, mut gap) = (since, |from: Timestamp, to: Timestamp| {
+        let mut from = since;
+        let mut gap = |from: Timestamp, to: Timestamp| {
             lines.push(format!("Not covered: {log} from {from:.0} to {to:.0}"))
-        });
+        };
         // An export that runs past the restore is of the log as it went on, and has nothing that was lost.
-        for export in exports
-            .all
-            .iter()
-            .filter(|export| export.log == log && export.times.1 <= time)
-        {
+        let is_earlier = |export: &&Export| export.log == log && export.times.1 <= time;
+        for export in exports.all.iter().filter(is_earlier) {
             if export.entries.start > covered {
                 gap(from, export.times.0);
             }
@@ -107,9 +100,6 @@ pub(crate) async fn uncovered(store: &Store, exports: &Exports) -> Result<Vec<St
 }
 
 async fn latest(store: &Store) -> Result<Vec<Row>, Error> {
-    store
-        .rows(sql(
-            "SELECT * FROM setbacks WHERE time_ms = (SELECT max(time_ms) FROM setbacks)",
-        ))
-        .await
+    let query = sql("SELECT * FROM setbacks WHERE time_ms = (SELECT max(time_ms) FROM setbacks)");
+    store.rows(query).await
 }
