@@ -26,24 +26,21 @@ struct Fate {
 }
 
 pub(crate) async fn catch_up(node: &Node, lost: &Lost<'_>) -> Result<Vec<String>> {
-    let (mut fates, mut entries) = (HashMap::<_, Fate>::new(), lost.read().await?);
+    let mut fates = HashMap::<_, Fate>::new();
+    let mut entries = lost.read().await?;
     while let Some(entry) = entries.next().await? {
-        if let Some(key) = entry
-            .account
-            .clone()
-            .zip(entry.certificate_id)
-            .filter(|_| entry.purpose != Some(Purpose::SignOnce))
+        if let Some(key) = entry.account.clone().zip(entry.certificate_id)
+            && entry.purpose != Some(Purpose::SignOnce)
         {
             fates.entry(key).or_default().add(&entry);
         }
     }
-    let (sam, mut notes) = (Sam::new(node).await?, Vec::new());
+    let sam = Sam::new(node).await?;
+    let mut notes = Vec::new();
     for ((account, certificate), fate) in fates {
-        let done = fate.bring_about(&sam, &account, certificate).await?;
-        notes.extend(
-            done.iter()
-                .map(|what| format!("{what}: {account} {certificate}")),
-        );
+        for what in fate.bring_about(&sam, &account, certificate).await? {
+            notes.push(format!("{what}: {account} {certificate}"));
+        }
     }
     notes.sort();
     Ok(notes)
@@ -57,26 +54,19 @@ impl Fate {
             ..entry.again(event)
         };
         if let Some(count) = entry.failures {
-            (self.failures, self.last_failures) = (
-                self.failures.max(Some((revision, count))),
-                Some((count, time)),
-            );
+            self.failures = self.failures.max(Some((revision, count)));
+            self.last_failures = Some((count, time));
         }
         match entry.event() {
             Some(Event::CertificateEnrolled) => self.is_new = true,
             Some(Event::PinChanged | Event::PinReset) => self.pin_replaced = Some(time),
-            Some(Event::KeySuspended) => self
-                .suspensions
-                .push((revision, again(Event::KeySuspended))),
+            Some(event @ Event::KeySuspended) => self.suspensions.push((revision, again(event))),
             Some(Event::KeyResumed) => self.resumptions.push((revision, time)),
             Some(Event::SuspensionLifted) => self.was_lifted = true,
             // One that expired has no such reason, and the sweep destroys it again.
             Some(Event::KeyDestroyed | Event::LostKeyRevoked) if self.revoked.is_none() => {
-                self.revoked = entry
-                    .reason
-                    .parse()
-                    .ok()
-                    .zip(Some(again(Event::KeyDestroyed)))
+                let reason = entry.reason.parse().ok();
+                self.revoked = reason.map(|reason| (reason, again(Event::KeyDestroyed)));
             }
             _ => {}
         }
@@ -89,16 +79,12 @@ impl Fate {
         account: &Username,
         certificate: CertificateId,
     ) -> Result<Vec<&'static str>> {
-        let is_ended = |(revision, entry): &&(i64, Entry)| {
-            self.resumptions
-                .iter()
-                .any(|&(later, time)| later > *revision && Some(time) >= entry.effective)
+        let is_in_force = |(revision, entry): &&(i64, Entry)| {
+            let ends_it = |&(later, time)| later > *revision && Some(time) >= entry.effective;
+            !self.resumptions.iter().any(ends_it)
         };
-        let suspension = self
-            .suspensions
-            .iter()
-            .rfind(|suspension| !is_ended(suspension))
-            .map(|(_, entry)| entry.clone());
+        let suspension = self.suspensions.iter().rfind(is_in_force);
+        let suspension = suspension.map(|(_, entry)| entry.clone());
         let mut done = Vec::new();
         if self.was_lifted
             || (suspension.is_none() && self.revoked.is_none() && !self.resumptions.is_empty())
@@ -116,20 +102,19 @@ impl Fate {
             return Ok(done);
         };
         let by_revision = self.failures.map_or(0, |(_, count)| count);
-        let count = self.pin_replaced.map(|time| (None, time)).or(self
-            .last_failures
-            .map(|(count, time)| (Some(count.max(by_revision)), time)));
+        let count = match (self.pin_replaced, self.last_failures) {
+            (Some(time), _) => Some((None, time)),
+            (None, last) => last.map(|(count, time)| (Some(count.max(by_revision)), time)),
+        };
         if let Some((count, time)) = count.filter(|_| self.revoked.is_none())
             && let Some(held) = sam
                 .ask(move |core, hsm| core.restore_failures(hsm, record, count, time))
                 .await?
         {
             sam.settle(held).await?;
-            done.extend(
-                count
-                    .is_none()
-                    .then_some("Locked until its holder resets the PIN, which had been replaced"),
-            );
+            if count.is_none() {
+                done.push("Locked until its holder resets the PIN, which had been replaced");
+            }
         }
 
         let suspension = suspension.map(|entry| ("Suspended again", Standing::Suspended, entry));

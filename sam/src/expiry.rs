@@ -20,10 +20,9 @@ pub(crate) async fn sweep(sam: &Sam, clock: &Clock) -> Result<(), Refusal> {
         }
         for record in expired {
             let (key, now) = (record.key_id, Timestamp::now());
-            match sam
-                .ask(move |core, hsm| core.destroy_expired(hsm, now, before, record))
-                .await
-            {
+            let destroyed =
+                sam.ask(move |core, hsm| core.destroy_expired(hsm, now, before, record));
+            match destroyed.await {
                 Ok(held) => sam.settle(held).await?,
                 Err(refusal) if refusal.code == Code::Tampered => {
                     tracing::error!("cannot destroy the key {key}: {refusal}");

@@ -55,21 +55,14 @@ impl Ledger {
         let query = sql("SELECT * FROM keys WHERE certificate_id = $1
             AND NOT EXISTS (SELECT 1 FROM notices WHERE certificate_id = $1 AND is_final = 1)")
         .bind(certificate);
-        Ok(self
-            .records(query)
-            .await?
-            .pop()
-            .filter(|record| record.account == *account))
+        let record = self.records(query).await?.pop();
+        Ok(record.filter(|record| record.account == *account))
     }
 
     /// Whether any account has it.
     pub(crate) async fn holds(&self, certificate: CertificateId) -> Result<bool, Error> {
-        Ok(self
-            .0
-            .store()
-            .row(sql("SELECT key_id FROM keys WHERE certificate_id = $1").bind(certificate))
-            .await?
-            .is_some())
+        let query = sql("SELECT key_id FROM keys WHERE certificate_id = $1").bind(certificate);
+        Ok(self.0.store().row(query).await?.is_some())
     }
 
     /// Only a key that has had a notice can be suspended.
@@ -77,11 +70,8 @@ impl Ledger {
         &self,
         account: &Username,
     ) -> Result<Vec<SealedRecord>, Error> {
-        self.records(
-            sql("SELECT keys.* FROM keys JOIN notices USING (certificate_id) WHERE account = $1")
-                .bind(account),
-        )
-        .await
+        let text = "SELECT keys.* FROM keys JOIN notices USING (certificate_id) WHERE account = $1";
+        self.records(sql(text).bind(account)).await
     }
 
     /// For an officer's order: the record even of a revoked key, and whether it is one.
@@ -91,10 +81,8 @@ impl Ledger {
         certificate: CertificateId,
     ) -> Result<(Option<SealedRecord>, bool), Error> {
         let query = sql("SELECT * FROM keys WHERE certificate_id = $1 AND account = $2");
-        let record = self
-            .records(query.bind(certificate).bind(account))
-            .await?
-            .pop();
+        let query = query.bind(certificate).bind(account);
+        let record = self.records(query).await?.pop();
         Ok((record, self.record(account, certificate).await?.is_none()))
     }
 
@@ -143,32 +131,21 @@ impl Ledger {
         notice: &Signed<KeyNotice>,
         entry: Entry,
     ) -> Result<(), Error> {
-        let again = if entry.outcome != Outcome::Ok {
-            Timestamp::now() + RETRY
-        } else {
-            Timestamp::UNIX_EPOCH
+        let again = match entry.outcome {
+            Outcome::Ok => Timestamp::UNIX_EPOCH,
+            _ => Timestamp::now() + RETRY,
         };
         let update =
             sql("UPDATE notices SET waiting_since = $3 WHERE certificate_id = $1 AND notice = $2");
-        match self
-            .0
-            .commit(
-                [update
-                    .bind(slot(notice))
-                    .bind(json(notice))
-                    .bind(again)
-                    .guarded()],
-                [entry],
-            )
-            .await
-        {
+        let update = update.bind(slot(notice)).bind(json(notice)).bind(again);
+        match self.0.commit([update.guarded()], [entry]).await {
             Err(Error::Conflict) => Ok(()),
             other => other,
         }
     }
 
     pub(crate) async fn commit(&self, journal: &Journal) -> Result<Durable, Error> {
-        let changes: Vec<_> = journal.writes().iter().flat_map(statements).collect();
+        let changes: Vec<_> = journal.writes().iter().map(statement).collect();
         self.0.commit(changes, journal.entries()).await?;
         Ok(Durable)
     }
@@ -176,60 +153,49 @@ impl Ledger {
 
 /// Replaces a record with itself under newer keys, unless it has changed since it was read.
 pub(crate) fn renewal(record: &SealedRecord) -> Statement {
-    with(
-        sql("UPDATE keys SET generation = $3, record = $4 WHERE key_id = $1 AND revision = $2"),
-        record,
-    )
+    let text = "UPDATE keys SET generation = $3, record = $4 WHERE key_id = $1 AND revision = $2";
+    with(sql(text), record)
 }
 
 /// Each is guarded, so that of two nodes that read the same state only one gets to answer (I6).
-fn statements(write: &Write) -> Vec<Statement> {
+fn statement(write: &Write) -> Statement {
     match write {
-        Write::UseGrant(id, expires) => vec![
-            sql("INSERT INTO used_grants VALUES ($1, $2) ON CONFLICT DO NOTHING")
-                .bind(*id)
-                .bind(*expires)
-                .guarded(),
-        ],
+        Write::UseGrant(id, expires) => {
+            let insert = sql("INSERT INTO used_grants VALUES ($1, $2) ON CONFLICT DO NOTHING");
+            insert.bind(*id).bind(*expires).guarded()
+        }
         Write::Insert(record, not_after) => {
             let insert =
                 sql("INSERT INTO keys VALUES ($1, $5, $6, $2, $7, $3, $4) ON CONFLICT DO NOTHING");
-            vec![
-                with(insert, record)
-                    .bind(&record.account)
-                    .bind(record.certificate_id)
-                    .bind(*not_after)
-                    .guarded(),
-            ]
+            with(insert, record)
+                .bind(&record.account)
+                .bind(record.certificate_id)
+                .bind(*not_after)
+                .guarded()
         }
         Write::Update(record) => {
             let update = sql("UPDATE keys SET revision = $2, generation = $3, record = $4
                 WHERE key_id = $1 AND revision = $2 - 1");
-            vec![with(update, record).guarded()]
+            with(update, record).guarded()
         }
-        Write::KeepUntil(key, time) => vec![
-            sql("UPDATE keys SET not_after = $2 WHERE key_id = $1")
-                .bind(*key)
-                .bind(*time),
-        ],
-        Write::Destroy(key, revision) => vec![
-            sql("DELETE FROM keys WHERE key_id = $1 AND revision = $2")
-                .bind(*key)
-                .bind(*revision)
-                .guarded(),
-        ],
+        Write::KeepUntil(key, time) => {
+            let update = sql("UPDATE keys SET not_after = $2 WHERE key_id = $1");
+            update.bind(*key).bind(*time)
+        }
+        Write::Destroy(key, revision) => {
+            let delete = sql("DELETE FROM keys WHERE key_id = $1 AND revision = $2");
+            delete.bind(*key).bind(*revision).guarded()
+        }
         Write::Notice(notice) => {
             let put = sql("INSERT INTO notices VALUES ($1, $2, $3, $4) ON CONFLICT (certificate_id)
                 DO UPDATE SET notice = $2, waiting_since = $3, is_final = $4 WHERE notices.is_final = 0");
             let is_final = notice
                 .unverified()
                 .is_some_and(|notice| matches!(notice.standing, Standing::Revoked(_)));
-            vec![
-                put.bind(slot(notice))
-                    .bind(json(notice))
-                    .bind(Timestamp::now())
-                    .bind(i64::from(is_final)),
-            ]
+            put.bind(slot(notice))
+                .bind(json(notice))
+                .bind(Timestamp::now())
+                .bind(i64::from(is_final))
         }
     }
 }

@@ -47,10 +47,9 @@ enum Command {
 fn main() {
     let Arguments { config, command } = Arguments::parse();
     let command = command.unwrap_or(Command::Serve);
-    let logs = if matches!(command, Command::Serve) {
-        Logs::Json
-    } else {
-        Logs::Plain
+    let logs = match command {
+        Command::Serve => Logs::Json,
+        _ => Logs::Plain,
     };
     muhar_lifecycle::run(logs, async {
         let settings = || setup::Settings::load(&config);
@@ -58,10 +57,8 @@ fn main() {
             Command::Serve => setup::serve(settings()?).await,
             Command::Node(command) => command.run(&settings()?).await,
             Command::Keys { username } => {
-                Node::with(&settings()?, async |node| {
-                    operator::list_keys(node, &username).await
-                })
-                .await
+                let list = async |node: &Node| operator::list_keys(node, &username).await;
+                Node::with(&settings()?, list).await
             }
             Command::Renotify => Node::with(&settings()?, operator::renotify).await,
             Command::Completions { shell } => muhar_terminal::complete(shell, Arguments::command()),

@@ -9,7 +9,6 @@ use muhar_lifecycle::{Node, RENEWED_AT_ONCE, Renewed};
 use muhar_pki::Certificate;
 use muhar_protocol::api::Code;
 use muhar_protocol::{CertificateId, GrantId, Username};
-use muhar_sam_core::Description;
 use muhar_terminal::print;
 
 use crate::ledger::renewal;
@@ -22,15 +21,10 @@ pub(crate) async fn list_keys(node: &Node, account: &Username) -> Result<()> {
     ensure!(!records.is_empty(), "{account} has no key");
     for record in records {
         let id = record.certificate_id;
-        let Description {
-            certificate,
-            standing,
-            failures,
-            has_key,
-            ..
-        } = sam.ask(move |core, hsm| core.describe(hsm, record)).await?;
-        let certificate = Certificate::from_der(&certificate)?;
-        let gone = if has_key { "" } else { ", key destroyed" };
+        let key = sam.ask(move |core, hsm| core.describe(hsm, record)).await?;
+        let certificate = Certificate::from_der(&key.certificate)?;
+        let (standing, failures) = (key.standing, key.failures);
+        let gone = if key.has_key { "" } else { ", key destroyed" };
         let (serial, end) = (hex::encode(certificate.serial()), certificate.not_after());
         print([format!(
             "{id}  {standing}{gone}, serial {serial}, until {end}, wrong PINs in a row: {failures}"
@@ -45,14 +39,9 @@ pub(crate) async fn standing_since(
     certificate: CertificateId,
 ) -> Result<Timestamp> {
     let sam = Sam::new(node).await?;
-    let record = sam
-        .ledger
-        .record_for_order(account, certificate)
-        .await?
-        .0
-        .context("the account has no such key")?;
+    let (record, _) = sam.ledger.record_for_order(account, certificate).await?;
+    let record = record.context("the account has no such key")?;
     let key = sam.ask(move |core, hsm| core.describe(hsm, record)).await?;
-
     Ok(key.since)
 }
 
@@ -66,22 +55,16 @@ pub(crate) async fn obey(node: &Node, order: Authorised) -> Result<()> {
         bail!("the order is not about a key");
     };
     let sam = Sam::new(node).await?;
-    let stored = sam
-        .ledger
-        .record_for_order(account, *certificate_id)
-        .await?;
+    let ledger = &sam.ledger;
+    let stored = ledger.record_for_order(account, *certificate_id).await?;
     let done = match stored.1 {
         false => format!("The key of {account} is {standing}. The KMS will tell the CA."),
         true => format!("The key stays revoked, and {account} may enrol again."),
     };
-    let used = sam
-        .ledger
-        .is_used(Some(GrantId(order.order().id.0)))
-        .await?;
-    match sam
-        .decide(move |core, hsm| core.obey(hsm, Timestamp::now(), &order, stored, used))
-        .await
-    {
+    let used = ledger.is_used(Some(GrantId(order.order().id.0))).await?;
+    let obeyed =
+        sam.decide(move |core, hsm| core.obey(hsm, Timestamp::now(), &order, stored, used));
+    match obeyed.await {
         Err(refusal) if refusal.code == Code::Unavailable => {
             bail!("{refusal}, or the key was in use; run this again")
         }
@@ -92,12 +75,8 @@ pub(crate) async fn obey(node: &Node, order: Authorised) -> Result<()> {
 
 pub(crate) async fn renotify(node: &Node) -> Result<()> {
     let entry = Entry::by_operator(Event::NoticesRepeated);
-    node.log
-        .commit(
-            [sql("UPDATE notices SET waiting_since = $1").bind(entry.time)],
-            [entry],
-        )
-        .await?;
+    let update = sql("UPDATE notices SET waiting_since = $1").bind(entry.time);
+    node.log.commit([update], [entry]).await?;
     print(["The KMS will give the CA every revocation and suspension again.".into()])
 }
 

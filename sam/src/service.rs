@@ -6,7 +6,7 @@ use anyhow::Result as Fallible;
 use jiff::Timestamp;
 use muhar_audit::{Call, Event};
 use muhar_audit_writer::{StoredLog, unreadable};
-use muhar_database::Turns;
+use muhar_database::{Error, Turns};
 use muhar_hsm::{Device, Token};
 use muhar_lifecycle::Node;
 use muhar_pki::KeyAlgorithm;
@@ -17,7 +17,7 @@ use muhar_protocol::api::{
     PerformSigning, Receipt, Refusal, RepeatReceipt, RevokeLostKey, SignOnce, SignerAuthenticated,
     SigningPerformed,
 };
-use muhar_protocol::{CertificateId, RequestDone, Signed};
+use muhar_protocol::{CertificateId, Grant, RequestDone, Signed};
 use muhar_sam_core::{Core, Held};
 
 use crate::ledger::Ledger;
@@ -55,10 +55,7 @@ impl Sam {
         request: InitiateEnrolment,
     ) -> Result<EnrolmentInitiated, Refusal> {
         let _turn = self.enrolling.take(&request.username).await;
-        let used = self
-            .ledger
-            .is_used(self.core.grant_id(Some(&request.grant)))
-            .await?;
+        let used = self.is_used(Some(&request.grant)).await?;
         let held = self.ledger.ever_suspended(&request.username).await?;
         let may_be_spare = request.intent.is_some() && request.algorithm == spare_keys::ALGORITHM;
         let spare = may_be_spare
@@ -69,12 +66,11 @@ impl Sam {
             hsm.supply(spare);
             Ok(core.initiate_enrolment(hsm, &call, request, used, held))
         });
-        self.settle(if is_quick {
-            self.token.run(job).await?
-        } else {
-            self.token.run_slow(job).await?
-        })
-        .await
+        let outcome = match is_quick {
+            true => self.token.run(job).await?,
+            false => self.token.run_slow(job).await?,
+        };
+        self.settle(outcome).await
     }
 
     pub(crate) async fn enrol_certificate(
@@ -104,11 +100,9 @@ impl Sam {
         _: Call,
         request: RepeatReceipt,
     ) -> Result<CertificateEnrolled, Refusal> {
-        let _turn = self.turns.take(&request.username).await;
-        let stored = self
-            .ledger
-            .record(&request.username, request.certificate_id)
-            .await?;
+        let (account, certificate) = (&request.username, request.certificate_id);
+        let _turn = self.turns.take(account).await;
+        let stored = self.ledger.record(account, certificate).await?;
         self.ask(move |core, hsm| core.repeat_receipt(hsm, stored))
             .await
     }
@@ -128,16 +122,10 @@ impl Sam {
         call: Call,
         request: AuthenticateSigner,
     ) -> Result<SignerAuthenticated, Refusal> {
-        let intent = &request.intent;
-        let _turn = self.turns.take(&intent.username).await;
-        let stored = self
-            .ledger
-            .record(&intent.username, intent.certificate_id)
-            .await?;
-        let used = self
-            .ledger
-            .is_used(self.core.grant_id(request.grant.as_ref()))
-            .await?;
+        let (account, certificate) = (&request.intent.username, request.intent.certificate_id);
+        let _turn = self.turns.take(account).await;
+        let stored = self.ledger.record(account, certificate).await?;
+        let used = self.is_used(request.grant.as_ref()).await?;
         self.decide(move |core, hsm| core.authenticate(hsm, &call, request, stored, used))
             .await
     }
@@ -147,11 +135,9 @@ impl Sam {
         call: Call,
         request: PerformSigning,
     ) -> Result<SigningPerformed, Refusal> {
-        let _turn = self.turns.take(&request.username).await;
-        let stored = self
-            .ledger
-            .record(&request.username, request.certificate_id)
-            .await?;
+        let (account, certificate) = (&request.username, request.certificate_id);
+        let _turn = self.turns.take(account).await;
+        let stored = self.ledger.record(account, certificate).await?;
         self.decide(move |core, hsm| core.perform_signing(hsm, &as_of_now(call), request, stored))
             .await
     }
@@ -170,9 +156,8 @@ impl Sam {
         _: Call,
         request: GetReceipt,
     ) -> Result<Receipt, Refusal> {
-        let receipt = StoredLog::receipt_for(self.node.store(), request.res_code)
-            .await
-            .map_err(unreadable)?;
+        let receipt = StoredLog::receipt_for(self.node.store(), request.res_code).await;
+        let receipt = receipt.map_err(unreadable)?;
         receipt.ok_or_else(|| Code::BadRequest.because("the SAM's log has no signing under this resCode; one that a restore has lost is only in the exports from before it"))
     }
 
@@ -181,15 +166,10 @@ impl Sam {
         call: Call,
         request: ManageKey,
     ) -> Result<Signed<RequestDone>, Refusal> {
-        let _turn = self.turns.take(&request.username).await;
-        let stored = self
-            .ledger
-            .record(&request.username, request.certificate_id)
-            .await?;
-        let used = self
-            .ledger
-            .is_used(self.core.grant_id(Some(&request.grant)))
-            .await?;
+        let (account, certificate) = (&request.username, request.certificate_id);
+        let _turn = self.turns.take(account).await;
+        let stored = self.ledger.record(account, certificate).await?;
+        let used = self.is_used(Some(&request.grant)).await?;
         self.decide(move |core, hsm| core.manage_key(hsm, &call, request, stored, used))
             .await
     }
@@ -201,10 +181,7 @@ impl Sam {
     ) -> Result<Signed<RequestDone>, Refusal> {
         let _turn = self.turns.take(&lost.request.username).await;
         let is_held = self.ledger.holds(lost.request.certificate_id).await?;
-        let used = self
-            .ledger
-            .is_used(self.core.grant_id(Some(&lost.request.grant)))
-            .await?;
+        let used = self.is_used(Some(&lost.request.grant)).await?;
         self.decide(move |core, hsm| core.revoke_lost_key(hsm, &call, lost, is_held, used))
             .await
     }
@@ -214,9 +191,8 @@ impl Sam {
         _: Call,
         _: GetLastRestore,
     ) -> Result<LastRestore, Refusal> {
-        Ok(LastRestore {
-            restore: muhar_lifecycle::last_restore(self.node.store()).await?,
-        })
+        let restore = muhar_lifecycle::last_restore(self.node.store()).await?;
+        Ok(LastRestore { restore })
     }
 
     pub(crate) async fn notices(
@@ -224,10 +200,9 @@ impl Sam {
         _: Call,
         _: GetNotices,
     ) -> Result<Notices, Refusal> {
-        Ok(Notices {
-            hosting: self.core.trust().hosting,
-            notices: self.ledger.waiting_notices().await?,
-        })
+        let hosting = self.core.trust().hosting;
+        let notices = self.ledger.waiting_notices().await?;
+        Ok(Notices { hosting, notices })
     }
 
     pub(crate) async fn notice_delivered(
@@ -235,20 +210,16 @@ impl Sam {
         call: Call,
         request: NoticeDelivered,
     ) -> Result<Done, Refusal> {
-        let notice = request
-            .notice
-            .unverified()
-            .ok_or_else(|| Code::BadRequest.because("that is not a notice"))?;
+        let notice = request.notice.unverified();
+        let notice = notice.ok_or_else(|| Code::BadRequest.because("that is not a notice"))?;
         let certificate = CertificateId::of(&notice.certificate);
-        let entry = call
+        let mut entry = call
             .entry(Event::NoticeDelivered)
             .account(notice.username)
             .certificate_id(certificate);
-        let entry = if request.was_refused {
-            entry.refused(Code::BadCertificate)
-        } else {
-            entry
-        };
+        if request.was_refused {
+            entry = entry.refused(Code::BadCertificate);
+        }
         self.ledger.mark_delivered(&request.notice, entry).await?;
         Ok(Done {})
     }
@@ -257,8 +228,8 @@ impl Sam {
         &self,
         decision: impl FnOnce(&Core, &Keys<'_>) -> Held<T> + Send + 'static,
     ) -> Result<T, Refusal> {
-        self.settle(self.ask(move |core, hsm| Ok(decision(core, hsm))).await?)
-            .await
+        let held = self.ask(move |core, hsm| Ok(decision(core, hsm))).await?;
+        self.settle(held).await
     }
 
     /// The only way out for a verdict or a signature (I6, I7).
@@ -273,6 +244,10 @@ impl Sam {
         job: impl FnOnce(&Core, &Keys<'_>) -> Result<T, Refusal> + Send + 'static,
     ) -> Result<T, Refusal> {
         self.token.run(self.job(job)).await
+    }
+
+    async fn is_used(&self, grant: Option<&Signed<Grant>>) -> Result<bool, Error> {
+        self.ledger.is_used(self.core.grant_id(grant)).await
     }
 
     fn job<T, F: FnOnce(&Core, &Keys<'_>) -> Result<T, Refusal>>(

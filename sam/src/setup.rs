@@ -99,10 +99,8 @@ impl Lifecycle for Settings {
 
     async fn introduce(&self, node: &Node) -> Result<String> {
         node.publish(IDENTITY, &self.identity_file).await?;
-        Ok(format!(
-            "The SAM's public key is in {}.",
-            self.identity_file.display()
-        ))
+        let file = self.identity_file.display();
+        Ok(format!("The SAM's public key is in {file}."))
     }
 
     async fn renew(node: &Node, after: &str) -> Result<Renewed> {
@@ -126,11 +124,8 @@ impl Lifecycle for Settings {
     }
 
     async fn examine(&self, node: Option<&Node>, doctor: &mut Doctor) {
-        doctor.check(
-            "link's key and secret",
-            self.link.check(),
-            "correct the [link] setting that is named",
-        );
+        let remedy = "correct the [link] setting that is named";
+        doctor.check("link's key and secret", self.link.check(), remedy);
         let Some(Ok((_, issuer, clients))) =
             node.and_then(|node| Some(node.charter().terms.trust.as_ref()?.parse()))
         else {
@@ -145,15 +140,12 @@ impl Lifecycle for Settings {
 }
 
 pub(crate) async fn serve(settings: Settings) -> Result<()> {
-    let (stop, node) = (Stop::on_signal()?, Node::open(&settings).await?);
+    let stop = Stop::on_signal()?;
+    let node = Node::open(&settings).await?;
     let sam = Arc::new(Sam::new(&node).await?);
-    let (routes, reloader) = Routes::bind(
-        &settings.link,
-        clients(&node.charter())?,
-        node.log.clone(),
-        sam.clone(),
-    )
-    .await?;
+    let callers = clients(&node.charter())?;
+    let (routes, reloader) =
+        Routes::bind(&settings.link, callers, node.log.clone(), sam.clone()).await?;
     let routes = routes
         .route(Sam::initiate_enrolment)
         .route(Sam::enrol_certificate)
@@ -170,9 +162,8 @@ pub(crate) async fn serve(settings: Settings) -> Result<()> {
         .route(Sam::notices)
         .route(Sam::notice_delivered);
     let adopt = async |charter: &Charter| {
-        trust(&node, charter)
-            .await
-            .map(|trust| sam.core.follow(trust))
+        sam.core.follow(trust(&node, charter).await?);
+        Ok(())
     };
     let reload = |charter: &Charter| reloader.reload(&settings.link, clients(charter)?);
 
@@ -187,11 +178,7 @@ pub(crate) async fn serve(settings: Settings) -> Result<()> {
 }
 
 fn clients(charter: &Charter) -> Result<Vec<Certificate>> {
-    Ok(charter
-        .terms
-        .trust
-        .as_ref()
-        .context("the charter is not a SAM's")?
-        .parse()?
-        .2)
+    let sealed = charter.terms.trust.as_ref();
+    let (_, _, clients) = sealed.context("the charter is not a SAM's")?.parse()?;
+    Ok(clients)
 }

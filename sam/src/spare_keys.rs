@@ -3,12 +3,13 @@
 //! They are wrapped, belong to nobody, and live only in this process's memory.
 
 use std::convert::Infallible;
-use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
+use muhar_hsm::Device;
 use muhar_lifecycle::{Node, SPARE_KEYS};
 use muhar_pki::KeyAlgorithm;
 use muhar_sam_core::Hsm;
+use parking_lot::{Mutex, MutexGuard};
 
 use crate::token::{Keys, Spare};
 
@@ -31,15 +32,13 @@ impl SpareKeys {
             while let (generation, Ok(token)) = (node.charter().generation, node.token())
                 && self.current(generation).len() < size
             {
-                let made = token
-                    .run_slow(move |device| Keys::new(device, generation).generate(ALGORITHM))
-                    .await;
+                let generate =
+                    move |device: &Device| Keys::new(device, generation).generate(ALGORITHM);
                 // The token reports its own faults.
-                let Ok(key) = made else { break };
-                self.0
-                    .lock()
-                    .unwrap_or_else(PoisonError::into_inner)
-                    .push((generation, key));
+                let Ok(key) = token.run_slow(generate).await else {
+                    break;
+                };
+                self.0.lock().push((generation, key));
                 SPARE_KEYS.set(self.current(node.charter().generation).len() as i64);
             }
             SPARE_KEYS.set(self.current(node.charter().generation).len() as i64);
@@ -47,7 +46,7 @@ impl SpareKeys {
     }
 
     fn current(&self, generation: u32) -> MutexGuard<'_, Vec<(u32, Spare)>> {
-        let mut keys = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut keys = self.0.lock();
         keys.retain(|key| key.0 == generation);
         keys
     }

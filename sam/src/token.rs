@@ -26,11 +26,8 @@ pub(crate) const KEYS: [(KeyName, KeyKind); 4] = [
 ];
 
 pub(crate) async fn trust(node: &Node, charter: &Charter) -> Result<Trust> {
-    let sealed = charter
-        .terms
-        .trust
-        .as_ref()
-        .context("the charter is not a SAM's")?;
+    let sealed = charter.terms.trust.as_ref();
+    let sealed = sealed.context("the charter is not a SAM's")?;
     let (kyc, issuer, _) = sealed.parse()?;
     let (encryption_key, transport_keys) = node
         .transport_keys(charter, Service::Sam, TRANSPORT, IDENTITY)
