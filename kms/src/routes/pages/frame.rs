@@ -120,7 +120,7 @@ mod tests {
                 } else if name.ends_with(".js") || name.ends_with(".rs") {
                     let code = source
                         .lines()
-                        .filter(|line| !line.trim_start().starts_with(['/', '*']));
+                        .filter(|line| !line.trim_start().starts_with(['/', '*', '#']));
                     let is_prose = |text: &&str| {
                         text.starts_with(char::is_uppercase)
                             && text
