@@ -36,10 +36,8 @@ pub(crate) struct Temporary<'a>(pub(crate) &'a Device, pub(crate) ObjectHandle);
 impl Drop for Temporary<'_> {
     fn drop(&mut self) {
         if let Err(error) = self.0.session.destroy_object(self.1) {
-            tracing::error!(
-                "HSM: cannot destroy a temporary key: {}",
-                Error::from(error)
-            );
+            let error = Error::from(error);
+            tracing::error!("HSM: cannot destroy a temporary key: {error}");
         }
     }
 }
