@@ -179,7 +179,7 @@ impl Credential for KeyRequest {
             username: parse(username)?,
             secret: BindingSecret(secret.try_into().ok()?),
             certificate_id: CertificateId(certificate_id.try_into().ok()?),
-            action: match (Purpose::named(purpose)?, proof) {
+            action: match (parse(purpose)?, proof) {
                 (Purpose::ChangePin, _) => KeyAction::ChangePin {
                     old: Proof(proof.try_into().ok()?),
                     new: parse(text)?,

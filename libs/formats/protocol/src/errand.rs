@@ -56,32 +56,19 @@ impl DataKey {
     pub fn seal(&self, context: &[u8], plaintext: &[u8]) -> Vec<u8> {
         let iv = muhar_pki::random::<NONCE_LEN>();
         let mut text = plaintext.to_vec();
-        let tag = self.key().seal_in_place_separate_tag(
-            Nonce::assume_unique_for_key(iv),
-            Aad::from(context),
-            &mut text,
-        );
-        [
-            &iv[..],
-            &text,
-            tag.expect("the plaintext is far below GCM's limit")
-                .as_ref(),
-        ]
-        .concat()
+        let (nonce, context) = (Nonce::assume_unique_for_key(iv), Aad::from(context));
+        let key = self.key();
+        let tag = key.seal_in_place_separate_tag(nonce, context, &mut text);
+        let tag = tag.expect("the plaintext is far below GCM's limit");
+        [&iv[..], &text, tag.as_ref()].concat()
     }
 
     pub fn open(&self, context: &[u8], sealed: &[u8]) -> Option<Zeroizing<Vec<u8>>> {
         let (iv, text) = sealed.split_first_chunk()?;
         let mut text = Zeroizing::new(text.to_vec());
-        let length = self
-            .key()
-            .open_in_place(
-                Nonce::assume_unique_for_key(*iv),
-                Aad::from(context),
-                &mut text,
-            )
-            .ok()?
-            .len();
+        let (nonce, context) = (Nonce::assume_unique_for_key(*iv), Aad::from(context));
+        let key = self.key();
+        let length = key.open_in_place(nonce, context, &mut text).ok()?.len();
         text.truncate(length);
         Some(text)
     }

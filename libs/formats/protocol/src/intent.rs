@@ -1,9 +1,7 @@
 //! What a signer approves (I2).
 
-use std::fmt;
-use std::str::FromStr;
-
 use serde::{Deserialize, Serialize};
+use strum::{Display, EnumString};
 
 use crate::{
     AspId, CertificateId, Digest, DocHash, Invalid, ResCode, TxnId, Username, hash_fields,
@@ -13,8 +11,10 @@ use crate::{
 pub const MAX_DOCUMENTS: usize = 5;
 
 /// A `responseSigType`.
-#[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq, Serialize)]
+#[derive(Clone, Copy, Debug, Deserialize, Display, EnumString, Eq, PartialEq, Serialize)]
 #[serde(rename_all = "lowercase")]
+#[strum(serialize_all = "lowercase", ascii_case_insensitive)]
+#[strum(parse_err_ty = Invalid, parse_err_fn = unknown_type)]
 pub enum SignatureType {
     Raw,
     Pkcs7,
@@ -22,27 +22,8 @@ pub enum SignatureType {
     Pkcs7Complete,
 }
 
-impl FromStr for SignatureType {
-    type Err = Invalid;
-
-    fn from_str(text: &str) -> Result<Self, Invalid> {
-        let mut all = [Self::Raw, Self::Pkcs7, Self::Pkcs7Pdf, Self::Pkcs7Complete].into_iter();
-        let found = all.find(|known| known.to_string().eq_ignore_ascii_case(text));
-        found.ok_or(Invalid(
-            "responseSigType must be raw, PKCS7, PKCS7pdf or PKCS7complete",
-        ))
-    }
-}
-
-impl fmt::Display for SignatureType {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Raw => "raw",
-            Self::Pkcs7 => "pkcs7",
-            Self::Pkcs7Pdf => "pkcs7pdf",
-            Self::Pkcs7Complete => "pkcs7complete",
-        })
-    }
+fn unknown_type(_: &str) -> Invalid {
+    Invalid("responseSigType must be raw, PKCS7, PKCS7pdf or PKCS7complete")
 }
 
 #[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq, Serialize)]
@@ -70,13 +51,8 @@ impl CertificateId {
     /// Stands in an intent for the certificate that a one-time key does not have yet.
     pub fn one_time(algorithm: muhar_pki::KeyAlgorithm) -> Self {
         let name = serde_json::json!(algorithm);
-        Self(
-            hash_fields(&[
-                b"muhar/1 one-time key",
-                name.as_str().unwrap_or_default().as_bytes(),
-            ])
-            .0,
-        )
+        let name = name.as_str().unwrap_or_default();
+        Self(hash_fields(&[b"muhar/1 one-time key", name.as_bytes()]).0)
     }
 }
 

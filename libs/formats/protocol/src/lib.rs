@@ -30,15 +30,18 @@ pub use login::{AccessToken, Assertion, CONSENT, KycLogin, SecondFactor, to_be_s
 pub use pending::Pending;
 pub use pin::{Pin, PinHash, Proof, Verifier, WeakPin};
 pub use revocation_code::RevocationCode;
+use serde::{Deserialize, Serialize};
 pub use standing::{Reason, Standing};
 pub use statement::{
     EnrolmentReceipt, Factor, Grant, KeyAttestation, KeyNotice, Purpose, RequestDone, Service,
     Signed, Statement, TransportKey, Unsigned, trust_fingerprint,
 };
+use strum::{EnumString, IntoStaticStr};
 
 /// Where the keys are kept, which decides who checks the second factor (Remote 3.1).
-#[derive(Clone, Copy, Debug, Eq, PartialEq, serde::Deserialize, serde::Serialize)]
+#[derive(Clone, Copy, Debug, Deserialize, EnumString, Eq, IntoStaticStr, PartialEq, Serialize)]
 #[serde(rename_all = "lowercase")]
+#[strum(serialize_all = "lowercase", parse_err_ty = Invalid, parse_err_fn = unknown_hosting)]
 pub enum Hosting {
     /// At the CA: each signature needs the account's second factor.
     Ca,
@@ -48,22 +51,12 @@ pub enum Hosting {
 
 impl Hosting {
     pub fn as_str(self) -> &'static str {
-        match self {
-            Self::Ca => "ca",
-            Self::Ttp => "ttp",
-        }
+        self.into()
     }
 }
 
-impl std::str::FromStr for Hosting {
-    type Err = Invalid;
-
-    fn from_str(text: &str) -> Result<Self, Invalid> {
-        let found = [Self::Ca, Self::Ttp]
-            .into_iter()
-            .find(|known| known.as_str() == text);
-        found.ok_or(Invalid("the hosting mode is ca or ttp"))
-    }
+fn unknown_hosting(_: &str) -> Invalid {
+    Invalid("the hosting mode is ca or ttp")
 }
 
 /// A value that breaks its type's rule. The message states the rule and never repeats the value.

@@ -118,20 +118,15 @@ impl KycLogin {
 
     /// Names this login, so that a signature made for it is good for no other.
     pub fn reference(&self, nonce: &Nonce) -> String {
-        let (username, purpose) = (
+        let fields: &[&[u8]] = &[
+            b"muhar/1 login reference",
             self.username.as_str().as_bytes(),
             self.purpose.as_str().as_bytes(),
-        );
-        let intent = self.intent.as_ref().map_or(&[][..], |intent| &intent.0);
-        hash_fields(&[
-            b"muhar/1 login reference",
-            username,
-            purpose,
             &nonce.0,
             &self.secret.binding().0,
-            intent,
-        ])
-        .to_string()
+            self.intent.as_ref().map_or(&[], |intent| &intent.0),
+        ];
+        hash_fields(fields).to_string()
     }
 }
 
@@ -152,16 +147,13 @@ impl Credential for KycLogin {
 
     fn decode(plaintext: &[u8]) -> Option<Self> {
         let [username, purpose, secret, proof, second, intent, pin_hash] = unpack(plaintext)?;
-        let optional = |field: &[u8]| {
-            if field.is_empty() {
-                Some(None)
-            } else {
-                field.try_into().ok().map(Some)
-            }
+        let optional = |field: &[u8]| match field {
+            [] => Some(None),
+            _ => field.try_into().ok().map(Some),
         };
         Some(Self {
             username: parse(username)?,
-            purpose: Purpose::named(purpose)?,
+            purpose: parse(purpose)?,
             secret: BindingSecret(secret.try_into().ok()?),
             proof: optional(proof)?.map(Proof),
             second: SecondFactor::decode(second)?,
@@ -176,15 +168,10 @@ impl SecondFactor {
         match self {
             Self::None => Zeroizing::default(),
             Self::Code(code) => code.as_str().as_bytes().to_vec().into(),
-            Self::Passkey(made) => join(
-                &[
-                    b"passkey",
-                    &made.signature,
-                    &made.client_data,
-                    &made.authenticator_data,
-                ],
-                0,
-            ),
+            Self::Passkey(made) => {
+                let (client, authenticator) = (&made.client_data, &made.authenticator_data);
+                join(&[b"passkey", &made.signature, client, authenticator], 0)
+            }
             Self::Key(signature) => join(&[b"key", signature, b"", b""], 0),
             Self::Token(token) => join(&[b"token", &token.0, b"", b""], 0),
             Self::RevocationCode(code) => join(&[b"revocation-code", code.as_bytes(), b"", b""], 0),

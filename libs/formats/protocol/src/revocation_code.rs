@@ -17,11 +17,8 @@ pub struct RevocationCode(Zeroizing<[u8; LENGTH]>);
 
 impl RevocationCode {
     pub fn random() -> Self {
-        Self(
-            muhar_pki::random()
-                .map(|byte| ALPHABET[usize::from(byte) % ALPHABET.len()])
-                .into(),
-        )
+        let letter = |byte: u8| ALPHABET[usize::from(byte) % ALPHABET.len()];
+        Self(muhar_pki::random().map(letter).into())
     }
 
     /// What the KYC service keeps in its place.
@@ -60,10 +57,8 @@ impl FromStr for RevocationCode {
                 'I' | 'L' => '1',
                 other => other,
             };
-            *place = u8::try_from(letter)
-                .ok()
-                .filter(|byte| ALPHABET.contains(byte))
-                .ok_or(RULE)?;
+            let byte = u8::try_from(letter).ok();
+            *place = byte.filter(|byte| ALPHABET.contains(byte)).ok_or(RULE)?;
         }
         letters.next().map_or(Ok(Self(code)), |_| Err(RULE))
     }

@@ -1,24 +1,27 @@
 //! Whether a key may sign, apart from its PIN and its dates.
 
-use std::fmt;
-use std::str::FromStr;
-
 use serde::{Deserialize, Serialize};
+use strum::{Display, EnumString, IntoStaticStr};
 
 use crate::Invalid;
 
-#[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq, Serialize)]
+#[derive(Clone, Copy, Debug, Deserialize, Display, Eq, PartialEq, Serialize)]
 #[serde(rename_all = "lowercase")]
+#[strum(serialize_all = "lowercase")]
 pub enum Standing {
     Active,
     Suspended,
     /// For good: the key is destroyed.
+    #[strum(to_string = "revoked ({0})")]
     Revoked(Reason),
 }
 
 /// The reasons that suit a subscriber's certificate (RFC 5280, 5.3.1).
-#[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq, Serialize)]
+#[derive(
+    Clone, Copy, Debug, Deserialize, Display, EnumString, Eq, IntoStaticStr, PartialEq, Serialize,
+)]
 #[serde(rename_all = "kebab-case")]
+#[strum(serialize_all = "kebab-case", parse_err_ty = Invalid, parse_err_fn = unknown_reason)]
 pub enum Reason {
     Unspecified,
     KeyCompromise,
@@ -29,37 +32,13 @@ pub enum Reason {
 }
 
 impl Reason {
-    const NAMES: [(Self, &str); 6] = [
-        (Self::Unspecified, "unspecified"),
-        (Self::KeyCompromise, "key-compromise"),
-        (Self::AffiliationChanged, "affiliation-changed"),
-        (Self::Superseded, "superseded"),
-        (Self::CessationOfOperation, "cessation-of-operation"),
-        (Self::PrivilegeWithdrawn, "privilege-withdrawn"),
-    ];
-
     pub fn as_str(self) -> &'static str {
-        Self::NAMES[self as usize].1
+        self.into()
     }
 }
 
-impl FromStr for Reason {
-    type Err = Invalid;
-
-    fn from_str(text: &str) -> Result<Self, Invalid> {
-        let found = Self::NAMES.iter().find(|known| known.1 == text);
-        found.map(|known| known.0).ok_or(Invalid(
-            "a reason is one of unspecified, key-compromise, affiliation-changed, superseded, cessation-of-operation and privilege-withdrawn",
-        ))
-    }
-}
-
-impl fmt::Display for Standing {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Active => f.write_str("active"),
-            Self::Suspended => f.write_str("suspended"),
-            Self::Revoked(reason) => write!(f, "revoked ({})", reason.as_str()),
-        }
-    }
+fn unknown_reason(_: &str) -> Invalid {
+    Invalid(
+        "a reason is one of unspecified, key-compromise, affiliation-changed, superseded, cessation-of-operation and privilege-withdrawn",
+    )
 }

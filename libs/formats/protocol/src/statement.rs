@@ -6,8 +6,11 @@ use jiff::Timestamp;
 use muhar_pki::{HashAlgorithm, PublicKey};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use strum::{EnumString, IntoStaticStr};
 
-use crate::{Blob, CertificateId, Digest, GrantId, KeyId, Nonce, Standing, Username, hash_fields};
+use crate::{
+    Blob, CertificateId, Digest, GrantId, Invalid, KeyId, Nonce, Standing, Username, hash_fields,
+};
 
 pub trait Statement: Serialize + DeserializeOwned {
     /// Signed with the body, so that one kind cannot pass for another.
@@ -33,8 +36,9 @@ impl Statement for Grant {
     const LABEL: &str = "muhar/1 grant";
 }
 
-#[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq, Serialize)]
+#[derive(Clone, Copy, Debug, Deserialize, EnumString, Eq, IntoStaticStr, PartialEq, Serialize)]
 #[serde(rename_all = "kebab-case")]
+#[strum(serialize_all = "kebab-case", parse_err_ty = Invalid, parse_err_fn = unknown_purpose)]
 pub enum Purpose {
     Enrol,
     Sign,
@@ -59,29 +63,8 @@ pub enum Purpose {
 }
 
 impl Purpose {
-    const NAMES: [(Self, &str); 13] = [
-        (Self::Enrol, "enrol"),
-        (Self::Sign, "sign"),
-        (Self::Portal, "portal"),
-        (Self::ChangePin, "change-pin"),
-        (Self::ResetPin, "reset-pin"),
-        (Self::Revoke, "revoke"),
-        (Self::ChangeKycPin, "change-kyc-pin"),
-        (Self::SignOnce, "sign-once"),
-        (Self::Manage, "manage"),
-        (Self::Waiting, "waiting"),
-        (Self::Activate, "activate"),
-        (Self::Access, "access"),
-        (Self::RevocationCode, "revocation-code"),
-    ];
-
     pub fn as_str(self) -> &'static str {
-        Self::NAMES[self as usize].1
-    }
-
-    pub(crate) fn named(name: &[u8]) -> Option<Self> {
-        let found = Self::NAMES.iter().find(|known| known.1.as_bytes() == name);
-        found.map(|known| known.0)
+        self.into()
     }
 
     /// Every purpose takes a second factor. Managing a key takes a PIN too (Remote 3.1), and where
@@ -107,18 +90,15 @@ impl Purpose {
     }
 }
 
-impl std::str::FromStr for Purpose {
-    type Err = crate::Invalid;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        Self::named(text.as_bytes()).ok_or(crate::Invalid(
-            "a purpose is enrol, sign, sign-once, portal, waiting, manage, activate, change-pin, reset-pin, revoke, revocation-code or change-kyc-pin",
-        ))
-    }
+fn unknown_purpose(_: &str) -> Invalid {
+    Invalid(
+        "a purpose is enrol, sign, sign-once, portal, waiting, manage, activate, change-pin, reset-pin, revoke, revocation-code or change-kyc-pin",
+    )
 }
 
-#[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq, Serialize)]
-#[serde(rename_all = "lowercase")]
+#[derive(Clone, Copy, Debug, Deserialize, Eq, IntoStaticStr, PartialEq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+#[strum(serialize_all = "kebab-case")]
 pub enum Factor {
     Pin,
     Totp,
@@ -129,22 +109,12 @@ pub enum Factor {
     Key,
     /// A mobile access token.
     Token,
-    #[serde(rename = "revocation-code")]
     RevocationCode,
 }
 
 impl Factor {
     pub fn as_str(self) -> &'static str {
-        match self {
-            Self::Pin => "pin",
-            Self::Totp => "totp",
-            Self::Sms => "sms",
-            Self::Email => "email",
-            Self::Passkey => "passkey",
-            Self::Key => "key",
-            Self::Token => "token",
-            Self::RevocationCode => "revocation-code",
-        }
+        self.into()
     }
 }
 
