@@ -39,11 +39,8 @@ impl Aadhaar {
     }
 
     pub fn has_mobile(&self, mobile: &str, share_code: &str) -> bool {
-        self.mobile_hash.eq_ignore_ascii_case(&hash(
-            mobile,
-            share_code,
-            &self.data.aadhaar_last_four,
-        ))
+        let hash = hash(mobile, share_code, &self.data.aadhaar_last_four);
+        self.mobile_hash.eq_ignore_ascii_case(&hash)
     }
 
     /// `None` if it holds no address. One of UIDAI's pages says that this hash is a plain one.
@@ -55,11 +52,9 @@ impl Aadhaar {
                 hash(email, share_code, "1"),
             ]
         };
-        let mut all = hashes(email)
-            .into_iter()
-            .chain(hashes(&email.to_lowercase()));
-        (!self.email_hash.is_empty())
-            .then(|| all.any(|hash| hash.eq_ignore_ascii_case(&self.email_hash)))
+        let all = [hashes(email), hashes(&email.to_lowercase())].concat();
+        let is_held = |hash: &String| hash.eq_ignore_ascii_case(&self.email_hash);
+        (!self.email_hash.is_empty()).then(|| all.iter().any(is_held))
     }
 
     fn read(root: Element<'_>) -> Option<Self> {
@@ -68,25 +63,21 @@ impl Aadhaar {
         let part = |name| root.child("UidData").ok()??.child(name).ok()?;
         let (identity, place) = (part("Poi")?, part("Poa")?);
         let text = |element: Element<'_>, name| Some(element.attribute(&[name]).ok()?.to_owned());
-        let mut address = ADDRESS
-            .into_iter()
-            .map(|name| text(place, name))
-            .collect::<Option<Vec<_>>>()?;
+        let address = ADDRESS.into_iter().map(|name| text(place, name));
+        let mut address = address.collect::<Option<Vec<_>>>()?;
         address.retain(|line| !line.is_empty());
         address.dedup();
+        // Some people's records have only a year.
+        let date_of_birth = text(identity, "dob").filter(|date| date.len() > 4);
+        let country = text(place, "country").filter(|country| !country.is_empty());
         Some(Self {
             data: KycData {
                 name: text(identity, "name")?,
-                // Some people's records have only a year.
-                date_of_birth: text(identity, "dob")
-                    .filter(|date| date.len() > 4)
-                    .unwrap_or_default(),
+                date_of_birth: date_of_birth.unwrap_or_default(),
                 gender: text(identity, "gender")?,
                 address: address.join(", "),
                 state: text(place, "state")?,
-                country: text(place, "country")
-                    .filter(|country| !country.is_empty())
-                    .unwrap_or("IN".into()),
+                country: country.unwrap_or("IN".into()),
                 postal_code: text(place, "pc")?,
                 aadhaar_last_four: last_four.into(),
                 ..KycData::default()
@@ -101,12 +92,8 @@ impl Aadhaar {
 
 /// SHA-256 in hex, as many times as the Aadhaar number's last digit says, and at least once.
 pub fn hash(value: &str, share_code: &str, last_digits: &str) -> String {
-    let rounds = last_digits
-        .chars()
-        .last()
-        .and_then(|digit| digit.to_digit(10))
-        .unwrap_or(0)
-        .max(1);
+    let last = last_digits.chars().last();
+    let rounds = last.and_then(|c| c.to_digit(10)).unwrap_or(0).max(1);
     (0..rounds).fold(format!("{value}{share_code}"), |text, _| {
         Digest::of(text.as_bytes()).to_string()
     })

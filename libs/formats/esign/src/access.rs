@@ -3,30 +3,30 @@
 use jiff::Timestamp;
 use muhar_pki::PublicKey;
 use muhar_protocol::{CONSENT, PinHash, TxnId};
+use strum::{EnumString, IntoStaticStr};
 use zeroize::Zeroizing;
 
 use crate::request::timestamp;
 use crate::xml::Element;
-use crate::{KycData, Message, Node, SignerId, Verified, XmlError, decode, time};
+use crate::{
+    BankDetails, KycData, Message, Node, Organisation, SignerId, Verified, XmlError, decode, time,
+};
 
 const FIRST: &str = "eKycReq";
 const SECOND: &str = "SecondFactorRequest";
 const ANSWER: &str = "eKycResp";
-const METHODS: [(Method, &str); 5] = [
-    (Method::Sms, "SMSOTP"),
-    (Method::Totp, "TOTP"),
-    (Method::Token, "MAT"),
-    (Method::Fido, "FIDO"),
-    (Method::Key, "PUBSIGN"),
-];
 
 /// An `authenticationType`.
-#[derive(Clone, Copy, Eq, PartialEq)]
+#[derive(Clone, Copy, EnumString, Eq, IntoStaticStr, PartialEq)]
+#[strum(serialize_all = "UPPERCASE", ascii_case_insensitive)]
 pub enum Method {
+    #[strum(serialize = "SMSOTP")]
     Sms,
     Totp,
+    #[strum(serialize = "MAT")]
     Token,
     Fido,
+    #[strum(serialize = "PUBSIGN")]
     Key,
 }
 
@@ -66,18 +66,14 @@ impl Request {
 
     pub fn read(Verified(root): Verified<'_>, now: Timestamp) -> Result<Self, XmlError> {
         let mut request = Self::read_one(root, now)?;
-        let Some(inner) = root
-            .child("SecondFactor")?
-            .filter(|inner| !inner.text().is_empty())
-        else {
+        let inner = root.child("SecondFactor")?;
+        let Some(inner) = inner.filter(|inner| !inner.text().is_empty()) else {
             return Ok(request);
         };
         // The outer signature covers it.
-        let xml = Zeroizing::new(decode(&Zeroizing::new(
-            inner
-                .base64()
-                .ok_or_else(|| fault("SecondFactor must be base64"))?,
-        ))?);
+        let bytes = inner.base64().map(Zeroizing::new);
+        let bytes = bytes.ok_or_else(|| fault("SecondFactor must be base64"))?;
+        let xml = Zeroizing::new(decode(&bytes)?);
         let inner = Self::read_one(Message::parse(&xml, SECOND)?.root(), now)?;
         if (&inner.signer, &inner.txn) != (&request.signer, &request.txn)
             || request.second.is_some()
@@ -91,29 +87,17 @@ impl Request {
     }
 
     fn read_one(root: Element<'_>, now: Timestamp) -> Result<Self, XmlError> {
-        let is_first = root.name() == FIRST;
+        let name = root.name();
+        let is_first = name == FIRST;
         let version = if is_first { "3.3" } else { "1.0" };
         if root.attribute(&["ver"])? != version {
-            return Err(XmlError(format!(
-                "the ver of {} must be {version}",
-                root.name()
-            )));
+            return Err(XmlError(format!("the ver of {name} must be {version}")));
         }
-        let pin_hash = || {
-            root.attribute(&["pinhash"])?
-                .parse()
-                .map_err(|_| fault("pinhash must have 64 hex digits"))
-        };
+        let pin_hash = || root.parse(&["pinhash"], |_| fault("pinhash must have 64 hex digits"));
         Ok(Self {
-            signer: root
-                .attribute(&["signerid"])?
-                .parse()
-                .map_err(|rule| XmlError(format!("signerid: {rule}")))?,
+            signer: root.parse(&["signerid"], |rule| XmlError(format!("signerid: {rule}")))?,
             ts: timestamp(root, now).map_err(|fault| XmlError(fault.message))?,
-            txn: root
-                .attribute(&["txn"])?
-                .parse()
-                .map_err(|rule| XmlError(format!("txn: {rule}")))?,
+            txn: root.parse(&["txn"], |rule| XmlError(format!("txn: {rule}")))?,
             pin_hash: is_first.then(pin_hash).transpose()?,
             second: (!is_first).then(|| second_factor(root)).transpose()?,
         })
@@ -134,7 +118,7 @@ impl Request {
                 .with("txn", &self.txn)
         };
         let second = self.second.as_ref().map(|(method, value)| {
-            let name = METHODS[*method as usize].1;
+            let name: &str = method.into();
             head(SECOND, "1.0")
                 .with("authenticationType", name)
                 .with("consent", CONSENT)
@@ -143,17 +127,11 @@ impl Request {
         match (&self.pin_hash, second) {
             (None, Some(second)) => second,
             (hash, second) => {
-                head(FIRST, "3.3")
-                    .with(
-                        "pinhash",
-                        hash.as_ref()
-                            .map(PinHash::reveal)
-                            .unwrap_or_default()
-                            .as_str(),
-                    )
-                    .children(second.map(|second| {
-                        Node::new("SecondFactor").base64(second.to_string().as_bytes())
-                    }))
+                let hash = hash.as_ref().map(PinHash::reveal).unwrap_or_default();
+                let second = second.map(|second| second.to_string());
+                let second = second.map(|xml| Node::new("SecondFactor").base64(xml.as_bytes()));
+                let first = head(FIRST, "3.3").with("pinhash", hash.as_str());
+                first.children(second)
             }
         }
     }
@@ -179,20 +157,14 @@ impl Answer {
         };
         root.child(data.to_xml())
             .children(photo.as_ref().map(|photo| Node::new("Photo").base64(photo)))
-            .children(
-                data.organisation
-                    .as_ref()
-                    .map(|organisation| organisation.to_xml()),
-            )
-            .children(data.bank.as_ref().map(|bank| bank.to_xml()))
+            .children(data.organisation.as_ref().map(Organisation::to_xml))
+            .children(data.bank.as_ref().map(BankDetails::to_xml))
     }
 
     pub fn verify(xml: &str, key: &PublicKey) -> Result<Self, XmlError> {
         let message = Message::parse(xml, ANSWER)?;
-        let root = message
-            .verify(key, false)
-            .map_err(|error| XmlError(error.to_string()))?
-            .0;
+        let verified = message.verify(key, false);
+        let Verified(root) = verified.map_err(|error| XmlError(error.to_string()))?;
         let outcome = match root.attribute(&["status"])? {
             "0" => Outcome::Failed(root.attribute(&["error"])?.into()),
             "1" => Outcome::Authenticated {
@@ -219,12 +191,9 @@ fn second_factor(root: Element<'_>) -> Result<(Method, Zeroizing<String>), XmlEr
     if root.attribute(&["consent"])? != CONSENT {
         return Err(XmlError(format!("consent must be: {CONSENT}")));
     }
-    let named = root.attribute(&["authenticationType"])?;
-    let found = METHODS
-        .into_iter()
-        .find(|(_, name)| name.eq_ignore_ascii_case(named));
-    let (method, name) = found
-        .ok_or_else(|| fault("authenticationType must be SMSOTP, TOTP, MAT, FIDO or PUBSIGN"))?;
+    let unknown = |_| fault("authenticationType must be SMSOTP, TOTP, MAT, FIDO or PUBSIGN");
+    let method: Method = root.parse(&["authenticationType"], unknown)?;
+    let name: &str = method.into();
     let value = root
         .child(name)?
         .ok_or_else(|| XmlError(format!("there is no {name} element")))?;

@@ -48,13 +48,9 @@ impl Message<'_> {
             .iter()
             .map(|certificate| CertificateId::of(certificate.der()).to_string())
             .collect();
-        Err(fault(
-            failure,
-            &format!(
-                "; the certificate that we hold has the SHA-256 fingerprint {}",
-                held.join(" or ")
-            ),
-        ))
+        let held = held.join(" or ");
+        let advice = format!("; the certificate that we hold has the SHA-256 fingerprint {held}");
+        Err(fault(failure, &advice))
     }
 }
 
@@ -86,16 +82,14 @@ impl Findings {
         let xml = xml_in_body(b"", body)?;
         let (message, is_status) = match Message::parse(&xml, SignRequest::ROOT) {
             Ok(message) => (message, false),
-            Err(error) => (
-                Message::parse(&xml, StatusRequest::ROOT).map_err(|_| error)?,
-                true,
-            ),
+            Err(error) => {
+                let status = Message::parse(&xml, StatusRequest::ROOT);
+                (status.map_err(|_| error)?, true)
+            }
         };
-        let enclosed = message
-            .root()
-            .descendants()
-            .filter(|element| element.name() == "X509Certificate");
-        let enclosed: Vec<_> = enclosed
+        let elements = message.root().descendants();
+        let enclosed: Vec<_> = elements
+            .filter(|element| element.name() == "X509Certificate")
             .filter_map(|element| Certificate::from_der(&element.base64()?).ok())
             .collect();
         let certificates = if certificates.is_empty() {
@@ -110,14 +104,9 @@ impl Findings {
         };
 
         // At its own time too, so that a saved request's age hides no other fault.
-        let (fields, sent) = (
-            Verified(message.root()),
-            message
-                .claim(&["ts"])
-                .ok()
-                .and_then(time::parse)
-                .unwrap_or(now),
-        );
+        let fields = Verified(message.root());
+        let sent = message.claim(&["ts"]).ok();
+        let sent = sent.and_then(time::parse).unwrap_or(now);
         let request = (!is_status).then(|| SignRequest::read(fields, sent));
         self.request = request.clone().and_then(Result::ok);
         let header = [now, sent].map(|time| StatusRequest::read(fields, time).err());

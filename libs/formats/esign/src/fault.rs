@@ -81,10 +81,7 @@ pub struct Fault {
 impl Fault {
     /// The status API has its own numbers for three of the faults.
     pub fn for_status(self) -> Self {
-        let advice = self
-            .message
-            .split_once(": ")
-            .map_or("", |(_, advice)| advice);
+        let (_title, advice) = self.message.split_once(": ").unwrap_or_default();
         match self.code {
             ErrorCode::Format | ErrorCode::Txn => ErrorCode::StatusFormat.because(advice),
             ErrorCode::Version => ErrorCode::StatusVersion.because(advice),

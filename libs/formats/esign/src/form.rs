@@ -39,13 +39,8 @@ impl Form {
                 value: url_decode(&pair[at + 1..]),
             })
         };
-        Self(
-            bytes
-                .split(|&byte| byte == b'&')
-                .filter_map(field)
-                .take(MAX_FIELDS)
-                .collect(),
-        )
+        let pairs = bytes.split(|&byte| byte == b'&');
+        Self(pairs.filter_map(field).take(MAX_FIELDS).collect())
     }
 
     async fn multipart(body: &[u8], boundary: String) -> multer::Result<Self> {
@@ -70,12 +65,9 @@ impl Form {
 
     /// The first field with one of these names, in any letter case.
     pub fn bytes(&self, names: &[&str]) -> Option<&[u8]> {
-        let is_wanted = |field: &&Field| {
-            names
-                .iter()
-                .any(|name| name.eq_ignore_ascii_case(&field.name))
-        };
-        self.0.iter().find(is_wanted).map(|field| &field.value[..])
+        let is_wanted = |name: &str| names.iter().any(|wanted| wanted.eq_ignore_ascii_case(name));
+        let field = self.0.iter().find(|field| is_wanted(&field.name))?;
+        Some(&field.value)
     }
 
     pub fn text(&self, names: &[&str]) -> Option<&str> {
@@ -85,18 +77,14 @@ impl Form {
     /// The uploads, each with its file's name.
     pub fn into_files(self) -> impl Iterator<Item = (String, Vec<u8>)> {
         self.0.into_iter().filter_map(|field| {
-            Some((
-                field.file_name.filter(|name| !name.is_empty())?,
-                field.value,
-            ))
+            let file_name = field.file_name.filter(|name| !name.is_empty())?;
+            Some((file_name, field.value))
         })
     }
 }
 
 pub(crate) fn url_decode(bytes: &[u8]) -> Vec<u8> {
-    let spaced: Vec<_> = bytes
-        .iter()
-        .map(|&byte| if byte == b'+' { b' ' } else { byte })
-        .collect();
+    let space = |&byte: &u8| if byte == b'+' { b' ' } else { byte };
+    let spaced: Vec<_> = bytes.iter().map(space).collect();
     percent_decode(&spaced).collect()
 }

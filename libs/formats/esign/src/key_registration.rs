@@ -21,10 +21,8 @@ impl KeyRegistration {
     pub fn verify(xml: &str, now: Timestamp) -> Result<Self, XmlError> {
         let fault = |text: &str| XmlError(text.into());
         let message = Message::parse(xml, ROOT)?;
-        let data = message
-            .root()
-            .child("PublicKeyData")?
-            .ok_or_else(|| fault("there is no PublicKeyData"))?;
+        let data = message.root().child("PublicKeyData")?;
+        let data = data.ok_or_else(|| fault("there is no PublicKeyData"))?;
         let key = data.base64().and_then(|der| PublicKey::from_der(&der).ok());
         let key =
             key.ok_or_else(|| fault("PublicKeyData must be a SubjectPublicKeyInfo in base64"))?;
@@ -48,7 +46,7 @@ impl KeyRegistration {
             return Err(fault("TimeStamp must be within 30 minutes of now, in IST"));
         }
         Ok(Self {
-            signer: data.attribute(&["SignerId"])?.parse().map_err(fault)?,
+            signer: data.parse(&["SignerId"], fault)?,
             key,
         })
     }
@@ -64,9 +62,6 @@ impl KeyRegistration {
 }
 
 fn algorithm(key: &PublicKey) -> String {
-    format!(
-        "{}{}",
-        if key.is_rsa() { "RSA" } else { "ECC-P" },
-        key.size()
-    )
+    let family = if key.is_rsa() { "RSA" } else { "ECC-P" };
+    format!("{family}{}", key.size())
 }

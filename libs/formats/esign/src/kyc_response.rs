@@ -24,19 +24,14 @@ impl KycResponse {
             bank: None,
             ..self.data.clone()
         });
-        let (signer, txn, code) = (
-            self.username.to_string(),
-            self.txn.clone(),
-            self.grant.to_string(),
-        );
-        Answer {
-            signer,
+        let answer = Answer {
+            signer: self.username.to_string(),
             ts: self.ts,
-            txn,
-            code,
+            txn: self.txn.clone(),
+            code: self.grant.to_string(),
             outcome: Outcome::Authenticated { data, photo: None },
-        }
-        .to_xml()
+        };
+        answer.to_xml()
     }
 
     pub fn verify(xml: &str, kyc_key: &PublicKey) -> Result<Self, XmlError> {

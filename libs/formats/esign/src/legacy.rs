@@ -58,11 +58,8 @@ pub(crate) fn read_up_to(
         ));
     }
     refuse_aadhaar(root)?;
-    let signer = Some(root.attribute(&["ekycId"])?)
-        .filter(|id| !id.is_empty())
-        .map(str::parse)
-        .transpose();
-    let signer = signer.map_err(|rule| {
+    let signer = Some(root.attribute(&["ekycId"])?).filter(|id| !id.is_empty());
+    let signer = signer.map(str::parse).transpose().map_err(|rule| {
         ErrorCode::SignerId.because(format!(
             "ekycId cannot be a UID token here; leave it empty, or {rule}"
         ))
@@ -97,11 +94,7 @@ fn documents(
     most: usize,
     signature_type: SignatureType,
 ) -> Result<Vec<InputHash>, Fault> {
-    let all: Vec<_> = root
-        .child("Docs")?
-        .into_iter()
-        .flat_map(Element::children)
-        .collect();
+    let all: Vec<_> = root.children_of("Docs")?.collect();
     if all.is_empty() {
         return Err(ErrorCode::NoDocument.because("put one InputHash in Docs"));
     }
@@ -149,12 +142,10 @@ pub fn code(ours: u16) -> String {
 
 /// A declined document is left out: some clients would embed its empty signature.
 pub fn response(response: &Response) -> Node {
-    let (error, message) = response
-        .error
-        .as_ref()
-        .map_or(("NA".into(), "NA"), |(ours, message)| {
-            (code(*ours), message)
-        });
+    let (error, message) = match &response.error {
+        Some((ours, message)) => (code(*ours), message.as_str()),
+        None => ("NA".into(), "NA"),
+    };
     let signatures = response.signatures.iter().filter_map(|signature| {
         let node = Node::new("DocSignature")
             .with("id", signature.id)
@@ -162,6 +153,8 @@ pub fn response(response: &Response) -> Node {
             .with("error", "");
         Some(node.base64(signature.outcome.as_ref().ok()?))
     });
+    let certificate = response.certificate.as_ref();
+    let is_signed = response.status == Status::Signed;
     Node::new(Response::ROOT)
         .with("errCode", error)
         .with("errMsg", message)
@@ -169,14 +162,6 @@ pub fn response(response: &Response) -> Node {
         .with("status", response.status as u8)
         .with("ts", time::format(response.ts))
         .with("txn", response.txn.as_ref().map_or("", |txn| txn.as_str()))
-        .children(
-            response
-                .certificate
-                .as_ref()
-                .map(|der| Node::new("UserX509Certificate").base64(der)),
-        )
-        .children(
-            (response.status == Status::Signed)
-                .then(|| Node::new("Signatures").children(signatures)),
-        )
+        .children(certificate.map(|der| Node::new("UserX509Certificate").base64(der)))
+        .children(is_signed.then(|| Node::new("Signatures").children(signatures)))
 }

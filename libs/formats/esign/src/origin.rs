@@ -20,8 +20,7 @@ impl Origin {
             ("redirectUrl", &request.redirect_url),
         ] {
             if let Some(url) = url
-                .as_ref()
-                .filter(|url| !registered.iter().any(|origin| origin.holds(url)))
+                && !registered.iter().any(|origin| origin.holds(url))
             {
                 let origin = url.origin().ascii_serialization();
                 return Err(ErrorCode::Format.because(format!(
@@ -33,11 +32,8 @@ impl Origin {
     }
 
     pub fn holds(&self, url: &Url) -> bool {
-        let any_port = format!(
-            "{}://{}:*",
-            url.scheme(),
-            url.host_str().unwrap_or_default()
-        );
+        let host = url.host_str().unwrap_or_default();
+        let any_port = format!("{}://{host}:*", url.scheme());
         self.0 == url.origin().ascii_serialization() || self.0 == any_port
     }
 }

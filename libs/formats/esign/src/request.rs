@@ -110,22 +110,13 @@ impl StatusRequest {
     /// These are also the first fields of a [`SignRequest`].
     pub fn read(Verified(root): Verified<'_>, now: Timestamp) -> Result<Self, Fault> {
         if !VERSIONS.contains(&root.attribute(&["ver"])?) {
-            return Err(
-                ErrorCode::Version.because(format!("ver must be one of {}", VERSIONS.join(", ")))
-            );
+            let versions = VERSIONS.join(", ");
+            return Err(ErrorCode::Version.because(format!("ver must be one of {versions}")));
         }
         let ts = timestamp(root, now)?;
-        Ok(Self {
-            asp: root
-                .attribute(&ASP_ID)?
-                .parse()
-                .map_err(|rule| ErrorCode::AspId.because(rule))?,
-            txn: root
-                .attribute(&["txn"])?
-                .parse()
-                .map_err(|rule| ErrorCode::Txn.because(rule))?,
-            ts,
-        })
+        let asp = root.parse(&ASP_ID, |rule| ErrorCode::AspId.because(rule))?;
+        let txn = root.parse(&["txn"], |rule| ErrorCode::Txn.because(rule))?;
+        Ok(Self { asp, txn, ts })
     }
 }
 
@@ -194,22 +185,14 @@ impl SignRequest {
                 .with("responseSigType", document.signature_type)
                 .text(document.hash)
         });
+        let version = match self.flow {
+            Flow::Remote => "1.0",
+            Flow::OneTime | Flow::Legacy => "3.3",
+        };
+        let signer = self.signer.as_ref().map(SignerId::to_string);
         let mut root = Node::new(Self::ROOT)
-            .with(
-                "ver",
-                if self.flow == Flow::Remote {
-                    "1.0"
-                } else {
-                    "3.3"
-                },
-            )
-            .with(
-                "signerid",
-                self.signer
-                    .as_ref()
-                    .map(SignerId::to_string)
-                    .unwrap_or_default(),
-            )
+            .with("ver", version)
+            .with("signerid", signer.unwrap_or_default())
             .with("ts", time::format(self.ts))
             .with("txn", &self.txn)
             .with("maxWaitPeriod", self.wait_minutes)
@@ -237,18 +220,15 @@ impl InputHash {
         let info = description(element)?;
         let signature_type = element.attribute(&["responseSigType"])?.parse();
         let url = web_url(element.attribute(&["docUrl"])?);
+        let url = url.map_err(|rule| ErrorCode::DocumentUrl.because(format!("docUrl {rule}")));
+        let hash = element.text().parse();
         Ok(Self {
             id,
-            hash: element
-                .text()
-                .parse()
-                .map_err(|rule| ErrorCode::Hash.because(rule))?,
+            hash: hash.map_err(|rule| ErrorCode::Hash.because(rule))?,
             signature_type: signature_type
                 .map_err(|rule| ErrorCode::SignatureType.because(rule))?,
             info,
-            url: Some(
-                url.map_err(|rule| ErrorCode::DocumentUrl.because(format!("docUrl {rule}")))?,
-            ),
+            url: Some(url?),
         })
     }
 }
@@ -338,11 +318,7 @@ fn wait_minutes(text: &str) -> Result<u32, Fault> {
 }
 
 fn documents(root: Element<'_>) -> Result<Vec<InputHash>, Fault> {
-    let elements: Vec<_> = root
-        .child("Docs")?
-        .into_iter()
-        .flat_map(Element::children)
-        .collect();
+    let elements: Vec<_> = root.children_of("Docs")?.collect();
     if elements.iter().any(|element| element.name() != "InputHash") {
         return Err(ErrorCode::Format.because("Docs may hold only InputHash elements"));
     }

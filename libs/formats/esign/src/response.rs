@@ -87,31 +87,24 @@ impl Response {
             let value = signature.outcome.as_deref().unwrap_or_default();
             with_error(node, signature.outcome.as_ref().err()).base64(value)
         });
+        let has_signatures = !self.signatures.is_empty();
         with_error(root, self.error.as_ref())
             .children(certificate.map(|der| Node::new("UserX509Certificate").base64(der)))
-            .children(
-                (!self.signatures.is_empty()).then(|| Node::new("Signatures").children(signatures)),
-            )
+            .children(has_signatures.then(|| Node::new("Signatures").children(signatures)))
     }
 
     pub fn read(Verified(root): Verified<'_>) -> Result<Self, XmlError> {
         let malformed = |field| XmlError(format!("the response's {field} is malformed"));
         let signature = |element: Element<'_>| {
             Ok(DocSignature {
-                id: element
-                    .attribute(&["id"])?
-                    .parse()
-                    .map_err(|_| malformed("id"))?,
+                id: element.parse(&["id"], |_| malformed("id"))?,
                 outcome: match error(element)? {
                     Some(error) => Err(error),
                     None => Ok(element.base64().ok_or_else(|| malformed("DocSignature"))?),
                 },
             })
         };
-        let signatures = root
-            .child("Signatures")?
-            .into_iter()
-            .flat_map(Element::children);
+        let signatures = root.children_of("Signatures")?;
         Ok(Self {
             status: match root.attribute(&["status"])? {
                 "0" => Status::Failed,
@@ -121,10 +114,7 @@ impl Response {
             },
             ts: time::parse(root.attribute(&["ts"])?).ok_or_else(|| malformed("ts"))?,
             txn: root.attribute(&["txn"])?.parse().ok(),
-            res_code: root
-                .attribute(&["resCode"])?
-                .parse()
-                .map_err(|_| malformed("resCode"))?,
+            res_code: root.parse(&["resCode"], |_| malformed("resCode"))?,
             error: error(root)?,
             certificate: root.child("UserX509Certificate")?.and_then(Element::base64),
             signatures: signatures.map(signature).collect::<Result<_, XmlError>>()?,
@@ -133,13 +123,10 @@ impl Response {
 }
 
 fn error(element: Element<'_>) -> Result<Option<(u16, String)>, XmlError> {
-    match element.attribute(&["error"])? {
-        "" => Ok(None),
-        code => {
-            let code = code
-                .parse()
-                .map_err(|_| XmlError("an error code is malformed".into()))?;
-            Ok(Some((code, element.attribute(&["errorMessage"])?.into())))
-        }
+    if element.attribute(&["error"])?.is_empty() {
+        return Ok(None);
     }
+    let malformed = |_| XmlError("an error code is malformed".into());
+    let code = element.parse(&["error"], malformed)?;
+    Ok(Some((code, element.attribute(&["errorMessage"])?.into())))
 }

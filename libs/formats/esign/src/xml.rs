@@ -1,6 +1,7 @@
 //! Reads XML from strangers: no DTD, bounded depth, and one meaning for each attribute.
 
 use std::collections::HashSet;
+use std::str::FromStr;
 
 use bergshamra_xml::uppsala::{Document, NodeId, NodeKind, Parser};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
@@ -29,14 +30,11 @@ pub fn decode(bytes: &[u8]) -> Result<String, XmlError> {
                 return Ok(encoding_rs::mem::decode_latin1(bytes).into_owned());
             }
             // .NET declares UTF-16 in a string that it then sends as UTF-8.
-            Some(label) => match Encoding::for_label_no_replacement(label) {
-                Some(encoding) => (encoding.output_encoding(), 0),
-                None => {
-                    return Err(XmlError(
-                        "the declared encoding is unknown; use UTF-8".into(),
-                    ));
-                }
-            },
+            Some(label) => {
+                let unknown = || XmlError("the declared encoding is unknown; use UTF-8".into());
+                let encoding = Encoding::for_label_no_replacement(label).ok_or_else(unknown)?;
+                (encoding.output_encoding(), 0)
+            }
         },
     };
     let text = encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..]);
@@ -129,11 +127,8 @@ impl<'a> Element<'a> {
     }
 
     pub(crate) fn namespace(self) -> &'a str {
-        self.inner()
-            .name
-            .namespace_uri
-            .as_deref()
-            .unwrap_or_default()
+        let uri = &self.inner().name.namespace_uri;
+        uri.as_deref().unwrap_or_default()
     }
 
     /// The attribute with one of these spellings, in any letter case. An absent one is empty.
@@ -149,6 +144,15 @@ impl<'a> Element<'a> {
                 spellings[0]
             ))),
         }
+    }
+
+    /// An attribute's value, parsed. `malformed` makes the error from the type's own.
+    pub(crate) fn parse<T: FromStr, E: From<XmlError>>(
+        self,
+        spellings: &[&str],
+        malformed: impl FnOnce(T::Err) -> E,
+    ) -> Result<T, E> {
+        self.attribute(spellings)?.parse().map_err(malformed)
     }
 
     pub(crate) fn children(self) -> impl Iterator<Item = Self> {
@@ -172,6 +176,11 @@ impl<'a> Element<'a> {
             (first, None) => Ok(first),
             _ => Err(XmlError(format!("there is more than one {name}"))),
         }
+    }
+
+    /// The elements in the one child with this name, if there is one.
+    pub(crate) fn children_of(self, name: &str) -> Result<impl Iterator<Item = Self>, XmlError> {
+        Ok(self.child(name)?.into_iter().flat_map(Self::children))
     }
 
     /// All of the element's own text. A comment, which a signature does not cover, cannot cut it.
