@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::cell::RefCell;
 use std::collections::HashMap;
 
-use crate::error::{Result, damaged};
+use crate::error::{Result, damaged, unsupported};
 use crate::object::{Dictionary, Id, Object};
 use crate::stream::{Budget, MAX_UNPACKED, unpack};
 use crate::syntax::Reader;
@@ -33,9 +33,10 @@ impl<'a> Document<'a> {
         let lead =
             memchr::memmem::find(&file[..file.len().min(1029)], b"%PDF-").ok_or(Error::NotPdf)?;
         if file.len() > MAX_BYTES {
-            return Err(Error::Unsupported("the PDF is larger than 2 GiB".into()));
+            return Err(unsupported("the PDF is larger than 2 GiB"));
         }
-        let (bytes, budget) = (&file[lead..], Budget::for_file(file.len()));
+        let bytes = &file[lead..];
+        let budget = Budget::for_file(file.len());
         let index = Index::read(bytes, &budget)?;
         if index.trailer.has("Encrypt") {
             return Err(Error::Encrypted);
@@ -75,6 +76,11 @@ impl<'a> Document<'a> {
     }
 
     /// Empty if it is anything else.
+    pub(crate) fn array(&self, from: &Dictionary, key: &str) -> Result<Vec<Object>> {
+        Ok(self.get(from, key)?.into_array())
+    }
+
+    /// Empty if it is anything else.
     pub(crate) fn dictionary(&self, value: &Object) -> Result<Dictionary> {
         Ok(self.resolve(value)?.into_dictionary().unwrap_or_default())
     }
@@ -99,37 +105,25 @@ impl<'a> Document<'a> {
             packs.insert(stream, pack);
         }
         let pack = &packs[&stream];
-        let offset = *pack
-            .offsets
-            .get(&number)
-            .ok_or_else(|| damaged(format!("object {number} is not in its object stream")))?;
-        self.read(
-            number,
-            &mut Reader::new(pack.data.as_deref().unwrap_or(self.bytes), offset),
-            offset,
-        )
+        let absent = || damaged(format!("object {number} is not in its object stream"));
+        let offset = *pack.offsets.get(&number).ok_or_else(absent)?;
+        let data = pack.data.as_deref().unwrap_or(self.bytes);
+        self.read(number, &mut Reader::new(data, offset), offset)
     }
 
     fn unpack(&self, stream: u32) -> Result<Pack> {
         let malformed = || damaged(format!("object stream {stream} is malformed"));
         let (dictionary, mut reader) = self.in_file(stream)?;
         let dictionary = dictionary.into_dictionary().ok_or_else(malformed)?;
-        let data = unpack(
-            &dictionary,
-            reader.stream_data().ok_or_else(malformed)?,
-            &self.budget,
-        )?;
-        let (count, first) = dictionary
-            .get("N")
-            .size()
-            .zip(dictionary.get("First").size())
-            .ok_or_else(malformed)?;
+        let data = reader.stream_data().ok_or_else(malformed)?;
+        let data = unpack(&dictionary, data, &self.budget)?;
+        let count = dictionary.get("N").size().ok_or_else(malformed)?;
+        let first = dictionary.get("First").size().ok_or_else(malformed)?;
         self.budget.spend(count.saturating_mul(24))?;
-        let first = first.saturating_add(if let Cow::Borrowed(rest) = &data {
-            self.bytes.len() - rest.len()
-        } else {
-            0
-        });
+        let first = match &data {
+            Cow::Borrowed(rest) => first.saturating_add(self.bytes.len() - rest.len()),
+            Cow::Owned(_) => first,
+        };
         let mut header = Reader::new(&data, 0);
         let offsets =
             (0..count).map(|_| Some((header.integer()?, first.checked_add(header.integer()?)?)));
@@ -147,8 +141,7 @@ impl<'a> Document<'a> {
             Error::Damaged(_) => damaged(format!("object {number} is malformed or cut short")),
             other => other,
         })?;
-        self.budget
-            .spend(reader.furthest().saturating_sub(start))
-            .map(|()| value)
+        self.budget.spend(reader.furthest().saturating_sub(start))?;
+        Ok(value)
     }
 }

@@ -52,3 +52,7 @@ pub(crate) fn damaged(cause: impl Into<String>) -> Error {
 pub(crate) fn wrong(cause: impl Into<String>) -> Error {
     Error::Options(cause.into())
 }
+
+pub(crate) fn unsupported(cause: impl Into<String>) -> Error {
+    Error::Unsupported(cause.into())
+}

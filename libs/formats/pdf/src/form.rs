@@ -1,9 +1,10 @@
 //! The form's signature fields, and what earlier signatures allow (ISO 32000-1, 12.7 and 12.8.2).
 
 use std::collections::HashSet;
+use std::rc::Rc;
 
 use crate::document::Document;
-use crate::error::{Result, wrong};
+use crate::error::{Result, unsupported, wrong};
 use crate::object::{Dictionary, Id, Object};
 use crate::syntax::{bytes_of, text_of};
 use crate::{Error, Place};
@@ -41,34 +42,24 @@ impl Form {
     /// Fails if no further signature is allowed.
     pub(crate) fn read(document: &Document<'_>, catalog: &Dictionary) -> Result<Self> {
         let (mut form, mut seen) = (Self::default(), HashSet::new());
-        form.obey(
-            document,
-            &document.dictionary(document.dictionary(catalog.get("Perms"))?.get("DocMDP"))?,
-        )?;
-        let top = document
-            .get(&document.dictionary(catalog.get("AcroForm"))?, "Fields")?
-            .into_array();
-        let mut waiting: Vec<_> = top
-            .iter()
-            .rev()
-            .filter_map(Object::id)
-            .map(|id| (id, std::rc::Rc::<str>::from(""), false))
-            .collect();
+        let permissions = document.dictionary(catalog.get("Perms"))?;
+        form.obey(document, &document.dictionary(permissions.get("DocMDP"))?)?;
+        let top = document.array(&document.dictionary(catalog.get("AcroForm"))?, "Fields")?;
+        let top = top.iter().rev().filter_map(Object::id);
+        let mut waiting: Vec<_> = top.map(|id| (id, Rc::<str>::from(""), false)).collect();
         while let Some((id, parent, is_under_signature)) = waiting.pop() {
             if !seen.insert(id) {
                 continue;
             }
             let field = document.dictionary(&id.into())?;
             let own = text_of(&document.get(&field, "T")?).unwrap_or_default();
-            let name = [&*parent, &own]
-                .into_iter()
-                .filter(|part| !part.is_empty())
-                .collect::<Vec<_>>()
-                .join(".");
+            let name = match (&*parent, &*own) {
+                ("", only) | (only, "") => only.into(),
+                _ => format!("{parent}.{own}"),
+            };
             if name.len() > MAX_NAME_BYTES {
-                return Err(Error::Unsupported(format!(
-                    "a form field's name has over {MAX_NAME_BYTES} bytes"
-                )));
+                let cause = format!("a form field's name has over {MAX_NAME_BYTES} bytes");
+                return Err(unsupported(cause));
             }
             let value = document.get(&field, "V")?;
             form.has_values |= !(value == Object::Null
@@ -83,22 +74,16 @@ impl Form {
             } else {
                 is_under_signature
             };
-            let kids: Vec<_> = document
-                .get(&field, "Kids")?
-                .into_array()
-                .iter()
-                .filter_map(Object::id)
-                .collect();
+            let kids = document.array(&field, "Kids")?;
+            let kids: Vec<_> = kids.iter().filter_map(Object::id).collect();
             let has_fields = kids.iter().try_fold(false, |found, &kid| {
                 Ok::<_, Error>(found || document.dictionary(&kid.into())?.has("T"))
             })?;
             if has_fields {
-                let name = std::rc::Rc::<str>::from(name);
-                waiting.extend(
-                    kids.iter()
-                        .rev()
-                        .map(|&kid| (kid, name.clone(), is_signature)),
-                );
+                let name = Rc::<str>::from(name);
+                for &kid in kids.iter().rev() {
+                    waiting.push((kid, name.clone(), is_signature));
+                }
             } else if is_signature {
                 let value = value.into_dictionary();
                 if let Some(value) = &value {
@@ -155,12 +140,8 @@ impl Form {
             name.strip_prefix(locked)
                 .is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))
         };
-        match (
-            self.locks
-                .iter()
-                .any(|lock| lock.names.iter().any(is_under) == lock.is_inclusive),
-            field,
-        ) {
+        let covers = |lock: &Lock| lock.names.iter().any(is_under) == lock.is_inclusive;
+        match (self.locks.iter().any(covers), field) {
             (false, _) => Ok(field),
             (true, Some(_)) => Err(Error::Forbidden(format!(
                 "an earlier signature has locked the field {name:?}"
@@ -180,9 +161,8 @@ impl Form {
     }
 
     pub(crate) fn new_name(&self) -> String {
-        let names = (self.signatures.len() + 1..).map(|number| format!("Signature{number}"));
-        names
-            .into_iter()
+        (self.signatures.len() + 1..)
+            .map(|number| format!("Signature{number}"))
             .find(|name| !self.names.contains(name))
             .expect("there are only so many fields")
     }
@@ -195,12 +175,10 @@ impl Form {
                 "the PDF is already prepared, and waits for its signature. Embed that, or start from the original".into(),
             ));
         }
-        for reference in document.get(signature, "Reference")?.into_array() {
+        for reference in document.array(signature, "Reference")? {
             let reference = document.dictionary(&reference)?;
-            let (method, parameters) = (
-                document.get(&reference, "TransformMethod")?,
-                document.dictionary(reference.get("TransformParams"))?,
-            );
+            let method = document.get(&reference, "TransformMethod")?;
+            let parameters = document.dictionary(reference.get("TransformParams"))?;
             if method.is("DocMDP") && document.get(&parameters, "P")?.number() == Some(1.0) {
                 return Err(Error::Forbidden(
                     "the PDF is certified with no changes allowed, which forbids more signatures"
@@ -221,13 +199,10 @@ impl Form {
                 "an earlier signature has locked the PDF, which forbids more signatures".into(),
             ));
         }
-        let (action, mut names) = (document.get(lock, "Action")?, Vec::new());
-        for name in document
-            .get(lock, "Fields")?
-            .into_array()
-            .iter()
-            .filter(|_| !action.is("All"))
-        {
+        let action = document.get(lock, "Action")?;
+        let listed = document.array(lock, "Fields")?;
+        let mut names = Vec::new();
+        for name in listed.iter().filter(|_| !action.is("All")) {
             names.extend(text_of(&document.resolve(name)?));
         }
         if lock.has("Action") {

@@ -60,11 +60,8 @@ impl Mark {
     /// Width over height.
     pub(crate) fn aspect(&self) -> f64 {
         self.0.as_ref().map_or(1.0, |image| {
-            (image.width as f64 / image.height as f64).powi(if image.orientation < 4 {
-                1
-            } else {
-                -1
-            })
+            let power = if image.orientation < 4 { 1 } else { -1 };
+            (image.width as f64 / image.height as f64).powi(power)
         })
     }
 
@@ -72,36 +69,27 @@ impl Mark {
     pub(crate) fn draw(&self, update: &mut Update<'_>) -> (String, Option<Id>) {
         let Some(image) = &self.0 else {
             let ring = "0.95 0.5 m 0.95 0.749 0.749 0.95 0.5 0.95 c 0.251 0.95 0.05 0.749 0.05 0.5 c 0.05 0.251 0.251 0.05 0.5 0.05 c 0.749 0.05 0.95 0.251 0.95 0.5 c s";
-            return (
-                format!("1 J 1 j 0.05 w {ring} 0.09 w 0.29 0.5 m 0.44 0.34 l 0.72 0.66 l S"),
-                None,
-            );
+            let tick = "0.29 0.5 m 0.44 0.34 l 0.72 0.66 l S";
+            return (format!("1 J 1 j 0.05 w {ring} 0.09 w {tick}"), None);
         };
         let plane = |is_grey, filter| {
-            let plane = Dictionary::default()
+            let space = if is_grey { "DeviceGray" } else { "DeviceRGB" };
+            Dictionary::default()
                 .with("Type", "XObject")
                 .with("Subtype", "Image")
                 .with("Width", image.width)
-                .with("Height", image.height);
-            plane
+                .with("Height", image.height)
                 .with("BitsPerComponent", 8)
-                .with(
-                    "ColorSpace",
-                    if is_grey { "DeviceGray" } else { "DeviceRGB" },
-                )
+                .with("ColorSpace", space)
                 .with("Filter", Object::from(filter))
         };
         let mut colours = plane(image.is_grey, image.filter);
         if let Some(alpha) = &image.alpha {
-            colours = colours.with(
-                "SMask",
-                update.add_stream(plane(true, "FlateDecode"), alpha),
-            );
+            let mask = update.add_stream(plane(true, "FlateDecode"), alpha);
+            colours = colours.with("SMask", mask);
         }
-        (
-            format!("{} cm /Mark Do", UPRIGHT[image.orientation]),
-            Some(update.add_stream(colours, &image.data)),
-        )
+        let drawing = format!("{} cm /Mark Do", UPRIGHT[image.orientation]);
+        (drawing, Some(update.add_stream(colours, &image.data)))
     }
 }
 
@@ -110,53 +98,38 @@ fn png(file: &[u8]) -> Option<Image> {
     decoder.set_transformations(png::Transformations::normalize_to_color8());
     let mut reader = decoder.read_info().ok()?;
     let (width, height) = (reader.info().width as usize, reader.info().height as usize);
-    let mut pixels = vec![
-        0;
-        reader
-            .output_buffer_size()
-            .filter(|_| width.saturating_mul(height) <= MAX_PIXELS)?
-    ];
-    let frame = reader
-        .next_frame(&mut pixels)
-        .ok()
-        .filter(|frame| frame.buffer_size() == pixels.len())?;
+    let size = reader.output_buffer_size();
+    let size = size.filter(|_| width.saturating_mul(height) <= MAX_PIXELS)?;
+    let mut pixels = vec![0; size];
+    let frame = reader.next_frame(&mut pixels).ok();
+    let frame = frame.filter(|frame| frame.buffer_size() == size)?;
     let samples = frame.color_type.samples();
-    let (colours, pixels) = (
-        if samples < 3 { 1 } else { 3 },
-        pixels.chunks_exact(samples),
-    );
+    let colours = if samples < 3 { 1 } else { 3 };
+    let pixels = pixels.chunks_exact(samples);
+    let opaque = pixels.clone().flat_map(|pixel| &pixel[..colours]);
+    let alpha = pixels.map(|pixel| pixel[colours]);
     Some(Image {
         width,
         height,
         is_grey: colours == 1,
         filter: "FlateDecode",
-        data: pack(
-            &pixels
-                .clone()
-                .flat_map(|pixel| &pixel[..colours])
-                .copied()
-                .collect::<Vec<_>>(),
-        ),
-        alpha: (samples > colours)
-            .then(|| pack(&pixels.map(|pixel| pixel[colours]).collect::<Vec<_>>())),
+        data: pack(&opaque.copied().collect::<Vec<_>>()),
+        alpha: (samples > colours).then(|| pack(&alpha.collect::<Vec<_>>())),
         orientation: 0,
     })
 }
 
 /// PDF takes a JPEG as it is. Its metadata is left out: a photograph's may say where it was taken.
 fn jpeg(file: &[u8]) -> Option<Image> {
-    let (mut rest, mut data, mut frame, mut orientation) =
-        (&file[2..], file[..2].to_vec(), None, 0);
+    let (mut data, mut rest) = (file[..2].to_vec(), &file[2..]);
+    let (mut frame, mut orientation) = (None, 0);
     while let &[0xff, marker @ (..=0xd9 | 0xdb..), high, low, ..] = rest {
         let (segment, after) =
             rest.split_at_checked(2 + usize::from(u16::from_be_bytes([high, low])))?;
         match (marker, segment.get(4..)?) {
             (0xc0..=0xc2, &[8, a, b, c, d, components @ (1 | 3), ..]) => {
-                frame = Some((
-                    u16::from_be_bytes([c, d]),
-                    u16::from_be_bytes([a, b]),
-                    components,
-                ))
+                let (height, width) = (u16::from_be_bytes([a, b]), u16::from_be_bytes([c, d]));
+                frame = Some((usize::from(width), usize::from(height), components));
             }
             (0xe1, body) => orientation = exif_orientation(body).unwrap_or(orientation),
             _ => {}
@@ -170,7 +143,6 @@ fn jpeg(file: &[u8]) -> Option<Image> {
         memchr::memmem::find(rest, &[0xff, 0xd9]).filter(|_| rest.starts_with(&[0xff, 0xda]))?;
     data.extend(&rest[..end + 2]);
     let (width, height, components) = frame?;
-    let (width, height) = (usize::from(width), usize::from(height));
     (1..=MAX_PIXELS)
         .contains(&(width * height))
         .then_some(Image {
@@ -187,9 +159,8 @@ fn jpeg(file: &[u8]) -> Option<Image> {
 fn exif_orientation(segment: &[u8]) -> Option<usize> {
     let tiff = segment.strip_prefix(b"Exif\0\0")?;
     let number = |at: usize, length: usize| {
-        let (bytes, add) = (tiff.get(at..)?.get(..length)?.iter(), |sum, byte: &u8| {
-            sum << 8 | usize::from(*byte)
-        });
+        let bytes = tiff.get(at..)?.get(..length)?.iter();
+        let add = |sum, byte: &u8| sum << 8 | usize::from(*byte);
         Some(if tiff.starts_with(b"II") {
             bytes.rev().fold(0, add)
         } else {

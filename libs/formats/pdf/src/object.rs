@@ -169,11 +169,8 @@ pub(crate) fn array_of(values: &[f64]) -> Object {
 }
 
 pub(crate) fn utf16_hex(text: &str) -> String {
-    hex::encode(
-        text.encode_utf16()
-            .flat_map(u16::to_be_bytes)
-            .collect::<Vec<_>>(),
-    )
+    let bytes: Vec<_> = text.encode_utf16().flat_map(u16::to_be_bytes).collect();
+    hex::encode(bytes)
 }
 
 fn write_name(name: &[u8], output: &mut Vec<u8>) {
@@ -191,9 +188,5 @@ pub(crate) fn is_space(byte: u8) -> bool {
 }
 
 pub(crate) fn is_regular(byte: u8) -> bool {
-    !is_space(byte)
-        && !matches!(
-            byte,
-            b'(' | b')' | b'<' | b'>' | b'[' | b']' | b'{' | b'}' | b'/' | b'%'
-        )
+    !is_space(byte) && !b"()<>[]{}/%".contains(&byte)
 }

@@ -106,25 +106,21 @@ impl Options {
         if !(1024..=1 << 20).contains(&self.reserve) {
             return Err(wrong("the reserve must be from 1,024 to 1,048,576 bytes"));
         }
-        match self
-            .texts()
-            .find(|(_, text)| text.chars().count() > MAX_CHARACTERS)
-        {
-            Some((key, _)) => Err(wrong(format!(
-                "the {} may have {MAX_CHARACTERS} characters",
-                key.to_lowercase()
-            ))),
-            None => Ok(()),
+        for (key, text) in self.texts() {
+            if text.chars().count() > MAX_CHARACTERS {
+                let key = key.to_lowercase();
+                let cause = format!("the {key} may have {MAX_CHARACTERS} characters");
+                return Err(wrong(cause));
+            }
         }
+        Ok(())
     }
 
     /// Those that are set, each on one line and under its key in the signature's dictionary.
     pub(crate) fn texts(&self) -> impl Iterator<Item = (&'static str, String)> {
         let one_line = |text: &str| {
-            text.replace(char::is_control, " ")
-                .split_whitespace()
-                .collect::<Vec<_>>()
-                .join(" ")
+            let spaced = text.replace(char::is_control, " ");
+            spaced.split_whitespace().collect::<Vec<_>>().join(" ")
         };
         let all = [
             ("Name", &self.name),
@@ -143,11 +139,10 @@ impl Pages {
         let mut is_chosen = vec![false; count];
         for range in &self.0 {
             let [first, last] = range.map(|page| if page == LAST { count } else { page });
-            if first.max(last) > count {
-                return Err(wrong(format!(
-                    "there is no page {}: the PDF has {count}",
-                    first.max(last)
-                )));
+            let highest = first.max(last);
+            if highest > count {
+                let cause = format!("there is no page {highest}: the PDF has {count}");
+                return Err(wrong(cause));
             }
             is_chosen[first - 1..last].fill(true);
         }
@@ -168,30 +163,18 @@ impl FromStr for Pages {
         let page = |text: &str| match text.trim() {
             "first" => Some(1),
             "last" => Some(LAST),
-            number => number
-                .parse::<u32>()
-                .ok()
-                .filter(|&page| page > 0)
-                .map(|page| page as usize),
+            number => Some(number.parse::<u32>().ok()? as usize).filter(|&page| page > 0),
         };
         let range = |text: &str| {
-            let (first, last) = text
-                .split_once(['-', '–'])
-                .unwrap_or(if text.trim() == "all" {
-                    ("first", "last")
-                } else {
-                    (text, text)
-                });
+            let (first, last) = match text.trim() {
+                "all" => ("first", "last"),
+                _ => text.split_once(['-', '–']).unwrap_or((text, text)),
+            };
             Some([page(first)?, page(last)?]).filter(|[first, last]| first <= last)
         };
-        let ranges = text
-            .to_lowercase()
-            .split(',')
-            .map(range)
-            .collect::<Option<_>>();
-        ranges
-            .map(Self)
-            .ok_or_else(|| wrong("pages are all, first, last, or a list like 1,3-5,last"))
+        let text = text.to_lowercase();
+        let pages = text.split(',').map(range).collect::<Option<_>>().map(Self);
+        pages.ok_or_else(|| wrong("pages are all, first, last, or a list like 1,3-5,last"))
     }
 }
 
@@ -228,11 +211,6 @@ impl FromStr for Size {
 
 fn pair(text: &str, separators: &[char]) -> Option<[f64; 2]> {
     let (first, second) = text.split_once(separators)?;
-    let number = |text: &str| {
-        text.trim()
-            .parse()
-            .ok()
-            .filter(|number: &f64| number.is_finite())
-    };
+    let number = |text: &str| text.trim().parse().ok().filter(|n: &f64| n.is_finite());
     Some([number(first)?, number(second)?])
 }

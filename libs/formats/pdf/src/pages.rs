@@ -59,31 +59,20 @@ pub(crate) fn read(document: &Document<'_>, catalog: &Dictionary) -> Result<Vec<
             }),
         };
         if !node.get("Type").is("Page") && (node.has("Kids") || node.get("Type").is("Pages")) {
-            waiting.extend(
-                document
-                    .get(&node, "Kids")?
-                    .into_array()
-                    .iter()
-                    .rev()
-                    .map(|kid| (kid.id(), own)),
-            );
+            let kids = document.array(&node, "Kids")?;
+            waiting.extend(kids.iter().rev().map(|kid| (kid.id(), own)));
             continue;
         }
         let media = own.media.unwrap_or(LETTER);
+        let cropped = own.crop.map(|crop| common(crop, media));
+        let unit = document.get(&node, "UserUnit")?.number();
+        let unit = unit.filter(|unit| (0.001..=75_000.0).contains(unit));
         pages.push(Page {
             id,
             annotations: node.get("Annots").id(),
             turns: own.turns,
-            visible: own
-                .crop
-                .map(|crop| common(crop, media))
-                .filter(has_area)
-                .unwrap_or(media),
-            unit: document
-                .get(&node, "UserUnit")?
-                .number()
-                .filter(|unit| (0.001..=75_000.0).contains(unit))
-                .unwrap_or(1.0),
+            visible: cropped.filter(has_area).unwrap_or(media),
+            unit: unit.unwrap_or(1.0),
         });
     }
     if pages.is_empty() {
@@ -95,9 +84,7 @@ pub(crate) fn read(document: &Document<'_>, catalog: &Dictionary) -> Result<Vec<
 
 impl Page {
     pub(crate) fn annotations(&self, document: &Document<'_>) -> Result<Vec<Object>> {
-        Ok(document
-            .get(&document.dictionary(&self.id.into())?, "Annots")?
-            .into_array())
+        document.array(&document.dictionary(&self.id.into())?, "Annots")
     }
 
     /// The width and height of part of the page, in points and as it is shown.
@@ -118,7 +105,8 @@ impl Page {
         position: Position,
         size: [f64; 2],
     ) -> Result<Rectangle> {
-        let ([room_x, room_y], [width, height]) = (self.shown_size(self.visible), size);
+        let [room_x, room_y] = self.shown_size(self.visible);
+        let [width, height] = size;
         let fits = |x: f64, y: f64| {
             x >= 0.0 && y >= 0.0 && x + width <= room_x + 0.01 && y + height <= room_y + 0.01
         };
@@ -152,16 +140,12 @@ impl Page {
                 near
             }
         };
-        let spots = (0..STEPS * STEPS).map(|at| {
-            [
-                along(at % STEPS, width, room_x, is_right),
-                along(at / STEPS, height, room_y, is_top),
-            ]
-        });
-        let mut spots = spots
+        let column = |at| along(at % STEPS, width, room_x, is_right);
+        let row = |at| along(at / STEPS, height, room_y, is_top);
+        (0..STEPS * STEPS)
+            .map(|at| [column(at), row(at)])
             .filter(|&[x, y]| fits(x, y))
-            .map(|spot| self.on_page(spot, size));
-        spots
+            .map(|spot| self.on_page(spot, size))
             .find(|&spot| !taken.iter().any(|&other| has_area(&common(spot, other))))
             .ok_or_else(|| misfit("between the fields of".into()))
     }
@@ -184,17 +168,12 @@ pub(crate) fn rectangle(
     key: &str,
 ) -> Result<Option<Rectangle>> {
     let mut sides = Vec::new();
-    for side in document.get(from, key)?.into_array().iter().take(4) {
-        sides.extend(
-            document
-                .resolve(side)?
-                .number()
-                .filter(|side| side.abs() < 1e9),
-        );
+    for side in document.array(from, key)?.iter().take(4) {
+        let side = document.resolve(side)?.number();
+        sides.extend(side.filter(|side| side.abs() < 1e9));
     }
-    Ok(<[f64; 4]>::try_from(sides)
-        .ok()
-        .map(|[a, b, c, d]| between([a, b], [c, d])))
+    let sides = <[f64; 4]>::try_from(sides).ok();
+    Ok(sides.map(|[a, b, c, d]| between([a, b], [c, d])))
 }
 
 pub(crate) fn has_area(&[left, bottom, right, top]: &Rectangle) -> bool {

@@ -24,28 +24,20 @@ impl Prepared {
     pub fn new(mut pdf: Vec<u8>, options: &Options) -> Result<Self> {
         options.check()?;
         let document = Document::open(&pdf)?;
-        let (mut update, prefix) = (
-            signature::update(&document, options)?,
-            pdf.len() - document.bytes.len(),
-        );
+        let mut update = signature::update(&document, options)?;
+        let prefix = pdf.len() - document.bytes.len();
         if options.drop_prefix {
             pdf.drain(..prefix);
         }
         // The file's own strings are copied into the update, but ours is the only one with this much room.
-        let blank = format!(
-            "{RANGE_KEY} {BLANK_RANGE}\n/Contents <{}>",
-            "00".repeat(options.reserve)
-        );
+        let zeros = "00".repeat(options.reserve);
+        let blank = format!("{RANGE_KEY} {BLANK_RANGE}\n/Contents <{zeros}>");
         let at =
             memmem::rfind(&update, blank.as_bytes()).expect("the update has a blank signature");
         let end = pdf.len() + at + blank.len();
         let gap = end - 2 * options.reserve - 2..end;
-        let range = format!(
-            "[0 {} {} {}]",
-            gap.start,
-            gap.end,
-            pdf.len() + update.len() - gap.end
-        );
+        let rest = pdf.len() + update.len() - gap.end;
+        let range = format!("[0 {} {} {rest}]", gap.start, gap.end);
         let range = format!("{range:0$}", BLANK_RANGE.len());
         update[at + RANGE_KEY.len() + 1..][..range.len()].copy_from_slice(range.as_bytes());
         pdf.reserve_exact(update.len());
@@ -89,15 +81,12 @@ impl Prepared {
         let cms = Detached::verify(cms, &self.hash)
             .map_err(|error| Error::Signature(error.to_string()))?
             .der;
-        let reserved = self.gap.len() / 2 - 1;
-        if cms.len() > reserved {
-            return Err(Error::NoRoom {
-                needed: cms.len(),
-                reserved,
-            });
+        let (needed, reserved) = (cms.len(), self.gap.len() / 2 - 1);
+        if needed > reserved {
+            return Err(Error::NoRoom { needed, reserved });
         }
         let mut signed = self.bytes.clone();
-        signed[self.gap.start + 1..][..2 * cms.len()].copy_from_slice(hex::encode(cms).as_bytes());
+        signed[self.gap.start + 1..][..2 * needed].copy_from_slice(hex::encode(cms).as_bytes());
         Ok(signed)
     }
 

@@ -5,8 +5,7 @@ use std::ops::Range;
 use memchr::memmem;
 use muhar_pki::sha256_of_parts;
 
-use crate::Error;
-use crate::error::Result;
+use crate::error::{Result, unsupported};
 use crate::syntax::Reader;
 
 pub(crate) const RANGE_KEY: &str = "/ByteRange";
@@ -36,7 +35,7 @@ impl Revision {
             }
             if found.len() > MAX_SIGNATURES {
                 let cause = format!("the PDF has over {MAX_SIGNATURES} signatures");
-                return Err(Error::Unsupported(cause));
+                return Err(unsupported(cause));
             }
         }
         found.sort_unstable();

@@ -11,7 +11,7 @@ use crate::object::{Dictionary, Id, Object, array_of};
 use crate::pages::{self, Page, Rectangle};
 use crate::stamp::Stamp;
 use crate::update::Update;
-use crate::{Layout, Options, Place};
+use crate::{Options, Place};
 
 /// Stands for the byte range until the file's length is known. It has room for any under 10 GB.
 pub(crate) const BLANK_RANGE: &str = "[0 0000000000 0000000000 0000000000]";
@@ -24,42 +24,34 @@ const SIGNATURE_FLAGS: usize = 3;
 pub(crate) fn update(document: &Document<'_>, options: &Options) -> Result<Vec<u8>> {
     let time = Timestamp::try_from(options.time).map_err(|_| wrong("the time is out of range"))?;
     let (root, catalog) = document.catalog()?;
-    let (form, pages) = (
-        Form::read(document, &catalog)?,
-        pages::read(document, &catalog)?,
-    );
-    let (existing, mut update) = (form.field_for(&options.place)?, Update::new(document)?);
-    let (value, mut stamp) = (update.reserve(), Stamp::new(options, time));
+    let form = Form::read(document, &catalog)?;
+    let pages = pages::read(document, &catalog)?;
+    let existing = form.field_for(&options.place)?;
+    let mut update = Update::new(document)?;
+    let value = update.reserve();
+    let mut stamp = Stamp::new(options, time);
 
-    let local = muhar_esign::time::in_ist(time)
-        .strftime("(D:%Y%m%d%H%M%S+05'30')")
-        .to_string();
+    let local = muhar_esign::time::in_ist(time).strftime("(D:%Y%m%d%H%M%S+05'30')");
     let mut signature = Dictionary::default()
         .with("Type", "Sig")
         .with("Filter", "Adobe.PPKLite")
         .with("SubFilter", "adbe.pkcs7.detached")
-        .with("M", Object::verbatim(local));
+        .with("M", Object::verbatim(local.to_string()));
     for (key, text) in options.texts() {
         signature = signature.with(key, Object::text(&text));
     }
-    if form.is_signed() && options.drop_prefix && document.has_prefix {
+    let is_first = !form.is_signed();
+    if !is_first && options.drop_prefix && document.has_prefix {
         return Err(wrong(
             "the bytes before %PDF- cannot be dropped, since an earlier signature covers them",
         ));
     }
-    if !form.is_signed() {
+    if is_first {
         number_annotations(&mut update, &pages)?;
     }
     let added = match existing {
         Some(field) => {
-            fill(
-                &mut update,
-                field,
-                value,
-                &pages,
-                &mut stamp,
-                !form.is_signed(),
-            )?;
+            fill(&mut update, field, value, &pages, &mut stamp, is_first)?;
             if let Some(lock) = lock_of(document, field, root)? {
                 signature = signature.with("Reference", lock);
             }
@@ -70,29 +62,17 @@ pub(crate) fn update(document: &Document<'_>, options: &Options) -> Result<Vec<u
                 .with("FT", "Sig")
                 .with("T", Object::verbatim(format!("({})", form.new_name())))
                 .with("V", value);
-            Some(add_field(
-                &mut update,
-                field,
-                &pages,
-                &options.place,
-                &mut stamp,
-            )?)
+            let id = add_field(&mut update, field, &pages, &options.place, &mut stamp)?;
+            Some(id)
         }
     };
     let contents = Object::verbatim(format!("<{}>", "00".repeat(options.reserve)));
-    update.set(
-        value,
-        signature
-            .with("ByteRange", Object::verbatim(BLANK_RANGE))
-            .with("Contents", contents),
-    );
-    register(
-        &mut update,
-        root,
-        catalog,
-        added,
-        form.is_blank() && !matches!(options.place, Place::Invisible),
-    )?;
+    let signature = signature
+        .with("ByteRange", Object::verbatim(BLANK_RANGE))
+        .with("Contents", contents);
+    update.set(value, signature);
+    let may_stop_redrawing = form.is_blank() && !matches!(options.place, Place::Invisible);
+    register(&mut update, root, catalog, added, may_stop_redrawing)?;
     Ok(update.finish())
 }
 
@@ -102,23 +82,10 @@ fn number_annotations(update: &mut Update<'_>, pages: &[Page]) -> Result<()> {
     for page in pages {
         let dictionary = update.dictionary(page.id)?;
         let annotations = update.resolve(dictionary.get("Annots"))?.into_array();
-        if annotations
-            .iter()
-            .any(|annotation| annotation.id().is_none())
-        {
-            let present = annotations
-                .into_iter()
-                .filter(|annotation| *annotation != Object::Null);
-            let numbered = Object::Array(
-                present
-                    .map(|annotation| {
-                        annotation
-                            .id()
-                            .unwrap_or_else(|| update.add(annotation))
-                            .into()
-                    })
-                    .collect(),
-            );
+        if annotations.iter().any(|each| each.id().is_none()) {
+            let present = annotations.into_iter().filter(|each| *each != Object::Null);
+            let ids = present.map(|each| each.id().unwrap_or_else(|| update.add(each)));
+            let numbered = Object::Array(ids.map(Object::from).collect());
             match page.annotations {
                 Some(id) => update.set(id, numbered),
                 None => update.set(page.id, dictionary.with("Annots", numbered)),
@@ -138,33 +105,24 @@ fn fill(
 ) -> Result<()> {
     let (document, mut homes) = (update.document, HashMap::new());
     for page in pages {
-        homes.extend(
-            page.annotations(document)?
-                .iter()
-                .filter_map(Object::id)
-                .map(|id| (id, page)),
-        );
+        for id in page.annotations(document)?.iter().filter_map(Object::id) {
+            homes.insert(id, page);
+        }
     }
-    update.set(
-        field.id,
-        document.dictionary(&field.id.into())?.with("V", value),
-    );
+    let dictionary = document.dictionary(&field.id.into())?;
+    update.set(field.id, dictionary.with("V", value));
     for &id in &field.widgets {
         let widget = document.dictionary(&id.into())?;
         if let Some(area) = pages::rectangle(document, &widget, "Rect")?.filter(pages::has_area) {
             let page = homes
                 .get(&id)
                 .ok_or_else(|| damaged("the signature field is on no page"))?;
-            let widget = widget.with(
-                "AP",
-                stamp.appearance(update, page.shown_size(area), page.turns)?,
-            );
+            let appearance = stamp.appearance(update, page.shown_size(area), page.turns)?;
+            let mut widget = widget.with("AP", appearance);
             // So that it shows and prints. After a signature, that would count as a change.
-            let widget = if is_first {
-                widget.with("F", WIDGET_FLAGS)
-            } else {
-                widget
-            };
+            if is_first {
+                widget = widget.with("F", WIDGET_FLAGS);
+            }
             update.set(id, widget.with("V", value));
         }
     }
@@ -177,19 +135,18 @@ fn lock_of(document: &Document<'_>, field: &Field, root: Id) -> Result<Option<Ob
     let mut parameters = Dictionary::default()
         .with("Type", "TransformParams")
         .with("V", "1.2");
-    for key in ["Action", "Fields", "P"]
-        .into_iter()
-        .filter(|key| lock.has(key))
-    {
-        parameters = parameters.with(key, document.get(&lock, key)?);
+    for key in ["Action", "Fields", "P"] {
+        if lock.has(key) {
+            parameters = parameters.with(key, document.get(&lock, key)?);
+        }
     }
     let reference = Dictionary::default()
         .with("Type", "SigRef")
         .with("TransformMethod", "FieldMDP")
-        .with("Data", root);
-    Ok(lock
-        .has("Action")
-        .then(|| Object::Array(vec![reference.with("TransformParams", parameters).into()])))
+        .with("Data", root)
+        .with("TransformParams", parameters);
+    let references = Object::Array(vec![reference.into()]);
+    Ok(lock.has("Action").then_some(references))
 }
 
 /// On several pages it is still one field, with a widget on each. Any other kind of annotation would
@@ -204,56 +161,44 @@ fn add_field(
 ) -> Result<Id> {
     let (document, mut widgets) = (update.document, Vec::new());
     let widget = |page: &Page, area: Rectangle| {
-        let widget = Dictionary::default()
+        Dictionary::default()
             .with("Type", "Annot")
             .with("Subtype", "Widget")
-            .with("F", WIDGET_FLAGS);
-        widget.with("P", page.id).with("Rect", array_of(&area))
+            .with("F", WIDGET_FLAGS)
+            .with("P", page.id)
+            .with("Rect", array_of(&area))
     };
-    if let Place::Stamp(Layout {
-        pages: chosen,
-        position,
-        size,
-    }) = place
-    {
-        for at in chosen.among(pages.len())? {
+    if let Place::Stamp(layout) = place {
+        for at in layout.pages.among(pages.len())? {
             let page = &pages[at];
-            let shown = widget(page, page.place(document, at + 1, *position, size.0)?);
-            let shown = shown.with(
-                "MK",
-                Dictionary::default().with("R", 90 * usize::from(page.turns)),
-            );
-            widgets.push((
-                page,
-                shown.with("AP", stamp.appearance(update, size.0, page.turns)?),
-            ));
+            let area = page.place(document, at + 1, layout.position, layout.size.0)?;
+            let rotation = Dictionary::default().with("R", 90 * usize::from(page.turns));
+            let appearance = stamp.appearance(update, layout.size.0, page.turns)?;
+            let shown = widget(page, area).with("MK", rotation);
+            widgets.push((page, shown.with("AP", appearance)));
         }
     } else {
         widgets.push((&pages[0], widget(&pages[0], [0.0; 4])));
     }
 
     let mut users = HashMap::<_, usize>::new();
-    pages
-        .iter()
-        .for_each(|page| *users.entry(page.annotations).or_default() += 1);
-    let (id, is_merged, mut kids) = (update.reserve(), widgets.len() == 1, Vec::new());
+    for page in pages {
+        *users.entry(page.annotations).or_default() += 1;
+    }
+    let id = update.reserve();
+    let is_merged = widgets.len() == 1;
+    let mut kids = Vec::new();
     for (page, widget) in widgets {
         let own = if is_merged { id } else { update.reserve() };
-        update.set(
-            own,
-            if is_merged {
-                Dictionary([field.0.clone(), widget.0].concat())
-            } else {
-                widget.with("Parent", id).with("V", field.get("V").clone())
-            },
-        );
+        let widget = match is_merged {
+            true => Dictionary([field.0.clone(), widget.0].concat()),
+            false => widget.with("Parent", id).with("V", field.get("V").clone()),
+        };
+        update.set(own, widget);
         kids.push(own.into());
-        if let Some(changed) = update.append(
-            update.dictionary(page.id)?,
-            "Annots",
-            own,
-            users[&page.annotations] > 1,
-        )? {
+        let dictionary = update.dictionary(page.id)?;
+        let is_shared = users[&page.annotations] > 1;
+        if let Some(changed) = update.append(dictionary, "Annots", own, is_shared)? {
             update.set(page.id, changed);
         }
     }

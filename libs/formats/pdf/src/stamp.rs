@@ -6,7 +6,7 @@ use jiff::Timestamp;
 
 use crate::Options;
 use crate::error::{Result, wrong};
-use crate::object::{Dictionary, Id, Object, array_of, numbers};
+use crate::object::{Dictionary, Id, array_of, numbers};
 use crate::text::{Fonts, Typesetter};
 use crate::update::Update;
 
@@ -31,26 +31,17 @@ pub(crate) struct Stamp<'a> {
 impl<'a> Stamp<'a> {
     pub(crate) fn new(options: &'a Options, time: Timestamp) -> Self {
         let (name, rest): (Vec<_>, Vec<_>) = options.texts().partition(|(key, _)| *key == "Name");
-        let mut paragraphs = vec![(
-            if name.is_empty() {
-                "Digitally signed"
-            } else {
-                "Digitally signed by"
-            }
-            .into(),
-            1.0,
-        )];
+        let opening = match name.is_empty() {
+            true => "Digitally signed",
+            false => "Digitally signed by",
+        };
+        let date = muhar_esign::time::in_ist(time).strftime("Date: %d %b %Y, %H:%M IST");
+        let mut paragraphs = vec![(opening.into(), 1.0)];
         paragraphs.extend(name.into_iter().map(|(_, name)| (name, NAME_SCALE)));
-        paragraphs.push((
-            muhar_esign::time::in_ist(time)
-                .strftime("Date: %d %b %Y, %H:%M IST")
-                .to_string(),
-            1.0,
-        ));
-        paragraphs.extend(
-            rest.into_iter()
-                .map(|(key, text)| (format!("{key}: {text}"), 1.0)),
-        );
+        paragraphs.push((date.to_string(), 1.0));
+        for (key, text) in rest {
+            paragraphs.push((format!("{key}: {text}"), 1.0));
+        }
         Self {
             options,
             paragraphs,
@@ -72,12 +63,11 @@ impl<'a> Stamp<'a> {
             let form = Dictionary::default()
                 .with("Type", "XObject")
                 .with("Subtype", "Form")
-                .with("Resources", resources);
-            let form = form
+                .with("Resources", resources)
                 .with("BBox", array_of(&[0.0, 0.0, size[0], size[1]]))
                 .with("Matrix", array_of(&[cos, sin, -sin, cos, 0.0, 0.0]));
-            self.drawn
-                .insert(key, update.add_stream(form, content.as_bytes()));
+            let id = update.add_stream(form, content.as_bytes());
+            self.drawn.insert(key, id);
         }
         Ok(Dictionary::default().with("N", self.drawn[&key]))
     }
@@ -88,45 +78,29 @@ impl<'a> Stamp<'a> {
         update: &mut Update<'_>,
         [width, height]: [f64; 2],
     ) -> Result<(String, Dictionary)> {
-        let (padding, mut resources) = (width.min(height) * 0.07, Dictionary::default());
-        let mut content = format!(
-            "{INK} RG {INK} rg 0.6 w {} re S\n",
-            numbers(&[0.3, 0.3, width - 0.6, height - 0.6])
-        );
+        let padding = width.min(height) * 0.07;
+        let frame = numbers(&[0.3, 0.3, width - 0.6, height - 0.6]);
+        let mut content = format!("{INK} RG {INK} rg 0.6 w {frame} re S\n");
+        let mut resources = Dictionary::default();
         let (mut left, room) = (1.5 * padding, height - 2.0 * padding);
         if let Some(mark) = &self.options.mark {
-            let mark_width =
-                (room * mark.aspect()).min(width * if mark.aspect() > 1.0 { 0.36 } else { 0.2 });
+            let widest = width * if mark.aspect() > 1.0 { 0.36 } else { 0.2 };
+            let mark_width = (room * mark.aspect()).min(widest);
             let mark_height = mark_width / mark.aspect();
+            let bottom = (height - mark_height) / 2.0;
+            let matrix = numbers(&[mark_width, 0.0, 0.0, mark_height, left, bottom]);
             let (drawing, image) = mark.draw(update);
-            content += &format!(
-                "q {} cm {drawing} Q\n",
-                numbers(&[
-                    mark_width,
-                    0.0,
-                    0.0,
-                    mark_height,
-                    left,
-                    (height - mark_height) / 2.0
-                ])
-            );
-            resources = image.map_or(Dictionary::default(), |image| {
-                Dictionary::default().with("XObject", Dictionary::default().with("Mark", image))
-            });
+            content += &format!("q {matrix} cm {drawing} Q\n");
+            if let Some(image) = image {
+                resources = resources.with("XObject", Dictionary::default().with("Mark", image));
+            }
             left += mark_width + 1.5 * padding;
         }
 
         let fonts = Fonts::new(&self.options.fonts)?;
         // A field as low as one line has room only if the paragraphs run on.
-        let run_on = [(
-            self.paragraphs
-                .iter()
-                .map(|(text, _)| &**text)
-                .collect::<Vec<_>>()
-                .join(" · ")
-                .replacen("by ·", "by", 1),
-            1.0,
-        )];
+        let texts: Vec<_> = self.paragraphs.iter().map(|(text, _)| &**text).collect();
+        let run_on = [(texts.join(" · ").replacen("by ·", "by", 1), 1.0)];
         let [apart, together] = [&self.paragraphs[..], &run_on]
             .map(|paragraphs| fit(paragraphs, &fonts, width - left - padding, room));
         let lines = match (apart?, together?) {
@@ -136,15 +110,13 @@ impl<'a> Stamp<'a> {
         let lines = lines.ok_or_else(|| {
             wrong("the stamp's text does not fit in its box. Shorten the text, or use a larger box")
         })?;
-        let (mut setter, mut top) = (Typesetter::new(&fonts), (height + height_of(&lines)) / 2.0);
+        let mut setter = Typesetter::new(&fonts);
+        let mut top = (height + height_of(&lines)) / 2.0;
         for (text, size) in &lines {
             top -= size * LEADING;
             content += &setter.line(text, *size, [left, top + size * DESCENT])?;
         }
-        Ok((
-            content,
-            resources.with("Font", Object::from(setter.finish(update)?)),
-        ))
+        Ok((content, resources.with("Font", setter.finish(update)?)))
     }
 }
 
@@ -155,14 +127,11 @@ fn fit(
     width: f64,
     height: f64,
 ) -> Result<Option<Vec<(String, f64)>>> {
-    let (space, mut measured) = (fonts.width(" ")?, Vec::new());
+    let space = fonts.width(" ")?;
+    let mut measured = Vec::new();
     for (text, scale) in paragraphs {
-        measured.push((
-            text.split(' ')
-                .map(|word| Ok((word, fonts.width(word)?)))
-                .collect::<Result<Vec<_>>>()?,
-            *scale,
-        ));
+        let words = text.split(' ').map(|word| Ok((word, fonts.width(word)?)));
+        measured.push((words.collect::<Result<Vec<_>>>()?, *scale));
     }
     let wrap = |ordinary: f64| {
         let mut lines: Vec<(String, f64)> = Vec::new();

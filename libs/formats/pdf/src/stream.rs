@@ -7,8 +7,7 @@ use std::io::Read;
 use flate2::Compression;
 use flate2::bufread::{ZlibDecoder, ZlibEncoder};
 
-use crate::Error;
-use crate::error::{Result, damaged};
+use crate::error::{Result, damaged, unsupported};
 use crate::object::{Dictionary, Object};
 
 pub(crate) const MAX_UNPACKED: usize = 64 << 20;
@@ -18,19 +17,15 @@ pub(crate) struct Budget(Cell<usize>);
 
 impl Budget {
     pub(crate) fn for_file(length: usize) -> Self {
-        Self(Cell::new(
-            length.saturating_mul(4).saturating_add(2 * MAX_UNPACKED),
-        ))
+        let bytes = length.saturating_mul(4).saturating_add(2 * MAX_UNPACKED);
+        Self(Cell::new(bytes))
     }
 
     pub(crate) fn spend(&self, bytes: usize) -> Result<()> {
         let left = self.0.get().checked_sub(bytes);
-        let over = || {
-            Error::Unsupported(
-                "the PDF's structure unfolds to more than 128 MB and four times its size".into(),
-            )
-        };
-        left.map(|left| self.0.set(left)).ok_or_else(over)
+        let over = "the PDF's structure unfolds to more than 128 MB and four times its size";
+        self.0.set(left.ok_or_else(|| unsupported(over))?);
+        Ok(())
     }
 }
 
@@ -48,9 +43,8 @@ pub(crate) fn unpack<'a>(
         Object::Null => return Ok(data.into()),
         filter if filter.is("FlateDecode") => {}
         _ => {
-            return Err(Error::Unsupported(
-                "the PDF's structure is packed with something other than Flate".into(),
-            ));
+            let cause = "the PDF's structure is packed with something other than Flate";
+            return Err(unsupported(cause));
         }
     }
     let mut unpacked = Vec::new();
@@ -58,9 +52,8 @@ pub(crate) fn unpack<'a>(
         .take(MAX_UNPACKED as u64 + 1)
         .read_to_end(&mut unpacked);
     if read.map_err(|_| damaged("a compressed stream is corrupt"))? > MAX_UNPACKED {
-        return Err(Error::Unsupported(
-            "a stream of the PDF's structure unpacks to over 64 MB".into(),
-        ));
+        let cause = "a stream of the PDF's structure unpacks to over 64 MB";
+        return Err(unsupported(cause));
     }
     budget.spend(unpacked.len())?;
 
@@ -74,8 +67,8 @@ pub(crate) fn unpack<'a>(
     ) {
         (1, ..) => Ok(unpacked.into()),
         (10..=15, 1, 8, columns @ 1..=0xffff) => Ok(unpredict(&unpacked, columns)?.into()),
-        _ => Err(Error::Unsupported(
-            "the PDF's structure uses a predictor other than PNG's on bytes".into(),
+        _ => Err(unsupported(
+            "the PDF's structure uses a predictor other than PNG's on bytes",
         )),
     }
 }
@@ -93,11 +86,9 @@ fn unpredict(rows: &[u8], columns: usize) -> Result<Vec<u8>> {
     let mut output: Vec<u8> = Vec::with_capacity(rows.len());
     for row in rows.chunks(columns + 1) {
         for (column, &byte) in row[1..].iter().enumerate() {
-            let back = |distance| {
-                output
-                    .len()
-                    .checked_sub(distance)
-                    .map_or(0, |at| i16::from(output[at]))
+            let back = |distance| match output.len().checked_sub(distance) {
+                Some(at) => i16::from(output[at]),
+                None => 0,
             };
             let (left, corner) = if column == 0 {
                 (0, 0)

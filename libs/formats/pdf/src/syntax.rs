@@ -1,7 +1,7 @@
 //! Reads values from bytes (ISO 32000-1, 7.2 and 7.3).
 
 use crate::Error;
-use crate::error::{Result, damaged};
+use crate::error::{Result, damaged, unsupported};
 use crate::object::{Dictionary, Id, Object, is_regular, is_space};
 
 const MAX_DEPTH: usize = 100;
@@ -74,7 +74,7 @@ impl<'a> Reader<'a> {
     fn nested(&mut self, depth: usize) -> Result<Object> {
         self.values += 1;
         if depth > MAX_DEPTH || self.values > MAX_VALUES {
-            return Err(Error::Unsupported(format!(
+            return Err(unsupported(format!(
                 "an object in the PDF has over {MAX_DEPTH} levels or {MAX_VALUES} values"
             )));
         }
@@ -97,10 +97,9 @@ impl<'a> Reader<'a> {
             return Ok(Object::Name(self.name()));
         }
         if let Some(length) = string_length(self.rest()) {
+            let string = self.rest()[..length].into();
             self.at += length;
-            return Ok(Object::Verbatim(
-                self.bytes[self.at - length..self.at].into(),
-            ));
+            return Ok(Object::Verbatim(string));
         }
         let word = self.word();
         let text = str::from_utf8(word).unwrap_or_default();
@@ -148,10 +147,7 @@ impl<'a> Reader<'a> {
 
     fn take_while(&mut self, is_wanted: impl Fn(u8) -> bool) -> &'a [u8] {
         let rest = self.rest();
-        let length = rest
-            .iter()
-            .position(|&byte| !is_wanted(byte))
-            .unwrap_or(rest.len());
+        let length = rest.iter().take_while(|&&byte| is_wanted(byte)).count();
         self.at += length;
         &rest[..length]
     }
@@ -165,15 +161,11 @@ impl<'a> Reader<'a> {
 pub(crate) fn text_of(string: &Object) -> Option<String> {
     let bytes = bytes_of(string)?;
     Some(match &bytes[..] {
-        [0xfe, 0xff, wide @ ..] => String::from_utf16_lossy(
-            &wide
-                .as_chunks()
-                .0
-                .iter()
-                .copied()
-                .map(u16::from_be_bytes)
-                .collect::<Vec<_>>(),
-        ),
+        [0xfe, 0xff, wide @ ..] => {
+            let (pairs, _) = wide.as_chunks();
+            let units: Vec<_> = pairs.iter().copied().map(u16::from_be_bytes).collect();
+            String::from_utf16_lossy(&units)
+        }
         [0xef, 0xbb, 0xbf, narrow @ ..] => String::from_utf8_lossy(narrow).into(),
         _ => bytes.into_iter().map(char::from).collect(),
     })
@@ -185,11 +177,8 @@ pub(crate) fn bytes_of(string: &Object) -> Option<Vec<u8>> {
     };
     match &written[..] {
         [b'<', digits @ .., b'>'] => {
-            let mut digits: Vec<_> = digits
-                .iter()
-                .copied()
-                .filter(|&byte| !is_space(byte))
-                .collect();
+            let mut digits = digits.to_vec();
+            digits.retain(|&byte| !is_space(byte));
             digits.resize(digits.len().next_multiple_of(2), b'0');
             hex::decode(digits).ok()
         }
@@ -212,12 +201,12 @@ fn unescape(literal: &[u8]) -> Vec<u8> {
             }
             Some(b'\r') => input.next_if_eq(&b'\n').and(None),
             Some(b'\n') => None,
-            Some(letter) => Some(
-                b"nrtbf"
-                    .iter()
-                    .position(|&known| known == letter)
-                    .map_or(letter, |at| b"\n\r\t\x08\x0c"[at]),
-            ),
+            Some(b'n') => Some(b'\n'),
+            Some(b'r') => Some(b'\r'),
+            Some(b't') => Some(b'\t'),
+            Some(b'b') => Some(0x08),
+            Some(b'f') => Some(0x0c),
+            itself => itself,
         });
     }
     output

@@ -27,10 +27,8 @@ fn file(objects: &[&str], trailer: &str) -> Vec<u8> {
 }
 
 fn refusal(pdf: Vec<u8>) -> String {
-    Prepared::new(pdf, &Options::default())
-        .err()
-        .unwrap()
-        .to_string()
+    let error = Prepared::new(pdf, &Options::default()).err();
+    error.unwrap().to_string()
 }
 
 fn values() -> impl Strategy<Value = Object> {
@@ -87,17 +85,10 @@ fn loops_bombs_and_cuts_are_named() {
     let mut bomb =
         b"%PDF-1.7\n1 0 obj <</Type /XRef /Size 1 /W [1 1 1] /Filter /FlateDecode>> stream\n"
             .to_vec();
-    bomb.extend(
-        [
-            pack(&vec![0; 65 << 20]),
-            b"\nendstream\nstartxref\n9\n%%EOF".into(),
-        ]
-        .concat(),
-    );
-    let updated = Prepared::new(file(&ONE_PAGE, ""), &Options::default())
-        .unwrap()
-        .bytes()
-        .to_vec();
+    bomb.extend(pack(&vec![0; 65 << 20]));
+    bomb.extend(b"\nendstream\nstartxref\n9\n%%EOF");
+    let updated = Prepared::new(file(&ONE_PAGE, ""), &Options::default());
+    let updated = updated.unwrap().bytes().to_vec();
     for (pdf, cause) in [
         (file(&ONE_PAGE, "/Prev START"), "form a loop"),
         (
@@ -126,10 +117,8 @@ fn loops_bombs_and_cuts_are_named() {
 #[test]
 fn annotations_that_pages_share_get_the_stamp_only_on_the_chosen_one() {
     let page = "<</Type /Page /Parent 2 0 R /Annots 5 0 R>>";
-    let pdf = file(
-        &[ONE_PAGE[0], "<</Kids [3 0 R 4 0 R]>>", page, page, "[]"],
-        "",
-    );
+    let objects = [ONE_PAGE[0], "<</Kids [3 0 R 4 0 R]>>", page, page, "[]"];
+    let pdf = file(&objects, "");
     let options = Options {
         place: Place::Stamp(Default::default()),
         ..Default::default()
@@ -159,10 +148,8 @@ fn hybrid_files_hidden_objects_are_found() {
         |object: &str| memchr::memmem::find(&file(&objects, ""), object.as_bytes()).unwrap();
     let pdf =
         String::from_utf8(file(&objects, &format!("/XRefStm {}", offset("5 0 obj")))).unwrap();
-    let pdf = pdf.replace(
-        &format!("{:010} 00000 n", offset("3 0 obj")),
-        "0000000000 00001 f",
-    );
+    let in_use = format!("{:010} 00000 n", offset("3 0 obj"));
+    let pdf = pdf.replace(&in_use, "0000000000 00001 f");
     let prepared = Prepared::new(pdf.into(), &Options::default()).unwrap();
     let document = Document::open(prepared.bytes()).unwrap();
     assert!(
@@ -174,16 +161,10 @@ fn hybrid_files_hidden_objects_are_found() {
 #[test]
 fn each_row_filter_is_undone() {
     let rows = [[0, 10, 20], [1, 5, 5], [2, 1, 1], [3, 2, 3], [4, 1, 255]];
-    let dictionary = Reader::new(
-        b"<</Filter [/FlateDecode] /DecodeParms <</Predictor 12 /Columns 2>>>>",
-        0,
-    )
-    .value()
-    .unwrap();
-    let (dictionary, packed) = (
-        dictionary.into_dictionary().unwrap(),
-        pack(rows.as_flattened()),
-    );
+    let written = b"<</Filter [/FlateDecode] /DecodeParms <</Predictor 12 /Columns 2>>>>";
+    let dictionary = Reader::new(written, 0).value().unwrap();
+    let dictionary = dictionary.into_dictionary().unwrap();
+    let packed = pack(rows.as_flattened());
     assert_eq!(
         *unpack(&dictionary, &packed, &Budget::for_file(0)).unwrap(),
         [10, 20, 5, 10, 6, 11, 5, 11, 6, 10]

@@ -36,56 +36,38 @@ pub(crate) struct Typesetter<'a> {
 
 impl Fonts {
     pub(crate) fn new(own: &[Vec<u8>]) -> Result<Self> {
-        let fonts = own
-            .iter()
-            .map(|file| Font::new(file.clone(), 0))
-            .chain(BUILT_IN.map(|file| Font::new(file, 0)));
-        let fonts = fonts
-            .map(|font| font.filter(|font| font.units_per_em() > 0))
-            .collect::<Option<_>>();
-        fonts
-            .map(Self)
-            .ok_or_else(|| wrong("a font is not a TrueType or OpenType file"))
+        let own = own.iter().map(|file| Font::new(file.clone(), 0));
+        let all = own.chain(BUILT_IN.map(|file| Font::new(file, 0)));
+        let usable = all.map(|font| font.filter(|font| font.units_per_em() > 0));
+        let fonts = usable.collect::<Option<_>>().map(Self);
+        fonts.ok_or_else(|| wrong("a font is not a TrueType or OpenType file"))
     }
 
     /// In ems.
     pub(crate) fn width(&self, text: &str) -> Result<f64> {
-        Ok(self
-            .shape(text)?
-            .iter()
-            .map(|(glyph, _)| glyph.advance)
-            .sum())
+        let glyphs = self.shape(text)?;
+        Ok(glyphs.iter().map(|(glyph, _)| glyph.advance).sum())
     }
 
     /// Each glyph with its offset from the pen.
     fn shape(&self, text: &str) -> Result<Vec<(Glyph, [f64; 2])>> {
         let mut glyphs = Vec::new();
         for (font, run) in self.runs(text)? {
-            let (mut buffer, em) = (Buffer::new(), f64::from(self.0[font].units_per_em()));
+            let em = f64::from(self.0[font].units_per_em());
+            let mut buffer = Buffer::new();
             buffer.push_str(&run);
             buffer.guess_segment_properties();
-            harfrust::shape(
-                &ShaperFont::new(&self.0[font]),
-                &mut buffer,
-                ShapeOptions::new(),
-            )
-            .map_err(|_| wrong("the stamp's text cannot be shaped"))?;
-            let (starts, mut last) = (
-                buffer
-                    .glyph_infos()
-                    .iter()
-                    .map(|info| info.cluster as usize),
-                None,
-            );
-            for (info, place) in buffer.glyph_infos().iter().zip(buffer.glyph_positions()) {
+            let shaper = ShaperFont::new(&self.0[font]);
+            harfrust::shape(&shaper, &mut buffer, ShapeOptions::new())
+                .map_err(|_| wrong("the stamp's text cannot be shaped"))?;
+            let infos = buffer.glyph_infos();
+            let mut last = None;
+            for (info, place) in infos.iter().zip(buffer.glyph_positions()) {
                 let start = info.cluster as usize;
-                let end = starts
-                    .clone()
-                    .filter(|&other| other > start)
-                    .min()
-                    .unwrap_or(run.len());
+                let starts = infos.iter().map(|other| other.cluster as usize);
+                let next = starts.filter(|&other| other > start).min();
                 let text = run
-                    .get(start..end)
+                    .get(start..next.unwrap_or(run.len()))
                     .filter(|_| last.replace(start) != Some(start))
                     .unwrap_or_default();
                 let glyph = Glyph {
@@ -94,10 +76,8 @@ impl Fonts {
                     advance: f64::from(place.x_advance) / em,
                     text: text.into(),
                 };
-                glyphs.push((
-                    glyph,
-                    [place.x_offset, place.y_offset].map(|offset| f64::from(offset) / em),
-                ));
+                let offset = [place.x_offset, place.y_offset].map(|units| f64::from(units) / em);
+                glyphs.push((glyph, offset));
             }
         }
         Ok(glyphs)
@@ -108,18 +88,14 @@ impl Fonts {
         let (mut runs, mut current) = (Vec::<(usize, String)>::new(), Script::COMMON);
         for character in text.chars() {
             let covers = |font: &usize| {
-                self.0[*font]
-                    .charmap()
-                    .map_unicode(character)
-                    .is_some_and(|id| id != GlyphId::NOTDEF)
+                let id = self.0[*font].charmap().map_unicode(character);
+                id.is_some_and(|id| id != GlyphId::NOTDEF)
             };
             let script = harfrust::unicode::script(character.into());
             let is_neutral = [Script::COMMON, Script::INHERITED, current].contains(&script);
+            let is_joiner = matches!(character, '\u{200c}' | '\u{200d}');
             match runs.last_mut() {
-                Some((font, run))
-                    if is_neutral
-                        && (covers(font) || matches!(character, '\u{200c}' | '\u{200d}')) =>
-                {
+                Some((font, run)) if is_neutral && (covers(font) || is_joiner) => {
                     run.push(character)
                 }
                 _ => {
@@ -129,10 +105,8 @@ impl Fonts {
                             "no font has the character {character:?} (U+{code:04X}). Give one that does"
                         ))
                     };
-                    runs.push((
-                        (0..self.0.len()).find(covers).ok_or_else(lacking)?,
-                        character.into(),
-                    ));
+                    let font = (0..self.0.len()).find(covers).ok_or_else(lacking)?;
+                    runs.push((font, character.into()));
                     current = script;
                 }
             }
@@ -153,17 +127,12 @@ impl<'a> Typesetter<'a> {
     pub(crate) fn line(&mut self, text: &str, size: f64, [mut x, y]: [f64; 2]) -> Result<String> {
         let mut content = format!("/Span <</ActualText <feff{}>>> BDC BT\n", utf16_hex(text));
         for (glyph, [right, up]) in self.fonts.shape(text)? {
-            let at = self
-                .used
-                .iter()
-                .position(|used| *used == glyph)
-                .unwrap_or(self.used.len());
+            let known = self.used.iter().position(|used| *used == glyph);
+            let at = known.unwrap_or(self.used.len());
             let (font, code) = (at / GLYPHS_TO_A_FONT, at % GLYPHS_TO_A_FONT + 1);
-            content += &format!(
-                "/F{font} {} Tf 1 0 0 1 {} Tm <{code:02x}> Tj\n",
-                numbers(&[size]),
-                numbers(&[x + right * size, y + up * size])
-            );
+            let points = numbers(&[size]);
+            let origin = numbers(&[x + right * size, y + up * size]);
+            content += &format!("/F{font} {points} Tf 1 0 0 1 {origin} Tm <{code:02x}> Tj\n");
             x += glyph.advance * size;
             self.used.extend((at == self.used.len()).then_some(glyph));
         }
@@ -172,16 +141,12 @@ impl<'a> Typesetter<'a> {
 
     /// The `Font` resources for those lines.
     pub(crate) fn finish(self, update: &mut Update<'_>) -> Result<Dictionary> {
-        let scalers: Vec<_> = self
-            .fonts
-            .0
-            .iter()
-            .map(|font| ScalerFont::unhinted(font.clone(), Some(EM as f32)))
-            .collect();
+        let scaler = |font: &Font| ScalerFont::unhinted(font.clone(), Some(EM as f32));
+        let scalers: Vec<_> = self.fonts.0.iter().map(scaler).collect();
         let mut resources = Dictionary::default();
         for (number, glyphs) in self.used.chunks(GLYPHS_TO_A_FONT).enumerate() {
-            let (mut procedures, mut names, mut meanings) =
-                (Dictionary::default(), String::new(), Vec::new());
+            let mut procedures = Dictionary::default();
+            let (mut names, mut meanings) = (String::new(), Vec::new());
             for (glyph, code) in glyphs.iter().zip(1..) {
                 let mut path = Path::default();
                 let drawn = scalers[glyph.font]
@@ -190,56 +155,36 @@ impl<'a> Typesetter<'a> {
                 drawn
                     .ok_or_else(|| wrong("a font has no outline for a character that it claims"))?;
                 let fill = if path.operators.is_empty() { "" } else { "f" };
-                let procedure = format!(
-                    "{} 0 {} d1\n{}{fill}",
-                    numbers(&[glyph.advance * EM]),
-                    numbers(&path.bounds),
-                    path.operators
-                );
-                procedures = procedures.with(
-                    &format!("g{code}"),
-                    update.add_stream(Dictionary::default(), procedure.as_bytes()),
-                );
+                let (width, bounds) = (numbers(&[glyph.advance * EM]), numbers(&path.bounds));
+                let procedure = format!("{width} 0 {bounds} d1\n{}{fill}", path.operators);
+                let procedure = update.add_stream(Dictionary::default(), procedure.as_bytes());
+                procedures = procedures.with(&format!("g{code}"), procedure);
                 names += &format!(" /g{code}");
-                meanings.extend(
-                    (!glyph.text.is_empty())
-                        .then(|| format!("<{code:02x}> <{}>\n", utf16_hex(&glyph.text))),
-                );
+                if !glyph.text.is_empty() {
+                    meanings.push(format!("<{code:02x}> <{}>\n", utf16_hex(&glyph.text)));
+                }
             }
             let map = format!(
                 "/CIDInit /ProcSet findresource begin 12 dict begin begincmap\n/CMapName /Stamp def /CMapType 2 def\n1 begincodespacerange <00> <ff> endcodespacerange\n{} beginbfchar\n{}endbfchar\nendcmap CMapName currentdict /CMap defineresource pop end end",
                 meanings.len(),
                 meanings.concat()
             );
+            let map = update.add_stream(Dictionary::default(), map.as_bytes());
+            let matrix = [1.0 / EM, 0.0, 0.0, 1.0 / EM, 0.0, 0.0];
+            let encoding = format!("<</Type /Encoding /Differences [1{names}]>>");
+            let widths: Vec<_> = glyphs.iter().map(|glyph| glyph.advance * EM).collect();
             let font = Dictionary::default()
                 .with("Type", "Font")
                 .with("Subtype", "Type3")
                 .with("FontBBox", array_of(&[-EM, -EM, 2.0 * EM, 2.0 * EM]))
-                .with(
-                    "FontMatrix",
-                    array_of(&[1.0 / EM, 0.0, 0.0, 1.0 / EM, 0.0, 0.0]),
-                )
-                .with(
-                    "Encoding",
-                    Object::verbatim(format!("<</Type /Encoding /Differences [1{names}]>>")),
-                )
+                .with("FontMatrix", array_of(&matrix))
+                .with("Encoding", Object::verbatim(encoding))
                 .with("FirstChar", 1)
                 .with("LastChar", glyphs.len())
-                .with(
-                    "Widths",
-                    array_of(
-                        &glyphs
-                            .iter()
-                            .map(|glyph| glyph.advance * EM)
-                            .collect::<Vec<_>>(),
-                    ),
-                )
+                .with("Widths", array_of(&widths))
                 .with("CharProcs", procedures)
                 .with("Resources", Dictionary::default())
-                .with(
-                    "ToUnicode",
-                    update.add_stream(Dictionary::default(), map.as_bytes()),
-                );
+                .with("ToUnicode", map);
             resources = resources.with(&format!("F{number}"), update.add(font));
         }
         Ok(resources)
@@ -256,15 +201,15 @@ struct Path {
 impl Path {
     fn add(&mut self, points: &[[f32; 2]], operator: &str) {
         for &[x, y] in points {
-            let ([left, bottom, right, top], point) =
-                (self.bounds, [x, y].map(|value| f64::from(value).round()));
+            let [left, bottom, right, top] = self.bounds;
+            let [across, up] = [x, y].map(|value| f64::from(value).round());
             self.bounds = [
-                left.min(point[0]),
-                bottom.min(point[1]),
-                right.max(point[0]),
-                top.max(point[1]),
+                left.min(across),
+                bottom.min(up),
+                right.max(across),
+                top.max(up),
             ];
-            self.operators.extend([&*numbers(&point), " "]);
+            self.operators.extend([&*numbers(&[across, up]), " "]);
             self.pen = [x, y];
         }
         self.operators.extend([operator, "\n"]);

@@ -46,16 +46,15 @@ impl<'a> Update<'a> {
     /// As [`Document::resolve`], with the changes so far.
     pub(crate) fn resolve(&self, value: &Object) -> Result<Object> {
         let changed = value.id().and_then(|id| self.objects.get(&id));
-        changed
-            .cloned()
-            .map_or_else(|| self.document.resolve(value), Ok)
+        match changed {
+            Some(changed) => Ok(changed.clone()),
+            None => self.document.resolve(value),
+        }
     }
 
     pub(crate) fn dictionary(&self, id: Id) -> Result<Dictionary> {
-        Ok(self
-            .resolve(&id.into())?
-            .into_dictionary()
-            .unwrap_or_default())
+        let value = self.resolve(&id.into())?;
+        Ok(value.into_dictionary().unwrap_or_default())
     }
 
     pub(crate) fn add(&mut self, value: impl Into<Object>) -> Id {
@@ -82,10 +81,8 @@ impl<'a> Update<'a> {
         is_shared: bool,
     ) -> Result<Option<Dictionary>> {
         let old = self.resolve(to.get(key))?;
-        let own = to
-            .get(key)
-            .id()
-            .filter(|_| !is_shared && matches!(old, Object::Array(_)));
+        let is_own = !is_shared && matches!(old, Object::Array(_));
+        let own = to.get(key).id().filter(|_| is_own);
         let new = Object::Array([old.into_array(), vec![item.into()]].concat());
         let Some(id) = own else {
             return Ok(Some(to.with(key, new)));
@@ -102,54 +99,34 @@ impl<'a> Update<'a> {
             rows.push((id, base + output.len()));
             write_object(id, &value, &mut output);
         }
-        let (start, fresh) = (
-            base + output.len(),
-            Object::verbatim(format!(
-                "<{}>",
-                hex::encode(&muhar_pki::sha256(&output)[..16])
-            )),
-        );
-        let old = self
-            .document
-            .get(&index.trailer, "ID")
-            .unwrap_or_default()
-            .into_array();
-        let id = Object::Array(vec![old.into_iter().next().unwrap_or(fresh.clone()), fresh]);
-        let mut trailer = index
-            .trailer
-            .clone()
-            .with("Prev", index.start)
-            .with("ID", id);
-        OF_ONE_SECTION
-            .into_iter()
-            .for_each(|key| trailer.remove(key));
+        let start = base + output.len();
+        let hash = hex::encode(&muhar_pki::sha256(&output)[..16]);
+        let fresh = Object::verbatim(format!("<{hash}>"));
+        let old = self.document.array(&index.trailer, "ID");
+        let original = old.unwrap_or_default().into_iter().next();
+        let id = Object::Array(vec![original.unwrap_or(fresh.clone()), fresh]);
+        let trailer = index.trailer.clone();
+        let mut trailer = trailer.with("Prev", index.start).with("ID", id);
+        for key in OF_ONE_SECTION {
+            trailer.remove(key);
+        }
 
         if index.is_stream {
             let own = self.reserve();
             rows.push((own, start));
-            let ranges = rows
-                .iter()
-                .flat_map(|(id, _)| [(id.0 as usize).into(), 1.into()])
-                .collect();
-            let row = |&(id, offset): &(Id, usize)| {
-                [
-                    &[1],
-                    &(offset as u32).to_be_bytes()[..],
-                    &id.1.to_be_bytes(),
-                ]
-                .concat()
-            };
+            let (mut ranges, mut data) = (Vec::new(), Vec::new());
+            for (Id(number, generation), offset) in rows {
+                ranges.extend([Object::from(number as usize), 1.into()]);
+                data.push(1);
+                data.extend((offset as u32).to_be_bytes());
+                data.extend(generation.to_be_bytes());
+            }
             let trailer = trailer
                 .with("Type", "XRef")
-                .with("Size", self.next as usize);
-            let trailer = trailer
+                .with("Size", self.next as usize)
                 .with("W", Object::verbatim("[1 4 2]"))
                 .with("Index", Object::Array(ranges));
-            write_object(
-                own,
-                &stream(trailer, &rows.iter().flat_map(row).collect::<Vec<_>>()),
-                &mut output,
-            );
+            write_object(own, &stream(trailer, &data), &mut output);
         } else {
             output.extend(b"xref\n0 1\n0000000000 65535 f \n");
             for (Id(number, generation), offset) in rows {

@@ -4,8 +4,7 @@ use std::collections::{HashMap, HashSet};
 
 use memchr::memmem;
 
-use crate::Error;
-use crate::error::{Result, damaged};
+use crate::error::{Result, damaged, unsupported};
 use crate::object::{Dictionary, Id};
 use crate::stream::{Budget, unpack};
 use crate::syntax::Reader;
@@ -57,10 +56,8 @@ impl Index {
             if let Some(hidden) = trailer.get("XRefStm").size() {
                 entries.sort_by_key(|(_, entry)| matches!(entry, Entry::Free));
                 let used = entries.partition_point(|(_, entry)| !matches!(entry, Entry::Free));
-                entries.splice(
-                    used..used,
-                    stream(&mut Reader::new(bytes, hidden), budget)?.0,
-                );
+                let (packed, _) = stream(&mut Reader::new(bytes, hidden), budget)?;
+                entries.splice(used..used, packed);
             }
             budget.spend(entries.len() * 16)?;
             index.entries.reserve(entries.len());
@@ -77,12 +74,10 @@ impl Index {
 
     /// The lowest number that no object has had.
     pub(crate) fn size(&self) -> Result<u32> {
-        let highest = self
-            .entries
-            .keys()
-            .max()
-            .map_or(1, |&number| number as usize + 1);
-        Ok(bounded(highest.max(self.trailer.get("Size").size().unwrap_or(0)))? as u32)
+        let highest = self.entries.keys().max();
+        let next = highest.map_or(1, |&number| number as usize + 1);
+        let stated = self.trailer.get("Size").size().unwrap_or(0);
+        Ok(bounded(next.max(stated))? as u32)
     }
 
     /// A reader that meets a wrong entry rebuilds the index, and may then show another document.
@@ -126,19 +121,14 @@ fn last_start(bytes: &[u8]) -> Result<usize> {
 }
 
 fn table(reader: &mut Reader<'_>) -> Result<Section> {
-    let (mut entries, malformed) = (Vec::new(), || {
-        damaged("a cross-reference table is malformed")
-    });
+    let malformed = || damaged("a cross-reference table is malformed");
+    let mut entries = Vec::new();
     while !reader.take("trailer") {
-        let (first, count) = reader
-            .integer::<u32>()
-            .zip(reader.integer::<u32>())
-            .ok_or_else(malformed)?;
+        let first: u32 = reader.integer().ok_or_else(malformed)?;
+        let count: u32 = reader.integer().ok_or_else(malformed)?;
         for number in first..bounded(first as usize + count as usize)? as u32 {
-            let (offset, generation) = reader
-                .integer()
-                .zip(reader.integer::<u32>())
-                .ok_or_else(malformed)?;
+            let offset = reader.integer().ok_or_else(malformed)?;
+            let generation: u32 = reader.integer().ok_or_else(malformed)?;
             entries.push(match (reader.word(), offset, generation.try_into()) {
                 // Some programs write an unused number as in use at offset 0.
                 (b"f", ..) | (b"n", 0, _) => (number, Entry::Free),
@@ -147,16 +137,13 @@ fn table(reader: &mut Reader<'_>) -> Result<Section> {
             });
         }
     }
-    Ok((
-        entries,
-        reader.value()?.into_dictionary().ok_or_else(malformed)?,
-    ))
+    let trailer = reader.value()?.into_dictionary().ok_or_else(malformed)?;
+    Ok((entries, trailer))
 }
 
 fn stream(reader: &mut Reader<'_>, budget: &Budget) -> Result<Section> {
-    let (start, malformed) = (reader.at, || {
-        damaged("a cross-reference stream is malformed")
-    });
+    let malformed = || damaged("a cross-reference stream is malformed");
+    let start = reader.at;
     reader
         .object_start()
         .ok_or_else(|| damaged("its cross-reference section is not where the file says"))?;
@@ -166,20 +153,12 @@ fn stream(reader: &mut Reader<'_>, budget: &Budget) -> Result<Section> {
         .filter(|found| found.get("Type").is("XRef"))
         .ok_or_else(malformed)?;
     budget.spend(reader.at - start)?;
-    let data = unpack(
-        &dictionary,
-        reader.stream_data().ok_or_else(malformed)?,
-        budget,
-    )?;
+    let data = reader.stream_data().ok_or_else(malformed)?;
+    let data = unpack(&dictionary, data, budget)?;
     let sizes = |key| {
-        dictionary
-            .get(key)
-            .clone()
-            .into_array()
-            .iter()
-            .map(|size| size.size())
-            .collect::<Option<Vec<_>>>()
-            .ok_or_else(malformed)
+        let items = dictionary.get(key).clone().into_array();
+        let sizes: Option<Vec<_>> = items.iter().map(|size| size.size()).collect();
+        sizes.ok_or_else(malformed)
     };
     let [kind @ 0..=8, place @ 1..=8, rest @ 0..=8] = sizes("W")?[..] else {
         return Err(malformed());
@@ -190,16 +169,13 @@ fn stream(reader: &mut Reader<'_>, budget: &Budget) -> Result<Section> {
         vec![0, dictionary.get("Size").size().ok_or_else(malformed)?]
     };
 
-    let (mut rows, mut entries) = (data.chunks_exact(kind + place + rest), Vec::new());
+    let field = |bytes: &[u8]| bytes.iter().fold(0, |sum, &b| sum << 8 | u64::from(b));
+    let mut rows = data.chunks_exact(kind + place + rest);
+    let mut entries = Vec::new();
     for &[first, count] in ranges.as_chunks().0 {
         bounded(entries.len().saturating_add(count))?;
         for number in first..bounded(first.saturating_add(count))? {
             let row = rows.next().ok_or_else(malformed)?;
-            let field = |bytes: &[u8]| {
-                bytes
-                    .iter()
-                    .fold(0, |sum, &byte| sum << 8 | u64::from(byte))
-            };
             let second = || u32::try_from(field(&row[kind..kind + place])).map_err(|_| malformed());
             let entry = match if kind == 0 { 1 } else { field(&row[..kind]) } {
                 1 if second()? > 0 => Entry::At {
@@ -216,7 +192,6 @@ fn stream(reader: &mut Reader<'_>, budget: &Budget) -> Result<Section> {
 }
 
 fn bounded(count: usize) -> Result<usize> {
-    (count <= MAX_OBJECTS).then_some(count).ok_or_else(|| {
-        Error::Unsupported(format!("the PDF numbers more than {MAX_OBJECTS} objects"))
-    })
+    let over = || unsupported(format!("the PDF numbers more than {MAX_OBJECTS} objects"));
+    (count <= MAX_OBJECTS).then_some(count).ok_or_else(over)
 }
