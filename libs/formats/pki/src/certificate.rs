@@ -122,9 +122,8 @@ impl Certificate {
             return Err(Error::BadSignature);
         }
         let (algorithm, signature) = (&self.parsed.signature_algorithm, &self.parsed.signature);
-        issuer
-            .public_key
-            .verify_signed_der(algorithm, self.tbs(), signature)
+        let key = &issuer.public_key;
+        key.verify_signed_der(algorithm, self.tbs(), signature)
     }
 
     pub fn tbs(&self) -> &TbsCertificate {

@@ -47,7 +47,10 @@ pub(crate) fn is_pkcs12(ber: &[u8]) -> bool {
 /// What a PEM file would call it.
 pub(crate) fn label(der: &[u8]) -> Option<&'static str> {
     let inside = inside_sequence(der);
-    let is_encrypted = |parts: Vec<AnyRef<'_>>| matches!(parts[..], [how, key] if key.tag() == Tag::OctetString && how.decode_as::<AlgorithmIdentifierRef<'_>>().is_ok());
+    let is_encrypted = |parts: Vec<AnyRef<'_>>| {
+        let is_algorithm = |how: AnyRef<'_>| how.decode_as::<AlgorithmIdentifierRef<'_>>().is_ok();
+        matches!(parts[..], [how, key] if key.tag() == Tag::OctetString && is_algorithm(how))
+    };
     Some(match inside {
         [2, 1, 0 | 1, ..] => "PRIVATE KEY",
         [6, 9, rest @ ..] if rest.starts_with(SIGNED_DATA.as_bytes()) => "PKCS7",

@@ -37,9 +37,8 @@ impl<'a> Detached<'a> {
     /// Reads DER, PEM or base64.
     pub fn read(path: &Path) -> anyhow::Result<Vec<u8>> {
         let bytes = muhar_files::read(path)?;
-        let armoured = ["PKCS7", "CMS"]
-            .into_iter()
-            .find_map(|label| pem::decode(&bytes, label).ok());
+        let decode = |label| pem::decode(&bytes, label).ok();
+        let armoured = decode("PKCS7").or_else(|| decode("CMS"));
         Ok(armoured.map_or_else(|| bytes.to_vec(), |all| all[0].to_vec()))
     }
 
@@ -56,13 +55,12 @@ impl<'a> Detached<'a> {
         }
         let mut signed = *hash;
         if let Some(attributes) = &signer.signed_attrs {
-            let digests = attributes
+            let digests: Vec<_> = attributes
                 .iter()
-                .filter(|each| each.oid == rfc5911::ID_MESSAGE_DIGEST);
-            let [theirs] = digests
+                .filter(|each| each.oid == rfc5911::ID_MESSAGE_DIGEST)
                 .flat_map(|each| each.values.iter())
-                .collect::<Vec<_>>()[..]
-            else {
+                .collect();
+            let [theirs] = digests[..] else {
                 return Err(DetachedError::NotCms);
             };
             if theirs.value() != hash {
@@ -73,20 +71,16 @@ impl<'a> Detached<'a> {
             }
             signed = sha256(&attributes.to_der().map_err(|_| DetachedError::NotCms)?);
         }
-        let mut carried = data
-            .certificates
-            .iter()
-            .flatten()
-            .filter_map(|any| Certificate::from_der(&any.to_der().ok()?).ok());
+        let signature = signer.signature.as_bytes();
+        let carried = data.certificates.iter().flatten();
+        let mut carried = carried.filter_map(|any| Certificate::from_der(&any.to_der().ok()?).ok());
         let signer = carried.find(|each| {
-            each.public_key()
-                .verify(HashAlgorithm::Sha256, &signed, signer.signature.as_bytes())
+            let key = each.public_key();
+            key.verify(HashAlgorithm::Sha256, &signed, signature)
                 .is_ok()
         });
-        Ok(Self {
-            der,
-            signer: signer.ok_or(DetachedError::Invalid)?,
-        })
+        let signer = signer.ok_or(DetachedError::Invalid)?;
+        Ok(Self { der, signer })
     }
 }
 
@@ -94,11 +88,9 @@ fn parse(cms: &[u8]) -> Option<(&[u8], SignedData)> {
     let mut reader = SliceReader::new(cms).ok()?;
     AnyRef::decode(&mut reader).ok()?;
     let (der, padding) = cms.split_at(reader.position().try_into().ok()?);
-    let info = ContentInfo::from_der(der)
-        .ok()
-        .filter(|info| info.content_type == rfc5911::ID_SIGNED_DATA)?;
-    padding
-        .iter()
-        .all(|&byte| byte == 0)
-        .then_some((der, info.content.decode_as().ok()?))
+    let info = ContentInfo::from_der(der).ok()?;
+    if info.content_type != rfc5911::ID_SIGNED_DATA || padding.iter().any(|&byte| byte != 0) {
+        return None;
+    }
+    Some((der, info.content.decode_as().ok()?))
 }

@@ -115,10 +115,8 @@ impl CertificateDraft {
         self.add(true, KeyUsage(usage))?;
         if !purposes.is_empty() {
             // RFC 3161, 2.3.
-            self.add(
-                matches!(role, Role::Timestamping),
-                ExtendedKeyUsage(purposes),
-            )?;
+            let is_critical = matches!(role, Role::Timestamping);
+            self.add(is_critical, ExtendedKeyUsage(purposes))?;
         }
         if let Role::TlsServer(hosts) = role {
             let names = hosts.iter().map(|host| match host.parse::<IpAddr>() {
@@ -176,10 +174,8 @@ impl CertificateDraft {
     }
 
     fn add<T: AssociatedOid + Encode>(&mut self, critical: bool, value: T) -> Result<(), Error> {
-        self.0
-            .extensions
-            .get_or_insert_default()
-            .push(extension(critical, &value)?);
+        let extensions = self.0.extensions.get_or_insert_default();
+        extensions.push(extension(critical, &value)?);
         Ok(())
     }
 }
@@ -194,10 +190,10 @@ pub fn extension<T: AssociatedOid + Encode>(critical: bool, value: &T) -> Result
 
 /// How a certificate or a CRL names the CA that signed it.
 pub fn authority_key_identifier(issuer: &Certificate) -> Result<AuthorityKeyIdentifier, Error> {
-    let stated = issuer.extension().map(|SubjectKeyIdentifier(id)| Ok(id));
-    Ok(named_by_key(
-        stated.unwrap_or_else(|| key_identifier(issuer.public_key()))?,
-    ))
+    Ok(named_by_key(match issuer.extension() {
+        Some(SubjectKeyIdentifier(stated)) => stated,
+        None => key_identifier(issuer.public_key())?,
+    }))
 }
 
 fn named_by_key(id: OctetString) -> AuthorityKeyIdentifier {

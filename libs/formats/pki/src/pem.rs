@@ -21,10 +21,9 @@ pub(crate) fn read(path: &Path, wanted: &str) -> Result<Vec<Zeroizing<Vec<u8>>>>
         ensure!(!bytes.is_empty(), "it is empty");
         container::refuse_known(&bytes, wanted)?;
         let objects = decode(&bytes, wanted).or_else(|error| {
-            let mut bundles = ["PKCS7", "CMS", "PKCS #7 SIGNED DATA"].into_iter();
-            bundles
-                .find_map(|label| decode(&bytes, label).ok())
-                .ok_or(error)
+            let bundle = |label| decode(&bytes, label).ok();
+            let labels = ["PKCS7", "CMS", "PKCS #7 SIGNED DATA"];
+            labels.into_iter().find_map(bundle).ok_or(error)
         })?;
         let mut all = Vec::new();
         for der in objects {
@@ -78,10 +77,8 @@ pub(crate) fn decode(bytes: &[u8], wanted: &str) -> Result<Vec<Zeroizing<Vec<u8>
             others.push(label);
             continue;
         }
-        ensure!(
-            !label.starts_with("ENCRYPTED") && !body.contains("ENCRYPTED"),
-            LOCKED
-        );
+        let is_locked = label.starts_with("ENCRYPTED") || body.contains("ENCRYPTED");
+        ensure!(!is_locked, LOCKED);
         found.push(base64(body).with_context(|| format!("the {label} block is not base64"))?);
     }
     if found.is_empty() {

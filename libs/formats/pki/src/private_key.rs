@@ -36,12 +36,11 @@ impl PrivateKey {
 
     /// Reads PKCS#8, PKCS#1 or SEC1, as PEM or DER.
     pub fn read(path: &Path) -> anyhow::Result<Self> {
-        Self::from_der(&Self::read_der(path)?)
-            .ok()
-            .with_context(|| {
-                let path = path.display();
-                format!("{path} is not a P-256 key, or an RSA key of 2048 bits or more")
-            })
+        let key = Self::from_der(&Self::read_der(path)?).ok();
+        let path = path.display();
+        key.with_context(|| {
+            format!("{path} is not a P-256 key, or an RSA key of 2048 bits or more")
+        })
     }
 
     pub fn from_der(der: &[u8]) -> Result<Self, Error> {

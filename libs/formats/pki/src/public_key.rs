@@ -35,13 +35,13 @@ impl HashAlgorithm {
     pub const ALL: [Self; 4] = [Self::Sha1, Self::Sha256, Self::Sha384, Self::Sha512];
 
     pub fn from_oid(id: ObjectIdentifier) -> Option<Self> {
-        let ids = [
-            oid::ID_SHA_1,
-            oid::ID_SHA_256,
-            oid::ID_SHA_384,
-            oid::ID_SHA_512,
-        ];
-        Some(Self::ALL[ids.iter().position(|known| *known == id)?])
+        match id {
+            oid::ID_SHA_1 => Some(Self::Sha1),
+            oid::ID_SHA_256 => Some(Self::Sha256),
+            oid::ID_SHA_384 => Some(Self::Sha384),
+            oid::ID_SHA_512 => Some(Self::Sha512),
+            _ => None,
+        }
     }
 
     pub fn hash(self, message: &[u8]) -> Vec<u8> {
@@ -205,16 +205,11 @@ impl PublicKey {
         signed: &impl Encode,
         signature: &BitString,
     ) -> Result<(), Error> {
+        use HashAlgorithm::{Sha256, Sha384, Sha512};
         let hash = match (self.is_rsa(), algorithm.oid) {
-            (true, oid::SHA_256_WITH_RSA_ENCRYPTION) | (false, oid::ECDSA_WITH_SHA_256) => {
-                HashAlgorithm::Sha256
-            }
-            (true, oid::SHA_384_WITH_RSA_ENCRYPTION) | (false, oid::ECDSA_WITH_SHA_384) => {
-                HashAlgorithm::Sha384
-            }
-            (true, oid::SHA_512_WITH_RSA_ENCRYPTION) | (false, oid::ECDSA_WITH_SHA_512) => {
-                HashAlgorithm::Sha512
-            }
+            (true, oid::SHA_256_WITH_RSA_ENCRYPTION) | (false, oid::ECDSA_WITH_SHA_256) => Sha256,
+            (true, oid::SHA_384_WITH_RSA_ENCRYPTION) | (false, oid::ECDSA_WITH_SHA_384) => Sha384,
+            (true, oid::SHA_512_WITH_RSA_ENCRYPTION) | (false, oid::ECDSA_WITH_SHA_512) => Sha512,
             _ => return Err(Error::UnsupportedAlgorithm),
         };
         self.verify(hash, &hash.hash(&signed.to_der()?), signature.raw_bytes())
@@ -255,10 +250,8 @@ pub fn ecdsa_to_fixed(der: &[u8]) -> Result<[u8; 64], Error> {
 }
 
 fn integer_pair(der: &[u8]) -> Result<[Uint; 2], Error> {
-    let integers = Vec::<Uint>::from_der(der)?;
-    Ok(integers
-        .try_into()
-        .map_err(|_| der::Tag::Sequence.length_error())?)
+    let pair = Vec::<Uint>::from_der(der)?.try_into();
+    pair.map_err(|_| der::Tag::Sequence.length_error().into())
 }
 
 #[cfg(test)]

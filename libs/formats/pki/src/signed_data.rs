@@ -1,5 +1,7 @@
 //! CMS signatures (RFC 5652) with one signer and SHA-256.
 
+use std::collections::BTreeSet;
+
 use cms::cert::IssuerAndSerialNumber;
 use cms::content_info::{CmsVersion, ContentInfo};
 use cms::signed_data::{EncapsulatedContentInfo, SignedAttributes, SignerIdentifier, SignerInfo};
@@ -56,20 +58,14 @@ impl SignedChoices {
         let list = Any::new(Tag::Sequence, Any::from_der(attributes).ok()?.value()).ok()?;
         let list: Vec<LooseAttribute> = list.decode_as().ok()?;
         let value = |oid| {
-            Some(
-                list.iter()
-                    .find(|attribute| attribute.oid == oid)?
-                    .values
-                    .value(),
-            )
+            let found = list.iter().find(|attribute| attribute.oid == oid)?;
+            Some(found.values.value())
         };
         let time = Time::from_der(value(rfc5911::ID_SIGNING_TIME)?).ok()?;
+        let archive = value(ARCHIVAL).map(RevocationArchive::from_der);
         let choices = Self {
             time: Timestamp::try_from(time.to_system_time()).ok()?,
-            archive: value(ARCHIVAL)
-                .map(RevocationArchive::from_der)
-                .transpose()
-                .ok()?,
+            archive: archive.transpose().ok()?,
         };
         let rebuilt = CmsDraft::detached(signer, hash, &choices).ok()?;
         (rebuilt.signed_attributes().ok()? == attributes).then_some(choices)
@@ -84,10 +80,8 @@ impl CmsDraft {
         choices: &SignedChoices,
     ) -> Result<Self, Error> {
         let mut draft = Self::new(signer, rfc5911::ID_DATA, hash, None)?;
-        draft.signed.insert(attribute(
-            rfc5911::ID_SIGNING_TIME,
-            &to_x509_time(choices.time)?,
-        )?)?;
+        let time = attribute(rfc5911::ID_SIGNING_TIME, &to_x509_time(choices.time)?)?;
+        draft.signed.insert(time)?;
         if let Some(archive) = &choices.archive {
             draft.signed.insert(attribute(ARCHIVAL, archive)?)?;
         }
@@ -109,13 +103,11 @@ impl CmsDraft {
         hash: &[u8; 32],
         econtent: Option<Any>,
     ) -> Result<Self, Error> {
+        let certificate = SigningCertificateV2::of(signer)?;
         let signed = vec![
             attribute(rfc5911::ID_CONTENT_TYPE, &econtent_type)?,
             attribute(rfc5911::ID_MESSAGE_DIGEST, &OctetString::new(*hash)?)?,
-            attribute(
-                rfc5911::ID_AA_SIGNING_CERTIFICATE_V_2,
-                &SigningCertificateV2::of(signer)?,
-            )?,
+            attribute(rfc5911::ID_AA_SIGNING_CERTIFICATE_V_2, &certificate)?,
         ];
         Ok(Self {
             signer: signer.clone(),
@@ -171,13 +163,12 @@ impl CmsDraft {
                 .then(|| self.unsigned.try_into())
                 .transpose()?,
         };
-        let is_data = self.content.econtent_type == rfc5911::ID_DATA;
+        let version = match self.content.econtent_type {
+            rfc5911::ID_DATA => CmsVersion::V1,
+            _ => CmsVersion::V3,
+        };
         let data = SignedData {
-            version: if is_data {
-                CmsVersion::V1
-            } else {
-                CmsVersion::V3
-            },
+            version,
             digest_algorithms: vec![SHA256].try_into()?,
             content: self.content,
             certificates: as_set(self.certificates)?,
@@ -209,12 +200,8 @@ impl SignedData {
     /// Its first signer. What follows the CMS is ignored: a PDF pads it with zeros.
     pub fn signer_in(der: &[u8]) -> Option<SignerInfo> {
         let info = <ContentInfo as Decode>::decode(&mut der::SliceReader::new(der).ok()?).ok()?;
-        info.content
-            .decode_as::<Self>()
-            .ok()?
-            .signers
-            .get(0)
-            .cloned()
+        let data: Self = info.content.decode_as().ok()?;
+        data.signers.get(0).cloned()
     }
 
     /// What the signer signed and the signature value, if the CMS is one of ours for this hash.
@@ -232,16 +219,10 @@ impl SignedData {
 
 /// In DER's order and without repeats. An empty set is left out.
 fn as_set(items: Vec<Any>) -> Result<Option<Vec<Any>>, Error> {
-    let mut encoded = items
-        .iter()
-        .map(Encode::to_der)
-        .collect::<Result<Vec<_>, _>>()?;
-    encoded.sort();
-    encoded.dedup();
-    let items = encoded
-        .iter()
-        .map(|der| Any::from_der(der))
-        .collect::<Result<Vec<_>, _>>()?;
+    let encoded = items.iter().map(Encode::to_der);
+    let encoded = encoded.collect::<Result<BTreeSet<_>, _>>()?;
+    let items = encoded.iter().map(|der| Any::from_der(der));
+    let items = items.collect::<Result<Vec<_>, _>>()?;
     Ok((!items.is_empty()).then_some(items))
 }
 
