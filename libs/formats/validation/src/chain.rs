@@ -29,17 +29,10 @@ pub struct Anchors {
 
 impl Anchors {
     pub fn read(path: &Path) -> Result<Self> {
-        let all = Certificate::read_all_der(path)?;
-        let all = all
-            .iter()
-            .map(|der| Certificate::from_der(der))
-            .collect::<Result<Vec<_>, _>>();
-        let all = all.with_context(|| format!("cannot use {}", path.display()))?;
-        ensure!(
-            all.iter().any(is_root),
-            "{} holds no root certificate",
-            path.display()
-        );
+        let (all, path) = (Certificate::read_all_der(path)?, path.display());
+        let all: Result<Vec<_>, _> = all.iter().map(|der| Certificate::from_der(der)).collect();
+        let all = all.with_context(|| format!("cannot use {path}"))?;
+        ensure!(all.iter().any(is_root), "{path} holds no root certificate");
         let pairs = all
             .iter()
             .flat_map(|below| all.iter().map(|above| [below.clone(), above.clone()]));
@@ -75,10 +68,8 @@ impl Anchors {
             if is_root(next) && self.all.iter().any(|anchor| anchor.der() == next.der()) {
                 return Ok(chain);
             }
-            let candidates = self
-                .all
-                .iter()
-                .chain(offered.iter().filter(|offered| !is_root(offered)));
+            let offered = offered.iter().filter(|offered| !is_root(offered));
+            let candidates = self.all.iter().chain(offered);
             let issuers = candidates.filter(|issuer| {
                 may_issue(issuer, chain.len() - 1) && self.is_issued(next, issuer)
             });
@@ -116,15 +107,11 @@ fn is_root(certificate: &Certificate) -> bool {
 
 fn may_issue(issuer: &Certificate, cas_below: usize) -> bool {
     let allows = |limits: BasicConstraints| {
-        limits.ca
-            && limits
-                .path_len_constraint
-                .is_none_or(|most| cas_below <= most.into())
+        let most = limits.path_len_constraint;
+        limits.ca && most.is_none_or(|most| cas_below <= most.into())
     };
-    issuer.extension().is_some_and(allows)
-        && issuer
-            .extension()
-            .is_none_or(|usage: KeyUsage| usage.key_cert_sign())
+    let signs_certificates = |usage: KeyUsage| usage.key_cert_sign();
+    issuer.extension().is_some_and(allows) && issuer.extension().is_none_or(signs_certificates)
 }
 
 pub(crate) fn has_purpose(certificate: &Certificate, purpose: ObjectIdentifier) -> bool {

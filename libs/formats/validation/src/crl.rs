@@ -30,9 +30,8 @@ pub fn draft(
     next_update: Timestamp,
 ) -> Result<Draft> {
     let entry = |(serial, revocation): &(Vec<u8>, Revocation)| {
-        let reason = revocation
-            .stated_reason()
-            .map(|reason| extension(false, &reason));
+        let reason = revocation.stated_reason();
+        let reason = reason.map(|reason| extension(false, &reason));
         Ok(RevokedCert {
             serial_number: SerialNumber::new(serial)?,
             revocation_date: to_x509_time(revocation.time)?,
@@ -45,6 +44,7 @@ pub fn draft(
         extn_id: rfc5280::ID_CE_CRL_NUMBER,
         ..extension(false, &number)?
     };
+    let authority = extension(false, &authority_key_identifier(issuer)?)?;
     let body = TbsCertList {
         version: Version::V2,
         signature: issuer.public_key().signature_algorithm(),
@@ -52,10 +52,7 @@ pub fn draft(
         this_update: to_x509_time(now)?,
         next_update: Some(to_x509_time(next_update)?),
         revoked_certificates: (!entries.is_empty()).then_some(entries),
-        crl_extensions: Some(vec![
-            extension(false, &authority_key_identifier(issuer)?)?,
-            number,
-        ]),
+        crl_extensions: Some(vec![authority, number]),
     };
     Draft::of_body(&body, issuer, Ok)
 }
@@ -74,16 +71,12 @@ impl Crl {
     pub fn verify(der: &[u8], url: &str, issuer: &Certificate, now: Timestamp) -> Result<Self> {
         let signed = Signed::from_der(der).context("it is not a DER CRL")?;
         // A version 1 CRL leaves its version out, and the decoder wants one.
-        let version: &[u8] = if signed.body.value().starts_with(&[2]) {
-            &[]
-        } else {
-            &[2, 1, 0]
-        };
+        let has_version = signed.body.value().starts_with(&[2]);
+        let version: &[u8] = if has_version { &[] } else { &[2, 1, 0] };
         let body = Any::new(der::Tag::Sequence, [version, signed.body.value()].concat())?;
         let body: TbsCertList = body.decode_as().context("it is not a CRL")?;
-        let may_sign = issuer
-            .extension()
-            .is_none_or(|usage: KeyUsage| usage.crl_sign());
+        let usage: Option<KeyUsage> = issuer.extension();
+        let may_sign = usage.is_none_or(|usage| usage.crl_sign());
         ensure!(
             may_sign
                 && body.issuer == *issuer.subject()
@@ -108,9 +101,7 @@ impl Crl {
             // A CA may split its list. Only the part that the certificate points to can clear it.
             let scope = IssuingDistributionPoint::from_der(extension.extn_value.as_bytes())?;
             let is_here = scope.distribution_point.is_none()
-                || names(scope.distribution_point)
-                    .iter()
-                    .any(|name| name == url);
+                || names(scope.distribution_point).contains(&url.into());
             let is_partial = scope.only_some_reasons.is_some()
                 || scope.indirect_crl
                 || scope.only_contains_attribute_certs;
@@ -122,10 +113,9 @@ impl Crl {
         }
 
         let entries = body.revoked_certificates.unwrap_or_default();
+        let embeddable = (entries.len() <= MAX_EMBEDDED_ENTRIES).then(|| Any::from_der(der));
         Ok(Self {
-            embeddable: (entries.len() <= MAX_EMBEDDED_ENTRIES)
-                .then(|| Any::from_der(der))
-                .transpose()?,
+            embeddable: embeddable.transpose()?,
             next_update,
             revoked: entries.iter().map(read_entry).collect::<Result<_>>()?,
             only_cas,
@@ -155,19 +145,15 @@ fn read_entry(entry: &RevokedCert) -> Result<(Vec<u8>, Revocation)> {
         }
     }
     let time = from_x509_time(entry.revocation_date);
-    Ok((
-        entry.serial_number.as_bytes().into(),
-        Revocation { time, reason },
-    ))
+    let serial = entry.serial_number.as_bytes();
+    Ok((serial.into(), Revocation { time, reason }))
 }
 
 pub fn urls(certificate: &Certificate) -> Vec<String> {
-    let points = certificate
-        .extension()
-        .map(|CrlDistributionPoints(points)| points);
+    let CrlDistributionPoints(points) = certificate.extension().unwrap_or_default();
     let is_whole =
         |point: &DistributionPoint| point.reasons.is_none() && point.crl_issuer.is_none();
-    let points = points.into_iter().flatten().filter(is_whole);
+    let points = points.into_iter().filter(is_whole);
     crate::usable(points.flat_map(|point| names(point.distribution_point)))
 }
 

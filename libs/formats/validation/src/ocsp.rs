@@ -8,6 +8,7 @@ use der::oid::db::{rfc5280, rfc5912, rfc6960};
 use der::{Any, Decode, Encode};
 use jiff::Timestamp;
 use muhar_pki::{Certificate, HashAlgorithm, extension, from_x509_time, to_x509_time};
+use x509_cert::ext::Extension;
 use x509_cert::ext::pkix::AuthorityInfoAccessSyntax;
 use x509_cert::spki::AlgorithmIdentifierOwned;
 use x509_ocsp::ext::Nonce;
@@ -52,8 +53,7 @@ impl Request {
         let request = OcspRequest::from_der(der).ok()?.tbs_request;
         let is_fit = |nonce: Nonce| (1..=MAX_NONCE_BYTES).contains(&nonce.0.as_bytes().len());
         let mut extensions = request.request_extensions.iter().flatten();
-        let is_understood =
-            extensions.all(|each| !each.critical || each.extn_id == rfc6960::ID_PKIX_OCSP_NONCE);
+        let is_understood = extensions.all(is_understood);
         let is_bounded = (1..=MAX_CERTIFICATES_ASKED).contains(&request.request_list.len());
         (is_understood && is_bounded && request.nonce().is_none_or(is_fit)).then_some(Self(request))
     }
@@ -91,22 +91,14 @@ impl Request {
                 single_extensions: None,
             })
         };
-        let nonce = self
-            .0
-            .nonce()
-            .map(|nonce| extension(false, &nonce))
-            .transpose()?;
+        let nonce = self.0.nonce().map(|nonce| extension(false, &nonce));
+        let nonce = nonce.transpose()?;
+        let asked = self.0.request_list.iter().zip(statuses);
         let body = ResponseData {
             version: Default::default(),
             responder_id: ResponderId::ByKey(sha1(issuer.public_key().bits())?),
             produced_at: time(now)?,
-            responses: self
-                .0
-                .request_list
-                .iter()
-                .zip(statuses)
-                .map(single)
-                .collect::<Result<_>>()?,
+            responses: asked.map(single).collect::<Result<_>>()?,
             response_extensions: nonce.map(|nonce| vec![nonce]),
         };
         Draft::of_body(&body, issuer, |basic| {
@@ -114,20 +106,18 @@ impl Request {
                 response_type: rfc6960::ID_PKIX_OCSP_BASIC,
                 response: OctetString::new(basic)?,
             };
-            Ok(OcspResponse {
+            let response = OcspResponse {
                 response_status: OcspResponseStatus::Successful,
                 response_bytes: Some(bytes),
-            }
-            .to_der()?)
+            };
+            Ok(response.to_der()?)
         })
     }
 
     /// With SHA-1 in the identifier, the one hash that every responder knows (RFC 5019, 2.1.1).
     pub fn about(certificates: &[Certificate], issuer: &Certificate) -> Result<Self> {
-        let (name, key) = (
-            sha1(&issuer.subject().to_der()?)?,
-            sha1(issuer.public_key().bits())?,
-        );
+        let name = sha1(&issuer.subject().to_der()?)?;
+        let key = sha1(issuer.public_key().bits())?;
         let single = |certificate: &Certificate| x509_ocsp::Request {
             req_cert: CertId {
                 hash_algorithm: AlgorithmIdentifierOwned {
@@ -140,23 +130,21 @@ impl Request {
             },
             single_request_extensions: None,
         };
+        let nonce = Nonce::new(muhar_pki::random::<32>())?;
         Ok(Self(TbsRequest {
             version: Default::default(),
             requestor_name: None,
             request_list: certificates.iter().map(single).collect(),
-            request_extensions: Some(vec![extension(
-                false,
-                &Nonce::new(muhar_pki::random::<32>())?,
-            )?]),
+            request_extensions: Some(vec![extension(false, &nonce)?]),
         }))
     }
 
     pub fn to_der(&self) -> Result<Vec<u8>> {
-        Ok(OcspRequest {
+        let request = OcspRequest {
             tbs_request: self.0.clone(),
             optional_signature: None,
-        }
-        .to_der()?)
+        };
+        Ok(request.to_der()?)
     }
 }
 
@@ -211,25 +199,15 @@ impl Response {
                 single.cert_id.serial_number.as_bytes() == asked.req_cert.serial_number.as_bytes()
                     && names_issuer(&single.cert_id, issuer)
             };
-            let single = body
-                .responses
-                .iter()
-                .find(is_ours)
-                .context("it is about another certificate")?;
-            let mut extensions = body
-                .response_extensions
-                .iter()
-                .chain(&single.single_extensions)
-                .flatten();
-            ensure!(
-                extensions
-                    .all(|each| !each.critical || each.extn_id == rfc6960::ID_PKIX_OCSP_NONCE),
-                "it has a critical extension"
-            );
+            let single = body.responses.iter().find(is_ours);
+            let single = single.context("it is about another certificate")?;
+            let extensions = [&body.response_extensions, &single.single_extensions];
+            let mut extensions = extensions.into_iter().flatten().flatten();
+            ensure!(extensions.all(is_understood), "it has a critical extension");
 
             let time = |time: OcspGeneralizedTime| from_x509_time(time.0.into());
-            let (this_update, next_update) =
-                (time(single.this_update), single.next_update.map(time));
+            let this_update = time(single.this_update);
+            let next_update = single.next_update.map(time);
             ensure!(
                 this_update <= now + CLOCK_TOLERANCE
                     && next_update.map_or(now - CLOCK_TOLERANCE < this_update, |next| now < next),
@@ -254,21 +232,20 @@ impl Response {
 }
 
 pub fn urls(certificate: &Certificate) -> Vec<String> {
-    let places = certificate
-        .extension()
-        .map(|AuthorityInfoAccessSyntax(places)| places);
+    let AuthorityInfoAccessSyntax(places) = certificate.extension().unwrap_or_default();
     let responders = places
         .into_iter()
-        .flatten()
         .filter(|place| place.access_method == rfc5280::ID_AD_OCSP);
     crate::usable(responders.filter_map(|place| crate::crl::uri(place.access_location)))
 }
 
+fn is_understood(extension: &Extension) -> bool {
+    !extension.critical || extension.extn_id == rfc6960::ID_PKIX_OCSP_NONCE
+}
+
 fn names_issuer(id: &CertId, issuer: &Certificate) -> bool {
-    let (Some(hash), Ok(name)) = (
-        HashAlgorithm::from_oid(id.hash_algorithm.oid),
-        issuer.subject().to_der(),
-    ) else {
+    let hash = HashAlgorithm::from_oid(id.hash_algorithm.oid);
+    let (Some(hash), Ok(name)) = (hash, issuer.subject().to_der()) else {
         return false;
     };
     id.issuer_name_hash.as_bytes() == hash.hash(&name)

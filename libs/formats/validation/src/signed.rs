@@ -49,19 +49,17 @@ impl Draft {
         issuer: &Certificate,
         wrap: fn(Vec<u8>) -> Result<Vec<u8>>,
     ) -> Result<Self> {
-        let (der, algorithm) = (body.to_der()?, issuer.public_key().signature_algorithm());
+        let der = body.to_der()?;
+        let algorithm = issuer.public_key().signature_algorithm();
         let body = der::Decode::from_der(&der)?;
         Ok(Self::new(&der, move |signature| {
-            let signature = BitString::from_bytes(signature)?;
-            wrap(
-                Signed {
-                    body,
-                    algorithm,
-                    signature,
-                    certificates: None,
-                }
-                .to_der()?,
-            )
+            let signed = Signed {
+                body,
+                algorithm,
+                signature: BitString::from_bytes(signature)?,
+                certificates: None,
+            };
+            wrap(signed.to_der()?)
         }))
     }
 

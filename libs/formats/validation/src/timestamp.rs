@@ -43,12 +43,11 @@ impl Refusal {
             text: None,
             failure: BitString::new(7 - bit, bits).ok(),
         };
-        Response {
+        let response = Response {
             status,
             token: None,
-        }
-        .to_der()
-        .expect("a refusal is a few fixed bytes")
+        };
+        response.to_der().expect("a refusal is a few fixed bytes")
     }
 }
 
@@ -104,17 +103,11 @@ impl Request {
     /// Reads a request that a TSA with this policy can grant.
     pub fn read(der: &[u8], policy: ObjectIdentifier) -> Result<Self, Refusal> {
         let request = Self::from_der(der).map_err(|_| Refusal::BadDataFormat)?;
-        let hash = strong_hash(request.imprint.algorithm.oid).ok_or(Refusal::BadAlgorithm)?;
-        let nonce_bytes = request
-            .nonce
-            .as_ref()
-            .map_or(0, |nonce| nonce.as_bytes().len());
-        let is_plain = request
-            .imprint
-            .algorithm
-            .parameters
-            .as_ref()
-            .is_none_or(Any::is_null);
+        let algorithm = &request.imprint.algorithm;
+        let hash = strong_hash(algorithm.oid).ok_or(Refusal::BadAlgorithm)?;
+        let nonce = request.nonce.as_ref();
+        let nonce_bytes = nonce.map_or(0, |nonce| nonce.as_bytes().len());
+        let is_plain = algorithm.parameters.as_ref().is_none_or(Any::is_null);
         if request.version != 1
             || !is_plain
             || nonce_bytes > MAX_NONCE_BYTES
@@ -137,23 +130,21 @@ impl Request {
         policy: ObjectIdentifier,
         now: Timestamp,
     ) -> Result<Draft> {
+        let time = now.strftime("%Y%m%d%H%M%SZ").to_string();
         let info = TstInfo {
             version: 1,
             policy,
             imprint: self.imprint,
             serial: random_integer()?,
-            time: Any::new(
-                Tag::GeneralizedTime,
-                now.strftime("%Y%m%d%H%M%SZ").to_string().into_bytes(),
-            )?,
+            time: Any::new(Tag::GeneralizedTime, time.into_bytes())?,
             accuracy: None,
             ordering: false,
             nonce: self.nonce,
             name: None,
             extensions: None,
         };
-        let mut token =
-            CmsDraft::enclosing(chain.first().context("no TSA")?, TST_INFO, &info.to_der()?)?;
+        let tsa = chain.first().context("no TSA")?;
+        let mut token = CmsDraft::enclosing(tsa, TST_INFO, &info.to_der()?)?;
         if self.wants_certificate {
             token.add_certificates(chain)?;
         }
@@ -193,20 +184,14 @@ impl Request {
         anchors: &Anchors,
         now: Timestamp,
     ) -> Result<(ContentInfo, Vec<Certificate>)> {
-        let token = match Response::from_der(der).context("it is not a timestamp response")? {
-            Response {
-                status,
-                token: Some(token),
-            } if status.status <= 1 => token,
-            Response { status, .. } => bail!("the TSA refused, with status {}", status.status),
+        let response = Response::from_der(der).context("it is not a timestamp response")?;
+        let status = response.status.status;
+        let Some(token) = response.token.filter(|_| status <= 1) else {
+            bail!("the TSA refused, with status {status}");
         };
         let data: SignedData = token.content.decode_as()?;
-        let content = data
-            .content
-            .econtent
-            .as_ref()
-            .context("it has no content")?
-            .value();
+        let content = data.content.econtent.as_ref();
+        let content = content.context("it has no content")?.value();
         ensure!(
             token.content_type == rfc5911::ID_SIGNED_DATA && data.content.econtent_type == TST_INFO,
             "it holds no TSTInfo"
@@ -247,38 +232,27 @@ impl Request {
 }
 
 fn has_signed(certificate: &Certificate, signer: &SignerInfo, content: &[u8]) -> Option<bool> {
-    let (hash, attributes) = (
-        strong_hash(signer.digest_alg.oid)?,
-        signer.signed_attrs.as_ref()?,
-    );
+    let hash = strong_hash(signer.digest_alg.oid)?;
+    let attributes = signer.signed_attrs.as_ref()?;
     let value = |oid| {
-        attributes
-            .iter()
-            .find(|attribute| attribute.oid == oid)?
-            .values
-            .get(0)
+        let found = attributes.iter().find(|attribute| attribute.oid == oid)?;
+        found.values.get(0)
     };
     // Both versions are a list of lists whose first octet string is the certificate's hash.
     let named = value(rfc5911::ID_AA_SIGNING_CERTIFICATE_V_2)
         .or(value(rfc5911::ID_AA_SIGNING_CERTIFICATE))?;
     let first = |list: &Any| list.decode_as::<Vec<Any>>().ok()?.into_iter().next();
     let fields: Vec<Any> = first(&first(named)?)?.decode_as().ok()?;
-    let named = fields
-        .iter()
-        .find(|field| field.tag() == Tag::OctetString)?
-        .value();
+    let named = fields.iter().find(|each| each.tag() == Tag::OctetString)?;
+    let is_named_by = |hash: &HashAlgorithm| hash.hash(certificate.der()) == named.value();
 
     let digest = hash.hash(&attributes.to_der().ok()?);
+    let (key, signature) = (certificate.public_key(), signer.signature.as_bytes());
     Some(
-        HashAlgorithm::ALL
-            .iter()
-            .any(|hash| hash.hash(certificate.der()) == named)
+        HashAlgorithm::ALL.iter().any(is_named_by)
             && value(rfc5911::ID_CONTENT_TYPE)?.decode_as() == Ok(TST_INFO)
             && value(rfc5911::ID_MESSAGE_DIGEST)?.value() == hash.hash(content)
-            && certificate
-                .public_key()
-                .verify(hash, &digest, signer.signature.as_bytes())
-                .is_ok(),
+            && key.verify(hash, &digest, signature).is_ok(),
     )
 }
 
@@ -289,9 +263,8 @@ fn strong_hash(oid: ObjectIdentifier) -> Option<HashAlgorithm> {
 /// To the whole second.
 fn read_time(time: &Any) -> Option<Timestamp> {
     let seconds = time.value().strip_suffix(b"Z")?.get(..14)?;
-    Offset::UTC
-        .to_timestamp(DateTime::strptime("%Y%m%d%H%M%S", seconds).ok()?)
-        .ok()
+    let time = DateTime::strptime("%Y%m%d%H%M%S", seconds).ok()?;
+    Offset::UTC.to_timestamp(time).ok()
 }
 
 /// Positive, with no leading zero.
