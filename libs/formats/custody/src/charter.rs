@@ -77,9 +77,8 @@ impl Charter {
     }
 
     pub(crate) fn inside<T: Statement>(signed: &Signed<T>, unwrap: fn(T) -> Self) -> Result<Self> {
-        let key = signed
-            .unverified()
-            .and_then(|claimed| unwrap(claimed).key().ok());
+        let claimed = signed.unverified().map(unwrap);
+        let key = claimed.and_then(|claimed| claimed.key().ok());
         let charter = key.and_then(|key| signed.verify(&key)).map(unwrap);
         let charter = charter.filter(|charter| charter.installation == Digest::of(&charter.key));
         charter.context("the charter's signature does not verify")
@@ -91,10 +90,8 @@ impl Charter {
 
     /// Each version of a key, oldest first.
     pub fn versions(&self, name: KeyName) -> impl Iterator<Item = (KeyName, &MasterKey)> {
-        let own = self
-            .keys
-            .iter()
-            .filter(move |key| key.purpose == name.purpose());
+        let keys = self.keys.iter();
+        let own = keys.filter(move |key| key.purpose == name.purpose());
         own.map(move |key| (name.at(key.version), key))
     }
 
@@ -126,39 +123,26 @@ impl Charter {
 
     /// A generation whose keys are made, and not yet in use.
     pub fn staged(&self) -> Option<u32> {
-        self.keys
-            .iter()
-            .map(|key| key.version)
-            .find(|&version| version > self.generation)
+        let mut versions = self.keys.iter().map(|key| key.version);
+        versions.find(|&version| version > self.generation)
     }
 
     /// For the ceremony's record, and for the log.
     pub fn transcript(&self) -> Vec<String> {
+        let (service, installation) = (&self.service, self.installation);
+        let (revision, time) = (self.revision, self.time);
         let mut lines = vec![
-            format!(
-                "Service     {}, installation {}",
-                self.service, self.installation
-            ),
-            format!(
-                "Charter     revision {}, sealed {:.0}",
-                self.revision, self.time
-            ),
+            format!("Service     {service}, installation {installation}"),
+            format!("Charter     revision {revision}, sealed {time:.0}"),
         ];
         lines.extend(self.terms.lines());
         lines.extend(self.struck_off.iter().map(struck_off));
         lines.push(format!("Generation  {}", self.generation));
-        for MasterKey {
-            purpose,
-            version,
-            kind,
-            record,
-        } in &self.keys
-        {
-            let (label, kind) = (format!("muhar-{purpose}-{version}"), kind.to_string());
-            lines.push(format!(
-                "Master key  {label:<24} {kind:<9}{}",
-                record.check_value
-            ));
+        for key in &self.keys {
+            let label = format!("muhar-{}-{}", key.purpose, key.version);
+            let kind = key.kind.to_string();
+            let check_value = &key.record.check_value;
+            lines.push(format!("Master key  {label:<24} {kind:<9}{check_value}"));
         }
         lines
     }

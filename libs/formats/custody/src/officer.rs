@@ -40,15 +40,9 @@ impl Officer {
     pub fn read(path: &Path) -> Result<Self> {
         let officer: Self = muhar_files::read_json(path, "an officer's public file")?;
         for point in [&officer.signing_key, &officer.share_key] {
-            let parsed = agreement::ParsedPublicKey::try_from(UnparsedPublicKey::new(
-                &ECDH_P256,
-                &point[..],
-            ));
-            ensure!(
-                point.len() == 65 && parsed.is_ok(),
-                "{} holds a damaged key",
-                path.display()
-            );
+            let key = UnparsedPublicKey::new(&ECDH_P256, &point[..]);
+            let is_sound = point.len() == 65 && agreement::ParsedPublicKey::try_from(key).is_ok();
+            ensure!(is_sound, "{} holds a damaged key", path.display());
         }
         Ok(officer)
     }
@@ -151,18 +145,14 @@ impl OfficerKey {
         let cipher = file.cipher(&passphrase(&file.officer)?);
         let (key, iv, context) = cipher.with_context(|| format!("{place} is damaged"))?;
         let mut text = Zeroizing::new(file.sealed.0);
-        let opened = key
-            .open_in_place(iv, context, &mut text)
-            .ok()
-            .and_then(|text| unpack(text));
+        let opened = key.open_in_place(iv, context, &mut text).ok();
+        let opened = opened.and_then(|text| unpack(text));
         let [signing, sharing] = opened.with_context(|| {
             format!("the passphrase for {name} is wrong, or {place} is damaged")
         })?;
-        Ok(Self::new(
-            name,
-            PrivateKey::from_der(signing)?,
-            PrivateKey::from_der(sharing)?,
-        ))
+        let signing = PrivateKey::from_der(signing)?;
+        let sharing = PrivateKey::from_der(sharing)?;
+        Ok(Self::new(name, signing, sharing))
     }
 
     pub(crate) fn sign(&self, digest: &Digest) -> Result<Blob> {
@@ -170,9 +160,8 @@ impl OfficerKey {
     }
 
     pub(crate) fn open<C: Credential>(&self, envelope: &Envelope, context: &Nonce) -> Option<C> {
-        let own =
-            agreement::PrivateKey::from_private_key_der(&ECDH_P256, &self.sharing.to_der().ok()?)
-                .ok()?;
+        let der = self.sharing.to_der().ok()?;
+        let own = agreement::PrivateKey::from_private_key_der(&ECDH_P256, &der).ok()?;
         let sender = UnparsedPublicKey::new(&ECDH_P256, envelope.sender_point());
         let shared = agreement::agree(&own, sender, (), |shared| Ok(shared.to_vec())).ok()?;
         envelope.open(&shared.into(), &self.officer.recipient(), context)
@@ -186,19 +175,11 @@ impl KeyFile {
         passphrase: &str,
     ) -> Result<(LessSafeKey, aws_lc_rs::aead::Nonce, Aad<[u8; 32]>)> {
         let [memory, passes, lanes] = self.argon2id;
-        let is_bounded = self
-            .argon2id
-            .iter()
-            .zip(MAX_COST)
-            .all(|(cost, most)| *cost <= most);
-        let cost = Params::new(memory, passes, lanes, Some(32))
-            .ok()
-            .filter(|_| is_bounded);
-        let argon2 = Argon2::new(
-            Algorithm::Argon2id,
-            Version::V0x13,
-            cost.context("its Argon2id cost is out of range")?,
-        );
+        let is_bounded = std::iter::zip(self.argon2id, MAX_COST).all(|(cost, most)| cost <= most);
+        let cost = Params::new(memory, passes, lanes, Some(32)).ok();
+        let cost = cost.filter(|_| is_bounded);
+        let cost = cost.context("its Argon2id cost is out of range")?;
+        let argon2 = Argon2::new(Algorithm::Argon2id, Version::V0x13, cost);
 
         let mut normal = Zeroizing::new(String::with_capacity(4 * passphrase.len()));
         normal.extend(passphrase.nfkc());

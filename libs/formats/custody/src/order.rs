@@ -116,9 +116,8 @@ impl OrderFile {
 
     pub fn read(path: &Path) -> Result<Self> {
         let file: Self = muhar_files::read_json(path, "an order")?;
-        file.open()
-            .with_context(|| path.display().to_string())
-            .map(|_| file)
+        file.open().with_context(|| path.display().to_string())?;
+        Ok(file)
     }
 
     pub fn to_text(&self) -> Result<String> {
@@ -128,13 +127,10 @@ impl OrderFile {
     /// All that an officer needs in order to decide.
     pub fn lines(&self) -> Result<Vec<String>> {
         let (order, charter) = self.open()?;
+        let (service, installation) = (charter.service.escape_debug(), charter.installation);
         let mut lines = vec![
             format!("Order       {}, good until {:.0}", order.id, order.expires),
-            format!(
-                "Service     {}, installation {}",
-                charter.service.escape_debug(),
-                charter.installation
-            ),
+            format!("Service     {service}, installation {installation}"),
         ];
         match &order.action {
             Action::Rotate => lines
@@ -146,11 +142,8 @@ impl OrderFile {
             } => {
                 lines.push(format!("Action      mark a key of {account} as {standing}"));
                 lines.push(format!("Certificate {certificate_id}"));
-                lines.extend(
-                    order.since.map(|since| {
-                        format!("Ends        no suspension that began after {since:.0}")
-                    }),
-                );
+                let ends = |since| format!("Ends        no suspension that began after {since:.0}");
+                lines.extend(order.since.map(ends));
             }
             Action::Amend(terms) => {
                 lines.push(format!(
@@ -158,16 +151,13 @@ impl OrderFile {
                     charter.revision
                 ));
                 let (old, new) = (charter.terms.lines(), terms.lines());
-                lines.extend(
-                    old.iter()
-                        .filter(|line| !new.contains(line))
-                        .map(|line| format!("- {line}")),
-                );
-                lines.extend(
-                    new.iter().map(|line| {
-                        format!("{} {line}", if old.contains(line) { ' ' } else { '+' })
-                    }),
-                );
+                for line in old.iter().filter(|line| !new.contains(line)) {
+                    lines.push(format!("- {line}"));
+                }
+                for line in &new {
+                    let mark = if old.contains(line) { ' ' } else { '+' };
+                    lines.push(format!("{mark} {line}"));
+                }
             }
         }
         if order.action.next_quorum(&charter).is_some() {
@@ -179,16 +169,11 @@ impl OrderFile {
 
     pub fn progress(&self) -> Result<String> {
         let (order, charter) = self.open()?;
-        let names: Vec<_> = self
-            .valid(&charter, &order.action)
-            .map(|approval| approval.officer.as_str())
-            .collect();
-        let line = format!(
-            "Signatures  {} of the {} needed  {}",
-            names.len(),
-            order.needed(&charter),
-            names.join(", ")
-        );
+        let valid = self.valid(&charter, &order.action);
+        let names: Vec<_> = valid.map(|approval| approval.officer.as_str()).collect();
+        let (given, needed) = (names.len(), order.needed(&charter));
+        let names = names.join(", ");
+        let line = format!("Signatures  {given} of the {needed} needed  {names}");
         Ok(line.trim_end().into())
     }
 
@@ -238,9 +223,8 @@ impl OrderFile {
 
     fn open(&self) -> Result<(Order, Charter)> {
         ensure!(self.muhar_order == 1, "the order is from a later release");
-        let order: Order = serde_json::from_slice(&self.order)
-            .ok()
-            .context("the order is damaged")?;
+        let order: Option<Order> = serde_json::from_slice(&self.order).ok();
+        let order = order.context("the order is damaged")?;
         let charter = Charter::inside(&order.charter, |brief| brief.0)?;
         if let Action::Amend(terms) = &order.action {
             terms.check(&charter.service)?;
@@ -263,18 +247,13 @@ impl OrderFile {
         charter: &'a Charter,
         action: &Action,
     ) -> impl Iterator<Item = &'a Approval> + use<'a> {
-        let remaining = charter
-            .terms
-            .officers
-            .len()
-            .saturating_sub(charter.struck_off.len());
+        let (officers, struck_off) = (&charter.terms.officers, &charter.struck_off);
+        let remaining = officers.len().saturating_sub(struck_off.len());
         let needs_all =
             matches!(action, Action::Amend(_)) && remaining < charter.terms.threshold.into();
-        let serving = charter
-            .terms
-            .officers
+        let serving = officers
             .iter()
-            .filter(move |officer| needs_all || !charter.struck_off.contains(&officer.name));
+            .filter(move |officer| needs_all || !struck_off.contains(&officer.name));
         serving.filter_map(|officer| {
             self.approvals.iter().find(|approval| {
                 approval.officer == officer.name
@@ -332,10 +311,8 @@ impl Authorised {
     }
 
     pub fn officers(&self) -> Vec<OfficerName> {
-        self.approvals
-            .iter()
-            .map(|approval| approval.officer.clone())
-            .collect()
+        let approvals = self.approvals.iter();
+        approvals.map(|approval| approval.officer.clone()).collect()
     }
 
     /// Puts an amendment into the charter. A new quorum gets its shares from the approvals.
@@ -347,23 +324,16 @@ impl Authorised {
             // One spoiled part would spoil every share, so take no more than are needed, and those
             // of officers who are leaving last.
             let mut dealers: Vec<_> = self.approvals.iter().collect();
-            dealers.sort_by_key(|dealer| {
-                terms
-                    .officers
-                    .iter()
-                    .all(|next| next.name != dealer.officer)
-            });
+            let is_leaving =
+                |name: &OfficerName| terms.officers.iter().all(|next| next.name != *name);
+            dealers.sort_by_key(|dealer| is_leaving(&dealer.officer));
             dealers.truncate(charter.terms.threshold.into());
             for (at, escrow) in charter.escrows.iter_mut().enumerate() {
                 let parts_for = |officer: usize| {
-                    dealers
-                        .iter()
-                        .map(|approval| approval.parts.get(at)?.get(officer).cloned())
-                        .collect::<Option<_>>()
+                    let part = |dealer: &&Approval| dealer.parts.get(at)?.get(officer).cloned();
+                    dealers.iter().map(part).collect::<Option<_>>()
                 };
-                let shares = (0..terms.officers.len())
-                    .map(parts_for)
-                    .collect::<Option<_>>();
+                let shares: Option<_> = (0..terms.officers.len()).map(parts_for).collect();
                 escrow.shares =
                     shares.context("an officer's signature came without their shares")?;
             }

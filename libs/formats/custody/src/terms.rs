@@ -68,16 +68,12 @@ impl Terms {
         let file: File = muhar_files::load(path)?;
         let read = || {
             let officers = file.officers.iter().map(|path| Officer::read(path));
+            let trust = file.sam.as_ref().filter(|_| service == "sam");
             let terms = Self {
                 threshold: file.threshold,
                 officers: officers.collect::<Result<_>>().context("officers")?,
                 key_backup: file.key_backup,
-                trust: file
-                    .sam
-                    .as_ref()
-                    .filter(|_| service == "sam")
-                    .map(TrustFiles::read)
-                    .transpose()?,
+                trust: trust.map(TrustFiles::read).transpose()?,
             };
             terms.check(service).map(|()| terms)
         };
@@ -95,17 +91,11 @@ impl Terms {
             "`threshold` must be from 2 to {count}, the number of officers"
         );
         let mut seen = HashSet::new();
-        for Officer {
-            name,
-            signing_key,
-            share_key,
-        } in &self.officers
-        {
-            let is_new = [name.as_str().as_bytes(), signing_key, share_key]
-                .into_iter()
-                .all(|part| seen.insert(part));
+        for officer in &self.officers {
+            let name = officer.name.as_str();
+            let parts = [name.as_bytes(), &officer.signing_key, &officer.share_key];
             ensure!(
-                is_new,
+                parts.into_iter().all(|part| seen.insert(part)),
                 "`officers`: the name or a key of {name} is there twice"
             );
         }
@@ -125,18 +115,10 @@ impl Terms {
 
     /// From 1. It is the x of the officer's share.
     pub(crate) fn number(&self, officer: &Officer) -> Result<u8> {
-        let found = self
-            .officers
-            .iter()
-            .zip(1..)
-            .find(|(known, _)| *known == officer);
-        let found = found.with_context(|| {
-            format!(
-                "this key of {} is not one of the charter's officers'",
-                officer.name
-            )
-        })?;
-        Ok(found.1)
+        let mut numbered = self.officers.iter().zip(1..);
+        let number = numbered.find_map(|(known, number)| (known == officer).then_some(number));
+        let name = &officer.name;
+        number.with_context(|| format!("this key of {name} is not one of the charter's officers'"))
     }
 
     pub(crate) fn has_quorum_of(&self, other: &Self) -> bool {
@@ -145,11 +127,8 @@ impl Terms {
 
     /// For people to read, and to compare line by line.
     pub fn lines(&self) -> Vec<String> {
-        let mut lines = vec![format!(
-            "Quorum      any {} of {} officers",
-            self.threshold,
-            self.officers.len()
-        )];
+        let (threshold, count) = (self.threshold, self.officers.len());
+        let mut lines = vec![format!("Quorum      any {threshold} of {count} officers")];
         lines.extend(self.officers.iter().map(Officer::line));
         lines.push(match self.key_backup {
             KeyBackup::Officers => {
@@ -162,22 +141,16 @@ impl Terms {
         };
         let certificate = |label: &str, der: &Blob| {
             let words = Certificate::from_der(der)
-                .map(|parsed| format!("{:?}, until {}", parsed.common_name(), parsed.not_after()));
-            format!(
-                "{label:<12}{}  {}",
-                Digest::of(der),
-                words.unwrap_or_default()
-            )
+                .map(|parsed| format!("{:?}, until {}", parsed.common_name(), parsed.not_after()))
+                .unwrap_or_default();
+            format!("{label:<12}{}  {words}", Digest::of(der))
         };
         lines.push(format!("Hosting     {}", trust.hosting.as_str()));
         lines.push(format!("KYC key     {}", Digest::of(&trust.kyc_key)));
         lines.push(certificate("CA", &trust.ca_certificate));
-        lines.extend(
-            trust
-                .kms_certificates
-                .iter()
-                .map(|der| certificate("KMS", der)),
-        );
+        for der in &trust.kms_certificates {
+            lines.push(certificate("KMS", der));
+        }
         lines
     }
 }
@@ -185,17 +158,11 @@ impl Terms {
 impl Trust {
     /// The KYC service's key, the issuing CA and the KMSs.
     pub fn parse(&self) -> Result<(PublicKey, Certificate, Vec<Certificate>)> {
-        let clients = self
-            .kms_certificates
-            .iter()
-            .map(|der| Certificate::from_der(der));
-        Ok((
-            PublicKey::from_der(&self.kyc_key).context("sam.kyc_key")?,
-            Certificate::from_der(&self.ca_certificate).context("sam.ca_certificate")?,
-            clients
-                .collect::<Result<_, _>>()
-                .context("sam.kms_certificates")?,
-        ))
+        let kyc_key = PublicKey::from_der(&self.kyc_key).context("sam.kyc_key")?;
+        let issuer = Certificate::from_der(&self.ca_certificate).context("sam.ca_certificate")?;
+        let clients = self.kms_certificates.iter();
+        let clients: Result<_, _> = clients.map(|der| Certificate::from_der(der)).collect();
+        Ok((kyc_key, issuer, clients.context("sam.kms_certificates")?))
     }
 }
 
@@ -209,20 +176,13 @@ impl TrustFiles {
         );
         let mut kms_certificates = Vec::new();
         for path in &self.kms_certificates {
-            kms_certificates.extend(
-                Certificate::read_all_der(path)
-                    .context("sam.kms_certificates")?
-                    .into_iter()
-                    .map(Blob),
-            );
+            let all = Certificate::read_all_der(path).context("sam.kms_certificates")?;
+            kms_certificates.extend(all.into_iter().map(Blob));
         }
+        let kyc_key = PublicKey::read(&self.kyc_key).context("sam.kyc_key")?;
         Ok(Trust {
             hosting: self.hosting,
-            kyc_key: Blob(
-                PublicKey::read(&self.kyc_key)
-                    .context("sam.kyc_key")?
-                    .to_der(),
-            ),
+            kyc_key: Blob(kyc_key.to_der()),
             ca_certificate: Blob(issuer.der().into()),
             kms_certificates,
         })

@@ -31,10 +31,8 @@ struct Site {
 
 impl Site {
     fn new(terms: Terms) -> Self {
-        let (token, secret) = (
-            PrivateKey::generate(KeyAlgorithm::P256).unwrap(),
-            muhar_pki::random().into(),
-        );
+        let token = PrivateKey::generate(KeyAlgorithm::P256).unwrap();
+        let secret = muhar_pki::random().into();
         let mut charter = Charter::new("kyc", token.public_key(), terms, NOW);
         charter.add_escrow(1, &secret).unwrap();
         Self {
@@ -57,10 +55,8 @@ impl Site {
     }
 
     fn refusal(&self, file: OrderFile, now: Timestamp) -> String {
-        file.authorise(&self.charter, now)
-            .err()
-            .unwrap()
-            .to_string()
+        let error = file.authorise(&self.charter, now).err();
+        error.unwrap().to_string()
     }
 }
 
@@ -69,14 +65,8 @@ fn order_needs_distinct_present_officers_this_charter_and_its_own_time() {
     let keys = officers("a", 3);
     let mut site = Site::new(terms(2, &keys));
     let signed = |site: &Site| site.order(Action::Rotate, &keys[..2]);
-    assert_eq!(
-        signed(&site)
-            .authorise(&site.charter, NOW)
-            .unwrap()
-            .officers()
-            .len(),
-        2
-    );
+    let authorised = signed(&site).authorise(&site.charter, NOW).unwrap();
+    assert_eq!(authorised.officers().len(), 2);
 
     let edited = |edit: &dyn Fn(&mut serde_json::Value)| {
         let mut json = serde_json::json!(signed(&site));
@@ -102,18 +92,14 @@ fn order_needs_distinct_present_officers_this_charter_and_its_own_time() {
     );
 
     let key_order = |site: &Site| {
-        let (account, certificate_id) = ("demo".parse().unwrap(), CertificateId::random());
-        site.order(
-            Action::Key {
-                account,
-                certificate_id,
-                standing: Standing::Suspended,
-            },
-            &keys[..1],
-        )
+        let action = Action::Key {
+            account: "demo".parse().unwrap(),
+            certificate_id: CertificateId::random(),
+            standing: Standing::Suspended,
+        };
+        site.order(action, &keys[..1])
     };
-    let (stale, suspensions) = (signed(&site), [key_order(&site), key_order(&site)]);
-    let [before, after] = suspensions;
+    let (stale, before, after) = (signed(&site), key_order(&site), key_order(&site));
     site.charter.revision += 1;
     assert!(site.refusal(stale, NOW).contains("since changed"));
     assert!(before.authorise(&site.charter, NOW).is_ok());
