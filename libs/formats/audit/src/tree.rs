@@ -32,9 +32,8 @@ impl Frontier {
 
     /// Gives the leaf and the root of each subtree that it completes, by rising level.
     pub fn push(&mut self, leaf: Hash) -> Vec<Hash> {
-        let merged = self
-            .peaks
-            .split_off(self.peaks.len() - self.size.trailing_ones() as usize);
+        let kept = self.peaks.len() - self.size.trailing_ones() as usize;
+        let merged = self.peaks.split_off(kept);
         let (mut top, mut completed) = (leaf, vec![leaf]);
         for left in merged.into_iter().rev() {
             top = node_hash(left, top);

@@ -29,13 +29,11 @@ impl Keys {
         for path in paths.iter().map(AsRef::as_ref) {
             let text = muhar_files::read_text(path)?;
             notes.extend(muhar_files::read_text(&path.with_file_name(super::SUCCESSION)).ok());
-            match tidied(&text).starts_with(crate::SUCCESSION) {
-                true => notes.push(text),
-                false => keys.0.extend(
-                    Self::parse(&text)
-                        .with_context(|| format!("cannot use {}", path.display()))?
-                        .0,
-                ),
+            if tidied(&text).starts_with(crate::SUCCESSION) {
+                notes.push(text);
+            } else {
+                let unusable = || format!("cannot use {}", path.display());
+                keys.0.extend(Self::parse(&text).with_context(unusable)?.0);
             }
         }
         Ok(notes.iter().fold(keys, |keys, note| {
@@ -56,13 +54,10 @@ impl Keys {
     /// Adds a log's other key, which a trusted key of that log has named in this note.
     pub fn with_successor(&self, note: &[u8]) -> Result<Self> {
         let (note, named) = Self::named_in(note)?;
-        let first = self
-            .0
-            .intersection(&named.0)
-            .filter_map(|key| verifier(key));
-        note.verify(&VerifierList::new(first.collect()))
-            .ok()
-            .context("no trusted key signed it")?;
+        let trusted = self.0.intersection(&named.0);
+        let trusted = VerifierList::new(trusted.filter_map(|key| verifier(key)).collect());
+        let verified = note.verify(&trusted).ok();
+        verified.context("no trusted key signed it")?;
         let names: BTreeSet<_> = named.0.iter().map(|key| key.split('+').next()).collect();
         ensure!(names.len() == 1, "it names another log's key");
         Ok(Self(&self.0 | &named.0))
@@ -78,9 +73,7 @@ impl Keys {
 
     /// The keys in a note of succession, on nobody's word.
     pub fn named_in(note: &[u8]) -> Result<(Note, Self)> {
-        let note = Note::from_bytes(note)
-            .ok()
-            .context("it is not a signed note")?;
+        let note = read_note(note)?;
         let text = str::from_utf8(note.text())?.strip_prefix(crate::SUCCESSION);
         let keys = Self::parse(text.context("it names no keys")?)?;
         Ok((note, keys))
@@ -91,24 +84,14 @@ impl Keys {
     }
 
     pub fn open(&self, note: &[u8]) -> Result<Checkpoint> {
-        let note = Note::from_bytes(note)
-            .ok()
-            .context("it is not a signed note")?;
-        let body = tlog_tiles::Checkpoint::from_bytes(note.text())
-            .ok()
-            .context("it is not a checkpoint")?;
+        let note = read_note(note)?;
+        let body = tlog_tiles::Checkpoint::from_bytes(note.text()).ok();
+        let body = body.context("it is not a checkpoint")?;
+        let origin = body.origin();
         // A key speaks only for the log that it is named after.
-        let own = self
-            .0
-            .iter()
-            .filter_map(|key| verifier(key))
-            .filter(|key| key.name() == body.origin());
-        let own: Vec<_> = own.collect();
-        ensure!(
-            !own.is_empty(),
-            "no trusted key is for its log, {:?}",
-            body.origin()
-        );
+        let trusted = self.0.iter().filter_map(|key| verifier(key));
+        let own: Vec<_> = trusted.filter(|key| key.name() == origin).collect();
+        ensure!(!own.is_empty(), "no trusted key is for its log, {origin:?}");
         match note.verify(&VerifierList::new(own)) {
             Ok(_) => {}
             Err(NoteError::UnverifiedNote) => bail!(
@@ -117,7 +100,7 @@ impl Keys {
             Err(_) => bail!("the log's key did not sign it: it is forged or damaged"),
         }
         Ok(Checkpoint {
-            origin: body.origin().into(),
+            origin: origin.into(),
             size: body.size(),
             root: *body.hash(),
         })
@@ -129,6 +112,11 @@ impl Keys {
         self.open(note.as_bytes())
             .with_context(|| format!("the checkpoint in {}", path.display()))
     }
+}
+
+fn read_note(bytes: &[u8]) -> Result<Note> {
+    let note = Note::from_bytes(bytes).ok();
+    note.context("it is not a signed note")
 }
 
 /// A note as it was signed, whatever an editor or a mail program did to its line ends.

@@ -43,9 +43,8 @@ impl Reader {
         let succession = muhar_files::read(&folder.join(SUCCESSION));
         let extended = succession.and_then(|note| keys.with_successor(&note));
         let keys = extended.as_ref().unwrap_or(keys);
-        let checkpoint = keys
-            .open(&muhar_files::read(&folder.join(CHECKPOINT))?)
-            .context("the checkpoint")?;
+        let note = muhar_files::read(&folder.join(CHECKPOINT))?;
+        let checkpoint = keys.open(&note).context("the checkpoint")?;
         if folder.join(KEY).exists() {
             let stated = muhar_files::read_text(&folder.join(KEY))?;
             ensure!(
@@ -81,9 +80,9 @@ impl Reader {
             let is_contradicted =
                 |kept: &&Checkpoint| kept.size == self.tree.size() && kept.root != self.tree.root();
             if let Some(size) = self.kept.iter().find(is_contradicted).map(|kept| kept.size) {
+                let folder = self.folder.display();
                 damage(format!(
-                    "{}: the first {size} entries are not those under the kept checkpoint",
-                    self.folder.display()
+                    "{folder}: the first {size} entries are not those under the kept checkpoint"
                 ));
             }
             let more = next_line(&mut self.input, &mut self.line);
@@ -107,19 +106,16 @@ impl Reader {
         let leaf = self.line.strip_suffix(b"\n");
         let hash = record_hash(leaf.unwrap_or(&self.line));
         self.tree.push(hash);
-        let (number, (seq, prev)) = (self.tree.size() - self.first, self.expected);
+        let number = self.tree.size() - self.first;
+        let (seq, prev) = self.expected;
         let record = leaf
             .filter(|leaf| leaf.ends_with(b"}"))
             .and_then(|leaf| serde_json::from_slice::<T>(leaf).ok());
-        let own = self
-            .checkpoint
-            .origin
-            .strip_prefix("muhar/")
-            .and_then(|name| name.rsplit_once('/'));
+        let own = self.checkpoint.origin.strip_prefix("muhar/");
+        let own = own.and_then(|name| name.rsplit_once('/'));
         let record = record.filter(|record| own.is_some_and(|(log, _)| log == record.place().0));
-        let found = record
-            .as_ref()
-            .map(|record| (record.place().1, record.place().2));
+        let found = record.as_ref().map(T::place);
+        let found = found.map(|(_, seq, prev)| (seq, prev));
         self.expected = match found {
             Some((found, _)) => (found.saturating_add(1), Some(hash)),
             None => (seq.saturating_add(1), None),
@@ -194,15 +190,7 @@ pub fn next_line(input: &mut impl BufRead, line: &mut Vec<u8>) -> std::io::Resul
 
 fn read_start(text: &str) -> Option<Frontier> {
     let mut lines = text.strip_suffix('\n')?.split('\n');
-    let size = lines
-        .next()
-        .filter(|size| !size.starts_with(['0', '+']))?
-        .parse()
-        .ok()?;
-    Frontier::new(
-        size,
-        lines
-            .map(|line| Hash::parse_hash(line).ok())
-            .collect::<Option<_>>()?,
-    )
+    let size = lines.next().filter(|size| !size.starts_with(['0', '+']))?;
+    let peaks = lines.map(|line| Hash::parse_hash(line).ok());
+    Frontier::new(size.parse().ok()?, peaks.collect::<Option<_>>()?)
 }
