@@ -40,11 +40,8 @@ fn read_afresh(path: &Path) -> Result<Zeroizing<Vec<u8>>> {
     file.take(MAX_FILE_BYTES + 1)
         .read_to_end(&mut bytes)
         .with_context(cannot_read)?;
-    ensure!(
-        bytes.len() as u64 <= MAX_FILE_BYTES,
-        "{} is larger than 16 MiB",
-        path.display()
-    );
+    let fits = bytes.len() as u64 <= MAX_FILE_BYTES;
+    ensure!(fits, "{} is larger than 16 MiB", path.display());
     Ok(bytes)
 }
 
@@ -78,21 +75,15 @@ pub fn read_secret(path: &Path) -> Result<Zeroizing<String>> {
     let text = read_text(path)?;
     let secret = text.trim();
     ensure!(!secret.is_empty(), "{} is empty", path.display());
-    ensure!(
-        !secret.contains(['\n', '\r']),
-        "{} must hold one line",
-        path.display()
-    );
+    let is_one_line = !secret.contains(['\n', '\r']);
+    ensure!(is_one_line, "{} must hold one line", path.display());
     Ok(Zeroizing::new(secret.to_owned()))
 }
 
 /// Lets a command fail before it has changed anything.
 pub fn ensure_absent(path: &Path) -> Result<()> {
-    ensure!(
-        !path.exists(),
-        "{} exists, and Muhar never overwrites",
-        path.display()
-    );
+    let place = path.display();
+    ensure!(!path.exists(), "{place} exists, and Muhar never overwrites");
     Ok(())
 }
 

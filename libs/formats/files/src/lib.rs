@@ -14,11 +14,6 @@ pub use input::{ensure_named, is_input_taken, open};
 pub use settings::{SettingPath, load};
 
 /// A secret from a file was refused. Trying it again could lock the device that refused it.
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
 pub struct Refused(pub String);
-
-impl std::fmt::Display for Refused {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str(&self.0)
-    }
-}

@@ -38,10 +38,8 @@ impl SettingPath {
 
 impl<'de> Deserialize<'de> for SettingPath {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let (written, folder) = (
-            PathBuf::deserialize(deserializer)?,
-            FOLDER.with_borrow(PathBuf::clone),
-        );
+        let written = PathBuf::deserialize(deserializer)?;
+        let folder = FOLDER.with_borrow(PathBuf::clone);
         let Ok(name) = written.strip_prefix("$CREDENTIALS_DIRECTORY") else {
             let path = folder.join(written);
             return Ok(Self {
