@@ -10,13 +10,15 @@ pub use process::{REFUSED, begin, exit};
 use zeroize::Zeroizing;
 
 const MAX_INPUT_BYTES: usize = 64 << 10;
+const NO_TERMINAL: &str = "there is no terminal to ask at; --help names the option for scripts";
 
 /// To standard output, as text that cannot steer the terminal.
 pub fn print(lines: impl IntoIterator<Item = String>) -> Result<()> {
     let mut output = std::io::stdout().lock();
-    Ok(lines
-        .into_iter()
-        .try_for_each(|line| writeln!(output, "{}", plain(&line)))?)
+    for line in lines {
+        writeln!(output, "{}", plain(&line))?;
+    }
+    Ok(())
 }
 
 /// Escapes whatever could move the cursor, or reorder the line around it.
@@ -40,19 +42,14 @@ pub fn ask(question: &str) -> Result<String> {
     eprint!("{question} ");
     std::io::stderr().flush()?;
     let mut answer = String::new();
-    ensure!(
-        std::io::stdin().read_line(&mut answer)? > 0,
-        "there is no terminal to ask at; --help names the option for scripts"
-    );
+    ensure!(std::io::stdin().read_line(&mut answer)? > 0, NO_TERMINAL);
     Ok(answer.trim().into())
 }
 
 /// What is typed is not shown.
 pub fn ask_secret(name: &str) -> Result<Zeroizing<String>> {
     let typed = rpassword::prompt_password(format!("{name}: "));
-    Ok(typed
-        .context("there is no terminal to ask at; --help names the option for scripts")?
-        .into())
+    Ok(typed.context(NO_TERMINAL)?.into())
 }
 
 /// All of standard input, which may hold secrets.
@@ -74,13 +71,9 @@ pub struct Passphrases(Option<std::vec::IntoIter<Zeroizing<String>>>);
 impl Passphrases {
     pub fn new(from_stdin: bool) -> Result<Self> {
         let split = |text: Zeroizing<String>| {
-            let lines = text
-                .split(['\n', '\r'])
-                .filter(|line| !line.trim().is_empty());
-            lines
-                .map(|line| line.to_owned().into())
-                .collect::<Vec<_>>()
-                .into_iter()
+            let lines = text.split(['\n', '\r']);
+            let lines = lines.filter(|line| !line.trim().is_empty());
+            Vec::from_iter(lines.map(|line| line.to_owned().into())).into_iter()
         };
         Ok(Self(from_stdin.then(read_input).transpose()?.map(split)))
     }
