@@ -101,8 +101,8 @@ operation! {
     "/signer/1/account/send-code": RequestCode -> Done {
         ceremony: CeremonyId,
         request: SendCode,
-/// A code for signing is sent only while a transaction waits.
-txnref: Option<String>,
+        /// A code for signing is sent only while a transaction waits.
+        txnref: Option<String>,
     }
 }
 
@@ -272,11 +272,8 @@ pub struct Summary {
 impl Summary {
     pub fn of(certificate: &Certificate) -> Self {
         use muhar_pki::attribute::{C, POSTAL_CODE, ST};
-        let date = |time| {
-            muhar_esign::time::in_ist(time)
-                .strftime("%-d %B %Y")
-                .to_string()
-        };
+        let [from, to] = [certificate.not_before(), certificate.not_after()]
+            .map(|time| muhar_esign::time::in_ist(time).strftime("%-d %B %Y"));
         let place = [ST, POSTAL_CODE, C].map(|kind| certificate.subject_attribute(kind));
         let key = match certificate.public_key().algorithm() {
             Some(KeyAlgorithm::P256) => "ECDSA P-256",
@@ -288,11 +285,7 @@ impl Summary {
             name: certificate.common_name().into(),
             place: place.into_iter().flatten().collect::<Vec<_>>().join(", "),
             issuer: certificate.issuer_common_name().into(),
-            validity: format!(
-                "{} to {}",
-                date(certificate.not_before()),
-                date(certificate.not_after())
-            ),
+            validity: format!("{from} to {to}"),
             key: key.into(),
             serial: hex::encode(certificate.serial()),
         }
