@@ -4,7 +4,9 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
-use muhar_esign::{ErrorCode, Message, Node, Response, Status, StatusRequest, XmlDraft, web_url};
+use muhar_esign::{
+    ErrorCode, InputHash, Message, Node, Response, Status, StatusRequest, XmlDraft, web_url,
+};
 use muhar_http_client::Endpoint;
 use muhar_pki::Certificate;
 use muhar_protocol::AspId;
@@ -62,52 +64,40 @@ impl Client {
             web_url(text.trim()).map_err(|rule| input(format!("the ESP's URL {rule}")))
         };
         let esp = Certificate::read_all_der(&settings.esp_cert).map_err(input)?;
-        let esp = esp
-            .iter()
-            .map(|der| Certificate::from_der(der))
-            .collect::<Result<Vec<_>, _>>()
-            .map_err(input)?;
+        let esp: Result<Vec<_>, _> = esp.iter().map(|der| Certificate::from_der(der)).collect();
+        let esp = esp.map_err(input)?;
         // A CA that came along in the file must not be able to answer for the ESP.
         let is_issuer = |each: &Certificate| {
             esp.iter().any(|other| {
                 other.public_key() != each.public_key() && other.verify_issued_by(each).is_ok()
             })
         };
+        let id = settings.asp_id.parse().map_err(input)?;
+        let ca_cert = settings.ca_cert.as_deref();
+        let endpoint = Endpoint::new(&url(&settings.url)?, ca_cert).map_err(input)?;
+        let pages = url(settings.pages_url.as_ref().unwrap_or(&settings.url))?;
         Ok(Self {
-            id: settings.asp_id.parse().map_err(input)?,
+            id,
             key,
-            esp: esp
-                .iter()
-                .filter(|each| !is_issuer(each))
-                .cloned()
-                .collect(),
-            endpoint: Endpoint::new(&url(&settings.url)?, settings.ca_cert.as_deref())
-                .map_err(input)?,
-            pages: url(settings.pages_url.as_ref().unwrap_or(&settings.url))?
-                .join("/")
-                .map_err(input)?,
+            esp: esp.iter().filter(|one| !is_issuer(one)).cloned().collect(),
+            endpoint,
+            pages: pages.join("/").map_err(input)?,
         })
     }
 
     /// Signs and sends a request. After [`Error::Unavailable`], try again with a new `txn`.
     pub async fn start(&self, request: &Request) -> Result<Transaction, Error> {
         let request = request.on_the_wire(&self.id)?;
-        let response = self
-            .exchange(&request.flow.route("sign"), request.to_xml())
-            .await?;
+        let path = request.flow.route("sign");
+        let response = self.exchange(&path, request.to_xml()).await?;
         if response.status != Status::Pending {
             return Err(refusal(response));
         }
-        let documents = request
-            .documents
-            .iter()
-            .map(|document| document.document())
-            .collect();
         let transaction = Transaction {
             flow: request.flow,
             txn: request.txn,
             res_code: response.res_code,
-            documents,
+            documents: request.documents.iter().map(InputHash::document).collect(),
         };
         transaction.outcome(response).map(|_| transaction)
     }
@@ -122,11 +112,8 @@ impl Client {
 
     /// The signing page, as an HTML form with one button. Unlike a link, it stays out of histories and logs.
     pub fn redirect_form(&self, transaction: &Transaction) -> String {
-        let action = self
-            .page(transaction)
-            .as_str()
-            .replace('&', "&amp;")
-            .replace('"', "&quot;");
+        let page = self.page(transaction);
+        let action = page.as_str().replace('&', "&amp;").replace('"', "&quot;");
         format!(
             r#"<form id="esign" method="post" action="{action}"><input type="hidden" name="txnref" value="{}"><button>Continue to sign</button></form>"#,
             transaction.txnref()
@@ -140,9 +127,8 @@ impl Client {
             txn: transaction.txn.clone(),
             ts: Timestamp::now(),
         };
-        let response = self
-            .exchange(&transaction.flow.route("status"), request.to_xml())
-            .await?;
+        let path = transaction.flow.route("status");
+        let response = self.exchange(&path, request.to_xml()).await?;
         // A refusal has a `resCode` of its own.
         if response.status == Status::Failed && response.res_code != transaction.res_code {
             return Err(refusal(response));
@@ -166,11 +152,8 @@ impl Client {
 
     /// The `txn` of a callback from the ESP, by which to find the transaction to [`verify`](Self::verify).
     pub fn txn_of(&self, callback: &[u8]) -> Result<String, Error> {
-        Ok(self
-            .read(callback)?
-            .txn
-            .ok_or(Error::OtherTransaction)?
-            .to_string())
+        let txn = self.read(callback)?.txn;
+        Ok(txn.ok_or(Error::OtherTransaction)?.to_string())
     }
 
     /// Checks a callback's body against the pinned certificate, this transaction and its hashes.
@@ -189,13 +172,11 @@ impl Client {
     }
 
     async fn exchange(&self, path: &str, request: Node) -> Result<Response, Error> {
-        let xml = XmlDraft::sign(request, &self.key.private, self.key.certificate.as_ref())
-            .map_err(input)?;
-        let sent = self
-            .endpoint
-            .post(path, "application/xml", xml.into())
-            .await;
-        match sent.map_err(|error| Error::Unavailable(format!("{error:#}")))? {
+        let certificate = self.key.certificate.as_ref();
+        let xml = XmlDraft::sign(request, &self.key.private, certificate).map_err(input)?;
+        let sent = self.endpoint.post(path, "application/xml", xml.into());
+        let unavailable = |error| Error::Unavailable(format!("{error:#}"));
+        match sent.await.map_err(unavailable)? {
             (status, body) if status.is_success() => self.read(&body),
             (status, _) if status.is_server_error() || status == 429 => Err(Error::Unavailable(
                 format!("the ESP answered HTTP {status}"),
@@ -208,29 +189,25 @@ impl Client {
 
     /// Whatever the response's `KeyInfo` holds plays no part.
     fn read(&self, xml: &[u8]) -> Result<Response, Error> {
-        let foreign = |cause: &dyn std::fmt::Display| Error::NotFromEsp(cause.to_string());
-        let xml = muhar_esign::decode(xml).map_err(|error| foreign(&error))?;
-        let message = Message::parse(&xml, Response::ROOT).map_err(|error| foreign(&error))?;
-        let verified = self
-            .esp
-            .iter()
-            .find_map(|pinned| message.verify(pinned.public_key(), false).ok());
-        Response::read(
-            verified.ok_or_else(|| foreign(&"it does not verify under the pinned certificate"))?,
-        )
-        .map_err(|error| foreign(&error))
+        let xml = muhar_esign::decode(xml).map_err(foreign)?;
+        let message = Message::parse(&xml, Response::ROOT).map_err(foreign)?;
+        let mut pinned = self.esp.iter().map(Certificate::public_key);
+        let verified = pinned
+            .find_map(|key| message.verify(key, false).ok())
+            .ok_or_else(|| foreign("it does not verify under the pinned certificate"))?;
+        Response::read(verified).map_err(foreign)
     }
 }
 
+fn foreign(cause: impl ToString) -> Error {
+    Error::NotFromEsp(cause.to_string())
+}
+
 fn refusal(response: Response) -> Error {
-    match response.error.unwrap_or_default() {
-        (code, message)
-            if [ErrorCode::Other, ErrorCode::StatusOther]
-                .map(|passing| passing as u16)
-                .contains(&code) =>
-        {
-            Error::Unavailable(format!("the ESP answered {code}. {message}"))
-        }
-        (code, message) => Error::Refused { code, message },
+    let (code, message) = response.error.unwrap_or_default();
+    let passing = [ErrorCode::Other as u16, ErrorCode::StatusOther as u16];
+    match passing.contains(&code) {
+        true => Error::Unavailable(format!("the ESP answered {code}. {message}")),
+        false => Error::Refused { code, message },
     }
 }

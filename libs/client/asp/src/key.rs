@@ -46,12 +46,6 @@ fn unlock(file: &[u8], password: &str) -> Result<(PrivateKey, Vec<Vec<u8>>), Err
     };
     let private = PrivateKey::from_der(bag.key.as_der())
         .map_err(|_| input("its key is not P-256, or RSA of 2048 bits or more"))?;
-    Ok((
-        private,
-        archive
-            .certs
-            .iter()
-            .map(|bag| bag.cert.as_der().into())
-            .collect(),
-    ))
+    let certificates = archive.certs.iter().map(|bag| bag.cert.as_der().into());
+    Ok((private, certificates.collect()))
 }

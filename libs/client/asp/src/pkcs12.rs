@@ -81,10 +81,9 @@ fn verifies(mac: &Value, contents: &[u8], password: &str) -> Option<bool> {
         let mut context = digest::Context::new(hash);
         for part in [&[3], &salt.bytes[..], password] {
             let length = part.len().next_multiple_of(hash.block_len());
-            part.iter()
-                .cycle()
-                .take(length)
-                .for_each(|&byte| context.update(&[byte]));
+            for &byte in part.iter().cycle().take(length) {
+                context.update(&[byte]);
+            }
         }
         let key = (1..count).fold(context.finish(), |last, _| {
             digest::digest(hash, last.as_ref())

@@ -69,10 +69,9 @@ impl Document {
         // The end of a long name is often what tells it from the others.
         let title = match title.len() {
             0..=MAX_TITLE_CHARACTERS => title.iter().collect(),
-            length => title[..30]
-                .iter()
-                .chain(&['…'])
-                .chain(&title[length - 19..])
+            length => [&title[..30], &['…'], &title[length - 19..]]
+                .into_iter()
+                .flatten()
                 .collect(),
         };
         Self {
@@ -99,15 +98,15 @@ impl Request {
     }
 
     pub(crate) fn on_the_wire(&self, asp: &AspId) -> Result<SignRequest, Error> {
-        if !(1..=MAX_DOCUMENTS).contains(&self.documents.len()) {
-            return Err(input(format!(
-                "a request has one to five documents, not {}",
-                self.documents.len()
-            )));
+        let count = self.documents.len();
+        if !(1..=MAX_DOCUMENTS).contains(&count) {
+            let cause = format!("a request has one to five documents, not {count}");
+            return Err(input(cause));
         }
         let url = |name: &str, text: &str| {
             web_url(text).map_err(|rule| input(format!("the {name} URL {rule}")))
         };
+        let optional_url = |name, text: Option<&str>| text.map(|text| url(name, text)).transpose();
         let document = |(document, id): (&Document, u8)| {
             let signature_type = match document.kind {
                 SignatureType::Raw => Wire::Raw,
@@ -123,35 +122,19 @@ impl Request {
                 url: Some(url("document's", &document.url)?),
             })
         };
+        let signer = self.signer.as_deref().map(str::parse);
+        let documents = self.documents.iter().zip(1..).map(document);
         Ok(SignRequest {
             flow: self.one_time.map_or(Flow::Remote, |_| Flow::OneTime),
             asp: asp.clone(),
             txn: self.txn.parse().map_err(input)?,
             ts: Timestamp::now(),
-            signer: self
-                .signer
-                .as_deref()
-                .map(str::parse)
-                .transpose()
-                .map_err(input)?,
+            signer: signer.transpose().map_err(input)?,
             wait_minutes: self.wait_minutes,
-            response_url: self
-                .response_url
-                .as_deref()
-                .map(|text| url("response", text))
-                .transpose()?,
-            redirect_url: self
-                .redirect_url
-                .as_deref()
-                .map(|text| url("redirect", text))
-                .transpose()?,
+            response_url: optional_url("response", self.response_url.as_deref())?,
+            redirect_url: optional_url("redirect", self.redirect_url.as_deref())?,
             prefers_rsa: self.one_time.map(|kind| kind == Algorithm::Rsa),
-            documents: self
-                .documents
-                .iter()
-                .zip(1..)
-                .map(document)
-                .collect::<Result<_, Error>>()?,
+            documents: documents.collect::<Result<_, Error>>()?,
         })
     }
 }

@@ -39,19 +39,13 @@ impl Transaction {
 
     /// What the signer's browser carries to the ESP and back, and what `muhar signer approve` takes.
     pub fn txnref(&self) -> String {
-        TxnRef {
-            txn: self.txn.clone(),
-            res_code: self.res_code,
-        }
-        .to_string()
+        let (txn, res_code) = (self.txn.clone(), self.res_code);
+        TxnRef { txn, res_code }.to_string()
     }
 
     /// What is to be signed, in order.
     pub fn hashes(&self) -> Vec<[u8; 32]> {
-        self.documents
-            .iter()
-            .map(|document| document.hash.0)
-            .collect()
+        self.documents.iter().map(|each| each.hash.0).collect()
     }
 
     /// For a response whose XML signature has been verified.
@@ -73,10 +67,8 @@ impl Transaction {
             cause: "the signer's certificate is missing".into(),
         })?;
         let verify = |document: &Document| {
-            let given = response
-                .signatures
-                .iter()
-                .find(|signature| signature.id == document.id);
+            let mut signatures = response.signatures.iter();
+            let given = signatures.find(|signature| signature.id == document.id);
             match &given.ok_or("the response leaves it out")?.outcome {
                 Ok(signature) => {
                     check(signature, document, &certificate).map(|()| Some(signature.clone()))
@@ -100,14 +92,15 @@ impl Transaction {
 }
 
 fn check(signature: &[u8], document: &Document, signer: &Certificate) -> Result<(), String> {
+    let hash = &document.hash.0;
     if document.signature_type == SignatureType::Raw {
-        return signer
-            .public_key()
-            .verify(HashAlgorithm::Sha256, &document.hash.0, signature)
-            .map_err(|error| error.to_string());
+        let key = signer.public_key();
+        let verified = key.verify(HashAlgorithm::Sha256, hash, signature);
+        return verified.map_err(|error| error.to_string());
     }
-    let found = Detached::verify(signature, &document.hash.0).map_err(|error| error.to_string())?;
-    (found.signer.der() == signer.der())
-        .then_some(())
-        .ok_or("another certificate than the response's made it".into())
+    let found = Detached::verify(signature, hash).map_err(|error| error.to_string())?;
+    match found.signer.der() == signer.der() {
+        true => Ok(()),
+        false => Err("another certificate than the response's made it".into()),
+    }
 }
