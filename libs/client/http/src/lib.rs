@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Error, Result, ensure};
 use muhar_pki::Certificate;
 use reqwest::header::CONTENT_TYPE;
 use reqwest::{Method, RequestBuilder, StatusCode};
@@ -60,14 +60,10 @@ impl Endpoint {
     /// An error names the server alone, since a path or a query may hold a secret.
     pub async fn send(&self, request: RequestBuilder) -> Result<(StatusCode, Vec<u8>)> {
         let unreachable = || format!("cannot reach {}/", self.url.origin().ascii_serialization());
-        let sent = request.send().await.map_err(reqwest::Error::without_url);
-        let (mut response, mut reply) = (sent.with_context(unreachable)?, Vec::new());
-        while let Some(chunk) = response
-            .chunk()
-            .await
-            .map_err(reqwest::Error::without_url)
-            .with_context(unreachable)?
-        {
+        let failed = |error: reqwest::Error| Error::new(error.without_url()).context(unreachable());
+        let mut response = request.send().await.map_err(failed)?;
+        let mut reply = Vec::new();
+        while let Some(chunk) = response.chunk().await.map_err(failed)? {
             reply.extend_from_slice(&chunk);
             ensure!(
                 reply.len() <= MAX_REPLY_BYTES,
