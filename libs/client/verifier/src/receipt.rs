@@ -18,25 +18,14 @@ pub fn verify_receipt(
     signature: Option<&[u8]>,
 ) -> Result<(Record, Checkpoint, Option<usize>)> {
     let receipt: Receipt = serde_json::from_str(json).context("it is not a receipt")?;
-    let checkpoint = keys
-        .open(receipt.checkpoint.as_bytes())
-        .context("the receipt's checkpoint")?;
-    let proof = receipt
-        .proof
-        .iter()
-        .map(|hash| Hash::parse_hash(hash).ok())
-        .collect::<Option<Vec<_>>>();
+    let checkpoint = keys.open(receipt.checkpoint.as_bytes());
+    let checkpoint = checkpoint.context("the receipt's checkpoint")?;
+    let proof = receipt.proof.iter().map(|hash| Hash::parse_hash(hash).ok());
+    let proof: Option<Vec<_>> = proof.collect();
+    let Checkpoint { size, root, .. } = checkpoint;
     let leaf = record_hash(receipt.entry.as_bytes());
-    let is_included = proof.is_some_and(|proof| {
-        check_record(
-            &proof,
-            checkpoint.size,
-            checkpoint.root,
-            receipt.index,
-            leaf,
-        )
-        .is_ok()
-    });
+    let is_included =
+        proof.is_some_and(|proof| check_record(&proof, size, root, receipt.index, leaf).is_ok());
     ensure!(
         is_included,
         "the entry is not in the log that the checkpoint describes"
@@ -49,11 +38,8 @@ pub fn verify_receipt(
             "the entry is not of a signing"
         );
         let hash = Digest::of(&signature_value(signature));
-        record
-            .signatures
-            .iter()
-            .position(|made| *made == hash)
-            .context("the receipt is sound, but for another signature")
+        let position = record.signatures.iter().position(|made| *made == hash);
+        position.context("the receipt is sound, but for another signature")
     });
     let position = position.transpose()?;
     Ok((record, checkpoint, position))
@@ -62,9 +48,8 @@ pub fn verify_receipt(
 fn signature_value(file: &[u8]) -> Vec<u8> {
     let unarmoured = muhar_files::decode_text(file).ok().and_then(|text| {
         let lines = text.lines().filter(|line| !line.contains("-----"));
-        BASE64_STANDARD
-            .decode(lines.flat_map(str::split_whitespace).collect::<String>())
-            .ok()
+        let base64: String = lines.flat_map(str::split_whitespace).collect();
+        BASE64_STANDARD.decode(base64).ok()
     });
     let der = unarmoured.unwrap_or(file.into());
     SignedData::signer_in(&der).map_or(der, |signer| signer.signature.into_bytes())

@@ -87,20 +87,14 @@ impl Report {
             return;
         }
         let time = in_ist(record.time);
-        let counts = self
-            .hours
-            .entry(time.date().at(time.hour(), 0, 0, 0))
-            .or_default();
-        counts.signatures += if record.is("signed", "ok") {
-            record.documents.len() as u64
-        } else {
-            0
-        };
+        let hour = time.date().at(time.hour(), 0, 0, 0);
+        let counts = self.hours.entry(hour).or_default();
+        if record.is("signed", "ok") {
+            counts.signatures += record.documents.len() as u64;
+        }
         // The KMS's `attempt_failed` repeats what another log has.
-        counts.refusals += u64::from(
-            record.outcome != "ok"
-                && ["pin_checked", "account_authenticated"].contains(&&*record.event),
-        );
+        let is_attempt = ["pin_checked", "account_authenticated"].contains(&&*record.event);
+        counts.refusals += u64::from(is_attempt && record.outcome != "ok");
         self.enrolments += u64::from(record.is("certificate_enrolled", "ok"));
         self.entries += 1;
 
@@ -116,16 +110,12 @@ impl Report {
         };
         table.total += 1;
         if table.rows.len() < MAX_ROWS {
-            let subject = [&record.account, &record.asp, &record.reason].map(Option::as_deref);
+            let named = [&record.account, &record.asp, &record.reason];
+            let subject = named.into_iter().flatten().chain(&record.officers);
             table.rows.push(Row {
                 time: record.time_in_ist(),
                 what: record.event.replace('_', " "),
-                subject: subject
-                    .into_iter()
-                    .flatten()
-                    .chain(record.officers.iter().map(String::as_str))
-                    .collect::<Vec<_>>()
-                    .join(", "),
+                subject: subject.cloned().collect::<Vec<_>>().join(", "),
                 place: format!("{} #{}", record.log, record.seq),
             });
         }
@@ -147,11 +137,8 @@ impl Report {
             ),
             _ => ("No entries in the period".into(), ("day", Vec::new())),
         };
-        let tallest = bars
-            .iter()
-            .map(|bar| bar.counts.signatures + bar.counts.refusals)
-            .max()
-            .unwrap_or(0);
+        let height = |bar: &Bar| bar.counts.signatures + bar.counts.refusals;
+        let tallest = bars.iter().map(height).max().unwrap_or(0);
         Page {
             report: self,
             verdict,
@@ -174,20 +161,17 @@ impl Report {
             ("year", 1.year(), from.first_of_year(), "%Y"),
         ];
         let starts = |step, first: Date| {
-            DateTime::from(first)
-                .series(step)
-                .take_while(move |start| start.date() <= to)
+            let series = DateTime::from(first).series(step);
+            series.take_while(move |start| start.date() <= to)
         };
         let fitting = units
             .iter()
             .find(|(_, step, first, _)| starts(*step, *first).nth(MAX_BARS).is_none());
         let (unit, step, first, format) = *fitting.unwrap_or(&units[3]);
+        let hours = |start: DateTime| self.hours.range(start..start.saturating_add(step));
         let bar = |start: DateTime| Bar {
             label: start.strftime(format).to_string(),
-            counts: sum(self
-                .hours
-                .range(start..start.saturating_add(step))
-                .map(|(_, counts)| counts)),
+            counts: sum(hours(start).map(|(_, counts)| counts)),
         };
         (unit, starts(step, first).map(bar).collect())
     }

@@ -78,18 +78,12 @@ enum Kind {
 impl Rules {
     pub(crate) fn apply(&mut self, record: &Record, verdict: &mut Verdict) {
         if !self.logs.contains_key(&record.log) {
-            let blind_until = record
-                .time
-                .checked_add(APPROVAL_LIFETIME)
-                .ok()
-                .filter(|_| record.seq > 0);
-            self.logs.insert(
-                record.log.clone(),
-                Log {
-                    blind_until,
-                    revisions: HashMap::new(),
-                },
-            );
+            let lifetime_later = record.time.checked_add(APPROVAL_LIFETIME).ok();
+            let log = Log {
+                blind_until: lifetime_later.filter(|_| record.seq > 0),
+                revisions: HashMap::new(),
+            };
+            self.logs.insert(record.log.clone(), log);
         }
         let breach = match (record.event.as_str(), record.outcome.as_str()) {
             ("key_generated", "ok") if record.is_one_time() => {
@@ -135,11 +129,8 @@ impl Rules {
         if self.gaps > 0 {
             verdict.notes.add(format!("In {} places a key's PIN attempts were not to hand, so the count there was taken on trust. They are in another node's log, or an earlier export.", self.gaps));
         }
-        let mut cas = self
-            .logs
-            .iter()
-            .filter(|(name, _)| name.starts_with("ca/"))
-            .peekable();
+        let cas = self.logs.iter().filter(|(name, _)| name.starts_with("ca/"));
+        let mut cas = cas.peekable();
         if verdict.signatures > 0
             && (cas.peek().is_none() || cas.any(|(_, log)| log.blind_until.is_some()))
         {
@@ -164,9 +155,8 @@ impl Rules {
             self.attempt(record, Kind::Standing, verdict)?;
         }
         if record.reason.as_deref() != Some("expired") {
-            self.destroyed
-                .entry(id)
-                .or_insert_with(|| (record.log.clone(), record.time));
+            let end = || (record.log.clone(), record.time);
+            self.destroyed.entry(id).or_insert_with(end);
         }
         Ok(())
     }
@@ -190,25 +180,20 @@ impl Rules {
             kind,
             failures,
         };
-        let before = self
-            .logs
-            .get_mut(&record.log)
-            .and_then(|log| log.revisions.insert(id, revision));
+        let log = self.logs.get_mut(&record.log);
+        let before = log.and_then(|log| log.revisions.insert(id, revision));
         let is_repeat = match self.keys.entry(id).or_default().revision {
             _ if before >= Some(revision) => true,
             counted if revision <= counted => !self.was_skipped(id, revision),
-            _ => self
-                .early
-                .entry(id)
-                .or_default()
-                .insert(revision, attempt)
-                .is_some(),
+            _ => {
+                let early = self.early.entry(id).or_default();
+                early.insert(revision, attempt).is_some()
+            }
         };
         self.count_waiting(id, MAX_OUT_OF_ORDER, verdict);
         // A change to a record cannot follow its end in one log, however close their times.
-        let is_after = |(log, time): &(String, Timestamp)| {
-            *log == record.log || record.time.duration_since(*time) > CLOCK_TOLERANCE
-        };
+        let is_after =
+            |(log, time): &(String, Timestamp)| *log == record.log || is_well_after(record, *time);
         if self.destroyed.get(&id).is_some_and(is_after) {
             return Err(
                 "a key was used or resumed after it was destroyed, so its record was put back",
@@ -235,10 +220,8 @@ impl Rules {
 
     /// Counts the attempts whose turn has come, and those beyond `patience` that still wait.
     fn count_waiting(&mut self, id: KeyId, patience: usize, verdict: &mut Verdict) {
-        let (key, mut early) = (
-            self.keys.entry(id).or_default(),
-            self.early.remove(&id).unwrap_or_default(),
-        );
+        let key = self.keys.entry(id).or_default();
+        let mut early = self.early.remove(&id).unwrap_or_default();
         while let Some((revision, attempt)) = early.pop_first() {
             let is_next = revision - 1 == key.revision;
             if !is_next && early.len() < patience {
@@ -263,17 +246,15 @@ impl Rules {
                 Kind::Restored if is_next => key.failures.max(attempt.failures),
                 Kind::WrongPin | Kind::Standing | Kind::Restored => attempt.failures,
             };
-            if was_locked || key.failures > MAX_FAILURES {
-                verdict.breaches.add(format!(
-                    "{}: key {id} got a verdict after five wrong PINs in a row",
-                    attempt.place
-                ));
+            let breach = if was_locked || key.failures > MAX_FAILURES {
+                "got a verdict after five wrong PINs in a row"
             } else if key.failures == MAX_FAILURES && key.signed_at == revision {
-                verdict.breaches.add(format!(
-                    "{}: key {id} was locked here, and signed afterwards",
-                    attempt.place
-                ));
-            }
+                "was locked here, and signed afterwards"
+            } else {
+                continue;
+            };
+            let place = attempt.place;
+            verdict.breaches.add(format!("{place}: key {id} {breach}"));
         }
     }
 
@@ -283,10 +264,8 @@ impl Rules {
                 .retain(|_, (_, time)| record.time.duration_since(*time) <= 2 * APPROVAL_LIFETIME);
             self.next_sweep = 2 * self.approvals.len() + 1024;
         }
-        match self
-            .approvals
-            .insert(approval, (subject(record), record.time))
-        {
+        let approved = (subject(record), record.time);
+        match self.approvals.insert(approval, approved) {
             Some(_) => Err("an approval was given twice"),
             None => Ok(()),
         }
@@ -322,7 +301,7 @@ impl Rules {
         }
 
         let revoked = record.certificate_id.and_then(|id| self.revoked.get(&id));
-        if revoked.is_some_and(|time| record.time.duration_since(*time) > CLOCK_TOLERANCE) {
+        if revoked.is_some_and(|&time| is_well_after(record, time)) {
             return Err("a key signed after its certificate was revoked");
         }
         if record.is_one_time() {
@@ -334,15 +313,17 @@ impl Rules {
         if key.failures >= MAX_FAILURES && revision == key.revision {
             return Err("a key signed while it was locked");
         }
-        if self
-            .stopped
-            .get(&id)
-            .is_some_and(|time| record.time.duration_since(*time) > CLOCK_TOLERANCE)
-        {
+        let stopped = self.stopped.get(&id);
+        if stopped.is_some_and(|&time| is_well_after(record, time)) {
             return Err("a key signed while it was suspended, or after it was destroyed");
         }
         Ok(())
     }
+}
+
+/// Whether the entry is later by more than clocks may differ.
+fn is_well_after(record: &Record, time: Timestamp) -> bool {
+    record.time.duration_since(time) > CLOCK_TOLERANCE
 }
 
 fn place(record: &Record) -> String {
@@ -351,33 +332,16 @@ fn place(record: &Record) -> String {
 
 /// All that an approval and its signing must agree on.
 fn subject(record: &Record) -> Digest {
-    let Record {
-        log,
-        account,
-        key_id,
-        certificate_id,
-        asp,
-        txn,
-        res_code,
-        documents,
-        ..
-    } = record;
-    // A one-time key is approved before it has a certificate.
-    let certificate_id = (!record.is_one_time()).then_some(certificate_id);
-    Digest::of(
-        format!(
-            "{:?}",
-            (
-                log,
-                account,
-                key_id,
-                certificate_id,
-                asp,
-                txn,
-                res_code,
-                documents
-            )
-        )
-        .as_bytes(),
-    )
+    let agreed = (
+        &record.log,
+        &record.account,
+        &record.key_id,
+        // A one-time key is approved before it has a certificate.
+        (!record.is_one_time()).then_some(&record.certificate_id),
+        &record.asp,
+        &record.txn,
+        &record.res_code,
+        &record.documents,
+    );
+    Digest::of(format!("{agreed:?}").as_bytes())
 }

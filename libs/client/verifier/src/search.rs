@@ -68,25 +68,18 @@ pub fn search(
 
 impl Filter {
     fn admits(&self, record: &Record) -> bool {
-        self.account
-            .as_ref()
-            .is_none_or(|account| record.account.as_deref() == Some(account.as_str()))
+        let account = self.account.as_ref().map(Username::as_str);
+        (account.is_none() || account == record.account.as_deref())
             && (self.key_id.is_none() || self.key_id == record.key_id)
             && (self.txn.is_none() || self.txn == record.txn || self.txn == record.res_code)
-            && self
-                .event
-                .as_ref()
-                .is_none_or(|event| *event == record.event)
+            && (self.event.is_none() || self.event.as_ref() == Some(&record.event))
             && self.period.holds(record.time)
     }
 }
 
 fn cells(record: Record) -> [String; 12] {
-    let hashes: Vec<_> = record
-        .documents
-        .iter()
-        .map(|document| document.hash.to_string())
-        .collect();
+    let hashes = record.documents.iter().map(|each| each.hash.to_string());
+    let hashes: Vec<_> = hashes.collect();
     [
         record.time_in_ist(),
         record.log,
@@ -109,11 +102,8 @@ fn write_row(output: &mut impl Write, format: Format, cells: [String; 12]) -> Re
     match format {
         Format::Json => {}
         Format::Table => {
-            let padded: Vec<_> = cells
-                .iter()
-                .zip(WIDTHS)
-                .map(|(cell, width)| format!("{cell:width$}"))
-                .collect();
+            let pad = |(cell, width): (&String, usize)| format!("{cell:width$}");
+            let padded: Vec<_> = cells.iter().zip(WIDTHS).map(pad).collect();
             writeln!(output, "{}", padded.join("  ").trim_end())?;
         }
         Format::Csv => {

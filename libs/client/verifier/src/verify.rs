@@ -20,7 +20,8 @@ pub fn verify(
 ) -> Result<Verdict> {
     let mut verdict = Verdict::default();
     let mut logs = open(folders, keys, kept, &mut verdict);
-    let (total, mut done) = (logs.iter().flatten().map(|reader| reader.bytes).sum(), 0);
+    let total = logs.iter().flatten().map(|reader| reader.bytes).sum();
+    let mut done = 0;
     let mut next = |log: &mut VecDeque<Reader>, verdict: &mut Verdict| -> Result<Option<Record>> {
         while let Some(reader) = log.front_mut() {
             let before = reader.bytes_read;
@@ -36,16 +37,10 @@ pub fn verify(
     };
 
     let mut rules = Rules::default();
-    let mut fronts = logs
-        .iter_mut()
-        .map(|log| next(log, &mut verdict))
-        .collect::<Result<Vec<_>>>()?;
-    while let Some((_, earliest)) = fronts
-        .iter()
-        .zip(0..)
-        .filter_map(|(front, at)| Some((front.as_ref()?.time, at)))
-        .min()
-    {
+    let fronts = logs.iter_mut().map(|log| next(log, &mut verdict));
+    let mut fronts = fronts.collect::<Result<Vec<_>>>()?;
+    let timed = |(front, at): (&Option<Record>, usize)| Some((front.as_ref()?.time, at));
+    while let Some((_, earliest)) = fronts.iter().zip(0..).filter_map(timed).min() {
         let following = next(&mut logs[earliest], &mut verdict)?;
         if let Some(record) = std::mem::replace(&mut fronts[earliest], following) {
             if verdict.damage.listed.is_empty() {
@@ -66,16 +61,14 @@ pub fn verify(
 }
 
 fn describe_restore(record: &Record, logs: &[(Checkpoint, u64)], kept: &[Checkpoint]) -> String {
-    let Record { log, seq, .. } = record;
-    let source = record
-        .backup
-        .map_or("its database as it stood".into(), |time| {
-            format!("a backup of {time:.0}")
-        });
+    let Record { log, seq, time, .. } = record;
+    let source = match record.backup {
+        Some(made) => format!("a backup of {made:.0}"),
+        None => "its database as it stood".into(),
+    };
+    let officers = record.officers.join(", ");
     let mut words = format!(
-        "{log} entry {seq}: at {:.0}, the officers {} restored it from {source}.",
-        record.time,
-        record.officers.join(", ")
+        "{log} entry {seq}: at {time:.0}, the officers {officers} restored it from {source}."
     );
     let is_own = |kept: &&Checkpoint| {
         kept.origin.starts_with(&format!("muhar/{log}/"))
@@ -101,31 +94,27 @@ fn open(
     kept: &[Checkpoint],
     verdict: &mut Verdict,
 ) -> Vec<VecDeque<Reader>> {
+    let damage = &mut verdict.damage;
     let mut logs = BTreeMap::<String, Vec<Reader>>::new();
     for folder in folders {
         match Reader::open(folder, keys) {
-            Ok(reader) => logs
-                .entry(reader.checkpoint.origin.clone())
-                .or_default()
-                .push(reader),
-            Err(error) => verdict
-                .damage
-                .add(format!("{}: {error:#}", folder.display())),
+            Ok(reader) => {
+                let origin = reader.checkpoint.origin.clone();
+                logs.entry(origin).or_default().push(reader);
+            }
+            Err(error) => damage.add(format!("{}: {error:#}", folder.display())),
         }
     }
     for stray in kept.iter().filter(|kept| !logs.contains_key(&kept.origin)) {
-        verdict.damage.add(format!(
-            "the kept checkpoint is of {}, and no export is",
-            stray.origin
+        let origin = &stray.origin;
+        damage.add(format!(
+            "the kept checkpoint is of {origin}, and no export is"
         ));
     }
     for (origin, readers) in &mut logs {
         readers.sort_by_key(|reader| (reader.first, reader.checkpoint.size));
-        let own: Vec<_> = kept
-            .iter()
-            .filter(|kept| kept.origin == *origin)
-            .cloned()
-            .collect();
+        let own = kept.iter().filter(|kept| kept.origin == *origin);
+        let own: Vec<_> = own.cloned().collect();
         let mut before: Option<Checkpoint> = None;
         for reader in readers.iter_mut() {
             let is_joined = match &before {
@@ -134,20 +123,15 @@ fn open(
             };
             if !is_joined {
                 let (folder, first) = (reader.folder.display(), reader.first);
-                verdict.damage.add(format!("{folder}: it starts at entry {first}; give the one export that ends there, or that export's checkpoint to --since"));
+                damage.add(format!("{folder}: it starts at entry {first}; give the one export that ends there, or that export's checkpoint to --since"));
             }
-            reader.kept = own
-                .iter()
-                .cloned()
-                .chain(before.replace(reader.checkpoint.clone()))
-                .collect();
+            let previous = before.replace(reader.checkpoint.clone());
+            reader.kept = own.iter().cloned().chain(previous).collect();
         }
         let (first, latest) = (readers[0].first, &readers[readers.len() - 1].checkpoint);
-        for kept in own
-            .iter()
-            .filter(|kept| !(first..=latest.size).contains(&kept.size))
-        {
-            verdict.damage.add(format!("{origin}: the kept checkpoint is for {} entries, and the exports run from {first} to {}: they do not extend it", kept.size, latest.size));
+        let exported = first..=latest.size;
+        for kept in own.iter().filter(|kept| !exported.contains(&kept.size)) {
+            damage.add(format!("{origin}: the kept checkpoint is for {} entries, and the exports run from {first} to {}: they do not extend it", kept.size, latest.size));
         }
         verdict.logs.push((latest.clone(), first));
     }
