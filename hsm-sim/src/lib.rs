@@ -19,10 +19,8 @@ pub fn find_softhsm() -> Result<PathBuf> {
         "/usr/lib64/pkcs11",
         "/usr/lib/pkcs11",
     ];
-    let mut modules = folders
-        .iter()
-        .map(|at| Path::new(at).join("libsofthsm2.so"));
-    let module = modules.find(|module| module.is_file());
+    let modules = folders.map(|at| Path::new(at).join("libsofthsm2.so"));
+    let module = modules.into_iter().find(|module| module.is_file());
     module.context("SoftHSM is not installed; on Debian, run `apt-get install softhsm2`")
 }
 
