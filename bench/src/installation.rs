@@ -2,9 +2,9 @@
 
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
@@ -17,6 +17,7 @@ use muhar_network::link::{Client, ClientIdentity, ClientSettings};
 use muhar_network::{Listener, Stop};
 use muhar_pki::KeyAlgorithm;
 use muhar_protocol::{CertificateId, Hosting, KeyId, Pin, ResCode, SignatureType};
+use parking_lot::Mutex;
 use serde::Deserialize;
 use tokio::sync::oneshot;
 use tokio::task::JoinSet;
@@ -151,10 +152,7 @@ impl Installation {
 
     pub(crate) fn await_callback(&self, res_code: ResCode) -> oneshot::Receiver<Bytes> {
         let (sender, receiver) = oneshot::channel();
-        self.awaited
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
-            .insert(res_code, sender);
+        self.awaited.lock().insert(res_code, sender);
         receiver
     }
 }
@@ -234,12 +232,7 @@ async fn enrol(
 /// The ASP's callback endpoint.
 async fn listen(awaited: Arc<Awaited>) -> Result<(u16, JoinSet<()>)> {
     let receive = async move |body: Bytes| {
-        let waiting = res_code(&body).and_then(|code| {
-            awaited
-                .lock()
-                .unwrap_or_else(PoisonError::into_inner)
-                .remove(&code)
-        });
+        let waiting = res_code(&body).and_then(|code| awaited.lock().remove(&code));
         drop(waiting.map(|waiting| waiting.send(body)));
     };
     let listener = Listener::bind(([127, 0, 0, 1], 0).into(), None).await?;

@@ -1,7 +1,7 @@
 //! The loads. The ASP's and the signers' public-key work is done before and after each, since it is
 //! not the service's and would share these cores.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
@@ -15,6 +15,7 @@ use muhar_protocol::{
     BindingSecret, Blob, CeremonyId, DocHash, Document, Intent, PinProof, Purpose, ResCode,
     SignatureType,
 };
+use parking_lot::Mutex;
 use tokio::task::JoinSet;
 
 use crate::installation::Installation;
@@ -75,7 +76,7 @@ pub(crate) async fn closed(esp: &Installation, time: Duration, most: f64) -> Res
     let count = (most * time.as_secs_f64()) as usize + usize::from(esp.clients);
     let ready = Arc::new(Mutex::new(prepare_many(esp, count).await?));
     let next = move |esp: Installation| {
-        let ready = ready.lock().unwrap_or_else(PoisonError::into_inner).pop();
+        let ready = ready.lock().pop();
         async move { transact(&esp, ready.map_or_else(|| prepare(&esp), Ok)?).await }
     };
     let (finished, length) = keep_busy(esp, time, next).await?;

@@ -1,7 +1,6 @@
 //! The connection to a demo's KMS.
 
 use std::path::Path;
-use std::sync::Mutex;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -10,6 +9,7 @@ use muhar_pki::{Certificate, PrivateKey};
 use muhar_protocol::api::Operation;
 use muhar_protocol::{PinProof, Sender};
 use muhar_signer_api::{Problem, ProblemKind};
+use parking_lot::Mutex;
 use reqwest::header::CONTENT_TYPE;
 use url::Url;
 

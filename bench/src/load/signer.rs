@@ -1,8 +1,6 @@
 //! The signers' part. Unlike `muhar-signer` it takes the services' keys on trust: it guards no real
 //! PIN, and checking them would spend the cores that are being measured.
 
-use std::sync::PoisonError;
-
 use anyhow::{Context as _, Result};
 use muhar_esign::redirect::TxnRef;
 use muhar_esign::{InputHash, SignRequest};
@@ -33,7 +31,7 @@ impl Driver {
     /// Does ahead the public-key work of so many signers, for the key in this challenge.
     pub(crate) fn precompute_senders(&self, count: usize, challenge: &Challenge) -> Result<()> {
         let key = challenge.encryption_key.unverified().context("no key")?;
-        let mut senders = self.senders.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut senders = self.senders.lock();
         while senders.len() < count {
             senders.push(Sender::new(&key)?);
         }
@@ -41,11 +39,7 @@ impl Driver {
     }
 
     pub(crate) fn seal_proof(&self, proof: &PinProof, challenge: &Challenge) -> Result<Envelope> {
-        let sender = self
-            .senders
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
-            .pop();
+        let sender = self.senders.lock().pop();
         sender.map_or_else(
             || seal(proof, challenge),
             |sender| Ok(sender.seal(proof, &challenge.nonce)),

@@ -4,7 +4,7 @@
 
 use std::collections::HashMap;
 use std::convert::Infallible;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -12,6 +12,7 @@ use jiff::{SignedDuration, Timestamp};
 use muhar_audit::{Entry, Event};
 use muhar_audit_writer::Log;
 use muhar_database::{Error, Statement};
+use parking_lot::Mutex;
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
 use tokio::task::JoinSet;
 use url::Url;
@@ -118,7 +119,7 @@ impl Dispatcher {
     }
 
     fn slots_of(&self, origin: &str) -> Arc<Semaphore> {
-        let mut slots = self.slots.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut slots = self.slots.lock();
         slots
             .entry(origin.into())
             .or_insert_with(|| Arc::new(Semaphore::new(MAX_UNDER_WAY_EACH)))

@@ -4,7 +4,7 @@
 //! a signature for each. That request leaves after all of them were put, so no answer is an old one.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
@@ -12,6 +12,7 @@ use jiff::Timestamp;
 use muhar_pki::Certificate;
 use muhar_protocol::{Digest, hash_fields};
 use muhar_validation::ocsp::{MAX_CERTIFICATES_ASKED, Request, Response};
+use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 
 use super::fetch::Fetcher;
@@ -67,16 +68,16 @@ impl Responders {
         now: Timestamp,
     ) -> Result<Arc<Response>> {
         let key = hash_fields(&[url.as_bytes(), issuer.der()]);
-        let queue = lock(&self.queues).entry(key).or_default().clone();
+        let queue = self.queues.lock().entry(key).or_default().clone();
         let (batch, position) = queue.join(certificate);
         let ask = async || {
             let _lock = tokio::time::timeout(MAX_BATCH_DELAY, queue.in_flight.lock()).await;
-            lock(&queue.next).take_if(|next| Arc::ptr_eq(next, &batch));
-            let certificates = lock(&batch.certificates).clone();
+            queue.next.lock().take_if(|next| Arc::ptr_eq(next, &batch));
+            let certificates = batch.certificates.lock().clone();
             self.ask(url, &certificates, issuer, now).await
         };
         let answers = batch.answers.get_or_init(ask).await;
-        let is_alone = lock(&batch.certificates).len() == 1;
+        let is_alone = batch.certificates.lock().len() == 1;
         match answers {
             Ok(answers) => Ok(answers[position].clone()),
             Err(error) if is_alone => Err(anyhow!("{error:#}")),
@@ -104,17 +105,13 @@ impl Responders {
 impl Queue {
     /// Gives the certificate's position in the batch.
     fn join(&self, certificate: &Certificate) -> (Arc<Batch>, usize) {
-        let mut next = lock(&self.next);
+        let mut next = self.next.lock();
         let batch = next.get_or_insert_default().clone();
-        let mut certificates = lock(&batch.certificates);
+        let mut certificates = batch.certificates.lock();
         certificates.push(certificate.clone());
         let count = certificates.len();
         drop(certificates);
         next.take_if(|_| count == MAX_CERTIFICATES_ASKED);
         (batch, count - 1)
     }
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -1,7 +1,5 @@
 //! The client of one TSA.
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
-
 use anyhow::{Context, Result, ensure};
 use cms::content_info::ContentInfo;
 use der::Encode;
@@ -11,6 +9,7 @@ use muhar_files::SettingPath;
 use muhar_pki::Certificate;
 use muhar_validation::Anchors;
 use muhar_validation::timestamp::Request;
+use parking_lot::Mutex;
 use serde::Deserialize;
 
 use super::fetch::Fetcher;
@@ -64,7 +63,7 @@ impl Stamper {
     /// The TSA's chain. Its revocation data is signed, so it is needed before there is a signature
     /// to stamp; the first time, a trial token shows it.
     pub async fn chain(&self, now: Timestamp) -> Result<Vec<Certificate>> {
-        let known = self.known().clone();
+        let known = self.chain.lock().clone();
         match !known.is_empty() && known.iter().all(|certificate| certificate.is_valid_at(now)) {
             true => Ok(known),
             false => Ok(self.ask(b"", now).await?.1),
@@ -73,7 +72,7 @@ impl Stamper {
 
     /// So that the next [`chain`](Self::chain) finds a revoked certificate's successor.
     pub fn forget_chain(&self) {
-        self.known().clear();
+        self.chain.lock().clear();
     }
 
     /// A verified token over the data, and the chain of whoever signed it.
@@ -87,11 +86,7 @@ impl Stamper {
             self.fetcher
                 .ask(&self.url, "application/timestamp-query", request.to_der()?);
         let (token, chain) = request.verify(&response.await?, &self.anchors, now)?;
-        self.known().clone_from(&chain);
+        self.chain.lock().clone_from(&chain);
         Ok((token, chain))
-    }
-
-    fn known(&self) -> MutexGuard<'_, Vec<Certificate>> {
-        self.chain.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
