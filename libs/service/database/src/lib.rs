@@ -14,7 +14,7 @@ mod snapshot;
 mod sqlite;
 mod statement;
 mod store;
-mod turns;
+mod keyed_locks;
 mod writer;
 
 pub use batches::Piece;
@@ -24,7 +24,7 @@ pub use schema::Schema;
 pub use settings::Settings;
 pub use statement::{Statement, Value, sql};
 pub use store::Store;
-pub use turns::Turns;
+pub use keyed_locks::Turns;
 
 /// For a connection, or for another process's write lock.
 const PATIENCE: std::time::Duration = std::time::Duration::from_secs(5);
