@@ -65,8 +65,14 @@ fn order_needs_distinct_present_officers_this_charter_and_its_own_time() {
     let keys = officers("a", 3);
     let mut site = Site::new(terms(2, &keys));
     let signed = |site: &Site| site.order(Action::Rotate, &keys[..2]);
-    let authorised = signed(&site).authorise(&site.charter, NOW).unwrap();
-    assert_eq!(authorised.officers().len(), 2);
+    assert_eq!(
+        signed(&site)
+            .authorise(&site.charter, NOW)
+            .unwrap()
+            .officers()
+            .len(),
+        2
+    );
 
     let edited = |edit: &dyn Fn(&mut serde_json::Value)| {
         let mut json = serde_json::json!(signed(&site));
