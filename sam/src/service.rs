@@ -6,7 +6,7 @@ use anyhow::Result as Fallible;
 use jiff::Timestamp;
 use muhar_audit::{Call, Event};
 use muhar_audit_writer::{StoredLog, unreadable};
-use muhar_database::{Error, Turns};
+use muhar_database::{Error, KeyedLocks};
 use muhar_hsm::{Device, Token};
 use muhar_lifecycle::Node;
 use muhar_pki::KeyAlgorithm;
@@ -31,9 +31,9 @@ pub(crate) struct Sam {
     node: Node,
     token: Token,
     /// By account. The ledger's guards keep the invariants; this spares callers their conflicts.
-    turns: Turns,
+    locks: KeyedLocks,
     /// Apart from those, since generating a key may take long.
-    enrolling: Turns,
+    enrolling: KeyedLocks,
 }
 
 impl Sam {
@@ -44,8 +44,8 @@ impl Sam {
             spare_keys: SpareKeys::default(),
             node: node.clone(),
             token: node.token()?.clone(),
-            turns: Turns::default(),
-            enrolling: Turns::default(),
+            locks: KeyedLocks::default(),
+            enrolling: KeyedLocks::default(),
         })
     }
 
@@ -54,7 +54,7 @@ impl Sam {
         call: Call,
         request: InitiateEnrolment,
     ) -> Result<EnrolmentInitiated, Refusal> {
-        let _turn = self.enrolling.take(&request.username).await;
+        let _lock = self.enrolling.take(&request.username).await;
         let used = self.is_used(Some(&request.grant)).await?;
         let held = self.ledger.ever_suspended(&request.username).await?;
         let may_be_spare = request.intent.is_some() && request.algorithm == spare_keys::ALGORITHM;
@@ -78,19 +78,19 @@ impl Sam {
         call: Call,
         request: EnrolCertificate,
     ) -> Result<CertificateEnrolled, Refusal> {
-        let _turn = self.turns.take(&request.username).await;
+        let _lock = self.locks.take(&request.username).await;
         let held = self.ledger.ever_suspended(&request.username).await?;
         self.decide(move |core, hsm| core.enrol_certificate(hsm, &call, request, held))
             .await
     }
 
-    /// It waits its turn, so an acceptance that is under way is durable by the time that it answers.
+    /// It takes the same lock, so an acceptance that is under way is durable by the time that it answers.
     pub(crate) async fn abandon_enrolment(
         self: Arc<Self>,
         call: Call,
         request: AbandonEnrolment,
     ) -> Result<Done, Refusal> {
-        let _turn = self.turns.take(&request.username).await;
+        let _lock = self.locks.take(&request.username).await;
         self.core.abandon_enrolment(&call, request.key_id);
         Ok(Done {})
     }
@@ -101,7 +101,7 @@ impl Sam {
         request: RepeatReceipt,
     ) -> Result<CertificateEnrolled, Refusal> {
         let (account, certificate) = (&request.username, request.certificate_id);
-        let _turn = self.turns.take(account).await;
+        let _lock = self.locks.take(account).await;
         let stored = self.ledger.record(account, certificate).await?;
         self.ask(move |core, hsm| core.repeat_receipt(hsm, stored))
             .await
@@ -123,7 +123,7 @@ impl Sam {
         request: AuthenticateSigner,
     ) -> Result<SignerAuthenticated, Refusal> {
         let (account, certificate) = (&request.intent.username, request.intent.certificate_id);
-        let _turn = self.turns.take(account).await;
+        let _lock = self.locks.take(account).await;
         let stored = self.ledger.record(account, certificate).await?;
         let used = self.is_used(request.grant.as_ref()).await?;
         self.decide(move |core, hsm| core.authenticate(hsm, &call, request, stored, used))
@@ -136,7 +136,7 @@ impl Sam {
         request: PerformSigning,
     ) -> Result<SigningPerformed, Refusal> {
         let (account, certificate) = (&request.username, request.certificate_id);
-        let _turn = self.turns.take(account).await;
+        let _lock = self.locks.take(account).await;
         let stored = self.ledger.record(account, certificate).await?;
         self.decide(move |core, hsm| core.perform_signing(hsm, &as_of_now(call), request, stored))
             .await
@@ -167,7 +167,7 @@ impl Sam {
         request: ManageKey,
     ) -> Result<Signed<RequestDone>, Refusal> {
         let (account, certificate) = (&request.username, request.certificate_id);
-        let _turn = self.turns.take(account).await;
+        let _lock = self.locks.take(account).await;
         let stored = self.ledger.record(account, certificate).await?;
         let used = self.is_used(Some(&request.grant)).await?;
         self.decide(move |core, hsm| core.manage_key(hsm, &call, request, stored, used))
@@ -179,7 +179,7 @@ impl Sam {
         call: Call,
         lost: RevokeLostKey,
     ) -> Result<Signed<RequestDone>, Refusal> {
-        let _turn = self.turns.take(&lost.request.username).await;
+        let _lock = self.locks.take(&lost.request.username).await;
         let is_held = self.ledger.holds(lost.request.certificate_id).await?;
         let used = self.is_used(Some(&lost.request.grant)).await?;
         self.decide(move |core, hsm| core.revoke_lost_key(hsm, &call, lost, is_held, used))
@@ -259,7 +259,7 @@ impl Sam {
     }
 }
 
-/// A call may have waited long for its turn, and an approval must still hold when the key signs.
+/// A call may have waited long for its lock, and an approval must still hold when the key signs.
 fn as_of_now(call: Call) -> Call {
     Call {
         now: Timestamp::now(),

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use jiff::Timestamp;
 use muhar_audit::{Entry, Event};
 use muhar_audit_writer::Log;
-use muhar_database::{Statement, Turns};
+use muhar_database::{KeyedLocks, Statement};
 use muhar_lifecycle::Node;
 use muhar_protocol::api::{Code, Refusal};
 use muhar_protocol::{
@@ -50,14 +50,14 @@ pub(crate) struct Authenticated<'a> {
     pub(crate) factor: Factor,
     pub(crate) changes: Vec<Statement>,
     pub(crate) entries: Vec<Entry>,
-    _turn: MutexGuard<'a, ()>,
+    _lock: MutexGuard<'a, ()>,
 }
 
 pub(crate) struct Authentication {
     pub(crate) node: Node,
     pub(crate) records: SealedRecords,
     pub(crate) used_codes: UsedCodes,
-    pub(crate) turns: Arc<Turns>,
+    pub(crate) locks: Arc<KeyedLocks>,
     pub(crate) passkeys: Option<RelyingParty>,
     pub(crate) offers_sms: bool,
 }
@@ -92,7 +92,7 @@ impl Authentication {
     ) -> Result<Authenticated<'_>, Refusal> {
         let (username, purpose) = (claim.username, claim.purpose);
         let (log, now) = (&self.node.log, entry.time);
-        let (entry, turn) = (entry.purpose(purpose), self.turns.take(username).await);
+        let (entry, lock) = (entry.purpose(purpose), self.locks.take(username).await);
         let unguessable = claim.second.unguessable();
         let counter = unguessable.map_or(Counter::Code(purpose), Counter::PinWith);
         let attempts = Attempts::load(&self.node, username.as_str(), counter).await?;
@@ -143,7 +143,7 @@ impl Authentication {
             factor,
             entries: vec![entry.failures(attempts.failures).factor(factor)],
             changes: [attempts.save()].into_iter().chain(spent).collect(),
-            _turn: turn,
+            _lock: lock,
         })
     }
 

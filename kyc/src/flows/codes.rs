@@ -5,7 +5,7 @@ use std::sync::Arc;
 use jiff::Timestamp;
 use muhar_audit::Entry;
 use muhar_audit_writer::Log;
-use muhar_database::{Statement, Turns};
+use muhar_database::{KeyedLocks, Statement};
 use muhar_protocol::api::{Code, Refusal};
 use muhar_protocol::{Factor, Purpose, Username};
 
@@ -21,7 +21,7 @@ pub(crate) struct CodeSender {
     pub(crate) log: Log,
     pub(crate) records: SealedRecords,
     pub(crate) identifiers: Identifiers,
-    pub(crate) turns: Arc<Turns>,
+    pub(crate) locks: Arc<KeyedLocks>,
     pub(crate) messenger: Arc<Messenger>,
 }
 
@@ -33,7 +33,7 @@ impl CodeSender {
         purpose: Purpose,
         by: Factor,
     ) -> Result<(), Refusal> {
-        let turn = self.turns.take(username).await;
+        let lock = self.locks.take(username).await;
         let Some(account) = Account::find_open(&self.records, username).await? else {
             return Ok(());
         };
@@ -51,7 +51,7 @@ impl CodeSender {
         let entry = entry.account(username.clone()).purpose(purpose).factor(by);
         let saved = self.records.save(&mut codes).await?;
         self.log.commit([saved], [entry.clone()]).await?;
-        drop(turn);
+        drop(lock);
         self.deliver(entry, by, recipient, &sent, in_words(purpose))
             .await
     }

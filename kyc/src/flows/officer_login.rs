@@ -5,7 +5,7 @@ use std::sync::Arc;
 use anyhow::Result;
 use jiff::{SignedDuration, Timestamp};
 use muhar_audit::{Entry, Event};
-use muhar_database::Turns;
+use muhar_database::KeyedLocks;
 use muhar_lifecycle::Node;
 use muhar_protocol::api::Refusal;
 use muhar_protocol::{BindingSecret, OfficerName, Otp, PinHash, Purpose};
@@ -23,7 +23,7 @@ pub(crate) struct OfficerLogin {
     pub(crate) node: Node,
     pub(crate) records: SealedRecords,
     pub(crate) used_codes: UsedCodes,
-    pub(crate) turns: Arc<Turns>,
+    pub(crate) locks: Arc<KeyedLocks>,
 }
 
 impl OfficerLogin {
@@ -35,7 +35,7 @@ impl OfficerLogin {
         code: &Otp,
     ) -> Result<BindingSecret, Refusal> {
         let (subject, log, now) = (subject(&name), &self.node.log, Timestamp::now());
-        let _turn = self.turns.take(&subject).await;
+        let _lock = self.locks.take(&subject).await;
         let attempts = Attempts::load(&self.node, &subject, Counter::Code(Purpose::Manage)).await?;
         let Some(officer) = self.records.get::<Officer>(&name).await? else {
             let entry = Entry::new(Event::OfficerAuthenticated, "console", now);

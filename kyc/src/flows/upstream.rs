@@ -5,7 +5,7 @@ use std::sync::Arc;
 use anyhow::Result;
 use jiff::Timestamp;
 use muhar_audit::{Call, Entry, Event};
-use muhar_database::Turns;
+use muhar_database::KeyedLocks;
 use muhar_esign::access::{Method, Outcome, Request};
 use muhar_esign::{KycData, SignerId};
 use muhar_hsm::{Device, Token};
@@ -38,7 +38,7 @@ pub(crate) struct UpstreamLogin {
     pub(crate) token: Token,
     pub(crate) records: SealedRecords,
     pub(crate) identifiers: Identifiers,
-    pub(crate) turns: Arc<Turns>,
+    pub(crate) locks: Arc<KeyedLocks>,
     pub(crate) envelopes: Arc<Envelopes>,
     pub(crate) provider: Provider,
 }
@@ -61,7 +61,7 @@ impl UpstreamLogin {
         let login = self.envelopes.open(envelope, &nonce, fits).await?;
         let subject = self.subject(&login);
         let pin = login.pin_hash.as_ref().ok_or_else(bad_envelope)?;
-        let _turn = self.turns.take(&subject).await;
+        let _lock = self.locks.take(&subject).await;
         let earlier = self.records.get::<Awaited>(&subject).await?;
         if earlier.as_ref().is_some_and(|earlier| {
             call.now.duration_since(earlier.expires - LIFETIME).abs() < INTERVAL
@@ -109,7 +109,7 @@ impl UpstreamLogin {
         }
         let subject = self.subject(login);
         let pin = login.pin_hash.as_ref().ok_or_else(kept_upstream)?;
-        let _turn = self.turns.take(&subject).await;
+        let _lock = self.locks.take(&subject).await;
         let awaited = self.records.get::<Awaited>(&subject).await?;
         let awaited = awaited.filter(|awaited| {
             awaited.pin == *pin

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use axum::Router;
-use muhar_database::Turns;
+use muhar_database::KeyedLocks;
 use muhar_lifecycle::Node;
 use muhar_protocol::Factor;
 use muhar_protocol::api::Offer;
@@ -46,7 +46,10 @@ pub(super) async fn assemble(node: &Node, settings: &Settings) -> Result<Assembl
     let envelopes = Arc::new(Envelopes::new(node).await?);
     let (log, token, records) = (&node.log, node.token()?, SealedRecords::new(node)?);
     let identifiers = Identifiers::open(&records, node.store()).await?;
-    let (used_codes, turns) = (UsedCodes(node.store().clone()), Arc::new(Turns::default()));
+    let (used_codes, locks) = (
+        UsedCodes(node.store().clone()),
+        Arc::new(KeyedLocks::default()),
+    );
     let (messenger, sources) = (Arc::new(parties.messenger), Arc::new(parties.sources));
     let (passkeys, offers_sms) = (&settings.passkeys, offer.factors.contains(&Factor::Sms));
 
@@ -54,14 +57,14 @@ pub(super) async fn assemble(node: &Node, settings: &Settings) -> Result<Assembl
         log: log.clone(),
         records: records.clone(),
         identifiers: identifiers.clone(),
-        turns: turns.clone(),
+        locks: locks.clone(),
         messenger: messenger.clone(),
     });
     let authentication = Arc::new(Authentication {
         node: node.clone(),
         records: records.clone(),
         used_codes: used_codes.clone(),
-        turns: turns.clone(),
+        locks: locks.clone(),
         passkeys: passkeys.clone(),
         offers_sms,
     });
@@ -77,7 +80,7 @@ pub(super) async fn assemble(node: &Node, settings: &Settings) -> Result<Assembl
             token: token.clone(),
             records: records.clone(),
             identifiers: identifiers.clone(),
-            turns: turns.clone(),
+            locks: locks.clone(),
             envelopes: envelopes.clone(),
             provider,
         })
@@ -152,7 +155,7 @@ pub(super) async fn assemble(node: &Node, settings: &Settings) -> Result<Assembl
         node: node.clone(),
         records: records.clone(),
         used_codes,
-        turns,
+        locks,
     };
 
     let console = settings.console.as_ref().map(|settings| {

@@ -6,7 +6,7 @@ mod entry;
 use jiff::{SignedDuration, Timestamp};
 use muhar_audit::Event;
 use muhar_audit_writer::Log;
-use muhar_database::{Error, Statement, Store, Turns, sql};
+use muhar_database::{Error, KeyedLocks, Statement, Store, sql};
 use muhar_esign::{KycData, SignerId};
 use muhar_pki::Certificate;
 use muhar_protocol::{CeremonyId, CertificateId, Digest, KeyId, Standing, Username};
@@ -24,7 +24,7 @@ pub(crate) struct Certificates {
     log: Log,
     store: Store,
     mac_key: Arc<MacKey>,
-    pub(crate) locks: Turns,
+    pub(crate) locks: KeyedLocks,
 }
 
 /// A certificate that has just been issued.
@@ -43,7 +43,7 @@ impl Certificates {
             store: log.store().clone(),
             log,
             mac_key,
-            locks: Turns::default(),
+            locks: KeyedLocks::default(),
         }
     }
 

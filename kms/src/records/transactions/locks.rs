@@ -17,7 +17,7 @@ const MAX_SKEW_MS: i64 = 300_000;
 const TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(crate) struct Locks {
-    local: muhar_database::Turns,
+    local: muhar_database::KeyedLocks,
     /// Only where other nodes can share the database.
     shared: Option<Store>,
 }

@@ -6,6 +6,7 @@
 mod backend;
 mod batches;
 mod error;
+mod keyed_locks;
 mod postgres;
 mod row;
 mod schema;
@@ -14,17 +15,16 @@ mod snapshot;
 mod sqlite;
 mod statement;
 mod store;
-mod keyed_locks;
 mod writer;
 
 pub use batches::Piece;
 pub use error::Error;
+pub use keyed_locks::KeyedLocks;
 pub use row::{Column, Row};
 pub use schema::Schema;
 pub use settings::Settings;
 pub use statement::{Statement, Value, sql};
 pub use store::Store;
-pub use keyed_locks::Turns;
 
 /// For a connection, or for another process's write lock.
 const PATIENCE: std::time::Duration = std::time::Duration::from_secs(5);
