@@ -239,7 +239,7 @@ paths:
                   required: [username, news]
                   properties:
                     username: { $ref: "#/components/schemas/Username" }
-                    news: { enum: [pin_changed, locked, suspended, resumed, revoked, lost] }
+                    news: { enum: [pin_changed, passkey_bound, passkey_unbound, locked, suspended, resumed, revoked, lost] }
       responses:
         "403": { $ref: "#/components/responses/Rejected" }
         "200":
@@ -488,6 +488,7 @@ paths:
                       key_id: { $ref: "#/components/schemas/Hex16" }
                       nonce: { $ref: "#/components/schemas/Hex32" }
                       csr: { $ref: "#/components/schemas/Base64" }
+                      needs_passkey: { type: boolean }
                       attestation: { $ref: "#/components/schemas/Statement" }
                       encryption_key: { $ref: "#/components/schemas/Statement" }
 
@@ -967,7 +968,8 @@ components:
         code:
           enum: [not_authenticated, wrong_pin, locked, weak_pin, expired, unknown_key,
                  certificate_invalid, suspended, bad_request, bad_envelope, bad_grant,
-                 bad_attestation, bad_certificate, not_approved, not_offered, tampered, unavailable]
+                 bad_attestation, bad_certificate, not_approved, not_offered, tampered, unavailable,
+                 wrong_passkey, passkey_needed]
     Challenge:
       type: object
       additionalProperties: false
