@@ -7,11 +7,11 @@ mod live;
 mod metrics;
 mod rate;
 mod stop;
-pub mod tls;
 
 pub use body::{BodyError, content_type, read_body};
 pub use listener::{Listener, Peer, network};
 pub use live::Live;
 pub use metrics::REQUEST_SECONDS;
+pub use muhar_tls as tls;
 pub use rate::Rate;
 pub use stop::{Stop, repeat};

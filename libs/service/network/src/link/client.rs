@@ -8,16 +8,14 @@ use muhar_files::SettingPath;
 use muhar_pki::Role;
 use muhar_protocol::api::{Code, GetCheckpoints, InitiateEnrolment, Operation, Refusal};
 use muhar_protocol::{CeremonyId, Nonce};
+use muhar_tls::{Pinned, create_identity, read_pinned};
 use reqwest::StatusCode;
 use reqwest::header::CONTENT_TYPE;
-use rustls::ClientConfig;
 use serde::Deserialize;
 use tracing::Instrument;
 
-use super::credentials::create_identity;
 use super::message::{MAC_HEADER, MAX_MESSAGE_BYTES, Request, Response, Secret, Status};
 use super::nodes::{Node, Nodes, Urls};
-use super::pinning::{Pinned, read_pinned};
 use super::source;
 use crate::{Live, tls};
 
@@ -72,11 +70,7 @@ impl Client {
     pub fn new(name: &'static str, identity: &ClientIdentity, to: &ClientSettings) -> Result<Self> {
         let pinned = read_pinned(&to.certificate).with_context(|| format!("{name}.certificate"))?;
         let own = tls::identity("link", &identity.certificate, &identity.key)?;
-        let config = ClientConfig::builder_with_provider(tls::provider())
-            .with_protocol_versions(&[&rustls::version::TLS13])?
-            .dangerous()
-            .with_custom_certificate_verifier(Pinned::new(pinned))
-            .with_client_cert_resolver(own);
+        let config = tls::pinned_client(own, Pinned::new(pinned))?;
         let http = reqwest::Client::builder()
             .tls_backend_preconfigured(config)
             .no_proxy()

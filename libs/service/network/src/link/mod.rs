@@ -2,18 +2,16 @@
 
 #[cfg(feature = "client")]
 mod client;
-mod credentials;
 mod freshness;
 mod message;
 #[cfg(feature = "client")]
 mod nodes;
-mod pinning;
 mod server;
 mod source;
 
 #[cfg(feature = "client")]
 pub use client::{Client, ClientIdentity, ClientSettings};
-pub use pinning::read_pinned;
+pub use muhar_tls::read_pinned;
 pub use server::{Reloader, Routes, ServerSettings};
 #[cfg(feature = "client")]
 pub use source::on_behalf_of;

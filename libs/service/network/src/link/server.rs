@@ -16,15 +16,14 @@ use muhar_files::SettingPath;
 use muhar_pki::{Certificate, Role};
 use muhar_protocol::CertificateId;
 use muhar_protocol::api::{Checkpoints, Code, GetCheckpoints, Operation, Refusal};
+use muhar_tls::{Pinned, create_identity, read_pinned};
 use parking_lot::Mutex;
 use rustls::ServerConfig;
 use serde::Deserialize;
 use tracing::Instrument;
 
-use super::credentials::create_identity;
 use super::freshness::Freshness;
 use super::message::{MAC_HEADER, MAX_MESSAGE_BYTES, Mac, Request, Response, Secret, Status};
-use super::pinning::{Pinned, read_pinned};
 use super::source;
 use crate::{Listener, Live, Peer, Stop, read_body, tls};
 
@@ -73,10 +72,8 @@ impl ServerSettings {
 
     fn read(&self, clients: Vec<Certificate>) -> Result<(ServerConfig, Callers)> {
         let clients = Pinned::new(clients);
-        let config = ServerConfig::builder_with_provider(tls::provider())
-            .with_protocol_versions(&[&rustls::version::TLS13])?
-            .with_client_cert_verifier(clients.clone())
-            .with_cert_resolver(tls::identity("link", &self.certificate, &self.key)?);
+        let identity = tls::identity("link", &self.certificate, &self.key)?;
+        let config = tls::pinned_server(identity, clients.clone())?;
         let secrets = Secret::read_all(&self.secret_file).context("link.secret_file")?;
         Ok((config, Callers { clients, secrets }))
     }

@@ -14,7 +14,7 @@ use rustls::{
 };
 
 #[derive(Debug)]
-pub(crate) struct Pinned {
+pub struct Pinned {
     certificates: Vec<Certificate>,
     algorithms: WebPkiSupportedAlgorithms,
 }
@@ -27,15 +27,15 @@ pub fn read_pinned(path: &Path) -> anyhow::Result<Vec<Certificate>> {
 }
 
 impl Pinned {
-    pub(crate) fn new(certificates: Vec<Certificate>) -> Arc<Self> {
-        let algorithms = crate::tls::provider().signature_verification_algorithms;
+    pub fn new(certificates: Vec<Certificate>) -> Arc<Self> {
+        let algorithms = crate::provider().signature_verification_algorithms;
         Arc::new(Self {
             certificates,
             algorithms,
         })
     }
 
-    pub(crate) fn check(&self, presented: &CertificateDer<'_>) -> Result<(), Error> {
+    pub fn check(&self, presented: &CertificateDer<'_>) -> Result<(), Error> {
         let mut pinned = self.certificates.iter();
         match pinned.find(|pinned| pinned.der() == presented.as_ref()) {
             Some(pinned) if pinned.is_valid_at(jiff::Timestamp::now()) => Ok(()),

@@ -1,15 +1,20 @@
 //! TLS certificates and keys, read from the files that settings name.
 
+mod credentials;
+mod pinning;
+
 use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, ensure};
+pub use credentials::create_identity;
 use jiff::Timestamp;
 use muhar_pki::{Certificate, PrivateKey};
-use rustls::ServerConfig;
+pub use pinning::{Pinned, read_pinned};
 use rustls::crypto::{CryptoProvider, aws_lc_rs};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
+use rustls::{ClientConfig, ServerConfig};
 
 pub fn provider() -> Arc<CryptoProvider> {
     Arc::new(aws_lc_rs::default_provider())
@@ -52,4 +57,29 @@ pub fn public_server(identity: Arc<SingleCertAndKey>) -> Result<ServerConfig> {
     let builder = ServerConfig::builder_with_provider(provider());
     let builder = builder.with_safe_default_protocol_versions()?;
     Ok(builder.with_no_client_auth().with_cert_resolver(identity))
+}
+
+/// For a link: TLS 1.3, from these clients alone.
+pub fn pinned_server(
+    identity: Arc<SingleCertAndKey>,
+    clients: Arc<Pinned>,
+) -> Result<ServerConfig> {
+    let builder = ServerConfig::builder_with_provider(provider())
+        .with_protocol_versions(&[&rustls::version::TLS13])?;
+    Ok(builder
+        .with_client_cert_verifier(clients)
+        .with_cert_resolver(identity))
+}
+
+/// For a link: TLS 1.3, to these servers alone.
+pub fn pinned_client(
+    identity: Arc<SingleCertAndKey>,
+    servers: Arc<Pinned>,
+) -> Result<ClientConfig> {
+    let builder = ClientConfig::builder_with_provider(provider())
+        .with_protocol_versions(&[&rustls::version::TLS13])?;
+    let builder = builder
+        .dangerous()
+        .with_custom_certificate_verifier(servers);
+    Ok(builder.with_client_cert_resolver(identity))
 }

@@ -9,7 +9,7 @@ use muhar_pki::{CertificateDraft, KeyAlgorithm, PrivateKey, Role, attribute};
 const VALIDITY: SignedDuration = SignedDuration::from_hours(10 * 365 * 24);
 
 /// Makes a key and a self-signed certificate, unless the operator has supplied both.
-pub(crate) fn create_identity(
+pub fn create_identity(
     role: Role<'_>,
     name: &str,
     certificate: &Path,
