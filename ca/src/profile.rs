@@ -138,7 +138,11 @@ impl Profile {
 
     fn own_name(&self, role: &str) -> Result<muhar_pki::Name, Error> {
         let common_name = format!("{} {role}", self.organisation);
-        name(&[(C, "IN"), (O, &self.organisation), (CN, &common_name)])
+        Ok(name(&[
+            (C, "IN"),
+            (O, &self.organisation),
+            (CN, &common_name),
+        ])?)
     }
 
     fn issued_by(

@@ -8,7 +8,7 @@ use muhar_pki::SignedChoices;
 use x509_cert::attr::Attributes;
 
 libfuzzer_sys::fuzz_target!(|der: &[u8]| {
-    if let Some(choices) = SignedChoices::read(der, &SIGNER, &HASH.0) {
+    if let Some(choices) = SignedChoices::read(der, &*SIGNER, &HASH.0) {
         let attributes = Attributes::from_der(der).unwrap();
         assert_eq!(attributes.len(), 4 + usize::from(choices.archive.is_some()));
         let digests = attributes

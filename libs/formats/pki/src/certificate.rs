@@ -9,28 +9,24 @@ use der::asn1::ObjectIdentifier;
 use der::oid::AssociatedOid;
 use der::oid::db::rfc4519;
 use jiff::Timestamp;
+use muhar_x509::from_x509_time;
 use x509_cert::TbsCertificate;
-use x509_cert::ext::pkix::BasicConstraints;
 use x509_cert::name::Name;
-use x509_cert::time::Time;
 
 use crate::{Error, PublicKey, pem};
 
 #[derive(Clone, Debug)]
 pub struct Certificate {
-    der: Arc<[u8]>,
-    parsed: Arc<x509_cert::Certificate>,
+    inner: Arc<muhar_x509::Certificate>,
     public_key: PublicKey,
 }
 
 impl Certificate {
     pub fn from_der(der: &[u8]) -> Result<Self, Error> {
-        let parsed = x509_cert::Certificate::from_der(der)?;
-        let info = parsed.tbs_certificate.subject_public_key_info.clone();
+        let inner = muhar_x509::Certificate::from_der(der)?;
         Ok(Self {
-            der: der.into(),
-            public_key: PublicKey::from_info(info)?,
-            parsed: parsed.into(),
+            public_key: PublicKey::from_info(inner.tbs().subject_public_key_info.clone())?,
+            inner: inner.into(),
         })
     }
 
@@ -43,7 +39,7 @@ impl Certificate {
         }
         let issues_another = |candidate: &Self| {
             all.iter().any(|other| {
-                other.der != candidate.der && other.tbs().issuer == *candidate.subject()
+                other.der() != candidate.der() && other.tbs().issuer == *candidate.subject()
             })
         };
         let end = all.iter().position(|candidate| !issues_another(candidate));
@@ -62,11 +58,11 @@ impl Certificate {
     }
 
     pub fn der(&self) -> &[u8] {
-        &self.der
+        self.inner.der()
     }
 
     pub fn to_pem(&self) -> String {
-        pem::to_pem("CERTIFICATE", &self.der)
+        pem::to_pem("CERTIFICATE", self.der())
     }
 
     pub fn public_key(&self) -> &PublicKey {
@@ -79,15 +75,15 @@ impl Certificate {
 
     /// The first value of an attribute of the subject, where it is text.
     pub fn subject_attribute(&self, kind: ObjectIdentifier) -> Option<&str> {
-        attribute(self.subject(), kind)
+        muhar_x509::Certificate::text_in(self.subject(), kind)
     }
 
     pub fn common_name(&self) -> &str {
-        self.subject_attribute(rfc4519::CN).unwrap_or_default()
+        self.inner.common_name()
     }
 
     pub fn issuer_common_name(&self) -> &str {
-        attribute(&self.tbs().issuer, rfc4519::CN).unwrap_or_default()
+        muhar_x509::Certificate::text_in(&self.tbs().issuer, rfc4519::CN).unwrap_or_default()
     }
 
     pub fn serial(&self) -> &[u8] {
@@ -99,16 +95,15 @@ impl Certificate {
     }
 
     pub fn not_after(&self) -> Timestamp {
-        from_x509_time(self.tbs().validity.not_after)
+        self.inner.not_after()
     }
 
     pub fn is_valid_at(&self, time: Timestamp) -> bool {
-        (self.not_before()..=self.not_after()).contains(&time)
+        self.inner.is_valid_at(time)
     }
 
     pub fn is_ca(&self) -> bool {
-        self.extension()
-            .is_some_and(|limits: BasicConstraints| limits.ca)
+        self.inner.is_ca()
     }
 
     /// `None` if it is absent, repeated or malformed.
@@ -121,25 +116,21 @@ impl Certificate {
         if self.tbs().issuer != *issuer.subject() {
             return Err(Error::BadSignature);
         }
-        let (algorithm, signature) = (&self.parsed.signature_algorithm, &self.parsed.signature);
+        let parsed = &self.inner.parsed;
+        let (algorithm, signature) = (&parsed.signature_algorithm, &parsed.signature);
         let key = &issuer.public_key;
         key.verify_signed_der(algorithm, self.tbs(), signature)
     }
 
     pub fn tbs(&self) -> &TbsCertificate {
-        &self.parsed.tbs_certificate
+        self.inner.tbs()
     }
 }
 
-fn attribute(name: &Name, kind: ObjectIdentifier) -> Option<&str> {
-    let mut attributes = name.0.iter().flat_map(|set| set.0.iter());
-    let found = attributes.find(|attribute| attribute.oid == kind)?;
-    std::str::from_utf8(found.value.value()).ok()
-}
-
-pub fn from_x509_time(time: Time) -> Timestamp {
-    // RFC 5280's "no expiry", the last second of the year 9999, is just past jiff's range.
-    Timestamp::try_from(time.to_system_time()).unwrap_or(Timestamp::MAX)
+impl AsRef<muhar_x509::Certificate> for Certificate {
+    fn as_ref(&self) -> &muhar_x509::Certificate {
+        &self.inner
+    }
 }
 
 impl PublicKey {

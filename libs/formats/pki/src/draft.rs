@@ -1,14 +1,13 @@
 //! Builds certificates. Every profile that Muhar issues is in [`Role`].
 
 use std::net::IpAddr;
-use std::time::Duration;
 
-use der::asn1::{BitString, GeneralizedTime, Ia5String, ObjectIdentifier, OctetString, UtcTime};
+use der::Encode;
+use der::asn1::{BitString, Ia5String, ObjectIdentifier, OctetString};
 use der::oid::AssociatedOid;
-use der::oid::db::{rfc4519, rfc5280};
-use der::{Any, DateTime, Encode, Tag};
+use der::oid::db::rfc5280;
 use jiff::{SignedDuration, Timestamp};
-use x509_cert::attr::AttributeTypeAndValue;
+use muhar_x509::to_x509_time;
 use x509_cert::ext::Extension;
 use x509_cert::ext::pkix::certpolicy::PolicyInformation;
 use x509_cert::ext::pkix::crl::dp::DistributionPoint;
@@ -18,9 +17,9 @@ use x509_cert::ext::pkix::{
     CertificatePolicies, CrlDistributionPoints, ExtendedKeyUsage, KeyUsage, KeyUsages,
     SubjectAltName, SubjectKeyIdentifier,
 };
-use x509_cert::name::{Name, RelativeDistinguishedName};
+use x509_cert::name::Name;
 use x509_cert::serial_number::SerialNumber;
-use x509_cert::time::{Time, Validity};
+use x509_cert::time::Validity;
 use x509_cert::{TbsCertificate, Version};
 
 use crate::{Certificate, Error, PublicKey, random, sha256};
@@ -202,32 +201,6 @@ fn named_by_key(id: OctetString) -> AuthorityKeyIdentifier {
         authority_cert_issuer: None,
         authority_cert_serial_number: None,
     }
-}
-
-/// A distinguished name, most general attribute first. Values are data: nothing in them is syntax.
-pub fn name(attributes: &[(ObjectIdentifier, &str)]) -> Result<Name, Error> {
-    let mut name = Name::default();
-    for &(oid, text) in attributes {
-        let value = match oid {
-            rfc4519::C | rfc4519::SERIAL_NUMBER => {
-                Any::encode_from(&der::asn1::PrintableStringRef::new(text)?)?
-            }
-            _ => Any::new(Tag::Utf8String, text.as_bytes())?,
-        };
-        let set = vec![AttributeTypeAndValue { oid, value }].try_into()?;
-        name.0.push(RelativeDistinguishedName(set));
-    }
-    Ok(name)
-}
-
-/// UTCTime until 2049, as RFC 5280 and RFC 5652 both require.
-pub fn to_x509_time(time: Timestamp) -> Result<Time, Error> {
-    let seconds = u64::try_from(time.as_second()).map_err(|_| Tag::UtcTime.value_error())?;
-    let time = DateTime::from_unix_duration(Duration::from_secs(seconds))?;
-    Ok(match UtcTime::from_date_time(time) {
-        Ok(short) => Time::UtcTime(short),
-        Err(_) => Time::GeneralTime(GeneralizedTime::from_date_time(time)),
-    })
 }
 
 /// RFC 7093, method 1.

@@ -14,18 +14,19 @@ mod public_key;
 mod signed_data;
 
 use aws_lc_rs::digest;
-pub use certificate::{Certificate, from_x509_time};
-pub use csr::{CsrDraft, csr_public_key};
+pub use certificate::Certificate;
+pub use csr::csr_public_key;
 pub use detached::{Detached, DetachedError};
-pub use draft::{
-    BACKDATING, CertificateDraft, Role, authority_key_identifier, extension, name, to_x509_time,
+pub use draft::{BACKDATING, CertificateDraft, Role, authority_key_identifier, extension};
+pub use muhar_x509::{
+    CsrDraft, KeyAlgorithm, RevocationArchive, SignedChoices, from_x509_time, name, to_x509_time,
 };
 #[doc(hidden)]
 pub use pem::read_pkcs12;
 pub use pem::to_pem;
 pub use private_key::PrivateKey;
-pub use public_key::{HashAlgorithm, KeyAlgorithm, PublicKey, ecdsa_to_der, ecdsa_to_fixed};
-pub use signed_data::{CmsDraft, RevocationArchive, SignedChoices, SignedData};
+pub use public_key::{HashAlgorithm, PublicKey, ecdsa_to_der, ecdsa_to_fixed};
+pub use signed_data::{CmsDraft, SignedData};
 pub use x509_cert::name::Name;
 
 /// The attribute types of a distinguished name.

@@ -8,20 +8,10 @@ use aws_lc_rs::signature::{self as algorithms, UnparsedPublicKey, VerificationAl
 use der::asn1::{BitString, ObjectIdentifier, Uint, UintRef};
 use der::oid::db::rfc5912 as oid;
 use der::{Any, Decode, Encode};
-use serde::{Deserialize, Serialize};
+use muhar_x509::KeyAlgorithm;
 use x509_cert::spki::{AlgorithmIdentifierOwned, SubjectPublicKeyInfoOwned};
 
 use crate::{Error, pem};
-
-/// The kinds of key that Muhar generates.
-#[derive(Clone, Copy, Debug, Default, Deserialize, Eq, PartialEq, Serialize)]
-#[serde(rename_all = "lowercase")]
-pub enum KeyAlgorithm {
-    #[default]
-    P256,
-    Rsa2048,
-    Rsa3072,
-}
 
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub enum HashAlgorithm {
@@ -217,15 +207,17 @@ impl PublicKey {
 
     /// Names this key's signatures over SHA-256.
     pub fn signature_algorithm(&self) -> AlgorithmIdentifierOwned {
-        let (oid, parameters) = match self.is_rsa() {
-            true => (oid::SHA_256_WITH_RSA_ENCRYPTION, Some(Any::null())),
-            false => (oid::ECDSA_WITH_SHA_256, None),
-        };
-        AlgorithmIdentifierOwned { oid, parameters }
+        muhar_x509::signature_algorithm(&self.info)
     }
 
     pub(crate) fn info(&self) -> SubjectPublicKeyInfoOwned {
         self.info.clone()
+    }
+}
+
+impl AsRef<SubjectPublicKeyInfoOwned> for PublicKey {
+    fn as_ref(&self) -> &SubjectPublicKeyInfoOwned {
+        &self.info
     }
 }
 
