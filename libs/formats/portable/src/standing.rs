@@ -1,5 +1,7 @@
 //! Whether a key may sign, apart from its PIN and its dates.
 
+use alloc::format;
+
 use serde::{Deserialize, Serialize};
 use strum::{Display, EnumString, IntoStaticStr};
 

@@ -1,6 +1,10 @@
 //! The one way that byte strings are joined: each after its length, as four big-endian bytes.
 
-use aws_lc_rs::hmac;
+use alloc::vec::Vec;
+use core::str::FromStr;
+
+use hmac::{Hmac, KeyInit, Mac};
+use sha2::Sha256;
 use zeroize::Zeroizing;
 
 use crate::Digest;
@@ -8,6 +12,8 @@ use crate::Digest;
 /// Every plaintext is padded to whole blocks of this. Any PIN or code fits the first, so an
 /// envelope's length tells nothing of them.
 pub(crate) const BLOCK_BYTES: usize = 512;
+
+const MAX_JSON_VALUES: usize = 10_000;
 
 /// SHA-256 of the joined fields. By convention the first is a label that names the use.
 pub fn hash_fields(fields: &[&[u8]]) -> Digest {
@@ -26,14 +32,12 @@ pub fn pack(fields: &[&[u8]]) -> Zeroizing<Vec<u8>> {
 }
 
 pub(crate) fn hmac_sha256(key: &[u8], message: &[u8]) -> [u8; 32] {
-    let mut output = [0; 32];
-    let key = hmac::Key::new(hmac::HMAC_SHA256, key);
-    output.copy_from_slice(hmac::sign(&key, message).as_ref());
-    output
+    let mac = Hmac::<Sha256>::new_from_slice(key).expect("HMAC takes a key of any length");
+    mac.chain_update(message).finalize().into_bytes().into()
 }
 
 /// Joins the fields, and pads them with zeros to at least `padded` bytes.
-pub(crate) fn join(fields: &[&[u8]], padded: usize) -> Zeroizing<Vec<u8>> {
+pub fn join(fields: &[&[u8]], padded: usize) -> Zeroizing<Vec<u8>> {
     let length = fields.iter().map(|field| 4 + field.len()).sum::<usize>();
     let mut joined = Zeroizing::new(Vec::with_capacity(length.max(padded)));
     for field in fields {
@@ -53,6 +57,18 @@ pub fn unpack<const N: usize>(mut bytes: &[u8]) -> Option<[&[u8]; N]> {
         (*field, bytes) = rest.split_at_checked(u32::from_be_bytes(*length) as usize)?;
     }
     bytes.iter().all(|&byte| byte == 0).then_some(fields)
+}
+
+/// For JSON that nobody has vouched for. A short value can take far more memory than its text, so
+/// their number has a limit too.
+pub fn from_json<T: serde::de::DeserializeOwned>(json: &[u8]) -> Option<T> {
+    let values = json.iter().filter(|&&byte| byte == b',').count();
+    (values <= MAX_JSON_VALUES).then(|| serde_json::from_slice(json).ok())?
+}
+
+/// A field that holds text.
+pub fn parse<T: FromStr>(field: &[u8]) -> Option<T> {
+    str::from_utf8(field).ok()?.parse().ok()
 }
 
 #[cfg(test)]

@@ -1,5 +1,8 @@
 //! How a service says no.
 
+use alloc::string::String;
+use alloc::string::ToString;
+
 use serde::{Deserialize, Serialize};
 
 /// Why a service did not do what it was asked.
@@ -27,6 +30,10 @@ pub enum Code {
     CertificateInvalid,
     /// An officer has suspended the key.
     Suspended,
+    /// The key's passkey has not approved this.
+    WrongPasskey,
+    /// The charter requires a passkey, and the key has or would have none.
+    PasskeyNeeded,
 
     // The caller's.
     BadRequest,
@@ -46,7 +53,7 @@ pub enum Code {
     Unavailable,
 }
 
-const LAST_WRONG_PIN: &str = "the PIN is wrong, and the key is now locked";
+pub(crate) const LAST_WRONG_PIN: &str = "the PIN is wrong, and the key is now locked";
 
 impl Refusal {
     pub fn wrong_pin(locks: bool) -> Self {
@@ -55,11 +62,6 @@ impl Refusal {
         } else {
             "the PIN is wrong"
         })
-    }
-
-    /// Whether the key was locked already, or this very attempt has locked it.
-    pub fn leaves_key_locked(&self) -> bool {
-        self.code == Code::Locked || self.message == LAST_WRONG_PIN
     }
 }
 

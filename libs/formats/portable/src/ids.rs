@@ -1,8 +1,11 @@
 //! Bounded identifiers. Each has one spelling, so counters and look-ups cannot be dodged (I6).
 
-use std::fmt;
-use std::ops::Deref;
-use std::str::FromStr;
+use alloc::borrow::ToOwned;
+use alloc::string::String;
+use alloc::vec::Vec;
+use core::fmt;
+use core::ops::Deref;
+use core::str::FromStr;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
@@ -12,17 +15,16 @@ use zeroize::{Zeroize, Zeroizing};
 use crate::Invalid;
 
 /// Deserialises from a string, through `FromStr`.
+#[macro_export]
 macro_rules! deserialize_from_text {
     ($name:ident) => {
         impl<'de> serde::Deserialize<'de> for $name {
             fn deserialize<D: serde::Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
-                let text = zeroize::Zeroizing::new(String::deserialize(input)?);
-                text.parse().map_err(serde::de::Error::custom)
+                $crate::deserialize_text(input)
             }
         }
     };
 }
-pub(crate) use deserialize_from_text;
 
 macro_rules! text_id {
     ($(#[$doc:meta])* $name:ident, $lengths:expr, $marks:literal, $canonical:expr, $rule:literal) => {
@@ -114,10 +116,11 @@ fn is_txn(text: &str) -> bool {
 macro_rules! byte_id {
     ($(#[$doc:meta])* $name:ident, $length:literal, $rule:literal) => {
         $(#[$doc])*
-        #[derive(Clone, Copy, Eq, Hash, PartialEq)]
+        #[derive(Clone, Copy, Default, Eq, Hash, Ord, PartialEq, PartialOrd)]
         pub struct $name(pub [u8; $length]);
 
         impl $name {
+            #[cfg(feature = "std")]
             pub fn random() -> Self {
                 Self(muhar_pki::random())
             }
@@ -133,7 +136,7 @@ macro_rules! byte_id {
 
         impl fmt::Display for $name {
             fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-                f.write_str(&hex::encode(self.0))
+                f.write_str(to_hex(&self.0, &mut [0; 2 * $length]))
             }
         }
 
@@ -192,22 +195,23 @@ byte_id!(
 
 impl CertificateId {
     pub fn of(der: &[u8]) -> Self {
-        Self(muhar_pki::sha256(der))
+        Self(muhar_x509::sha256(der))
     }
 }
 
 impl Digest {
     pub fn of(bytes: &[u8]) -> Self {
-        Self(muhar_pki::sha256(bytes))
+        Self(muhar_x509::sha256(bytes))
     }
 }
 
 /// Thirty-two secret bytes: wiped when dropped, never printed, and compared in constant time.
+#[macro_export]
 macro_rules! secret_bytes {
     ($(#[$doc:meta])* $name:ident) => {
         $(#[$doc])*
         #[derive(Clone)]
-        pub struct $name(pub(crate) [u8; 32]);
+        pub struct $name(pub [u8; 32]);
 
         impl Drop for $name {
             fn drop(&mut self) {
@@ -217,28 +221,27 @@ macro_rules! secret_bytes {
 
         impl PartialEq for $name {
             fn eq(&self, other: &Self) -> bool {
-                aws_lc_rs::constant_time::verify_slices_are_equal(&self.0, &other.0).is_ok()
+                $crate::is_same_secret(&self.0, &other.0)
             }
         }
 
-        impl std::str::FromStr for $name {
-            type Err = crate::Invalid;
+        impl core::str::FromStr for $name {
+            type Err = $crate::Invalid;
 
-            fn from_str(text: &str) -> Result<Self, crate::Invalid> {
-                crate::ids::from_hex(text, "a secret has 64 hex digits").map(Self)
+            fn from_str(text: &str) -> Result<Self, $crate::Invalid> {
+                $crate::from_hex(text, "a secret has 64 hex digits").map(Self)
             }
         }
 
         impl serde::Serialize for $name {
             fn serialize<S: serde::Serializer>(&self, output: S) -> Result<S::Ok, S::Error> {
-                crate::ids::serialize_secret(&self.0, output)
+                $crate::serialize_secret(&self.0, output)
             }
         }
 
-        crate::ids::deserialize_from_text!($name);
+        $crate::deserialize_from_text!($name);
     };
 }
-pub(crate) use secret_bytes;
 
 secret_bytes!(
     /// Lets its bearer have one approval's documents signed, once (Remote 5.7).
@@ -246,6 +249,7 @@ secret_bytes!(
 );
 
 impl SessionToken {
+    #[cfg(feature = "std")]
     pub fn random() -> Self {
         Self(muhar_pki::random())
     }
@@ -281,7 +285,18 @@ impl<'de> Deserialize<'de> for Blob {
     }
 }
 
-pub(crate) fn from_hex<const N: usize>(text: &str, rule: &'static str) -> Result<[u8; N], Invalid> {
+pub fn deserialize_text<'de, D: Deserializer<'de>, T: FromStr<Err = Invalid>>(
+    input: D,
+) -> Result<T, D::Error> {
+    let text = Zeroizing::new(String::deserialize(input)?);
+    text.parse().map_err(de::Error::custom)
+}
+
+pub fn is_same_secret(one: &[u8], other: &[u8]) -> bool {
+    subtle::ConstantTimeEq::ct_eq(one, other).into()
+}
+
+pub fn from_hex<const N: usize>(text: &str, rule: &'static str) -> Result<[u8; N], Invalid> {
     let mut bytes = [0; N];
     if hex::decode_to_slice(text, &mut bytes).is_err() {
         bytes.zeroize();
@@ -290,11 +305,11 @@ pub(crate) fn from_hex<const N: usize>(text: &str, rule: &'static str) -> Result
     Ok(bytes)
 }
 
-pub(crate) fn serialize_secret<S: Serializer>(
-    secret: &[u8; 32],
-    output: S,
-) -> Result<S::Ok, S::Error> {
-    let mut text = Zeroizing::new([0; 64]);
-    hex::encode_to_slice(secret, &mut *text).expect("the buffer is twice the input");
-    output.serialize_str(str::from_utf8(&*text).expect("hex is ASCII"))
+pub fn serialize_secret<S: Serializer>(secret: &[u8; 32], output: S) -> Result<S::Ok, S::Error> {
+    output.serialize_str(to_hex(secret, &mut *Zeroizing::new([0; 64])))
+}
+
+fn to_hex<'a>(bytes: &[u8], text: &'a mut [u8]) -> &'a str {
+    hex::encode_to_slice(bytes, text).expect("the buffer is twice the input");
+    str::from_utf8(text).expect("hex is ASCII")
 }

@@ -1,5 +1,9 @@
 //! What a signer approves (I2).
 
+use alloc::string::ToString;
+use alloc::vec;
+use alloc::vec::Vec;
+
 use serde::{Deserialize, Serialize};
 use strum::{Display, EnumString};
 
@@ -49,7 +53,7 @@ pub struct Intent {
 
 impl CertificateId {
     /// Stands in an intent for the certificate that a one-time key does not have yet.
-    pub fn one_time(algorithm: muhar_pki::KeyAlgorithm) -> Self {
+    pub fn one_time(algorithm: muhar_x509::KeyAlgorithm) -> Self {
         let name = serde_json::json!(algorithm);
         let name = name.as_str().unwrap_or_default();
         Self(hash_fields(&[b"muhar/1 one-time key", name.as_bytes()]).0)
@@ -75,7 +79,7 @@ impl Intent {
             &self.res_code.0,
         ];
         for (document, signature_type) in self.documents.iter().zip(&types) {
-            let id = std::slice::from_ref(&document.id);
+            let id = core::slice::from_ref(&document.id);
             fields.extend([id, &document.hash.0, signature_type.as_bytes()]);
         }
         hash_fields(&fields)
