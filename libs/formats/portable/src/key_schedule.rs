@@ -3,11 +3,14 @@
 //! The recipient's private key is in an HSM, which no HPKE crate allows for. So the ECDH is the
 //! caller's, and the rest is here.
 
-use aws_lc_rs::aead::{AES_256_GCM, LessSafeKey, Nonce, UnboundKey};
-use aws_lc_rs::hkdf::{HKDF_SHA256, KeyType, Prk};
+use alloc::vec::Vec;
+
+use hkdf::Hkdf;
 use serde::{Deserialize, Serialize};
+use sha2::Sha256;
 use zeroize::Zeroizing;
 
+use crate::Secret;
 use crate::fields::hmac_sha256;
 
 const KEM_SUITE: &[u8] = b"KEM\x00\x10";
@@ -50,7 +53,7 @@ impl SharedSecret {
     ) -> Result<Self, E> {
         let inner = hash_after(&[&[0x36; 64], &labeled(KEM_SUITE, b"eae_prk", b"")[..]].concat())?;
         let outer = Zeroizing::new([&[0x5c; 64], &inner[..]].concat());
-        Ok(Self(muhar_pki::sha256(&outer).into()))
+        Ok(Self(muhar_x509::sha256(&outer).into()))
     }
 
     /// RFC 9180, 4.1 (`ExtractAndExpand`) and 5.1 (`KeySchedule`), for one message.
@@ -59,7 +62,7 @@ impl SharedSecret {
         sender: &[u8],
         recipient: &[u8],
         info: &str,
-    ) -> (LessSafeKey, Nonce) {
+    ) -> (Secret, [u8; 12]) {
         let kem_context = [sender, recipient].concat();
         let shared = labeled_expand::<32>(KEM_SUITE, &self.0, b"shared_secret", &kem_context);
 
@@ -69,7 +72,7 @@ impl SharedSecret {
         let secret = labeled_extract(HPKE_SUITE, &*shared, b"secret", b"");
         let key = labeled_expand::<32>(HPKE_SUITE, &secret, b"key", &context);
         let iv = labeled_expand::<12>(HPKE_SUITE, &secret, b"base_nonce", &context);
-        (aes_gcm(&key), Nonce::assume_unique_for_key(*iv))
+        (key, *iv)
     }
 }
 
@@ -82,11 +85,7 @@ impl From<Vec<u8>> for SharedSecret {
 /// The 32-byte key that ANSI X9.63 derives with SHA-256 and no shared data (SEC 1, 3.6.1).
 pub(crate) fn x963(agreed: &[u8]) -> Zeroizing<[u8; 32]> {
     let counted = Zeroizing::new([agreed, &1u32.to_be_bytes()].concat());
-    muhar_pki::sha256(&counted).into()
-}
-
-pub(crate) fn aes_gcm(key: &[u8; 32]) -> LessSafeKey {
-    LessSafeKey::new(UnboundKey::new(&AES_256_GCM, key).expect("the key has 32 bytes"))
+    muhar_x509::sha256(&counted).into()
 }
 
 /// HKDF-SHA256 (RFC 5869) with 32 bytes of output.
@@ -113,16 +112,9 @@ fn labeled_expand<const N: usize>(
 }
 
 fn expand<const N: usize>(prk: &[u8; 32], info: &[&[u8]]) -> Zeroizing<[u8; N]> {
-    struct Length(usize);
-    impl KeyType for Length {
-        fn len(&self) -> usize {
-            self.0
-        }
-    }
     let mut output = Zeroizing::new([0; N]);
-    Prk::new_less_safe(HKDF_SHA256, prk)
-        .expand(info, Length(N))
-        .and_then(|material| material.fill(&mut *output))
-        .expect("the output is far below HKDF's limit");
+    let hkdf = Hkdf::<Sha256>::from_prk(prk).expect("the key is as long as the hash");
+    let expanded = hkdf.expand_multi_info(info, &mut *output);
+    expanded.expect("the output is far below HKDF's limit");
     output
 }
