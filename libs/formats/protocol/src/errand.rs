@@ -1,11 +1,10 @@
 //! A request to the KYC service that is not a login, and its answer. The KMS can read neither.
 
-use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 use zeroize::Zeroizing;
 
-use crate::credentials::parse;
-use crate::ids::secret_bytes;
-use crate::{BindingSecret, Credential, Username, pack, unpack};
+use crate::{
+    BindingSecret, Credential, Crypto, Software, Username, pack, parse, secret_bytes, unpack,
+};
 
 pub struct Errand {
     pub username: Username,
@@ -54,26 +53,12 @@ impl DataKey {
 
     /// A random IV, then the ciphertext and its tag.
     pub fn seal(&self, context: &[u8], plaintext: &[u8]) -> Vec<u8> {
-        let iv = muhar_pki::random::<NONCE_LEN>();
-        let mut text = plaintext.to_vec();
-        let (nonce, context) = (Nonce::assume_unique_for_key(iv), Aad::from(context));
-        let key = self.key();
-        let tag = key.seal_in_place_separate_tag(nonce, context, &mut text);
-        let tag = tag.expect("the plaintext is far below GCM's limit");
-        [&iv[..], &text, tag.as_ref()].concat()
+        let iv = muhar_pki::random();
+        [&iv[..], &Software.encrypt(&self.0, &iv, context, plaintext)].concat()
     }
 
     pub fn open(&self, context: &[u8], sealed: &[u8]) -> Option<Zeroizing<Vec<u8>>> {
         let (iv, text) = sealed.split_first_chunk()?;
-        let mut text = Zeroizing::new(text.to_vec());
-        let (nonce, context) = (Nonce::assume_unique_for_key(*iv), Aad::from(context));
-        let key = self.key();
-        let length = key.open_in_place(nonce, context, &mut text).ok()?.len();
-        text.truncate(length);
-        Some(text)
-    }
-
-    fn key(&self) -> LessSafeKey {
-        LessSafeKey::new(UnboundKey::new(&AES_256_GCM, &self.0).expect("the key has 32 bytes"))
+        Software.decrypt(&self.0, iv, context, text)
     }
 }

@@ -1,14 +1,13 @@
 //! What a client seals to the KYC service to authenticate (Remote 5.2; eSign 3.3, 4.3).
 
-use serde::{Deserialize, Serialize};
+use std::str::FromStr;
+
 use zeroize::Zeroizing;
 
-use crate::credentials::parse;
-use crate::fields::join;
-use crate::ids::secret_bytes;
 use crate::{
-    BindingSecret, Blob, Credential, Digest, Nonce, Otp, Pin, PinHash, Proof, Purpose,
-    RevocationCode, Username, Verifier, hash_fields, pack, unpack,
+    Assertion, BindingSecret, Blob, Credential, Digest, Invalid, Nonce, Pin, PinHash, Proof,
+    Purpose, RevocationCode, Username, Verifier, deserialize_from_text, hash_fields, join, pack,
+    parse, secret_bytes, unpack,
 };
 
 /// In the words that eSign 3.3, 4.4.3.1 prescribes.
@@ -39,15 +38,6 @@ pub enum SecondFactor {
     RevocationCode(RevocationCode),
 }
 
-/// What `navigator.credentials.get` gives.
-#[derive(Deserialize, Serialize)]
-#[serde(deny_unknown_fields)]
-pub struct Assertion {
-    pub client_data: Blob,
-    pub authenticator_data: Blob,
-    pub signature: Blob,
-}
-
 secret_bytes!(
     /// A mobile access token (eSign 3.3, 4.3.4).
     AccessToken
@@ -65,6 +55,52 @@ impl AccessToken {
 
     pub fn reveal(&self) -> Zeroizing<String> {
         hex::encode(self.0).into()
+    }
+}
+
+/// A one-time code. Spaces, as authenticator apps show them, are dropped.
+pub struct Otp(Zeroizing<String>);
+
+impl Otp {
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+impl FromStr for Otp {
+    type Err = Invalid;
+
+    fn from_str(typed: &str) -> Result<Self, Invalid> {
+        let mut code = Zeroizing::new(String::with_capacity(typed.len()));
+        code.extend(typed.split_whitespace());
+        match code.len() == 6 && code.bytes().all(|byte| byte.is_ascii_digit()) {
+            true => Ok(Self(code)),
+            false => Err(Invalid("a one-time code has six digits")),
+        }
+    }
+}
+
+deserialize_from_text!(Otp);
+
+/// For the KYC service, beside a [`KycLogin`] with the same secret: the account's next PIN.
+pub struct NewKycPin {
+    pub secret: BindingSecret,
+    pub pin: Pin,
+}
+
+impl Credential for NewKycPin {
+    const INFO: &str = "muhar/1 new kyc pin";
+
+    fn encode(&self) -> Zeroizing<Vec<u8>> {
+        pack(&[&self.secret.0, self.pin.as_bytes()])
+    }
+
+    fn decode(plaintext: &[u8]) -> Option<Self> {
+        let [secret, pin] = unpack(plaintext)?;
+        Some(Self {
+            secret: BindingSecret(secret.try_into().ok()?),
+            pin: parse(pin)?,
+        })
     }
 }
 

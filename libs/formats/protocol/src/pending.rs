@@ -1,78 +1,44 @@
 //! Ceremonies that have begun and not ended. They live in one process's memory only.
 
-use std::collections::{HashMap, VecDeque};
-use std::hash::Hash;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use jiff::{SignedDuration, Timestamp};
 
-/// A bounded table whose entries expire.
-///
-/// When it is full the oldest entry goes. Honest ceremonies finish within seconds of starting, so
-/// a flood of abandoned ones does not shut them out, as it would if new ones were refused.
-pub struct Pending<K, V> {
-    lifetime: SignedDuration,
-    capacity: usize,
-    table: Mutex<Table<K, V>>,
-}
+use crate::Expiring;
 
-struct Table<K, V> {
-    entries: HashMap<K, (Timestamp, V)>,
-    by_age: VecDeque<(Timestamp, K)>,
-}
+/// An [`Expiring`] table that threads share.
+pub struct Pending<K, V>(Mutex<Expiring<K, V>>);
 
-impl<K: Copy + Eq + Hash, V> Pending<K, V> {
+impl<K: Copy + Ord, V> Pending<K, V> {
     pub fn new(lifetime: SignedDuration, capacity: usize) -> Self {
-        let table = Table {
-            entries: HashMap::new(),
-            by_age: VecDeque::new(),
-        };
-        Self {
-            lifetime,
-            capacity,
-            table: Mutex::new(table),
-        }
+        Self(Mutex::new(Expiring::new(lifetime, capacity)))
     }
 
     pub fn insert(&self, key: K, value: V, now: Timestamp) {
-        let mut table = self.lock();
-        while let Some(&(expires, oldest)) = table.by_age.front() {
-            if now < expires && table.by_age.len() < self.capacity {
-                break;
-            }
-            table.by_age.pop_front();
-            // The key may have been inserted again since.
-            if table.entries.get(&oldest).is_some_and(|e| e.0 == expires) {
-                table.entries.remove(&oldest);
-            }
-        }
-        let expires = now + self.lifetime;
-        table.by_age.push_back((expires, key));
-        table.entries.insert(key, (expires, value));
+        self.lock().insert(key, value, now);
     }
 
     /// Removes the entry, so that of several callers at most one gets it.
     pub fn take(&self, key: &K, now: Timestamp) -> Option<V> {
-        let (expires, value) = self.lock().entries.remove(key)?;
-        (now < expires).then_some(value)
+        self.lock().take(key, now)
     }
 
     pub fn get(&self, key: &K, now: Timestamp) -> Option<V>
     where
         V: Clone,
     {
-        let table = self.lock();
-        let (expires, value) = table.entries.get(key)?;
-        (now < *expires).then(|| value.clone())
+        self.lock().get(key, now).cloned()
     }
 
-    fn lock(&self) -> MutexGuard<'_, Table<K, V>> {
-        self.table.lock().unwrap_or_else(PoisonError::into_inner)
+    fn lock(&self) -> MutexGuard<'_, Expiring<K, V>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use std::collections::HashMap;
+
     use proptest::prelude::*;
     use proptest::test_runner::RngSeed;
 

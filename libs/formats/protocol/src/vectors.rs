@@ -1,8 +1,9 @@
 //! Runs `schemas/vectors.json`, which the pages' JavaScript also passes.
 
-use aws_lc_rs::agreement::{ECDH_P256, PrivateKey};
+use aws_lc_rs::agreement::{ECDH_P256, PrivateKey, UnparsedPublicKey, agree};
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
+use zeroize::Zeroizing;
 
 use crate::*;
 
@@ -18,6 +19,40 @@ fn get<T: DeserializeOwned>(case: &Value, key: &str) -> T {
     serde_json::from_value(case[key].clone()).unwrap()
 }
 
+/// A sender whose key and seed are a vector's.
+struct Drawn(PrivateKey, [u8; 32]);
+
+impl Crypto for Drawn {
+    fn fill_random(&self, bytes: &mut [u8]) {
+        bytes.copy_from_slice(&self.1);
+    }
+
+    fn encrypt(&self, key: &[u8; 32], iv: &[u8; 12], associated: &[u8], text: &[u8]) -> Vec<u8> {
+        Software.encrypt(key, iv, associated, text)
+    }
+
+    fn decrypt(
+        &self,
+        _: &[u8; 32],
+        _: &[u8; 12],
+        _: &[u8],
+        _: &[u8],
+    ) -> Option<Zeroizing<Vec<u8>>> {
+        None
+    }
+
+    fn agree_once(&self, point: &[u8]) -> Option<(Vec<u8>, Secret)> {
+        let peer = UnparsedPublicKey::new(&ECDH_P256, point);
+        let agreed = agree(&self.0, peer, (), |agreed| Ok(agreed.try_into().unwrap()));
+        let own = self.0.compute_public_key().unwrap();
+        Some((own.as_ref().into(), Secret::new(agreed.unwrap())))
+    }
+
+    fn verify(&self, _: &[u8], _: &[u8], _: &[u8]) -> bool {
+        false
+    }
+}
+
 fn check_envelope<C: Credential>(case: &Value, credential: &C) {
     assert_eq!(case["plaintext"], json!(Blob(credential.encode().to_vec())));
     let decoded = C::decode(&credential.encode()).unwrap();
@@ -27,9 +62,8 @@ fn check_envelope<C: Credential>(case: &Value, credential: &C) {
     let ephemeral = PrivateKey::from_private_key(&ECDH_P256, &scalar).unwrap();
     let (recipient, nonce) = (get(case, "recipient"), get(case, "nonce"));
     let seed = get::<Option<Digest>>(case, "seed").map_or([0; 32], |seed| seed.0);
-    let envelope = Sender::with(&ephemeral, &seed, &recipient)
-        .unwrap()
-        .seal(credential, &nonce);
+    let sender = Sender::using(&Drawn(ephemeral, seed), &recipient).unwrap();
+    let envelope = sender.seal(credential, &nonce);
     assert_eq!(case["envelope"], json!(envelope));
 }
 

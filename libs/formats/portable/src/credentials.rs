@@ -3,14 +3,13 @@
 //! Each names the signer's account, directly, through the intent or through a login. Otherwise a KMS could steer a
 //! signer's PIN at an account of its own, and learn from the verdict there.
 
-use std::str::FromStr;
+use alloc::vec::Vec;
 
 use zeroize::Zeroizing;
 
-use crate::ids::{deserialize_from_text, secret_bytes};
 use crate::{
-    CertificateId, Credential, Digest, Intent, Invalid, KeyId, Nonce, Pin, Proof, Purpose, Reason,
-    Username, hash_fields, pack, unpack,
+    CertificateId, Credential, Digest, Pin, Proof, Purpose, Reason, Username, hash_fields, pack,
+    parse, secret_bytes, unpack,
 };
 
 secret_bytes!(
@@ -19,6 +18,7 @@ secret_bytes!(
 );
 
 impl BindingSecret {
+    #[cfg(feature = "std")]
     pub fn random() -> Self {
         Self(muhar_pki::random())
     }
@@ -28,30 +28,6 @@ impl BindingSecret {
         hash_fields(&[b"muhar/1 binding", &self.0])
     }
 }
-
-/// A one-time code. Spaces, as authenticator apps show them, are dropped.
-pub struct Otp(Zeroizing<String>);
-
-impl Otp {
-    pub fn as_str(&self) -> &str {
-        &self.0
-    }
-}
-
-impl FromStr for Otp {
-    type Err = Invalid;
-
-    fn from_str(typed: &str) -> Result<Self, Invalid> {
-        let mut code = Zeroizing::new(String::with_capacity(typed.len()));
-        code.extend(typed.split_whitespace());
-        match code.len() == 6 && code.bytes().all(|byte| byte.is_ascii_digit()) {
-            true => Ok(Self(code)),
-            false => Err(Invalid("a one-time code has six digits")),
-        }
-    }
-}
-
-deserialize_from_text!(Otp);
 
 /// For the SAM: the certificate that the signer accepts, and its PIN (Remote 5.5).
 pub struct NewPin {
@@ -93,23 +69,6 @@ pub struct PinProof {
     pub proof: Proof,
 }
 
-impl PinProof {
-    pub fn new(
-        pin: &Pin,
-        key: &KeyId,
-        nonce: &Nonce,
-        intent: &Intent,
-        secret: BindingSecret,
-    ) -> Self {
-        let intent = intent.digest();
-        Self {
-            secret,
-            proof: pin.key_verifier(key).prove(nonce, &intent),
-            intent,
-        }
-    }
-}
-
 impl Credential for PinProof {
     const INFO: &str = "muhar/1 pin proof";
 
@@ -137,9 +96,15 @@ pub struct KeyRequest {
 }
 
 pub enum KeyAction {
-    ChangePin { old: Proof, new: Pin },
+    ChangePin {
+        old: Proof,
+        new: Pin,
+    },
     ResetPin(Pin),
     Revoke(Reason),
+    /// Each with the proof of the key's PIN.
+    BindPasskey(Proof),
+    UnbindPasskey(Proof),
 }
 
 impl KeyAction {
@@ -149,6 +114,8 @@ impl KeyAction {
             Self::ChangePin { .. } => Purpose::ChangePin,
             Self::ResetPin(_) => Purpose::ResetPin,
             Self::Revoke(_) => Purpose::Revoke,
+            Self::BindPasskey(_) => Purpose::BindPasskey,
+            Self::UnbindPasskey(_) => Purpose::UnbindPasskey,
         }
     }
 }
@@ -161,6 +128,7 @@ impl Credential for KeyRequest {
             KeyAction::ChangePin { old, new } => (&old.0, new.as_bytes()),
             KeyAction::ResetPin(new) => (&[], new.as_bytes()),
             KeyAction::Revoke(reason) => (&[], reason.as_str().as_bytes()),
+            KeyAction::BindPasskey(pin) | KeyAction::UnbindPasskey(pin) => (&pin.0, &[][..]),
         };
         let (username, purpose) = (self.username.as_str(), self.action.purpose().as_str());
         pack(&[
@@ -175,45 +143,22 @@ impl Credential for KeyRequest {
 
     fn decode(plaintext: &[u8]) -> Option<Self> {
         let [username, purpose, secret, certificate_id, proof, text] = unpack(plaintext)?;
+        let proved = || proof.try_into().ok().map(Proof);
         Some(Self {
             username: parse(username)?,
             secret: BindingSecret(secret.try_into().ok()?),
             certificate_id: CertificateId(certificate_id.try_into().ok()?),
-            action: match (parse(purpose)?, proof) {
-                (Purpose::ChangePin, _) => KeyAction::ChangePin {
-                    old: Proof(proof.try_into().ok()?),
+            action: match (parse(purpose)?, proof, text) {
+                (Purpose::ChangePin, ..) => KeyAction::ChangePin {
+                    old: proved()?,
                     new: parse(text)?,
                 },
-                (Purpose::ResetPin, []) => KeyAction::ResetPin(parse(text)?),
-                (Purpose::Revoke, []) => KeyAction::Revoke(parse(text)?),
+                (Purpose::ResetPin, [], _) => KeyAction::ResetPin(parse(text)?),
+                (Purpose::Revoke, [], _) => KeyAction::Revoke(parse(text)?),
+                (Purpose::BindPasskey, _, []) => KeyAction::BindPasskey(proved()?),
+                (Purpose::UnbindPasskey, _, []) => KeyAction::UnbindPasskey(proved()?),
                 _ => return None,
             },
         })
     }
-}
-
-/// For the KYC service, beside a [`KycLogin`] with the same secret: the account's next PIN.
-pub struct NewKycPin {
-    pub secret: BindingSecret,
-    pub pin: Pin,
-}
-
-impl Credential for NewKycPin {
-    const INFO: &str = "muhar/1 new kyc pin";
-
-    fn encode(&self) -> Zeroizing<Vec<u8>> {
-        pack(&[&self.secret.0, self.pin.as_bytes()])
-    }
-
-    fn decode(plaintext: &[u8]) -> Option<Self> {
-        let [secret, pin] = unpack(plaintext)?;
-        Some(Self {
-            secret: BindingSecret(secret.try_into().ok()?),
-            pin: parse(pin)?,
-        })
-    }
-}
-
-pub(crate) fn parse<T: FromStr>(bytes: &[u8]) -> Option<T> {
-    str::from_utf8(bytes).ok()?.parse().ok()
 }

@@ -1,14 +1,15 @@
 //! PINs, the policy for new ones, and the nonce-hashed proof of knowing one (Remote 2.3.4).
 
-use std::str::FromStr;
+use alloc::string::String;
+use alloc::vec::Vec;
+use core::str::FromStr;
 
 use unicode_normalization::UnicodeNormalization;
 use zeroize::Zeroizing;
 
 use crate::fields::hmac_sha256;
-use crate::ids::{deserialize_from_text, secret_bytes};
 use crate::key_schedule::hkdf;
-use crate::{Digest, Invalid, KeyId, Nonce, Username};
+use crate::{Digest, Invalid, KeyId, Nonce, deserialize_from_text, secret_bytes};
 
 const MIN_CHARACTERS: usize = 6;
 const MAX_CHARACTERS: usize = 64;
@@ -75,17 +76,7 @@ impl Pin {
         Verifier(*hkdf(&key.0, self.as_bytes(), b"muhar/1 certificate pin"))
     }
 
-    /// What the KYC service keeps in place of an account's PIN.
-    pub fn account_verifier(&self, account: &Username) -> Verifier {
-        let salt = account.as_str().as_bytes();
-        Verifier(*hkdf(salt, self.as_bytes(), b"muhar/1 kyc pin"))
-    }
-
-    pub fn hash(&self) -> PinHash {
-        PinHash::of(&self.0)
-    }
-
-    pub(crate) fn as_bytes(&self) -> &[u8] {
+    pub fn as_bytes(&self) -> &[u8] {
         self.0.as_bytes()
     }
 }
@@ -98,29 +89,6 @@ secret_bytes!(
     /// Shows knowledge of a PIN for one nonce and one intent. It too travels only sealed (I1).
     Proof
 );
-
-secret_bytes!(
-    /// The SHA-256 of a PIN or a code, as eSign 3.3, 4.4.2 wants it. It is as secret as they are.
-    PinHash
-);
-
-impl PinHash {
-    pub fn of(text: &str) -> Self {
-        Self(muhar_pki::sha256(text.as_bytes()))
-    }
-
-    /// `hash(txn + hash(pin))`, with the inner hash as lower-case hex.
-    pub fn for_txn(&self, txn: &str) -> Self {
-        Self(muhar_pki::sha256_of_parts(&[
-            txn.as_bytes(),
-            self.reveal().as_bytes(),
-        ]))
-    }
-
-    pub fn reveal(&self) -> Zeroizing<String> {
-        hex::encode(self.0).into()
-    }
-}
 
 impl Verifier {
     pub fn prove(&self, nonce: &Nonce, intent: &Digest) -> Proof {

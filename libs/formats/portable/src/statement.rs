@@ -1,15 +1,15 @@
 //! Signed statements, by which one service vouches to another past the KMS (I3).
 
-use std::marker::PhantomData;
+use alloc::vec::Vec;
+use core::marker::PhantomData;
 
 use jiff::Timestamp;
-use muhar_pki::{HashAlgorithm, PublicKey};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use strum::{EnumString, IntoStaticStr};
 
 use crate::{
-    Blob, CertificateId, Digest, GrantId, Invalid, KeyId, Nonce, Standing, Suite, Username,
+    Blob, CertificateId, Crypto, Digest, GrantId, Invalid, KeyId, Nonce, Standing, Suite, Username,
     hash_fields,
 };
 
@@ -61,6 +61,9 @@ pub enum Purpose {
     Access,
     /// To get a new [`RevocationCode`](crate::RevocationCode).
     RevocationCode,
+    /// To give a key a [`Passkey`](crate::Passkey), and to take it off.
+    BindPasskey,
+    UnbindPasskey,
 }
 
 impl Purpose {
@@ -71,14 +74,9 @@ impl Purpose {
     /// Every purpose takes a second factor. Managing a key takes a PIN too (Remote 3.1), and where
     /// the key's own is given, that is the one. The portal takes one factor (eSign 3.3, 4.5).
     pub fn needs_kyc_pin(self) -> bool {
-        !matches!(
-            self,
-            Self::Sign | Self::ChangePin | Self::Portal | Self::Waiting | Self::Activate
-        )
-    }
-
-    pub fn is_signing(self) -> bool {
-        matches!(self, Self::Sign | Self::SignOnce)
+        use Purpose::*;
+        let takes_own_pin = matches!(self, Sign | ChangePin | BindPasskey | UnbindPasskey);
+        !takes_own_pin && !matches!(self, Portal | Waiting | Activate)
     }
 
     pub fn is_met_by(self, factors: &[Factor]) -> bool {
@@ -93,7 +91,7 @@ impl Purpose {
 
 fn unknown_purpose(_: &str) -> Invalid {
     Invalid(
-        "a purpose is enrol, sign, sign-once, portal, waiting, manage, activate, change-pin, reset-pin, revoke, revocation-code or change-kyc-pin",
+        "a purpose is enrol, sign, sign-once, portal, waiting, manage, activate, change-pin, reset-pin, revoke, revocation-code, bind-passkey, unbind-passkey or change-kyc-pin",
     )
 }
 
@@ -113,12 +111,6 @@ pub enum Factor {
     RevocationCode,
 }
 
-impl Factor {
-    pub fn as_str(self) -> &'static str {
-        self.into()
-    }
-}
-
 /// A SAM's word that it generated this key in its HSM, for this account, under this grant.
 #[derive(Clone, Debug, Deserialize, Serialize)]
 pub struct KeyAttestation {
@@ -130,7 +122,7 @@ pub struct KeyAttestation {
     /// When the SAM forgets the key, unless its certificate is accepted first.
     pub expires: Timestamp,
     /// The key can sign one approved transaction's documents, and nothing else.
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    #[serde(default, skip_serializing_if = "core::ops::Not::not")]
     pub is_one_time: bool,
 }
 
@@ -208,6 +200,8 @@ pub enum Service {
     Kyc,
     /// Not a service: shares are sealed to officers as credentials are to services.
     Officer,
+    /// Nor is this: officers release their shares to it.
+    Device,
 }
 
 /// A statement that waits for its signature.
@@ -227,6 +221,11 @@ impl<T: Statement> Unsigned<T> {
         self.0.digest()
     }
 
+    /// For the few statements whose readers expect no signature.
+    pub fn leave(self) -> Signed<T> {
+        self.0
+    }
+
     pub fn finish(mut self, signature: Vec<u8>) -> Signed<T> {
         self.0.signature = Blob(signature);
         self.0
@@ -238,30 +237,25 @@ impl<T: Statement> Unsigned<T> {
 #[serde(bound = "", deny_unknown_fields)]
 pub struct Signed<T> {
     body: Blob,
-    signature: Blob,
+    pub(crate) signature: Blob,
     #[serde(skip)]
     kind: PhantomData<T>,
 }
 
 impl<T: Statement> Signed<T> {
-    pub fn verify(&self, signer: &PublicKey) -> Option<T> {
-        let verified = signer.verify(HashAlgorithm::Sha256, &self.digest(), &self.signature);
-        verified.ok()?;
-        serde_json::from_slice(&self.body).ok()
+    /// Under a DER `SubjectPublicKeyInfo`.
+    pub fn verify_using(&self, crypto: &impl Crypto, signer: &[u8]) -> Option<T> {
+        let is_signed = crypto.verify(signer, &self.digest(), &self.signature);
+        is_signed.then(|| self.unverified()).flatten()
     }
 
     /// What it says, whoever wrote it. For a reader that has no key yet, or that passes it on.
     pub fn unverified(&self) -> Option<T> {
-        serde_json::from_slice(&self.body).ok()
+        crate::from_json(&self.body)
     }
 
     /// What was signed.
     pub fn digest(&self) -> [u8; 32] {
         hash_fields(&[T::LABEL.as_bytes(), &self.body]).0
     }
-}
-
-/// What `muhar signer --trust` pins: the identity keys, which outlive the transport keys they sign.
-pub fn trust_fingerprint(sam: &PublicKey, kyc: &PublicKey) -> Digest {
-    hash_fields(&[b"muhar/1 trust", &sam.to_der(), &kyc.to_der()])
 }
