@@ -1,12 +1,9 @@
 //! Audit logs: lines of JSON in an RFC 6962 Merkle tree, under signed checkpoints.
 
-mod call;
-mod entry;
 pub mod export;
 mod tree;
 
-pub use call::Call;
-pub use entry::{Entry, Event, Outcome};
+pub use muhar_protocol::{Call, Entry, Event, Outcome};
 pub use tree::Frontier;
 
 /// The first line of the note in which a log's first key names its standby key.

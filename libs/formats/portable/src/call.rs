@@ -1,14 +1,15 @@
 //! Who called a service, and when.
 
-use std::net::IpAddr;
+use alloc::string::String;
+use core::net::IpAddr;
 
 use jiff::Timestamp;
-use muhar_protocol::CeremonyId;
+use serde::{Deserialize, Serialize};
 
-use crate::{Entry, Event};
+use crate::{CeremonyId, Entry, Event};
 
 /// A request that has passed the link's checks.
-#[derive(Clone)]
+#[derive(Clone, Deserialize, Serialize)]
 pub struct Call {
     pub ceremony: CeremonyId,
     pub now: Timestamp,

@@ -1,12 +1,16 @@
 //! What a log says. Logs go to outsiders, so an entry has no field for a secret or for KYC data.
 
+use alloc::string::String;
+use alloc::vec::Vec;
+
 use jiff::Timestamp;
-use muhar_protocol::api::Code;
-use muhar_protocol::{
+use serde::{Deserialize, Serialize};
+
+use crate::refusal::Code;
+use crate::{
     AspId, CeremonyId, CertificateId, Digest, Document, Factor, GrantId, Intent, KeyId,
     OfficerName, OrderId, Purpose, ResCode, TxnId, Username,
 };
-use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Copy, Debug, Eq, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -38,6 +42,10 @@ pub enum Event {
     /// The log goes on from a backup, or under another token.
     Restored,
     MasterKeysRestored,
+    /// The SAM's keys and log are in a device from here on.
+    MovedToDevice,
+    /// A device's restore or move is over, and it serves signers. `count` is of its records.
+    RecoveryEnded,
 
     KeyGenerated,
     CertificateEnrolled,
@@ -48,6 +56,8 @@ pub enum Event {
     Signed,
     PinChanged,
     PinReset,
+    PasskeyBound,
+    PasskeyUnbound,
     KeySuspended,
     KeyResumed,
     KeyDestroyed,
@@ -112,7 +122,7 @@ pub enum Event {
     CertificateIndexed,
 }
 
-#[derive(Clone, Copy, Debug, Eq, PartialEq, Serialize)]
+#[derive(Clone, Copy, Debug, Eq, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Outcome {
     Ok,
@@ -164,7 +174,7 @@ entry! {
     /// Another party's name for the same event: a bank's, an ESP's or an eKYC provider's.
     reference: String,
     /// The address that a request to the KYC service came from.
-    source: std::net::IpAddr,
+    source: core::net::IpAddr,
     /// Pairs a `signed` entry with the `pin_checked` or one-time `key_generated` that allowed it.
     approval: Digest,
     documents: Vec<Document>,
@@ -175,6 +185,9 @@ entry! {
     /// The revision of the key's sealed record, after this event.
     revision: i64,
     reason: &'static str,
+    /// In its place, where a device logs what its host says.
+    #[serde(rename = "reason")]
+    stated_reason: String,
     /// The error code of a final response.
     code: u16,
     count: usize,
@@ -195,16 +208,6 @@ entry! {
 }
 
 impl Entry {
-    /// For what is done on the service's own host: a command, a start, a stop.
-    pub fn by_operator(event: Event) -> Self {
-        Self::new(event, "operator", Timestamp::now())
-    }
-
-    /// For what a restore does again, which was first done at that time.
-    pub fn by_catch_up(event: Event, effective: Timestamp) -> Self {
-        Self::new(event, "catch-up", Timestamp::now()).effective(effective)
-    }
-
     pub fn refused(mut self, code: Code) -> Self {
         self.outcome = Outcome::Refused(code);
         self
