@@ -1,12 +1,17 @@
 //! All that a service must not take from its settings file.
 
+use alloc::format;
+use alloc::string::String;
+use alloc::string::ToString;
+use alloc::vec;
+use alloc::vec::Vec;
+
 use anyhow::{Context, Result};
 use jiff::Timestamp;
-use muhar_pki::PublicKey;
-use muhar_protocol::{Blob, Digest, Envelope, OfficerName, Signed, Statement};
 use serde::{Deserialize, Serialize};
 
-use crate::{KeyKind, KeyName, KeyRecord, Terms};
+use super::{KeyKind, KeyName, KeyRecord, Officer, Terms};
+use crate::{Blob, Crypto, Digest, Envelope, OfficerName, Signed, Statement};
 
 /// It holds no secret in clear.
 #[derive(Clone, Deserialize, Serialize)]
@@ -15,7 +20,7 @@ pub struct Charter {
     /// The hash of `key`, so that no other token can sign a charter for this installation.
     pub installation: Digest,
     /// The DER of the public key that signs it.
-    key: Blob,
+    pub key: Blob,
     pub revision: u32,
     pub time: Timestamp,
     pub terms: Terms,
@@ -29,7 +34,10 @@ pub struct Charter {
     pub(crate) amended: Option<Timestamp>,
     /// Officers whom an amendment removed, and a restore brought back. The next amendment settles it.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub(crate) struck_off: Vec<OfficerName>,
+    pub struck_off: Vec<OfficerName>,
+    /// The fingerprint of the device that a resident SAM is in.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub device: Option<Digest>,
 }
 
 #[derive(Clone, Deserialize, Serialize)]
@@ -44,9 +52,9 @@ pub struct MasterKey {
 #[derive(Clone, Deserialize, Serialize)]
 pub struct Escrow {
     pub version: u32,
-    pub(crate) check: Digest,
+    pub check: Digest,
     /// For each officer in the charter's order, the parts that interpolate to their share.
-    pub(crate) shares: Vec<Vec<Envelope>>,
+    pub shares: Vec<Vec<Envelope>>,
 }
 
 impl Statement for Charter {
@@ -54,11 +62,11 @@ impl Statement for Charter {
 }
 
 impl Charter {
-    pub fn new(service: &str, key: &PublicKey, terms: Terms, now: Timestamp) -> Self {
+    pub fn new(service: &str, key: &[u8], terms: Terms, now: Timestamp) -> Self {
         Self {
             service: service.into(),
-            installation: Digest::of(&key.to_der()),
-            key: Blob(key.to_der()),
+            installation: Digest::of(key),
+            key: Blob(key.into()),
             revision: 1,
             time: now,
             terms,
@@ -68,24 +76,26 @@ impl Charter {
             escrows: Vec::new(),
             struck_off: Vec::new(),
             amended: None,
+            device: None,
         }
     }
 
     /// For a reader with no token. It is genuine if its `installation` is the one in the transcript.
-    pub fn self_signed(signed: &Signed<Self>) -> Result<Self> {
-        Self::inside(signed, |charter| charter)
+    pub fn self_signed(crypto: &impl Crypto, signed: &Signed<Self>) -> Result<Self> {
+        Self::inside(crypto, signed, |charter| charter)
     }
 
-    pub(crate) fn inside<T: Statement>(signed: &Signed<T>, unwrap: fn(T) -> Self) -> Result<Self> {
-        let claimed = signed.unverified().map(unwrap);
-        let key = claimed.and_then(|claimed| claimed.key().ok());
-        let charter = key.and_then(|key| signed.verify(&key)).map(unwrap);
-        let charter = charter.filter(|charter| charter.installation == Digest::of(&charter.key));
+    pub(super) fn inside<T: Statement>(
+        crypto: &impl Crypto,
+        signed: &Signed<T>,
+        unwrap: fn(T) -> Self,
+    ) -> Result<Self> {
+        let is_own = |charter: &Self| {
+            charter.installation == Digest::of(&charter.key)
+                && signed.verify_using(crypto, &charter.key).is_some()
+        };
+        let charter = signed.unverified().map(unwrap).filter(is_own);
         charter.context("the charter's signature does not verify")
-    }
-
-    pub fn key(&self) -> Result<PublicKey> {
-        Ok(PublicKey::from_der(&self.key)?)
     }
 
     /// Each version of a key, oldest first.
@@ -105,7 +115,7 @@ impl Charter {
         let is_amended =
             self.terms != present.terms || self.struck_off.len() < present.struck_off.len();
         self.amended = (!is_amended).then(|| present.amended());
-        (self.revision, self.time) = (self.revision + 1, now);
+        (self.revision, self.time) = (self.revision.saturating_add(1), now);
     }
 
     /// Strikes off the officers whom a later transcript no longer has. Gives their names.
@@ -119,6 +129,18 @@ impl Charter {
             .collect();
         self.struck_off.extend(names.clone());
         names
+    }
+
+    /// The officers who are not struck off; or for what is vital, all, if those are no quorum.
+    pub fn serving(&self, is_vital: bool) -> impl Iterator<Item = &Officer> {
+        let remaining = self
+            .terms
+            .officers
+            .len()
+            .saturating_sub(self.struck_off.len());
+        let needs_all = is_vital && remaining < self.terms.threshold.into();
+        let officers = self.terms.officers.iter();
+        officers.filter(move |officer| needs_all || !self.struck_off.contains(&officer.name))
     }
 
     /// A generation whose keys are made, and not yet in use.
@@ -135,6 +157,7 @@ impl Charter {
             format!("Service     {service}, installation {installation}"),
             format!("Charter     revision {revision}, sealed {time:.0}"),
         ];
+        lines.extend(self.device.map(|device| format!("Device      {device}")));
         lines.extend(self.terms.lines());
         lines.extend(self.struck_off.iter().map(struck_off));
         lines.push(format!("Generation  {}", self.generation));

@@ -1,10 +1,12 @@
 //! How a charter names and describes a master key.
 
-use std::fmt;
+use alloc::string::String;
+use core::fmt;
 
-use muhar_pki::{KeyAlgorithm, PublicKey};
-use muhar_protocol::Blob;
+use muhar_x509::KeyAlgorithm;
 use serde::{Deserialize, Serialize};
+
+use crate::Blob;
 
 /// Names a master key. Its label in the token is `muhar-{purpose}-{version}`.
 #[derive(Clone, Copy, Debug, Eq, Hash, PartialEq)]
@@ -86,10 +88,6 @@ pub struct KeyRecord {
 }
 
 impl KeyRecord {
-    pub fn public_key(&self) -> Option<PublicKey> {
-        PublicKey::from_der(&self.witness).ok()
-    }
-
     pub fn has_copy(&self) -> bool {
         self.copy.is_some()
     }
