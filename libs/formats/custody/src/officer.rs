@@ -6,14 +6,15 @@ use anyhow::{Context, Result, ensure};
 use argon2::{Algorithm, Argon2, Params, Version};
 use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, UnboundKey};
 use aws_lc_rs::agreement::{self, ECDH_P256, UnparsedPublicKey};
-use muhar_pki::{HashAlgorithm, KeyAlgorithm, PrivateKey, PublicKey, random};
+use muhar_pki::{KeyAlgorithm, PrivateKey, random};
 use muhar_protocol::{
-    Blob, Credential, Digest, Envelope, Nonce, OfficerName, Service, TransportKey, hash_fields,
-    pack, unpack,
+    Blob, Credential, Digest, Envelope, Nonce, OfficerName, Software, pack, unpack,
 };
 use serde::{Deserialize, Serialize};
 use unicode_normalization::UnicodeNormalization;
 use zeroize::Zeroizing;
+
+use crate::Officer;
 
 const PASSPHRASE_CHARACTERS: std::ops::RangeInclusive<usize> = 12..=1024;
 /// RFC 9106's second recommended setting: 64 MiB, three passes, four lanes.
@@ -21,57 +22,13 @@ const COST: [u32; 3] = [64 << 10, 3, 4];
 /// So that a damaged file cannot take the machine's memory or a day's work.
 const MAX_COST: [u32; 3] = [2 << 20, 64, 64];
 
-/// The public half, which a ceremony file names.
-#[derive(Clone, Deserialize, Eq, PartialEq, Serialize)]
-#[serde(deny_unknown_fields)]
-pub struct Officer {
-    pub name: OfficerName,
-    /// Uncompressed P-256 points.
-    pub(crate) signing_key: Blob,
-    pub(crate) share_key: Blob,
-}
-
-impl Officer {
-    /// In a transcript.
-    pub(crate) fn line(&self) -> String {
-        format!("Officer     {}  {}", self.fingerprint(), self.name)
-    }
-
-    pub fn read(path: &Path) -> Result<Self> {
-        let officer: Self = muhar_files::read_json(path, "an officer's public file")?;
-        for point in [&officer.signing_key, &officer.share_key] {
-            let key = UnparsedPublicKey::new(&ECDH_P256, &point[..]);
-            let is_sound = point.len() == 65 && agreement::ParsedPublicKey::try_from(key).is_ok();
-            ensure!(is_sound, "{} holds a damaged key", path.display());
-        }
-        Ok(officer)
-    }
-
-    pub fn fingerprint(&self) -> Digest {
-        hash_fields(&[
-            b"muhar/1 officer",
-            self.name.as_str().as_bytes(),
-            &self.signing_key,
-            &self.share_key,
-        ])
-    }
-
-    pub(crate) fn has_signed(&self, digest: &Digest, signature: &[u8]) -> bool {
-        PublicKey::from_p256_point(&self.signing_key).is_ok_and(|key| {
-            key.verify(HashAlgorithm::Sha256, &digest.0, signature)
-                .is_ok()
-        })
-    }
-
-    pub(crate) fn recipient(&self) -> TransportKey {
-        TransportKey {
-            expires: Default::default(),
-            suite: Default::default(),
-            service: Service::Officer,
-            version: 1,
-            point: self.share_key.clone(),
-        }
-    }
+/// An officer's public file.
+pub(crate) fn read_officer(path: &Path) -> Result<Officer> {
+    let officer: Officer = muhar_files::read_json(path, "an officer's public file")?;
+    let is_sound =
+        Software::is_point(&officer.signing_key) && Software::is_point(&officer.share_key);
+    ensure!(is_sound, "{} holds a damaged key", path.display());
+    Ok(officer)
 }
 
 /// The private half, unlocked.

@@ -1,156 +1,71 @@
-//! A recovery key, split among officers by Shamir's scheme over GF(256).
-//!
-//! When officers change, each of m old ones splits their own share among the new ones, who
-//! interpolate what they get (Desmedt and Jajodia, 1997). So the key is never put together for that.
+//! What an officer does with their share of a recovery key.
 
 use anyhow::{Context, Result, ensure};
-use blahaj::{Share, Sharks};
-use muhar_protocol::{Credential, Digest, Envelope, Nonce, hash_fields, pack, unpack};
-use zeroize::Zeroizing;
+use muhar_protocol::custody::Part;
+use muhar_protocol::{Envelope, Software};
 
-use crate::{Charter, Escrow, OfficerKey, Terms};
+use crate::{Charter, Escrow, OfficerKey, Recipient, RecoveryKeys, Terms};
 
-pub type RecoverySecret = Zeroizing<[u8; 32]>;
-/// Each with the version of the master keys that it wraps.
-pub type RecoveryKeys = Vec<(u32, RecoverySecret)>;
-
-/// A point: the number of whoever dealt it, and a value.
-struct Part(u8, RecoverySecret);
-
-impl Credential for Part {
-    const INFO: &str = "muhar/1 share";
-
-    fn encode(&self) -> Zeroizing<Vec<u8>> {
-        pack(&[&[self.0], &*self.1])
-    }
-
-    fn decode(plaintext: &[u8]) -> Option<Self> {
-        let [&[dealer], value] = unpack(plaintext)? else {
-            return None;
-        };
-        Some(Self(dealer, Zeroizing::new(value.try_into().ok()?)))
-    }
-}
-
-impl Charter {
-    /// Splits a new recovery key among the present officers.
-    pub fn add_escrow(&mut self, version: u32, secret: &RecoverySecret) -> Result<()> {
-        let mut escrow = Escrow {
-            version,
-            check: check_value(secret),
-            shares: Vec::new(),
-        };
-        let parts = deal(
-            &Part(1, secret.clone()),
-            &self.terms,
-            &self.context(&escrow),
-        )?;
-        escrow.shares = parts.into_iter().map(|part| vec![part]).collect();
-        self.escrows.push(escrow);
-        Ok(())
-    }
-
-    /// Each version's recovery key, from the shares of enough officers.
-    pub fn recover(&self, keys: &[OfficerKey]) -> Result<RecoveryKeys> {
-        let mut numbers = keys
-            .iter()
-            .map(|key| self.terms.number(&key.officer))
-            .collect::<Result<Vec<_>>>()?;
-        numbers.sort();
-        numbers.dedup();
-        ensure!(
-            numbers.len() == keys.len(),
-            "one officer's key was given twice"
-        );
-        let (given, needed) = (keys.len(), self.terms.threshold);
-        ensure!(
-            given >= needed.into(),
-            "this takes the shares of {needed} officers, and there are {given}"
-        );
-
-        let recover = |escrow: &Escrow| {
-            let shares = keys
-                .iter()
-                .map(|key| self.share(escrow, key))
-                .collect::<Result<Vec<_>>>()?;
-            let secret = interpolate(&shares).filter(|secret| check_value(secret) == escrow.check);
-            Ok((escrow.version, secret.context("the shares do not give the recovery key; try other officers, or an older backup")?))
-        };
-        self.escrows.iter().map(recover).collect()
-    }
-
-    /// For each escrow, this officer's share split among the next officers.
-    pub(crate) fn hand_over(&self, key: &OfficerKey, next: &Terms) -> Result<Vec<Vec<Envelope>>> {
-        let split = |escrow| deal(&self.share(escrow, key)?, next, &self.context(escrow));
-        self.escrows.iter().map(split).collect()
-    }
-
-    fn share(&self, escrow: &Escrow, key: &OfficerKey) -> Result<Part> {
-        let number = self.terms.number(&key.officer)?;
-        let open = |part| key.open(part, &self.context(escrow));
-        let parts = escrow
-            .shares
-            .get(usize::from(number) - 1)
-            .and_then(|parts| parts.iter().map(open).collect::<Option<Vec<_>>>());
-        let share = parts.and_then(|parts| interpolate(&parts));
-        Ok(Part(
-            number,
-            share.with_context(|| format!("the share of {} does not open", key.officer.name))?,
-        ))
-    }
-
-    /// An officer who is shown one service's name cannot be handing over another's share.
-    fn context(&self, escrow: &Escrow) -> Nonce {
-        Nonce(
-            hash_fields(&[
-                b"muhar/1 escrow",
-                self.service.as_bytes(),
-                &self.installation.0,
-                &escrow.check.0,
-            ])
-            .0,
-        )
-    }
-}
-
-fn deal(Part(dealer, secret): &Part, to: &Terms, context: &Nonce) -> Result<Vec<Envelope>> {
-    let seal = |(share, officer): (Share, &crate::Officer)| {
-        let value = Zeroizing::new(Vec::from(&share));
-        let part = Part(*dealer, Zeroizing::new(value[1..].try_into()?));
-        Ok(Envelope::seal(&part, &officer.recipient(), context)?)
-    };
-    Sharks(to.threshold)
-        .dealer(&**secret)
-        .zip(&to.officers)
-        .map(seal)
-        .collect()
-}
-
-/// The value at zero of the polynomial through these points.
-fn interpolate(parts: &[Part]) -> Option<RecoverySecret> {
-    let point =
-        |Part(x, y): &Part| Share::try_from(&Zeroizing::new([&[*x], &y[..]].concat())[..]).ok();
-    let points = parts.iter().map(point).collect::<Option<Vec<_>>>()?;
-    let value = Zeroizing::new(
-        Sharks(points.len().try_into().ok()?)
-            .recover(&points)
-            .ok()?,
+/// Each version's recovery key, from the shares of enough officers.
+pub fn recover(charter: &Charter, keys: &[OfficerKey]) -> Result<RecoveryKeys> {
+    let mut numbers = keys
+        .iter()
+        .map(|key| charter.terms.number(&key.officer))
+        .collect::<Result<Vec<_>>>()?;
+    numbers.sort();
+    numbers.dedup();
+    ensure!(
+        numbers.len() == keys.len(),
+        "one officer's key was given twice"
     );
-    Some(Zeroizing::new(value[..].try_into().ok()?))
+    let (given, needed) = (keys.len(), charter.terms.threshold);
+    ensure!(
+        given >= needed.into(),
+        "this takes the shares of {needed} officers, and there are {given}"
+    );
+
+    let recover = |escrow: &Escrow| {
+        let shares = keys.iter().map(|key| key.share(charter, escrow));
+        escrow.recover(&shares.collect::<Result<Vec<_>>>()?)
+    };
+    charter.escrows.iter().map(recover).collect()
 }
 
-fn check_value(secret: &RecoverySecret) -> Digest {
-    hash_fields(&[b"muhar/1 recovery key", &**secret])
-}
+impl OfficerKey {
+    /// For each escrow, this officer's share split among the next officers.
+    pub(crate) fn hand_over(&self, charter: &Charter, next: &Terms) -> Result<Vec<Vec<Envelope>>> {
+        let split = |escrow| {
+            self.share(charter, escrow)?
+                .deal(&Software, next, &charter.context(escrow))
+        };
+        charter.escrows.iter().map(split).collect()
+    }
 
-#[cfg(test)]
-impl Charter {
-    /// What these officers get if they ignore the threshold.
-    pub(crate) fn guess(&self, keys: &[&OfficerKey]) -> RecoverySecret {
-        let shares: Vec<_> = keys
-            .iter()
-            .map(|key| self.share(&self.escrows[0], key).unwrap())
-            .collect();
-        interpolate(&shares).unwrap()
+    /// For each escrow, this officer's share, sealed to a device's key for this one order.
+    pub(crate) fn release(
+        &self,
+        charter: &Charter,
+        to: &Recipient,
+        order: &[u8],
+    ) -> Result<Vec<Vec<Envelope>>> {
+        let context = Recipient::context(order);
+        let seal = |escrow| {
+            Ok(vec![Envelope::seal(
+                &self.share(charter, escrow)?,
+                &to.key,
+                &context,
+            )?])
+        };
+        charter.escrows.iter().map(seal).collect()
+    }
+
+    pub(crate) fn share(&self, charter: &Charter, escrow: &Escrow) -> Result<Part> {
+        let number = charter.terms.number(&self.officer)?;
+        let open = |part| self.open(part, &charter.context(escrow));
+        let parts = escrow.shares.get(usize::from(number) - 1);
+        let parts = parts.and_then(|parts| parts.iter().map(open).collect::<Option<Vec<_>>>());
+        let parts =
+            parts.with_context(|| format!("the share of {} does not open", self.officer.name))?;
+        Ok(Part(number, Part::interpolate(&parts)))
     }
 }
