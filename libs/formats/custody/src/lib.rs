@@ -1,10 +1,7 @@
-//! Who may change a service, and who can bring it back. There is no database or network here.
+//! What officers and operators do with charters and orders: files, passphrases and shares.
 //!
-//! A [`Charter`] names a service's officers, its master keys and whom it trusts. The service's token
-//! signs it. It changes only by an [`Order`] that enough of its officers have signed.
+//! The types and the checks that a SAM's core needs too are in `muhar-portable`, and are offered here.
 
-mod charter;
-mod master_key;
 mod officer;
 mod order;
 mod shares;
@@ -12,9 +9,12 @@ mod terms;
 #[cfg(test)]
 mod tests;
 
-pub use charter::{Charter, Escrow, MasterKey};
-pub use master_key::{KeyKind, KeyName, KeyRecord};
-pub use officer::{Officer, OfficerKey};
-pub use order::{Action, Authorised, Brief, Order, OrderFile};
-pub use shares::{RecoveryKeys, RecoverySecret};
-pub use terms::{KeyBackup, Terms, Trust};
+pub use muhar_protocol::custody::{
+    Action, Aim, Authorised, Brief, Charter, DEVICE_IDENTITY, Escrow, KeyBackup, KeyKind, KeyName,
+    KeyRecord, MasterKey, Officer, Order, Recipient, RecoveryKeys, RecoverySecret, SHARE_RECIPIENT,
+    SignedOrder, Terms, Trust,
+};
+pub use officer::OfficerKey;
+pub use order::OrderFile;
+pub use shares::recover;
+pub use terms::read_terms;

@@ -1,91 +1,17 @@
-//! An order: drafted at the service, signed by officers one at a time, and checked by the service.
-//!
-//! No order can sign for a subscriber or set a PIN, since [`Action`] has no way to say so (I3).
+//! An order's file: how it is drafted, shown to an officer and signed.
 
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
-use jiff::{SignedDuration, Timestamp};
-use muhar_protocol::{
-    Blob, CertificateId, Digest, Envelope, OfficerName, OrderId, Signed, Standing, Statement,
-    Username, hash_fields,
-};
+use jiff::Timestamp;
+use muhar_protocol::custody::{Approval, SignedOrder};
+use muhar_protocol::{Blob, Digest, OrderId, Signed, Software, Unsigned};
 use serde::{Deserialize, Serialize};
 
-use crate::{Charter, OfficerKey, Terms};
-
-const LIFETIME: SignedDuration = SignedDuration::from_hours(7 * 24);
+use crate::{Action, Aim, Authorised, Brief, Charter, OfficerKey, Order, Recipient};
 
 #[derive(Deserialize, Serialize)]
-#[serde(deny_unknown_fields)]
-pub struct Order {
-    pub id: OrderId,
-    pub expires: Timestamp,
-    pub action: Action,
-    /// For a `resume`: when the key's standing last changed, which is how its suspension is named.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    since: Option<Timestamp>,
-    /// As it stood when the order was drafted.
-    charter: Signed<Brief>,
-}
-
-#[derive(Deserialize, Serialize)]
-#[serde(rename_all = "lowercase", deny_unknown_fields)]
-pub enum Action {
-    Amend(Terms),
-    /// Make the next generation of master keys.
-    Rotate,
-    Key {
-        account: Username,
-        certificate_id: CertificateId,
-        standing: Standing,
-    },
-}
-
-/// What an order shows of a charter. Orders travel, so it has no wrapped key (I4).
-#[derive(Clone, Deserialize, Serialize)]
-pub struct Brief(Charter);
-
-impl Statement for Brief {
-    const LABEL: &str = "muhar/1 charter in brief";
-}
-
-impl Brief {
-    /// It has the sealed shares only if the action hands them on.
-    pub fn of(charter: &Charter, action: &Action) -> Self {
-        let mut brief = charter.clone();
-        brief.keys.clear();
-        if action.next_quorum(charter).is_none() {
-            brief.escrows.clear();
-        }
-        Self(brief)
-    }
-}
-
-/// What officers pass from hand to hand.
-#[derive(Deserialize, Serialize)]
-#[serde(deny_unknown_fields)]
-pub struct OrderFile {
-    muhar_order: u8,
-    /// The exact JSON that is signed.
-    order: Blob,
-    approvals: Vec<Approval>,
-}
-
-#[derive(Clone, Deserialize, Serialize)]
-#[serde(deny_unknown_fields)]
-struct Approval {
-    officer: OfficerName,
-    /// Where the quorum changes: for each escrow, a part for each next officer.
-    parts: Vec<Vec<Envelope>>,
-    signature: Blob,
-}
-
-/// An order that enough of the service's present officers have signed. Only the check makes one.
-pub struct Authorised {
-    order: Order,
-    approvals: Vec<Approval>,
-}
+pub struct OrderFile(pub SignedOrder);
 
 impl OrderFile {
     pub fn draft(charter: Signed<Brief>, action: Action, now: Timestamp) -> Result<Self> {
@@ -100,18 +26,37 @@ impl OrderFile {
         now: Timestamp,
     ) -> Result<Self> {
         let order = Order {
-            id: OrderId::random(),
-            expires: now + LIFETIME,
+            id: recipient(&action)?.map_or(OrderId::random(), |recipient| recipient.order),
+            expires: now + Order::LIFETIME,
             action,
             since,
             charter,
         };
-        let file = Self {
+        let file = Self(SignedOrder {
             muhar_order: 1,
             order: Blob(serde_json::to_vec(&order)?),
             approvals: Vec::new(),
-        };
+        });
         file.open().map(|_| file)
+    }
+
+    /// It needs no key of the service's, since those may be lost.
+    pub fn draft_recovery(
+        charter: &Charter,
+        aim: Aim,
+        recipient: Option<Signed<Recipient>>,
+        now: Timestamp,
+    ) -> Result<Self> {
+        let action = Action::Recover { aim, recipient };
+        Self::draft(
+            Unsigned::new(&Brief::of(charter, &action)).leave(),
+            action,
+            now,
+        )
+    }
+
+    pub fn action(&self) -> Result<Action> {
+        Ok(self.open()?.0.action)
     }
 
     pub fn read(path: &Path) -> Result<Self> {
@@ -145,6 +90,7 @@ impl OrderFile {
                 let ends = |since| format!("Ends        no suspension that began after {since:.0}");
                 lines.extend(order.since.map(ends));
             }
+            Action::Recover { aim, .. } => lines.extend(aim_in_words(aim)),
             Action::Amend(terms) => {
                 lines.push(format!(
                     "Action      amend revision {} of the charter; - goes and + comes",
@@ -163,14 +109,27 @@ impl OrderFile {
         if order.action.next_quorum(&charter).is_some() {
             lines.push("Warning     signing passes your share to these officers, even if the order is never applied".into());
         }
+        if let Some(recipient) = recipient(&order.action)? {
+            lines.push(format!("Recipient   {}", recipient.fingerprint()));
+            let going_back = |entries| {
+                format!(
+                    "In use      its log has {entries} entries now, and any after that time will be lost"
+                )
+            };
+            lines.extend(recipient.entries.map(going_back));
+            lines.push("Warning     signing releases your share to the recipient, even if the order is never applied".into());
+        }
         lines.push(self.progress()?);
         Ok(lines)
     }
 
     pub fn progress(&self) -> Result<String> {
         let (order, charter) = self.open()?;
-        let valid = self.valid(&charter, &order.action);
-        let names: Vec<_> = valid.map(|approval| approval.officer.as_str()).collect();
+        let valid = self.0.valid(&Software, &charter, &order.action);
+        let names: Vec<_> = valid
+            .iter()
+            .map(|approval| approval.officer.as_str())
+            .collect();
         let (given, needed) = (names.len(), order.needed(&charter));
         let names = names.join(", ");
         let line = format!("Signatures  {given} of the {needed} needed  {names}");
@@ -178,17 +137,47 @@ impl OrderFile {
     }
 
     pub fn sign(&mut self, key: &OfficerKey, now: Timestamp) -> Result<()> {
+        self.sign_for(key, None, now)
+    }
+
+    /// Whoever carries an order could put in a recipient of their own, so the officer names it too.
+    pub fn check_recipient(&self, named: Option<Digest>) -> Result<()> {
+        let fingerprint = recipient(&self.action()?)?.map(|recipient| recipient.fingerprint());
+        ensure!(
+            fingerprint == named,
+            match (fingerprint, named) {
+                (None, _) => "--recipient: this order releases no share",
+                (_, None) =>
+                    "this order releases your share; give --recipient the fingerprint that the device's keeper told you, and not the one shown here",
+                _ => "--recipient: the order would release your share to another device",
+            }
+        );
+        Ok(())
+    }
+
+    pub fn sign_for(
+        &mut self,
+        key: &OfficerKey,
+        named: Option<Digest>,
+        now: Timestamp,
+    ) -> Result<()> {
         let (order, charter) = self.open()?;
         order.check_time(now)?;
+        self.check_recipient(named)?;
         charter.terms.number(&key.officer)?;
-        let parts = match order.action.next_quorum(&charter) {
-            Some(next) => charter.hand_over(key, next)?,
-            None => Vec::new(),
+        let parts = match (
+            order.action.next_quorum(&charter),
+            recipient(&order.action)?,
+        ) {
+            (Some(next), _) => key.hand_over(&charter, next)?,
+            (_, Some(to)) => key.release(&charter, &to, &self.0.order)?,
+            _ => Vec::new(),
         };
-        let signature = key.sign(&self.digest(&parts))?;
-        self.approvals
+        let signature = key.sign(&self.0.digest(&parts))?;
+        self.0
+            .approvals
             .retain(|approval| approval.officer != key.officer.name);
-        self.approvals.push(Approval {
+        self.0.approvals.push(Approval {
             officer: key.officer.name.clone(),
             parts,
             signature,
@@ -198,148 +187,35 @@ impl OrderFile {
 
     /// The service's check. `present` is its own charter, and never the order's copy.
     pub fn authorise(self, present: &Charter, now: Timestamp) -> Result<Authorised> {
-        let (order, then) = self.open()?;
-        ensure!(
-            then.installation == present.installation,
-            "the order is for another service or installation"
-        );
-        order.check_time(now)?;
-        // So an order that changes the charter works once. The SAM remembers the others.
-        ensure!(
-            matches!(order.action, Action::Key { .. })
-                || serde_json::to_vec(&then)?
-                    == serde_json::to_vec(&Brief::of(present, &order.action))?,
-            "the order is for revision {} of the charter, which has since changed or is this order's own result; draft it again if it is still wanted",
-            then.revision
-        );
-        let approvals: Vec<_> = self.valid(present, &order.action).cloned().collect();
-        let (given, needed) = (approvals.len(), order.needed(present));
-        ensure!(
-            given >= needed,
-            "the order has {given} of the {needed} officers' signatures that it needs"
-        );
-        Ok(Authorised { order, approvals })
+        self.0.authorise(&Software, present, now)
     }
 
     fn open(&self) -> Result<(Order, Charter)> {
-        ensure!(self.muhar_order == 1, "the order is from a later release");
-        let order: Option<Order> = serde_json::from_slice(&self.order).ok();
-        let order = order.context("the order is damaged")?;
-        let charter = Charter::inside(&order.charter, |brief| brief.0)?;
-        if let Action::Amend(terms) = &order.action {
-            terms.check(&charter.service)?;
-            ensure!(
-                terms.key_backup == charter.terms.key_backup,
-                "`key_backup` is fixed at the ceremony"
-            );
-            ensure!(
-                *terms != charter.terms || !charter.struck_off.is_empty(),
-                "the ceremony file says what the charter already says"
-            );
-        }
-        Ok((order, charter))
-    }
-
-    /// One for each officer who has signed. One who is struck off counts only for an amendment that
-    /// could not be made otherwise.
-    fn valid<'a>(
-        &'a self,
-        charter: &'a Charter,
-        action: &Action,
-    ) -> impl Iterator<Item = &'a Approval> + use<'a> {
-        let (officers, struck_off) = (&charter.terms.officers, &charter.struck_off);
-        let remaining = officers.len().saturating_sub(struck_off.len());
-        let needs_all =
-            matches!(action, Action::Amend(_)) && remaining < charter.terms.threshold.into();
-        let serving = officers
-            .iter()
-            .filter(move |officer| needs_all || !struck_off.contains(&officer.name));
-        serving.filter_map(|officer| {
-            self.approvals.iter().find(|approval| {
-                approval.officer == officer.name
-                    && officer.has_signed(&self.digest(&approval.parts), &approval.signature)
-            })
-        })
-    }
-
-    fn digest(&self, parts: &[Vec<Envelope>]) -> Digest {
-        let parts = serde_json::to_vec(parts).expect("envelopes are plain data");
-        hash_fields(&[b"muhar/1 order", &self.order, &parts])
+        self.0.open(&Software)
     }
 }
 
-impl Action {
-    pub(crate) fn next_quorum(&self, charter: &Charter) -> Option<&Terms> {
-        match self {
-            Self::Amend(next) if !next.has_quorum_of(&charter.terms) => Some(next),
-            _ => None,
-        }
+fn recipient(action: &Action) -> Result<Option<Recipient>> {
+    match action {
+        Action::Recover {
+            recipient: Some(signed),
+            ..
+        } => Recipient::self_signed(&Software, signed).map(Some),
+        _ => Ok(None),
     }
 }
 
-impl Order {
-    /// Whether it may end a suspension that began then. One that names none ends any that came before it.
-    pub fn ends_suspension_of(&self, since: Timestamp) -> bool {
-        self.since
-            .map_or(since <= self.expires - LIFETIME, |named| named == since)
-    }
-
-    fn needed(&self, charter: &Charter) -> usize {
-        match self.action {
-            Action::Key { .. } => 1,
-            Action::Amend(_) | Action::Rotate => charter.terms.threshold.into(),
-        }
-    }
-
-    fn check_time(&self, now: Timestamp) -> Result<()> {
-        ensure!(
-            now < self.expires,
-            "the order ran out at {:.0}; draft it again",
-            self.expires
-        );
-        ensure!(
-            self.expires <= now + LIFETIME + SignedDuration::from_hours(24),
-            "the order lasts over a week; check the clocks"
-        );
-        Ok(())
-    }
-}
-
-impl Authorised {
-    pub fn order(&self) -> &Order {
-        &self.order
-    }
-
-    pub fn officers(&self) -> Vec<OfficerName> {
-        let approvals = self.approvals.iter();
-        approvals.map(|approval| approval.officer.clone()).collect()
-    }
-
-    /// Puts an amendment into the charter. A new quorum gets its shares from the approvals.
-    pub fn amend(&self, charter: &mut Charter) -> Result<()> {
-        let Action::Amend(terms) = &self.order.action else {
-            return Ok(());
-        };
-        if self.order.action.next_quorum(charter).is_some() {
-            // One spoiled part would spoil every share, so take no more than are needed, and those
-            // of officers who are leaving last.
-            let mut dealers: Vec<_> = self.approvals.iter().collect();
-            let is_leaving =
-                |name: &OfficerName| terms.officers.iter().all(|next| next.name != *name);
-            dealers.sort_by_key(|dealer| is_leaving(&dealer.officer));
-            dealers.truncate(charter.terms.threshold.into());
-            for (at, escrow) in charter.escrows.iter_mut().enumerate() {
-                let parts_for = |officer: usize| {
-                    let part = |dealer: &&Approval| dealer.parts.get(at)?.get(officer).cloned();
-                    dealers.iter().map(part).collect::<Option<_>>()
-                };
-                let shares: Option<_> = (0..terms.officers.len()).map(parts_for).collect();
-                escrow.shares =
-                    shares.context("an officer's signature came without their shares")?;
-            }
-        }
-        charter.terms = terms.clone();
-        charter.struck_off.clear();
-        Ok(())
+fn aim_in_words(aim: &Aim) -> Vec<String> {
+    match aim {
+        Aim::Join => vec!["Action      bring the master keys to a further token".into()],
+        Aim::Restore { as_of } => vec![format!(
+            "Action      restore the service as it stood at {as_of:.0}"
+        )],
+        Aim::Move { entries, log_key } => vec![
+            format!(
+                "Action      move the SAM into a device, with a log of at least {entries} entries"
+            ),
+            format!("Log key     {}", log_key.escape_debug()),
+        ],
     }
 }

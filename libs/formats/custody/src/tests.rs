@@ -1,6 +1,7 @@
 use jiff::{SignedDuration, Timestamp};
 use muhar_pki::{KeyAlgorithm, PrivateKey};
-use muhar_protocol::{CertificateId, Signed, Standing, Unsigned};
+use muhar_protocol::custody::Part;
+use muhar_protocol::{CertificateId, Signed, Software, Standing, Unsigned};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
@@ -33,8 +34,8 @@ impl Site {
     fn new(terms: Terms) -> Self {
         let token = PrivateKey::generate(KeyAlgorithm::P256).unwrap();
         let secret = muhar_pki::random().into();
-        let mut charter = Charter::new("kyc", token.public_key(), terms, NOW);
-        charter.add_escrow(1, &secret).unwrap();
+        let mut charter = Charter::new("kyc", &token.public_key().to_der(), terms, NOW);
+        charter.add_escrow(&Software, 1, &secret).unwrap();
         Self {
             token,
             charter,
@@ -127,14 +128,14 @@ proptest! {
             let signers = keys.len().min(usize::from(site.charter.terms.threshold) + extra_signers);
             let order = site.order(Action::Amend(terms(threshold, &next)), &keys[..signers]);
             order.authorise(&site.charter, NOW).unwrap().amend(&mut site.charter).unwrap();
-            prop_assert!(site.charter.recover(&keys).is_err());
+            prop_assert!(recover(&site.charter, &keys).is_err());
 
             keys = next;
             keys.rotate_left(turn % (threshold + spare));
-            prop_assert_eq!(&site.charter.recover(&keys[..threshold]).unwrap()[0].1, &site.secret);
-            prop_assert!(site.charter.recover(&keys[..threshold - 1]).is_err());
-            let fewer: Vec<_> = keys[..threshold - 1].iter().collect();
-            prop_assert_ne!(&site.charter.guess(&fewer), &site.secret);
+            prop_assert_eq!(&recover(&site.charter, &keys[..threshold]).unwrap()[0].1, &site.secret);
+            prop_assert!(recover(&site.charter, &keys[..threshold - 1]).is_err());
+            let fewer: Vec<_> = keys[..threshold - 1].iter().map(|key| key.share(&site.charter, &site.charter.escrows[0]).unwrap()).collect();
+            prop_assert_ne!(&Part::interpolate(&fewer), &site.secret);
         }
     }
 }
