@@ -1,0 +1,67 @@
+//! Whom the SAM believes, as its charter says. The KMS is not among them.
+
+use alloc::vec::Vec;
+
+use jiff::SignedDuration;
+use muhar_portable::api::Code;
+use muhar_portable::custody::Charter;
+use muhar_portable::{Blob, Digest, Service, TransportKey};
+use muhar_x509::{Certificate, key_bits};
+
+use crate::platform::state;
+use crate::state::later;
+use crate::{Platform, Result, Trust, keys};
+
+/// Of the signed transport key. So a `Trust` is made afresh well within this time.
+const OFFER_LIFETIME: SignedDuration = SignedDuration::from_hours(24);
+
+impl Trust {
+    pub fn new(platform: &impl Platform, charter: Charter) -> Result<Self> {
+        let unfit = || Code::BadRequest.because("the charter is not a SAM's");
+        let terms = charter.terms.trust.as_ref().ok_or_else(unfit)?;
+        let mut transport_keys = Vec::new();
+        for (name, key) in charter.versions(keys::TRANSPORT) {
+            transport_keys.push(transport_key(
+                platform,
+                Service::Sam,
+                name.version(),
+                &key.record.witness,
+            )?);
+        }
+        let present = transport_keys
+            .iter()
+            .find(|key| key.version == charter.generation);
+        Ok(Self {
+            hosting: terms.hosting,
+            requires_passkey: terms.require_passkey,
+            kyc: terms.kyc_key.clone(),
+            kyc_hash: Digest::of(&key_bits(&terms.kyc_key).ok_or_else(unfit)?),
+            issuer: Certificate::from_der(&terms.ca_certificate).map_err(|_| unfit())?,
+            encryption_key: state(platform, keys::IDENTITY, present.ok_or_else(unfit)?)?,
+            transport_keys,
+            charter,
+        })
+    }
+
+    pub(crate) fn has_issued(&self, platform: &impl Platform, certificate: &Certificate) -> bool {
+        let signed = certificate.signed_by(&self.issuer);
+        signed.is_some_and(|(digest, signature)| {
+            platform.verify(&self.issuer.key(), &digest, signature)
+        })
+    }
+}
+
+pub(crate) fn transport_key(
+    platform: &impl Platform,
+    service: Service,
+    version: u32,
+    key: &[u8],
+) -> Result<TransportKey> {
+    Ok(TransportKey {
+        service,
+        version,
+        point: Blob(key_bits(key).unwrap_or_default()),
+        expires: later(platform.now(), OFFER_LIFETIME),
+        suite: platform.suite()?,
+    })
+}
