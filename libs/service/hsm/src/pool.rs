@@ -103,7 +103,7 @@ impl Pool {
     }
 
     /// Gives the time for which to wait.
-    pub(crate) fn submit(&self, lane: Lane, job: Job) -> Result<Duration, Error> {
+    pub(crate) fn submit(&self, lane: Lane, is_urgent: bool, job: Job) -> Result<Duration, Error> {
         let (mut state, lane) = (self.lock(), lane as usize);
         if state.health == Health::Down {
             return Err(Error::Down);
@@ -111,7 +111,10 @@ impl Pool {
         if state.queues[lane].len() >= MAX_WAITING[lane] {
             return Err(Error::Busy);
         }
-        state.queues[lane].push_back(job);
+        match is_urgent {
+            true => state.queues[lane].push_front(job),
+            false => state.queues[lane].push_back(job),
+        }
         let deadline = state.deadlines[lane];
         drop(state);
         self.work[lane].notify_one();
