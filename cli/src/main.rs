@@ -50,6 +50,9 @@ enum Command {
     Kyc(services::Service<services::Kyc>),
     /// The certifying authority.
     Ca(services::Service<services::Ca>),
+    /// The device that a resident SAM runs in.
+    #[command(name = "device")]
+    Device(muhar_device::Arguments),
     /// SoftHSM tokens, for trials.
     #[command(subcommand)]
     Softhsm(services::Softhsm),
@@ -58,7 +61,10 @@ enum Command {
 }
 
 fn main() {
-    let command = Command::parse();
+    let command = match Command::parse() {
+        Command::Device(arguments) => muhar_device::run(arguments),
+        other => other,
+    };
     let is_serving = match &command {
         Command::Kms(service) => matches!(service.command, None | Some(services::Kms::Serve)),
         Command::Kyc(service) => matches!(service.command, None | Some(services::Kyc::Serve)),
@@ -75,6 +81,7 @@ fn main() {
             Command::Kms(service) => services::kms(service).await,
             Command::Kyc(service) => services::kyc(service).await,
             Command::Ca(service) => services::ca(service).await,
+            Command::Device(_) => unreachable!("it has a runtime of its own"),
             Command::Softhsm(command) => services::softhsm(command),
             Command::Officer(command) => officer::run(command),
             Command::Bench(arguments) => bench::run(arguments).await,

@@ -6,7 +6,7 @@ use std::io::{Read, Write};
 
 use anyhow::{Context, Result, ensure};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
-pub use process::{REFUSED, begin, exit};
+pub use process::{REFUSED, STOP_WITH_PARENT, begin, exit};
 use zeroize::Zeroizing;
 
 const MAX_INPUT_BYTES: usize = 64 << 10;

@@ -8,6 +8,9 @@ use rustix::process::{self, DumpableBehavior, Resource, Rlimit};
 /// The exit status after a token has refused its PIN, which tells a supervisor not to try again.
 pub const REFUSED: i32 = 77;
 
+/// With this variable set, a service gets SIGTERM when its parent ends.
+pub const STOP_WITH_PARENT: &str = "MUHAR_STOP_WITH_PARENT";
+
 /// Turns core dumps off, so call it before any secret is read.
 pub fn begin() -> Result<()> {
     // I9. The limit stops a core file. The flag also stops a core handler, and a debugger that
