@@ -18,7 +18,7 @@ use tokio::time::{Instant, sleep_until};
 use crate::checkpointer::Checkpointer;
 use crate::head::{Head, OwnLog};
 use crate::writer::{Job, Writer};
-use crate::{KeyStore, StoredLog};
+use crate::{KeyStore, Relay, StoredLog};
 
 const MAX_WAITING: usize = 4096;
 /// Between checkpoints. It bounds the wear on the token, and leaves each entry covered in a second.
@@ -58,6 +58,11 @@ impl Settings {
         self.key_file.as_deref()
     }
 
+    /// The least time between checkpoints.
+    pub fn pace(&self) -> Duration {
+        PACE.max(Duration::from_secs(self.checkpoint_seconds.into()))
+    }
+
     pub(crate) fn log_name(&self, service: &str) -> Result<String> {
         let node = &self.node;
         let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || byte == b'-';
@@ -80,11 +85,16 @@ impl Settings {
 #[derive(Clone)]
 pub struct Log {
     store: Store,
-    queue: mpsc::Sender<Job>,
+    keeper: Keeper,
     name: Arc<str>,
     /// Whether the last write failed.
     is_failing: Arc<AtomicBool>,
-    checkpointer: Arc<Mutex<Checkpointer>>,
+}
+
+#[derive(Clone)]
+enum Keeper {
+    ThisProcess(mpsc::Sender<Job>, Arc<Mutex<Checkpointer>>),
+    Device(Arc<dyn Relay>),
 }
 
 impl Log {
@@ -137,8 +147,7 @@ impl Log {
     pub async fn open(settings: &Settings, token: Option<&Token>, store: &Store) -> Result<Self> {
         let (stored_log, key_store) = (settings.stored_log(store)?, settings.key_store(token)?);
         let name = stored_log.name.clone();
-        let pace = PACE.max(Duration::from_secs(settings.checkpoint_seconds.into()));
-        let opened = Self::check_and_start(stored_log, key_store, pace).await;
+        let opened = Self::check_and_start(stored_log, key_store, settings.pace()).await;
         opened.with_context(|| format!("the audit log {name} cannot be used (for the ways on, see \"A damaged log\" in docs/operations.md)"))
     }
 
@@ -176,37 +185,70 @@ impl Log {
         tokio::spawn(writer.run(jobs, key_store));
         Ok(Self {
             store,
-            queue,
+            keeper: Keeper::ThisProcess(queue, checkpointer),
             name,
             is_failing: Arc::default(),
-            checkpointer,
         })
+    }
+
+    /// One that a device keeps.
+    pub fn relayed(stored_log: &StoredLog, relay: Arc<dyn Relay>) -> Self {
+        Self {
+            store: stored_log.store.clone(),
+            keeper: Keeper::Device(relay),
+            name: stored_log.name().into(),
+            is_failing: Arc::default(),
+        }
     }
 
     pub fn store(&self) -> &Store {
         &self.store
     }
 
-    /// Makes the changes and their entries durable together, or neither.
+    /// Makes the changes and their entries durable together, or neither. With a device, the changes go first.
     pub async fn commit(
         &self,
         changes: impl IntoIterator<Item = Statement>,
         entries: impl IntoIterator<Item = Entry>,
     ) -> Result<(), Error> {
-        let (reply, outcome) = oneshot::channel();
-        let job = Job {
-            changes: changes.into_iter().collect(),
-            entries: entries.into_iter().collect(),
-            reply,
+        let (changes, entries): (Vec<_>, Vec<_>) =
+            (changes.into_iter().collect(), entries.into_iter().collect());
+        let outcome = match &self.keeper {
+            Keeper::ThisProcess(queue, _) => {
+                let (reply, outcome) = oneshot::channel();
+                let full = |_| Error::Log(format!("{MAX_WAITING} writes are already waiting"));
+                queue
+                    .try_send(Job {
+                        changes,
+                        entries,
+                        reply,
+                    })
+                    .map_err(full)?;
+                let stopped = |_| Err(Error::Log("its writer has stopped".into()));
+                outcome.await.unwrap_or_else(stopped)
+            }
+            Keeper::Device(relay) => self.relay(&**relay, changes, entries).await,
         };
-        let full = |_| Error::Log(format!("{MAX_WAITING} writes are already waiting"));
-        self.queue.try_send(job).map_err(full)?;
-        let stopped = |_| Err(Error::Log("its writer has stopped".into()));
-        let outcome = outcome.await.unwrap_or_else(stopped);
         if matches!(outcome, Err(Error::Log(_))) {
             self.is_failing.store(true, Ordering::Relaxed);
         }
         outcome
+    }
+
+    async fn relay(
+        &self,
+        relay: &dyn Relay,
+        changes: Vec<Statement>,
+        entries: Vec<Entry>,
+    ) -> Result<(), Error> {
+        match self.store.commit(changes).await {
+            Err(error @ Error::Database(_)) => return Err(Error::Log(error.to_string())),
+            other => other?,
+        }
+        for entry in entries {
+            relay.record(entry).await?;
+        }
+        Ok(())
     }
 
     /// Fails unless an entry could be written now.
@@ -249,7 +291,9 @@ impl Log {
         self.record(Entry::by_operator(Event::Started)).await?;
         let outcome = run.await;
         self.record(Entry::by_operator(Event::Stopped)).await?;
-        self.checkpointer.lock().await.is_over = true;
+        if let Keeper::ThisProcess(_, checkpointer) = &self.keeper {
+            checkpointer.lock().await.is_over = true;
+        }
         self.finish().await.map(|()| outcome)
     }
 
@@ -263,7 +307,10 @@ impl Log {
 
     /// Anchors and signs all that has been written.
     pub async fn finish(&self) -> Result<()> {
-        let finished = self.checkpointer.lock().await.checkpoint().await;
+        let finished = match &self.keeper {
+            Keeper::ThisProcess(_, checkpointer) => checkpointer.lock().await.checkpoint().await,
+            Keeper::Device(relay) => relay.checkpoint().await,
+        };
         finished.context("cannot sign the audit log's checkpoint")
     }
 }

@@ -3,11 +3,12 @@
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
-use muhar_audit::{Entry, Event, Outcome};
+use muhar_audit::{Entry, Event, Frontier, Outcome};
 use muhar_database::{Error, Statement, sql};
+use muhar_protocol::ResCode;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
-use tlog_tiles::record_hash;
+use tlog_tiles::{Hash, record_hash};
 use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::time::{Instant, sleep_until};
 
@@ -67,7 +68,8 @@ impl Writer {
             match self.own_log.stored_log.store.commit(statements).await {
                 Ok(()) => {
                     self.head = head;
-                    group.iter().flat_map(|job| &job.entries).for_each(count);
+                    let entries = group.iter().flat_map(|job| &job.entries);
+                    entries.for_each(|entry| count((entry.event, entry.outcome)));
                     return Ok(());
                 }
                 Err(Error::Conflict) => {}
@@ -96,17 +98,15 @@ impl Writer {
             let rest = &fields[1..];
             let line = format!(r#"{{"v":1,"log":"{name}","seq":{seq},"prev":"{prev}",{rest}"#);
             head.last = record_hash(line.as_bytes());
-            let hashes = head.tree.push(head.last);
-            let hashes: Vec<_> = hashes.iter().flat_map(|hash| hash.0).collect();
-            let is_signing = (entry.event, entry.outcome) == (Event::Signed, Outcome::Ok);
-            let res_code = entry.res_code.filter(|_| is_signing);
-            let insert = sql("INSERT INTO audit_entries VALUES ($1, $2, $3, $4, $5)")
-                .bind(name)
-                .bind(seq as i64)
-                .bind(line)
-                .bind(&hashes[..])
-                .bind(res_code.map(|code| code.to_string()).unwrap_or_default());
-            rows.push(insert);
+            let event = (entry.event, entry.outcome);
+            rows.push(row(
+                name,
+                &mut head.tree,
+                head.last,
+                line,
+                event,
+                entry.res_code,
+            ));
         }
         let advance =
             sql("UPDATE audit_logs SET size = $2, head = $3 WHERE name = $1 AND head = $4")
@@ -120,16 +120,33 @@ impl Writer {
     }
 }
 
+/// Adds a line's leaf to the tree, and gives the statement that stores it.
+pub(crate) fn row(
+    log: &str,
+    tree: &mut Frontier,
+    leaf: Hash,
+    line: String,
+    event: (Event, Outcome),
+    res_code: Option<ResCode>,
+) -> Statement {
+    let seq = tree.size() as i64;
+    let hashes: Vec<_> = tree.push(leaf).iter().flat_map(|hash| hash.0).collect();
+    let res_code = res_code.filter(|_| event == (Event::Signed, Outcome::Ok));
+    sql("INSERT INTO audit_entries VALUES ($1, $2, $3, $4, $5)")
+        .bind(log)
+        .bind(seq)
+        .bind(line)
+        .bind(&hashes[..])
+        .bind(res_code.map(|code| code.to_string()).unwrap_or_default())
+}
+
 /// Durable entries, by event and outcome.
 pub static EVENTS: LazyLock<Family<[(&str, String); 2], Counter>> = LazyLock::new(Family::default);
 
-fn count(entry: &Entry) {
+pub(crate) fn count((event, outcome): (Event, Outcome)) {
     fn word(value: impl serde::Serialize) -> String {
         serde_json::json!(value).as_str().unwrap_or_default().into()
     }
-    let labels = [
-        ("event", word(entry.event)),
-        ("outcome", word(entry.outcome)),
-    ];
+    let labels = [("event", word(event)), ("outcome", word(outcome))];
     EVENTS.get_or_create(&labels).inc();
 }
