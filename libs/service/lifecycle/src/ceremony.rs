@@ -2,29 +2,66 @@
 
 use std::path::Path;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use jiff::Timestamp;
 use muhar_audit::{Entry, Event};
 use muhar_audit_writer::{Log, SavedAnchors};
-use muhar_custody::{Charter, KeyBackup, KeyKind, KeyName, MasterKey, RecoverySecret, Terms};
+use muhar_custody::{
+    Charter, KeyBackup, KeyKind, KeyName, MasterKey, RecoverySecret, Terms, read_terms,
+};
 use muhar_database::{Store, sql};
 use muhar_hsm::{Device, Token, Trial};
-use muhar_protocol::Digest;
+use muhar_protocol::{Digest, Software};
 use muhar_terminal::print;
 
 use crate::undo::Undo;
-use crate::{Lifecycle, Node, Service};
+use crate::{Lifecycle, Node, Service, Step};
 
 pub(crate) async fn hold<S: Lifecycle>(service: &S, file: &Path) -> Result<()> {
-    let (terms, mut undo) = (Terms::read(file, S::SCHEMA.service)?, Undo::default());
-    let held = create(service, terms, &mut undo).await;
-    let (node, introduction) = undo.if_failed(held).await?;
+    let (node, introduction) = if service.is_resident() {
+        let node = create_in_device(service, file).await?;
+        let introduction = service.introduce(&node).await?;
+        (node, introduction)
+    } else {
+        let (terms, mut undo) = (read_terms(file, S::SCHEMA.service)?, Undo::default());
+        let held = create(service, terms, &mut undo).await;
+        undo.if_failed(held).await?
+    };
     transcript(service, &node).await?;
     node.store().close().await;
     eprintln!(
         "\nThe ceremony is done. {introduction}\nGive each officer this transcript, and auditors the log key."
     );
     Ok(())
+}
+
+/// One that was cut short goes on where it stopped.
+async fn create_in_device<S: Lifecycle>(service: &S, file: &Path) -> Result<Node> {
+    let (terms, database) = (
+        read_terms(file, S::SCHEMA.service)?,
+        service.parts().database,
+    );
+    let has_begun = Store::has_tables(database, &S::SCHEMA).await;
+    let in_use = "the device is in use, and a ceremony never overwrites";
+    ensure!(
+        has_begun
+            || service
+                .offer()
+                .await?
+                .unverified()
+                .is_some_and(|offer| offer.entries.is_none()),
+        in_use
+    );
+    service.prepare()?;
+    let store = match has_begun {
+        true => Store::open(database, &S::SCHEMA).await?,
+        false => Store::create(database, &S::SCHEMA).await?,
+    };
+    service
+        .resident(&store)?
+        .carry_out(Step::Found(terms))
+        .await?;
+    Node::assemble(service, None, &store).await
 }
 
 /// Gives the node, and the sentence that introduces it.
@@ -63,9 +100,9 @@ async fn create<'a, S: Lifecycle>(
     }
     key_store.create_key(!parts.audit.use_p256).await?;
     let standby = key_store.standby_key().await?;
-    let mut charter = Charter::new(name, &standby, terms, Timestamp::now());
+    let mut charter = Charter::new(name, &standby.to_der(), terms, Timestamp::now());
     charter.keys = keys;
-    charter.add_escrow(1, &secret)?;
+    charter.add_escrow(&Software, 1, &secret)?;
     drop(secret);
 
     let signed = key_store.state(&charter).await?;

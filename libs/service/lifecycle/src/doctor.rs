@@ -2,9 +2,10 @@
 
 use anyhow::{Result, anyhow, ensure};
 use jiff::Timestamp;
-use muhar_custody::Charter;
+use muhar_custody::{Charter, DEVICE_IDENTITY, SHARE_RECIPIENT};
 use muhar_database::Store;
 use muhar_hsm::{Device, Settings, Token};
+use muhar_protocol::Software;
 
 use crate::clock::in_words;
 use crate::node::{master_keys, stored_charter};
@@ -27,7 +28,7 @@ pub(crate) async fn examine<S: Lifecycle>(service: &S) -> Result<()> {
     let mut charter = None;
     if let Some(store) = &store {
         let signed = stored_charter(store).await;
-        let stored = signed.and_then(|signed| Charter::self_signed(&signed));
+        let stored = signed.and_then(|signed| Charter::self_signed(&Software, &signed));
         charter = doctor.check("charter", stored, "restore the database from a backup");
     }
     let mut verdict = Vec::new();
@@ -142,7 +143,7 @@ async fn keys<S: Service>(
     let remedy = "find out who made the other, and delete it with the vendor's tools";
     doctor.check("each label names one key", outcome, remedy);
 
-    let Some(charter) = charter else {
+    let Some(charter) = charter.filter(|charter| charter.device.is_none()) else {
         return Ok(());
     };
     for (name, key) in master_keys(service, charter)? {
@@ -156,7 +157,13 @@ async fn keys<S: Service>(
         let outcome = token.run(check).await;
         doctor.check(&format!("{name} and its attributes"), outcome, &remedy);
     }
-    labels.remove(&muhar_audit_writer::SIGNING.to_string());
+    for own in [
+        muhar_audit_writer::SIGNING,
+        DEVICE_IDENTITY,
+        SHARE_RECIPIENT,
+    ] {
+        labels.remove(&own.to_string());
+    }
     for label in labels.keys() {
         doctor.note(format!(
             "{label:?} is in the token and not in the charter; `{} rotate` destroys retired keys",

@@ -4,9 +4,9 @@ use std::path::Path;
 
 use anyhow::{Result, bail};
 use jiff::Timestamp;
-use muhar_custody::Authorised;
+use muhar_custody::{Recipient, SignedOrder};
 use muhar_database::Statement;
-use muhar_protocol::{CertificateId, Username};
+use muhar_protocol::{CertificateId, Signed, Username};
 
 use crate::{Doctor, Lost, Node, Service};
 
@@ -45,8 +45,13 @@ pub trait Lifecycle: Service {
         async { bail!("only the SAM holds subscribers' keys") }
     }
 
-    /// Carries out an order about a subscriber's key.
-    fn obey(_node: &Node, _order: Authorised) -> impl Future<Output = Result<()>> {
+    /// A resident service's key for one order's shares, as its device attests it.
+    fn offer(&self) -> impl Future<Output = Result<Signed<Recipient>>> {
+        async { bail!("only the SAM can be in a device") }
+    }
+
+    /// Checks an order about a subscriber's key, and carries it out.
+    fn obey(_node: &Node, _order: SignedOrder) -> impl Future<Output = Result<()>> {
         async { bail!("only the SAM holds subscribers' keys") }
     }
 
@@ -71,6 +76,8 @@ pub struct Renewed {
     pub last: Option<String>,
     /// Each must leave alone a row that has changed since it was read.
     pub updates: Vec<Statement>,
+    /// How many a device has moved, and so has stored already.
+    pub stored: usize,
     /// The ids of records that do not open.
     pub damaged: Vec<String>,
 }

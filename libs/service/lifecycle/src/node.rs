@@ -14,13 +14,16 @@ use muhar_network::Live;
 use muhar_protocol::{Blob, Digest, Signed, TransportKey};
 
 use crate::setback::check_finished;
-use crate::{Clock, Service};
+use crate::{Clock, Resident, Service, Step};
 
 /// For each service's first migration. A sealed record refers to its row of `generations`, so the
 /// database itself refuses to retire master keys that a record needs.
 pub const TABLES: &str = "
     CREATE TABLE charter (revision BIGINT NOT NULL, signed TEXT NOT NULL, backed_up BIGINT NOT NULL);
     CREATE TABLE generations (version BIGINT PRIMARY KEY);";
+
+const IN_DEVICE: Forged =
+    Forged("this SAM is in a device, so its settings need a [device] table in place of [token]");
 
 /// Of a signed transport key. A running node signs it again each hour.
 const OFFER_LIFETIME: SignedDuration = SignedDuration::from_hours(24);
@@ -29,14 +32,21 @@ const OFFER_LIFETIME: SignedDuration = SignedDuration::from_hours(24);
 pub struct Node {
     pub log: Log,
     pub clock: Clock,
-    pub(crate) key_store: KeyStore,
+    pub(crate) keeper: Keeper,
     pub(crate) charter: Live<Charter>,
+}
+
+/// What signs the charter.
+#[derive(Clone)]
+pub(crate) enum Keeper {
+    Own(KeyStore),
+    Device(Arc<dyn Resident>),
 }
 
 /// A charter that the token did not sign, or that is older than one that it has seen.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
-pub(crate) struct Forged(&'static str);
+pub struct Forged(pub &'static str);
 
 impl Node {
     pub async fn open<S: Service>(service: &S) -> Result<Self> {
@@ -66,13 +76,20 @@ impl Node {
         store: &Store,
     ) -> Result<Self> {
         let audit = service.parts().audit;
-        let key_store = audit.key_store(token.as_ref())?;
-        let charter = Live::new(verified_charter(&key_store, store).await?);
-        let log = Log::open(audit, token.as_ref(), store).await?;
+        let stored_log = audit.stored_log(store)?;
+        let keeper = match service.is_resident() {
+            true => Keeper::Device(service.resident(store)?),
+            false => Keeper::Own(audit.key_store(token.as_ref())?),
+        };
+        let charter = Live::new(keeper.charter(store).await?);
+        let log = match &keeper {
+            Keeper::Own(_) => Log::open(audit, token.as_ref(), store).await?,
+            Keeper::Device(device) => Log::relayed(&stored_log, device.clone()),
+        };
         Ok(Self {
-            clock: Clock::open(&log, &audit.stored_log(store)?).await?,
+            clock: Clock::open(&log, &stored_log).await?,
             log,
-            key_store,
+            keeper,
             charter,
         })
     }
@@ -86,10 +103,32 @@ impl Node {
     }
 
     pub fn token(&self) -> Result<&Token> {
-        match &self.key_store {
+        match self.key_store()? {
             KeyStore::Token(token) => Ok(token),
             KeyStore::File(_) => bail!("these settings have no [token]"),
         }
+    }
+
+    /// The way to its device, if it is in one.
+    pub fn device(&self) -> Option<&Arc<dyn Resident>> {
+        match &self.keeper {
+            Keeper::Own(_) => None,
+            Keeper::Device(device) => Some(device),
+        }
+    }
+
+    pub(crate) fn key_store(&self) -> Result<&KeyStore> {
+        match &self.keeper {
+            Keeper::Own(key_store) => Ok(key_store),
+            Keeper::Device(_) => bail!("the keys are in a device"),
+        }
+    }
+
+    /// Has the device change the charter, and follows it.
+    pub(crate) async fn ask(&self, device: &dyn Resident, step: Step) -> Result<()> {
+        device.carry_out(step).await?;
+        self.charter.set(device.charter().await?);
+        Ok(())
     }
 
     /// The transport key that signers are given, signed, and every one that an envelope may be for.
@@ -139,6 +178,9 @@ impl Node {
         service: &S,
         charter: &Charter,
     ) -> Result<()> {
+        if self.device().is_some() {
+            return Ok(());
+        }
         let mut keys = master_keys(service, charter)?;
         keys.retain(|(_, key)| key.version <= charter.generation);
         for (name, key) in keys {
@@ -161,7 +203,7 @@ impl Node {
         entry: Entry,
     ) -> Result<()> {
         charter.follow(&self.charter(), Timestamp::now());
-        let signed = self.key_store.state(&charter).await?;
+        let signed = self.key_store()?.state(&charter).await?;
         let update = sql("UPDATE charter SET revision = $1, signed = $2 WHERE revision = $1 - 1")
             .bind(charter.revision)
             .bind(serde_json::to_string(&signed)?);
@@ -169,7 +211,7 @@ impl Node {
         let entry = entry.charter(charter.transcript().into());
         let stored = self.log.commit(changes, [entry]).await;
         stored.context("cannot store the charter")?;
-        self.key_store
+        self.key_store()?
             .anchor_charter(charter.revision.into(), Digest(signed.digest()), false)
             .await?;
         self.charter.set(charter);
@@ -177,7 +219,16 @@ impl Node {
     }
 }
 
-pub(crate) async fn stored_charter(store: &Store) -> Result<Signed<Charter>> {
+impl Keeper {
+    pub(crate) async fn charter(&self, store: &Store) -> Result<Charter> {
+        match self {
+            Self::Own(key_store) => verified_charter(key_store, store).await,
+            Self::Device(device) => device.charter().await,
+        }
+    }
+}
+
+pub async fn stored_charter(store: &Store) -> Result<Signed<Charter>> {
     let row = store.row(sql("SELECT signed FROM charter")).await?;
     let row = row.context(Forged(
         "the database has no charter: its ceremony did not finish, or someone has changed it",
@@ -188,7 +239,7 @@ pub(crate) async fn stored_charter(store: &Store) -> Result<Signed<Charter>> {
 }
 
 /// The stored charter, if the token signed it and has seen none newer.
-pub(crate) async fn verified_charter(key_store: &KeyStore, store: &Store) -> Result<Charter> {
+async fn verified_charter(key_store: &KeyStore, store: &Store) -> Result<Charter> {
     // The anchor first: it is written second, and so is never ahead of a sound database.
     let anchor = key_store.anchored_charter().await?;
     let key = key_store.standby_key().await?;
@@ -204,6 +255,7 @@ pub(crate) async fn verified_charter(key_store: &KeyStore, store: &Store) -> Res
         }
         _ => key_store.anchor_charter(revision, digest, false).await?,
     }
+    ensure!(charter.device.is_none(), IN_DEVICE);
     Ok(charter)
 }
 
@@ -212,6 +264,7 @@ pub(crate) fn master_keys<S: Service>(
     service: &S,
     charter: &Charter,
 ) -> Result<Vec<(KeyName, MasterKey)>> {
+    ensure!(charter.device.is_none(), IN_DEVICE);
     let own = service.keys().into_iter().chain(muhar_audit_writer::KEYS);
     let keys: Vec<_> = own
         .flat_map(|(name, _)| charter.versions(name))

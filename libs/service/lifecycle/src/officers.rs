@@ -1,4 +1,4 @@
-//! The officers who are present with their keys, for a restore or a join.
+//! The officers who are present with their keys.
 
 use std::path::PathBuf;
 
@@ -12,10 +12,10 @@ use muhar_terminal::Passphrases;
 pub struct Officers {
     /// An officer's key file. Give as many as the threshold.
     #[arg(long = "officer", value_name = "FILE", required = true)]
-    keys: Vec<PathBuf>,
+    pub(crate) keys: Vec<PathBuf>,
     /// Read the passphrases one to a line, in the order of the keys, and ask nothing.
     #[arg(long)]
-    passphrase_stdin: bool,
+    pub(crate) passphrase_stdin: bool,
 }
 
 impl Officers {
@@ -38,6 +38,6 @@ impl Officers {
         };
         let keys = self.keys.iter().map(unlock).collect::<Result<Vec<_>>>()?;
         let names = keys.iter().map(|key| key.officer.name.clone()).collect();
-        Ok((names, charter.recover(&keys)?))
+        Ok((names, muhar_custody::recover(charter, &keys)?))
     }
 }

@@ -2,15 +2,15 @@
 
 use std::path::Path;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 use jiff::Timestamp;
 use muhar_audit::{Entry, Event};
-use muhar_custody::{Action, Brief, Charter, OrderFile};
+use muhar_custody::{Action, Aim, Brief, Charter, OrderFile};
 use muhar_protocol::Standing;
 use muhar_protocol::api::Code;
 use muhar_terminal::print;
 
-use crate::{Lifecycle, Node, rotation};
+use crate::{Lifecycle, Node, Step, moving, rotation};
 
 pub(crate) async fn draft<S: Lifecycle>(node: &Node, action: Action, out: &Path) -> Result<()> {
     match action {
@@ -19,7 +19,7 @@ pub(crate) async fn draft<S: Lifecycle>(node: &Node, action: Action, out: &Path)
             S::SCHEMA.service == "sam",
             "only the SAM holds subscribers' keys"
         ),
-        Action::Amend(_) => {}
+        _ => {}
     }
     let since = match &action {
         Action::Key {
@@ -29,8 +29,14 @@ pub(crate) async fn draft<S: Lifecycle>(node: &Node, action: Action, out: &Path)
         } => Some(S::standing_since(node, account, *certificate_id).await?),
         _ => None,
     };
-    let brief = Brief::of(&node.charter(), &action);
-    let brief = node.key_store.state(&brief).await?;
+    let brief = match node.device() {
+        Some(device) => device.brief(action.clone()).await?,
+        None => {
+            node.key_store()?
+                .state(&Brief::of(&node.charter(), &action))
+                .await?
+        }
+    };
     let file = OrderFile::draft_about(brief, action, since, Timestamp::now())?;
     muhar_files::write_new_public(out, file.to_text()?)?;
     print(file.lines()?)?;
@@ -41,8 +47,42 @@ pub(crate) async fn draft<S: Lifecycle>(node: &Node, action: Action, out: &Path)
     Ok(())
 }
 
-pub(crate) async fn apply<S: Lifecycle>(service: &S, node: &Node, path: &Path) -> Result<()> {
+pub(crate) async fn apply<S: Lifecycle>(service: &S, path: &Path) -> Result<()> {
     let file = OrderFile::read(path)?;
+    let program = S::PROGRAM;
+    let advice = match file.action()? {
+        Action::Recover {
+            aim: Aim::Move { .. },
+            ..
+        } => return moving::move_in(service, file).await,
+        Action::Recover { aim: Aim::Join, .. } => {
+            bail!("give this order to `{program} join --order`")
+        }
+        Action::Recover { .. } => bail!("give this order to `{program} restore --order`"),
+        Action::Key { .. } if S::SCHEMA.service == "sam" => {
+            return Node::with(service, async |node| S::obey(node, file.0).await).await;
+        }
+        Action::Rotate if service.is_resident() => {
+            format!("The new keys are made. Now run `{program} rotate`.")
+        }
+        Action::Rotate => format!(
+            "The new keys are made. Bring them to any other token with `{program} join`, and then run `{program} rotate`."
+        ),
+        _ => "The charter is amended. Running nodes follow it within seconds. Make a new backup."
+            .into(),
+    };
+    let change = async |node: &Node| {
+        match node.device() {
+            Some(device) => node.ask(&**device, Step::Obey(file.0)).await?,
+            None => change_charter(service, node, file).await?,
+        }
+        eprintln!("{advice}\n");
+        print(node.charter().transcript())
+    };
+    Node::with(service, change).await
+}
+
+async fn change_charter<S: Lifecycle>(service: &S, node: &Node, file: OrderFile) -> Result<()> {
     let mut charter = Charter::clone(&node.charter());
     let authorised = match file.authorise(&charter, Timestamp::now()) {
         Ok(authorised) => authorised,
@@ -58,21 +98,11 @@ pub(crate) async fn apply<S: Lifecycle>(service: &S, node: &Node, path: &Path) -
             .officers(authorised.officers())
     };
     match authorised.order().action {
-        Action::Key { .. } => return S::obey(node, authorised).await,
         Action::Amend(_) => {
             authorised.amend(&mut charter)?;
-            node.seal(charter, [], entry(Event::CharterAmended)).await?;
-            eprintln!(
-                "The charter is amended. Running nodes follow it within seconds. Make a new backup.\n"
-            );
+            node.seal(charter, [], entry(Event::CharterAmended)).await
         }
-        Action::Rotate => {
-            rotation::stage(service, node, entry(Event::MasterKeysMade)).await?;
-            eprintln!(
-                "The new keys are made. Bring them to any other token with `{0} join`, and then run `{0} rotate`.\n",
-                S::PROGRAM
-            );
-        }
+        Action::Rotate => rotation::stage(service, node, entry(Event::MasterKeysMade)).await,
+        _ => bail!("only the SAM holds subscribers' keys"),
     }
-    print(node.charter().transcript())
 }

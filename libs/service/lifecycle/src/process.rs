@@ -1,10 +1,8 @@
 //! The start and end of a process.
 
 use anyhow::{Context, Result, anyhow};
+use muhar_terminal::STOP_WITH_PARENT;
 use rustix::process::{self, Signal};
-
-/// With this variable set, a process gets SIGTERM when its parent ends.
-pub const STOP_WITH_PARENT: &str = "MUHAR_STOP_WITH_PARENT";
 
 /// How a process writes to standard error.
 #[derive(Clone, Copy)]

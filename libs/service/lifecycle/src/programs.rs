@@ -13,6 +13,10 @@ pub fn program(service: &str) -> Result<Command> {
         let beside = Some(muhar.with_file_name("muhar-sam")).filter(|path| path.is_file());
         return Ok(Command::new(beside.unwrap_or("muhar-sam".into())));
     }
+    let device = muhar.with_file_name("muhar-device");
+    if service == "device" && device.is_file() {
+        return Ok(Command::new(device));
+    }
     let mut command = Command::new(muhar);
     command.arg(service);
     Ok(command)

@@ -13,12 +13,13 @@ use muhar_database::sql;
 use muhar_hsm::{Device, Trial};
 use muhar_network::Live;
 use muhar_pki::KeyAlgorithm;
+use muhar_protocol::Software;
 use muhar_terminal::progress_bar;
 
 use crate::ceremony::make_keys;
 use crate::node::stored_charter;
 use crate::undo::Undo;
-use crate::{Lifecycle, Node, Service};
+use crate::{Lifecycle, Node, Service, Step};
 
 const MAX_NAMED: usize = 20;
 
@@ -46,7 +47,7 @@ pub(crate) async fn stage<S: Service>(service: &S, node: &Node, entry: Entry) ->
     let mut version = charter.staged().unwrap_or(present) + 1;
     charter.keys.retain(|key| key.version <= present);
     charter.escrows.retain(|escrow| escrow.version <= present);
-    let lock = node.key_store.lock().await?;
+    let lock = node.key_store()?.lock().await?;
     let is_taken = |version| {
         move |device: &Device| {
             S::ROTATING.iter().try_fold(false, |taken, name| {
@@ -68,7 +69,7 @@ pub(crate) async fn stage<S: Service>(service: &S, node: &Node, entry: Entry) ->
         let made = make_keys(token, wanted, charter.terms.key_backup, &secret).await;
         drop(lock);
         charter.keys.extend(made?);
-        charter.add_escrow(version, &secret)?;
+        charter.add_escrow(&Software, version, &secret)?;
         let insert = sql("INSERT INTO generations VALUES ($1)").bind(version);
         node.seal(charter, [insert], entry).await
     };
@@ -82,7 +83,7 @@ pub(crate) async fn stage<S: Service>(service: &S, node: &Node, entry: Entry) ->
 /// A charter is stored before it is anchored, so a failure does not show that it names no new key.
 async fn is_unused(node: &Node, version: u32) -> bool {
     let stored = stored_charter(node.store()).await;
-    let stored = stored.and_then(|signed| Charter::self_signed(&signed));
+    let stored = stored.and_then(|signed| Charter::self_signed(&Software, &signed));
     stored.is_ok_and(|charter| charter.keys.iter().all(|key| key.version != version))
 }
 
@@ -122,9 +123,13 @@ pub(crate) async fn finish<S: Lifecycle>(
     let mut charter = Charter::clone(&node.charter());
     if let Some(staged) = charter.staged() {
         (charter.generation, charter.activated) = (staged, node.clock.now());
-        rehearse(service, node, &charter).await?;
-        let entry = Entry::by_operator(Event::MasterKeysActivated);
-        node.seal(charter, [], entry).await?;
+        if let Some(device) = node.device() {
+            node.ask(&**device, Step::Activate).await?;
+        } else {
+            rehearse(service, node, &charter).await?;
+            let entry = Entry::by_operator(Event::MasterKeysActivated);
+            node.seal(charter, [], entry).await?;
+        }
         eprintln!("Generation {staged} is in use.");
     }
 
@@ -151,20 +156,19 @@ pub(crate) async fn finish<S: Lifecycle>(
             .retain(|escrow| next.keys.iter().any(|key| key.version == escrow.version));
         let retire = sql("DELETE FROM generations WHERE version < $1").bind(charter.generation);
         let entry = Entry::by_operator(Event::MasterKeysRetired);
-        let sealed = node.seal(next, [retire], entry).await;
+        let sealed = match node.device() {
+            Some(device) => node.ask(&**device, Step::Retire).await,
+            None => node.seal(next, [retire], entry).await,
+        };
         sealed.context("the old keys stay; run this again")?;
     }
 
-    let mut destroyed = 0;
-    let earlier = |name: KeyName| (1..charter.generation).map(move |version| name.at(version));
-    for name in S::ROTATING.iter().copied().flat_map(earlier) {
-        let token = node.token()?;
-        if token.run(move |device| device.destroy(name)).await? {
-            eprintln!("Destroyed {name}.");
-            destroyed += 1;
-        }
-    }
-    match had_old || destroyed > 0 {
+    let destroyed = destroy_retired::<S>(node).await?;
+    destroyed
+        .iter()
+        .for_each(|name| eprintln!("Destroyed {name}."));
+    match had_old || !destroyed.is_empty() {
+        true if service.is_resident() => eprintln!("The rotation is done. Make a new backup."),
         true => eprintln!(
             "The rotation is done. Make a new backup, and run this once for each other token."
         ),
@@ -174,6 +178,25 @@ pub(crate) async fn finish<S: Lifecycle>(
         ),
     }
     Ok(())
+}
+
+/// Gives their names.
+async fn destroy_retired<S: Service>(node: &Node) -> Result<Vec<String>> {
+    if let Some(device) = node.device() {
+        return device.tidy().await;
+    }
+    let (generation, mut destroyed) = (node.charter().generation, Vec::new());
+    let earlier = |name: KeyName| (1..generation).map(move |version| name.at(version));
+    for name in S::ROTATING.iter().copied().flat_map(earlier) {
+        if node
+            .token()?
+            .run(move |device| device.destroy(name))
+            .await?
+        {
+            destroyed.push(name.to_string());
+        }
+    }
+    Ok(destroyed)
 }
 
 pub(crate) async fn count_old<S: Service>(node: &Node) -> Result<i64> {
@@ -197,8 +220,9 @@ async fn renew_all<S: Lifecycle>(node: &Node) -> Result<()> {
         let Some(last) = batch.last else {
             break;
         };
-        let entry = Entry::by_operator(Event::RecordsRewrapped).count(batch.updates.len());
-        done += batch.updates.len();
+        let count = batch.updates.len() + batch.stored;
+        let entry = Entry::by_operator(Event::RecordsRewrapped).count(count);
+        done += count;
         let changes = batch.updates.into_iter().chain(outdated.clone());
         node.log.commit(changes, [entry]).await?;
         damaged.extend(batch.damaged);
@@ -210,9 +234,15 @@ async fn renew_all<S: Lifecycle>(node: &Node) -> Result<()> {
     if done > 0 {
         eprintln!("Records re-wrapped: {done}.");
     }
+    let remedy = match node.device() {
+        Some(_) => {
+            "The device takes only each one's newest row: put that back from a replica or a backup, or else restore"
+        }
+        None => "Put their rows right from a backup, or delete them",
+    };
     ensure!(
         damaged.is_empty(),
-        "the old keys stay, because these records do not open: {damaged:?}. Put their rows right from a backup, or delete them, and run this again"
+        "the old keys stay, because these records do not open: {damaged:?}. {remedy}, and run this again"
     );
     Ok(())
 }

@@ -14,8 +14,7 @@ use muhar_protocol::api::Code;
 
 use crate::clock::in_words;
 use crate::monitor::Health;
-use crate::node::{Forged, verified_charter};
-use crate::{Node, Service, metrics};
+use crate::{Forged, Node, Service, metrics};
 
 const PULSE: Duration = Duration::from_secs(1);
 const SAVE_INTERVAL: Duration = Duration::from_secs(30);
@@ -116,7 +115,7 @@ impl Node {
                 }
             }
             let pulse = async {
-                let charter = verified_charter(&self.key_store, self.store()).await?;
+                let charter = self.keeper.charter(self.store()).await?;
                 if charter.revision != self.charter().revision {
                     behind_since.get_or_insert_with(Instant::now);
                     self.check_keys(service, &charter).await?;

@@ -2,11 +2,15 @@
 
 use std::net::SocketAddr;
 use std::path::Path;
+use std::sync::Arc;
 
+use anyhow::{Result, bail};
 use muhar_custody::{KeyKind, KeyName};
-use muhar_database::Schema;
+use muhar_database::{Schema, Store};
 use muhar_hsm::Trial;
 use serde::Deserialize;
+
+use crate::Resident;
 
 /// A service, as its settings file describes it.
 pub trait Service: Sized {
@@ -28,6 +32,16 @@ pub trait Service: Sized {
     /// What it needs of its token beyond those keys.
     fn trials(&self) -> Vec<Trial> {
         Vec::new()
+    }
+
+    /// Whether its keys are in a device, and not in a token of its own.
+    fn is_resident(&self) -> bool {
+        false
+    }
+
+    /// The way to that device.
+    fn resident(&self, _store: &Store) -> Result<Arc<dyn Resident>> {
+        bail!("only the SAM can be in a device")
     }
 
     /// The certificate files in its settings, by key.
