@@ -7,7 +7,7 @@ use clap::{Args, Subcommand};
 use jiff::Timestamp;
 use muhar_custody::{OfficerKey, OrderFile};
 use muhar_lifecycle::{Backup, Officers};
-use muhar_protocol::OfficerName;
+use muhar_protocol::{Digest, OfficerName};
 use muhar_terminal::{Passphrases, confirm, print};
 
 #[derive(Subcommand)]
@@ -32,6 +32,11 @@ pub(crate) enum Command {
         /// Your key file.
         #[arg(long, value_name = "FILE")]
         key: PathBuf,
+        /// For a restore, a join or a move: the fingerprint of the device that is to get your share.
+        ///
+        /// Take it from the device's keeper, and never from the order.
+        #[arg(long, value_name = "FINGERPRINT")]
+        recipient: Option<Digest>,
         #[command(flatten)]
         asking: Asking,
     },
@@ -78,10 +83,16 @@ pub(crate) fn run(command: Command) -> Result<()> {
             print([key.officer.fingerprint().to_string()])
         }
         Command::Show { order } => print(OrderFile::read(&order)?.lines()?),
-        Command::Sign { order, key, asking } => {
+        Command::Sign {
+            order,
+            key,
+            recipient,
+            asking,
+        } => {
             muhar_files::ensure_named(&order, "the signature is written into it")?;
             let (mut file, mut passphrases) = (OrderFile::read(&order)?, asking.passphrases()?);
             print(file.lines()?)?;
+            file.check_recipient(recipient)?;
             ensure!(
                 !passphrases.can_ask()
                     || confirm(
@@ -89,7 +100,11 @@ pub(crate) fn run(command: Command) -> Result<()> {
                     )?,
                 "nothing was signed"
             );
-            file.sign(&unlock(&key, &mut passphrases)?, Timestamp::now())?;
+            file.sign_for(
+                &unlock(&key, &mut passphrases)?,
+                recipient,
+                Timestamp::now(),
+            )?;
             muhar_files::rewrite(&order, file.to_text()?)?;
             print([String::new(), file.progress()?])
         }

@@ -1,17 +1,18 @@
 //! The commands that every service has.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use clap::{Args, Subcommand};
 use jiff::SignedDuration;
-use muhar_custody::{Action, Terms};
+use muhar_custody::{Action, read_terms};
 use muhar_protocol::{CertificateId, Reason, Standing, Username};
 use muhar_terminal::print;
 
+use crate::release::{self, Shares, Wanted};
 use crate::restore::Since;
 use crate::{
-    Lifecycle, Node, Officers, backup, ceremony, doctor, orders, restore, rotation, second_process,
+    Lifecycle, Node, backup, ceremony, doctor, join, orders, restore, rotation, second_process,
 };
 
 #[derive(Subcommand)]
@@ -68,20 +69,20 @@ pub enum Command {
     },
     /// Bring back a lost token, a lost database or both, with the officers' shares.
     ///
-    /// Stop the service first. The restore is logged, and auditors will see it.
+    /// `order restore` drafts the order by which they release them. Stop the service first. The restore is logged, and auditors will see it.
     Restore {
         /// Loaded into a blank database. Leave it out if the database has survived.
         backup: Option<PathBuf>,
         #[command(flatten)]
         since: Since,
         #[command(flatten)]
-        officers: Officers,
+        shares: Shares,
     },
     /// Bring the master keys to a further token, with the officers' shares.
     ///
-    /// Its settings name the shared database, and an audit.node of their own. Run it again when an
+    /// `order join` drafts the order by which they release them. Its settings name the shared database, and an audit.node of their own. Run it again when an
     /// order has made new keys.
-    Join(Officers),
+    Join(Shares),
     /// Say that this host's clock is right, after a long stop or a large correction.
     ///
     /// Until then, or until the leap has lasted a day, purges and expiry go by the earlier time.
@@ -105,6 +106,15 @@ pub enum Order {
     },
     /// Make the next generation of master keys. Needs the quorum.
     Rotate,
+    /// Release the shares for `restore` to this host's token or device. Needs the quorum.
+    Restore {
+        /// Leave it out if the database has survived.
+        backup: Option<PathBuf>,
+    },
+    /// Release the shares for `join` to this host's token. Needs the quorum.
+    Join,
+    /// SAM only: move it, with its keys and its log, into the device that these settings name. Needs the quorum.
+    Move,
     /// SAM only: stop a subscriber's key from signing, and hold its certificate. Needs one officer.
     Suspend(Key),
     /// SAM only: end the suspension that a key is under now. Needs one officer.
@@ -133,9 +143,9 @@ impl Command {
             Self::Restore {
                 backup,
                 since,
-                officers,
-            } => restore::restore(service, backup.as_deref(), &since, &officers).await,
-            Self::Join(officers) => restore::join(service, &officers).await,
+                shares,
+            } => restore::restore(service, backup.as_deref(), &since, &shares).await,
+            Self::Join(shares) => join::join(service, &shares).await,
             Self::ConfirmClock => {
                 let confirm = async |node: &Node| Ok(node.clock.confirm().await?);
                 let time = Node::with(service, confirm).await?;
@@ -151,15 +161,8 @@ impl Command {
                 let show = async |node: &Node| ceremony::transcript(service, node).await;
                 Node::with(service, show).await
             }
-            Self::Order { out, order } => {
-                let action = order.into_action(S::SCHEMA.service)?;
-                let draft = async |node: &Node| orders::draft::<S>(node, action, &out).await;
-                Node::with(service, draft).await
-            }
-            Self::Apply { order } => {
-                let apply = async |node: &Node| orders::apply(service, node, &order).await;
-                Node::with(service, apply).await
-            }
+            Self::Order { out, order } => order.draft(service, &out).await,
+            Self::Apply { order } => orders::apply(service, &order).await,
             Self::Rotate { grace } => {
                 let grace = SignedDuration::from_secs(grace.into());
                 let finish = async |node: &Node| rotation::finish(service, node, grace).await;
@@ -173,18 +176,27 @@ impl Command {
 }
 
 impl Order {
-    fn into_action(self, service: &str) -> Result<Action> {
-        let (key, standing) = match self {
-            Self::Amend { file } => return Ok(Action::Amend(Terms::read(&file, service)?)),
-            Self::Rotate => return Ok(Action::Rotate),
-            Self::Suspend(key) => (key, Standing::Suspended),
-            Self::Resume(key) => (key, Standing::Active),
-            Self::Revoke { key, reason } => (key, Standing::Revoked(reason)),
-        };
-        Ok(Action::Key {
+    async fn draft<S: Lifecycle>(self, service: &S, out: &Path) -> Result<()> {
+        let about = |key: Key, standing| Action::Key {
             account: key.username,
             certificate_id: key.certificate_id,
             standing,
+        };
+        let action = match self {
+            Self::Restore { backup } => {
+                return release::draft(service, Wanted::Restore(backup), out).await;
+            }
+            Self::Join => return release::draft(service, Wanted::Join, out).await,
+            Self::Move => return release::draft(service, Wanted::Move, out).await,
+            Self::Amend { file } => Action::Amend(read_terms(&file, S::SCHEMA.service)?),
+            Self::Rotate => Action::Rotate,
+            Self::Suspend(key) => about(key, Standing::Suspended),
+            Self::Resume(key) => about(key, Standing::Active),
+            Self::Revoke { key, reason } => about(key, Standing::Revoked(reason)),
+        };
+        Node::with(service, async |node| {
+            orders::draft::<S>(node, action, out).await
         })
+        .await
     }
 }
