@@ -11,7 +11,7 @@ use jiff::Timestamp;
 use muhar_audit::{Entry, Event};
 use muhar_custody::Charter;
 use muhar_database::{Piece, Value, sql};
-use muhar_protocol::{Blob, Digest, Signed, Statement};
+use muhar_protocol::{Blob, Digest, Signed, Software, Statement, Unsigned};
 use serde::{Deserialize, Serialize};
 
 use crate::{Node, Service};
@@ -85,7 +85,11 @@ pub(crate) async fn write<S: Service>(node: &Node, out: &Path) -> Result<()> {
     };
     node.store().snapshot(&S::SCHEMA, take).await?;
     let hash = Digest(hash.finish().as_ref().try_into()?);
-    let end = node.key_store.state(&End { hash }).await?;
+    let end = match node.device() {
+        // A device signs nothing on its host's word. The head inside vouches for the rows.
+        Some(_) => Unsigned::new(&End { hash }).leave(),
+        None => node.key_store()?.state(&End { hash }).await?,
+    };
     writeln!(file, "{}", serde_json::to_string(&Line::End(end))?)
         .and_then(|()| file.flush())
         .and_then(|()| file.get_ref().sync_all())
@@ -101,11 +105,13 @@ pub(crate) async fn write<S: Service>(node: &Node, out: &Path) -> Result<()> {
     Ok(())
 }
 
-/// A backup that is whole, and signed by the installation that its charter names.
+/// A backup that is whole, and unless it is a resident SAM's, signed by its installation.
 pub struct Backup {
     pub charter: Charter,
     pub time: Timestamp,
     pub rows: u64,
+    /// A resident SAM's: when its device sealed the head that it holds.
+    pub(crate) head_time: Option<Timestamp>,
     pub(crate) tables: usize,
     file: File,
     hash: Digest,
@@ -116,21 +122,30 @@ impl Backup {
         let check = || {
             let file = open_to_read_twice(path)?;
             let (mut reader, tables, time) = Reader::open(&file)?;
-            let (mut is_charter, mut charter, mut rows) = (false, None, 0);
+            let (mut table, mut charter, mut head_time, mut rows) = (String::new(), None, None, 0);
             while let Some(piece) = reader.next()? {
                 match piece {
-                    Piece::Table(name) => is_charter = name == "charter",
+                    Piece::Table(name) => table = name,
                     Piece::Row(values) => {
                         rows += 1;
-                        if let (true, Some(Value::Text(signed))) = (is_charter, values.get(1)) {
-                            charter = serde_json::from_str(signed).ok();
+                        match (&*table, &values[..]) {
+                            ("charter", [_, Value::Text(signed), ..]) => {
+                                charter = serde_json::from_str(signed).ok()
+                            }
+                            ("device_head", [Value::Text(time), ..]) => {
+                                head_time = time.parse().ok()
+                            }
+                            _ => {}
                         }
                     }
                 }
             }
-            let charter = Charter::self_signed(&charter.context("it has no charter")?)?;
+            let charter = Charter::self_signed(&Software, &charter.context("it has no charter")?)?;
             let (end, hash) = reader.end.context("it has no end")?;
-            let end = end.verify(&charter.key()?);
+            let end = match charter.device {
+                Some(_) => end.unverified(),
+                None => end.verify_using(&Software, &charter.key),
+            };
             ensure!(
                 end.is_some_and(|end| end.hash == hash),
                 "it was changed after it was made; a backup must be copied byte for byte"
@@ -139,6 +154,7 @@ impl Backup {
                 charter,
                 time,
                 rows,
+                head_time,
                 tables,
                 file,
                 hash,

@@ -56,6 +56,13 @@ pub(crate) async fn finish(store: &Store) -> Result<(), Error> {
     store.commit([update]).await
 }
 
+/// Takes back one that has only begun.
+pub(crate) async fn withdraw(store: &Store) -> Result<(), Error> {
+    store
+        .commit([sql("DELETE FROM setbacks WHERE is_finished = 0")])
+        .await
+}
+
 pub(crate) async fn is_unfinished(store: &Store) -> Result<bool, Error> {
     let query = sql("SELECT log FROM setbacks WHERE is_finished = 0");
     Ok(store.row(query).await?.is_some())
