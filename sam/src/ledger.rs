@@ -1,11 +1,14 @@
-//! The SAM's database: sealed records, used grants, notices for the CA and the audit log.
+//! The SAM's database: sealed records, used grants, notices for the CA and the audit log. A
+//! resident SAM's also has its device's tree, head and last batch.
 
 use jiff::{SignedDuration, Timestamp};
 use muhar_audit::{Entry, Outcome};
 use muhar_audit_writer::Log;
-use muhar_database::{Error, Row, Schema, Statement, sql};
-use muhar_protocol::{CertificateId, GrantId, KeyNotice, Signed, Standing, Username};
-use muhar_sam_core::{Durable, Journal, SealedRecord, Write};
+use muhar_database::{Error, Row, Schema, Statement, Store, sql};
+use muhar_protocol::{Blob, CertificateId, GrantId, KeyId, KeyNotice, Signed, Username};
+use muhar_sam_core::{KeyRef, SealedRecord};
+
+use crate::writes::{json, slot};
 
 pub(crate) const SCHEMA: Schema = Schema {
     service: "sam",
@@ -34,11 +37,13 @@ pub(crate) const SCHEMA: Schema = Schema {
             "ALTER TABLE notices ADD COLUMN is_final BIGINT NOT NULL DEFAULT 0",
             "UPDATE notices SET is_final = 1 WHERE certificate_id NOT IN (SELECT certificate_id FROM keys)",
         ],
+        &[
+            muhar_lifecycle::DEVICE_HEAD,
+            "CREATE TABLE tree (place TEXT PRIMARY KEY, node BYTEA NOT NULL)",
+            "CREATE TABLE batches (id TEXT PRIMARY KEY, number BIGINT NOT NULL, encrypted BYTEA NOT NULL)",
+        ],
     ],
 };
-
-/// A used grant is remembered this long after it expires, in case a clock is set back.
-const GRANT_MEMORY: SignedDuration = SignedDuration::from_hours(24);
 
 /// For a notice that the CA refused.
 const RETRY: SignedDuration = SignedDuration::from_hours(1);
@@ -46,23 +51,15 @@ const RETRY: SignedDuration = SignedDuration::from_hours(1);
 pub(crate) struct Ledger(pub(crate) Log);
 
 impl Ledger {
-    /// A row that was put back after its key's revocation is as if absent (I10).
     pub(crate) async fn record(
         &self,
-        account: &Username,
         certificate: CertificateId,
     ) -> Result<Option<SealedRecord>, Error> {
-        let query = sql("SELECT * FROM keys WHERE certificate_id = $1
-            AND NOT EXISTS (SELECT 1 FROM notices WHERE certificate_id = $1 AND is_final = 1)")
-        .bind(certificate);
-        let record = self.records(query).await?.pop();
-        Ok(record.filter(|record| record.account == *account))
+        record(self.0.store(), certificate).await
     }
 
-    /// Whether any account has it.
-    pub(crate) async fn holds(&self, certificate: CertificateId) -> Result<bool, Error> {
-        let query = sql("SELECT key_id FROM keys WHERE certificate_id = $1").bind(certificate);
-        Ok(self.0.store().row(query).await?.is_some())
+    pub(crate) async fn keys(&self, query: Statement) -> Result<Vec<(KeyId, KeyRef)>, Error> {
+        keys(self.0.store(), query).await
     }
 
     /// Only a key that has had a notice can be suspended.
@@ -70,47 +67,21 @@ impl Ledger {
         &self,
         account: &Username,
     ) -> Result<Vec<SealedRecord>, Error> {
-        let text = "SELECT keys.* FROM keys JOIN notices USING (certificate_id) WHERE account = $1";
-        self.records(sql(text).bind(account)).await
+        let query = sql(
+            "SELECT keys.*, is_final FROM keys JOIN notices USING (certificate_id) WHERE account = $1",
+        );
+        self.0
+            .store()
+            .rows(query.bind(account))
+            .await?
+            .iter()
+            .map(read_record)
+            .collect()
     }
 
-    /// For an officer's order: the record even of a revoked key, and whether it is one.
-    pub(crate) async fn record_for_order(
-        &self,
-        account: &Username,
-        certificate: CertificateId,
-    ) -> Result<(Option<SealedRecord>, bool), Error> {
-        let query = sql("SELECT * FROM keys WHERE certificate_id = $1 AND account = $2");
-        let query = query.bind(certificate).bind(account);
-        let record = self.records(query).await?.pop();
-        Ok((record, self.record(account, certificate).await?.is_none()))
-    }
-
-    /// The query must give whole rows of `keys`.
-    pub(crate) async fn records(&self, query: Statement) -> Result<Vec<SealedRecord>, Error> {
-        let read = |row: &Row| {
-            Ok(SealedRecord {
-                key_id: row.parse("key_id")?,
-                account: row.parse("account")?,
-                certificate_id: row.parse("certificate_id")?,
-                revision: row.get("revision")?,
-                sealed: row.get("record")?,
-            })
-        };
-        self.0.store().rows(query).await?.iter().map(read).collect()
-    }
-
-    pub(crate) async fn is_used(&self, grant: Option<GrantId>) -> Result<bool, Error> {
-        let Some(grant) = grant else {
-            return Ok(false);
-        };
+    pub(crate) async fn is_used(&self, grant: GrantId) -> Result<bool, Error> {
         let query = sql("SELECT id FROM used_grants WHERE id = $1").bind(grant);
         Ok(self.0.store().row(query).await?.is_some())
-    }
-
-    pub(crate) async fn forget_grants(&self, now: Timestamp) -> Result<(), Error> {
-        let forget = sql("DELETE FROM used_grants WHERE expires < $1").bind(now - GRANT_MEMORY);
-        self.0.store().commit([forget]).await
     }
 
     pub(crate) async fn waiting_notices(&self) -> Result<Vec<Signed<KeyNotice>>, Error> {
@@ -143,83 +114,41 @@ impl Ledger {
             other => other,
         }
     }
-
-    pub(crate) async fn commit(&self, journal: &Journal) -> Result<Durable, Error> {
-        let changes: Vec<_> = journal.writes().iter().map(statement).collect();
-        self.0.commit(changes, journal.entries()).await?;
-        Ok(Durable)
-    }
 }
 
-/// Replaces a record with itself under newer keys, unless it has changed since it was read.
-pub(crate) fn renewal(record: &SealedRecord) -> Statement {
-    let text = "UPDATE keys SET generation = $3, record = $4 WHERE key_id = $1 AND revision = $2";
-    with(sql(text), record)
+/// Whichever account's it is. A row that was put back after its key's revocation is marked so (I10).
+pub(crate) async fn record(
+    store: &Store,
+    certificate: CertificateId,
+) -> Result<Option<SealedRecord>, Error> {
+    let query = sql("SELECT keys.*, coalesce(is_final, 0) AS is_final
+        FROM keys LEFT JOIN notices USING (certificate_id) WHERE certificate_id = $1");
+    store
+        .row(query.bind(certificate))
+        .await?
+        .as_ref()
+        .map(read_record)
+        .transpose()
 }
 
-/// Each is guarded, so that of two nodes that read the same state only one gets to answer (I6).
-fn statement(write: &Write) -> Statement {
-    match write {
-        Write::UseGrant(id, expires) => {
-            let insert = sql("INSERT INTO used_grants VALUES ($1, $2) ON CONFLICT DO NOTHING");
-            insert.bind(*id).bind(*expires).guarded()
-        }
-        Write::Insert(record, not_after) => {
-            let insert =
-                sql("INSERT INTO keys VALUES ($1, $5, $6, $2, $7, $3, $4) ON CONFLICT DO NOTHING");
-            with(insert, record)
-                .bind(&record.account)
-                .bind(record.certificate_id)
-                .bind(*not_after)
-                .guarded()
-        }
-        Write::Update(record) => {
-            let update = sql("UPDATE keys SET revision = $2, generation = $3, record = $4
-                WHERE key_id = $1 AND revision = $2 - 1");
-            with(update, record).guarded()
-        }
-        Write::KeepUntil(key, time) => {
-            let update = sql("UPDATE keys SET not_after = $2 WHERE key_id = $1");
-            update.bind(*key).bind(*time)
-        }
-        Write::Destroy(key, revision) => {
-            let delete = sql("DELETE FROM keys WHERE key_id = $1 AND revision = $2");
-            delete.bind(*key).bind(*revision).guarded()
-        }
-        Write::Notice(notice) => {
-            let put = sql("INSERT INTO notices VALUES ($1, $2, $3, $4) ON CONFLICT (certificate_id)
-                DO UPDATE SET notice = $2, waiting_since = $3, is_final = $4 WHERE notices.is_final = 0");
-            let is_final = notice
-                .unverified()
-                .is_some_and(|notice| matches!(notice.standing, Standing::Revoked(_)));
-            put.bind(slot(notice))
-                .bind(json(notice))
-                .bind(Timestamp::now())
-                .bind(i64::from(is_final))
-        }
-    }
-}
-
-/// Binds the Key ID, the revision, the generation and the sealed bytes.
-fn with(statement: Statement, record: &SealedRecord) -> Statement {
-    let generation = muhar_hsm::key_version(&record.sealed).unwrap_or_default();
-    statement
-        .bind(record.key_id)
-        .bind(record.revision)
-        .bind(generation)
-        .bind(&record.sealed[..])
-}
-
-/// The certificate's id. A notice about a lost key has one of its own for each account that asks, so
-/// that a stranger's takes nobody's place.
-fn slot(notice: &Signed<KeyNotice>) -> String {
-    let name = |notice: KeyNotice| match (CertificateId::of(&notice.certificate), notice.key_id) {
-        (id, KeyNotice::LOST_KEY) => format!("{id} {}", notice.username),
-        (id, _) => id.to_string(),
+/// The query must give rows of `keys`.
+pub(crate) async fn keys(store: &Store, query: Statement) -> Result<Vec<(KeyId, KeyRef)>, Error> {
+    let read = |row: &Row| {
+        Ok((
+            row.parse("key_id")?,
+            (row.parse("account")?, row.parse("certificate_id")?),
+        ))
     };
-    notice.unverified().map(name).unwrap_or_default()
+    store.rows(query).await?.iter().map(read).collect()
 }
 
-fn json(notice: &Signed<KeyNotice>) -> String {
-    serde_json::to_string(notice).expect("a notice is plain data")
+fn read_record(row: &Row) -> Result<SealedRecord, Error> {
+    Ok(SealedRecord {
+        key_id: row.parse("key_id")?,
+        account: row.parse("account")?,
+        certificate_id: row.parse("certificate_id")?,
+        revision: row.get("revision")?,
+        is_revoked: row.get::<i64>("is_final")? != 0,
+        sealed: Blob(row.get("record")?),
+    })
 }

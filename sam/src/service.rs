@@ -1,14 +1,13 @@
-//! Each operation in three steps: read what is stored, let the core decide, make it durable.
+//! The KMS's calls. The core decides each, in this process or in a device.
 
+use std::any::Any;
 use std::sync::Arc;
 
-use anyhow::Result as Fallible;
-use jiff::Timestamp;
+use anyhow::{Context, Result as Fallible};
 use muhar_audit::{Call, Event};
 use muhar_audit_writer::{StoredLog, unreadable};
-use muhar_database::{Error, KeyedLocks};
-use muhar_hsm::{Device, Token};
-use muhar_lifecycle::Node;
+use muhar_database::KeyedLocks;
+use muhar_lifecycle::{Node, SPARE_KEYS};
 use muhar_pki::KeyAlgorithm;
 use muhar_protocol::api::{
     AbandonEnrolment, AuthenticateSigner, CertificateEnrolled, Challenge, Code, Done,
@@ -17,35 +16,69 @@ use muhar_protocol::api::{
     PerformSigning, Receipt, Refusal, RepeatReceipt, RevokeLostKey, SignOnce, SignerAuthenticated,
     SigningPerformed,
 };
-use muhar_protocol::{CertificateId, Grant, RequestDone, Signed};
-use muhar_sam_core::{Core, Held};
+use muhar_protocol::{CertificateId, RequestDone, Signed};
+use muhar_sam_core::Request;
+use muhar_sam_core::device::Task;
+use muhar_sam_link::Lane;
+use serde::de::DeserializeOwned;
 
+use crate::calls::read;
+use crate::in_process::InProcess;
 use crate::ledger::Ledger;
-use crate::spare_keys::{self, SpareKeys};
-use crate::token::{Keys, trust};
+use crate::resident::Host;
 
 pub(crate) struct Sam {
-    pub(crate) core: Arc<Core>,
+    pub(crate) form: Form,
     pub(crate) ledger: Ledger,
-    pub(crate) spare_keys: SpareKeys,
     node: Node,
-    token: Token,
-    /// By account. The ledger's guards keep the invariants; this spares callers their conflicts.
+    /// By account. The invariants do not rest on these, which spare callers their conflicts.
     locks: KeyedLocks,
     /// Apart from those, since generating a key may take long.
     enrolling: KeyedLocks,
 }
 
+pub(crate) enum Form {
+    InProcess(InProcess),
+    Resident(Host),
+}
+
 impl Sam {
     pub(crate) async fn new(node: &Node) -> Fallible<Self> {
+        let form = match node.device() {
+            Some(device) => Form::Resident(
+                (&**device as &dyn Any)
+                    .downcast_ref()
+                    .cloned()
+                    .context("the device is not a SAM's")?,
+            ),
+            None => Form::InProcess(InProcess::new(node).await?),
+        };
         Ok(Self {
-            core: Arc::new(Core::new(trust(node, &node.charter()).await?)),
+            form,
             ledger: Ledger(node.log.clone()),
-            spare_keys: SpareKeys::default(),
             node: node.clone(),
-            token: node.token()?.clone(),
             locks: KeyedLocks::default(),
             enrolling: KeyedLocks::default(),
+        })
+    }
+
+    pub(crate) async fn ask<T: DeserializeOwned>(
+        &self,
+        call: Call,
+        request: Request,
+    ) -> Result<T, Refusal> {
+        self.ask_in(Lane::Quick, call, request).await
+    }
+
+    pub(crate) async fn ask_in<T: DeserializeOwned>(
+        &self,
+        lane: Lane,
+        call: Call,
+        request: Request,
+    ) -> Result<T, Refusal> {
+        read(match &self.form {
+            Form::InProcess(core) => core.ask(call, request, lane).await,
+            Form::Resident(host) => host.ask(call, Task::Key(request.into()), lane).await,
         })
     }
 
@@ -55,22 +88,13 @@ impl Sam {
         request: InitiateEnrolment,
     ) -> Result<EnrolmentInitiated, Refusal> {
         let _lock = self.enrolling.take(&request.username).await;
-        let used = self.is_used(Some(&request.grant)).await?;
-        let held = self.ledger.ever_suspended(&request.username).await?;
-        let may_be_spare = request.intent.is_some() && request.algorithm == spare_keys::ALGORITHM;
-        let spare = may_be_spare
-            .then(|| self.spare_keys.take(self.node.charter().generation))
-            .flatten();
-        let is_quick = request.algorithm == KeyAlgorithm::P256 || spare.is_some();
-        let job = self.job(move |core, hsm| {
-            hsm.supply(spare);
-            Ok(core.initiate_enrolment(hsm, &call, request, used, held))
-        });
-        let outcome = match is_quick {
-            true => self.token.run(job).await?,
-            false => self.token.run_slow(job).await?,
+        let lane = match request.algorithm {
+            KeyAlgorithm::P256 => Lane::Quick,
+            KeyAlgorithm::Rsa2048 if request.intent.is_some() && take_spare() => Lane::Quick,
+            _ => Lane::Slow,
         };
-        self.settle(outcome).await
+        self.ask_in(lane, call, Request::InitiateEnrolment(request))
+            .await
     }
 
     pub(crate) async fn enrol_certificate(
@@ -79,9 +103,7 @@ impl Sam {
         request: EnrolCertificate,
     ) -> Result<CertificateEnrolled, Refusal> {
         let _lock = self.locks.take(&request.username).await;
-        let held = self.ledger.ever_suspended(&request.username).await?;
-        self.decide(move |core, hsm| core.enrol_certificate(hsm, &call, request, held))
-            .await
+        self.ask(call, Request::EnrolCertificate(request)).await
     }
 
     /// It takes the same lock, so an acceptance that is under way is durable by the time that it answers.
@@ -91,20 +113,16 @@ impl Sam {
         request: AbandonEnrolment,
     ) -> Result<Done, Refusal> {
         let _lock = self.locks.take(&request.username).await;
-        self.core.abandon_enrolment(&call, request.key_id);
-        Ok(Done {})
+        self.ask(call, Request::AbandonEnrolment(request)).await
     }
 
     pub(crate) async fn repeat_receipt(
         self: Arc<Self>,
-        _: Call,
+        call: Call,
         request: RepeatReceipt,
     ) -> Result<CertificateEnrolled, Refusal> {
-        let (account, certificate) = (&request.username, request.certificate_id);
-        let _lock = self.locks.take(account).await;
-        let stored = self.ledger.record(account, certificate).await?;
-        self.ask(move |core, hsm| core.repeat_receipt(hsm, stored))
-            .await
+        let _lock = self.locks.take(&request.username).await;
+        self.ask(call, Request::RepeatReceipt(request)).await
     }
 
     pub(crate) async fn initiate_signing(
@@ -112,9 +130,8 @@ impl Sam {
         call: Call,
         request: InitiateSigning,
     ) -> Result<Challenge, Refusal> {
-        // So that the KMS turns to another node.
-        self.token.ensure_up()?;
-        Ok(self.core.initiate_signing(&call, request))
+        self.ask_in(Lane::Free, call, Request::InitiateSigning(request))
+            .await
     }
 
     pub(crate) async fn authenticate(
@@ -122,12 +139,8 @@ impl Sam {
         call: Call,
         request: AuthenticateSigner,
     ) -> Result<SignerAuthenticated, Refusal> {
-        let (account, certificate) = (&request.intent.username, request.intent.certificate_id);
-        let _lock = self.locks.take(account).await;
-        let stored = self.ledger.record(account, certificate).await?;
-        let used = self.is_used(request.grant.as_ref()).await?;
-        self.decide(move |core, hsm| core.authenticate(hsm, &call, request, stored, used))
-            .await
+        let _lock = self.locks.take(&request.intent.username).await;
+        self.ask(call, Request::Authenticate(request)).await
     }
 
     pub(crate) async fn perform_signing(
@@ -135,11 +148,8 @@ impl Sam {
         call: Call,
         request: PerformSigning,
     ) -> Result<SigningPerformed, Refusal> {
-        let (account, certificate) = (&request.username, request.certificate_id);
-        let _lock = self.locks.take(account).await;
-        let stored = self.ledger.record(account, certificate).await?;
-        self.decide(move |core, hsm| core.perform_signing(hsm, &as_of_now(call), request, stored))
-            .await
+        let _lock = self.locks.take(&request.username).await;
+        self.ask(call, Request::PerformSigning(request)).await
     }
 
     pub(crate) async fn sign_once(
@@ -147,8 +157,25 @@ impl Sam {
         call: Call,
         request: SignOnce,
     ) -> Result<SigningPerformed, Refusal> {
-        self.decide(move |core, hsm| core.sign_once(hsm, &as_of_now(call), request))
-            .await
+        self.ask(call, Request::SignOnce(request)).await
+    }
+
+    pub(crate) async fn manage_key(
+        self: Arc<Self>,
+        call: Call,
+        request: ManageKey,
+    ) -> Result<Signed<RequestDone>, Refusal> {
+        let _lock = self.locks.take(&request.username).await;
+        self.ask(call, Request::ManageKey(request)).await
+    }
+
+    pub(crate) async fn revoke_lost_key(
+        self: Arc<Self>,
+        call: Call,
+        request: RevokeLostKey,
+    ) -> Result<Signed<RequestDone>, Refusal> {
+        let _lock = self.locks.take(&request.request.username).await;
+        self.ask(call, Request::RevokeLostKey(request)).await
     }
 
     pub(crate) async fn receipt(
@@ -159,31 +186,6 @@ impl Sam {
         let receipt = StoredLog::receipt_for(self.node.store(), request.res_code).await;
         let receipt = receipt.map_err(unreadable)?;
         receipt.ok_or_else(|| Code::BadRequest.because("the SAM's log has no signing under this resCode; one that a restore has lost is only in the exports from before it"))
-    }
-
-    pub(crate) async fn manage_key(
-        self: Arc<Self>,
-        call: Call,
-        request: ManageKey,
-    ) -> Result<Signed<RequestDone>, Refusal> {
-        let (account, certificate) = (&request.username, request.certificate_id);
-        let _lock = self.locks.take(account).await;
-        let stored = self.ledger.record(account, certificate).await?;
-        let used = self.is_used(Some(&request.grant)).await?;
-        self.decide(move |core, hsm| core.manage_key(hsm, &call, request, stored, used))
-            .await
-    }
-
-    pub(crate) async fn revoke_lost_key(
-        self: Arc<Self>,
-        call: Call,
-        lost: RevokeLostKey,
-    ) -> Result<Signed<RequestDone>, Refusal> {
-        let _lock = self.locks.take(&lost.request.username).await;
-        let is_held = self.ledger.holds(lost.request.certificate_id).await?;
-        let used = self.is_used(Some(&lost.request.grant)).await?;
-        self.decide(move |core, hsm| core.revoke_lost_key(hsm, &call, lost, is_held, used))
-            .await
     }
 
     pub(crate) async fn last_restore(
@@ -200,7 +202,15 @@ impl Sam {
         _: Call,
         _: GetNotices,
     ) -> Result<Notices, Refusal> {
-        let hosting = self.core.trust().hosting;
+        let hosting = self
+            .node
+            .charter()
+            .terms
+            .trust
+            .as_ref()
+            .map(|trust| trust.hosting);
+        let hosting =
+            hosting.ok_or_else(|| Code::Unavailable.because("the charter is not a SAM's"))?;
         let notices = self.ledger.waiting_notices().await?;
         Ok(Notices { hosting, notices })
     }
@@ -223,46 +233,9 @@ impl Sam {
         self.ledger.mark_delivered(&request.notice, entry).await?;
         Ok(Done {})
     }
-
-    pub(crate) async fn decide<T: Send + 'static>(
-        &self,
-        decision: impl FnOnce(&Core, &Keys<'_>) -> Held<T> + Send + 'static,
-    ) -> Result<T, Refusal> {
-        let held = self.ask(move |core, hsm| Ok(decision(core, hsm))).await?;
-        self.settle(held).await
-    }
-
-    /// The only way out for a verdict or a signature (I6, I7).
-    pub(crate) async fn settle<T>(&self, held: Held<T>) -> Result<T, Refusal> {
-        let durable = self.ledger.commit(held.journal()).await?;
-        self.core.release(held, durable)
-    }
-
-    /// Runs the core on one of the token's sessions.
-    pub(crate) async fn ask<T: Send + 'static>(
-        &self,
-        job: impl FnOnce(&Core, &Keys<'_>) -> Result<T, Refusal> + Send + 'static,
-    ) -> Result<T, Refusal> {
-        self.token.run(self.job(job)).await
-    }
-
-    async fn is_used(&self, grant: Option<&Signed<Grant>>) -> Result<bool, Error> {
-        self.ledger.is_used(self.core.grant_id(grant)).await
-    }
-
-    fn job<T, F: FnOnce(&Core, &Keys<'_>) -> Result<T, Refusal>>(
-        &self,
-        job: F,
-    ) -> impl FnOnce(&Device) -> Result<T, Refusal> + use<T, F> {
-        let (core, generation) = (self.core.clone(), self.node.charter().generation);
-        move |device| job(&core, &Keys::new(device, generation))
-    }
 }
 
-/// A call may have waited long for its lock, and an approval must still hold when the key signs.
-fn as_of_now(call: Call) -> Call {
-    Call {
-        now: Timestamp::now(),
-        ..call
-    }
+/// Whether the core is thought to have a spare RSA key, which is then counted as gone.
+fn take_spare() -> bool {
+    SPARE_KEYS.get() > 0 && SPARE_KEYS.dec() > 0
 }
