@@ -1,15 +1,18 @@
-//! The Subscriber Authentication Module: the only process that holds the HSM's credentials.
+//! The Subscriber Authentication Module: one process with the HSM's credentials, or a device's host.
 //!
 //! Every decision is in [`muhar_sam_core`]. This program carries its inputs and outputs.
 
+mod calls;
 mod catch_up;
 mod expiry;
+mod in_process;
 mod ledger;
 mod operator;
+mod resident;
 mod service;
 mod setup;
 mod spare_keys;
-mod token;
+mod writes;
 
 use std::path::PathBuf;
 
@@ -19,7 +22,7 @@ use muhar_protocol::Username;
 
 /// Muhar's Subscriber Authentication Module: checks PINs and signs with wrapped keys.
 ///
-/// A new SAM needs a token, a settings file and `ceremony`; then `serve`. `doctor` says what is wrong.
+/// A new SAM needs a token or a device, a settings file and `ceremony`; then `serve`. `doctor` says what is wrong.
 #[derive(Parser)]
 #[command(name = "muhar-sam", version)]
 struct Arguments {
@@ -40,6 +43,8 @@ enum Command {
     Keys { username: Username },
     /// Have every revocation and suspension sent again, to a CA that was restored.
     Renotify,
+    /// Make the key and certificate by which a device on another host knows this one.
+    Pair,
     /// Print a shell's completions.
     Completions { shell: clap_complete::Shell },
 }
@@ -61,6 +66,7 @@ fn main() {
                 Node::with(&settings()?, list).await
             }
             Command::Renotify => Node::with(&settings()?, operator::renotify).await,
+            Command::Pair => settings()?.pair(),
             Command::Completions { shell } => muhar_terminal::complete(shell, Arguments::command()),
         }
     })

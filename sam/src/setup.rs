@@ -4,22 +4,27 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use jiff::Timestamp;
-use muhar_custody::{Authorised, Charter, KeyKind, KeyName};
-use muhar_database::Schema;
+use muhar_custody::{Charter, KeyKind, KeyName, Recipient, SignedOrder};
+use muhar_database::{Schema, Store};
 use muhar_files::SettingPath;
 use muhar_hsm::Trial;
-use muhar_lifecycle::{Doctor, Lifecycle, Lost, Monitor, Node, Parts, Renewed, Service};
+use muhar_lifecycle::{Doctor, Lifecycle, Lost, Monitor, Node, Parts, Renewed, Resident, Service};
 use muhar_network::link::Routes;
 use muhar_network::{Stop, repeat};
 use muhar_pki::{Certificate, KeyAlgorithm};
-use muhar_protocol::{CertificateId, Username};
+use muhar_protocol::{CertificateId, Signed, Username};
+use muhar_sam_core::device::{Command, Stage};
+use muhar_sam_core::keys;
+use muhar_sam_link::{End, Lane};
+use muhar_terminal::print;
 use serde::Deserialize;
 
-use crate::service::Sam;
-use crate::token::{IDENTITY, KEYS, ROTATING, trust, warn_of_key_wrap};
-use crate::{expiry, ledger, operator};
+use crate::in_process::warn_of_key_wrap;
+use crate::resident::{Host, Link};
+use crate::service::{Form, Sam};
+use crate::{expiry, ledger, operator, spare_keys};
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(10);
 
@@ -32,7 +37,9 @@ pub(crate) struct Settings {
     #[serde(default = "default_spare_keys")]
     spare_rsa_keys: u16,
     link: muhar_network::link::ServerSettings,
-    token: muhar_hsm::Settings,
+    /// One of the two: this process's own token, or the device that has it.
+    token: Option<muhar_hsm::Settings>,
+    device: Option<muhar_sam_link::Settings>,
     database: muhar_database::Settings,
     #[serde(default)]
     audit: muhar_audit_writer::Settings,
@@ -50,15 +57,46 @@ impl Settings {
             settings.link.clients.is_none(),
             "link.clients: the SAM's callers are sealed in its charter; `muhar-sam order amend` changes them"
         );
-        settings.token.enter_environment()?;
+        match (&settings.token, &settings.device) {
+            (Some(token), None) => token.enter_environment()?,
+            (None, Some(device)) => device.check(End::Host)?,
+            _ => bail!(
+                "{}: the SAM needs a [token] table or a [device] table, and not both",
+                path.display()
+            ),
+        }
         Ok(settings)
+    }
+
+    /// Makes the key and certificate by which a device on another host knows this one.
+    pub(crate) fn pair(&self) -> Result<()> {
+        let made = self
+            .device
+            .as_ref()
+            .map(|device| device.create_files(End::Host));
+        let certificate = made
+            .transpose()?
+            .flatten()
+            .context("only a [device] table with an `address` needs this")?;
+        print([format!(
+            "Give {} to the device's keeper.",
+            certificate.display()
+        )])
+    }
+
+    fn to_device(&self) -> Result<Link> {
+        Ok(Link::new(
+            self.device
+                .as_ref()
+                .context("these settings have no [device]")?,
+        ))
     }
 }
 
 impl Service for Settings {
     const SCHEMA: Schema = ledger::SCHEMA;
     const PROGRAM: &str = "muhar-sam";
-    const ROTATING: &[KeyName] = &ROTATING;
+    const ROTATING: &[KeyName] = &keys::ROTATING;
     const COUNT_OLD: Option<&str> =
         Some("SELECT count(*) AS count FROM keys WHERE generation < $1");
     const BACKLOGS: &[(&str, &str)] = &[(
@@ -68,7 +106,7 @@ impl Service for Settings {
 
     fn parts(&self) -> Parts<'_> {
         Parts {
-            token: Some(&self.token),
+            token: self.token.as_ref(),
             database: &self.database,
             audit: &self.audit,
             monitor: self.monitor.as_ref(),
@@ -76,7 +114,20 @@ impl Service for Settings {
     }
 
     fn keys(&self) -> Vec<(KeyName, KeyKind)> {
-        KEYS.into()
+        let is_logs = |key: &_| muhar_audit_writer::KEYS.contains(key);
+        keys::ALL.into_iter().filter(|key| !is_logs(key)).collect()
+    }
+
+    fn is_resident(&self) -> bool {
+        self.device.is_some()
+    }
+
+    fn resident(&self, store: &Store) -> Result<Arc<dyn Resident>> {
+        Ok(Arc::new(Host::start(
+            self.to_device()?,
+            store,
+            &self.audit,
+        )?))
     }
 
     fn trials(&self) -> Vec<Trial> {
@@ -87,7 +138,12 @@ impl Service for Settings {
     }
 
     fn certificates(&self) -> Vec<(&'static str, &Path)> {
-        self.link.certificates()
+        let devices = self.device.iter().flat_map(|device| device.certificates());
+        self.link
+            .certificates()
+            .into_iter()
+            .chain(devices)
+            .collect()
     }
 }
 
@@ -102,7 +158,14 @@ impl Lifecycle for Settings {
     }
 
     async fn introduce(&self, node: &Node) -> Result<String> {
-        node.publish(IDENTITY, &self.identity_file).await?;
+        let charter = node.charter();
+        let key = charter
+            .versions(keys::IDENTITY)
+            .find_map(|(_, key)| key.record.public_key());
+        muhar_files::write_new_public(
+            &self.identity_file,
+            key.context("the charter has no identity key")?.to_pem(),
+        )?;
         let file = self.identity_file.display();
         Ok(format!("The SAM's public key is in {file}."))
     }
@@ -119,7 +182,11 @@ impl Lifecycle for Settings {
         operator::standing_since(node, account, certificate).await
     }
 
-    async fn obey(node: &Node, order: Authorised) -> Result<()> {
+    async fn offer(&self) -> Result<Signed<Recipient>> {
+        self.to_device()?.demand(Lane::Slow, &Command::Offer).await
+    }
+
+    async fn obey(node: &Node, order: SignedOrder) -> Result<()> {
         operator::obey(node, order).await
     }
 
@@ -130,6 +197,14 @@ impl Lifecycle for Settings {
     async fn examine(&self, node: Option<&Node>, doctor: &mut Doctor) {
         let remedy = "correct the [link] setting that is named";
         doctor.check("link's key and secret", self.link.check(), remedy);
+        if let Ok(link) = self.to_device() {
+            let remedy = "start the device, or correct [device]; finish a restore or a move by running it again";
+            doctor.check(
+                "the device, and its state",
+                check_serving(&link).await,
+                remedy,
+            );
+        }
         let Some(Ok((_, issuer, clients))) =
             node.and_then(|node| Some(node.charter().terms.trust.as_ref()?.parse()))
         else {
@@ -147,8 +222,11 @@ pub(crate) async fn serve(settings: Settings) -> Result<()> {
     let stop = Stop::on_signal()?;
     let node = Node::open(&settings).await?;
     // Before the port opens, since the trial may generate an RSA key.
-    warn_of_key_wrap(&node).await?;
+    warn_of_key_wrap(&node).await;
     let sam = Arc::new(Sam::new(&node).await?);
+    if let Form::Resident(host) = &sam.form {
+        check_serving(&host.link).await?;
+    }
     let callers = clients(&node.charter())?;
     let (routes, reloader) =
         Routes::bind(&settings.link, callers, node.log.clone(), sam.clone()).await?;
@@ -167,20 +245,33 @@ pub(crate) async fn serve(settings: Settings) -> Result<()> {
         .route(Sam::last_restore)
         .route(Sam::notices)
         .route(Sam::notice_delivered);
-    let adopt = async |charter: &Charter| {
-        sam.core.follow(trust(&node, charter).await?);
-        Ok(())
+    let adopt = async |charter: &Charter| match &sam.form {
+        Form::InProcess(core) => core.follow(charter).await,
+        Form::Resident(_) => Ok(()),
     };
     let reload = |charter: &Charter| reloader.reload(&settings.link, clients(charter)?);
 
     let work = async {
         tokio::select! {
             served = routes.serve(stop.clone()) => served,
-            never = sam.spare_keys.keep_filled(&node, settings.spare_rsa_keys.into()) => match never {},
+            never = spare_keys::keep_filled(&sam, settings.spare_rsa_keys) => match never {},
             never = repeat("destroying expired keys", SWEEP_INTERVAL, || expiry::sweep(&sam, &node.clock)) => match never {},
         }
     };
     node.serve(&settings, &stop, adopt, reload, work).await
+}
+
+async fn check_serving(link: &Link) -> Result<()> {
+    let status = link.status().await?;
+    ensure!(
+        status.installation.is_some(),
+        "it is blank: it awaits `ceremony`, a restore or a move"
+    );
+    ensure!(
+        status.stage == Stage::Serving,
+        "the device's restore or move was cut short; run it again"
+    );
+    Ok(())
 }
 
 fn clients(charter: &Charter) -> Result<Vec<Certificate>> {

@@ -96,7 +96,9 @@ impl Rules {
             ("key_destroyed", "ok") if record.is_one_time() => Ok(()),
             ("pin_checked", "ok") => self.attempt(record, Kind::RightPin, verdict),
             // The PIN was right, and the key could not sign.
-            ("pin_checked", "suspended" | "certificate_invalid") if record.revision.is_some() => {
+            ("pin_checked", "suspended" | "certificate_invalid" | "passkey_needed")
+                if record.revision.is_some() =>
+            {
                 self.attempt(record, Kind::RightPin, verdict)
             }
             ("pin_checked", "wrong_pin") => self.attempt(record, Kind::WrongPin, verdict),
