@@ -82,6 +82,7 @@ impl Driver {
         let accept = AcceptCertificate {
             certificate_id,
             pin: seal(&chosen, &challenge)?,
+            passkey_id: None,
         };
         self.call(accept).await?;
         Ok(Key {

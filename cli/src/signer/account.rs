@@ -22,7 +22,7 @@ pub(crate) enum Command {
     SendCode {
         #[command(flatten)]
         connection: Connection,
-        /// What it is for: enrol, sign, sign-once, portal, waiting, manage, activate, change-pin, reset-pin, revoke, revocation-code or change-kyc-pin.
+        /// What it is for: enrol, sign, sign-once, portal, waiting, manage, activate, change-pin, reset-pin, revoke, revocation-code, bind-passkey, unbind-passkey or change-kyc-pin.
         #[arg(long)]
         purpose: Purpose,
         /// How to send it.

@@ -43,6 +43,7 @@ pub(crate) const SCHEMA: Schema = Schema {
             "CREATE INDEX history_by_age ON history (place)",
             "CREATE TABLE news (account TEXT NOT NULL, news TEXT NOT NULL, PRIMARY KEY (account, news))",
         ],
+        &["ALTER TABLE certificates ADD COLUMN passkey TEXT NOT NULL DEFAULT 'none'"],
     ],
 };
 

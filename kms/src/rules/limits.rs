@@ -58,7 +58,7 @@ pub(crate) struct Limits {
 }
 
 /// Whom a request is counted against. Every request carries it as an extension.
-#[derive(Clone, Copy, Eq, Hash, PartialEq)]
+#[derive(Clone, Copy, Eq, Hash, Ord, PartialEq, PartialOrd)]
 pub(crate) struct ClientAddress(pub(crate) IpAddr);
 
 impl Limits {

@@ -75,6 +75,8 @@ impl From<Refusal> for Problem {
             ),
             Code::WrongPin => Kind::NotAuthenticated.because("The signing PIN is wrong. Five wrong PINs in a row lock the certificate. Try again with a new one-time code."),
             Code::Locked => Kind::NotAuthenticated.because("Your certificate is locked after five wrong PINs. Reset its PIN in your portal."),
+            Code::WrongPasskey => Kind::NotAuthenticated.because("This certificate needs its passkey, and that was not given. If you have lost the passkey, revoke the certificate in your portal and enrol a new one."),
+            Code::PasskeyNeeded => Kind::BadRequest.because("Your certifying authority requires a passkey on every certificate. Add one in your portal. If you have forgotten the signing PIN, revoke the certificate and enrol a new one."),
             Code::Suspended => Kind::NoCertificate.because("Your certificate is suspended. Please contact your certifying authority."),
             Code::UnknownKey | Code::CertificateInvalid => Kind::NoCertificate.because("You have no valid certificate for this request. Enrol one, and you will come back here to sign."),
             Code::WeakPin => Kind::WeakPin.because("Choose a PIN of at least six characters, with no runs or repeats."),

@@ -98,6 +98,8 @@ fn in_words(purpose: Purpose) -> &'static str {
         Purpose::Sign | Purpose::SignOnce => "sign documents",
         Purpose::Portal | Purpose::Waiting => "log in to your portal",
         Purpose::ChangePin => "change your signing PIN",
+        Purpose::BindPasskey => "add a passkey to a certificate",
+        Purpose::UnbindPasskey => "take a passkey off a certificate",
         Purpose::ResetPin => "reset your signing PIN",
         Purpose::Revoke => "revoke a certificate",
         Purpose::ChangeKycPin => "change your KYC PIN",

@@ -69,6 +69,12 @@ impl News {
                 "Contact us if you did not expect this.",
             ),
             Self::Key(KeyNews::PinChanged) => ("a signing PIN was changed".into(), IF_NOT_YOU),
+            Self::Key(KeyNews::PasskeyBound) => {
+                ("a passkey was added to a certificate".into(), IF_NOT_YOU)
+            }
+            Self::Key(KeyNews::PasskeyUnbound) => {
+                ("a certificate's passkey was taken off".into(), IF_NOT_YOU)
+            }
             Self::Key(KeyNews::Locked) => (
                 "a certificate was locked".into(),
                 "Reset its PIN in your portal.",

@@ -47,7 +47,7 @@ impl Reconciler {
         Ok(sam_restores::add(&self.store, restore.time).await?)
     }
 
-    /// Marks a key that the SAM has said is locked or unknown.
+    /// Marks a key that the SAM has said is locked, is unknown or has a passkey.
     pub(crate) async fn note_refusal(
         &self,
         entry: &Entry,
@@ -55,6 +55,10 @@ impl Reconciler {
     ) -> Result<(), Refusal> {
         if refusal.leaves_key_locked() {
             self.certificates.mark(entry.id, Status::Locked).await?;
+        } else if refusal.code == Code::WrongPasskey && entry.passkey_id.is_none() {
+            self.certificates
+                .note_passkey(entry, Some(&Default::default()), None)
+                .await?;
         } else if refusal.code == Code::UnknownKey && entry.is_enrolled() {
             // A key that has just been revoked is unknown too, and its notice says so.
             self.index_notices().await?;

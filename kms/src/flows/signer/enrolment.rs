@@ -78,6 +78,7 @@ impl Enrolment {
             attestation: key.attestation,
             nonce: key.nonce,
             encryption_key: key.encryption_key,
+            needs_passkey: key.needs_passkey,
         })
     }
 
@@ -103,6 +104,10 @@ impl Enrolment {
             }
             other => other?,
         };
+        if let Some(id) = &request.passkey_id {
+            // If this is lost, the SAM's first refusal will say as much.
+            let _ = self.certificates.note_passkey(&entry, Some(id), None).await;
+        }
         // The PIN is set, so the signer's part is over. If the CA is down, settling will tell it.
         if self.reconciler.confirm(&entry, enrolled).await.is_err()
             && entry.status == Status::Offered

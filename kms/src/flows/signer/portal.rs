@@ -86,6 +86,7 @@ impl Portal {
             }
             .into(),
             is_chosen: chosen.is_some_and(|chosen| chosen.id == entry.id),
+            passkey_id: entry.passkey_id.clone(),
         };
         Ok(entries.iter().map(show).collect())
     }
@@ -179,10 +180,25 @@ impl Portal {
         } else if own.status == Status::Locked {
             let _ = self.certificates.mark(own.id, Status::Active).await;
         }
-        if purpose == Some(Purpose::ChangePin) {
-            let news = news::add(&own.account, KeyNews::PinChanged);
-            let _ = self.store.commit([news]).await;
-        }
+        let (index, id) = (&self.certificates, request.passkey_id.unwrap_or_default());
+        let _ = match purpose {
+            Some(Purpose::ChangePin) => {
+                self.store
+                    .commit([news::add(&own.account, KeyNews::PinChanged)])
+                    .await
+            }
+            Some(Purpose::BindPasskey) => {
+                index
+                    .note_passkey(&own, Some(&id), Some(KeyNews::PasskeyBound))
+                    .await
+            }
+            Some(Purpose::UnbindPasskey) => {
+                index
+                    .note_passkey(&own, None, Some(KeyNews::PasskeyUnbound))
+                    .await
+            }
+            _ => Ok(()),
+        };
         Ok(done)
     }
 

@@ -69,6 +69,10 @@ impl RemoteSigning {
         check_signer(&transaction.request.signer, &username)?;
         let choice = self.choose(&username, &transaction).await?;
         let (certificate_id, key_id) = (choice.id, choice.key_id);
+        let passkey_id = match choice.entry {
+            Some(entry) => entry.passkey_id,
+            None => self.certificates.decoy_passkey(certificate_id).await?,
+        };
         let initiate = async |ceremony| {
             let kyc = match self.hosting {
                 Hosting::Ca => {
@@ -89,6 +93,7 @@ impl RemoteSigning {
                 key_id,
                 sam,
                 kyc,
+                passkey_id: passkey_id.clone(),
             })
         };
         Ok(ceremony::begin(&self.sam, &self.kyc, initiate).await?)
@@ -216,10 +221,10 @@ impl RemoteSigning {
         attempt: Entry,
     ) -> Result<Problem, Refusal> {
         let attempt = attempt.refused(refusal.code);
-        use Code::{Locked, NotAuthenticated, UnknownKey, WrongPin};
+        use Code::{Locked, NotAuthenticated, UnknownKey, WrongPasskey, WrongPin};
         let problem = match (self.hosting, refusal.code) {
-            (Hosting::Ttp, WrongPin | Locked | UnknownKey) => wrong_name_or_pin(),
-            (Hosting::Ca, NotAuthenticated | WrongPin | Locked) => refusal.into(),
+            (Hosting::Ttp, WrongPin | WrongPasskey | Locked | UnknownKey) => wrong_name_or_pin(),
+            (Hosting::Ca, NotAuthenticated | WrongPin | WrongPasskey | Locked) => refusal.into(),
             _ => return Ok(refusal.into()),
         };
         self.transactions

@@ -4,7 +4,7 @@ use jiff::Timestamp;
 use muhar_database::{Error, Row};
 use muhar_pki::Certificate;
 use muhar_protocol::api::KeyNews;
-use muhar_protocol::{CeremonyId, CertificateId, Digest, KeyId, Username};
+use muhar_protocol::{Blob, CeremonyId, CertificateId, Digest, KeyId, Username};
 
 pub(crate) struct Entry {
     pub(crate) id: CertificateId,
@@ -16,6 +16,8 @@ pub(crate) struct Entry {
     pub(crate) context: Digest,
     pub(crate) created: Timestamp,
     pub(crate) status: Status,
+    /// If its key has a passkey. It is empty if only the SAM's refusal has shown that.
+    pub(crate) passkey_id: Option<Blob>,
     pub(super) mobile: Digest,
     pub(super) pan: Digest,
 }
@@ -56,6 +58,7 @@ impl Entry {
             context: row.parse("context")?,
             created: row.decode("created_ms", Timestamp::from_millisecond)?,
             status: row.decode("status", Status::named)?,
+            passkey_id: hex::decode(row.get::<String>("passkey")?).ok().map(Blob),
             mobile: row.parse("mobile")?,
             pan: row.parse("pan")?,
         })

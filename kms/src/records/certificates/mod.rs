@@ -9,7 +9,8 @@ use muhar_audit_writer::Log;
 use muhar_database::{Error, KeyedLocks, Statement, Store, sql};
 use muhar_esign::{KycData, SignerId};
 use muhar_pki::Certificate;
-use muhar_protocol::{CeremonyId, CertificateId, Digest, KeyId, Standing, Username};
+use muhar_protocol::api::KeyNews;
+use muhar_protocol::{Blob, CeremonyId, CertificateId, Digest, KeyId, Standing, Username};
 
 pub(crate) use self::entry::{Entry, Status};
 use super::mac_key::MacKey;
@@ -19,6 +20,8 @@ use super::news;
 const SETTLE_INTERVAL: SignedDuration = SignedDuration::from_secs(15);
 /// Of one account's certificates, only the first this many are candidates.
 const MAX_CANDIDATES: i64 = 100;
+/// WebAuthn Level 3, 5.8.3.
+const MAX_PASSKEY_ID_BYTES: usize = 1023;
 
 pub(crate) struct Certificates {
     log: Log,
@@ -51,7 +54,7 @@ impl Certificates {
     pub(crate) async fn offer(&self, offer: Offer<'_>) -> Result<(), Error> {
         let (id, now) = (CertificateId::of(offer.certificate.der()), Timestamp::now());
         let insert = sql(
-            "INSERT INTO certificates VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, 'offered', $10, $9)",
+            "INSERT INTO certificates VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, 'offered', $10, $9, 'none')",
         )
         .bind(id)
         .bind(offer.account)
@@ -89,6 +92,46 @@ impl Certificates {
         let entry = muhar_audit::Entry::new(Event::CertificateChosen, "signer", Timestamp::now());
         let entry = entry.account(own.account).certificate_id(own.id);
         self.log.commit([put_first(own.id)], [entry]).await
+    }
+
+    /// Only so that a page knows to ask for it. The SAM has the passkey itself.
+    pub(crate) async fn note_passkey(
+        &self,
+        own: &Entry,
+        id: Option<&Blob>,
+        news: Option<KeyNews>,
+    ) -> Result<(), Error> {
+        let id = id.map(|id| {
+            if id.len() <= MAX_PASSKEY_ID_BYTES {
+                hex::encode(&id.0)
+            } else {
+                String::new()
+            }
+        });
+        let update = sql("UPDATE certificates SET passkey = $2 WHERE id = $1")
+            .bind(own.id)
+            .bind(id.unwrap_or("none".into()));
+        let news = news.map(|news| news::add(&own.account, news));
+        self.store.commit([update].into_iter().chain(news)).await
+    }
+
+    /// A decoy has a passkey as often as real certificates do, and with an id as long as theirs.
+    pub(crate) async fn decoy_passkey(&self, decoy: CertificateId) -> Result<Option<Blob>, Error> {
+        let query = sql(
+            "SELECT * FROM certificates WHERE id >= $1 AND status <> 'offered' ORDER BY id LIMIT 1",
+        );
+        let mut like = self.entries(query.clone().bind(decoy)).await?.pop();
+        if like.is_none() {
+            like = self.entries(query.bind("")).await?.pop();
+        }
+        let bytes = (0..).flat_map(|block| {
+            self.mac_key
+                .mac("decoy passkey", &format!("{decoy} {block}"))
+                .0
+        });
+        Ok(like
+            .and_then(|like| like.passkey_id)
+            .map(|id| Blob(bytes.take(id.len()).collect())))
     }
 
     pub(crate) fn belongs_to(&self, entry: &Entry, signer: &SignerId) -> bool {

@@ -17,7 +17,7 @@ macro_rules! asset {
 pub const STYLESHEET: &str = include_str!("../../../assets/muhar.css");
 
 const SCRIPT: &str = "text/javascript; charset=utf-8";
-const ASSETS: [(&str, &str, &str); 17] = [
+const ASSETS: [(&str, &str, &str); 18] = [
     ("muhar.css", "text/css; charset=utf-8", STYLESHEET),
     ("hi.json", "application/json", super::frame::HINDI_JSON),
     asset!("seal.svg", "image/svg+xml"),
@@ -30,6 +30,7 @@ const ASSETS: [(&str, &str, &str); 17] = [
     asset!("leave.js", SCRIPT),
     asset!("login.js", SCRIPT),
     asset!("page.js", SCRIPT),
+    asset!("passkey.js", SCRIPT),
     asset!("portal.js", SCRIPT),
     asset!("protocol.js", SCRIPT),
     asset!("revoke.js", SCRIPT),

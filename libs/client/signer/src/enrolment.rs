@@ -67,6 +67,7 @@ impl<'a> Offer<'a> {
         let accept = AcceptCertificate {
             certificate_id,
             pin: session.kms.seal(Service::Sam, &new_pin, &self.sam)?,
+            passkey_id: None,
         };
         session.kms.call(accept).await.map(drop)
     }

@@ -58,7 +58,7 @@ impl Kms {
     ) -> Result<Envelope> {
         let identity = match service {
             Service::Sam => &self.sam_key,
-            Service::Kyc | Service::Officer => &self.kyc_key,
+            _ => &self.kyc_key,
         };
         let key = challenge.encryption_key.verify(identity);
         let key = key

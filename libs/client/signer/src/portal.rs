@@ -124,6 +124,7 @@ impl<'a> Portal<'a> {
             certificate_id,
             grant: self.login.grant.clone(),
             request: kms.seal(Service::Sam, &asked, &sam)?,
+            passkey_id: None,
         };
         let expected = RequestDone {
             nonce: sam.nonce,

@@ -36,6 +36,9 @@ operation! {
     "/signer/1/enrolment/accept": AcceptCertificate -> Done {
         certificate_id: CertificateId,
         pin: Envelope,
+        /// The credential id of a passkey that the envelope binds, for the KMS to remember.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        passkey_id: Option<Blob>,
     }
 }
 
@@ -182,6 +185,9 @@ operation! {
         certificate_id: CertificateId,
         grant: Signed<Grant>,
         request: Envelope,
+        /// The credential id of a passkey that the envelope binds, for the KMS to remember.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        passkey_id: Option<Blob>,
     }
 }
 
@@ -214,6 +220,9 @@ pub struct CertificateOffered {
     pub attestation: Signed<KeyAttestation>,
     pub nonce: Nonce,
     pub encryption_key: Signed<TransportKey>,
+    /// The CA requires a passkey to come with the PIN.
+    #[serde(default)]
+    pub needs_passkey: bool,
 }
 
 #[derive(Deserialize, Serialize)]
@@ -232,6 +241,9 @@ pub struct HeldCertificate {
     pub status: String,
     /// Whether signing takes this one, where the ASP prefers no other algorithm.
     pub is_chosen: bool,
+    /// The credential id of its passkey, if it has one. It is empty if the KMS has lost it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub passkey_id: Option<Blob>,
 }
 
 #[derive(Deserialize, Serialize)]
@@ -319,6 +331,9 @@ pub struct SigningBegun {
     pub key_id: KeyId,
     pub sam: Challenge,
     pub kyc: Option<Challenge>,
+    /// The credential id of the key's passkey, if it has one. It is empty if the KMS has lost it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub passkey_id: Option<Blob>,
 }
 
 /// The body of every answer but HTTP 200. The message is for the signer to read.
