@@ -2,7 +2,7 @@
 
 import { toBase64 } from "./envelope.js";
 import { runErrand, showData } from "./errand.js";
-import { PASSKEY_TIMEOUT_MS, getOffer, logIn, offerWays, readFactors } from "./login.js";
+import { getOffer, logIn, offerWays, readFactors } from "./login.js";
 import {
   Problem,
   activate,
@@ -19,6 +19,7 @@ import {
   showError,
   showParts,
 } from "./page.js";
+import { createPasskey } from "./passkey.js";
 import { fromHex, toHex } from "./protocol.js";
 import { inIndia, t } from "./words.js";
 
@@ -27,7 +28,6 @@ import { inIndia, t } from "./words.js";
 /** @typedef {{ data: import("./errand.js").KycData, signatory_id: string | null, totp: boolean, email: string | null, passkey: string | null, key: string | null, tokens: Token[], endorsements: Endorsement[] }} Account */
 /** @typedef {"totp" | "address" | "email"} Step */
 
-const [ES256, RS256] = [-7, -257];
 const QUIET_ZONE = 4;
 
 const [login, firstPin, home, adding] = ["#login", "#first-pin", "#home", "#adding"].map(
@@ -182,21 +182,8 @@ async function goOnAdding() {
 async function addPasskey() {
   /** @type {{ challenge: string, user: string, name: string }} */
   const { challenge, user, name } = await runErrand(sender, { manage: { "begin-passkey": {} } });
-  /** @type {PublicKeyCredentialCreationOptions} */
-  const publicKey = {
-    challenge: fromHex(challenge),
-    rp: { id: (await getOffer()).passkey_domain ?? "", name },
-    user: { id: fromHex(user), name: sender.username, displayName: sender.username },
-    pubKeyCredParams: [ES256, RS256].map((alg) => ({ type: "public-key", alg })),
-    authenticatorSelection: { residentKey: "required", userVerification: "required" },
-    timeout: PASSKEY_TIMEOUT_MS,
-  };
-  const made = await navigator.credentials?.create({ publicKey }).catch(() => null);
-  const response = made && made instanceof PublicKeyCredential && made.response;
-  if (!response || !(response instanceof AuthenticatorAttestationResponse))
-    throw new Problem(
-      "No passkey was made. This device needs a screen lock, or a security key with a PIN.",
-    );
+  const rp = { id: (await getOffer()).passkey_domain ?? "", name };
+  const { response } = await createPasskey(fromHex(challenge), rp, fromHex(user), sender.username);
   const [client_data, authenticator_data, public_key] = [
     response.clientDataJSON,
     response.getAuthenticatorData(),

@@ -16,19 +16,20 @@ import {
   sealFor,
   showError,
 } from "./page.js";
-import { newPin, sha256, toHex } from "./protocol.js";
+import { createKeyPasskey } from "./passkey.js";
+import { newPin, sha256, toHex, withPasskey } from "./protocol.js";
 import { validity } from "./words.js";
 
 /** @typedef {import("./envelope.js").Bytes} Bytes */
 /** @typedef {import("./page.js").Challenge} Challenge */
-/** @typedef {Challenge & { certificate: string, summary: Record<string, string> }} Offer */
+/** @typedef {Challenge & { certificate: string, summary: Record<string, string>, needs_passkey: boolean }} Offer */
 
 const identify = find("#identify", HTMLFormElement);
 const accept = find("#accept", HTMLFormElement);
 const { field = "", value = "" } = identify.dataset;
 const context = field === "portal" ? field : { [field]: value };
 
-/** @type {{ offer: Offer, username: string, secret: Bytes, certificateId: Bytes }} */
+/** @type {{ offer: Offer, username: string, secret: Bytes, certificateId: Bytes, made?: import("./passkey.js").Made }} */
 let offered;
 
 activate(identify, requestCertificate, () => leave(""));
@@ -61,15 +62,18 @@ async function requestCertificate() {
     find("#keepsake", HTMLElement).hidden = false;
   }
   find("#earlier-code", HTMLElement).hidden = !find("#keepsake", HTMLElement).hidden;
+  find("#passkey-note", HTMLElement).hidden = !offer.needs_passkey;
   turnTo(accept);
 }
 
 async function acceptCertificate() {
   const [first, again] = [find("#pin", HTMLInputElement), find("#pin-again", HTMLInputElement)];
-  const pin = await sealFor(offered.offer, newPin({ ...offered, pin: readNewPin() }));
+  const [chosen, { offer, username }] = [newPin({ ...offered, pin: readNewPin() }), offered];
+  if (offer.needs_passkey) offered.made ??= await createKeyPasskey(username, offer.summary.serial);
+  const pin = await sealFor(offer, withPasskey(chosen, undefined, offered.made?.passkey));
   const id = toHex(offered.certificateId);
   try {
-    await call("enrolment/accept", { certificate_id: id, pin });
+    await call("enrolment/accept", { certificate_id: id, pin, passkey_id: offered.made?.id });
   } catch (error) {
     if (!(error instanceof Problem)) throw error;
     const { kind } = error.details;

@@ -11,6 +11,7 @@ import {
   sealFor,
   showError,
 } from "./page.js";
+import { APPROVAL_TIMEOUT_MS, PASSKEY_TIMEOUT_MS, usePasskey } from "./passkey.js";
 import { fromHex, kycLogin, newKycPin, passkeyChallenge } from "./protocol.js";
 import { t } from "./words.js";
 
@@ -20,10 +21,6 @@ import { t } from "./words.js";
 /** @typedef {{ pin: string | null, code: string | { revocationCode: string } | null }} Factors With no code, a passkey is asked for. */
 /** @typedef {{ username: string, purpose: string, secret: Bytes, intent?: Bytes }} Occasion */
 
-/** Shorter than the life of a nonce. */
-export const PASSKEY_TIMEOUT_MS = 100_000;
-/** An approval lasts a minute from its nonce. */
-const APPROVAL_TIMEOUT_MS = 50_000;
 const OFFER_PAUSE_MS = 5000;
 
 /** @type {Promise<Offer> | null} */
@@ -128,8 +125,10 @@ export async function sealLogin(challenge, occasion, { pin, code }) {
   const { is_upstream: isUpstream, passkey_domain } = await getOffer();
   const login = { ...occasion, pin, nonce: fromHex(challenge.nonce) };
   const timeout = occasion.purpose === "sign" ? APPROVAL_TIMEOUT_MS : PASSKEY_TIMEOUT_MS;
+  const rpId = passkey_domain ?? "";
   const second =
-    code ?? (await usePasskey(await passkeyChallenge(login), passkey_domain ?? "", timeout));
+    code ?? (await usePasskey({ challenge: await passkeyChallenge(login), rpId, timeout }));
+  if (second === null) throw new Problem("No passkey was used. Try again, or use a one-time code.");
   return sealFor(challenge, await kycLogin({ ...login, code: second, isUpstream }));
 }
 
@@ -188,26 +187,4 @@ async function sendCode(form, by, username, purpose) {
 function pinField(form) {
   const field = form.querySelector("input[id$=kyc-pin]");
   return field instanceof HTMLInputElement && !field.closest("fieldset[hidden]") ? field : null;
-}
-
-/**
- * @param {Bytes} challenge
- * @param {string} rpId
- * @param {number} timeout
- * @returns {Promise<import("./protocol.js").Assertion>}
- */
-async function usePasskey(challenge, rpId, timeout) {
-  const made = await navigator.credentials
-    .get({
-      publicKey: { challenge, rpId, userVerification: "required", timeout },
-    })
-    .catch(() => null);
-  const response = made instanceof PublicKeyCredential && made.response;
-  if (!(response instanceof AuthenticatorAssertionResponse))
-    throw new Problem("No passkey was used. Try again, or use a one-time code.");
-  return {
-    clientData: new Uint8Array(response.clientDataJSON),
-    authenticatorData: new Uint8Array(response.authenticatorData),
-    signature: new Uint8Array(response.signature),
-  };
 }

@@ -18,6 +18,7 @@ import {
   showError,
   showParts,
 } from "./page.js";
+import { createKeyPasskey } from "./passkey.js";
 import { toHex } from "./protocol.js";
 import { inIndia, t, validity } from "./words.js";
 
@@ -37,6 +38,18 @@ const ACTIONS = {
     title: "Reset PIN",
     explanation: "For a signing PIN that is forgotten or locked. Your certificate stays the same.",
     done: "Your signing PIN is reset.",
+  },
+  "bind-passkey": {
+    title: "Add a passkey",
+    explanation:
+      "Every signature will then need this device, unlocked by your fingerprint, face or screen lock, as well as your PIN. Without it nobody can reset your PIN, and that includes us. If you lose the passkey, you must revoke this certificate and get a new one.",
+    done: "The passkey is added. You will be asked for it each time you sign.",
+  },
+  "unbind-passkey": {
+    title: "Remove passkey",
+    explanation:
+      "You need the passkey one last time. After that, your PIN can be reset with your eKYC login alone.",
+    done: "The passkey is removed.",
   },
   revoke: {
     title: "Revoke for good",
@@ -72,7 +85,7 @@ const action = find("#action", HTMLFormElement);
 
 // It lasts as long as the tab, so that a change of language does not log out.
 let session = recall("portal") ?? "";
-/** @type {{ purpose: string, held?: Held }} */
+/** @type {{ purpose: string, held?: Held, made?: import("./passkey.js").Made }} */
 let chosen;
 /** @type {string | null} */
 let oldestShown = null;
@@ -164,9 +177,12 @@ function certificateRow(held, all) {
   const isEnding = Date.parse(held.not_after) - Date.now() < RENEW_WITHIN_MS;
   find("[data-chosen]", HTMLElement, row).hidden = !held.is_chosen || all.length < 2;
   find("[data-ending]", HTMLElement, row).hidden = !held.is_chosen || !isEnding;
+  const [hasPasskey, isActive] = [held.passkey_id !== undefined, held.status === "active"];
+  find("[data-passkey]", HTMLElement, row).hidden = !hasPasskey || !isActive;
+  const offered = isActive ? [...offers, hasPasskey ? "unbind-passkey" : "bind-passkey"] : offers;
   for (const button of row.querySelectorAll("button")) {
     const { value } = button;
-    button.hidden = !offers.includes(value) || (value === "choose" && held.is_chosen);
+    button.hidden = !offered.includes(value) || (value === "choose" && held.is_chosen);
     onPress(`[value=${value}]`, row, async () => {
       if (value === "download")
         return save(`${held.summary.serial}.cer`, fromBase64(held.certificate));
@@ -215,20 +231,19 @@ function begin(purpose, held) {
 async function act() {
   if (chosen.purpose === "revocation-code") return renewRevocationCode();
   const [{ purpose, held }, username] = [chosen, holder()];
-  const text = purpose === "revoke" ? find("#reason", HTMLSelectElement).value : readNewPin();
-  const oldPin = purpose === "change-pin" ? find("#old-pin", HTMLInputElement).value : null;
-  const { ceremony, secret, grant } = await authenticate(
-    username,
-    purpose,
-    readFactors(action),
-    held ? undefined : text,
-  );
-  if (held)
-    await manageKey(
-      held,
-      { username, purpose, secret, oldPin, text },
-      { session, ceremony, grant },
-    );
+  /** @param {string} selector */
+  const isAsked = (selector) => !find(selector, HTMLElement).closest("fieldset[hidden]");
+  const reason = isAsked("#reason") ? find("#reason", HTMLSelectElement).value : "";
+  const text = isAsked("#pin") ? readNewPin() : reason;
+  const oldPin = isAsked("#old-pin") ? find("#old-pin", HTMLInputElement).value : null;
+  const factors = readFactors(action);
+  // Before the code is spent. A second try after a wrong PIN takes the same one.
+  if (held && purpose === "bind-passkey")
+    chosen.made ??= await createKeyPasskey(username, held.summary.serial);
+  const nextPin = held ? undefined : text;
+  const { ceremony, secret, grant } = await authenticate(username, purpose, factors, nextPin);
+  const wish = { username, purpose, secret, oldPin, text };
+  if (held) await manageKey(held, wish, { session, ceremony, grant }, chosen.made);
   // The change is made, so say so even if the lists cannot be fetched again.
   turnTo(home);
   find(".news", HTMLElement).textContent = t(ACTIONS[purpose].done);

@@ -1,6 +1,6 @@
 // Credentials as docs/protocol.md defines them. schemas/vectors.json holds this to the Rust.
 
-import { concat, hmac, uint32 } from "./envelope.js";
+import { concat, hmac, toBase64, uint32 } from "./envelope.js";
 
 /** @typedef {import("./envelope.js").Bytes} Bytes */
 /** @typedef {{ info: string, plaintext: Bytes }} Credential */
@@ -16,6 +16,7 @@ import { concat, hmac, uint32 } from "./envelope.js";
  */
 
 /** @typedef {{ clientData: Bytes, authenticatorData: Bytes, signature: Bytes }} Assertion */
+/** @typedef {{ key: string, domain: string, origin: string }} KeyPasskey */
 
 const BLOCK_BYTES = 512;
 const CONSENT = "I hereby authorize this KYC Information authentication.";
@@ -212,7 +213,7 @@ export async function pinProof({ intent, secret, keyId, pin, nonce }) {
 }
 
 /**
- * For the SAM. The text is the new PIN, or the reason for revoking. Only a change has an old PIN.
+ * For the SAM. The text is the new PIN, or the reason for revoking. A reset and a revocation have no old PIN.
  * @param {{ username: string, purpose: string, secret: Bytes, certificateId: Bytes, keyId: Bytes, oldPin: string | null, text: string, nonce: Bytes }} request
  * @returns {Promise<Credential>}
  */
@@ -244,8 +245,34 @@ export function newKycPin({ secret, pin }) {
   return padded("muhar/1 new kyc pin", join(secret, pin.normalize("NFKC")));
 }
 
+/**
+ * What a key's passkey signs.
+ * @param {Bytes} nonce
+ * @param {Bytes} subject An intent's digest, or a grant's binding.
+ */
+export function keyPasskeyChallenge(nonce, subject) {
+  return sha256(join("muhar/1 passkey", nonce, subject));
+}
+
+/**
+ * For the SAM: adds the assertion of the key's passkey, or a passkey to bind, after the credential.
+ * @param {Credential} credential
+ * @param {Assertion} [made]
+ * @param {KeyPasskey} [passkey]
+ * @returns {Credential}
+ */
+export function withPasskey({ info, plaintext }, made, passkey) {
+  if (!made && !passkey) return { info, plaintext };
+  const assertion = made && {
+    client_data: toBase64(made.clientData),
+    authenticator_data: toBase64(made.authenticatorData),
+    signature: toBase64(made.signature),
+  };
+  return padded(info, concat(plaintext, join(JSON.stringify({ assertion, new: passkey }))));
+}
+
 /** @param {Bytes} secret */
-function bindingOf(secret) {
+export function bindingOf(secret) {
   return sha256(join("muhar/1 binding", secret));
 }
 

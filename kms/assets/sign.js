@@ -13,11 +13,12 @@ import {
   remember,
   sealFor,
 } from "./page.js";
-import { fromHex, intentDigest, pinProof } from "./protocol.js";
+import { approveWithPasskey } from "./passkey.js";
+import { fromHex, intentDigest, pinProof, withPasskey } from "./protocol.js";
 import { t } from "./words.js";
 
 /** @typedef {import("./page.js").Challenge} Challenge */
-/** @typedef {{ ceremony: string, certificate_id: string, key_id: string, sam: Challenge, kyc: Challenge | null }} Begun */
+/** @typedef {{ ceremony: string, certificate_id: string, key_id: string, sam: Challenge, kyc: Challenge | null, passkey_id?: string }} Begun */
 
 const form = find("#sign", HTMLFormElement);
 const { txnref = "", asp = "", txn = "", resCode = "", oneTime } = form.dataset;
@@ -70,15 +71,15 @@ async function approve() {
   const pin = find("#pin", HTMLInputElement).value;
 
   /** @type {Begun} */
-  const { ceremony, certificate_id, key_id, sam, kyc } = await call("signing/begin", {
+  const { ceremony, certificate_id, key_id, sam, kyc, passkey_id } = await call("signing/begin", {
     txnref,
     username,
   });
   const intent = { username, certificate_id, asp, txn, res_code: resCode, documents };
-  const proof = await sealFor(
-    sam,
-    await pinProof({ intent, secret, keyId: fromHex(key_id), pin, nonce: fromHex(sam.nonce) }),
-  );
+  const nonce = fromHex(sam.nonce);
+  const assertion = await approveWithPasskey(passkey_id, nonce, await intentDigest(intent));
+  const approval = await pinProof({ intent, secret, keyId: fromHex(key_id), pin, nonce });
+  const proof = await sealFor(sam, withPasskey(approval, assertion));
   const login =
     kyc && factors ? await sealLogin(kyc, { username, purpose: "sign", secret }, factors) : null;
   await call("signing/approve", {
