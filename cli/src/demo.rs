@@ -23,6 +23,9 @@ pub(crate) struct Arguments {
     /// A PostgreSQL database to use in place of SQLite files.
     #[arg(long, value_name = "URL")]
     database: Option<String>,
+    /// With "resident" the SAM runs in a device, a fifth process that alone has its token. An existing demo is moved into one [default: single].
+    #[arg(long, value_name = "single|resident")]
+    sam: Option<muhar_demo::SamForm>,
 }
 
 pub(crate) async fn run(arguments: Arguments) -> Result<()> {
@@ -32,6 +35,7 @@ pub(crate) async fn run(arguments: Arguments) -> Result<()> {
         users: arguments.users,
         database: arguments.database,
         sam_token: None,
+        sam: arguments.sam,
     };
     muhar_demo::run(&arguments.dir, &options).await
 }

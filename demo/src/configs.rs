@@ -5,23 +5,38 @@ use std::path::Path;
 use anyhow::Result;
 use muhar_lifecycle::SERVICES;
 
-use crate::folder::State;
+use crate::folder::{DEVICE, Folder, State};
 use crate::ports::{Ports, address};
 
-pub(crate) fn text(service: &str, state: &State, token: Option<&str>) -> Result<String> {
-    let own = match service {
-        "sam" => sam(state),
-        "kyc" => kyc(state),
-        "ca" => ca(state),
-        _ => kms(state),
-    };
-    let monitor = address(state.ports.monitor(service));
+/// What a resident SAM's settings have in place of a token.
+pub(crate) const TO_DEVICE: &str = "[device]\nsocket = \"run/device.sock\"\n";
+const DEVICE_SETTINGS: &str = r#"nvram_file = "device/nvram"
+ceremony_file = "ceremony.toml"
+
+[link]
+socket = "run/device.sock"
+"#;
+
+/// Writes a settings file. Unless the text of its token's table is given, makes a token too.
+pub(crate) async fn write(
+    folder: &Folder,
+    name: &str,
+    state: &State,
+    token: Option<&str>,
+) -> Result<()> {
+    muhar_files::write_new_private(
+        &folder.path.join(format!("{name}.toml")),
+        text(name, state, token)?,
+    )?;
+    if token.is_none() {
+        folder.run(name, &["softhsm", "init"]).await?;
+    }
+    Ok(())
+}
+
+fn text(service: &str, state: &State, token: Option<&str>) -> Result<String> {
     let module = quoted(&muhar_hsm_sim::find_softhsm()?);
     let softhsm = quoted(&state.path.join(service).join("softhsm2.conf"));
-    let database = match &state.database {
-        Some(url) => format!("url = {}", toml::Value::from(url.as_str())),
-        None => format!("file = \"{service}/{service}.db\""),
-    };
     let softhsm = format!(
         r#"[token]
 module = {module}
@@ -31,6 +46,18 @@ environment = {{ SOFTHSM2_CONF = {softhsm} }}
 "#
     );
     let token = token.unwrap_or(&softhsm);
+    let own = match service {
+        DEVICE => return Ok(format!("{DEVICE_SETTINGS}\n{token}")),
+        "sam" => sam(state),
+        "kyc" => kyc(state),
+        "ca" => ca(state),
+        _ => kms(state),
+    };
+    let monitor = address(state.ports.monitor(service));
+    let database = match &state.database {
+        Some(url) => format!("url = {}", toml::Value::from(url.as_str())),
+        None => format!("file = \"{service}/{service}.db\""),
+    };
     Ok(format!(
         r#"# Relative paths start at this file's directory.
 {own}
@@ -50,7 +77,8 @@ pub(crate) fn changes(old: &State, new: &State) -> Vec<(String, String)> {
     let conf = |state: &State, service| quoted(&state.path.join(service).join("softhsm2.conf"));
     let tokens = |state: &State| format!("tokendir = {}/", state.path.display());
     let mut changes = vec![(hosting(old), hosting(new)), (tokens(old), tokens(new))];
-    changes.extend(SERVICES.map(|service| (conf(old, service), conf(new, service))));
+    let all = SERVICES.into_iter().chain([DEVICE]);
+    changes.extend(all.map(|service| (conf(old, service), conf(new, service))));
     let endings = |mut ports: Ports| ports.all().map(|port| format!(":{port}\""));
     changes.push((gateway(old), gateway(new)));
 

@@ -4,6 +4,7 @@ use std::fs::{self, File};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
+use std::str::FromStr;
 
 use anyhow::{Context, Result, ensure};
 use muhar_kyc::{Appointment, Welcome};
@@ -18,6 +19,8 @@ use crate::ports::Ports;
 pub(crate) const ASP_ID: &str = "demo-asp";
 /// The sample site's ASP, and the directory of its key.
 pub const SAMPLE_ASP: &str = "sample-site";
+/// The fifth process, where the SAM is resident.
+pub(crate) const DEVICE: &str = "device";
 const STATE: &str = "state.json";
 
 pub struct Folder {
@@ -36,6 +39,30 @@ pub struct State {
     pub users: Vec<Welcome>,
     /// Of the KYC service's console.
     pub(crate) officer: Option<Appointment>,
+    #[serde(default)]
+    pub(crate) sam: SamForm,
+}
+
+#[derive(Clone, Copy, Default, Deserialize, Eq, PartialEq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum SamForm {
+    /// One process, with the token.
+    #[default]
+    Single,
+    /// A host, and a device that has the token.
+    Resident,
+}
+
+impl FromStr for SamForm {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        match text {
+            "single" => Ok(Self::Single),
+            "resident" => Ok(Self::Resident),
+            _ => Err("the SAM's form is single or resident"),
+        }
+    }
 }
 
 impl Folder {

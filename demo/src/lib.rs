@@ -1,9 +1,10 @@
-//! All four services on loopback, as separate processes, and a sample ASP.
+//! All four services on loopback, as separate processes, perhaps a device, and a sample ASP.
 //!
 //! It runs within `muhar`, and starts that program again for each service and each step of set-up.
 
 mod certificates;
 mod configs;
+mod device;
 mod folder;
 mod officers;
 mod ports;
@@ -15,7 +16,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 use folder::{ASP_ID, State};
-pub use folder::{Folder, SAMPLE_ASP};
+pub use folder::{Folder, SAMPLE_ASP, SamForm};
 use muhar_network::{Listener, Stop};
 use ports::address;
 use serde_json::json;
@@ -36,7 +37,7 @@ pub async fn run(dir: &Path, options: &Options) -> Result<()> {
     tokio::spawn(site.inbox.clone().receive_mail(mail));
     let mut supervisor = Supervisor::new(&folder, stop.clone());
     let started = tokio::select! {
-        started = supervisor.start(&state.ports) => started.and_then(|()| announce(&folder, &state)),
+        started = supervisor.start(&state) => started.and_then(|()| announce(&folder, &state)),
         () = stop.wait() => Ok(()),
     };
     if started.is_ok() {

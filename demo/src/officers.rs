@@ -18,14 +18,37 @@ pub(crate) async fn create(folder: &Folder) -> Result<()> {
 
 /// Has the SAM take up the ceremony file as it now stands.
 pub(crate) async fn amend(folder: &Folder) -> Result<()> {
+    order(folder, "sam", "amend", &[]).await?;
+    apply(folder, "sam").await
+}
+
+/// Drafts an order with these settings of the SAM's, and has a quorum sign it with these options.
+pub(crate) async fn order(
+    folder: &Folder,
+    settings: &str,
+    kind: &str,
+    options: &[&str],
+) -> Result<()> {
     let _ = std::fs::remove_file(folder.path.join(ORDER));
     folder
-        .run("sam", &["sam", "order", "amend", "--out", ORDER])
+        .run(settings, &["sam", "order", kind, "--out", ORDER])
         .await?;
     for name in &NAMES[..2] {
-        as_officer(folder, name, &["sign", ORDER, "--key", &key_file(name)]).await?;
+        as_officer(
+            folder,
+            name,
+            &[&["sign", ORDER, "--key", &key_file(name)], options].concat(),
+        )
+        .await?;
     }
-    folder.run("sam", &["sam", "apply", ORDER]).await.map(drop)
+    Ok(())
+}
+
+pub(crate) async fn apply(folder: &Folder, settings: &str) -> Result<()> {
+    folder
+        .run(settings, &["sam", "apply", ORDER])
+        .await
+        .map(drop)
 }
 
 pub(crate) fn described(folder: &Folder) -> Value {

@@ -3,7 +3,7 @@
 use std::fs;
 
 use anyhow::{Context, Result, ensure};
-use muhar_files::{read_text, replace, write_new_private, write_new_public};
+use muhar_files::{read_text, replace, write_new_public};
 use muhar_kyc::Appointment;
 use muhar_lifecycle::SERVICES;
 use muhar_pki::KeyAlgorithm;
@@ -11,14 +11,17 @@ use muhar_protocol::Hosting;
 use tokio::net::TcpSocket;
 
 use crate::certificates::{create_signer, create_tls_certificate};
-use crate::folder::{ASP_ID, Folder, SAMPLE_ASP, State};
+use crate::folder::{ASP_ID, DEVICE, Folder, SAMPLE_ASP, SamForm, State};
 use crate::ports::Ports;
-use crate::{configs, officers};
+use crate::supervisor::beside_device;
+use crate::{configs, device, officers};
 
 const DEFAULT_PORT: u16 = 8443;
 /// There while the first set-up is unfinished, so that the next run knows the leftovers are its own.
 const UNFINISHED: &str = "run/unfinished";
-const OWN_FILES: [&str; 19] = [
+const OWN_FILES: [&str; 21] = [
+    "device",
+    "device.toml",
     "test-uidai",
     "test-bank",
     "test-esp",
@@ -48,6 +51,7 @@ pub struct Options {
     pub database: Option<String>,
     /// For the benchmark: the text of a `[token]` table to use for the SAM.
     pub sam_token: Option<String>,
+    pub sam: Option<SamForm>,
 }
 
 /// Sets the demo up, or reopens it. The sockets hold its ports.
@@ -58,6 +62,9 @@ pub async fn prepare(folder: &Folder, options: &Options) -> Result<(State, Vec<T
     };
     folder.save(&state)?;
     let _ = fs::remove_file(folder.path.join(UNFINISHED));
+    if options.sam == Some(SamForm::Resident) && state.sam == SamForm::Single {
+        device::move_in(folder, &mut state, options.sam_token.as_deref()).await?;
+    }
     if state.users.len() < options.users.into() {
         add_users(folder, &mut state, options.users.into()).await?;
         folder.save(&state)?;
@@ -74,6 +81,7 @@ async fn create(folder: &Folder, options: &Options) -> Result<(State, Vec<TcpSoc
         database: options.database.clone(),
         users: Vec::new(),
         officer: None,
+        sam: options.sam.unwrap_or_default(),
     };
     let marker = folder.path.join(UNFINISHED);
     for path in OWN_FILES
@@ -98,20 +106,25 @@ async fn create(folder: &Folder, options: &Options) -> Result<(State, Vec<TcpSoc
     for party in ["test-uidai", "test-bank", "test-esp"] {
         create_signer(folder, party, party, KeyAlgorithm::P256)?;
     }
-    let initialise = async |service: &str| {
-        let given = options.sam_token.as_deref().filter(|_| service == "sam");
-        write_new_private(
-            &folder.path.join(format!("{service}.toml")),
-            configs::text(service, &state, given)?,
-        )?;
-        if given.is_none() {
-            folder.run(service, &["softhsm", "init"]).await?;
-        }
+    let initialise = async |service: &str, token| {
+        configs::write(folder, service, &state, token).await?;
         folder.run(service, &[service, "ceremony"]).await
     };
     // All three end before any error counts, so that none is still writing during a second try.
-    let (kyc, ca, kms) = tokio::join!(initialise("kyc"), initialise("ca"), initialise("kms"));
-    let transcripts = [kyc?, ca?, kms?, initialise("sam").await?];
+    let (kyc, ca, kms) = tokio::join!(
+        initialise("kyc", None),
+        initialise("ca", None),
+        initialise("kms", None)
+    );
+    let (kyc, ca, kms, token) = (kyc?, ca?, kms?, options.sam_token.as_deref());
+    let sam = match state.sam {
+        SamForm::Single => initialise("sam", token).await?,
+        SamForm::Resident => {
+            device::create(folder, &state, token).await?;
+            beside_device(folder, &state, initialise("sam", Some(configs::TO_DEVICE))).await?
+        }
+    };
+    let transcripts = [kyc, ca, kms, sam];
     write_new_public(
         &folder.path.join("transcripts.txt"),
         transcripts.join(&b'\n'),
@@ -147,6 +160,10 @@ async fn reopen(
         options.database.is_none() || options.database == old.database,
         "--database: this demo was set up on another database; choose a new --dir"
     );
+    ensure!(
+        options.sam != Some(SamForm::Single) || old.sam == SamForm::Single,
+        "--sam: this demo's SAM is in its device, and nothing moves one out; choose a new --dir"
+    );
     let (ports, reserved) = old.ports.reserve(options.port)?;
     let new = State {
         path: folder.path.clone(),
@@ -155,9 +172,10 @@ async fn reopen(
         database: old.database.take(),
         users: std::mem::take(&mut old.users),
         officer: old.officer.take(),
+        sam: old.sam,
     };
     let changes = configs::changes(&old, &new);
-    let files = SERVICES.iter().flat_map(|service| {
+    let files = SERVICES.iter().chain(&[DEVICE]).flat_map(|service| {
         [
             format!("{service}.toml"),
             format!("{service}/softhsm2.conf"),
@@ -167,13 +185,14 @@ async fn reopen(
         .chain(["ceremony.toml".into()])
         .filter(|_| !changes.is_empty())
         .map(|name| folder.path.join(name))
+        .filter(|path| path.exists())
     {
         let change = |text: String, (old, new): &(String, String)| text.replace(old, new);
         let text = changes.iter().fold(read_text(&path)?.to_string(), change);
         replace(&path, text)?;
     }
     if new.hosting != old.hosting {
-        officers::amend(folder).await?;
+        beside_device(folder, &new, officers::amend(folder)).await?;
     }
     Ok((new, reserved))
 }

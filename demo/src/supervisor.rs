@@ -12,11 +12,11 @@ use rustix::process::{Pid, Signal, kill_process};
 use tokio::net::TcpStream;
 use tokio::process::{Child, Command};
 use tokio::sync::watch;
-use tokio::task::JoinSet;
+use tokio::task::{JoinHandle, JoinSet};
 use tokio::time::{sleep, timeout};
 
-use crate::folder::Folder;
-use crate::ports::{Ports, address};
+use crate::folder::{DEVICE, Folder, SamForm, State};
+use crate::ports::address;
 
 const START_TIMEOUT: Duration = Duration::from_secs(60);
 const STOP_TIMEOUT: Duration = Duration::from_secs(8);
@@ -30,6 +30,8 @@ pub struct Supervisor<'a> {
     starting: Vec<Process>,
     watchers: JoinSet<()>,
     ending: watch::Sender<()>,
+    /// It ends last, since the SAM logs its own end through it.
+    device: Option<(JoinHandle<()>, watch::Sender<()>)>,
 }
 
 struct Process {
@@ -48,16 +50,25 @@ impl<'a> Supervisor<'a> {
             starting: Vec::new(),
             watchers: JoinSet::new(),
             ending: watch::Sender::new(()),
+            device: None,
         }
     }
 
-    /// Returns when all four listen. One that dies before then is an error.
-    pub async fn start(&mut self, ports: &Ports) -> Result<()> {
+    /// Returns when all listen. One that dies before then is an error.
+    pub async fn start(&mut self, state: &State) -> Result<()> {
+        if state.sam == SamForm::Resident {
+            let (ending, ended) = watch::channel(());
+            let device = Process::start_device(self.folder).await?;
+            self.device = Some((tokio::spawn(device.watch(Stop::never(), ended)), ending));
+        }
         for name in SERVICES {
             self.starting.push(Process::start(self.folder, name)?);
         }
         while let Some(process) = self.starting.last_mut() {
-            process.wait_until_listening(ports.of(process.name)).await?;
+            let address = address(state.ports.of(process.name));
+            process
+                .wait_until(async || TcpStream::connect(address).await.is_ok())
+                .await?;
             let (stop, ending) = (self.stop.clone(), self.ending.subscribe());
             if let Some(process) = self.starting.pop() {
                 self.watchers.spawn(process.watch(stop, ending));
@@ -72,7 +83,26 @@ impl<'a> Supervisor<'a> {
         }
         drop(self.ending);
         self.watchers.join_all().await;
+        if let Some((watcher, ending)) = self.device {
+            drop(ending);
+            let _ = watcher.await;
+        }
     }
+}
+
+/// For a step of set-up that a resident SAM needs its device for.
+pub(crate) async fn beside_device<T>(
+    folder: &Folder,
+    state: &State,
+    step: impl Future<Output = Result<T>>,
+) -> Result<T> {
+    if state.sam == SamForm::Single {
+        return step.await;
+    }
+    let device = Process::start_device(folder).await?;
+    let outcome = step.await;
+    device.end().await;
+    outcome
 }
 
 impl Process {
@@ -102,14 +132,22 @@ impl Process {
         Ok(process)
     }
 
+    async fn start_device(folder: &Folder) -> Result<Self> {
+        let socket = folder.path.join("run/device.sock");
+        let _ = fs::remove_file(&socket);
+        let mut device = Self::start(folder, DEVICE)?;
+        device.wait_until(async || socket.exists()).await?;
+        Ok(device)
+    }
+
     fn write_pid(&self) -> Result<()> {
         let id = self.child.id().context("the process has ended")?;
         muhar_files::replace(&self.files.with_extension("pid"), format!("{id}\n"))
     }
 
-    async fn wait_until_listening(&mut self, port: u16) -> Result<()> {
+    async fn wait_until(&mut self, is_listening: impl AsyncFn() -> bool) -> Result<()> {
         let (name, started) = (self.name, Instant::now());
-        while TcpStream::connect(address(port)).await.is_err() {
+        while !is_listening().await {
             if self.child.try_wait()?.is_some() {
                 let log = fs::read_to_string(self.files.with_extension("log")).unwrap_or_default();
                 let last = log
@@ -121,7 +159,7 @@ impl Process {
             }
             ensure!(
                 started.elapsed() < START_TIMEOUT,
-                "the {name} service does not listen on port {port}"
+                "the {name} service does not listen"
             );
             sleep(Duration::from_millis(20)).await;
         }
