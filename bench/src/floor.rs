@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use muhar_custody::{KeyKind, KeyName};
-use muhar_demo::Folder;
+use muhar_demo::{Folder, SamForm};
 use muhar_hsm::{Device, Error, Token};
 use muhar_pki::KeyAlgorithm;
 use muhar_protocol::{
@@ -18,14 +18,14 @@ use muhar_terminal::print;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader, Lines};
-use tokio::process::{Child, ChildStdin, ChildStdout, Command};
+use tokio::process::{Child, ChildStdin, ChildStdout};
 use tokio::task::JoinSet;
 
 use crate::installation::Options;
 use crate::memory::megabytes;
+use crate::second_process::{SEALING, second_process, token_settings};
 
 const WRAPPING: KeyName = KeyName::first("sam-wrapping");
-const SEALING: KeyName = KeyName::first("sam-sealing");
 const TRANSPORT: KeyName = KeyName::first("sam-transport");
 /// Stands for the KYC service's and the CA's keys too.
 const P256: KeyName = KeyName::first("sam-identity");
@@ -79,16 +79,15 @@ struct Work {
 }
 
 impl Floor {
-    pub(crate) async fn start(folder: &Folder) -> Result<Self> {
-        let mut command = Command::new(std::env::current_exe()?);
-        command
-            .args(std::env::args_os().skip(1))
-            .arg("--floor-of")
-            .arg(folder.path.join("sam.toml"));
-        let mut process = command
+    pub(crate) async fn start(folder: &Folder, sam: SamForm) -> Result<Self> {
+        let settings = if sam == SamForm::Resident {
+            "device.toml"
+        } else {
+            "sam.toml"
+        };
+        let mut process = second_process(&folder.path.join(settings))?
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
-            .kill_on_drop(true)
             .spawn()?;
         let tasks = process.stdin.take().context("no pipes")?;
         let mut reports = BufReader::new(process.stdout.take().context("no pipes")?).lines();
@@ -117,12 +116,7 @@ async fn report<T: DeserializeOwned>(reports: &mut Lines<BufReader<ChildStdout>>
 
 /// The second process: a trial for each line that it reads.
 pub async fn serve_floor(settings: &Path, options: &Options) -> Result<()> {
-    #[derive(Deserialize)]
-    struct Sam {
-        token: muhar_hsm::Settings,
-    }
-    let mut settings = muhar_files::load::<Sam>(settings)?.token;
-    settings.enter_environment()?;
+    let mut settings = token_settings(settings)?;
     settings.sessions = settings
         .sessions
         .max(2 * std::thread::available_parallelism()?.get())

@@ -1,4 +1,4 @@
-//! The scratch installation: the demo's four processes, with keys enrolled and stored.
+//! The scratch installation: the demo's processes, with keys enrolled and stored.
 
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
@@ -9,20 +9,18 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use axum::body::Bytes;
-use jiff::Timestamp;
-use muhar_database::{Store, sql};
-use muhar_demo::{Folder, Supervisor};
-use muhar_lifecycle::AnySettings;
+use muhar_demo::{Folder, SamForm, Supervisor};
 use muhar_network::link::{Client, ClientIdentity, ClientSettings};
 use muhar_network::{Listener, Stop};
 use muhar_pki::KeyAlgorithm;
-use muhar_protocol::{CertificateId, Hosting, KeyId, Pin, ResCode, SignatureType};
+use muhar_protocol::{Hosting, Pin, ResCode, SignatureType};
 use parking_lot::Mutex;
 use serde::Deserialize;
 use tokio::sync::oneshot;
 use tokio::task::JoinSet;
 
 use crate::load::{Account, Driver, Key, res_code};
+use crate::stored_keys;
 
 /// The rates are for many addresses and ASPs, and here all the load is one's.
 const LIMITS: &str =
@@ -39,6 +37,7 @@ pub struct Options {
     pub clients: u16,
     pub database: Option<String>,
     pub token: Option<PathBuf>,
+    pub sam: SamForm,
 }
 
 #[derive(Clone)]
@@ -54,7 +53,7 @@ pub(crate) struct Parts {
     pub(crate) clients: u16,
     pub(crate) callback_port: u16,
     pub(crate) stored_keys: u32,
-    /// From starting the four processes to all of them listening.
+    /// From starting the processes to all of them listening.
     pub(crate) start: Duration,
     signers: Vec<(Account, Key)>,
     signings: AtomicUsize,
@@ -87,19 +86,28 @@ impl Installation {
         };
         eprintln!("Setting up, with {users} signers.");
         let token = options.token.as_deref().map(token_table);
-        let demo = muhar_demo::Options {
+        let stored = options.keys.saturating_sub(users);
+        let mut demo = muhar_demo::Options {
             port: Some(0),
             hosting: Some(options.hosting),
             users: users as u16,
             database: options.database.clone(),
             sam_token: token.transpose().context("--token")?,
+            // A device takes up stored keys only in a move.
+            sam: (stored == 0).then_some(options.sam),
         };
-        let (state, ports) = muhar_demo::prepare(folder, &demo).await?;
+        let mut prepared = muhar_demo::prepare(folder, &demo).await?;
+        if stored > 0 {
+            stored_keys::fill(folder, stored).await?;
+            drop(prepared);
+            demo.sam = Some(options.sam);
+            prepared = muhar_demo::prepare(folder, &demo).await?;
+        }
+        let (state, ports) = prepared;
         let kms = folder.path.join("kms.toml");
         muhar_files::replace(&kms, muhar_files::read_text(&kms)?.to_string() + LIMITS)?;
-        fill(folder, options.keys.saturating_sub(users)).await?;
         let started = Instant::now();
-        supervisor.start(&state.ports).await?;
+        supervisor.start(&state).await?;
         let start = started.elapsed();
 
         let driver = Driver::new(&folder.path, &state.ports.https_url())?;
@@ -178,30 +186,6 @@ fn token_table(path: &Path) -> Result<String> {
             .insert(key.into(), path.to_string_lossy().as_ref().into());
     }
     Ok(toml::to_string(&file)?)
-}
-
-/// Rows of a record's size with random identifiers, so that the real ones lie all over the indexes.
-async fn fill(folder: &Folder, count: u32) -> Result<()> {
-    let (store, _) = AnySettings::open_log(&folder.path.join("sam.toml")).await?;
-    let record = muhar_pki::random::<2000>();
-    let mut show = muhar_terminal::progress_bar("Storing keys")?;
-    for done in (0..count).step_by(20_000) {
-        let row = |_| {
-            let key = KeyId::random();
-            sql("INSERT INTO keys VALUES ($1, $2, $3, 0, $4, 1, $5)")
-                .bind(key)
-                .bind(format!("stored-{key}"))
-                .bind(CertificateId::random())
-                .bind(Timestamp::MAX)
-                .bind(&record[..])
-        };
-        store
-            .commit((done..count.min(done + 20_000)).map(row))
-            .await?;
-        show(done.into(), count.into());
-    }
-    Store::close(&store).await;
-    Ok(())
 }
 
 async fn enrol(

@@ -5,6 +5,8 @@ mod installation;
 pub mod load;
 mod memory;
 mod phases;
+mod second_process;
+mod stored_keys;
 mod timing;
 
 use std::path::Path;
@@ -19,6 +21,7 @@ use memory::Memory;
 use muhar_demo::{Folder, Supervisor};
 use muhar_network::Stop;
 use serde_json::{Value, json};
+pub use stored_keys::store_keys;
 use timing::{Timing, rounded};
 
 /// Of load, between two trials of the floor.
@@ -45,7 +48,7 @@ async fn measure(
 ) -> Result<Value> {
     let esp = Installation::build(folder, supervisor, options).await?;
     eprintln!("Finding the floor's best number of threads.");
-    let mut floor = Floor::start(folder).await?;
+    let mut floor = Floor::start(folder, options.sam).await?;
     let memory = Memory::new(folder, floor.tuning.growth_bytes)?;
     let seconds = options.seconds;
 
@@ -68,6 +71,7 @@ async fn measure(
             "documents": options.documents,
             "signature": options.signature,
             "hosting": options.hosting,
+            "sam": options.sam,
             "database": if options.database.is_some() { "postgresql" } else { "sqlite" },
             "keys": esp.stored_keys,
             "cores": std::thread::available_parallelism()?.get(),

@@ -1,4 +1,4 @@
-//! Resident memory of the SAM and the KMS, from `/proc`.
+//! Resident memory of the SAM and the KMS, from `/proc`. A resident SAM's is its device's.
 
 use anyhow::{Context, Result};
 use muhar_demo::Folder;
@@ -11,6 +11,8 @@ type Reading = [f64; 2];
 
 pub(crate) struct Memory {
     sam: String,
+    /// A resident SAM's.
+    host: Option<String>,
     kms: String,
     /// What the module keeps of each signing, whoever calls it.
     growth_bytes: f64,
@@ -22,8 +24,13 @@ impl Memory {
             let path = folder.path.join(format!("run/{service}.pid"));
             muhar_files::read_text(&path).map(|text| text.trim().into())
         };
+        let (sam, host) = match id("device") {
+            Ok(device) => (device, Some(id("sam")?)),
+            Err(_) => (id("sam")?, None),
+        };
         Ok(Self {
-            sam: id("sam")?,
+            sam,
+            host,
             kms: id("kms")?,
             growth_bytes,
         })
@@ -41,13 +48,17 @@ impl Memory {
         after: Reading,
     ) -> Result<Value> {
         let [sam, kms] = self.own(signings, "VmHWM")?;
-        Ok(json!({
+        let mut figures = json!({
             "sam_peak": rounded(megabytes(&self.sam, "VmHWM")?),
             "sam_peak_less_module": rounded(sam),
             "sam_drift": rounded(after[0] - before[0]),
             "kms_peak": rounded(kms),
             "kms_drift": rounded(after[1] - before[1]),
-        }))
+        });
+        if let Some(host) = &self.host {
+            figures["host_peak"] = rounded(megabytes(host, "VmHWM")?).into();
+        }
+        Ok(figures)
     }
 
     pub(crate) fn kms_peak(&self) -> Result<f64> {

@@ -29,9 +29,12 @@ pub(crate) struct Arguments {
     signature: SignatureType,
     #[arg(long, value_name = "ca|ttp", default_value = "ttp")]
     hosting: Hosting,
-    /// How many keys the SAM stores. Up to 1,000 are real and sign; the rest are rows of their size.
+    /// How many keys the SAM stores. Up to 1,000 are real and sign; the rest are records of their size.
     #[arg(long, value_name = "N", default_value_t = 1000, value_parser = clap::value_parser!(u32).range(1..=100_000_000))]
     keys: u32,
+    /// With "resident" the SAM runs in a device, behind its host.
+    #[arg(long, value_name = "single|resident", default_value = "single")]
+    sam: muhar_demo::SamForm,
     /// Signers at once. A distant HSM needs more, and more sessions.
     #[arg(long, value_name = "N", default_value_t = 64, value_parser = clap::value_parser!(u16).range(1..=256))]
     clients: u16,
@@ -47,6 +50,8 @@ pub(crate) struct Arguments {
     /// The benchmark's own second process, which loads the SAM's module.
     #[arg(long, hide = true)]
     floor_of: Option<PathBuf>,
+    #[arg(long, hide = true)]
+    store: Option<u32>,
 }
 
 pub(crate) async fn run(arguments: Arguments) -> Result<()> {
@@ -60,9 +65,13 @@ pub(crate) async fn run(arguments: Arguments) -> Result<()> {
         clients: arguments.clients,
         database: arguments.database,
         token: arguments.token,
+        sam: arguments.sam,
     };
     if let Some(settings) = &arguments.floor_of {
-        return muhar_bench::serve_floor(settings, &options).await;
+        return match arguments.store {
+            Some(count) => muhar_bench::store_keys(settings, count).await,
+            None => muhar_bench::serve_floor(settings, &options).await,
+        };
     }
     if cfg!(debug_assertions) {
         eprintln!("This is a debug build, so its figures say little. Build with --release.");
