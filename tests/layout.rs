@@ -11,7 +11,7 @@ const SERVICE: &str = "libs/service";
 const CLIENT: &str = "libs/client";
 
 /// Each folder, and the folders that its crates may use. The first that holds a crate is its own.
-const LAYERS: [(&str, &[&str]); 15] = [
+const LAYERS: [(&str, &[&str]); 16] = [
     (FORMATS, &[]),
     (SERVICE, &[FORMATS]),
     (CLIENT, &[FORMATS]),
@@ -20,6 +20,10 @@ const LAYERS: [(&str, &[&str]); 15] = [
     ("kms", &[FORMATS, SERVICE]),
     ("kyc", &[FORMATS, SERVICE, "libs/client/http"]),
     ("ca", &[FORMATS, SERVICE]),
+    (
+        "hsm-sim/device",
+        &[FORMATS, SERVICE, "sam/core", "sam/link", "sam/pkcs11"],
+    ),
     ("hsm-sim", &[FORMATS, SERVICE]),
     ("demo", &["libs", "kms", "kyc", "hsm-sim"]),
     ("bench", &["libs", "demo", "hsm-sim"]),

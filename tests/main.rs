@@ -20,6 +20,7 @@ mod manual;
 mod pages;
 mod publishing;
 mod registry;
+mod resident;
 mod signing;
 mod startup;
 mod store;
