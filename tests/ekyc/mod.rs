@@ -9,7 +9,7 @@ mod keeping;
 mod legacy;
 mod naming;
 mod news;
-mod one_time;
+pub(crate) mod one_time;
 mod opening;
 mod pauses;
 pub(crate) mod people;

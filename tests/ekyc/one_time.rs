@@ -7,7 +7,7 @@ use crate::harness::asp::{ALL_KINDS, LEASE, with};
 use crate::harness::responder::fetch;
 use crate::harness::{Asp, Demo, PIN, assert_holds, eventually};
 
-pub(super) fn asp<'a>(demo: &'a Demo, algorithm: &'static str) -> Asp<'a> {
+pub(crate) fn asp<'a>(demo: &'a Demo, algorithm: &'static str) -> Asp<'a> {
     let mut asp = Asp::new(demo);
     asp.one_time = Some(algorithm);
     asp

@@ -121,6 +121,7 @@ impl Witness {
         let exports: Vec<_> = cluster
             .nodes
             .iter()
+            .filter(|node| node.name != "device")
             .map(|node| export(&cluster.demo, &node.name))
             .collect();
         assert_holds(

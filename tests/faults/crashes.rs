@@ -69,6 +69,11 @@ fn invariants_hold_through_crashes_on_sqlite() {
     );
 }
 
+#[test]
+fn invariants_hold_through_crashes_of_a_resident_sams_host_and_device() {
+    crate::harness::demo::with_resident_sam(invariants_hold_through_crashes_on_sqlite);
+}
+
 fn crash(mut cluster: Cluster, faults: u64) {
     let ((driver, accounts, pin), (witness, port)) =
         (super::driver(&cluster.demo), Witness::listening());

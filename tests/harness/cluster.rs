@@ -41,7 +41,13 @@ impl Cluster {
     /// One node of each, on SQLite.
     pub(crate) fn single(options: &str) -> Self {
         let (demo, held) = stopped(options);
-        Self::start(demo, SERVICES.map(String::from).into(), None, None, held)
+        let device = demo.is_resident().then_some("device");
+        let names = SERVICES
+            .into_iter()
+            .chain(device)
+            .map(String::from)
+            .collect();
+        Self::start(demo, names, None, None, held)
     }
 
     pub(crate) fn double(options: &str) -> Self {

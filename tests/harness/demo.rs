@@ -1,5 +1,6 @@
 //! `muhar demo` in a temporary directory, with an operator's and a signer's hands on it.
 
+use std::cell::Cell;
 use std::collections::HashSet;
 use std::fs;
 use std::net::TcpStream;
@@ -15,6 +16,17 @@ use totp_rs::{Builder, Secret};
 
 use super::tools::{Background, Ran, command, run, signal};
 use super::{PIN, Txn, eventually};
+
+thread_local! {
+    static IS_RESIDENT: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Runs a test with a resident SAM in each demo that it starts.
+pub(crate) fn with_resident_sam(test: fn()) {
+    IS_RESIDENT.set(true);
+    test();
+    IS_RESIDENT.set(false);
+}
 
 pub(crate) struct Demo {
     pub(crate) process: Background,
@@ -68,7 +80,12 @@ impl Demo {
     }
 
     pub(crate) fn open_on(folder: TempDir, port: &str, options: &str) -> Self {
-        let line = format!("muhar demo --dir . --port {port} {options}");
+        let form = if IS_RESIDENT.get() {
+            "--sam resident"
+        } else {
+            ""
+        };
+        let line = format!("muhar demo --dir . --port {port} {options} {form}");
         let mut process = Background::start(&mut command(folder.path(), &line));
         let json: Value = eventually("the demo", || {
             assert!(process.0.try_wait().unwrap().is_none(), "the demo ended");
@@ -85,6 +102,19 @@ impl Demo {
 
     pub(crate) fn path(&self, name: &str) -> PathBuf {
         self.folder.path().join(name)
+    }
+
+    pub(crate) fn is_resident(&self) -> bool {
+        self.path("device.toml").exists()
+    }
+
+    /// The process that has this service's token.
+    pub(crate) fn keeper<'a>(&self, service: &'a str) -> &'a str {
+        if service == "sam" && self.is_resident() {
+            "device"
+        } else {
+            service
+        }
     }
 
     pub(crate) fn read(&self, name: &str) -> String {
@@ -151,11 +181,15 @@ impl Demo {
             .unwrap()
     }
 
-    /// SIGKILL, and then waits for the demo to bring the service back.
+    /// SIGKILL, and then waits for the demo to bring the service back. A resident SAM's device goes too.
     pub(crate) fn crash(&self, service: &str) {
-        let old = self.pid(service);
-        signal(old, Signal::KILL);
-        eventually("a new process", || (self.pid(service) != old).then_some(()));
+        let mut names = vec![self.keeper(service), service];
+        names.dedup();
+        for name in names {
+            let old = self.pid(name);
+            signal(old, Signal::KILL);
+            eventually("a new process", || (self.pid(name) != old).then_some(()));
+        }
         self.wait_for(service);
     }
 
@@ -172,6 +206,7 @@ impl Demo {
 
     /// OpenSC's tool, logged in to a service's SoftHSM token.
     pub(crate) fn pkcs11_tool(&self, service: &str, options: &str) -> Ran {
+        let service = self.keeper(service);
         let (module, pin) = (
             muhar_hsm_sim::find_softhsm().unwrap(),
             self.read(&format!("{service}/token.pin")),

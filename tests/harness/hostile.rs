@@ -429,6 +429,16 @@ impl Hostile {
         login: &Login,
         action: impl FnOnce(&Nonce, &Digest) -> KeyAction,
     ) -> (CeremonyId, ManageKey) {
+        self.key_request_with(key, login, PasskeyPart::default(), action)
+    }
+
+    pub(crate) fn key_request_with(
+        &self,
+        key: &Key,
+        login: &Login,
+        passkeys: PasskeyPart,
+        action: impl FnOnce(&Nonce, &Digest) -> KeyAction,
+    ) -> (CeremonyId, ManageKey) {
         let (ceremony, username, certificate_id) = (
             CeremonyId::random(),
             key.username.clone(),
@@ -450,7 +460,7 @@ impl Hostile {
             action: action(&challenge.nonce, &login.secret.binding()),
         };
         let request = Envelope::seal(
-            &asked,
+            &WithPasskey(asked, passkeys),
             &challenge.encryption_key.verify(&self.sam_key).unwrap(),
             &challenge.nonce,
         )

@@ -25,6 +25,22 @@ impl Demo {
         file
     }
 
+    /// Drafts an order that releases shares, and has these officers sign it for its recipient.
+    #[track_caller]
+    pub(crate) fn release(&self, service: &str, words: &str, officers: &[u8]) -> String {
+        let file = self.order(service, words, &[]);
+        let shown = self.run(&format!("muhar officer show {file}")).ok();
+        let recipient = shown
+            .lines()
+            .find_map(|line| line.strip_prefix("Recipient"))
+            .unwrap();
+        for &officer in officers {
+            self.sign_order(&format!("{file} --recipient {recipient}"), officer)
+                .ok();
+        }
+        file
+    }
+
     pub(crate) fn sign_order(&self, file: &str, officer: u8) -> Ran {
         self.run_with(
             &format!(

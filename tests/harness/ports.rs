@@ -1,6 +1,6 @@
 //! Keeps tests that run side by side off one another's ports.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::OnceLock;
 
@@ -38,6 +38,10 @@ pub(crate) fn hold_stored() {
 pub(crate) fn archives() -> Vec<PathBuf> {
     let folder = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/stored")).unwrap();
     folder.map(|entry| entry.unwrap().path()).collect()
+}
+
+pub(crate) fn is_resident(archive: &Path) -> bool {
+    archive.to_string_lossy().ends_with("-resident.tar.gz")
 }
 
 fn stored() -> Vec<u16> {

@@ -39,6 +39,9 @@ impl Demo {
     }
 
     pub(crate) fn is_ready(&self, service: &str) -> bool {
+        if service == "device" {
+            return std::os::unix::net::UnixStream::connect(self.path("run/device.sock")).is_ok();
+        }
         let address = self.setting(service, "monitor", "listen");
         std::net::TcpStream::connect(&address).is_ok()
             && super::responder::fetch(&format!("http://{address}/readyz"), b"").0 == 200

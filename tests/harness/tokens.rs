@@ -52,7 +52,7 @@ impl Demo {
         let set_module = |module: &std::path::Path, variable: &str, conf: &str| {
             let (text, conf) = (self.read(&file), self.path(conf));
             let (before, rest) = text.split_once("[token]\n").unwrap();
-            let after = &rest[rest.find("\n[").unwrap()..];
+            let after = &rest[rest.find("\n[").unwrap_or(rest.len())..];
             self.write(&file, format!(
                 "{before}[token]\n{settings}\nmodule = {module:?}\nlabel = \"muhar-{service}\"\npin_file = \"{service}/token.pin\"\nenvironment = {{ {variable} = {conf:?} }}\n{after}"
             ));

@@ -40,7 +40,7 @@ impl Ran {
 pub(crate) fn program(name: &str) -> PathBuf {
     let built = std::env::current_exe().unwrap();
     let path = match name {
-        "muhar" | "muhar-sam" | "muhar-asp" | "muhar-verify" => {
+        "muhar" | "muhar-sam" | "muhar-device" | "muhar-asp" | "muhar-verify" => {
             built.ancestors().nth(2).unwrap().join(name)
         }
         "python" => built.ancestors().nth(3).unwrap().join("python/bin/python"),
@@ -132,6 +132,7 @@ pub(crate) fn all_bytes(path: &Path) -> Vec<u8> {
         Ok(entries) => entries
             .flat_map(|entry| all_bytes(&entry.unwrap().path()))
             .collect(),
+        Err(_) if path.extension().is_some_and(|kind| kind == "sock") => Vec::new(),
         Err(_) => std::fs::read(path).unwrap(),
     }
 }

@@ -14,7 +14,7 @@ use crate::harness::{Asp, Demo, PIN, WRONG_PIN, assert_holds};
 use crate::lifecycle::portal::verb;
 
 #[test]
-fn i1_kms_learns_no_pin_and_nothing_to_guess_one_from() {
+pub(super) fn i1_kms_learns_no_pin_and_nothing_to_guess_one_from() {
     let (mut demo, tape) = (Demo::start("--hosting ca"), Tape::default());
     record_links(&demo, &tape);
     demo.url = format!("http://{}", before_kms(&demo, &tape));
@@ -88,7 +88,7 @@ fn i1_kms_learns_no_pin_and_nothing_to_guess_one_from() {
 }
 
 #[test]
-fn i1_kms_sees_no_revocation_code_when_it_is_given_or_used() {
+pub(super) fn i1_kms_sees_no_revocation_code_when_it_is_given_or_used() {
     let (mut demo, tape) = (Demo::ttp(), Tape::default());
     record_links(&demo, &tape);
     demo.url = format!("http://{}", before_kms(&demo, &tape));

@@ -10,7 +10,7 @@ use crate::harness::{Demo, Hostile, PIN, WRONG_PIN};
 const OTHER: DocHash = DocHash([0xa5; 32]);
 
 #[test]
-fn i2_no_signature_without_the_signer() {
+pub(super) fn i2_no_signature_without_the_signer() {
     let demo = Demo::ttp();
     let kms = Hostile::new(&demo);
     let (key, second_key) = (kms.enrol(&demo.users[0]), kms.enrol(&demo.users[0]));
@@ -136,7 +136,7 @@ fn with_second_digest(set: &[u8]) -> Vec<u8> {
 }
 
 #[test]
-fn i2_at_the_ca_the_second_factor_comes_before_any_pin_attempt() {
+pub(super) fn i2_at_the_ca_the_second_factor_comes_before_any_pin_attempt() {
     let demo = Demo::start("--hosting ca");
     let (kms, user) = (Hostile::new(&demo), &demo.users[0]);
     let key = kms.enrol(user);

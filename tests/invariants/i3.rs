@@ -12,7 +12,7 @@ fn forge<T: Statement>(key: &PrivateKey, statement: &T) -> Signed<T> {
 }
 
 #[test]
-fn i3_no_back_door_through_enrolment() {
+pub(super) fn i3_no_back_door_through_enrolment() {
     let demo = Demo::ttp();
     let (kms, victim, accomplice) = (Hostile::new(&demo), &demo.users[0], &demo.users[1]);
     let own_key = PrivateKey::generate(KeyAlgorithm::P256).unwrap();
@@ -170,7 +170,7 @@ fn i3_no_back_door_through_enrolment() {
 }
 
 #[test]
-fn i3_no_back_door_through_reset_or_revocation() {
+pub(super) fn i3_no_back_door_through_reset_or_revocation() {
     use muhar_protocol::api::{GetNotices, ManageKey, NotifyCa};
     use muhar_protocol::{KeyAction, Reason};
 

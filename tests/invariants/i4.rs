@@ -3,7 +3,7 @@ use aws_lc_rs::agreement::{ECDH_P256, PrivateKey};
 use crate::harness::{Demo, Hostile, PIN};
 
 #[test]
-fn i4_private_keys_are_in_clear_only_inside_the_hsm() {
+pub(super) fn i4_private_keys_are_in_clear_only_inside_the_hsm() {
     let demo = Demo::ttp();
     let kms = Hostile::new(&demo);
     let key = kms.enrol(&demo.users[0]);
@@ -24,7 +24,9 @@ fn i4_private_keys_are_in_clear_only_inside_the_hsm() {
                     .trim()
                     .to_owned()
             };
-            let (never_left, access) = (field("label:") == "muhar-log-signing-1", field("Access:"));
+            let never_left =
+                ["muhar-log-signing-1", "muhar-device-identity-1"].contains(&&*field("label:"));
+            let access = field("Access:");
             assert_eq!(
                 access,
                 if never_left {
@@ -38,12 +40,23 @@ fn i4_private_keys_are_in_clear_only_inside_the_hsm() {
             );
         }
     }
+    // A device has a key of its own in place of the log's.
+    let own = if demo.is_resident() {
+        "device-identity"
+    } else {
+        "log-signing"
+    };
+    assert_eq!(
+        usages
+            .extract_if(.., |usage| *usage == format!("muhar-{own}-1: sign"))
+            .count(),
+        1
+    );
     usages.sort();
     assert_eq!(
         usages,
         [
             "muhar-log-sealing-1: encrypt, decrypt",
-            "muhar-log-signing-1: sign",
             "muhar-log-standby-1: sign",
             "muhar-sam-identity-1: sign",
             "muhar-sam-sealing-1: encrypt, decrypt",

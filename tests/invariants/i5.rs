@@ -4,7 +4,7 @@ use crate::harness::hostile::Key;
 use crate::harness::{Demo, Hostile, PIN, WRONG_PIN};
 
 #[test]
-fn i5_rows_cannot_be_swapped_or_edited() {
+pub(super) fn i5_rows_cannot_be_swapped_or_edited() {
     let demo = Demo::ttp();
     let kms = Hostile::new(&demo);
     let (victim, thief) = (kms.enrol(&demo.users[0]), kms.enrol(&demo.users[1]));

@@ -41,7 +41,7 @@ fn count(answers: &[Code], code: Code) -> usize {
 }
 
 #[test]
-fn i6_fifty_wrong_pins_at_once_get_five_verdicts() {
+pub(super) fn i6_fifty_wrong_pins_at_once_get_five_verdicts() {
     let demo = Demo::ttp();
     let nodes = [Hostile::new(&demo)];
     let (kms, key) = (&nodes[0], nodes[0].enrol(&demo.users[0]));
@@ -65,7 +65,7 @@ fn i6_fifty_wrong_pins_at_once_get_five_verdicts() {
 }
 
 #[test]
-fn i6_count_survives_crashes_and_only_a_right_pin_clears_it() {
+pub(super) fn i6_count_survives_crashes_and_only_a_right_pin_clears_it() {
     let demo = Demo::ttp();
     let kms = Hostile::new(&demo);
     let key = kms.enrol(&demo.users[0]);

@@ -6,7 +6,7 @@ use crate::harness::hostile::HASH;
 use crate::harness::{Demo, Hostile, PIN, WRONG_PIN};
 
 #[test]
-fn i7_no_signature_leaves_before_its_audit_entry_is_durable() {
+pub(super) fn i7_no_signature_leaves_before_its_audit_entry_is_durable() {
     let demo = Demo::ttp();
     let kms = Hostile::new(&demo);
     let key = kms.enrol(&demo.users[0]);
@@ -22,12 +22,13 @@ fn i7_no_signature_leaves_before_its_audit_entry_is_durable() {
         assert_eq!(kms.authenticate(&key, pin).err(), Some(Code::Unavailable));
     }
     demo.sql("sam", "DROP TRIGGER full");
-    assert_eq!(demo.audit("sam", "signed").len(), 0);
-
+    // A device has made its entry by then, and the host must store that before any other.
+    let withheld = usize::from(demo.is_resident());
     let token = kms.authenticate(&key, PIN).unwrap();
+    assert_eq!(demo.audit("sam", "signed").len(), withheld);
     kms.call(CeremonyId::random(), key.perform(token)).unwrap();
     demo.crash("sam");
-    let [signed] = &demo.audit("sam", "signed")[..] else {
+    let [signed] = &demo.audit("sam", "signed")[withheld..] else {
         panic!("there must be exactly one entry");
     };
     assert_eq!(

@@ -6,7 +6,7 @@ use crate::harness::asp::LEASE;
 use crate::harness::{Asp, Demo, PIN, eventually};
 
 #[test]
-fn i8_acknowledged_transaction_survives_ends_once_and_never_changes() {
+pub(super) fn i8_acknowledged_transaction_survives_ends_once_and_never_changes() {
     let demo = Demo::ttp();
     let (asp, user) = (Asp::new(&demo), &demo.users[0]);
     demo.enrol(user, "");

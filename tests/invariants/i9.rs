@@ -9,7 +9,7 @@ use crate::harness::tools::{all_bytes, holds_bytes};
 use crate::harness::{Asp, Demo, Hostile, PIN, WRONG_PIN, assert_holds};
 
 #[test]
-fn i9_no_secret_reaches_a_log_an_error_a_core_dump_or_a_command_line() {
+pub(super) fn i9_no_secret_reaches_a_log_an_error_a_core_dump_or_a_command_line() {
     let demo = Demo::ttp();
     let (asp, kms, user) = (Asp::new(&demo), Hostile::new(&demo), &demo.users[0]);
     let key = kms.enrol(&demo.users[1]);
@@ -21,6 +21,18 @@ fn i9_no_secret_reaches_a_log_an_error_a_core_dump_or_a_command_line() {
     let txn = asp.begin(&[LEASE]);
     let approve = format!("approve --txnref {}", txn.txnref);
     demo.write("wrong.pin", WRONG_PIN);
+    let keeper = demo.keeper("sam");
+    let start_with = |old: &str, new: &str| {
+        let (settings, verb) = (
+            demo.variant(&format!("{keeper}.toml"), old, new),
+            if demo.is_resident() {
+                "status"
+            } else {
+                "serve"
+            },
+        );
+        demo.run(&format!("muhar-{keeper} {verb} --config {settings}"))
+    };
     let errors = [
         demo.approve(user, &txn, "", WRONG_PIN).fails_with("wrong"),
         demo.signer(&approve, "demo1", json!(PIN))
@@ -33,16 +45,8 @@ fn i9_no_secret_reaches_a_log_an_error_a_core_dump_or_a_command_line() {
             json!({ "kyc_pin": user.kyc_pin, "otp": PIN, "pin": PIN }),
         )
         .fails_with("six digits"),
-        demo.run(&format!(
-            "muhar-sam --config {}",
-            demo.variant("sam.toml", "sam/token.pin", "wrong.pin")
-        ))
-        .fails_with("is wrong"),
-        demo.run(&format!(
-            "muhar-sam --config {}",
-            demo.variant("sam.toml", "[token]", &format!("[token]\npin = '{PIN}'"))
-        ))
-        .fails_with("unknown field"),
+        start_with(&format!("{keeper}/token.pin"), "wrong.pin").fails_with("is wrong"),
+        start_with("[token]", &format!("[token]\npin = '{PIN}'")).fails_with("unknown field"),
     ];
     demo.approve(user, &txn, "", PIN).ok();
 
@@ -56,7 +60,8 @@ fn i9_no_secret_reaches_a_log_an_error_a_core_dump_or_a_command_line() {
     ];
     secrets.extend([&token, &verifier].map(|secret| secret.as_str().unwrap().to_owned()));
     for service in ["sam", "kyc", "ca", "kms"] {
-        let process = |file| fs::read(format!("/proc/{}/{file}", demo.pid(service))).unwrap();
+        let process =
+            |file| fs::read(format!("/proc/{}/{file}", demo.pid(demo.keeper(service)))).unwrap();
         let limits = String::from_utf8(process("limits")).unwrap();
         assert_holds(
             &limits.split_whitespace().collect::<Vec<_>>().join(" "),
@@ -64,8 +69,12 @@ fn i9_no_secret_reaches_a_log_an_error_a_core_dump_or_a_command_line() {
         );
         exposed.extend(process("cmdline"));
         exposed.extend(demo.sql(service, ".dump\n").into_bytes());
-        for file in ["token.pin", "link.key", "link.secret"].map(|name| format!("{service}/{name}"))
-        {
+        let files = [
+            (demo.keeper(service), "token.pin"),
+            (service, "link.key"),
+            (service, "link.secret"),
+        ];
+        for file in files.map(|(folder, name)| format!("{folder}/{name}")) {
             if file != "kms/link.secret" {
                 assert_eq!(
                     fs::metadata(demo.path(&file)).unwrap().permissions().mode() & 0o077,
