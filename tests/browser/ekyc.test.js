@@ -10,7 +10,17 @@ import { join } from "node:path";
 import { test } from "node:test";
 
 import { eventually, inspect, openPage, startDemo } from "./harness.js";
-import { FILES, PIN, alert, choosePin, heading, press, setUp } from "./steps.js";
+import {
+  FILES,
+  PIN,
+  addAuthenticator,
+  alert,
+  choosePin,
+  heading,
+  news,
+  press,
+  setUp,
+} from "./steps.js";
 
 const KYC_PIN = "820471-guava";
 const MOBILE = "0000099999";
@@ -20,7 +30,6 @@ const fill = async (page, fields) => {
   for (const [label, text] of Object.entries(fields))
     await page.getByLabel(label, { exact: true }).locator("visible=true").fill(text);
 };
-const news = (page, text) => page.getByRole("status").filter({ hasText: text }).waitFor();
 const pagesOf = (demo) => new URL(demo.portal).origin;
 
 /** The code that the action has sent. News of an earlier step may arrive at any time. */
@@ -117,16 +126,7 @@ async function approve(office, name, picture) {
 test("a new person opens an account from an Aadhaar file, adds a passkey, enrols and signs", async (t) => {
   const { demo, browser, upload } = await setUp(t, "ca");
   const page = await openPage(browser);
-  const devtools = await page.context().newCDPSession(page);
-  await devtools.send("WebAuthn.enable");
-  const options = {
-    protocol: "ctap2",
-    transport: "internal",
-    hasResidentKey: true,
-    hasUserVerification: true,
-    isUserVerified: true,
-  };
-  const device = await devtools.send("WebAuthn.addVirtualAuthenticator", { options });
+  const authenticator = await addAuthenticator(page);
 
   await page.goto(`${demo.sample_site}/ekyc`);
   await inspect(page, "sample-ekyc");
@@ -182,10 +182,10 @@ test("a new person opens an account from an Aadhaar file, adds a passkey, enrols
   await page.getByRole("link", { name: "Enrol a certificate" }).click();
   await heading(page, "Confirm who you are");
   await fill(page, { Username: "newcomer", "KYC PIN": KYC_PIN });
-  await devtools.send("WebAuthn.setUserVerified", { ...device, isUserVerified: false });
+  await authenticator("setUserVerified", { isUserVerified: false });
   await press(page, "Use my passkey");
   await alert(page, "No passkey was used");
-  await devtools.send("WebAuthn.setUserVerified", { ...device, isUserVerified: true });
+  await authenticator("setUserVerified", { isUserVerified: true });
   await press(page, "Use my passkey");
   await choosePin(page, PIN);
   await heading(page, "Review and sign");

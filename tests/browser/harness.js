@@ -16,7 +16,7 @@ export const BUILD = resolve(process.env.CARGO_TARGET_DIR ?? "target", "debug");
 const PHONE = { width: 360, height: 740 };
 const DESKTOP = { width: 1100, height: 800 };
 
-export async function startDemo(hosting) {
+export async function startDemo(hosting, sam = "single") {
   const dir = mkdtempSync(join(tmpdir(), "muhar-browser-"));
   const program = join(BUILD, "muhar");
   const options = {
@@ -25,7 +25,7 @@ export async function startDemo(hosting) {
   };
   const child = spawn(
     program,
-    ["demo", "--dir", dir, "--port", "0", "--hosting", hosting],
+    ["demo", "--dir", dir, "--port", "0", "--hosting", hosting, "--sam", sam],
     options,
   );
   const exited = once(child, "exit");

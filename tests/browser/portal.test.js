@@ -1,36 +1,18 @@
 // The portal in Chromium, and the pages in Hindi.
 
 import assert from "node:assert/strict";
-import { execFileSync } from "node:child_process";
 import { X509Certificate } from "node:crypto";
 import { readFileSync } from "node:fs";
-import { join } from "node:path";
 import { test } from "node:test";
 
 import { inspect, openPage } from "./harness.js";
-import { FILES, PIN, alert, choosePin, heading, press, setUp } from "./steps.js";
+import { FILES, PIN, alert, choosePin, heading, news, press, setUp } from "./steps.js";
 
 const [SECOND_PIN, THIRD_PIN] = ["guava 2846", "मुहर 9173"];
 
 test("a subscriber manages their certificates", async (t) => {
-  const { demo, browser, code, upload, identify } = await setUp(t, "ttp");
-  // Forgetting the spent codes spares the test half a minute for each login.
-  const forget = () =>
-    execFileSync("sqlite3", [
-      "-cmd",
-      ".timeout 20000",
-      join(demo.dir, "kyc/kyc.db"),
-      "DELETE FROM used_codes",
-    ]);
+  const { demo, browser, upload, identify, forget, submit } = await setUp(t, "ttp");
   const page = await openPage(browser);
-  const submit = async (fields) => {
-    forget();
-    const form = page.locator("form:visible");
-    for (const [label, value] of Object.entries({ ...fields, "One-time code": await code() }))
-      await form.getByLabel(label, { exact: true }).fill(value);
-    await form.locator("button.primary").click();
-  };
-  const news = (text) => page.getByRole("status").filter({ hasText: text }).waitFor();
   const download = async (button) => {
     const [saved] = await Promise.all([page.waitForEvent("download"), press(page, button)]);
     return readFileSync(await saved.path());
@@ -48,7 +30,7 @@ test("a subscriber manages their certificates", async (t) => {
     forget();
     await identify(page);
     await choosePin(page, pin);
-    await news("Your certificate is ready");
+    await news(page, "Your certificate is ready");
   };
   const [kycPin, fresh] = [
     { "KYC PIN": demo.users[0].kyc_pin },
@@ -57,24 +39,24 @@ test("a subscriber manages their certificates", async (t) => {
 
   await page.goto(demo.portal);
   await inspect(page, "portal-login");
-  await submit({ Username: "nobody" });
+  await submit(page, { Username: "nobody" });
   await alert(page, "not accepted");
-  await submit({ Username: "Demo1" });
+  await submit(page, { Username: "Demo1" });
   await page.getByText("You have no certificate yet").waitFor();
   await renew(PIN);
   assert.match(new X509Certificate(await download("Download")).subject, /CN=Demo User 1/);
 
   await press(page, "Change PIN");
-  await submit({ "Present signing PIN": "not the PIN", ...fresh(SECOND_PIN) });
+  await submit(page, { "Present signing PIN": "not the PIN", ...fresh(SECOND_PIN) });
   await alert(page, "PIN is wrong");
   await inspect(page, "portal-change-pin");
-  await submit({ "Present signing PIN": PIN, ...fresh(SECOND_PIN) });
-  await news("PIN is changed");
+  await submit(page, { "Present signing PIN": PIN, ...fresh(SECOND_PIN) });
+  await news(page, "PIN is changed");
   await signWith(SECOND_PIN);
 
   await press(page, "Reset PIN");
-  await submit({ ...kycPin, ...fresh(THIRD_PIN) });
-  await news("PIN is reset");
+  await submit(page, { ...kycPin, ...fresh(THIRD_PIN) });
+  await news(page, "PIN is reset");
   await page.getByText(FILES[0].name).waitFor();
   const receipt = JSON.parse(await download("Download receipt"));
   assert.equal(JSON.parse(receipt.entry).account, "demo1");
@@ -85,15 +67,15 @@ test("a subscriber manages their certificates", async (t) => {
   await signWith(THIRD_PIN);
   await page.getByRole("button", { name: "Revoke" }).first().click();
   await inspect(page, "portal-revoke");
-  await submit(kycPin);
-  await news("key is destroyed");
+  await submit(page, kycPin);
+  await news(page, "key is destroyed");
   await page.getByText("Revoked", { exact: true }).waitFor();
   await inspect(page, "portal");
   await signWith(PIN);
 
   await press(page, "Change KYC PIN");
-  await submit({ ...kycPin, ...fresh(SECOND_PIN) });
-  await news("KYC PIN is changed");
+  await submit(page, { ...kycPin, ...fresh(SECOND_PIN) });
+  await news(page, "KYC PIN is changed");
 
   await page.getByRole("link", { name: "हिन्दी" }).click();
   await heading(page, "हस्ताक्षरों का इतिहास");

@@ -1,22 +1,14 @@
 // A revocation code, from the enrolment that shows it to the page that takes it.
 
 import assert from "node:assert/strict";
-import { execFileSync } from "node:child_process";
-import { join } from "node:path";
 import { test } from "node:test";
 
 import { eventually, inspect, openPage } from "./harness.js";
 import { PIN, alert, choosePin, heading, press, setUp } from "./steps.js";
 
 test("a subscriber who cannot log in revokes every certificate with their newest code", async (t) => {
-  const { demo, browser, code, identify } = await setUp(t, "ttp");
-  const sql = (service, text) =>
-    execFileSync(
-      "sqlite3",
-      ["-cmd", ".timeout 20000", join(demo.dir, `${service}/${service}.db`), text],
-      { encoding: "utf8" },
-    ).trim();
-  const nextCode = () => (sql("kyc", "DELETE FROM used_codes"), code());
+  const { demo, browser, code, identify, sql, forget } = await setUp(t, "ttp");
+  const nextCode = () => (forget(), code());
   const page = await openPage(browser);
   const shown = page.locator("#new-revocation-code");
   const enrol = async (look) => {

@@ -1,5 +1,7 @@
 // What a person does on the pages, for the tests to put together.
 
+import { execFileSync } from "node:child_process";
+
 import { startBrowser, startDemo } from "./harness.js";
 
 // The first is typed decomposed and the second composed: they are one PIN.
@@ -13,8 +15,8 @@ export const FILES = [
   { name: "Loan terms.txt", mimeType: "text/plain", buffer: Buffer.from("terms\r\n") },
 ];
 
-export async function setUp(t, hosting) {
-  const demo = await startDemo(hosting);
+export async function setUp(t, hosting, sam) {
+  const demo = await startDemo(hosting, sam);
   t.after(demo.stop);
   const browser = await startBrowser();
   t.after(() => browser.close());
@@ -33,12 +35,42 @@ export async function setUp(t, hosting) {
     await page.getByLabel("One-time code").fill(await code());
     await press(page, "Continue");
   };
-  return { demo, browser, code, upload, identify };
+  const sql = (service, text) =>
+    execFileSync("sqlite3", ["-cmd", ".timeout 20000", `${service}/${service}.db`, text], {
+      cwd: demo.dir,
+      encoding: "utf8",
+    }).trim();
+  // Forgetting the spent codes spares a test half a minute for each login.
+  const forget = () => sql("kyc", "DELETE FROM used_codes");
+  const submit = async (page, fields) => {
+    forget();
+    const form = page.locator("form:visible");
+    for (const [label, value] of Object.entries({ ...fields, "One-time code": await code() }))
+      await form.getByLabel(label, { exact: true }).fill(value);
+    await form.locator("button.primary").click();
+  };
+  return { demo, browser, code, upload, identify, sql, forget, submit };
 }
 
 export const press = (page, name) => page.getByRole("button", { name, exact: true }).click();
 export const heading = (page, name) => page.getByRole("heading", { name }).waitFor();
 export const alert = (page, text) => page.getByRole("alert").filter({ hasText: text }).waitFor();
+export const news = (page, text) => page.getByRole("status").filter({ hasText: text }).waitFor();
+
+/** Gives the page a phone's authenticator, and gives a function that sends that one a command. */
+export async function addAuthenticator(page) {
+  const devtools = await page.context().newCDPSession(page);
+  await devtools.send("WebAuthn.enable");
+  const options = {
+    protocol: "ctap2",
+    transport: "internal",
+    hasResidentKey: true,
+    hasUserVerification: true,
+    isUserVerified: true,
+  };
+  const device = await devtools.send("WebAuthn.addVirtualAuthenticator", { options });
+  return (command, more) => devtools.send(`WebAuthn.${command}`, { ...device, ...more });
+}
 
 export async function choosePin(page, pin, again = pin) {
   await page.getByLabel("New signing PIN").fill(pin);
