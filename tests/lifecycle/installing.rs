@@ -1,4 +1,4 @@
-//! The package, and the commands of `docs/operations.md` as they stand there.
+//! The package, and the commands of `docs/operations.md` and `docs/device.md` as they stand there.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -10,6 +10,7 @@ use crate::harness::assert_holds;
 use crate::harness::tools::{Background, command, program, run};
 
 const MANUAL: &str = include_str!("../../docs/operations.md");
+const DEVICE_MANUAL: &str = include_str!("../../docs/device.md");
 
 /// The package of the programs under test, unpacked.
 static PACKAGE: LazyLock<PathBuf> = LazyLock::new(|| {
@@ -34,7 +35,11 @@ static PACKAGE: LazyLock<PathBuf> = LazyLock::new(|| {
 
 /// The blocks of commands under a heading.
 fn blocks(heading: &str) -> Vec<&'static str> {
-    let section = MANUAL
+    blocks_in(MANUAL, heading)
+}
+
+fn blocks_in(manual: &'static str, heading: &str) -> Vec<&'static str> {
+    let section = manual
         .split("\n## ")
         .find(|section| section.starts_with(heading))
         .unwrap();
@@ -118,6 +123,38 @@ fn manual_installs_at_a_trusted_third_party_and_its_ca() {
 }
 
 #[test]
+fn manual_moves_a_sam_into_its_device_and_restores_it_there() {
+    let device = |heading| blocks_in(DEVICE_MANUAL, heading);
+    let out_of_reach = "for file in /etc/muhar/device/token.pin /var/lib/muhar/device/nvram; do
+        test -f $file; sudo -u muhar-sam test ! -r $file; done; sudo -u muhar-kms test ! -w /run/muhar-device/socket";
+    let own = [device("Setting up"), device("Moving"), device("Restoring")];
+    assert_eq!(own.concat().len(), DEVICE_MANUAL.matches("```sh").count());
+    let [setting_up, moving, restoring] = own;
+    let steps = [
+        preparation(),
+        blocks("Installing at a CA"),
+        blocks("ASPs and accounts"),
+        vec!["enrol_holder"],
+        setting_up,
+        moving,
+        vec![
+            out_of_reach,
+            "systemctl stop muhar-sam; rm /var/lib/muhar/sam/sam.db*",
+        ],
+        restoring,
+        vec!["examine sam kms; sam keys sample.holder"],
+    ];
+    let output = rehearse(&[("ca", steps.concat())]);
+    for part in [
+        "ok     the device",
+        "serving, with 1 keys",
+        "  active, serial",
+    ] {
+        assert_holds(&output, part);
+    }
+}
+
+#[test]
 fn package_runs_the_demo_from_elsewhere_and_its_units_are_hardened() {
     let folder = TempDir::new().unwrap();
     let line = format!("{}/usr/bin/muhar demo --port 0", PACKAGE.display());
@@ -131,7 +168,7 @@ fn package_runs_the_demo_from_elsewhere_and_its_units_are_hardened() {
     });
     assert!(demo.stop());
 
-    for service in crate::audit::SERVICES {
+    for service in crate::audit::SERVICES.into_iter().chain(["device"]) {
         let unit = PACKAGE.join(format!("lib/systemd/system/muhar-{service}.service"));
         assert_holds(
             &fs::read_to_string(&unit).unwrap(),

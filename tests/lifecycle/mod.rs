@@ -7,11 +7,12 @@ mod installing;
 mod officers;
 mod piping;
 pub(crate) mod portal;
+mod releasing;
 mod restoring;
 mod rolling;
 mod rotating;
 mod stopping;
-mod stored;
+pub(crate) mod stored;
 mod watching;
 
 use crate::audit::{SERVICES, export, verdict};

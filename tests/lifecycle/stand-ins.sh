@@ -30,6 +30,9 @@ start() {
     set +x
     setting() { sed -n "s|^$2=\(/usr/bin/\)\?||p" "/run/hosts/lib/systemd/system/$1.service"; }
     cd / || return
+    [ -z "$(setting "$1" RuntimeDirectory)" ] ||
+        install -d -o "$(setting "$1" User)" -g "$(setting "$1" User)" \
+            -m "$(setting "$1" RuntimeDirectoryMode)" "/run/$(setting "$1" RuntimeDirectory)"
     umask "$(setting "$1" UMask)"
     # shellcheck disable=SC2046 # The line is meant to split into words.
     exec setpriv --reuid "$(setting "$1" User)" --regid "$(setting "$1" User)" --init-groups \
@@ -84,7 +87,7 @@ examine() {
 # No step may leave a file that its service cannot write, or a secret that another user can read.
 check_owners() {
     local service
-    for service in sam kyc ca kms; do
+    for service in sam kyc ca kms device; do
         find /var/lib/muhar/$service ! -user muhar-$service
     done | diff /dev/null -
     find /etc/muhar -name '*.key' -perm /077 -o -name '*.secret' -perm /077 -o -name '*.pin' -perm /077 |

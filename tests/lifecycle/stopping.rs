@@ -72,7 +72,7 @@ fn acceptance_that_another_node_sends_after_a_decline_leaves_no_key() {
     let certificate = kms.certify(&enrolment);
     let (id, zero) = (CertificateId::of(&certificate), "0".repeat(64));
     demo.sql("kms", &format!(
-        "INSERT INTO certificates VALUES ('{id}', 'demo1', '{}', x'{}', '{zero}', '{zero}', '{}', '{zero}', {}, 'offered', 0, 0)",
+        "INSERT INTO certificates VALUES ('{id}', 'demo1', '{}', x'{}', '{zero}', '{zero}', '{}', '{zero}', {}, 'offered', 0, 0, 'none')",
         enrolment.key.key_id, hex::encode(&*certificate), enrolment.ceremony, jiff::Timestamp::now().as_millisecond(),
     ));
 
