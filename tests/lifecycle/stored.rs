@@ -116,7 +116,11 @@ fn open_ekyc(demo: &Demo, applicant: BindingSecret) {
     }
 }
 
-fn open(archive: &Path) {
+/// Goes to the time of its making. Gives its folder, its facts, and what keeps its ports for it.
+pub(crate) fn unpack(archive: &Path) -> (TempDir, Value, (Vec<TcpSocket>, std::fs::File)) {
+    // Two tests may want the same one.
+    let turn = std::fs::File::open(archive).unwrap();
+    turn.lock().unwrap();
     let folder = TempDir::new().unwrap();
     run(
         &mut command(
@@ -136,12 +140,20 @@ fn open(archive: &Path) {
             .unwrap()
             + SignedDuration::from_mins(5),
     );
-    // This process's own clock is the real one, at which the TLS certificate may have expired.
-    let in_clear = |demo: Demo| Demo {
+    let held = ports::hold_all(&std::fs::read(folder.path().join("state.json")).unwrap());
+    (folder, facts, (held, turn))
+}
+
+/// This process's own clock is the real one, at which the TLS certificate may have expired.
+pub(crate) fn in_clear(demo: Demo) -> Demo {
+    Demo {
         url: format!("http://{}", demo.setting("kms", "http", "listen")),
         ..demo
-    };
-    let _held = ports::hold_all(&std::fs::read(folder.path().join("state.json")).unwrap());
+    }
+}
+
+fn open(archive: &Path) {
+    let (folder, facts, _held) = unpack(archive);
     let demo = in_clear(Demo::open(folder, ""));
     let (users, asp) = (&demo.users, Asp::new(&demo));
     let transactions: [_; 2] = serde_json::from_value(facts["transactions"].clone()).unwrap();
@@ -224,7 +236,10 @@ fn installation_of_this_build_can_be_stored_and_opened() {
 fn every_stored_installation_opens_whole_signs_rotates_and_restores() {
     let archives = ports::archives();
     assert!(!archives.is_empty());
-    for archive in archives {
-        open(&archive);
+    for archive in archives
+        .iter()
+        .filter(|archive| !ports::is_resident(archive))
+    {
+        open(archive);
     }
 }
