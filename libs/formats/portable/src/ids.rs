@@ -71,7 +71,10 @@ text_id!(
     Username,
     3..=64,
     "._-",
-    |text: &str| text.nfkc().collect::<String>().trim().to_lowercase(),
+    |text: &str| match text.is_ascii() {
+        true => text.trim().to_lowercase(),
+        false => text.nfkc().collect::<String>().trim().to_lowercase(),
+    },
     "a username has 3 to 64 letters, digits, dots, hyphens or underscores"
 );
 text_id!(
@@ -148,7 +151,7 @@ macro_rules! byte_id {
 
         impl Serialize for $name {
             fn serialize<S: Serializer>(&self, output: S) -> Result<S::Ok, S::Error> {
-                output.collect_str(self)
+                output.serialize_str(to_hex(&self.0, &mut [0; 2 * $length]))
             }
         }
 
@@ -280,16 +283,36 @@ impl Serialize for Blob {
 
 impl<'de> Deserialize<'de> for Blob {
     fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
-        let bytes = BASE64_STANDARD.decode(String::deserialize(input)?);
-        bytes.map(Self).map_err(|_| de::Error::custom("bad base64"))
+        input.deserialize_str(Text(|text| {
+            let bytes = BASE64_STANDARD.decode(text);
+            bytes.map(Self).map_err(|_| Invalid("bad base64"))
+        }))
     }
 }
 
 pub fn deserialize_text<'de, D: Deserializer<'de>, T: FromStr<Err = Invalid>>(
     input: D,
 ) -> Result<T, D::Error> {
-    let text = Zeroizing::new(String::deserialize(input)?);
-    text.parse().map_err(de::Error::custom)
+    input.deserialize_str(Text(str::parse))
+}
+
+/// Reads a string where it lies, and so leaves no copy of a secret.
+struct Text<T>(fn(&str) -> Result<T, Invalid>);
+
+impl<T> de::Visitor<'_> for Text<T> {
+    type Value = T;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a string")
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<T, E> {
+        self.0(text).map_err(E::custom)
+    }
+
+    fn visit_string<E: de::Error>(self, text: String) -> Result<T, E> {
+        self.visit_str(&Zeroizing::new(text))
+    }
 }
 
 pub fn is_same_secret(one: &[u8], other: &[u8]) -> bool {
