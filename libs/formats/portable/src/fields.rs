@@ -4,7 +4,7 @@ use alloc::vec::Vec;
 use core::str::FromStr;
 
 use hmac::{Hmac, KeyInit, Mac};
-use sha2::Sha256;
+use sha2::{Digest as _, Sha256};
 use zeroize::Zeroizing;
 
 use crate::Digest;
@@ -17,12 +17,16 @@ const MAX_JSON_VALUES: usize = 10_000;
 
 /// SHA-256 of the joined fields. By convention the first is a label that names the use.
 pub fn hash_fields(fields: &[&[u8]]) -> Digest {
-    Digest::of(&join(fields, 0))
+    let mut hash = Sha256::new();
+    feed(fields, |bytes| hash.update(bytes));
+    Digest(hash.finalize().into())
 }
 
 /// HMAC-SHA256 of the joined fields.
 pub fn mac_fields(key: &[u8], fields: &[&[u8]]) -> [u8; 32] {
-    hmac_sha256(key, &join(fields, 0))
+    let mut mac = hmac(key);
+    feed(fields, |bytes| mac.update(bytes));
+    mac.finalize().into_bytes().into()
 }
 
 /// An envelope's plaintext.
@@ -32,19 +36,15 @@ pub fn pack(fields: &[&[u8]]) -> Zeroizing<Vec<u8>> {
 }
 
 pub(crate) fn hmac_sha256(key: &[u8], message: &[u8]) -> [u8; 32] {
-    let mac = Hmac::<Sha256>::new_from_slice(key).expect("HMAC takes a key of any length");
-    mac.chain_update(message).finalize().into_bytes().into()
+    let mac = hmac(key).chain_update(message);
+    mac.finalize().into_bytes().into()
 }
 
 /// Joins the fields, and pads them with zeros to at least `padded` bytes.
 pub fn join(fields: &[&[u8]], padded: usize) -> Zeroizing<Vec<u8>> {
     let length = fields.iter().map(|field| 4 + field.len()).sum::<usize>();
     let mut joined = Zeroizing::new(Vec::with_capacity(length.max(padded)));
-    for field in fields {
-        let length = u32::try_from(field.len()).expect("every input is bounded far below 4 GiB");
-        joined.extend_from_slice(&length.to_be_bytes());
-        joined.extend_from_slice(field);
-    }
+    feed(fields, |bytes| joined.extend_from_slice(bytes));
     joined.resize(length.max(padded), 0);
     joined
 }
@@ -62,13 +62,26 @@ pub fn unpack<const N: usize>(mut bytes: &[u8]) -> Option<[&[u8]; N]> {
 /// For JSON that nobody has vouched for. A short value can take far more memory than its text, so
 /// their number has a limit too.
 pub fn from_json<T: serde::de::DeserializeOwned>(json: &[u8]) -> Option<T> {
-    let values = json.iter().filter(|&&byte| byte == b',').count();
-    (values <= MAX_JSON_VALUES).then(|| serde_json::from_slice(json).ok())?
+    let values = || json.iter().filter(|&&byte| byte == b',').count();
+    (json.len() <= MAX_JSON_VALUES || values() <= MAX_JSON_VALUES)
+        .then(|| serde_json::from_slice(json).ok())?
 }
 
 /// A field that holds text.
 pub fn parse<T: FromStr>(field: &[u8]) -> Option<T> {
     str::from_utf8(field).ok()?.parse().ok()
+}
+
+fn feed(fields: &[&[u8]], mut take: impl FnMut(&[u8])) {
+    for field in fields {
+        let length = u32::try_from(field.len()).expect("every input is bounded far below 4 GiB");
+        take(&length.to_be_bytes());
+        take(field);
+    }
+}
+
+fn hmac(key: &[u8]) -> Hmac<Sha256> {
+    Hmac::new_from_slice(key).expect("HMAC takes a key of any length")
 }
 
 #[cfg(test)]
