@@ -2,18 +2,19 @@
 
 use alloc::vec;
 use alloc::vec::Vec;
+use core::ops::RangeInclusive;
 use core::time::Duration;
 
 use der::asn1::{GeneralizedTime, ObjectIdentifier, UtcTime};
 use der::oid::db::{rfc4519, rfc5912};
-use der::{Any, DateTime, Decode, Encode, Tag};
+use der::{Any, AnyRef, DateTime, Decode, Encode, Reader, SliceReader, Tag};
 use jiff::Timestamp;
 use sha2::{Digest, Sha256, Sha384, Sha512};
 use x509_cert::TbsCertificate;
 use x509_cert::attr::AttributeTypeAndValue;
 use x509_cert::ext::pkix::BasicConstraints;
 use x509_cert::name::{Name, RelativeDistinguishedName};
-use x509_cert::time::Time;
+use x509_cert::time::{Time, Validity};
 
 #[derive(Debug)]
 pub struct Certificate {
@@ -94,6 +95,18 @@ impl AsRef<Self> for Certificate {
     fn as_ref(&self) -> &Self {
         self
     }
+}
+
+/// The dates of a certificate that has been checked before, at a small part of the cost of parsing it.
+pub fn validity(certificate: &[u8]) -> der::Result<RangeInclusive<Timestamp>> {
+    let signed: AnyRef = SliceReader::new(AnyRef::from_der(certificate)?.value())?.decode()?;
+    let mut fields = SliceReader::new(signed.value())?;
+    // Any version, and then the serial number, the algorithm and the issuer.
+    for _ in 0..3 + usize::from(fields.peek_tag()?.is_context_specific()) {
+        fields.tlv_bytes()?;
+    }
+    let dates: Validity = fields.decode()?;
+    Ok(from_x509_time(dates.not_before)..=from_x509_time(dates.not_after))
 }
 
 /// The key itself, out of a DER `SubjectPublicKeyInfo`.

@@ -30,7 +30,7 @@ impl<P: Platform> Decision<'_, P> {
         self.journal.entry.certificate_id = Some(CertificateId::of(&request.certificate));
         let signatures = self.sign(
             (key.algorithm, &key.wrapped_key),
-            &certificate,
+            certificate.der(),
             &intent,
             &request.documents,
         )?;

@@ -116,9 +116,8 @@ impl<P: Platform> Decision<'_, P> {
 
         let record = self.open_record(&request.username, Some(&approved))?;
         self.journal.entry.revision = Some(record.revision);
-        let certificate = record
-            .check_unlocked()
-            .and_then(|()| record.check_in_force(now))?;
+        record.check_unlocked()?;
+        record.check_in_force(now)?;
         if record.key_id != approved.key_id {
             return Err(differs());
         }
@@ -133,7 +132,7 @@ impl<P: Platform> Decision<'_, P> {
             );
         }
         let key = (record.algorithm, &record.wrapped_key[..]);
-        let signatures = self.sign(key, &certificate, &intent, &request.documents)?;
+        let signatures = self.sign(key, &record.certificate, &intent, &request.documents)?;
         Ok(SigningPerformed {
             username: record.account,
             signatures,
@@ -145,7 +144,7 @@ impl<P: Platform> Decision<'_, P> {
     pub(crate) fn sign(
         &mut self,
         (algorithm, wrapped): (KeyAlgorithm, &[u8]),
-        certificate: &Certificate,
+        certificate: &[u8],
         intent: &Intent,
         asked: &[ToSign],
     ) -> Result<Vec<Blob>> {
@@ -171,7 +170,7 @@ fn differs() -> Refusal {
 fn digest_to_sign(
     approved: &Document,
     asked: &ToSign,
-    certificate: &Certificate,
+    certificate: &[u8],
     now: Timestamp,
 ) -> Option<[u8; 32]> {
     match (approved.signature_type, &asked.signed_attributes) {
@@ -179,7 +178,8 @@ fn digest_to_sign(
         (SignatureType::Raw, None) => Some(approved.hash.0),
         (SignatureType::Raw, Some(_)) | (_, None) => None,
         (kind, Some(attributes)) => {
-            let choices = SignedChoices::read(attributes, certificate, &approved.hash.0)?;
+            let signer = Certificate::from_der(certificate).ok()?;
+            let choices = SignedChoices::read(attributes, &signer, &approved.hash.0)?;
             let is_timely = choices.time.duration_since(now).abs() <= CLOCK_TOLERANCE;
             let is_kind = choices.archive.is_some() == (kind == SignatureType::Pkcs7Pdf);
             (is_timely && is_kind).then(|| sha256(attributes))

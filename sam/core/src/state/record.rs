@@ -7,7 +7,7 @@ use muhar_portable::api::Code;
 use muhar_portable::{
     Blob, CertificateId, Digest, KeyId, Passkey, Standing, Username, Verifier, hash_fields,
 };
-use muhar_x509::{Certificate, KeyAlgorithm};
+use muhar_x509::{KeyAlgorithm, validity};
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
@@ -109,15 +109,15 @@ impl Record {
         }
     }
 
-    /// Gives the certificate, if the key is neither suspended nor out of date.
-    pub(crate) fn check_in_force(&self, now: Timestamp) -> Result<Certificate> {
+    /// That the key is neither suspended nor out of date.
+    pub(crate) fn check_in_force(&self, now: Timestamp) -> Result<()> {
         if self.standing != Standing::Active {
             return Err(Code::Suspended.because("an officer has suspended the key"));
         }
-        let certificate = Certificate::from_der(&self.certificate).ok();
-        certificate
-            .filter(|certificate| self.has_key() && certificate.is_valid_at(now))
-            .ok_or_else(|| Code::CertificateInvalid.because("the certificate is not valid now"))
+        match self.has_key() && validity(&self.certificate).is_ok_and(|all| all.contains(&now)) {
+            true => Ok(()),
+            false => Err(Code::CertificateInvalid.because("the certificate is not valid now")),
+        }
     }
 
     pub(crate) fn to_plaintext(&self) -> Zeroizing<Vec<u8>> {
@@ -146,7 +146,6 @@ impl Record {
     }
 
     fn end(&self) -> Timestamp {
-        Certificate::from_der(&self.certificate)
-            .map_or(Timestamp::MAX, |certificate| certificate.not_after())
+        validity(&self.certificate).map_or(Timestamp::MAX, |dates| *dates.end())
     }
 }
