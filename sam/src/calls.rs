@@ -18,6 +18,6 @@ pub(crate) fn own_call() -> Call {
 }
 
 pub(crate) fn read<T: DeserializeOwned>(answer: Answer) -> Result<T, Refusal> {
-    serde_json::from_value(answer?)
+    serde_json::from_str(answer?.get())
         .map_err(|_| Code::Unavailable.because("the core's reply is malformed"))
 }

@@ -8,7 +8,7 @@ use muhar_sam_core::Request;
 use muhar_sam_core::device::{MAX_GRANTS, Task};
 use muhar_sam_link::Lane;
 
-use crate::calls::own_call;
+use crate::calls::{own_call, read};
 use crate::service::{Form, Sam};
 
 /// The core's own. A used grant is remembered as long after it expires, in case a clock is set back.
@@ -53,12 +53,11 @@ async fn forget_grants(sam: &Sam, now: Timestamp) -> Result<(), Refusal> {
             .iter()
             .map(|row: &Row| row.parse("id"))
             .collect::<Result<Vec<_>, _>>()?;
-        if grants.is_empty()
-            || host
-                .ask(own_call(), Task::ForgetGrants(grants, now), Lane::Quick)
-                .await?
-                == 0
-        {
+        if grants.is_empty() {
+            return Ok(());
+        }
+        let task = Task::ForgetGrants(grants, now);
+        if read::<usize>(host.ask(own_call(), task, Lane::Quick).await)? == 0 {
             return Ok(());
         }
     }

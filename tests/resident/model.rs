@@ -298,10 +298,11 @@ impl Run {
             match (answer, expected.session) {
                 (Ok(reply), Some((key, number))) => {
                     let SignerAuthenticated { session_token, .. } =
-                        serde_json::from_value(reply).unwrap();
+                        serde_json::from_str(reply.get()).unwrap();
                     self.sessions.push((key, number, session_token));
                 }
                 (Ok(reply), None) => {
+                    let reply: Value = serde_json::from_str(reply.get()).unwrap();
                     let signature = serde_json::from_value(reply["signatures"][0].clone());
                     self.heard
                         .extend(signature.map(|value: muhar_protocol::Blob| Digest::of(&value)));

@@ -151,7 +151,7 @@ impl Pump {
             for waiter in waiting.extract_if(.., |waiter| waiter.is_done(has_more)) {
                 let _ = waiter
                     .reply
-                    .send(Ok(waiter.answer.unwrap_or(Ok(().into()))));
+                    .send(Ok(waiter.answer.unwrap_or(Ok(Box::default()))));
             }
             if is_busy {
                 sleep_until(next).await;

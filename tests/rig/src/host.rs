@@ -10,7 +10,7 @@ use muhar_protocol::{Blob, Call, CeremonyId, CertificateId, Digest, GrantId, Sig
 use muhar_sam_core::device::{
     Command, Committed, Decide, Decided, MAX_DEPTH, Sealed, Task, Ticket, names,
 };
-use muhar_sam_core::{Request, SealedRecord, Write};
+use muhar_sam_core::{Answer, Request, SealedRecord, Write};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
@@ -171,9 +171,7 @@ impl<D: Device> Host<D> {
             }
             let Some(closed) = closed else {
                 let answers = self.seal(tickets).answers.into_iter();
-                return answers
-                    .map(|answer| answer.unwrap().map_err(|refusal| refusal.code))
-                    .collect();
+                return answers.map(|answer| read(answer.unwrap())).collect();
             };
             self.database.batches.insert(closed.id, closed.encrypted);
             self.call::<()>(&Command::Commit(closed.id)).unwrap();
@@ -195,7 +193,7 @@ impl<D: Device> Host<D> {
     /// Submits what a test has prepared, and sees it through. `None` if the device calls it stale.
     pub fn see_through(&mut self, asked: Decide) -> Option<Result<Value, Code>> {
         match self.submit(asked) {
-            Ok(Decided::Now(reply)) => Some(Ok(reply)),
+            Ok(Decided::Now(reply)) => Some(read(Ok(reply))),
             Ok(Decided::Later(ticket)) => self.settle(&[ticket]).pop(),
             Ok(Decided::Stale) => None,
             Ok(Decided::Closed) => panic!("the device has no charter"),
@@ -223,4 +221,9 @@ impl<D: Device> Host<D> {
             .map(|line| serde_json::from_str::<Value>(line).unwrap());
         all.filter(|entry| entry["event"] == event).collect()
     }
+}
+
+fn read(answer: Answer) -> Result<Value, Code> {
+    let reply = answer.map_err(|refusal| refusal.code)?;
+    Ok(serde_json::from_str(reply.get()).unwrap())
 }

@@ -16,6 +16,7 @@ use muhar_portable::{
     Call, CertificateId, Credential, Envelope, Nonce, Signed, Statement, Username,
 };
 use serde::Serialize;
+use serde_json::value::to_raw_value;
 
 use crate::platform::state;
 use crate::{Answer, Durable, Facts, Held, Journal, Platform, Request, Result, Trust, keys};
@@ -72,7 +73,7 @@ pub fn decide(
 }
 
 pub(crate) fn answer(outcome: Result<impl Serialize>) -> Answer {
-    outcome.map(|reply| serde_json::to_value(reply).expect("a reply is plain data"))
+    outcome.map(|reply| to_raw_value(&reply).expect("a reply is plain data"))
 }
 
 impl<P: Platform> Decision<'_, P> {

@@ -11,6 +11,7 @@ use muhar_portable::{
     Blob, Call, CeremonyId, CertificateId, Digest, Event, GrantId, Outcome, Signed, Username,
 };
 use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
 
 use crate::state::{LogHead, Stage, Ticket, grant_name, key_name, suspension_name};
 use crate::{KeyRef, Needs, Request, SealedRecord};
@@ -50,7 +51,7 @@ pub struct Decide {
 #[serde(rename_all = "snake_case")]
 pub enum Decided {
     /// Nothing was changed or logged.
-    Now(serde_json::Value),
+    Now(Box<RawValue>),
     Later(Ticket),
     /// Nothing was spent. The host must apply what is waiting, and read again.
     Stale,

@@ -1,17 +1,19 @@
 //! Holds an answer back until its cause is durable (I6, I7).
 
+use alloc::boxed::Box;
 use alloc::vec::Vec;
 
 use jiff::Timestamp;
 use muhar_portable::custody::Charter;
 use muhar_portable::{Call, Digest, Entry, Event, GrantId, KeyId, KeyNotice, Signed};
 use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
 
 use super::{Approval, Note, SealedRecord};
 use crate::Result;
 
-/// The request's reply, or its refusal.
-pub type Answer = Result<serde_json::Value>;
+/// The request's reply as JSON, or its refusal.
+pub type Answer = Result<Box<RawValue>>;
 
 /// What one request changes and logs. A refusal has one too: a wrong PIN is a change.
 pub struct Journal {
