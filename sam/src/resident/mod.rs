@@ -68,10 +68,10 @@ impl Host {
     /// It answers only once the database has all that the task changed.
     pub(crate) async fn ask(&self, call: Call, task: Task, lane: Lane) -> Answer {
         let (needs, started, mut rest) = (task.needs(), Instant::now(), Duration::ZERO);
-        // The first try leaves out the nodes that the device most likely has still.
+        // The first try leaves out what the device most likely has still.
         let mut depth = match &task {
             Task::Key(request) => match **request {
-                // It has just written this key's whole path, for the approval.
+                // It has just written this key's row and its whole path, for the approval.
                 Request::PerformSigning(_) => MAX_DEPTH + 1,
                 _ => BUSY_DEPTH,
             },
@@ -83,7 +83,7 @@ impl Host {
                 0 => self.applied.load(Ordering::Acquire),
                 _ => 0,
             };
-            let record = match needs.key {
+            let record = match needs.key.filter(|_| depth <= MAX_DEPTH) {
                 Some(certificate) => ledger::record(&self.store, certificate).await?,
                 None => None,
             };

@@ -63,7 +63,7 @@ impl<P: Platform> Decision<'_, P> {
             .as_ref()
             .filter(|row| row.account == *account);
         let row = row.ok_or_else(|| Code::UnknownKey.because("the account has no such key"))?;
-        let record = match known.filter(|known| known.sealed_as == Some(row.leaf())) {
+        let record = match known.filter(|known| known.sealed_as.as_ref() == Some(row)) {
             Some(known) => known.clone(),
             None => open(self.platform, self.trust, row)?,
         };
@@ -115,7 +115,7 @@ impl<P: Platform> Decision<'_, P> {
             is_revoked: record.is_revoked,
             sealed: Blob(self.platform.seal(key, &context, &record.to_plaintext())?),
         };
-        record.sealed_as = Some(row.leaf());
+        record.sealed_as = Some(row.clone());
         self.journal.fate = Some(record.fate(&row));
         self.journal.writes.push(write(row));
         Ok(())

@@ -15,7 +15,9 @@ use crate::decision::{answer, sealing, upkeep::GRACE};
 use crate::state::{
     Fate, MAX_LOAD, Stage, State, grant_name, key_name, key_version, later, suspension_name,
 };
-use crate::{Facts, Held, Journal, Needs, Platform, Result, SealedRecord, Trust, Write, keys};
+use crate::{
+    Facts, Held, Journal, Needs, Platform, Request, Result, SealedRecord, Trust, Write, keys,
+};
 
 const MAX_CALLER_BYTES: usize = 64;
 const MAX_REASON_BYTES: usize = 200;
@@ -62,8 +64,9 @@ pub(super) fn decide(platform: &impl Platform, mut asked: Decide) -> Result<Deci
         }
         _ => {}
     }
+    let approved = approved_row(platform, &asked);
     let begun = State::with(platform, |state| {
-        let begun = begin(state, &asked, &needs, &reserved);
+        let begun = begin(state, &mut asked, approved, &needs, &reserved);
         state.tree.trim(&state.reserved);
         begun
     });
@@ -85,8 +88,30 @@ pub(super) fn decide(platform: &impl Platform, mut asked: Decide) -> Result<Deci
     })
 }
 
+/// The row that a signing's approval wrote, which the host therefore need not send.
+fn approved_row(platform: &impl Platform, asked: &Decide) -> Option<SealedRecord> {
+    let Task::Key(request) = &asked.task else {
+        return None;
+    };
+    let Request::PerformSigning(request) = &**request else {
+        return None;
+    };
+    platform.with_memory(|memory| {
+        let approval = memory
+            .sessions
+            .get(&request.session_token.digest(), asked.call.now)?;
+        approval.record.sealed_as.clone()
+    })
+}
+
 /// Reserves the task's names. Finds nothing if the rows are false, and not merely old.
-fn begin(state: &mut State, asked: &Decide, needs: &Needs, reserved: &[String]) -> Result<Begun> {
+fn begin(
+    state: &mut State,
+    asked: &mut Decide,
+    approved: Option<SealedRecord>,
+    needs: &Needs,
+    reserved: &[String],
+) -> Result<Begun> {
     let Some(trust) = state.trust.clone() else {
         return Ok(Begun::Not(Decided::Closed));
     };
@@ -102,7 +127,7 @@ fn begin(state: &mut State, asked: &Decide, needs: &Needs, reserved: &[String]) 
     if is_full || reserved.iter().any(|name| state.reserved.contains(name)) {
         return Ok(Begun::Not(Decided::Stale));
     }
-    let found = match find(state, asked, needs) {
+    let found = match find(state, asked, approved, needs) {
         Err(changed) if asked.as_of < changed => return Ok(Begun::Not(Decided::Stale)),
         found => found.ok(),
     };
@@ -115,7 +140,12 @@ fn begin(state: &mut State, asked: &Decide, needs: &Needs, reserved: &[String]) 
 }
 
 /// If the tree does not bear the rows out, gives the last batch that may have changed them.
-fn find(state: &mut State, asked: &Decide, needs: &Needs) -> core::result::Result<Found, u64> {
+fn find(
+    state: &mut State,
+    asked: &mut Decide,
+    approved: Option<SealedRecord>,
+    needs: &Needs,
+) -> core::result::Result<Found, u64> {
     let mut found = Found::default();
     let mut look = |name: Digest, length: usize| {
         let (leaves, changed) = state.tree.look(name, &asked.nodes);
@@ -126,15 +156,18 @@ fn find(state: &mut State, asked: &Decide, needs: &Needs) -> core::result::Resul
         Ok::<_, u64>((own.map(|leaf| Digest(leaf[1])).max(), changed))
     };
     if let Some(key) = needs.key {
-        let ((leaf, changed), row) = (look(key_name(key), 32)?, asked.record.as_ref());
+        let (leaf, changed) = look(key_name(key), 32)?;
+        let row = asked.record.take().or(leaf.and(approved));
         let is_new = leaf.is_none()
             && matches!(asked.task, Task::Import(_))
-            && row.is_some_and(|row| row.certificate_id == key);
-        if leaf != row.map(SealedRecord::leaf) && !is_new {
+            && row.as_ref().is_some_and(|row| row.certificate_id == key);
+        if leaf != row.as_ref().map(SealedRecord::leaf) && !is_new {
             return Err(changed);
         }
-        found.generation = leaf.and(row).and_then(|row| key_version(&row.sealed));
-        found.facts.record = row.cloned();
+        found.generation = leaf
+            .and(row.as_ref())
+            .and_then(|row| key_version(&row.sealed));
+        found.facts.record = row;
     }
     if let Some(account) = &needs.account {
         found.facts.suspended_until = look(suspension_name(account, Default::default()), 16)?

@@ -20,7 +20,7 @@ pub(crate) const MAX_FAILURES: u32 = 5;
 const KEPT_WITHOUT_KEY: SignedDuration = SignedDuration::from_hours(365 * 24);
 
 /// A row of the database. None of it is believed until the seal has been opened.
-#[derive(Clone, Deserialize, Serialize)]
+#[derive(Clone, Deserialize, PartialEq, Serialize)]
 pub struct SealedRecord {
     pub key_id: KeyId,
     pub account: Username,
@@ -56,9 +56,9 @@ pub(crate) struct Record {
     pub(crate) passkey: Option<Passkey>,
     #[serde(skip)]
     pub(crate) is_revoked: bool,
-    /// The leaf of what it was last sealed as.
+    /// The row that it was last sealed as.
     #[serde(skip)]
-    pub(crate) sealed_as: Option<Digest>,
+    pub(crate) sealed_as: Option<SealedRecord>,
     /// Its JSON, less the verifier, is padded to this, where a verdict would otherwise show in its length (R3).
     #[serde(skip)]
     pub(crate) padded_to: usize,
