@@ -174,10 +174,7 @@ impl Pump {
                 committed,
                 closed,
                 answers,
-            } = self
-                .link
-                .demand(Lane::First, &Command::Seal(tickets))
-                .await?;
+            } = self.link.seal(tickets).await?;
             asking
                 .iter_mut()
                 .zip(answers)

@@ -1,8 +1,9 @@
 //! The core's commands and replies, over the link to the device.
 
-use anyhow::Result as Fallible;
+use anyhow::{Context, Result as Fallible};
+use muhar_protocol::Blob;
 use muhar_protocol::api::{Code, Refusal};
-use muhar_sam_core::device::{Command, Status};
+use muhar_sam_core::device::{Command, Sealed, Status, Ticket};
 use muhar_sam_link::{Client, Lane, Settings};
 use serde::de::DeserializeOwned;
 
@@ -38,14 +39,34 @@ impl Link {
         self.demand(Lane::Quick, &Command::Status).await
     }
 
-    async fn exchange<T: DeserializeOwned>(
+    pub(crate) async fn seal(&self, tickets: Vec<Ticket>) -> Fallible<Sealed> {
+        let command = serde_json::to_vec(&Command::Seal(tickets))?;
+        let reply = self.0.call(Lane::First, command).await?;
+        let (sealed, encrypted) = read::<Sealed>(&reply)?;
+        let mut sealed = sealed?;
+        if let Some(closed) = &mut sealed.closed {
+            closed.encrypted = Blob(encrypted.into());
+        }
+        Ok(sealed)
+    }
+
+    /// The outer error is the link's, and the inner one the device's.
+    pub(crate) async fn exchange<T: DeserializeOwned>(
         &self,
         lane: Lane,
         command: &Command,
     ) -> Fallible<Result<T, Refusal>> {
-        let reply = self.0.call(lane, serde_json::to_vec(command)?).await?;
-        // serde's own message may quote a value, and so a secret.
-        serde_json::from_slice(&reply)
-            .map_err(|_| anyhow::anyhow!("the device's reply is malformed; is it of this release?"))
+        let mut json = Vec::with_capacity(1024);
+        serde_json::to_writer(&mut json, command)?;
+        Ok(read(&self.0.call(lane, json).await?)?.0)
     }
+}
+
+/// Gives the bytes that follow the JSON too.
+fn read<T: DeserializeOwned>(reply: &[u8]) -> Fallible<(Result<T, Refusal>, &[u8])> {
+    let mut values = serde_json::Deserializer::from_slice(reply).into_iter();
+    // serde's own message may quote a value, and so a secret.
+    let first = values.next().and_then(Result::ok);
+    let first = first.context("the device's reply is malformed; is it of this release?")?;
+    Ok((first, &reply[values.byte_offset()..]))
 }

@@ -1,7 +1,6 @@
 //! Turns any bytes into a command that is nearly right, which gets further than noise would.
 
 use muhar_custody::Action;
-use muhar_protocol::api::Refusal;
 use muhar_protocol::{BindingSecret, KeyAction, Purpose, Standing};
 use muhar_sam_core::Request;
 use muhar_sam_core::device::{Command, Task};
@@ -28,10 +27,7 @@ pub fn abuse(host: &mut Host<Soft>, key: &Key, input: &[u8]) {
         }
         None => edits.into(),
     };
-    let reply = host.device.execute(&command);
-    serde_json::from_slice::<Result<Value, Refusal>>(&reply)
-        .unwrap()
-        .ok();
+    host.exchange::<Value>(&command).0.ok();
     assert!(host.open());
     // A restore that an edit has left sound.
     host.carry_out::<u64>(Task::EndRecovery).ok();

@@ -73,10 +73,16 @@ impl<D: Device> Host<D> {
     }
 
     pub fn call<T: DeserializeOwned>(&mut self, command: &Command) -> Result<T, Code> {
-        let reply = self.device.execute(&serde_json::to_vec(command).unwrap());
-        serde_json::from_slice::<Result<T, Refusal>>(&reply)
-            .unwrap()
-            .map_err(|refusal| refusal.code)
+        self.exchange(&serde_json::to_vec(command).unwrap()).0
+    }
+
+    /// Gives the bytes that follow the reply's JSON too.
+    pub fn exchange<T: DeserializeOwned>(&mut self, command: &[u8]) -> (Result<T, Code>, Blob) {
+        let reply = self.device.execute(command);
+        let mut values = serde_json::Deserializer::from_slice(&reply).into_iter();
+        let first: Result<T, Refusal> = values.next().unwrap().unwrap();
+        let rest = Blob(reply[values.byte_offset()..].into());
+        (first.map_err(|refusal| refusal.code), rest)
     }
 
     /// The task with its rows, as an honest host would read them now.
@@ -119,7 +125,13 @@ impl<D: Device> Host<D> {
     }
 
     pub fn seal(&mut self, tickets: &[Ticket]) -> Sealed {
-        self.call(&Command::Seal(tickets.into())).unwrap()
+        let command = serde_json::to_vec(&Command::Seal(tickets.into())).unwrap();
+        let (sealed, encrypted) = self.exchange(&command);
+        let mut sealed: Sealed = sealed.unwrap();
+        if let Some(closed) = &mut sealed.closed {
+            closed.encrypted = encrypted;
+        }
+        sealed
     }
 
     /// Gives whether the batch followed the database, and so was applied.

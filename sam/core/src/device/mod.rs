@@ -21,14 +21,20 @@ use serde::Serialize;
 pub use crate::state::{Closed, LogHead, MAX_DEPTH, Note, Stage, Ticket};
 use crate::{Platform, Result};
 
-/// Takes a [`Command`] as JSON, and gives `{"Ok": reply}` or `{"Err": refusal}`. Calls may overlap.
+/// Takes a [`Command`] as JSON, and gives `{"Ok": reply}` or `{"Err": refusal}`, and then the bytes of
+/// any batch that the reply names. Calls may overlap.
 pub fn execute(platform: &impl Platform, command: &[u8]) -> Vec<u8> {
     let is_short = command.len() <= MAX_COMMAND_BYTES;
     match is_short.then(|| from_json(command)).flatten() {
         Some(Command::Status) => reply(nvram::status(platform)),
         Some(Command::Open(charter)) => reply(charter::open(platform, &charter)),
         Some(Command::Decide(asked)) => reply(task::decide(platform, *asked)),
-        Some(Command::Seal(tickets)) => reply(batch::seal(platform, &tickets)),
+        Some(Command::Seal(tickets)) => {
+            let mut sealed = batch::seal(platform, &tickets);
+            let closed = sealed.iter_mut().find_map(|sealed| sealed.closed.as_mut());
+            let encrypted = closed.map(|closed| core::mem::take(&mut closed.encrypted));
+            [reply(sealed), encrypted.unwrap_or_default().0].concat()
+        }
         Some(Command::Commit(batch)) => reply(batch::commit(platform, batch)),
         Some(Command::Checkpoint) => reply(nvram::checkpoint(platform)),
         Some(Command::Brief(action)) => reply(charter::brief(platform, &action)),

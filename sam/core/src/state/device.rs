@@ -83,6 +83,8 @@ pub struct Closed {
     pub id: Digest,
     pub parent: Digest,
     pub number: u64,
+    /// It follows the reply's JSON.
+    #[serde(skip)]
     pub encrypted: Blob,
 }
 
