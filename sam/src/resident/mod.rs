@@ -118,7 +118,7 @@ impl Host {
             let signed = stored_charter(&self.store).await?;
             // A device that has just started tries each master key, which may outlast a quick command's deadline.
             let open = Command::Open(signed.clone());
-            let is_own = match self.link.call(Lane::Quick, &open).await {
+            let is_own = match self.link.exchange(Lane::Quick, &open).await? {
                 Err(_) => self.link.demand(Lane::Slow, &open).await?,
                 Ok(is_own) => is_own,
             };
