@@ -81,7 +81,8 @@ impl Client {
         {
             return Ok(connection.clone());
         }
-        let (input, output) = tokio::io::split(self.connect().await?);
+        // Boxed, or each call's future would be as large as a TLS handshake.
+        let (input, output) = tokio::io::split(Box::pin(self.connect()).await?);
         let ((queue, frames), waiting) = (mpsc::channel(MAX_WAITING), Arc::<Waiting>::default());
         let replies = waiting.clone();
         let task = tokio::spawn(async move {

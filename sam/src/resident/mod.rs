@@ -102,7 +102,7 @@ impl Host {
                 }
                 Decided::Stale if std::mem::take(&mut depth) > 0 => continue,
                 Decided::Stale => self.batches.catch_up(false).await.map_err(unwritten)?,
-                Decided::Closed => drop(self.open().await.map_err(unwritten)?),
+                Decided::Closed => drop(Box::pin(self.open()).await.map_err(unwritten)?),
             }
             tokio::time::sleep(rest).await;
             rest = Duration::from_millis(200).min(2 * rest + Duration::from_millis(1));

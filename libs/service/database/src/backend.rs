@@ -15,7 +15,8 @@ impl Backend {
     pub(crate) async fn rows(&self, query: &Statement) -> Result<Vec<Row>, Error> {
         match self {
             Self::Sqlite(database) => database.rows(query).await,
-            Self::Postgres(database) => database.rows(query).await,
+            // Its future is large, and would be copied with that of each request.
+            Self::Postgres(database) => Box::pin(database.rows(query)).await,
         }
     }
 
