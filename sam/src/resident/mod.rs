@@ -136,10 +136,10 @@ impl Host {
             return Ok(nodes);
         }
         for name in names.iter().map(Digest::to_string) {
-            let query =
-                sql("SELECT * FROM tree WHERE place IN ($1, $2, $3, $4, $5, $6, $7, $8, $9)");
-            let places = (0..=MAX_DEPTH).map(|depth| &name[..depth.max(from)]);
-            let query = places.fold(query, |query, place| query.bind(place));
+            let query = sql("SELECT place, node
+                FROM (VALUES (0), (1), (2), (3), (4), (5), (6), (7), (8)) AS depths CROSS JOIN tree
+                WHERE column1 >= $2 AND place = substr($1, 1, column1)");
+            let query = query.bind(&*name).bind(from as i64);
             for row in self.store.rows(query).await? {
                 nodes.insert(row.get("place")?, Blob(row.get("node")?));
             }
