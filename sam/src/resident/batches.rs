@@ -143,15 +143,12 @@ impl Pump {
                         .downcast_ref()
                         .map_or_else(|| anyhow!("{error:#}"), |&Forged(why)| Forged(why).into())
                 };
-                // A caller that has gone needs no answer.
                 waiting
                     .drain(..)
                     .for_each(|waiter| drop(waiter.reply.send(Err(again()))));
             }
-            for waiter in waiting.extract_if(.., |waiter| waiter.is_done(has_more)) {
-                let _ = waiter
-                    .reply
-                    .send(Ok(waiter.answer.unwrap_or(Ok(Box::default()))));
+            for waiter in waiting.extract_if(.., |waiter| waiter.has_caught_up(has_more)) {
+                waiter.finish();
             }
             if is_busy {
                 sleep_until(next).await;
@@ -161,7 +158,7 @@ impl Pump {
 
     /// Applies the committed batch and stores the next in one commit, and has the device commit
     /// that one. Gives whether there was one, which the next turn must then apply.
-    async fn turn(&mut self, waiting: &mut [Waiter]) -> Result<bool> {
+    async fn turn(&mut self, waiting: &mut Vec<Waiter>) -> Result<bool> {
         let wants_checkpoint = waiting.iter().any(|waiter| waiter.wants_checkpoint);
         let mut last_seen = None;
         for _ in 0..MAX_RACES {
@@ -221,6 +218,9 @@ impl Pump {
                 }
                 stored => {
                     stored?;
+                    for waiter in waiting.extract_if(.., |waiter| waiter.answer.is_some()) {
+                        waiter.finish();
+                    }
                     return self.commit(closed).await;
                 }
             }
@@ -373,11 +373,14 @@ impl Pump {
 
 impl Waiter {
     /// After a turn. What was open when it came is closed by its second turn, and applied by its third.
-    fn is_done(&mut self, has_more: bool) -> bool {
+    fn has_caught_up(&mut self, has_more: bool) -> bool {
         self.turns = self.turns.saturating_add(1);
-        match self.ticket {
-            Some(_) => self.answer.is_some(),
-            None => !has_more || self.turns >= 3,
-        }
+        self.ticket.is_none() && (!has_more || self.turns >= 3)
+    }
+
+    fn finish(self) {
+        let answer = self.answer.unwrap_or(Ok(Box::default()));
+        // A caller that has gone needs no answer.
+        let _ = self.reply.send(Ok(answer));
     }
 }
