@@ -207,7 +207,7 @@ impl Host {
         let mut under_way = JoinSet::new();
         loop {
             let query =
-                sql("SELECT * FROM keys WHERE key_id > $1 ORDER BY key_id LIMIT 128").bind(&*after);
+                sql("SELECT * FROM keys WHERE key_id > $1 ORDER BY key_id LIMIT 64").bind(&*after);
             let keys = ledger::keys(&self.store, query).await?;
             for (id, key) in keys.clone() {
                 let host = self.clone();

@@ -109,7 +109,11 @@ pub(super) fn seal(platform: &impl Platform, tickets: &[Ticket]) -> Result<Seale
             key: *key,
         };
         Ok(Sealed {
-            answers: tickets.iter().take(8 * MAX_LOAD).map(&mut answer).collect(),
+            answers: tickets
+                .iter()
+                .take(16 * MAX_LOAD)
+                .map(&mut answer)
+                .collect(),
             committed: state.nvram.head.as_ref().map(committed),
             closed: closed.as_ref().map(|closed| closed.0.clone()),
         })

@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use super::{Answer, Approval, Head, Tree, Trust, Write};
 
 /// Each task counts one, and each name that it needs one more.
-pub(crate) const MAX_LOAD: usize = 512;
+pub(crate) const MAX_LOAD: usize = 256;
 
 /// Stands for an answer until its batch is committed.
 pub type Ticket = Nonce;
@@ -106,7 +106,7 @@ pub(crate) struct Batch {
 
 impl Default for Batches {
     fn default() -> Self {
-        let answers = Expiring::new(SignedDuration::from_secs(60), 2 * MAX_LOAD);
+        let answers = Expiring::new(SignedDuration::from_secs(60), 4 * MAX_LOAD);
         Self {
             open: Batch::default(),
             closed: None,
