@@ -14,7 +14,7 @@ use crate::login::{Login, Sessions};
 use crate::session::Session;
 use crate::{Device, Error};
 
-/// For each lane.
+/// For each queue.
 const MAX_WAITING: [usize; 2] = [1024, 64];
 /// Long enough for a slow HSM to connect, or to generate an RSA-3072 key.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(40);
@@ -30,7 +30,15 @@ type Job = Box<dyn FnOnce(&Device) + Send>;
 #[derive(Clone, Copy)]
 pub(crate) enum Lane {
     Quick,
+    /// The head of the quick queue.
+    First,
     Slow,
+}
+
+impl Lane {
+    fn queue(self) -> usize {
+        usize::from(matches!(self, Self::Slow))
+    }
 }
 
 pub(crate) struct Pool {
@@ -103,21 +111,21 @@ impl Pool {
     }
 
     /// Gives the time for which to wait.
-    pub(crate) fn submit(&self, lane: Lane, is_urgent: bool, job: Job) -> Result<Duration, Error> {
-        let (mut state, lane) = (self.lock(), lane as usize);
+    pub(crate) fn submit(&self, lane: Lane, job: Job) -> Result<Duration, Error> {
+        let (mut state, queue) = (self.lock(), lane.queue());
         if state.health == Health::Down {
             return Err(Error::Down);
         }
-        if state.queues[lane].len() >= MAX_WAITING[lane] {
+        if state.queues[queue].len() >= MAX_WAITING[queue] {
             return Err(Error::Busy);
         }
-        match is_urgent {
-            true => state.queues[lane].push_front(job),
-            false => state.queues[lane].push_back(job),
+        match lane {
+            Lane::First => state.queues[queue].push_front(job),
+            Lane::Quick | Lane::Slow => state.queues[queue].push_back(job),
         }
-        let deadline = state.deadlines[lane];
+        let deadline = state.deadlines[queue];
         drop(state);
-        self.work[lane].notify_one();
+        self.work[queue].notify_one();
         Ok(deadline)
     }
 
@@ -164,7 +172,7 @@ impl Pool {
             // For a module that computes on this host. On Linux it lowers this thread alone.
             let _ = rustix::process::setpriority_process(None, 10);
         }
-        let (me, lane) = (std::thread::current().id(), lane as usize);
+        let (me, lane) = (std::thread::current().id(), lane.queue());
         let (mut state, mut run) = (self.lock(), Run::default());
         while state.round == round {
             let Some(job) = state.queues[lane].pop_front() else {

@@ -87,7 +87,7 @@ impl Token {
         T: Send + 'static,
         E: From<Error> + Send + 'static,
     {
-        self.run_in(Lane::Quick, false, job).await
+        self.run_in(Lane::Quick, job).await
     }
 
     /// Ahead of those that wait, for a job that many others depend on.
@@ -99,7 +99,7 @@ impl Token {
         T: Send + 'static,
         E: From<Error> + Send + 'static,
     {
-        self.run_in(Lane::Quick, true, job).await
+        self.run_in(Lane::First, job).await
     }
 
     /// For a job that generates an RSA key.
@@ -111,13 +111,12 @@ impl Token {
         T: Send + 'static,
         E: From<Error> + Send + 'static,
     {
-        self.run_in(Lane::Slow, false, job).await
+        self.run_in(Lane::Slow, job).await
     }
 
     async fn run_in<T, E>(
         &self,
         lane: Lane,
-        is_urgent: bool,
         job: impl FnOnce(&Device) -> Result<T, E> + Send + 'static,
     ) -> Result<T, E>
     where
@@ -134,7 +133,7 @@ impl Token {
                 crate::metrics::JOB_SECONDS.observe(started.elapsed().as_secs_f64());
             }
         });
-        match tokio::time::timeout(self.0.submit(lane, is_urgent, job)?, outcome).await {
+        match tokio::time::timeout(self.0.submit(lane, job)?, outcome).await {
             Ok(Ok(outcome)) => outcome,
             Ok(Err(_)) => Err(Error::Down.into()),
             Err(_) => Err(Error::Busy.into()),
