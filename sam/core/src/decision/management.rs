@@ -68,15 +68,15 @@ impl<P: Platform> Decision<'_, P> {
             }
             _ => return Err(Code::BadRequest.because("the request has no passkey to bind")),
         };
-        let is_right = proof == record.verifier.prove(&nonce, &binding);
+        let verdict = record.check_pin(&proof, &nonce, &binding);
         let _ = (self.rewrap(&mut record), self.rewrap(&mut next));
         // Another digit may come into the revision.
         let padded_to = to_json(&record).len().max(to_json(&next).len()) + 1;
         let mut record = Record {
             padded_to,
-            ..if is_right { next } else { record }
+            ..if verdict.is_some() { next } else { record }
         };
-        self.count_attempt(&mut record, is_right)?;
+        self.count_attempt(&mut record, verdict)?;
         self.journal.add_consequence(event);
         Ok(done)
     }

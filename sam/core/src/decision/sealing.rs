@@ -7,7 +7,7 @@ use muhar_portable::{
 };
 
 use super::Decision;
-use crate::state::{Fate, MAX_FAILURES, Record, key_version};
+use crate::state::{Fate, MAX_FAILURES, Record, RightPin, key_version};
 use crate::{Platform, Result, SealedRecord, Trust, Write, keys, to_json};
 
 /// More than a verdict adds to an entry, with the start of its line.
@@ -148,18 +148,20 @@ impl<P: Platform> Decision<'_, P> {
 
     /// A right and a wrong PIN make the same calls and write alike, so that nothing tells them
     /// apart before the attempt is durable (I6, R3).
-    pub(crate) fn count_attempt(&mut self, record: &mut Record, is_right: bool) -> Result<()> {
+    pub(crate) fn count_attempt(
+        &mut self,
+        record: &mut Record,
+        verdict: Option<RightPin>,
+    ) -> Result<RightPin> {
         let entry = to_json(&self.journal.entry);
         self.journal.allotment = Some(2 * (entry.len() + VERDICT_BYTES));
-        record.failures = if is_right { 0 } else { record.failures + 1 };
+        record.failures = verdict.as_ref().map_or(record.failures + 1, |_| 0);
         self.save(record)?;
         let locks = record.failures >= MAX_FAILURES;
         if locks {
             self.journal.add_consequence(Event::KeyLocked);
         }
-        is_right
-            .then_some(())
-            .ok_or_else(|| Refusal::wrong_pin(locks))
+        verdict.ok_or_else(|| Refusal::wrong_pin(locks))
     }
 
     /// It comes before the PIN, so that whoever lacks the passkey can neither guess nor lock.

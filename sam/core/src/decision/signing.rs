@@ -77,14 +77,16 @@ impl<P: Platform> Decision<'_, P> {
             may_sign.clone()?;
         }
         let session_token = SessionToken(self.platform.random_bytes());
-        let is_right = proof.proof == record.verifier.prove(&nonce, &proof.intent);
-        self.count_attempt(&mut record, is_right).and(may_sign)?;
+        let verdict = record.check_pin(&proof.proof, &nonce, &proof.intent);
+        let checked = self.count_attempt(&mut record, verdict)?;
+        may_sign?;
 
         let (username, certificate_id) = (intent.username.clone(), intent.certificate_id);
         self.journal.entry.approval = Some(session_token.digest());
         self.journal.session = Some((
             session_token.digest(),
             Approval {
+                _checked: checked,
                 intent,
                 ends,
                 record,

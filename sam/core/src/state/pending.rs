@@ -9,7 +9,7 @@ use muhar_portable::{
 };
 use muhar_x509::{Certificate, KeyAlgorithm};
 
-use super::Record;
+use super::{Record, RightPin};
 
 /// A grant that the KYC service signed for this account and purpose, and that is now spent.
 #[derive(Clone)]
@@ -36,6 +36,7 @@ pub(crate) struct Enrolment {
 
 /// The signer's consent (I2). Only a right PIN makes one, and signing uses it up.
 pub(crate) struct Approval {
+    pub(crate) _checked: RightPin,
     pub(crate) intent: Intent,
     pub(crate) ends: Timestamp,
     /// As the PIN check left it. Its key is wrapped.

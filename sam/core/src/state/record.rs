@@ -5,7 +5,8 @@ use alloc::vec::Vec;
 use jiff::{SignedDuration, Timestamp};
 use muhar_portable::api::Code;
 use muhar_portable::{
-    Blob, CertificateId, Digest, KeyId, Passkey, Standing, Username, Verifier, hash_fields,
+    Blob, CertificateId, Digest, KeyId, Nonce, Passkey, Proof, Standing, Username, Verifier,
+    hash_fields,
 };
 use muhar_x509::{KeyAlgorithm, validity};
 use serde::{Deserialize, Serialize};
@@ -64,6 +65,9 @@ pub(crate) struct Record {
     pub(crate) padded_to: usize,
 }
 
+/// Only [`Record::check_pin`] makes one.
+pub(crate) struct RightPin(());
+
 impl SealedRecord {
     /// Its value in a device's tree.
     pub(crate) fn leaf(&self) -> Digest {
@@ -100,6 +104,10 @@ impl Record {
     /// A suspension keeps the account from enrolling for as long as the certificate lasts.
     pub(crate) fn suspended_until(&self) -> Option<Timestamp> {
         (self.standing == Standing::Suspended).then(|| self.end())
+    }
+
+    pub(crate) fn check_pin(&self, proof: &Proof, nonce: &Nonce, on: &Digest) -> Option<RightPin> {
+        (*proof == self.verifier.prove(nonce, on)).then_some(RightPin(()))
     }
 
     pub(crate) fn check_unlocked(&self) -> Result<()> {
