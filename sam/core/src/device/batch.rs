@@ -15,6 +15,8 @@ use crate::{Answer, Held, Platform, Result, Write, keys};
 /// Above the start of a line, and above a sealed head.
 const LINE_BYTES: usize = 200;
 const HEAD_BYTES: usize = 3200;
+/// In one `seal`. More than can be waiting at once.
+const MAX_TICKETS: usize = 16 * MAX_LOAD;
 /// Each batch has a key of its own.
 const IV: [u8; 12] = [0; 12];
 
@@ -109,11 +111,7 @@ pub(super) fn seal(platform: &impl Platform, tickets: &[Ticket]) -> Result<Seale
             key: *key,
         };
         Ok(Sealed {
-            answers: tickets
-                .iter()
-                .take(16 * MAX_LOAD)
-                .map(&mut answer)
-                .collect(),
+            answers: tickets.iter().take(MAX_TICKETS).map(&mut answer).collect(),
             committed: state.nvram.head.as_ref().map(committed),
             closed: closed.as_ref().map(|closed| closed.0.clone()),
         })
