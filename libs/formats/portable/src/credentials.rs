@@ -18,11 +18,6 @@ secret_bytes!(
 );
 
 impl BindingSecret {
-    #[cfg(feature = "std")]
-    pub fn random() -> Self {
-        Self(muhar_pki::random())
-    }
-
     /// What a grant says of the secret.
     pub fn binding(&self) -> Digest {
         hash_fields(&[b"muhar/1 binding", &self.0])

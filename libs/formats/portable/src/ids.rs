@@ -122,13 +122,6 @@ macro_rules! byte_id {
         #[derive(Clone, Copy, Default, Eq, Hash, Ord, PartialEq, PartialOrd)]
         pub struct $name(pub [u8; $length]);
 
-        impl $name {
-            #[cfg(feature = "std")]
-            pub fn random() -> Self {
-                Self(muhar_pki::random())
-            }
-        }
-
         impl FromStr for $name {
             type Err = Invalid;
 
@@ -252,11 +245,6 @@ secret_bytes!(
 );
 
 impl SessionToken {
-    #[cfg(feature = "std")]
-    pub fn random() -> Self {
-        Self(muhar_pki::random())
-    }
-
     /// Stands for the token in tables and logs.
     pub fn digest(&self) -> Digest {
         Digest::of(&self.0)

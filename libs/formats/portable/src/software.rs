@@ -7,7 +7,7 @@ use alloc::vec::Vec;
 
 use anyhow::{Context, Result};
 use aws_lc_rs::aead::{self, AES_256_GCM, Aad, LessSafeKey, UnboundKey};
-use aws_lc_rs::agreement::{self, ECDH_P256, PrivateKey, UnparsedPublicKey};
+use aws_lc_rs::agreement::{self, ECDH_P256, ParsedPublicKey, PrivateKey, UnparsedPublicKey};
 use jiff::Timestamp;
 use muhar_pki::{Certificate, HashAlgorithm, PublicKey};
 use zeroize::Zeroizing;
@@ -78,9 +78,23 @@ impl Crypto for Software {
 impl Software {
     /// Whether it is an uncompressed point of P-256.
     pub fn is_point(point: &[u8]) -> bool {
-        crate::envelope::is_point(point)
+        let parsed = ParsedPublicKey::try_from(UnparsedPublicKey::new(&ECDH_P256, point));
+        point.first() == Some(&4) && parsed.is_ok()
     }
 }
+
+macro_rules! with_random {
+    ($($name:ident),*) => {
+        $(impl crate::$name {
+            pub fn random() -> Self {
+                Self(Software.random_bytes())
+            }
+        })*
+    };
+}
+
+with_random!(BindingSecret, SessionToken, Nonce, Digest, DocHash);
+with_random!(CeremonyId, CertificateId, GrantId, KeyId, OrderId, ResCode);
 
 fn aes_gcm(key: &[u8; 32]) -> LessSafeKey {
     LessSafeKey::new(UnboundKey::new(&AES_256_GCM, key).expect("the key has 32 bytes"))
