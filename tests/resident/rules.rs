@@ -100,6 +100,39 @@ fn approval_outlasts_another_approval_and_not_a_new_pin() {
 }
 
 #[test]
+fn signing_needs_no_row_until_the_key_changes() {
+    let (mut host, key) = enrolled();
+    let sign_unread = |host: &mut Host<Soft>, token| {
+        let mut asked = host.prepare(Task::Key(key.perform(token, None).into()));
+        (asked.record, asked.nodes, asked.as_of) = Default::default();
+        host.see_through(asked).map(|answer| answer.map(drop))
+    };
+    let approve = |host: &mut Host<Soft>| {
+        let approval = host.approval(&key, PIN);
+        host.authenticate(approval).unwrap()
+    };
+    let [first, second, third] = [(); 3].map(|()| approve(&mut host));
+    assert_eq!(sign_unread(&mut host, third.clone()), Some(Ok(())));
+    // One is spent, and a later approval has rewritten the other's row.
+    assert_eq!(sign_unread(&mut host, third), None);
+    assert_eq!(sign_unread(&mut host, first.clone()), None);
+    host.ask::<Value>(key.perform(first, None)).unwrap();
+
+    let last = approve(&mut host);
+    let suspension = host.key_order(&key, Standing::Suspended);
+    host.ask::<bool>(suspension).unwrap();
+    for token in [second, last] {
+        assert_eq!(sign_unread(&mut host, token.clone()), None);
+        assert_eq!(
+            host.ask::<Value>(key.perform(token, None)),
+            Err(Code::Suspended)
+        );
+    }
+    let mut lines = host.database.lines.iter();
+    assert!(!lines.any(|line| line.contains("tampered")));
+}
+
+#[test]
 fn signature_cannot_be_dated_more_than_five_minutes_off() {
     let ((mut host, key), refused) = (enrolled(), Err(Code::NotApproved));
     for (offset, expected) in [
@@ -111,6 +144,16 @@ fn signature_cannot_be_dated_more_than_five_minutes_off() {
         let token = authenticate(&mut host, &key, 0).unwrap();
         assert_eq!(sign(&mut host, &key, token, offset), expected);
     }
+}
+
+#[test]
+fn certificate_signs_nothing_before_its_first_day() {
+    let (mut host, key) = enrolled();
+    let start = muhar_pki::from_x509_time(key.certificate.tbs().validity.not_before);
+    host.device.now.set(start - SignedDuration::from_secs(1));
+    assert_eq!(host.sign(&key, PIN), Err(Code::CertificateInvalid));
+    host.wait(1);
+    assert_eq!(host.sign(&key, PIN), Ok(()));
 }
 
 #[test]

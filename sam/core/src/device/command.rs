@@ -43,7 +43,8 @@ pub struct Decide {
     /// The row of the key that the task needs, and the nodes on the way to its names, by place.
     pub record: Option<SealedRecord>,
     pub nodes: BTreeMap<String, Blob>,
-    /// The number of a batch that the host had applied before it read those.
+    /// The number of a batch that the host had applied before it read those. With 0, whatever
+    /// it has left out is taken for stale, and not for false.
     pub as_of: u64,
 }
 

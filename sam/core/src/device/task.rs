@@ -64,9 +64,11 @@ pub(super) fn decide(platform: &impl Platform, mut asked: Decide) -> Result<Deci
         }
         _ => {}
     }
-    let approved = approved_row(platform, &asked);
+    if asked.as_of == 0 && asked.record.is_none() {
+        asked.record = approved_row(platform, &asked);
+    }
     let begun = State::with(platform, |state| {
-        let begun = begin(state, &mut asked, approved, &needs, &reserved);
+        let begun = begin(state, &asked, &needs, &reserved);
         state.tree.trim(&state.reserved);
         begun
     });
@@ -88,7 +90,7 @@ pub(super) fn decide(platform: &impl Platform, mut asked: Decide) -> Result<Deci
     })
 }
 
-/// The row that a signing's approval wrote, which the host therefore need not send.
+/// The row that a signing's approval wrote. It stands in for the host's, and is checked like it.
 fn approved_row(platform: &impl Platform, asked: &Decide) -> Option<SealedRecord> {
     let Task::Key(request) = &asked.task else {
         return None;
@@ -96,22 +98,12 @@ fn approved_row(platform: &impl Platform, asked: &Decide) -> Option<SealedRecord
     let Request::PerformSigning(request) = &**request else {
         return None;
     };
-    platform.with_memory(|memory| {
-        let approval = memory
-            .sessions
-            .get(&request.session_token.digest(), asked.call.now)?;
-        approval.record.sealed_as.clone()
-    })
+    let (token, now) = (request.session_token.digest(), asked.call.now);
+    platform.with_memory(|memory| memory.sessions.get(&token, now)?.record.sealed_as.clone())
 }
 
 /// Reserves the task's names. Finds nothing if the rows are false, and not merely old.
-fn begin(
-    state: &mut State,
-    asked: &mut Decide,
-    approved: Option<SealedRecord>,
-    needs: &Needs,
-    reserved: &[String],
-) -> Result<Begun> {
+fn begin(state: &mut State, asked: &Decide, needs: &Needs, reserved: &[String]) -> Result<Begun> {
     let Some(trust) = state.trust.clone() else {
         return Ok(Begun::Not(Decided::Closed));
     };
@@ -127,7 +119,7 @@ fn begin(
     if is_full || reserved.iter().any(|name| state.reserved.contains(name)) {
         return Ok(Begun::Not(Decided::Stale));
     }
-    let found = match find(state, asked, approved, needs) {
+    let found = match find(state, asked, needs) {
         Err(changed) if asked.as_of < changed => return Ok(Begun::Not(Decided::Stale)),
         found => found.ok(),
     };
@@ -140,12 +132,7 @@ fn begin(
 }
 
 /// If the tree does not bear the rows out, gives the last batch that may have changed them.
-fn find(
-    state: &mut State,
-    asked: &mut Decide,
-    approved: Option<SealedRecord>,
-    needs: &Needs,
-) -> core::result::Result<Found, u64> {
+fn find(state: &mut State, asked: &Decide, needs: &Needs) -> core::result::Result<Found, u64> {
     let mut found = Found::default();
     let mut look = |name: Digest, length: usize| {
         let (leaves, changed) = state.tree.look(name, &asked.nodes);
@@ -156,18 +143,15 @@ fn find(
         Ok::<_, u64>((own.map(|leaf| Digest(leaf[1])).max(), changed))
     };
     if let Some(key) = needs.key {
-        let (leaf, changed) = look(key_name(key), 32)?;
-        let row = asked.record.take().or(leaf.and(approved));
+        let ((leaf, changed), row) = (look(key_name(key), 32)?, asked.record.as_ref());
         let is_new = leaf.is_none()
             && matches!(asked.task, Task::Import(_))
-            && row.as_ref().is_some_and(|row| row.certificate_id == key);
-        if leaf != row.as_ref().map(SealedRecord::leaf) && !is_new {
+            && row.is_some_and(|row| row.certificate_id == key);
+        if leaf != row.map(SealedRecord::leaf) && !is_new {
             return Err(changed);
         }
-        found.generation = leaf
-            .and(row.as_ref())
-            .and_then(|row| key_version(&row.sealed));
-        found.facts.record = row;
+        found.generation = leaf.and(row).and_then(|row| key_version(&row.sealed));
+        found.facts.record = row.cloned();
     }
     if let Some(account) = &needs.account {
         found.facts.suspended_until = look(suspension_name(account, Default::default()), 16)?
@@ -193,10 +177,9 @@ fn run(
     next: &mut Next,
 ) -> Held {
     let Some(found) = found else {
-        let event = if let Task::Key(request) = &task {
-            request.event()
-        } else {
-            None
+        let event = match &task {
+            Task::Key(request) => request.event(),
+            _ => None,
         };
         let refusal = Code::Tampered
             .because("a row was edited, deleted or put back, and the device refuses it");
@@ -228,11 +211,8 @@ fn run(
             )
         }
         Task::ImportGrants(grants) => {
-            journal.writes.extend(
-                grants
-                    .into_iter()
-                    .map(|(grant, end)| Write::UseGrant(grant, end)),
-            );
+            let used = grants.into_iter().map(|(id, end)| Write::UseGrant(id, end));
+            journal.writes.extend(used);
             answer(Ok(()))
         }
         Task::EndRecovery => {
@@ -265,12 +245,8 @@ fn note(said: HostEvent, call: &Call) -> Result<Entry> {
             | NoticesRepeated
             | NoticeDelivered
     );
-    if !is_hosts
-        || said
-            .reason
-            .as_ref()
-            .is_some_and(|reason| reason.len() > MAX_REASON_BYTES)
-    {
+    let reason = said.reason.as_deref().unwrap_or_default();
+    if !is_hosts || reason.len() > MAX_REASON_BYTES {
         return Err(Code::BadRequest.because("that is not a host's event to log"));
     }
     let mut entry = call.entry(said.event);
