@@ -73,6 +73,14 @@ impl Client {
         }
     }
 
+    /// How many commands the device has in hand.
+    pub async fn unanswered(&self) -> usize {
+        let connection = self.connection.lock().await;
+        connection
+            .as_ref()
+            .map_or(0, |open| open.waiting.lock().len())
+    }
+
     async fn connection(&self) -> Result<Arc<Connection>> {
         let mut slot = self.connection.lock().await;
         if let Some(connection) = slot

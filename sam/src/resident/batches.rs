@@ -17,7 +17,7 @@ use muhar_sam_core::device::{Closed, Command, Committed, Note, Sealed, Ticket};
 use muhar_sam_core::{Answer, Write};
 use muhar_sam_link::Lane;
 use tokio::sync::{mpsc, oneshot};
-use tokio::time::{Instant, sleep_until, timeout_at};
+use tokio::time::{Instant, sleep, timeout_at};
 
 use super::Link;
 use crate::writes::statements;
@@ -25,8 +25,10 @@ use crate::writes::statements;
 const MAX_WAITING: usize = 4096;
 /// With other processes, for the database's head.
 const MAX_RACES: usize = 20;
-/// When this many wait, batches start no closer than this, so that their fixed cost stays small.
-const BUSY: (usize, Duration) = (8, Duration::from_millis(8));
+/// While the device has this many commands in hand, a batch may grow, so that its fixed cost stays
+/// small. With fewer, the device would be idle before the callers that wait came back with more.
+const BUSY: usize = 20;
+const MAX_PAUSE: Duration = Duration::from_millis(25);
 const OUT_OF_STEP: Forged = Forged(
     "the database is not where the device left it: it is older, or another's. Only `restore`, with the officers' order, goes on from there",
 );
@@ -132,7 +134,7 @@ impl Pump {
             {
                 waiting.push(waiter);
             }
-            let (next, is_busy) = (Instant::now() + BUSY.1, waiting.len() >= BUSY.0);
+            let started = Instant::now();
             let turned = self.turn(&mut waiting).await;
             has_more = matches!(turned, Ok(true));
             if let Err(error) = &turned {
@@ -150,8 +152,8 @@ impl Pump {
             for waiter in waiting.extract_if(.., |waiter| waiter.has_caught_up(has_more)) {
                 waiter.finish();
             }
-            if is_busy {
-                sleep_until(next).await;
+            while started.elapsed() < MAX_PAUSE && self.link.unanswered().await >= BUSY {
+                sleep(Duration::from_millis(2)).await;
             }
         }
     }

@@ -39,6 +39,10 @@ impl Link {
         self.demand(Lane::Quick, &Command::Status).await
     }
 
+    pub(crate) async fn unanswered(&self) -> usize {
+        self.0.unanswered().await
+    }
+
     pub(crate) async fn seal(&self, tickets: Vec<Ticket>) -> Fallible<Sealed> {
         let command = serde_json::to_vec(&Command::Seal(tickets))?;
         let reply = self.0.call(Lane::First, command).await?;
