@@ -20,7 +20,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep, timeout_at};
 
 use super::Link;
-use crate::writes::statements;
+use crate::writes::applied;
 
 const MAX_WAITING: usize = 4096;
 /// With other processes, for the database's head.
@@ -352,7 +352,7 @@ impl Pump {
         let forget = sql("DELETE FROM batches WHERE number <= $1").bind(batch.number as i64);
         let mut changes = vec![advance.bind(batch.parent).guarded(), forget];
         for write in &opened.writes {
-            changes.extend(statements(write));
+            changes.extend(applied(write));
             if let Write::Succession(note) = write {
                 changes.push(
                     self.log
