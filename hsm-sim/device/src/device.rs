@@ -47,12 +47,10 @@ impl Device {
             Lane::First => token.run_first(move |session| job(Some(session))).await,
             Lane::Slow => token.run_slow(move |session| job(Some(session))).await,
             // So that the KMS is not given a nonce that the token could not follow up.
-            Lane::Free => match token.ensure_up() {
-                Ok(()) => tokio::task::spawn_blocking(move || job(None))
-                    .await
-                    .expect("a panic halts"),
-                Err(error) => Err(error.into()),
-            },
+            Lane::Free => token
+                .ensure_up()
+                .map_err(Refusal::from)
+                .and_then(|()| job(None)),
         };
         reply.unwrap_or_else(|refusal| {
             serde_json::to_vec(&Err::<(), _>(refusal)).expect("it is plain data")

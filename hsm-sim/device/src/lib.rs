@@ -65,7 +65,6 @@ pub fn run(arguments: Arguments) -> ! {
         // The token's sessions have threads of their own, so one is enough to move frames.
         let runtime = tokio::runtime::Builder::new_current_thread()
             .enable_all()
-            .max_blocking_threads(4)
             .build()?;
         let outcome = runtime.block_on(async {
             match command {

@@ -16,7 +16,7 @@ pub enum Lane {
     Quick,
     /// The one that is kept for making keys.
     Slow,
-    /// It needs no token.
+    /// It needs neither the token nor a write to NVRAM, and is answered as it is read.
     Free,
     /// The next session that is free, so that a batch is stored while the next is being decided.
     First,

@@ -287,7 +287,7 @@ impl Pump {
             return Ok(false);
         };
         let command = Command::Commit(self.stored.insert(batch).id);
-        match self.link.demand::<()>(Lane::Free, &command).await {
+        match self.link.demand::<()>(Lane::First, &command).await {
             // Another process has committed it, or is doing so.
             Err(error)
                 if error
