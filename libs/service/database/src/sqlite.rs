@@ -19,6 +19,9 @@ use crate::{Error, PATIENCE, Row, Statement, Value};
 
 /// More than any service has texts.
 const PREPARED: usize = 256;
+/// About 32 MB. Commits wait while the log is folded in, which at SQLite's own 1,000 pages would be
+/// several times a second under load.
+const WAL_PAGES: u32 = 8000;
 
 #[derive(Clone)]
 pub(crate) struct Sqlite(Arc<Connections>);
@@ -41,6 +44,9 @@ impl Sqlite {
             mode == "wal",
             "its file system cannot hold SQLite's write-ahead log"
         );
+        writer
+            .pragma_update(None, "wal_autocheckpoint", WAL_PAGES)
+            .map_err(Error::from)?;
         Ok(Self(Arc::new(Connections {
             file: file.into(),
             writer: Mutex::new(Some(writer)),
