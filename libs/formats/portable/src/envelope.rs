@@ -175,7 +175,7 @@ impl TryFrom<Blob> for Envelope {
             ));
         }
         #[cfg(feature = "std")]
-        if !crate::Software::is_point(envelope.sender_point()) {
+        if !is_point(envelope.sender_point()) {
             return Err(Invalid("the envelope's key is not a P-256 point"));
         }
         Ok(envelope)
@@ -186,6 +186,13 @@ impl From<Envelope> for Blob {
     fn from(envelope: Envelope) -> Self {
         Self(envelope.0)
     }
+}
+
+#[cfg(feature = "std")]
+pub(crate) fn is_point(point: &[u8]) -> bool {
+    use aws_lc_rs::agreement::{ECDH_P256, ParsedPublicKey, UnparsedPublicKey};
+    let parsed = ParsedPublicKey::try_from(UnparsedPublicKey::new(&ECDH_P256, point));
+    point.first() == Some(&4) && parsed.is_ok()
 }
 
 #[cfg(test)]

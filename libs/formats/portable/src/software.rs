@@ -7,7 +7,7 @@ use alloc::vec::Vec;
 
 use anyhow::{Context, Result};
 use aws_lc_rs::aead::{self, AES_256_GCM, Aad, LessSafeKey, UnboundKey};
-use aws_lc_rs::agreement::{self, ECDH_P256, ParsedPublicKey, PrivateKey, UnparsedPublicKey};
+use aws_lc_rs::agreement::{self, ECDH_P256, PrivateKey, UnparsedPublicKey};
 use jiff::Timestamp;
 use muhar_pki::{Certificate, HashAlgorithm, PublicKey};
 use zeroize::Zeroizing;
@@ -78,8 +78,7 @@ impl Crypto for Software {
 impl Software {
     /// Whether it is an uncompressed point of P-256.
     pub fn is_point(point: &[u8]) -> bool {
-        let parsed = ParsedPublicKey::try_from(UnparsedPublicKey::new(&ECDH_P256, point));
-        point.first() == Some(&4) && parsed.is_ok()
+        crate::envelope::is_point(point)
     }
 }
 
