@@ -12,8 +12,8 @@ use muhar_audit_writer::{Lines, StoredLog};
 use muhar_database::{Error, Statement, Store, sql};
 use muhar_lifecycle::Forged;
 use muhar_protocol::api::{Code, Refusal};
-use muhar_protocol::{Digest, Software};
-use muhar_sam_core::device::{Closed, Command, Committed, Note, Sealed, Ticket};
+use muhar_protocol::{Crypto, Digest, Software, unpack};
+use muhar_sam_core::device::{BATCH_IV, Changes, Closed, Command, Committed, Note, Sealed, Ticket};
 use muhar_sam_core::{Answer, Write};
 use muhar_sam_link::Lane;
 use tokio::sync::{mpsc, oneshot};
@@ -332,7 +332,7 @@ impl Pump {
                 row.map(|row| row.get("encrypted")).transpose()?
             }
         };
-        let Some(opened) = encrypted.and_then(|encrypted| batch.open(&Software, &encrypted)) else {
+        let Some((opened, lines, head)) = encrypted.and_then(|bytes| open(batch, &bytes)) else {
             self.at = None;
             // Another process deletes it when it applies it.
             return Err(if self.head().await? == batch.parent {
@@ -348,7 +348,7 @@ impl Pump {
             .bind(opened.time.to_string())
             .bind(batch.id)
             .bind(batch.number as i64)
-            .bind(&opened.head[..]);
+            .bind(&head[..]);
         let forget = sql("DELETE FROM batches WHERE number <= $1").bind(batch.number as i64);
         let mut changes = vec![advance.bind(batch.parent).guarded(), forget];
         for write in &opened.writes {
@@ -369,8 +369,17 @@ impl Pump {
         if self.tree.size() != opened.first {
             self.tree = self.log.frontier(opened.first).await?;
         }
-        Ok((changes, self.log.append(&mut self.tree, opened.lines)?))
+        Ok((changes, self.log.append(&mut self.tree, lines)?))
     }
+}
+
+/// Gives the log's lines and the sealed head too.
+fn open(batch: &Committed, encrypted: &[u8]) -> Option<(Changes, Vec<String>, Vec<u8>)> {
+    let text = Software.decrypt(&batch.key.0, &BATCH_IV, &batch.id.0, encrypted)?;
+    let [changes, lines, head] = unpack(&text)?;
+    let lines = str::from_utf8(lines).ok()?.lines().map(Into::into);
+    let changes = serde_json::from_slice(changes).ok()?;
+    Some((changes, lines.collect(), head.into()))
 }
 
 impl Waiter {

@@ -5,7 +5,7 @@ use alloc::vec::Vec;
 
 use jiff::Timestamp;
 use muhar_portable::api::Code;
-use muhar_portable::{Blob, Crypto, Digest, join, unpack};
+use muhar_portable::{Blob, Digest, join};
 use serde::{Deserialize, Serialize};
 
 use super::nvram::blank;
@@ -18,7 +18,7 @@ const HEAD_BYTES: usize = 3200;
 /// In one `seal`. More than can be waiting at once.
 const MAX_TICKETS: usize = 16 * MAX_LOAD;
 /// Each batch has a key of its own.
-const IV: [u8; 12] = [0; 12];
+pub const BATCH_IV: [u8; 12] = [0; 12];
 
 #[derive(Deserialize, Serialize)]
 pub struct Sealed {
@@ -37,7 +37,7 @@ pub struct Committed {
     pub key: Digest,
 }
 
-/// What the host must apply.
+/// What the host must apply. A batch is this, the log's lines and the sealed head, as three fields.
 #[derive(Deserialize, Serialize)]
 pub struct Changes {
     pub time: Timestamp,
@@ -45,11 +45,6 @@ pub struct Changes {
     pub nodes: Vec<(String, Blob)>,
     /// The number of the first line.
     pub first: u64,
-    #[serde(skip)]
-    pub lines: Vec<String>,
-    /// Sealed, for a restore.
-    #[serde(skip)]
-    pub head: Blob,
 }
 
 impl Batch {
@@ -62,23 +57,6 @@ impl Batch {
         self.entries.extend(entries);
         self.writes.extend(journal.writes);
         self.held.insert(ticket, (answer, journal.session));
-    }
-}
-
-impl Committed {
-    /// For the host.
-    pub fn open(&self, crypto: &impl Crypto, encrypted: &[u8]) -> Option<Changes> {
-        let text = crypto.decrypt(&self.key.0, &IV, &self.id.0, encrypted)?;
-        let [changes, lines, head] = unpack(&text)?;
-        Some(Changes {
-            lines: str::from_utf8(lines)
-                .ok()?
-                .lines()
-                .map(Into::into)
-                .collect(),
-            head: Blob(head.into()),
-            ..serde_json::from_slice(changes).ok()?
-        })
     }
 }
 
@@ -175,15 +153,13 @@ fn close(platform: &impl Platform, state: &mut State, time: Timestamp) -> Result
         writes,
         nodes,
         first,
-        lines: Vec::new(),
-        head: Blob::default(),
     };
     let changes = crate::to_json(&changes);
     let text = join(
         &[&changes, lines.join("\n").as_bytes(), &sealed_head],
         changes.len() + batch.allotted + HEAD_BYTES,
     );
-    let encrypted = Blob(platform.encrypt(&key.0, &IV, &id.0, &text));
+    let encrypted = Blob(platform.encrypt(&key.0, &BATCH_IV, &id.0, &text));
     let quorum = Quorum::new(charter.terms.threshold, charter.serving(true));
     let nvram = Nvram {
         head: Some(head.clone()),
