@@ -21,18 +21,7 @@ pub(crate) fn guarded(write: &Write) -> Vec<Statement> {
     statements(write).into_iter().map(guard).collect()
 }
 
-/// A device's batch is applied whatever has become of the rows, since the next one waits for it.
-pub(crate) fn applied(write: &Write) -> Vec<Statement> {
-    let mut all = statements(write);
-    if let Write::Update(record) = write {
-        // SQLite rewrites the index of any column that is set. After this, the full update matches no row.
-        let update = sql("UPDATE keys SET revision = $2, record = $4
-            WHERE key_id = $1 AND revision = $2 - 1 AND generation = $3");
-        all.insert(0, with(update, record));
-    }
-    all
-}
-
+/// Unguarded. A device's batch is applied whatever has become of the rows, since the next one waits for it.
 pub(crate) fn statements(write: &Write) -> Vec<Statement> {
     vec![match write {
         Write::UseGrant(id, expires) => {

@@ -20,7 +20,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep, timeout_at};
 
 use super::Link;
-use crate::writes::applied;
+use crate::writes::statements;
 
 const MAX_WAITING: usize = 4096;
 /// With other processes, for the database's head.
@@ -238,9 +238,9 @@ impl Pump {
     ) -> Result<()> {
         let (mut changes, mut lines) = (Vec::new(), None);
         if let Some(batch) = to_apply {
-            let (statements, appended) = self.changes_of(batch).await?;
+            let (writes, appended) = self.changes_of(batch).await?;
             self.is_covered &= appended.statements.len() == 1;
-            (changes, lines) = (statements, Some(appended));
+            (changes, lines) = (writes, Some(appended));
         }
         changes.extend(
             lines
@@ -352,7 +352,7 @@ impl Pump {
         let forget = sql("DELETE FROM batches WHERE number <= $1").bind(batch.number as i64);
         let mut changes = vec![advance.bind(batch.parent).guarded(), forget];
         for write in &opened.writes {
-            changes.extend(applied(write));
+            changes.extend(statements(write));
             if let Write::Succession(note) = write {
                 changes.push(
                     self.log
