@@ -136,6 +136,7 @@ impl Host {
             return Ok(nodes);
         }
         for name in names.iter().map(Digest::to_string) {
+            const { assert!(MAX_DEPTH == 8, "the query lists each depth") };
             let query = sql("SELECT place, node
                 FROM (VALUES (0), (1), (2), (3), (4), (5), (6), (7), (8)) AS depths CROSS JOIN tree
                 WHERE column1 >= $2 AND place = substr($1, 1, column1)");
