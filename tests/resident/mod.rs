@@ -5,6 +5,7 @@ mod invariants;
 mod lives;
 mod model;
 mod moving;
+mod overlaps;
 mod passkeys;
 mod real;
 mod rules;

@@ -43,7 +43,8 @@ pub mod keys {
 /// under that version, whichever the call names.
 pub trait Platform: Crypto {
     fn now(&self) -> Timestamp;
-    /// Lends the one [`Memory`] to one caller at a time. The closure may make other calls.
+    /// Lends the one [`Memory`] to one caller at a time. The closure may read NVRAM, draw random bytes
+    /// and encrypt. It uses no key of the token's, so a token that hangs holds up no other command.
     fn with_memory<T>(&self, change: impl FnOnce(&mut Memory) -> T) -> T;
     /// What was last written, or nothing.
     fn read_nvram(&self) -> Result<Vec<u8>>;

@@ -1,6 +1,6 @@
 //! A platform whose token, NVRAM and clock are values.
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, RefCell, RefMut};
 use std::collections::HashMap;
 
 use aws_lc_rs::agreement::{self, ECDH_P256, UnparsedPublicKey};
@@ -15,6 +15,7 @@ use zeroize::Zeroizing;
 use crate::Device;
 
 type Result<T> = std::result::Result<T, Refusal>;
+type Interlude = Box<dyn FnOnce(&Soft)>;
 
 pub struct Soft {
     /// An AES key, or a private key's DER.
@@ -24,19 +25,22 @@ pub struct Soft {
     /// The calls to the token and for random bytes, each with its argument's length.
     pub calls: RefCell<Vec<(&'static str, usize)>>,
     pub cannot_seal: Cell<bool>,
+    /// It runs during the next use of a key, as another thread's command might.
+    pub meanwhile: Cell<Option<Interlude>>,
     pub terms: Terms,
     memory: RefCell<Memory>,
 }
 
 impl Soft {
     pub fn new(terms: Terms, now: Timestamp) -> Self {
-        let (keys, nvram, calls, cannot_seal) = Default::default();
+        let (keys, nvram, calls, cannot_seal, meanwhile) = Default::default();
         Self {
             keys,
             nvram,
             now: now.into(),
             calls,
             cannot_seal,
+            meanwhile,
             terms,
             memory: Memory::for_device().into(),
         }
@@ -56,9 +60,22 @@ impl Soft {
         )
     }
 
+    fn token(&self) -> RefMut<'_, HashMap<KeyName, Vec<u8>>> {
+        self.assert_unlocked();
+        self.keys.borrow_mut()
+    }
+
+    fn assert_unlocked(&self) {
+        let is_free = self.memory.try_borrow().is_ok();
+        assert!(is_free, "the memory is locked over a call that may hang");
+    }
+
     fn key(&self, call: &'static str, name: KeyName, length: usize) -> Result<Vec<u8>> {
         self.calls.borrow_mut().push((call, length));
-        let key = self.keys.borrow().get(&name).cloned();
+        if let Some(interlude) = self.meanwhile.take() {
+            interlude(self);
+        }
+        let key = self.token().get(&name).cloned();
         key.ok_or_else(|| Code::Unavailable.because(format!("there is no {name}")))
     }
 
@@ -120,6 +137,7 @@ impl Platform for Soft {
 
     fn write_nvram(&self, bytes: &[u8]) {
         assert!(bytes.len() <= 4000);
+        self.assert_unlocked();
         self.nvram.replace(bytes.into());
     }
 
@@ -128,7 +146,7 @@ impl Platform for Soft {
     }
 
     fn holds(&self, name: KeyName) -> Result<bool> {
-        Ok(self.keys.borrow().contains_key(&name))
+        Ok(self.token().contains_key(&name))
     }
 
     fn create_key(
@@ -146,7 +164,7 @@ impl Platform for Soft {
             None => random::<32>().into(),
         };
         assert!(
-            self.keys.borrow_mut().insert(name, key.clone()).is_none(),
+            self.token().insert(name, key.clone()).is_none(),
             "{name} was overwritten"
         );
         Ok(Self::record(
@@ -164,7 +182,7 @@ impl Platform for Soft {
         recovery: &Secret,
     ) -> Result<()> {
         let key = decrypt(&**recovery, b"", record.copy.as_ref().unwrap())?;
-        self.keys.borrow_mut().entry(name).or_insert(key.to_vec());
+        self.token().entry(name).or_insert(key.to_vec());
         Ok(())
     }
 
@@ -177,7 +195,7 @@ impl Platform for Soft {
     }
 
     fn destroy_key(&self, name: KeyName) -> Result<bool> {
-        Ok(self.keys.borrow_mut().remove(&name).is_some())
+        Ok(self.token().remove(&name).is_some())
     }
 
     fn public_key(&self, name: KeyName) -> Result<Vec<u8>> {

@@ -2,6 +2,7 @@
 
 use alloc::string::String;
 use alloc::vec::Vec;
+use core::mem::take;
 
 use jiff::Timestamp;
 use muhar_portable::api::Code;
@@ -62,10 +63,18 @@ impl Batch {
 
 pub(super) fn seal(platform: &impl Platform, tickets: &[Ticket]) -> Result<Sealed> {
     let now = platform.now();
-    State::with(platform, |state| {
+    let to_encrypt = State::with(platform, |state| {
         if state.batches.closed.is_none() && state.batches.open.load > 0 {
             close(platform, state, now)?;
         }
+        let closed = state.batches.closed.as_ref();
+        let plain = closed.filter(|(closed, ..)| closed.encrypted.is_empty());
+        Ok(plain.and_then(|(_, nvram, _)| nvram.head.clone()))
+    })?;
+    if let Some(head) = to_encrypt {
+        encrypt(platform, &head)?;
+    }
+    State::with(platform, |state| {
         let (
             Batches {
                 open,
@@ -88,10 +97,11 @@ pub(super) fn seal(platform: &impl Platform, tickets: &[Ticket]) -> Result<Seale
             number: head.number,
             key: *key,
         };
+        let closed = closed.as_ref().map(|closed| closed.0.clone());
         Ok(Sealed {
             answers: tickets.iter().take(MAX_TICKETS).map(&mut answer).collect(),
             committed: state.nvram.head.as_ref().map(committed),
-            closed: closed.as_ref().map(|closed| closed.0.clone()),
+            closed: closed.filter(|closed| !closed.encrypted.is_empty()),
         })
     })
 }
@@ -118,67 +128,56 @@ pub(super) fn commit(platform: &impl Platform, id: Digest) -> Result<()> {
     })
 }
 
-/// If the token fails, all is left as it was.
+/// Numbers the open batch's entries, and fixes what NVRAM will say of it.
 fn close(platform: &impl Platform, state: &mut State, time: Timestamp) -> Result<()> {
     let charter = &state.trust.as_ref().ok_or_else(blank)?.charter;
-    let (id, key) = (
-        Digest(platform.random_bytes()),
-        Digest(platform.random_bytes()),
-    );
-    let (parent, number, first) = (state.head.batch, state.head.number + 1, state.head.log.size);
-    let mut head = Head {
-        batch: id,
-        number,
-        time,
-        tree: state.tree.root,
-        ..state.head.clone()
+    let (head, mut batch) = (&mut state.head, take(&mut state.batches.open));
+    let closed = Closed {
+        id: Digest(platform.random_bytes()),
+        parent: head.batch,
+        number: head.number + 1,
+        encrypted: Blob::default(),
     };
-    let lines: Vec<_> = state
-        .batches
-        .open
-        .entries
-        .iter()
-        .map(|entry| head.log.append(entry))
-        .collect();
-    let json = crate::to_json(&head);
-    let sealed_head = platform.seal(keys::LOG_SEALING, &Head::context(), &json)?;
-
-    let mut batch = core::mem::take(&mut state.batches.open);
-    let (writes, nodes) = (
-        core::mem::take(&mut batch.writes),
-        state.tree.written_by(number),
-    );
-    let changes = Changes {
+    batch.changes = crate::to_json(&Changes {
         time,
-        writes,
-        nodes,
-        first,
-    };
-    let changes = crate::to_json(&changes);
-    let text = join(
-        &[&changes, lines.join("\n").as_bytes(), &sealed_head],
-        changes.len() + batch.allotted + HEAD_BYTES,
-    );
-    let encrypted = Blob(platform.encrypt(&key.0, &BATCH_IV, &id.0, &text));
-    let quorum = Quorum::new(charter.terms.threshold, charter.serving(true));
+        writes: take(&mut batch.writes),
+        nodes: state.tree.written_by(closed.number),
+        first: head.log.size,
+    });
+    for entry in &mut batch.entries {
+        *entry = head.log.append(entry);
+    }
+    (head.batch, head.number) = (closed.id, closed.number);
+    (head.time, head.tree) = (time, state.tree.root);
     let nvram = Nvram {
         head: Some(head.clone()),
-        parent,
-        key,
-        quorum,
+        parent: closed.parent,
+        key: Digest(platform.random_bytes()),
+        quorum: Quorum::new(charter.terms.threshold, charter.serving(true)),
         offer: None,
         is_founding: false,
     };
-    state.batches.closed = Some((
-        Closed {
-            id,
-            parent,
-            number,
-            encrypted,
-        },
-        nvram,
-        batch,
-    ));
-    state.head = head;
+    state.batches.closed = Some((closed, nvram, batch));
     Ok(())
+}
+
+/// If the token fails or never answers, the next `seal` tries again.
+fn encrypt(platform: &impl Platform, head: &Head) -> Result<()> {
+    let sealed_head = platform.seal(keys::LOG_SEALING, &Head::context(), &crate::to_json(head))?;
+    State::with(platform, |state| {
+        // The key must encrypt only once, though two commands may have got this far.
+        if let Some((closed, nvram, batch)) = &mut state.batches.closed
+            && closed.id == head.batch
+            && closed.encrypted.is_empty()
+        {
+            let (changes, lines) = (
+                take(&mut batch.changes),
+                take(&mut batch.entries).join("\n"),
+            );
+            let length = changes.len() + batch.allotted + HEAD_BYTES;
+            let text = join(&[&changes, lines.as_bytes(), &sealed_head], length);
+            closed.encrypted = Blob(platform.encrypt(&nvram.key.0, &BATCH_IV, &closed.id.0, &text));
+        }
+        Ok(())
+    })
 }

@@ -101,26 +101,20 @@ pub(super) fn status(platform: &impl Platform) -> Result<Status> {
     if !platform.holds(DEVICE_IDENTITY)? {
         State::exclusively(platform, |_| identity(platform))?;
     }
-    State::with(platform, |state| {
-        let nvram = state.nvram.clone();
-        let key = nvram
-            .head
-            .as_ref()
-            .and_then(|_| platform.public_key(keys::STANDBY).ok());
-        let installation = nvram
-            .head
-            .as_ref()
-            .map(|_| key.map_or(Digest::default(), |key| Digest::of(&key)));
-        let head = nvram.head.unwrap_or_default();
-        Ok(Status {
-            fingerprint: Digest::of(&identity(platform)?),
-            installation,
-            stage: head.stage,
-            entries: head.log.size,
-            records: head.records.values().sum(),
-            threshold: nvram.quorum.threshold,
-            officers: nvram.quorum.officers(),
-        })
+    let nvram = State::with(platform, |state| Ok(state.nvram.clone()))?;
+    let installation = nvram.head.as_ref().map(|_| {
+        let key = platform.public_key(keys::STANDBY);
+        key.map_or(Digest::default(), |key| Digest::of(&key))
+    });
+    let head = nvram.head.unwrap_or_default();
+    Ok(Status {
+        fingerprint: Digest::of(&identity(platform)?),
+        installation,
+        stage: head.stage,
+        entries: head.log.size,
+        records: head.records.values().sum(),
+        threshold: nvram.quorum.threshold,
+        officers: nvram.quorum.officers(),
     })
 }
 

@@ -83,7 +83,7 @@ pub struct Closed {
     pub id: Digest,
     pub parent: Digest,
     pub number: u64,
-    /// It follows the reply's JSON.
+    /// It follows the reply's JSON. While it is empty, the host is not told of the batch.
     #[serde(skip)]
     pub encrypted: Blob,
 }
@@ -97,7 +97,9 @@ pub(crate) struct Batches {
 #[derive(Default)]
 pub(crate) struct Batch {
     pub(crate) writes: Vec<Write>,
+    /// Closing the batch makes these the log's lines, and the writes part of the JSON in `changes`.
     pub(crate) entries: Vec<String>,
+    pub(crate) changes: Vec<u8>,
     /// The room for those entries' lines.
     pub(crate) allotted: usize,
     pub(crate) load: usize,

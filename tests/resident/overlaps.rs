@@ -1,0 +1,50 @@
+//! Commands that reach the device while another is still waiting for the token.
+
+use std::sync::mpsc::channel;
+
+use muhar_rig::{Host, PIN};
+use muhar_sam_core::device::Command;
+use muhar_sam_core::execute;
+
+use crate::harness::{Demo, Hostile, eventually};
+use crate::lifecycle::assert_logs_verify;
+
+#[test]
+fn seals_that_overlap_give_one_ciphertext() {
+    let mut host = Host::in_software(|_| {});
+    let key = host.enrol("demo");
+    let approval = host.approval(&key, PIN);
+    let ticket = host.stage(approval);
+
+    let (sender, second) = channel();
+    let seal = serde_json::to_vec(&Command::Seal(Vec::new())).unwrap();
+    let again = seal.clone();
+    host.device.meanwhile.set(Some(Box::new(move |device| {
+        sender.send(execute(device, &again)).unwrap()
+    })));
+    let first = execute(&host.device, &seal);
+    assert_eq!(first, second.try_recv().unwrap());
+    assert!(first.ends_with(&host.seal(&[]).closed.unwrap().encrypted));
+    assert!(host.settle(&[ticket])[0].is_ok());
+}
+
+#[test]
+fn device_recovers_unaided_from_a_call_that_its_token_loses_while_it_seals_a_batch() {
+    let demo =
+        Demo::start("--hosting ttp --sam resident").reopen(|demo| demo.use_simulator("device"));
+    let (kms, process) = (Hostile::new(&demo), demo.pid("device"));
+    let key = kms.enrol(&demo.users[0]);
+
+    // A backup's first entry needs the token only for its batch.
+    demo.simulate("device", "lose-calls C_Encrypt");
+    demo.run("muhar-sam backup --out sam.backup")
+        .fails_with("unavailable");
+    demo.simulate("device", "");
+    eventually("the token's return", || {
+        let log = demo.read("run/device.log");
+        log.contains("serving again").then_some(())
+    });
+    kms.sign(&key, crate::harness::PIN).unwrap();
+    assert_eq!(demo.pid("device"), process);
+    assert_logs_verify(&demo);
+}
