@@ -2,8 +2,11 @@
 
 use std::sync::mpsc::channel;
 
-use muhar_rig::{Host, PIN};
-use muhar_sam_core::device::Command;
+use jiff::SignedDuration;
+use muhar_protocol::Standing;
+use muhar_protocol::api::{Code, Refusal};
+use muhar_rig::{Host, PIN, WRONG_PIN};
+use muhar_sam_core::device::{Command, Decided, Task};
 use muhar_sam_core::execute;
 
 use crate::harness::{Demo, Hostile, eventually};
@@ -26,6 +29,38 @@ fn seals_that_overlap_give_one_ciphertext() {
     assert_eq!(first, second.try_recv().unwrap());
     assert!(first.ends_with(&host.seal(&[]).closed.unwrap().encrypted));
     assert!(host.settle(&[ticket])[0].is_ok());
+}
+
+#[test]
+fn key_is_free_two_minutes_after_a_lost_call_whose_outcome_is_then_dropped() {
+    for pin in [PIN, WRONG_PIN] {
+        let mut host = Host::in_software(|_| {});
+        let key = host.enrol("demo");
+        let (approval, stop) = (
+            host.approval(&key, pin),
+            host.key_order(&key, Standing::Suspended),
+        );
+        let stop = Command::Decide(host.prepare(Task::Key(stop.into())).into());
+        let (sender, replies) = channel();
+        host.device.meanwhile.set(Some(Box::new(move |device| {
+            for seconds in [119, 1] {
+                let passed = SignedDuration::from_secs(seconds);
+                device.now.set(device.now.get() + passed);
+                let reply = execute(device, &serde_json::to_vec(&stop).unwrap());
+                let reply: Result<Decided, Refusal> = serde_json::from_slice(&reply).unwrap();
+                sender.send(reply.unwrap()).unwrap();
+            }
+        })));
+        assert_eq!(host.authenticate(approval).err(), Some(Code::Unavailable));
+
+        let replies: Vec<_> = replies.try_iter().collect();
+        let [Decided::Stale, Decided::Later(ticket)] = replies[..] else {
+            panic!("the order did not wait for just two minutes");
+        };
+        assert!(host.settle(&[ticket])[0].is_ok());
+        assert!(host.entries("pin_checked").is_empty());
+        assert_eq!(host.sign(&key, PIN), Err(Code::Suspended));
+    }
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! Reads and writes a device's state, and tells of it.
 
-use alloc::collections::BTreeSet;
+use alloc::collections::BTreeMap;
 use alloc::vec::Vec;
 
 use muhar_portable::Digest;
@@ -32,12 +32,13 @@ impl State {
         platform: &impl Platform,
         work: impl FnOnce(Nvram) -> Result<T>,
     ) -> Result<T> {
+        let now = platform.now();
         let reserve = |state: &mut Self| {
-            state
-                .reserved
-                .insert(CHARTER.into())
-                .then(|| state.nvram.clone())
-                .ok_or_else(busy)
+            if state.reserved.contains_key(CHARTER) {
+                return Err(busy());
+            }
+            state.reserved.insert(CHARTER.into(), now);
+            Ok(state.nvram.clone())
         };
         let outcome = work(Self::with(platform, reserve)?);
         Self::with(platform, |state| Ok(state.reserved.remove(CHARTER))).and(outcome)
@@ -91,7 +92,7 @@ impl State {
             is_writing: false,
             trust: None,
             batches: Batches::default(),
-            reserved: BTreeSet::new(),
+            reserved: BTreeMap::new(),
             epoch: 0,
         })
     }

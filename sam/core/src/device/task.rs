@@ -1,11 +1,12 @@
 //! One task in three steps: check the host's rows, decide, and add the outcome to the open batch.
 
 use alloc::boxed::Box;
+use alloc::collections::BTreeSet;
 use alloc::string::{String, ToString};
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 
-use jiff::Timestamp;
+use jiff::{SignedDuration, Timestamp};
 use muhar_portable::api::Code;
 use muhar_portable::{Call, Digest, Entry, Event, Nonce};
 
@@ -21,6 +22,8 @@ use crate::{
 
 const MAX_CALLER_BYTES: usize = 64;
 const MAX_REASON_BYTES: usize = 200;
+/// A token may lose a call. The names are then free again, and an outcome that comes later is dropped.
+const RESERVATION: SignedDuration = SignedDuration::from_mins(2);
 
 enum Begun {
     /// The epoch and the stage, which must be the same at the end.
@@ -47,20 +50,21 @@ pub(super) struct Next {
 }
 
 pub(super) fn decide(platform: &impl Platform, mut asked: Decide) -> Result<Decided> {
-    asked.call.now = platform.now();
+    let now = platform.now();
+    asked.call.now = now;
     let needs = asked.task.needs();
     if asked.call.caller.len() > MAX_CALLER_BYTES || needs.grants.len() > MAX_GRANTS {
         return Err(Code::BadRequest
             .because("a caller's name has up to 64 bytes, and a task up to 64 grants"));
     }
-    let mut reserved: Vec<_> = names(&needs).iter().map(Digest::to_string).collect();
+    let mut reserved: BTreeSet<_> = names(&needs).iter().map(Digest::to_string).collect();
     match asked.task {
         Task::Found(terms, log) => return charter::found(platform, &asked.call, terms, &log),
         Task::Recover(order, charter, start) => {
             return recovery::recover(platform, &asked.call, order, &charter, start);
         }
         Task::Obey(_) | Task::Activate | Task::Retire | Task::StrikeOff(..) => {
-            reserved.push(CHARTER.into())
+            reserved.insert(CHARTER.into());
         }
         _ => {}
     }
@@ -82,10 +86,11 @@ pub(super) fn decide(platform: &impl Platform, mut asked: Decide) -> Result<Deci
     );
     let held = run(platform, &trust, asked.call, asked.task, found, &mut next);
     State::with(platform, |state| {
-        state.reserved.retain(|name| !reserved.contains(name));
-        match (state.epoch, state.head.stage) == era {
+        let is_own = |name: &String, since: &mut _| *since == now && reserved.contains(name);
+        let kept = state.reserved.extract_if(.., is_own).count();
+        match kept == reserved.len() && (state.epoch, state.head.stage) == era {
             true => state.add(platform, held, &needs, generation, next),
-            false => Err(Code::Unavailable.because("a recovery has overtaken the request")),
+            false => Err(Code::Unavailable.because("the request has been overtaken")),
         }
     })
 }
@@ -103,7 +108,12 @@ fn approved_row(platform: &impl Platform, asked: &Decide) -> Option<SealedRecord
 }
 
 /// Reserves the task's names. Finds nothing if the rows are false, and not merely old.
-fn begin(state: &mut State, asked: &Decide, needs: &Needs, reserved: &[String]) -> Result<Begun> {
+fn begin(
+    state: &mut State,
+    asked: &Decide,
+    needs: &Needs,
+    reserved: &BTreeSet<String>,
+) -> Result<Begun> {
     let Some(trust) = state.trust.clone() else {
         return Ok(Begun::Not(Decided::Closed));
     };
@@ -115,15 +125,19 @@ fn begin(state: &mut State, asked: &Decide, needs: &Needs, reserved: &[String]) 
             _ => "the device's restore or move has not ended",
         }));
     }
-    let is_full = state.batches.open.load + state.reserved.len() >= MAX_LOAD;
-    if is_full || reserved.iter().any(|name| state.reserved.contains(name)) {
+    let (now, taken) = (asked.call.now, &mut state.reserved);
+    // Whatever has the charter may be making master keys, and so is never overtaken.
+    taken.retain(|name, since| name == CHARTER || now < later(*since, RESERVATION));
+    let is_full = state.batches.open.load + taken.len() >= MAX_LOAD;
+    if is_full || reserved.iter().any(|name| taken.contains_key(name)) {
         return Ok(Begun::Not(Decided::Stale));
     }
     let found = match find(state, asked, needs) {
         Err(changed) if asked.as_of < changed => return Ok(Begun::Not(Decided::Stale)),
         found => found.ok(),
     };
-    state.reserved.extend(reserved.iter().cloned());
+    let own = reserved.iter().map(|name| (name.clone(), now));
+    state.reserved.extend(own);
     Ok(Begun::With(
         trust,
         (state.epoch, state.head.stage),

@@ -1,11 +1,11 @@
 //! What a device has in NVRAM, and what it has decided since.
 
-use alloc::collections::{BTreeMap, BTreeSet};
+use alloc::collections::BTreeMap;
 use alloc::string::String;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 
-use jiff::SignedDuration;
+use jiff::{SignedDuration, Timestamp};
 use muhar_portable::custody::Officer;
 use muhar_portable::{Blob, Digest, Expiring, Nonce, OrderId};
 use serde::{Deserialize, Serialize};
@@ -47,8 +47,8 @@ pub(crate) struct State {
     pub(crate) tree: Tree,
     pub(crate) trust: Option<Arc<Trust>>,
     pub(crate) batches: Batches,
-    /// The names, in hex, that a decision under way has to itself.
-    pub(crate) reserved: BTreeSet<String>,
+    /// The names, in hex, that a decision under way has to itself, and since when.
+    pub(crate) reserved: BTreeMap<String, Timestamp>,
     /// Rises when a recovery replaces the head, so that what was under way is dropped.
     pub(crate) epoch: u64,
 }

@@ -2,11 +2,12 @@
 //!
 //! The host keeps the nodes. The device keeps the root, and the nodes that it has lately used.
 
-use alloc::collections::{BTreeMap, BTreeSet};
+use alloc::collections::BTreeMap;
 use alloc::string::{String, ToString};
 use alloc::vec::Vec;
 use alloc::{format, vec};
 
+use jiff::Timestamp;
 use muhar_portable::{Blob, CertificateId, Digest, GrantId, Username, hash_fields};
 
 /// The longest place, in hex digits.
@@ -101,14 +102,14 @@ impl Tree {
     }
 
     /// Drops the older nodes (R7), but none on the way to a name that is being decided on.
-    pub(crate) fn trim(&mut self, reserved: &BTreeSet<String>) {
+    pub(crate) fn trim(&mut self, reserved: &BTreeMap<String, Timestamp>) {
         while self.nodes.len() > KEPT_NODES {
             self.dropped += (self.committed - self.dropped).div_ceil(2);
             let is_needed = |place: &String| {
                 reserved
                     .range::<String, _>(place..)
                     .next()
-                    .is_some_and(|name| name.starts_with(place))
+                    .is_some_and(|(name, _)| name.starts_with(place))
             };
             self.nodes
                 .retain(|place, node| node.0 > self.dropped || is_needed(place));
