@@ -27,8 +27,8 @@ const MAX_WAITING: usize = 4096;
 const MAX_RACES: usize = 20;
 /// While the device has this many commands in hand, a batch may grow, so that its fixed cost stays
 /// small. With fewer, the device would be idle before the callers that wait came back with more.
-const BUSY: usize = 20;
-const MAX_PAUSE: Duration = Duration::from_millis(25);
+const BUSY: usize = 28;
+const MAX_PAUSE: Duration = Duration::from_millis(40);
 const OUT_OF_STEP: Forged = Forged(
     "the database is not where the device left it: it is older, or another's. Only `restore`, with the officers' order, goes on from there",
 );
