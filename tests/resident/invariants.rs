@@ -3,10 +3,10 @@
 use muhar_custody::{Action, Aim, Charter, OrderFile, Recipient, Terms};
 use muhar_protocol::api::{Code, Refusal};
 use muhar_protocol::{
-    BindingSecret, Blob, Digest, GrantId, KeyAction, Pin, Purpose, Signed, Standing, Unsigned,
-    hash_fields, mac_fields,
+    BindingSecret, Blob, Digest, GrantId, KeyAction, Pin, Purpose, Signed, Software, Standing,
+    Unsigned, hash_fields, mac_fields,
 };
-use muhar_rig::{Authenticator, Database, Device, Host, Key, PIN, Soft, WRONG_PIN, decrypt};
+use muhar_rig::{Authenticator, Database, Device, Host, Key, PIN, Soft, WRONG_PIN};
 use muhar_sam_core::device::{Command, Decided, LogHead, Note, Start, Status, Task};
 use muhar_sam_core::{Platform, Request, keys};
 use serde_json::{Value, json};
@@ -193,7 +193,9 @@ fn r3_no_free_guess() {
         let ticket = host.stage(approval);
         let sealed = host.seal(&[ticket]);
         let (closed, committed) = (sealed.closed.unwrap(), sealed.committed.unwrap());
-        assert!(sealed.answers[0].is_none() && decrypt(&committed, &closed.encrypted).is_none());
+        assert!(
+            sealed.answers[0].is_none() && committed.open(&Software, &closed.encrypted).is_none()
+        );
         let described = host.submit(host.prepare(Task::Key(Request::Describe(key.named()).into())));
         assert!(matches!(described, Ok(Decided::Stale)));
         let checkpoint: Note = host.call(&Command::Checkpoint).unwrap();

@@ -12,8 +12,8 @@ use muhar_audit_writer::{Lines, StoredLog};
 use muhar_database::{Error, Statement, Store, sql};
 use muhar_lifecycle::Forged;
 use muhar_protocol::api::{Code, Refusal};
-use muhar_protocol::{Crypto, Digest, Software, unpack};
-use muhar_sam_core::device::{BATCH_IV, Changes, Closed, Command, Committed, Note, Sealed, Ticket};
+use muhar_protocol::{Digest, Software};
+use muhar_sam_core::device::{Closed, Command, Committed, Note, Sealed, Ticket};
 use muhar_sam_core::{Answer, Write};
 use muhar_sam_link::Lane;
 use tokio::sync::{mpsc, oneshot};
@@ -332,7 +332,8 @@ impl Pump {
                 row.map(|row| row.get("encrypted")).transpose()?
             }
         };
-        let Some((opened, lines, head)) = encrypted.and_then(|bytes| open(batch, &bytes)) else {
+        let opened = encrypted.and_then(|encrypted| batch.open(&Software, &encrypted));
+        let Some((opened, lines, head)) = opened else {
             self.at = None;
             // Another process deletes it when it applies it.
             return Err(if self.head().await? == batch.parent {
@@ -371,15 +372,6 @@ impl Pump {
         }
         Ok((changes, self.log.append(&mut self.tree, lines)?))
     }
-}
-
-/// Gives the log's lines and the sealed head too.
-fn open(batch: &Committed, encrypted: &[u8]) -> Option<(Changes, Vec<String>, Vec<u8>)> {
-    let text = Software.decrypt(&batch.key.0, &BATCH_IV, &batch.id.0, encrypted)?;
-    let [changes, lines, head] = unpack(&text)?;
-    let lines = str::from_utf8(lines).ok()?.lines().map(Into::into);
-    let changes = serde_json::from_slice(changes).ok()?;
-    Some((changes, lines.collect(), head.into()))
 }
 
 impl Waiter {

@@ -6,16 +6,13 @@ use std::rc::Rc;
 use jiff::Timestamp;
 use muhar_custody::{Charter, Terms};
 use muhar_protocol::api::{Code, Refusal};
-use muhar_protocol::{
-    Blob, Call, CeremonyId, CertificateId, Crypto, Digest, GrantId, Signed, Software, unpack,
-};
+use muhar_protocol::{Blob, Call, CeremonyId, CertificateId, Digest, GrantId, Signed, Software};
 use muhar_sam_core::device::{
-    BATCH_IV, Changes, Command, Committed, Decide, Decided, MAX_DEPTH, Sealed, Task, Ticket, names,
+    Command, Committed, Decide, Decided, MAX_DEPTH, Sealed, Task, Ticket, names,
 };
 use muhar_sam_core::{Answer, Request, SealedRecord, Write};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
-use zeroize::Zeroizing;
 
 use crate::{Device, Parties, Soft};
 
@@ -147,9 +144,7 @@ impl<D: Device> Host<D> {
         else {
             return false;
         };
-        let text = decrypt(batch, encrypted).unwrap();
-        let [changes, lines, head] = unpack(&text).unwrap();
-        let changes: Changes = serde_json::from_slice(changes).unwrap();
+        let (changes, lines, head) = batch.open(&Software, encrypted).unwrap();
         assert_eq!(
             changes.first,
             database.first_line + database.lines.len() as u64
@@ -167,9 +162,8 @@ impl<D: Device> Host<D> {
             }
         }
         database.nodes.extend(changes.nodes);
-        let lines = str::from_utf8(lines).unwrap().lines();
-        database.lines.extend(lines.map(Into::into));
-        database.head = (batch.id, batch.number, changes.time, Blob(head.into()));
+        database.lines.extend(lines);
+        database.head = (batch.id, batch.number, changes.time, head);
         database.batches.remove(&batch.id);
         true
     }
@@ -244,8 +238,4 @@ impl<D: Device> Host<D> {
 fn read(answer: Answer) -> Result<Value, Code> {
     let reply = answer.map_err(|refusal| refusal.code)?;
     Ok(serde_json::from_str(reply.get()).unwrap())
-}
-
-pub fn decrypt(batch: &Committed, encrypted: &[u8]) -> Option<Zeroizing<Vec<u8>>> {
-    Software.decrypt(&batch.key.0, &BATCH_IV, &batch.id.0, encrypted)
 }

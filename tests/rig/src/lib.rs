@@ -15,7 +15,7 @@ mod soft;
 
 pub use abuse::abuse;
 pub use device::Device;
-pub use host::{Database, Host, decrypt};
+pub use host::{Database, Host};
 pub use parties::{Authenticator, Parties};
 pub use signer::{Key, PIN, WRONG_PIN};
 pub use soft::Soft;

@@ -6,7 +6,7 @@ use core::mem::take;
 
 use jiff::Timestamp;
 use muhar_portable::api::Code;
-use muhar_portable::{Blob, Digest, join};
+use muhar_portable::{Blob, Crypto, Digest, join, unpack};
 use serde::{Deserialize, Serialize};
 
 use super::nvram::blank;
@@ -19,7 +19,7 @@ const HEAD_BYTES: usize = 3200;
 /// In one `seal`. More than can be waiting at once.
 const MAX_TICKETS: usize = 16 * MAX_LOAD;
 /// Each batch has a key of its own.
-pub const BATCH_IV: [u8; 12] = [0; 12];
+const IV: [u8; 12] = [0; 12];
 
 #[derive(Deserialize, Serialize)]
 pub struct Sealed {
@@ -58,6 +58,21 @@ impl Batch {
         self.entries.extend(entries);
         self.writes.extend(journal.writes);
         self.held.insert(ticket, (answer, journal.session));
+    }
+}
+
+impl Committed {
+    /// For the host. Gives the log's lines and the sealed head too.
+    pub fn open(
+        &self,
+        crypto: &impl Crypto,
+        encrypted: &[u8],
+    ) -> Option<(Changes, Vec<String>, Blob)> {
+        let text = crypto.decrypt(&self.key.0, &IV, &self.id.0, encrypted)?;
+        let [changes, lines, head] = unpack(&text)?;
+        let lines = str::from_utf8(lines).ok()?.lines().map(Into::into);
+        let changes = serde_json::from_slice(changes).ok()?;
+        Some((changes, lines.collect(), Blob(head.into())))
     }
 }
 
@@ -176,7 +191,7 @@ fn encrypt(platform: &impl Platform, head: &Head) -> Result<()> {
             );
             let length = changes.len() + batch.allotted + HEAD_BYTES;
             let text = join(&[&changes, lines.as_bytes(), &sealed_head], length);
-            closed.encrypted = Blob(platform.encrypt(&nvram.key.0, &BATCH_IV, &closed.id.0, &text));
+            closed.encrypted = Blob(platform.encrypt(&nvram.key.0, &IV, &closed.id.0, &text));
         }
         Ok(())
     })

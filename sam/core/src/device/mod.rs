@@ -10,7 +10,7 @@ mod task;
 
 use alloc::vec::Vec;
 
-pub use batch::{BATCH_IV, Changes, Committed, Sealed};
+pub use batch::{Changes, Committed, Sealed};
 pub use command::{
     Command, Decide, Decided, HostEvent, MAX_COMMAND_BYTES, MAX_GRANTS, Start, Status, Task, names,
 };
