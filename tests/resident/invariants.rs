@@ -7,7 +7,7 @@ use muhar_protocol::{
     Unsigned, hash_fields, mac_fields,
 };
 use muhar_rig::{Authenticator, Database, Device, Host, Key, PIN, Soft, WRONG_PIN};
-use muhar_sam_core::device::{Command, Decided, LogHead, Note, Start, Status, Task};
+use muhar_sam_core::device::{Command, Committed, Decided, LogHead, Note, Start, Status, Task};
 use muhar_sam_core::{Platform, Request, keys};
 use serde_json::{Value, json};
 
@@ -193,9 +193,12 @@ fn r3_no_free_guess() {
         let ticket = host.stage(approval);
         let sealed = host.seal(&[ticket]);
         let (closed, committed) = (sealed.closed.unwrap(), sealed.committed.unwrap());
-        assert!(
-            sealed.answers[0].is_none() && committed.open(&Software, &closed.encrypted).is_none()
-        );
+        // Under the closed batch's own id, so that only the key is wrong.
+        let guess = Committed {
+            id: closed.id,
+            ..committed
+        };
+        assert!(sealed.answers[0].is_none() && guess.open(&Software, &closed.encrypted).is_none());
         let described = host.submit(host.prepare(Task::Key(Request::Describe(key.named()).into())));
         assert!(matches!(described, Ok(Decided::Stale)));
         let checkpoint: Note = host.call(&Command::Checkpoint).unwrap();
