@@ -70,8 +70,9 @@ fn device_recovers_unaided_from_a_call_that_its_token_loses_while_it_seals_a_bat
     let (kms, process) = (Hostile::new(&demo), demo.pid("device"));
     let key = kms.enrol(&demo.users[0]);
 
-    // A backup's first entry needs the token only for its batch.
-    demo.simulate("device", "lose-calls C_Encrypt");
+    // A backup's first entry needs the token only for its batch. New sessions wait for the fault to
+    // end, or the host's next try would lose a call on them too, and cost them in mid-signing.
+    demo.simulate("device", "lose-calls C_Encrypt\nhang C_Login");
     demo.run("muhar-sam backup --out sam.backup")
         .fails_with("unavailable");
     demo.simulate("device", "");
