@@ -65,15 +65,15 @@ fn core_is_short() {
 
 #[cfg(test)]
 fn count(path: &Path) -> usize {
+    // The second is built only with `std`.
+    if path.ends_with("tests.rs") || path.ends_with("software") {
+        return 0;
+    }
     if path.is_dir() {
         return fs::read_dir(path)
             .unwrap()
             .map(|file| count(&file.unwrap().path()))
             .sum();
-    }
-    // The second is built only with `std`.
-    if path.ends_with("tests.rs") || path.ends_with("software.rs") {
-        return 0;
     }
     let source = fs::read_to_string(path).unwrap();
     let lines = source

@@ -216,7 +216,7 @@ impl Hostile {
         })
     }
 
-    pub(crate) fn seal_for_kyc<C: Credential>(
+    pub(crate) fn seal_for_kyc<C: Sealable>(
         &self,
         username: &Username,
         make: impl FnOnce(&Nonce) -> C,

@@ -7,8 +7,8 @@ use muhar_esign::{InputHash, SignRequest};
 use muhar_pki::{Certificate, KeyAlgorithm};
 use muhar_protocol::api::Challenge;
 use muhar_protocol::{
-    BindingSecret, CertificateId, Credential, Envelope, Intent, KeyId, KycLogin, NewPin, Pin,
-    PinProof, Purpose, ResCode, Sender, Username,
+    BindingSecret, CertificateId, Envelope, Intent, KeyId, KycLogin, NewPin, Pin, PinProof,
+    Purpose, ResCode, Sealable, Sender, Username,
 };
 use muhar_signer_api::{
     AcceptCertificate, ApproveOnce, ApproveSigning, BeginEnrolment, BeginLogin, BeginSigning,
@@ -178,7 +178,7 @@ fn login(
     ))
 }
 
-fn seal(credential: &impl Credential, challenge: &Challenge) -> Result<Envelope> {
+fn seal(credential: &impl Sealable, challenge: &Challenge) -> Result<Envelope> {
     let key = challenge.encryption_key.unverified().context("no key")?;
     Ok(Envelope::seal(credential, &key, &challenge.nonce)?)
 }

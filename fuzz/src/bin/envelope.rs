@@ -2,7 +2,7 @@
 #![no_main]
 
 use muhar_protocol::{
-    Blob, Credential, Envelope, KycLogin, NewPin, Nonce, PinProof, Service, TransportKey,
+    Blob, Sealable, Envelope, KycLogin, NewPin, Nonce, PinProof, Service, TransportKey,
 };
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
@@ -28,7 +28,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     }
 });
 
-fn round_trip<C: Credential>(plaintext: &[u8]) -> Option<C> {
+fn round_trip<C: Sealable>(plaintext: &[u8]) -> Option<C> {
     let credential = C::decode(plaintext)?;
     let encoded = credential.encode();
     assert_eq!(encoded.len(), 512);

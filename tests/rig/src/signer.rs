@@ -68,7 +68,7 @@ impl Key {
     }
 }
 
-fn seal<C: Credential>(
+fn seal<C: Sealable>(
     credential: C,
     part: PasskeyPart,
     to: &Signed<TransportKey>,

@@ -6,7 +6,7 @@ use anyhow::{Context, Result, bail, ensure};
 use muhar_http_client::Endpoint;
 use muhar_pki::PublicKey;
 use muhar_protocol::api::{Challenge, Operation};
-use muhar_protocol::{Credential, Digest, Envelope, Service, trust_fingerprint};
+use muhar_protocol::{Digest, Envelope, Sealable, Service, trust_fingerprint};
 use muhar_signer_api::{GetKeys, Problem};
 use url::Url;
 
@@ -53,7 +53,7 @@ impl Kms {
     pub(crate) fn seal(
         &self,
         service: Service,
-        credential: &impl Credential,
+        credential: &impl Sealable,
         challenge: &Challenge,
     ) -> Result<Envelope> {
         let identity = match service {

@@ -8,6 +8,7 @@ mod container;
 mod csr;
 mod detached;
 mod draft;
+mod names;
 mod pem;
 mod private_key;
 mod public_key;
@@ -19,8 +20,9 @@ pub use csr::csr_public_key;
 pub use detached::{Detached, DetachedError};
 pub use draft::{BACKDATING, CertificateDraft, Role, authority_key_identifier, extension};
 pub use muhar_x509::{
-    CsrDraft, KeyAlgorithm, RevocationArchive, SignedChoices, from_x509_time, name, to_x509_time,
+    CsrDraft, KeyAlgorithm, RevocationArchive, SignedChoices, from_x509_time, to_x509_time,
 };
+pub use names::{attribute, name};
 #[doc(hidden)]
 pub use pem::read_pkcs12;
 pub use pem::to_pem;
@@ -28,14 +30,6 @@ pub use private_key::PrivateKey;
 pub use public_key::{HashAlgorithm, PublicKey, ecdsa_to_der, ecdsa_to_fixed};
 pub use signed_data::{CmsDraft, SignedData};
 pub use x509_cert::name::Name;
-
-/// The attribute types of a distinguished name.
-pub mod attribute {
-    use der::asn1::ObjectIdentifier;
-    pub use der::oid::db::rfc4519::{C, CN, O, OU, POSTAL_CODE, SERIAL_NUMBER, ST};
-
-    pub const PSEUDONYM: ObjectIdentifier = ObjectIdentifier::new_unwrap("2.5.4.65");
-}
 
 /// Why a key, certificate or signature cannot be used.
 #[derive(Debug, thiserror::Error)]

@@ -3,13 +3,9 @@
 //! Each names the signer's account, directly, through the intent or through a login. Otherwise a KMS could steer a
 //! signer's PIN at an account of its own, and learn from the verdict there.
 
-use alloc::vec::Vec;
-
-use zeroize::Zeroizing;
-
 use crate::{
-    CertificateId, Credential, Digest, Pin, Proof, Purpose, Reason, Username, hash_fields, pack,
-    parse, secret_bytes, unpack,
+    CertificateId, Credential, Digest, Pin, Proof, Purpose, Reason, Username, hash_fields, parse,
+    secret_bytes, unpack,
 };
 
 secret_bytes!(
@@ -35,16 +31,6 @@ pub struct NewPin {
 impl Credential for NewPin {
     const INFO: &str = "muhar/1 new pin";
 
-    fn encode(&self) -> Zeroizing<Vec<u8>> {
-        let fields = [
-            self.username.as_str().as_bytes(),
-            &self.secret.0,
-            &self.certificate_id.0,
-            self.pin.as_bytes(),
-        ];
-        pack(&fields)
-    }
-
     fn decode(plaintext: &[u8]) -> Option<Self> {
         let [username, secret, certificate_id, pin] = unpack(plaintext)?;
         Some(Self {
@@ -66,11 +52,6 @@ pub struct PinProof {
 
 impl Credential for PinProof {
     const INFO: &str = "muhar/1 pin proof";
-
-    fn encode(&self) -> Zeroizing<Vec<u8>> {
-        let fields = [&self.secret.0[..], &self.intent.0, &self.proof.0];
-        pack(&fields)
-    }
 
     fn decode(plaintext: &[u8]) -> Option<Self> {
         let [secret, intent, proof] = unpack(plaintext)?;
@@ -117,24 +98,6 @@ impl KeyAction {
 
 impl Credential for KeyRequest {
     const INFO: &str = "muhar/1 key request";
-
-    fn encode(&self) -> Zeroizing<Vec<u8>> {
-        let (proof, text): (&[u8], _) = match &self.action {
-            KeyAction::ChangePin { old, new } => (&old.0, new.as_bytes()),
-            KeyAction::ResetPin(new) => (&[], new.as_bytes()),
-            KeyAction::Revoke(reason) => (&[], reason.as_str().as_bytes()),
-            KeyAction::BindPasskey(pin) | KeyAction::UnbindPasskey(pin) => (&pin.0, &[][..]),
-        };
-        let (username, purpose) = (self.username.as_str(), self.action.purpose().as_str());
-        pack(&[
-            username.as_bytes(),
-            purpose.as_bytes(),
-            &self.secret.0,
-            &self.certificate_id.0,
-            proof,
-            text,
-        ])
-    }
 
     fn decode(plaintext: &[u8]) -> Option<Self> {
         let [username, purpose, secret, certificate_id, proof, text] = unpack(plaintext)?;

@@ -14,28 +14,24 @@ use crate::{Blob, Crypto, Invalid, Nonce, Secret, SharedSecret, Suite, Transport
 /// Room for one part of an upload.
 const MAX_BLOCKS: usize = 1100;
 
-const HEADER_BYTES: usize = 5;
-const POINT_BYTES: usize = 65;
+pub(crate) const HEADER_BYTES: usize = 5;
+pub(crate) const POINT_BYTES: usize = 65;
 const TAG_BYTES: usize = 16;
 const SEED_BYTES: usize = 32;
 /// Its key seals nothing else.
-const SEED_IV: [u8; 12] = *b"muhar/1 seed";
-
-/// What an HSM needs to open a seed with AES-256-GCM.
-pub struct SealedSeed<'a> {
-    pub iv: [u8; 12],
-    pub associated: &'a [u8],
-    pub ciphertext: &'a [u8],
-}
+pub(crate) const SEED_IV: [u8; 12] = *b"muhar/1 seed";
 
 /// The contents of an [`Envelope`].
 pub trait Credential: Sized {
     /// HPKE's `info`, which keeps one kind from being opened as another.
     const INFO: &str;
 
-    fn encode(&self) -> Zeroizing<Vec<u8>>;
-
     fn decode(plaintext: &[u8]) -> Option<Self>;
+}
+
+/// The sender's side, which the SAM's core has only for officers' shares.
+pub trait Sealable: Credential {
+    fn encode(&self) -> Zeroizing<Vec<u8>>;
 }
 
 /// A sealed credential: suite, key version, the sender's point, any seed, ciphertext.
@@ -44,7 +40,7 @@ pub trait Credential: Sized {
 /// looks like a failing one. Without, whoever does the ECDH must check it.
 #[derive(Clone, Deserialize, Serialize)]
 #[serde(try_from = "Blob", into = "Blob")]
-pub struct Envelope(Vec<u8>);
+pub struct Envelope(pub(crate) Vec<u8>);
 
 /// The sender's context (RFC 9180, 5.1.1). It seals one credential, and is used up.
 pub struct Sender<C> {
@@ -57,7 +53,7 @@ pub struct Sender<C> {
 
 impl Suite {
     /// An envelope's length up to its ciphertext.
-    fn start_bytes(self) -> usize {
+    pub(crate) fn start_bytes(self) -> usize {
         match self {
             Self::Hpke => HEADER_BYTES + POINT_BYTES,
             Self::X963 => HEADER_BYTES + POINT_BYTES + SEED_BYTES + TAG_BYTES,
@@ -65,7 +61,7 @@ impl Suite {
     }
 }
 
-impl<C: Credential> Sender<C> {
+impl<C: Sealable> Sender<C> {
     pub fn using(crypto: &impl Crypto, recipient: &TransportKey) -> Result<Self, Invalid> {
         let agreed = crypto.agree_once(&recipient.point);
         let (point, agreed) = agreed.ok_or(Invalid("the encryption key is not a P-256 point"))?;
@@ -98,17 +94,6 @@ impl Envelope {
     /// The point that the recipient's HSM multiplies by its private key.
     pub fn sender_point(&self) -> &[u8] {
         &self.0[HEADER_BYTES..][..POINT_BYTES]
-    }
-
-    /// In the second suite.
-    pub fn seed(&self) -> Option<SealedSeed<'_>> {
-        let start = &self.0[..self.suite().start_bytes()];
-        let (associated, ciphertext) = start.split_at(HEADER_BYTES + POINT_BYTES);
-        (self.suite() == Suite::X963).then_some(SealedSeed {
-            iv: SEED_IV,
-            associated,
-            ciphertext,
-        })
     }
 
     /// The version of the key that it claims to be for.
@@ -148,7 +133,7 @@ impl Envelope {
         C::decode(&crypto.decrypt(&key, &iv, &nonce.0, sealed)?)
     }
 
-    fn suite(&self) -> Suite {
+    pub(crate) fn suite(&self) -> Suite {
         match self.0.first() {
             Some(&first) if first == Suite::X963 as u8 => Suite::X963,
             _ => Suite::Hpke,
@@ -175,7 +160,7 @@ impl TryFrom<Blob> for Envelope {
             ));
         }
         #[cfg(feature = "std")]
-        if !is_point(envelope.sender_point()) {
+        if !crate::Software::is_point(envelope.sender_point()) {
             return Err(Invalid("the envelope's key is not a P-256 point"));
         }
         Ok(envelope)
@@ -186,13 +171,6 @@ impl From<Envelope> for Blob {
     fn from(envelope: Envelope) -> Self {
         Self(envelope.0)
     }
-}
-
-#[cfg(feature = "std")]
-pub(crate) fn is_point(point: &[u8]) -> bool {
-    use aws_lc_rs::agreement::{ECDH_P256, ParsedPublicKey, UnparsedPublicKey};
-    let parsed = ParsedPublicKey::try_from(UnparsedPublicKey::new(&ECDH_P256, point));
-    point.first() == Some(&4) && parsed.is_ok()
 }
 
 #[cfg(test)]

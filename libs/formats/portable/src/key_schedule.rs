@@ -13,12 +13,12 @@ use zeroize::Zeroizing;
 use crate::Secret;
 use crate::fields::hmac_sha256;
 
-const KEM_SUITE: &[u8] = b"KEM\x00\x10";
+pub(crate) const KEM_SUITE: &[u8] = b"KEM\x00\x10";
 const HPKE_SUITE: &[u8] = b"HPKE\x00\x10\x00\x01\x00\x02";
 
 /// What an envelope's sender and recipient agree on, after the first HKDF-Extract (RFC 9180, 4.1).
 #[derive(Eq, PartialEq)]
-pub struct SharedSecret(Zeroizing<[u8; 32]>);
+pub struct SharedSecret(pub(crate) Zeroizing<[u8; 32]>);
 
 /// How a sender and a recipient come by their [`SharedSecret`]. It is an envelope's first byte.
 #[derive(Clone, Copy, Debug, Default, Deserialize, Eq, PartialEq, Serialize)]
@@ -42,18 +42,6 @@ impl SharedSecret {
     /// From the x coordinate that ECDH gives.
     pub fn new(agreed: &[u8]) -> Self {
         Self(labeled_extract(KEM_SUITE, b"", b"eae_prk", agreed))
-    }
-
-    /// For a device that hashes the x coordinate and never shows it. `hash_after` gives the SHA-256
-    /// of its argument followed by the coordinate.
-    ///
-    /// The extract is an HMAC under an empty key, so that hash is its inner one (RFC 2104, 2).
-    pub fn by_hashing<E>(
-        hash_after: impl FnOnce(&[u8]) -> Result<Zeroizing<Vec<u8>>, E>,
-    ) -> Result<Self, E> {
-        let inner = hash_after(&[&[0x36; 64], &labeled(KEM_SUITE, b"eae_prk", b"")[..]].concat())?;
-        let outer = Zeroizing::new([&[0x5c; 64], &inner[..]].concat());
-        Ok(Self(muhar_x509::sha256(&outer).into()))
     }
 
     /// RFC 9180, 4.1 (`ExtractAndExpand`) and 5.1 (`KeySchedule`), for one message.
@@ -93,7 +81,7 @@ pub(crate) fn hkdf(salt: &[u8], secret: &[u8], info: &[u8]) -> Zeroizing<[u8; 32
     expand(&Zeroizing::new(hmac_sha256(salt, secret)), &[info])
 }
 
-fn labeled(suite: &[u8], label: &[u8], ikm: &[u8]) -> Zeroizing<Vec<u8>> {
+pub(crate) fn labeled(suite: &[u8], label: &[u8], ikm: &[u8]) -> Zeroizing<Vec<u8>> {
     Zeroizing::new([b"HPKE-v1", suite, label, ikm].concat())
 }
 

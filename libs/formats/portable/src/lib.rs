@@ -31,7 +31,7 @@ pub use call::Call;
 pub use credentials::{BindingSecret, KeyAction, KeyRequest, NewPin, PinProof};
 pub use crypto::{Crypto, Secret};
 pub use entry::{Entry, Event, Outcome};
-pub use envelope::{Credential, Envelope, SealedSeed, Sender};
+pub use envelope::{Credential, Envelope, Sealable, Sender};
 pub use expiring::Expiring;
 pub use fields::{from_json, hash_fields, join, mac_fields, pack, parse, unpack};
 pub use ids::{
@@ -46,7 +46,7 @@ pub use passkey::{Assertion, Passkey, PasskeyPart, WithPasskey};
 pub use pin::{Pin, Proof, Verifier, WeakPin};
 use serde::{Deserialize, Serialize};
 #[cfg(feature = "std")]
-pub use software::{PinHash, Software};
+pub use software::{PinHash, SealedSeed, Software};
 pub use standing::{Reason, Standing};
 pub use statement::{
     EnrolmentReceipt, Factor, Grant, KeyAttestation, KeyNotice, Purpose, RequestDone, Service,

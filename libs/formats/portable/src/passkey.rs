@@ -1,15 +1,13 @@
 //! A passkey that is bound to a key. The SAM checks it itself, so no KYC service stands in for it.
 
 use alloc::string::String;
-use alloc::vec::Vec;
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use muhar_x509::sha256;
 use serde::{Deserialize, Serialize};
-use zeroize::Zeroizing;
 
 use crate::fields::BLOCK_BYTES;
-use crate::{Blob, Credential, Crypto, Digest, Nonce, hash_fields, pack, unpack};
+use crate::{Blob, Credential, Crypto, Digest, Nonce, hash_fields, unpack};
 
 const PRESENT_AND_VERIFIED: u8 = 0b101;
 /// Above an RSA-4096 key, the longest credential id, an origin and an assertion together.
@@ -82,14 +80,6 @@ impl Passkey {
 
 impl<C: Credential> Credential for WithPasskey<C> {
     const INFO: &str = C::INFO;
-
-    fn encode(&self) -> Zeroizing<Vec<u8>> {
-        if self.1.assertion.is_none() && self.1.new.is_none() {
-            return self.0.encode();
-        }
-        let part = serde_json::to_vec(&self.1).expect("a passkey is plain data");
-        Zeroizing::new([&self.0.encode()[..], &pack(&[&part])].concat())
-    }
 
     fn decode(plaintext: &[u8]) -> Option<Self> {
         let (first, rest) = plaintext.split_at_checked(BLOCK_BYTES)?;

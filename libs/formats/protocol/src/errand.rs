@@ -3,7 +3,8 @@
 use zeroize::Zeroizing;
 
 use crate::{
-    BindingSecret, Credential, Crypto, Software, Username, pack, parse, secret_bytes, unpack,
+    BindingSecret, Credential, Crypto, Sealable, Software, Username, pack, parse, secret_bytes,
+    unpack,
 };
 
 pub struct Errand {
@@ -19,16 +20,6 @@ pub struct Errand {
 impl Credential for Errand {
     const INFO: &str = "muhar/1 errand";
 
-    fn encode(&self) -> Zeroizing<Vec<u8>> {
-        pack(&[
-            self.username.as_str().as_bytes(),
-            &self.secret.0,
-            &self.reply_key.0,
-            &self.task,
-            &self.file,
-        ])
-    }
-
     fn decode(plaintext: &[u8]) -> Option<Self> {
         let [username, secret, reply_key, task, file] = unpack(plaintext)?;
         Some(Self {
@@ -38,6 +29,18 @@ impl Credential for Errand {
             task: task.to_vec().into(),
             file: file.into(),
         })
+    }
+}
+
+impl Sealable for Errand {
+    fn encode(&self) -> Zeroizing<Vec<u8>> {
+        pack(&[
+            self.username.as_str().as_bytes(),
+            &self.secret.0,
+            &self.reply_key.0,
+            &self.task,
+            &self.file,
+        ])
     }
 }
 

@@ -6,8 +6,8 @@ use zeroize::Zeroizing;
 
 use crate::{
     Assertion, BindingSecret, Blob, Credential, Digest, Invalid, Nonce, Pin, PinHash, Proof,
-    Purpose, RevocationCode, Username, Verifier, deserialize_from_text, hash_fields, join, pack,
-    parse, secret_bytes, unpack,
+    Purpose, RevocationCode, Sealable, Username, Verifier, deserialize_from_text, hash_fields,
+    join, pack, parse, secret_bytes, unpack,
 };
 
 /// In the words that eSign 3.3, 4.4.3.1 prescribes.
@@ -91,16 +91,18 @@ pub struct NewKycPin {
 impl Credential for NewKycPin {
     const INFO: &str = "muhar/1 new kyc pin";
 
-    fn encode(&self) -> Zeroizing<Vec<u8>> {
-        pack(&[&self.secret.0, self.pin.as_bytes()])
-    }
-
     fn decode(plaintext: &[u8]) -> Option<Self> {
         let [secret, pin] = unpack(plaintext)?;
         Some(Self {
             secret: BindingSecret(secret.try_into().ok()?),
             pin: parse(pin)?,
         })
+    }
+}
+
+impl Sealable for NewKycPin {
+    fn encode(&self) -> Zeroizing<Vec<u8>> {
+        pack(&[&self.secret.0, self.pin.as_bytes()])
     }
 }
 
@@ -169,18 +171,6 @@ impl KycLogin {
 impl Credential for KycLogin {
     const INFO: &str = "muhar/1 kyc login";
 
-    fn encode(&self) -> Zeroizing<Vec<u8>> {
-        pack(&[
-            self.username.as_str().as_bytes(),
-            self.purpose.as_str().as_bytes(),
-            &self.secret.0,
-            self.proof.as_ref().map_or(&[], |proof| &proof.0),
-            &self.second.encode(),
-            self.intent.as_ref().map_or(&[], |intent| &intent.0),
-            self.pin_hash.as_ref().map_or(&[], |hash| &hash.0),
-        ])
-    }
-
     fn decode(plaintext: &[u8]) -> Option<Self> {
         let [username, purpose, secret, proof, second, intent, pin_hash] = unpack(plaintext)?;
         let optional = |field: &[u8]| match field {
@@ -196,6 +186,20 @@ impl Credential for KycLogin {
             intent: optional(intent)?.map(Digest),
             pin_hash: optional(pin_hash)?.map(PinHash),
         })
+    }
+}
+
+impl Sealable for KycLogin {
+    fn encode(&self) -> Zeroizing<Vec<u8>> {
+        pack(&[
+            self.username.as_str().as_bytes(),
+            self.purpose.as_str().as_bytes(),
+            &self.secret.0,
+            self.proof.as_ref().map_or(&[], |proof| &proof.0),
+            &self.second.encode(),
+            self.intent.as_ref().map_or(&[], |intent| &intent.0),
+            self.pin_hash.as_ref().map_or(&[], |hash| &hash.0),
+        ])
     }
 }
 

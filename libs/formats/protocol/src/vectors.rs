@@ -53,7 +53,7 @@ impl Crypto for Drawn {
     }
 }
 
-fn check_envelope<C: Credential>(case: &Value, credential: &C) {
+fn check_envelope<C: Sealable>(case: &Value, credential: &C) {
     assert_eq!(case["plaintext"], json!(Blob(credential.encode().to_vec())));
     let decoded = C::decode(&credential.encode()).unwrap();
     assert_eq!(decoded.encode(), credential.encode());

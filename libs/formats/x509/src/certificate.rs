@@ -1,19 +1,17 @@
 //! A parsed certificate, with the bytes that it came from; and its names and times.
 
-use alloc::vec;
 use alloc::vec::Vec;
 use core::ops::RangeInclusive;
 use core::time::Duration;
 
 use der::asn1::{GeneralizedTime, ObjectIdentifier, UtcTime};
 use der::oid::db::{rfc4519, rfc5912};
-use der::{Any, AnyRef, DateTime, Decode, Encode, Reader, SliceReader, Tag};
+use der::{AnyRef, DateTime, Decode, Encode, Reader, SliceReader, Tag};
 use jiff::Timestamp;
 use sha2::{Digest, Sha256, Sha384, Sha512};
 use x509_cert::TbsCertificate;
-use x509_cert::attr::AttributeTypeAndValue;
 use x509_cert::ext::pkix::BasicConstraints;
-use x509_cert::name::{Name, RelativeDistinguishedName};
+use x509_cert::name::Name;
 use x509_cert::time::{Time, Validity};
 
 #[derive(Debug)]
@@ -113,22 +111,6 @@ pub fn validity(certificate: &[u8]) -> der::Result<RangeInclusive<Timestamp>> {
 pub fn key_bits(key: &[u8]) -> Option<Vec<u8>> {
     let key = x509_cert::spki::SubjectPublicKeyInfoRef::from_der(key).ok()?;
     Some(key.subject_public_key.raw_bytes().into())
-}
-
-/// A distinguished name, most general attribute first. Values are data: nothing in them is syntax.
-pub fn name(attributes: &[(ObjectIdentifier, &str)]) -> der::Result<Name> {
-    let mut name = Name::default();
-    for &(oid, text) in attributes {
-        let value = match oid {
-            rfc4519::C | rfc4519::SERIAL_NUMBER => {
-                Any::encode_from(&der::asn1::PrintableStringRef::new(text)?)?
-            }
-            _ => Any::new(Tag::Utf8String, text.as_bytes())?,
-        };
-        let set = vec![AttributeTypeAndValue { oid, value }].try_into()?;
-        name.0.push(RelativeDistinguishedName(set));
-    }
-    Ok(name)
 }
 
 /// UTCTime until 2049, as RFC 5280 and RFC 5652 both require.

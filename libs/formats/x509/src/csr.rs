@@ -1,15 +1,17 @@
 //! PKCS#10 certificate requests.
 
+use alloc::vec;
 use alloc::vec::Vec;
 
 use der::asn1::BitString;
-use der::oid::db::rfc5912;
-use der::{Any, Decode, Encode};
+use der::oid::db::{rfc4519::CN, rfc5912};
+use der::{Any, Decode, Encode, Tag};
+use x509_cert::attr::AttributeTypeAndValue;
 use x509_cert::name::Name;
 use x509_cert::request::{CertReq, CertReqInfo, Version};
 use x509_cert::spki::{AlgorithmIdentifierOwned, SubjectPublicKeyInfoOwned};
 
-use crate::{name, sha256};
+use crate::sha256;
 
 /// A request that lacks only the signature of its own key.
 pub struct CsrDraft(CertReqInfo);
@@ -21,8 +23,9 @@ impl CsrDraft {
 
     /// For a DER `SubjectPublicKeyInfo`.
     pub fn named(common_name: &str, key: &[u8]) -> der::Result<Self> {
-        let subject = name(&[(der::oid::db::rfc4519::CN, common_name)])?;
-        Ok(Self::of(subject, Decode::from_der(key)?))
+        let (oid, value) = (CN, Any::new(Tag::Utf8String, common_name.as_bytes())?);
+        let only = vec![AttributeTypeAndValue { oid, value }].try_into()?;
+        Ok(Self::of(vec![only].into(), Decode::from_der(key)?))
     }
 
     fn of(subject: Name, public_key: SubjectPublicKeyInfoOwned) -> Self {

@@ -10,7 +10,7 @@ mod certificate;
 mod csr;
 mod signed_attributes;
 
-pub use certificate::{Certificate, from_x509_time, key_bits, name, to_x509_time, validity};
+pub use certificate::{Certificate, from_x509_time, key_bits, to_x509_time, validity};
 pub use csr::{CsrDraft, signature_algorithm};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};

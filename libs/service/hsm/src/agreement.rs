@@ -10,7 +10,8 @@ use cryptoki_sys::{CK_ECDH1_DERIVE_PARAMS, CK_ULONG, CKD_NULL};
 use muhar_custody::KeyName;
 use muhar_pki::{KeyAlgorithm, PublicKey};
 use muhar_protocol::{
-    Blob, Credential, Envelope, Nonce, SealedSeed, Service, SharedSecret, Suite, TransportKey,
+    Blob, Credential, Envelope, Nonce, Sealable, SealedSeed, Service, SharedSecret, Suite,
+    TransportKey,
 };
 use zeroize::Zeroizing;
 
@@ -186,12 +187,14 @@ impl Route {
 impl Credential for Nothing {
     const INFO: &str = "muhar/1 trial";
 
-    fn encode(&self) -> Zeroizing<Vec<u8>> {
-        muhar_protocol::pack(&[b""])
-    }
-
     fn decode(_: &[u8]) -> Option<Self> {
         Some(Self)
+    }
+}
+
+impl Sealable for Nothing {
+    fn encode(&self) -> Zeroizing<Vec<u8>> {
+        muhar_protocol::pack(&[b""])
     }
 }
 

@@ -11,7 +11,8 @@ use zeroize::Zeroizing;
 
 use super::{Charter, Escrow, Officer, Terms};
 use crate::{
-    Credential, Crypto, Digest, Envelope, Nonce, Secret, Sender, hash_fields, pack, unpack,
+    Credential, Crypto, Digest, Envelope, Nonce, Sealable, Secret, Sender, hash_fields, pack,
+    unpack,
 };
 
 pub type RecoverySecret = Secret;
@@ -24,15 +25,17 @@ pub struct Part(pub u8, pub RecoverySecret);
 impl Credential for Part {
     const INFO: &str = "muhar/1 share";
 
-    fn encode(&self) -> Zeroizing<Vec<u8>> {
-        pack(&[&[self.0], &*self.1])
-    }
-
     fn decode(plaintext: &[u8]) -> Option<Self> {
         let [&[dealer], value] = unpack(plaintext)? else {
             return None;
         };
         Some(Self(dealer, Zeroizing::new(value.try_into().ok()?)))
+    }
+}
+
+impl Sealable for Part {
+    fn encode(&self) -> Zeroizing<Vec<u8>> {
+        pack(&[&[self.0], &*self.1])
     }
 }
 

@@ -1,24 +1,28 @@
 //! For a program with an operating system: [`Crypto`] on AWS-LC, short ways to use it, and
 //! what only clients and the other services do with these formats.
 
+mod agreement;
+mod credentials;
+
 use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
 
 use anyhow::{Context, Result};
 use aws_lc_rs::aead::{self, AES_256_GCM, Aad, LessSafeKey, UnboundKey};
-use aws_lc_rs::agreement::{self, ECDH_P256, PrivateKey, UnparsedPublicKey};
+use aws_lc_rs::agreement::{ECDH_P256, PrivateKey, UnparsedPublicKey, agree};
 use jiff::Timestamp;
 use muhar_pki::{Certificate, HashAlgorithm, PublicKey};
 use zeroize::Zeroizing;
 
+pub use self::agreement::SealedSeed;
 use crate::custody::{KeyRecord, Officer, Terms, Trust};
 use crate::key_schedule::hkdf;
 use crate::refusal::{Code, LAST_WRONG_PIN, Refusal};
 use crate::{
     BindingSecret, Credential, Crypto, Entry, Envelope, Event, Factor, Intent, Invalid, KeyId,
-    Nonce, Pin, PinProof, Purpose, Secret, Sender, SharedSecret, Signed, Statement, TransportKey,
-    Username, Verifier, secret_bytes,
+    Nonce, Pin, PinProof, Purpose, Sealable, Secret, Sender, SharedSecret, Signed, Statement,
+    TransportKey, Username, Verifier, secret_bytes,
 };
 
 pub struct Software;
@@ -58,7 +62,7 @@ impl Crypto for Software {
     fn agree_once(&self, point: &[u8]) -> Option<(Vec<u8>, Secret)> {
         let own = PrivateKey::generate(&ECDH_P256).ok()?;
         let peer = UnparsedPublicKey::new(&ECDH_P256, point);
-        let agreed = agreement::agree(&own, peer, (), |agreed| agreed.try_into().map_err(drop));
+        let agreed = agree(&own, peer, (), |agreed| agreed.try_into().map_err(drop));
         Some((
             own.compute_public_key().ok()?.as_ref().into(),
             Secret::new(agreed.ok()?),
@@ -72,13 +76,6 @@ impl Crypto for Software {
             _ => HashAlgorithm::Sha256,
         };
         PublicKey::from_der(key).is_ok_and(|key| key.verify(hash, digest, signature).is_ok())
-    }
-}
-
-impl Software {
-    /// Whether it is an uncompressed point of P-256.
-    pub fn is_point(point: &[u8]) -> bool {
-        crate::envelope::is_point(point)
     }
 }
 
@@ -99,7 +96,7 @@ fn aes_gcm(key: &[u8; 32]) -> LessSafeKey {
     LessSafeKey::new(UnboundKey::new(&AES_256_GCM, key).expect("the key has 32 bytes"))
 }
 
-impl<C: Credential> Sender<C> {
+impl<C: Sealable> Sender<C> {
     pub fn new(recipient: &TransportKey) -> Result<Self, Invalid> {
         Self::using(&Software, recipient)
     }
@@ -110,7 +107,7 @@ impl<C: Credential> Sender<C> {
 }
 
 impl Envelope {
-    pub fn seal<C: Credential>(
+    pub fn seal<C: Sealable>(
         credential: &C,
         recipient: &TransportKey,
         nonce: &Nonce,
