@@ -166,6 +166,7 @@ impl Ca {
     ) -> Result<Revoked, Refusal> {
         Ok(Revoked {
             certificates: self.register.unnoted(&request.noted).await?,
+            revocations: Vec::new(),
         })
     }
 

@@ -11,10 +11,10 @@ use muhar_lifecycle::{Node, SPARE_KEYS};
 use muhar_pki::KeyAlgorithm;
 use muhar_protocol::api::{
     AbandonEnrolment, AuthenticateSigner, CertificateEnrolled, Challenge, Code, Done,
-    EnrolCertificate, EnrolmentInitiated, GetLastRestore, GetNotices, GetReceipt,
-    InitiateEnrolment, InitiateSigning, LastRestore, ManageKey, NoticeDelivered, Notices,
-    PerformSigning, Receipt, Refusal, RepeatReceipt, RevokeLostKey, SignOnce, SignerAuthenticated,
-    SigningPerformed,
+    EnrolCertificate, EnrolmentInitiated, FollowCaRevocation, GetLastRestore, GetNotices,
+    GetReceipt, InitiateEnrolment, InitiateSigning, LastRestore, ManageKey, NoticeDelivered,
+    Notices, PerformSigning, Receipt, Refusal, RepeatReceipt, RevokeLostKey, SignOnce,
+    SignerAuthenticated, SigningPerformed,
 };
 use muhar_protocol::{CertificateId, RequestDone, Signed};
 use muhar_sam_core::Request;
@@ -176,6 +176,23 @@ impl Sam {
     ) -> Result<Signed<RequestDone>, Refusal> {
         let _lock = self.locks.take(&request.request.username).await;
         self.ask(call, Request::RevokeLostKey(request)).await
+    }
+
+    pub(crate) async fn follow_ca(
+        self: Arc<Self>,
+        call: Call,
+        request: FollowCaRevocation,
+    ) -> Result<Done, Refusal> {
+        let said = request.revocation.unverified();
+        let said = said.ok_or_else(|| Code::BadRequest.because("that is not a revocation"))?;
+        let _lock = self.locks.take(&request.username).await;
+        let key = (request.username, said.certificate_id);
+        let request = Request::FollowCa(key, request.revocation);
+        match self.ask(call, request).await {
+            // It is gone already, or was never stored.
+            Err(refusal) if refusal.code == Code::UnknownKey => Ok(Done {}),
+            other => other.map(|()| Done {}),
+        }
     }
 
     pub(crate) async fn receipt(

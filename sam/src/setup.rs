@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use jiff::Timestamp;
-use muhar_custody::{Charter, KeyKind, KeyName, Recipient, SignedOrder};
+use muhar_custody::{Charter, KeyKind, KeyName, Recipient, SignedOrder, Trust};
 use muhar_database::{Schema, Store};
 use muhar_files::SettingPath;
 use muhar_hsm::Trial;
@@ -205,15 +205,13 @@ impl Lifecycle for Settings {
                 remedy,
             );
         }
-        let Some(Ok((_, issuer, clients))) =
-            node.and_then(|node| Some(node.charter().terms.trust.as_ref()?.parse()))
-        else {
-            return;
-        };
-        let remedy = "name its successor in the ceremony file, and run `muhar-sam order amend`";
-        doctor.certificate("the charter's CA", Ok(issuer), remedy);
-        for client in clients {
-            doctor.certificate("the charter's KMS", Ok(client), remedy);
+        let charter = node.map(Node::charter);
+        let trust = charter.iter().filter_map(|it| it.terms.trust.as_ref());
+        let remedy =
+            "put its successor in its place in the ceremony file, and run `muhar-sam order amend`";
+        for (part, der) in trust.flat_map(Trust::certificates) {
+            let certificate = Certificate::from_der(der).map_err(Into::into);
+            doctor.certificate(&format!("the charter's {part}"), certificate, remedy);
         }
     }
 }
@@ -242,6 +240,7 @@ pub(crate) async fn serve(settings: Settings) -> Result<()> {
         .route(Sam::receipt)
         .route(Sam::manage_key)
         .route(Sam::revoke_lost_key)
+        .route(Sam::follow_ca)
         .route(Sam::last_restore)
         .route(Sam::notices)
         .route(Sam::notice_delivered);

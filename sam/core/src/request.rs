@@ -9,7 +9,7 @@ use muhar_portable::api::{
 };
 use muhar_portable::custody::{Order, SignedOrder};
 use muhar_portable::{
-    CertificateId, Event, Grant, GrantId, OfficerName, Signed, Standing, Username,
+    CaRevocation, CertificateId, Event, Grant, GrantId, OfficerName, Signed, Standing, Username,
 };
 use serde::{Deserialize, Serialize};
 
@@ -31,6 +31,7 @@ pub enum Request {
     SignOnce(SignOnce),
     ManageKey(ManageKey),
     RevokeLostKey(RevokeLostKey),
+    FollowCa(KeyRef, Signed<CaRevocation>),
 
     // The host's.
     Obey(KeyRef, SignedOrder),
@@ -95,8 +96,8 @@ impl Request {
                     order.map(|order| GrantId(order.id.0)),
                 )
             }
-            Self::DestroyExpired((account, key), _) | Self::RestoreStop((account, key), ..) => {
-                (Some(*key), Some(account), None)
+            Self::DestroyExpired(key, _) | Self::RestoreStop(key, ..) | Self::FollowCa(key, _) => {
+                (Some(key.1), Some(&key.0), None)
             }
             Self::Describe(key) | Self::Renew(key) | Self::RestoreFailures(key, ..) => {
                 (Some(key.1), None, None)

@@ -66,6 +66,8 @@ impl Parties {
             ca_certificate: issuer.clone(),
             kms_certificates: vec![issuer],
             require_passkey: false,
+            other_ca_certificates: Vec::new(),
+            ra_certificates: Vec::new(),
         };
         let officers = self.officers[..3]
             .iter()

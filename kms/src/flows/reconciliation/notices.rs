@@ -1,4 +1,4 @@
-//! Carries the SAM's notices of revocation and suspension to the CA, and follows the CA's own.
+//! Carries the SAM's notices of revocation and suspension to the CA, and the CA's own to the SAM.
 //!
 //! The SAM keeps each until it is told that the CA has it, so no outage or crash loses one.
 
@@ -9,20 +9,34 @@ use super::Reconciler;
 use crate::records::certificates::Status;
 
 impl Reconciler {
-    /// No SAM knows of the revocations that the CA's operator makes.
+    /// Carries the revocations that the CA's operator makes to the index and to the SAM. The CA
+    /// offers each until it is told that both have it.
     pub(crate) async fn note_revocations(&self) -> Result<(), Refusal> {
         let mut noted = Vec::new();
         loop {
             let ask = GetRevoked { noted };
-            noted = match self.ca.call(CeremonyId::random(), ask).await {
+            let revoked = match self.ca.call(CeremonyId::random(), ask).await {
                 Err(refusal) if refusal.code == Code::NotOffered => return Ok(()),
-                other => other?.certificates,
+                other => other?,
             };
-            if noted.is_empty() {
-                return Ok(());
-            }
+            noted = revoked.certificates;
             for &id in &noted {
                 self.certificates.mark(id, Status::Revoked).await?;
+            }
+            for request in revoked.revocations {
+                let id = request.revocation.unverified().map(|it| it.certificate_id);
+                match self.sam.call(CeremonyId::random(), request).await {
+                    Ok(_) => {}
+                    Err(refusal) if refusal.code == Code::Unavailable => return Err(refusal),
+                    // It must not hold up those behind it.
+                    Err(refusal) => {
+                        tracing::error!("the SAM keeps a key that the CA has revoked: {refusal}");
+                        noted.retain(|&other| Some(other) != id);
+                    }
+                }
+            }
+            if noted.is_empty() {
+                return Ok(());
             }
         }
     }

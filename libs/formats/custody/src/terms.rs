@@ -12,6 +12,8 @@ use serde::Deserialize;
 use crate::officer::read_officer;
 use crate::{KeyBackup, Terms, Trust};
 
+const MAX_CAS: usize = 16;
+
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct File {
@@ -28,6 +30,7 @@ struct TrustFiles {
     hosting: Hosting,
     kyc_key: SettingPath,
     ca_certificate: SettingPath,
+    ra_certificate: Option<SettingPath>,
     kms_certificates: Vec<SettingPath>,
     #[serde(default)]
     require_passkey: bool,
@@ -53,12 +56,9 @@ pub fn read_terms(path: &Path, service: &str) -> Result<Terms> {
 
 impl TrustFiles {
     fn read(&self) -> Result<Trust> {
-        let issuer = Certificate::read(&self.ca_certificate).context("sam.ca_certificate")?;
-        let path = self.ca_certificate.display();
-        ensure!(
-            issuer.is_ca() && Timestamp::now() < issuer.not_after(),
-            "sam.ca_certificate: {path} is not a CA's, or has expired"
-        );
+        let mut issuers = current(&self.ca_certificate, true).context("sam.ca_certificate")?;
+        let ras = self.ra_certificate.as_ref();
+        let ras = ras.map(|path| current(path, false)).transpose();
         let mut kms_certificates = Vec::new();
         for path in &self.kms_certificates {
             let all = Certificate::read_all_der(path).context("sam.kms_certificates")?;
@@ -68,9 +68,28 @@ impl TrustFiles {
         Ok(Trust {
             hosting: self.hosting,
             kyc_key: Blob(kyc_key.to_der()),
-            ca_certificate: Blob(issuer.der().into()),
+            ca_certificate: issuers.remove(0),
+            other_ca_certificates: issuers,
+            ra_certificates: ras.context("sam.ra_certificate")?.unwrap_or_default(),
             kms_certificates,
             require_passkey: self.require_passkey,
         })
     }
+}
+
+/// The lowest certificate of each chain in a file, unless it has expired; at least one.
+fn current(path: &Path, must_be_ca: bool) -> Result<Vec<Blob>> {
+    let mut lowest = Certificate::lowest(&Certificate::read_all(path)?);
+    lowest.retain(|certificate| Timestamp::now() < certificate.not_after());
+    let is_fit = |certificate: &Certificate| certificate.is_ca() == must_be_ca;
+    let (path, whose) = (
+        path.display(),
+        if must_be_ca { "a CA's" } else { "an RA's" },
+    );
+    ensure!(
+        !lowest.is_empty() && lowest.iter().all(is_fit),
+        "{path} is not {whose}, or has expired"
+    );
+    ensure!(lowest.len() <= MAX_CAS, "{path} has over {MAX_CAS} chains");
+    Ok(lowest.iter().map(|it| Blob(it.der().into())).collect())
 }

@@ -32,18 +32,27 @@ impl Certificate {
 
     /// Reads a certificate file. Of a chain, in any order, this is the end entity.
     pub fn read(path: &Path) -> anyhow::Result<Self> {
-        let mut all = Vec::new();
-        for der in Self::read_all_der(path)? {
-            let certificate = Self::from_der(&der);
-            all.push(certificate.with_context(|| format!("cannot use {}", path.display()))?);
-        }
-        let issues_another = |candidate: &Self| {
-            all.iter().any(|other| {
-                other.der() != candidate.der() && other.tbs().issuer == *candidate.subject()
-            })
+        Ok(Self::lowest(&Self::read_all(path)?).swap_remove(0))
+    }
+
+    /// Every certificate in a file; at least one.
+    pub fn read_all(path: &Path) -> anyhow::Result<Vec<Self>> {
+        let all = Self::read_all_der(path)?;
+        let all: Result<_, _> = all.iter().map(|der| Self::from_der(der)).collect();
+        all.with_context(|| format!("cannot use {}", path.display()))
+    }
+
+    /// Those that no other names as its issuer; or the first, if all do.
+    pub fn lowest(all: &[Self]) -> Vec<Self> {
+        let is_lowest = |candidate: &&Self| {
+            let mut others = all.iter().filter(|other| other != candidate);
+            others.all(|other| other.tbs().issuer != *candidate.subject())
         };
-        let end = all.iter().position(|candidate| !issues_another(candidate));
-        Ok(all.swap_remove(end.unwrap_or(0)))
+        let lowest: Vec<_> = all.iter().filter(is_lowest).cloned().collect();
+        match lowest.is_empty() {
+            true => all.iter().take(1).cloned().collect(),
+            false => lowest,
+        }
     }
 
     /// The DER of every certificate in a file, of whatever key algorithm; at least one.
@@ -124,6 +133,12 @@ impl Certificate {
 
     pub fn tbs(&self) -> &TbsCertificate {
         self.inner.tbs()
+    }
+}
+
+impl PartialEq for Certificate {
+    fn eq(&self, other: &Self) -> bool {
+        self.der() == other.der()
     }
 }
 

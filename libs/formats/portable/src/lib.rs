@@ -49,8 +49,8 @@ use serde::{Deserialize, Serialize};
 pub use software::{PinHash, SealedSeed, Software};
 pub use standing::{Reason, Standing};
 pub use statement::{
-    EnrolmentReceipt, Factor, Grant, KeyAttestation, KeyNotice, Purpose, RequestDone, Service,
-    Signed, Statement, TransportKey, Unsigned,
+    CaRevocation, EnrolmentReceipt, Factor, Grant, KeyAttestation, KeyNotice, Purpose, RequestDone,
+    Service, Signed, Statement, TransportKey, Unsigned,
 };
 use strum::{EnumString, IntoStaticStr};
 

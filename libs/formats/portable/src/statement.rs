@@ -9,8 +9,8 @@ use serde::{Deserialize, Serialize};
 use strum::{EnumString, IntoStaticStr};
 
 use crate::{
-    Blob, CertificateId, Crypto, Digest, GrantId, Invalid, KeyId, Nonce, Standing, Suite, Username,
-    hash_fields,
+    Blob, CertificateId, Crypto, Digest, GrantId, Invalid, KeyId, Nonce, Reason, Standing, Suite,
+    Username, hash_fields,
 };
 
 pub trait Statement: Serialize + DeserializeOwned {
@@ -161,6 +161,18 @@ impl KeyNotice {
 
 impl Statement for KeyNotice {
     const LABEL: &str = "muhar/1 key notice";
+}
+
+/// A CA's word that its operator has revoked a certificate. The SAM then destroys the key.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct CaRevocation {
+    pub certificate_id: CertificateId,
+    pub reason: Reason,
+    pub time: Timestamp,
+}
+
+impl Statement for CaRevocation {
+    const LABEL: &str = "muhar/1 ca revocation";
 }
 
 /// A SAM's word to a client that it did what that client's envelope asked.

@@ -7,8 +7,8 @@ pub use muhar_portable::api::*;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Blob, CertificateId, EnrolmentReceipt, Envelope, Factor, Grant, Hosting, KeyAttestation,
-    KeyNotice, Purpose, ResCode, Signed, Username, operation,
+    Blob, CaRevocation, CertificateId, EnrolmentReceipt, Envelope, Factor, Grant, Hosting,
+    KeyAttestation, KeyNotice, Purpose, ResCode, Signed, Username, operation,
 };
 
 operation! {
@@ -124,6 +124,14 @@ operation! {
 }
 
 operation! {
+    /// Has the SAM destroy a key whose certificate the CA's operator has revoked. It may be repeated.
+    "/sam/1/keys/revoked-by-ca": FollowCaRevocation -> Done {
+        username: Username,
+        revocation: Signed<CaRevocation>,
+    }
+}
+
+operation! {
     /// The SAM's entry for a transaction's signing, with its proof.
     "/sam/1/signing/receipt": GetReceipt -> Receipt {
         res_code: ResCode,
@@ -180,6 +188,9 @@ pub struct Named {
 #[derive(Deserialize, Serialize)]
 pub struct Revoked {
     pub certificates: Vec<CertificateId>,
+    /// For the SAM, each with the account of its certificate.
+    #[serde(default)]
+    pub revocations: Vec<FollowCaRevocation>,
 }
 
 #[derive(Deserialize, Serialize)]

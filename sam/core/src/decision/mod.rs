@@ -57,6 +57,7 @@ pub fn decide(
         Request::SignOnce(request) => answer(it.sign_once(request)),
         Request::ManageKey(request) => answer(it.manage_key(request)),
         Request::RevokeLostKey(request) => answer(it.revoke_lost_key(request)),
+        Request::FollowCa(key, word) => answer(it.follow_ca(&key, &word)),
         Request::Obey(key, order) => answer(it.obey(&key.0, order)),
         Request::Describe(key) => answer(it.describe(&key.0)),
         Request::Renew(key) => answer(it.renew(&key.0)),

@@ -31,12 +31,19 @@ impl Trust {
         let present = transport_keys
             .iter()
             .find(|key| key.version == charter.generation);
+        let certified = |parts: &'static [&str]| {
+            let named = terms
+                .certificates()
+                .filter(|(part, _)| parts.contains(part));
+            named.filter_map(|(_, der)| Certificate::from_der(der).ok())
+        };
         Ok(Self {
             hosting: terms.hosting,
             requires_passkey: terms.require_passkey,
             kyc: terms.kyc_key.clone(),
             kyc_hash: Digest::of(&key_bits(&terms.kyc_key).ok_or_else(unfit)?),
-            issuer: Certificate::from_der(&terms.ca_certificate).map_err(|_| unfit())?,
+            issuers: certified(&["CA"]).collect(),
+            revokers: certified(&["CA", "RA"]).map(|it| it.key()).collect(),
             encryption_key: state(platform, keys::IDENTITY, present.ok_or_else(unfit)?)?,
             transport_keys,
             charter,
@@ -44,9 +51,9 @@ impl Trust {
     }
 
     pub(crate) fn has_issued(&self, platform: &impl Platform, certificate: &Certificate) -> bool {
-        let signed = certificate.signed_by(&self.issuer);
-        signed.is_some_and(|(digest, signature)| {
-            platform.verify(&self.issuer.key(), &digest, signature)
+        self.issuers.iter().any(|issuer| {
+            let signed = certificate.signed_by(issuer);
+            signed.is_some_and(|(digest, value)| platform.verify(&issuer.key(), &digest, value))
         })
     }
 }

@@ -1,14 +1,16 @@
-//! What officers and the host do with a key. They can stop it, and never use it (I3).
+//! What officers, the CA and the host do with a key. They can stop it, and never use it (I3).
 
 use jiff::{SignedDuration, Timestamp};
 use muhar_portable::api::Code;
 use muhar_portable::custody::{Action, Authorised, Charter, SignedOrder};
-use muhar_portable::{Blob, CertificateId, Entry, Event, GrantId, Standing, Username};
+use muhar_portable::{
+    Blob, CaRevocation, CertificateId, Entry, Event, GrantId, Signed, Standing, Username,
+};
 use serde::{Deserialize, Serialize};
 
 use super::Decision;
 use crate::state::later;
-use crate::{Journal, Platform, Result, Write};
+use crate::{Journal, KeyRef, Platform, Result, Write};
 
 /// A key, a used grant and a used order each outlast their end by this, in case a clock is wrong.
 pub(crate) const GRACE: SignedDuration = SignedDuration::from_hours(24);
@@ -84,6 +86,20 @@ impl<P: Platform> Decision<'_, P> {
             .writes
             .push(Write::UseGrant(GrantId(order.id.0), order.expires));
         Ok(was_revoked)
+    }
+
+    /// A suspension stays, as when the holder revokes.
+    pub(crate) fn follow_ca(&mut self, key: &KeyRef, word: &Signed<CaRevocation>) -> Result<()> {
+        let mut signers = self.trust.revokers.iter();
+        let word = signers.find_map(|signer| word.verify_using(self.platform, signer));
+        let Some(word) = word.filter(|word| word.certificate_id == key.1) else {
+            return Err(Code::NotApproved.because("no CA or RA of the charter has revoked it"));
+        };
+        let record = self.open_record(&key.0, None)?;
+        let entry = Entry::new(Event::KeyDestroyed, "ca", self.call.now);
+        self.journal.log(entry.effective(word.time));
+        self.note(&record);
+        self.set_standing(record, Standing::Revoked(word.reason))
     }
 
     /// The sealed certificate's date counts, and not the row's. Both clocks must be past it (I11).

@@ -50,7 +50,9 @@ pub struct Trust {
     pub(crate) requires_passkey: bool,
     pub(crate) kyc: Blob,
     pub(crate) kyc_hash: Digest,
-    pub(crate) issuer: Certificate,
+    pub(crate) issuers: Vec<Certificate>,
+    /// The keys of the CAs and the RAs.
+    pub(crate) revokers: Vec<Vec<u8>>,
     /// The key that signers are given, and every key that one may have been given.
     pub(crate) encryption_key: Signed<TransportKey>,
     pub(crate) transport_keys: Vec<TransportKey>,

@@ -4,6 +4,7 @@ use alloc::collections::BTreeSet;
 use alloc::string::String;
 use alloc::vec::Vec;
 use alloc::{format, vec};
+use core::iter::once;
 
 use anyhow::{Result, ensure};
 use muhar_x509::Certificate;
@@ -46,6 +47,12 @@ pub struct Trust {
     /// No key signs, or has its PIN reset, without a passkey of its holder's.
     #[serde(default, skip_serializing_if = "core::ops::Not::not")]
     pub require_passkey: bool,
+    /// The issuing CAs beside the first, while it rolls over.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub other_ca_certificates: Vec<Blob>,
+    /// Registration authorities, which may revoke and not issue.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub ra_certificates: Vec<Blob>,
 }
 
 /// The public half of an officer's keys, which a ceremony file names.
@@ -123,9 +130,9 @@ impl Terms {
                 (1..=MAX_CLIENTS).contains(&trust.kms_certificates.len()),
                 "sam.kms_certificates must hold 1 to {MAX_CLIENTS} certificates"
             );
-            let mut all = trust.kms_certificates.iter().chain([&trust.ca_certificate]);
+            let mut all = trust.certificates();
             ensure!(
-                all.all(|der| Certificate::from_der(der).is_ok()),
+                all.all(|(_, der)| Certificate::from_der(der).is_ok()),
                 "a certificate of the [sam] table is malformed"
             );
         }
@@ -150,21 +157,29 @@ impl Terms {
         let Some(trust) = &self.trust else {
             return lines;
         };
-        let certificate = |label: &str, der: &Blob| {
-            let words = Certificate::from_der(der)
-                .map(|parsed| format!("{:?}, until {}", parsed.common_name(), parsed.not_after()))
-                .unwrap_or_default();
-            format!("{label:<12}{}  {words}", Digest::of(der))
-        };
         lines.push(format!("Hosting     {}", trust.hosting.as_str()));
         if trust.require_passkey {
             lines.push("Passkeys    required for every signature".into());
         }
         lines.push(format!("KYC key     {}", Digest::of(&trust.kyc_key)));
-        lines.push(certificate("CA", &trust.ca_certificate));
-        for der in &trust.kms_certificates {
-            lines.push(certificate("KMS", der));
-        }
+        lines.extend(trust.certificates().map(certificate_line));
         lines
     }
+}
+
+impl Trust {
+    /// Each after its holder's part: CA, RA or KMS.
+    pub fn certificates(&self) -> impl Iterator<Item = (&'static str, &Blob)> {
+        let issuers = once(&self.ca_certificate).chain(&self.other_ca_certificates);
+        let issuers = issuers.map(|der| ("CA", der));
+        let both = issuers.chain(self.ra_certificates.iter().map(|der| ("RA", der)));
+        both.chain(self.kms_certificates.iter().map(|der| ("KMS", der)))
+    }
+}
+
+pub(super) fn certificate_line((label, der): (&str, &Blob)) -> String {
+    let words = Certificate::from_der(der)
+        .map(|parsed| format!("{:?}, until {}", parsed.common_name(), parsed.not_after()))
+        .unwrap_or_default();
+    format!("{label:<12}{}  {words}", Digest::of(der))
 }
