@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use jiff::{SignedDuration, Timestamp};
 use muhar_audit::{Call, Event};
+use muhar_custody::Identity;
 use muhar_esign::KycResponse;
 use muhar_hsm::Token;
 use muhar_network::Live;
@@ -27,8 +28,12 @@ pub(crate) struct Ca {
     pub(crate) register: Register,
     pub(crate) profile: Profile,
     pub(crate) own: Live<OwnCertificates>,
-    pub(crate) sam_key: PublicKey,
-    pub(crate) kyc_key: PublicKey,
+    pub(crate) trusted: Live<Trusted>,
+}
+
+pub(crate) struct Trusted {
+    pub(crate) sam: Identity,
+    pub(crate) kyc: Identity,
 }
 
 impl Ca {
@@ -83,18 +88,18 @@ impl Ca {
     ) -> Result<(PublicKey, KeyAttestation, KycResponse), Refusal> {
         let key = csr_public_key(&request.csr)
             .map_err(|error| Code::BadRequest.because(format!("the CSR: {error}")))?;
-        let attested = request
-            .attestation
-            .verify(&self.sam_key)
-            .filter(|attested| {
-                attested.public_key == Digest::of(&key.to_der())
-                    && attested.username == request.username
-                    && now < attested.expires
-            });
+        let trusted = self.trusted.get();
+        let attested = trusted.sam.verify(&request.attestation).filter(|attested| {
+            attested.public_key == Digest::of(&key.to_der())
+                && attested.username == request.username
+                && now < attested.expires
+        });
         let attested = attested.ok_or_else(|| {
             Code::BadAttestation.because("the SAM has not just attested this key for this account")
         })?;
-        let kyc = KycResponse::verify(&request.kyc_response, &self.kyc_key);
+        let kyc = trusted
+            .kyc
+            .try_each(|key| KycResponse::verify(&request.kyc_response, key));
         let kyc = kyc.map_err(|error| Code::BadGrant.because(format!("the eKycResp: {error}")))?;
         if kyc.username != attested.username
             || kyc.grant != attested.grant
@@ -115,7 +120,7 @@ impl Ca {
         request: ConfirmCertificate,
     ) -> Result<Done, Refusal> {
         let (log, entry) = (&self.register.log, call.entry(Event::CertificateConfirmed));
-        let Some(receipt) = request.receipt.verify(&self.sam_key) else {
+        let Some(receipt) = self.trusted.get().sam.verify(&request.receipt) else {
             let refusal = Code::BadAttestation.because("the receipt is not the SAM's");
             return Err(log.refuse(entry, refusal).await);
         };
@@ -137,7 +142,7 @@ impl Ca {
         request: NotifyCa,
     ) -> Result<Done, Refusal> {
         let entry = call.entry(Event::CertificateRevoked);
-        let Some(notice) = request.notice.verify(&self.sam_key) else {
+        let Some(notice) = self.trusted.get().sam.verify_stored(&request.notice) else {
             let refusal = Code::BadAttestation.because("the notice is not the SAM's");
             return Err(self.register.log.refuse(entry, refusal).await);
         };

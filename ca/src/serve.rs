@@ -46,9 +46,10 @@ pub async fn serve(settings: Settings) -> Result<()> {
         }
     };
     let reload = |charter: &Charter| {
-        let own = settings.read_own(charter)?;
+        let (own, trusted) = (settings.read_own(charter)?, settings.trusted()?);
         reloader.reload(link, link.read_clients()?)?;
         ca.own.set(own);
+        ca.trusted.set(trusted);
         Ok(())
     };
     node.serve(&settings, &stop, async |_| Ok(()), reload, work)

@@ -3,14 +3,13 @@
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
-use muhar_custody::{Charter, KeyName};
+use muhar_custody::{Charter, Identity, KeyName};
 use muhar_files::SettingPath;
 use muhar_lifecycle::{Monitor, Node};
 use muhar_network::{Live, tls};
-use muhar_pki::PublicKey;
 use serde::Deserialize;
 
-use crate::issuing::Ca;
+use crate::issuing::{Ca, Trusted};
 use crate::keys::{ISSUING, OwnCertificates, ROOT, TIMESTAMPING};
 use crate::profile::Profile;
 use crate::public::PublicSettings;
@@ -49,11 +48,17 @@ impl Settings {
         let (profile, token) = (&self.authority, node.token()?.clone());
         Ok(Ca {
             own: Live::new(self.read_own(&node.charter())?),
-            sam_key: PublicKey::read(&self.trust.sam_key).context("trust.sam_key")?,
-            kyc_key: PublicKey::read(&self.trust.kyc_key).context("trust.kyc_key")?,
+            trusted: Live::new(self.trusted()?),
             register: Register::new(node),
             profile: profile.clone(),
             token,
+        })
+    }
+
+    pub(crate) fn trusted(&self) -> Result<Trusted> {
+        Ok(Trusted {
+            sam: Identity::read(&self.trust.sam_key).context("trust.sam_key")?,
+            kyc: Identity::read(&self.trust.kyc_key).context("trust.kyc_key")?,
         })
     }
 

@@ -4,15 +4,16 @@ use std::net::SocketAddr;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
+use muhar_custody::Identity;
 use muhar_files::SettingPath;
 use muhar_lifecycle::Monitor;
 use muhar_network::link::{Client, ClientIdentity, ClientSettings};
 use muhar_network::tls;
-use muhar_pki::PublicKey;
 use muhar_protocol::{Digest, Hosting, trust_fingerprint};
 use serde::Deserialize;
 
 use crate::clients::esp::EspFiles;
+use crate::clients::identities::Identities;
 use crate::clients::validation::Tsa;
 use crate::flows::signatures::Signatures;
 
@@ -142,17 +143,17 @@ impl Settings {
         ])
     }
 
-    /// What signers give to `muhar signer --trust`.
+    /// What signers give to `muhar signer --trust`. While a key rolls over, it is for the new one.
     pub fn fingerprint(&self) -> Result<Digest> {
-        let (sam, kyc) = self.identity_keys()?;
-        Ok(trust_fingerprint(&sam, &kyc))
+        let Identities { sam, kyc } = self.identities()?;
+        let [sam, kyc] = [&sam.keys, &kyc.keys].map(|keys| &keys[keys.len() - 1]);
+        Ok(trust_fingerprint(sam, kyc))
     }
 
-    /// The SAM's and the KYC service's.
-    pub(crate) fn identity_keys(&self) -> Result<(PublicKey, PublicKey)> {
-        Ok((
-            PublicKey::read(&self.trust.sam_key).context("trust.sam_key")?,
-            PublicKey::read(&self.trust.kyc_key).context("trust.kyc_key")?,
-        ))
+    pub(crate) fn identities(&self) -> Result<Identities> {
+        Ok(Identities {
+            sam: Identity::read(&self.trust.sam_key).context("trust.sam_key")?,
+            kyc: Identity::read(&self.trust.kyc_key).context("trust.kyc_key")?,
+        })
     }
 }

@@ -10,7 +10,9 @@ use muhar_custody::{Charter, KeyKind, KeyName, Recipient, SignedOrder, Trust};
 use muhar_database::{Schema, Store};
 use muhar_files::SettingPath;
 use muhar_hsm::Trial;
-use muhar_lifecycle::{Doctor, Lifecycle, Lost, Monitor, Node, Parts, Renewed, Resident, Service};
+use muhar_lifecycle::{
+    Doctor, Legacy, Lifecycle, Lost, Monitor, Node, Parts, Renewed, Resident, Service,
+};
 use muhar_network::link::Routes;
 use muhar_network::{Stop, repeat};
 use muhar_pki::{Certificate, KeyAlgorithm};
@@ -118,6 +120,14 @@ impl Service for Settings {
         keys::ALL.into_iter().filter(|key| !is_logs(key)).collect()
     }
 
+    fn replaceable(&self) -> Vec<(&'static str, KeyName, KeyKind)> {
+        vec![(
+            "identity",
+            keys::IDENTITY,
+            KeyKind::Signing(KeyAlgorithm::P256),
+        )]
+    }
+
     fn is_resident(&self) -> bool {
         self.device.is_some()
     }
@@ -158,16 +168,14 @@ impl Lifecycle for Settings {
     }
 
     async fn introduce(&self, node: &Node) -> Result<String> {
-        let charter = node.charter();
-        let key = charter
-            .versions(keys::IDENTITY)
-            .find_map(|(_, key)| key.record.public_key());
-        muhar_files::write_new_public(
-            &self.identity_file,
-            key.context("the charter has no identity key")?.to_pem(),
-        )?;
+        self.announce(node).await?;
         let file = self.identity_file.display();
         Ok(format!("The SAM's public key is in {file}."))
+    }
+
+    async fn announce(&self, node: &Node) -> Result<Option<String>> {
+        node.publish_identity(keys::IDENTITY, Legacy::Key, &self.identity_file)
+            .await
     }
 
     async fn renew(node: &Node, after: &str) -> Result<Renewed> {

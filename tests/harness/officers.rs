@@ -59,6 +59,22 @@ impl Demo {
         ))
     }
 
+    /// Runs a command that changes a charter, and waits until the service has followed. Gives what
+    /// the operator was told.
+    #[track_caller]
+    pub(crate) fn follow(&self, service: &str, change: impl FnOnce() -> Ran) -> String {
+        let ran = change();
+        assert!(ran.succeeded, "{}", ran.stderr);
+        let revision = self.sql(service, "SELECT revision FROM charter");
+        let line = format!("following revision {revision} of");
+        super::eventually(&line, || {
+            self.read(&format!("run/{service}.log"))
+                .contains(&line)
+                .then_some(())
+        });
+        ran.stderr
+    }
+
     /// Runs a command that takes officers' shares.
     pub(crate) fn with_officers(&self, line: &str, officers: &[u8]) -> Ran {
         let keys: String = officers

@@ -3,6 +3,7 @@
 mod catching_up;
 mod clocks;
 mod expiring;
+mod identities;
 mod installing;
 mod officers;
 mod piping;

@@ -240,8 +240,9 @@ fn officers_key_file_opens_only_with_its_present_passphrase() {
 
 #[test]
 fn quorum_that_puts_its_own_kyc_key_into_the_charter_still_cannot_set_a_pin() {
+    use muhar_custody::Identity;
     use muhar_pki::{KeyAlgorithm, PrivateKey};
-    use muhar_protocol::{BindingSecret, Grant, GrantId, Unsigned};
+    use muhar_protocol::{BindingSecret, Blob, Grant, GrantId, Succession, Unsigned};
 
     let demo = Demo::ttp();
     let kms = Hostile::new(&demo);
@@ -249,11 +250,17 @@ fn quorum_that_puts_its_own_kyc_key_into_the_charter_still_cannot_set_a_pin() {
         kms.enrol(&demo.users[0]),
         PrivateKey::generate(KeyAlgorithm::P256).unwrap(),
     );
-    demo.edit(
-        "ceremony.toml",
-        "kyc/identity.pem",
-        &demo.file(theirs.public_key().to_pem()),
-    );
+    // They can say that their key succeeds the real one, or the real one theirs. Neither counts.
+    let mut identity = Identity::read(&demo.path("kyc/identity.pem")).unwrap();
+    identity.keys.insert(0, theirs.public_key().clone());
+    for order in [[0, 1], [1, 0]] {
+        let [old, new] = order.map(|at| Blob(identity.keys[at].to_der()));
+        let word = Unsigned::new(&Succession(old, new));
+        let signature = theirs.sign(&word.digest()).unwrap();
+        identity.successions.push(word.finish(signature));
+    }
+    let file = demo.file(identity.to_pem().unwrap());
+    demo.edit("ceremony.toml", "kyc/identity.pem", &file);
     let order = demo.order("sam", "amend", &[1, 2]);
     demo.run(&format!("muhar-sam apply {order}")).ok();
     demo.crash("sam");

@@ -3,4 +3,5 @@
 pub(crate) mod asps;
 pub(crate) mod esp;
 mod http;
+pub(crate) mod identities;
 pub mod validation;

@@ -2,16 +2,17 @@
 
 use std::path::Path;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use jiff::Timestamp;
 use muhar_lifecycle::{Doctor, Node};
 use muhar_network::link::{Client, ClientIdentity, ClientSettings};
 use muhar_pki::Certificate;
-use muhar_protocol::api::{GetNotices, InitiateAuthentication, InitiateSigning};
-use muhar_protocol::{CeremonyId, CertificateId};
+use muhar_protocol::CeremonyId;
+use muhar_protocol::api::GetNotices;
 use muhar_validation::Anchors;
 
 use crate::clients::esp::Esp;
+use crate::clients::identities::{ask_kyc, ask_sam};
 use crate::clients::validation::Checker;
 use crate::records::asps::Registry;
 use crate::settings::Settings;
@@ -78,18 +79,9 @@ async fn reach(
 }
 
 async fn compare_peers(settings: &Settings, sam: &Client, kyc: &Client) -> Result<()> {
-    let ((sam_key, kyc_key), ceremony) = (settings.identity_keys()?, CeremonyId::random());
-    let username = "doctor".parse()?;
-    let offered = kyc.call(ceremony, InitiateAuthentication { username });
-    let verified = offered.await?.encryption_key.verify(&kyc_key);
-    verified.context("trust.kyc_key is not this KYC service's")?;
-    let ask = InitiateSigning {
-        username: "doctor".parse()?,
-        certificate_id: CertificateId::random(),
-    };
-    let offered = sam.call(ceremony, ask).await?;
-    let verified = offered.encryption_key.verify(&sam_key);
-    verified.context("trust.sam_key is not this SAM's")?;
+    let (known, ceremony) = (settings.identities()?, CeremonyId::random());
+    ask_kyc(kyc, &known.kyc).await?;
+    ask_sam(sam, &known.sam).await?;
     let hosting = sam.call(ceremony, GetNotices {}).await?.hosting;
     let (is_same, mode) = (hosting == settings.hosting, hosting.as_str());
     ensure!(is_same, "the SAM's hosting mode is {mode:?}");

@@ -12,6 +12,7 @@ use tokio::task::JoinSet;
 
 use crate::clients::asps::AspClient;
 use crate::clients::esp::Esp;
+use crate::clients::identities::KeysInUse;
 use crate::flows::asp::AspRequests;
 use crate::flows::callbacks::Dispatcher;
 use crate::flows::checkpoints::Checkpoints;
@@ -37,7 +38,7 @@ pub async fn serve(settings: Settings) -> Result<()> {
     let (log, store, clock) = (&node.log, node.store(), &node.clock);
     let [sam, kyc, ca] = settings.clients()?.map(Arc::new);
     let asp_client = AspClient::new(settings.callbacks.ca_certificates.as_deref())?;
-    let (sam_key, kyc_key) = settings.identity_keys()?;
+    let identities = Live::new(settings.identities()?);
     let esp = Live::new(Esp::open(&settings.esp, &node, &node.charter())?);
     let mac_key = Arc::new(MacKey::load(store).await?);
     let signatures = Arc::new(settings.signatures()?);
@@ -55,12 +56,12 @@ pub async fn serve(settings: Settings) -> Result<()> {
         certificates: certificates.clone(),
         sam: sam.clone(),
         ca: ca.clone(),
-        sam_key: sam_key.clone(),
+        identities: identities.clone(),
     });
     let certifier = Arc::new(Certifier {
         sam: sam.clone(),
         ca: ca.clone(),
-        kyc_key: kyc_key.clone(),
+        identities: identities.clone(),
     });
     let requests = AspRequests {
         log: log.clone(),
@@ -124,8 +125,13 @@ pub async fn serve(settings: Settings) -> Result<()> {
         transactions: transactions.clone(),
     };
     let checkpoints = Checkpoints::new(store.clone(), [&sam, &kyc, &ca].map(Arc::clone));
+    let keys = KeysInUse {
+        identities: identities.clone(),
+        sam: sam.clone(),
+        kyc: kyc.clone(),
+    };
 
-    let router = signer::keys(sam_key, kyc_key)
+    let router = signer::keys(keys)
         .merge(signer::enrolment(enrolment))
         .merge(signer::signing(remote, one_time))
         .merge(signer::accounts(accounts))
@@ -144,7 +150,7 @@ pub async fn serve(settings: Settings) -> Result<()> {
     let reload = |charter: &Charter| {
         let (config, clients) = (settings.tls()?, settings.clients()?);
         let next_esp = Esp::open(&settings.esp, &node, charter)?;
-        let next_signatures = settings.signatures()?;
+        let (next_signatures, next_identities) = (settings.signatures()?, settings.identities()?);
         if let Some((tls, config)) = tls.as_ref().zip(config) {
             tls.set(config);
         }
@@ -152,6 +158,7 @@ pub async fn serve(settings: Settings) -> Result<()> {
             client.take_over(next);
         }
         esp.set(next_esp);
+        identities.set(next_identities);
         signatures.take_over(next_signatures);
         Ok(())
     };

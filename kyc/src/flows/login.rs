@@ -5,8 +5,9 @@ use std::sync::Arc;
 use jiff::{SignedDuration, Timestamp};
 use muhar_audit::{Call, Entry, Event};
 use muhar_audit_writer::Log;
+use muhar_custody::KeyName;
 use muhar_esign::{KycData, KycResponse, SignerId};
-use muhar_hsm::{Device, Token};
+use muhar_hsm::Device;
 use muhar_protocol::api::{AccountAuthenticated, AuthenticateAccount, Code, Refusal};
 use muhar_protocol::{
     Factor, Grant, GrantId, KycLogin, NewKycPin, Nonce, Pin, Purpose, RevocationCode, SecondFactor,
@@ -20,7 +21,7 @@ use super::revocation_codes;
 use super::upstream::UpstreamLogin;
 use crate::records::account::Account;
 use crate::records::identifiers::Identifiers;
-use crate::records::keys::{IDENTITY, sign_xml};
+use crate::records::keys::{IdentityKey, sign_xml};
 use crate::records::news::News;
 use crate::records::sealed_records::SealedRecords;
 use crate::records::session::Session;
@@ -40,7 +41,7 @@ struct Opened {
 
 pub(crate) struct Login {
     pub(crate) log: Log,
-    pub(crate) token: Token,
+    pub(crate) identity: IdentityKey,
     pub(crate) records: SealedRecords,
     pub(crate) identifiers: Identifiers,
     pub(crate) envelopes: Arc<Envelopes>,
@@ -85,8 +86,8 @@ impl Login {
             intent: login.intent,
         };
         revocation_codes::allow(&self.records, &grant, call.now).await?;
-        self.token
-            .run(move |device| sign_grant(device, &call, grant, data))
+        self.identity
+            .run(move |device, key| sign_grant(device, key, &call, grant, data))
             .await
     }
 
@@ -206,10 +207,11 @@ impl Login {
 
 fn sign_grant(
     device: &Device,
+    key: KeyName,
     call: &Call,
     grant: Grant,
     data: KycData,
-) -> Result<AccountAuthenticated, Refusal> {
+) -> Result<AccountAuthenticated, muhar_hsm::Error> {
     // An organisational account may share its numbers with another, so they do not name it.
     let aliases = [SignerId::mobile(&data.mobile), SignerId::pan(&data.pan)]
         .into_iter()
@@ -225,10 +227,10 @@ fn sign_grant(
             grant: grant.id,
             data,
         };
-        sign_xml(device, response.to_xml())
+        sign_xml(device, key, response.to_xml())
     });
     Ok(AccountAuthenticated {
-        grant: device.sign_statement(IDENTITY, &grant)?,
+        grant: device.sign_statement(key, &grant)?,
         username: grant.username,
         kyc_response: kyc_response.transpose()?,
         aliases,

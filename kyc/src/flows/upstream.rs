@@ -8,7 +8,6 @@ use muhar_audit::{Call, Entry, Event};
 use muhar_database::KeyedLocks;
 use muhar_esign::access::{Method, Outcome, Request};
 use muhar_esign::{KycData, SignerId};
-use muhar_hsm::{Device, Token};
 use muhar_lifecycle::Node;
 use muhar_protocol::api::{Code, Refusal, SendCode};
 use muhar_protocol::{Factor, GrantId, KycLogin, PinHash, Purpose, ResCode, SecondFactor, TxnId};
@@ -20,7 +19,7 @@ use crate::gateways::upstream::Provider;
 use crate::records::attempts::{Attempts, Counter};
 use crate::records::codes::{INTERVAL, LIFETIME};
 use crate::records::identifiers::Identifiers;
-use crate::records::keys::sign_xml;
+use crate::records::keys::IdentityKey;
 use crate::records::sealed_records::{Record, SealedRecords, Stored};
 use crate::rules::fields;
 
@@ -35,7 +34,7 @@ struct Awaited {
 
 pub(crate) struct UpstreamLogin {
     pub(crate) node: Node,
-    pub(crate) token: Token,
+    pub(crate) identity: IdentityKey,
     pub(crate) records: SealedRecords,
     pub(crate) identifiers: Identifiers,
     pub(crate) locks: Arc<KeyedLocks>,
@@ -183,8 +182,7 @@ impl UpstreamLogin {
             return Err(node.log.refuse(entry, refused()).await);
         }
         let message = request.to_xml(&self.provider.esp_id);
-        let sign = move |device: &Device| sign_xml(device, message);
-        let xml = self.token.run(sign).await?;
+        let xml = self.identity.sign_xml(message).await?;
         // Counted before the provider sees it, and taken back if it was right or was not judged.
         let counted = attempts.clone().after(false, entry.time).save();
         node.store().commit([counted]).await?;

@@ -14,7 +14,6 @@ use jiff::Timestamp;
 use muhar_esign::access::{Answer, Outcome, Request};
 use muhar_esign::{SignatureError, xml_in_body};
 use muhar_files::SettingPath;
-use muhar_hsm::{Device, Token};
 use muhar_network::{Peer, content_type, read_body};
 use muhar_pki::PublicKey;
 use muhar_protocol::{AspId, GrantId};
@@ -22,7 +21,7 @@ use serde::Deserialize;
 
 use super::listener::Address;
 use crate::flows::access::{Access, Failure};
-use crate::records::keys::sign_xml;
+use crate::records::keys::IdentityKey;
 
 const MAX_BODY_BYTES: usize = 64 << 10;
 
@@ -48,7 +47,7 @@ pub(crate) struct Esp {
 
 struct Endpoint {
     access: Access,
-    token: Token,
+    identity: IdentityKey,
     esps: Vec<(AspId, PublicKey)>,
     error_text: bool,
 }
@@ -74,12 +73,16 @@ impl Settings {
     }
 }
 
-pub(crate) fn routes(access: Access, token: Token, settings: &Settings) -> anyhow::Result<Router> {
+pub(crate) fn routes(
+    access: Access,
+    identity: IdentityKey,
+    settings: &Settings,
+) -> anyhow::Result<Router> {
     Ok(Router::new()
         .route("/ekyc/3.3", post(answer))
         .with_state(Arc::new(Endpoint {
             access,
-            token,
+            identity,
             esps: settings.esps()?,
             error_text: settings.error_text,
         })))
@@ -116,8 +119,7 @@ async fn answer(
         let message = cause.into_iter().fold(answer.to_xml(), |message, cause| {
             message.with("errorMessage", cause)
         });
-        let sign = move |device: &Device| sign_xml(device, message);
-        endpoint.token.run(sign).await
+        endpoint.identity.sign_xml(message).await
     };
     match tokio::spawn(work).await {
         Ok(Ok(xml)) => ([(CONTENT_TYPE, "application/xml; charset=utf-8")], xml).into_response(),

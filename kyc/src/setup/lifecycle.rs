@@ -6,7 +6,8 @@ use std::slice;
 use anyhow::{Context, Result};
 use muhar_custody::{KeyKind, KeyName};
 use muhar_database::Schema;
-use muhar_lifecycle::{Doctor, Lifecycle, Lost, Node, Parts, Renewed, Service};
+use muhar_lifecycle::{Doctor, Legacy, Lifecycle, Lost, Node, Parts, Renewed, Service};
+use muhar_pki::KeyAlgorithm;
 
 use super::parties::Parties;
 use super::settings::Settings;
@@ -76,6 +77,10 @@ impl Service for Settings {
         KEYS.into()
     }
 
+    fn replaceable(&self) -> Vec<(&'static str, KeyName, KeyKind)> {
+        vec![("identity", IDENTITY, KeyKind::Signing(KeyAlgorithm::P256))]
+    }
+
     fn certificates(&self) -> Vec<(&'static str, &Path)> {
         let names = ["console.certificate", "access.certificate"]
             .into_iter()
@@ -97,9 +102,14 @@ impl Lifecycle for Settings {
     }
 
     async fn introduce(&self, node: &Node) -> Result<String> {
-        node.publish(IDENTITY, &self.identity_file).await?;
+        self.announce(node).await?;
         let file = self.identity_file.display();
         Ok(format!("The KYC service's public key is in {file}."))
+    }
+
+    async fn announce(&self, node: &Node) -> Result<Option<String>> {
+        node.publish_identity(IDENTITY, Legacy::Succession, &self.identity_file)
+            .await
     }
 
     async fn renew(node: &Node, after: &str) -> Result<Renewed> {

@@ -28,6 +28,7 @@ use crate::flows::opening::describing::Describing;
 use crate::flows::second_factors::SecondFactors;
 use crate::flows::upstream::UpstreamLogin;
 use crate::records::identifiers::Identifiers;
+use crate::records::keys::IdentityKey;
 use crate::records::sealed_records::SealedRecords;
 use crate::records::used_codes::UsedCodes;
 use crate::routes::console;
@@ -44,7 +45,11 @@ pub(super) async fn assemble(node: &Node, settings: &Settings) -> Result<Assembl
     let parties = Parties::new(settings)?;
     let offer = offer(settings, &parties);
     let envelopes = Arc::new(Envelopes::new(node).await?);
-    let (log, token, records) = (&node.log, node.token()?, SealedRecords::new(node)?);
+    let (log, identity, records) = (
+        &node.log,
+        IdentityKey(node.clone()),
+        SealedRecords::new(node)?,
+    );
     let identifiers = Identifiers::open(&records, node.store()).await?;
     let (used_codes, locks) = (
         UsedCodes(node.store().clone()),
@@ -77,7 +82,7 @@ pub(super) async fn assemble(node: &Node, settings: &Settings) -> Result<Assembl
     let upstream = parties.upstream.map(|provider| {
         Arc::new(UpstreamLogin {
             node: node.clone(),
-            token: token.clone(),
+            identity: identity.clone(),
             records: records.clone(),
             identifiers: identifiers.clone(),
             locks: locks.clone(),
@@ -87,7 +92,7 @@ pub(super) async fn assemble(node: &Node, settings: &Settings) -> Result<Assembl
     });
     let login = Login {
         log: log.clone(),
-        token: token.clone(),
+        identity: identity.clone(),
         records: records.clone(),
         identifiers: identifiers.clone(),
         envelopes: envelopes.clone(),
@@ -111,7 +116,7 @@ pub(super) async fn assemble(node: &Node, settings: &Settings) -> Result<Assembl
     };
     let describing = Describing {
         log: log.clone(),
-        token: token.clone(),
+        identity: identity.clone(),
         records: records.clone(),
         identifiers: identifiers.clone(),
         sources: sources.clone(),

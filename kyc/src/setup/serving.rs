@@ -11,6 +11,7 @@ use tokio::task::JoinSet;
 
 use super::service::assemble;
 use super::settings::Settings;
+use crate::records::keys::IdentityKey;
 use crate::records::purging;
 use crate::routes::listener::InternalListener;
 use crate::routes::{access, link};
@@ -25,8 +26,8 @@ pub async fn serve(settings: Settings) -> Result<()> {
     let (routes, reloader) =
         Routes::bind(link, link.read_clients()?, node.log.clone(), state).await?;
     let routes = link::routes(routes);
-    let (access, token) = (settings.access.as_ref(), node.token()?.clone());
-    let access = access.map(|settings| access::routes(service.access, token, settings));
+    let (access, identity) = (settings.access.as_ref(), IdentityKey(node.clone()));
+    let access = access.map(|settings| access::routes(service.access, identity, settings));
     let routers = [service.console, access.transpose()?].into_iter().flatten();
     let (mut listeners, mut serving) = (Vec::new(), JoinSet::new());
     for (address, router) in settings.addresses().into_iter().flatten().zip(routers) {

@@ -26,6 +26,8 @@ pub mod keys {
     pub(crate) const STANDBY: KeyName = KeyName::first("log-standby");
 
     pub const ROTATING: [KeyName; 3] = [WRAPPING, SEALING, TRANSPORT];
+    /// How many of [`ALL`] are not the log's.
+    pub(crate) const OWN: usize = 4;
     /// Those that rotate, then the SAM's other one, then the log's.
     pub const ALL: [(KeyName, KeyKind); 6] = [
         (WRAPPING, KeyKind::Wrapping),

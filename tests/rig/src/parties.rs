@@ -68,6 +68,8 @@ impl Parties {
             require_passkey: false,
             other_ca_certificates: Vec::new(),
             ra_certificates: Vec::new(),
+            next_kyc_key: None,
+            kyc_successions: Vec::new(),
         };
         let officers = self.officers[..3]
             .iter()

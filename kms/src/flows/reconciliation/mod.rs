@@ -8,9 +8,10 @@ use std::sync::Arc;
 
 use muhar_database::Store;
 use muhar_lifecycle::Clock;
+use muhar_network::Live;
 use muhar_network::link::Client;
-use muhar_pki::PublicKey;
 
+use crate::clients::identities::Identities;
 use crate::records::certificates::Certificates;
 
 pub(crate) struct Reconciler {
@@ -19,5 +20,5 @@ pub(crate) struct Reconciler {
     pub(crate) certificates: Arc<Certificates>,
     pub(crate) sam: Arc<Client>,
     pub(crate) ca: Arc<Client>,
-    pub(crate) sam_key: PublicKey,
+    pub(crate) identities: Live<Identities>,
 }

@@ -45,7 +45,7 @@ impl Reconciler {
     pub(super) async fn index_notices(&self) -> Result<Vec<Signed<KeyNotice>>, Refusal> {
         let waiting = self.sam.call(CeremonyId::random(), GetNotices {}).await?;
         for signed in &waiting.notices {
-            let notice = signed.verify(&self.sam_key);
+            let notice = self.identities.get().sam.verify_stored(signed);
             let notice = notice
                 .ok_or_else(|| Code::BadAttestation.because("trust.sam_key is not the SAM's"))?;
             let id = CertificateId::of(&notice.certificate);

@@ -3,21 +3,23 @@
 use std::sync::Arc;
 
 use muhar_esign::{KycData, KycResponse, SignerId};
+use muhar_network::Live;
 use muhar_network::link::Client;
-use muhar_pki::{Certificate, KeyAlgorithm, PublicKey};
+use muhar_pki::{Certificate, KeyAlgorithm};
 use muhar_protocol::api::{
     AccountAuthenticated, EnrolmentInitiated, GenerateCertificate, InitiateEnrolment,
 };
 use muhar_protocol::{CeremonyId, Intent};
 use muhar_signer_api::ProblemKind;
 
+use crate::clients::identities::Identities;
 use crate::rules::intent::another_signer;
 use crate::rules::problem::{Because, Problem, broken};
 
 pub(crate) struct Certifier {
     pub(crate) sam: Arc<Client>,
     pub(crate) ca: Arc<Client>,
-    pub(crate) kyc_key: PublicKey,
+    pub(crate) identities: Live<Identities>,
 }
 
 pub(super) struct Certified {
@@ -39,7 +41,12 @@ impl Certifier {
         let kyc_response = authenticated.kyc_response.ok_or_else(|| {
             ProblemKind::BadRequest.because("That login was not for an enrolment.")
         })?;
-        let kyc = KycResponse::verify(&kyc_response, &self.kyc_key)
+        let verify = |key: &_| KycResponse::verify(&kyc_response, key);
+        let kyc = self
+            .identities
+            .get()
+            .kyc
+            .try_each(verify)
             .map_err(|error| broken(format!("trust.kyc_key: the eKycResp: {error}")))?;
         match &signer.as_ref().map(|signer| signer.asked_of(&kyc.username)) {
             Some(SignerId::Mobile(mobile)) if *mobile != kyc.data.mobile => {

@@ -9,7 +9,6 @@ use axum::extract::{Request, State};
 use axum::routing::post;
 use axum::{Extension, Router};
 use muhar_network::link::on_behalf_of;
-use muhar_pki::PublicKey;
 use muhar_protocol::Blob;
 use muhar_protocol::api::Operation;
 use muhar_signer_api::{
@@ -18,6 +17,7 @@ use muhar_signer_api::{
 };
 use tracing::Instrument;
 
+use crate::clients::identities::KeysInUse;
 use crate::flows::signer::{Accounts, Enrolment, OneTimeSigning, Portal, RemoteSigning};
 use crate::flows::transactions::Transactions;
 use crate::rules::limits::{ClientAddress, Limits};
@@ -38,12 +38,12 @@ const LOGINS: [&str; 9] = [
 
 type Routes = Router<Arc<Limits>>;
 
-pub(crate) fn keys(sam: PublicKey, kyc: PublicKey) -> Routes {
-    async fn get(keys: Arc<[PublicKey; 2]>, _: GetKeys) -> Result<Keys, Problem> {
-        let [sam, kyc] = keys.each_ref().map(|key| Blob(key.to_der()));
+pub(crate) fn keys(keys: KeysInUse) -> Routes {
+    async fn get(keys: Arc<KeysInUse>, _: GetKeys) -> Result<Keys, Problem> {
+        let [sam, kyc] = keys.find().await?.map(|key| Blob(key.to_der()));
         Ok(Keys { sam, kyc })
     }
-    route(&Arc::new([sam, kyc]), get)
+    route(&Arc::new(keys), get)
 }
 
 pub(crate) fn enrolment(flow: Enrolment) -> Routes {

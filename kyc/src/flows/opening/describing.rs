@@ -5,8 +5,7 @@ use std::sync::Arc;
 use muhar_audit::{Call, Event};
 use muhar_audit_writer::Log;
 use muhar_esign::KycData;
-use muhar_hsm::{Device, Token};
-use muhar_protocol::api::{Code, Refusal};
+use muhar_protocol::api::Code;
 use muhar_protocol::{Errand, Pin};
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -19,7 +18,7 @@ use crate::records::application::{Application, Organisation, Stage};
 use crate::records::bank_kyc::ReceivedKyc;
 use crate::records::evidence::Role;
 use crate::records::identifiers::Identifiers;
-use crate::records::keys::IDENTITY;
+use crate::records::keys::IdentityKey;
 use crate::records::sealed_records::{Record, SealedRecords, Stored};
 use crate::rules::aadhaar::Offered;
 use crate::rules::fields::{self, need, require};
@@ -54,7 +53,7 @@ type Files = Vec<(Role, Vec<u8>)>;
 
 pub(crate) struct Describing {
     pub(crate) log: Log,
-    pub(crate) token: Token,
+    pub(crate) identity: IdentityKey,
     pub(crate) records: SealedRecords,
     pub(crate) identifiers: Identifiers,
     pub(crate) sources: Arc<Sources>,
@@ -249,9 +248,7 @@ impl Describing {
             );
         }
         self.log.record(entry).await?;
-        let sign =
-            move |device: &Device| Ok::<_, Refusal>(device.sign_statement(IDENTITY, &check)?);
-        let signed = self.token.run(sign).await?;
+        let signed = self.identity.state(check).await?;
         Ok(Value::to_string(&json!(signed)).into())
     }
 }

@@ -2,6 +2,7 @@
 //!
 //! The types and the checks that a SAM's core needs too are in `muhar-portable`, and are offered here.
 
+mod identity;
 mod officer;
 mod order;
 mod shares;
@@ -9,6 +10,7 @@ mod terms;
 #[cfg(test)]
 mod tests;
 
+pub use identity::Identity;
 pub use muhar_protocol::custody::{
     Action, Aim, Authorised, Brief, Charter, DEVICE_IDENTITY, Escrow, KeyBackup, KeyKind, KeyName,
     KeyRecord, MasterKey, Officer, Order, Recipient, RecoveryKeys, RecoverySecret, SHARE_RECIPIENT,

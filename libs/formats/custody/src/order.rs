@@ -80,6 +80,13 @@ impl OrderFile {
         match &order.action {
             Action::Rotate => lines
                 .push("Action      make new master keys, and move every record under them".into()),
+            Action::Replace(purposes) => {
+                let names = purposes.join(" and ");
+                let names = names.escape_debug();
+                lines.push(format!(
+                    "Action      make new master keys, with a new {names} key"
+                ));
+            }
             Action::Key {
                 account,
                 certificate_id,

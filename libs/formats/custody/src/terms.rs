@@ -5,12 +5,12 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 use jiff::Timestamp;
 use muhar_files::SettingPath;
-use muhar_pki::{Certificate, PublicKey};
+use muhar_pki::Certificate;
 use muhar_protocol::{Blob, Hosting};
 use serde::Deserialize;
 
 use crate::officer::read_officer;
-use crate::{KeyBackup, Terms, Trust};
+use crate::{Identity, KeyBackup, Terms, Trust};
 
 const MAX_CAS: usize = 16;
 
@@ -64,10 +64,12 @@ impl TrustFiles {
             let all = Certificate::read_all_der(path).context("sam.kms_certificates")?;
             kms_certificates.extend(all.into_iter().map(Blob));
         }
-        let kyc_key = PublicKey::read(&self.kyc_key).context("sam.kyc_key")?;
+        let kyc = Identity::read(&self.kyc_key).context("sam.kyc_key")?;
         Ok(Trust {
             hosting: self.hosting,
-            kyc_key: Blob(kyc_key.to_der()),
+            kyc_key: Blob(kyc.keys[0].to_der()),
+            next_kyc_key: kyc.keys.get(1).map(|key| Blob(key.to_der())),
+            kyc_successions: kyc.successions,
             ca_certificate: issuers.remove(0),
             other_ca_certificates: issuers,
             ra_certificates: ras.context("sam.ra_certificate")?.unwrap_or_default(),

@@ -25,7 +25,7 @@ pub use muhar_x509::{
 pub use names::{attribute, name};
 #[doc(hidden)]
 pub use pem::read_pkcs12;
-pub use pem::to_pem;
+pub use pem::{read_blocks, to_pem};
 pub use private_key::PrivateKey;
 pub use public_key::{HashAlgorithm, PublicKey, ecdsa_to_der, ecdsa_to_fixed};
 pub use signed_data::{CmsDraft, SignedData};

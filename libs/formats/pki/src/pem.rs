@@ -46,6 +46,18 @@ pub(crate) fn read(path: &Path, wanted: &str) -> Result<Vec<Zeroizing<Vec<u8>>>>
     open().with_context(|| format!("cannot use {}", path.display()))
 }
 
+/// The contents of each PEM block with this label. There may be none.
+pub fn read_blocks(path: &Path, label: &str) -> Result<Vec<Vec<u8>>> {
+    let bytes = muhar_files::read(path)?;
+    if !as_text(&bytes).contains(&format!("-----BEGIN {label}-----")) {
+        return Ok(Vec::new());
+    }
+    Ok(decode(&bytes, label)?
+        .iter()
+        .map(|block| block.to_vec())
+        .collect())
+}
+
 /// The file's bytes if it is PKCS#12, in binary or base64.
 pub fn read_pkcs12(path: &Path) -> Result<Option<Zeroizing<Vec<u8>>>> {
     let bytes = muhar_files::read(path)?;
@@ -59,9 +71,7 @@ pub(crate) fn decode(bytes: &[u8], wanted: &str) -> Result<Vec<Zeroizing<Vec<u8>
     if matches!(bytes, [0x30, length, ..] if is_der || (0x80..=0x84).contains(length)) {
         return Ok(vec![Zeroizing::new(bytes.to_vec())]);
     }
-    // Only the armour has to be text: the notes that tools put around it may be in any code page.
-    let text = muhar_files::decode_text(bytes)
-        .unwrap_or_else(|_| Zeroizing::new(String::from_utf8_lossy(bytes).into_owned()));
+    let text = as_text(bytes);
     if !text.contains("-----BEGIN ") {
         let der = base64(&text).ok().filter(|der| der.starts_with(&[0x30]));
         return Ok(vec![der.context("the file is neither PEM nor DER")?]);
@@ -85,6 +95,12 @@ pub(crate) fn decode(bytes: &[u8], wanted: &str) -> Result<Vec<Zeroizing<Vec<u8>
         bail!("it holds {}, but no {wanted}", others.join(", "));
     }
     Ok(found)
+}
+
+/// Only the armour has to be text: the notes that tools put around it may be in any code page.
+fn as_text(bytes: &[u8]) -> Zeroizing<String> {
+    let lossy = |_| Zeroizing::new(String::from_utf8_lossy(bytes).into_owned());
+    muhar_files::decode_text(bytes).unwrap_or_else(lossy)
 }
 
 fn base64(text: &str) -> Result<Zeroizing<Vec<u8>>> {

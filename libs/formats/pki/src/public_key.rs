@@ -66,8 +66,14 @@ enum Kind {
 impl PublicKey {
     /// Reads a `PUBLIC KEY` file.
     pub fn read(path: &Path) -> anyhow::Result<Self> {
-        Self::from_der(&pem::read(path, "PUBLIC KEY")?[0])
-            .with_context(|| format!("{} is not a usable public key", path.display()))
+        Ok(Self::read_all(path)?.swap_remove(0))
+    }
+
+    /// Every key in a file; at least one.
+    pub fn read_all(path: &Path) -> anyhow::Result<Vec<Self>> {
+        let all = pem::read(path, "PUBLIC KEY")?;
+        let all: Result<_, _> = all.iter().map(|der| Self::from_der(der)).collect();
+        all.with_context(|| format!("{} is not a usable public key", path.display()))
     }
 
     /// Parses a DER `SubjectPublicKeyInfo`.

@@ -50,7 +50,7 @@ pub use software::{PinHash, SealedSeed, Software};
 pub use standing::{Reason, Standing};
 pub use statement::{
     CaRevocation, EnrolmentReceipt, Factor, Grant, KeyAttestation, KeyNotice, Purpose, RequestDone,
-    Service, Signed, Statement, TransportKey, Unsigned,
+    Service, Signed, Statement, Succession, TransportKey, Unsigned,
 };
 use strum::{EnumString, IntoStaticStr};
 

@@ -187,6 +187,14 @@ impl Statement for RequestDone {
     const LABEL: &str = "muhar/1 key request done";
 }
 
+/// The first key's word that the second takes its place. Each is a DER `SubjectPublicKeyInfo`.
+#[derive(Clone, Deserialize, Eq, PartialEq, Serialize)]
+pub struct Succession(pub Blob, pub Blob);
+
+impl Statement for Succession {
+    const LABEL: &str = "muhar/1 succession";
+}
+
 /// A service's word that envelopes for it are sealed to this key.
 #[derive(Clone, Debug, Deserialize, Serialize)]
 pub struct TransportKey {
@@ -217,7 +225,7 @@ pub enum Service {
 }
 
 /// A statement that waits for its signature.
-pub struct Unsigned<T>(Signed<T>);
+pub struct Unsigned<T>(pub(crate) Signed<T>);
 
 impl<T: Statement> Unsigned<T> {
     pub fn new(statement: &T) -> Self {
@@ -233,11 +241,6 @@ impl<T: Statement> Unsigned<T> {
         self.0.digest()
     }
 
-    /// For the few statements whose readers expect no signature.
-    pub fn leave(self) -> Signed<T> {
-        self.0
-    }
-
     pub fn finish(mut self, signature: Vec<u8>) -> Signed<T> {
         self.0.signature = Blob(signature);
         self.0
@@ -245,7 +248,7 @@ impl<T: Statement> Unsigned<T> {
 }
 
 /// The exact JSON that was signed, and its signature.
-#[derive(Clone, Debug, Deserialize, Serialize)]
+#[derive(Clone, Debug, Deserialize, Eq, PartialEq, Serialize)]
 #[serde(bound = "", deny_unknown_fields)]
 pub struct Signed<T> {
     body: Blob,

@@ -105,7 +105,12 @@ pub enum Order {
         file: PathBuf,
     },
     /// Make the next generation of master keys. Needs the quorum.
-    Rotate,
+    Rotate {
+        /// Also replace this key: identity, for the SAM and the KYC service; root, issuing,
+        /// timestamping or registration, for the CA. May be repeated.
+        #[arg(long = "key", value_name = "KEY")]
+        keys: Vec<String>,
+    },
     /// Release the shares for `restore` to this host's token or device. Needs the quorum.
     Restore {
         /// Leave it out if the database has survived.
@@ -189,13 +194,13 @@ impl Order {
             Self::Join => return release::draft(service, Wanted::Join, out).await,
             Self::Move => return release::draft(service, Wanted::Move, out).await,
             Self::Amend { file } => Action::Amend(read_terms(&file, S::SCHEMA.service)?),
-            Self::Rotate => Action::Rotate,
+            Self::Rotate { keys } => rotation::action(service, &keys)?,
             Self::Suspend(key) => about(key, Standing::Suspended),
             Self::Resume(key) => about(key, Standing::Active),
             Self::Revoke { key, reason } => about(key, Standing::Revoked(reason)),
         };
         Node::with(service, async |node| {
-            orders::draft::<S>(node, action, out).await
+            orders::draft(service, node, action, out).await
         })
         .await
     }

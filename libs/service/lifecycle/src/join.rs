@@ -71,7 +71,7 @@ pub(crate) async fn bring_keys<S: Service>(
         let secret = secrets.iter().find(|(version, _)| *version == key.version);
         let (_, secret) = secret.context("the charter lacks a recovery key")?;
         let secret = secret.clone();
-        let may_lack = is_dispensable::<S>(charter, name, &key);
+        let may_lack = is_dispensable(charter, &key);
         let bring = move |device: &Device| {
             if key.record.has_copy() {
                 let recovery = device.import_recovery_key(&secret)?;

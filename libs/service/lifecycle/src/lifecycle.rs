@@ -4,7 +4,7 @@ use std::path::Path;
 
 use anyhow::{Result, bail};
 use jiff::Timestamp;
-use muhar_custody::{Recipient, SignedOrder};
+use muhar_custody::{Action, Charter, MasterKey, Recipient, SignedOrder};
 use muhar_database::Statement;
 use muhar_protocol::{CertificateId, Signed, Username};
 
@@ -29,6 +29,38 @@ pub trait Lifecycle: Service {
     /// Moves the next few records after this id to the present generation.
     fn renew(_node: &Node, _after: &str) -> impl Future<Output = Result<Renewed>> {
         async { Ok(Renewed::default()) }
+    }
+
+    /// Its own part in an order that makes or certifies keys, on the charter that is about to be sealed.
+    fn extend_charter(
+        &self,
+        _node: &Node,
+        _action: &Action,
+        _next: &mut Charter,
+    ) -> impl Future<Output = Result<()>> {
+        async { Ok(()) }
+    }
+
+    /// Puts to use what the charter has staged. Gives what the operator must be told, if there was any.
+    fn activate(
+        &self,
+        _node: &Node,
+        next: &mut Charter,
+    ) -> impl Future<Output = Result<Option<String>>> {
+        let staged = next.staged();
+        next.generation = staged.unwrap_or(next.generation);
+        async move { Ok(staged.map(|staged| format!("Generation {staged} is in use."))) }
+    }
+
+    /// Whether a key that has a successor is still needed, for longer than a rotation lasts.
+    fn keeps(&self, _node: &Node, _key: &MasterKey) -> bool {
+        false
+    }
+
+    /// After its keys have changed: writes again the files by which others know them. Gives the
+    /// operator's next step.
+    fn announce(&self, _node: &Node) -> impl Future<Output = Result<Option<String>>> {
+        async { Ok(None) }
     }
 
     /// Fails while something other than a record needs the old generation.

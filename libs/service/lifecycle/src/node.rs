@@ -1,6 +1,5 @@
 //! A service's token, database, log and charter, each checked against the others.
 
-use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -154,18 +153,12 @@ impl Node {
         let all: Vec<_> = charter.versions(transport).filter_map(public).collect();
         let present = all.iter().find(|key| key.version == charter.generation);
         let present = present.context("the charter has no transport key")?.clone();
+        let identity = charter.in_use(identity);
         let signed = token.run(move |device| device.sign_statement(identity, &present));
         Ok((signed.await?, all))
     }
 
-    /// Writes a master key's public half to a new file.
-    pub async fn publish(&self, key: KeyName, path: &Path) -> Result<()> {
-        let token = self.token()?;
-        let public = token.run(move |device| device.public_key(key)).await?;
-        muhar_files::write_new_public(path, public.to_pem())
-    }
-
-    pub(crate) async fn last_backup(&self) -> Result<Timestamp> {
+    pub async fn last_backup(&self) -> Result<Timestamp> {
         let query = sql("SELECT backed_up FROM charter");
         let row = self.store().row(query).await?;
         let row = row.context("the database has no charter")?;
@@ -184,7 +177,7 @@ impl Node {
         let mut keys = master_keys(service, charter)?;
         keys.retain(|(_, key)| key.version <= charter.generation);
         for (name, key) in keys {
-            let may_lack = is_dispensable::<S>(charter, name, &key);
+            let may_lack = is_dispensable(charter, &key);
             let check = move |device: &Device| match device.check_key(name, key.kind, &key.record) {
                 Err(muhar_hsm::Error::NoKey(_)) if may_lack => Ok(()),
                 other => other,
@@ -266,8 +259,13 @@ pub(crate) fn master_keys<S: Service>(
 ) -> Result<Vec<(KeyName, MasterKey)>> {
     ensure!(charter.device.is_none(), IN_DEVICE);
     let own = service.keys().into_iter().chain(muhar_audit_writer::KEYS);
-    let keys: Vec<_> = own
-        .flat_map(|(name, _)| charter.versions(name))
+    let mut names: Vec<_> = own.map(|(name, _)| name).collect();
+    for (_, name, _) in service.replaceable() {
+        names.extend((!names.contains(&name)).then_some(name));
+    }
+    let keys: Vec<_> = names
+        .into_iter()
+        .flat_map(|name| charter.versions(name))
         .map(|(name, key)| (name, key.clone()))
         .collect();
     ensure!(
@@ -279,10 +277,6 @@ pub(crate) fn master_keys<S: Service>(
 }
 
 /// A staged or retiring key with no copy. If it is lost, the rest must still be usable.
-pub(crate) fn is_dispensable<S: Service>(
-    charter: &Charter,
-    name: KeyName,
-    key: &MasterKey,
-) -> bool {
-    S::ROTATING.contains(&name.at(1)) && key.version != charter.generation && !key.record.has_copy()
+pub(crate) fn is_dispensable(charter: &Charter, key: &MasterKey) -> bool {
+    (key.version > charter.generation || charter.is_superseded(key)) && !key.record.has_copy()
 }

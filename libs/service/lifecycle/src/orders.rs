@@ -12,9 +12,16 @@ use muhar_terminal::print;
 
 use crate::{Lifecycle, Node, Step, moving, rotation};
 
-pub(crate) async fn draft<S: Lifecycle>(node: &Node, action: Action, out: &Path) -> Result<()> {
+pub(crate) async fn draft<S: Lifecycle>(
+    service: &S,
+    node: &Node,
+    action: Action,
+    out: &Path,
+) -> Result<()> {
     match action {
-        Action::Rotate => rotation::check_may_begin::<S>(&node.charter())?,
+        Action::Rotate | Action::Replace(_) => {
+            drop(rotation::wanted(service, &node.charter(), &action)?)
+        }
         Action::Key { .. } => ensure!(
             S::SCHEMA.service == "sam",
             "only the SAM holds subscribers' keys"
@@ -62,10 +69,10 @@ pub(crate) async fn apply<S: Lifecycle>(service: &S, path: &Path) -> Result<()> 
         Action::Key { .. } if S::SCHEMA.service == "sam" => {
             return Node::with(service, async |node| S::obey(node, file.0).await).await;
         }
-        Action::Rotate if service.is_resident() => {
+        Action::Rotate | Action::Replace(_) if service.is_resident() => {
             format!("The new keys are made. Now run `{program} rotate`.")
         }
-        Action::Rotate => format!(
+        Action::Rotate | Action::Replace(_) => format!(
             "The new keys are made. Bring them to any other token with `{program} join`, and then run `{program} rotate`."
         ),
         _ => "The charter is amended. Running nodes follow it within seconds. Make a new backup."
@@ -76,7 +83,11 @@ pub(crate) async fn apply<S: Lifecycle>(service: &S, path: &Path) -> Result<()> 
             Some(device) => node.ask(&**device, Step::Obey(file.0)).await?,
             None => change_charter(service, node, file).await?,
         }
-        eprintln!("{advice}\n");
+        eprintln!("{advice}");
+        if let Some(advice) = service.announce(node).await? {
+            eprintln!("{advice}");
+        }
+        eprintln!();
         print(node.charter().transcript())
     };
     Node::with(service, change).await
@@ -97,12 +108,15 @@ async fn change_charter<S: Lifecycle>(service: &S, node: &Node, file: OrderFile)
             .order(authorised.order().id)
             .officers(authorised.officers())
     };
-    match authorised.order().action {
+    let action = &authorised.order().action;
+    match action {
         Action::Amend(_) => {
             authorised.amend(&mut charter)?;
             node.seal(charter, [], entry(Event::CharterAmended)).await
         }
-        Action::Rotate => rotation::stage(service, node, entry(Event::MasterKeysMade)).await,
+        Action::Rotate | Action::Replace(_) => {
+            rotation::stage(service, node, action, entry(Event::MasterKeysMade)).await
+        }
         _ => bail!("only the SAM holds subscribers' keys"),
     }
 }

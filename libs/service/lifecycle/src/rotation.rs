@@ -5,10 +5,10 @@
 
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use jiff::{SignedDuration, Timestamp};
 use muhar_audit::{Entry, Event};
-use muhar_custody::{Charter, KeyBackup, KeyKind, KeyName, RecoverySecret};
+use muhar_custody::{Action, Charter, KeyBackup, KeyKind, KeyName, MasterKey, RecoverySecret};
 use muhar_database::sql;
 use muhar_hsm::{Device, Trial};
 use muhar_network::Live;
@@ -23,53 +23,115 @@ use crate::{Lifecycle, Node, Service, Step};
 
 const MAX_NAMED: usize = 20;
 
-pub(crate) fn check_may_begin<S: Service>(charter: &Charter) -> Result<()> {
-    let mut keys = S::ROTATING.iter().flat_map(|&name| charter.versions(name));
-    let (oldest, _) = keys
-        .next()
-        .context("this service has no keys in a token that rotate")?;
+/// The order for a rotation that also replaces the keys with these words.
+pub(crate) fn action<S: Service>(service: &S, words: &[String]) -> Result<Action> {
+    let mut purposes = Vec::new();
+    for word in words {
+        purposes.push(key_named(service, word)?.purpose().to_owned());
+    }
+    purposes.sort();
+    purposes.dedup();
+    Ok(match purposes.is_empty() {
+        true => Action::Rotate,
+        false => Action::Replace(purposes),
+    })
+}
+
+/// The key that `--key` means.
+pub(crate) fn key_named<S: Service>(service: &S, word: &str) -> Result<KeyName> {
+    let known = service.replaceable();
+    let found = known
+        .iter()
+        .find(|(its, ..)| its.eq_ignore_ascii_case(word));
+    found
+        .map(|&(_, name, _)| name)
+        .with_context(|| match known.is_empty() {
+            true => "--key: this service takes none".into(),
+            false => format!("--key must be {}", words(service)),
+        })
+}
+
+fn words<S: Service>(service: &S) -> String {
+    let all: Vec<_> = service.replaceable().iter().map(|key| key.0).collect();
+    all.join(" or ")
+}
+
+/// The keys that the order would make.
+pub(crate) fn wanted<S: Service>(
+    service: &S,
+    charter: &Charter,
+    action: &Action,
+) -> Result<Vec<(KeyName, KeyKind)>> {
+    let mut wanted = service.keys();
+    wanted.retain(|(name, _)| S::ROTATING.contains(name));
+    let mut rotating = wanted.iter().flat_map(|&(name, _)| charter.versions(name));
     ensure!(
-        oldest.version() == charter.generation,
+        !rotating.any(|(_, key)| charter.is_superseded(key)),
         "a rotation is under way; finish it with `{} rotate`",
         S::PROGRAM
     );
-    Ok(())
+    if let Action::Replace(purposes) = action {
+        let named = service
+            .replaceable()
+            .into_iter()
+            .map(|(_, name, kind)| (name, kind));
+        let before = wanted.len();
+        wanted.extend(named.filter(|(name, _)| purposes.iter().any(|it| it == name.purpose())));
+        ensure!(
+            wanted.len() - before == purposes.len(),
+            "the order names a key that this service does not replace"
+        );
+    }
+    ensure!(
+        !wanted.is_empty(),
+        match service.replaceable().is_empty() {
+            true => "this service has no keys in a token that rotate".into(),
+            false => format!("say which key to replace: --key {}", words(service)),
+        }
+    );
+    Ok(wanted)
 }
 
 /// Makes the next generation, under a recovery key of its own. It replaces one that is not in use yet.
-pub(crate) async fn stage<S: Service>(service: &S, node: &Node, entry: Entry) -> Result<()> {
+pub(crate) async fn stage<S: Lifecycle>(
+    service: &S,
+    node: &Node,
+    action: &Action,
+    entry: Entry,
+) -> Result<()> {
     let mut charter = Charter::clone(&node.charter());
-    let token = node.token()?;
-    check_may_begin::<S>(&charter)?;
+    let (token, wanted) = (node.token()?, wanted(service, &charter, action)?);
     try_rewrapping(service, node).await?;
-    // A crash, or a restore, may have left keys that the charter does not know.
+    let newest = charter.keys.iter().map(|key| key.version).max();
+    let mut version = newest.unwrap_or_default().max(charter.generation) + 1;
+    // Keys that rotate come into use together. Others may each be waiting for a certificate.
     let present = charter.generation;
-    let mut version = charter.staged().unwrap_or(present) + 1;
-    charter.keys.retain(|key| key.version <= present);
-    charter.escrows.retain(|escrow| escrow.version <= present);
-    let lock = node.key_store()?.lock().await?;
-    let is_taken = |version| {
-        move |device: &Device| {
-            S::ROTATING.iter().try_fold(false, |taken, name| {
-                Ok::<_, muhar_hsm::Error>(taken || device.holds(name.at(version))?)
-            })
-        }
+    let is_replaced = |key: &MasterKey| {
+        !S::ROTATING.is_empty() || wanted.iter().any(|(name, _)| name.purpose() == key.purpose)
     };
-    while token.run(is_taken(version)).await? {
+    drop_keys(&mut charter, |key| {
+        key.version > present && is_replaced(key)
+    });
+    let lock = node.key_store()?.lock().await?;
+    // A crash, or a restore, may have left keys that the charter does not know.
+    let labels = token.run(|device| device.labels()).await?;
+    let at = |version| {
+        wanted
+            .iter()
+            .map(move |&(name, kind)| (name.at(version), kind))
+    };
+    while at(version).any(|(name, _)| labels.contains_key(&name.to_string())) {
         version += 1;
     }
 
-    let keys = service.keys().into_iter();
-    let wanted = keys
-        .filter(|(name, _)| S::ROTATING.contains(name))
-        .map(|(name, kind)| (name.at(version), kind))
-        .collect();
+    let wanted = at(version).collect();
     let secret = RecoverySecret::new(muhar_pki::random());
     let make = async {
         let made = make_keys(token, wanted, charter.terms.key_backup, &secret).await;
         drop(lock);
         charter.keys.extend(made?);
         charter.add_escrow(&Software, version, &secret)?;
+        service.extend_charter(node, action, &mut charter).await?;
         let insert = sql("INSERT INTO generations VALUES ($1)").bind(version);
         node.seal(charter, [insert], entry).await
     };
@@ -78,6 +140,12 @@ pub(crate) async fn stage<S: Service>(service: &S, node: &Node, entry: Entry) ->
         return Undo::keys_in(Some(token.clone())).if_failed(made).await;
     }
     made
+}
+
+fn drop_keys(charter: &mut Charter, goes: impl Fn(&MasterKey) -> bool) {
+    charter.keys.retain(|key| !goes(key));
+    let Charter { keys, escrows, .. } = charter;
+    escrows.retain(|escrow| keys.iter().any(|key| key.version == escrow.version));
 }
 
 /// A charter is stored before it is anchored, so a failure does not show that it names no new key.
@@ -121,8 +189,17 @@ pub(crate) async fn finish<S: Lifecycle>(
     grace: SignedDuration,
 ) -> Result<()> {
     let mut charter = Charter::clone(&node.charter());
-    if let Some(staged) = charter.staged() {
-        (charter.generation, charter.activated) = (staged, node.clock.now());
+    // An `apply` may have been cut short before it wrote them.
+    if let Some(advice) = service
+        .announce(node)
+        .await?
+        .filter(|_| charter.staged().is_some())
+    {
+        bail!("{advice} Then run this again");
+    }
+    let switched = service.activate(node, &mut charter).await?;
+    if let Some(news) = &switched {
+        charter.activated = node.clock.now();
         if let Some(device) = node.device() {
             node.ask(&**device, Step::Activate).await?;
         } else {
@@ -130,14 +207,11 @@ pub(crate) async fn finish<S: Lifecycle>(
             let entry = Entry::by_operator(Event::MasterKeysActivated);
             node.seal(charter, [], entry).await?;
         }
-        eprintln!("Generation {staged} is in use.");
+        eprintln!("{news}");
     }
 
     let charter = node.charter();
-    let is_old = |key: &muhar_custody::MasterKey| {
-        key.version < charter.generation
-            && S::ROTATING.iter().any(|name| name.purpose() == key.purpose)
-    };
+    let is_old = |key: &MasterKey| charter.is_superseded(key) && !service.keeps(node, key);
     let had_old = charter.keys.iter().any(is_old);
     if had_old {
         renew_all::<S>(node).await?;
@@ -151,9 +225,7 @@ pub(crate) async fn finish<S: Lifecycle>(
         check_backup::<S>(node).await?;
 
         let mut next = Charter::clone(&charter);
-        next.keys.retain(|key| !is_old(key));
-        next.escrows
-            .retain(|escrow| next.keys.iter().any(|key| key.version == escrow.version));
+        drop_keys(&mut next, is_old);
         let retire = sql("DELETE FROM generations WHERE version < $1").bind(charter.generation);
         let entry = Entry::by_operator(Event::MasterKeysRetired);
         let sealed = match node.device() {
@@ -163,11 +235,14 @@ pub(crate) async fn finish<S: Lifecycle>(
         sealed.context("the old keys stay; run this again")?;
     }
 
-    let destroyed = destroy_retired::<S>(node).await?;
+    let destroyed = destroy_retired(service, node).await?;
     destroyed
         .iter()
         .for_each(|name| eprintln!("Destroyed {name}."));
-    match had_old || !destroyed.is_empty() {
+    if let Some(advice) = service.announce(node).await? {
+        eprintln!("{advice}");
+    }
+    match switched.is_some() || had_old || !destroyed.is_empty() {
         true if service.is_resident() => eprintln!("The rotation is done. Make a new backup."),
         true => eprintln!(
             "The rotation is done. Make a new backup, and run this once for each other token."
@@ -181,13 +256,16 @@ pub(crate) async fn finish<S: Lifecycle>(
 }
 
 /// Gives their names.
-async fn destroy_retired<S: Service>(node: &Node) -> Result<Vec<String>> {
+async fn destroy_retired<S: Service>(service: &S, node: &Node) -> Result<Vec<String>> {
     if let Some(device) = node.device() {
         return device.tidy().await;
     }
-    let (generation, mut destroyed) = (node.charter().generation, Vec::new());
-    let earlier = |name: KeyName| (1..generation).map(move |version| name.at(version));
-    for name in S::ROTATING.iter().copied().flat_map(earlier) {
+    let (charter, mut destroyed) = (node.charter(), Vec::new());
+    let earlier = |name: KeyName| (1..charter.generation).map(move |version| name.at(version));
+    let is_retired = |&name: &KeyName| charter.versions(name).all(|(kept, _)| kept != name);
+    let replaceable = service.replaceable().into_iter().map(|(_, name, _)| name);
+    let all = S::ROTATING.iter().copied().chain(replaceable);
+    for name in all.flat_map(earlier).filter(is_retired) {
         if node
             .token()?
             .run(move |device| device.destroy(name))

@@ -29,6 +29,11 @@ pub trait Service: Sized {
     /// Its master keys, at their first version.
     fn keys(&self) -> Vec<(KeyName, KeyKind)>;
 
+    /// The keys that are replaced only if an order names them, each after its word for `--key`.
+    fn replaceable(&self) -> Vec<(&'static str, KeyName, KeyKind)> {
+        Vec::new()
+    }
+
     /// What it needs of its token beyond those keys.
     fn trials(&self) -> Vec<Trial> {
         Vec::new()

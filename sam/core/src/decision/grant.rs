@@ -1,9 +1,10 @@
 //! Grants: the only way in which the SAM learns that a person has authenticated (I3).
 
 use muhar_portable::api::Code;
-use muhar_portable::{BindingSecret, Grant, Purpose, Signed, Username};
+use muhar_portable::{BindingSecret, Blob, Grant, Purpose, Signed, Username};
 
 use super::Decision;
+use super::trust::key_hash;
 use crate::state::SpentGrant;
 use crate::{Platform, Result, Write};
 
@@ -15,9 +16,8 @@ impl<P: Platform> Decision<'_, P> {
         purpose: Purpose,
     ) -> Result<SpentGrant> {
         let refuse = |why| Err(Code::BadGrant.because(why));
-        let Some(grant) =
-            grant.and_then(|grant| grant.verify_using(self.platform, &self.trust.kyc))
-        else {
+        let under = |key: &Blob| Some((grant?.verify_using(self.platform, key)?, key_hash(key)));
+        let Some((grant, kyc)) = self.trust.kyc.iter().flatten().find_map(under) else {
             return refuse("there is no grant from the KYC service");
         };
         self.journal.entry.grant = Some(grant.id);
@@ -35,7 +35,7 @@ impl<P: Platform> Decision<'_, P> {
             .push(Write::UseGrant(grant.id, grant.expires));
         Ok(SpentGrant {
             id: grant.id,
-            kyc: self.trust.kyc_hash,
+            kyc,
             binding: grant.binding,
             intent: grant.intent,
             expires: grant.expires,

@@ -3,7 +3,7 @@
 use jiff::SignedDuration;
 use muhar_portable::api::{Code, ManageKey, RevokeLostKey};
 use muhar_portable::{
-    CertificateId, Event, KeyAction, KeyNotice, KeyRequest, Nonce, Passkey, PasskeyPart,
+    CertificateId, Digest, Event, KeyAction, KeyNotice, KeyRequest, Nonce, Passkey, PasskeyPart,
     RequestDone, Signed, Standing, WithPasskey,
 };
 use muhar_x509::Certificate;
@@ -16,7 +16,7 @@ use crate::{Platform, Result, Write, to_json};
 impl<P: Platform> Decision<'_, P> {
     /// The holder's request. Its key and action are inside the envelope, beside the grant's secret.
     pub(crate) fn manage_key(&mut self, request: ManageKey) -> Result<Signed<RequestDone>> {
-        let (asked, passkeys, done, nonce) = self.open_request(&request)?;
+        let (asked, passkeys, done, nonce, kyc) = self.open_request(&request)?;
         let mut record = self.open_record(&asked.username, None)?;
         // One who has lost the passkey can still revoke.
         if let KeyAction::Revoke(reason) = asked.action {
@@ -40,7 +40,7 @@ impl<P: Platform> Decision<'_, P> {
         )?;
         if !is_reset {
             record.check_unlocked()?;
-        } else if self.trust.kyc_hash != record.kyc {
+        } else if !self.trust.succeeds(self.platform, kyc, record.kyc) {
             return Err(Code::CertificateInvalid
                 .because("the key was enrolled under another KYC service's key"));
         }
@@ -83,7 +83,7 @@ impl<P: Platform> Decision<'_, P> {
 
     /// With no record to destroy, there is only the CA to tell.
     pub(crate) fn revoke_lost_key(&mut self, lost: RevokeLostKey) -> Result<Signed<RequestDone>> {
-        let (asked, _, done, _) = self.open_request(&lost.request)?;
+        let (asked, _, done, ..) = self.open_request(&lost.request)?;
         let is_lost = self.facts.record.is_none()
             && CertificateId::of(&lost.certificate) == asked.certificate_id
             && Certificate::from_der(&lost.certificate)
@@ -146,11 +146,12 @@ impl<P: Platform> Decision<'_, P> {
         Ok(())
     }
 
-    /// Spends the grant. Gives what the holder sealed, the word that it is done, and its nonce.
+    /// Spends the grant. Gives what the holder sealed, the word that it is done, its nonce and
+    /// the hash of the key that signed the grant.
     fn open_request(
         &mut self,
         request: &ManageKey,
-    ) -> Result<(KeyRequest, PasskeyPart, Signed<RequestDone>, Nonce)> {
+    ) -> Result<(KeyRequest, PasskeyPart, Signed<RequestDone>, Nonce, Digest)> {
         let (nonce, _) = self.take_nonce(&request.username, request.certificate_id)?;
         let WithPasskey::<KeyRequest>(asked, passkeys) =
             self.open_envelope(&request.request, &nonce)?;
@@ -166,6 +167,6 @@ impl<P: Platform> Decision<'_, P> {
             purpose,
             binding,
         })?;
-        Ok((asked, passkeys, done, nonce))
+        Ok((asked, passkeys, done, nonce, grant.kyc))
     }
 }

@@ -109,7 +109,8 @@ impl<P: Platform> Decision<'_, P> {
 
     /// Signs with the SAM's identity key.
     pub(crate) fn state<T: Statement>(&self, statement: &T) -> Result<Signed<T>> {
-        state(self.platform, keys::IDENTITY, statement)
+        let identity = self.trust.charter.in_use(keys::IDENTITY);
+        state(self.platform, identity, statement)
     }
 }
 

@@ -5,7 +5,7 @@ use alloc::vec::Vec;
 use jiff::SignedDuration;
 use muhar_portable::api::Code;
 use muhar_portable::custody::Charter;
-use muhar_portable::{Blob, Digest, Service, TransportKey};
+use muhar_portable::{Blob, Digest, Service, Succession, TransportKey};
 use muhar_x509::{Certificate, key_bits};
 
 use crate::platform::state;
@@ -37,17 +37,31 @@ impl Trust {
                 .filter(|(part, _)| parts.contains(part));
             named.filter_map(|(_, der)| Certificate::from_der(der).ok())
         };
+        let identity = charter.in_use(keys::IDENTITY);
         Ok(Self {
             hosting: terms.hosting,
             requires_passkey: terms.require_passkey,
-            kyc: terms.kyc_key.clone(),
-            kyc_hash: Digest::of(&key_bits(&terms.kyc_key).ok_or_else(unfit)?),
+            kyc: [Some(terms.kyc_key.clone()), terms.next_kyc_key.clone()],
             issuers: certified(&["CA"]).collect(),
             revokers: certified(&["CA", "RA"]).map(|it| it.key()).collect(),
-            encryption_key: state(platform, keys::IDENTITY, present.ok_or_else(unfit)?)?,
+            encryption_key: state(platform, identity, present.ok_or_else(unfit)?)?,
             transport_keys,
             charter,
         })
+    }
+
+    /// Whether the KYC key is the earlier one, or was named its successor, at whatever remove (I3).
+    pub(crate) fn succeeds(&self, platform: &impl Platform, key: Digest, earlier: Digest) -> bool {
+        let (mut line, terms) = (alloc::vec![earlier], self.charter.terms.trust.iter());
+        for signed in terms.flat_map(|terms| &terms.kyc_successions) {
+            if let Some(Succession(old, new)) = signed.unverified()
+                && line.contains(&key_hash(&old))
+                && signed.verify_using(platform, &old).is_some()
+            {
+                line.push(key_hash(&new));
+            }
+        }
+        line.contains(&key)
     }
 
     pub(crate) fn has_issued(&self, platform: &impl Platform, certificate: &Certificate) -> bool {
@@ -56,6 +70,10 @@ impl Trust {
             signed.is_some_and(|(digest, value)| platform.verify(&issuer.key(), &digest, value))
         })
     }
+}
+
+pub(crate) fn key_hash(key: &[u8]) -> Digest {
+    Digest::of(&key_bits(key).unwrap_or_default())
 }
 
 pub(crate) fn transport_key(

@@ -136,19 +136,20 @@ pub(super) fn change(
     journal: &mut Journal,
 ) -> Result<Option<Trust>> {
     let (mut next, now) = (present.clone(), platform.now());
-    let has_old = present.keys.iter().any(|key| is_old(present, key));
+    let has_old = present.keys.iter().any(|key| present.is_superseded(key));
     let mut entry = Entry::new(Event::MasterKeysActivated, "operator", now);
     entry.event = match task {
         Task::Obey(order) => {
             let order = authorise(platform, journal, order, present)?;
             entry = journal.entry.clone();
-            match order.order().action {
+            match &order.order().action {
                 Action::Amend(_) => order
                     .amend(&mut next)
                     .map(|()| Event::CharterAmended)
                     .map_err(not_approved)?,
-                Action::Rotate if !has_old => {
-                    stage_keys(platform, &mut next).map(|()| Event::MasterKeysMade)?
+                Action::Rotate if !has_old => stage(platform, &mut next, keys::ROTATING.len())?,
+                Action::Replace(named) if !has_old && *named == [keys::IDENTITY.purpose()] => {
+                    stage(platform, &mut next, keys::OWN)?
                 }
                 _ => {
                     return Err(Code::NotApproved
@@ -161,7 +162,7 @@ pub(super) fn change(
             check_keys(platform, &next).map(|()| Event::MasterKeysActivated)?
         }
         Task::Retire if has_old => {
-            next.keys.retain(|key| !is_old(present, key));
+            next.keys.retain(|key| !present.is_superseded(key));
             next.escrows
                 .retain(|escrow| next.keys.iter().any(|key| key.version == escrow.version));
             Event::MasterKeysRetired
@@ -214,10 +215,8 @@ pub(super) fn tidy(platform: &impl Platform) -> Result<Vec<String>> {
             platform.destroy_key(SHARE_RECIPIENT)?;
         }
         let mut destroyed = Vec::new();
-        for name in keys::ROTATING
-            .into_iter()
-            .flat_map(|name| (1..charter.generation).map(move |version| name.at(version)))
-        {
+        let earlier = |&(name, _): &(KeyName, _)| (1..charter.generation).map(move |n| name.at(n));
+        for name in keys::ALL[..keys::OWN].iter().flat_map(earlier) {
             if charter.versions(name).all(|(kept, _)| kept != name) && platform.destroy_key(name)? {
                 destroyed.push(name.to_string());
             }
@@ -233,7 +232,7 @@ pub(super) fn master_keys(charter: &Charter) -> impl Iterator<Item = (KeyName, &
         .rev()
         .flat_map(|(name, _)| charter.versions(name));
     all.map(|(name, key)| {
-        let is_spare = keys::ROTATING.contains(&name.at(1)) && key.version != charter.generation;
+        let is_spare = key.version > charter.generation || charter.is_superseded(key);
         (name, key, is_spare && !key.record.has_copy())
     })
 }
@@ -247,15 +246,9 @@ fn check_keys(platform: &impl Platform, charter: &Charter) -> Result<()> {
     Ok(())
 }
 
-fn is_old(charter: &Charter, key: &MasterKey) -> bool {
-    key.version < charter.generation
-        && keys::ROTATING
-            .iter()
-            .any(|name| name.purpose() == key.purpose)
-}
-
-/// Makes the next generation, under a recovery key of its own. It replaces one that is not in use yet.
-fn stage_keys(platform: &impl Platform, charter: &mut Charter) -> Result<()> {
+/// Makes the next generation of the first few keys, under a recovery key of its own. It replaces one
+/// that is not in use yet.
+fn stage(platform: &impl Platform, charter: &mut Charter, count: usize) -> Result<Event> {
     let (present, mut version) = (
         charter.generation,
         charter.staged().unwrap_or(charter.generation) + 1,
@@ -267,19 +260,14 @@ fn stage_keys(platform: &impl Platform, charter: &mut Charter) -> Result<()> {
     let secret = Secret::new(platform.random_bytes());
     charter.keys.retain(|key| key.version <= present);
     charter.escrows.retain(|escrow| escrow.version <= present);
-    charter.keys.extend(make_keys(
-        platform,
-        &keys::ALL[..keys::ROTATING.len()],
-        version,
-        &charter.terms,
-        &secret,
-    )?);
+    let wanted = &keys::ALL[..count];
+    let made = make_keys(platform, wanted, version, &charter.terms, &secret)?;
+    charter.keys.extend(made);
     // So that no keys come into use that subscribers' keys cannot be moved to.
     let (_, wrapped) = platform.generate(keys::WRAPPING.at(present), Default::default())?;
     platform.rewrap(keys::WRAPPING.at(version), Default::default(), &wrapped)?;
-    charter
-        .add_escrow(platform, version, &secret)
-        .map_err(not_approved)
+    let dealt = charter.add_escrow(platform, version, &secret);
+    dealt.map(|()| Event::MasterKeysMade).map_err(not_approved)
 }
 
 fn make_keys(

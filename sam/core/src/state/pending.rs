@@ -48,8 +48,8 @@ pub struct Trust {
     pub(crate) charter: Charter,
     pub(crate) hosting: Hosting,
     pub(crate) requires_passkey: bool,
-    pub(crate) kyc: Blob,
-    pub(crate) kyc_hash: Digest,
+    /// Its key, and any next one.
+    pub(crate) kyc: [Option<Blob>; 2],
     pub(crate) issuers: Vec<Certificate>,
     /// The keys of the CAs and the RAs.
     pub(crate) revokers: Vec<Vec<u8>>,

@@ -47,8 +47,8 @@ pub(crate) struct Record {
     pub(crate) failures: u32,
     /// Rises with every change, and with every PIN attempt, right or wrong.
     pub(crate) revision: i64,
-    /// The hash of the KYC key that it was enrolled under. Only that one can allow a reset, so
-    /// officers who put their own into the charter still cannot set a PIN (I3).
+    /// The hash of the KYC key that it was enrolled under. Only that one or its successors can allow a
+    /// reset, so officers who put their own into the charter still cannot set a PIN (I3).
     pub(crate) kyc: Digest,
     pub(crate) standing: Standing,
     /// It only rises, so that the CA can tell the latest notice.

@@ -105,6 +105,19 @@ impl Charter {
         own.map(move |key| (name.at(key.version), key))
     }
 
+    /// The newest version of a key that is not staged.
+    pub fn in_use(&self, name: KeyName) -> KeyName {
+        let all = self.versions(name).map(|(name, _)| name);
+        let present = all.filter(|name| name.version() <= self.generation);
+        present.last().unwrap_or(name)
+    }
+
+    /// Whether a later version has come into use.
+    pub fn is_superseded(&self, key: &MasterKey) -> bool {
+        let mut own = self.keys.iter().filter(|it| it.purpose == key.purpose);
+        own.any(|later| later.version > key.version && later.version <= self.generation)
+    }
+
     /// When its terms were last set.
     pub fn amended(&self) -> Timestamp {
         self.amended.unwrap_or(self.time)

@@ -2,6 +2,7 @@
 //!
 //! No order can sign for a subscriber or set a PIN, since [`Action`] has no way to say so (I3).
 
+use alloc::string::String;
 use alloc::vec::Vec;
 
 use anyhow::{Context, Result, ensure};
@@ -33,6 +34,8 @@ pub enum Action {
     Amend(Terms),
     /// Make the next generation of master keys.
     Rotate,
+    /// The same, with new keys for these purposes, which an ordinary rotation leaves alone.
+    Replace(Vec<String>),
     Key {
         account: Username,
         certificate_id: CertificateId,

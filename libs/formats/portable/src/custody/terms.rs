@@ -10,7 +10,10 @@ use anyhow::{Result, ensure};
 use muhar_x509::Certificate;
 use serde::{Deserialize, Serialize};
 
-use crate::{Blob, Crypto, Digest, Hosting, OfficerName, Service, TransportKey, hash_fields};
+use crate::{
+    Blob, Crypto, Digest, Hosting, OfficerName, Service, Signed, Succession, TransportKey,
+    hash_fields,
+};
 
 pub const MAX_OFFICERS: usize = 16;
 const MAX_CLIENTS: usize = 64;
@@ -53,6 +56,12 @@ pub struct Trust {
     /// Registration authorities, which may revoke and not issue.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub ra_certificates: Vec<Blob>,
+    /// While the KYC service's key rolls over.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub next_kyc_key: Option<Blob>,
+    /// Oldest first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub kyc_successions: Vec<Signed<Succession>>,
 }
 
 /// The public half of an officer's keys, which a ceremony file names.
@@ -161,7 +170,10 @@ impl Terms {
         if trust.require_passkey {
             lines.push("Passkeys    required for every signature".into());
         }
-        lines.push(format!("KYC key     {}", Digest::of(&trust.kyc_key)));
+        let line = |key: &Blob| format!("KYC key     {}", Digest::of(key));
+        lines.extend(once(&trust.kyc_key).chain(&trust.next_kyc_key).map(line));
+        let line = |signed: &Signed<_>| format!("Succession  {}", Digest(signed.digest()));
+        lines.extend(trust.kyc_successions.iter().map(line));
         lines.extend(trust.certificates().map(certificate_line));
         lines
     }

@@ -22,7 +22,7 @@ use crate::refusal::{Code, LAST_WRONG_PIN, Refusal};
 use crate::{
     BindingSecret, Credential, Crypto, Entry, Envelope, Event, Factor, Intent, Invalid, KeyId,
     Nonce, Pin, PinProof, Purpose, Sealable, Secret, Sender, SharedSecret, Signed, Statement,
-    TransportKey, Username, Verifier, secret_bytes,
+    TransportKey, Unsigned, Username, Verifier, secret_bytes,
 };
 
 pub struct Software;
@@ -122,6 +122,13 @@ impl Envelope {
         nonce: &Nonce,
     ) -> Option<C> {
         self.open_using(&Software, shared, recipient, nonce)
+    }
+}
+
+impl<T> Unsigned<T> {
+    /// For the few statements whose readers expect no signature.
+    pub fn leave(self) -> Signed<T> {
+        self.0
     }
 }
 
