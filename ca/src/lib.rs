@@ -2,26 +2,20 @@
 //!
 //! Each layer uses only those below it:
 //!
-//! - commands and set-up: `serve`, `operator`, `service`, `catch_up`, `settings`
-//! - routes: `public`
-//! - flows: `issuing`, `publishing`
-//! - records and rules: `schema`, `register`, `statuses`, `profile`, `keys`
+//! - `commands` and `settings`
+//! - `routes`
+//! - `flows`
+//! - `records`
+//! - `rules`
 
-mod catch_up;
-mod issuing;
-mod keys;
-mod operator;
-mod profile;
-mod public;
-mod publishing;
-mod register;
-mod schema;
-mod serve;
-mod service;
+mod commands;
+mod flows;
+mod records;
+mod routes;
+mod rules;
 mod settings;
-mod statuses;
 
-pub use operator::{list, revoke, revoke_at};
-pub use register::Listing;
-pub use serve::serve;
+pub use commands::operator::{list, revoke, revoke_at};
+pub use commands::serve::serve;
+pub use records::register::Listing;
 pub use settings::Settings;

@@ -9,11 +9,11 @@ use muhar_lifecycle::{Monitor, Node};
 use muhar_network::{Live, tls};
 use serde::Deserialize;
 
-use crate::issuing::{Ca, Trusted};
-use crate::keys::{ISSUING, OwnCertificates, ROOT, TIMESTAMPING};
-use crate::profile::Profile;
-use crate::public::PublicSettings;
-use crate::register::Register;
+use crate::flows::issuing::{Ca, Trusted};
+use crate::records::register::Register;
+use crate::routes::PublicSettings;
+use crate::rules::keys::{ISSUING, OwnCertificates, ROOT, TIMESTAMPING};
+use crate::rules::profile::Profile;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]

@@ -15,9 +15,9 @@ use muhar_protocol::api::{
 };
 use muhar_protocol::{Blob, Digest, KeyAttestation, KeyNotice};
 
-use crate::keys::{ISSUING, OwnCertificates};
-use crate::profile::Profile;
-use crate::register::Register;
+use crate::records::register::Register;
+use crate::rules::keys::{ISSUING, OwnCertificates};
+use crate::rules::profile::Profile;
 
 const KYC_FRESHNESS: SignedDuration = SignedDuration::from_mins(15);
 /// Time for the KMS to pass on an acceptance that came at the last moment.

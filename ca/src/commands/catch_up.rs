@@ -6,7 +6,7 @@ use muhar_database::{Error, Row, Statement, sql};
 use muhar_lifecycle::{Lost, LostEntry, Node};
 use muhar_protocol::{Purpose, Reason};
 
-use crate::register::{Register, changed, date_if_revoked};
+use crate::records::register::{Register, changed, date_if_revoked};
 
 /// In two passes, since a node whose clock is behind may revoke before another issues.
 pub(crate) async fn catch_up(node: &Node, lost: &Lost<'_>) -> Result<Vec<String>> {

@@ -17,8 +17,8 @@ use muhar_network::{Peer, Rate, network, read_body};
 use muhar_validation::{ocsp, timestamp};
 use serde::Deserialize;
 
-use crate::publishing::Issuer::{Issuing, Root};
-use crate::publishing::{Issuer, Publisher};
+use crate::flows::publishing::Issuer::{Issuing, Root};
+use crate::flows::publishing::{Issuer, Publisher};
 
 const MAX_REQUEST_BYTES: usize = 16 << 10;
 
@@ -46,7 +46,7 @@ struct RateLimit {
 
 type Shared = State<Arc<Publisher>>;
 
-pub(crate) fn routes(publisher: Publisher, settings: &PublicSettings) -> Router {
+pub(crate) fn public(publisher: Publisher, settings: &PublicSettings) -> Router {
     let limit = Arc::new(RateLimit {
         rate: Rate::per_second(settings.per_address),
         exempt: settings.exempt.iter().copied().map(network).collect(),

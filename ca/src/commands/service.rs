@@ -10,9 +10,9 @@ use muhar_hsm::Device;
 use muhar_lifecycle::{Doctor, Lifecycle, Lost, Node, Parts, Service};
 use muhar_pki::{Certificate, CertificateDraft};
 
-use crate::keys::{ISSUING, ROOT, TIMESTAMPING};
-use crate::profile::Profile;
-use crate::schema::SCHEMA;
+use crate::records::schema::SCHEMA;
+use crate::rules::keys::{ISSUING, ROOT, TIMESTAMPING};
+use crate::rules::profile::Profile;
 use crate::settings::Settings;
 
 impl Service for Settings {
@@ -62,7 +62,7 @@ impl Lifecycle for Settings {
     }
 
     async fn catch_up(node: &Node, lost: &Lost<'_>) -> Result<Vec<String>> {
-        crate::catch_up::catch_up(node, lost).await
+        crate::commands::catch_up::catch_up(node, lost).await
     }
 
     async fn examine(&self, node: Option<&Node>, doctor: &mut Doctor) {

@@ -11,8 +11,8 @@ use muhar_validation::ocsp::{self, Status};
 use muhar_validation::{Draft, crl, timestamp};
 use tokio::sync::{Mutex, Semaphore, SemaphorePermit};
 
-use crate::keys::{ISSUING, OwnCertificates, ROOT, TIMESTAMPING};
-use crate::register::Register;
+use crate::records::register::Register;
+use crate::rules::keys::{ISSUING, OwnCertificates, ROOT, TIMESTAMPING};
 
 /// Of a CRL, and of an OCSP response.
 const VALIDITY: SignedDuration = SignedDuration::from_hours(24);
@@ -41,7 +41,7 @@ pub(crate) enum Issuer {
 
 struct IssuedCrl {
     time: Timestamp,
-    /// The register's [`revocations_version`](crate::register::Register::revocations_version).
+    /// The register's [`revocations_version`](crate::records::register::Register::revocations_version).
     version: i64,
     der: Vec<u8>,
 }

@@ -6,7 +6,7 @@ use muhar_protocol::Reason;
 use muhar_validation::ocsp::Status;
 use muhar_validation::{CrlReason, Revocation};
 
-use crate::register::Register;
+use crate::records::register::Register;
 
 impl Register {
     /// A pending certificate is on hold too.

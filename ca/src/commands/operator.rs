@@ -7,7 +7,7 @@ use muhar_lifecycle::Node;
 use muhar_pki::Certificate;
 use muhar_protocol::{Reason, Username};
 
-use crate::register::{Listing, Register};
+use crate::records::register::{Listing, Register};
 use crate::settings::Settings;
 
 pub async fn list(settings: Settings, account: &Username) -> Result<Vec<Listing>> {

@@ -9,10 +9,9 @@ use muhar_lifecycle::Node;
 use muhar_network::link::Routes;
 use muhar_network::{Listener, Stop};
 
-use crate::issuing::Ca;
-use crate::public;
-use crate::publishing::Publisher;
-use crate::register::Register;
+use crate::flows::issuing::Ca;
+use crate::flows::publishing::Publisher;
+use crate::records::register::Register;
 use crate::settings::Settings;
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(5);
@@ -26,7 +25,7 @@ pub async fn serve(settings: Settings) -> Result<()> {
     let (register, policy) = (Register::new(&node), settings.authority.timestamp_policy());
     let publisher = Publisher::new(ca.token.clone(), register, ca.own.clone(), policy);
     let listener = Listener::bind(settings.public.listen, None).await;
-    let router = public::routes(publisher, &settings.public);
+    let router = crate::routes::public(publisher, &settings.public);
     let public = listener
         .context("public.listen")?
         .serve(router, stop.clone());

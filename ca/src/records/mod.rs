@@ -1,0 +1,5 @@
+//! What the CA stores.
+
+pub(crate) mod register;
+pub(crate) mod schema;
+pub(crate) mod statuses;

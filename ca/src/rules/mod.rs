@@ -1,0 +1,4 @@
+//! What the CA may sign, and with which key. Nothing here uses the database or the token.
+
+pub(crate) mod keys;
+pub(crate) mod profile;
