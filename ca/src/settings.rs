@@ -12,13 +12,17 @@ use serde::Deserialize;
 use crate::flows::issuing::{Ca, Trusted};
 use crate::records::register::Register;
 use crate::routes::PublicSettings;
+use crate::rules::authority::Authority;
 use crate::rules::keys::{ISSUING, OwnCertificates, ROOT, TIMESTAMPING};
-use crate::rules::profile::Profile;
+use crate::rules::profile::Profiles;
+use crate::rules::profile_tables::Tables;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Settings {
-    pub(crate) authority: Profile,
+    pub(crate) authority: Authority,
+    #[serde(default)]
+    profiles: Tables,
     pub(crate) public: PublicSettings,
     pub(crate) link: muhar_network::link::ServerSettings,
     pub(crate) token: muhar_hsm::Settings,
@@ -40,19 +44,25 @@ impl Settings {
     pub fn load(path: &Path) -> Result<Self> {
         let settings: Self = muhar_files::load(path)?;
         settings.authority.check()?;
+        settings.profiles()?;
         settings.token.enter_environment()?;
         Ok(settings)
     }
 
     pub(crate) fn authority(&self, node: &Node) -> Result<Ca> {
-        let (profile, token) = (&self.authority, node.token()?.clone());
+        let token = node.token()?.clone();
         Ok(Ca {
             own: Live::new(self.read_own(&node.charter())?),
             trusted: Live::new(self.trusted()?),
             register: Register::new(node),
-            profile: profile.clone(),
+            profiles: self.profiles()?,
+            url: self.authority.url().into(),
             token,
         })
+    }
+
+    pub(crate) fn profiles(&self) -> Result<Profiles> {
+        Profiles::new(&self.authority, &self.profiles)
     }
 
     pub(crate) fn trusted(&self) -> Result<Trusted> {

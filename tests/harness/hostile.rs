@@ -89,6 +89,7 @@ impl Enrolment {
             kyc_response: login.kyc_response.clone().unwrap(),
             csr: key.csr.clone(),
             attestation: key.attestation.clone(),
+            validity_days: None,
         };
         Self {
             ceremony,

@@ -30,6 +30,7 @@ pub async fn serve(settings: Settings) -> Result<()> {
         .context("public.listen")?
         .serve(router, stop.clone());
     let routes = routes
+        .route(Ca::validity)
         .route(Ca::generate)
         .route(Ca::confirm)
         .route(Ca::withdraw)

@@ -8,11 +8,12 @@ use muhar_custody::{KeyKind, KeyName};
 use muhar_database::Schema;
 use muhar_hsm::Device;
 use muhar_lifecycle::{Doctor, Lifecycle, Lost, Node, Parts, Service};
-use muhar_pki::{Certificate, CertificateDraft};
+use muhar_pki::Certificate;
 
 use crate::records::schema::SCHEMA;
-use crate::rules::keys::{ISSUING, ROOT, TIMESTAMPING};
-use crate::rules::profile::Profile;
+use crate::rules::authority::Authority;
+use crate::rules::keys::{ISSUING, ROOT, TIMESTAMPING, add_urls};
+use crate::rules::profile::{Own, Profiles};
 use crate::settings::Settings;
 
 impl Service for Settings {
@@ -53,9 +54,9 @@ impl Lifecycle for Settings {
     }
 
     async fn introduce(&self, node: &Node) -> Result<String> {
-        let profile = self.authority.clone();
+        let (authority, profiles) = (self.authority.clone(), self.profiles()?);
         node.token()?
-            .run(move |device| certify_own_keys(device, &profile))
+            .run(move |device| certify_own_keys(device, &authority, &profiles))
             .await?;
         let path = self.authority.root_certificate.display();
         Ok(format!("The root certificate is in {path}."))
@@ -77,18 +78,34 @@ impl Lifecycle for Settings {
     }
 }
 
-fn certify_own_keys(device: &Device, profile: &Profile) -> Result<()> {
-    let sign = |key, draft: CertificateDraft, file: &Path| -> Result<Certificate> {
-        let signature = device.sign(key, &draft.digest()?)?;
-        let certificate = draft.finish(&signature)?;
-        muhar_files::write_new_public(file, certificate.to_pem())?;
-        Ok(certificate)
-    };
-    let now = Timestamp::now();
-    let root = profile.root(&device.public_key(ROOT)?, now)?;
-    let root = sign(ROOT, root, &profile.root_certificate)?;
-    let issuing = profile.issuing(&device.public_key(ISSUING)?, &root, now)?;
-    let issuing = sign(ROOT, issuing, &profile.issuing_certificate)?;
-    let tsa = profile.timestamping(&device.public_key(TIMESTAMPING)?, &issuing, now)?;
-    sign(ISSUING, tsa, &profile.timestamp_certificate).map(drop)
+fn certify_own_keys(device: &Device, authority: &Authority, profiles: &Profiles) -> Result<()> {
+    let (now, mut above) = (Timestamp::now(), Vec::<Certificate>::new());
+    for (key, kind, signer, label, file) in [
+        (ROOT, Own::Root, ROOT, None, &authority.root_certificate),
+        (
+            ISSUING,
+            Own::Issuing,
+            ROOT,
+            Some("root"),
+            &authority.issuing_certificate,
+        ),
+        (
+            TIMESTAMPING,
+            Own::Timestamping,
+            ISSUING,
+            Some("issuing"),
+            &authority.timestamp_certificate,
+        ),
+    ] {
+        let mut draft = profiles
+            .own(kind, 1)?
+            .draft(&device.public_key(key)?, &above, now)?;
+        if let Some(label) = label {
+            add_urls(&mut draft, authority.url(), label)?;
+        }
+        let signature = device.sign(signer, &draft.digest()?)?;
+        above.insert(0, draft.finish(&signature)?);
+        muhar_files::write_new_public(file, above[0].to_pem())?;
+    }
+    Ok(())
 }

@@ -11,13 +11,13 @@ use muhar_network::Live;
 use muhar_pki::{Certificate, PublicKey, csr_public_key};
 use muhar_protocol::api::{
     CertificateGenerated, Code, ConfirmCertificate, Done, GenerateCertificate, GetRevoked,
-    NotifyCa, Refusal, Revoked, WithdrawCertificate,
+    GetValidity, NotifyCa, Refusal, Revoked, Validity, WithdrawCertificate,
 };
 use muhar_protocol::{Blob, Digest, KeyAttestation, KeyNotice};
 
 use crate::records::register::Register;
-use crate::rules::keys::{ISSUING, OwnCertificates};
-use crate::rules::profile::Profile;
+use crate::rules::keys::{ISSUING, OwnCertificates, add_urls};
+use crate::rules::profile::Profiles;
 
 const KYC_FRESHNESS: SignedDuration = SignedDuration::from_mins(15);
 /// Time for the KMS to pass on an acceptance that came at the last moment.
@@ -26,7 +26,8 @@ const GRACE: SignedDuration = SignedDuration::from_mins(5);
 pub(crate) struct Ca {
     pub(crate) token: Token,
     pub(crate) register: Register,
-    pub(crate) profile: Profile,
+    pub(crate) profiles: Profiles,
+    pub(crate) url: String,
     pub(crate) own: Live<OwnCertificates>,
     pub(crate) trusted: Live<Trusted>,
 }
@@ -55,11 +56,13 @@ impl Ca {
         let unfit = |error| {
             Code::BadRequest.because(format!("the KYC data does not fit a certificate: {error}"))
         };
-        let (own, is_one_time) = (self.own.get(), attested.is_one_time);
-        let draft = self
-            .profile
-            .subscriber(&key, &kyc, &own.issuer, is_one_time, call.now)
-            .map_err(unfit)?;
+        let particulars = match attested.is_one_time {
+            true => self.profiles.one_time(&kyc),
+            false => self.profiles.lasting(&kyc, request.validity_days),
+        };
+        let (particulars, above) = (particulars.map_err(unfit)?, [self.own.get().issuer.clone()]);
+        let mut draft = particulars.draft(&key, &above, call.now).map_err(unfit)?;
+        add_urls(&mut draft, &self.url, "issuing").map_err(unfit)?;
         let digest = draft.digest().map_err(unfit)?;
         let signing = self.token.run(move |device| device.sign(ISSUING, &digest));
         let certificate = draft.finish(&signing.await?).map_err(unfit)?;
@@ -78,6 +81,14 @@ impl Ca {
             }
             Err(error) => Err(error.into()),
         }
+    }
+
+    pub(crate) async fn validity(
+        self: Arc<Self>,
+        _: Call,
+        _: GetValidity,
+    ) -> Result<Validity, Refusal> {
+        Ok(self.profiles.validity)
     }
 
     /// I3: the key, the account and the KYC data must all belong to one authentication.
@@ -107,6 +118,7 @@ impl Ca {
         {
             return Err(Code::BadGrant.because("the eKycResp is from another authentication"));
         }
+        self.profiles.validity.check(request.validity_days)?;
         if let Err(error) = self.own.get().valid(ISSUING, now) {
             tracing::error!("{error}");
             return Err(Code::Unavailable.because("the CA cannot issue"));

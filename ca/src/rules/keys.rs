@@ -2,7 +2,7 @@
 
 use jiff::Timestamp;
 use muhar_custody::KeyName;
-use muhar_pki::Certificate;
+use muhar_pki::{Certificate, CertificateDraft};
 
 pub(crate) const ROOT: KeyName = KeyName::first("ca-root");
 pub(crate) const ISSUING: KeyName = KeyName::first("ca-issuing");
@@ -32,4 +32,14 @@ impl OwnCertificates {
         }
         anyhow::bail!("{key} is not a CA's key")
     }
+}
+
+/// Says where its issuer's revocation data and certificate are.
+pub(crate) fn add_urls(
+    draft: &mut CertificateDraft,
+    url: &str,
+    issuer: &str,
+) -> Result<(), muhar_pki::Error> {
+    let (crl, certificate) = (format!("{url}/{issuer}.crl"), format!("{url}/{issuer}.cer"));
+    draft.add_issuer_urls(&crl, &format!("{url}/ocsp"), &certificate)
 }

@@ -1,4 +1,7 @@
 //! What the CA may sign, and with which key. Nothing here uses the database or the token.
 
+pub(crate) mod authority;
 pub(crate) mod keys;
 pub(crate) mod profile;
+pub(crate) mod profile_tables;
+mod subject;

@@ -1,163 +1,280 @@
-//! What goes into the CA's certificates: the `[authority]` table of its settings.
+//! What goes into each kind of certificate.
 
-use anyhow::{Context, Result, ensure};
-use der::asn1::ObjectIdentifier;
+use anyhow::{Result, anyhow, bail, ensure};
 use jiff::{SignedDuration, Timestamp};
 use muhar_esign::KycResponse;
-use muhar_files::SettingPath;
-use muhar_pki::attribute::{C, CN, O, OU, POSTAL_CODE, PSEUDONYM, SERIAL_NUMBER, ST};
 use muhar_pki::{
-    Certificate, CertificateDraft, Error, KeyAlgorithm, PublicKey, Role, name, sha256,
+    BACKDATING, Certificate, CertificateDraft, Error, Extension, Name, Policy, PublicKey, Role,
+    email_extension,
 };
-use serde::Deserialize;
+use muhar_protocol::api::Validity;
+
+use super::authority::Authority;
+use super::profile_tables::{PolicySetting, Table, Tables};
+use super::subject::{Field, Subject};
 
 const ROOT_DAYS: u16 = 7305;
-const ISSUING_DAYS: u16 = 3652;
-const ONE_TIME: SignedDuration = SignedDuration::from_mins(30);
+const MAX_DAYS: u16 = 3652;
+/// Nothing can revoke a responder's certificate.
+const MAX_RESPONDER_DAYS: u16 = 90;
+const SUBSCRIBERS: [&str; 8] = [
+    "C",
+    "O",
+    "OU",
+    "postalCode",
+    "ST",
+    "pseudonym",
+    "serialNumber",
+    "CN",
+];
+const OWN: [&str; 3] = ["C", "O", "CN"];
 
-#[derive(Clone, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub(crate) struct Profile {
+#[derive(Clone)]
+pub(crate) struct Profiles {
     organisation: String,
-    /// Where the CA's certificates, CRLs and OCSP responses are published.
-    url: String,
-    pub(crate) root_certificate: SettingPath,
-    pub(crate) issuing_certificate: SettingPath,
-    pub(crate) timestamp_certificate: SettingPath,
-    /// Of the CA's own keys.
-    #[serde(default)]
-    pub(crate) algorithm: KeyAlgorithm,
-    #[serde(default = "two_years")]
-    validity_days: u16,
-    /// None by default: those under 2.16.356.100.2 assert a licensed CA.
-    #[serde(default)]
-    policies: Vec<Oid>,
-    timestamp_policy: Option<Oid>,
+    pub(crate) validity: Validity,
+    lasting: Profile,
+    one_time: Profile,
+    ocsp: Profile,
+    timestamping: Profile,
+    issuing: Profile,
+    root: Profile,
 }
 
-fn two_years() -> u16 {
-    730
+/// What one of the CA's own certificates is for.
+#[derive(Clone, Copy)]
+pub(crate) enum Own {
+    Root,
+    Issuing,
+    Timestamping,
+    Ocsp,
 }
 
-#[derive(Clone, Copy, Deserialize)]
-#[serde(try_from = "String")]
-struct Oid(ObjectIdentifier);
+#[derive(Clone)]
+struct Profile {
+    subject: Subject,
+    policies: Vec<Policy>,
+    has_email: bool,
+    lifetime: SignedDuration,
+}
 
-impl TryFrom<String> for Oid {
-    type Error = &'static str;
+/// All of a certificate but its key and its issuer.
+pub(crate) struct Particulars {
+    role: Role<'static>,
+    pub(crate) subject: Name,
+    pub(crate) extensions: Vec<Extension>,
+    pub(crate) lifetime: SignedDuration,
+}
 
-    fn try_from(text: String) -> Result<Self, Self::Error> {
-        text.parse().map(Self).map_err(|_| "an OID is like 1.2.3.4")
+impl Profiles {
+    pub(crate) fn new(authority: &Authority, tables: &Tables) -> Result<Self> {
+        let tables = tables.completed(authority);
+        let validity = validity(&tables.lasting)?;
+        let minutes = tables.one_time.minutes.unwrap_or(30);
+        ensure!(
+            (10..=1440).contains(&minutes),
+            "profiles.one_time.minutes must be from 10 to 1440"
+        );
+        let once = SignedDuration::from_mins(minutes.into()) - BACKDATING;
+
+        let of_subscribers = |name, table, keys: &[_], lifetime| {
+            Profile::read(
+                authority,
+                (name, table),
+                keys,
+                (&SUBSCRIBERS, Subject::of_subscribers),
+                lifetime,
+            )
+        };
+        let own = |name, table: &Table, usual, most| {
+            let count = table.days.unwrap_or(usual);
+            ensure!(
+                (1..=most).contains(&count),
+                "profiles.{name}.days must be from 1 to {most}"
+            );
+            Profile::read(
+                authority,
+                (name, table),
+                &["days"],
+                (&OWN, Subject::of_own_key),
+                days(count),
+            )
+        };
+        let lasting_keys = ["email", "days", "min_days", "max_days"];
+        let mut all = Self {
+            organisation: authority.organisation.clone(),
+            validity,
+            lasting: of_subscribers(
+                "lasting",
+                &tables.lasting,
+                &lasting_keys,
+                days(validity.days),
+            )?,
+            one_time: of_subscribers("one_time", &tables.one_time, &["email", "minutes"], once)?,
+            ocsp: own("ocsp", &tables.ocsp, 30, MAX_RESPONDER_DAYS)?,
+            timestamping: own("timestamping", &tables.timestamping, MAX_DAYS, MAX_DAYS)?,
+            issuing: own("issuing", &tables.issuing, MAX_DAYS, MAX_DAYS)?,
+            root: own("root", &Table::default(), ROOT_DAYS, ROOT_DAYS)?,
+        };
+        // A policy holds along a path only if every CA on it has it too.
+        for below in [&all.lasting, &all.one_time, &all.ocsp, &all.timestamping] {
+            for &Policy { id, .. } in &below.policies {
+                if all.issuing.policies.iter().all(|policy| policy.id != id) {
+                    all.issuing.policies.push(Policy {
+                        id,
+                        cps: None,
+                        notice: None,
+                    });
+                }
+            }
+        }
+        Ok(all)
+    }
+
+    /// `chosen_days` must be within [`Self::validity`].
+    pub(crate) fn lasting(
+        &self,
+        kyc: &KycResponse,
+        chosen_days: Option<u16>,
+    ) -> Result<Particulars, Error> {
+        let usual = self.lasting.subscriber(kyc)?;
+        Ok(Particulars {
+            lifetime: chosen_days.map_or(usual.lifetime, days),
+            ..usual
+        })
+    }
+
+    pub(crate) fn one_time(&self, kyc: &KycResponse) -> Result<Particulars, Error> {
+        self.one_time.subscriber(kyc)
+    }
+
+    /// A key after the first has its version in its name.
+    pub(crate) fn own(&self, kind: Own, version: u32) -> Result<Particulars, Error> {
+        let (profile, role, title) = match kind {
+            Own::Root => (&self.root, Role::RootCa, "Root CA"),
+            Own::Issuing => (&self.issuing, Role::IssuingCa, "Issuing CA"),
+            Own::Timestamping => (&self.timestamping, Role::Timestamping, "TSA"),
+            Own::Ocsp => (&self.ocsp, Role::OcspResponder, "OCSP"),
+        };
+        let ending = match version {
+            1 => format!(" {title}"),
+            _ => format!(" {title} {version}"),
+        };
+        let start: String = self.organisation.chars().take(64 - ending.len()).collect();
+        Ok(Particulars {
+            role,
+            subject: profile
+                .subject
+                .own(&self.organisation, &(start + &ending))?,
+            extensions: Vec::from_iter(Policy::extension(&profile.policies)?),
+            lifetime: profile.lifetime,
+        })
     }
 }
+
+type ReadSubject = fn(Vec<Field>) -> Result<Subject, String>;
 
 impl Profile {
-    pub(crate) fn check(&self) -> Result<()> {
-        // With " Issuing CA" it must fit a common name's 64.
-        ensure!(
-            (1..=53).contains(&self.organisation.chars().count()),
-            "authority.organisation must have 1 to 53 characters"
-        );
-        ensure!(
-            (1..=ISSUING_DAYS).contains(&self.validity_days),
-            "authority.validity_days must be from 1 to {ISSUING_DAYS}"
-        );
-        let url = muhar_esign::web_url(&self.url)
-            .ok()
-            .filter(|_| self.url.is_ascii());
-        url.map(drop)
-            .context("authority.url must be like http://ca.example")
-    }
-
-    pub(crate) fn root(&self, key: &PublicKey, now: Timestamp) -> Result<CertificateDraft, Error> {
-        let subject = self.own_name("Root CA")?;
-        CertificateDraft::new(Role::RootCa, subject, key, None, now, now + days(ROOT_DAYS))
-    }
-
-    pub(crate) fn issuing(
-        &self,
-        key: &PublicKey,
-        root: &Certificate,
-        now: Timestamp,
-    ) -> Result<CertificateDraft, Error> {
-        let (subject, end) = (self.own_name("Issuing CA")?, now + days(ISSUING_DAYS));
-        let draft = CertificateDraft::new(Role::IssuingCa, subject, key, Some(root), now, end)?;
-        self.issued_by("root", draft)
-    }
-
-    pub(crate) fn timestamping(
-        &self,
-        key: &PublicKey,
-        issuer: &Certificate,
-        now: Timestamp,
-    ) -> Result<CertificateDraft, Error> {
-        let (subject, end) = (self.own_name("TSA")?, issuer.not_after());
-        self.issued_by(
-            "issuing",
-            CertificateDraft::new(Role::Timestamping, subject, key, Some(issuer), now, end)?,
-        )
-    }
-
-    /// By default `anyPolicy`, which asserts nothing.
-    pub(crate) fn timestamp_policy(&self) -> ObjectIdentifier {
-        self.timestamp_policy
-            .map_or(ObjectIdentifier::new_unwrap("2.5.29.32.0"), |oid| oid.0)
-    }
-
-    /// The subject comes from the KYC service's word alone, and nothing from the CSR but the key.
-    pub(crate) fn subscriber(
-        &self,
-        key: &PublicKey,
-        kyc: &KycResponse,
-        issuer: &Certificate,
-        is_one_time: bool,
-        now: Timestamp,
-    ) -> Result<CertificateDraft, Error> {
-        let (data, pseudonym) = (&kyc.data, kyc.grant.to_string());
-        let pan_hash = hex::encode(sha256(data.pan.as_bytes()));
-        let organisation = data.organisation.as_ref();
-        let mut subject = vec![
-            (C, data.country.as_str()),
-            (O, organisation.map_or("Personal", |its| &its.name)),
-            (OU, organisation.map_or("", |its| &its.unit)),
-            (POSTAL_CODE, &data.postal_code),
-            (ST, &data.state),
-            (PSEUDONYM, &pseudonym),
-        ];
-        subject.retain(|(_, value)| !value.is_empty());
-        subject.extend((!data.pan.is_empty()).then_some((SERIAL_NUMBER, pan_hash.as_str())));
-        subject.push((CN, &data.name));
-        let validity = match is_one_time {
-            true => ONE_TIME - muhar_pki::BACKDATING,
-            false => days(self.validity_days),
+    fn read(
+        authority: &Authority,
+        (name, table): (&str, &Table),
+        keys: &[&str],
+        (usual, read_subject): (&[&str], ReadSubject),
+        lifetime: SignedDuration,
+    ) -> Result<Self> {
+        if let Some(key) = table.special_keys().find(|key| !keys.contains(key)) {
+            bail!("profiles.{name} takes no `{key}`");
+        }
+        let usual = || {
+            usual
+                .iter()
+                .map(|&word| word.to_owned().try_into())
+                .collect()
         };
-        let (subject, end) = (name(&subject)?, issuer.not_after().min(now + validity));
-        let draft = CertificateDraft::new(Role::Subscriber, subject, key, Some(issuer), now, end)?;
-        self.issued_by("issuing", draft)
+        let subject = table
+            .subject
+            .clone()
+            .map_or_else(usual, Ok)
+            .and_then(read_subject);
+        let mut policies = Vec::<Policy>::new();
+        for PolicySetting(policy) in table.policies.iter().flatten() {
+            let id = policy.oid.0;
+            ensure!(
+                policies.iter().all(|other| other.id != id),
+                "profiles.{name}.policies: {id} is there twice"
+            );
+            let cps = policy.cps.as_ref().or(authority.cps.as_ref());
+            policies.push(Policy {
+                id,
+                cps: cps.map(|url| url.0.clone()),
+                notice: policy.notice.clone(),
+            });
+        }
+        Ok(Self {
+            subject: subject.map_err(|why| anyhow!("profiles.{name}.subject: {why}"))?,
+            policies,
+            has_email: table.email.unwrap_or_default(),
+            lifetime,
+        })
     }
 
-    fn own_name(&self, role: &str) -> Result<muhar_pki::Name, Error> {
-        let common_name = format!("{} {role}", self.organisation);
-        Ok(name(&[
-            (C, "IN"),
-            (O, &self.organisation),
-            (CN, &common_name),
-        ])?)
+    fn subscriber(&self, kyc: &KycResponse) -> Result<Particulars, Error> {
+        let mut extensions = Vec::from_iter(Policy::extension(&self.policies)?);
+        let email = &kyc.data.email;
+        if self.has_email && email.contains('@') && email.is_ascii() {
+            extensions.push(email_extension(email)?);
+        }
+        Ok(Particulars {
+            role: Role::Subscriber,
+            subject: self.subject.subscriber(kyc)?,
+            extensions,
+            lifetime: self.lifetime,
+        })
     }
+}
 
-    fn issued_by(
+impl Particulars {
+    /// `above` is the issuer's chain, which it cannot outlast. With none it is self-signed.
+    pub(crate) fn draft(
         &self,
-        issuer: &str,
-        mut draft: CertificateDraft,
+        key: &PublicKey,
+        above: &[Certificate],
+        now: Timestamp,
     ) -> Result<CertificateDraft, Error> {
-        let url = self.url.trim_end_matches('/');
-        let (crl, certificate) = (format!("{url}/{issuer}.crl"), format!("{url}/{issuer}.cer"));
-        draft.add_issuer_urls(&crl, &format!("{url}/ocsp"), &certificate)?;
-        draft.add_policies(&self.policies.iter().map(|oid| oid.0).collect::<Vec<_>>())?;
+        let end = above
+            .iter()
+            .map(Certificate::not_after)
+            .fold(now + self.lifetime, Timestamp::min);
+        let mut draft = CertificateDraft::new(
+            self.role,
+            self.subject.clone(),
+            key,
+            above.first(),
+            now,
+            end,
+        )?;
+        draft.add_extensions(&self.extensions);
         Ok(draft)
     }
 }
 
-fn days(count: u16) -> SignedDuration {
+pub(crate) fn days(count: u16) -> SignedDuration {
     SignedDuration::from_hours(24 * i64::from(count))
+}
+
+fn validity(table: &Table) -> Result<Validity> {
+    let days = table.days.unwrap_or(730);
+    let validity = Validity {
+        min_days: table.min_days.unwrap_or(days.min(30)),
+        days,
+        max_days: table.max_days.unwrap_or(days),
+    };
+    let Validity {
+        min_days, max_days, ..
+    } = validity;
+    ensure!(
+        [1, min_days, days, max_days, MAX_DAYS].is_sorted(),
+        "profiles.lasting: `days`, or authority.validity_days, must be from `min_days` to `max_days`, and those from 1 to {MAX_DAYS}; they are {days}, {min_days} and {max_days}"
+    );
+    Ok(validity)
 }

@@ -3,19 +3,18 @@
 use std::net::IpAddr;
 
 use der::Encode;
-use der::asn1::{BitString, Ia5String, ObjectIdentifier, OctetString};
+use der::asn1::{BitString, Ia5String, Null, ObjectIdentifier, OctetString};
 use der::oid::AssociatedOid;
-use der::oid::db::rfc5280;
+use der::oid::db::{rfc5280, rfc6960};
 use jiff::{SignedDuration, Timestamp};
 use muhar_x509::to_x509_time;
 use x509_cert::ext::Extension;
-use x509_cert::ext::pkix::certpolicy::PolicyInformation;
 use x509_cert::ext::pkix::crl::dp::DistributionPoint;
 use x509_cert::ext::pkix::name::{DistributionPointName, GeneralName};
 use x509_cert::ext::pkix::{
     AccessDescription, AuthorityInfoAccessSyntax, AuthorityKeyIdentifier, BasicConstraints,
-    CertificatePolicies, CrlDistributionPoints, ExtendedKeyUsage, KeyUsage, KeyUsages,
-    SubjectAltName, SubjectKeyIdentifier,
+    CrlDistributionPoints, ExtendedKeyUsage, KeyUsage, KeyUsages, SubjectAltName,
+    SubjectKeyIdentifier,
 };
 use x509_cert::name::Name;
 use x509_cert::serial_number::SerialNumber;
@@ -39,6 +38,8 @@ pub enum Role<'a> {
     IssuingCa,
     Subscriber,
     Timestamping,
+    /// It answers for its issuer (RFC 6960, 4.2.2.2).
+    OcspResponder,
     /// An ESP or an ASP, which signs XML messages.
     MessageSigner,
     /// A TLS server with these host names or addresses.
@@ -102,6 +103,7 @@ impl CertificateDraft {
                 DigitalSignature | NonRepudiation,
                 vec![rfc5280::ID_KP_TIME_STAMPING],
             ),
+            Role::OcspResponder => (DigitalSignature.into(), vec![rfc5280::ID_KP_OCSP_SIGNING]),
             Role::MessageSigner => (DigitalSignature | NonRepudiation, vec![]),
             Role::TlsServer(_) => (DigitalSignature.into(), vec![rfc5280::ID_KP_SERVER_AUTH]),
             Role::TlsClient => (DigitalSignature.into(), vec![rfc5280::ID_KP_CLIENT_AUTH]),
@@ -116,6 +118,14 @@ impl CertificateDraft {
             // RFC 3161, 2.3.
             let is_critical = matches!(role, Role::Timestamping);
             self.add(is_critical, ExtendedKeyUsage(purposes))?;
+        }
+        if let Role::OcspResponder = role {
+            // Nobody could be asked about it but itself, so it is short-lived instead.
+            self.add_extensions(&[Extension {
+                extn_id: rfc6960::ID_PKIX_OCSP_NOCHECK,
+                critical: false,
+                extn_value: OctetString::new(Null.to_der()?)?,
+            }]);
         }
         if let Role::TlsServer(hosts) = role {
             let names = hosts.iter().map(|host| match host.parse::<IpAddr>() {
@@ -147,15 +157,15 @@ impl CertificateDraft {
         self.add(false, AuthorityInfoAccessSyntax(places))
     }
 
-    pub fn add_policies(&mut self, policies: &[ObjectIdentifier]) -> Result<(), Error> {
-        if policies.is_empty() {
-            return Ok(());
-        }
-        let policies = policies.iter().map(|&policy_identifier| PolicyInformation {
-            policy_identifier,
-            policy_qualifiers: None,
-        });
-        self.add(false, CertificatePolicies(policies.collect()))
+    pub fn add_extensions(&mut self, more: &[Extension]) {
+        self.0
+            .extensions
+            .get_or_insert_default()
+            .extend_from_slice(more);
+    }
+
+    pub fn serial(&self) -> &[u8] {
+        self.0.serial_number.as_bytes()
     }
 
     /// What the issuer's key must sign.

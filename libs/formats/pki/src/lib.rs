@@ -8,6 +8,7 @@ mod container;
 mod csr;
 mod detached;
 mod draft;
+mod extensions;
 mod names;
 mod pem;
 mod private_key;
@@ -19,6 +20,7 @@ pub use certificate::Certificate;
 pub use csr::csr_public_key;
 pub use detached::{Detached, DetachedError};
 pub use draft::{BACKDATING, CertificateDraft, Role, authority_key_identifier, extension};
+pub use extensions::{Policy, email_extension};
 pub use muhar_x509::{
     CsrDraft, KeyAlgorithm, RevocationArchive, SignedChoices, from_x509_time, to_x509_time,
 };
@@ -29,6 +31,7 @@ pub use pem::{read_blocks, to_pem};
 pub use private_key::PrivateKey;
 pub use public_key::{HashAlgorithm, PublicKey, ecdsa_to_der, ecdsa_to_fixed};
 pub use signed_data::{CmsDraft, SignedData};
+pub use x509_cert::ext::Extension;
 pub use x509_cert::name::Name;
 
 /// Why a key, certificate or signature cannot be used.

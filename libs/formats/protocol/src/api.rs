@@ -91,7 +91,15 @@ operation! {
         kyc_response: String,
         csr: Blob,
         attestation: Signed<KeyAttestation>,
+        /// The signer's choice, for a lasting certificate (Remote 3.2.1).
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        validity_days: Option<u16>,
     }
+}
+
+operation! {
+    /// It is refused while the CA cannot issue, so that no signer spends a code in vain.
+    "/ca/1/validity": GetValidity -> Validity {}
 }
 
 operation! {
@@ -176,6 +184,25 @@ impl AuthenticateAccount {
         Self {
             is_for_transaction: true,
             ..Self::new(username, login)
+        }
+    }
+}
+
+/// How long a lasting certificate may be, and how long it is if its signer does not say.
+#[derive(Clone, Copy, Deserialize, Serialize)]
+pub struct Validity {
+    pub min_days: u16,
+    pub days: u16,
+    pub max_days: u16,
+}
+
+impl Validity {
+    pub fn check(&self, chosen: Option<u16>) -> Result<(), Refusal> {
+        let (least, most) = (self.min_days, self.max_days);
+        match chosen.is_none_or(|days| (least..=most).contains(&days)) {
+            true => Ok(()),
+            false => Err(Code::NotApproved
+                .because(format!("a certificate lasts from {least} to {most} days"))),
         }
     }
 }
