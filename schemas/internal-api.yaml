@@ -310,6 +310,7 @@ paths:
                     kyc_response: { $ref: "#/components/schemas/Xml" }
                     csr: { $ref: "#/components/schemas/Base64" }
                     attestation: { $ref: "#/components/schemas/Statement" }
+                    validity_days: { type: integer, description: "The signer's choice, if any." }
       responses:
         "403": { $ref: "#/components/responses/Rejected" }
         "200":
@@ -326,6 +327,37 @@ paths:
                     properties:
                       username: { $ref: "#/components/schemas/Username" }
                       certificate: { $ref: "#/components/schemas/Base64" }
+
+  /ca/1/validity:
+    post:
+      summary: The validities that a signer may choose (Remote 3.2.1)
+      description: >-
+        Refuse with `unavailable` while no certificate can be issued, and with `not_offered` if there
+        is no choice.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              $ref: "#/components/schemas/Request"
+              properties:
+                request: { type: object, additionalProperties: false }
+      responses:
+        "403": { $ref: "#/components/responses/Rejected" }
+        "200":
+          description: The reply, or a refusal.
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Response"
+                properties:
+                  reply:
+                    type: object
+                    required: [min_days, days, max_days]
+                    properties:
+                      min_days: { type: integer }
+                      days: { type: integer }
+                      max_days: { type: integer }
 
   /ca/1/confirm:
     post:
@@ -421,6 +453,7 @@ paths:
       summary: The operator's revocations
       description: >-
         Up to a hundred Certificate IDs. Those in `noted`, from the last reply, are not given again.
+        Each of `revocations` is for the SAM, which then destroys the key.
       requestBody:
         required: true
         content:
@@ -448,6 +481,31 @@ paths:
                     required: [certificates]
                     properties:
                       certificates: { type: array, items: { $ref: "#/components/schemas/Hex32" } }
+                      revocations: { type: array, items: { $ref: "#/components/schemas/CaRevocation" } }
+
+  /sam/1/keys/revoked-by-ca:
+    post:
+      summary: The CA's operator has revoked a certificate
+      description: >-
+        Destroys its key, if a CA or an RA of the charter signed the statement. It may be repeated.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              $ref: "#/components/schemas/Request"
+              properties:
+                request: { $ref: "#/components/schemas/CaRevocation" }
+      responses:
+        "403": { $ref: "#/components/responses/Rejected" }
+        "200":
+          description: The reply, or a refusal.
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Response"
+                properties:
+                  reply: { $ref: "#/components/schemas/Done" }
 
   /sam/1/enrolment/initiate:
     post:
@@ -1055,6 +1113,13 @@ components:
         hosting: { enum: [ca, ttp] }
         notices: { type: array, items: { $ref: "#/components/schemas/Statement" } }
     Signatures: { type: array, items: { $ref: "#/components/schemas/Base64" } }
+    CaRevocation:
+      type: object
+      additionalProperties: false
+      required: [username, revocation]
+      properties:
+        username: { $ref: "#/components/schemas/Username" }
+        revocation: { $ref: "#/components/schemas/Statement" }
     Done: { type: object, additionalProperties: false }
     Algorithm: { enum: [p256, rsa2048, rsa3072] }
     Username: { type: string, pattern: "^[a-z0-9._-]{3,64}$" }

@@ -18,7 +18,7 @@ import {
 } from "./page.js";
 import { createKeyPasskey } from "./passkey.js";
 import { newPin, sha256, toHex, withPasskey } from "./protocol.js";
-import { validity } from "./words.js";
+import { t, validity } from "./words.js";
 
 /** @typedef {import("./envelope.js").Bytes} Bytes */
 /** @typedef {import("./page.js").Challenge} Challenge */
@@ -35,6 +35,28 @@ let offered;
 activate(identify, requestCertificate, () => leave(""));
 activate(accept, acceptCertificate, declineCertificate);
 offerWays(identify, () => "enrol");
+// Without it the CA chooses, and an outage shows at the next step.
+offerValidities().catch(() => {});
+
+/** Remote 3.2.1. */
+async function offerValidities() {
+  /** @type {{ min_days: number, days: number, max_days: number } | null} */
+  const bounds = await call("enrolment/validity", {});
+  if (!bounds || bounds.min_days === bounds.max_days) return;
+  const { min_days: least, days: usual, max_days: most } = bounds;
+  const round = [90, 180, 365, 730, 1095].filter((days) => least < days && days < most);
+  for (const days of [...new Set([least, usual, most, ...round])].sort((a, b) => a - b)) {
+    const option = new Option(inWords(days), String(days), days === usual, days === usual);
+    find("#days", HTMLSelectElement).add(option);
+  }
+  find("#choice", HTMLElement).hidden = false;
+}
+
+/** @param {number} days */
+function inWords(days) {
+  if (days % 365 !== 0) return days === 1 ? t("1 day") : t("{} days", days);
+  return days === 365 ? t("1 year") : t("{} years", days / 365);
+}
 
 async function requestCertificate() {
   const [username, factors, secret] = [readUsername(), readFactors(identify), newSecret()];
@@ -50,6 +72,7 @@ async function requestCertificate() {
     username,
     login,
     algorithm,
+    validity_days: Number(find("#days", HTMLSelectElement).value) || undefined,
   });
 
   offered = { offer, username, secret, certificateId: await sha256(fromBase64(offer.certificate)) };

@@ -1,12 +1,13 @@
 //! `schemas/`, against real messages.
 
 use muhar_protocol::api::{
-    AbandonEnrolment, GetCheckpoints, GetLastRestore, GetNotices, GetOffer, GetReceipt, GetRevoked,
-    IsNamedBy, KeyNews, NoticeDelivered, NotifyCa, RepeatReceipt, RevokeLostKey, SendCode,
-    SubmitBankKyc, TellHolder, WithdrawCertificate,
+    AbandonEnrolment, Code, FollowCaRevocation, GetCheckpoints, GetLastRestore, GetNotices,
+    GetOffer, GetReceipt, GetRevoked, GetValidity, IsNamedBy, KeyNews, NoticeDelivered, NotifyCa,
+    RepeatReceipt, RevokeLostKey, SendCode, SubmitBankKyc, TellHolder, WithdrawCertificate,
 };
 use muhar_protocol::{
-    Blob, CeremonyId, CertificateId, Factor, KeyAction, Purpose, Reason, SignatureType,
+    Blob, CaRevocation, CeremonyId, CertificateId, Factor, KeyAction, Purpose, Reason,
+    SignatureType, Unsigned,
 };
 
 use crate::ekyc::people::Person;
@@ -92,6 +93,17 @@ fn make_calls_about_holders(demo: &Demo, kms: &Hostile) {
         },
     )
     .unwrap();
+    kms.call(any, GetValidity {}).unwrap();
+    let revocation = Unsigned::new(&CaRevocation {
+        certificate_id: CertificateId::random(),
+        reason: Reason::Unspecified,
+        time: jiff::Timestamp::now(),
+    });
+    let unsigned = FollowCaRevocation {
+        username: username(),
+        revocation: revocation.leave(),
+    };
+    assert_eq!(kms.refusal(any, unsigned), Some(Code::NotApproved));
     kms.call(
         any,
         GetRevoked {

@@ -59,6 +59,7 @@ impl Driver {
         };
         let begun = self.call(begin).await?;
         let request = RequestCertificate {
+            validity_days: None,
             context: Context::Portal,
             ceremony: begun.ceremony,
             username: username(),

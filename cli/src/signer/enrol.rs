@@ -28,6 +28,9 @@ pub(crate) struct NewKey {
     /// The kind of key.
     #[arg(long, default_value = "ecdsa", ignore_case = true)]
     algorithm: Algorithm,
+    /// How long the certificate is to last, within the CA's bounds [default: the CA's choice].
+    #[arg(long, value_name = "N")]
+    days: Option<u16>,
 }
 
 pub(super) async fn run(Arguments { key, txnreq }: Arguments) -> Result<()> {
@@ -53,7 +56,8 @@ async fn enrol(key: NewKey, context: Context) -> Result<Username> {
     // A script's weak PIN is refused before its one-time code is spent.
     let chosen = (!secrets.can_ask()).then(new_pin).transpose()?;
     let factors = signer.factors(Purpose::Enrol).await?;
-    let offer = Offer::request(session, context, factors, key.algorithm.into()).await?;
+    let offer =
+        Offer::request_for(session, context, factors, key.algorithm.into(), key.days).await?;
     show(Summary::of(&offer.certificate));
     // Never to a script, whose output may be logged. An account that has a code gets no other here.
     if secrets.can_ask() {

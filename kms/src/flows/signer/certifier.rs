@@ -7,7 +7,8 @@ use muhar_network::Live;
 use muhar_network::link::Client;
 use muhar_pki::{Certificate, KeyAlgorithm};
 use muhar_protocol::api::{
-    AccountAuthenticated, EnrolmentInitiated, GenerateCertificate, InitiateEnrolment,
+    AccountAuthenticated, Code, EnrolmentInitiated, GenerateCertificate, GetValidity,
+    InitiateEnrolment, Refusal, Validity,
 };
 use muhar_protocol::{CeremonyId, Intent};
 use muhar_signer_api::ProblemKind;
@@ -28,16 +29,34 @@ pub(super) struct Certified {
     pub(super) holder: KycData,
 }
 
+/// The kind of key and certificate.
+pub(super) enum Wanted {
+    /// With the days that its signer chose.
+    Lasting(Option<u16>),
+    OneTime(Intent),
+}
+
 impl Certifier {
-    /// An intent makes it a one-time key.
+    /// `None` from a CA that offers no choice.
+    pub(super) async fn validity(&self) -> Result<Option<Validity>, Refusal> {
+        match self.ca.call(CeremonyId::random(), GetValidity {}).await {
+            Err(refusal) if refusal.code == Code::NotOffered => Ok(None),
+            other => other.map(Some),
+        }
+    }
+
     pub(super) async fn certify(
         &self,
         ceremony: CeremonyId,
         authenticated: AccountAuthenticated,
         signer: &Option<SignerId>,
         algorithm: KeyAlgorithm,
-        intent: Option<Intent>,
+        wanted: Wanted,
     ) -> Result<Certified, Problem> {
+        let (validity_days, intent) = match wanted {
+            Wanted::Lasting(days) => (days, None),
+            Wanted::OneTime(intent) => (None, Some(intent)),
+        };
         let kyc_response = authenticated.kyc_response.ok_or_else(|| {
             ProblemKind::BadRequest.because("That login was not for an enrolment.")
         })?;
@@ -67,6 +86,7 @@ impl Certifier {
             kyc_response,
             csr: key.csr.clone(),
             attestation: key.attestation.clone(),
+            validity_days,
         };
         let der = self.ca.call(ceremony, generate).await?.certificate;
         let certificate = Certificate::from_der(&der)

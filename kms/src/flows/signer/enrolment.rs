@@ -4,13 +4,15 @@ use std::sync::Arc;
 
 use muhar_network::link::Client;
 use muhar_protocol::Blob;
-use muhar_protocol::api::{AbandonEnrolment, AuthenticateAccount, Code, Done, EnrolCertificate};
+use muhar_protocol::api::{
+    AbandonEnrolment, AuthenticateAccount, Code, Done, EnrolCertificate, Validity,
+};
 use muhar_signer_api::{
-    AcceptCertificate, BeginEnrolment, CertificateOffered, DeclineCertificate, LoginBegun,
-    RequestCertificate, Summary,
+    AcceptCertificate, BeginEnrolment, CertificateOffered, DeclineCertificate, DescribeValidity,
+    LoginBegun, RequestCertificate, Summary,
 };
 
-use super::certifier::{Certified, Certifier};
+use super::certifier::{Certified, Certifier, Wanted};
 use super::context::CheckedContext;
 use super::{ceremony, readiness};
 use crate::flows::reconciliation::Reconciler;
@@ -42,6 +44,13 @@ impl Enrolment {
         Ok(ceremony::begin_login(&self.sam, &self.kyc, &request.username).await?)
     }
 
+    pub(crate) async fn describe_validity(
+        self: Arc<Self>,
+        _: DescribeValidity,
+    ) -> Result<Option<Validity>, Problem> {
+        Ok(self.certifier.validity().await?)
+    }
+
     /// Steps 3a to 3f.
     pub(crate) async fn request_certificate(
         self: Arc<Self>,
@@ -51,6 +60,14 @@ impl Enrolment {
         let context = CheckedContext::new(&request.context, &self.transactions, &self.asps).await?;
         check_signer(&context.signer, &account)?;
         readiness::check_enrolment(&self.signatures).await?;
+        let days = request.validity_days;
+        match (self.certifier.validity().await?, days) {
+            (Some(validity), _) => validity.check(days)?,
+            (None, Some(_)) => {
+                return Err(Code::NotOffered.because("the CA offers no choice").into());
+            }
+            (None, None) => {}
+        }
 
         let authenticate = AuthenticateAccount::new(account.clone(), request.login);
         let authenticated = self.kyc.call(ceremony, authenticate).await?;
@@ -61,7 +78,13 @@ impl Enrolment {
             holder,
         } = self
             .certifier
-            .certify(ceremony, authenticated, signer, algorithm, None)
+            .certify(
+                ceremony,
+                authenticated,
+                signer,
+                algorithm,
+                Wanted::Lasting(days),
+            )
             .await?;
         let offer = Offer {
             account: &account,

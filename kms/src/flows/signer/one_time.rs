@@ -9,7 +9,7 @@ use muhar_protocol::api::{AuthenticateAccount, Code, Done, SignOnce};
 use muhar_protocol::{Blob, CertificateId};
 use muhar_signer_api::{ApproveOnce, ProblemKind};
 
-use super::certifier::{Certified, Certifier};
+use super::certifier::{Certified, Certifier, Wanted};
 use super::readiness;
 use crate::clients::esp::Esp;
 use crate::flows::signatures::Signatures;
@@ -62,7 +62,13 @@ impl OneTimeSigning {
             key, certificate, ..
         } = self
             .certifier
-            .certify(ceremony, authenticated, signer, algorithm, Some(intent))
+            .certify(
+                ceremony,
+                authenticated,
+                signer,
+                algorithm,
+                Wanted::OneTime(intent),
+            )
             .await?;
         let key_id = key.key_id;
 

@@ -49,6 +49,7 @@ pub(crate) fn keys(keys: KeysInUse) -> Routes {
 pub(crate) fn enrolment(flow: Enrolment) -> Routes {
     let flow = Arc::new(flow);
     route(&flow, Enrolment::begin)
+        .merge(route(&flow, Enrolment::describe_validity))
         .merge(route(&flow, Enrolment::request_certificate))
         .merge(route(&flow, Enrolment::accept_certificate))
         .merge(route(&flow, Enrolment::decline_certificate))

@@ -25,6 +25,17 @@ impl<'a> Offer<'a> {
         factors: Factors,
         algorithm: KeyAlgorithm,
     ) -> Result<Self> {
+        Self::request_for(session, context, factors, algorithm, None).await
+    }
+
+    /// With no number of days, the CA's usual validity.
+    pub async fn request_for(
+        session: &'a Session,
+        context: Context,
+        factors: Factors,
+        algorithm: KeyAlgorithm,
+        validity_days: Option<u16>,
+    ) -> Result<Self> {
         let begin = BeginEnrolment {
             context: context.clone(),
             username: session.username(),
@@ -36,6 +47,7 @@ impl<'a> Offer<'a> {
             username: session.username(),
             login: session.login(factors, None, &begun.kyc)?,
             algorithm,
+            validity_days,
         };
         let offer = session.kms.call(request).await?;
         let certificate = Certificate::from_der(&offer.certificate)?;

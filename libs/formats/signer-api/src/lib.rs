@@ -3,7 +3,9 @@
 use jiff::Timestamp;
 use muhar_esign::{InputHash, SignerId};
 use muhar_pki::{Certificate, KeyAlgorithm};
-use muhar_protocol::api::{Challenge, Done, ErrandDone, Offer, Receipt, RunErrand, SendCode};
+use muhar_protocol::api::{
+    Challenge, Done, ErrandDone, Offer, Receipt, RunErrand, SendCode, Validity,
+};
 use muhar_protocol::{
     AspId, Blob, CeremonyId, CertificateId, DocHash, Envelope, Grant, Hosting, KeyAttestation,
     KeyId, Nonce, RequestDone, ResCode, Signed, TransportKey, TxnId, Username, operation,
@@ -29,7 +31,15 @@ operation! {
         username: Username,
         login: Envelope,
         algorithm: KeyAlgorithm,
+        /// Within what [`DescribeValidity`] gives.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        validity_days: Option<u16>,
     }
+}
+
+operation! {
+    /// Null if the CA offers no choice.
+    "/signer/1/enrolment/validity": DescribeValidity -> Option<Validity> {}
 }
 
 operation! {
