@@ -24,6 +24,8 @@ const CA_FRESHNESS: SignedDuration = SignedDuration::from_mins(5);
 const FALLBACK: SignedDuration = SignedDuration::from_hours(1);
 const MAX_RESPONSES: usize = 1024;
 const MAX_CRLS: usize = 64;
+/// Enough for every shard of several CAs.
+const MAX_SHORT_CRLS: usize = 2048;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Failure {
@@ -43,6 +45,8 @@ pub struct Checker {
     /// Each with the time when it was fetched.
     responses: Pending<Digest, (Timestamp, Arc<ocsp::Response>)>,
     crls: Pending<Digest, (Timestamp, Arc<Crl>)>,
+    /// Those that are wanted only beside an OCSP response. `None` is one that was too long.
+    short_crls: Pending<Digest, (Timestamp, Option<Arc<Crl>>)>,
 }
 
 /// One certificate to find out about.
@@ -70,6 +74,7 @@ impl Checker {
             fetcher,
             responses: Pending::new(FALLBACK, MAX_RESPONSES),
             crls: Pending::new(FALLBACK, MAX_CRLS),
+            short_crls: Pending::new(FALLBACK, MAX_SHORT_CRLS),
         })
     }
 
@@ -140,7 +145,7 @@ impl Checker {
         };
         let (ocsp, crl) = match self.response(question, freshness).await {
             Ok(response) if question.need == Need::ProofWithCrl => {
-                (Some(response), self.crl(question, CA_FRESHNESS).await.ok())
+                (Some(response), self.short_crl(question).await)
             }
             Ok(response) => (Some(response), None),
             Err(no_response) => match self.crl(question, freshness).await {
@@ -229,6 +234,30 @@ impl Checker {
             }
         }
         Err(failure.unwrap_or_else(|| anyhow!("the certificate names no CRL")))
+    }
+
+    /// A long one is not read to its end, and not asked for again within the hour.
+    async fn short_crl(&self, question: Question<'_>) -> Option<Arc<Crl>> {
+        let (issuer, now) = (question.issuer, question.now);
+        for url in crl::urls(question.certificate) {
+            let key = crl_key(&url, issuer);
+            match self.short_crls.get(&key, now) {
+                Some((_, None)) => return None,
+                Some((fetched, Some(crl)))
+                    if is_usable(fetched, CA_FRESHNESS, crl.next_update, now) =>
+                {
+                    return Some(crl);
+                }
+                _ => {}
+            }
+            let verify = |der: Vec<u8>| Crl::verify(&der, &url, issuer, now).map(Arc::new);
+            let fetched = self.fetcher.short_crl(&url).await;
+            if let Ok(crl) = fetched.and_then(|der| der.map(verify).transpose()) {
+                self.short_crls.insert(key, (now, crl.clone()), now);
+                return crl;
+            }
+        }
+        None
     }
 
     fn earlier_response(
