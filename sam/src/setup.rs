@@ -198,7 +198,7 @@ impl Lifecycle for Settings {
         operator::obey(node, order).await
     }
 
-    async fn catch_up(node: &Node, lost: &Lost<'_>) -> Result<Vec<String>> {
+    async fn catch_up(&self, node: &Node, lost: &Lost<'_>) -> Result<Vec<String>> {
         crate::catch_up::catch_up(node, lost).await
     }
 

@@ -62,7 +62,7 @@ impl Lifecycle for Settings {
         Ok(format!("The root certificate is in {path}."))
     }
 
-    async fn catch_up(node: &Node, lost: &Lost<'_>) -> Result<Vec<String>> {
+    async fn catch_up(&self, node: &Node, lost: &Lost<'_>) -> Result<Vec<String>> {
         crate::commands::catch_up::catch_up(node, lost).await
     }
 

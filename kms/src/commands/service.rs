@@ -99,7 +99,7 @@ impl Lifecycle for Settings {
         vec![transactions::doubt_waiting()]
     }
 
-    async fn catch_up(node: &Node, lost: &Lost<'_>) -> Result<Vec<String>> {
+    async fn catch_up(&self, node: &Node, lost: &Lost<'_>) -> Result<Vec<String>> {
         super::catch_up::catch_up(node, lost).await
     }
 

@@ -116,7 +116,7 @@ impl Lifecycle for Settings {
         rotation::renew(node, after).await
     }
 
-    async fn catch_up(node: &Node, lost: &Lost<'_>) -> Result<Vec<String>> {
+    async fn catch_up(&self, node: &Node, lost: &Lost<'_>) -> Result<Vec<String>> {
         catch_up::catch_up(node, lost).await
     }
 

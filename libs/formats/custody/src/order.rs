@@ -5,7 +5,7 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 use jiff::Timestamp;
 use muhar_protocol::custody::{Approval, SignedOrder};
-use muhar_protocol::{Blob, Digest, OrderId, Signed, Software, Unsigned};
+use muhar_protocol::{Blob, Chain, Digest, OrderId, Signed, Software, Unsigned};
 use serde::{Deserialize, Serialize};
 
 use crate::{Action, Aim, Authorised, Brief, Charter, OfficerKey, Order, Recipient};
@@ -86,6 +86,15 @@ impl OrderFile {
                 lines.push(format!(
                     "Action      make new master keys, with a new {names} key"
                 ));
+            }
+            Action::Certify(purpose, certificates) => {
+                lines.push("Action      take this chain for a key of the CA's; compare its root with the published one".into());
+                let chain = Chain {
+                    purpose: purpose.clone(),
+                    certificates: certificates.clone(),
+                    is_staged: false,
+                };
+                lines.extend(chain.lines());
             }
             Action::Key {
                 account,

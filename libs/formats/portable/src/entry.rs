@@ -104,6 +104,10 @@ pub enum Event {
     OfficerAuthenticated,
     OfficerLoggedOut,
 
+    /// One of the CA's own keys has a new certificate: by an order, or for its OCSP responder.
+    KeyCertified,
+    /// A request to another CA, or its end. `reference` is the CMP transaction.
+    CaAsked,
     CertificateIssued,
     CertificateConfirmed,
     CertificateHeld,
@@ -205,6 +209,8 @@ entry! {
     /// A certificate's, in hex, and its end.
     serial: String,
     not_after: Timestamp,
+    /// The certificate of the CA that issued it.
+    issuer: CertificateId,
 }
 
 impl Entry {

@@ -46,7 +46,7 @@ pub use passkey::{Assertion, Passkey, PasskeyPart, WithPasskey};
 pub use pin::{Pin, Proof, Verifier, WeakPin};
 use serde::{Deserialize, Serialize};
 #[cfg(feature = "std")]
-pub use software::{PinHash, SealedSeed, Software};
+pub use software::{Chain, PinHash, SealedSeed, Software};
 pub use standing::{Reason, Standing};
 pub use statement::{
     CaRevocation, EnrolmentReceipt, Factor, Grant, KeyAttestation, KeyNotice, Purpose, RequestDone,

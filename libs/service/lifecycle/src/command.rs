@@ -2,11 +2,12 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use clap::{Args, Subcommand};
 use jiff::SignedDuration;
 use muhar_custody::{Action, read_terms};
-use muhar_protocol::{CertificateId, Reason, Standing, Username};
+use muhar_pki::Certificate;
+use muhar_protocol::{Blob, CertificateId, Reason, Standing, Username};
 use muhar_terminal::print;
 
 use crate::release::{self, Shares, Wanted};
@@ -111,6 +112,15 @@ pub enum Order {
         #[arg(long = "key", value_name = "KEY")]
         keys: Vec<String>,
     },
+    /// CA only: take a superior's answer to `muhar ca csr`. Needs the quorum.
+    Certify {
+        /// One of issuing, timestamping and registration.
+        #[arg(long, default_value = "issuing")]
+        key: String,
+        /// The certificate and every one above it, in any order: PEM, DER or a .p7b bundle.
+        #[arg(required = true, value_name = "FILE")]
+        chain: Vec<PathBuf>,
+    },
     /// Release the shares for `restore` to this host's token or device. Needs the quorum.
     Restore {
         /// Leave it out if the database has survived.
@@ -195,6 +205,18 @@ impl Order {
             Self::Move => return release::draft(service, Wanted::Move, out).await,
             Self::Amend { file } => Action::Amend(read_terms(&file, S::SCHEMA.service)?),
             Self::Rotate { keys } => rotation::action(service, &keys)?,
+            Self::Certify { key, chain } => {
+                ensure!(
+                    S::SCHEMA.service == "ca",
+                    "only the CA's keys are certified by an order"
+                );
+                let purpose = rotation::key_named(service, &key)?.purpose();
+                let mut all = Vec::new();
+                for file in &chain {
+                    all.extend(Certificate::read_all_der(file)?.into_iter().map(Blob));
+                }
+                Action::Certify(purpose.into(), all)
+            }
             Self::Suspend(key) => about(key, Standing::Suspended),
             Self::Resume(key) => about(key, Standing::Active),
             Self::Revoke { key, reason } => about(key, Standing::Revoked(reason)),

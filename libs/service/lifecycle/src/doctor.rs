@@ -164,6 +164,9 @@ async fn keys<S: Service>(
     ] {
         labels.remove(&own.to_string());
     }
+    for own in S::NODES_OWN {
+        labels.retain(|label, _| !label.starts_with(&format!("muhar-{}-", own.purpose())));
+    }
     for label in labels.keys() {
         doctor.note(format!(
             "{label:?} is in the token and not in the charter; `{} rotate` destroys retired keys",

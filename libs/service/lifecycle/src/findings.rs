@@ -7,6 +7,7 @@ use jiff::{SignedDuration, Timestamp};
 use muhar_pki::Certificate;
 use muhar_terminal::print;
 
+pub const YEAR: SignedDuration = SignedDuration::from_hours(366 * 24);
 const NEAR: SignedDuration = SignedDuration::from_hours(30 * 24);
 /// Half of what the links allow.
 const CLOCK_TOLERANCE: SignedDuration = SignedDuration::from_secs(30);
@@ -50,6 +51,9 @@ impl Doctor {
             Ok(found) => format!(", until {}", found.not_after()),
             Err(_) => String::new(),
         };
+        let is_ending = certificate
+            .as_ref()
+            .is_ok_and(|it| is_in_last_year(it, now));
         let outcome = certificate.and_then(|certificate| {
             let (start, end) = (certificate.not_before(), certificate.not_after());
             ensure!(start <= now, "it starts at {start}; is the clock right?");
@@ -57,7 +61,13 @@ impl Doctor {
             ensure!(now + NEAR < end, "it ends within 30 days");
             Ok(())
         });
-        self.check(&format!("{what}{until}"), outcome, remedy);
+        if self
+            .check(&format!("{what}{until}"), outcome, remedy)
+            .is_some()
+            && is_ending
+        {
+            self.warn(&format!("{what} ends within a year"), remedy);
+        }
     }
 
     /// Another party's certificates, of which any one will do. So one may end if it has a successor.
@@ -96,7 +106,15 @@ impl Doctor {
         }
     }
 
-    pub(crate) fn note(&self, text: String) {
+    /// Of what will become a fault. It does not change the exit code.
+    pub fn warn(&self, text: &str, remedy: &str) {
+        let _ = print([
+            format!("WARN   {text}"),
+            format!("       To mend: {remedy}"),
+        ]);
+    }
+
+    pub fn note(&self, text: String) {
         let _ = print([format!("note   {text}")]);
     }
 
@@ -106,4 +124,10 @@ impl Doctor {
         ensure!(self.faults == 0, "faults found: {}", self.faults);
         printed
     }
+}
+
+/// Not of one that was made to last under two years, whose renewal is routine.
+pub(crate) fn is_in_last_year(certificate: &Certificate, now: Timestamp) -> bool {
+    let end = certificate.not_after();
+    end.duration_since(now) < YEAR && end.duration_since(certificate.not_before()) > 2 * YEAR
 }

@@ -63,6 +63,11 @@ pub trait Lifecycle: Service {
         async { Ok(None) }
     }
 
+    /// What to do after an order that made or certified keys, if it is not simply to rotate.
+    fn next_step(&self, _node: &Node) -> Option<String> {
+        None
+    }
+
     /// Fails while something other than a record needs the old generation.
     fn check_retirement(&self, _node: &Node) -> impl Future<Output = Result<()>> {
         async { Ok(()) }
@@ -93,7 +98,11 @@ pub trait Lifecycle: Service {
     }
 
     /// Stops again what the lost entries say was stopped (I10). Gives what the operator must be told.
-    fn catch_up(_node: &Node, _lost: &Lost<'_>) -> impl Future<Output = Result<Vec<String>>> {
+    fn catch_up(
+        &self,
+        _node: &Node,
+        _lost: &Lost<'_>,
+    ) -> impl Future<Output = Result<Vec<String>>> {
         async { Ok(Vec::new()) }
     }
 

@@ -48,6 +48,8 @@ pub struct LostEntry {
     pub(crate) charter: Option<Vec<String>>,
     pub serial: Option<String>,
     pub not_after: Option<Timestamp>,
+    pub issuer: Option<CertificateId>,
+    pub reference: Option<String>,
     pub effective: Option<Timestamp>,
 }
 

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use jiff::Timestamp;
 use muhar_audit::{Entry, Event};
 use muhar_custody::{Action, Aim, Brief, Charter, OrderFile};
@@ -15,12 +15,23 @@ use crate::{Lifecycle, Node, Step, moving, rotation};
 pub(crate) async fn draft<S: Lifecycle>(
     service: &S,
     node: &Node,
-    action: Action,
+    mut action: Action,
     out: &Path,
 ) -> Result<()> {
     match action {
         Action::Rotate | Action::Replace(_) => {
             drop(rotation::wanted(service, &node.charter(), &action)?)
+        }
+        Action::Certify(ref purpose, _) => {
+            let mut trial = Charter::clone(&node.charter());
+            service.extend_charter(node, &action, &mut trial).await?;
+            // Officers see the path that was found, in its order and with nothing else.
+            let path = trial
+                .chains
+                .pop()
+                .context("no chain was found")?
+                .certificates;
+            action = Action::Certify(purpose.clone(), path);
         }
         Action::Key { .. } => ensure!(
             S::SCHEMA.service == "sam",
@@ -57,6 +68,7 @@ pub(crate) async fn draft<S: Lifecycle>(
 pub(crate) async fn apply<S: Lifecycle>(service: &S, path: &Path) -> Result<()> {
     let file = OrderFile::read(path)?;
     let program = S::PROGRAM;
+    let is_about_keys = matches!(file.action()?, Action::Replace(_) | Action::Certify(..));
     let advice = match file.action()? {
         Action::Recover {
             aim: Aim::Move { .. },
@@ -83,7 +95,8 @@ pub(crate) async fn apply<S: Lifecycle>(service: &S, path: &Path) -> Result<()> 
             Some(device) => node.ask(&**device, Step::Obey(file.0)).await?,
             None => change_charter(service, node, file).await?,
         }
-        eprintln!("{advice}");
+        let own = is_about_keys.then(|| service.next_step(node)).flatten();
+        eprintln!("{}", own.as_ref().unwrap_or(&advice));
         if let Some(advice) = service.announce(node).await? {
             eprintln!("{advice}");
         }
@@ -117,6 +130,10 @@ async fn change_charter<S: Lifecycle>(service: &S, node: &Node, file: OrderFile)
         Action::Rotate | Action::Replace(_) => {
             rotation::stage(service, node, action, entry(Event::MasterKeysMade)).await
         }
-        _ => bail!("only the SAM holds subscribers' keys"),
+        Action::Certify(..) if S::SCHEMA.service == "ca" => {
+            service.extend_charter(node, action, &mut charter).await?;
+            node.seal(charter, [], entry(Event::KeyCertified)).await
+        }
+        _ => bail!("this service cannot carry out such an order"),
     }
 }

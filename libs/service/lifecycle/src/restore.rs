@@ -117,7 +117,7 @@ async fn bring_back<'a, S: Lifecycle>(
     let node = Node::assemble(service, token, &store).await?;
     let catch_up = async {
         let mut notes = follow_amendments::<S>(&node, &lost).await?;
-        notes.extend(S::catch_up(&node, &lost).await?);
+        notes.extend(service.catch_up(&node, &lost).await?);
         anyhow::Ok(notes)
     };
     let notes = catch_up.await;

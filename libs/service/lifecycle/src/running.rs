@@ -13,6 +13,7 @@ use muhar_pki::Certificate;
 use muhar_protocol::api::Code;
 
 use crate::clock::in_words;
+use crate::findings::is_in_last_year;
 use crate::monitor::Health;
 use crate::{Forged, Node, Service, metrics};
 
@@ -126,6 +127,7 @@ impl Node {
                     behind_since = None;
                 } else if Timestamp::now().duration_since(adopted).abs() > ADOPT_INTERVAL {
                     adopt(&charter).await?;
+                    note_expiries(service);
                     adopted = Timestamp::now();
                 }
                 anyhow::Ok(self.log.check().await?)
@@ -151,10 +153,21 @@ impl Node {
 fn note_expiries<S: Service>(service: &S) {
     for (setting, path) in service.certificates() {
         if let Ok(certificate) = first_to_end(path) {
-            let expiry = metrics::EXPIRY.get_or_create(&[("certificate", setting)]);
-            expiry.set(certificate.not_after().as_second());
+            note_expiry(setting, certificate.not_after());
+            if is_in_last_year(&certificate, Timestamp::now()) {
+                tracing::warn!(
+                    "{setting} ends at {}; roll it over",
+                    certificate.not_after()
+                );
+            }
         }
     }
+}
+
+/// For the metrics.
+pub fn note_expiry(setting: &'static str, end: Timestamp) {
+    let expiry = metrics::EXPIRY.get_or_create(&[("certificate", setting)]);
+    expiry.set(end.as_second());
 }
 
 pub(crate) fn first_to_end(path: &std::path::Path) -> Result<Certificate> {

@@ -19,6 +19,8 @@ pub trait Service: Sized {
     const PROGRAM: &str;
     /// The keys that a rotation replaces.
     const ROTATING: &[KeyName] = &[];
+    /// The purposes of keys that each node makes for itself, and that no charter names.
+    const NODES_OWN: &[KeyName] = &[];
     /// Counts, as `count`, the records that are under a generation before `$1`.
     const COUNT_OLD: Option<&str> = None;
     /// For the metrics: each queue's name, and the query that gives its `count`.

@@ -38,6 +38,10 @@ pub struct Charter {
     /// The fingerprint of the device that a resident SAM is in.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub device: Option<Digest>,
+    /// A CA's, oldest first.
+    #[cfg(feature = "std")]
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub chains: Vec<crate::Chain>,
 }
 
 #[derive(Clone, Deserialize, Serialize)]
@@ -77,6 +81,8 @@ impl Charter {
             struck_off: Vec::new(),
             amended: None,
             device: None,
+            #[cfg(feature = "std")]
+            chains: Vec::new(),
         }
     }
 
@@ -180,6 +186,8 @@ impl Charter {
             let check_value = &key.record.check_value;
             lines.push(format!("Master key  {label:<24} {kind:<9}{check_value}"));
         }
+        #[cfg(feature = "std")]
+        lines.extend(self.chains.iter().flat_map(crate::Chain::lines));
         lines
     }
 }

@@ -8,7 +8,7 @@ mod master_key;
 mod order;
 mod release;
 mod shares;
-mod terms;
+pub(crate) mod terms;
 
 pub use charter::{Charter, Escrow, MasterKey};
 pub use master_key::{KeyKind, KeyName, KeyRecord};

@@ -36,6 +36,8 @@ pub enum Action {
     Rotate,
     /// The same, with new keys for these purposes, which an ordinary rotation leaves alone.
     Replace(Vec<String>),
+    /// Take this chain, lowest first, for one of a CA's keys.
+    Certify(String, Vec<Blob>),
     Key {
         account: Username,
         certificate_id: CertificateId,

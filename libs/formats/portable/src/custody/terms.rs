@@ -17,6 +17,7 @@ use crate::{
 
 pub const MAX_OFFICERS: usize = 16;
 const MAX_CLIENTS: usize = 64;
+const MALFORMED: &str = "a certificate of the [sam] table is malformed";
 /// A P-256 `SubjectPublicKeyInfo`, up to its point (RFC 5480).
 const P256_KEY: [u8; 26] = *b"\x30\x59\x30\x13\x06\x07\x2a\x86\x48\xce\x3d\x02\x01\x06\x08\x2a\x86\x48\xce\x3d\x03\x01\x07\x03\x42\x00";
 
@@ -139,11 +140,8 @@ impl Terms {
                 (1..=MAX_CLIENTS).contains(&trust.kms_certificates.len()),
                 "sam.kms_certificates must hold 1 to {MAX_CLIENTS} certificates"
             );
-            let mut all = trust.certificates();
-            ensure!(
-                all.all(|(_, der)| Certificate::from_der(der).is_ok()),
-                "a certificate of the [sam] table is malformed"
-            );
+            let is_sound = |(_, der): (_, &Blob)| Certificate::from_der(der).is_ok();
+            ensure!(trust.certificates().all(is_sound), MALFORMED);
         }
         Ok(())
     }
@@ -189,7 +187,7 @@ impl Trust {
     }
 }
 
-pub(super) fn certificate_line((label, der): (&str, &Blob)) -> String {
+pub(crate) fn certificate_line((label, der): (&str, &Blob)) -> String {
     let words = Certificate::from_der(der)
         .map(|parsed| format!("{:?}, until {}", parsed.common_name(), parsed.not_after()))
         .unwrap_or_default();

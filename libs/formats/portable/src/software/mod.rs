@@ -2,6 +2,7 @@
 //! what only clients and the other services do with these formats.
 
 mod agreement;
+mod chain;
 mod credentials;
 
 use alloc::format;
@@ -16,6 +17,7 @@ use muhar_pki::{Certificate, HashAlgorithm, PublicKey};
 use zeroize::Zeroizing;
 
 pub use self::agreement::SealedSeed;
+pub use self::chain::Chain;
 use crate::custody::{KeyRecord, Officer, Terms, Trust};
 use crate::key_schedule::hkdf;
 use crate::refusal::{Code, LAST_WRONG_PIN, Refusal};
