@@ -9,7 +9,7 @@ use jiff::Timestamp;
 use muhar_pki::Certificate;
 use x509_cert::ext::pkix::{BasicConstraints, ExtendedKeyUsage, KeyUsage};
 
-const MAX_LENGTH: usize = 8;
+pub const MAX_LENGTH: usize = 16;
 /// No policy is demanded and no name is relied on, so the last two cannot be broken.
 const UNDERSTOOD: [ObjectIdentifier; 5] = [
     rfc5280::ID_CE_BASIC_CONSTRAINTS,
@@ -29,17 +29,23 @@ pub struct Anchors {
 
 impl Anchors {
     pub fn read(path: &Path) -> Result<Self> {
-        let (all, path) = (Certificate::read_all_der(path)?, path.display());
-        let all: Result<Vec<_>, _> = all.iter().map(|der| Certificate::from_der(der)).collect();
-        let all = all.with_context(|| format!("cannot use {path}"))?;
-        ensure!(all.iter().any(is_root), "{path} holds no root certificate");
+        let all = Certificate::read_all(path)?;
+        ensure!(
+            all.iter().any(is_root),
+            "{} holds no root certificate",
+            path.display()
+        );
+        Ok(Self::new(all))
+    }
+
+    pub fn new(all: Vec<Certificate>) -> Self {
         let pairs = all
             .iter()
             .flat_map(|below| all.iter().map(|above| [below.clone(), above.clone()]));
         let links = pairs
             .filter(|[below, above]| below.verify_issued_by(above).is_ok())
             .collect();
-        Ok(Self { all, links })
+        Self { all, links }
     }
 
     /// The certificate, then each issuer up to the root. `offered` may fill gaps, but is not trusted.
@@ -70,14 +76,12 @@ impl Anchors {
             }
             let offered = offered.iter().filter(|offered| !is_root(offered));
             let candidates = self.all.iter().chain(offered);
-            let issuers = candidates.filter(|issuer| {
+            let issuers = candidates.clone().filter(|issuer| {
                 may_issue(issuer, chain.len() - 1) && self.is_issued(next, issuer)
             });
             // A CA that was certified twice may be there twice.
             let issuer = issuers.min_by_key(|issuer| !issuer.is_valid_at(now));
-            next = issuer.with_context(|| {
-                format!("no trusted CA is named {:?}", next.tbs().issuer.to_string())
-            })?;
+            next = issuer.with_context(|| why_none_issued(next, candidates))?;
         }
         bail!("the chain has more than {MAX_LENGTH} certificates")
     }
@@ -101,17 +105,45 @@ impl Anchors {
     }
 }
 
-fn is_root(certificate: &Certificate) -> bool {
+fn why_none_issued<'a>(
+    certificate: &Certificate,
+    candidates: impl Iterator<Item = &'a Certificate>,
+) -> String {
+    let name = &certificate.tbs().issuer;
+    let named: Vec<_> = candidates
+        .filter(|issuer| issuer.subject() == name)
+        .collect();
+    let (name, below) = (name.to_string(), certificate.subject().to_string());
+    if named.is_empty() {
+        format!("no trusted CA is named {name:?}")
+    } else if named
+        .iter()
+        .any(|issuer| certificate.verify_issued_by(issuer).is_ok())
+    {
+        format!("the constraints or the key usage of {name:?} do not let it certify {below:?}")
+    } else {
+        format!("the trusted CA named {name:?} did not sign {below:?} with SHA-2")
+    }
+}
+
+pub fn is_root(certificate: &Certificate) -> bool {
     certificate.tbs().issuer == *certificate.subject()
 }
 
-fn may_issue(issuer: &Certificate, cas_below: usize) -> bool {
+/// `cas_below` counts the CAs between it and an end entity.
+pub fn may_issue(issuer: &Certificate, cas_below: usize) -> bool {
     let allows = |limits: BasicConstraints| {
         let most = limits.path_len_constraint;
         limits.ca && most.is_none_or(|most| cas_below <= most.into())
     };
     let signs_certificates = |usage: KeyUsage| usage.key_cert_sign();
     issuer.extension().is_some_and(allows) && issuer.extension().is_none_or(signs_certificates)
+}
+
+pub fn may_sign_crls(issuer: &Certificate) -> bool {
+    issuer
+        .extension()
+        .is_none_or(|usage: KeyUsage| usage.crl_sign())
 }
 
 pub(crate) fn has_purpose(certificate: &Certificate, purpose: ObjectIdentifier) -> bool {

@@ -5,11 +5,12 @@
 
 mod chain;
 pub mod crl;
+pub mod crl_writer;
 pub mod ocsp;
 mod signed;
 pub mod timestamp;
 
-pub use chain::Anchors;
+pub use chain::{Anchors, MAX_LENGTH, is_root, may_issue, may_sign_crls};
 use jiff::{SignedDuration, Timestamp};
 pub use signed::Draft;
 pub use x509_cert::ext::pkix::CrlReason;

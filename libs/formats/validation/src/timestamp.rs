@@ -221,14 +221,15 @@ impl Request {
             .iter()
             .find(|candidate| has_signed(candidate, signer, content) == Some(true));
         let tsa = tsa.context("no certificate in it verifies its signature")?;
-        // RFC 3161, 2.3: that purpose alone, and critical.
-        let only_stamps = Some((true, ExtendedKeyUsage(vec![rfc5280::ID_KP_TIME_STAMPING])));
-        ensure!(
-            tsa.tbs().get() == Ok(only_stamps),
-            "its signer is not certified as a TSA"
-        );
+        ensure!(is_tsa(tsa), "its signer is not certified as a TSA");
         Ok((token, anchors.chain(tsa, &offered, now)?))
     }
+}
+
+/// RFC 3161, 2.3: that purpose alone, and critical.
+pub fn is_tsa(certificate: &Certificate) -> bool {
+    let only_stamps = ExtendedKeyUsage(vec![rfc5280::ID_KP_TIME_STAMPING]);
+    certificate.tbs().get() == Ok(Some((true, only_stamps)))
 }
 
 fn has_signed(certificate: &Certificate, signer: &SignerInfo, content: &[u8]) -> Option<bool> {
