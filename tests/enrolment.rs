@@ -39,7 +39,10 @@ fn certificate_follows_the_profile_and_lasts_two_years() {
         "Subject Key Identifier",
         "Authority Key Identifier",
         "OCSP - URI:http://127.0.0.1",
-        "/issuing.crl",
+        &format!(
+            "/issuing/{:02x}.crl",
+            Certificate::from_der(&der).unwrap().serial()[15]
+        ),
         "CA:FALSE",
         "P-256",
         "Policy: ",

@@ -301,20 +301,15 @@ fn outage_of_revocation_data_or_the_tsa_costs_no_attempt_and_weakens_nothing() {
 
 #[test]
 fn with_more_than_five_revoked_only_ocsp_will_do() {
-    let demo = Demo::start("--hosting ttp --users 7");
+    let demo = Demo::ttp();
     let (front, ca) = interpose(&demo);
-    let (asp, user) = (Asp::new(&demo), &demo.users[6]);
-    demo.users
-        .iter()
-        .for_each(|user| drop(demo.enrol(user, "")));
-    for serial in demo
-        .sql(
-            "ca",
-            "SELECT serial FROM certificates WHERE account <> 'demo7'",
-        )
-        .lines()
-    {
-        demo.run(&format!("muhar ca revoke {serial}")).ok();
+    let (asp, user) = (Asp::new(&demo), &demo.users[0]);
+    demo.enrol(user, "");
+    // In the signer's own shard.
+    let own = demo.sql("ca", "SELECT substr(serial, 31) FROM certificates");
+    for other in 1..=6 {
+        demo.run(&format!("muhar ca revoke 0{other}{own} --forgotten"))
+            .ok();
     }
     let txn = asp.begin(&[PDF]);
     front.forward(&ca, &["/ocsp"]);

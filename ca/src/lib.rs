@@ -16,6 +16,7 @@ mod rules;
 mod settings;
 
 pub use commands::operator::{list, revoke, revoke_at};
+pub use commands::own_keys::{chains, request};
 pub use commands::serve::serve;
 pub use records::register::Listing;
 pub use settings::Settings;

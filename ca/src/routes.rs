@@ -6,8 +6,10 @@ use std::sync::Arc;
 
 use axum::body::Body;
 use axum::extract::{Path, Request, State};
-use axum::http::StatusCode;
-use axum::http::header::{CACHE_CONTROL, CONTENT_TYPE};
+use axum::http::header::{
+    CACHE_CONTROL, CONTENT_LENGTH, CONTENT_TYPE, ETAG, IF_NONE_MATCH, LAST_MODIFIED,
+};
+use axum::http::{HeaderMap, StatusCode};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
@@ -17,10 +19,14 @@ use muhar_network::{Peer, Rate, network, read_body};
 use muhar_validation::{ocsp, timestamp};
 use serde::Deserialize;
 
-use crate::flows::publishing::Issuer::{Issuing, Root};
-use crate::flows::publishing::{Issuer, Publisher};
+use crate::flows::crls::Crls;
+use crate::flows::publishing::{Publisher, logged};
+use crate::records::statuses::Scope;
+use crate::rules::keys::ISSUING;
 
 const MAX_REQUEST_BYTES: usize = 16 << 10;
+/// A cache on the way can hide a revocation for a minute.
+const CRL_CACHING: &str = "public, max-age=60, must-revalidate";
 
 /// The `[public]` table: the plain HTTP listener behind `authority.url`.
 #[derive(Deserialize)]
@@ -46,20 +52,19 @@ struct RateLimit {
 
 type Shared = State<Arc<Publisher>>;
 
-pub(crate) fn public(publisher: Publisher, settings: &PublicSettings) -> Router {
+pub(crate) fn public(publisher: Publisher, crls: Crls, settings: &PublicSettings) -> Router {
     let limit = Arc::new(RateLimit {
         rate: Rate::per_second(settings.per_address),
         exempt: settings.exempt.iter().copied().map(network).collect(),
     });
     Router::new()
-        .route("/root.cer", get(|state| get_certificate(state, Root)))
-        .route("/issuing.cer", get(|state| get_certificate(state, Issuing)))
-        .route("/root.crl", get(|state| get_crl(state, Root)))
-        .route("/issuing.crl", get(|state| get_crl(state, Issuing)))
+        .route("/{file}", get(get_file))
+        .route("/{issuer}/{shard}", get(get_shard))
         .route("/ocsp", post(post_ocsp))
         .route("/ocsp/{*request}", get(get_ocsp))
         .route("/tsa", post(post_tsa))
         .layer(axum::middleware::from_fn_with_state(limit, admit))
+        .layer(Extension(Arc::new(crls)))
         .with_state(Arc::new(publisher))
 }
 
@@ -77,16 +82,76 @@ async fn admit(
     }
 }
 
-async fn get_certificate(State(publisher): Shared, issuer: Issuer) -> Response {
-    let der = publisher.certificate(issuer).der().to_vec();
-    ([(CONTENT_TYPE, "application/pkix-cert")], der).into_response()
+/// An issuer's certificate, or its CRL of all that it has issued.
+async fn get_file(
+    State(publisher): Shared,
+    Extension(crls): Extension<Arc<Crls>>,
+    Path(file): Path<String>,
+    headers: HeaderMap,
+) -> Response {
+    let (label, ending) = file.rsplit_once('.').unwrap_or_default();
+    match (publisher.issuer(label), ending) {
+        (Some(issuer), "cer") => {
+            let der = issuer.certificate().der().to_vec();
+            ([(CONTENT_TYPE, "application/pkix-cert")], der).into_response()
+        }
+        (Some(issuer), "crl") => {
+            answer_crl(
+                crls,
+                Scope {
+                    issuer,
+                    shard: None,
+                },
+                &headers,
+            )
+            .await
+        }
+        _ => StatusCode::NOT_FOUND.into_response(),
+    }
 }
 
-async fn get_crl(State(publisher): Shared, issuer: Issuer) -> Response {
-    match publisher.crl(issuer).await {
-        Some(der) => answer("application/pkix-crl", der),
-        None => StatusCode::SERVICE_UNAVAILABLE.into_response(),
+async fn get_shard(
+    State(publisher): Shared,
+    Extension(crls): Extension<Arc<Crls>>,
+    Path((label, file)): Path<(String, String)>,
+    headers: HeaderMap,
+) -> Response {
+    match (publisher.issuer(&label), file.parse().ok()) {
+        (Some(issuer), shard @ Some(_)) if issuer.purpose == ISSUING => {
+            answer_crl(crls, Scope { issuer, shard }, &headers).await
+        }
+        _ => StatusCode::NOT_FOUND.into_response(),
     }
+}
+
+async fn answer_crl(crls: Arc<Crls>, scope: Scope, asked: &HeaderMap) -> Response {
+    let Some(crl) = logged("CRL", crls.current(scope).await) else {
+        return StatusCode::SERVICE_UNAVAILABLE.into_response();
+    };
+    let tag = format!("\"{}\"", crl.digest);
+    let held = asked
+        .get_all(IF_NONE_MATCH)
+        .iter()
+        .filter_map(|tags| tags.to_str().ok());
+    let mut held = held.flat_map(|tags| tags.split(',')).map(str::trim);
+    let is_held = held.any(|held| held == "*" || held.trim_start_matches("W/") == tag);
+    let caching = [
+        (ETAG, tag),
+        (CACHE_CONTROL, CRL_CACHING.into()),
+        (
+            LAST_MODIFIED,
+            crl.time.strftime("%a, %d %b %Y %T GMT").to_string(),
+        ),
+    ];
+    if is_held {
+        return (StatusCode::NOT_MODIFIED, caching).into_response();
+    }
+    let content = [
+        (CONTENT_TYPE, "application/pkix-crl".into()),
+        (CONTENT_LENGTH, crl.len().to_string()),
+    ];
+    let body = Body::from_stream(futures_util::stream::iter(crl.pieces()));
+    (caching, content, body).into_response()
 }
 
 async fn post_ocsp(State(publisher): Shared, body: Body) -> Response {

@@ -3,17 +3,20 @@
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
-use muhar_custody::{Charter, Identity, KeyName};
+use muhar_custody::{Charter, Identity};
 use muhar_files::SettingPath;
 use muhar_lifecycle::{Monitor, Node};
-use muhar_network::{Live, tls};
+use muhar_network::Live;
+use muhar_pki::Certificate;
+use muhar_protocol::{Blob, Chain};
 use serde::Deserialize;
 
 use crate::flows::issuing::{Ca, Trusted};
+use crate::flows::keyring::Keyring;
 use crate::records::register::Register;
 use crate::routes::PublicSettings;
 use crate::rules::authority::Authority;
-use crate::rules::keys::{ISSUING, OwnCertificates, ROOT, TIMESTAMPING};
+use crate::rules::keys::{OwnKeys, ROOT, version_of};
 use crate::rules::profile::Profiles;
 use crate::rules::profile_tables::Tables;
 
@@ -50,15 +53,19 @@ impl Settings {
     }
 
     pub(crate) fn authority(&self, node: &Node) -> Result<Ca> {
-        let token = node.token()?.clone();
         Ok(Ca {
-            own: Live::new(self.read_own(&node.charter())?),
+            keyring: self.keyring(node, &node.charter())?,
             trusted: Live::new(self.trusted()?),
             register: Register::new(node),
             profiles: self.profiles()?,
             url: self.authority.url().into(),
-            token,
         })
+    }
+
+    pub(crate) fn keyring(&self, node: &Node, charter: &Charter) -> Result<Keyring> {
+        let keyring = Keyring::blank(node)?;
+        keyring.own.set(self.own_keys(charter)?);
+        Ok(keyring)
     }
 
     pub(crate) fn profiles(&self) -> Result<Profiles> {
@@ -72,37 +79,35 @@ impl Settings {
         })
     }
 
-    /// Each must be valid now, and for the key that the charter names.
-    pub(crate) fn read_own(&self, charter: &Charter) -> Result<OwnCertificates> {
-        let read = |name: KeyName, (setting, path): (&'static str, &Path)| {
-            let certificate = tls::current_certificate(path).context(setting)?;
-            let mut keys = charter
-                .versions(name)
-                .filter_map(|(_, key)| key.record.public_key());
-            ensure!(
-                keys.any(|key| key == *certificate.public_key()),
-                "{setting}: {} is not for the token's key {name}",
-                path.display()
-            );
-            Ok(certificate)
-        };
-        let [root, issuer, tsa] = self.own_certificates();
-        Ok(OwnCertificates {
-            root: read(ROOT, root)?,
-            issuer: read(ISSUING, issuer)?,
-            tsa: read(TIMESTAMPING, tsa)?,
-        })
+    pub(crate) fn own_keys(&self, charter: &Charter) -> Result<OwnKeys> {
+        OwnKeys::new(&self.chains(charter)?, charter)
     }
 
-    pub(crate) fn own_certificates(&self) -> [(&'static str, &Path); 3] {
-        let own = &self.authority;
-        [
-            ("authority.root_certificate", &own.root_certificate),
-            ("authority.issuing_certificate", &own.issuing_certificate),
-            (
-                "authority.timestamp_certificate",
-                &own.timestamp_certificate,
-            ),
-        ]
+    /// A root's first certificates are in their files, until an order about its keys seals them into
+    /// the charter.
+    pub(crate) fn chains(&self, charter: &Charter) -> Result<Vec<Chain>> {
+        if !charter.chains.is_empty() || charter.versions(ROOT).next().is_none() {
+            return Ok(charter.chains.clone());
+        }
+        let (files, mut chains) = (self.authority.files(), Vec::<Chain>::new());
+        ensure!(
+            !files.is_empty(),
+            "authority.root_certificate and the other two files are needed until an order has certified or replaced a key"
+        );
+        for (purpose, setting, path) in files {
+            let own = Certificate::read(path).context(setting)?;
+            ensure!(
+                version_of(charter, purpose, &own).is_some(),
+                "{setting}: {} is not for the token's key {purpose}",
+                path.display()
+            );
+            let above = chains.last().map(|chain| chain.certificates.clone());
+            chains.push(Chain {
+                purpose: purpose.purpose().into(),
+                certificates: [vec![Blob(own.der().into())], above.unwrap_or_default()].concat(),
+                is_staged: false,
+            });
+        }
+        Ok(chains)
     }
 }

@@ -93,9 +93,21 @@ pub(crate) enum Ca {
     Serve,
     #[command(flatten)]
     Node(muhar_lifecycle::Command),
+    /// Print a request for a superior CA. `order certify` takes its answer.
+    Csr {
+        /// One of issuing, timestamping and registration.
+        #[arg(long, default_value = "issuing")]
+        key: String,
+    },
+    /// Print the chains that the SAM and the KMS must trust: those in use, staged or still relied on.
+    Chain {
+        /// One of issuing, timestamping and registration.
+        #[arg(long, default_value = "issuing")]
+        key: String,
+    },
     /// Show an account's certificates: serial number, status and expiry.
     List { username: Username },
-    /// Revoke a subscriber's certificate, for good.
+    /// Revoke a subscriber's certificate and have its key destroyed, or revoke one of the CA's own. For good.
     Revoke {
         /// Its serial number, in hex.
         serial: String,
@@ -205,6 +217,16 @@ pub(crate) async fn ca(service: Service<Ca>) -> Result<()> {
             forgotten,
             at,
         } => muhar_ca::revoke_at(settings, &serial, reason, forgotten, at).await,
+        Ca::Csr { key } => Ok(write!(
+            std::io::stdout(),
+            "{}",
+            muhar_ca::request(&settings, &key).await?
+        )?),
+        Ca::Chain { key } => Ok(write!(
+            std::io::stdout(),
+            "{}",
+            muhar_ca::chains(&settings, &key).await?
+        )?),
         Ca::List { username } => {
             let all = muhar_ca::list(settings, &username).await?;
             anyhow::ensure!(!all.is_empty(), "{username} has no certificate");

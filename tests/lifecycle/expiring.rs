@@ -73,7 +73,7 @@ fn expired_certificate_signs_nothing_costs_the_signer_nothing_and_a_new_one_mend
     assert_cannot_sign("timestamp.url");
     assert_holds(
         &demo.read("run/ca.log"),
-        "timestamp_certificate has expired",
+        "the timestamping key's chain is out of date",
     );
 
     let_expire(&demo, "ca", "ca/issuing.pem");

@@ -158,7 +158,7 @@ fn kyc_keys_and_the_esps_key_rotate_and_a_later_backup_restores() {
     let demo = Demo::start("--hosting ca");
     demo.enrol(&demo.users[0], "");
     demo.run("muhar ca order rotate")
-        .fails_with("no keys in a token that rotate");
+        .fails_with("say which key to replace");
     for service in ["kyc", "kms"] {
         demo.carry_out(service, "rotate", &[1, 2]).ok();
     }

@@ -101,7 +101,7 @@ fn make_calls_about_holders(demo: &Demo, kms: &Hostile) {
     });
     let unsigned = FollowCaRevocation {
         username: username(),
-        revocation: revocation.leave(),
+        revocation: revocation.finish(vec![1]),
     };
     assert_eq!(kms.refusal(any, unsigned), Some(Code::NotApproved));
     kms.call(

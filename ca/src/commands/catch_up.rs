@@ -6,21 +6,37 @@ use muhar_database::{Error, Row, Statement, sql};
 use muhar_lifecycle::{Lost, LostEntry, Node};
 use muhar_protocol::{Purpose, Reason};
 
-use crate::records::register::{Register, changed, date_if_revoked};
+use crate::records::register::Register;
+use crate::records::rows::{Issuer, NewRow, changed, date_if_revoked, tell_sam};
+use crate::rules::keys::OwnKeys;
+use crate::settings::Settings;
 
 /// In two passes, since a node whose clock is behind may revoke before another issues.
-pub(crate) async fn catch_up(node: &Node, lost: &Lost<'_>) -> Result<Vec<String>> {
-    let register = Register::new(node);
+pub(crate) async fn catch_up(
+    settings: &Settings,
+    node: &Node,
+    lost: &Lost<'_>,
+) -> Result<Vec<String>> {
+    let (register, own) = (Register::new(node), settings.own_keys(&node.charter())?);
     let mut notes = vec![format!(
         "Certificates entered again: {}",
-        lost.enter_each(&node.log, async |entry| enter_issued(&register, entry)
-            .await)
+        lost.enter_each(&node.log, async |entry| enter_issued(
+            &register, &own, entry
+        )
+        .await)
             .await?
     )];
     let (mut entries, mut unnumbered) = (lost.read().await?, 0);
     while let Some(entry) = entries.next().await? {
         unnumbered +=
             u64::from(entry.event() == Some(Event::CertificateIssued) && entry.serial.is_none());
+        if matches!(
+            entry.event(),
+            Some(Event::MasterKeysMade | Event::KeyCertified | Event::MasterKeysActivated)
+        ) && entry.issuer.is_none()
+        {
+            notes.push(format!("NOT repeated: a change to the CA's keys or chains at {:.0}. Run `muhar ca doctor`, and order or rotate again what is lacking", entry.when()));
+        }
         if let Some(
             event @ (Event::CertificateConfirmed
             | Event::CertificateHeld
@@ -30,7 +46,7 @@ pub(crate) async fn catch_up(node: &Node, lost: &Lost<'_>) -> Result<Vec<String>
             notes.extend(match find(&register, &entry).await? {
                 Some(row) => follow(&register, &row, event, &entry).await?,
                 None if event == Event::CertificateRevoked => {
-                    revoke_unknown(&register, &entry).await?
+                    revoke_unknown(&register, &own, &entry).await?
                 }
                 None => None,
             });
@@ -43,6 +59,7 @@ pub(crate) async fn catch_up(node: &Node, lost: &Lost<'_>) -> Result<Vec<String>
 /// The log has no certificate's bytes, and a status needs none.
 async fn enter_issued(
     register: &Register,
+    own: &OwnKeys,
     entry: &LostEntry,
 ) -> Result<Option<(Statement, Entry)>> {
     let LostEntry {
@@ -65,19 +82,35 @@ async fn enter_issued(
     } else {
         "pending"
     };
-    let insert = sql(
-        "INSERT INTO certificates VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $8, '', 0) ON CONFLICT DO NOTHING",
-    );
-    let insert = insert
-        .bind(*id)
-        .bind(&**serial)
-        .bind(account)
-        .bind(*key)
-        .bind(&[][..])
-        .bind(*not_after)
-        .bind(status)
-        .bind(entry.when());
-    Ok(Some((insert, again(entry, Event::CertificateIssued))))
+    let row = NewRow {
+        holder: Some((*id, account, *key)),
+        serial: &hex::decode(serial)?,
+        der: &[],
+        issuer: &issuer_of(own, entry).label,
+        not_after: *not_after,
+        status,
+        reason: "",
+        accept_by: entry.when(),
+        since: entry.when(),
+    };
+    Ok(Some((row.insert(), again(entry, Event::CertificateIssued))))
+}
+
+/// An issuer's certificate that the backup lacks may be a later one for a key that it has. An entry
+/// that names none is of a forgotten certificate, or from an earlier release.
+fn issuer_of(own: &OwnKeys, entry: &LostEntry) -> Issuer {
+    match (
+        entry.issuer,
+        own.0.iter().find(|key| Some(key.id()) == entry.issuer),
+    ) {
+        (_, Some(key)) => key.into(),
+        // One of the CA's own, from its superior.
+        (Some(id), None) if entry.account.is_none() => Issuer::foreign(id),
+        (id, None) => Issuer {
+            id,
+            ..Issuer::any()
+        },
+    }
 }
 
 /// The same rules as when it first happened. Gives what the operator must be told.
@@ -120,12 +153,18 @@ async fn follow(
         .bind(if status == "revoked" { reason } else { "" })
         .bind(date)
         .bind(noticed);
-    register.log.commit([changed(), update], [logged]).await?;
+    let told = (status == "revoked").then(|| tell_sam(&serial));
+    let changes = [update, changed(&serial)].into_iter().chain(told);
+    register.log.commit(changes, [logged]).await?;
     Ok((status != "valid").then(|| format!("Marked {status} as of {date:.0}: {serial}")))
 }
 
 /// One that was revoked as forgotten, or whose entries are from before they had serial numbers.
-async fn revoke_unknown(register: &Register, entry: &LostEntry) -> Result<Option<String>> {
+async fn revoke_unknown(
+    register: &Register,
+    own: &OwnKeys,
+    entry: &LostEntry,
+) -> Result<Option<String>> {
     let (time, reason) = (entry.when(), entry.reason.parse()?);
     let Some((serial, not_after)) = entry.serial.as_ref().zip(entry.not_after) else {
         let whose = entry
@@ -136,9 +175,10 @@ async fn revoke_unknown(register: &Register, entry: &LostEntry) -> Result<Option
             "NOT REVOKED: a certificate of {whose}, as of {time:.0}, whose entry has no serial number. Run `muhar-sam renotify`, or `muhar ca revoke SERIAL --forgotten --at {time:.0}`"
         )));
     };
-    let (bytes, entry) = (hex::decode(serial)?, entry.again(Event::CertificateRevoked));
+    let (bytes, issuer) = (hex::decode(serial)?, issuer_of(own, entry));
+    let entry = entry.again(Event::CertificateRevoked);
     register
-        .revoke_forgotten(&bytes, reason, not_after, entry)
+        .revoke_unlisted(&bytes, &issuer, reason, not_after, entry)
         .await?;
     Ok(Some(format!("Marked revoked as of {time:.0}: {serial}")))
 }
@@ -158,6 +198,7 @@ fn again(entry: &LostEntry, event: Event) -> Entry {
         serial: entry.serial.clone(),
         not_after: entry.not_after,
         purpose: entry.purpose,
+        issuer: entry.issuer,
         ..entry.again(event)
     }
 }

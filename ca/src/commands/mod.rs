@@ -1,6 +1,9 @@
 //! What an operator runs.
 
 mod catch_up;
+mod doctor;
 pub(crate) mod operator;
+pub(crate) mod own_keys;
+mod rollover;
 pub(crate) mod serve;
 mod service;

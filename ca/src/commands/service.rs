@@ -3,22 +3,20 @@
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use jiff::Timestamp;
-use muhar_custody::{KeyKind, KeyName};
+use muhar_custody::{Action, Charter, KeyKind, KeyName, MasterKey};
 use muhar_database::Schema;
-use muhar_hsm::Device;
 use muhar_lifecycle::{Doctor, Lifecycle, Lost, Node, Parts, Service};
-use muhar_pki::Certificate;
 
+use super::rollover;
 use crate::records::schema::SCHEMA;
-use crate::rules::authority::Authority;
-use crate::rules::keys::{ISSUING, ROOT, TIMESTAMPING, add_urls};
-use crate::rules::profile::{Own, Profiles};
+use crate::rules::keys::{CHARTERED, ISSUING, RESPONDER, ROOT, TIMESTAMPING, word};
 use crate::settings::Settings;
 
 impl Service for Settings {
     const SCHEMA: Schema = SCHEMA;
     const PROGRAM: &str = "muhar ca";
+    const NODES_OWN: &[KeyName] = &[RESPONDER];
+    const BACKLOGS: &[(&str, &str)] = &[("revocations", "SELECT count(*) AS count FROM unnoted")];
 
     fn parts(&self) -> Parts<'_> {
         Parts {
@@ -30,82 +28,68 @@ impl Service for Settings {
     }
 
     fn keys(&self) -> Vec<(KeyName, KeyKind)> {
-        [ROOT, ISSUING, TIMESTAMPING]
-            .map(|name| (name, KeyKind::Signing(self.authority.algorithm)))
-            .into()
+        let names = match self.authority.files().is_empty() {
+            true => &[ISSUING, TIMESTAMPING][..],
+            false => &[ROOT, ISSUING, TIMESTAMPING],
+        };
+        let kind = KeyKind::Signing(self.authority.algorithm);
+        names.iter().map(|&name| (name, kind)).collect()
+    }
+
+    fn replaceable(&self) -> Vec<(&'static str, KeyName, KeyKind)> {
+        let kind = KeyKind::Signing(self.authority.algorithm);
+        CHARTERED.map(|name| (word(name), name, kind)).into()
     }
 
     fn certificates(&self) -> Vec<(&'static str, &Path)> {
-        [self.own_certificates().into(), self.link.certificates()].concat()
+        self.link.certificates()
     }
 }
 
 impl Lifecycle for Settings {
     fn ceremony_files(&self) -> Vec<&Path> {
-        let own = self.own_certificates().map(|(_, path)| path);
-        [own.into(), self.link.files()].concat()
+        let own = self.authority.files().into_iter().map(|(.., path)| path);
+        own.chain(self.link.files()).collect()
     }
 
     fn prepare(&self) -> Result<()> {
-        for (setting, path) in self.own_certificates() {
+        for (_, setting, path) in self.authority.files() {
             muhar_files::ensure_absent(path).context(setting)?;
         }
         self.link.create_files(SCHEMA.service)
     }
 
     async fn introduce(&self, node: &Node) -> Result<String> {
-        let (authority, profiles) = (self.authority.clone(), self.profiles()?);
-        node.token()?
-            .run(move |device| certify_own_keys(device, &authority, &profiles))
-            .await?;
-        let path = self.authority.root_certificate.display();
-        Ok(format!("The root certificate is in {path}."))
+        rollover::found(self, node).await?;
+        Ok(match self.authority.files().first() {
+            Some((.., root)) => format!("The root certificate is in {}.", root.display()),
+            None => self.next_step(node).unwrap_or_default(),
+        })
+    }
+
+    async fn extend_charter(&self, node: &Node, action: &Action, next: &mut Charter) -> Result<()> {
+        rollover::extend_charter(self, node, action, next).await
+    }
+
+    async fn activate(&self, node: &Node, next: &mut Charter) -> Result<Option<String>> {
+        rollover::activate(self, node, next).await
+    }
+
+    fn keeps(&self, node: &Node, key: &MasterKey) -> bool {
+        rollover::keeps(self, node, key)
+    }
+
+    fn next_step(&self, node: &Node) -> Option<String> {
+        let charter = node.charter();
+        let step = rollover::next_step(&charter, &self.own_keys(&charter).ok()?);
+        Some(step.unwrap_or("The chain is in use. Have the SAM and the KMS trust what `muhar ca chain` prints, and make a new backup.".into()))
     }
 
     async fn catch_up(&self, node: &Node, lost: &Lost<'_>) -> Result<Vec<String>> {
-        crate::commands::catch_up::catch_up(node, lost).await
+        super::catch_up::catch_up(self, node, lost).await
     }
 
     async fn examine(&self, node: Option<&Node>, doctor: &mut Doctor) {
-        let link = self.link.read_clients().and_then(|_| self.link.check());
-        let remedy = "correct the [link] setting that is named";
-        doctor.check("link's key, secret and clients", link, remedy);
-        if let Some(node) = node {
-            let remedy = "put back the file that the ceremony wrote, or copy the other service's identity_file";
-            let read = self.authority(node);
-            doctor.check("own certificates and trusted keys", read, remedy);
-        }
+        super::doctor::examine(self, node, doctor).await
     }
-}
-
-fn certify_own_keys(device: &Device, authority: &Authority, profiles: &Profiles) -> Result<()> {
-    let (now, mut above) = (Timestamp::now(), Vec::<Certificate>::new());
-    for (key, kind, signer, label, file) in [
-        (ROOT, Own::Root, ROOT, None, &authority.root_certificate),
-        (
-            ISSUING,
-            Own::Issuing,
-            ROOT,
-            Some("root"),
-            &authority.issuing_certificate,
-        ),
-        (
-            TIMESTAMPING,
-            Own::Timestamping,
-            ISSUING,
-            Some("issuing"),
-            &authority.timestamp_certificate,
-        ),
-    ] {
-        let mut draft = profiles
-            .own(kind, 1)?
-            .draft(&device.public_key(key)?, &above, now)?;
-        if let Some(label) = label {
-            add_urls(&mut draft, authority.url(), label)?;
-        }
-        let signature = device.sign(signer, &draft.digest()?)?;
-        above.insert(0, draft.finish(&signature)?);
-        muhar_files::write_new_public(file, above[0].to_pem())?;
-    }
-    Ok(())
 }

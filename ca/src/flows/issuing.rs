@@ -6,17 +6,17 @@ use jiff::{SignedDuration, Timestamp};
 use muhar_audit::{Call, Event};
 use muhar_custody::Identity;
 use muhar_esign::KycResponse;
-use muhar_hsm::Token;
 use muhar_network::Live;
 use muhar_pki::{Certificate, PublicKey, csr_public_key};
 use muhar_protocol::api::{
-    CertificateGenerated, Code, ConfirmCertificate, Done, GenerateCertificate, GetRevoked,
-    GetValidity, NotifyCa, Refusal, Revoked, Validity, WithdrawCertificate,
+    CertificateGenerated, Code, ConfirmCertificate, Done, FollowCaRevocation, GenerateCertificate,
+    GetRevoked, GetValidity, NotifyCa, Refusal, Revoked, Validity, WithdrawCertificate,
 };
 use muhar_protocol::{Blob, Digest, KeyAttestation, KeyNotice};
 
+use super::keyring::Keyring;
 use crate::records::register::Register;
-use crate::rules::keys::{ISSUING, OwnCertificates, add_urls};
+use crate::rules::keys::{ISSUING, OwnKey};
 use crate::rules::profile::Profiles;
 
 const KYC_FRESHNESS: SignedDuration = SignedDuration::from_mins(15);
@@ -24,11 +24,10 @@ const KYC_FRESHNESS: SignedDuration = SignedDuration::from_mins(15);
 const GRACE: SignedDuration = SignedDuration::from_mins(5);
 
 pub(crate) struct Ca {
-    pub(crate) token: Token,
+    pub(crate) keyring: Keyring,
     pub(crate) register: Register,
     pub(crate) profiles: Profiles,
     pub(crate) url: String,
-    pub(crate) own: Live<OwnCertificates>,
     pub(crate) trusted: Live<Trusted>,
 }
 
@@ -60,16 +59,26 @@ impl Ca {
             true => self.profiles.one_time(&kyc),
             false => self.profiles.lasting(&kyc, request.validity_days),
         };
-        let (particulars, above) = (particulars.map_err(unfit)?, [self.own.get().issuer.clone()]);
-        let mut draft = particulars.draft(&key, &above, call.now).map_err(unfit)?;
-        add_urls(&mut draft, &self.url, "issuing").map_err(unfit)?;
-        let digest = draft.digest().map_err(unfit)?;
-        let signing = self.token.run(move |device| device.sign(ISSUING, &digest));
-        let certificate = draft.finish(&signing.await?).map_err(unfit)?;
+        let particulars = particulars.map_err(unfit)?;
+        let issuer = match self.issuer(call.now).await {
+            Ok(issuer) => issuer,
+            Err(refusal) => return Err(log.refuse(entry, refusal).await),
+        };
+        if issuer.end() < call.now + particulars.lifetime {
+            tracing::warn!(
+                "a certificate is cut short, since the issuing key's chain ends at {}; roll it over",
+                issuer.end()
+            );
+        }
+        let certified = self
+            .keyring
+            .certify(&issuer, &self.url, (&particulars, &key), call.now);
+        let certificate = certified.await.map_err(cannot_issue)?;
 
         // A certificate leaves the CA only once it is on record.
         let (register, accept_by) = (&self.register, attested.expires + GRACE);
-        let added = register.add(&certificate, &attested, accept_by, entry.clone());
+        let issuer = (&issuer).into();
+        let added = register.add(&certificate, &issuer, &attested, accept_by, entry.clone());
         match added.await {
             Ok(()) => Ok(CertificateGenerated {
                 username: attested.username,
@@ -85,10 +94,17 @@ impl Ca {
 
     pub(crate) async fn validity(
         self: Arc<Self>,
-        _: Call,
+        call: Call,
         _: GetValidity,
     ) -> Result<Validity, Refusal> {
-        Ok(self.profiles.validity)
+        self.issuer(call.now).await.map(|_| self.profiles.validity)
+    }
+
+    async fn issuer(&self, now: Timestamp) -> Result<OwnKey, Refusal> {
+        self.keyring
+            .usable(ISSUING, now)
+            .await
+            .map_err(cannot_issue)
     }
 
     /// I3: the key, the account and the KYC data must all belong to one authentication.
@@ -119,10 +135,6 @@ impl Ca {
             return Err(Code::BadGrant.because("the eKycResp is from another authentication"));
         }
         self.profiles.validity.check(request.validity_days)?;
-        if let Err(error) = self.own.get().valid(ISSUING, now) {
-            tracing::error!("{error}");
-            return Err(Code::Unavailable.because("the CA cannot issue"));
-        }
         Ok((key, attested, kyc))
     }
 
@@ -158,9 +170,12 @@ impl Ca {
             let refusal = Code::BadAttestation.because("the notice is not the SAM's");
             return Err(self.register.log.refuse(entry, refusal).await);
         };
-        let own = Certificate::from_der(&notice.certificate).ok();
-        let issuer = &self.own.get().issuer;
-        let Some(certificate) = own.filter(|own| own.verify_issued_by(issuer).is_ok()) else {
+        let (own, certificate) = (
+            self.keyring.own.get(),
+            Certificate::from_der(&notice.certificate).ok(),
+        );
+        let issuer = certificate.as_ref().and_then(|it| own.issuer_of(it));
+        let Some((certificate, issuer)) = certificate.zip(issuer) else {
             let refusal = Code::BadCertificate.because("another CA issued the certificate");
             return Err(self.register.log.refuse(entry, refusal).await);
         };
@@ -172,7 +187,9 @@ impl Ca {
             self.register.log.record(entry).await?;
             return Ok(Done {});
         }
-        self.register.follow(&certificate, &notice, entry).await?;
+        self.register
+            .follow(&certificate, &issuer.into(), &notice, entry)
+            .await?;
         Ok(Done {})
     }
 
@@ -181,10 +198,23 @@ impl Ca {
         _: Call,
         request: GetRevoked,
     ) -> Result<Revoked, Refusal> {
-        Ok(Revoked {
-            certificates: self.register.unnoted(&request.noted).await?,
-            revocations: Vec::new(),
-        })
+        let (own, mut revoked) = (self.keyring.own.get(), Revoked::default());
+        for (username, said) in self.register.unnoted(&request.noted).await? {
+            // The SAM goes by the key, whatever has become of its certificate.
+            let key = own.in_use(ISSUING).and_then(|key| key.held);
+            let key =
+                key.ok_or_else(|| Code::Unavailable.because("the CA has no certified key"))?;
+            revoked.certificates.push(said.certificate_id);
+            let signing = self
+                .keyring
+                .token
+                .run(move |device| device.sign_statement(key, &said));
+            revoked.revocations.push(FollowCaRevocation {
+                username,
+                revocation: signing.await?,
+            });
+        }
+        Ok(revoked)
     }
 
     pub(crate) async fn withdraw(
@@ -198,4 +228,10 @@ impl Ca {
             .await?;
         Ok(Done {})
     }
+}
+
+/// The operator gets the cause.
+fn cannot_issue(cause: anyhow::Error) -> Refusal {
+    tracing::error!("cannot issue: {cause:#}");
+    Code::Unavailable.because("the CA cannot issue")
 }

@@ -1,5 +1,6 @@
 //! What the CA stores.
 
 pub(crate) mod register;
+pub(crate) mod rows;
 pub(crate) mod schema;
 pub(crate) mod statuses;

@@ -12,8 +12,10 @@ use muhar_database::{Error, Row, Statement, Store, sql};
 use muhar_lifecycle::{Clock, Node};
 use muhar_pki::Certificate;
 use muhar_protocol::{
-    CertificateId, KeyAttestation, KeyId, KeyNotice, Purpose, Reason, Standing, Username,
+    CaRevocation, CertificateId, KeyAttestation, KeyNotice, Purpose, Reason, Standing, Username,
 };
+
+use super::rows::{Issuer, NewRow, changed, date_if_revoked, tell_sam};
 
 /// One of an account's certificates.
 pub struct Listing {
@@ -23,6 +25,7 @@ pub struct Listing {
     pub not_after: Timestamp,
 }
 
+#[derive(Clone)]
 pub(crate) struct Register {
     pub(crate) store: Store,
     pub(crate) log: Log,
@@ -42,26 +45,27 @@ impl Register {
     pub(crate) async fn add(
         &self,
         certificate: &Certificate,
+        issuer: &Issuer,
         key: &KeyAttestation,
         accept_by: Timestamp,
         entry: Entry,
     ) -> Result<(), Error> {
-        let now = entry.time;
-        let insert = insertion(certificate, &key.username, key.key_id, accept_by, now);
-        let mut entry = about(certificate, entry);
+        let row = NewRow {
+            accept_by,
+            // Its key can sign only what was approved, and its revocation data goes into that signature.
+            status: if key.is_one_time { "valid" } else { "pending" },
+            ..NewRow::pending(certificate, issuer, (&key.username, key.key_id), entry.time)
+        };
+        let mut entry = about(certificate, issuer, entry);
         entry.purpose = key.is_one_time.then_some(Purpose::SignOnce);
-        // Its key can sign only what was approved, and its revocation data goes into that signature.
-        let accept =
-            sql("UPDATE certificates SET status = 'valid' WHERE key_id = $1").bind(key.key_id);
-        let accept = key.is_one_time.then_some(accept);
-        let changes = [insert.guarded()].into_iter().chain(accept);
-        self.log.commit(changes, [entry]).await
+        self.log.commit([row.insert().guarded()], [entry]).await
     }
 
     /// Publishes a SAM's notice, unless a later one has come or the certificate is revoked.
     pub(crate) async fn follow(
         &self,
         certificate: &Certificate,
+        issuer: &Issuer,
         notice: &KeyNotice,
         entry: Entry,
     ) -> Result<(), Error> {
@@ -85,7 +89,13 @@ impl Register {
             .bind(notice.time.as_millisecond())
             .bind(since);
         // A CA that was restored may never have heard of it.
-        let insert = insertion(certificate, &notice.username, notice.key_id, since, since);
+        let insert = NewRow::pending(
+            certificate,
+            issuer,
+            (&notice.username, notice.key_id),
+            since,
+        )
+        .insert();
         let entry = Entry { event, ..entry }
             .account(notice.username.clone())
             .key_id(notice.key_id);
@@ -95,13 +105,17 @@ impl Register {
             Some(row) => date_if_revoked(&row, since)?,
             None => since,
         };
-        let entry = about(certificate, entry).effective(date);
+        let entry = about(certificate, issuer, entry).effective(date);
         let entry = entry.reason(match notice.standing {
             Standing::Active => "resumed",
             Standing::Suspended => status,
             Standing::Revoked(_) => reason,
         });
-        let changes = [changed(), insert, update.guarded()];
+        let changes = [
+            insert,
+            update.guarded(),
+            changed(&hex::encode(certificate.serial())),
+        ];
         match self.log.commit(changes, [entry]).await {
             Err(Error::Conflict) => Ok(()),
             other => other,
@@ -121,17 +135,27 @@ impl Register {
 
     /// Whether the certificate is now accepted.
     pub(crate) async fn confirm(&self, id: CertificateId, entry: Entry) -> Result<bool, Error> {
-        let update = sql("UPDATE certificates SET status = 'valid'
-            WHERE id = $1 AND status IN ('pending', 'held')");
-        let changes = [changed(), update.bind(id).guarded()];
-        match self.log.commit(changes, [entry]).await {
-            Err(Error::Conflict) => {
-                let valid = sql(
-                    "SELECT id FROM certificates WHERE id = $1 AND status IN ('valid', 'suspended')",
-                );
-                Ok(self.store.row(valid.bind(id)).await?.is_some())
+        // It goes round again if the certificate is held meanwhile.
+        loop {
+            let query = sql("SELECT serial, status FROM certificates WHERE id = $1");
+            let Some(row) = self.store.row(query.bind(id)).await? else {
+                return Ok(false);
+            };
+            let (serial, status) = (row.get::<String>("serial")?, row.get::<String>("status")?);
+            if !["pending", "held"].contains(&&*status) {
+                return Ok(status != "revoked");
             }
-            other => other.map(|()| true),
+            // No CRL lists a pending one.
+            let relisted = (status == "held").then(|| changed(&serial));
+            let update =
+                sql("UPDATE certificates SET status = 'valid' WHERE id = $1 AND status = $2");
+            let changes = [update.bind(id).bind(status).guarded()]
+                .into_iter()
+                .chain(relisted);
+            match self.log.commit(changes, [entry.clone()]).await {
+                Err(Error::Conflict) => {}
+                other => return other.map(|()| true),
+            }
         }
     }
 
@@ -197,35 +221,43 @@ impl Register {
             .bind(reason.as_str())
             .bind(date)
             .bind(status);
-        let unnoted = sql("INSERT INTO unnoted SELECT id FROM certificates WHERE id = $1 AND account <> '' ON CONFLICT DO NOTHING")
-            .bind(row.get::<String>("id")?);
+        let unnoted = tell_sam(&hex::encode(serial));
         self.change(&row, [update.guarded(), unnoted], entry)
             .await
             .map(|()| true)
     }
 
-    /// For a certificate that a restore has forgotten: only its serial number is known.
-    pub(crate) async fn revoke_forgotten(
+    /// For a certificate that has no row: one of the CA's own, or one that a restore has forgotten.
+    pub(crate) async fn revoke_unlisted(
         &self,
         serial: &[u8],
+        issuer: &Issuer,
         reason: Reason,
         latest_end: Timestamp,
         entry: Entry,
     ) -> Result<(), Error> {
+        let row = NewRow {
+            holder: None,
+            serial,
+            der: &[],
+            issuer: &issuer.label,
+            not_after: latest_end,
+            status: "revoked",
+            reason: reason.as_str(),
+            accept_by: Timestamp::UNIX_EPOCH,
+            since: entry.effective.unwrap_or(entry.time),
+        };
+        let serial = hex::encode(serial);
+        let changes = [row.insert().guarded(), changed(&serial)];
+        let entry = Entry {
+            issuer: issuer.id,
+            ..entry
+        };
         let entry = entry
             .reason(reason.as_str())
-            .serial(hex::encode(serial))
+            .serial(serial)
             .not_after(latest_end);
-        let insert = sql(
-            "INSERT INTO certificates VALUES ($1, $1, '', $1, $2, $3, 'revoked', 0, $4, $5, 0)",
-        );
-        let insert = insert
-            .bind(hex::encode(serial))
-            .bind(&[][..])
-            .bind(latest_end)
-            .bind(entry.effective.unwrap_or(entry.time))
-            .bind(reason.as_str());
-        self.log.commit([changed(), insert], [entry]).await
+        self.log.commit(changes, [entry]).await
     }
 
     async fn change(
@@ -244,8 +276,9 @@ impl Register {
         let entry = entry
             .serial(row.get("serial")?)
             .not_after(row.time("not_after")?);
+        let relisted = changed(&row.get::<String>("serial")?);
         self.log
-            .commit([changed()].into_iter().chain(changes), [entry])
+            .commit(changes.into_iter().chain([relisted]), [entry])
             .await
     }
 
@@ -253,14 +286,23 @@ impl Register {
     pub(crate) async fn unnoted(
         &self,
         noted: &[CertificateId],
-    ) -> Result<Vec<CertificateId>, Error> {
+    ) -> Result<Vec<(Username, CaRevocation)>, Error> {
         if !noted.is_empty() {
             let delete = |&id: &CertificateId| sql("DELETE FROM unnoted WHERE id = $1").bind(id);
             self.store.commit(noted.iter().map(delete)).await?;
         }
-        let query = sql("SELECT id FROM unnoted LIMIT 100");
-        let rows = self.store.rows(query).await?;
-        rows.iter().map(|row| row.parse("id")).collect()
+        // At random, so that none that the SAM refuses can hold up the rest.
+        let query = sql("SELECT id, account, reason, revoked_at FROM certificates
+            WHERE id IN (SELECT id FROM unnoted ORDER BY random() LIMIT 100)");
+        let read = |row: &Row| {
+            let revocation = CaRevocation {
+                certificate_id: row.parse("id")?,
+                reason: row.parse("reason")?,
+                time: row.time("revoked_at")?,
+            };
+            Ok((row.parse("account")?, revocation))
+        };
+        self.store.rows(query).await?.iter().map(read).collect()
     }
 
     pub(crate) async fn of_account(&self, account: &Username) -> Result<Vec<Listing>, Error> {
@@ -283,43 +325,13 @@ impl Register {
     }
 }
 
-fn insertion(
-    certificate: &Certificate,
-    account: &Username,
-    key: KeyId,
-    accept_by: Timestamp,
-    now: Timestamp,
-) -> Statement {
-    sql(
-        "INSERT INTO certificates VALUES ($1, $2, $3, $4, $5, $6, 'pending', $7, $8, '', 0)
-        ON CONFLICT DO NOTHING",
-    )
-    .bind(CertificateId::of(certificate.der()))
-    .bind(hex::encode(certificate.serial()))
-    .bind(account)
-    .bind(key)
-    .bind(certificate.der())
-    .bind(certificate.not_after())
-    .bind(accept_by)
-    .bind(now)
-}
-
 /// A catch-up needs these, for a certificate that the backup never knew.
-fn about(certificate: &Certificate, entry: Entry) -> Entry {
-    entry
-        .certificate_id(CertificateId::of(certificate.der()))
-        .serial(hex::encode(certificate.serial()))
-        .not_after(certificate.not_after())
-}
-
-/// One that is out of force already has its date, unless this one is earlier.
-pub(crate) fn date_if_revoked(row: &Row, time: Timestamp) -> Result<Timestamp, Error> {
-    Ok(match row.get::<String>("status")?.as_str() {
-        "valid" => time,
-        _ => time.min(row.time("revoked_at")?),
-    })
-}
-
-pub(crate) fn changed() -> Statement {
-    sql("UPDATE revocations SET version = version + 1")
+pub(crate) fn about(certificate: &Certificate, issuer: &Issuer, entry: Entry) -> Entry {
+    Entry {
+        issuer: issuer.id,
+        ..entry
+    }
+    .certificate_id(CertificateId::of(certificate.der()))
+    .serial(hex::encode(certificate.serial()))
+    .not_after(certificate.not_after())
 }

@@ -24,5 +24,20 @@ pub(crate) const SCHEMA: Schema = Schema {
             "CREATE TABLE unnoted (id TEXT PRIMARY KEY)",
             "INSERT INTO unnoted SELECT id FROM certificates WHERE status = 'revoked' AND account <> ''",
         ],
+        &[
+            "ALTER TABLE certificates ADD COLUMN issuer TEXT NOT NULL DEFAULT 'issuing'",
+            "ALTER TABLE certificates ADD COLUMN shard BIGINT NOT NULL DEFAULT -1",
+            // It has all that a CRL needs, so no certificate is read for one.
+            "CREATE INDEX certificates_listed
+            ON certificates (issuer, shard, serial, status, not_after, revoked_at, reason)
+            WHERE status IN ('held', 'suspended', 'revoked')",
+            "DROP TABLE revocations",
+            "CREATE TABLE crl_versions (
+            issuer TEXT NOT NULL, shard BIGINT NOT NULL, version BIGINT NOT NULL, PRIMARY KEY (issuer, shard))",
+            "CREATE TABLE public_urls (url TEXT PRIMARY KEY)",
+            // So that the SAM hears of them too.
+            "INSERT INTO unnoted SELECT id FROM certificates WHERE status = 'revoked' AND account <> ''
+            ON CONFLICT DO NOTHING",
+        ],
     ],
 };

@@ -1,10 +1,15 @@
 //! The `[authority]` table of the settings.
 
+use std::path::Path;
+
 use anyhow::{Context, Result, ensure};
 use der::asn1::ObjectIdentifier;
+use muhar_custody::KeyName;
 use muhar_files::SettingPath;
 use muhar_pki::KeyAlgorithm;
 use serde::Deserialize;
+
+use super::keys::{ISSUING, ROOT, TIMESTAMPING};
 
 #[derive(Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -12,9 +17,10 @@ pub(crate) struct Authority {
     pub(crate) organisation: String,
     /// Where the CA's certificates, CRLs and OCSP responses are published.
     url: String,
-    pub(crate) root_certificate: SettingPath,
-    pub(crate) issuing_certificate: SettingPath,
-    pub(crate) timestamp_certificate: SettingPath,
+    /// All three, for a CA that is its own root; or none.
+    root_certificate: Option<SettingPath>,
+    issuing_certificate: Option<SettingPath>,
+    timestamp_certificate: Option<SettingPath>,
     /// Of the CA's own keys.
     #[serde(default)]
     pub(crate) algorithm: KeyAlgorithm,
@@ -49,9 +55,26 @@ impl Authority {
             (1..=53).contains(&self.organisation.chars().count()),
             "authority.organisation must have 1 to 53 characters"
         );
+        ensure!(
+            [0, 3].contains(&self.files().len()),
+            "authority: give root_certificate, issuing_certificate and timestamp_certificate for a CA that is its own root, and none of them for any other"
+        );
         let url = WebUrl::try_from(self.url.clone()).ok();
         url.map(drop)
             .context("authority.url must be like http://ca.example")
+    }
+
+    /// Where the ceremony of a root writes each first certificate, with the setting's name.
+    pub(crate) fn files(&self) -> Vec<(KeyName, &'static str, &Path)> {
+        let all = [
+            &self.root_certificate,
+            &self.issuing_certificate,
+            &self.timestamp_certificate,
+        ];
+        let named = [ROOT, ISSUING, TIMESTAMPING].into_iter().zip(all);
+        named
+            .filter_map(|(key, path)| Some((key, setting(key), path.as_deref()?)))
+            .collect()
     }
 
     /// With no slash at its end.
@@ -63,6 +86,16 @@ impl Authority {
     pub(crate) fn timestamp_policy(&self) -> ObjectIdentifier {
         self.timestamp_policy
             .map_or(ObjectIdentifier::new_unwrap("2.5.29.32.0"), |oid| oid.0)
+    }
+}
+
+/// What messages and the metrics call a key's certificate.
+pub(crate) fn setting(key: KeyName) -> &'static str {
+    match key {
+        ROOT => "authority.root_certificate",
+        ISSUING => "authority.issuing_certificate",
+        TIMESTAMPING => "authority.timestamp_certificate",
+        _ => "cmp.registration_certificate",
     }
 }
 

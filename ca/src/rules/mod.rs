@@ -4,4 +4,6 @@ pub(crate) mod authority;
 pub(crate) mod keys;
 pub(crate) mod profile;
 pub(crate) mod profile_tables;
+pub(crate) mod shard;
 mod subject;
+pub(crate) mod superior;

@@ -2,6 +2,7 @@
 
 use anyhow::{Result, anyhow, bail, ensure};
 use jiff::{SignedDuration, Timestamp};
+use muhar_custody::KeyName;
 use muhar_esign::KycResponse;
 use muhar_pki::{
     BACKDATING, Certificate, CertificateDraft, Error, Extension, Name, Policy, PublicKey, Role,
@@ -10,6 +11,7 @@ use muhar_pki::{
 use muhar_protocol::api::Validity;
 
 use super::authority::Authority;
+use super::keys::{ISSUING, RESPONDER, ROOT, TIMESTAMPING};
 use super::profile_tables::{PolicySetting, Table, Tables};
 use super::subject::{Field, Subject};
 
@@ -39,15 +41,6 @@ pub(crate) struct Profiles {
     timestamping: Profile,
     issuing: Profile,
     root: Profile,
-}
-
-/// What one of the CA's own certificates is for.
-#[derive(Clone, Copy)]
-pub(crate) enum Own {
-    Root,
-    Issuing,
-    Timestamping,
-    Ocsp,
 }
 
 #[derive(Clone)]
@@ -148,17 +141,18 @@ impl Profiles {
         self.one_time.subscriber(kyc)
     }
 
-    /// A key after the first has its version in its name.
-    pub(crate) fn own(&self, kind: Own, version: u32) -> Result<Particulars, Error> {
-        let (profile, role, title) = match kind {
-            Own::Root => (&self.root, Role::RootCa, "Root CA"),
-            Own::Issuing => (&self.issuing, Role::IssuingCa, "Issuing CA"),
-            Own::Timestamping => (&self.timestamping, Role::Timestamping, "TSA"),
-            Own::Ocsp => (&self.ocsp, Role::OcspResponder, "OCSP"),
+    /// For one of the CA's own keys. One after the first has its version in its name.
+    pub(crate) fn own(&self, key: KeyName) -> Result<Particulars, Error> {
+        let (profile, role, title) = match key.at(1) {
+            ROOT => (&self.root, Role::RootCa, "Root CA"),
+            ISSUING => (&self.issuing, Role::IssuingCa, "Issuing CA"),
+            TIMESTAMPING => (&self.timestamping, Role::Timestamping, "TSA"),
+            RESPONDER => (&self.ocsp, Role::OcspResponder, "OCSP"),
+            _ => (&self.root, Role::MessageSigner, "RA"),
         };
-        let ending = match version {
+        let ending = match key.version() {
             1 => format!(" {title}"),
-            _ => format!(" {title} {version}"),
+            version => format!(" {title} {version}"),
         };
         let start: String = self.organisation.chars().take(64 - ending.len()).collect();
         Ok(Particulars {

@@ -89,8 +89,7 @@ impl CertificateDraft {
     fn add_role(&mut self, role: Role<'_>) -> Result<(), Error> {
         use KeyUsages::{CRLSign, DigitalSignature, KeyCertSign, NonRepudiation};
         let (usage, purposes) = match role {
-            // A CA signs its own OCSP responses, which needs digitalSignature.
-            Role::RootCa | Role::IssuingCa => (KeyCertSign | CRLSign | DigitalSignature, vec![]),
+            Role::RootCa | Role::IssuingCa => (KeyCertSign | CRLSign, vec![]),
             Role::Subscriber => (
                 DigitalSignature | NonRepudiation,
                 vec![

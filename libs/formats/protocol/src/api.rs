@@ -212,7 +212,7 @@ pub struct Named {
     pub is_named: bool,
 }
 
-#[derive(Deserialize, Serialize)]
+#[derive(Default, Deserialize, Serialize)]
 pub struct Revoked {
     pub certificates: Vec<CertificateId>,
     /// For the SAM, each with the account of its certificate.

@@ -1,61 +1,23 @@
-//! Certificate revocation lists.
+//! Reads certificate revocation lists.
 
 use std::collections::HashMap;
 
 use anyhow::{Context, Result, ensure};
-use der::asn1::Uint;
 use der::oid::db::rfc5280;
 use der::{Any, Decode};
 use jiff::Timestamp;
-use muhar_pki::{Certificate, authority_key_identifier, extension, from_x509_time, to_x509_time};
-use x509_cert::Version;
+use muhar_pki::{Certificate, from_x509_time};
 use x509_cert::crl::{RevokedCert, TbsCertList};
-use x509_cert::ext::Extension;
 use x509_cert::ext::pkix::crl::dp::DistributionPoint;
 use x509_cert::ext::pkix::name::{DistributionPointName, GeneralName};
-use x509_cert::ext::pkix::{CrlDistributionPoints, CrlNumber, IssuingDistributionPoint, KeyUsage};
-use x509_cert::serial_number::SerialNumber;
+use x509_cert::ext::pkix::{CrlDistributionPoints, IssuingDistributionPoint};
 
+use crate::chain::may_sign_crls;
 use crate::signed::Signed;
-use crate::{CLOCK_TOLERANCE, CrlReason, Draft, Revocation};
+use crate::{CLOCK_TOLERANCE, CrlReason, Revocation};
 
 /// Remote 4.2.1.1: with more entries than this, a signature may hold only OCSP responses.
 const MAX_EMBEDDED_ENTRIES: usize = 5;
-
-/// The number is the time in microseconds, so it rises with no counter to keep.
-pub fn draft(
-    issuer: &Certificate,
-    revoked: &[(Vec<u8>, Revocation)],
-    now: Timestamp,
-    next_update: Timestamp,
-) -> Result<Draft> {
-    let entry = |(serial, revocation): &(Vec<u8>, Revocation)| {
-        let reason = revocation.stated_reason();
-        let reason = reason.map(|reason| extension(false, &reason));
-        Ok(RevokedCert {
-            serial_number: SerialNumber::new(serial)?,
-            revocation_date: to_x509_time(revocation.time)?,
-            crl_entry_extensions: reason.transpose()?.map(|reason| vec![reason]),
-        })
-    };
-    let entries = revoked.iter().map(entry).collect::<Result<Vec<_>>>()?;
-    let number = CrlNumber(Uint::new(&now.as_microsecond().to_be_bytes())?);
-    let number = Extension {
-        extn_id: rfc5280::ID_CE_CRL_NUMBER,
-        ..extension(false, &number)?
-    };
-    let authority = extension(false, &authority_key_identifier(issuer)?)?;
-    let body = TbsCertList {
-        version: Version::V2,
-        signature: issuer.public_key().signature_algorithm(),
-        issuer: issuer.subject().clone(),
-        this_update: to_x509_time(now)?,
-        next_update: Some(to_x509_time(next_update)?),
-        revoked_certificates: (!entries.is_empty()).then_some(entries),
-        crl_extensions: Some(vec![authority, number]),
-    };
-    Draft::of_body(&body, issuer, Ok)
-}
 
 /// A CRL that its issuer signed, and that was current when it was checked.
 pub struct Crl {
@@ -75,10 +37,8 @@ impl Crl {
         let version: &[u8] = if has_version { &[] } else { &[2, 1, 0] };
         let body = Any::new(der::Tag::Sequence, [version, signed.body.value()].concat())?;
         let body: TbsCertList = body.decode_as().context("it is not a CRL")?;
-        let usage: Option<KeyUsage> = issuer.extension();
-        let may_sign = usage.is_none_or(|usage| usage.crl_sign());
         ensure!(
-            may_sign
+            may_sign_crls(issuer)
                 && body.issuer == *issuer.subject()
                 && signed.is_signed_by(issuer.public_key()),
             "the certificate's issuer did not sign it"

@@ -65,10 +65,10 @@ impl Request {
             .collect()
     }
 
-    /// The issuer answers for itself, with one status for each of [`serials`](Self::serials).
+    /// With one status for each of [`serials`](Self::serials).
     pub fn answer(
         &self,
-        issuer: &Certificate,
+        responder: &Certificate,
         statuses: &[Status],
         now: Timestamp,
         next_update: Timestamp,
@@ -96,12 +96,12 @@ impl Request {
         let asked = self.0.request_list.iter().zip(statuses);
         let body = ResponseData {
             version: Default::default(),
-            responder_id: ResponderId::ByKey(sha1(issuer.public_key().bits())?),
+            responder_id: ResponderId::ByKey(sha1(responder.public_key().bits())?),
             produced_at: time(now)?,
             responses: asked.map(single).collect::<Result<_>>()?,
             response_extensions: nonce.map(|nonce| vec![nonce]),
         };
-        Draft::of_body(&body, issuer, |basic| {
+        Draft::of_body(&body, responder, |basic| {
             let bytes = ResponseBytes {
                 response_type: rfc6960::ID_PKIX_OCSP_BASIC,
                 response: OctetString::new(basic)?,

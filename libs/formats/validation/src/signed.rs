@@ -24,7 +24,7 @@ impl Signed {
     }
 }
 
-/// A CRL, an OCSP response or a timestamp that lacks only its signature.
+/// An OCSP response or a timestamp that lacks only its signature.
 pub struct Draft {
     pub digest: [u8; 32],
     finish: Box<Finish>,
@@ -43,21 +43,22 @@ impl Draft {
         }
     }
 
-    /// `wrap` puts the signed structure in its final form.
+    /// It carries its signer's certificate. `wrap` puts the signed structure in its final form.
     pub(crate) fn of_body(
         body: &impl Encode,
-        issuer: &Certificate,
+        signer: &Certificate,
         wrap: fn(Vec<u8>) -> Result<Vec<u8>>,
     ) -> Result<Self> {
         let der = body.to_der()?;
-        let algorithm = issuer.public_key().signature_algorithm();
+        let algorithm = signer.public_key().signature_algorithm();
+        let certificates = Some(vec![der::Decode::from_der(signer.der())?]);
         let body = der::Decode::from_der(&der)?;
         Ok(Self::new(&der, move |signature| {
             let signed = Signed {
                 body,
                 algorithm,
                 signature: BitString::from_bytes(signature)?,
-                certificates: None,
+                certificates,
             };
             wrap(signed.to_der()?)
         }))
