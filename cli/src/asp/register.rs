@@ -45,6 +45,9 @@ pub(super) struct Registration {
     /// Whether responses carry errorCode and errorMessage [default: true].
     #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
     error_details: Option<bool>,
+    /// Whether a PKCS7pdf stays under 8,192 bytes, with no timestamp and if need be less of the chain [default: false].
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    compact_pdf: Option<bool>,
 }
 
 pub(super) async fn run(config: &Path, command: Command) -> Result<()> {
@@ -106,6 +109,7 @@ impl Registration {
             }
             asp.allow_sha1 = self.allow_sha1.unwrap_or(asp.allow_sha1);
             asp.error_details = self.error_details.unwrap_or(asp.error_details);
+            asp.compact_pdf = self.compact_pdf.unwrap_or(asp.compact_pdf);
         })
     }
 }
@@ -126,7 +130,7 @@ fn describe(output: &mut impl Write, asp: &Asp) -> std::io::Result<()> {
     }
     writeln!(
         output,
-        "  options      --allow-sha1={} --error-details={}",
-        asp.allow_sha1, asp.error_details
+        "  options      --allow-sha1={} --error-details={} --compact-pdf={}",
+        asp.allow_sha1, asp.error_details, asp.compact_pdf
     )
 }

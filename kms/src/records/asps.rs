@@ -28,6 +28,9 @@ pub struct Asp {
     pub allow_sha1: bool,
     /// Whether its responses carry `errorCode` and `errorMessage`.
     pub error_details: bool,
+    /// Whether a `PKCS7pdf` leaves out what it must to stay under 8,192 bytes.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub compact_pdf: bool,
     pub enabled: bool,
 }
 
@@ -41,6 +44,7 @@ impl Asp {
             origins: Vec::new(),
             allow_sha1: false,
             error_details: true,
+            compact_pdf: false,
             enabled: true,
         }
     }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use der::{Any, Encode};
+use der::Any;
 use muhar_pki::RevocationArchive;
 use muhar_validation::crl::Crl;
 use muhar_validation::ocsp;
@@ -32,14 +32,34 @@ impl Evidence {
         self.0.iter().all(is_enough).then_some(()).context(why)
     }
 
-    /// Drops the CRLs that only repeat an OCSP response, if the whole is larger than this.
-    pub fn fit(&mut self, bytes: usize) {
-        let size = self.archive().encoded_len().and_then(usize::try_from);
-        if !size.is_ok_and(|size| size <= bytes) {
-            for proof in self.0.iter_mut().filter(|proof| proof.ocsp.is_some()) {
-                proof.crl = None;
+    /// Without the CRLs that only repeat an OCSP response.
+    pub fn without_repeats(&self) -> Self {
+        let lean = |proof: &Proof| Proof {
+            crl: proof.crl.clone().filter(|_| proof.ocsp.is_none()),
+            ..proof.clone()
+        };
+        Self(self.0.iter().map(lean).collect())
+    }
+
+    /// With a CA's CRL in place of its OCSP response where that is shorter, as it is when the response
+    /// carries its responder's certificate. The first proof is the signer's, whose CRL may be minutes old.
+    pub fn shortest(&self) -> Self {
+        let mut shortest = self.without_repeats();
+        for (short, full) in shortest.0.iter_mut().zip(&self.0).skip(1) {
+            let both = full.embeddable_crl().zip(full.ocsp.as_ref());
+            if both.is_some_and(|(crl, ocsp)| crl.value().len() < ocsp.whole.value().len()) {
+                *short = Proof {
+                    ocsp: None,
+                    ..full.clone()
+                };
             }
         }
+        shortest
+    }
+
+    /// For this many certificates, from the signer's up.
+    pub fn lowest(&self, count: usize) -> Self {
+        Self(self.0.iter().take(count).cloned().collect())
     }
 
     pub fn archive(&self) -> RevocationArchive {

@@ -29,8 +29,8 @@ pub(super) struct Certified {
     pub(super) holder: KycData,
 }
 
-/// The kind of key and certificate.
-pub(super) enum Wanted {
+/// How long the key is to live.
+pub(super) enum Term {
     /// With the days that its signer chose.
     Lasting(Option<u16>),
     OneTime(Intent),
@@ -51,11 +51,11 @@ impl Certifier {
         authenticated: AccountAuthenticated,
         signer: &Option<SignerId>,
         algorithm: KeyAlgorithm,
-        wanted: Wanted,
+        term: Term,
     ) -> Result<Certified, Problem> {
-        let (validity_days, intent) = match wanted {
-            Wanted::Lasting(days) => (days, None),
-            Wanted::OneTime(intent) => (None, Some(intent)),
+        let (validity_days, intent) = match term {
+            Term::Lasting(days) => (days, None),
+            Term::OneTime(intent) => (None, Some(intent)),
         };
         let kyc_response = authenticated.kyc_response.ok_or_else(|| {
             ProblemKind::BadRequest.because("That login was not for an enrolment.")

@@ -12,7 +12,7 @@ use muhar_signer_api::{
     LoginBegun, RequestCertificate, Summary,
 };
 
-use super::certifier::{Certified, Certifier, Wanted};
+use super::certifier::{Certified, Certifier, Term};
 use super::context::CheckedContext;
 use super::{ceremony, readiness};
 use crate::flows::reconciliation::Reconciler;
@@ -83,7 +83,7 @@ impl Enrolment {
                 authenticated,
                 signer,
                 algorithm,
-                Wanted::Lasting(days),
+                Term::Lasting(days),
             )
             .await?;
         let offer = Offer {

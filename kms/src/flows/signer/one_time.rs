@@ -9,10 +9,10 @@ use muhar_protocol::api::{AuthenticateAccount, Code, Done, SignOnce};
 use muhar_protocol::{Blob, CertificateId};
 use muhar_signer_api::{ApproveOnce, ProblemKind};
 
-use super::certifier::{Certified, Certifier, Wanted};
+use super::certifier::{Certified, Certifier, Term};
 use super::readiness;
 use crate::clients::esp::Esp;
-use crate::flows::signatures::Signatures;
+use crate::flows::signatures::{Signatures, Wanted};
 use crate::flows::transactions::Transactions;
 use crate::flows::transactions::completion::Signing;
 use crate::rules::intent::{check_signer, intent};
@@ -42,7 +42,11 @@ impl OneTimeSigning {
         let certificate_id = CertificateId::one_time(algorithm);
         let intent = intent(&transaction, &username, certificate_id, &request.documents)?;
         let documents = intent.documents.clone();
-        readiness::check_signing(&self.esp, &self.signatures, &documents).await?;
+        let wanted = Wanted {
+            documents: &documents,
+            is_compact: asp.compact_pdf,
+        };
+        readiness::check_signing(&self.esp, &self.signatures, wanted).await?;
 
         let authenticate = AuthenticateAccount::for_transaction(username.clone(), request.login);
         let authenticated = match self.kyc.call(ceremony, authenticate).await {
@@ -67,12 +71,12 @@ impl OneTimeSigning {
                 authenticated,
                 signer,
                 algorithm,
-                Wanted::OneTime(intent),
+                Term::OneTime(intent),
             )
             .await?;
         let key_id = key.key_id;
 
-        let batch = self.signatures.prepare(&certificate, &documents).await;
+        let batch = self.signatures.prepare(&certificate, wanted).await;
         let batch = batch.map_err(unverifiable)?;
         let sign = SignOnce {
             key_id,

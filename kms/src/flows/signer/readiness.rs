@@ -2,10 +2,9 @@
 
 use jiff::{SignedDuration, Timestamp};
 use muhar_network::Live;
-use muhar_protocol::Document;
 
 use crate::clients::esp::Esp;
-use crate::flows::signatures::Signatures;
+use crate::flows::signatures::{Signatures, Wanted};
 use crate::rules::problem::{Problem, broken, unverifiable};
 
 /// A certificate must outlast the work that is about to begin.
@@ -14,15 +13,17 @@ const MARGIN: SignedDuration = SignedDuration::from_mins(2);
 pub(super) async fn check_signing(
     esp: &Live<Esp>,
     signatures: &Signatures,
-    documents: &[Document],
+    wanted: Wanted<'_>,
 ) -> Result<(), Problem> {
     let until = Timestamp::now() + MARGIN;
     esp.get().check_valid_at(until)?;
-    let ready = signatures.check_ready(documents, until).await;
+    let ready = signatures.check_ready(wanted, until).await;
     ready.map_err(unverifiable)
 }
 
 pub(super) async fn check_enrolment(signatures: &Signatures) -> Result<(), Problem> {
-    let ready = signatures.check_ready(&[], Timestamp::now() + MARGIN).await;
+    let ready = signatures
+        .check_ready(Wanted::default(), Timestamp::now() + MARGIN)
+        .await;
     ready.map_err(|cause| broken(format!("{cause:#}")))
 }

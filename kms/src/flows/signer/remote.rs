@@ -10,7 +10,7 @@ use muhar_protocol::api::{
     AuthenticateAccount, AuthenticateSigner, Code, Done, InitiateAuthentication, InitiateSigning,
     IsNamedBy, PerformSigning, Refusal, SignerAuthenticated,
 };
-use muhar_protocol::{CeremonyId, Document, Hosting, Intent, Username};
+use muhar_protocol::{CeremonyId, Hosting, Intent, Username};
 use muhar_signer_api::{
     ApproveSigning, BeginSigning, DescribeSigning, ProblemKind, SigningBegun, SigningDescribed,
 };
@@ -19,7 +19,7 @@ use super::{ceremony, readiness};
 use crate::clients::esp::Esp;
 use crate::clients::validation::Failure;
 use crate::flows::reconciliation::Reconciler;
-use crate::flows::signatures::{Signatures, is_revoked_for_good};
+use crate::flows::signatures::{Signatures, Wanted, is_revoked_for_good};
 use crate::flows::transactions::Transactions;
 use crate::flows::transactions::completion::Signing;
 use crate::records::certificates::{self, Certificates, Status};
@@ -118,12 +118,17 @@ impl RemoteSigning {
                 .because("The request does not suit this service's hosting mode."));
         }
 
-        readiness::check_signing(&self.esp, &self.signatures, &intent.documents).await?;
+        let documents = intent.documents.clone();
+        let wanted = Wanted {
+            documents: &documents,
+            is_compact: asp.compact_pdf,
+        };
+        readiness::check_signing(&self.esp, &self.signatures, wanted).await?;
         if let Some(entry) = &choice.entry {
             self.reconciler.settle(entry, false).await?;
         }
 
-        let (ceremony, documents) = (request.ceremony, intent.documents.clone());
+        let ceremony = request.ceremony;
         let session = match self.authenticate(request, intent).await {
             Ok(session) => session,
             Err(refusal) => {
@@ -148,7 +153,7 @@ impl RemoteSigning {
             return Err(another_signer());
         }
         let signatures = self
-            .sign(&mut lock, ceremony, session, &entry, &documents)
+            .sign(&mut lock, ceremony, session, &entry, wanted)
             .await?;
         let signed = Signing {
             ceremony,
@@ -239,13 +244,13 @@ impl RemoteSigning {
         ceremony: CeremonyId,
         session: SignerAuthenticated,
         entry: &certificates::Entry,
-        documents: &[Document],
+        wanted: Wanted<'_>,
     ) -> Result<Vec<DocSignature>, Problem> {
         // Even if a restored CA has forgotten it (I10).
         if entry.status == Status::Revoked {
             return Err(revoked());
         }
-        let batch = match self.signatures.prepare(&entry.certificate, documents).await {
+        let batch = match self.signatures.prepare(&entry.certificate, wanted).await {
             Ok(batch) => batch,
             Err(Failure::Unavailable(cause)) => return Err(unverifiable(cause)),
             Err(failure @ Failure::Revoked { .. }) => {

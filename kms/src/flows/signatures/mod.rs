@@ -1,7 +1,9 @@
 //! Builds the four kinds of signature (Remote 4.2.1.1) around the values that the SAM makes.
 //!
 //! Nothing here falls back to a weaker kind: without its revocation data or its timestamp, a
-//! signature is not released.
+//! signature is not released. Only an ASP's own registration leaves anything out.
+
+mod contents;
 
 use std::path::Path;
 use std::sync::Arc;
@@ -11,20 +13,16 @@ use der::asn1::ObjectIdentifier;
 use jiff::Timestamp;
 use muhar_esign::DocSignature;
 use muhar_network::Live;
-use muhar_pki::{Certificate, CmsDraft, HashAlgorithm, SignedChoices, sha256};
+use muhar_pki::{Certificate, CmsDraft, HashAlgorithm, sha256};
 use muhar_protocol::api::ToSign;
 use muhar_protocol::{Blob, Document, SignatureType};
 use muhar_validation::Anchors;
 
+use self::contents::Contents;
 use crate::clients::validation::{Checker, Evidence, Failure, Stamper, Tsa};
 
-const REVOCATION_VALUES: ObjectIdentifier =
-    ObjectIdentifier::new_unwrap("1.2.840.113549.1.9.16.2.24");
 const TIMESTAMP_TOKEN: ObjectIdentifier =
     ObjectIdentifier::new_unwrap("1.2.840.113549.1.9.16.2.14");
-
-/// Some ASPs reserve 8,192 bytes for the CMS. This leaves room for the signature itself.
-const ROOM_FOR_CHAIN_AND_EVIDENCE: usize = 6800;
 
 pub(crate) struct Signatures {
     anchors: Live<Anchors>,
@@ -33,13 +31,21 @@ pub(crate) struct Signatures {
 }
 
 /// Signatures that wait for their values.
-pub(crate) struct Batch {
+pub(crate) struct Batch<'a> {
     signer: Certificate,
     /// The TSA's certificate whose revocation data is in the drafts.
     tsa: Option<Certificate>,
-    evidence: Evidence,
-    drafts: Vec<(Document, Option<CmsDraft>)>,
+    wanted: Wanted<'a>,
+    drafts: Vec<Option<(Contents, CmsDraft)>>,
     pub(crate) to_sign: Vec<ToSign>,
+}
+
+/// The signatures that an ASP has asked for.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Wanted<'a> {
+    pub(crate) documents: &'a [Document],
+    /// Its registration says that a `PKCS7pdf` must stay under 8,192 bytes.
+    pub(crate) is_compact: bool,
 }
 
 impl Signatures {
@@ -63,10 +69,10 @@ impl Signatures {
 
     /// What can be known without the signer: that the CA's certificates last until then, and that
     /// the TSA has a valid one, if these documents need it.
-    pub(crate) async fn check_ready(&self, documents: &[Document], until: Timestamp) -> Result<()> {
+    pub(crate) async fn check_ready(&self, wanted: Wanted<'_>, until: Timestamp) -> Result<()> {
         let anchors = self.anchors.get();
         anchors.check_valid_at(until).context("trust.ca_chain")?;
-        if let Some(stamper) = self.stamper().filter(|_| has_long_term(documents)) {
+        if let Some(stamper) = self.stamper().filter(|_| wanted.any_takes_stamp()) {
             tsa_chain(&stamper).await?;
         }
         Ok(())
@@ -78,60 +84,64 @@ impl Signatures {
 
     /// Whether its CA says that it is revoked for good.
     pub(crate) async fn is_revoked(&self, certificate: &Certificate) -> bool {
-        self.prepare(certificate, &[])
+        self.prepare(certificate, Wanted::default())
             .await
             .is_err_and(|failure| is_revoked_for_good(&failure))
     }
 
     /// Checks the signer's whole chain, whatever the kind of signature.
-    pub(crate) async fn prepare(
+    pub(crate) async fn prepare<'a>(
         &self,
         signer: &Certificate,
-        documents: &[Document],
-    ) -> Result<Batch, Failure> {
+        wanted: Wanted<'a>,
+    ) -> Result<Batch<'a>, Failure> {
         let now = Timestamp::now();
         let chain = self.anchors.get().chain(signer, &[], now);
         let chain = chain.context("trust.ca_chain");
         let chain = chain.map_err(Failure::Unavailable)?;
-        let embeds = has_long_term(documents);
+        let embeds = wanted.documents.iter().any(is_long_term);
         let evidence = self.checker.check(&chain, embeds, now).await?;
-        let batch = self.draft(chain, evidence, documents, embeds).await;
+        let batch = self.draft(&chain, &evidence, wanted).await;
         batch.map_err(Failure::Unavailable)
     }
 
-    async fn draft(
+    async fn draft<'a>(
         &self,
-        chain: Vec<Certificate>,
-        mut evidence: Evidence,
-        documents: &[Document],
-        embeds: bool,
-    ) -> Result<Batch> {
-        let (signer, mut tsa) = (chain[0].clone(), None);
-        if let Some(stamper) = self.stamper().filter(|_| embeds) {
+        chain: &[Certificate],
+        own: &Evidence,
+        wanted: Wanted<'a>,
+    ) -> Result<Batch<'a>> {
+        let (mut evidence, mut tsa) = (own.clone(), None);
+        if let Some(stamper) = self.stamper().filter(|_| wanted.any_takes_stamp()) {
             let chain = tsa_chain(&stamper).await?;
             evidence.extend(self.tsa_evidence(&stamper, &chain).await?);
             tsa = chain.into_iter().next();
         }
-        if embeds {
-            evidence.check_embeddable()?;
-            let chain_bytes = chain.iter().map(|link| link.der().len()).sum();
-            evidence.fit(ROOM_FOR_CHAIN_AND_EVIDENCE.saturating_sub(chain_bytes));
-        }
+        evidence.check_embeddable()?;
 
         let (mut drafts, mut to_sign) = (Vec::new(), Vec::new());
-        for &document in documents {
-            let draft = cms(&document, &chain, &evidence)?;
+        for document in wanted.documents {
+            let contents = match document.signature_type {
+                SignatureType::Raw => None,
+                SignatureType::Pkcs7 => Some(Contents::plain(&chain[0])),
+                SignatureType::Pkcs7Pdf if wanted.is_compact => Some(Contents::compact(chain, own)),
+                kind => Some(Contents::full(kind, chain, &evidence, tsa.is_some())),
+            };
+            let draft = contents
+                .as_ref()
+                .map(|it| it.draft(&document.hash.0))
+                .transpose()?;
             let attributes = draft.as_ref().map(CmsDraft::signed_attributes);
             to_sign.push(ToSign {
                 hash: document.hash,
                 signed_attributes: attributes.transpose()?.map(Blob),
             });
-            drafts.push((document, draft));
+            drafts.push(contents.zip(draft));
         }
         Ok(Batch {
-            signer,
+            signer: chain[0].clone(),
             tsa,
-            evidence,
+            wanted,
             drafts,
             to_sign,
         })
@@ -139,7 +149,7 @@ impl Signatures {
 
     pub(crate) async fn finish(
         &self,
-        batch: Batch,
+        batch: Batch<'_>,
         values: Vec<Blob>,
     ) -> Result<Vec<DocSignature>> {
         ensure!(
@@ -147,9 +157,8 @@ impl Signatures {
             "the SAM left out a signature"
         );
         let mut signatures = Vec::new();
-        for (((document, draft), asked), Blob(value)) in
-            batch.drafts.into_iter().zip(batch.to_sign).zip(values)
-        {
+        let drafts = batch.wanted.documents.iter().zip(batch.drafts);
+        for (((document, draft), asked), Blob(value)) in drafts.zip(batch.to_sign).zip(values) {
             // A faulty RSA signature can give away the key, so none leaves unchecked.
             let digest = asked
                 .signed_attributes
@@ -159,16 +168,12 @@ impl Signatures {
             verified.context("the SAM's signature")?;
             let signature = match draft {
                 None => value,
-                Some(mut draft) => {
-                    if is_long_term(document.signature_type) {
-                        let mut unsigned = match document.signature_type {
-                            SignatureType::Pkcs7Complete => batch.evidence.clone(),
-                            _ => Evidence::default(),
-                        };
-                        unsigned.extend(self.stamp(&mut draft, &value, batch.tsa.as_ref()).await?);
-                        add_unsigned(&mut draft, &unsigned)?;
-                    }
-                    draft.finish(&value)?
+                Some((contents, mut draft)) => {
+                    let late = match batch.wanted.takes_stamp(document) {
+                        true => self.stamp(&mut draft, &value, batch.tsa.as_ref()).await?,
+                        false => Evidence::default(),
+                    };
+                    contents.finish(draft, late, &value)?
                 }
             };
             signatures.push(DocSignature {
@@ -219,42 +224,22 @@ async fn tsa_chain(stamper: &Stamper) -> Result<Vec<Certificate>> {
     chain.context("timestamp.url")
 }
 
-fn has_long_term(documents: &[Document]) -> bool {
-    documents
-        .iter()
-        .any(|document| is_long_term(document.signature_type))
-}
-
-fn is_long_term(kind: SignatureType) -> bool {
-    matches!(kind, SignatureType::Pkcs7Pdf | SignatureType::Pkcs7Complete)
-}
-
-fn cms(
-    document: &Document,
-    chain: &[Certificate],
-    evidence: &Evidence,
-) -> Result<Option<CmsDraft>> {
-    let kind = document.signature_type;
-    if kind == SignatureType::Raw {
-        return Ok(None);
+impl Wanted<'_> {
+    fn takes_stamp(&self, document: &Document) -> bool {
+        is_long_term(document)
+            && !(self.is_compact && document.signature_type == SignatureType::Pkcs7Pdf)
     }
-    let archive = (kind == SignatureType::Pkcs7Pdf).then(|| evidence.archive());
-    let choices = SignedChoices {
-        time: Timestamp::now(),
-        archive,
-    };
-    let mut draft = CmsDraft::detached(&chain[0], &document.hash.0, &choices)?;
-    let count = if is_long_term(kind) { chain.len() } else { 1 };
-    draft.add_certificates(&chain[..count])?;
-    Ok(Some(draft))
+
+    fn any_takes_stamp(&self) -> bool {
+        self.documents
+            .iter()
+            .any(|document| self.takes_stamp(document))
+    }
 }
 
-/// CRLs go where every CMS reader finds them. Older readers reject OCSP responses there.
-fn add_unsigned(draft: &mut CmsDraft, evidence: &Evidence) -> Result<()> {
-    let mut values = evidence.revocation_values();
-    draft.add_crls(&values.crls.take().unwrap_or_default());
-    if values.ocsp.is_some() {
-        draft.add_unsigned(REVOCATION_VALUES, &values)?;
-    }
-    Ok(())
+fn is_long_term(document: &Document) -> bool {
+    matches!(
+        document.signature_type,
+        SignatureType::Pkcs7Pdf | SignatureType::Pkcs7Complete
+    )
 }
