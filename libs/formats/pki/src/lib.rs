@@ -24,7 +24,7 @@ pub use extensions::{Policy, email_extension};
 pub use muhar_x509::{
     CsrDraft, KeyAlgorithm, RevocationArchive, SignedChoices, from_x509_time, to_x509_time,
 };
-pub use names::{attribute, name};
+pub use names::{attribute, has_same_attributes, name};
 #[doc(hidden)]
 pub use pem::read_pkcs12;
 pub use pem::{read_blocks, to_pem};

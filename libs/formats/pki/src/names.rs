@@ -32,3 +32,14 @@ pub fn name(attributes: &[(ObjectIdentifier, &str)]) -> der::Result<Name> {
     }
     Ok(name)
 }
+
+/// Whatever their order, and whichever kind of string holds each value: a CA may change those.
+pub fn has_same_attributes(one: &Name, other: &Name) -> bool {
+    let sorted = |name: &Name| {
+        let all = name.0.iter().flat_map(|set| set.0.iter());
+        let mut all: Vec<_> = all.map(|it| (it.oid, it.value.value().to_vec())).collect();
+        all.sort();
+        all
+    };
+    sorted(one) == sorted(other)
+}

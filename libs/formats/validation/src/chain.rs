@@ -140,6 +140,11 @@ pub fn may_issue(issuer: &Certificate, cas_below: usize) -> bool {
     issuer.extension().is_some_and(allows) && issuer.extension().is_none_or(signs_certificates)
 }
 
+pub fn may_sign_documents(certificate: &Certificate) -> bool {
+    let allows = |usage: KeyUsage| usage.digital_signature() || usage.non_repudiation();
+    !certificate.is_ca() && certificate.extension().is_none_or(allows)
+}
+
 pub fn may_sign_crls(issuer: &Certificate) -> bool {
     issuer
         .extension()

@@ -10,7 +10,7 @@ pub mod ocsp;
 mod signed;
 pub mod timestamp;
 
-pub use chain::{Anchors, MAX_LENGTH, is_root, may_issue, may_sign_crls};
+pub use chain::{Anchors, MAX_LENGTH, is_root, may_issue, may_sign_crls, may_sign_documents};
 use jiff::{SignedDuration, Timestamp};
 pub use signed::Draft;
 pub use x509_cert::ext::pkix::CrlReason;
