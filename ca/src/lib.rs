@@ -5,7 +5,7 @@
 //! - `commands` and `settings`
 //! - `routes`
 //! - `flows`
-//! - `records`
+//! - `records`, and `upstream`, the client of another CA
 //! - `rules`
 
 mod commands;
@@ -14,9 +14,11 @@ mod records;
 mod routes;
 mod rules;
 mod settings;
+mod upstream;
 
 pub use commands::operator::{list, revoke, revoke_at};
 pub use commands::own_keys::{chains, request};
+pub use commands::requests::{open_requests, settle_request};
 pub use commands::serve::serve;
 pub use records::register::Listing;
 pub use settings::Settings;

@@ -11,14 +11,16 @@ use muhar_pki::Certificate;
 use muhar_protocol::{Blob, Chain};
 use serde::Deserialize;
 
-use crate::flows::issuing::{Ca, Trusted};
+use crate::flows::issuing::{Ca, Source, Trusted};
 use crate::flows::keyring::Keyring;
+use crate::flows::registration::Registration;
 use crate::records::register::Register;
 use crate::routes::PublicSettings;
 use crate::rules::authority::Authority;
 use crate::rules::keys::{OwnKeys, ROOT, version_of};
 use crate::rules::profile::Profiles;
 use crate::rules::profile_tables::Tables;
+use crate::upstream::CmpSettings;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -26,7 +28,9 @@ pub struct Settings {
     pub(crate) authority: Authority,
     #[serde(default)]
     profiles: Tables,
-    pub(crate) public: PublicSettings,
+    pub(crate) public: Option<PublicSettings>,
+    /// With it, another CA issues.
+    pub(crate) cmp: Option<CmpSettings>,
     pub(crate) link: muhar_network::link::ServerSettings,
     pub(crate) token: muhar_hsm::Settings,
     pub(crate) database: muhar_database::Settings,
@@ -48,17 +52,36 @@ impl Settings {
         let settings: Self = muhar_files::load(path)?;
         settings.authority.check()?;
         settings.profiles()?;
+        let publishes = settings.cmp.is_none() || !settings.authority.files().is_empty();
+        ensure!(
+            !publishes || (settings.authority.url().is_some() && settings.public.is_some()),
+            "{}: a CA that issues needs authority.url and a [public] table",
+            path.display()
+        );
         settings.token.enter_environment()?;
         Ok(settings)
     }
 
     pub(crate) fn authority(&self, node: &Node) -> Result<Ca> {
+        let keyring = self.keyring(node, &node.charter())?;
+        let source = match &self.cmp {
+            Some(cmp) => Source::Upstream(Box::new(Registration {
+                keyring: keyring.clone(),
+                upstream: Live::new(cmp.upstream()?),
+            })),
+            None => Source::Own(
+                self.authority
+                    .url()
+                    .context("authority.url is needed")?
+                    .into(),
+            ),
+        };
         Ok(Ca {
-            keyring: self.keyring(node, &node.charter())?,
             trusted: Live::new(self.trusted()?),
             register: Register::new(node),
             profiles: self.profiles()?,
-            url: self.authority.url().into(),
+            keyring,
+            source,
         })
     }
 

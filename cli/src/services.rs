@@ -105,6 +105,12 @@ pub(crate) enum Ca {
         #[arg(long, default_value = "issuing")]
         key: String,
     },
+    /// In front of another CA: show the requests to it whose outcome is not known.
+    Requests {
+        /// Take this one off the list, once you have seen that it left no certificate in force there.
+        #[arg(long, value_name = "TRANSACTION")]
+        settled: Option<String>,
+    },
     /// Show an account's certificates: serial number, status and expiry.
     List { username: Username },
     /// Revoke a subscriber's certificate and have its key destroyed, or revoke one of the CA's own. For good.
@@ -227,6 +233,18 @@ pub(crate) async fn ca(service: Service<Ca>) -> Result<()> {
             "{}",
             muhar_ca::chains(&settings, &key).await?
         )?),
+        Ca::Requests { settled: Some(id) } => muhar_ca::settle_request(&settings, &id).await,
+        Ca::Requests { settled: None } => {
+            let lines = muhar_ca::open_requests(&settings).await?;
+            if lines.is_empty() {
+                eprintln!("No request is open.");
+            }
+            print(
+                lines
+                    .iter()
+                    .map(|line| muhar_terminal::plain(line).to_string()),
+            )
+        }
         Ca::List { username } => {
             let all = muhar_ca::list(settings, &username).await?;
             anyhow::ensure!(!all.is_empty(), "{username} has no certificate");

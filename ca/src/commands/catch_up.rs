@@ -1,15 +1,17 @@
 //! Brings a restored register up to date from lost entries, with their first dates (I10).
 
+use std::collections::BTreeMap;
+
 use anyhow::Result;
 use muhar_audit::{Entry, Event};
 use muhar_database::{Error, Row, Statement, sql};
 use muhar_lifecycle::{Lost, LostEntry, Node};
-use muhar_protocol::{Purpose, Reason};
+use muhar_protocol::{Purpose, Reason, Username};
 
 use crate::records::register::Register;
 use crate::records::rows::{Issuer, NewRow, changed, date_if_revoked, tell_sam};
-use crate::rules::keys::OwnKeys;
 use crate::settings::Settings;
+use crate::upstream::CmpSettings;
 
 /// In two passes, since a node whose clock is behind may revoke before another issues.
 pub(crate) async fn catch_up(
@@ -18,16 +20,28 @@ pub(crate) async fn catch_up(
     lost: &Lost<'_>,
 ) -> Result<Vec<String>> {
     let (register, own) = (Register::new(node), settings.own_keys(&node.charter())?);
+    let upstream = settings
+        .cmp
+        .as_ref()
+        .map(CmpSettings::upstream)
+        .transpose()?;
+    let theirs = upstream
+        .iter()
+        .flat_map(|it| &it.issuers)
+        .map(|ca| Issuer::upstream(Some(ca)));
+    let issuers: Vec<_> = own.0.iter().map(Issuer::from).chain(theirs).collect();
     let mut notes = vec![format!(
         "Certificates entered again: {}",
         lost.enter_each(&node.log, async |entry| enter_issued(
-            &register, &own, entry
+            &register, &issuers, entry
         )
         .await)
             .await?
     )];
     let (mut entries, mut unnumbered) = (lost.read().await?, 0);
+    let mut asked = BTreeMap::new();
     while let Some(entry) = entries.next().await? {
+        note_request(&mut asked, &entry);
         unnumbered +=
             u64::from(entry.event() == Some(Event::CertificateIssued) && entry.serial.is_none());
         if matches!(
@@ -46,20 +60,33 @@ pub(crate) async fn catch_up(
             notes.extend(match find(&register, &entry).await? {
                 Some(row) => follow(&register, &row, event, &entry).await?,
                 None if event == Event::CertificateRevoked => {
-                    revoke_unknown(&register, &own, &entry).await?
+                    revoke_unknown(&register, &issuers, &entry).await?
                 }
                 None => None,
             });
         }
     }
     notes.extend((unnumbered > 0).then(|| format!("NOT entered, since their entries have no serial numbers: {unnumbered}. OCSP calls them unknown, so their holders must renew")));
+    notes.extend(asked.into_iter().map(|(id, whose)| format!("NOT known: what came of the CMP transaction {id}, for {whose}. See that the other CA has no certificate in force from it")));
     Ok(notes)
+}
+
+/// Keeps the requests to another CA that no later entry has ended.
+fn note_request(asked: &mut BTreeMap<String, Username>, entry: &LostEntry) {
+    let Some((id, account)) = entry.reference.clone().zip(entry.account.clone()) else {
+        return;
+    };
+    match (entry.event(), &*entry.reason) {
+        (Some(Event::CaAsked), "requested" | "in-doubt") => asked.insert(id, account),
+        (Some(_), _) => asked.remove(&id),
+        (None, _) => None,
+    };
 }
 
 /// The log has no certificate's bytes, and a status needs none.
 async fn enter_issued(
     register: &Register,
-    own: &OwnKeys,
+    issuers: &[Issuer],
     entry: &LostEntry,
 ) -> Result<Option<(Statement, Entry)>> {
     let LostEntry {
@@ -86,7 +113,7 @@ async fn enter_issued(
         holder: Some((*id, account, *key)),
         serial: &hex::decode(serial)?,
         der: &[],
-        issuer: &issuer_of(own, entry).label,
+        issuer: &issuer_of(issuers, entry).label,
         not_after: *not_after,
         status,
         reason: "",
@@ -98,12 +125,12 @@ async fn enter_issued(
 
 /// An issuer's certificate that the backup lacks may be a later one for a key that it has. An entry
 /// that names none is of a forgotten certificate, or from an earlier release.
-fn issuer_of(own: &OwnKeys, entry: &LostEntry) -> Issuer {
+fn issuer_of(issuers: &[Issuer], entry: &LostEntry) -> Issuer {
     match (
         entry.issuer,
-        own.0.iter().find(|key| Some(key.id()) == entry.issuer),
+        issuers.iter().find(|known| known.id == entry.issuer),
     ) {
-        (_, Some(key)) => key.into(),
+        (_, Some(known)) => known.clone(),
         // One of the CA's own, from its superior.
         (Some(id), None) if entry.account.is_none() => Issuer::foreign(id),
         (id, None) => Issuer {
@@ -162,7 +189,7 @@ async fn follow(
 /// One that was revoked as forgotten, or whose entries are from before they had serial numbers.
 async fn revoke_unknown(
     register: &Register,
-    own: &OwnKeys,
+    issuers: &[Issuer],
     entry: &LostEntry,
 ) -> Result<Option<String>> {
     let (time, reason) = (entry.when(), entry.reason.parse()?);
@@ -175,7 +202,7 @@ async fn revoke_unknown(
             "NOT REVOKED: a certificate of {whose}, as of {time:.0}, whose entry has no serial number. Run `muhar-sam renotify`, or `muhar ca revoke SERIAL --forgotten --at {time:.0}`"
         )));
     };
-    let (bytes, issuer) = (hex::decode(serial)?, issuer_of(own, entry));
+    let (bytes, issuer) = (hex::decode(serial)?, issuer_of(issuers, entry));
     let entry = entry.again(Event::CertificateRevoked);
     register
         .revoke_unlisted(&bytes, &issuer, reason, not_after, entry)

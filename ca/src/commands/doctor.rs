@@ -4,6 +4,7 @@ use jiff::Timestamp;
 use muhar_lifecycle::{Doctor, Node, YEAR};
 
 use crate::flows::keyring::Keyring;
+use crate::flows::registration::Registration;
 use crate::rules::authority::setting;
 use crate::rules::keys::{CHARTERED, ISSUING, OwnKey, OwnKeys, ROOT, word};
 use crate::rules::profile::{Profiles, days};
@@ -27,10 +28,13 @@ pub(super) async fn examine(settings: &Settings, node: Option<&Node>, doctor: &m
         return;
     };
     let own = ca.keyring.own.get();
-    if own.in_use(ISSUING).is_none() {
-        let lacking = ca.keyring.usable(ISSUING, Timestamp::now()).await;
+    if let Some(ra) = ca.registration() {
+        examine_upstream(ra, doctor).await;
+    }
+    if own.in_use(ca.purpose()).is_none() {
+        let lacking = ca.keyring.usable(ca.purpose(), Timestamp::now()).await;
         doctor.check(
-            "the issuing key",
+            &format!("the {} key", word(ca.purpose())),
             lacking,
             "give the answer to `muhar ca order certify`",
         );
@@ -43,6 +47,35 @@ pub(super) async fn examine(settings: &Settings, node: Option<&Node>, doctor: &m
     }
     if let Some(step) = super::rollover::next_step(&node.charter(), &own) {
         doctor.note(step);
+    }
+}
+
+async fn examine_upstream(ra: &Registration, doctor: &mut Doctor) {
+    let (register, reached) = (&ra.keyring.register, ra.upstream.get().probe().await);
+    doctor.check(
+        "the CMP server answers",
+        reached,
+        "correct cmp.url, or start the other CA",
+    );
+    let told = async {
+        let stuck = register.stuck().await?;
+        anyhow::ensure!(stuck.is_empty(), "not of {}", stuck.join(", "));
+        Ok(register.open_requests().await?)
+    };
+    let remedy = "this service's log has the cause; it goes on trying";
+    let open = doctor.check(
+        "the other CA has heard of each hold and revocation",
+        told.await,
+        remedy,
+    );
+    let doubts = open
+        .iter()
+        .flatten()
+        .filter(|it| !it.doubt.is_empty())
+        .count();
+    if doubts > 0 {
+        let text = format!("requests that may have left a certificate at the other CA: {doubts}");
+        doctor.warn(&text, "`muhar ca requests` says what to look for there");
     }
 }
 

@@ -65,7 +65,7 @@ pub async fn revoke_at(
             "--at: the certificate was not valid before {earliest}"
         );
     }
-    let mut outcome = register.revoke(&bytes, reason, at).await;
+    let mut outcome = register.revoke(&bytes, reason, at, "operator").await;
     let mut entry = Entry::by_operator(Event::CertificateRevoked);
     (entry.effective, entry.certificate_id) = (at, own.map(OwnKey::id));
     let unlisted = match own {

@@ -7,7 +7,7 @@ use muhar_lifecycle::Node;
 use muhar_pki::{Certificate, CsrDraft, to_pem};
 
 use super::rollover::newest;
-use crate::rules::keys::{CHARTERED, ROOT, word};
+use crate::rules::keys::{CHARTERED, ISSUING, ROOT, word};
 use crate::settings::Settings;
 
 /// A request for a certificate for the newest key of a kind, as PEM.
@@ -38,6 +38,11 @@ pub async fn chains(settings: &Settings, key: &str) -> Result<String> {
             all.retain(|earlier| !key.chain.contains(earlier));
             all.extend(key.chain.iter().cloned());
         }
+    }
+    if let Some(cmp) = settings.cmp.as_ref().filter(|_| purpose == ISSUING) {
+        let theirs = Certificate::read_all(&cmp.ca_chain).context("cmp.ca_chain")?;
+        all.retain(|own| !theirs.contains(own));
+        all.extend(theirs);
     }
     ensure!(
         !all.is_empty(),

@@ -13,7 +13,8 @@ use muhar_protocol::{Blob, Chain};
 
 use crate::flows::keyring::Keyring;
 use crate::rules::keys::{
-    CHARTERED, ISSUING, OwnKey, OwnKeys, ROOT, TIMESTAMPING, is_same_holder, version_of, word,
+    CHARTERED, ISSUING, OwnKey, OwnKeys, REGISTRATION, ROOT, TIMESTAMPING, is_same_holder,
+    version_of, word,
 };
 use crate::rules::superior;
 use crate::settings::Settings;
@@ -97,6 +98,11 @@ async fn install(
     if is_staged {
         drop_staged(next, purpose);
     }
+    if purpose == ISSUING {
+        for earlier in own.of(purpose).filter(|earlier| !earlier.is_staged) {
+            superior::check_key_identifier(earlier.certificate(), &chain[0])?;
+        }
+    }
     next.chains.push(stored(purpose, &chain, is_staged));
     Ok(())
 }
@@ -148,11 +154,7 @@ async fn certify(
     (charter, purpose): (&Charter, KeyName),
     above: Option<&OwnKey>,
 ) -> Result<Vec<Certificate>> {
-    let (name, now, url) = (
-        newest(charter, purpose)?,
-        Timestamp::now(),
-        settings.authority.url(),
-    );
+    let (name, now) = (newest(charter, purpose)?, Timestamp::now());
     let key = keyring
         .token
         .run(move |device| device.public_key(name))
@@ -165,6 +167,10 @@ async fn certify(
                 .await?,
         ]);
     };
+    let url = settings
+        .authority
+        .url()
+        .context("authority.url is needed")?;
     keyring.register.remember_url(url).await?;
     let own = keyring
         .certify(above, url, (&particulars, &key), now)
@@ -239,8 +245,16 @@ pub(super) fn next_step(charter: &Charter, own: &OwnKeys) -> Option<String> {
             steps.push(format!("The newest {word} key needs a certificate{needless}: give your superior what `muhar ca csr --key {word}` prints, and its answer to `muhar ca order certify --key {word}`."));
         }
     }
-    if own.0.iter().any(|key| key.is_staged) {
-        steps.push("A new chain is staged. Have the SAM and the KMS trust what `muhar ca chain` prints, bring the keys to any other token with `muhar ca join`, back up, and then run `muhar ca rotate`.".into());
+    let staged = || own.0.iter().filter(|key| key.is_staged);
+    for key in staged() {
+        steps.extend(match key.purpose {
+            ISSUING => Some("A new issuing CA is staged: have the SAM and the KMS trust what `muhar ca chain` prints.".into()),
+            REGISTRATION => Some("A new RA is staged: have the SAM and the other CA trust what `muhar ca chain --key registration` prints.".into()),
+            _ => None,
+        });
+    }
+    if staged().next().is_some() {
+        steps.push("Bring the keys to any other token with `muhar ca join`, back up, and then run `muhar ca rotate`.".into());
     }
     (!steps.is_empty()).then(|| steps.join(" "))
 }

@@ -1,5 +1,6 @@
 //! Runs the CA.
 
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,24 +10,30 @@ use muhar_custody::Charter;
 use muhar_lifecycle::{Node, note_expiry};
 use muhar_network::link::Routes;
 use muhar_network::{Listener, Stop, repeat};
+use tokio::task::JoinSet;
 
 use super::doctor::warnings;
 use crate::flows::crls::Crls;
 use crate::flows::issuing::Ca;
 use crate::flows::publishing::Publisher;
+use crate::flows::registration::Registration;
 use crate::flows::responder::Responder;
 use crate::rules::authority::setting;
 use crate::rules::keys::{CHARTERED, OwnKeys, RESPONDER};
 use crate::settings::Settings;
+use crate::upstream::CmpSettings;
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(5);
+const CMP_INTERVAL: Duration = Duration::from_secs(1);
 
 pub async fn serve(settings: Settings) -> Result<()> {
     let (stop, node) = (Stop::on_signal()?, Node::open(&settings).await?);
     let (link, authority) = (&settings.link, &settings.authority);
     let ca = Arc::new(settings.authority(&node)?);
     let (keyring, clients) = (&ca.keyring, link.read_clients()?);
-    ca.register.remember_url(authority.url()).await?;
+    if let Some(url) = authority.url() {
+        ca.register.remember_url(url).await?;
+    }
     let responder = Responder::new(
         keyring.clone(),
         settings.audit.stored_log(node.store())?.name(),
@@ -59,18 +66,31 @@ pub async fn serve(settings: Settings) -> Result<()> {
         responder.credentials.clone(),
         authority.timestamp_policy(),
     );
-    let router = crate::routes::public(publisher, Crls::new(keyring.clone()), &settings.public);
-    let listener = Listener::bind(settings.public.listen, None).await;
-    let public = listener
-        .context("public.listen")?
-        .serve(router, stop.clone());
+    let mut public = JoinSet::new();
+    if let Some(settings) = &settings.public {
+        let router = crate::routes::public(publisher, Crls::new(keyring.clone()), settings);
+        let listener = Listener::bind(settings.listen, None).await;
+        public.spawn(
+            listener
+                .context("public.listen")?
+                .serve(router, stop.clone()),
+        );
+    }
 
     let reload = |charter: &Charter| {
         let (own, trusted) = (settings.own_keys(charter)?, settings.trusted()?);
         if charter.chains.is_empty() {
             check_new_files(&own, &keyring.own.get())?;
         }
+        let upstream = settings
+            .cmp
+            .as_ref()
+            .map(CmpSettings::upstream)
+            .transpose()?;
         reloader.reload(link, link.read_clients()?)?;
+        if let Some((ra, upstream)) = ca.registration().zip(upstream) {
+            ra.upstream.set(upstream);
+        }
         note_expiries(&own);
         keyring.own.set(own);
         ca.trusted.set(trusted);
@@ -79,12 +99,23 @@ pub async fn serve(settings: Settings) -> Result<()> {
     let renew = || async { responder.renew(&keyring.own.get()).await };
     let work = async {
         tokio::select! {
-            (served, ()) = async { tokio::join!(routes.serve(stop.clone()), public) } => served,
+            (served, _) = async { tokio::join!(routes.serve(stop.clone()), public.join_all()) } => served,
             never = repeat("holding abandoned certificates", SWEEP_INTERVAL, || ca.register.hold_abandoned()) => match never {},
             never = repeat("certifying the OCSP responder", SWEEP_INTERVAL, renew) => match never {},
+            never = follow_up(ca.registration()) => match never {},
         }
     };
     node.serve(&settings, &stop, adopt, reload, work).await
+}
+
+async fn follow_up(ra: Option<&Registration>) -> Infallible {
+    let Some(ra) = ra else {
+        return std::future::pending().await;
+    };
+    tokio::select! {
+        never = repeat("repeating CMP requests", CMP_INTERVAL, || ra.repeat_requests()) => never,
+        never = repeat("telling the CA", CMP_INTERVAL, || ra.tell_changes()) => never,
+    }
 }
 
 /// An expired certificate never takes another's place.

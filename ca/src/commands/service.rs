@@ -8,15 +8,15 @@ use muhar_database::Schema;
 use muhar_lifecycle::{Doctor, Lifecycle, Lost, Node, Parts, Service};
 
 use super::rollover;
-use crate::records::schema::SCHEMA;
-use crate::rules::keys::{CHARTERED, ISSUING, RESPONDER, ROOT, TIMESTAMPING, word};
+use crate::records::schema::{BACKLOGS, SCHEMA};
+use crate::rules::keys::{CHARTERED, ISSUING, REGISTRATION, RESPONDER, ROOT, TIMESTAMPING, word};
 use crate::settings::Settings;
 
 impl Service for Settings {
     const SCHEMA: Schema = SCHEMA;
     const PROGRAM: &str = "muhar ca";
     const NODES_OWN: &[KeyName] = &[RESPONDER];
-    const BACKLOGS: &[(&str, &str)] = &[("revocations", "SELECT count(*) AS count FROM unnoted")];
+    const BACKLOGS: &[(&str, &str)] = BACKLOGS;
 
     fn parts(&self) -> Parts<'_> {
         Parts {
@@ -28,9 +28,11 @@ impl Service for Settings {
     }
 
     fn keys(&self) -> Vec<(KeyName, KeyKind)> {
-        let names = match self.authority.files().is_empty() {
-            true => &[ISSUING, TIMESTAMPING][..],
-            false => &[ROOT, ISSUING, TIMESTAMPING],
+        let names = match (self.authority.files().is_empty(), &self.cmp) {
+            (true, None) => &[ISSUING, TIMESTAMPING][..],
+            (true, Some(_)) => &[REGISTRATION],
+            (false, None) => &[ROOT, ISSUING, TIMESTAMPING],
+            (false, Some(_)) => &CHARTERED,
         };
         let kind = KeyKind::Signing(self.authority.algorithm);
         names.iter().map(|&name| (name, kind)).collect()
@@ -42,7 +44,16 @@ impl Service for Settings {
     }
 
     fn certificates(&self) -> Vec<(&'static str, &Path)> {
-        self.link.certificates()
+        let mut all = self.link.certificates();
+        if let Some(cmp) = &self.cmp {
+            all.push(("cmp.ca_chain", &cmp.ca_chain));
+            all.extend(
+                cmp.server_certificate
+                    .as_deref()
+                    .map(|file| ("cmp.server_certificate", file)),
+            );
+        }
+        all
     }
 }
 
@@ -82,7 +93,7 @@ impl Lifecycle for Settings {
     fn next_step(&self, node: &Node) -> Option<String> {
         let charter = node.charter();
         let step = rollover::next_step(&charter, &self.own_keys(&charter).ok()?);
-        Some(step.unwrap_or("The chain is in use. Have the SAM and the KMS trust what `muhar ca chain` prints, and make a new backup.".into()))
+        Some(step.unwrap_or("The chain is in use, and `muhar ca chain` prints it for those who must trust it. Make a new backup.".into()))
     }
 
     async fn catch_up(&self, node: &Node, lost: &Lost<'_>) -> Result<Vec<String>> {

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use jiff::{SignedDuration, Timestamp};
-use muhar_audit::{Call, Event};
-use muhar_custody::Identity;
+use muhar_audit::{Call, Entry, Event};
+use muhar_custody::{Identity, KeyName};
 use muhar_esign::KycResponse;
 use muhar_network::Live;
 use muhar_pki::{Certificate, PublicKey, csr_public_key};
@@ -15,9 +15,11 @@ use muhar_protocol::api::{
 use muhar_protocol::{Blob, Digest, KeyAttestation, KeyNotice};
 
 use super::keyring::Keyring;
-use crate::records::register::Register;
-use crate::rules::keys::{ISSUING, OwnKey};
-use crate::rules::profile::Profiles;
+use super::registration::Registration;
+use crate::records::register::{Holder, Register};
+use crate::records::rows::Issuer;
+use crate::rules::keys::{ISSUING, OwnKey, REGISTRATION};
+use crate::rules::profile::{Particulars, Profiles};
 
 const KYC_FRESHNESS: SignedDuration = SignedDuration::from_mins(15);
 /// Time for the KMS to pass on an acceptance that came at the last moment.
@@ -27,8 +29,15 @@ pub(crate) struct Ca {
     pub(crate) keyring: Keyring,
     pub(crate) register: Register,
     pub(crate) profiles: Profiles,
-    pub(crate) url: String,
+    pub(crate) source: Source,
     pub(crate) trusted: Live<Trusted>,
+}
+
+/// Who signs subscribers' certificates.
+pub(crate) enum Source {
+    /// This CA, which publishes under this URL.
+    Own(String),
+    Upstream(Box<Registration>),
 }
 
 pub(crate) struct Trusted {
@@ -60,33 +69,60 @@ impl Ca {
             false => self.profiles.lasting(&kyc, request.validity_days),
         };
         let particulars = particulars.map_err(unfit)?;
-        let issuer = match self.issuer(call.now).await {
-            Ok(issuer) => issuer,
-            Err(refusal) => return Err(log.refuse(entry, refusal).await),
+        let holder = Holder {
+            account: attested.username.clone(),
+            key_id: attested.key_id,
+            is_one_time: attested.is_one_time,
+            accept_by: attested.expires + GRACE,
         };
-        if issuer.end() < call.now + particulars.lifetime {
+        let issued = match &self.source {
+            Source::Own(url) => {
+                self.issue(url, &holder, (&particulars, &key), entry.clone())
+                    .await
+            }
+            Source::Upstream(ra) => {
+                let obtained = ra.obtain(holder, particulars, key, entry.clone()).await;
+                obtained.inspect_err(|refusal| tracing::error!("{refusal}"))
+            }
+        };
+        match issued {
+            Ok(certificate) => Ok(CertificateGenerated {
+                username: attested.username,
+                certificate: Blob(certificate.der().into()),
+            }),
+            Err(refusal) => Err(log.refuse(entry, refusal).await),
+        }
+    }
+
+    /// A certificate leaves the CA only once it is on record.
+    async fn issue(
+        &self,
+        url: &str,
+        holder: &Holder,
+        wanted: (&Particulars, &PublicKey),
+        entry: Entry,
+    ) -> Result<Certificate, Refusal> {
+        let (now, lifetime) = (entry.time, wanted.0.lifetime);
+        let issuer = self.signer(now).await?;
+        if issuer.end() < now + lifetime {
             tracing::warn!(
                 "a certificate is cut short, since the issuing key's chain ends at {}; roll it over",
                 issuer.end()
             );
         }
-        let certified = self
+        let certificate = self
             .keyring
-            .certify(&issuer, &self.url, (&particulars, &key), call.now);
-        let certificate = certified.await.map_err(cannot_issue)?;
-
-        // A certificate leaves the CA only once it is on record.
-        let (register, accept_by) = (&self.register, attested.expires + GRACE);
-        let issuer = (&issuer).into();
-        let added = register.add(&certificate, &issuer, &attested, accept_by, entry.clone());
-        match added.await {
-            Ok(()) => Ok(CertificateGenerated {
-                username: attested.username,
-                certificate: Blob(certificate.der().into()),
-            }),
+            .certify(&issuer, url, wanted, now)
+            .await
+            .map_err(cannot_issue)?;
+        match self
+            .register
+            .add(&certificate, &(&issuer).into(), holder, None, entry)
+            .await
+        {
+            Ok(()) => Ok(certificate),
             Err(muhar_database::Error::Conflict) => {
-                let refusal = Code::BadAttestation.because("the key already has a certificate");
-                Err(log.refuse(entry, refusal).await)
+                Err(Code::BadAttestation.because("the key already has a certificate"))
             }
             Err(error) => Err(error.into()),
         }
@@ -97,14 +133,44 @@ impl Ca {
         call: Call,
         _: GetValidity,
     ) -> Result<Validity, Refusal> {
-        self.issuer(call.now).await.map(|_| self.profiles.validity)
+        self.signer(call.now).await.map(|_| self.profiles.validity)
     }
 
-    async fn issuer(&self, now: Timestamp) -> Result<OwnKey, Refusal> {
+    /// The key without which no certificate can be had.
+    pub(crate) fn purpose(&self) -> KeyName {
+        match self.source {
+            Source::Own(_) => ISSUING,
+            Source::Upstream(_) => REGISTRATION,
+        }
+    }
+
+    pub(crate) fn registration(&self) -> Option<&Registration> {
+        match &self.source {
+            Source::Own(_) => None,
+            Source::Upstream(ra) => Some(ra),
+        }
+    }
+
+    async fn signer(&self, now: Timestamp) -> Result<OwnKey, Refusal> {
         self.keyring
-            .usable(ISSUING, now)
+            .usable(self.purpose(), now)
             .await
             .map_err(cannot_issue)
+    }
+
+    fn issuer_of(&self, certificate: &Certificate) -> Option<Issuer> {
+        let own = self
+            .keyring
+            .own
+            .get()
+            .issuer_of(certificate)
+            .map(Issuer::from);
+        own.or_else(|| {
+            let upstream = self.registration()?.upstream.get();
+            upstream
+                .issuer_of(certificate)
+                .map(|ca| Issuer::upstream(Some(ca)))
+        })
     }
 
     /// I3: the key, the account and the KYC data must all belong to one authentication.
@@ -170,11 +236,8 @@ impl Ca {
             let refusal = Code::BadAttestation.because("the notice is not the SAM's");
             return Err(self.register.log.refuse(entry, refusal).await);
         };
-        let (own, certificate) = (
-            self.keyring.own.get(),
-            Certificate::from_der(&notice.certificate).ok(),
-        );
-        let issuer = certificate.as_ref().and_then(|it| own.issuer_of(it));
+        let certificate = Certificate::from_der(&notice.certificate).ok();
+        let issuer = certificate.as_ref().and_then(|it| self.issuer_of(it));
         let Some((certificate, issuer)) = certificate.zip(issuer) else {
             let refusal = Code::BadCertificate.because("another CA issued the certificate");
             return Err(self.register.log.refuse(entry, refusal).await);
@@ -188,7 +251,7 @@ impl Ca {
             return Ok(Done {});
         }
         self.register
-            .follow(&certificate, &issuer.into(), &notice, entry)
+            .follow(&certificate, &issuer, &notice, entry)
             .await?;
         Ok(Done {})
     }
@@ -201,7 +264,7 @@ impl Ca {
         let (own, mut revoked) = (self.keyring.own.get(), Revoked::default());
         for (username, said) in self.register.unnoted(&request.noted).await? {
             // The SAM goes by the key, whatever has become of its certificate.
-            let key = own.in_use(ISSUING).and_then(|key| key.held);
+            let key = own.in_use(self.purpose()).and_then(|key| key.held);
             let key =
                 key.ok_or_else(|| Code::Unavailable.because("the CA has no certified key"))?;
             revoked.certificates.push(said.certificate_id);

@@ -4,4 +4,5 @@ pub(crate) mod crls;
 pub(crate) mod issuing;
 pub(crate) mod keyring;
 pub(crate) mod publishing;
+pub(crate) mod registration;
 pub(crate) mod responder;

@@ -12,7 +12,7 @@ use muhar_database::{Error, Row, Statement, Store, sql};
 use muhar_lifecycle::{Clock, Node};
 use muhar_pki::Certificate;
 use muhar_protocol::{
-    CaRevocation, CertificateId, KeyAttestation, KeyNotice, Purpose, Reason, Standing, Username,
+    CaRevocation, CertificateId, KeyId, KeyNotice, Purpose, Reason, Standing, Username,
 };
 
 use super::rows::{Issuer, NewRow, changed, date_if_revoked, tell_sam};
@@ -23,6 +23,16 @@ pub struct Listing {
     pub serial: String,
     pub status: String,
     pub not_after: Timestamp,
+}
+
+/// Whose key a certificate is for.
+#[derive(Clone)]
+pub(crate) struct Holder {
+    pub(crate) account: Username,
+    pub(crate) key_id: KeyId,
+    pub(crate) is_one_time: bool,
+    /// It is put on hold unless it is confirmed by then.
+    pub(crate) accept_by: Timestamp,
 }
 
 #[derive(Clone)]
@@ -46,19 +56,29 @@ impl Register {
         &self,
         certificate: &Certificate,
         issuer: &Issuer,
-        key: &KeyAttestation,
-        accept_by: Timestamp,
+        holder: &Holder,
+        also: Option<Statement>,
         entry: Entry,
     ) -> Result<(), Error> {
         let row = NewRow {
-            accept_by,
+            accept_by: holder.accept_by,
             // Its key can sign only what was approved, and its revocation data goes into that signature.
-            status: if key.is_one_time { "valid" } else { "pending" },
-            ..NewRow::pending(certificate, issuer, (&key.username, key.key_id), entry.time)
+            status: if holder.is_one_time {
+                "valid"
+            } else {
+                "pending"
+            },
+            ..NewRow::pending(
+                certificate,
+                issuer,
+                (&holder.account, holder.key_id),
+                entry.time,
+            )
         };
         let mut entry = about(certificate, issuer, entry);
-        entry.purpose = key.is_one_time.then_some(Purpose::SignOnce);
-        self.log.commit([row.insert().guarded()], [entry]).await
+        entry.purpose = holder.is_one_time.then_some(Purpose::SignOnce);
+        let changes = [row.insert().guarded()].into_iter().chain(also);
+        self.log.commit(changes, [entry]).await
     }
 
     /// Publishes a SAM's notice, unless a later one has come or the certificate is revoked.
@@ -195,13 +215,14 @@ impl Register {
         serial: &[u8],
         reason: Reason,
         at: Option<Timestamp>,
+        actor: &str,
     ) -> Result<bool, Error> {
         let Some(row) = self.by_serial(serial).await? else {
             return Ok(false);
         };
         let (status, entry) = (
             row.get::<String>("status")?,
-            Entry::by_operator(Event::CertificateRevoked),
+            Entry::new(Event::CertificateRevoked, actor, Timestamp::now()),
         );
         let date = date_if_revoked(&row, at.unwrap_or(entry.time))?;
         // A date only ever moves earlier, and a reason that was given stays.

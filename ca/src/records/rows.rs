@@ -5,12 +5,16 @@ use muhar_database::{Error, Row, Statement, sql};
 use muhar_pki::Certificate;
 use muhar_protocol::{CertificateId, KeyId, Username};
 
+use crate::rules::keys::label;
 use crate::rules::shard::Shard;
 
 /// In place of a label, for a certificate of whichever issuing key. Each one's CRLs list it.
 pub(crate) const ANY_ISSUER: &str = "*";
+/// How the label starts of a CA that this one stands in front of.
+const UPSTREAM: &str = "cmp";
 
 /// The CA that issued a certificate.
+#[derive(Clone)]
 pub(crate) struct Issuer {
     pub(crate) label: String,
     pub(crate) id: Option<CertificateId>,
@@ -21,6 +25,14 @@ impl Issuer {
         Self {
             label: ANY_ISSUER.into(),
             id: None,
+        }
+    }
+
+    /// `None` if the certificate came over CMP from no CA that is known.
+    pub(crate) fn upstream(ca: Option<&Certificate>) -> Self {
+        Self {
+            label: ca.map_or(UPSTREAM.into(), |ca| label(UPSTREAM, ca)),
+            id: ca.map(|ca| CertificateId::of(ca.der())),
         }
     }
 
@@ -74,8 +86,8 @@ impl<'a> NewRow<'a> {
             None => [serial.clone(), String::new(), serial.clone()],
         };
         sql("INSERT INTO certificates (id, serial, account, key_id, der, not_after, status, accept_by,
-                revoked_at, reason, noticed_ms, issuer, shard)
-            VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, 0, $11, $12) ON CONFLICT DO NOTHING")
+                revoked_at, reason, noticed_ms, issuer, shard, told)
+            VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, 0, $11, $12, $13) ON CONFLICT DO NOTHING")
         .bind(id)
         .bind(serial)
         .bind(account)
@@ -88,6 +100,7 @@ impl<'a> NewRow<'a> {
         .bind(self.reason)
         .bind(self.issuer)
         .bind(i64::from(Shard::of(self.serial).0))
+        .bind(if self.issuer.starts_with(UPSTREAM) { "valid" } else { "" })
     }
 }
 

@@ -2,6 +2,28 @@
 
 use muhar_database::Schema;
 
+/// Of another CA's certificate: what that CA was last told is not what it should now publish. SQLite
+/// uses the index only for these very words.
+macro_rules! is_untold {
+    () => {
+        "told <> '' AND told <> CASE status WHEN 'pending' THEN 'valid' WHEN 'suspended' THEN 'held' ELSE status END"
+    };
+}
+pub(super) use is_untold;
+
+/// What waits to be done, for the monitor to count.
+pub(crate) const BACKLOGS: &[(&str, &str)] = &[
+    ("revocations", "SELECT count(*) AS count FROM unnoted"),
+    ("cmp_requests", "SELECT count(*) AS count FROM requests"),
+    (
+        "cmp_revocations",
+        concat!(
+            "SELECT count(*) AS count FROM certificates WHERE ",
+            is_untold!()
+        ),
+    ),
+];
+
 pub(crate) const SCHEMA: Schema = Schema {
     service: "ca",
     migrations: &[
@@ -35,6 +57,14 @@ pub(crate) const SCHEMA: Schema = Schema {
             "CREATE TABLE crl_versions (
             issuer TEXT NOT NULL, shard BIGINT NOT NULL, version BIGINT NOT NULL, PRIMARY KEY (issuer, shard))",
             "CREATE TABLE public_urls (url TEXT PRIMARY KEY)",
+            "CREATE TABLE requests (
+            id TEXT PRIMARY KEY, key_id TEXT NOT NULL UNIQUE, account TEXT NOT NULL,
+            is_one_time BIGINT NOT NULL, subject BYTEA NOT NULL, public_key BYTEA NOT NULL,
+            body BYTEA NOT NULL, asked BIGINT NOT NULL, attempts BIGINT NOT NULL, due BIGINT NOT NULL,
+            doubt TEXT NOT NULL)",
+            "ALTER TABLE certificates ADD COLUMN told TEXT NOT NULL DEFAULT ''",
+            "ALTER TABLE certificates ADD COLUMN tell_at BIGINT NOT NULL DEFAULT 0",
+            concat!("CREATE INDEX certificates_untold ON certificates (tell_at) WHERE ", is_untold!()),
             // So that the SAM hears of them too.
             "INSERT INTO unnoted SELECT id FROM certificates WHERE status = 'revoked' AND account <> ''
             ON CONFLICT DO NOTHING",

@@ -133,7 +133,7 @@ fn labels(issuer: &OwnKey) -> impl Iterator<Item = &str> {
 }
 
 /// Until a certificate has been valid, `revoked_at` is when it was issued.
-fn revocation(row: &Row) -> Result<Revocation, Error> {
+pub(super) fn revocation(row: &Row) -> Result<Revocation, Error> {
     let reason = row.get::<String>("reason")?.parse::<Reason>();
     Ok(Revocation {
         time: row.time("revoked_at")?,

@@ -16,7 +16,7 @@ use super::keys::{ISSUING, ROOT, TIMESTAMPING};
 pub(crate) struct Authority {
     pub(crate) organisation: String,
     /// Where the CA's certificates, CRLs and OCSP responses are published.
-    url: String,
+    url: Option<String>,
     /// All three, for a CA that is its own root; or none.
     root_certificate: Option<SettingPath>,
     issuing_certificate: Option<SettingPath>,
@@ -59,7 +59,7 @@ impl Authority {
             [0, 3].contains(&self.files().len()),
             "authority: give root_certificate, issuing_certificate and timestamp_certificate for a CA that is its own root, and none of them for any other"
         );
-        let url = WebUrl::try_from(self.url.clone()).ok();
+        let url = self.url.clone().map(WebUrl::try_from).transpose().ok();
         url.map(drop)
             .context("authority.url must be like http://ca.example")
     }
@@ -78,8 +78,8 @@ impl Authority {
     }
 
     /// With no slash at its end.
-    pub(crate) fn url(&self) -> &str {
-        self.url.trim_end_matches('/')
+    pub(crate) fn url(&self) -> Option<&str> {
+        self.url.as_deref().map(|url| url.trim_end_matches('/'))
     }
 
     /// By default `anyPolicy`, which asserts nothing.
@@ -95,7 +95,7 @@ pub(crate) fn setting(key: KeyName) -> &'static str {
         ROOT => "authority.root_certificate",
         ISSUING => "authority.issuing_certificate",
         TIMESTAMPING => "authority.timestamp_certificate",
-        _ => "cmp.registration_certificate",
+        _ => "the registration key's certificate",
     }
 }
 

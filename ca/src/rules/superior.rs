@@ -3,12 +3,13 @@
 use anyhow::{Context, Result, ensure};
 use jiff::Timestamp;
 use muhar_custody::{Charter, KeyName};
-use muhar_pki::Certificate;
+use muhar_pki::{Certificate, authority_key_identifier};
 use muhar_validation::{
-    Anchors, MAX_LENGTH, crl, is_root, may_issue, may_sign_crls, ocsp, timestamp,
+    Anchors, MAX_LENGTH, crl, is_root, may_issue, may_sign_crls, may_sign_documents, ocsp,
+    timestamp,
 };
 
-use super::keys::{ISSUING, REGISTRATION, ROOT, TIMESTAMPING, version_of, word};
+use super::keys::{ISSUING, REGISTRATION, ROOT, TIMESTAMPING, is_same_holder, version_of, word};
 
 const MAX_GIVEN: usize = 64;
 
@@ -48,6 +49,22 @@ pub(crate) fn path(
     Ok(path)
 }
 
+/// Validators match a certificate to its CA's, and to its CRL, by this identifier.
+pub(crate) fn check_key_identifier(earlier: &Certificate, later: &Certificate) -> Result<()> {
+    let wanted = authority_key_identifier(earlier)?;
+    ensure!(
+        !is_same_holder(earlier, later) || authority_key_identifier(later)? == wanted,
+        "the certificates already issued name this key by the subject key identifier {}, and this one has another; ask for that one, or have a new key certified after `muhar ca order rotate --key issuing`",
+        hex::encode(
+            wanted
+                .key_identifier
+                .map(|id| id.into_bytes())
+                .unwrap_or_default()
+        )
+    );
+    Ok(())
+}
+
 fn check_role(purpose: KeyName, own: &Certificate) -> Result<()> {
     match purpose {
         ISSUING => ensure!(
@@ -58,7 +75,10 @@ fn check_role(purpose: KeyName, own: &Certificate) -> Result<()> {
             timestamp::is_tsa(own) && !own.is_ca(),
             "its one extended key usage must be timeStamping, and critical (RFC 3161, 2.3)"
         ),
-        REGISTRATION => ensure!(!own.is_ca(), "it must not be a CA's"),
+        REGISTRATION => ensure!(
+            may_sign_documents(own),
+            "it must allow digital signatures, and not be a CA's"
+        ),
         _ => {}
     }
     Ok(())
