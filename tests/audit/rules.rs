@@ -148,6 +148,7 @@ fn each_rule_is_replayed() {
         time: EPOCH - SignedDuration::from_secs(seconds),
         ..entry(Event::CertificateRevoked, 0)
     };
+    let issued = |by| entry(Event::CertificateIssued, 0).issuer(CertificateId([by; 32]));
     let standing = |event, revision| entry(event, revision).failures(0);
     let reset = |revision| standing(Event::PinReset, revision);
     let once = |entry: Entry| entry.purpose(muhar_protocol::Purpose::SignOnce);
@@ -206,6 +207,11 @@ fn each_rule_is_replayed() {
             "after its certificate was revoked",
         ),
         (vec![revoked(0), right(1), signed(1, 1)], ""),
+        (
+            vec![revoked(120), issued(2)],
+            "after its CA's own was revoked",
+        ),
+        (vec![revoked(120), issued(3)], ""),
         (
             vec![revoked(120), once(made(1)), once(signed(1, 1))],
             "after its certificate was revoked",

@@ -34,6 +34,7 @@ pub struct Record {
     pub(crate) purpose: Option<String>,
     #[serde(default)]
     pub(crate) officers: Vec<String>,
+    pub(crate) issuer: Option<CertificateId>,
     pub(crate) backup: Option<Timestamp>,
 }
 

@@ -111,6 +111,13 @@ impl Rules {
                 self.standing(record, verdict)
             }
             ("signed", "ok") => self.signing(record, verdict),
+            ("certificate_issued", "ok") if record.actor != "catch-up" => {
+                let revoked = record.issuer.and_then(|id| self.revoked.get(&id));
+                match revoked.is_some_and(|&time| is_well_after(record, time)) {
+                    true => Err("a certificate was issued after its CA's own was revoked"),
+                    false => Ok(()),
+                }
+            }
             ("certificate_revoked", "ok") => {
                 if let Some(id) = record.certificate_id {
                     self.revoked.entry(id).or_insert(record.time);
