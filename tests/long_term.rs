@@ -15,7 +15,7 @@ use crate::harness::{Asp, Demo, Doc, PIN, Txn, User, assert_holds};
 const PDF: Doc = ALL_KINDS[2];
 
 /// A signature's parts by kind, each as a file.
-fn parts(demo: &Demo, signature: &[u8]) -> HashMap<String, Vec<String>> {
+pub(crate) fn parts(demo: &Demo, signature: &[u8]) -> HashMap<String, Vec<String>> {
     serde_json::from_str(
         &demo
             .run(&format!(
@@ -27,7 +27,7 @@ fn parts(demo: &Demo, signature: &[u8]) -> HashMap<String, Vec<String>> {
     .unwrap()
 }
 
-fn counts(parts: &HashMap<String, Vec<String>>) -> [usize; 6] {
+pub(crate) fn counts(parts: &HashMap<String, Vec<String>>) -> [usize; 6] {
     [
         "certificates",
         "signed_ocsp",
@@ -47,7 +47,7 @@ fn assert_stamped(demo: &Demo, parts: &HashMap<String, Vec<String>>, root: &str)
     .ok();
 }
 
-fn replace_tsa(demo: &Demo, table: &str) {
+pub(crate) fn replace_tsa(demo: &Demo, table: &str) {
     let old = format!(
         "[timestamp]\nurl = \"{}\"",
         demo.setting("kms", "timestamp", "url")
@@ -239,6 +239,11 @@ fn any_standard_tsa_will_do() {
 fn revoked_certificate_signs_nothing_and_a_new_one_can() {
     let demo = Demo::ttp();
     let asp = Asp::new(&demo);
+    // So that the SAM does not hear, and only the KMS's own check stands in the way.
+    demo.sql(
+        "ca",
+        "CREATE TRIGGER deaf BEFORE INSERT ON unnoted BEGIN SELECT RAISE(IGNORE); END",
+    );
     for (user, document) in demo.users.iter().zip(ALL_KINDS) {
         demo.enrol(user, "");
         let (before, after) = (asp.begin(&[document]), asp.begin(&[document]));

@@ -4,6 +4,7 @@
 
 mod accounts;
 mod audit;
+mod authority;
 mod demo;
 mod ekyc;
 mod enrolment;

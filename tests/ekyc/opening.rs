@@ -2,7 +2,7 @@
 
 use aws_lc_rs::hmac;
 use axum::http::{HeaderMap, StatusCode};
-use muhar_pki::attribute::{C, CN, O, OU, POSTAL_CODE};
+use muhar_pki::attribute::{C, CN, DN_QUALIFIER, O, OU, POSTAL_CODE, TITLE};
 use muhar_protocol::Purpose;
 use serde_json::{Value, json};
 
@@ -136,10 +136,14 @@ fn aadhaar_file_is_verified_as_xml_or_zip_and_the_account_waits_for_an_officer()
         [303, 409]
     );
     assert_holds(&inbox(&demo, mobile)[0], "resident is open");
+    demo.edit("ca.toml", "[authority]", "[authority]\npreset = 'india'");
+    demo.crash("ca");
+    let certificate = signs(&demo, "resident", mobile);
     assert_eq!(
-        signs(&demo, "resident", mobile).common_name(),
-        "Sample <b>Resident"
+        [CN, TITLE, DN_QUALIFIER].map(|kind| certificate.subject_attribute(kind)),
+        [Some("Sample <b>Resident"), Some("0002"), Some("1990F")]
     );
+    crate::authority::lint(&demo, "pkix_cert", &demo.file(certificate.to_pem()));
     assert_eq!(
         demo.audit("kyc", "application_approved")[0]["actor"],
         "officer:demo-officer"

@@ -308,7 +308,10 @@ impl<'a> Asp<'a> {
         let demo = self.demo;
         let (content, signature) = (demo.file(content), demo.file(answer.signature(index)));
         let certificate = demo.file(answer.certificate().to_pem());
-        demo.run(&format!("openssl verify -x509_strict -CAfile ca/root.pem -untrusted ca/issuing.pem {certificate}")).ok();
+        demo.run(&format!(
+            "openssl verify -x509_strict -CAfile ca-chain.pem {certificate}"
+        ))
+        .ok();
         let line = if kind == "raw" {
             let key = demo.file(
                 demo.run(&format!("openssl x509 -pubkey -noout -in {certificate}"))

@@ -1,6 +1,6 @@
 //! The life of a key and of an installation.
 
-mod catching_up;
+pub(crate) mod catching_up;
 mod clocks;
 mod expiring;
 mod identities;

@@ -1,13 +1,12 @@
 //! `schemas/`, against real messages.
 
 use muhar_protocol::api::{
-    AbandonEnrolment, Code, FollowCaRevocation, GetCheckpoints, GetLastRestore, GetNotices,
-    GetOffer, GetReceipt, GetRevoked, GetValidity, IsNamedBy, KeyNews, NoticeDelivered, NotifyCa,
+    AbandonEnrolment, FollowCaRevocation, GetCheckpoints, GetLastRestore, GetNotices, GetOffer,
+    GetReceipt, GetRevoked, GetValidity, IsNamedBy, KeyNews, NoticeDelivered, NotifyCa,
     RepeatReceipt, RevokeLostKey, SendCode, SubmitBankKyc, TellHolder, WithdrawCertificate,
 };
 use muhar_protocol::{
-    Blob, CaRevocation, CeremonyId, CertificateId, Factor, KeyAction, Purpose, Reason,
-    SignatureType, Unsigned,
+    Blob, CeremonyId, CertificateId, Factor, KeyAction, Purpose, Reason, SignatureType,
 };
 
 use crate::ekyc::people::Person;
@@ -54,7 +53,7 @@ fn every_xml_message_is_valid_under_the_xsd() {
 
 #[test]
 fn every_internal_call_is_valid_under_the_openapi_file() {
-    let (demo, tape) = (Demo::start("--hosting ca --users 4"), Tape::default());
+    let (demo, tape) = (Demo::start("--hosting ca --users 5"), Tape::default());
     record_links(&demo, &tape);
     let (kms, person) = (Hostile::new(&demo), Person::new(&demo, "demo3"));
     // The real KMS's own calls would be mixed into these.
@@ -94,16 +93,15 @@ fn make_calls_about_holders(demo: &Demo, kms: &Hostile) {
     )
     .unwrap();
     kms.call(any, GetValidity {}).unwrap();
-    let revocation = Unsigned::new(&CaRevocation {
-        certificate_id: CertificateId::random(),
-        reason: Reason::Unspecified,
-        time: jiff::Timestamp::now(),
-    });
-    let unsigned = FollowCaRevocation {
-        username: username(),
-        revocation: revocation.finish(vec![1]),
+    let revoked = kms.enrol(&demo.users[4]);
+    let serial = hex::encode(revoked.certificate.serial());
+    demo.run(&format!("muhar ca revoke {serial}")).ok();
+    let mut words = kms.call(any, GetRevoked { noted: Vec::new() }).unwrap();
+    let follow = FollowCaRevocation {
+        username: revoked.username,
+        revocation: words.revocations.pop().unwrap().revocation,
     };
-    assert_eq!(kms.refusal(any, unsigned), Some(Code::NotApproved));
+    kms.call(any, follow).unwrap();
     kms.call(
         any,
         GetRevoked {

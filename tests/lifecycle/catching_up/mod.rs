@@ -18,7 +18,7 @@ use crate::harness::{Asp, Demo, Hostile, PIN, assert_holds, clock, eventually};
 use crate::lifecycle::{assert_logs_verify, sign};
 
 /// Exports the log as `late`, loses the database, and restores with it. Gives what the operator is told.
-fn catch_up(demo: Demo, service: &str) -> (Demo, String) {
+pub(crate) fn catch_up(demo: Demo, service: &str) -> (Demo, String) {
     catch_up_with(demo, service, "")
 }
 
