@@ -31,9 +31,20 @@ test("a newcomer enrols from a waiting request and signs, and openssl verifies i
   await page.getByRole("link", { name: "Enrol a certificate" }).click();
   await identify(page, "not the PIN");
   await alert(page, "not accepted");
+  const validity = page.getByLabel("Valid for");
+  await validity.selectOption("1 year");
+  assert.deepEqual(await validity.locator("option").allTextContents(), [
+    "30 days",
+    "90 days",
+    "180 days",
+    "1 year",
+    "2 years",
+  ]);
   await inspect(page, "enrol");
   await identify(page);
   await page.getByText("Demo User 1").waitFor();
+  const [from, to] = (await page.locator("#validity").textContent()).split(" to ").map(Date.parse);
+  assert.ok(Math.abs((to - from) / 86_400_000 - 365) <= 1);
   await choosePin(page, "123456");
   await alert(page, "run of four");
   await inspect(page, "accept");

@@ -113,6 +113,8 @@ test("a browser that prefers Hindi enrols and signs in Hindi, errors too", async
   };
   await identify("not the PIN");
   await alert(page, "स्वीकार नहीं हुआ");
+  await page.getByLabel("वैधता की अवधि").selectOption("1 वर्ष");
+  await inspect(page, "enrol-hindi");
   await identify(demo.users[0].kyc_pin);
   await fill({ "नया हस्ताक्षर पिन": THIRD_PIN, "पिन दोबारा डालें": THIRD_PIN });
   assert.match(await page.locator("#validity").textContent(), /^\d+ \p{sc=Deva}+ \d+ से /u);
