@@ -54,6 +54,15 @@ fn switch(demo: &Demo) -> String {
     demo.follow("ca", || demo.run("muhar ca rotate --grace 0"))
 }
 
+/// Gives a CA that is its own root a new issuing key.
+pub(crate) fn roll_over(demo: &Demo) {
+    demo.follow("ca", || {
+        demo.carry_out("ca", "rotate --key issuing", &[1, 2])
+    });
+    spread_chain(demo);
+    switch(demo);
+}
+
 /// Holds the CA's ceremony again, on a blank token and with no root of its own.
 fn without_root(demo: Demo, edit: impl FnOnce(String) -> String) -> Demo {
     demo.reopen(|demo| {

@@ -17,6 +17,12 @@ fn tell_the_others(demo: &Demo, service: &str) {
 }
 
 fn roll_over(demo: &Demo, service: &str) {
+    replace_key(demo, service, || {
+        sign(demo, &demo.users[0], PIN);
+    });
+}
+
+pub(super) fn replace_key(demo: &Demo, service: &str, at_each_step: impl Fn()) {
     let file = format!("{service}/identity.pem");
     let count = || demo.read(&file).matches("BEGIN PUBLIC KEY").count();
     demo.carry_out(service, "rotate --key identity", &[1])
@@ -26,7 +32,7 @@ fn roll_over(demo: &Demo, service: &str) {
     });
     assert_eq!(count(), 2);
     tell_the_others(demo, service);
-    sign(demo, &demo.users[0], PIN);
+    at_each_step();
 
     let rotated = demo.follow(service, || {
         demo.run(&format!("{} rotate --grace 0", program(service)))
@@ -34,9 +40,9 @@ fn roll_over(demo: &Demo, service: &str) {
     assert_holds(&rotated, &format!("Destroyed muhar-{service}-identity-"));
     assert_eq!(count(), 1);
     // Before the others have heard, and after.
-    sign(demo, &demo.users[0], PIN);
+    at_each_step();
     tell_the_others(demo, service);
-    sign(demo, &demo.users[0], PIN);
+    at_each_step();
 }
 
 fn revoke(demo: &Demo, user: usize) {

@@ -11,8 +11,9 @@ use serde_json::{Value, json};
 use tempfile::TempDir;
 use tokio::net::TcpSocket;
 
-use super::{assert_logs_verify, sign};
+use super::{assert_logs_verify, identities, sign};
 use crate::audit::{export, verdict};
+use crate::authority;
 use crate::ekyc::people::{JPEG, KYC_PIN, Officer, PDF, Person, sms_code, typed, video};
 use crate::harness::asp::LEASE;
 use crate::harness::tokens::Token;
@@ -44,6 +45,10 @@ fn store(archive: &Path) -> Vec<TcpSocket> {
         json!({ "kyc_pin": users[3].kyc_pin, "otp": users[3].code() }),
     )
     .ok();
+    authority::roll_over(&demo);
+    for service in ["sam", "kyc"] {
+        identities::replace_key(&demo, service, || ());
+    }
     demo.run("muhar-sam backup --out sam.backup").ok();
     demo.carry_out("sam", "rotate", &[1, 2]).ok();
     export(&demo, "sam");
@@ -174,6 +179,12 @@ fn open(archive: &Path) {
     );
     assert_holds(&demo.run("muhar-sam keys demo3").ok(), "in a row: 5");
     assert_holds(&demo.run("muhar ca list demo4").ok(), "revoked");
+    authority::roll_over(&demo);
+    let revoked = demo.sql(
+        "ca",
+        "SELECT upper(serial) FROM certificates WHERE account = 'demo4'",
+    );
+    assert_holds(&demo.crl(), &format!("Serial Number: {revoked}"));
     let order = facts["order"].as_str().unwrap();
     demo.sign_order(order, 2).ok();
     for line in [
