@@ -1,4 +1,4 @@
-//! The package, and the commands of `docs/operations.md` and `docs/device.md` as they stand there.
+//! The package, and the commands of `docs/operations.md`, `ca.md` and `device.md` as they stand there.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -10,6 +10,7 @@ use crate::harness::assert_holds;
 use crate::harness::tools::{Background, command, program, run};
 
 const MANUAL: &str = include_str!("../../docs/operations.md");
+const CA_MANUAL: &str = include_str!("../../docs/ca.md");
 const DEVICE_MANUAL: &str = include_str!("../../docs/device.md");
 
 /// The package of the programs under test, unpacked.
@@ -92,7 +93,8 @@ fn manual_leads_from_the_package_through_the_life_of_an_installation_at_a_ca() {
     let output = rehearse(&[("ca", steps)]);
     assert_eq!(output.matches("No fault was found").count(), 12);
     for part in [
-        "muhar-sam-wrapping-2 and its attributes",
+        "Destroyed muhar-sam-identity-1",
+        "muhar-sam-wrapping-3 and its attributes",
         "  suspended, serial",
         "muhar_ready 1",
     ] {
@@ -120,6 +122,37 @@ fn manual_installs_at_a_trusted_third_party_and_its_ca() {
         output.contains("Hosting     ttp") && output.contains("  active, serial"),
         "{output}"
     );
+}
+
+#[test]
+fn manual_installs_a_sub_ca_and_rolls_it_over() {
+    let own = |heading| blocks_in(CA_MANUAL, heading);
+    let own = [own("# The CA"), own("Under a superior"), own("Rolling")].concat();
+    assert_eq!(own.len(), CA_MANUAL.matches("```sh").count());
+    let [functions, settings, request, certify, order, switch] = own[..] else {
+        panic!("{own:?}")
+    };
+    let (installing, certified) = (
+        blocks("Installing at a CA"),
+        vec![request, "answer_as_superior", certify],
+    );
+    let steps = [
+        preparation(),
+        vec![functions, settings, installing[0], "start_superior"],
+        certified.clone(),
+        installing[1..].to_vec(),
+        blocks("ASPs and accounts"),
+        vec![order],
+        certified,
+        vec![switch, "enrol_holder", "examine sam ca kms"],
+        vec!["ca list sample.holder; ca transcript"],
+    ];
+    let output = rehearse(&[("ca", steps.concat())]);
+    assert_eq!(output.matches("No fault was found").count(), 11);
+    for part in ["Example CA Issuing CA 2", "  valid"] {
+        assert_holds(&output, part);
+    }
+    assert!(!output.contains("muhar-ca-root"));
 }
 
 #[test]

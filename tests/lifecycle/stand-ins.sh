@@ -69,6 +69,30 @@ make_outsiders_files() {
         -addext subjectAltName=DNS:localhost -addext basicConstraints=CA:FALSE
 }
 
+# A root, with an empty CRL at the address that its certificates name.
+start_superior() {
+    mkdir -p ~/superior/public
+    cd ~/superior || return
+    openssl req -x509 -newkey rsa:2048 -noenc -days 3650 -subj /CN=Superior -keyout key.pem \
+        -out /tmp/superiors.pem -addext keyUsage=critical,keyCertSign,cRLSign
+    touch index
+    printf '%s\n' '[list]' 'database = index' 'default_md = sha256' >list.cnf
+    openssl ca -gencrl -config list.cnf -name list -cert /tmp/superiors.pem -keyfile key.pem -crldays 1 |
+        openssl crl -outform DER -out public/root.crl
+    python3 -u -m http.server --bind 127.0.0.1 --directory public 9000 >log 2>&1 &
+    await log Serving 1
+}
+
+answer_as_superior() {
+    answer() {
+        printf '%s\n' "${@:2}" crlDistributionPoints=URI:http://127.0.0.1:9000/root.crl >~/extensions
+        openssl x509 -req -in ~/"$1".csr -CA /tmp/superiors.pem -CAkey ~/superior/key.pem -days 1825 \
+            -set_serial "$SRANDOM" -extfile ~/extensions -out "/tmp/$1.pem"
+    }
+    answer issuing basicConstraints=critical,CA:true keyUsage=critical,keyCertSign,cRLSign
+    answer timestamping keyUsage=critical,digitalSignature extendedKeyUsage=critical,timeStamping
+}
+
 enrol_holder() {
     python3 - /media/holder.json <<'END' | muhar signer renew --url https://localhost:9443 --ca-cert ~/tls.pem --username sample.holder --secrets-stdin
 import base64, hmac, json, sys, time
