@@ -5,7 +5,6 @@ use std::fmt;
 use anyhow::{Context, Result, bail};
 use der::{Any, Decode, Tag, Tagged};
 
-use crate::Transaction;
 use crate::wire::{ACCEPTED, GRANTED_WITH_CHANGES, REJECTION, StatusInfo, WAITING, context};
 
 const CERTIFICATE_RESPONSE: Tag = context(3);
@@ -19,12 +18,6 @@ const FAILURES: &str = "badAlg badMessageCheck badRequest badTime badCertId badD
     incorrectData missingTimeStamp badPOP certRevoked certConfirmed wrongIntegrity badRecipientNonce \
     timeNotAvailable unacceptedPolicy unacceptedExtension addInfoNotAvailable badSenderNonce badCertTemplate \
     signerNotTrusted transactionIdInUse unsupportedVersion notAuthorized systemUnavail systemFailure duplicateCertReq";
-
-pub struct Answer {
-    pub content: Content,
-    /// For the next message.
-    pub transaction: Transaction,
-}
 
 pub enum Content {
     /// In DER. Nothing about it has been checked.

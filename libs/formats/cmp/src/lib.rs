@@ -8,8 +8,8 @@ mod body;
 mod request;
 mod wire;
 
-pub use answer::{Answer, Content, Refusal};
+pub use answer::{Content, Refusal};
 pub use body::Body;
-pub use request::{Request, Transaction};
+pub use request::{Answer, Request, Transaction};
 
 pub const MEDIA_TYPE: &str = "application/pkixcmp";

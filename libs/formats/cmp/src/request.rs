@@ -9,14 +9,14 @@ use x509_cert::ext::pkix::SubjectKeyIdentifier;
 use x509_cert::ext::pkix::name::GeneralName;
 
 use crate::wire::{Header, Message};
-use crate::{Answer, Body, Content};
+use crate::{Body, Content};
 
 /// Where a message stands in its exchange.
 #[derive(Clone)]
 pub struct Transaction {
     pub id: [u8; 16],
     /// Of the CA's last message.
-    pub(crate) their_nonce: Option<OctetString>,
+    their_nonce: Option<OctetString>,
 }
 
 /// A message that lacks only its sender's signature.
@@ -24,6 +24,12 @@ pub struct Request {
     message: Message,
     id: [u8; 16],
     nonce: [u8; 16],
+}
+
+pub struct Answer {
+    pub content: Content,
+    /// For the next message.
+    pub transaction: Transaction,
 }
 
 impl Transaction {

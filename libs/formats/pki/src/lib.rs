@@ -29,7 +29,7 @@ pub use names::{attribute, has_same_attributes, name};
 pub use pem::read_pkcs12;
 pub use pem::{read_blocks, to_pem};
 pub use private_key::PrivateKey;
-pub use public_key::{HashAlgorithm, PublicKey, ecdsa_to_der, ecdsa_to_fixed};
+pub use public_key::{HashAlgorithm, PublicKey, ecdsa_to_der, ecdsa_to_fixed, is_p256_point};
 pub use signed_data::{CmsDraft, SignedData};
 pub use x509_cert::ext::Extension;
 pub use x509_cert::name::Name;

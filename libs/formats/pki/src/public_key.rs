@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use anyhow::Context;
+use aws_lc_rs::agreement::{self, ECDH_P256, ParsedPublicKey};
 use aws_lc_rs::digest::{self, Digest};
 use aws_lc_rs::signature::{self as algorithms, UnparsedPublicKey, VerificationAlgorithm};
 use der::asn1::{BitString, ObjectIdentifier, Uint, UintRef};
@@ -225,6 +226,12 @@ impl AsRef<SubjectPublicKeyInfoOwned> for PublicKey {
     fn as_ref(&self) -> &SubjectPublicKeyInfoOwned {
         &self.info
     }
+}
+
+/// Whether it is uncompressed, and on the curve.
+pub fn is_p256_point(point: &[u8]) -> bool {
+    let parsed = ParsedPublicKey::try_from(agreement::UnparsedPublicKey::new(&ECDH_P256, point));
+    point.first() == Some(&4) && parsed.is_ok()
 }
 
 /// Turns ECDSA's `r ‖ s`, as PKCS#11 and XML signatures write it, into DER.

@@ -160,7 +160,7 @@ impl TryFrom<Blob> for Envelope {
             ));
         }
         #[cfg(feature = "std")]
-        if !crate::Software::is_point(envelope.sender_point()) {
+        if !muhar_pki::is_p256_point(envelope.sender_point()) {
             return Err(Invalid("the envelope's key is not a P-256 point"));
         }
         Ok(envelope)

@@ -1,8 +1,7 @@
 //! All that a service must not take from its settings file.
 
 use alloc::format;
-use alloc::string::String;
-use alloc::string::ToString;
+use alloc::string::{String, ToString};
 use alloc::vec;
 use alloc::vec::Vec;
 
@@ -41,7 +40,7 @@ pub struct Charter {
     /// A CA's, oldest first.
     #[cfg(feature = "std")]
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub chains: Vec<crate::Chain>,
+    pub chains: Vec<super::software::Chain>,
 }
 
 #[derive(Clone, Deserialize, Serialize)]
@@ -187,7 +186,7 @@ impl Charter {
             lines.push(format!("Master key  {label:<24} {kind:<9}{check_value}"));
         }
         #[cfg(feature = "std")]
-        lines.extend(self.chains.iter().flat_map(crate::Chain::lines));
+        lines.extend(self.chains.iter().flat_map(super::software::Chain::lines));
         lines
     }
 }

@@ -8,7 +8,9 @@ mod master_key;
 mod order;
 mod release;
 mod shares;
-pub(crate) mod terms;
+#[cfg(feature = "std")]
+pub(crate) mod software;
+mod terms;
 
 pub use charter::{Charter, Escrow, MasterKey};
 pub use master_key::{KeyKind, KeyName, KeyRecord};

@@ -187,7 +187,7 @@ impl Trust {
     }
 }
 
-pub(crate) fn certificate_line((label, der): (&str, &Blob)) -> String {
+pub(super) fn certificate_line((label, der): (&str, &Blob)) -> String {
     let words = Certificate::from_der(der)
         .map(|parsed| format!("{:?}, until {}", parsed.common_name(), parsed.not_after()))
         .unwrap_or_default();

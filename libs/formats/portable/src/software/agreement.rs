@@ -2,7 +2,6 @@
 
 use alloc::vec::Vec;
 
-use aws_lc_rs::agreement::{ECDH_P256, ParsedPublicKey, UnparsedPublicKey};
 use zeroize::Zeroizing;
 
 use crate::envelope::{HEADER_BYTES, POINT_BYTES, SEED_IV};
@@ -46,7 +45,6 @@ impl SharedSecret {
 impl Software {
     /// Whether it is an uncompressed point of P-256.
     pub fn is_point(point: &[u8]) -> bool {
-        let parsed = ParsedPublicKey::try_from(UnparsedPublicKey::new(&ECDH_P256, point));
-        point.first() == Some(&4) && parsed.is_ok()
+        muhar_pki::is_p256_point(point)
     }
 }

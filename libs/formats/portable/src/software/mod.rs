@@ -2,7 +2,6 @@
 //! what only clients and the other services do with these formats.
 
 mod agreement;
-mod chain;
 mod credentials;
 
 use alloc::format;
@@ -17,7 +16,7 @@ use muhar_pki::{Certificate, HashAlgorithm, PublicKey};
 use zeroize::Zeroizing;
 
 pub use self::agreement::SealedSeed;
-pub use self::chain::Chain;
+pub use crate::custody::software::Chain;
 use crate::custody::{KeyRecord, Officer, Terms, Trust};
 use crate::key_schedule::hkdf;
 use crate::refusal::{Code, LAST_WRONG_PIN, Refusal};

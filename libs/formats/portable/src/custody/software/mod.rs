@@ -1,4 +1,4 @@
-//! The certificates that a CA's charter has for its own keys.
+//! What a charter has only outside the SAM's core: the certificates of a CA's own keys.
 
 use alloc::format;
 use alloc::string::String;
@@ -6,8 +6,8 @@ use alloc::vec::Vec;
 
 use serde::{Deserialize, Serialize};
 
+use super::terms::certificate_line;
 use crate::Blob;
-use crate::custody::terms::certificate_line;
 
 #[derive(Clone, Deserialize, Serialize)]
 pub struct Chain {
