@@ -7,6 +7,7 @@ use serde_json::json;
 use super::mock_ca::{Fault, MockCa};
 use super::{sign_all, spread_chain, without_root};
 use crate::harness::asp::LEASE;
+use crate::harness::postgres::Postgres;
 use crate::harness::{Asp, Demo, Hostile, PIN, assert_holds, eventually};
 use crate::lifecycle::catching_up::catch_up;
 use crate::lifecycle::{assert_logs_verify, sign};
@@ -14,7 +15,9 @@ use crate::long_term::replace_tsa;
 
 const ISSUED: [&str; 2] = ["lasting cr", "lasting certConf"];
 
-fn in_front_of(ca: &MockCa, users: u8) -> Demo {
+const SQLITE: &str = "file = \"ca/ca.db\"";
+
+fn in_front_of(ca: &MockCa, users: u8, database: &str) -> Demo {
     let (files, url) = (&ca.hierarchy.files, ca.hierarchy.files.url());
     let chain = files.save(files.read("root.pem") + &files.read("licensed.pem"));
     let table = format!(
@@ -25,6 +28,7 @@ fn in_front_of(ca: &MockCa, users: u8) -> Demo {
         |settings| {
             settings
                 .replace("[trust]", &table)
+                .replace(SQLITE, database)
                 .replace("[authority]", "[authority]\npreset = 'india'")
         },
     );
@@ -33,12 +37,11 @@ fn in_front_of(ca: &MockCa, users: u8) -> Demo {
         "licensed",
         "user",
     );
-    demo.follow("ca", || {
-        demo.carry_out(
-            "ca",
-            &format!("certify --key registration {answer} {chain}"),
-            &[1, 2],
-        )
+    let words = format!("certify --key registration {answer} {chain}");
+    demo.carry_out("ca", &words, &[1, 2]).ok();
+    eventually("the RA to follow its charter", || {
+        let log = demo.read("run/ca.log");
+        log.contains("following revision 2 of").then_some(())
     });
     demo.write("ra.pem", demo.run("muhar ca chain --key registration").ok());
     demo.edit("ceremony.toml", "[sam]", "[sam]\nra_certificate = 'ra.pem'");
@@ -57,7 +60,7 @@ fn wait_until_all_is_told(demo: &Demo) {
 #[test]
 fn ra_has_the_other_ca_issue_hold_and_revoke() {
     let ca = MockCa::new();
-    let demo = in_front_of(&ca, 4);
+    let demo = in_front_of(&ca, 4, SQLITE);
     let (kms, user) = (Hostile::new(&demo), &demo.users[0]);
     assert!(
         !demo
@@ -138,7 +141,7 @@ fn ra_has_the_other_ca_issue_hold_and_revoke() {
 #[test]
 fn refusal_wrong_certificate_or_lost_answer_leaves_nothing_in_force_unknown() {
     let ca = MockCa::new();
-    let demo = in_front_of(&ca, 8);
+    let demo = in_front_of(&ca, 8, SQLITE);
     let mut users = demo.users.iter();
     let mut fails = |fault, to_signer: &str, to_operator: &str| {
         ca.state().fault = fault;
@@ -228,4 +231,42 @@ fn refusal_wrong_certificate_or_lost_answer_leaves_nothing_in_force_unknown() {
     let asp = Asp::new(&demo);
     demo.approve(user, &asp.begin(&[LEASE]), "", PIN).ok();
     assert_logs_verify(&demo);
+}
+
+#[test]
+fn ra_on_postgresql_repeats_a_lost_request_and_passes_on_a_revocation() {
+    let (ca, postgres) = (MockCa::new(), Postgres::start());
+    let demo = in_front_of(&ca, 2, &format!("url = '{}'", postgres.url()));
+    let wait_until = |expected: &str| {
+        let query = "SELECT status, told FROM muhar_ca.certificates ORDER BY account";
+        eventually("the other CA's answers", || {
+            (postgres.sql(query) == expected).then_some(())
+        });
+    };
+
+    ca.state().fault = Some(Fault::LostAnswer);
+    let user = &demo.users[0];
+    let secrets = json!({ "kyc_pin": user.kyc_pin, "otp": user.code(), "pin": PIN });
+    demo.try_enrol(user, "", secrets).fails_with("unavailable");
+    ca.hears(&[
+        "lasting cr",
+        "lasting cr",
+        "lasting certConf",
+        "lasting rr 5",
+    ]);
+    wait_until("revoked|revoked");
+    let listed = eventually("the doubt", || {
+        Some(demo.run("muhar ca requests").ok()).filter(|all| all.contains("which is revoked"))
+    });
+    demo.run(&format!("muhar ca requests --settled {}", &listed[..32]))
+        .ok();
+
+    demo.enrol(&demo.users[1], "");
+    ca.hears(&ISSUED);
+    let serial = hex::encode(sign_all(&demo, &demo.users[1]).certificate().serial());
+    demo.run(&format!("muhar ca revoke {serial} --reason superseded"))
+        .ok();
+    ca.hears(&["lasting rr 4"]);
+    wait_until("revoked|revoked\nrevoked|revoked");
+    assert!(!demo.run("muhar ca doctor").ok().contains("WARN"));
 }
