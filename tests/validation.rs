@@ -235,7 +235,7 @@ fn timestamp_counts_only_if_it_is_a_trusted_tsas_answer_to_this_request() {
     assert_eq!(verdict(0), "stamped by stamper");
     assert_holds(&verdict(6), "over five minutes");
     serve("false-stamper", |reply| reply);
-    assert_holds(&verdict(0), "no trusted CA");
+    assert_holds(&verdict(0), "did not sign \"CN=stamper\"");
     serve("stamper", |mut reply| {
         *reply.last_mut().unwrap() ^= 1;
         reply

@@ -265,5 +265,8 @@ fn sam_or_ca_whose_token_is_gone_leaves_its_share_to_the_other_and_no_code_is_lo
             .block_on(driver.enrol(account, KeyAlgorithm::P256, &pin))
             .unwrap();
     }
-    assert_eq!(cluster.audit("ca", "certificate_issued").len(), 10);
+    // The ailing CA logs its refusals too.
+    let entries = cluster.audit("ca", "certificate_issued");
+    let issued = entries.iter().filter(|entry| entry["outcome"] == "ok");
+    assert_eq!(issued.count(), 10);
 }

@@ -24,8 +24,9 @@ pub(super) fn i4_private_keys_are_in_clear_only_inside_the_hsm() {
                     .trim()
                     .to_owned()
             };
-            let never_left =
-                ["muhar-log-signing-1", "muhar-device-identity-1"].contains(&&*field("label:"));
+            let never_left = ["log-signing", "device-identity", "ca-ocsp"]
+                .iter()
+                .any(|key| field("label:").starts_with(&format!("muhar-{key}-")));
             let access = field("Access:");
             assert_eq!(
                 access,

@@ -93,7 +93,7 @@ fn manual_leads_from_the_package_through_the_life_of_an_installation_at_a_ca() {
     let output = rehearse(&[("ca", steps)]);
     assert_eq!(output.matches("No fault was found").count(), 12);
     for part in [
-        "Destroyed muhar-sam-identity-1",
+        "muhar-sam-identity-3 and its attributes",
         "muhar-sam-wrapping-3 and its attributes",
         "  suspended, serial",
         "muhar_ready 1",
