@@ -119,7 +119,7 @@ test("at a trusted third party", async (t) => {
     async () => {
       const page = await beginEnrolment();
       await page.getByText("Key type").click();
-      await page.getByRole("combobox").selectOption("rsa2048");
+      await page.getByLabel("Choose RSA only").selectOption("rsa2048");
       await identify(page);
       await page.locator("dd", { hasText: "RSA-2048" }).waitFor();
       // The answer to the first acceptance is lost, and the second try succeeds.
