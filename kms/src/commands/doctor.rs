@@ -38,7 +38,7 @@ pub(super) async fn examine(settings: &Settings, node: Option<&Node>, doctor: &m
         let compared = compare_peers(settings, &sam, &kyc).await;
         doctor.check("peers' identities and hosting mode", compared, remedy);
     }
-    let remedy = "let this host reach the CA's authority.url: nothing is signed without it";
+    let remedy = "let this host reach the URLs that the chain's certificates name: nothing is signed without them";
     let fetched = fetch_revocation_data(&settings.trust.ca_chain).await;
     doctor.check("revocation data of trust.ca_chain", fetched, remedy);
 }
