@@ -5,7 +5,8 @@ use muhar_custody::Action;
 use muhar_pki::{CmsDraft, SignedChoices};
 use muhar_protocol::api::Code;
 use muhar_protocol::{
-    Blob, Digest, Factor, Grant, KeyAction, Purpose, Reason, SessionToken, SignatureType, Standing,
+    Blob, CaRevocation, Digest, Factor, Grant, KeyAction, Purpose, Reason, SessionToken,
+    SignatureType, Standing,
 };
 use muhar_rig::{Device, Host, Key, PIN, Soft, WRONG_PIN};
 use muhar_sam_core::Request;
@@ -194,6 +195,26 @@ fn key_is_destroyed_only_a_day_after_its_sealed_certificate_by_both_clocks() {
     host.wait(1);
     sweep(&mut host, Timestamp::MAX).unwrap();
     assert!(host.database.rows.is_empty());
+}
+
+#[test]
+fn host_cannot_turn_a_cas_revocation_on_another_key_of_the_account() {
+    let (mut host, key) = enrolled();
+    let other = host.enrol("demo");
+    let word = CaRevocation {
+        certificate_id: key.named().1,
+        reason: Reason::KeyCompromise,
+        time: host.device.time(),
+    };
+    let (by_ca, by_kyc) = (host.parties.state_as_ca(&word), host.parties.state(&word));
+    for (target, word) in [(&other, by_ca.clone()), (&key, by_kyc)] {
+        let outcome = host.ask::<()>(Request::FollowCa(target.named(), word));
+        assert_eq!(outcome, Err(Code::NotApproved));
+        assert_eq!(host.sign(target, PIN), Ok(()));
+    }
+    host.ask::<()>(Request::FollowCa(key.named(), by_ca))
+        .unwrap();
+    assert_eq!(host.sign(&key, PIN), Err(Code::UnknownKey));
 }
 
 #[test]

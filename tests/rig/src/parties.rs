@@ -90,10 +90,18 @@ impl Parties {
 
     /// As the KYC service.
     pub fn state<T: Statement>(&self, statement: &T) -> Signed<T> {
-        let unsigned = Unsigned::new(statement);
-        let signature = self.kyc.sign(&unsigned.digest()).unwrap();
-        unsigned.finish(signature)
+        sign(&self.kyc, statement)
     }
+
+    pub fn state_as_ca<T: Statement>(&self, statement: &T) -> Signed<T> {
+        sign(&self.ca, statement)
+    }
+}
+
+fn sign<T: Statement>(key: &PrivateKey, statement: &T) -> Signed<T> {
+    let unsigned = Unsigned::new(statement);
+    let signature = key.sign(&unsigned.digest()).unwrap();
+    unsigned.finish(signature)
 }
 
 impl Default for Authenticator {
