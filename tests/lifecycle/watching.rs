@@ -114,7 +114,7 @@ fn doctor_finds_each_kind_of_fault_and_says_how_to_mend_it() {
     );
     demo.without("ca", || {
         assert_finds(&demo, "kms.toml", "peer ca", "start it");
-        assert_finds(&demo, "kms.toml", "revocation data", "authority.url");
+        assert_finds(&demo, "kms.toml", "revocation data", "reach the URLs");
     });
 
     assert_finds_partners_that_end(&demo);
