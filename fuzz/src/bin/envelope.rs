@@ -2,7 +2,7 @@
 #![no_main]
 
 use muhar_protocol::{
-    Blob, Sealable, Envelope, KycLogin, NewPin, Nonce, PinProof, Service, TransportKey,
+    Blob, Envelope, KycLogin, NewPin, Nonce, PinProof, Sealable, Service, TransportKey,
 };
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
