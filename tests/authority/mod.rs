@@ -54,11 +54,9 @@ fn switch(demo: &Demo) -> String {
     demo.follow("ca", || demo.run("muhar ca rotate --grace 0"))
 }
 
-/// Gives a CA that is its own root a new issuing key.
-pub(crate) fn roll_over(demo: &Demo) {
-    demo.follow("ca", || {
-        demo.carry_out("ca", "rotate --key issuing", &[1, 2])
-    });
+/// Gives a CA that is its own root the new keys that this order makes.
+pub(crate) fn roll_over(demo: &Demo, order: &str) {
+    demo.follow("ca", || demo.carry_out("ca", order, &[1, 2]));
     spread_chain(demo);
     switch(demo);
 }

@@ -39,10 +39,7 @@ fn in_front_of(ca: &MockCa, users: u8, database: &str) -> Demo {
     );
     let words = format!("certify --key registration {answer} {chain}");
     demo.carry_out("ca", &words, &[1, 2]).ok();
-    eventually("the RA to follow its charter", || {
-        let log = demo.read("run/ca.log");
-        log.contains("following revision 2 of").then_some(())
-    });
+    demo.wait_for_revision("ca", "2");
     demo.write("ra.pem", demo.run("muhar ca chain --key registration").ok());
     demo.edit("ceremony.toml", "[sam]", "[sam]\nra_certificate = 'ra.pem'");
     spread_chain(&demo);
@@ -55,6 +52,13 @@ fn wait_until_all_is_told(demo: &Demo) {
     eventually("the other CA's answers", || {
         (demo.sql("ca", untold) == "0").then_some(())
     });
+}
+
+/// Gives the open requests, once a lost one has been repeated and its certificate revoked.
+fn wait_for_doubt(demo: &Demo) -> String {
+    eventually("the doubt", || {
+        Some(demo.run("muhar ca requests").ok()).filter(|all| all.contains("which is revoked"))
+    })
 }
 
 #[test]
@@ -203,9 +207,7 @@ fn refusal_wrong_certificate_or_lost_answer_leaves_nothing_in_force_unknown() {
         "lasting certConf",
         "lasting rr 5",
     ]);
-    let listed = eventually("the doubt", || {
-        Some(open()).filter(|all| all.contains("which is revoked"))
-    });
+    let listed = wait_for_doubt(&demo);
     assert_holds(&listed, "CN=Demo User 6");
     wait_until_all_is_told(&demo);
     assert_holds(
@@ -255,9 +257,7 @@ fn ra_on_postgresql_repeats_a_lost_request_and_passes_on_a_revocation() {
         "lasting rr 5",
     ]);
     wait_until("revoked|revoked");
-    let listed = eventually("the doubt", || {
-        Some(demo.run("muhar ca requests").ok()).filter(|all| all.contains("which is revoked"))
-    });
+    let listed = wait_for_doubt(&demo);
     demo.run(&format!("muhar ca requests --settled {}", &listed[..32]))
         .ok();
 

@@ -5,7 +5,7 @@ use muhar_protocol::api::{Code, FollowCaRevocation, GetRevoked};
 use muhar_protocol::{CaRevocation, CeremonyId, Reason, Unsigned};
 use serde_json::json;
 
-use super::{is_revoked, lint, sign_all, spread_chain, switch, text};
+use super::{is_revoked, lint, roll_over, sign_all, text};
 use crate::harness::asp::ALL_KINDS;
 use crate::harness::demo::with_resident_sam;
 use crate::harness::responder::fetch;
@@ -148,11 +148,7 @@ fn i10_revoked_tsa_and_issuing_ca_stop_and_stay_stopped_until_they_have_new_keys
         "is revoked (key-compromise)",
     );
 
-    demo.follow("ca", || {
-        demo.carry_out("ca", "rotate --key issuing --key timestamping", &[1, 2])
-    });
-    spread_chain(&demo);
-    switch(&demo);
+    roll_over(&demo, "rotate --key issuing --key timestamping");
     demo.enrol(newcomer, "");
     sign_all(&demo, newcomer);
     assert_logs_verify(&demo);

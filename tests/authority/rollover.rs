@@ -3,7 +3,7 @@
 use jiff::{SignedDuration, Timestamp};
 use muhar_pki::Certificate;
 
-use super::{is_revoked, lint, sign_all, spread_chain, switch};
+use super::{is_revoked, lint, roll_over, sign_all, spread_chain, switch};
 use crate::audit::SERVICES;
 use crate::harness::officers::program;
 use crate::harness::{Demo, Hostile, PIN, assert_holds, clock};
@@ -147,9 +147,7 @@ fn ca_whose_certificate_was_left_to_expire_starts_and_can_roll_over() {
     }));
     demo.carry_out("ca", "rotate --key timestamping", &[1, 2])
         .fails_with("replace the key above it too");
-    demo.follow("ca", || demo.carry_out("ca", BOTH, &[1, 2]));
-    spread_chain(&demo);
-    switch(&demo);
+    roll_over(&demo, BOTH);
     demo.enrol(&demo.users[0], "");
     sign_all(&demo, &demo.users[0]);
 }

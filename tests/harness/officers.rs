@@ -65,14 +65,19 @@ impl Demo {
     pub(crate) fn follow(&self, service: &str, change: impl FnOnce() -> Ran) -> String {
         let ran = change();
         assert!(ran.succeeded, "{}", ran.stderr);
-        let revision = self.sql(service, "SELECT revision FROM charter");
+        self.wait_for_revision(service, &self.sql(service, "SELECT revision FROM charter"));
+        ran.stderr
+    }
+
+    /// Until the service has followed that revision of its charter.
+    #[track_caller]
+    pub(crate) fn wait_for_revision(&self, service: &str, revision: &str) {
         let line = format!("following revision {revision} of");
         super::eventually(&line, || {
             self.read(&format!("run/{service}.log"))
                 .contains(&line)
                 .then_some(())
         });
-        ran.stderr
     }
 
     /// Runs a command that takes officers' shares.

@@ -45,7 +45,7 @@ fn store(archive: &Path) -> Vec<TcpSocket> {
         json!({ "kyc_pin": users[3].kyc_pin, "otp": users[3].code() }),
     )
     .ok();
-    authority::roll_over(&demo);
+    authority::roll_over(&demo, "rotate --key issuing");
     for service in ["sam", "kyc"] {
         identities::replace_key(&demo, service, || ());
     }
@@ -179,7 +179,7 @@ fn open(archive: &Path) {
     );
     assert_holds(&demo.run("muhar-sam keys demo3").ok(), "in a row: 5");
     assert_holds(&demo.run("muhar ca list demo4").ok(), "revoked");
-    authority::roll_over(&demo);
+    authority::roll_over(&demo, "rotate --key issuing");
     let revoked = demo.sql(
         "ca",
         "SELECT upper(serial) FROM certificates WHERE account = 'demo4'",

@@ -5,7 +5,7 @@ use crate::harness::officers::program;
 use crate::harness::postgres::Postgres;
 use crate::harness::tokens::Token;
 use crate::harness::tools::Ran;
-use crate::harness::{Demo, PIN, eventually};
+use crate::harness::{Demo, PIN};
 use crate::lifecycle::{assert_logs_verify, sign};
 
 /// Has the token refuse ever later calls of a function, until the command gets through. After each
@@ -136,11 +136,7 @@ fn rotation_that_the_token_refuses_at_any_step_stops_no_signing() {
     demo.run("muhar-sam rotate --grace 0")
         .fails_with("Generation 2 is in use");
     demo.sql("sam", "DROP TRIGGER halt");
-    eventually("the SAM to follow", || {
-        demo.read("run/sam.log")
-            .contains("following revision 3")
-            .then_some(())
-    });
+    demo.wait_for_revision("sam", "3");
     demo.simulate("sam", "no-extractable-unwrap");
     demo.run("muhar-sam rotate --grace 0")
         .fails_with("both generations stay");
