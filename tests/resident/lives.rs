@@ -146,6 +146,19 @@ fn host_with_an_older_database_does_not_start_until_officers_order_it() {
 }
 
 #[test]
+fn device_that_is_slow_to_try_its_keys_keeps_its_sessions() {
+    let demo = Demo::start("--hosting ttp --sam resident").reopen(|demo| {
+        demo.use_simulator("device");
+        demo.simulate("device", "latency 50");
+    });
+    let log = demo.read("run/device.log");
+    assert!(
+        log.contains("listening") && !log.contains("has not come back"),
+        "{log}"
+    );
+}
+
+#[test]
 fn device_serves_on_other_tokens_and_over_tls_to_its_own_host_alone() {
     let mut demo = Demo::start("--hosting ttp --sam resident");
     demo.enrol(&demo.users[0], "");

@@ -31,6 +31,7 @@ pub struct Client {
     settings: Settings,
     connection: tokio::sync::Mutex<Option<Arc<Connection>>>,
     next_id: AtomicU32,
+    connections: AtomicU32,
 }
 
 struct Connection {
@@ -45,6 +46,7 @@ impl Client {
             settings: settings.clone(),
             connection: Default::default(),
             next_id: AtomicU32::new(0),
+            connections: AtomicU32::new(0),
         }
     }
 
@@ -81,6 +83,11 @@ impl Client {
             .map_or(0, |open| open.waiting.lock().len())
     }
 
+    /// How many have been made. While it stays the same, the device has not restarted.
+    pub fn connections(&self) -> u32 {
+        self.connections.load(Ordering::Relaxed)
+    }
+
     async fn connection(&self) -> Result<Arc<Connection>> {
         let mut slot = self.connection.lock().await;
         if let Some(connection) = slot
@@ -92,6 +99,7 @@ impl Client {
         // Boxed, or each call's future would be as large as a TLS handshake.
         let (input, output) = tokio::io::split(Box::pin(self.connect()).await?);
         let ((queue, frames), waiting) = (mpsc::channel(MAX_WAITING), Arc::<Waiting>::default());
+        self.connections.fetch_add(1, Ordering::Relaxed);
         let replies = waiting.clone();
         let task = tokio::spawn(async move {
             let read = async {

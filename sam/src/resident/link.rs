@@ -1,17 +1,26 @@
 //! The core's commands and replies, over the link to the device.
 
 use anyhow::{Context, Result as Fallible};
-use muhar_protocol::Blob;
+use muhar_custody::Charter;
 use muhar_protocol::api::{Code, Refusal};
+use muhar_protocol::{Blob, Digest, Signed};
 use muhar_sam_core::device::{Command, Sealed, Status, Ticket};
 use muhar_sam_link::{Client, Lane, Settings};
+use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 
-pub(crate) struct Link(Client);
+pub(crate) struct Link {
+    client: Client,
+    /// The charter that the device last took up, and over which connection.
+    opened: Mutex<Option<(Digest, u32)>>,
+}
 
 impl Link {
     pub(crate) fn new(settings: &Settings) -> Self {
-        Self(Client::new(settings))
+        Self {
+            client: Client::new(settings),
+            opened: Mutex::default(),
+        }
     }
 
     /// For a caller outside, who is not told why the device is out of reach.
@@ -39,13 +48,26 @@ impl Link {
         self.demand(Lane::Quick, &Command::Status).await
     }
 
+    /// Whether the device takes the charter for its own. The first time, it tries each master key, which
+    /// would outlast a quick command's deadline and cost it its sessions.
+    pub(crate) async fn open(&self, charter: &Signed<Charter>) -> Fallible<bool> {
+        let this = Some((Digest(charter.digest()), self.client.connections()));
+        let lane = match self.opened.lock().take() == this {
+            true => Lane::Quick,
+            false => Lane::Slow,
+        };
+        let is_own = self.demand(lane, &Command::Open(charter.clone())).await?;
+        *self.opened.lock() = this.filter(|_| is_own);
+        Ok(is_own)
+    }
+
     pub(crate) async fn unanswered(&self) -> usize {
-        self.0.unanswered().await
+        self.client.unanswered().await
     }
 
     pub(crate) async fn seal(&self, tickets: Vec<Ticket>) -> Fallible<Sealed> {
         let command = serde_json::to_vec(&Command::Seal(tickets))?;
-        let reply = self.0.call(Lane::First, command).await?;
+        let reply = self.client.call(Lane::First, command).await?;
         let (sealed, encrypted) = read::<Sealed>(&reply)?;
         let mut sealed = sealed?;
         if let Some(closed) = &mut sealed.closed {
@@ -55,14 +77,14 @@ impl Link {
     }
 
     /// The outer error is the link's, and the inner one the device's.
-    pub(crate) async fn exchange<T: DeserializeOwned>(
+    async fn exchange<T: DeserializeOwned>(
         &self,
         lane: Lane,
         command: &Command,
     ) -> Fallible<Result<T, Refusal>> {
         let mut json = Vec::with_capacity(1024);
         serde_json::to_writer(&mut json, command)?;
-        Ok(read(&self.0.call(lane, json).await?)?.0)
+        Ok(read(&self.client.call(lane, json).await?)?.0)
     }
 }
 

@@ -27,8 +27,6 @@ use self::batches::Batches;
 use crate::calls::own_call;
 use crate::ledger;
 
-/// How long a device gets to take new sessions with its token.
-const RECONNECTION: Duration = Duration::from_secs(5);
 /// For rows that another request keeps changing, or a batch that stays full.
 const PATIENCE: Duration = Duration::from_secs(5);
 /// Nearly every batch writes the tree's nodes above this depth.
@@ -118,32 +116,11 @@ impl Host {
         for _ in 0..3 {
             self.batches.catch_up(false).await?;
             let signed = stored_charter(&self.store).await?;
-            // A device that has just started tries each master key, which may outlast a quick command's deadline.
-            let open = Command::Open(signed.clone());
-            let is_own = match self.link.exchange(Lane::Quick, &open).await? {
-                Err(_) => self.open_slowly(&open).await?,
-                Ok(is_own) => is_own,
-            };
-            if is_own {
+            if self.link.open(&signed).await? {
                 return signed.unverified().context("the charter is malformed");
             }
         }
         Err(Forged("the charter is not the device's: someone has changed the database").into())
-    }
-
-    /// A missed deadline has the device take new sessions, and it refuses everything until it has them.
-    async fn open_slowly(&self, open: &Command) -> Fallible<bool> {
-        let start = tokio::time::Instant::now();
-        loop {
-            match self.link.exchange(Lane::Slow, open).await? {
-                Err(refusal)
-                    if refusal.code == Code::Unavailable && start.elapsed() < RECONNECTION =>
-                {
-                    tokio::time::sleep(Duration::from_millis(250)).await
-                }
-                outcome => return Ok(outcome?),
-            }
-        }
     }
 
     /// The stored nodes on the way to each name, from this depth down.
