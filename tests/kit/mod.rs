@@ -76,6 +76,16 @@ impl Desk {
         self.run(&format!("openssl cms -sign -binary -in content -signer other.pem -inkey other.key -outform DER -out {name}.cms")).ok();
     }
 
+    /// What `pdf prepare` says of a file that it takes.
+    #[track_caller]
+    fn notes(&self, words: &str) -> String {
+        let ran = self.run(&format!("muhar pdf prepare {words} --out noted"));
+        let notes = ran.stderr.clone();
+        ran.ok();
+        std::fs::remove_file(self.0.path().join("noted")).unwrap();
+        notes
+    }
+
     #[track_caller]
     fn sign(&self, input: &str, output: &str, options: &str) {
         self.prepare(input, output, options);

@@ -1,6 +1,7 @@
 //! `muhar pdf prepare` and `embed`, with openssl as the signer.
 
 use super::{Desk, assert_signed_by};
+use crate::harness::assert_holds;
 use crate::harness::tools::{command, run};
 
 #[test]
@@ -62,6 +63,51 @@ fn bytes_before_the_header_are_kept_unless_they_are_to_be_dropped() {
         .ok();
     assert!(desk.read("bare.pdf").starts_with(&desk.read("plain.pdf")));
     assert_signed_by(desk.0.path(), "bare.pdf", &["Other"]);
+}
+
+#[test]
+fn page_after_the_end_is_kept_and_named_however_long_it_is() {
+    let desk = Desk::new();
+    let page = "<!DOCTYPE html>\n<p>Error 12: an object was not found</p>\n";
+    for (name, tail) in [("short", page.into()), ("long", page.repeat(5000))] {
+        desk.write(name, [desk.read("plain.pdf"), tail.into()].concat());
+        assert_holds(&desk.notes(name), "bytes after its end");
+        desk.sign(name, &format!("{name}.pdf"), "--stamp");
+        assert_signed_by(desk.0.path(), &format!("{name}.pdf"), &["Other"]);
+    }
+    desk.write("padded", [desk.read("plain.pdf"), vec![0; 99]].concat());
+    assert_eq!(desk.notes("padded"), "");
+}
+
+#[test]
+fn forms_that_may_not_show_the_stamp_are_announced() {
+    let desk = Desk::new();
+    assert_holds(&desk.notes("dynamic.pdf --stamp"), "dynamic XFA form");
+    assert_holds(&desk.notes("loose-filled.pdf --stamp"), "NeedAppearances");
+    assert_holds(&desk.notes("loose.pdf"), "NeedAppearances");
+    for quiet in ["dynamic.pdf", "static.pdf --stamp", "loose.pdf --stamp"] {
+        assert_eq!(desk.notes(quiet), "");
+    }
+}
+
+#[test]
+fn file_is_refused_by_its_size_or_for_want_of_memory_before_it_is_read() {
+    let desk = Desk::new();
+    for (size, cause) in [
+        ((2 << 30) + 1, "larger than 2 GiB"),
+        (2 << 30, "not enough memory"),
+    ] {
+        let file = std::fs::File::create(desk.0.path().join("huge.pdf")).unwrap();
+        file.set_len(size).unwrap();
+        let muhar = command(desk.0.path(), "muhar-asp");
+        let mut limited = command(desk.0.path(), "prlimit --as=1500000000");
+        limited.arg(muhar.get_program());
+        run(
+            limited.args(["pdf", "prepare", "huge.pdf", "--out", "out"]),
+            b"",
+        )
+        .fails_with(cause);
+    }
 }
 
 #[test]

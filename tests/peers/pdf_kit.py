@@ -61,6 +61,18 @@ def loose(name, source):
         writer.write(output)
 
 
+def with_xfa(name, is_dynamic):
+    writer = IncrementalPdfFileWriter(io.BytesIO(Path("form.pdf").read_bytes()))
+    packet = b'<xdp:xdp xmlns:xdp="http://ns.adobe.com/xdp/"/>'
+    form = writer.root["/AcroForm"]
+    form["/XFA"] = writer.add_object(generic.StreamObject(stream_data=packet))
+    writer.update_container(form)
+    writer.root["/NeedsRendering"] = generic.BooleanObject(is_dynamic)
+    writer.update_root()
+    with open(name, "wb") as output:
+        writer.write(output)
+
+
 def make():
     """Needs other.key and other.pem, with which pyHanko signs."""
     draw("plain.pdf")
@@ -70,6 +82,8 @@ def make():
     with_fields("locking.pdf", fields.FieldMDPSpec(fields.FieldMDPAction.ALL))
     loose("loose.pdf", "fields.pdf")
     loose("loose-filled.pdf", "form.pdf")
+    with_xfa("dynamic.pdf", True)
+    with_xfa("static.pdf", False)
     signer = signers.SimpleSigner.load("other.key", "other.pem")
     for name, level in [("signed", None), ("closed", 1), ("certified", 2)]:
         about = signers.PdfSignatureMetadata(

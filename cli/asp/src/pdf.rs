@@ -144,5 +144,11 @@ pub(crate) fn prepare(path: &Path, options: &Options) -> Result<Prepared> {
             plain(&path.to_string_lossy())
         );
     }
+    for warning in prepared.warnings() {
+        eprintln!(
+            "{}",
+            plain(&format!("Note on {}: {warning}", path.display()))
+        );
+    }
     Ok(prepared)
 }

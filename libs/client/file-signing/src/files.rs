@@ -11,7 +11,9 @@ pub fn prepare(path: &Path, options: &Options) -> Result<Prepared> {
 }
 
 pub fn open_prepared(path: &Path) -> Result<Prepared> {
-    Prepared::open(read(path)?).with_context(|| path.display().to_string())
+    // A prepared PDF is a little larger than the largest original.
+    Prepared::open(read_within(path, MAX_BYTES / 8 * 9)?)
+        .with_context(|| path.display().to_string())
 }
 
 /// By its name, so that a broken PDF is refused, or by its first bytes.
@@ -55,16 +57,20 @@ pub(crate) fn draft_beside(path: &Path) -> std::io::Result<tempfile::NamedTempFi
 }
 
 pub fn read(path: &Path) -> Result<Vec<u8>> {
-    // A prepared PDF is a little larger than the largest original.
-    let most = MAX_BYTES as u64 / 8 * 9;
+    read_within(path, MAX_BYTES)
+}
+
+fn read_within(path: &Path, most: usize) -> Result<Vec<u8>> {
     let read = || {
         let file = muhar_files::open(path)?;
-        let length = file.metadata()?.len();
+        let length = usize::try_from(file.metadata()?.len())?;
         ensure!(length <= most, "it is larger than 2 GiB");
         // With room for the update, so that adding it does not copy the file.
-        let mut bytes = Vec::with_capacity(length as usize / 4 * 5 + (1 << 20));
-        file.take(most + 1).read_to_end(&mut bytes)?;
-        ensure!(bytes.len() as u64 <= most, "it is larger than 2 GiB");
+        let mut bytes = Vec::new();
+        let room = bytes.try_reserve_exact(length + (length / 4).min(64 << 20) + (1 << 20));
+        room.ok().context("there is not enough memory to hold it")?;
+        file.take(most as u64 + 1).read_to_end(&mut bytes)?;
+        ensure!(bytes.len() <= most, "it is larger than 2 GiB");
         Ok(bytes)
     };
     read().with_context(|| format!("cannot read {}", path.display()))

@@ -26,6 +26,7 @@ mod syntax;
 mod tests;
 mod text;
 mod update;
+mod warning;
 mod xref;
 
 pub use error::Error;
@@ -34,6 +35,7 @@ pub use options::{Layout, Options, Pages, Place, Position, Size};
 pub use prepared::Prepared;
 #[doc(hidden)]
 pub use revision::Revision;
+pub use warning::Warning;
 
 /// The largest PDF, in bytes.
 pub const MAX_BYTES: usize = 2 << 30;

@@ -36,6 +36,10 @@ impl Object {
         matches!(self, Self::Name(own) if own == name.as_bytes())
     }
 
+    pub(crate) fn is_true(&self) -> bool {
+        matches!(self, Self::Verbatim(word) if word == b"true")
+    }
+
     pub(crate) fn id(&self) -> Option<Id> {
         match self {
             Self::Reference(id) => Some(*id),

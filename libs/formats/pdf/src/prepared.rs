@@ -9,7 +9,7 @@ use crate::document::Document;
 use crate::error::Result;
 use crate::revision::{RANGE_KEY, byte_ranges};
 use crate::signature::{self, BLANK_RANGE};
-use crate::{Error, Options};
+use crate::{Error, Options, Warning};
 
 /// A PDF with a stamp, and room for its signature.
 pub struct Prepared {
@@ -17,6 +17,7 @@ pub struct Prepared {
     /// The hex string that the hash leaves out, with its brackets.
     gap: Range<usize>,
     hash: [u8; 32],
+    warnings: Vec<Warning>,
 }
 
 impl Prepared {
@@ -25,6 +26,9 @@ impl Prepared {
         options.check()?;
         let document = Document::open(&pdf)?;
         let mut update = signature::update(&document, options)?;
+        let mut warnings = std::mem::take(&mut update.warnings);
+        warnings.extend((document.index.tail > 0).then_some(Warning::Tail(document.index.tail)));
+        let mut update = update.finish();
         let prefix = pdf.len() - document.bytes.len();
         if options.drop_prefix {
             pdf.drain(..prefix);
@@ -42,7 +46,10 @@ impl Prepared {
         update[at + RANGE_KEY.len() + 1..][..range.len()].copy_from_slice(range.as_bytes());
         pdf.reserve_exact(update.len());
         pdf.extend(update);
-        Ok(Self::around(pdf, gap))
+        Ok(Self {
+            warnings,
+            ..Self::around(pdf, gap)
+        })
     }
 
     /// Takes up a file that was saved from [`bytes`](Self::bytes).
@@ -70,6 +77,11 @@ impl Prepared {
         self.hash
     }
 
+    /// What [`new`](Self::new) found that a person should be told.
+    pub fn warnings(&self) -> &[Warning] {
+        &self.warnings
+    }
+
     /// The file as it stands, to keep until the signature comes and to show to the signer.
     pub fn bytes(&self) -> &[u8] {
         &self.bytes
@@ -95,6 +107,7 @@ impl Prepared {
             hash: sha256_of_parts(&[&bytes[..gap.start], &bytes[gap.end..]]),
             bytes,
             gap,
+            warnings: Vec::new(),
         }
     }
 }

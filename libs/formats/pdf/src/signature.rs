@@ -11,7 +11,7 @@ use crate::object::{Dictionary, Id, Object, array_of};
 use crate::pages::{self, Page, Rectangle};
 use crate::stamp::Stamp;
 use crate::update::Update;
-use crate::{Options, Place};
+use crate::{Options, Place, Warning};
 
 /// Stands for the byte range until the file's length is known. It has room for any under 10 GB.
 pub(crate) const BLANK_RANGE: &str = "[0 0000000000 0000000000 0000000000]";
@@ -20,8 +20,8 @@ const WIDGET_FLAGS: usize = 132;
 /// There are signatures, so the file may only be appended to.
 const SIGNATURE_FLAGS: usize = 3;
 
-/// The bytes to append. The byte range and the contents in them are blank.
-pub(crate) fn update(document: &Document<'_>, options: &Options) -> Result<Vec<u8>> {
+/// The byte range and the contents in it are blank.
+pub(crate) fn update<'a>(document: &'a Document<'a>, options: &Options) -> Result<Update<'a>> {
     let time = Timestamp::try_from(options.time).map_err(|_| wrong("the time is out of range"))?;
     let (root, catalog) = document.catalog()?;
     let form = Form::read(document, &catalog)?;
@@ -71,9 +71,26 @@ pub(crate) fn update(document: &Document<'_>, options: &Options) -> Result<Vec<u
         .with("ByteRange", Object::verbatim(BLANK_RANGE))
         .with("Contents", contents);
     update.set(value, signature);
-    let may_stop_redrawing = form.is_blank() && !matches!(options.place, Place::Invisible);
-    register(&mut update, root, catalog, added, may_stop_redrawing)?;
-    Ok(update.finish())
+    let is_shown = !matches!(options.place, Place::Invisible);
+    if is_shown && is_dynamic(document, &catalog)? {
+        update.warnings.push(Warning::DynamicForm);
+    }
+    register(
+        &mut update,
+        root,
+        catalog,
+        added,
+        form.is_blank() && is_shown,
+    )?;
+    Ok(update)
+}
+
+/// A static XFA form has the same fields and pages without its XFA (12.7.8).
+fn is_dynamic(document: &Document<'_>, catalog: &Dictionary) -> Result<bool> {
+    let form = document.dictionary(catalog.get("AcroForm"))?;
+    Ok(form.has("XFA")
+        && (document.get(catalog, "NeedsRendering")?.is_true()
+            || document.array(&form, "Fields")?.is_empty()))
 }
 
 /// Annotations must be objects of their own (table 30), and some programs write them in place. A
@@ -225,6 +242,8 @@ fn register(
     // show its values by nothing else.
     if may_stop_redrawing {
         new.remove("NeedAppearances");
+    } else if update.document.get(&old, "NeedAppearances")?.is_true() {
+        update.warnings.push(Warning::Redrawn);
     }
     if let Some(field) = added {
         new = update

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use crate::Warning;
 use crate::document::Document;
 use crate::error::Result;
 use crate::object::{Dictionary, Id, Object};
@@ -23,6 +24,7 @@ pub(crate) struct Update<'a> {
     pub(crate) document: &'a Document<'a>,
     next: u32,
     objects: BTreeMap<Id, Object>,
+    pub(crate) warnings: Vec<Warning>,
 }
 
 impl<'a> Update<'a> {
@@ -31,6 +33,7 @@ impl<'a> Update<'a> {
             document,
             next: document.index.size()?,
             objects: BTreeMap::new(),
+            warnings: Vec::new(),
         })
     }
 

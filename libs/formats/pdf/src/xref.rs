@@ -5,14 +5,12 @@ use std::collections::{HashMap, HashSet};
 use memchr::memmem;
 
 use crate::error::{Result, damaged, unsupported};
-use crate::object::{Dictionary, Id};
+use crate::object::{Dictionary, Id, is_space};
 use crate::stream::{Budget, unpack};
 use crate::syntax::Reader;
 
 /// PDF's own limit (annex C).
 const MAX_OBJECTS: usize = 8_388_607;
-/// Padding after the last `%%EOF`.
-const MAX_TAIL: usize = 64 << 10;
 
 #[derive(Clone, Copy)]
 pub(crate) enum Entry {
@@ -28,6 +26,8 @@ pub(crate) struct Index {
     pub(crate) trailer: Dictionary,
     pub(crate) start: usize,
     pub(crate) is_stream: bool,
+    /// How many bytes follow the last `%%EOF`, if they are more than padding.
+    pub(crate) tail: usize,
 }
 
 type Section = (Vec<(u32, Entry)>, Dictionary);
@@ -35,8 +35,11 @@ type Section = (Vec<(u32, Entry)>, Dictionary);
 impl Index {
     /// `bytes` start at the header, from which offsets count.
     pub(crate) fn read(bytes: &[u8], budget: &Budget) -> Result<Self> {
+        let (start, tail) = last_start(bytes)
+            .ok_or_else(|| damaged("its end is missing, as if it was cut short"))?;
         let mut index = Self {
-            start: last_start(bytes)?,
+            start,
+            tail,
             ..Self::default()
         };
         let (mut next, mut seen) = (Some(index.start), HashSet::new());
@@ -108,16 +111,28 @@ impl Index {
     }
 }
 
-fn last_start(bytes: &[u8]) -> Result<usize> {
-    let tail = &bytes[bytes.len().saturating_sub(MAX_TAIL)..];
-    let after = memmem::rfind(tail, b"startxref").map(|at| &tail[at + "startxref".len()..]);
-    // An object after it belongs to an update whose own end is missing.
-    let after = after.filter(|after| {
-        memmem::find(after, b"%%EOF").is_some() && memmem::find(after, b" obj").is_none()
-    });
-    after
-        .and_then(|after| Reader::new(after, 0).integer())
-        .ok_or_else(|| damaged("its end is missing, as if it was cut short"))
+/// Where the newest section starts, and the length of the tail. Web servers append pages of their own.
+fn last_start(bytes: &[u8]) -> Option<(usize, usize)> {
+    let after = &bytes[memmem::rfind(bytes, b"startxref")? + "startxref".len()..];
+    let tail = &after[memmem::find(after, b"%%EOF")? + "%%EOF".len()..];
+    // What starts like an object or a table belongs to an update whose own end is missing.
+    let first = Reader::new(tail, 0).word();
+    let starts_object = |at: usize| {
+        let line = memchr::memrchr2(b'\r', b'\n', &tail[at.saturating_sub(24)..at]);
+        line.is_some_and(|line| {
+            let mut reader = Reader::new(&tail[..at + 4], at.saturating_sub(24) + line);
+            reader.object_start().is_some()
+        })
+    };
+    if first == b"xref"
+        || Reader::new(tail, 0).object_start().is_some()
+        || memmem::find_iter(tail, b" obj").any(starts_object)
+    {
+        return None;
+    }
+    let is_padding = tail.iter().all(|&byte| is_space(byte));
+    let start = Reader::new(after, 0).integer()?;
+    Some((start, if is_padding { 0 } else { tail.len() }))
 }
 
 fn table(reader: &mut Reader<'_>) -> Result<Section> {
