@@ -2,6 +2,7 @@
 
 mod checking;
 mod client;
+mod encrypted;
 mod keys;
 mod pdfs;
 mod rounds;
@@ -10,6 +11,9 @@ mod stamps;
 use std::path::Path;
 
 use crate::harness::tools::{Ran, command, run};
+
+/// If a desk has this file, the judges open its PDFs with the password in it.
+const PASSWORD: &str = "password";
 
 /// A folder with the peer's PDFs and marks, and a key that openssl signs with.
 struct Desk(tempfile::TempDir);
@@ -99,7 +103,7 @@ impl Desk {
 
 fn furnish(folder: &Path) {
     for line in [
-        "openssl req -x509 -newkey rsa:2048 -noenc -subj /CN=Other -addext keyUsage=digitalSignature,nonRepudiation,keyCertSign -keyout other.key -out other.pem",
+        "openssl req -x509 -newkey rsa:2048 -noenc -subj /CN=Other -addext keyUsage=digitalSignature,nonRepudiation,keyEncipherment,keyCertSign -keyout other.key -out other.pem",
         "python @peers/pdf_kit.py make",
     ] {
         run(&mut command(folder, line), b"").ok();
@@ -126,7 +130,11 @@ fn assert_signed_by(folder: &Path, file: &str, signers: &[&str]) {
             .collect::<String>(),
         "{file}"
     );
-    let report = String::from_utf8(run(format!("pdfsig -nocert {file}")).stdout).unwrap();
+    let [poppler, qpdf] = match std::fs::read_to_string(folder.join(PASSWORD)) {
+        Ok(password) => [format!("-upw {password}"), format!("--password={password}")],
+        Err(_) => Default::default(),
+    };
+    let report = String::from_utf8(run(format!("pdfsig -nocert {poppler} {file}")).stdout).unwrap();
     // It lists a signature once for each page that shows it, and lists empty fields too.
     let valid = report
         .split("Signed Ranges")
@@ -144,5 +152,5 @@ fn assert_signed_by(folder: &Path, file: &str, signers: &[&str]) {
             .skip(1)
             .all(|field| !field.lines().nth(1).unwrap().contains("not signed"))
     );
-    run(format!("qpdf --check {file}")).ok();
+    run(format!("qpdf --check {qpdf} {file}")).ok();
 }

@@ -148,23 +148,6 @@ fn earlier_signatures_are_kept_and_obeyed() {
 fn unfit_file_or_option_is_named_and_gives_no_output() {
     let desk = Desk::new();
     let plain = desk.read("plain.pdf");
-    desk.run("qpdf --encrypt user owner 256 -- plain.pdf password.pdf")
-        .ok();
-    let restrict = [
-        "--encrypt",
-        "",
-        "owner",
-        "256",
-        "--print=none",
-        "--",
-        "plain.pdf",
-        "restricted.pdf",
-    ];
-    run(
-        command(desk.0.path(), "qpdf --object-streams=generate").args(restrict),
-        b"",
-    )
-    .ok();
     desk.write("cut.pdf", &plain[..plain.len() - 200]);
     desk.write(
         "shifted.pdf",
@@ -173,8 +156,6 @@ fn unfit_file_or_option_is_named_and_gives_no_output() {
     desk.write("empty.pdf", "");
     desk.write("cut.png", &desk.read("mark.png")[..60]);
     for (words, cause) in [
-        ("password.pdf", "is encrypted"),
-        ("restricted.pdf", "is encrypted"),
         ("cut.pdf", "damaged: its end is missing"),
         ("shifted.pdf", "damaged"),
         ("empty.pdf", "not a PDF"),

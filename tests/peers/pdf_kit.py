@@ -12,6 +12,7 @@ from pyhanko.keys import load_certs_from_pemder
 from pyhanko.pdf_utils import generic
 from pyhanko.pdf_utils.incremental_writer import IncrementalPdfFileWriter
 from pyhanko.pdf_utils.reader import PdfFileReader
+from pyhanko.pdf_utils.writer import copy_into_new_writer
 from pyhanko.sign import fields, signers
 from pyhanko.sign.validation import validate_pdf_signature
 from pyhanko_certvalidator import ValidationContext
@@ -132,12 +133,45 @@ def large(name, kind):
     canvas.save()
 
 
+def open_pdf(pdf):
+    reader, password = PdfFileReader(pdf), Path("password")
+    if reader.encrypted:
+        reader.decrypt(password.read_text() if password.exists() else "")
+    return reader
+
+
+def encrypt(source, name, kind):
+    """In the ways that qpdf lacks: with GCM, with an integrity code, or to a certificate."""
+    writer = copy_into_new_writer(PdfFileReader(io.BytesIO(Path(source).read_bytes())))
+    if kind == "certificate":
+        writer.encrypt_pubkey(list(load_certs_from_pemder(["other.pem"])))
+    else:
+        writer.encrypt("owner", "user", use_gcm=kind == "gcm", pdf_mac=kind == "mac")
+    with open(name, "wb") as output:
+        writer.write(output)
+
+
+def issue(source, name):
+    """Signs an encrypted file, as its issuer would."""
+    reader = open_pdf(io.BytesIO(Path(source).read_bytes()))
+    signer = signers.SimpleSigner.load("other.key", "other.pem")
+    about = signers.PdfSignatureMetadata(field_name="Issuer")
+    signed = signers.sign_pdf(IncrementalPdfFileWriter.from_reader(reader), about, signer)
+    Path(name).write_bytes(signed.getvalue())
+
+
+def reasons(file):
+    with open(file, "rb") as pdf:
+        for signature in open_pdf(pdf).embedded_signatures:
+            print(signature.field_name, signature.sig_object["/Reason"])
+
+
 def validate(file, *roots):
     """A line for each signature. The verdict covers all changes made after it."""
     logging.disable(logging.WARNING)
     context = ValidationContext(trust_roots=list(load_certs_from_pemder(roots)))
     with open(file, "rb") as pdf:
-        for signature in PdfFileReader(pdf).embedded_signatures:
+        for signature in open_pdf(pdf).embedded_signatures:
             status = validate_pdf_signature(
                 signature, context, ts_validation_context=context
             )
@@ -160,5 +194,5 @@ def stamp(before, after, page):
     print(*(round(side / 2) for side in (*(box or ()), *(found or ()))))
 
 
-commands = {"make": make, "large": large, "validate": validate, "stamp": stamp}
-commands[sys.argv[1]](*sys.argv[2:])
+commands = [make, large, encrypt, issue, reasons, validate, stamp]
+{each.__name__: each for each in commands}[sys.argv[1]](*sys.argv[2:])

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use clap::{Args, Subcommand};
-use muhar_asp::pdf::{Layout, Mark, Options, Pages, Place, Position, Prepared, Size};
+use muhar_asp::pdf::{Layout, Mark, Options, Pages, Password, Place, Position, Prepared, Size};
 use muhar_file_signing::{open_prepared, read, write_whole};
 use muhar_pki::Detached;
 use muhar_terminal::{plain, print};
@@ -19,6 +19,8 @@ pub enum Command {
         #[arg(long, value_name = "PREPARED")]
         out: PathBuf,
         #[command(flatten)]
+        opening: Opening,
+        #[command(flatten)]
         stamp: Box<Stamp>,
     },
     /// Put a signature into a prepared PDF, if it is that file's.
@@ -30,7 +32,16 @@ pub enum Command {
         /// The signed PDF.
         #[arg(long, value_name = "OUT")]
         out: PathBuf,
+        #[command(flatten)]
+        opening: Opening,
     },
+}
+
+#[derive(Args)]
+pub struct Opening {
+    /// Holds an encrypted PDF's password: its user's, or its owner's. The PDF stays encrypted.
+    #[arg(long, value_name = "FILE")]
+    pdf_password_file: Option<PathBuf>,
 }
 
 #[derive(Args)]
@@ -78,9 +89,14 @@ pub struct Stamp {
 
 pub fn run(command: Command) -> Result<()> {
     match command {
-        Command::Prepare { input, out, stamp } => {
+        Command::Prepare {
+            input,
+            out,
+            opening,
+            stamp,
+        } => {
             muhar_files::ensure_absent(&out)?;
-            let prepared = prepare(&input, &stamp.options()?)?;
+            let prepared = prepare(&input, &stamp.options(opening.password()?)?)?;
             write_whole(&out, prepared.bytes())?;
             print([hex::encode(prepared.hash())])
         }
@@ -88,17 +104,30 @@ pub fn run(command: Command) -> Result<()> {
             prepared,
             signature,
             out,
+            opening,
         } => {
             muhar_files::ensure_absent(&out)?;
-            let signed = open_prepared(&prepared)?.embed(&Detached::read(&signature)?);
+            let signed = open_prepared(&prepared, opening.password()?.as_ref())?
+                .embed(&Detached::read(&signature)?);
             let signed = signed.with_context(|| signature.display().to_string())?;
             write_whole(&out, &signed)
         }
     }
 }
 
+impl Opening {
+    pub(crate) fn password(&self) -> Result<Option<Password>> {
+        let text = self
+            .pdf_password_file
+            .as_deref()
+            .map(muhar_files::read_text);
+        let text = text.transpose().context("--pdf-password-file")?;
+        Ok(text.map(|text| Password::new(text.trim_end_matches(['\r', '\n']))))
+    }
+}
+
 impl Stamp {
-    pub(crate) fn options(&self) -> Result<Options> {
+    pub(crate) fn options(&self, password: Option<Password>) -> Result<Options> {
         let is_shown = self.stamp
             || self.pages.is_some()
             || self.at.is_some()
@@ -132,6 +161,7 @@ impl Stamp {
         options.location = self.location.clone();
         options.reserve = self.reserve.unwrap_or(options.reserve);
         options.drop_prefix = self.drop_prefix;
+        options.password = password;
         Ok(options)
     }
 }

@@ -12,7 +12,7 @@ use muhar_terminal::{plain, print};
 use url::Url;
 
 use crate::connection::Connection;
-use crate::pdf::{self, Stamp};
+use crate::pdf::{self, Opening, Stamp};
 
 #[derive(Args)]
 pub struct Arguments {
@@ -35,6 +35,8 @@ pub struct Arguments {
     #[arg(long, value_name = "URL", value_parser = muhar_esign::web_url)]
     doc_url: Option<Url>,
     #[command(flatten)]
+    opening: Opening,
+    #[command(flatten)]
     connection: Connection,
     #[command(flatten)]
     stamp: Stamp,
@@ -53,8 +55,9 @@ pub(crate) async fn run(config: Option<PathBuf>, arguments: Arguments) -> Result
         "one request takes up to five files, and these are {count}"
     );
     let client = arguments.connection.client(config)?;
+    let password = arguments.opening.password()?;
     let plan = Plan::new(arguments.files, arguments.out.as_deref(), command_line())?;
-    let (batch, pending) = match plan.resume()? {
+    let (batch, pending) = match plan.resume(password.as_ref())? {
         Some((batch, pending)) => {
             if batch.restart_viewer(&pending).await.is_err() {
                 eprintln!("The page's links to the files will not work: their port is now in use.");
@@ -63,7 +66,7 @@ pub(crate) async fn run(config: Option<PathBuf>, arguments: Arguments) -> Result
             (batch, pending)
         }
         None => {
-            let options = arguments.stamp.options()?;
+            let options = arguments.stamp.options(password.clone())?;
             let batch = plan.load(|file| pdf::prepare(file, &options))?;
             let mut request = Request::new(Vec::new());
             (request.signer, request.wait_minutes) = (arguments.signer, arguments.wait);

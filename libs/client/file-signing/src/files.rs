@@ -3,17 +3,26 @@
 use std::io::{Read, Write};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
-use muhar_asp::pdf::{MAX_BYTES, Options, Prepared};
+use anyhow::{Context, Result, anyhow, ensure};
+use muhar_asp::pdf::{Error, MAX_BYTES, Options, Password, Prepared};
 
 pub fn prepare(path: &Path, options: &Options) -> Result<Prepared> {
-    Prepared::new(read(path)?, options).with_context(|| path.display().to_string())
+    Prepared::new(read(path)?, options).map_err(|error| pdf_error(path, error))
 }
 
-pub fn open_prepared(path: &Path) -> Result<Prepared> {
+pub fn open_prepared(path: &Path, password: Option<&Password>) -> Result<Prepared> {
     // A prepared PDF is a little larger than the largest original.
-    Prepared::open(read_within(path, MAX_BYTES / 8 * 9)?)
-        .with_context(|| path.display().to_string())
+    let bytes = read_within(path, MAX_BYTES / 8 * 9)?;
+    Prepared::open_with(bytes, password).map_err(|error| pdf_error(path, error))
+}
+
+/// With the file's name, and the option that would help.
+pub fn pdf_error(path: &Path, error: Error) -> anyhow::Error {
+    let error = match error {
+        Error::Encrypted => anyhow!("{error}. Put that in a file, and give --pdf-password-file"),
+        other => other.into(),
+    };
+    error.context(path.display().to_string())
 }
 
 /// By its name, so that a broken PDF is refused, or by its first bytes.

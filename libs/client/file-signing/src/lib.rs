@@ -11,7 +11,7 @@ mod plan;
 mod viewer;
 
 pub use batch::{Batch, Saved};
-pub use files::{is_pdf, open_prepared, prepare, read, signed_name, write_whole};
+pub use files::{is_pdf, open_prepared, pdf_error, prepare, read, signed_name, write_whole};
 pub use pending::Pending;
 pub use plan::Plan;
 pub use viewer::shown;

@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use muhar_asp::Transaction;
+use muhar_asp::pdf::Password;
 use muhar_protocol::Digest;
 use serde::{Deserialize, Serialize};
 use tempfile::TempDir;
@@ -61,9 +62,14 @@ impl Pending {
     }
 
     /// What was sent of each file, whatever has become of it since.
-    pub(crate) fn contents(&self, folder: &Path, files: &[PathBuf]) -> Result<Vec<Content>> {
+    pub(crate) fn contents(
+        &self,
+        folder: &Path,
+        files: &[PathBuf],
+        password: Option<&Password>,
+    ) -> Result<Vec<Content>> {
         let content = |((file, hash), number): ((&PathBuf, _), _)| match pdf_in(folder, number) {
-            kept if kept.exists() => Ok(Content::Pdf(open_prepared(&kept)?.into())),
+            kept if kept.exists() => Ok(Content::Pdf(open_prepared(&kept, password)?.into())),
             _ => Ok(Content::Other(file.clone(), hash)),
         };
         let sent = files.iter().zip(self.transaction.hashes());

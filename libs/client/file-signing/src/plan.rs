@@ -4,7 +4,7 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use muhar_asp::pdf::Prepared;
+use muhar_asp::pdf::{Password, Prepared};
 use muhar_protocol::Digest;
 
 use crate::batch::Batch;
@@ -35,12 +35,12 @@ impl Plan {
     }
 
     /// The request that an earlier run left, if there is one.
-    pub fn resume(&self) -> Result<Option<(Batch, Pending)>> {
+    pub fn resume(&self, password: Option<&Password>) -> Result<Option<(Batch, Pending)>> {
         if !self.folder.exists() {
             return Ok(None);
         }
         let pending = Pending::read(&self.folder, self.command)?;
-        let contents = pending.contents(&self.folder, &self.files)?;
+        let contents = pending.contents(&self.folder, &self.files, password)?;
         Ok(Some((self.batch(contents), pending)))
     }
 

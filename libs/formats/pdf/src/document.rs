@@ -4,12 +4,13 @@ use std::borrow::Cow;
 use std::cell::RefCell;
 use std::collections::HashMap;
 
+use crate::encryption::Encryption;
 use crate::error::{Result, damaged, unsupported};
 use crate::object::{Dictionary, Id, Object};
 use crate::stream::{Budget, MAX_UNPACKED, unpack};
 use crate::syntax::Reader;
 use crate::xref::{Entry, Index};
-use crate::{Error, MAX_BYTES};
+use crate::{Error, MAX_BYTES, Password};
 
 pub(crate) struct Document<'a> {
     /// From the header on.
@@ -17,6 +18,7 @@ pub(crate) struct Document<'a> {
 
     pub(crate) has_prefix: bool,
     pub(crate) index: Index,
+    pub(crate) encryption: Option<Encryption>,
     budget: Budget,
     /// Object streams that have been unpacked, and their size in all.
     packs: RefCell<(HashMap<u32, Pack>, usize)>,
@@ -29,7 +31,7 @@ struct Pack {
 }
 
 impl<'a> Document<'a> {
-    pub(crate) fn open(file: &'a [u8]) -> Result<Self> {
+    pub(crate) fn open(file: &'a [u8], password: Option<&Password>) -> Result<Self> {
         let lead =
             memchr::memmem::find(&file[..file.len().min(1029)], b"%PDF-").ok_or(Error::NotPdf)?;
         if file.len() > MAX_BYTES {
@@ -38,16 +40,16 @@ impl<'a> Document<'a> {
         let bytes = &file[lead..];
         let budget = Budget::for_file(file.len());
         let index = Index::read(bytes, &budget)?;
-        if index.trailer.has("Encrypt") {
-            return Err(Error::Encrypted);
-        }
-        Ok(Self {
+        let mut document = Self {
             bytes,
             has_prefix: lead > 0,
             index,
+            encryption: None,
             budget,
             packs: RefCell::default(),
-        })
+        };
+        document.encryption = Encryption::of(&document, password)?;
+        Ok(document)
     }
 
     pub(crate) fn catalog(&self) -> Result<(Id, Dictionary)> {
@@ -64,7 +66,11 @@ impl<'a> Document<'a> {
         };
         match self.index.entries.get(&number) {
             Some(&Entry::At { generation, .. }) if generation == wanted => {
-                Ok(self.in_file(number)?.0)
+                let (mut value, _) = self.in_file(number)?;
+                if let Some(encryption) = &self.encryption {
+                    encryption.decrypt_strings(Id(number, generation), &mut value);
+                }
+                Ok(value)
             }
             Some(&Entry::Packed { stream }) if wanted == 0 => self.packed(number, stream),
             _ => Ok(Object::Null),
@@ -83,6 +89,38 @@ impl<'a> Document<'a> {
     /// Empty if it is anything else.
     pub(crate) fn dictionary(&self, value: &Object) -> Result<Dictionary> {
         Ok(self.resolve(value)?.into_dictionary().unwrap_or_default())
+    }
+
+    /// With its strings still encrypted. Null unless it stands by itself in the file.
+    pub(crate) fn as_written(&self, Id(number, _): Id) -> Object {
+        self.in_file(number)
+            .map_or(Object::Null, |(value, _)| value)
+    }
+
+    /// A stream's dictionary and its data, decrypted but still packed. None for any other object.
+    pub(crate) fn stream(&self, number: u32) -> Result<Option<(Dictionary, Cow<'a, [u8]>)>> {
+        let Some(&Entry::At { generation, .. }) = self.index.entries.get(&number) else {
+            return Ok(None);
+        };
+        let (value, mut reader) = self.in_file(number)?;
+        let Some((dictionary, rest)) = value.into_dictionary().zip(reader.stream_data()) else {
+            return Ok(None);
+        };
+        // An object stream's length is never in one (7.5.7), so this cannot go round in a circle.
+        let length = match dictionary.get("Length") {
+            Object::Reference(id) if dictionary.has("First") => self.as_written(*id),
+            length => self.resolve(length)?,
+        };
+        let data = length.size().and_then(|length| rest.get(..length));
+        let data = data.ok_or_else(|| damaged(format!("stream {number} has a wrong length")))?;
+        self.budget.spend(data.len())?;
+        let data = match &self.encryption {
+            Some(encryption) => encryption
+                .decrypt_stream(Id(number, generation), &dictionary, data)?
+                .into(),
+            None => data.into(),
+        };
+        Ok(Some((dictionary, data)))
     }
 
     fn in_file(&self, number: u32) -> Result<(Object, Reader<'a>)> {
@@ -115,10 +153,15 @@ impl<'a> Document<'a> {
         let malformed = || damaged(format!("object stream {stream} is malformed"));
         let (dictionary, mut reader) = self.in_file(stream)?;
         let dictionary = dictionary.into_dictionary().ok_or_else(malformed)?;
-        let data = reader.stream_data().ok_or_else(malformed)?;
-        let data = unpack(&dictionary, data, &self.budget)?;
         let count = dictionary.get("N").size().ok_or_else(malformed)?;
         let first = dictionary.get("First").size().ok_or_else(malformed)?;
+        let data = if self.encryption.is_some() {
+            let (_, data) = self.stream(stream)?.ok_or_else(malformed)?;
+            Cow::Owned(unpack(&dictionary, &data, &self.budget)?.into_owned())
+        } else {
+            let rest = reader.stream_data().ok_or_else(malformed)?;
+            unpack(&dictionary, rest, &self.budget)?
+        };
         self.budget.spend(count.saturating_mul(24))?;
         let first = match &data {
             Cow::Borrowed(rest) => first.saturating_add(self.bytes.len() - rest.len()),

@@ -10,12 +10,13 @@ pub enum Error {
     /// Its structure is broken.
     #[error("the PDF is damaged: {0}. Get a fresh copy, or have a PDF program save it anew")]
     Damaged(String),
-    /// It has a password, or restrictions that need one.
-    #[error(
-        "the PDF is encrypted. Remove its password and restrictions first, as `qpdf --decrypt` does"
-    )]
+    /// It has a password, and none was given.
+    #[error("the PDF is encrypted, and needs its password")]
     Encrypted,
-    /// An earlier signature forbids this one.
+    /// The password is neither its user's nor its owner's.
+    #[error("the password does not open the PDF")]
+    WrongPassword,
+    /// An earlier signature, or the file's own permissions, forbid this one.
     #[error("{0}")]
     Forbidden(String),
     /// It passes a limit, or uses something that is not supported.

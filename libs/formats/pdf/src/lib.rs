@@ -10,6 +10,7 @@
 #![warn(missing_docs)]
 
 mod document;
+mod encryption;
 mod error;
 mod form;
 mod mark;
@@ -29,6 +30,7 @@ mod update;
 mod warning;
 mod xref;
 
+pub use encryption::Password;
 pub use error::Error;
 pub use mark::Mark;
 pub use options::{Layout, Options, Pages, Place, Position, Size};

@@ -32,6 +32,14 @@ impl Object {
         Self::verbatim(format!("<feff{}>", utf16_hex(text)))
     }
 
+    pub(crate) fn string(bytes: &[u8]) -> Self {
+        Self::verbatim(format!("<{}>", hex::encode(bytes)))
+    }
+
+    pub(crate) fn is_string(&self) -> bool {
+        matches!(self, Self::Verbatim(written) if matches!(written[..], [b'(', ..] | [b'<', ..=b';' | b'='.., ..]))
+    }
+
     pub(crate) fn is(&self, name: &str) -> bool {
         matches!(self, Self::Name(own) if own == name.as_bytes())
     }

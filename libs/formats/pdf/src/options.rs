@@ -4,7 +4,7 @@ use std::str::FromStr;
 use std::time::SystemTime;
 
 use crate::error::{Result, wrong};
-use crate::{Error, Mark};
+use crate::{Error, Mark, Password};
 
 const MAX_CHARACTERS: usize = 200;
 
@@ -20,7 +20,7 @@ pub struct Options {
     pub reason: Option<String>,
     /// Where it is signed.
     pub location: Option<String>,
-    /// Shown in IST. The same file, options and time always give the same bytes.
+    /// Shown in IST. The same file, options and time give the same bytes, unless AES encrypts the file.
     pub time: SystemTime,
     /// A picture beside the stamp's text.
     pub mark: Option<Mark>,
@@ -30,6 +30,8 @@ pub struct Options {
     pub reserve: usize,
     /// Leave out any bytes before `%PDF-`. They are no part of the PDF, and some validators refuse them.
     pub drop_prefix: bool,
+    /// For an encrypted PDF, which stays so. One that opens without a password needs none here.
+    pub password: Option<Password>,
 }
 
 /// Where a signature shows.
@@ -97,6 +99,7 @@ impl Default for Options {
             fonts: Vec::new(),
             reserve: 32_000,
             drop_prefix: false,
+            password: None,
         }
     }
 }

@@ -9,7 +9,7 @@ use crate::document::Document;
 use crate::error::Result;
 use crate::revision::{RANGE_KEY, byte_ranges};
 use crate::signature::{self, BLANK_RANGE};
-use crate::{Error, Options, Warning};
+use crate::{Error, Options, Password, Warning};
 
 /// A PDF with a stamp, and room for its signature.
 pub struct Prepared {
@@ -24,7 +24,7 @@ impl Prepared {
     /// Adds an empty signature to a PDF.
     pub fn new(mut pdf: Vec<u8>, options: &Options) -> Result<Self> {
         options.check()?;
-        let document = Document::open(&pdf)?;
+        let document = Document::open(&pdf, options.password.as_ref())?;
         let mut update = signature::update(&document, options)?;
         let mut warnings = std::mem::take(&mut update.warnings);
         warnings.extend((document.index.tail > 0).then_some(Warning::Tail(document.index.tail)));
@@ -70,6 +70,15 @@ impl Prepared {
                 "the PDF has changed since it was prepared".into(),
             )),
         }
+    }
+
+    /// The same, for a file that may be encrypted.
+    pub fn open_with(prepared: Vec<u8>, password: Option<&Password>) -> Result<Self> {
+        let prepared = Self::open(prepared)?;
+        if password.is_some() {
+            Document::open(&prepared.bytes, password)?;
+        }
+        Ok(prepared)
     }
 
     /// The SHA-256 hash to have signed.

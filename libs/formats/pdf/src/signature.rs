@@ -27,6 +27,9 @@ pub(crate) fn update<'a>(document: &'a Document<'a>, options: &Options) -> Resul
     let form = Form::read(document, &catalog)?;
     let pages = pages::read(document, &catalog)?;
     let existing = form.field_for(&options.place)?;
+    if let Some(encryption) = &document.encryption {
+        encryption.check_may_sign(existing.is_none())?;
+    }
     let mut update = Update::new(document)?;
     let value = update.reserve();
     let mut stamp = Stamp::new(options, time);

@@ -72,7 +72,7 @@ proptest! {
             *at.get_mut(&mut pdf) = byte.as_bytes()[0];
         }
         if let Ok(prepared) = Prepared::new(pdf.clone(), &Options::default()) {
-            prop_assert!(prepared.bytes().starts_with(&pdf) && Document::open(prepared.bytes()).is_ok());
+            prop_assert!(prepared.bytes().starts_with(&pdf) && Document::open(prepared.bytes(), None).is_ok());
             prop_assert_eq!(Prepared::open(prepared.bytes().into()).unwrap().hash(), prepared.hash());
         }
     }
@@ -124,7 +124,7 @@ fn annotations_that_pages_share_get_the_stamp_only_on_the_chosen_one() {
         ..Default::default()
     };
     let prepared = Prepared::new(pdf.clone(), &options).unwrap();
-    let document = Document::open(prepared.bytes()).unwrap();
+    let document = Document::open(prepared.bytes(), None).unwrap();
     let pages = crate::pages::read(&document, &document.catalog().unwrap().1).unwrap();
     assert_eq!(
         [0, 1].map(|at| pages[at].annotations(&document).unwrap().len()),
@@ -151,7 +151,7 @@ fn hybrid_files_hidden_objects_are_found() {
     let in_use = format!("{:010} 00000 n", offset("3 0 obj"));
     let pdf = pdf.replace(&in_use, "0000000000 00001 f");
     let prepared = Prepared::new(pdf.into(), &Options::default()).unwrap();
-    let document = Document::open(prepared.bytes()).unwrap();
+    let document = Document::open(prepared.bytes(), None).unwrap();
     assert!(
         document.dictionary(&Id(3, 0).into()).unwrap().has("Annots")
             && !document.index.trailer.has("XRefStm")

@@ -4,10 +4,12 @@ use std::collections::BTreeMap;
 
 use crate::Warning;
 use crate::document::Document;
-use crate::error::Result;
+use crate::error::{Result, unsupported};
 use crate::object::{Dictionary, Id, Object};
 use crate::stream::pack;
+use crate::xref::Entry;
 
+const OBJECTS_TO_A_STREAM: usize = 100;
 /// What a trailer says of its own section, and so does not pass on.
 const OF_ONE_SECTION: [&str; 8] = [
     "XRefStm",
@@ -24,15 +26,23 @@ pub(crate) struct Update<'a> {
     pub(crate) document: &'a Document<'a>,
     next: u32,
     objects: BTreeMap<Id, Object>,
+    /// The data of those objects that are streams.
+    streams: BTreeMap<Id, Vec<u8>>,
     pub(crate) warnings: Vec<Warning>,
 }
 
 impl<'a> Update<'a> {
     pub(crate) fn new(document: &'a Document<'a>) -> Result<Self> {
+        if document.index.trailer.has("AuthCode") {
+            return Err(unsupported(
+                "the PDF has an integrity code (ISO/TS 32004), which Muhar cannot renew, and readers would refuse it once signed. Ask its issuer for a copy without one",
+            ));
+        }
         Ok(Self {
             document,
             next: document.index.size()?,
             objects: BTreeMap::new(),
+            streams: BTreeMap::new(),
             warnings: Vec::new(),
         })
     }
@@ -68,10 +78,13 @@ impl<'a> Update<'a> {
 
     /// It is compressed, unless the dictionary says that it already is.
     pub(crate) fn add_stream(&mut self, dictionary: Dictionary, data: &[u8]) -> Id {
-        self.add(match dictionary.has("Filter") {
-            true => stream(dictionary, data),
-            false => stream(dictionary.with("Filter", "FlateDecode"), &pack(data)),
-        })
+        let (dictionary, data) = match dictionary.has("Filter") {
+            true => (dictionary, data.into()),
+            false => (dictionary.with("Filter", "FlateDecode"), pack(data)),
+        };
+        let id = self.add(dictionary);
+        self.streams.insert(id, data);
+        id
     }
 
     /// Adds to the array under a key. Gives the dictionary if that has changed, which it has not if the
@@ -98,15 +111,27 @@ impl<'a> Update<'a> {
     pub(crate) fn finish(mut self) -> Vec<u8> {
         let (index, base) = (&self.document.index, self.document.bytes.len());
         let (mut output, mut rows) = (b"\n".to_vec(), Vec::new());
-        for (id, value) in std::mem::take(&mut self.objects) {
+        let packed = self.repack();
+        for (id, mut value) in std::mem::take(&mut self.objects) {
+            let mut data = self.streams.remove(&id);
+            if let Some(encryption) = &self.document.encryption {
+                encryption.encrypt_strings(id, &mut value, self.document.as_written(id));
+                data = data.map(|data| encryption.encrypt_stream(id, &data));
+            }
             rows.push((id, base + output.len()));
-            write_object(id, &value, &mut output);
+            write_object(id, value, data.as_deref(), &mut output);
         }
         let start = base + output.len();
         let hash = hex::encode(&muhar_pki::sha256(&output)[..16]);
         let fresh = Object::verbatim(format!("<{hash}>"));
         let old = self.document.array(&index.trailer, "ID");
         let original = old.unwrap_or_default().into_iter().next();
+        // An encrypted file's key depends on the first, even on its absence.
+        let original = original.or(self
+            .document
+            .encryption
+            .as_ref()
+            .map(|_| Object::string(&[])));
         let id = Object::Array(vec![original.unwrap_or(fresh.clone()), fresh]);
         let trailer = index.trailer.clone();
         let mut trailer = trailer.with("Prev", index.start).with("ID", id);
@@ -117,19 +142,22 @@ impl<'a> Update<'a> {
         if index.is_stream {
             let own = self.reserve();
             rows.push((own, start));
+            let loose = rows
+                .into_iter()
+                .map(|(id, offset)| (id.0, (1, offset as u32, id.1)));
             let (mut ranges, mut data) = (Vec::new(), Vec::new());
-            for (Id(number, generation), offset) in rows {
+            for (number, (kind, place, rest)) in loose.chain(packed).collect::<BTreeMap<_, _>>() {
                 ranges.extend([Object::from(number as usize), 1.into()]);
-                data.push(1);
-                data.extend((offset as u32).to_be_bytes());
-                data.extend(generation.to_be_bytes());
+                data.push(kind);
+                data.extend(place.to_be_bytes());
+                data.extend(rest.to_be_bytes());
             }
             let trailer = trailer
                 .with("Type", "XRef")
                 .with("Size", self.next as usize)
                 .with("W", Object::verbatim("[1 4 2]"))
                 .with("Index", Object::Array(ranges));
-            write_object(own, &stream(trailer, &data), &mut output);
+            write_object(own, trailer.into(), Some(&data), &mut output);
         } else {
             output.extend(b"xref\n0 1\n0000000000 65535 f \n");
             for (Id(number, generation), offset) in rows {
@@ -142,16 +170,56 @@ impl<'a> Update<'a> {
         output.extend(format!("startxref\n{start}\n%%EOF\n").bytes());
         output
     }
+
+    /// In an encrypted file, puts back in object streams what came from one: pyHanko takes a move out
+    /// for a change. Gives each one's number and cross-reference row.
+    fn repack(&mut self) -> Vec<(u32, (u8, u32, u16))> {
+        let (document, mut rows) = (self.document, Vec::new());
+        let was_packed = |id: &Id, _: &mut Object| {
+            document.encryption.is_some()
+                && document.index.is_stream
+                && matches!(
+                    document.index.entries.get(&id.0),
+                    Some(Entry::Packed { .. })
+                )
+        };
+        let moved: Vec<_> = self.objects.extract_if(.., was_packed).collect();
+        for group in moved.chunks(OBJECTS_TO_A_STREAM) {
+            let (mut header, mut body) = (String::new(), Vec::new());
+            for (id, value) in group {
+                header += &format!("{} {} ", id.0, body.len());
+                value.write(&mut body);
+                body.push(b'\n');
+            }
+            let about = Dictionary::default()
+                .with("Type", "ObjStm")
+                .with("N", group.len())
+                .with("First", header.len());
+            let stream = self.add_stream(about, &[header.as_bytes(), &body].concat());
+            rows.extend(
+                group
+                    .iter()
+                    .zip(0..)
+                    .map(|((id, _), at)| (id.0, (2, stream.0, at))),
+            );
+        }
+        rows
+    }
 }
 
-fn stream(dictionary: Dictionary, data: &[u8]) -> Object {
-    let mut written = Vec::new();
-    Object::from(dictionary.with("Length", data.len())).write(&mut written);
-    Object::Verbatim([&written, &b"\nstream\n"[..], data, b"\nendstream"].concat())
-}
-
-fn write_object(Id(number, generation): Id, value: &Object, output: &mut Vec<u8>) {
+fn write_object(
+    Id(number, generation): Id,
+    value: Object,
+    data: Option<&[u8]>,
+    output: &mut Vec<u8>,
+) {
     output.extend(format!("{number} {generation} obj\n").bytes());
-    value.write(output);
+    match (value, data) {
+        (Object::Dictionary(dictionary), Some(data)) => {
+            Object::from(dictionary.with("Length", data.len())).write(output);
+            output.extend([b"\nstream\n", data, b"\nendstream"].concat());
+        }
+        (value, _) => value.write(output),
+    }
     output.extend(b"\nendobj\n");
 }
