@@ -168,7 +168,7 @@ fn unfit_file_or_option_is_named_and_gives_no_output() {
         ),
         ("plain.pdf --at NaN,1", "X,Y in points"),
         ("plain.pdf --size 20x10", "text does not fit"),
-        ("plain.pdf --stamp --name தமிழ்", "U+0BA4"),
+        ("plain.pdf --stamp --name \u{10fffd}", "U+10FFFD"),
         ("plain.pdf --font plain.pdf", "not a TrueType"),
         ("plain.pdf --mark cut.png", "whole PNG"),
         ("plain.pdf --reserve 10", "from 1,024"),

@@ -2,6 +2,7 @@
 
 use super::Desk;
 use crate::harness::assert_holds;
+use crate::harness::tools::{command, holds_bytes, run};
 
 impl Desk {
     /// The stamp's left, top, right and bottom from the shown page's top left, then those of the red in it.
@@ -104,10 +105,7 @@ fn photograph_is_turned_upright_and_loses_its_metadata() {
         desk.prepare("plain.pdf", &name, &format!("--mark mark{orientation}.jpg"));
         let name = name + ".prepared";
         assert_near(&desk.stamp("plain.pdf", &name, 4)[4..], &RED);
-        assert!(!crate::harness::tools::holds_bytes(
-            &desk.read(&name),
-            b"PrivateCamera"
-        ));
+        assert!(!holds_bytes(&desk.read(&name), b"PrivateCamera"));
     }
 }
 
@@ -137,4 +135,57 @@ fn text_stays_text_and_devanagari_is_shaped() {
     assert_eq!(line.split("EMC").next().unwrap().matches(" Tj").count(), 3);
     assert_holds(&unpacked, "> <0915094d0937>\n");
     assert_holds(&unpacked, "> <0915093f>\n");
+}
+
+#[test]
+fn right_to_left_text_is_drawn_in_the_order_that_fribidi_gives() {
+    let desk = Desk::new();
+    for (number, reason) in [
+        "رقم 25000 روپے",
+        "25000 روپے (نقد) وصول.",
+        "قرض HDFC 12-34 کی قسط ۲۵۰",
+        "Paid to محمد 25000, نقد",
+    ]
+    .into_iter()
+    .enumerate()
+    {
+        let words = format!("--size 500x90 --reason {}", reason.replace(' ', "~"));
+        desk.prepare("plain.pdf", &number.to_string(), &words);
+        let drawn = desk
+            .run(&format!(
+                "python @peers/pdf_kit.py glyphs {number}.prepared"
+            ))
+            .ok();
+        // Its order for each letter, with no shaping or mirroring.
+        let mut fribidi = command(desk.0.path(), "fribidi --nopad --novisual --vtol");
+        let order = run(&mut fribidi, reason.as_bytes()).ok();
+        let letters: Vec<_> = reason.chars().collect();
+        let shown = order
+            .split_whitespace()
+            .map(|at| letters[at.parse::<usize>().unwrap()]);
+        assert_holds(&drawn, &format!("Reason: {}\n", shown.collect::<String>()));
+    }
+}
+
+#[test]
+fn scheduled_scripts_take_the_machines_fonts_or_name_the_package() {
+    let desk = Desk::new();
+    let names = "عائشہ আশা આશા ਆਸ਼ਾ ಆಶಾ ആശ ꯑꯁꯥ ᱟᱥᱟ ଆଶା ஆஷா ఆశా ڪراچي";
+    desk.sign(
+        "plain.pdf",
+        "all.pdf",
+        &format!("--size 500x90 --name {}", names.replace(' ', "~")),
+    );
+    let drawn = desk.run("python @peers/pdf_kit.py glyphs all.pdf").ok();
+    assert!(
+        names.chars().all(|letter| drawn.contains(letter)),
+        "{drawn}"
+    );
+
+    for name in names.split(' ') {
+        let line = format!("muhar pdf prepare plain.pdf --stamp --name {name} --out out.pdf");
+        let mut bare = command(desk.0.path(), &line);
+        bare.envs(["HOME", "XDG_DATA_HOME", "XDG_DATA_DIRS"].map(|name| (name, desk.0.path())));
+        run(&mut bare, b"").fails_with("Install fonts-noto-core");
+    }
 }

@@ -3,6 +3,7 @@
 import io
 import logging
 import random
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -179,6 +180,20 @@ def validate(file, *roots):
             print(name, "valid" if status.bottom_line else status.summary())
 
 
+def glyphs(file):
+    """Each line of the last stamp, as its glyphs stand from left to right."""
+    with open(file, "rb") as pdf:
+        stamp = open_pdf(pdf).root["/AcroForm"]["/Fields"][-1]["/AP"]["/N"]
+        fonts = stamp["/Resources"]["/Font"]
+        for line in stamp.data.decode().split("BDC")[1:]:
+            shown = re.findall(r"(/F\d+) \S+ Tf 1 0 0 1 (\S+) \S+ Tm (<..>)", line)
+            for font, _, code in sorted(shown, key=lambda each: float(each[1])):
+                table = fonts[font]["/ToUnicode"].data.decode().split("beginbfchar")[1]
+                for meaning in re.findall(f"(?m)^{code} <(.*)>", table):
+                    print(bytes.fromhex(meaning).decode("utf-16-be").strip("\u200b"), end="")
+            print()
+
+
 def render(file, page):
     line = f"pdftoppm -cropbox -r 144 -f {page} -l {page} {file}"
     picture = subprocess.run(line.split(), check=True, capture_output=True).stdout
@@ -194,5 +209,5 @@ def stamp(before, after, page):
     print(*(round(side / 2) for side in (*(box or ()), *(found or ()))))
 
 
-commands = [make, large, encrypt, issue, reasons, validate, stamp]
+commands = [make, large, encrypt, issue, reasons, glyphs, validate, stamp]
 {each.__name__: each for each in commands}[sys.argv[1]](*sys.argv[2:])

@@ -67,7 +67,7 @@ pub struct Stamp {
     /// `tick`, or a PNG or JPEG file, to show beside the text.
     #[arg(long, value_name = "tick|FILE")]
     mark: Option<PathBuf>,
-    /// A TrueType or OpenType font, for a script other than Latin or Devanagari. May be repeated.
+    /// A TrueType or OpenType font, to try before the built-in ones and the machine's. May be repeated.
     #[arg(long = "font", value_name = "FILE")]
     fonts: Vec<PathBuf>,
     /// The signer's name.

@@ -12,6 +12,7 @@
 mod document;
 mod encryption;
 mod error;
+mod fonts;
 mod form;
 mod mark;
 mod object;
@@ -19,6 +20,7 @@ mod options;
 mod pages;
 mod prepared;
 mod revision;
+mod shaping;
 mod signature;
 mod stamp;
 mod stream;

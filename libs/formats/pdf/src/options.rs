@@ -1,5 +1,6 @@
 //! What a caller chooses about a signature.
 
+use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::SystemTime;
 
@@ -26,6 +27,8 @@ pub struct Options {
     pub mark: Option<Mark>,
     /// TrueType or OpenType files, tried before the built-in Latin, Greek, Cyrillic and Devanagari.
     pub fonts: Vec<Vec<u8>>,
+    /// Searched for a character that none of those has. By default, the machine's.
+    pub font_folders: Vec<PathBuf>,
     /// Bytes kept for the CMS: 1,024 to 1,048,576. PDF/A allows 32,767.
     pub reserve: usize,
     /// Leave out any bytes before `%PDF-`. They are no part of the PDF, and some validators refuse them.
@@ -97,6 +100,7 @@ impl Default for Options {
             time: SystemTime::now(),
             mark: None,
             fonts: Vec::new(),
+            font_folders: crate::fonts::usual_folders(),
             reserve: 32_000,
             drop_prefix: false,
             password: None,

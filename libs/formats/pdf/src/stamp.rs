@@ -1,13 +1,16 @@
 //! What a stamp looks like: a frame, a mark, and lines of text as large as will fit.
 
 use std::collections::HashMap;
+use std::ops::Range;
 
 use jiff::Timestamp;
 
 use crate::Options;
 use crate::error::{Result, wrong};
+use crate::fonts::Fonts;
 use crate::object::{Dictionary, Id, array_of, numbers};
-use crate::text::{Fonts, Typesetter};
+use crate::shaping::{self, isolated};
+use crate::text::Typesetter;
 use crate::update::Update;
 
 /// A deep blue.
@@ -28,6 +31,12 @@ pub(crate) struct Stamp<'a> {
     drawn: HashMap<([u64; 2], u8), Id>,
 }
 
+struct Line<'a> {
+    paragraph: &'a str,
+    part: Range<usize>,
+    size: f64,
+}
+
 impl<'a> Stamp<'a> {
     pub(crate) fn new(options: &'a Options, time: Timestamp) -> Self {
         let (name, rest): (Vec<_>, Vec<_>) = options.texts().partition(|(key, _)| *key == "Name");
@@ -37,10 +46,13 @@ impl<'a> Stamp<'a> {
         };
         let date = muhar_esign::time::in_ist(time).strftime("Date: %d %b %Y, %H:%M IST");
         let mut paragraphs = vec![(opening.into(), 1.0)];
-        paragraphs.extend(name.into_iter().map(|(_, name)| (name, NAME_SCALE)));
+        paragraphs.extend(
+            name.into_iter()
+                .map(|(_, name)| (isolated(&name), NAME_SCALE)),
+        );
         paragraphs.push((date.to_string(), 1.0));
         for (key, text) in rest {
-            paragraphs.push((format!("{key}: {text}"), 1.0));
+            paragraphs.push((format!("{key}: {}", isolated(&text)), 1.0));
         }
         Self {
             options,
@@ -97,14 +109,14 @@ impl<'a> Stamp<'a> {
             left += mark_width + 1.5 * padding;
         }
 
-        let fonts = Fonts::new(&self.options.fonts)?;
         // A field as low as one line has room only if the paragraphs run on.
         let texts: Vec<_> = self.paragraphs.iter().map(|(text, _)| &**text).collect();
         let run_on = [(texts.join(" · ").replacen("by ·", "by", 1), 1.0)];
+        let fonts = Fonts::for_text(self.options, &run_on[0].0)?;
         let [apart, together] = [&self.paragraphs[..], &run_on]
             .map(|paragraphs| fit(paragraphs, &fonts, width - left - padding, room));
         let lines = match (apart?, together?) {
-            (Some(apart), _) if apart[0].1 >= LEGIBLE => Some(apart),
+            (Some(apart), _) if apart[0].size >= LEGIBLE => Some(apart),
             (apart, together) => together.or(apart),
         };
         let lines = lines.ok_or_else(|| {
@@ -112,38 +124,51 @@ impl<'a> Stamp<'a> {
         })?;
         let mut setter = Typesetter::new(&fonts);
         let mut top = (height + height_of(&lines)) / 2.0;
-        for (text, size) in &lines {
+        for Line {
+            paragraph,
+            part,
+            size,
+        } in lines
+        {
             top -= size * LEADING;
-            content += &setter.line(text, *size, [left, top + size * DESCENT])?;
+            content += &setter.line(paragraph, part, size, [left, top + size * DESCENT])?;
         }
         Ok((content, resources.with("Font", setter.finish(update)?)))
     }
 }
 
-/// Each line with its size, if they can fit.
-fn fit(
-    paragraphs: &[(String, f64)],
+/// None if they cannot fit.
+fn fit<'a>(
+    paragraphs: &'a [(String, f64)],
     fonts: &Fonts,
     width: f64,
     height: f64,
-) -> Result<Option<Vec<(String, f64)>>> {
-    let space = fonts.width(" ")?;
+) -> Result<Option<Vec<Line<'a>>>> {
+    let space = shaping::width(fonts, " ")?;
     let mut measured = Vec::new();
-    for (text, scale) in paragraphs {
-        let words = text.split(' ').map(|word| Ok((word, fonts.width(word)?)));
-        measured.push((words.collect::<Result<Vec<_>>>()?, *scale));
+    for (paragraph, scale) in paragraphs {
+        let (mut words, mut start) = (Vec::new(), 0);
+        for word in paragraph.split(' ') {
+            words.push((start..start + word.len(), shaping::width(fonts, word)?));
+            start += word.len() + 1;
+        }
+        measured.push((paragraph, words, *scale));
     }
     let wrap = |ordinary: f64| {
-        let mut lines: Vec<(String, f64)> = Vec::new();
-        for (words, scale) in &measured {
+        let mut lines: Vec<Line<'a>> = Vec::new();
+        for (paragraph, words, scale) in &measured {
             let (size, mut used) = (ordinary * scale, f64::INFINITY);
-            for &(word, length) in words {
+            for (part, length) in words.iter().cloned() {
                 used += space + length;
                 match lines.last_mut() {
                     _ if length * size > width => return None,
-                    Some((line, _)) if used * size <= width => line.extend([" ", word]),
+                    Some(line) if used * size <= width => line.part.end = part.end,
                     _ => {
-                        lines.push((word.into(), size));
+                        lines.push(Line {
+                            paragraph,
+                            part,
+                            size,
+                        });
                         used = length;
                     }
                 }
@@ -160,6 +185,6 @@ fn fit(
     Ok(sizes.find_map(wrap))
 }
 
-fn height_of(lines: &[(String, f64)]) -> f64 {
-    lines.iter().map(|(_, size)| size * LEADING).sum()
+fn height_of(lines: &[Line<'_>]) -> f64 {
+    lines.iter().map(|line| line.size * LEADING).sum()
 }

@@ -1,118 +1,24 @@
-//! Shapes text, and puts the outlines of the glyphs that it used into Type 3 fonts (ISO 32000-1, 9.6.5).
+//! Shows lines of text, and puts the outlines of their glyphs into Type 3 fonts (ISO 32000-1, 9.6.5).
 
-use harfrust::{Buffer, Font, GlyphId, Script, ShapeOptions, ShaperFont};
+use std::ops::Range;
+
+use harfrust::Font;
 use skrifa::{DrawMemory, PathSink, ScalerFont};
 
 use crate::error::{Result, wrong};
+use crate::fonts::Fonts;
 use crate::object::{Dictionary, Object, array_of, numbers, utf16_hex};
+use crate::shaping::{Glyph, shape};
 use crate::update::Update;
 
-const BUILT_IN: [&[u8]; 2] = [
-    include_bytes!("../fonts/NotoSans-Regular.ttf"),
-    include_bytes!("../fonts/NotoSansDevanagari-Regular.ttf"),
-];
 /// Units to the em, in the fonts that we write.
 const EM: f64 = 1000.0;
 /// One `beginbfchar` section holds no more.
 const GLYPHS_TO_A_FONT: usize = 100;
 
-/// In order of preference.
-pub(crate) struct Fonts(Vec<Font>);
-
-/// Lengths are in ems.
-#[derive(Clone, PartialEq)]
-struct Glyph {
-    font: usize,
-    id: u32,
-    advance: f64,
-    /// What the first glyph of a cluster stands for.
-    text: String,
-}
-
 pub(crate) struct Typesetter<'a> {
     fonts: &'a Fonts,
     used: Vec<Glyph>,
-}
-
-impl Fonts {
-    pub(crate) fn new(own: &[Vec<u8>]) -> Result<Self> {
-        let own = own.iter().map(|file| Font::new(file.clone(), 0));
-        let all = own.chain(BUILT_IN.map(|file| Font::new(file, 0)));
-        let usable = all.map(|font| font.filter(|font| font.units_per_em() > 0));
-        let fonts = usable.collect::<Option<_>>().map(Self);
-        fonts.ok_or_else(|| wrong("a font is not a TrueType or OpenType file"))
-    }
-
-    /// In ems.
-    pub(crate) fn width(&self, text: &str) -> Result<f64> {
-        let glyphs = self.shape(text)?;
-        Ok(glyphs.iter().map(|(glyph, _)| glyph.advance).sum())
-    }
-
-    /// Each glyph with its offset from the pen.
-    fn shape(&self, text: &str) -> Result<Vec<(Glyph, [f64; 2])>> {
-        let mut glyphs = Vec::new();
-        for (font, run) in self.runs(text)? {
-            let em = f64::from(self.0[font].units_per_em());
-            let mut buffer = Buffer::new();
-            buffer.push_str(&run);
-            buffer.guess_segment_properties();
-            let shaper = ShaperFont::new(&self.0[font]);
-            harfrust::shape(&shaper, &mut buffer, ShapeOptions::new())
-                .map_err(|_| wrong("the stamp's text cannot be shaped"))?;
-            let infos = buffer.glyph_infos();
-            let mut last = None;
-            for (info, place) in infos.iter().zip(buffer.glyph_positions()) {
-                let start = info.cluster as usize;
-                let starts = infos.iter().map(|other| other.cluster as usize);
-                let next = starts.filter(|&other| other > start).min();
-                let text = run
-                    .get(start..next.unwrap_or(run.len()))
-                    .filter(|_| last.replace(start) != Some(start))
-                    .unwrap_or_default();
-                let glyph = Glyph {
-                    font,
-                    id: info.glyph_id,
-                    advance: f64::from(place.x_advance) / em,
-                    text: text.into(),
-                };
-                let offset = [place.x_offset, place.y_offset].map(|units| f64::from(units) / em);
-                glyphs.push((glyph, offset));
-            }
-        }
-        Ok(glyphs)
-    }
-
-    /// Stretches of one script in one font. Spaces, signs and joiners stay with what they follow.
-    fn runs(&self, text: &str) -> Result<Vec<(usize, String)>> {
-        let (mut runs, mut current) = (Vec::<(usize, String)>::new(), Script::COMMON);
-        for character in text.chars() {
-            let covers = |font: &usize| {
-                let id = self.0[*font].charmap().map_unicode(character);
-                id.is_some_and(|id| id != GlyphId::NOTDEF)
-            };
-            let script = harfrust::unicode::script(character.into());
-            let is_neutral = [Script::COMMON, Script::INHERITED, current].contains(&script);
-            let is_joiner = matches!(character, '\u{200c}' | '\u{200d}');
-            match runs.last_mut() {
-                Some((font, run)) if is_neutral && (covers(font) || is_joiner) => {
-                    run.push(character)
-                }
-                _ => {
-                    let code = u32::from(character);
-                    let lacking = || {
-                        wrong(format!(
-                            "no font has the character {character:?} (U+{code:04X}). Give one that does"
-                        ))
-                    };
-                    let font = (0..self.0.len()).find(covers).ok_or_else(lacking)?;
-                    runs.push((font, character.into()));
-                    current = script;
-                }
-            }
-        }
-        Ok(runs)
-    }
 }
 
 impl<'a> Typesetter<'a> {
@@ -124,9 +30,16 @@ impl<'a> Typesetter<'a> {
     }
 
     /// The operators that show a line. `ActualText` lets it be copied and read aloud as it was typed.
-    pub(crate) fn line(&mut self, text: &str, size: f64, [mut x, y]: [f64; 2]) -> Result<String> {
-        let mut content = format!("/Span <</ActualText <feff{}>>> BDC BT\n", utf16_hex(text));
-        for (glyph, [right, up]) in self.fonts.shape(text)? {
+    pub(crate) fn line(
+        &mut self,
+        paragraph: &str,
+        line: Range<usize>,
+        size: f64,
+        [mut x, y]: [f64; 2],
+    ) -> Result<String> {
+        let text = paragraph[line.clone()].replace(['\u{2068}', '\u{2069}'], "");
+        let mut content = format!("/Span <</ActualText <feff{}>>> BDC BT\n", utf16_hex(&text));
+        for (glyph, [right, up]) in shape(self.fonts, paragraph, line)? {
             let known = self.used.iter().position(|used| *used == glyph);
             let at = known.unwrap_or(self.used.len());
             let (font, code) = (at / GLYPHS_TO_A_FONT, at % GLYPHS_TO_A_FONT + 1);
