@@ -157,7 +157,9 @@ def issue(source, name):
     reader = open_pdf(io.BytesIO(Path(source).read_bytes()))
     signer = signers.SimpleSigner.load("other.key", "other.pem")
     about = signers.PdfSignatureMetadata(field_name="Issuer")
-    signed = signers.sign_pdf(IncrementalPdfFileWriter.from_reader(reader), about, signer)
+    signed = signers.sign_pdf(
+        IncrementalPdfFileWriter.from_reader(reader), about, signer
+    )
     Path(name).write_bytes(signed.getvalue())
 
 
@@ -190,7 +192,10 @@ def glyphs(file):
             for font, _, code in sorted(shown, key=lambda each: float(each[1])):
                 table = fonts[font]["/ToUnicode"].data.decode().split("beginbfchar")[1]
                 for meaning in re.findall(f"(?m)^{code} <(.*)>", table):
-                    print(bytes.fromhex(meaning).decode("utf-16-be").strip("\u200b"), end="")
+                    print(
+                        bytes.fromhex(meaning).decode("utf-16-be").strip("\u200b"),
+                        end="",
+                    )
             print()
 
 

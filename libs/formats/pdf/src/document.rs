@@ -123,6 +123,18 @@ impl<'a> Document<'a> {
         Ok(Some((dictionary, data)))
     }
 
+    /// The data of the stream that the value refers to.
+    pub(crate) fn unpacked(&self, value: &Object) -> Result<Option<Vec<u8>>> {
+        let stream = value
+            .id()
+            .map(|id| self.stream(id.0))
+            .transpose()?
+            .flatten();
+        let unpacked =
+            |(about, data): (_, Cow<'_, _>)| Ok(unpack(&about, &data, &self.budget)?.into());
+        stream.map(unpacked).transpose()
+    }
+
     fn in_file(&self, number: u32) -> Result<(Object, Reader<'a>)> {
         let Some(&Entry::At { offset, .. }) = self.index.entries.get(&number) else {
             return Err(damaged(format!("object {number} is missing")));

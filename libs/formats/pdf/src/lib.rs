@@ -12,6 +12,7 @@
 mod document;
 mod encryption;
 mod error;
+mod field;
 mod fonts;
 mod form;
 mod mark;
@@ -23,8 +24,10 @@ mod revision;
 mod shaping;
 mod signature;
 mod stamp;
+mod standards;
 mod stream;
 mod syntax;
+mod tagging;
 #[cfg(test)]
 mod tests;
 mod text;

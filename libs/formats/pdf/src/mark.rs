@@ -4,7 +4,6 @@ use std::io::Cursor;
 
 use crate::error::{Result, wrong};
 use crate::object::{Dictionary, Id, Object};
-use crate::stream::pack;
 use crate::update::Update;
 
 const MAX_PIXELS: usize = 25_000_000;
@@ -29,12 +28,16 @@ struct Image {
     width: usize,
     height: usize,
     is_grey: bool,
-    filter: &'static str,
-    data: Vec<u8>,
-    /// Compressed.
-    alpha: Option<Vec<u8>>,
+    pixels: Pixels,
     /// A place in `UPRIGHT`.
     orientation: usize,
+}
+
+#[derive(Clone)]
+enum Pixels {
+    Jpeg(Vec<u8>),
+    /// The colours, and any alpha.
+    Plain(Vec<u8>, Option<Vec<u8>>),
 }
 
 impl Mark {
@@ -72,25 +75,60 @@ impl Mark {
             let tick = "0.29 0.5 m 0.44 0.34 l 0.72 0.66 l S";
             return (format!("1 J 1 j 0.05 w {ring} 0.09 w {tick}"), None);
         };
-        let plane = |is_grey, filter| {
-            let space = if is_grey { "DeviceGray" } else { "DeviceRGB" };
+        let drawing = format!("{} cm /Mark Do", UPRIGHT[image.orientation]);
+        (drawing, Some(image.add_to(update)))
+    }
+}
+
+impl Image {
+    fn add_to(&self, update: &mut Update<'_>) -> Id {
+        let plane = |bits: usize| {
             Dictionary::default()
                 .with("Type", "XObject")
                 .with("Subtype", "Image")
-                .with("Width", image.width)
-                .with("Height", image.height)
-                .with("BitsPerComponent", 8)
-                .with("ColorSpace", space)
-                .with("Filter", Object::from(filter))
+                .with("Width", self.width)
+                .with("Height", self.height)
+                .with("BitsPerComponent", bits)
         };
-        let mut colours = plane(image.is_grey, image.filter);
-        if let Some(alpha) = &image.alpha {
-            let mask = update.add_stream(plane(true, "FlateDecode"), alpha);
-            colours = colours.with("SMask", mask);
+        let colours = plane(8).with("ColorSpace", update.standards.colour_space(self.is_grey));
+        match &self.pixels {
+            Pixels::Jpeg(data) => update.add_stream(colours.with("Filter", "DCTDecode"), data),
+            Pixels::Plain(data, None) => update.add_stream(colours, data),
+            Pixels::Plain(data, Some(alpha)) if update.standards.archival.is_none() => {
+                let mask = update.add_stream(plane(8).with("ColorSpace", "DeviceGray"), alpha);
+                update.add_stream(colours.with("SMask", mask), data)
+            }
+            // PDF/A-1 has no transparency, and the later parts would need the page changed for it.
+            Pixels::Plain(data, Some(alpha)) => {
+                let stencil = plane(1).with("ImageMask", Object::verbatim("true"));
+                let mask = update.add_stream(stencil, &clear_pixels(alpha, self.width));
+                update.add_stream(colours.with("Mask", mask), &on_white(data, alpha))
+            }
         }
-        let drawing = format!("{} cm /Mark Do", UPRIGHT[image.orientation]);
-        (drawing, Some(update.add_stream(colours, &image.data)))
     }
+}
+
+/// A bit for each pixel, set where it is all but clear. Each row fills whole bytes.
+fn clear_pixels(alpha: &[u8], width: usize) -> Vec<u8> {
+    let byte = |eight: &[u8]| {
+        let bits = eight.iter().zip((0..8).rev());
+        bits.fold(0, |byte, (&alpha, place)| {
+            byte | u8::from(alpha < 16) << place
+        })
+    };
+    alpha
+        .chunks(width)
+        .flat_map(|row| row.chunks(8).map(byte))
+        .collect()
+}
+
+fn on_white(colours: &[u8], alpha: &[u8]) -> Vec<u8> {
+    let blend =
+        |colour: u8, alpha: u8| 255 - (u16::from(255 - colour) * u16::from(alpha) / 255) as u8;
+    let pixels = colours.chunks(colours.len() / alpha.len()).zip(alpha);
+    let blended =
+        pixels.flat_map(|(pixel, &alpha)| pixel.iter().map(move |&colour| blend(colour, alpha)));
+    blended.collect()
 }
 
 fn png(file: &[u8]) -> Option<Image> {
@@ -112,9 +150,10 @@ fn png(file: &[u8]) -> Option<Image> {
         width,
         height,
         is_grey: colours == 1,
-        filter: "FlateDecode",
-        data: pack(&opaque.copied().collect::<Vec<_>>()),
-        alpha: (samples > colours).then(|| pack(&alpha.collect::<Vec<_>>())),
+        pixels: Pixels::Plain(
+            opaque.copied().collect(),
+            (samples > colours).then(|| alpha.collect()),
+        ),
         orientation: 0,
     })
 }
@@ -149,9 +188,7 @@ fn jpeg(file: &[u8]) -> Option<Image> {
             width,
             height,
             is_grey: components == 1,
-            filter: "DCTDecode",
-            data,
-            alpha: None,
+            pixels: Pixels::Jpeg(data),
             orientation,
         })
 }

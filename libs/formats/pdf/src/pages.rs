@@ -87,6 +87,12 @@ impl Page {
         document.array(&document.dictionary(&self.id.into())?, "Annots")
     }
 
+    /// Of no size, and outside what is shown.
+    pub(crate) fn nowhere(&self) -> Rectangle {
+        let [left, bottom, ..] = self.visible.map(|side| side.min(0.0));
+        [left, bottom, left, bottom]
+    }
+
     /// The width and height of part of the page, in points and as it is shown.
     pub(crate) fn shown_size(&self, [left, bottom, right, top]: Rectangle) -> [f64; 2] {
         let sides = if self.turns.is_multiple_of(2) {

@@ -61,6 +61,16 @@ impl<'a> Stamp<'a> {
         }
     }
 
+    /// Its text on one line, for a screen reader.
+    pub(crate) fn description(&self) -> String {
+        self.run_on().replace(['\u{2068}', '\u{2069}'], "")
+    }
+
+    fn run_on(&self) -> String {
+        let texts: Vec<_> = self.paragraphs.iter().map(|(text, _)| &**text).collect();
+        texts.join(" · ").replacen("by ·", "by", 1)
+    }
+
     /// A widget's `AP`, turned back against the page's rotation.
     pub(crate) fn appearance(
         &mut self,
@@ -92,8 +102,8 @@ impl<'a> Stamp<'a> {
     ) -> Result<(String, Dictionary)> {
         let padding = width.min(height) * 0.07;
         let frame = numbers(&[0.3, 0.3, width - 0.6, height - 0.6]);
-        let mut content = format!("{INK} RG {INK} rg 0.6 w {frame} re S\n");
-        let mut resources = Dictionary::default();
+        let (ink, mut resources) = update.standards.ink(INK);
+        let mut content = format!("{ink} 0.6 w {frame} re S\n");
         let (mut left, room) = (1.5 * padding, height - 2.0 * padding);
         if let Some(mark) = &self.options.mark {
             let widest = width * if mark.aspect() > 1.0 { 0.36 } else { 0.2 };
@@ -110,8 +120,7 @@ impl<'a> Stamp<'a> {
         }
 
         // A field as low as one line has room only if the paragraphs run on.
-        let texts: Vec<_> = self.paragraphs.iter().map(|(text, _)| &**text).collect();
-        let run_on = [(texts.join(" · ").replacen("by ·", "by", 1), 1.0)];
+        let run_on = [(self.run_on(), 1.0)];
         let fonts = Fonts::for_text(self.options, &run_on[0].0)?;
         let [apart, together] = [&self.paragraphs[..], &run_on]
             .map(|paragraphs| fit(paragraphs, &fonts, width - left - padding, room));
@@ -122,7 +131,7 @@ impl<'a> Stamp<'a> {
         let lines = lines.ok_or_else(|| {
             wrong("the stamp's text does not fit in its box. Shorten the text, or use a larger box")
         })?;
-        let mut setter = Typesetter::new(&fonts);
+        let mut setter = Typesetter::new(&fonts, update.standards.accessible.is_some());
         let mut top = (height + height_of(&lines)) / 2.0;
         for Line {
             paragraph,

@@ -1,4 +1,4 @@
-//! Unpacks the streams that hold a PDF's structure, and packs ours. No other stream is ever read.
+//! Unpacks the streams that hold a PDF's structure, metadata and validation data, and packs ours.
 
 use std::borrow::Cow;
 use std::cell::Cell;

@@ -19,13 +19,16 @@ const GLYPHS_TO_A_FONT: usize = 100;
 pub(crate) struct Typesetter<'a> {
     fonts: &'a Fonts,
     used: Vec<Glyph>,
+    /// PDF/UA wants one for each text.
+    names_language: bool,
 }
 
 impl<'a> Typesetter<'a> {
-    pub(crate) fn new(fonts: &'a Fonts) -> Self {
+    pub(crate) fn new(fonts: &'a Fonts, names_language: bool) -> Self {
         Self {
             fonts,
             used: Vec::new(),
+            names_language,
         }
     }
 
@@ -38,7 +41,15 @@ impl<'a> Typesetter<'a> {
         [mut x, y]: [f64; 2],
     ) -> Result<String> {
         let text = paragraph[line.clone()].replace(['\u{2068}', '\u{2069}'], "");
-        let mut content = format!("/Span <</ActualText <feff{}>>> BDC BT\n", utf16_hex(&text));
+        let language = if self.names_language {
+            "/Lang (en) "
+        } else {
+            ""
+        };
+        let mut content = format!(
+            "/Span <<{language}/ActualText <feff{}>>> BDC BT\n",
+            utf16_hex(&text)
+        );
         for (glyph, [right, up]) in shape(self.fonts, paragraph, line)? {
             let known = self.used.iter().position(|used| *used == glyph);
             let at = known.unwrap_or(self.used.len());
@@ -73,9 +84,10 @@ impl<'a> Typesetter<'a> {
                 let procedure = update.add_stream(Dictionary::default(), procedure.as_bytes());
                 procedures = procedures.with(&format!("g{code}"), procedure);
                 names += &format!(" /g{code}");
-                if !glyph.text.is_empty() {
-                    meanings.push(format!("<{code:02x}> <{}>\n", utf16_hex(&glyph.text)));
-                }
+                // PDF/A wants a meaning for every glyph, so a cluster's later ones get a space of no width.
+                let text = Some(&*glyph.text).filter(|text| !text.is_empty());
+                let meaning = utf16_hex(text.unwrap_or("\u{200b}"));
+                meanings.push(format!("<{code:02x}> <{meaning}>\n"));
             }
             let map = format!(
                 "/CIDInit /ProcSet findresource begin 12 dict begin begincmap\n/CMapName /Stamp def /CMapType 2 def\n1 begincodespacerange <00> <ff> endcodespacerange\n{} beginbfchar\n{}endbfchar\nendcmap CMapName currentdict /CMap defineresource pop end end",

@@ -6,6 +6,7 @@ use crate::Warning;
 use crate::document::Document;
 use crate::error::{Result, unsupported};
 use crate::object::{Dictionary, Id, Object};
+use crate::standards::Standards;
 use crate::stream::pack;
 use crate::xref::Entry;
 
@@ -24,6 +25,7 @@ const OF_ONE_SECTION: [&str; 8] = [
 
 pub(crate) struct Update<'a> {
     pub(crate) document: &'a Document<'a>,
+    pub(crate) standards: Standards,
     next: u32,
     objects: BTreeMap<Id, Object>,
     /// The data of those objects that are streams.
@@ -40,6 +42,7 @@ impl<'a> Update<'a> {
         }
         Ok(Self {
             document,
+            standards: Standards::of(document),
             next: document.index.size()?,
             objects: BTreeMap::new(),
             streams: BTreeMap::new(),
@@ -125,14 +128,20 @@ impl<'a> Update<'a> {
         let hash = hex::encode(&muhar_pki::sha256(&output)[..16]);
         let fresh = Object::verbatim(format!("<{hash}>"));
         let old = self.document.array(&index.trailer, "ID");
-        let original = old.unwrap_or_default().into_iter().next();
+        let mut old = old.unwrap_or_default().into_iter();
+        let original = old.next();
+        // A linearised PDF/A-1 file has the same pair in its first trailer and its last.
+        let kept = old.next().filter(|_| self.standards.archival == Some(1));
         // An encrypted file's key depends on the first, even on its absence.
         let original = original.or(self
             .document
             .encryption
             .as_ref()
             .map(|_| Object::string(&[])));
-        let id = Object::Array(vec![original.unwrap_or(fresh.clone()), fresh]);
+        let id = Object::Array(vec![
+            original.unwrap_or(fresh.clone()),
+            kept.unwrap_or(fresh),
+        ]);
         let trailer = index.trailer.clone();
         let mut trailer = trailer.with("Prev", index.start).with("ID", id);
         for key in OF_ONE_SECTION {

@@ -19,4 +19,7 @@ pub enum Warning {
         "Its form asks readers to draw the fields afresh (NeedAppearances). The signature covers their values but not their look, some readers then leave stamps out, and some offer to save the file, which may break it. To avoid that, have a PDF program save the filled form first."
     )]
     Redrawn,
+    /// It claims to be PDF/A or PDF/UA, and will not be once signed. This says which, and why.
+    #[error("It will no longer be {0}.")]
+    Nonconforming(String),
 }
