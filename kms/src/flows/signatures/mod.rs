@@ -9,7 +9,6 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
-use der::asn1::ObjectIdentifier;
 use jiff::Timestamp;
 use muhar_esign::DocSignature;
 use muhar_network::Live;
@@ -17,12 +16,10 @@ use muhar_pki::{Certificate, CmsDraft, HashAlgorithm, sha256};
 use muhar_protocol::api::ToSign;
 use muhar_protocol::{Blob, Document, SignatureType};
 use muhar_validation::Anchors;
+use muhar_validation::timestamp::SIGNATURE_TIMESTAMP;
 
 use self::contents::Contents;
 use crate::clients::validation::{Checker, Evidence, Failure, Stamper, Tsa};
-
-const TIMESTAMP_TOKEN: ObjectIdentifier =
-    ObjectIdentifier::new_unwrap("1.2.840.113549.1.9.16.2.14");
 
 pub(crate) struct Signatures {
     anchors: Live<Anchors>,
@@ -197,7 +194,7 @@ impl Signatures {
         };
         let answer = stamper.ask(value, Timestamp::now()).await;
         let (token, chain) = answer.context("timestamp.url")?;
-        draft.add_unsigned(TIMESTAMP_TOKEN, &token)?;
+        draft.add_unsigned(SIGNATURE_TIMESTAMP, &token)?;
         if checked.map(Certificate::der) == chain.first().map(Certificate::der) {
             return Ok(Evidence::default());
         }

@@ -3,6 +3,7 @@
 //! Whatever needs a signature is built in two steps, a digest to sign and then the finished
 //! object, so the key can be in a file, in a token or behind the SAM.
 
+mod any_cms;
 mod certificate;
 mod container;
 mod csr;
@@ -15,6 +16,7 @@ mod private_key;
 mod public_key;
 mod signed_data;
 
+pub use any_cms::{AnyCms, Unproven};
 use aws_lc_rs::digest;
 pub use certificate::Certificate;
 pub use csr::csr_public_key;

@@ -39,6 +39,12 @@ impl HashAlgorithm {
         digest::digest(self.inner(), message).as_ref().to_vec()
     }
 
+    pub fn hash_parts(self, parts: &[&[u8]]) -> Vec<u8> {
+        let mut context = digest::Context::new(self.inner());
+        parts.iter().for_each(|part| context.update(part));
+        context.finish().as_ref().to_vec()
+    }
+
     fn inner(self) -> &'static digest::Algorithm {
         match self {
             Self::Sha1 => &digest::SHA1_FOR_LEGACY_USE_ONLY,
@@ -189,6 +195,32 @@ impl PublicKey {
             (Kind::Rsa { .. }, Sha384) => &algorithms::RSA_PKCS1_2048_8192_SHA384,
             (Kind::Rsa { .. }, Sha512) => &algorithms::RSA_PKCS1_2048_8192_SHA512,
         };
+        self.verify_by(algorithm, hash, digest, signature)
+    }
+
+    /// With MGF1 of the same hash, and a salt as long as the digest.
+    pub(crate) fn verify_pss(
+        &self,
+        hash: HashAlgorithm,
+        digest: &[u8],
+        signature: &[u8],
+    ) -> Result<(), Error> {
+        let algorithm = match (self.is_rsa(), hash) {
+            (true, HashAlgorithm::Sha256) => &algorithms::RSA_PSS_2048_8192_SHA256,
+            (true, HashAlgorithm::Sha384) => &algorithms::RSA_PSS_2048_8192_SHA384,
+            (true, HashAlgorithm::Sha512) => &algorithms::RSA_PSS_2048_8192_SHA512,
+            _ => return Err(Error::UnsupportedAlgorithm),
+        };
+        self.verify_by(algorithm, hash, digest, signature)
+    }
+
+    fn verify_by(
+        &self,
+        algorithm: &'static dyn VerificationAlgorithm,
+        hash: HashAlgorithm,
+        digest: &[u8],
+        signature: &[u8],
+    ) -> Result<(), Error> {
         let key = UnparsedPublicKey::new(algorithm, self.bits());
         Digest::import_less_safe(digest, hash.inner())
             .and_then(|digest| key.verify_digest(&digest, signature))

@@ -151,6 +151,26 @@ impl SignedData {
         data.signers.get(0).cloned()
     }
 
+    /// The CMS with one more unsigned attribute. None unless it is DER, so that nothing else changes.
+    pub fn with_unsigned(padded: &[u8], oid: ObjectIdentifier, value: &[u8]) -> Option<Vec<u8>> {
+        let mut info =
+            <ContentInfo as Decode>::decode(&mut der::SliceReader::new(padded).ok()?).ok()?;
+        let mut data: Self = info.content.decode_as().ok()?;
+        let is_der = Any::encode_from(&data).ok()? == info.content;
+        let [mut signer] = <[_; 1]>::try_from(data.signers.into_vec())
+            .ok()
+            .filter(|_| is_der)?;
+        let added = attribute(oid, &Any::from_der(value).ok()?).ok()?;
+        signer
+            .unsigned_attrs
+            .get_or_insert_default()
+            .insert(added)
+            .ok()?;
+        data.signers = vec![signer].try_into().ok()?;
+        info.content = Any::encode_from(&data).ok()?;
+        info.to_der().ok()
+    }
+
     /// What the signer signed and the signature value, if the CMS is one of ours for this hash.
     pub fn signed_parts(
         der: &[u8],

@@ -5,21 +5,24 @@
 
 use anyhow::{Context, Result, bail, ensure};
 use cms::content_info::ContentInfo;
-use cms::signed_data::SignerInfo;
 use der::asn1::{BitString, Int, ObjectIdentifier, OctetString};
-use der::oid::db::{rfc5280, rfc5911, rfc5912};
-use der::{Any, Decode, Encode, Sequence, Tag, Tagged};
+use der::oid::db::{rfc5280, rfc5912};
+use der::{Any, Decode, Encode, Sequence, Tag};
 use jiff::Timestamp;
 use jiff::civil::DateTime;
 use jiff::tz::Offset;
-use muhar_pki::{Certificate, CmsDraft, HashAlgorithm, SignedData, random, sha256};
+use muhar_pki::{AnyCms, Certificate, CmsDraft, HashAlgorithm, Unproven, random, sha256};
 use x509_cert::ext::Extensions;
 use x509_cert::ext::pkix::ExtendedKeyUsage;
 use x509_cert::spki::AlgorithmIdentifierOwned;
 
-use crate::signed::certificates;
 use crate::{Anchors, CLOCK_TOLERANCE, Draft};
 
+/// The unsigned attribute that holds a token over a signature's value (RFC 3161, appendix A).
+pub const SIGNATURE_TIMESTAMP: ObjectIdentifier =
+    ObjectIdentifier::new_unwrap("1.2.840.113549.1.9.16.2.14");
+const WEAK: Unproven =
+    Unproven::Unchecked("it is a timestamp whose hash is not SHA-256, SHA-384 or SHA-512");
 const TST_INFO: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.2.840.113549.1.9.16.1.4");
 const MAX_NONCE_BYTES: usize = 128;
 
@@ -160,6 +163,11 @@ impl Request {
     }
 
     pub fn over(data: &[u8], policy: Option<ObjectIdentifier>) -> Result<Self> {
+        Self::over_hash(sha256(data), policy)
+    }
+
+    /// Of SHA-256.
+    pub fn over_hash(hash: [u8; 32], policy: Option<ObjectIdentifier>) -> Result<Self> {
         let algorithm = AlgorithmIdentifierOwned {
             oid: rfc5912::ID_SHA_256,
             parameters: Some(Any::null()),
@@ -168,7 +176,7 @@ impl Request {
             version: 1,
             imprint: Imprint {
                 algorithm,
-                hash: OctetString::new(sha256(data))?,
+                hash: OctetString::new(hash)?,
             },
             policy,
             nonce: Some(random_integer()?),
@@ -189,14 +197,9 @@ impl Request {
         let Some(token) = response.token.filter(|_| status <= 1) else {
             bail!("the TSA refused, with status {status}");
         };
-        let data: SignedData = token.content.decode_as()?;
-        let content = data.content.econtent.as_ref();
-        let content = content.context("it has no content")?.value();
-        ensure!(
-            token.content_type == rfc5911::ID_SIGNED_DATA && data.content.econtent_type == TST_INFO,
-            "it holds no TSTInfo"
-        );
-        let info = TstInfo::from_der(content)?;
+        let cms = AnyCms::read(&token.to_der()?)?;
+        let read = Token::of(&cms)?;
+        let (info, time) = (&read.info, read.time);
         ensure!(
             info.imprint.hash == self.imprint.hash
                 && info.imprint.algorithm.oid == self.imprint.algorithm.oid
@@ -207,22 +210,53 @@ impl Request {
             self.policy.is_none_or(|asked| asked == info.policy),
             "it is under another policy"
         );
-        let time = read_time(&info.time).context("its time is malformed")?;
         ensure!(
             time.duration_since(now).abs() <= CLOCK_TOLERANCE,
             "its time, {time}, is over five minutes from ours"
         );
 
-        let [signer] = data.signers.as_slice() else {
-            bail!("it must have one signer");
-        };
-        let offered = certificates(&data.certificates);
-        let tsa = offered
-            .iter()
-            .find(|candidate| has_signed(candidate, signer, content) == Some(true));
+        let tsa = read.signer().ok();
         let tsa = tsa.context("no certificate in it verifies its signature")?;
         ensure!(is_tsa(tsa), "its signer is not certified as a TSA");
-        Ok((token, anchors.chain(tsa, &offered, now)?))
+        Ok((token, anchors.chain(tsa, &cms.certificates, now)?))
+    }
+}
+
+/// A timestamp whose time is only a claim, until it is verified and its signer is found to be a TSA.
+pub struct Token<'a> {
+    pub time: Timestamp,
+    info: TstInfo,
+    cms: &'a AnyCms,
+}
+
+impl<'a> Token<'a> {
+    pub fn of(cms: &'a AnyCms) -> Result<Self, Unproven> {
+        let content = cms
+            .content
+            .as_ref()
+            .filter(|_| cms.content_type == TST_INFO);
+        let info = content.and_then(|content| TstInfo::from_der(content).ok());
+        let info = info.ok_or(Unproven::Broken("it holds no TSTInfo"))?;
+        let time = read_time(&info.time).ok_or(Unproven::Broken("its time is malformed"))?;
+        Ok(Self { time, info, cms })
+    }
+
+    /// That it is over these bytes, end to end. Gives its signer.
+    pub fn verify(&self, data: &[&[u8]]) -> Result<&'a Certificate, Unproven> {
+        let hash = strong_hash(self.info.imprint.algorithm.oid).ok_or(WEAK)?;
+        match hash.hash_parts(data) == self.info.imprint.hash.as_bytes() {
+            true => self.signer(),
+            false => Err(Unproven::Broken("the bytes that it covers have changed")),
+        }
+    }
+
+    fn signer(&self) -> Result<&'a Certificate, Unproven> {
+        let cms = Some(self.cms)
+            .filter(|cms| cms.hash != HashAlgorithm::Sha1)
+            .ok_or(WEAK)?;
+        let signer = cms.verify(&cms.hash.hash(cms.content.as_deref().unwrap_or_default()))?;
+        let unnamed = Unproven::Broken("it does not name its TSA's certificate");
+        cms.names(signer).and(Some(signer)).ok_or(unnamed)
     }
 }
 
@@ -230,31 +264,6 @@ impl Request {
 pub fn is_tsa(certificate: &Certificate) -> bool {
     let only_stamps = ExtendedKeyUsage(vec![rfc5280::ID_KP_TIME_STAMPING]);
     certificate.tbs().get() == Ok(Some((true, only_stamps)))
-}
-
-fn has_signed(certificate: &Certificate, signer: &SignerInfo, content: &[u8]) -> Option<bool> {
-    let hash = strong_hash(signer.digest_alg.oid)?;
-    let attributes = signer.signed_attrs.as_ref()?;
-    let value = |oid| {
-        let found = attributes.iter().find(|attribute| attribute.oid == oid)?;
-        found.values.get(0)
-    };
-    // Both versions are a list of lists whose first octet string is the certificate's hash.
-    let named = value(rfc5911::ID_AA_SIGNING_CERTIFICATE_V_2)
-        .or(value(rfc5911::ID_AA_SIGNING_CERTIFICATE))?;
-    let first = |list: &Any| list.decode_as::<Vec<Any>>().ok()?.into_iter().next();
-    let fields: Vec<Any> = first(&first(named)?)?.decode_as().ok()?;
-    let named = fields.iter().find(|each| each.tag() == Tag::OctetString)?;
-    let is_named_by = |hash: &HashAlgorithm| hash.hash(certificate.der()) == named.value();
-
-    let digest = hash.hash(&attributes.to_der().ok()?);
-    let (key, signature) = (certificate.public_key(), signer.signature.as_bytes());
-    Some(
-        HashAlgorithm::ALL.iter().any(is_named_by)
-            && value(rfc5911::ID_CONTENT_TYPE)?.decode_as() == Ok(TST_INFO)
-            && value(rfc5911::ID_MESSAGE_DIGEST)?.value() == hash.hash(content)
-            && key.verify(hash, &digest, signature).is_ok(),
-    )
 }
 
 fn strong_hash(oid: ObjectIdentifier) -> Option<HashAlgorithm> {

@@ -14,9 +14,6 @@ use x509_cert::time::Time;
 
 use crate::{Certificate, from_x509_time, sha256, to_x509_time};
 
-/// Adobe's `adbe-revocationInfoArchival`.
-const ARCHIVAL: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.2.840.113583.1.1.8");
-
 /// Whole CRLs and whole `OCSPResponse`s, in the form that PDF signatures carry (ISO 32000, 12.8).
 #[derive(Clone, Debug, Default, Eq, PartialEq, Sequence)]
 pub struct RevocationArchive {
@@ -24,6 +21,11 @@ pub struct RevocationArchive {
     pub crls: Option<Vec<Any>>,
     #[asn1(context_specific = "1", optional = "true")]
     pub ocsp: Option<Vec<Any>>,
+}
+
+impl RevocationArchive {
+    /// Adobe's `adbe-revocationInfoArchival`.
+    pub const ATTRIBUTE: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.2.840.113583.1.1.8");
 }
 
 /// All that a caller chooses of a document signature's signed attributes.
@@ -49,7 +51,7 @@ impl SignedChoices {
             Some(found.values.value())
         };
         let time = Time::from_der(value(rfc5911::ID_SIGNING_TIME)?).ok()?;
-        let archive = value(ARCHIVAL).map(RevocationArchive::from_der);
+        let archive = value(RevocationArchive::ATTRIBUTE).map(RevocationArchive::from_der);
         let choices = Self {
             time: from_x509_time(time),
             archive: archive.transpose().ok()?,
@@ -70,7 +72,7 @@ impl SignedChoices {
             &to_x509_time(self.time)?,
         )?)?;
         if let Some(archive) = &self.archive {
-            signed.insert(attribute(ARCHIVAL, archive)?)?;
+            signed.insert(attribute(RevocationArchive::ATTRIBUTE, archive)?)?;
         }
         Ok(signed)
     }
