@@ -83,15 +83,18 @@ impl Publisher {
         };
         let mut statuses = Vec::new();
         for serial in request.serials(issuer.certificate()) {
-            statuses.push(match serial {
+            let (status, end) = match serial {
                 Some(serial) => match self.keyring.register.status(issuer, serial).await? {
-                    Status::Unknown if is_own(serial) => Status::Good,
+                    (Status::Unknown, _) if is_own(serial) => (Status::Good, None),
                     other => other,
                 },
-                None => Status::Unknown,
-            });
+                None => (Status::Unknown, None),
+            };
+            // A validator goes back to when an answer was last current, and must find the certificate valid then.
+            let end = end.filter(|&end| now < end).unwrap_or(Timestamp::MAX);
+            statuses.push((status, end.min(now + VALIDITY)));
         }
-        let draft = request.answer(&responder, &statuses, now, now + VALIDITY)?;
+        let draft = request.answer(&responder, &statuses, now)?;
         self.sign(self.responder.key, draft).await
     }
 

@@ -37,16 +37,20 @@ impl Scope {
 }
 
 impl Register {
-    /// A pending certificate is on hold too.
-    pub(crate) async fn status(&self, issuer: &OwnKey, serial: &[u8]) -> Result<Status, Error> {
+    /// A pending certificate is on hold too. A good one comes with its end.
+    pub(crate) async fn status(
+        &self,
+        issuer: &OwnKey,
+        serial: &[u8],
+    ) -> Result<(Status, Option<Timestamp>), Error> {
         let Some(row) = self.by_serial(serial).await? else {
-            return Ok(Status::Unknown);
+            return Ok((Status::Unknown, None));
         };
         let label = row.get::<String>("issuer")?;
         Ok(match row.get::<String>("status")?.as_str() {
-            _ if labels(issuer).all(|own| own != label) => Status::Unknown,
-            "valid" => Status::Good,
-            _ => Status::Revoked(revocation(&row)?),
+            _ if labels(issuer).all(|own| own != label) => (Status::Unknown, None),
+            "valid" => (Status::Good, Some(row.time("not_after")?)),
+            _ => (Status::Revoked(revocation(&row)?), None),
         })
     }
 

@@ -29,12 +29,21 @@ pub struct Anchors {
 
 impl Anchors {
     pub fn read(path: &Path) -> Result<Self> {
-        let all = Certificate::read_all(path)?;
-        ensure!(
-            all.iter().any(is_root),
-            "{} holds no root certificate",
-            path.display()
-        );
+        Self::read_all(&[path])
+    }
+
+    /// Each file must hold a root.
+    pub fn read_all(paths: &[impl AsRef<Path>]) -> Result<Self> {
+        let mut all = Vec::new();
+        for path in paths.iter().map(AsRef::as_ref) {
+            let own = Certificate::read_all(path)?;
+            ensure!(
+                own.iter().any(is_root),
+                "{} holds no root certificate",
+                path.display()
+            );
+            all.extend(own);
+        }
         Ok(Self::new(all))
     }
 

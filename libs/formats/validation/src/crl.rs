@@ -19,10 +19,11 @@ use crate::{CLOCK_TOLERANCE, CrlReason, Revocation};
 /// Remote 4.2.1.1: with more entries than this, a signature may hold only OCSP responses.
 const MAX_EMBEDDED_ENTRIES: usize = 5;
 
-/// A CRL that its issuer signed, and that was current when it was checked.
+/// A CRL that its issuer signed.
 pub struct Crl {
     /// Kept only if it is short enough to go into a signature.
     pub embeddable: Option<Any>,
+    pub this_update: Timestamp,
     pub next_update: Timestamp,
     revoked: HashMap<Vec<u8>, Revocation>,
     only_cas: bool,
@@ -31,6 +32,16 @@ pub struct Crl {
 
 impl Crl {
     pub fn verify(der: &[u8], url: &str, issuer: &Certificate, now: Timestamp) -> Result<Self> {
+        let crl = Self::kept(der, &[url.into()], issuer)?;
+        ensure!(
+            crl.this_update <= now + CLOCK_TOLERANCE && now < crl.next_update,
+            "it is not current"
+        );
+        Ok(crl)
+    }
+
+    /// One of any age, from any of these addresses.
+    pub fn kept(der: &[u8], urls: &[String], issuer: &Certificate) -> Result<Self> {
         let signed = Signed::from_der(der).context("it is not a DER CRL")?;
         // A version 1 CRL leaves its version out, and the decoder wants one.
         let has_version = signed.body.value().starts_with(&[2]);
@@ -44,10 +55,6 @@ impl Crl {
             "the certificate's issuer did not sign it"
         );
         let next_update = from_x509_time(body.next_update.context("it has no nextUpdate")?);
-        ensure!(
-            from_x509_time(body.this_update) <= now + CLOCK_TOLERANCE && now < next_update,
-            "it is not current"
-        );
 
         let (mut only_cas, mut only_users) = (false, false);
         for extension in body.crl_extensions.iter().flatten() {
@@ -61,7 +68,9 @@ impl Crl {
             // A CA may split its list. Only the part that the certificate points to can clear it.
             let scope = IssuingDistributionPoint::from_der(extension.extn_value.as_bytes())?;
             let is_here = scope.distribution_point.is_none()
-                || names(scope.distribution_point).contains(&url.into());
+                || names(scope.distribution_point)
+                    .iter()
+                    .any(|name| urls.contains(name));
             let is_partial = scope.only_some_reasons.is_some()
                 || scope.indirect_crl
                 || scope.only_contains_attribute_certs;
@@ -76,6 +85,7 @@ impl Crl {
         let embeddable = (entries.len() <= MAX_EMBEDDED_ENTRIES).then(|| Any::from_der(der));
         Ok(Self {
             embeddable: embeddable.transpose()?,
+            this_update: from_x509_time(body.this_update),
             next_update,
             revoked: entries.iter().map(read_entry).collect::<Result<_>>()?,
             only_cas,

@@ -33,6 +33,11 @@ impl Revocation {
     }
 }
 
+/// Whether a CRL or an OCSP response with these dates is late enough to clear a certificate at that time.
+pub fn speaks_for(this_update: Timestamp, next_update: Option<Timestamp>, time: Timestamp) -> bool {
+    next_update.map_or(time - CLOCK_TOLERANCE < this_update, |next| time < next)
+}
+
 /// The first few web addresses. LDAP ones are passed over.
 fn usable(urls: impl Iterator<Item = String>) -> Vec<String> {
     let is_web = |url: &String| url.starts_with("http://") || url.starts_with("https://");

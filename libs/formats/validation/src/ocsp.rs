@@ -65,16 +65,15 @@ impl Request {
             .collect()
     }
 
-    /// With one status for each of [`serials`](Self::serials).
+    /// With a status and its next update for each of [`serials`](Self::serials).
     pub fn answer(
         &self,
         responder: &Certificate,
-        statuses: &[Status],
+        statuses: &[(Status, Timestamp)],
         now: Timestamp,
-        next_update: Timestamp,
     ) -> Result<Draft> {
         let time = |time| Ok::<_, anyhow::Error>(OcspGeneralizedTime::from(to_x509_time(time)?));
-        let single = |(request, status): (&x509_ocsp::Request, &Status)| {
+        let single = |(request, &(status, next_update)): (&x509_ocsp::Request, &(Status, _))| {
             let cert_status = match status {
                 Status::Good => CertStatus::good(),
                 Status::Unknown => CertStatus::unknown(),
@@ -154,6 +153,7 @@ pub struct Response {
     /// The `BasicOCSPResponse` inside.
     pub basic: Any,
     pub status: Status,
+    pub this_update: Timestamp,
     /// Without one, newer information is always available.
     pub next_update: Option<Timestamp>,
 }
@@ -166,6 +166,21 @@ impl Response {
         issuer: &Certificate,
         now: Timestamp,
     ) -> Result<Vec<Arc<Self>>> {
+        Self::read(der, request, issuer, Some(now))
+    }
+
+    /// One that a document has kept. It may be of any age, and have answered any request.
+    pub fn kept(der: &[u8], certificate: &Certificate, issuer: &Certificate) -> Result<Arc<Self>> {
+        let request = Request::about(std::slice::from_ref(certificate), issuer)?;
+        Ok(Self::read(der, &request, issuer, None)?.swap_remove(0))
+    }
+
+    fn read(
+        der: &[u8],
+        request: &Request,
+        issuer: &Certificate,
+        now: Option<Timestamp>,
+    ) -> Result<Vec<Arc<Self>>> {
         let response = OcspResponse::from_der(der).context("it is not an OCSP response")?;
         let basic = match (response.response_status, response.response_bytes) {
             (OcspResponseStatus::Successful, Some(bytes))
@@ -176,10 +191,12 @@ impl Response {
             (status, _) => bail!("the responder answered {status:?}"),
         };
         let signed = Signed::from_der(basic.as_bytes())?;
+        let body: ResponseData = signed.body.decode_as()?;
+        let time = |time: OcspGeneralizedTime| from_x509_time(time.0.into());
         let is_delegate = |responder: &Certificate| {
             signed.is_signed_by(responder.public_key())
                 && has_purpose(responder, rfc5280::ID_KP_OCSP_SIGNING)
-                && responder.is_valid_at(now)
+                && responder.is_valid_at(now.unwrap_or(time(body.produced_at)))
                 && responder.verify_issued_by(issuer).is_ok()
         };
         ensure!(
@@ -188,10 +205,9 @@ impl Response {
             "neither the certificate's issuer nor a responder that it appointed signed it"
         );
 
-        let body: ResponseData = signed.body.decode_as()?;
         // A responder that signs ahead of time has no nonce to return.
         ensure!(
-            body.nonce().is_none() || body.nonce() == request.0.nonce(),
+            now.is_none() || body.nonce().is_none() || body.nonce() == request.0.nonce(),
             "it answers another request"
         );
         let about = |asked: &x509_ocsp::Request| {
@@ -205,14 +221,13 @@ impl Response {
             let mut extensions = extensions.into_iter().flatten().flatten();
             ensure!(extensions.all(is_understood), "it has a critical extension");
 
-            let time = |time: OcspGeneralizedTime| from_x509_time(time.0.into());
             let this_update = time(single.this_update);
             let next_update = single.next_update.map(time);
-            ensure!(
+            let is_current = |now| {
                 this_update <= now + CLOCK_TOLERANCE
-                    && next_update.map_or(now - CLOCK_TOLERANCE < this_update, |next| now < next),
-                "it is not current"
-            );
+                    && crate::speaks_for(this_update, next_update, now)
+            };
+            ensure!(now.is_none_or(is_current), "it is not current");
             Ok(Arc::new(Self {
                 whole: Any::from_der(der)?,
                 basic: Any::from_der(basic.as_bytes())?,
@@ -224,6 +239,7 @@ impl Response {
                         reason: info.revocation_reason.unwrap_or(CrlReason::Unspecified),
                     }),
                 },
+                this_update,
                 next_update,
             }))
         };
