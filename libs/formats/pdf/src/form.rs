@@ -13,11 +13,15 @@ const MAX_NAME_BYTES: usize = 4096;
 
 #[derive(Default)]
 pub(crate) struct Form {
-    signatures: Vec<Field>,
+    pub(crate) signatures: Vec<Field>,
+    /// The fields of every other type.
+    pub(crate) others: Vec<Field>,
+    /// Why no further signature is allowed, if none is.
+    pub(crate) closure: Option<&'static str>,
     /// Of the fields at the top, whatever their type.
     names: HashSet<String>,
     /// Whether a certifying signature lets no visible field be added.
-    is_certified: bool,
+    pub(crate) is_certified: bool,
     /// The `FieldMDP` parameters of earlier signatures.
     locks: Vec<Lock>,
     /// Whether any field, of any type, has been filled in.
@@ -28,8 +32,10 @@ pub(crate) struct Field {
     pub(crate) id: Id,
     /// The field itself, or its children.
     pub(crate) widgets: Vec<Id>,
-    name: String,
-    is_signed: bool,
+    pub(crate) name: String,
+    pub(crate) is_signed: bool,
+    /// Its signature's value has yet to be put in.
+    pub(crate) is_blank: bool,
 }
 
 struct Lock {
@@ -39,7 +45,6 @@ struct Lock {
 }
 
 impl Form {
-    /// Fails if no further signature is allowed.
     pub(crate) fn read(document: &Document<'_>, catalog: &Dictionary) -> Result<Self> {
         let (mut form, mut seen) = (Self::default(), HashSet::new());
         let permissions = document.dictionary(catalog.get("Perms"))?;
@@ -84,18 +89,24 @@ impl Form {
                 for &kid in kids.iter().rev() {
                     waiting.push((kid, name.clone(), is_signature));
                 }
-            } else if is_signature {
-                let value = value.into_dictionary();
+            } else {
+                let value = value.into_dictionary().filter(|_| is_signature);
                 if let Some(value) = &value {
                     form.obey(document, value)?;
                     form.obey_lock(document, &document.dictionary(field.get("Lock"))?)?;
                 }
                 let widgets = if kids.is_empty() { vec![id] } else { kids };
-                form.signatures.push(Field {
+                let list = if is_signature {
+                    &mut form.signatures
+                } else {
+                    &mut form.others
+                };
+                list.push(Field {
                     id,
                     widgets,
                     name,
                     is_signed: value.is_some(),
+                    is_blank: value.as_ref().is_some_and(is_blank),
                 });
             }
         }
@@ -104,6 +115,12 @@ impl Form {
 
     /// The existing field to sign, or none if a new one may be made.
     pub(crate) fn field_for(&self, place: &Place) -> Result<Option<&Field>> {
+        self.check_finished()?;
+        if let Some(cause) = self.closure {
+            return Err(Error::Forbidden(format!(
+                "{cause}, which forbids more signatures"
+            )));
+        }
         let empty: Vec<_> = self
             .signatures
             .iter()
@@ -136,12 +153,7 @@ impl Form {
             }
             _ => (self.new_name(), None),
         };
-        let is_under = |locked: &String| {
-            name.strip_prefix(locked)
-                .is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))
-        };
-        let covers = |lock: &Lock| lock.names.iter().any(is_under) == lock.is_inclusive;
-        match (self.locks.iter().any(covers), field) {
+        match (self.is_locked(&name), field) {
             (false, _) => Ok(field),
             (true, Some(_)) => Err(Error::Forbidden(format!(
                 "an earlier signature has locked the field {name:?}"
@@ -150,6 +162,24 @@ impl Form {
                 "an earlier signature has locked the form, so no signature field may be added. {offer}"
             ))),
         }
+    }
+
+    pub(crate) fn check_finished(&self) -> Result<()> {
+        let cause = "the PDF is already prepared, and waits for its signature. Embed that, or start from the original";
+        self.signatures
+            .iter()
+            .all(|field| !field.is_blank)
+            .then_some(())
+            .ok_or_else(|| Error::Stage(cause.into()))
+    }
+
+    pub(crate) fn is_locked(&self, name: &str) -> bool {
+        let is_under = |locked: &String| {
+            name.strip_prefix(locked)
+                .is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))
+        };
+        let covers = |lock: &Lock| lock.names.iter().any(is_under) == lock.is_inclusive;
+        self.locks.iter().any(covers)
     }
 
     pub(crate) fn is_signed(&self) -> bool {
@@ -168,22 +198,12 @@ impl Form {
     }
 
     fn obey(&mut self, document: &Document<'_>, signature: &Dictionary) -> Result<()> {
-        if bytes_of(signature.get("Contents"))
-            .is_some_and(|contents| !contents.is_empty() && contents.iter().all(|&byte| byte == 0))
-        {
-            return Err(Error::Stage(
-                "the PDF is already prepared, and waits for its signature. Embed that, or start from the original".into(),
-            ));
-        }
         for reference in document.array(signature, "Reference")? {
             let reference = document.dictionary(&reference)?;
             let method = document.get(&reference, "TransformMethod")?;
             let parameters = document.dictionary(reference.get("TransformParams"))?;
             if method.is("DocMDP") && document.get(&parameters, "P")?.number() == Some(1.0) {
-                return Err(Error::Forbidden(
-                    "the PDF is certified with no changes allowed, which forbids more signatures"
-                        .into(),
-                ));
+                self.closure = Some("the PDF is certified with no changes allowed");
             }
             self.is_certified |= method.is("DocMDP");
             if method.is("FieldMDP") {
@@ -195,9 +215,7 @@ impl Form {
 
     fn obey_lock(&mut self, document: &Document<'_>, lock: &Dictionary) -> Result<()> {
         if document.get(lock, "P")?.number() == Some(1.0) {
-            return Err(Error::Forbidden(
-                "an earlier signature has locked the PDF, which forbids more signatures".into(),
-            ));
+            self.closure = Some("an earlier signature has locked the PDF");
         }
         let action = document.get(lock, "Action")?;
         let listed = document.array(lock, "Fields")?;
@@ -213,4 +231,9 @@ impl Form {
         }
         Ok(())
     }
+}
+
+fn is_blank(signature: &Dictionary) -> bool {
+    let contents = bytes_of(signature.get("Contents")).unwrap_or_default();
+    !contents.is_empty() && contents.iter().all(|&byte| byte == 0)
 }

@@ -10,7 +10,7 @@ use crate::syntax::Reader;
 
 pub(crate) const RANGE_KEY: &str = "/ByteRange";
 /// Each costs a pass over the file.
-const MAX_SIGNATURES: usize = 100;
+pub(crate) const MAX_SIGNATURES: usize = 100;
 
 /// The file as it stood when one signature was put in it. Later changes are appended.
 #[non_exhaustive]

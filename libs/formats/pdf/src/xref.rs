@@ -12,7 +12,7 @@ use crate::syntax::Reader;
 /// PDF's own limit (annex C).
 const MAX_OBJECTS: usize = 8_388_607;
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Entry {
     Free,
     At { offset: u32, generation: u16 },
