@@ -9,6 +9,7 @@
 
 #![warn(missing_docs)]
 
+mod changes;
 mod document;
 mod encryption;
 mod error;
@@ -21,10 +22,13 @@ mod options;
 mod pages;
 mod prepared;
 mod revision;
+mod seeds;
 mod shaping;
 mod signature;
+mod signed;
 mod stamp;
 mod standards;
+mod store;
 mod stream;
 mod syntax;
 mod tagging;
@@ -40,9 +44,17 @@ pub use error::Error;
 pub use mark::Mark;
 pub use options::{Layout, Options, Pages, Place, Position, Size};
 pub use prepared::Prepared;
-#[doc(hidden)]
-pub use revision::Revision;
 pub use warning::Warning;
+
+// For Muhar's own programs.
+#[doc(hidden)]
+pub use {
+    changes::{Changes, Extent},
+    prepared::AwaitingTimestamp,
+    revision::Revision,
+    signed::{Signature, Signed},
+    store::Store,
+};
 
 /// The largest PDF, in bytes.
 pub const MAX_BYTES: usize = 2 << 30;

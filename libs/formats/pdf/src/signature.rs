@@ -8,16 +8,19 @@ use crate::form::{Field, Form};
 use crate::object::{Dictionary, Id, Object};
 use crate::stamp::Stamp;
 use crate::update::Update;
-use crate::{Options, Place, Warning, field, pages};
+use crate::{Options, Place, Warning, field, pages, seeds};
 
 /// Stands for the byte range until the file's length is known. It has room for any under 10 GB.
 pub(crate) const BLANK_RANGE: &str = "[0 0000000000 0000000000 0000000000]";
 
 /// The byte range and the contents in it are blank.
-pub(crate) fn update<'a>(document: &'a Document<'a>, options: &Options) -> Result<Update<'a>> {
+pub(crate) fn update<'a>(
+    document: &'a Document<'a>,
+    form: &Form,
+    options: &Options,
+) -> Result<Update<'a>> {
     let time = Timestamp::try_from(options.time).map_err(|_| wrong("the time is out of range"))?;
     let (root, catalog) = document.catalog()?;
-    let form = Form::read(document, &catalog)?;
     let pages = pages::read(document, &catalog)?;
     let existing = form.field_for(&options.place)?;
     if let Some(encryption) = &document.encryption {
@@ -47,6 +50,9 @@ pub(crate) fn update<'a>(document: &'a Document<'a>, options: &Options) -> Resul
     }
     let added = match (existing, &options.place) {
         (Some(field), _) => {
+            update
+                .warnings
+                .extend(seeds::check_options(document, field, options)?);
             field::fill(&mut update, field, value, &pages, &mut stamp, is_first)?;
             if let Some(lock) = lock_of(document, field, root)? {
                 signature = signature.with("Reference", lock);
@@ -55,22 +61,18 @@ pub(crate) fn update<'a>(document: &'a Document<'a>, options: &Options) -> Resul
         }
         (None, Place::Stamp(layout)) => Some(field::add_stamped(
             &mut update,
-            &form,
+            form,
             value,
             &pages,
             layout,
             &mut stamp,
         )?),
-        (None, _) => Some(field::add_invisible(&mut update, &form, value, &pages)?),
+        (None, _) => Some(field::add_invisible(&mut update, form, value, &pages)?),
     };
     update
         .warnings
         .extend(update.standards.check_reserve(options.reserve));
-    let contents = Object::verbatim(format!("<{}>", "00".repeat(options.reserve)));
-    let signature = signature
-        .with("ByteRange", Object::verbatim(BLANK_RANGE))
-        .with("Contents", contents);
-    update.set(value, signature);
+    update.set(value, with_room(signature, options.reserve));
     let is_shown = !matches!(options.place, Place::Invisible);
     if is_shown && is_dynamic(document, &catalog)? {
         update.warnings.push(Warning::DynamicForm);
@@ -83,6 +85,34 @@ pub(crate) fn update<'a>(document: &'a Document<'a>, options: &Options) -> Resul
         form.is_blank() && is_shown,
     )?;
     Ok(update)
+}
+
+/// The same for a document timestamp, which no certification or lock forbids (ISO 32000-2, 12.8.5).
+pub(crate) fn timestamp<'a>(document: &'a Document<'a>, reserve: usize) -> Result<Update<'a>> {
+    let (root, catalog) = document.catalog()?;
+    let (form, pages) = (
+        Form::read(document, &catalog)?,
+        pages::read(document, &catalog)?,
+    );
+    form.check_finished()?;
+    if let Some(encryption) = &document.encryption {
+        encryption.check_may_sign(true)?;
+    }
+    let mut update = Update::new(document)?;
+    let timestamp = Dictionary::default()
+        .with("Type", "DocTimeStamp")
+        .with("Filter", "Adobe.PPKLite")
+        .with("SubFilter", "ETSI.RFC3161");
+    let value = update.add(with_room(timestamp, reserve));
+    let added = field::add_invisible(&mut update, &form, value, &pages)?;
+    field::register(&mut update, root, catalog, Some(added), false)?;
+    Ok(update)
+}
+
+fn with_room(signature: Dictionary, reserve: usize) -> Dictionary {
+    signature
+        .with("ByteRange", Object::verbatim(BLANK_RANGE))
+        .with("Contents", Object::string(&vec![0; reserve]))
 }
 
 /// A static XFA form has the same fields and pages without its XFA (12.7.8).

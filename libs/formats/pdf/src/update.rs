@@ -184,8 +184,11 @@ impl<'a> Update<'a> {
     /// for a change. Gives each one's number and cross-reference row.
     fn repack(&mut self) -> Vec<(u32, (u8, u32, u16))> {
         let (document, mut rows) = (self.document, Vec::new());
-        let was_packed = |id: &Id, _: &mut Object| {
+        let was_packed = |id: &Id, value: &mut Object| {
+            // `Prepared::open` must see that a field has seed values.
+            let has_seeds = matches!(value, Object::Dictionary(field) if field.has("SV"));
             document.encryption.is_some()
+                && !has_seeds
                 && document.index.is_stream
                 && matches!(
                     document.index.entries.get(&id.0),

@@ -22,4 +22,12 @@ pub enum Warning {
     /// It claims to be PDF/A or PDF/UA, and will not be once signed. This says which, and why.
     #[error("It will no longer be {0}.")]
     Nonconforming(String),
+    /// The signature in this field is already broken, for this reason.
+    #[error(
+        "Its earlier signature {0:?} is already broken: {1}. Saving a signed PDF anew, or decrypting it, does that. If that signature matters, start from the file as it was issued."
+    )]
+    Broken(String, &'static str),
+    /// What the chosen field's seed values ask for.
+    #[error("Its field {0}.")]
+    Seed(String),
 }
