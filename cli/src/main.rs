@@ -31,9 +31,14 @@ enum Command {
     Signer(Box<signer::Command>),
     /// Have files signed as an application provider, or register those that may call.
     Asp(asp::Arguments),
-    /// Prepare a PDF for a signature, and embed the answer.
-    #[command(subcommand)]
-    Pdf(pdf::Command),
+    /// Prepare a PDF for a signature, embed the answer, make it last, or verify it.
+    Pdf {
+        /// For `verify` and `extend`, an ASP's settings.
+        #[arg(long, global = true, value_name = "FILE")]
+        config: Option<std::path::PathBuf>,
+        #[command(subcommand)]
+        command: pdf::Command,
+    },
     /// Export, verify and search the signed logs.
     #[command(subcommand)]
     Audit(audit::Command),
@@ -76,7 +81,7 @@ fn main() {
             Command::Demo(arguments) => demo::run(arguments).await,
             Command::Signer(command) => signer::run(*command).await,
             Command::Asp(arguments) => asp::run(arguments).await,
-            Command::Pdf(command) => pdf::run(command),
+            Command::Pdf { config, command } => pdf::run(config, command).await,
             Command::Audit(command) => audit::run(command).await,
             Command::Kms(service) => services::kms(service).await,
             Command::Kyc(service) => services::kyc(service).await,

@@ -68,9 +68,9 @@ fn announce(folder: &Folder, state: &State) -> Result<()> {
         "console": { "url": state.ports.console_url(), "officer": state.officer },
         "ekyc_access": format!("http://{}/ekyc/3.3", address(state.ports.access)),
     });
-    let pages = state.ports.pages_url();
+    let (pages, ca) = (state.ports.pages_url(), address(state.ports.ca_public));
     let asp = format!(
-        "url = \"{url}\"\npages_url = \"{pages}\"\nasp_id = \"{ASP_ID}\"\nkey = \"asp/key.pem\"\nesp_cert = \"kms/esp.pem\"\nca_cert = \"tls-ca.pem\"\n"
+        "url = \"{url}\"\npages_url = \"{pages}\"\nasp_id = \"{ASP_ID}\"\nkey = \"asp/key.pem\"\nesp_cert = \"kms/esp.pem\"\nca_cert = \"tls-ca.pem\"\nroots = \"ca-chain.pem\"\ntimestamp_url = \"http://{ca}/tsa\"\n"
     );
     muhar_files::rewrite(&file("asp.toml"), asp)?;
     muhar_files::replace(&file("demo.json"), format!("{description:#}\n"))?;

@@ -4,9 +4,12 @@ mod checking;
 mod client;
 mod encrypted;
 mod keys;
+mod lasting;
 mod pdfs;
 mod rounds;
+mod seeds;
 mod stamps;
+mod verifying;
 
 use std::path::Path;
 

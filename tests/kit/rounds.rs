@@ -10,14 +10,14 @@ use crate::harness::tools::{Ran, command};
 use crate::harness::{Demo, PIN, assert_holds, responder};
 
 /// The command, once it has printed its link.
-struct Round {
+pub(super) struct Round {
     process: Child,
     link: String,
 }
 
 impl Round {
     #[track_caller]
-    fn start(demo: &Demo, words: &str) -> Self {
+    pub(super) fn start(demo: &Demo, words: &str) -> Self {
         Self::start_line(demo, &format!("muhar asp sign {words}"))
     }
 
@@ -39,12 +39,12 @@ impl Round {
         round
     }
 
-    fn txnref(&self) -> String {
+    pub(super) fn txnref(&self) -> String {
         let link = url::Url::parse(&self.link).unwrap();
         link.query_pairs().next().unwrap().1.into()
     }
 
-    fn approve(&self, demo: &Demo, username: &str, options: &str) {
+    pub(super) fn approve(&self, demo: &Demo, username: &str, options: &str) {
         let txnref = self.txnref();
         demo.signer(
             &format!("approve --txnref {txnref} {options}"),
@@ -65,7 +65,7 @@ impl Round {
             .collect()
     }
 
-    fn end(&mut self) -> Ran {
+    pub(super) fn end(&mut self) -> Ran {
         let (mut stdout, mut stderr) = (Vec::new(), String::new());
         self.process
             .stdout

@@ -10,6 +10,8 @@ import re
 import subprocess
 import sys
 import tempfile
+import threading
+from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 
 from PIL import Image, ImageCms
@@ -142,7 +144,33 @@ def sign(source, name, options):
     return said.stderr.decode()
 
 
-def cases(flavour):
+class Tsa(BaseHTTPRequestHandler):
+    def do_POST(self):
+        query = self.rfile.read(int(self.headers["Content-Length"]))
+        line = "openssl ts -reply -config tsa.conf -queryfile /dev/stdin"
+        reply = run(*line.split(), given=query).stdout
+        self.send_response(200)
+        self.end_headers()
+        self.wfile.write(reply)
+
+    def log_message(self, *_):
+        pass
+
+
+def start_tsa():
+    """Gives its URL."""
+    line = "openssl req -x509 -newkey rsa:2048 -noenc -subj /CN=TSA -addext extendedKeyUsage=critical,timeStamping -keyout tsa.key -out tsa.pem"
+    run(*line.split())
+    settings = "serial=serial signer_cert=tsa.pem signer_key=tsa.key signer_digest=sha256 digests=sha256 default_policy=1.2.3.4.1"
+    Path("tsa.conf").write_text(
+        "\n".join(["[tsa]", "default_tsa=own", "[own]", *settings.split()])
+    )
+    server = HTTPServer(("127.0.0.1", 0), Tsa)
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    return f"http://127.0.0.1:{server.server_port}"
+
+
+def cases(flavour, tsa):
     """Each file's name, and whether it should conform."""
     sources = [f"{flavour}.pdf"]
     write(sources[0], flavour)
@@ -175,6 +203,10 @@ def cases(flavour):
         # veraPDF asks nothing of an untagged widget in PDF/UA-2, but the standard does.
         if not (said and flavour == "ua2"):
             yield name, "no longer be PDF/UA" not in said
+    name = f"{flavour}-extended.pdf"
+    line = f"pdf extend {flavour}-stamp.pdf --out {name} --roots other.pem --roots tsa.pem --timestamp-url {tsa}"
+    assert run(MUHAR, *line.split()).stderr == b"", name
+    yield name, True
     for reserve in ("32767", "40000", "70000"):
         name = f"{flavour}-{reserve}.pdf"
         yield (
@@ -215,7 +247,8 @@ def main():
     run(*line.split())
     run(sys.executable, PEERS / "pdf_kit.py", "make")
     Image.open("mark.png").convert("LA").save("grey.png")
-    expected = dict(case for flavour in FLAVOURS for case in cases(flavour))
+    tsa = start_tsa()
+    expected = dict(case for flavour in FLAVOURS for case in cases(flavour, tsa))
     faults = judge(expected)
     for kind in ("invisible", "field", "stamp"):
         twice = run(

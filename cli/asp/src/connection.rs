@@ -7,9 +7,8 @@ use clap::Args;
 use muhar_asp::{Client, Error, Key, Settings};
 use muhar_files::SettingPath;
 use muhar_terminal::ask_secret;
-use serde::Deserialize;
 
-const USUAL_FILE: &str = "asp.toml";
+use crate::settings::Settings as File;
 
 #[derive(Args)]
 #[command(next_help_heading = "The ESP, and you. Each may be in asp.toml, with _ for -")]
@@ -37,26 +36,8 @@ pub(crate) struct Connection {
     pages_url: Option<String>,
 }
 
-#[derive(Default, Deserialize)]
-#[serde(deny_unknown_fields)]
-struct File {
-    url: Option<String>,
-    asp_id: Option<String>,
-    key: Option<SettingPath>,
-    password_file: Option<SettingPath>,
-    esp_cert: Option<SettingPath>,
-    ca_cert: Option<SettingPath>,
-    pages_url: Option<String>,
-}
-
 impl Connection {
-    pub(crate) fn client(self, config: Option<PathBuf>) -> Result<Client> {
-        let config = config.or(Some(PathBuf::from(USUAL_FILE)).filter(|usual| usual.exists()));
-        let file: File = config
-            .as_deref()
-            .map(muhar_files::load)
-            .transpose()?
-            .unwrap_or_default();
+    pub(crate) fn client(self, file: File) -> Result<Client> {
         let path = |given: Option<PathBuf>, set: Option<SettingPath>| {
             given.or(set.map(|path| path.to_path_buf()))
         };

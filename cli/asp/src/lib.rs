@@ -3,7 +3,9 @@
 mod check;
 mod connection;
 pub mod pdf;
+mod settings;
 mod sign;
+mod validation;
 
 use std::path::PathBuf;
 

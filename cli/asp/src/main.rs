@@ -10,7 +10,7 @@ use muhar_asp_cli::pdf;
 #[derive(Parser)]
 #[command(name = "muhar-asp", version)]
 struct Arguments {
-    /// For `sign`, the ASP's settings [default: asp.toml, if it is there].
+    /// The ASP's settings [default for `sign`: asp.toml, if it is there].
     #[arg(long, global = true, value_name = "FILE")]
     config: Option<PathBuf>,
     #[command(subcommand)]
@@ -21,7 +21,7 @@ struct Arguments {
 enum Command {
     #[command(flatten)]
     Asp(muhar_asp_cli::Command),
-    /// Prepare a PDF for a signature, and embed the answer.
+    /// Prepare a PDF for a signature, embed the answer, make it last, or verify it.
     #[command(subcommand)]
     Pdf(pdf::Command),
     /// Print a shell's completions.
@@ -37,7 +37,7 @@ async fn run(Arguments { config, command }: Arguments) -> Result<()> {
     muhar_terminal::begin()?;
     match command {
         Command::Asp(command) => muhar_asp_cli::run(config, command).await,
-        Command::Pdf(command) => pdf::run(command),
+        Command::Pdf(command) => pdf::run(config, command).await,
         Command::Completions { shell } => muhar_terminal::complete(shell, Arguments::command()),
     }
 }

@@ -1,5 +1,6 @@
-//! `pdf prepare` and `pdf embed`, and the options that describe a stamp.
+//! The `pdf` commands, and the options that describe a stamp.
 
+use std::fmt::Display;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
@@ -8,6 +9,9 @@ use muhar_asp::pdf::{Layout, Mark, Options, Pages, Password, Place, Position, Pr
 use muhar_file_signing::{open_prepared, read, write_whole};
 use muhar_pki::Detached;
 use muhar_terminal::{plain, print};
+
+use crate::settings::Settings;
+use crate::validation::{Extend, Verify};
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -35,6 +39,10 @@ pub enum Command {
         #[command(flatten)]
         opening: Opening,
     },
+    /// Store a signed PDF's validation data in it, and add a document timestamp, so that it outlasts its certificates.
+    Extend(Extend),
+    /// Say of each signature who made it and when, whether it is intact and trusted, and what has changed since.
+    Verify(Verify),
 }
 
 #[derive(Args)]
@@ -87,8 +95,10 @@ pub struct Stamp {
     drop_prefix: bool,
 }
 
-pub fn run(command: Command) -> Result<()> {
+pub async fn run(config: Option<PathBuf>, command: Command) -> Result<()> {
     match command {
+        Command::Extend(extend) => extend.run(&Settings::given(config)?).await,
+        Command::Verify(verify) => verify.run(&Settings::given(config)?).await,
         Command::Prepare {
             input,
             out,
@@ -174,11 +184,13 @@ pub(crate) fn prepare(path: &Path, options: &Options) -> Result<Prepared> {
             plain(&path.to_string_lossy())
         );
     }
-    for warning in prepared.warnings() {
-        eprintln!(
-            "{}",
-            plain(&format!("Note on {}: {warning}", path.display()))
-        );
-    }
+    prepared
+        .warnings()
+        .iter()
+        .for_each(|warning| note(path, warning));
     Ok(prepared)
+}
+
+pub(crate) fn note(path: &Path, text: impl Display) {
+    eprintln!("{}", plain(&format!("Note on {}: {text}", path.display())));
 }

@@ -3,7 +3,7 @@
 use std::ffi::OsString;
 use std::path::PathBuf;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use clap::{Args, ValueEnum};
 use muhar_asp::{Algorithm, Client, Request};
 use muhar_file_signing::{Pending, Plan, Saved};
@@ -13,6 +13,8 @@ use url::Url;
 
 use crate::connection::Connection;
 use crate::pdf::{self, Opening, Stamp};
+use crate::settings::Settings;
+use crate::validation::Authorities;
 
 #[derive(Args)]
 pub struct Arguments {
@@ -34,6 +36,11 @@ pub struct Arguments {
     /// The folder at which you have published the files, for the signer to read [default: serve them to this machine].
     #[arg(long, value_name = "URL", value_parser = muhar_esign::web_url)]
     doc_url: Option<Url>,
+    /// Store each PDF's validation data in it, and add a document timestamp, as `pdf extend` does.
+    #[arg(long)]
+    long_term: bool,
+    #[command(flatten)]
+    authorities: Authorities,
     #[command(flatten)]
     opening: Opening,
     #[command(flatten)]
@@ -54,8 +61,23 @@ pub(crate) async fn run(config: Option<PathBuf>, arguments: Arguments) -> Result
         count <= MAX_DOCUMENTS,
         "one request takes up to five files, and these are {count}"
     );
-    let client = arguments.connection.client(config)?;
-    let password = arguments.opening.password()?;
+    let (settings, password) = (
+        Settings::given_or_usual(config)?,
+        arguments.opening.password()?,
+    );
+    let Arguments {
+        long_term,
+        authorities,
+        ..
+    } = arguments;
+    ensure!(
+        long_term || !authorities.is_given(),
+        "--roots and --timestamp-url are for --long-term"
+    );
+    let extender = long_term
+        .then(|| authorities.extender(&settings, password.clone()))
+        .transpose()?;
+    let client = arguments.connection.client(settings)?;
     let plan = Plan::new(arguments.files, arguments.out.as_deref(), command_line())?;
     let (batch, pending) = match plan.resume(password.as_ref())? {
         Some((batch, pending)) => {
@@ -67,7 +89,14 @@ pub(crate) async fn run(config: Option<PathBuf>, arguments: Arguments) -> Result
         }
         None => {
             let options = arguments.stamp.options(password.clone())?;
-            let batch = plan.load(|file| pdf::prepare(file, &options))?;
+            let batch = plan.load(|file| {
+                let prepared = pdf::prepare(file, &options)?;
+                let allowed = extender
+                    .iter()
+                    .try_for_each(|extender| extender.check_allowed(prepared.bytes()));
+                allowed.with_context(|| format!("--long-term: {}", file.display()))?;
+                Ok(prepared)
+            })?;
             let mut request = Request::new(Vec::new());
             (request.signer, request.wait_minutes) = (arguments.signer, arguments.wait);
             request.one_time = arguments.one_time.map(|kind| match kind {
@@ -81,7 +110,13 @@ pub(crate) async fn run(config: Option<PathBuf>, arguments: Arguments) -> Result
     };
     show_link(&client, &pending)?;
     let signed = batch.wait(&client, &pending).await?;
-    let Saved { written, declined } = batch.save(&signed, plain)?;
+    let Saved {
+        written,
+        declined,
+        notes,
+        unextended,
+    } = batch.save(&signed, extender.as_ref(), plain).await?;
+    notes.iter().for_each(|(path, text)| pdf::note(path, text));
     for path in written {
         print([format!("Signed by {}: {}", signed.signer, path.display())])?;
     }
@@ -94,6 +129,10 @@ pub(crate) async fn run(config: Option<PathBuf>, arguments: Arguments) -> Result
     }
     let names = plain(&declined.join(", "));
     ensure!(declined.is_empty(), "the signer declined {names}");
+    ensure!(
+        unextended == 0,
+        "{unextended} of the signed files lack their long-term data. Run `pdf extend` on each, before its certificate expires"
+    );
     Ok(())
 }
 

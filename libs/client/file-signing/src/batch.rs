@@ -2,13 +2,16 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, ensure};
+use muhar_asp::pdf::Revision;
 use muhar_asp::{Client, Error, Request, Signed};
+use muhar_pdf_validation::{Extended, Extender};
+use muhar_pki::{Detached, sha256, sha256_of_file};
 use muhar_protocol::Digest;
 use url::Url;
 
 use crate::content::{Content, Item};
-use crate::files::write_whole;
+use crate::files::{read, write_whole};
 use crate::pending::{Draft, Pending};
 use crate::viewer;
 
@@ -23,6 +26,9 @@ pub struct Batch {
 pub struct Saved<'a> {
     pub written: Vec<&'a Path>,
     pub declined: Vec<&'a str>,
+    pub notes: Vec<(&'a Path, String)>,
+    /// How many PDFs were written without the long-term data that was asked for.
+    pub unextended: usize,
 }
 
 impl Batch {
@@ -69,26 +75,47 @@ impl Batch {
         }
     }
 
-    /// An error names a file as `show` writes it.
-    pub fn save(&self, signed: &Signed, show: fn(&str) -> String) -> Result<Saved<'_>> {
+    /// A PDF that cannot be extended is written as it is. An error names a file as `show` writes it.
+    pub async fn save(
+        &self,
+        signed: &Signed,
+        extender: Option<&Extender>,
+        show: fn(&str) -> String,
+    ) -> Result<Saved<'_>> {
         let mut saved = Saved::default();
         for (Item { name, content, out }, signature) in self.items.iter().zip(&signed.signatures) {
             let Some(signature) = signature else {
                 saved.declined.push(name);
                 continue;
             };
-            let bytes = match content {
-                Content::Pdf(pdf) => pdf.embed(signature).with_context(|| show(name))?,
-                Content::Other(..) => signature.clone(),
+            let bytes = || match content {
+                Content::Pdf(pdf) => pdf.embed(signature).with_context(|| show(name)),
+                Content::Other(..) => Ok(signature.clone()),
             };
+            let extender = extender.filter(|_| matches!(content, Content::Pdf(_)));
             // An earlier run may have got this far.
-            match out.exists() {
-                false => write_whole(out, &bytes)?,
-                true if muhar_pki::sha256_of_file(out)? == muhar_pki::sha256(&bytes) => {}
-                true => bail!(
+            if out.exists() {
+                let is_same = sha256_of_file(out)? == sha256(&bytes()?);
+                ensure!(
+                    is_same || (extender.is_some() && is_extended(content, out)?),
                     "{} has appeared meanwhile. Move it, and run this again",
                     out.display()
-                ),
+                );
+                saved.unextended += usize::from(is_same && extender.is_some());
+            } else if let Some(extender) = extender {
+                let (pdf, notes) = match extender.extend(bytes()?).await {
+                    Ok(Extended { pdf, notes }) => (pdf, notes),
+                    Err(cause) => {
+                        saved.unextended += 1;
+                        (bytes()?, vec![format!("It is signed, but {cause:#}.")])
+                    }
+                };
+                write_whole(out, &pdf)?;
+                saved
+                    .notes
+                    .extend(notes.into_iter().map(|note| (&**out, note)));
+            } else {
+                write_whole(out, &bytes()?)?;
             }
             saved.written.push(out);
         }
@@ -99,6 +126,17 @@ impl Batch {
     pub fn forget(&self) -> Result<()> {
         Ok(std::fs::remove_dir_all(&self.folder)?)
     }
+}
+
+/// Whether the file has this content's signature, and more after it.
+fn is_extended(content: &Content, file: &Path) -> Result<bool> {
+    let bytes = read(file)?;
+    let is_own = |revision: &Revision| {
+        matches!(content, Content::Pdf(pdf) if revision.hash == pdf.hash())
+            && revision.length < bytes.len()
+            && Detached::verify(&revision.signature, &revision.hash).is_ok()
+    };
+    Ok(Revision::all_in(&bytes)?.iter().any(is_own))
 }
 
 fn url_in(mut folder: Url, name: &str) -> String {

@@ -23,14 +23,24 @@ pub fn print(lines: impl IntoIterator<Item = String>) -> Result<()> {
 
 /// Escapes whatever could move the cursor, or reorder the line around it.
 pub fn plain(text: &str) -> String {
-    let escape = |character: char| match character {
+    escaped(text, |character| character.escape_unicode().to_string())
+}
+
+/// As [`print`], with JSON's own escapes.
+pub fn print_json(json: &str) -> Result<()> {
+    let escape = |character| format!("\\u{:04x}", u32::from(character));
+    print(json.lines().map(|line| escaped(line, escape)))
+}
+
+fn escaped(text: &str, escape: fn(char) -> String) -> String {
+    let each = |character: char| match character {
         '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{2028}' | '\u{2029}' => {
-            character.escape_unicode().to_string()
+            escape(character)
         }
-        control if control.is_control() => control.escape_unicode().to_string(),
+        control if control.is_control() => escape(control),
         other => other.to_string(),
     };
-    text.chars().map(escape).collect()
+    text.chars().map(each).collect()
 }
 
 /// Anything but "y" or "yes" is no.
