@@ -51,7 +51,9 @@ paths:
         for every cause alike. `kyc_response` is the signed eKycResp for `enrol` and `sign-once`, and
         otherwise null. `new_pin` comes with `change-kyc-pin` and `activate` alone, and is set in the
         same commit. `aliases` are the account's other signer ids, for `waiting`. Refuse `sign` and
-        `sign-once` with `bad_envelope` unless `is_for_transaction`.
+        `sign-once` with `bad_envelope` unless `is_for_transaction`. `earlier` is a grant for `enrol` or
+        `sign` with the same binding, and stands for the second factor of one intent; refuse with
+        `expired` once it no longer does.
       requestBody:
         required: true
         content:
@@ -68,6 +70,7 @@ paths:
                     login: { $ref: "#/components/schemas/Envelope" }
                     new_pin: { $ref: "#/components/schemas/Envelope" }
                     is_for_transaction: { type: boolean }
+                    earlier: { $ref: "#/components/schemas/Statement" }
       responses:
         "403": { $ref: "#/components/responses/Rejected" }
         "200":
@@ -120,6 +123,7 @@ paths:
                       checks_pan: { type: boolean }
                       passkey_domain: { type: [string, "null"] }
                       is_upstream: { type: boolean }
+                      resumes_logins: { type: boolean }
 
   /kyc/1/send-code:
     post:

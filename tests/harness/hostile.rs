@@ -208,12 +208,36 @@ impl Hostile {
                 login,
                 new_pin: None,
                 is_for_transaction: purpose.is_signing(),
+                earlier: None,
             },
         )?;
         Ok(Login {
             secret,
             grant,
             kyc_response,
+        })
+    }
+
+    /// A login for signing that rests on an earlier one's grant, sealed by whoever has `secret`.
+    pub(crate) fn resume(
+        &self,
+        earlier: &Login,
+        secret: &BindingSecret,
+        intent: &Intent,
+    ) -> Result<Login, Code> {
+        let username = intent.username.clone();
+        let (ceremony, _, login) = self.seal_for_kyc(&username, |nonce| KycLogin {
+            intent: Some(intent.digest()),
+            ..KycLogin::begin(username.clone(), Purpose::Sign, secret.clone(), None, nonce)
+        })?;
+        let authenticate = AuthenticateAccount {
+            earlier: Some(earlier.grant.clone()),
+            ..AuthenticateAccount::for_transaction(username, login)
+        };
+        Ok(Login {
+            secret: secret.clone(),
+            grant: self.call(ceremony, authenticate)?.grant,
+            kyc_response: None,
         })
     }
 
@@ -338,9 +362,12 @@ impl Hostile {
     }
 
     pub(crate) fn enrol(&self, user: &User) -> Key {
-        let enrolment = self.begin_enrolment(user);
-        let certificate = self.certify(&enrolment);
-        let acceptance = self.acceptance(&enrolment, &certificate, &enrolment.login.secret, PIN);
+        self.accept(&self.begin_enrolment(user))
+    }
+
+    pub(crate) fn accept(&self, enrolment: &Enrolment) -> Key {
+        let certificate = self.certify(enrolment);
+        let acceptance = self.acceptance(enrolment, &certificate, &enrolment.login.secret, PIN);
         let enrolled = self.call(enrolment.ceremony, acceptance).unwrap();
         self.call(
             enrolment.ceremony,
@@ -350,7 +377,7 @@ impl Hostile {
         )
         .unwrap();
         Key {
-            username: user.username.clone(),
+            username: enrolled.username,
             key_id: enrolment.key.key_id,
             certificate_id: enrolled.certificate_id,
             certificate: Certificate::from_der(&certificate).unwrap(),

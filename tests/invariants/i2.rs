@@ -2,9 +2,11 @@ use jiff::Timestamp;
 use muhar_pki::{CmsDraft, HashAlgorithm, SignedChoices};
 use muhar_protocol::SignatureType::{Pkcs7, Pkcs7Pdf, Raw};
 use muhar_protocol::api::{Code, PerformSigning};
-use muhar_protocol::{Blob, CeremonyId, DocHash, Document, Intent, Purpose, ResCode, SessionToken};
+use muhar_protocol::{
+    BindingSecret, Blob, CeremonyId, DocHash, Document, Intent, Purpose, ResCode, SessionToken,
+};
 
-use crate::harness::hostile::HASH;
+use crate::harness::hostile::{HASH, Login};
 use crate::harness::{Demo, Hostile, PIN, WRONG_PIN};
 
 const OTHER: DocHash = DocHash([0xa5; 32]);
@@ -155,4 +157,64 @@ pub(super) fn i2_at_the_ca_the_second_factor_comes_before_any_pin_attempt() {
     assert_eq!(attempt(PIN, Some(&own)), None);
     demo.crash("sam");
     assert_eq!(attempt(PIN, Some(&own)), Some(Code::BadGrant));
+}
+
+#[test]
+pub(super) fn i2_one_code_serves_one_approval_however_many_tries_its_pin_takes() {
+    let demo = Demo::start("--hosting ca --users 3");
+    let (kms, user) = (Hostile::new(&demo), &demo.users[0]);
+    let enrolment = kms.begin_enrolment(user);
+    let key = kms.accept(&enrolment);
+    let (enrolled, intent) = (&enrolment.login, key.intent(Raw));
+    let other = Intent {
+        txn: "another".parse().unwrap(),
+        ..intent.clone()
+    };
+    let resume = |earlier: &Login, intent| kms.resume(earlier, &earlier.secret, intent);
+    let refusal = |login: &Login, intent: &Intent, pin| {
+        let (ceremony, request) = kms.approval(&key, intent.clone(), pin, Some(login));
+        kms.refusal(ceremony, request)
+    };
+
+    // The KMS sees every grant, and has no secret to go with one.
+    let stolen = kms.resume(enrolled, &BindingSecret::random(), &intent);
+    assert_eq!(stolen.err(), Some(Code::Expired));
+    let first = resume(enrolled, &intent).unwrap();
+    assert_eq!(refusal(&first, &intent, WRONG_PIN), Some(Code::WrongPin));
+    assert_eq!(refusal(&first, &intent, PIN), Some(Code::BadGrant));
+    for earlier in [enrolled, &first] {
+        assert_eq!(resume(earlier, &other).err(), Some(Code::Expired));
+        let again = resume(earlier, &intent).unwrap();
+        assert_eq!(refusal(&again, &other, PIN), Some(Code::NotApproved));
+    }
+    let second = resume(&first, &intent).unwrap();
+    assert_eq!(refusal(&second, &intent, PIN), None);
+    let end = |login: &Login| login.grant.unverified().unwrap().expires;
+    assert_eq!(end(&second), end(&first));
+
+    // No other kind of login will do, nor one that named no intent, nor another's, nor a made-up one.
+    for (user, purpose) in [
+        (&demo.users[1], Purpose::Portal),
+        (&demo.users[2], Purpose::Sign),
+    ] {
+        let login = kms.login(user, purpose);
+        let own = Intent {
+            username: user.username.clone(),
+            ..intent.clone()
+        };
+        for intent in [&own, &intent] {
+            assert_eq!(
+                kms.resume(&login, &login.secret, intent).err(),
+                Some(Code::Expired)
+            );
+        }
+    }
+    let mut forged = resume(&first, &intent).unwrap();
+    let mut written = serde_json::json!(forged.grant);
+    written["signature"] = serde_json::json!(second.grant)["signature"].clone();
+    forged.grant = serde_json::from_value(written).unwrap();
+    assert_eq!(resume(&forged, &intent).err(), Some(Code::Expired));
+
+    demo.run("muhar kyc close demo1").ok();
+    assert_eq!(resume(&first, &intent).err(), Some(Code::NotAuthenticated));
 }

@@ -27,6 +27,7 @@ again_with_a_resident_sam! {
     i1::i1_kms_sees_no_revocation_code_when_it_is_given_or_used,
     i2::i2_no_signature_without_the_signer,
     i2::i2_at_the_ca_the_second_factor_comes_before_any_pin_attempt,
+    i2::i2_one_code_serves_one_approval_however_many_tries_its_pin_takes,
     i3::i3_no_back_door_through_enrolment,
     i3::i3_no_back_door_through_reset_or_revocation,
     i4::i4_private_keys_are_in_clear_only_inside_the_hsm,

@@ -17,6 +17,7 @@ use muhar_protocol::{
 use super::authentication::{Authentication, Claim, Second, refused};
 use super::envelopes::{Envelopes, bad_envelope};
 use super::opening::decision::void_change;
+use super::resumption::Resumption;
 use super::revocation_codes;
 use super::upstream::UpstreamLogin;
 use crate::records::account::Account;
@@ -55,19 +56,35 @@ impl Login {
         call: Call,
         request: AuthenticateAccount,
     ) -> Result<AccountAuthenticated, Refusal> {
+        let earlier = request.earlier.clone();
         let (entry, id) = (call.entry(Event::AccountAuthenticated), GrantId::random());
         let mut opened = match self.open_login(&call, request).await {
             Ok(opened) => opened,
             Err(refusal) => return Err(self.log.refuse(entry, refusal).await),
         };
-        let (factor, data) = match (&opened.login.second, &self.upstream) {
-            (SecondFactor::RevocationCode(code), _) => {
+        let mut expires = match opened.login.purpose {
+            Purpose::SignOnce => opened.challenged + APPROVAL_LIFETIME,
+            _ => call.now + GRANT_LIFETIME,
+        };
+        let (factor, data) = match (earlier, &opened.login.second, &self.upstream) {
+            (Some(earlier), ..) => {
+                let (log, identity, records) = (&self.log, &self.identity, &self.records);
+                let resumption = Resumption {
+                    log,
+                    identity,
+                    records,
+                };
+                let (factor, until) = resumption.resume(entry, &opened.login, earlier, id).await?;
+                expires = expires.min(until);
+                (factor, KycData::default())
+            }
+            (_, SecondFactor::RevocationCode(code), _) => {
                 self.log_in_to_revoke(entry, &opened.login.username, code, id)
                     .await?;
                 (Factor::RevocationCode, KycData::default())
             }
-            (_, Some(upstream)) => upstream.log_in(entry, &opened.login, id).await?,
-            (_, None) => self.log_in(entry, &mut opened, id).await?,
+            (.., Some(upstream)) => upstream.log_in(entry, &opened.login, id).await?,
+            (.., None) => self.log_in(entry, &mut opened, id).await?,
         };
         let login = opened.login;
         let has_pin = factor != Factor::RevocationCode
@@ -78,10 +95,7 @@ impl Login {
             username: login.username,
             purpose: login.purpose,
             factors: pin.into_iter().chain([factor]).collect(),
-            expires: match login.purpose {
-                Purpose::SignOnce => opened.challenged + APPROVAL_LIFETIME,
-                _ => call.now + GRANT_LIFETIME,
-            },
+            expires,
             binding: login.secret.binding(),
             intent: login.intent,
         };
@@ -175,9 +189,11 @@ impl Login {
             login.username == request.username
                 && login.purpose != Purpose::Access
                 && (request.is_for_transaction || !login.purpose.is_signing())
-                && login.intent.is_some() == (login.purpose == Purpose::SignOnce)
+                && (login.purpose == Purpose::Sign
+                    || login.intent.is_some() == (login.purpose == Purpose::SignOnce))
+                && request.earlier.is_some() == matches!(login.second, SecondFactor::None)
                 && match login.second {
-                    SecondFactor::None => false,
+                    SecondFactor::None => login.purpose == Purpose::Sign && login.intent.is_some(),
                     SecondFactor::RevocationCode(_) => login.purpose == Purpose::Revoke,
                     _ => true,
                 }

@@ -11,6 +11,7 @@ pub(crate) mod managing;
 pub(crate) mod notifications;
 pub(crate) mod officer_login;
 pub(crate) mod opening;
+mod resumption;
 pub(crate) mod revocation_codes;
 pub(crate) mod second_factors;
 pub(crate) mod step;

@@ -60,6 +60,20 @@ impl Account {
         !self.is_closed && own.iter().flatten().any(|own| own == signer)
     }
 
+    pub(crate) fn has(&self, factor: Factor) -> bool {
+        match factor {
+            Factor::Pin | Factor::Sms | Factor::RevocationCode => true,
+            Factor::Totp => self.totp.is_some(),
+            Factor::Email => self.code_email.is_some(),
+            Factor::Passkey => self.passkey.is_some(),
+            Factor::Key => self.key.is_some(),
+            Factor::Token => self
+                .tokens
+                .first()
+                .is_some_and(|token| token.revoked.is_none()),
+        }
+    }
+
     /// Whether it had that factor. Codes by SMS, the PIN and a revocation code are not removed here.
     pub(crate) fn remove(&mut self, factor: Factor, now: Timestamp) -> bool {
         match factor {

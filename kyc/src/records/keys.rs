@@ -31,6 +31,15 @@ impl IdentityKey {
             .await
     }
 
+    /// None unless the key in use signed it.
+    pub(crate) async fn verify<T: Statement + Send + 'static>(
+        &self,
+        signed: Signed<T>,
+    ) -> Result<Option<T>, Refusal> {
+        self.run(move |device, key| Ok(signed.verify(&device.public_key(key)?)))
+            .await
+    }
+
     pub(crate) async fn sign_xml(&self, message: muhar_esign::Node) -> Result<String, Refusal> {
         self.run(move |device, key| sign_xml(device, key, message))
             .await

@@ -213,5 +213,6 @@ fn offer(settings: &Settings, parties: &Parties) -> Offer {
         checks_pan: sources.pan.is_some(),
         passkey_domain: settings.passkeys.as_ref().map(|party| party.domain.clone()),
         is_upstream,
+        resumes_logins: true,
     }
 }

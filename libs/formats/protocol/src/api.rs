@@ -30,6 +30,9 @@ operation! {
         /// Only a login for a waiting transaction may sign, so that only it can pause signing.
         #[serde(default)]
         is_for_transaction: bool,
+        /// The grant of an earlier login with the same binding secret, in place of a second factor.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        earlier: Option<Signed<Grant>>,
     }
 }
 
@@ -177,6 +180,7 @@ impl AuthenticateAccount {
             login,
             new_pin: None,
             is_for_transaction: false,
+            earlier: None,
         }
     }
 
@@ -296,6 +300,9 @@ pub struct Offer {
     pub passkey_domain: Option<String>,
     /// Another provider keeps the accounts, and every login takes the KYC PIN and its hash.
     pub is_upstream: bool,
+    /// A login for signing may name its intent, and rest on an earlier grant.
+    #[serde(default)]
+    pub resumes_logins: bool,
 }
 
 #[derive(Deserialize, Serialize)]

@@ -20,7 +20,7 @@ pub struct KycLogin {
     /// Absent where the second factor is enough.
     pub proof: Option<Proof>,
     pub second: SecondFactor,
-    /// For a one-time signature, what is approved. The grant repeats it (I2).
+    /// For a signature, what is approved. The grant repeats it (I2).
     pub intent: Option<Digest>,
     /// Only for a service that stands in front of another eKYC provider, which wants this form.
     pub pin_hash: Option<PinHash>,

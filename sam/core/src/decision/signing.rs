@@ -23,11 +23,8 @@ const CLOCK_TOLERANCE: SignedDuration = SignedDuration::from_mins(5);
 impl<P: Platform> Decision<'_, P> {
     /// Remote 5.6. It reads nothing, so the reply cannot show whether the key exists.
     pub(crate) fn initiate_signing(&self, request: InitiateSigning) -> Challenge {
-        let (call, nonce, username) = (
-            &self.call,
-            Nonce(self.platform.random_bytes()),
-            request.username.clone(),
-        );
+        let nonce = Nonce(self.platform.random_bytes());
+        let (call, username) = (&self.call, request.username.clone());
         let given = (nonce, request, call.now);
         self.platform
             .with_memory(|memory| memory.nonces.insert(call.ceremony, given, call.now));
@@ -64,6 +61,9 @@ impl<P: Platform> Decision<'_, P> {
             let grant =
                 self.spend_grant(request.grant.as_ref(), &intent.username, Purpose::Sign)?;
             grant.check_holder(&proof.secret)?;
+            if grant.intent.is_some_and(|own| own != proof.intent) {
+                return Err(differs());
+            }
         }
         let mut record = self.open_record(&intent.username, None)?;
         let challenge = Passkey::challenge(&nonce, &proof.intent);
@@ -82,16 +82,14 @@ impl<P: Platform> Decision<'_, P> {
         may_sign?;
 
         let (username, certificate_id) = (intent.username.clone(), intent.certificate_id);
+        let approval = Approval {
+            _checked: checked,
+            intent,
+            ends,
+            record,
+        };
         self.journal.entry.approval = Some(session_token.digest());
-        self.journal.session = Some((
-            session_token.digest(),
-            Approval {
-                _checked: checked,
-                intent,
-                ends,
-                record,
-            },
-        ));
+        self.journal.session = Some((session_token.digest(), approval));
         Ok(SignerAuthenticated {
             username,
             certificate_id,
