@@ -124,6 +124,7 @@ impl Driver {
                 ..login(account, Purpose::SignOnce, &secret, &begun.kyc)?
             };
             let approve = ApproveOnce {
+                checked: Vec::new(),
                 txnref,
                 ceremony: begun.ceremony,
                 username,
@@ -142,6 +143,8 @@ impl Driver {
         let intent = intent(begun.certificate_id);
         let proof = PinProof::new(pin, &begun.key_id, &begun.sam.nonce, &intent, secret);
         let approve = ApproveSigning {
+            checked: Vec::new(),
+            earlier: None,
             txnref,
             ceremony: begun.ceremony,
             username,

@@ -36,7 +36,7 @@ pub(super) struct Registration {
     /// The certificate that verifies its requests, as PEM or DER. Give two while it rolls over.
     #[arg(long = "cert", value_name = "FILE")]
     certificates: Vec<PathBuf>,
-    /// Where its callbacks and redirects may go, like https://asp.example. May be repeated.
+    /// Where its callbacks and redirects may go and its documents may be fetched, like https://asp.example. May be repeated.
     #[arg(long = "origin", value_name = "URL")]
     origins: Vec<Origin>,
     /// Whether it may sign with SHA-1 [default: false].
@@ -48,6 +48,9 @@ pub(super) struct Registration {
     /// Whether a PKCS7pdf stays under 8,192 bytes, with no timestamp and if need be less of the chain [default: false].
     #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
     compact_pdf: Option<bool>,
+    /// Whether a signer can sign only documents that their browser has checked against the hash [default: false].
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    require_check: Option<bool>,
 }
 
 pub(super) async fn run(config: &Path, command: Command) -> Result<()> {
@@ -110,6 +113,7 @@ impl Registration {
             asp.allow_sha1 = self.allow_sha1.unwrap_or(asp.allow_sha1);
             asp.error_details = self.error_details.unwrap_or(asp.error_details);
             asp.compact_pdf = self.compact_pdf.unwrap_or(asp.compact_pdf);
+            asp.require_check = self.require_check.unwrap_or(asp.require_check);
         })
     }
 }
@@ -130,7 +134,7 @@ fn describe(output: &mut impl Write, asp: &Asp) -> std::io::Result<()> {
     }
     writeln!(
         output,
-        "  options      --allow-sha1={} --error-details={} --compact-pdf={}",
-        asp.allow_sha1, asp.error_details, asp.compact_pdf
+        "  options      --allow-sha1={} --error-details={} --compact-pdf={} --require-check={}",
+        asp.allow_sha1, asp.error_details, asp.compact_pdf, asp.require_check
     )
 }

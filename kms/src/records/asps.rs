@@ -5,7 +5,7 @@ use jiff::Timestamp;
 use muhar_audit::{Entry, Event};
 use muhar_audit_writer::Log;
 use muhar_database::{Error, Row, Statement, sql};
-use muhar_esign::{Fault, Message, Origin, Verified};
+use muhar_esign::{Fault, InputHash, Message, Origin, Verified};
 use muhar_pki::Certificate;
 use muhar_protocol::{AspId, Blob, CertificateId};
 use serde::{Deserialize, Serialize};
@@ -31,6 +31,9 @@ pub struct Asp {
     /// Whether a `PKCS7pdf` leaves out what it must to stay under 8,192 bytes.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub compact_pdf: bool,
+    /// Whether a signer's client must have checked each document against its hash.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub require_check: bool,
     pub enabled: bool,
 }
 
@@ -45,6 +48,7 @@ impl Asp {
             allow_sha1: false,
             error_details: true,
             compact_pdf: false,
+            require_check: false,
             enabled: true,
         }
     }
@@ -68,6 +72,11 @@ impl Asp {
         self.origins.iter().any(|origin| origin.holds(url))
     }
 
+    /// Where a signer's client may fetch the document from.
+    pub(crate) fn source_of<'a>(&self, document: &'a InputHash) -> Option<&'a Url> {
+        document.url.as_ref().filter(|url| self.owns(url))
+    }
+
     /// The log has only the hashes of certificates, so nothing is added.
     fn narrow(&mut self, later: &Value) {
         let has = |field: &str, item: String| {
@@ -78,6 +87,7 @@ impl Asp {
         let keeps_any = self.certificates.iter().any(is_kept);
         self.enabled &= later["enabled"] == true && keeps_any;
         self.allow_sha1 &= later["allow_sha1"] == true;
+        self.require_check |= later["require_check"] == true;
         self.origins.retain(|url| has("origins", url.to_string()));
         // An ASP always has a certificate, even while it is disabled for want of a current one.
         if keeps_any {

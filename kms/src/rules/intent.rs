@@ -5,6 +5,7 @@ use muhar_protocol::{CertificateId, Intent, Username};
 use muhar_signer_api::ProblemKind;
 
 use super::problem::{Because, Problem};
+use crate::records::asps::Asp;
 use crate::records::transactions::Transaction;
 
 pub(crate) fn intent(
@@ -32,6 +33,14 @@ pub(crate) fn intent(
     Ok(intent)
 }
 
+/// `checked` is the client's word, so this stops a careless client and not a hostile one.
+pub(crate) fn require_checks(asp: &Asp, ticked: &[u8], checked: &[u8]) -> Result<(), Problem> {
+    match asp.require_check && ticked.iter().any(|id| !checked.contains(id)) {
+        true => Err(ProblemKind::BadRequest.because("This application needs each document checked before you sign it. Choose your copy of the file, or untick the document.")),
+        false => Ok(()),
+    }
+}
+
 /// When the ASP named a username, no other may be used.
 pub(crate) fn check_signer(asked: &Option<SignerId>, username: &Username) -> Result<(), Problem> {
     match asked {
@@ -41,5 +50,5 @@ pub(crate) fn check_signer(asked: &Option<SignerId>, username: &Username) -> Res
 }
 
 pub(crate) fn another_signer() -> Problem {
-    ProblemKind::BadRequest.because("The application asked for another signer.")
+    ProblemKind::BadRequest.because("The application asked for another signer. Use that person's account, or ask the sender for a request in your own name.")
 }

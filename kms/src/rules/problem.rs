@@ -4,6 +4,7 @@ use std::str::FromStr;
 
 use axum::http::StatusCode;
 use muhar_protocol::api::{Code, Refusal};
+use muhar_protocol::{Grant, Signed};
 use muhar_signer_api::ProblemKind;
 
 use crate::records::transactions::End;
@@ -15,6 +16,10 @@ pub(crate) struct Problem {
     pub(crate) kind: ProblemKind,
     pub(crate) message: String,
     pub(crate) attempts_left: Option<i64>,
+    /// In English, for a developer.
+    pub(crate) detail: Option<String>,
+    /// That of a second factor which was right.
+    pub(crate) grant: Option<Box<Signed<Grant>>>,
 }
 
 pub(crate) trait Because {
@@ -27,6 +32,8 @@ impl Because for ProblemKind {
             kind: self,
             message: message.into(),
             attempts_left: None,
+            detail: None,
+            grant: None,
         }
     }
 }
@@ -52,15 +59,15 @@ impl End {
             0 => ("Signed", "This request has been signed."),
             113 => (
                 "Time ran out",
-                "This request has expired. Nothing was signed.",
+                "This request has expired. Nothing was signed. Go back to the application and start again.",
             ),
             114 => (
                 "Too many attempts",
-                "This request ended after five failed attempts. Nothing was signed.",
+                "This request ended after five failed attempts. Nothing was signed. Go back to the application and start again.",
             ),
             _ => (
                 "Cancelled",
-                "This request was cancelled. Nothing was signed.",
+                "This request was cancelled. Nothing was signed. To sign after all, start again from the application.",
             ),
         }
     }
@@ -71,9 +78,9 @@ impl From<Refusal> for Problem {
         use ProblemKind as Kind;
         match refusal.code {
             Code::NotAuthenticated => Kind::NotAuthenticated.because(
-                "Those details were not accepted. Check them, and use a new one-time code: each works once. After five failures an account pauses for 15 minutes or more.",
+                "Those details were not accepted. Check them and try again. If the code is old or has been used, get a new one. After five failures an account pauses for 15 minutes or more.",
             ),
-            Code::WrongPin => Kind::NotAuthenticated.because("The signing PIN is wrong. Five wrong PINs in a row lock the certificate. Try again with a new one-time code."),
+            Code::WrongPin => Kind::NotAuthenticated.because("The signing PIN is wrong. Type it again, or reset it in your portal. Five wrong PINs in a row lock the certificate."),
             Code::Locked => Kind::NotAuthenticated.because("Your certificate is locked after five wrong PINs. Reset its PIN in your portal."),
             Code::WrongPasskey => Kind::NotAuthenticated.because("This certificate needs its passkey, and that was not given. If you have lost the passkey, revoke the certificate in your portal and enrol a new one."),
             Code::PasskeyNeeded => Kind::BadRequest.because("Your certifying authority requires a passkey on every certificate. Add one in your portal. If you have forgotten the signing PIN, revoke the certificate and enrol a new one."),
@@ -81,7 +88,7 @@ impl From<Refusal> for Problem {
             Code::UnknownKey | Code::CertificateInvalid => Kind::NoCertificate.because("You have no valid certificate for this request. Enrol one, and you will come back here to sign."),
             Code::WeakPin => Kind::WeakPin.because("Choose a PIN of at least six characters, with no runs or repeats."),
             Code::Expired => Kind::Expired.because("That took too long. Please start again."),
-            Code::BadEnvelope | Code::NotApproved => Kind::BadRequest.because(format!("The request was refused: {refusal}.")),
+            Code::BadEnvelope | Code::NotApproved => malformed(refusal),
             Code::NotOffered => Kind::BadRequest.because("This service does not offer that. Please contact your certifying authority."),
             Code::Unavailable => unavailable(),
             Code::BadRequest | Code::BadGrant | Code::BadAttestation | Code::BadCertificate | Code::Tampered => {
@@ -98,6 +105,22 @@ impl From<muhar_database::Error> for Problem {
     }
 }
 
+/// What no page of ours would send, unless it is out of date.
+pub(crate) fn malformed(detail: impl std::fmt::Display) -> Problem {
+    Problem {
+        detail: Some(detail.to_string()),
+        ..ProblemKind::BadRequest.because("That could not be done. Reload the page and try again. If it fails again, contact your certifying authority.")
+    }
+}
+
+/// The ASP's fault, which only the ASP can mend.
+pub(crate) fn unusable(detail: impl std::fmt::Display) -> Problem {
+    Problem {
+        detail: Some(detail.to_string()),
+        ..ProblemKind::BadRequest.because("Something is wrong with the application's request. Go back to the application and start again. If it fails again, tell its support.")
+    }
+}
+
 pub(crate) fn unavailable() -> Problem {
     ProblemKind::Unavailable
         .because("The service is unavailable just now. Please try again shortly.")
@@ -106,7 +129,7 @@ pub(crate) fn unavailable() -> Problem {
 /// For a signer whom no second factor has vouched for: it must not show whether the account exists.
 pub(crate) fn wrong_name_or_pin() -> Problem {
     ProblemKind::NotAuthenticated.because(
-        "The username or signing PIN is wrong, or there is no usable certificate. Five wrong PINs in a row lock a certificate.",
+        "The username or signing PIN is wrong, or there is no usable certificate. Five wrong PINs in a row lock a certificate. Check both. If this is your first time, enrol a certificate.",
     )
 }
 
@@ -124,7 +147,5 @@ pub(crate) fn unverifiable(cause: impl std::fmt::Display) -> Problem {
 
 /// Reads a `txnref` or a `txnreq`.
 pub(crate) fn parse_redirect<T: FromStr<Err = &'static str>>(text: &str) -> Result<T, Problem> {
-    text.parse().map_err(|rule| {
-        ProblemKind::BadRequest.because(format!("The application's request is malformed: {rule}."))
-    })
+    text.parse().map_err(unusable)
 }

@@ -144,7 +144,7 @@ impl Change<'_> {
                 self.account.passkey = Some(need(
                     passkey,
                     "",
-                    "The passkey was not accepted. It must be made on this site, on a device with a screen lock or a PIN.",
+                    "The passkey was not accepted. It must be made on this site, on a device with a screen lock or a PIN. Try again on such a device.",
                 )?);
                 Factor::Passkey
             }
@@ -205,11 +205,15 @@ impl Change<'_> {
         let has_codes = is_offered(Factor::Sms)
             || self.account.totp.is_some()
             || (is_offered(Factor::Email) && self.account.code_email.is_some());
-        require(was_there, "", "The account has no such second factor.")?;
+        require(
+            was_there,
+            "",
+            "The account has no such second factor. Reload the page.",
+        )?;
         require(
             has_codes || !matches!(factor, Factor::Totp | Factor::Email),
             "",
-            "This is your only way to get a one-time code, so it cannot be removed.",
+            "This is your only way to get a one-time code, so it cannot be removed. Add another first.",
         )?;
         let entry = self.session.entry(self.call, Event::FactorRemoved);
         let news = News::FactorRemoved(factor).for_holder(self.username);
@@ -233,7 +237,11 @@ impl Change<'_> {
             let saved = self.flow.records.save(&mut self.session).await?;
             self.flow.node.log.commit([saved], [entry]).await?;
         }
-        Ok(need(right, "new-code", "That code is not right.")?)
+        Ok(need(
+            right,
+            "new-code",
+            "That code is not right. Check it, and type it again.",
+        )?)
     }
 
     async fn commit(&mut self, mut changes: Vec<Statement>, entry: Entry) -> Result<(), StepError> {

@@ -101,7 +101,7 @@ impl Evidence {
         let total = self.files.iter().map(|file| file.size).sum::<usize>() + part.len();
         require(
             total <= MAX_TOTAL_BYTES && (offset > 0 || self.files.len() < MAX_FILES),
-            "An application has at most 16 files, and 128 MB in all.",
+            "An application has at most 16 files, and 128 MB in all. Choose fewer or smaller ones.",
         )?;
         let last = self.files.last().map(|file| (file.role, file.size));
         let follows = offset == 0 || last == Some((role, offset));

@@ -28,7 +28,7 @@ const UNUSABLE: Flaw = Flaw {
 };
 const WRONG_CODE: Flaw = Flaw {
     field: "share_code",
-    rule: "The share code does not open this file.",
+    rule: "The share code does not open this file. Type the one that you chose when you downloaded it.",
 };
 
 pub(crate) struct Offered<'a> {
@@ -66,7 +66,7 @@ impl Offered<'_> {
         require(
             aadhaar.has_mobile(self.mobile, self.share_code),
             "share_code",
-            "The share code is wrong, or your mobile number is not the one that Aadhaar has.",
+            "The share code is wrong, or your mobile number is not the one that Aadhaar has. Check both, and try again.",
         )?;
         let is_other =
             !self.email.is_empty() && aadhaar.has_email(self.email, self.share_code) == Some(false);

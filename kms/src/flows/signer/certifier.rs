@@ -11,11 +11,10 @@ use muhar_protocol::api::{
     InitiateEnrolment, Refusal, Validity,
 };
 use muhar_protocol::{CeremonyId, Intent};
-use muhar_signer_api::ProblemKind;
 
 use crate::clients::identities::Identities;
 use crate::rules::intent::another_signer;
-use crate::rules::problem::{Because, Problem, broken};
+use crate::rules::problem::{Problem, broken, malformed};
 
 pub(crate) struct Certifier {
     pub(crate) sam: Arc<Client>,
@@ -57,9 +56,9 @@ impl Certifier {
             Term::Lasting(days) => (days, None),
             Term::OneTime(intent) => (None, Some(intent)),
         };
-        let kyc_response = authenticated.kyc_response.ok_or_else(|| {
-            ProblemKind::BadRequest.because("That login was not for an enrolment.")
-        })?;
+        let kyc_response = authenticated
+            .kyc_response
+            .ok_or_else(|| malformed("that login was not for an enrolment"))?;
         let verify = |key: &_| KycResponse::verify(&kyc_response, key);
         let kyc = self
             .identities

@@ -3,11 +3,11 @@
 use muhar_esign::SignerId;
 use muhar_esign::redirect::TxnReq;
 use muhar_protocol::Digest;
-use muhar_signer_api::{Context, ProblemKind};
+use muhar_signer_api::Context;
 
 use crate::flows::transactions::Transactions;
 use crate::records::asps::{Asp, Registry};
-use crate::rules::problem::{Because, Problem, parse_redirect};
+use crate::rules::problem::{Problem, parse_redirect, unusable};
 
 pub(crate) struct CheckedContext {
     /// None at the portal.
@@ -37,7 +37,7 @@ impl CheckedContext {
                 let request = parse_redirect::<TxnReq>(txnreq)?;
                 let asp = asps.owner(&request.redirect_url).await?.ok_or_else(|| {
                     let origin = request.redirect_url.origin().ascii_serialization();
-                    ProblemKind::BadRequest.because(format!("This request would send you to {origin}, which is not registered to any application here."))
+                    unusable(format!("it would send the signer to {origin}, which is not registered to any application here"))
                 })?;
                 (Some(asp), None, request.to_string())
             }

@@ -71,6 +71,7 @@ impl Enrolment {
 
         let authenticate = AuthenticateAccount::new(account.clone(), request.login);
         let authenticated = self.kyc.call(ceremony, authenticate).await?;
+        let grant = Some(authenticated.grant.clone());
         let (signer, algorithm) = (&context.signer, request.algorithm);
         let Certified {
             key,
@@ -102,6 +103,7 @@ impl Enrolment {
             nonce: key.nonce,
             encryption_key: key.encryption_key,
             needs_passkey: key.needs_passkey,
+            grant,
         })
     }
 

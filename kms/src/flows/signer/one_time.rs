@@ -7,7 +7,7 @@ use muhar_network::Live;
 use muhar_network::link::Client;
 use muhar_protocol::api::{AuthenticateAccount, Code, Done, SignOnce};
 use muhar_protocol::{Blob, CertificateId};
-use muhar_signer_api::{ApproveOnce, ProblemKind};
+use muhar_signer_api::ApproveOnce;
 
 use super::certifier::{Certified, Certifier, Term};
 use super::readiness;
@@ -15,8 +15,8 @@ use crate::clients::esp::Esp;
 use crate::flows::signatures::{Signatures, Wanted};
 use crate::flows::transactions::Transactions;
 use crate::flows::transactions::completion::Signing;
-use crate::rules::intent::{check_signer, intent};
-use crate::rules::problem::{Because, Problem, unverifiable};
+use crate::rules::intent::{check_signer, intent, require_checks};
+use crate::rules::problem::{Problem, malformed, unverifiable};
 
 pub(crate) struct OneTimeSigning {
     pub(crate) esp: Live<Esp>,
@@ -34,13 +34,14 @@ impl OneTimeSigning {
         let (mut lock, mut transaction, asp) =
             self.transactions.waiting_locked(&request.txnref).await?;
         let algorithm = transaction.request.one_time_algorithm().ok_or_else(|| {
-            ProblemKind::BadRequest.because(
-                "This request is for an enrolled certificate, and not for a one-time signature.",
+            malformed(
+                "this request is for an enrolled certificate, and not for a one-time signature",
             )
         })?;
         check_signer(&transaction.request.signer, &username)?;
         let certificate_id = CertificateId::one_time(algorithm);
         let intent = intent(&transaction, &username, certificate_id, &request.documents)?;
+        require_checks(&asp, &request.documents, &request.checked)?;
         let documents = intent.documents.clone();
         let wanted = Wanted {
             documents: &documents,

@@ -52,10 +52,8 @@ impl Portal {
     pub(crate) async fn log_in(self: Arc<Self>, request: LogIn) -> Result<LoggedIn, Problem> {
         let claim = sessions::claim(&request.username);
         let authenticate = AuthenticateAccount {
-            username: request.username,
-            login: request.login,
             new_pin: request.new_pin,
-            is_for_transaction: false,
+            ..AuthenticateAccount::new(request.username, request.login)
         };
         let grant = self.kyc.call(request.ceremony, authenticate).await?.grant;
         let session = sessions::issue(&self.mac_key, &claim, &grant);
@@ -115,7 +113,8 @@ impl Portal {
     ) -> Result<Receipt, Problem> {
         let holder = sessions::holder(&self.mac_key, &request.session)?;
         let signing = history::find(&self.store, &holder, &request.place).await?;
-        let unknown = || ProblemKind::NotFound.because("Your history has no such signing.");
+        let unknown =
+            || ProblemKind::NotFound.because("Your history has no such signing. Reload the page.");
         let res_code = signing.ok_or_else(unknown)?.res_code;
         let receipt = self.sam.call(CeremonyId::random(), GetReceipt { res_code });
         receipt.await.map_err(|refusal| match refusal.code {
@@ -163,6 +162,9 @@ impl Portal {
         }
         let done = match outcome {
             Ok(done) => done,
+            Err(refusal) if refusal.code == Code::WrongPin => {
+                return Err(ProblemKind::NotAuthenticated.because("The signing PIN is wrong. Five wrong PINs in a row lock the certificate. Try again with a new one-time code."));
+            }
             Err(refusal) if refusal.code == Code::CertificateInvalid && own.is_current() => {
                 return Err(ProblemKind::NoCertificate.because(
                     "This certificate's PIN cannot be reset. Please get a new certificate.",
@@ -223,5 +225,6 @@ impl Portal {
 }
 
 fn not_current() -> Problem {
-    ProblemKind::NoCertificate.because("That is not one of your current certificates.")
+    ProblemKind::NoCertificate
+        .because("That is not one of your current certificates. Reload the page.")
 }

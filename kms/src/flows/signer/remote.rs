@@ -10,7 +10,7 @@ use muhar_protocol::api::{
     AuthenticateAccount, AuthenticateSigner, Code, Done, InitiateAuthentication, InitiateSigning,
     IsNamedBy, PerformSigning, Refusal, SignerAuthenticated,
 };
-use muhar_protocol::{CeremonyId, Hosting, Intent, Username};
+use muhar_protocol::{CeremonyId, Grant, Hosting, Intent, Signed, Username};
 use muhar_signer_api::{
     ApproveSigning, BeginSigning, DescribeSigning, ProblemKind, SigningBegun, SigningDescribed,
 };
@@ -26,8 +26,8 @@ use crate::records::certificates::{self, Certificates, Status};
 use crate::records::mac_key::MacKey;
 use crate::records::transactions::{Lock, Transaction};
 use crate::rules::choice::Choice;
-use crate::rules::intent::{another_signer, check_signer, intent};
-use crate::rules::problem::{Because, Problem, broken, unverifiable, wrong_name_or_pin};
+use crate::rules::intent::{another_signer, check_signer, intent, require_checks};
+use crate::rules::problem::{Because, Problem, broken, malformed, unverifiable, wrong_name_or_pin};
 
 pub(crate) struct RemoteSigning {
     pub(crate) hosting: Hosting,
@@ -47,7 +47,11 @@ impl RemoteSigning {
         request: DescribeSigning,
     ) -> Result<SigningDescribed, Problem> {
         let (transaction, asp) = self.transactions.waiting(&request.txnref).await?;
+        let documents = transaction.request.documents.iter();
+        let fetchable = documents.filter(|document| asp.source_of(document).is_some());
         Ok(SigningDescribed {
+            fetchable: fetchable.map(|document| document.id).collect(),
+            requires_check: asp.require_check,
             asp: asp.id,
             asp_name: asp.name,
             hosting: self.hosting,
@@ -99,8 +103,22 @@ impl RemoteSigning {
         Ok(ceremony::begin(&self.sam, &self.kyc, initiate).await?)
     }
 
-    /// Steps 5b to 5d.
+    /// Whatever fails after a right second factor, the signer need not give another.
     pub(crate) async fn approve(self: Arc<Self>, request: ApproveSigning) -> Result<Done, Problem> {
+        let mut grant = None;
+        let outcome = self.try_approval(request, &mut grant).await;
+        outcome.map_err(|problem| Problem {
+            grant: grant.map(Box::new),
+            ..problem
+        })
+    }
+
+    /// Steps 5b to 5d.
+    async fn try_approval(
+        &self,
+        request: ApproveSigning,
+        grant: &mut Option<Signed<Grant>>,
+    ) -> Result<Done, Problem> {
         let (mut lock, mut transaction, asp) =
             self.transactions.waiting_locked(&request.txnref).await?;
         let asked = &transaction.request;
@@ -113,9 +131,11 @@ impl RemoteSigning {
             choice.id,
             &request.documents,
         )?;
+        require_checks(&asp, &request.documents, &request.checked)?;
         if request.login.is_some() != (self.hosting == Hosting::Ca) {
-            return Err(ProblemKind::BadRequest
-                .because("The request does not suit this service's hosting mode."));
+            return Err(malformed(
+                "the request does not suit this service's hosting mode",
+            ));
         }
 
         let documents = intent.documents.clone();
@@ -129,7 +149,7 @@ impl RemoteSigning {
         }
 
         let ceremony = request.ceremony;
-        let session = match self.authenticate(request, intent).await {
+        let session = match self.authenticate(request, intent, grant).await {
             Ok(session) => session,
             Err(refusal) => {
                 if let Some(entry) = &choice.entry {
@@ -203,17 +223,20 @@ impl RemoteSigning {
         &self,
         request: ApproveSigning,
         intent: Intent,
+        grant: &mut Option<Signed<Grant>>,
     ) -> Result<SignerAuthenticated, Refusal> {
         let (ceremony, proof) = (request.ceremony, request.proof);
-        let mut grant = None;
         if let Some(login) = request.login {
-            let ask = AuthenticateAccount::for_transaction(request.username, login);
-            grant = Some(self.kyc.call(ceremony, ask).await?.grant);
+            let ask = AuthenticateAccount {
+                earlier: request.earlier,
+                ..AuthenticateAccount::for_transaction(request.username, login)
+            };
+            *grant = Some(self.kyc.call(ceremony, ask).await?.grant);
         }
         let ask = AuthenticateSigner {
             intent,
             proof,
-            grant,
+            grant: grant.clone(),
         };
         self.sam.call(ceremony, ask).await
     }
@@ -281,8 +304,8 @@ fn revoked() -> Problem {
 fn check_remote(transaction: &Transaction) -> Result<(), Problem> {
     match transaction.request.flow {
         Flow::Remote => Ok(()),
-        _ => Err(ProblemKind::BadRequest.because(
-            "This request is for a one-time signature, and not for an enrolled certificate.",
+        _ => Err(malformed(
+            "this request is for a one-time signature, and not for an enrolled certificate",
         )),
     }
 }

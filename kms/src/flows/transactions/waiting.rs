@@ -47,8 +47,9 @@ impl Transactions {
             return Err(Code::Expired.because("maxWaitPeriod is over").into());
         }
         let disabled = || {
-            ProblemKind::BadRequest
-                .because("The application that made this request has been disabled.")
+            ProblemKind::BadRequest.because(
+                "The application that made this request has been disabled. Tell its support.",
+            )
         };
         let asp = self.asps.find_enabled(&transaction.request.asp).await?;
         Ok((transaction, asp.ok_or_else(disabled)?))

@@ -17,12 +17,13 @@ macro_rules! asset {
 pub const STYLESHEET: &str = include_str!("../../../assets/muhar.css");
 
 const SCRIPT: &str = "text/javascript; charset=utf-8";
-const ASSETS: [(&str, &str, &str); 18] = [
+const ASSETS: [(&str, &str, &str); 20] = [
     ("muhar.css", "text/css; charset=utf-8", STYLESHEET),
     ("hi.json", "application/json", super::frame::HINDI_JSON),
     asset!("seal.svg", "image/svg+xml"),
     asset!("account.js", SCRIPT),
     asset!("apply.js", SCRIPT),
+    asset!("documents.js", SCRIPT),
     asset!("enrol.js", SCRIPT),
     asset!("envelope.js", SCRIPT),
     asset!("errand.js", SCRIPT),
@@ -33,6 +34,7 @@ const ASSETS: [(&str, &str, &str); 18] = [
     asset!("passkey.js", SCRIPT),
     asset!("portal.js", SCRIPT),
     asset!("protocol.js", SCRIPT),
+    asset!("ranges.js", SCRIPT),
     asset!("revoke.js", SCRIPT),
     asset!("sign.js", SCRIPT),
     asset!("words.js", SCRIPT),

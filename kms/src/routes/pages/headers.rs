@@ -1,10 +1,13 @@
 //! The headers on every response.
 
+use std::collections::BTreeSet;
+
 use axum::extract::Request;
 use axum::http::HeaderValue;
 use axum::http::header::{CONTENT_SECURITY_POLICY, HOST, STRICT_TRANSPORT_SECURITY};
 use axum::middleware::Next;
 use axum::response::Response;
+use url::Url;
 
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \
     connect-src 'self'; form-action 'self'; frame-ancestors 'none'; base-uri 'none'; \
@@ -22,6 +25,25 @@ const ALWAYS: [(&str, &str); 5] = [
     ("x-content-type-options", "nosniff"),
     ("x-frame-options", "DENY"),
 ];
+
+/// For the signing page, which also fetches its documents.
+pub(super) fn signing_policy<'a>(sources: impl Iterator<Item = &'a Url>) -> String {
+    // Anything else in a host's name would be syntax here.
+    let is_plain = |origin: &String| {
+        origin
+            .bytes()
+            .all(|byte| byte.is_ascii_alphanumeric() || b".-_:/".contains(&byte))
+    };
+    let origins: BTreeSet<_> = sources
+        .map(|url| url.origin().ascii_serialization())
+        .filter(is_plain)
+        .collect();
+    let origins: String = origins.iter().flat_map(|origin| [" ", origin]).collect();
+    POLICY.replace(
+        "connect-src 'self'",
+        &format!("connect-src 'self'{origins}"),
+    )
+}
 
 pub(crate) async fn protect(request: Request, next: Next) -> Response {
     // A browser would apply HSTS to every other server on localhost.

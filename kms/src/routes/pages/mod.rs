@@ -28,7 +28,7 @@ use crate::flows::transactions::Transactions;
 use crate::records::asps::Registry;
 use crate::records::certificates::{Certificates, Status};
 use crate::records::transactions::{End, Transaction};
-use crate::rules::problem::{Because, Problem, parse_redirect};
+use crate::rules::problem::{Because, Problem, parse_redirect, unusable};
 
 const MAX_FORM_BYTES: usize = 64 << 10;
 /// The Remote text spells it `txref`.
@@ -67,10 +67,16 @@ pub(super) fn legacy_refusal(
     fault: &Fault,
     back: Option<ReturnForm>,
 ) -> Response {
+    let problem = unusable(format!(
+        "{} {}",
+        legacy::code(fault.code as u16),
+        fault.message
+    ));
     OutcomePage {
         frame: &Frame::new(esp_name, &Form::url_encoded(b""), headers),
         title: "This request cannot be used",
-        message: &format!("{} {}", legacy::code(fault.code as u16), fault.message),
+        message: &problem.message,
+        detail: problem.detail.as_deref(),
         success: false,
         back,
     }
@@ -169,6 +175,7 @@ async fn enrolled(pages: Arc<Pages>, frame: Arc<Frame>, form: Form) -> Result<Re
         frame: &frame,
         title,
         message,
+        detail: None,
         success,
         back: Some(back),
     }
@@ -193,6 +200,7 @@ async fn auth(pages: Arc<Pages>, frame: Arc<Frame>, form: Form) -> Result<Respon
         needs_code: pages.hosting == Hosting::Ca || request.flow != Flow::Remote,
         one_time: request.one_time_algorithm().map(CertificateId::one_time),
         attempts_left: transaction.attempts_left(),
+        has_failed: transaction.failures > 0,
         expires: format!(
             "{} {} {}",
             expires.day(),
@@ -200,7 +208,7 @@ async fn auth(pages: Arc<Pages>, frame: Arc<Frame>, form: Form) -> Result<Respon
             expires.strftime("%Y, %H:%M IST")
         ),
     };
-    Ok(views::render(&page))
+    Ok(page.show())
 }
 
 async fn outcome(
@@ -232,6 +240,7 @@ async fn outcome(
         frame,
         title,
         message,
+        detail: None,
         success: end.error == 0,
         back,
     }

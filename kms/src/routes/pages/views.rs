@@ -9,7 +9,7 @@ use muhar_esign::redirect::TxnRef;
 use muhar_signer_api::ProblemKind;
 
 use super::frame::Frame;
-use super::headers::LEAVING_POLICY;
+use super::headers::{LEAVING_POLICY, signing_policy};
 use crate::flows::asp::ReturnForm;
 use crate::records::asps::Asp;
 use crate::rules::problem::Problem;
@@ -38,6 +38,7 @@ pub(super) struct SignPage<'a> {
     /// What stands for the certificate in a one-time intent.
     pub(super) one_time: Option<muhar_protocol::CertificateId>,
     pub(super) attempts_left: i64,
+    pub(super) has_failed: bool,
     pub(super) expires: String,
 }
 
@@ -71,8 +72,24 @@ pub(super) struct OutcomePage<'a> {
     pub(super) frame: &'a Frame,
     pub(super) title: &'a str,
     pub(super) message: &'a str,
+    /// In English, for the ASP's developers.
+    pub(super) detail: Option<&'a str>,
     pub(super) success: bool,
     pub(super) back: Option<ReturnForm>,
+}
+
+impl SignPage<'_> {
+    pub(super) fn show(&self) -> Response {
+        let sources = self
+            .documents
+            .iter()
+            .filter_map(|document| self.asp.source_of(document));
+        (
+            [(CONTENT_SECURITY_POLICY, signing_policy(sources))],
+            render(self),
+        )
+            .into_response()
+    }
 }
 
 impl OutcomePage<'_> {
@@ -90,6 +107,7 @@ impl OutcomePage<'_> {
             frame,
             title,
             message: &problem.message,
+            detail: problem.detail.as_deref(),
             success: false,
             back: None,
         };

@@ -7,11 +7,11 @@ use axum::response::{IntoResponse, Response};
 use muhar_network::read_body;
 use muhar_protocol::CeremonyId;
 use muhar_protocol::api::Operation;
-use muhar_signer_api::{CarryErrand, ProblemKind};
+use muhar_signer_api::CarryErrand;
 use serde::Serialize;
 use tracing::Span;
 
-use crate::rules::problem::{Because, Problem};
+use crate::rules::problem::{Problem, malformed};
 
 const MAX_BODY_BYTES: usize = 16 << 10;
 /// An errand may hold one part of an upload.
@@ -23,21 +23,18 @@ pub(super) async fn read<O: Operation>(request: Request) -> Result<(O, Span), Pr
     struct Named {
         ceremony: CeremonyId,
     }
-    let refuse = |why: &dyn std::fmt::Display| {
-        ProblemKind::BadRequest.because(format!("The request was refused: {why}."))
-    };
     let (head, body) = request.into_parts();
     let limit = match O::PATH == CarryErrand::PATH {
         true => MAX_ERRAND_BYTES,
         false => MAX_BODY_BYTES,
     };
     let body = read_body(body, limit).await;
-    let body = body.map_err(|error| refuse(&error))?;
+    let body = body.map_err(malformed)?;
     if !is_own_json(&head.headers) {
         let why = "it must be JSON, and must not come from another site";
-        return Err(refuse(&why));
+        return Err(malformed(why));
     }
-    let request = serde_json::from_slice(&body).map_err(|error| refuse(&error))?;
+    let request = serde_json::from_slice(&body).map_err(malformed)?;
     let span = serde_json::from_slice(&body)
         .map(|Named { ceremony }| tracing::info_span!("call", id = %ceremony));
     Ok((request, span.unwrap_or(Span::none())))
@@ -52,6 +49,8 @@ pub(super) fn answer(outcome: Result<impl Serialize, Problem>) -> Response {
                 kind: problem.kind,
                 message: problem.message,
                 attempts_left: problem.attempts_left,
+                detail: problem.detail,
+                grant: problem.grant.map(|grant| *grant),
             };
             (status, serde_json::to_vec(&body))
         }

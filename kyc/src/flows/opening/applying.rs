@@ -130,7 +130,11 @@ impl Applying {
                     return Ok(Value::Null);
                 }
                 let is_wanted = application.wanted().contains(&role);
-                require(is_wanted, "", "This application takes no such file.")?;
+                require(
+                    is_wanted,
+                    "",
+                    "This application takes no such file. Reload the page.",
+                )?;
                 let (expires, evidence) = (application.expires(), &mut application.evidence);
                 let part = evidence.upload(role, offset, &errand.file, expires)?;
                 self.save_files(application, part).await
@@ -162,7 +166,10 @@ impl Applying {
     async fn submit(&self, call: &Call, mut application: Stored<Application>) -> Outcome {
         let mut wanted = application.wanted().into_iter();
         if let Some(missing) = wanted.find(|&role| application.evidence.find(role).is_none()) {
-            return problem(missing.field(), "This file is needed.");
+            return problem(
+                missing.field(),
+                "This file is needed. Choose it, and try again.",
+            );
         }
         check_free(&self.identifiers, &application).await?;
         let account = holder_of(&self.records, &application).await?;

@@ -38,7 +38,7 @@ impl Confirming {
         if application.mobile.starts_with('+') && application.kind != Kind::Foreign {
             return problem(
                 "mobile",
-                "This kind of account needs an Indian mobile number.",
+                "This kind of account needs an Indian mobile number. Start again with one, or choose another kind.",
             );
         }
         let ways = [
@@ -90,7 +90,10 @@ impl Confirming {
             let saved = self.records.save(&mut application).await?;
             let entry = entry.refused(Code::NotAuthenticated);
             self.log.commit([saved], [entry]).await?;
-            return problem("code", "That code is not right.");
+            return problem(
+                "code",
+                "That code is not right. Check it, and type it again.",
+            );
         }
         (application.stage, application.tries, application.codes) =
             (Stage::Confirmed, 0, Vec::new());

@@ -116,12 +116,18 @@ impl Decisions {
         let found = self.records.get::<Application>(id).await?.filter(|found| {
             Some(found.list()) == endorsement_list(account) && found.username != *username
         });
-        let mut application = need(found, "", "That application no longer waits for you.")?;
+        let mut application = need(
+            found,
+            "",
+            "That application no longer waits for you. Reload the page.",
+        )?;
         entry.actor = format!("signatory:{username}");
         application.endorser = Some(username.clone()).zip(account.signatory_id.clone());
         if !is_endorsed {
-            let decision =
-                Decision::without_officer(entry.time, "Your organisation's signatory declined it.");
+            let decision = Decision::without_officer(
+                entry.time,
+                "Your organisation's signatory declined it. Ask them why.",
+            );
             return Ok(self.reject(application, decision, entry).await?);
         }
         application.stage = Stage::Waiting;
@@ -170,7 +176,7 @@ pub(crate) async fn void_change(
     let Some(mut application) = waiting.filter(|application| application.is_change) else {
         return Ok(Default::default());
     };
-    let reason = "The account has had a new PIN, or has been closed.";
+    let reason = "The account has had a new PIN, or has been closed. Please contact your certifying authority.";
     let decision = Decision::without_officer(entry.time, reason);
     let changes = application
         .close(records, identifiers, Stage::Rejected, decision)

@@ -222,7 +222,11 @@ impl Describing {
             "This service cannot check a PAN. Please contact your certifying authority.",
         )?;
         let has_date = !application.data.date_of_birth.is_empty();
-        require(has_date, "date_of_birth", "Your date of birth is needed.")?;
+        require(
+            has_date,
+            "date_of_birth",
+            "Your date of birth is needed. Type it in, and try again.",
+        )?;
         application.tries += PAN_CHECK_COUNTS_AS - 1;
         self.records.put(application).await?;
         let mut entry = application.note(call.entry(Event::PanChecked));
@@ -244,7 +248,7 @@ impl Describing {
                 .await?;
             return problem(
                 "pan",
-                "The PAN, name and date of birth do not match a valid PAN card.",
+                "The PAN, name and date of birth do not match a valid PAN card. Type them exactly as on the card.",
             );
         }
         self.log.record(entry).await?;
@@ -257,16 +261,20 @@ impl Describing {
 fn check_kind(kind: Kind, data: &KycData) -> Result<(), StepError> {
     if kind.is_typed() {
         let has_date = !data.date_of_birth.is_empty();
-        require(has_date, "date_of_birth", "Your date of birth is needed.")?;
+        require(
+            has_date,
+            "date_of_birth",
+            "Your date of birth is needed. Type it in, and try again.",
+        )?;
         let has_gender = ["M", "F", "O"].contains(&&*data.gender);
         require(has_gender, "gender", "Choose a gender.")?;
     }
     match kind {
         _ if !data.pan.is_empty() => Ok(()),
-        Kind::Pan | Kind::Bank => problem("pan", "Your PAN is needed."),
+        Kind::Pan | Kind::Bank => problem("pan", "Your PAN is needed. Type it in, and try again."),
         Kind::Signatory | Kind::Employee if data.aadhaar_last_four.is_empty() => problem(
             "aadhaar_last_four",
-            "Your PAN, or the last four digits of your Aadhaar number, is needed.",
+            "Your PAN, or the last four digits of your Aadhaar number, is needed. Type it in, and try again.",
         ),
         _ => Ok(()),
     }

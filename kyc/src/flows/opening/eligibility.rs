@@ -19,11 +19,11 @@ pub(super) async fn check_free(
     match application.is_change {
         _ if identifiers.owner(by_mobile).await?.is_some() => problem(
             "",
-            "An earlier application with this mobile number is still waiting for its decision.",
+            "An earlier application with this mobile number is still waiting for its decision. Wait for its SMS.",
         ),
         true if identifiers.owner(by_name).await?.is_some() => problem(
             "",
-            "An earlier change to this account is still waiting for its decision.",
+            "An earlier change to this account is still waiting for its decision. Wait for its SMS.",
         ),
         // It would answer to requests that name the number's holder.
         false if SignerId::is_number_like(&application.username) => problem(
@@ -46,8 +46,14 @@ pub(super) async fn check_unique(
 ) -> Result<(), StepError> {
     let name = application.username.as_str();
     match identifiers.clash(name, &application.data).await? {
-        Some(("pan", _)) => problem("pan", "Another personal account has this PAN."),
-        Some(_) => problem("", "Another personal account has this mobile number."),
+        Some(("pan", _)) => problem(
+            "pan",
+            "Another personal account has this PAN. Log in to that one, or contact your certifying authority.",
+        ),
+        Some(_) => problem(
+            "",
+            "Another personal account has this mobile number. Log in to that one, or contact your certifying authority.",
+        ),
         None => Ok(()),
     }
 }
@@ -65,7 +71,7 @@ pub(super) async fn holder_of(
         (None, false) => Ok(None),
         _ => problem(
             "",
-            "The account has been opened or closed, or has had a new PIN, since this application was begun.",
+            "The account has been opened or closed, or has had a new PIN, since this application was begun. Please start again.",
         ),
     }
 }

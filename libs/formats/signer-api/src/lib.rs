@@ -79,9 +79,15 @@ operation! {
         username: Username,
         /// The ids of the ticked documents.
         documents: Vec<u8>,
+        /// The ids of those whose hashes the client has worked out for itself. It is only its word.
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        checked: Vec<u8>,
         proof: Envelope,
         /// Needed with `hosting = "ca"`.
         login: Option<Envelope>,
+        /// The grant that a login with no second factor rests on: an enrolment's, or a failed try's.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        earlier: Option<Signed<Grant>>,
     }
 }
 
@@ -93,6 +99,9 @@ operation! {
         username: Username,
         /// The ids of the ticked documents.
         documents: Vec<u8>,
+        /// The ids of those whose hashes the client has worked out for itself. It is only its word.
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        checked: Vec<u8>,
         login: Envelope,
     }
 }
@@ -233,6 +242,9 @@ pub struct CertificateOffered {
     /// The CA requires a passkey to come with the PIN.
     #[serde(default)]
     pub needs_passkey: bool,
+    /// The login's, with which the first signature needs no other code.
+    #[serde(default)]
+    pub grant: Option<Signed<Grant>>,
 }
 
 #[derive(Deserialize, Serialize)]
@@ -324,6 +336,12 @@ pub struct SigningDescribed {
     pub attempts_left: i64,
     /// The kind of key to be made, if it is a one-time transaction.
     pub one_time: Option<KeyAlgorithm>,
+    /// The ids of the documents whose URLs are at the ASP's own origins.
+    #[serde(default)]
+    pub fetchable: Vec<u8>,
+    /// The ASP takes only signatures of documents that the client has checked.
+    #[serde(default)]
+    pub requires_check: bool,
 }
 
 #[derive(Deserialize, Serialize)]
@@ -353,6 +371,12 @@ pub struct Problem {
     pub message: String,
     /// Of the transaction, after an attempt that counted.
     pub attempts_left: Option<i64>,
+    /// In English, for a developer.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub detail: Option<String>,
+    /// If the second factor was right. With it, the same approval can be tried again without another.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub grant: Option<Signed<Grant>>,
 }
 
 #[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq, Serialize)]
