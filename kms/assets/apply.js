@@ -196,8 +196,11 @@ function chosen(id) {
   const field = find(`#${id}`, HTMLInputElement);
   const files = [...(field.files ?? [])];
   if (files.some((file) => file.size > Number(field.dataset.limit) * 1024))
-    throw new Problem("That file is larger than the limit shown above it.", { field });
-  if (files.some((file) => file.size === 0)) throw new Problem("That file is empty.", { field });
+    throw new Problem("That file is larger than the limit shown above it. Choose another file.", {
+      field,
+    });
+  if (files.some((file) => file.size === 0))
+    throw new Problem("That file is empty. Choose another file.", { field });
   return files;
 }
 

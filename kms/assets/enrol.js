@@ -2,11 +2,12 @@
 
 import { fromBase64 } from "./envelope.js";
 import { fetchRevocationCode } from "./errand.js";
-import { offerWays, readFactors, sealLogin } from "./login.js";
+import { getOffer, offerWays, readFactors, sealLogin } from "./login.js";
 import {
   Problem,
   activate,
   call,
+  confirmed,
   find,
   goTo,
   newSecret,
@@ -22,7 +23,7 @@ import { t, validity } from "./words.js";
 
 /** @typedef {import("./envelope.js").Bytes} Bytes */
 /** @typedef {import("./page.js").Challenge} Challenge */
-/** @typedef {Challenge & { certificate: string, summary: Record<string, string>, needs_passkey: boolean }} Offer */
+/** @typedef {Challenge & { certificate: string, summary: Record<string, string>, needs_passkey: boolean, grant: object }} Offer */
 
 const identify = find("#identify", HTMLFormElement);
 const accept = find("#accept", HTMLFormElement);
@@ -32,7 +33,7 @@ const context = field === "portal" ? field : { [field]: value };
 /** @type {{ offer: Offer, username: string, secret: Bytes, certificateId: Bytes, made?: import("./passkey.js").Made }} */
 let offered;
 
-activate(identify, requestCertificate, () => leave(""));
+activate(identify, requestCertificate, cancel);
 activate(accept, acceptCertificate, declineCertificate);
 offerWays(identify, () => "enrol");
 // Without it the CA chooses, and an outage shows at the next step.
@@ -108,10 +109,21 @@ async function acceptCertificate() {
     return;
   }
   if (field !== "txnreq") remember("enrolled", offered.username);
+  if (field !== "portal" && (await getOffer()).resumes_logins)
+    remember(
+      "login",
+      JSON.stringify({ username, secret: toHex(offered.secret), grant: offer.grant }),
+    );
   await leave(id);
 }
 
+/** Only an ASP's own request ends by it. Otherwise it is a step back. */
+async function cancel() {
+  if (field !== "txnreq" || (await confirmed("#cancelling"))) await leave("");
+}
+
 async function declineCertificate() {
+  if (!(await confirmed("#declining"))) return;
   const id = toHex(offered.certificateId);
   await call("enrolment/decline", { certificate_id: id });
   await leave(id);

@@ -17,7 +17,7 @@ import { t } from "./words.js";
 
 /** @typedef {import("./page.js").Challenge} Challenge */
 /** @typedef {import("./envelope.js").Bytes} Bytes */
-/** @typedef {{ factors: string[], kinds: string[], checks_pan: boolean, passkey_domain: string | null, is_upstream: boolean }} Offer */
+/** @typedef {{ factors: string[], kinds: string[], checks_pan: boolean, passkey_domain: string | null, is_upstream: boolean, resumes_logins: boolean }} Offer */
 /** @typedef {{ pin: string | null, code: string | { revocationCode: string } | null }} Factors With no code, a passkey is asked for. */
 /** @typedef {{ username: string, purpose: string, secret: Bytes, intent?: Bytes }} Occasion */
 

@@ -14,9 +14,9 @@ const UNREACHABLE = "The service cannot be reached. Check your connection and tr
 const WEAKNESSES = {
   short: "A PIN needs at least six characters.",
   long: "A PIN has at most 64 characters.",
-  control: "A PIN cannot hold tabs or other control characters.",
-  run: "A PIN cannot hold a run of four, like 1234 or dcba.",
-  repeat: "A PIN cannot be repetitive, like 111111, 121212 or 112233.",
+  control: "A PIN cannot hold tabs or other control characters. Choose another.",
+  run: "A PIN cannot hold a run of four, like 1234 or dcba. Choose another.",
+  repeat: "A PIN cannot be repetitive, like 111111, 121212 or 112233. Choose another.",
 };
 
 document.querySelector(".unready")?.remove();
@@ -25,7 +25,7 @@ document.querySelector(".unready")?.remove();
 export class Problem extends Error {
   /**
    * @param {string} message
-   * @param {{ kind?: string, isFinal?: boolean, attempts_left?: number | null, field?: HTMLElement | null }} details
+   * @param {{ kind?: string, isFinal?: boolean, attempts_left?: number | null, grant?: object, field?: HTMLElement | null }} details
    */
   constructor(message, details = {}) {
     super(message);
@@ -68,7 +68,7 @@ export function readNewPin() {
   const verdict = judgePin(first.value);
   if (verdict !== "ok") throw new Problem(WEAKNESSES[verdict], { field: first });
   if (first.value.normalize("NFKC") !== again.value.normalize("NFKC"))
-    throw new Problem("The two PINs differ.", { field: again });
+    throw new Problem("The two PINs differ. Type them again.", { field: again });
   return first.value;
 }
 
@@ -159,17 +159,23 @@ export function goTo(path, fields) {
 export function activate(form, submit, cancel) {
   const fields = find("fieldset", HTMLFieldSetElement, form);
   if (!isSecureContext) {
-    showError(form, "This page must be opened over HTTPS, so that it can encrypt your PIN.");
+    showError(
+      form,
+      "This page must be opened over HTTPS, so that it can encrypt your PIN. Open it again with https:// at the start of its address.",
+    );
     return;
   }
   form.addEventListener("submit", (event) => {
     event.preventDefault();
     perform(form, submit);
   });
-  if (cancel)
-    find(".actions button[type=button]", HTMLButtonElement, form).addEventListener("click", () =>
-      perform(form, cancel),
-    );
+  if (cancel) {
+    const button = find(".actions button[type=button]", HTMLButtonElement, form);
+    button.addEventListener("click", async () => {
+      await perform(form, cancel);
+      if (document.activeElement === document.body) button.focus();
+    });
+  }
   fields.disabled = false;
 }
 
@@ -192,6 +198,20 @@ export async function perform(form, action) {
   fields.disabled = false;
   form.removeAttribute("aria-busy");
   if (failure) report(form, failure);
+}
+
+/**
+ * Asks the question that the page has in this dialog. Escape means no.
+ * @param {string} selector
+ * @returns {Promise<boolean>}
+ */
+export function confirmed(selector) {
+  const dialog = find(selector, HTMLDialogElement);
+  dialog.returnValue = "";
+  dialog.showModal();
+  return new Promise((resolve) =>
+    dialog.addEventListener("close", () => resolve(dialog.returnValue === "yes"), { once: true }),
+  );
 }
 
 /** @param {string} template */
@@ -244,6 +264,8 @@ function report(form, problem) {
     (input) =>
       !input.matches(":disabled") && (input.type === "password" || input.id.endsWith("code")),
   );
-  if (kind === "not_authenticated") for (const input of secrets) input.value = "";
+  // A wrong PIN leaves a code good, so that stays for another try.
+  for (const input of secrets)
+    if (kind === "not_authenticated" && input.type === "password") input.value = "";
   (field ?? secrets[0])?.focus();
 }

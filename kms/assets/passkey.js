@@ -35,7 +35,7 @@ export async function createPasskey(challenge, rp, id, name) {
   const response = made && made instanceof PublicKeyCredential && made.response;
   if (!response || !(response instanceof AuthenticatorAttestationResponse))
     throw new Problem(
-      "No passkey was made. This device needs a screen lock, or a security key with a PIN.",
+      "No passkey was made. This device needs a screen lock, or a security key with a PIN. Set one up, and try again.",
     );
   return { id: made.rawId, response };
 }

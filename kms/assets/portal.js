@@ -242,6 +242,8 @@ async function act() {
     chosen.made ??= await createKeyPasskey(username, held.summary.serial);
   const nextPin = held ? undefined : text;
   const { ceremony, secret, grant } = await authenticate(username, purpose, factors, nextPin);
+  // It is spent, whatever follows.
+  find("[autocomplete=one-time-code]", HTMLInputElement, action).value = "";
   const wish = { username, purpose, secret, oldPin, text };
   if (held) await manageKey(held, wish, { session, ceremony, grant }, chosen.made);
   // The change is made, so say so even if the lists cannot be fetched again.

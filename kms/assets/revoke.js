@@ -22,7 +22,7 @@ async function revokeAll() {
         if (!(failure instanceof Problem) || failure.details.kind !== "not_authenticated")
           throw failure;
         throw new Problem(
-          "That username and revocation code were not accepted. Only your newest code works.",
+          "That username and revocation code were not accepted. Only your newest code works. Check both, or contact your certifying authority.",
           { field },
         );
       },

@@ -8,22 +8,16 @@ import { text } from "node:stream/consumers";
 import { test } from "node:test";
 
 import { inspect, openPage } from "./harness.js";
-import { heading, press, setUp } from "./steps.js";
+import { heading, press, setUp, signatureTemplate } from "./steps.js";
 
 const TXN = `विभाग/2026/<b>{}&"${"0".repeat(120)}`;
-const DSIG = "http://www.w3.org/2000/09/xmldsig#";
 
 const escaped = (value) => value.replace(/[&<"]/g, (mark) => `&#${mark.charCodeAt(0)};`);
 const request = (back) => `<Esign ver="2.1" sc="Y" ts="${new Date().toISOString()}"
 txn="${escaped(TXN)}" ekycId="" aspId="demo-asp" AuthMode="1" responseSigType="pkcs7"
 responseUrl="${back}"><Docs>
 <InputHash id="1" hashAlgorithm="SHA256" docInfo="A lease">${"ab".repeat(32)}</InputHash></Docs>
-<Signature xmlns="${DSIG}"><SignedInfo>
-<CanonicalizationMethod Algorithm="http://www.w3.org/TR/2001/REC-xml-c14n-20010315"/>
-<SignatureMethod Algorithm="http://www.w3.org/2001/04/xmldsig-more#rsa-sha256"/>
-<Reference URI=""><Transforms><Transform Algorithm="${DSIG}enveloped-signature"/></Transforms>
-<DigestMethod Algorithm="http://www.w3.org/2001/04/xmlenc#sha256"/><DigestValue/></Reference>
-</SignedInfo><SignatureValue/></Signature></Esign>`;
+${signatureTemplate}</Esign>`;
 
 test("a form with esignData and an awkward txn is signed, and comes back intact", async (t) => {
   const { demo, browser, code } = await setUp(t, "ttp");

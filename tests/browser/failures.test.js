@@ -74,10 +74,12 @@ test("no failure leaves a page unusable", async (t) => {
     await upload(page);
     // A browser stays where it is after a 204, as it does when its user presses Stop.
     await page.route("**/auth?*", (route) => route.fulfill({ status: 204 }), { times: 1 });
-    await Promise.all([page.waitForResponse("**/auth?*"), press(page, "Cancel")]);
+    await press(page, "Cancel");
+    await Promise.all([page.waitForResponse("**/auth?*"), press(page, "Yes, cancel")]);
     await page.clock.fastForward("00:21");
     await alert(page, "cannot be reached");
     await press(page, "Cancel");
+    await press(page, "Yes, cancel");
     await page.getByText("answered 199").waitFor();
   });
 

@@ -7,7 +7,7 @@ import { writeFileSync } from "node:fs";
 import { join, resolve } from "node:path";
 import { test } from "node:test";
 
-import { inspect, openPage } from "./harness.js";
+import { eventually, inspect, openPage } from "./harness.js";
 import { FILES, PIN, SAME_PIN, alert, choosePin, heading, press, setUp } from "./steps.js";
 
 const LEASE = `<body style="margin: 4em; font: 15px/1.6 serif"><h1>Lease</h1>
@@ -16,7 +16,7 @@ months.</p><ol><li>The rent is due on the first of each month.<li>The deposit is
 <li>Either party may end the lease with a month's notice.</ol>`;
 
 test("a newcomer enrols from a waiting request and signs, and openssl verifies it", async (t) => {
-  const { demo, browser, code, upload, identify } = await setUp(t, "ca");
+  const { demo, browser, code, forget, upload, identify } = await setUp(t, "ca");
   const page = await openPage(browser);
   await page.goto(`${demo.sample_site}/authenticator`);
   await inspect(page, "authenticator");
@@ -41,7 +41,10 @@ test("a newcomer enrols from a waiting request and signs, and openssl verifies i
     "2 years",
   ]);
   await inspect(page, "enrol");
-  await identify(page);
+  // That left the code good.
+  const otp = await page.getByLabel("One-time code").inputValue();
+  await page.getByLabel("KYC PIN").fill(demo.users[0].kyc_pin);
+  await press(page, "Continue");
   await page.getByText("Demo User 1").waitFor();
   const [from, to] = (await page.locator("#validity").textContent()).split(" to ").map(Date.parse);
   assert.ok(Math.abs((to - from) / 86_400_000 - 365) <= 1);
@@ -52,15 +55,16 @@ test("a newcomer enrols from a waiting request and signs, and openssl verifies i
   await alert(page, "differ");
   await choosePin(page, PIN);
 
-  // From here, the keyboard alone.
+  // From here, the keyboard alone, and no other code, even after a wrong PIN.
   await page.getByText("Your certificate is ready").waitFor();
-  const otp = await code();
-  for (const key of ["Tab", "Tab", "Tab", "Tab", "Space", "Tab", "Tab", "Tab"])
+  await page.locator(".badge.checked").nth(1).waitFor();
+  assert.ok(await page.getByLabel("One-time code").isHidden());
+  for (const key of ["Tab", "Tab", "Tab", "Tab", "Tab", "Space", "Tab", "Tab", "Tab", "Tab"])
     await page.keyboard.press(key);
-  await page.keyboard.type(SAME_PIN);
-  await page.keyboard.press("Tab");
-  await page.keyboard.type(otp);
-  await page.keyboard.press("Enter");
+  await page.keyboard.type("not the PIN\n");
+  await alert(page, "PIN is wrong");
+  await inspect(page, "first-signature");
+  await page.keyboard.type(`${SAME_PIN}\n`);
   await heading(page, "Signed by Demo User 1");
   await page.getByText("You declined this file").waitFor();
   await inspect(page, "result");
@@ -91,6 +95,29 @@ test("a newcomer enrols from a waiting request and signs, and openssl verifies i
   assert.match(sent, /signing\/approve \{/);
   for (const secret of [PIN, SAME_PIN, demo.users[0].kyc_pin, `"${otp}"`])
     assert.ok(!sent.includes(secret));
+
+  // The next signature takes a code. It outlasts a wrong PIN, but serves no other choice of documents.
+  const sign = async (pin, button) => {
+    await page.getByLabel("Signing PIN").fill(pin);
+    await press(page, button);
+  };
+  for (const unticks of [false, true]) {
+    forget();
+    await upload(page);
+    await page.getByLabel("Username").fill("demo1");
+    await page.getByLabel("One-time code").fill(await code());
+    await sign("not the PIN", "Sign 2 documents");
+    await alert(page, "PIN is wrong");
+    if (unticks) {
+      await page.getByRole("checkbox").last().uncheck();
+      await sign(PIN, "Sign 1 document");
+      await alert(page, "needs a new one-time code");
+      forget();
+      await page.getByLabel("One-time code").fill(await code());
+    }
+    await sign(PIN, unticks ? "Sign 1 document" : "Sign 2 documents");
+    await heading(page, "Signed by Demo User 1");
+  }
 });
 
 test("at a trusted third party", async (t) => {
@@ -111,6 +138,7 @@ test("at a trusted third party", async (t) => {
     const page = await beginEnrolment();
     await identify(page);
     await press(page, "Decline");
+    await press(page, "Yes, decline");
     await heading(page, "Not enrolled");
   });
 
@@ -159,7 +187,15 @@ test("at a trusted third party", async (t) => {
       "Name on the stamp": "डेमो उपयोगकर्ता 1",
       Reason: "I accept this lease",
     });
+    await page.locator(".badge.checked").waitFor();
     await inspect(page, "sign-pdf");
+    const opening = page.context().waitForEvent("page");
+    await page.getByRole("link", { name: "Read what you will sign" }).click();
+    const viewer = await opening;
+    const isViewer = (frame) => frame.url().startsWith("chrome-extension:");
+    await eventually("the PDF viewer", () => viewer.frames().some(isViewer));
+    if (process.env.SCREENSHOTS)
+      (await viewer.waitForTimeout(3000), await viewer.screenshot({ path: "/tmp/viewer.png" }));
     await signIn(page, "demo1", PIN);
     await heading(page, "Signed by Demo User 1");
     await inspect(page, "result-pdf");
@@ -199,12 +235,18 @@ test("at a trusted third party", async (t) => {
     },
   );
 
-  await t.test("cancelling, or unticking everything, needs no PIN and signs nothing", async () => {
+  await t.test("cancelling, or unticking everything, asks first and signs nothing", async () => {
     const page = await openPage(browser);
     for (const button of ["Cancel", "Decline all documents"]) {
       await upload(page, FILES.slice(1));
       await page.getByRole("checkbox").setChecked(button === "Cancel");
-      await press(page, button);
+      await page.locator(".badge.checked").waitFor();
+      for (const answer of ["No, go back", "Yes, cancel"]) {
+        await press(page, button);
+        await inspect(page, "cancelling");
+        assert.ok(!page.sent.at(-1).includes("signing/cancel"));
+        await press(page, answer);
+      }
       await page.getByText("answered 199").waitFor();
     }
   });
@@ -236,5 +278,8 @@ test("at a trusted third party", async (t) => {
     await page.goto(new URL("/remote/1.0/auth?txnref=<b>", page.url()).href);
     await page.getByText("txnref must be the base64").waitFor();
     await inspect(page, "bad-link");
+    await page.getByRole("link", { name: "हिन्दी" }).click();
+    await page.getByText("ऐप्लिकेशन पर लौटें").waitFor();
+    await inspect(page, "bad-link-hindi");
   });
 });

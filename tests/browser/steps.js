@@ -15,6 +15,15 @@ export const FILES = [
   { name: "Loan terms.txt", mimeType: "text/plain", buffer: Buffer.from("terms\r\n") },
 ];
 
+const DSIG = "http://www.w3.org/2000/09/xmldsig#";
+/** For xmlsec1 to fill in. */
+export const signatureTemplate = `<Signature xmlns="${DSIG}"><SignedInfo>
+<CanonicalizationMethod Algorithm="http://www.w3.org/TR/2001/REC-xml-c14n-20010315"/>
+<SignatureMethod Algorithm="http://www.w3.org/2001/04/xmldsig-more#rsa-sha256"/>
+<Reference URI=""><Transforms><Transform Algorithm="${DSIG}enveloped-signature"/></Transforms>
+<DigestMethod Algorithm="http://www.w3.org/2001/04/xmlenc#sha256"/><DigestValue/></Reference>
+</SignedInfo><SignatureValue/></Signature>`;
+
 export async function setUp(t, hosting, sam) {
   const demo = await startDemo(hosting, sam);
   t.after(demo.stop);

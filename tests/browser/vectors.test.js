@@ -1,12 +1,13 @@
 // The pages' JavaScript against the vectors that the Rust also passes.
 
 import assert from "node:assert/strict";
-import { webcrypto } from "node:crypto";
+import { createHash, webcrypto } from "node:crypto";
 import { readFileSync } from "node:fs";
 import { test } from "node:test";
 
 import { seal } from "../../kms/assets/envelope.js";
 import * as protocol from "../../kms/assets/protocol.js";
+import { hasHash } from "../../kms/assets/ranges.js";
 
 globalThis.crypto ??= webcrypto;
 const { fromHex } = protocol;
@@ -88,4 +89,13 @@ test("key requests and new KYC PINs", async () => {
   }
   for (const vector of cases("new_kyc_pins"))
     await checkEnvelope(vector, protocol.newKycPin({ ...vector, secret: fromHex(vector.secret) }));
+});
+
+test("only a blank signature's own gap may be left out of a file", async () => {
+  const all = JSON.parse(readFileSync(new URL("../../schemas/byte-ranges.json", import.meta.url)));
+  assert.ok(all.length > 8);
+  for (const { what, file, signed, is_checked } of all) {
+    const hash = createHash("sha256").update(signed).digest("hex");
+    assert.equal(await hasHash(new TextEncoder().encode(file), hash), is_checked, what);
+  }
 });

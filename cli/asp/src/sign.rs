@@ -105,6 +105,13 @@ pub(crate) async fn run(config: Option<PathBuf>, arguments: Arguments) -> Result
             });
             let published = arguments.doc_url.as_ref();
             let pending = batch.start(&client, request, published).await?;
+            for (kept, name) in batch.prepared_files().filter(|_| published.is_some()) {
+                let line = format!(
+                    "Publish {} as {name}: only that can be checked by the signer.",
+                    kept.display()
+                );
+                eprintln!("{}", plain(&line));
+            }
             (batch, pending)
         }
     };

@@ -12,7 +12,7 @@ use url::Url;
 
 use crate::content::{Content, Item};
 use crate::files::{read, write_whole};
-use crate::pending::{Draft, Pending};
+use crate::pending::{Draft, Pending, pdf_in};
 use crate::viewer;
 
 pub struct Batch {
@@ -57,6 +57,13 @@ impl Batch {
             transaction: client.start(&request).await?,
         };
         draft.keep(&self.folder, &pending).map(|()| pending)
+    }
+
+    /// Where each prepared PDF is kept, and the name that it was sent under.
+    pub fn prepared_files(&self) -> impl Iterator<Item = (PathBuf, &str)> {
+        let numbered = self.items.iter().zip(1..);
+        let pdfs = numbered.filter(|(item, _)| matches!(item.content, Content::Pdf(_)));
+        pdfs.map(|(item, number)| (pdf_in(&self.folder, number), &*item.name))
     }
 
     /// Serves the files again where an earlier run did.

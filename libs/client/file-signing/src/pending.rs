@@ -77,6 +77,6 @@ impl Pending {
     }
 }
 
-fn pdf_in(folder: &Path, number: usize) -> PathBuf {
+pub(crate) fn pdf_in(folder: &Path, number: usize) -> PathBuf {
     folder.join(format!("{number}.pdf"))
 }

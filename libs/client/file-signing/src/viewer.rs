@@ -9,7 +9,8 @@ use axum::Router;
 use axum::body::Bytes;
 use axum::http::StatusCode;
 use axum::http::header::{
-    CACHE_CONTROL, CONTENT_DISPOSITION, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS,
+    ACCESS_CONTROL_ALLOW_ORIGIN, CACHE_CONTROL, CONTENT_DISPOSITION, CONTENT_TYPE,
+    X_CONTENT_TYPE_OPTIONS,
 };
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
@@ -85,7 +86,7 @@ async fn accept(mut listener: TcpListener, router: Router) {
     }
 }
 
-/// Never as a type that a browser would run.
+/// Never as a type that a browser would run. Any page may read it: its address is the secret.
 pub fn shown(name: &str, bytes: Bytes) -> Response {
     let kind = match str::from_utf8(&bytes) {
         _ if is_pdf(name.as_ref(), &bytes) => "application/pdf",
@@ -101,6 +102,7 @@ pub fn shown(name: &str, bytes: Bytes) -> Response {
         (CONTENT_DISPOSITION, &disposition),
         (X_CONTENT_TYPE_OPTIONS, "nosniff"),
         (CACHE_CONTROL, "no-store"),
+        (ACCESS_CONTROL_ALLOW_ORIGIN, "*"),
     ];
     (headers, bytes).into_response()
 }
