@@ -6,6 +6,7 @@ mod accounts;
 mod audit;
 mod authority;
 mod demo;
+mod documents;
 mod ekyc;
 mod enrolment;
 mod faults;

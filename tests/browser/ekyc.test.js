@@ -190,6 +190,10 @@ test("a new person opens an account from an Aadhaar file, adds a passkey, enrols
   await choosePin(page, PIN);
   await heading(page, "Review and sign");
   await fill(page, { "Signing PIN": PIN });
+  await press(page, "Sign 1 document");
+  await page.waitForURL(/\/orders\//);
+  await upload(page, FILES.slice(1));
+  await fill(page, { Username: "newcomer", "Signing PIN": PIN });
   await press(page, "Use my passkey");
   await page.waitForURL(/\/orders\//);
   await page.getByText("Demo Applicant").first().waitFor();

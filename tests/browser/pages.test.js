@@ -190,12 +190,10 @@ test("at a trusted third party", async (t) => {
     await page.locator(".badge.checked").waitFor();
     await inspect(page, "sign-pdf");
     const opening = page.context().waitForEvent("page");
-    await page.getByRole("link", { name: "Read what you will sign" }).click();
+    await page.getByRole("link", { name: "Read it first" }).click();
     const viewer = await opening;
     const isViewer = (frame) => frame.url().startsWith("chrome-extension:");
     await eventually("the PDF viewer", () => viewer.frames().some(isViewer));
-    if (process.env.SCREENSHOTS)
-      (await viewer.waitForTimeout(3000), await viewer.screenshot({ path: "/tmp/viewer.png" }));
     await signIn(page, "demo1", PIN);
     await heading(page, "Signed by Demo User 1");
     await inspect(page, "result-pdf");
@@ -276,6 +274,7 @@ test("at a trusted third party", async (t) => {
     const page = await openPage(browser);
     await upload(page);
     await page.goto(new URL("/remote/1.0/auth?txnref=<b>", page.url()).href);
+    await page.getByText("For the application's support").click();
     await page.getByText("txnref must be the base64").waitFor();
     await inspect(page, "bad-link");
     await page.getByRole("link", { name: "हिन्दी" }).click();

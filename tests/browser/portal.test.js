@@ -121,10 +121,10 @@ test("a browser that prefers Hindi enrols and signs in Hindi, errors too", async
   await inspect(page, "accept-hindi");
   await press(page, "प्रमाणपत्र स्वीकार करें");
   await page.getByText("आपका प्रमाणपत्र तैयार है").waitFor();
-  await fill({ "हस्ताक्षर पिन": THIRD_PIN, "एक बार का कोड (OTP)": await code() });
+  await fill({ "हस्ताक्षर पिन": THIRD_PIN });
   await press(page, "2 दस्तावेज़ों पर हस्ताक्षर करें");
   await heading(page, "Signed by Demo User 1");
 
   await page.goto(new URL("/remote/1.0/auth?txnref=x", demo.portal).href);
-  await page.getByText("अनुरोध का रूप ग़लत है").waitFor();
+  await page.getByText("अनुरोध में कुछ गड़बड़ है").waitFor();
 });

@@ -134,7 +134,8 @@ impl<'a> Asp<'a> {
                 [("location", "/elsewhere")],
             )
         };
-        let origin = super::responder::serve(axum::Router::new().fallback(receive));
+        let origin =
+            super::responder::serve(axum::Router::new().fallback(axum::routing::post(receive)));
 
         let ca = reqwest::Certificate::from_pem(demo.read("tls-ca.pem").as_bytes()).unwrap();
         let http = reqwest::Client::builder()

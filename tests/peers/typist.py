@@ -6,6 +6,7 @@ Pipes the file into the command, and types a line of standard input at each prom
 import contextlib
 import os
 import pty
+import re
 import sys
 import termios
 import time
@@ -18,7 +19,7 @@ if child == 0:
 with contextlib.suppress(OSError):
     while shown := os.read(terminal, 4096):
         sys.stdout.buffer.write(shown)
-        if shown.endswith(b": ") and b"Passphrase" in shown:
+        if re.search(rb"(Passphrase.*|Signing PIN|One-time code): $", shown):
             while termios.tcgetattr(terminal)[3] & termios.ECHO:
                 time.sleep(0.01)
             os.write(terminal, sys.stdin.buffer.readline())

@@ -1,11 +1,13 @@
 //! `muhar signer approve`.
 
-use anyhow::{Context, Result, ensure};
+use std::io::Read;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail, ensure};
 use clap::Args;
 use muhar_esign::redirect::TxnRef;
 use muhar_protocol::{DocHash, Hosting, Purpose};
-use muhar_signer::Signing;
-use muhar_signer_api::SigningDescribed;
+use muhar_signer::{Check, MAX_DOCUMENT_BYTES, Signing};
 use muhar_terminal::plain;
 
 use super::login::{Connection, Signer};
@@ -23,14 +25,27 @@ pub(crate) struct Arguments {
     /// Sign only if the documents have exactly these SHA-256 hashes. Repeat it for each.
     #[arg(long, value_name = "HASH")]
     expect: Vec<DocHash>,
+    /// Your own copy of a document, to check its hash against in place of the ASP's. Repeat it for each.
+    #[arg(long = "file", value_name = "FILE")]
+    files: Vec<PathBuf>,
+    /// Write each checked document into this folder, under its number, to read before you agree.
+    #[arg(long, value_name = "DIR")]
+    save: Option<PathBuf>,
 }
 
 pub(super) async fn run(arguments: Arguments) -> Result<()> {
     let mut signer = Signer::open(arguments.connection).await?;
     signer.txnref = Some(arguments.txnref.to_string());
     let mut signing = Signing::describe(&signer.session, arguments.txnref).await?;
-    show(&signing.asked, &arguments.reject);
     signing.reject(&arguments.reject).context("--reject")?;
+    let copies = arguments.files.iter().map(|file| read_copy(&signing, file));
+    let copies = copies.collect::<Result<Vec<_>>>().context("--file")?;
+    let different = review(&mut signing, &copies, arguments.save.as_deref()).await?;
+    if let Some(id) = different.filter(|_| arguments.expect.is_empty()) {
+        bail!(
+            "document {id} is different from what is to be signed, so nothing was signed. Tell its sender, or decline it with --reject {id}"
+        );
+    }
     if !arguments.expect.is_empty() {
         signing.check_hashes(arguments.expect).context("--expect")?;
     }
@@ -53,25 +68,99 @@ pub(super) async fn run(arguments: Arguments) -> Result<()> {
             Hosting::Ca => Some(signer.factors(Purpose::Sign).await?),
             Hosting::Ttp => None,
         };
-        signing.approve(&pin, factors).await?;
+        let mut outcome = signing.try_pin(&pin, factors).await;
+        while let Err(refusal) = &outcome
+            && signing.can_try_again()
+            && signer.secrets.can_ask()
+        {
+            eprintln!("{}", plain(&refusal.to_string()));
+            outcome = signing.try_pin(&signer.secrets.pin()?, None).await;
+        }
+        outcome?;
     }
     println!("Signed {chosen} of {asked}.");
     Ok(())
 }
 
-fn show(asked: &SigningDescribed, reject: &[u8]) {
-    let name = plain(&asked.asp_name);
-    eprintln!("{name} ({}) asks you to sign:", asked.asp);
-    for document in &asked.documents {
+/// Shows and checks each document. Gives the number of the first that is different.
+async fn review(
+    signing: &mut Signing<'_>,
+    copies: &[Vec<u8>],
+    save: Option<&Path>,
+) -> Result<Option<u8>> {
+    let name = plain(&signing.asked.asp_name);
+    eprintln!("{name} ({}) asks you to sign:", signing.asked.asp);
+    let (mut different, mut unchecked) = (None, None);
+    for document in signing.asked.documents.clone() {
         let (id, hash, kind) = (document.id, document.hash, document.signature_type);
-        let verdict = match reject.contains(&id) {
-            true => " (declined)",
-            false => "",
-        };
-        eprintln!("  {id}.{verdict} {}", plain(&document.info));
+        let is_chosen = signing.chosen.iter().any(|chosen| chosen.id == id);
+        let declined = if is_chosen { "" } else { " (declined)" };
+        eprintln!("  {id}.{declined} {}", plain(&document.info));
         if let Some(url) = &document.url {
             eprintln!("     {url}");
         }
         eprintln!("     SHA-256 {hash}, signature type {kind}");
+        if !is_chosen {
+            continue;
+        }
+        match signing.check(id, copies).await {
+            Check::Checked(bytes) => {
+                let saved = save
+                    .map(|folder| save_in(folder, id, &bytes))
+                    .transpose()
+                    .context("--save")?;
+                eprintln!(
+                    "     Checked: {} is exactly what will be signed",
+                    saved.as_deref().unwrap_or("the file")
+                );
+                continue;
+            }
+            Check::NotChecked(cause) => {
+                eprintln!("     Not checked: {cause}. Give --file with your copy to check it")
+            }
+            Check::Different => {
+                eprintln!("     DIFFERENT: the file at that address is not what will be signed");
+                different.get_or_insert(id);
+            }
+        }
+        unchecked.get_or_insert(id);
     }
+    match unchecked.filter(|_| signing.asked.requires_check) {
+        Some(id) => bail!(
+            "{name} needs each document checked, and document {id} is not, so nothing was signed"
+        ),
+        None => Ok(different),
+    }
+}
+
+fn read_copy(signing: &Signing<'_>, path: &Path) -> Result<Vec<u8>> {
+    let (mut bytes, name) = (Vec::new(), path.display());
+    let read = muhar_files::open(path).and_then(|file| {
+        file.take(MAX_DOCUMENT_BYTES as u64 + 1)
+            .read_to_end(&mut bytes)
+    });
+    ensure!(
+        read.with_context(|| format!("cannot read {name}"))? <= MAX_DOCUMENT_BYTES,
+        "{name} is over 256 MB"
+    );
+    ensure!(
+        signing.includes(&bytes),
+        "{name} is different from every document that is to be signed, so nothing was signed. For a PDF, give the one that its sender prepared for signing"
+    );
+    Ok(bytes)
+}
+
+/// Under its number, since the ASP chose its name. An earlier run may have saved it already.
+fn save_in(folder: &Path, id: u8, bytes: &[u8]) -> Result<String> {
+    std::fs::create_dir_all(folder)?;
+    let ending = if bytes.starts_with(b"%PDF-") {
+        ".pdf"
+    } else {
+        ""
+    };
+    let path = folder.join(format!("{id}{ending}"));
+    if std::fs::read(&path).ok().as_deref() != Some(bytes) {
+        muhar_files::write_new_private(&path, bytes)?;
+    }
+    Ok(path.display().to_string())
 }

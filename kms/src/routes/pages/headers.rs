@@ -26,7 +26,8 @@ const ALWAYS: [(&str, &str); 5] = [
     ("x-frame-options", "DENY"),
 ];
 
-/// For the signing page, which also fetches its documents.
+/// For the signing page, which also fetches its documents. The tab that shows one inherits this policy,
+/// and a browser may count its PDF viewer as an object.
 pub(super) fn signing_policy<'a>(sources: impl Iterator<Item = &'a Url>) -> String {
     // Anything else in a host's name would be syntax here.
     let is_plain = |origin: &String| {
@@ -41,7 +42,7 @@ pub(super) fn signing_policy<'a>(sources: impl Iterator<Item = &'a Url>) -> Stri
     let origins: String = origins.iter().flat_map(|origin| [" ", origin]).collect();
     POLICY.replace(
         "connect-src 'self'",
-        &format!("connect-src 'self'{origins}"),
+        &format!("object-src blob:; connect-src 'self'{origins}"),
     )
 }
 

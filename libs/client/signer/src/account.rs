@@ -82,7 +82,10 @@ async fn request(session: &Session, task: Value) -> Result<Value> {
     let reply = reply.context("the answer is not the KYC service's; tell your CA")?;
     let mut reply: Value = serde_json::from_slice(&reply)?;
     if let Some(problem) = reply["problem"].as_str() {
-        bail!(Refusal(problem.into()));
+        bail!(Refusal {
+            text: problem.into(),
+            retry: None
+        });
     }
     Ok(reply["done"].take())
 }

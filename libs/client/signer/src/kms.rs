@@ -6,7 +6,7 @@ use anyhow::{Context, Result, bail, ensure};
 use muhar_http_client::Endpoint;
 use muhar_pki::PublicKey;
 use muhar_protocol::api::{Challenge, Operation};
-use muhar_protocol::{Digest, Envelope, Sealable, Service, trust_fingerprint};
+use muhar_protocol::{Digest, Envelope, Grant, Sealable, Service, Signed, trust_fingerprint};
 use muhar_signer_api::{GetKeys, Problem};
 use url::Url;
 
@@ -18,8 +18,12 @@ pub struct Kms {
 
 /// In the server's own words, which must be escaped before they are shown.
 #[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct Refusal(pub(crate) String);
+#[error("{text}")]
+pub struct Refusal {
+    pub(crate) text: String,
+    /// After a wrong PIN: the grant that stands for the second factor in another try.
+    pub(crate) retry: Option<Signed<Grant>>,
+}
 
 impl Kms {
     pub async fn connect(url: &Url, ca_certificate: Option<&Path>) -> Result<Self> {
@@ -80,8 +84,15 @@ async fn call<O: Operation>(endpoint: &Endpoint, request: O) -> Result<O::Reply>
         return serde_json::from_slice(&body).ok().with_context(strange);
     }
     let problem: Problem = serde_json::from_slice(&body).ok().with_context(strange)?;
-    bail!(Refusal(match problem.attempts_left {
-        Some(left) => format!("{} Attempts left: {left}.", problem.message),
-        None => problem.message,
-    }))
+    let detail = problem
+        .detail
+        .map(|detail| format!(" ({detail})"))
+        .unwrap_or_default();
+    let left = problem
+        .attempts_left
+        .map(|left| format!(" Attempts left: {left}."));
+    bail!(Refusal {
+        text: format!("{}{detail}{}", problem.message, left.unwrap_or_default()),
+        retry: problem.grant.filter(|_| problem.attempts_left.is_some()),
+    })
 }

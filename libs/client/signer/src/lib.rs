@@ -3,6 +3,7 @@
 //! Connect to a [`Kms`], check its fingerprint, and open a [`Session`]. Nothing here asks or prints.
 
 mod account;
+mod documents;
 mod enrolment;
 mod kms;
 mod portal;
@@ -10,6 +11,7 @@ mod session;
 mod signing;
 
 pub use account::{Account, revocation_code};
+pub use documents::{Check, MAX_DOCUMENT_BYTES};
 pub use enrolment::Offer;
 pub use kms::{Kms, Refusal};
 pub use portal::{OwnCertificate, Portal};

@@ -30,12 +30,15 @@ pub struct Session {
     pub(crate) username: Username,
     pub(crate) secret: BindingSecret,
     is_upstream: bool,
+    pub(crate) resumes_logins: bool,
 }
 
 impl Session {
     pub async fn open(kms: Kms, username: Username) -> Result<Self> {
+        let offer = kms.call(DescribeAccounts {}).await?;
         Ok(Self {
-            is_upstream: kms.call(DescribeAccounts {}).await?.is_upstream,
+            is_upstream: offer.is_upstream,
+            resumes_logins: offer.resumes_logins,
             kms,
             username,
             secret: BindingSecret::random(),
@@ -82,7 +85,7 @@ impl Session {
         self.kms.call(BeginLogin { username }).await
     }
 
-    /// `intent` is what a one-time signature is to sign.
+    /// `intent` is what a signature is to sign.
     pub(crate) fn login(
         &self,
         factors: Factors,
@@ -100,6 +103,13 @@ impl Session {
                 SecondFactor::Key(Blob(key.sign(&sha256(text.as_bytes()))?))
             }
         };
+        self.kms.seal(Service::Kyc, &login, challenge)
+    }
+
+    /// With no factor: it goes with an earlier login's grant.
+    pub(crate) fn resumed_login(&self, intent: Digest, challenge: &Challenge) -> Result<Envelope> {
+        let mut login = self.first_factor(Purpose::Sign, None, &challenge.nonce);
+        login.intent = Some(intent);
         self.kms.seal(Service::Kyc, &login, challenge)
     }
 
