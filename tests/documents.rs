@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use axum::response::Redirect;
 use axum::routing::get;
 
-use crate::harness::asp::{LEASE, base64, with};
+use crate::harness::asp::{LEASE, with};
 use crate::harness::{Asp, Demo, PIN, Txn, WRONG_PIN, assert_holds, responder};
 
 const OPEN: [(&str, &str); 1] = [("access-control-allow-origin", "*")];
@@ -79,7 +79,9 @@ fn asp_can_require_the_check_of_every_client() {
         .fails_with("needs each document checked");
 
     // A client that knows nothing of checks.
-    let old = serde_json::json!({ "txnref": txn.txnref, "ceremony": "00".repeat(16), "username": "demo1", "documents": [1], "proof": base64([1; 598]) });
+    let vectors: serde_json::Value =
+        serde_json::from_str(include_str!("../schemas/vectors.json")).unwrap();
+    let old = serde_json::json!({ "txnref": txn.txnref, "ceremony": "00".repeat(16), "username": "demo1", "documents": [1], "proof": vectors["pin_proofs"][0]["envelope"] });
     let (status, _, answer) = asp.fetch(asp.request(
         "/signer/1/signing/approve",
         "application/json",
