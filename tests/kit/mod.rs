@@ -63,18 +63,7 @@ impl Desk {
         )
         .ok();
         let prepared = self.read(&format!("{name}.prepared"));
-        let text = String::from_utf8_lossy(&prepared);
-        let range = text
-            .rsplit("/ByteRange [")
-            .next()
-            .unwrap()
-            .split(']')
-            .next()
-            .unwrap();
-        let range: Vec<usize> = range
-            .split(' ')
-            .map(|number| number.parse().unwrap())
-            .collect();
+        let range = last_byte_range(&prepared);
         self.write(
             "content",
             [&prepared[..range[1]], &prepared[range[2]..][..range[3]]].concat(),
@@ -102,6 +91,22 @@ impl Desk {
         .ok();
         assert!(self.read(output).starts_with(&self.read(input)));
     }
+}
+
+fn last_byte_range(pdf: &[u8]) -> [usize; 4] {
+    let text = String::from_utf8_lossy(pdf);
+    let list = text
+        .rsplit("/ByteRange [")
+        .next()
+        .unwrap()
+        .split(']')
+        .next()
+        .unwrap();
+    let numbers: Vec<_> = list
+        .split(' ')
+        .map(|number| number.parse().unwrap())
+        .collect();
+    numbers.try_into().unwrap()
 }
 
 fn furnish(folder: &Path) {

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use serde_json::{Value, json};
 
-use super::Desk;
+use super::{Desk, last_byte_range};
 use crate::harness::assert_holds;
 use crate::harness::tools::{command, run};
 
@@ -205,21 +205,8 @@ fn nothing_is_said_that_was_not_checked() {
     );
     // The signature is over all but its value and the next line.
     desk.prepare("plain.pdf", "gap", "");
-    let prepared = String::from_utf8_lossy(&desk.read("gap.prepared")).into_owned();
-    let range = prepared
-        .rsplit("/ByteRange [")
-        .next()
-        .unwrap()
-        .split(']')
-        .next()
-        .unwrap();
-    let [_, start, end, rest] = range
-        .split(' ')
-        .map(|number| number.parse().unwrap())
-        .collect::<Vec<usize>>()[..]
-    else {
-        panic!("{range}");
-    };
+    let [_, start, end, rest] = last_byte_range(&desk.read("gap.prepared"));
+    let range = format!("0 {start} {end} {rest}");
     let wider = format!("0 {start} {} {}", end + 3, rest - 3);
     desk.edit(
         "gap.prepared",

@@ -2,6 +2,7 @@
 
 mod check;
 mod connection;
+mod opening;
 pub mod pdf;
 mod settings;
 mod sign;

@@ -1,6 +1,5 @@
 //! The `pdf` commands, and the options that describe a stamp.
 
-use std::fmt::Display;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
@@ -10,6 +9,7 @@ use muhar_file_signing::{open_prepared, read, write_whole};
 use muhar_pki::Detached;
 use muhar_terminal::{plain, print};
 
+use crate::opening::{Opening, note};
 use crate::settings::Settings;
 use crate::validation::{Extend, Verify};
 
@@ -43,13 +43,6 @@ pub enum Command {
     Extend(Extend),
     /// Say of each signature who made it and when, whether it is intact and trusted, and what has changed since.
     Verify(Verify),
-}
-
-#[derive(Args)]
-pub struct Opening {
-    /// Holds an encrypted PDF's password: its user's, or its owner's. The PDF stays encrypted.
-    #[arg(long, value_name = "FILE")]
-    pdf_password_file: Option<PathBuf>,
 }
 
 #[derive(Args)]
@@ -125,17 +118,6 @@ pub async fn run(config: Option<PathBuf>, command: Command) -> Result<()> {
     }
 }
 
-impl Opening {
-    pub(crate) fn password(&self) -> Result<Option<Password>> {
-        let text = self
-            .pdf_password_file
-            .as_deref()
-            .map(muhar_files::read_text);
-        let text = text.transpose().context("--pdf-password-file")?;
-        Ok(text.map(|text| Password::new(text.trim_end_matches(['\r', '\n']))))
-    }
-}
-
 impl Stamp {
     pub(crate) fn options(&self, password: Option<Password>) -> Result<Options> {
         let is_shown = self.stamp
@@ -189,8 +171,4 @@ pub(crate) fn prepare(path: &Path, options: &Options) -> Result<Prepared> {
         .iter()
         .for_each(|warning| note(path, warning));
     Ok(prepared)
-}
-
-pub(crate) fn note(path: &Path, text: impl Display) {
-    eprintln!("{}", plain(&format!("Note on {}: {text}", path.display())));
 }

@@ -12,7 +12,8 @@ use muhar_terminal::{plain, print};
 use url::Url;
 
 use crate::connection::Connection;
-use crate::pdf::{self, Opening, Stamp};
+use crate::opening::{Opening, note};
+use crate::pdf::{self, Stamp};
 use crate::settings::Settings;
 use crate::validation::Authorities;
 
@@ -123,7 +124,7 @@ pub(crate) async fn run(config: Option<PathBuf>, arguments: Arguments) -> Result
         notes,
         unextended,
     } = batch.save(&signed, extender.as_ref(), plain).await?;
-    notes.iter().for_each(|(path, text)| pdf::note(path, text));
+    notes.iter().for_each(|(path, text)| note(path, text));
     for path in written {
         print([format!("Signed by {}: {}", signed.signer, path.display())])?;
     }

@@ -11,7 +11,7 @@ use muhar_terminal::{print, print_json};
 use muhar_validation::Anchors;
 use url::Url;
 
-use crate::pdf::{Opening, note};
+use crate::opening::{Opening, note};
 use crate::settings::Settings;
 
 #[derive(Args)]

@@ -7,9 +7,8 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use crate::document::Document;
 use crate::error::Result;
-use crate::form::{Field, Form};
+use crate::form::{Field, Form, is_timestamp};
 use crate::object::{Dictionary, Id, Object};
-use crate::signed::is_timestamp;
 use crate::syntax::bytes_of;
 use crate::xref::Entry;
 use crate::{Password, pages};

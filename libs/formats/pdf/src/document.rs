@@ -8,7 +8,7 @@ use crate::encryption::Encryption;
 use crate::error::{Result, damaged, unsupported};
 use crate::object::{Dictionary, Id, Object};
 use crate::stream::{Budget, MAX_UNPACKED, unpack};
-use crate::syntax::Reader;
+use crate::syntax::{Reader, bytes_of};
 use crate::xref::{Entry, Index};
 use crate::{Error, MAX_BYTES, Password};
 
@@ -48,7 +48,20 @@ impl<'a> Document<'a> {
             budget,
             packs: RefCell::default(),
         };
-        document.encryption = Encryption::of(&document, password)?;
+        let trailer = &document.index.trailer;
+        if trailer.has("Encrypt") {
+            // The handler, its crypt filters, each of those, and their values.
+            let handler = document
+                .inlined(trailer.get("Encrypt"), 4)?
+                .into_dictionary();
+            let id = document.array(trailer, "ID")?.first().and_then(bytes_of);
+            let encryption = Encryption::new(
+                &handler.unwrap_or_default(),
+                id.unwrap_or_default(),
+                password,
+            )?;
+            document.encryption = Some(encryption);
+        }
         Ok(document)
     }
 
@@ -133,6 +146,17 @@ impl<'a> Document<'a> {
         let unpacked =
             |(about, data): (_, Cow<'_, _>)| Ok(unpack(&about, &data, &self.budget)?.into());
         stream.map(unpacked).transpose()
+    }
+
+    /// With each reference in its dictionaries resolved, to that depth.
+    fn inlined(&self, value: &Object, depth: usize) -> Result<Object> {
+        let mut value = self.resolve(value)?;
+        if let (Object::Dictionary(dictionary), 2..) = (&mut value, depth) {
+            for (_, each) in &mut dictionary.0 {
+                *each = self.inlined(each, depth - 1)?;
+            }
+        }
+        Ok(value)
     }
 
     fn in_file(&self, number: u32) -> Result<(Object, Reader<'a>)> {

@@ -5,7 +5,6 @@ use std::path::{Path, PathBuf};
 
 use harfrust::{Font, GlyphId, Script};
 
-use crate::Options;
 use crate::error::{Result, wrong};
 
 const BUILT_IN: [&[u8]; 2] = [
@@ -36,8 +35,8 @@ pub(crate) struct Fonts(pub(crate) Vec<Font>);
 
 impl Fonts {
     /// Fails unless they have every character of the text.
-    pub(crate) fn for_text(options: &Options, text: &str) -> Result<Self> {
-        let own = options.fonts.iter().map(|file| Font::new(file.clone(), 0));
+    pub(crate) fn for_text(own: &[Vec<u8>], folders: &[PathBuf], text: &str) -> Result<Self> {
+        let own = own.iter().map(|file| Font::new(file.clone(), 0));
         let all = own.chain(BUILT_IN.map(|file| Font::new(file, 0)));
         let fonts = all
             .map(|font| font.filter(is_usable))
@@ -48,7 +47,7 @@ impl Fonts {
         let lacks =
             |fonts: &Self, each: &char| !is_unseen(*each) && fonts.first_with(*each).is_none();
         while let Some(first) = text.chars().find(|each| lacks(&fonts, each)) {
-            let files = files.get_or_insert_with(|| files_in(&options.font_folders));
+            let files = files.get_or_insert_with(|| files_in(folders));
             // Letters join only within one font, so one that has the whole script comes first.
             let is_wanted = |each: &char| script(*each) == script(first) && lacks(&fonts, each);
             let wanted: Vec<_> = text.chars().filter(is_wanted).collect();

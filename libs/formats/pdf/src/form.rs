@@ -233,6 +233,10 @@ impl Form {
     }
 }
 
+pub(crate) fn is_timestamp(value: &Dictionary) -> bool {
+    value.get("SubFilter").is("ETSI.RFC3161")
+}
+
 fn is_blank(signature: &Dictionary) -> bool {
     let contents = bytes_of(signature.get("Contents")).unwrap_or_default();
     !contents.is_empty() && contents.iter().all(|&byte| byte == 0)

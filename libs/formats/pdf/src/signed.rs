@@ -11,8 +11,8 @@ use muhar_validation::timestamp::Token;
 use crate::changes::{self, Changes};
 use crate::document::Document;
 use crate::error::{Result, unsupported};
-use crate::form::{Field, Form};
-use crate::object::{Dictionary, Id, Object};
+use crate::form::{Field, Form, is_timestamp};
+use crate::object::{Id, Object};
 use crate::revision::MAX_SIGNATURES;
 use crate::store::{self, Store};
 use crate::syntax::{bytes_of, text_of};
@@ -158,10 +158,6 @@ fn read(file: &[u8], document: &Document<'_>, field: &Field) -> Result<Signature
             .map_or(0, |last| last.end),
         id: field.id,
     })
-}
-
-pub(crate) fn is_timestamp(value: &Dictionary) -> bool {
-    value.get("SubFilter").is("ETSI.RFC3161")
 }
 
 /// They rise, so that no byte is hashed twice.

@@ -121,7 +121,11 @@ impl<'a> Stamp<'a> {
 
         // A field as low as one line has room only if the paragraphs run on.
         let run_on = [(self.run_on(), 1.0)];
-        let fonts = Fonts::for_text(self.options, &run_on[0].0)?;
+        let fonts = Fonts::for_text(
+            &self.options.fonts,
+            &self.options.font_folders,
+            &run_on[0].0,
+        )?;
         let [apart, together] = [&self.paragraphs[..], &run_on]
             .map(|paragraphs| fit(paragraphs, &fonts, width - left - padding, room));
         let lines = match (apart?, together?) {

@@ -4,7 +4,9 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use crate::document::Document;
+use crate::fonts::{Fonts, is_unseen};
 use crate::object::{Dictionary, Id, Object};
+use crate::shaping::{isolated, shape};
 use crate::stream::{Budget, pack, unpack};
 use crate::syntax::{Reader, text_of};
 use crate::{Options, Pages, Place, Prepared};
@@ -63,6 +65,20 @@ proptest! {
     #[test]
     fn any_text_stays_text(text in ".*") {
         prop_assert_eq!(text_of(&Object::text(&text)), Some(text));
+    }
+
+    #[test]
+    fn text_of_any_directions_is_drawn_whole(reason in "[a1 (.)\u{915}\u{94d}\u{200d}\u{200f}\u{202b}-\u{202e}\u{2066}-\u{2069}]{1,24}", cut in 0..24usize) {
+        let fonts = Fonts::for_text(&[], &[], &reason).unwrap();
+        let paragraph = format!("Reason: {}", isolated(&reason));
+        let cut = paragraph.ceil_char_boundary(cut + 1).min(paragraph.len() - 3);
+        let mut drawn = Vec::new();
+        for line in [0..cut, cut..paragraph.len()] {
+            let glyphs = shape(&fonts, &paragraph, line).unwrap();
+            drawn.extend(glyphs.iter().flat_map(|(glyph, _)| glyph.text.chars()));
+        }
+        let count = |text: &[char]| text.iter().filter(|each| !is_unseen(**each)).count();
+        prop_assert_eq!(count(&drawn), count(&paragraph.chars().collect::<Vec<_>>()));
     }
 
     #[test]

@@ -9,7 +9,6 @@ use md5::{Digest, Md5};
 use rc4::{KeyInit, Rc4, StreamCipher};
 use zeroize::Zeroizing;
 
-use crate::document::Document;
 use crate::error::{Result, unsupported};
 use crate::object::{Dictionary, Id, Object};
 
@@ -26,14 +25,15 @@ pub(super) enum Cipher {
 
 impl Cipher {
     /// That of the crypt filter which the handler names under this key (7.6.6).
-    pub(super) fn named(document: &Document<'_>, handler: &Dictionary, key: &str) -> Result<Self> {
-        let name = match document.get(handler, key)? {
-            Object::Name(name) if name != b"Identity" => name,
+    pub(super) fn named(handler: &Dictionary, key: &str) -> Result<Self> {
+        let name = match handler.get(key) {
+            Object::Name(name) if name != b"Identity" => String::from_utf8_lossy(name),
             _ => return Ok(Self::Identity),
         };
-        let filters = document.dictionary(handler.get("CF"))?;
-        let filter = document.dictionary(filters.get(&String::from_utf8_lossy(&name)))?;
-        let method = document.get(&filter, "CFM")?;
+        let under = |value: Object, key: &&str| {
+            value.into_dictionary().unwrap_or_default().get(key).clone()
+        };
+        let method = [&name, "CFM"].iter().fold(handler.get("CF").clone(), under);
         let all = [
             ("None", Self::Identity),
             ("V2", Self::Rc4),

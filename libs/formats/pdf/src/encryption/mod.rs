@@ -9,7 +9,6 @@ use self::cipher::Cipher;
 pub use self::password::Password;
 use self::password::{Entries, Opened};
 use crate::Error;
-use crate::document::Document;
 use crate::error::{Result, damaged, unsupported};
 use crate::object::{Dictionary, Id, Object};
 use crate::syntax::bytes_of;
@@ -29,24 +28,22 @@ pub(crate) struct Encryption {
 }
 
 impl Encryption {
-    /// None if the file is not encrypted. The document must not be decrypting yet.
-    pub(crate) fn of(document: &Document<'_>, password: Option<&Password>) -> Result<Option<Self>> {
-        let trailer = &document.index.trailer;
-        if !trailer.has("Encrypt") {
-            return Ok(None);
-        }
-        let handler = document.dictionary(trailer.get("Encrypt"))?;
-        if !document.get(&handler, "Filter")?.is("Standard") {
+    /// `handler` is the encryption dictionary, with no reference left in it.
+    pub(crate) fn new(
+        handler: &Dictionary,
+        file_id: Vec<u8>,
+        password: Option<&Password>,
+    ) -> Result<Self> {
+        if !handler.get("Filter").is("Standard") {
             return Err(unsupported(
                 "the PDF is encrypted to a certificate or by a rights manager, and Muhar opens only those with passwords. Ask its issuer for such a copy",
             ));
         }
-        let size = |key| Ok::<_, Error>(document.get(&handler, key)?.size());
-        let bytes =
-            |key| Ok::<_, Error>(bytes_of(&document.get(&handler, key)?).unwrap_or_default());
-        let cipher = |key| Cipher::named(document, &handler, key);
-        let (version, revision) = (size("V")?.unwrap_or(0), size("R")?.unwrap_or(0));
-        let (key_length, strings, streams) = match (version, revision, size("Length")?) {
+        let size = |key| handler.get(key).size();
+        let bytes = |key| bytes_of(handler.get(key)).unwrap_or_default();
+        let cipher = |key| Cipher::named(handler, key);
+        let (version, revision) = (size("V").unwrap_or(0), size("R").unwrap_or(0));
+        let (key_length, strings, streams) = match (version, revision, size("Length")) {
             (1, 2 | 3, _) | (2, 2, _) | (2, 3, None) => (5, Cipher::Rc4, Cipher::Rc4),
             (2, 3, Some(bits @ 40..=128)) => (bits / 8, Cipher::Rc4, Cipher::Rc4),
             (4, 4, _) => (16, cipher("StrF")?, cipher("StmF")?),
@@ -61,33 +58,31 @@ impl Encryption {
         if !(strings.takes(key_length) && streams.takes(key_length)) {
             return Err(damaged("its cipher does not suit its key"));
         }
-        let Object::Integer(permissions) = document.get(&handler, "P")? else {
+        let &Object::Integer(permissions) = handler.get("P") else {
             return Err(damaged("its encryption has no permissions"));
         };
-        let first_id = document.array(trailer, "ID")?.first().and_then(bytes_of);
-        let exempts_metadata =
-            document.get(&handler, "EncryptMetadata")? == Object::verbatim("false");
+        let exempts_metadata = *handler.get("EncryptMetadata") == Object::verbatim("false");
         let entries = Entries {
             revision,
             key_length,
-            owner: bytes("O")?,
-            user: bytes("U")?,
-            owner_key: bytes("OE")?,
-            user_key: bytes("UE")?,
-            sealed_permissions: bytes("Perms")?,
+            owner: bytes("O"),
+            user: bytes("U"),
+            owner_key: bytes("OE"),
+            user_key: bytes("UE"),
+            sealed_permissions: bytes("Perms"),
             // Some programs write it signed, and some do not.
             permissions: permissions as u32,
-            file_id: first_id.unwrap_or_default(),
+            file_id,
             covers_metadata: revision < 4 || !exempts_metadata,
         };
-        Ok(Some(Self {
+        Ok(Self {
             opened: entries.open(password)?,
             strings,
             streams,
             revision,
             permissions: entries.permissions,
             covers_metadata: entries.covers_metadata,
-        }))
+        })
     }
 
     /// Whether the password that opened it lets a signature field be filled in, or made.
