@@ -20,7 +20,9 @@ pub(crate) async fn admit(
 ) -> Response {
     let client = ClientAddress(peer.client(request.headers()));
     if !limits.addresses.take(client) {
-        let message = "Too many requests from this address. Wait a second and try again.";
+        // A signer may see it too, and it is too early to know in which language.
+        let message = "Too many requests from this address. Wait a second and try again.\n\
+            इस पते से बहुत अधिक अनुरोध आए हैं। एक पल रुकें और फिर कोशिश करें।";
         return too_many(message.into());
     }
     request.extensions_mut().insert(client);
