@@ -196,3 +196,22 @@ fn revocation_spoils_only_a_signature_that_no_timestamp_puts_before_it() {
     demo.run(&format!("muhar pdf verify form-signed.pdf {CONFIG}"))
         .fails_with("Give --online");
 }
+
+#[test]
+fn command_that_stopped_after_writing_knows_its_extended_file() {
+    let demo = Demo::ttp();
+    furnish(demo.folder.path());
+    demo.enrol(&demo.users[0], "");
+    let mut round = Round::start(&demo, "plain.pdf --long-term");
+    demo.run("cp -r plain-signed.pdf.pending kept").ok();
+    round.approve(&demo, "demo1", "");
+    round.end().ok();
+
+    let again = || {
+        demo.run("cp -rT kept plain-signed.pdf.pending").ok();
+        demo.run("muhar asp sign plain.pdf --long-term")
+    };
+    again().ok();
+    demo.run("cp signed.pdf plain-signed.pdf").ok();
+    again().fails_with("has appeared meanwhile");
+}
