@@ -154,6 +154,11 @@ fn what_cannot_be_made_to_last_is_named_and_no_signature_is_lost() {
     demo.write(PASSWORD, "user");
     demo.run("muhar asp sign bound.pdf --field Landlord --long-term --pdf-password-file password")
         .fails_with("--long-term: bound.pdf: the PDF's permissions");
+    let offline = demo.without("ca", || {
+        demo.run("muhar pdf extend signed-signed.pdf --out old.pdf --roots ca-chain.pem")
+    });
+    assert!(offline.succeeded);
+    assert_holds(&offline.stderr, "A CA could not be asked");
     demo.run("muhar asp sign plain.pdf --roots ca-chain.pem")
         .fails_with("for --long-term");
     assert!(!demo.path("out.pdf").exists());

@@ -49,18 +49,16 @@ impl Extender {
         let mut notes = self.store(&mut pdf, &mut cleared).await?;
         if let Some(tsa) = &self.tsa {
             let awaiting = AwaitingTimestamp::new(pdf, self.password.as_ref())?;
-            notes = awaiting
-                .warnings()
-                .iter()
-                .map(ToString::to_string)
-                .collect();
+            notes.extend(awaiting.warnings().iter().map(ToString::to_string));
             let token = self
                 .fetcher
                 .timestamp(tsa, awaiting.hash(), &self.roots)
                 .await?;
             pdf = awaiting.embed(&token)?;
             // For a TSA that the file has not met before. It also fails if a certificate has just expired.
-            notes.extend(self.store(&mut pdf, &mut cleared).await?);
+            let mut more = self.store(&mut pdf, &mut cleared).await?;
+            more.retain(|note| !notes.contains(note));
+            notes.extend(more);
         }
         Ok(Extended { pdf, notes })
     }
@@ -150,6 +148,9 @@ impl Extender {
                 Ok(_) => {}
             }
         }
+        notes.extend(failures.first().map(|cause| {
+            format!("A CA could not be asked ({cause}), so only what the file already had from it is stored.")
+        }));
         let update = signed.update_store(&store)?;
         pdf.reserve_exact(update.len());
         pdf.extend(update);

@@ -97,7 +97,10 @@ impl Report {
                     because(failures)
                 ),
             ),
-            Some(Revocation::Clear) => (Some(false), "no, by its CAs' data for that time".into()),
+            Some(Revocation::Clear) => (
+                Some(false),
+                format!("no, by its CAs' data for that time{}", because(failures)),
+            ),
             Some(Revocation::Revoked(name, since)) => {
                 (Some(true), format!("YES: {name:?}, on {}", in_ist(*since)))
             }
@@ -195,7 +198,7 @@ impl Report {
     }
 }
 
-/// The end of a sentence about missing revocation data.
+/// Why a CA could not be asked, to end a sentence with.
 pub(crate) fn because(failures: &[String]) -> String {
     failures
         .first()
