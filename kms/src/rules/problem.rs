@@ -129,7 +129,7 @@ pub(crate) fn unavailable() -> Problem {
 /// For a signer whom no second factor has vouched for: it must not show whether the account exists.
 pub(crate) fn wrong_name_or_pin() -> Problem {
     ProblemKind::NotAuthenticated.because(
-        "The username or signing PIN is wrong, or there is no usable certificate. Five wrong PINs in a row lock a certificate. Check both. If this is your first time, enrol a certificate.",
+        "The username or signing PIN is wrong, or there is no usable certificate. Check both, or enrol if this is your first time. Five wrong PINs in a row lock a certificate.",
     )
 }
 
