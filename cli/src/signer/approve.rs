@@ -68,13 +68,13 @@ pub(super) async fn run(arguments: Arguments) -> Result<()> {
             Hosting::Ca => Some(signer.factors(Purpose::Sign).await?),
             Hosting::Ttp => None,
         };
-        let mut outcome = signing.try_pin(&pin, factors).await;
+        let mut outcome = signing.approve(&pin, factors).await;
         while let Err(refusal) = &outcome
             && signing.can_try_again()
             && signer.secrets.can_ask()
         {
             eprintln!("{}", plain(&refusal.to_string()));
-            outcome = signing.try_pin(&signer.secrets.pin()?, None).await;
+            outcome = signing.approve(&signer.secrets.pin()?, None).await;
         }
         outcome?;
     }

@@ -111,18 +111,13 @@ impl<'a> Signing<'a> {
         self.session.kms.call(cancel).await.map(drop)
     }
 
-    /// With an enrolled key. Hosting at a CA needs `factors` too.
-    pub async fn approve(mut self, pin: &Pin, factors: Option<Factors>) -> Result<()> {
-        self.try_pin(pin, factors).await
-    }
-
     /// Whether the last try had a right second factor and a wrong PIN. The next then needs no `factors`.
     pub fn can_try_again(&self) -> bool {
         self.earlier.is_some()
     }
 
-    /// As [`approve`](Self::approve).
-    pub async fn try_pin(&mut self, pin: &Pin, factors: Option<Factors>) -> Result<()> {
+    /// With an enrolled key. Hosting at a CA needs `factors` too.
+    pub async fn approve(&mut self, pin: &Pin, factors: Option<Factors>) -> Result<()> {
         let session = self.session;
         let begin = BeginSigning {
             txnref: self.txnref.to_string(),
