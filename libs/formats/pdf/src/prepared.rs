@@ -33,11 +33,7 @@ impl Prepared {
         options.check()?;
         let document = Document::open(&pdf, options.password.as_ref())?;
         let form = Form::read(&document, &document.catalog()?.1)?;
-        let mut update = signature::update(&document, &form, options)?;
-        let demands = form
-            .field_for(&options.place)?
-            .map(|field| Demands::of(&document, field));
-        let demands = demands.transpose()?.unwrap_or_default();
+        let (mut update, demands) = signature::update(&document, &form, options)?;
         let mut warnings = signed::broken_ones(&pdf, &document, &form);
         warnings.append(&mut update.warnings);
         warnings.extend((document.index.tail > 0).then_some(Warning::Tail(document.index.tail)));

@@ -44,10 +44,11 @@ pub(crate) struct Demands {
     usages: Vec<String>,
 }
 
-/// Fails on a demand that these options, or Muhar, cannot meet.
+/// Fails on a demand that these options, or Muhar, cannot meet. `demands` are the field's, and are announced.
 pub(crate) fn check_options(
     document: &Document<'_>,
     field: &Field,
+    demands: &Demands,
     options: &Options,
 ) -> Result<Vec<Warning>> {
     let seeds = seeds_of(document, field)?;
@@ -126,10 +127,7 @@ pub(crate) fn check_options(
         }
         warnings.push(Warning::Seed(format!("prefers {what}")));
     }
-    let later = Demands::of(document, field)?
-        .all()
-        .into_iter()
-        .filter(|(is_made, _)| *is_made);
+    let later = demands.all().into_iter().filter(|(is_made, _)| *is_made);
     let later = later.map(|(_, what)| {
         Warning::Seed(format!(
             "demands {what}. A signature without that will be refused"

@@ -6,6 +6,7 @@ use crate::document::Document;
 use crate::error::{Result, wrong};
 use crate::form::{Field, Form};
 use crate::object::{Dictionary, Id, Object};
+use crate::seeds::Demands;
 use crate::stamp::Stamp;
 use crate::update::Update;
 use crate::{Options, Place, Warning, field, pages, seeds};
@@ -13,12 +14,12 @@ use crate::{Options, Place, Warning, field, pages, seeds};
 /// Stands for the byte range until the file's length is known. It has room for any under 10 GB.
 pub(crate) const BLANK_RANGE: &str = "[0 0000000000 0000000000 0000000000]";
 
-/// The byte range and the contents in it are blank.
+/// The byte range and the contents in it are blank. The demands are those of its field.
 pub(crate) fn update<'a>(
     document: &'a Document<'a>,
     form: &Form,
     options: &Options,
-) -> Result<Update<'a>> {
+) -> Result<(Update<'a>, Demands)> {
     let time = Timestamp::try_from(options.time).map_err(|_| wrong("the time is out of range"))?;
     let (root, catalog) = document.catalog()?;
     let pages = pages::read(document, &catalog)?;
@@ -48,11 +49,13 @@ pub(crate) fn update<'a>(
     if is_first {
         field::number_annotations(&mut update, &pages)?;
     }
+    let mut demands = Demands::default();
     let added = match (existing, &options.place) {
         (Some(field), _) => {
+            demands = Demands::of(document, field)?;
             update
                 .warnings
-                .extend(seeds::check_options(document, field, options)?);
+                .extend(seeds::check_options(document, field, &demands, options)?);
             field::fill(&mut update, field, value, &pages, &mut stamp, is_first)?;
             if let Some(lock) = lock_of(document, field, root)? {
                 signature = signature.with("Reference", lock);
@@ -84,7 +87,7 @@ pub(crate) fn update<'a>(
         added,
         form.is_blank() && is_shown,
     )?;
-    Ok(update)
+    Ok((update, demands))
 }
 
 /// The same for a document timestamp, which no certification or lock forbids (ISO 32000-2, 12.8.5).
