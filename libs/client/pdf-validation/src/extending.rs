@@ -45,7 +45,9 @@ impl Extender {
     pub async fn extend(&self, pdf: Vec<u8>) -> Result<Extended> {
         self.check_allowed(&pdf)?;
         let (mut pdf, mut cleared) = (pdf, Vec::new());
-        self.stamp_last_signature(&mut pdf).await?;
+        if let Some(tsa) = &self.tsa {
+            self.stamp_last_signature(tsa, &mut pdf).await?;
+        }
         let mut notes = self.store(&mut pdf, &mut cleared).await?;
         if let Some(tsa) = &self.tsa {
             let awaiting = AwaitingTimestamp::new(pdf, self.password.as_ref())?;
@@ -65,7 +67,7 @@ impl Extender {
 
     /// Some validators want a timestamp in the signature itself (B-T). One can be added, in the room
     /// that is left, only while nothing follows the signature.
-    async fn stamp_last_signature(&self, pdf: &mut [u8]) -> Result<()> {
+    async fn stamp_last_signature(&self, tsa: &Url, pdf: &mut [u8]) -> Result<()> {
         let signed = Signed::open(pdf, self.password.as_ref())?;
         let mut signatures = signed.signatures()?;
         let evidence = Evidence::gather(signed.store()?, &signatures);
@@ -73,14 +75,11 @@ impl Extender {
         let last = signatures.pop().filter(|last| {
             last.length == pdf.len() && !last.is_timestamp && matches!(standing, Some(Ok(_)))
         });
-        let (
-            Some(tsa),
-            Some(Signature {
-                gap: Some(gap),
-                cms: Some(cms),
-                ..
-            }),
-        ) = (&self.tsa, last)
+        let Some(Signature {
+            gap: Some(gap),
+            cms: Some(cms),
+            ..
+        }) = last
         else {
             return Ok(());
         };

@@ -11,7 +11,7 @@ mod trust;
 use anyhow::Result;
 pub use extending::{Extended, Extender};
 use jiff::Timestamp;
-use muhar_pdf::{Password, Signed};
+use muhar_pdf::{Password, Signature, Signed};
 use muhar_validation::Anchors;
 pub use report::{Report, Verdict};
 
@@ -38,14 +38,14 @@ pub async fn verify(
         failures = Fetcher::new()?.refresh(paths, &mut evidence).await;
     }
     let standings = roots.map(|roots| trust::judge(&signatures, roots, &evidence, now));
-    let report = |(at, signature)| {
+    let report = |(at, signature): (usize, &Signature)| {
+        // Where it is not intact, nobody knows what was signed.
+        let changes = signature
+            .signer
+            .is_ok()
+            .then(|| signed.changes_after(signature));
         let standing = standings.as_ref().map(|all: &Vec<_>| &all[at]);
-        Report::new(
-            signature,
-            signed.changes_after(signature),
-            standing,
-            &failures,
-        )
+        Report::new(signature, changes, standing, &failures)
     };
     Ok(signatures.iter().enumerate().map(report).collect())
 }

@@ -56,7 +56,7 @@ impl Report {
     /// There is no standing without roots. `failures` are those of asking the CAs.
     pub(crate) fn new(
         signature: &Signature,
-        changes: Changes,
+        changes: Option<Changes>,
         standing: Option<&Result<Standing>>,
         failures: &[String],
     ) -> Self {
@@ -105,16 +105,14 @@ impl Report {
                 (Some(true), format!("YES: {name:?}, on {}", in_ist(*since)))
             }
         };
-        let is_spoiled = changes.is_forbidden || changes.extent == Extent::Other;
+        let is_spoiled = changes
+            .as_ref()
+            .is_some_and(|changes| changes.is_forbidden || changes.extent == Extent::Other);
         let verdict = match worst {
-            _ if intact == Some(false) || revoked == Some(true) || (is_intact && is_spoiled) => {
-                Verdict::Invalid
-            }
+            _ if intact == Some(false) || revoked == Some(true) || is_spoiled => Verdict::Invalid,
             Some(Revocation::Clear | Revocation::NonePublished) => Verdict::Valid,
             _ => Verdict::Undetermined,
         };
-        // Where it is not intact, nobody knows what was signed.
-        let changes = Some(changes).filter(|_| is_intact);
         let named = changes.as_ref().map(describe);
         let certificate = signature.cms.as_ref().and_then(AnyCms::signer);
         let token = signature.cms.as_ref().and_then(|cms| Token::of(cms).ok());
