@@ -73,6 +73,7 @@ struct Work {
     documents: u8,
     hosting: Hosting,
     is_long_term: bool,
+    is_one_time: bool,
     envelope: Envelope,
     sealed: Vec<u8>,
     wrapped: Vec<u8>,
@@ -117,16 +118,14 @@ async fn report<T: DeserializeOwned>(reports: &mut Lines<BufReader<ChildStdout>>
 /// The second process: a trial for each line that it reads.
 pub async fn serve_floor(settings: &Path, options: &Options) -> Result<()> {
     let mut settings = token_settings(settings)?;
-    settings.sessions = settings
-        .sessions
-        .max(2 * std::thread::available_parallelism()?.get())
-        .min(256);
+    settings.sessions = sessions(settings.sessions)?;
     let (token, most) = (Token::open(&settings)?, settings.sessions);
     let (algorithm, documents, hosting) = (options.algorithm, options.documents, options.hosting);
     let is_long_term = matches!(
         options.signature,
         SignatureType::Pkcs7Pdf | SignatureType::Pkcs7Complete
     );
+    let is_one_time = options.is_one_time;
     let prepare = move |device: &Device| {
         device.create_key(ESP, KeyKind::Signing(KeyAlgorithm::Rsa2048), None)?;
         let point = Blob(device.public_key(TRANSPORT)?.bits().into());
@@ -146,6 +145,7 @@ pub async fn serve_floor(settings: &Path, options: &Options) -> Result<()> {
             documents,
             hosting,
             is_long_term,
+            is_one_time,
             envelope: Envelope::seal(&anything, &recipient, &Nonce::random())?,
             sealed: device.seal(SEALING, &Digest([0; 32]), &RECORD)?,
             wrapped: device.generate_wrapped(WRAPPING, algorithm)?.1,
@@ -186,6 +186,12 @@ pub async fn serve_floor(settings: &Path, options: &Options) -> Result<()> {
     Ok(())
 }
 
+/// How many the floor has, on a token whose settings give so many.
+pub(crate) fn sessions(given: usize) -> Result<usize> {
+    let cores = std::thread::available_parallelism()?.get();
+    Ok(given.max(2 * cores).clamp(4, 256))
+}
+
 async fn trial(token: &Token, work: &Arc<Work>, round: Round, threads: usize) -> Result<f64> {
     let (mut running, started) = (JoinSet::new(), Instant::now());
     for _ in 0..threads {
@@ -208,12 +214,31 @@ async fn trial(token: &Token, work: &Arc<Work>, round: Round, threads: usize) ->
 impl Work {
     fn approval(&self, device: &Device) -> Result<(), Error> {
         if self.hosting == Hosting::Ca {
-            // The KYC service opens its envelope and the account, and signs the grant.
-            device.agree(TRANSPORT, &self.envelope)?;
-            device.open(SEALING, &Digest([0; 32]), &self.sealed)?;
-            device.sign(P256, &[0; 32])?;
+            self.login(device)?;
         }
         self.sam(device)
+    }
+
+    /// The KYC service opens its envelope and the account, and signs the grant.
+    fn login(&self, device: &Device) -> Result<(), Error> {
+        device.agree(TRANSPORT, &self.envelope)?;
+        device.open(SEALING, &Digest([0; 32]), &self.sealed)?;
+        device.sign(P256, &[0; 32]).map(drop)
+    }
+
+    /// The SAM makes a key, and unwraps it to sign its CSR and again for the documents. The eKycResp,
+    /// the attestation and the certificate take a signature each.
+    fn one_time(&self, device: &Device) -> Result<(), Error> {
+        self.login(device)?;
+        let (_, wrapped) = device.generate_wrapped(WRAPPING, self.algorithm)?;
+        self.sign(device, &wrapped, 1)?;
+        (0..3).try_for_each(|_| device.sign(P256, &[0; 32]).map(drop))?;
+        self.sign(device, &wrapped, self.documents)
+    }
+
+    fn sign(&self, device: &Device, wrapped: &[u8], count: u8) -> Result<(), Error> {
+        let key = device.unwrap(WRAPPING, self.algorithm, wrapped)?;
+        (0..count).try_for_each(|id| key.sign(&[id; 32]).map(drop))
     }
 
     /// Open the envelope and the record, seal the count, and unwrap, sign and destroy the key.
@@ -222,13 +247,15 @@ impl Work {
         device.agree(TRANSPORT, &self.envelope)?;
         device.open(SEALING, &context, &self.sealed)?;
         device.seal(SEALING, &context, &RECORD)?;
-        let key = device.unwrap(WRAPPING, self.algorithm, &self.wrapped)?;
-        (0..self.documents).try_for_each(|id| key.sign(&[id; 32]).map(drop))
+        self.sign(device, &self.wrapped, self.documents)
     }
 
     /// And the ESP signs twice. A long-term signature has an OCSP response and its timestamps.
     fn transaction(&self, device: &Device) -> Result<(), Error> {
-        self.approval(device)?;
+        match self.is_one_time {
+            true => self.one_time(device)?,
+            false => self.approval(device)?,
+        }
         let by_the_ca = if self.is_long_term {
             1 + self.documents
         } else {

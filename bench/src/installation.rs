@@ -19,8 +19,9 @@ use serde::Deserialize;
 use tokio::sync::oneshot;
 use tokio::task::JoinSet;
 
+use crate::cpu::Processes;
 use crate::load::{Account, Driver, Key, res_code};
-use crate::stored_keys;
+use crate::{latency, stored_keys};
 
 /// The rates are for many addresses and ASPs, and here all the load is one's.
 const LIMITS: &str =
@@ -38,6 +39,8 @@ pub struct Options {
     pub database: Option<String>,
     pub token: Option<PathBuf>,
     pub sam: SamForm,
+    pub latency: u16,
+    pub is_one_time: bool,
 }
 
 #[derive(Clone)]
@@ -50,6 +53,9 @@ pub(crate) struct Parts {
     pub(crate) pin: Pin,
     pub(crate) documents: u8,
     pub(crate) signature: SignatureType,
+    /// The keys' algorithm, if each transaction has its own.
+    pub(crate) one_time: Option<KeyAlgorithm>,
+    pub(crate) processes: Processes,
     pub(crate) clients: u16,
     pub(crate) callback_port: u16,
     pub(crate) stored_keys: u32,
@@ -78,11 +84,14 @@ impl Installation {
         options: &Options,
     ) -> Result<Self> {
         let algorithm = options.algorithm;
-        let users = match (options.hosting, algorithm) {
+        let simulator = (options.latency > 0).then(latency::find_module);
+        let simulator = simulator.transpose()?;
+        let needs_codes = options.hosting == Hosting::Ca || options.is_one_time;
+        let users = match algorithm {
             // Each signing spends a one-time code, and an account has only two at a time.
-            (Hosting::Ca, _) => (1000 * u32::from(options.seconds)).clamp(2000, 10_000),
-            (Hosting::Ttp, KeyAlgorithm::P256) => options.keys.min(1000),
-            (Hosting::Ttp, _) => options.keys.min(100),
+            _ if needs_codes => (1000 * u32::from(options.seconds)).clamp(2000, 10_000),
+            KeyAlgorithm::P256 => options.keys.min(1000),
+            _ => options.keys.min(100),
         };
         eprintln!("Setting up, with {users} signers.");
         let token = options.token.as_deref().map(token_table);
@@ -106,6 +115,9 @@ impl Installation {
         let (state, ports) = prepared;
         let kms = folder.path.join("kms.toml");
         muhar_files::replace(&kms, muhar_files::read_text(&kms)?.to_string() + LIMITS)?;
+        if let Some(module) = &simulator {
+            latency::interpose(folder, module)?;
+        }
         let started = Instant::now();
         supervisor.start(&state).await?;
         let start = started.elapsed();
@@ -114,6 +126,9 @@ impl Installation {
         let pin = "739154-bench".parse()?;
         let accounts = serde_json::from_value(serde_json::to_value(&state.users)?)?;
         let (driver, signers) = enrol(driver, accounts, algorithm, &pin).await?;
+        if simulator.is_some() {
+            latency::begin(folder, options.latency)?;
+        }
         let (awaited, links) = (Arc::<Awaited>::default(), muhar_files::load::<Links>(&kms)?);
         let (callback_port, inbox) = listen(awaited.clone()).await?;
         Ok(Self(Arc::new(Parts {
@@ -125,6 +140,8 @@ impl Installation {
             pin,
             documents: options.documents,
             signature: options.signature,
+            one_time: options.is_one_time.then_some(algorithm),
+            processes: Processes::of(folder),
             clients: options.clients,
             callback_port,
             stored_keys: options.keys.max(users),

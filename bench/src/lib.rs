@@ -1,7 +1,9 @@
 //! The benchmark, which runs within `muhar bench`. `docs/performance.md` gives the method.
 
+mod cpu;
 mod floor;
 mod installation;
+mod latency;
 pub mod load;
 mod memory;
 mod phases;
@@ -70,6 +72,8 @@ async fn measure(
             "algorithm": options.algorithm,
             "documents": options.documents,
             "signature": options.signature,
+            "one_time": options.is_one_time,
+            "latency_ms": options.latency,
             "hosting": options.hosting,
             "sam": options.sam,
             "database": if options.database.is_some() { "postgresql" } else { "sqlite" },
@@ -131,6 +135,7 @@ async fn compare(
         "floor_per_second": rounded(floor_rate),
         "floor_threads": floor.tuning.threads[task as usize],
         "floor_ratio": rounded(rate / floor_rate),
+        "cpu_percent": timing.ticks.percentages(),
     });
     Ok((rate, figures))
 }

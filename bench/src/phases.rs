@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use axum::body::Bytes;
-use muhar_pki::HashAlgorithm;
+use muhar_pki::{Certificate, HashAlgorithm};
 use muhar_protocol::api::{
     AuthenticateAccount, AuthenticateSigner, Challenge, InitiateAuthentication, InitiateSigning,
     PerformSigning, ToSign,
@@ -19,7 +19,9 @@ use parking_lot::Mutex;
 use tokio::task::JoinSet;
 
 use crate::installation::Installation;
-use crate::load::{CallError, Key, Prepared, log_in, res_code, verify_signatures};
+use crate::load::{
+    CallError, Driver, Key, Prepared, for_one_time, log_in, res_code, verify_signatures,
+};
 use crate::timing::Timing;
 
 const CALLBACK_TIMEOUT: Duration = Duration::from_secs(60);
@@ -53,7 +55,7 @@ pub(crate) async fn sam(esp: &Installation, time: Duration, most: f64) -> Result
         let signatures = sign_at_sam(&esp, signer).await?;
         Ok((signer, signatures, started.elapsed()))
     };
-    let (signed, length) = keep_busy(esp, time, sign).await?;
+    let (signed, turn) = keep_busy(esp, time, sign).await?;
     for (signer, signatures, _) in &signed {
         ensure!(
             signatures.len() == usize::from(esp.documents),
@@ -67,7 +69,7 @@ pub(crate) async fn sam(esp: &Installation, time: Duration, most: f64) -> Result
     }
     Ok(Timing {
         took: signed.iter().map(|each| each.2).collect(),
-        length,
+        ..turn
     })
 }
 
@@ -79,11 +81,11 @@ pub(crate) async fn closed(esp: &Installation, time: Duration, most: f64) -> Res
         let ready = ready.lock().pop();
         async move { transact(&esp, ready.map_or_else(|| prepare(&esp), Ok)?).await }
     };
-    let (finished, length) = keep_busy(esp, time, next).await?;
+    let (finished, turn) = keep_busy(esp, time, next).await?;
     verify(esp, &finished)?;
     Ok(Timing {
         took: finished.iter().map(|each| each.whole).collect(),
-        length,
+        ..turn
     })
 }
 
@@ -113,13 +115,15 @@ pub(crate) async fn open(esp: &Installation, time: Duration, rate: f64) -> Resul
         }
     }
     verify(esp, &finished)?;
+    let timing = |took| Timing {
+        took,
+        length,
+        ..Timing::default()
+    };
     Ok(Open {
         failed,
-        submits: Timing {
-            took: finished.iter().map(|each| each.submit).collect(),
-            length,
-        },
-        shed: Timing { took: shed, length },
+        submits: timing(finished.iter().map(|each| each.submit).collect()),
+        shed: timing(shed),
     })
 }
 
@@ -128,7 +132,8 @@ async fn keep_busy<T: Send + 'static, F: Future<Output = Result<T>> + Send>(
     esp: &Installation,
     time: Duration,
     work: impl Fn(Installation) -> F + Clone + Send + 'static,
-) -> Result<(Vec<T>, Duration)> {
+) -> Result<(Vec<T>, Timing)> {
+    let before = esp.processes.ticks()?;
     let (mut clients, started) = (JoinSet::new(), Instant::now());
     for _ in 0..esp.clients {
         let (esp, work) = (esp.clone(), work.clone());
@@ -146,7 +151,12 @@ async fn keep_busy<T: Send + 'static, F: Future<Output = Result<T>> + Send>(
         .await
         .into_iter()
         .collect::<Result<Vec<_>>>()?;
-    Ok((done.into_iter().flatten().collect(), started.elapsed()))
+    let turn = Timing {
+        took: Vec::new(),
+        length: started.elapsed(),
+        ticks: esp.processes.ticks()?.since(&before),
+    };
+    Ok((done.into_iter().flatten().collect(), turn))
 }
 
 async fn transact(esp: &Installation, prepared: Prepared) -> Result<Finished> {
@@ -174,7 +184,11 @@ async fn transact(esp: &Installation, prepared: Prepared) -> Result<Finished> {
 fn verify(esp: &Installation, finished: &[Finished]) -> Result<()> {
     for each in finished {
         let response = esp.driver.read(&each.callback)?;
-        let key = esp.signer(each.signer).1.certificate.public_key();
+        let certificate = match esp.one_time {
+            Some(_) => &Certificate::from_der(response.certificate.as_deref().unwrap_or_default())?,
+            None => &esp.signer(each.signer).1.certificate,
+        };
+        let key = certificate.public_key();
         esp.count_verified(verify_signatures(&response, &each.prepared.request, key)?.len());
     }
     Ok(())
@@ -199,8 +213,11 @@ async fn prepare_many(esp: &Installation, count: usize) -> Result<Vec<Prepared>>
 }
 
 fn prepare(esp: &Installation) -> Result<Prepared> {
-    esp.driver
-        .prepare(esp.documents, esp.signature, esp.callback_port, 60)
+    let request = Driver::request(esp.documents, esp.signature, esp.callback_port, 60)?;
+    esp.driver.sign(match esp.one_time {
+        Some(algorithm) => for_one_time(request, algorithm),
+        None => request,
+    })
 }
 
 async fn sign_at_sam(esp: &Installation, signer: usize) -> Result<Vec<(DocHash, Blob)>> {

@@ -2,16 +2,20 @@
 
 use std::time::Duration;
 
+use crate::cpu::Ticks;
+
 #[derive(Default)]
 pub(crate) struct Timing {
     pub(crate) took: Vec<Duration>,
     pub(crate) length: Duration,
+    pub(crate) ticks: Ticks,
 }
 
 impl Timing {
     pub(crate) fn add(&mut self, other: Self) {
         self.took.extend(other.took);
         self.length += other.length;
+        self.ticks.add(other.ticks);
     }
 
     pub(crate) fn per_second(&self) -> f64 {

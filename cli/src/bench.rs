@@ -27,6 +27,12 @@ pub(crate) struct Arguments {
     /// raw, PKCS7, PKCS7pdf or PKCS7complete. The SAM alone is always measured with raw.
     #[arg(long, value_name = "TYPE", default_value = "raw")]
     signature: SignatureType,
+    /// Each transaction is eSign 3.3's, with a key and a certificate of its own.
+    #[arg(long)]
+    one_time: bool,
+    /// Delay each call to a token by this much, as a network would. The floor has the same delay.
+    #[arg(long, value_name = "MS", default_value_t = 0, value_parser = clap::value_parser!(u16).range(..=20))]
+    latency: u16,
     #[arg(long, value_name = "ca|ttp", default_value = "ttp")]
     hosting: Hosting,
     /// How many keys the SAM stores. Up to 1,000 are real and sign; the rest are records of their size.
@@ -66,6 +72,8 @@ pub(crate) async fn run(arguments: Arguments) -> Result<()> {
         database: arguments.database,
         token: arguments.token,
         sam: arguments.sam,
+        latency: arguments.latency,
+        is_one_time: arguments.one_time,
     };
     if let Some(settings) = &arguments.floor_of {
         return match arguments.store {

@@ -10,7 +10,7 @@ use std::thread::{scope, sleep};
 use std::time::Duration;
 
 use muhar_bench::load::{self, Account, CallError, Driver, Key};
-use muhar_esign::{Flow, Status};
+use muhar_esign::Status;
 use muhar_pki::KeyAlgorithm;
 use muhar_protocol::api::Code;
 use muhar_protocol::{Digest, Pin, SignatureType};
@@ -205,9 +205,8 @@ impl Run<'_> {
                 .prepare(1, SignatureType::Pkcs7, self.port, 60)
                 .unwrap();
             if key.is_none() {
-                (prepared.request.flow, prepared.request.prefers_rsa) =
-                    (Flow::OneTime, Some(false));
-                prepared = driver.sign(prepared.request).unwrap();
+                let request = load::for_one_time(prepared.request, KeyAlgorithm::P256);
+                prepared = driver.sign(request).unwrap();
             }
             let response = driver
                 .read(&RUNTIME.block_on(driver.send(&prepared)).ok()?)

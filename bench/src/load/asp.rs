@@ -3,8 +3,10 @@
 use anyhow::{Context, Result, bail, ensure};
 use jiff::Timestamp;
 use muhar_demo::SAMPLE_ASP;
-use muhar_esign::{InputHash, Message, Response, SignRequest, Status, StatusRequest, XmlDraft};
-use muhar_pki::{Certificate, HashAlgorithm, PublicKey};
+use muhar_esign::{
+    Flow, InputHash, Message, Response, SignRequest, Status, StatusRequest, XmlDraft,
+};
+use muhar_pki::{Certificate, HashAlgorithm, KeyAlgorithm, PublicKey};
 use muhar_protocol::{DocHash, ResCode, SignatureType, TxnId};
 use url::Url;
 
@@ -25,6 +27,20 @@ impl Driver {
         port: u16,
         wait_minutes: u32,
     ) -> Result<Prepared> {
+        self.sign(Self::request(
+            documents,
+            signature_type,
+            port,
+            wait_minutes,
+        )?)
+    }
+
+    pub(crate) fn request(
+        documents: u8,
+        signature_type: SignatureType,
+        port: u16,
+        wait_minutes: u32,
+    ) -> Result<SignRequest> {
         let url: Url = format!("http://localhost:{port}/").parse()?;
         let document = |id| InputHash {
             id,
@@ -33,7 +49,7 @@ impl Driver {
             info: format!("Document {id}"),
             url: Some(url.clone()),
         };
-        let request = SignRequest {
+        Ok(SignRequest {
             flow: Default::default(),
             asp: SAMPLE_ASP.parse()?,
             txn: ResCode::random().to_string().parse()?,
@@ -44,8 +60,7 @@ impl Driver {
             redirect_url: None,
             prefers_rsa: None,
             documents: (1..=documents).map(document).collect(),
-        };
-        self.sign(request)
+        })
     }
 
     pub fn sign(&self, request: SignRequest) -> Result<Prepared> {
@@ -77,6 +92,15 @@ impl Driver {
         let message = Message::parse(&xml, Response::ROOT)?;
         let verified = message.verify(self.esp.public_key(), false)?;
         Ok(Response::read(verified)?)
+    }
+}
+
+/// The same request, as eSign 3.3 has it.
+pub fn for_one_time(request: SignRequest, algorithm: KeyAlgorithm) -> SignRequest {
+    SignRequest {
+        flow: Flow::OneTime,
+        prefers_rsa: Some(algorithm != KeyAlgorithm::P256),
+        ..request
     }
 }
 

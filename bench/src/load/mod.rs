@@ -6,7 +6,7 @@ mod driver;
 mod signer;
 
 pub use account::Account;
-pub use asp::{Prepared, res_code, verify_signatures};
+pub use asp::{Prepared, for_one_time, res_code, verify_signatures};
 pub use driver::{CallError, Driver};
 pub use signer::Key;
 pub(crate) use signer::log_in;
