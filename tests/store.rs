@@ -110,6 +110,27 @@ fn each_commit_of_a_group_is_whole_or_absent_by_itself() {
 }
 
 #[test]
+fn deferred_rows_go_in_together_or_not_at_all() {
+    let deferred = |name: &str, count: i64| {
+        let insert = sql("INSERT INTO items VALUES ($1, $2, $3)").bind(name);
+        insert.bind(count).bind(name.as_bytes()).deferred()
+    };
+    on_both(async |settings| {
+        let store = Store::create(settings, &FIRST).await.unwrap();
+        let odd = "{NULL,\"मुहर\\}";
+        let (whole, repeated) = tokio::join!(
+            store.commit([deferred(odd, 1), insert("plain", 2), deferred("", 4)]),
+            store.commit([insert("other", 8), deferred("new", 16), deferred(odd, 32)]),
+        );
+        assert!(whole.is_ok() && matches!(repeated, Err(Error::Database(_))));
+        assert_eq!(total(&store).await, 7);
+        let row = sql("SELECT data FROM items WHERE name = $1").bind(odd);
+        let row = store.row(row).await.unwrap().unwrap();
+        assert_eq!(row.get::<Vec<u8>>("data").unwrap(), odd.as_bytes());
+    });
+}
+
+#[test]
 fn pooler_serves_in_session_mode_and_is_refused_in_any_other() {
     let (folder, postgres) = (TempDir::new().unwrap(), Postgres::start());
     let (_pooler, url) = postgres.behind_pooler();

@@ -21,6 +21,7 @@ pub(crate) fn add(account: &Username, signing: &PastSigning) -> Statement {
         .bind(account)
         .bind(&*signing.place)
         .bind(json)
+        .deferred()
 }
 
 /// In small commits, so that signing goes on.

@@ -22,6 +22,7 @@ pub(crate) fn add(callback: &Callback, origin: String, due: Timestamp) -> Statem
         .bind(callback.url.as_str())
         .bind(due)
         .bind(callback.attempts)
+        .deferred()
 }
 
 /// Counts an attempt, and hides the callback until then. A conflict means that another node has it.

@@ -40,7 +40,7 @@ impl Transactions {
             let fault = ErrorCode::Authentication.because("the signer failed five times");
             let entries = vec![attempt, transaction.entry(Event::TransactionEnded, "kms")];
             let response = transaction.failure(&fault, None);
-            self.end(transaction, response, entries, None).await?;
+            self.end(transaction, response, entries).await?;
         } else {
             let count = transactions::count_failure(transaction);
             self.log.commit([count], [attempt]).await?;
@@ -61,8 +61,7 @@ impl Transactions {
         };
         let response = transaction.failure(&code.because("the signer cancelled"), Some(rejected()));
         let ended = transaction.entry(Event::TransactionEnded, "signer");
-        self.end(&mut transaction, response, vec![ended], None)
-            .await?;
+        self.end(&mut transaction, response, vec![ended]).await?;
         Ok(Done {})
     }
 
@@ -110,8 +109,15 @@ impl Transactions {
             .certificate_id(CertificateId::of(certificate.der()));
         // A receipt shows the last signing, so one that another node has overtaken is not delivered.
         lock.keep().await?;
-        self.end(transaction, response, vec![ended], history)
-            .await?;
+        self.store_end(
+            transaction,
+            response,
+            vec![ended],
+            asp.error_details,
+            history,
+        )
+        .await?;
+        lock.note_end();
         Ok(Done {})
     }
 }

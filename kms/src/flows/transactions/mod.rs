@@ -67,25 +67,38 @@ impl Transactions {
             let fault = ErrorCode::Timeout.because("the signer did not sign within maxWaitPeriod");
             let entry = found.entry(Event::TransactionEnded, "kms");
             let response = found.failure(&fault, None);
-            self.end(found, response, vec![entry], None).await?;
+            self.end(found, response, vec![entry]).await?;
         }
         Ok(found)
     }
 
-    /// Stores the final answer, its callback and its entries in one commit. The last entry gets the
-    /// answer's error code.
+    /// With no signature.
     async fn end(
         &self,
         transaction: &mut Transaction,
         response: Response,
-        mut entries: Vec<Entry>,
-        history: Option<Statement>,
+        entries: Vec<Entry>,
     ) -> Result<(), Refusal> {
         let asp = self.asps.find(&transaction.request.asp).await?;
+        let error_details = asp.is_none_or(|asp| asp.error_details);
+        self.store_end(transaction, response, entries, error_details, None)
+            .await
+    }
+
+    /// Stores the final answer, its callback and its entries in one commit. The last entry gets the
+    /// answer's error code.
+    async fn store_end(
+        &self,
+        transaction: &mut Transaction,
+        response: Response,
+        mut entries: Vec<Entry>,
+        error_details: bool,
+        history: Option<Statement>,
+    ) -> Result<(), Refusal> {
         let code = response.error.as_ref().map(|(code, _)| *code);
         let xml = match transaction.dialect {
             Some(dialect) => dialect.response(&response),
-            None => response.to_xml(asp.is_none_or(|asp| asp.error_details)),
+            None => response.to_xml(error_details),
         };
         let end = End {
             error: code.map_or(0, i64::from),

@@ -47,25 +47,22 @@ impl Locks {
         while started.elapsed() < TIMEOUT {
             let now = Timestamp::now().as_millisecond();
             let until = (Timestamp::now() + LEASE).as_millisecond();
-            let open = sql("SELECT held_ms FROM transactions WHERE res_code = $1 AND ended = 0");
-            let Some(row) = store.row(open.bind(res_code)).await? else {
-                return Ok(lock);
-            };
-            let held: i64 = row.get("held_ms")?;
             // No lease reaches far beyond a new one, unless a wrong clock dated it.
-            if held < now || held > until + MAX_SKEW_MS {
-                let claim = sql(
-                    "UPDATE transactions SET held_ms = $2 WHERE res_code = $1 AND held_ms = $3",
-                );
-                let claim = claim.bind(res_code).bind(until).bind(held);
-                match store.commit([claim.guarded()]).await {
-                    Err(Error::Conflict) => {}
-                    claimed => {
-                        // Set before an error too, since that claim may have been stored.
-                        lock.lease = Some((store.clone(), res_code, until));
-                        return Ok(claimed.map(|()| lock)?);
-                    }
+            let claim = sql("UPDATE transactions SET held_ms = $2
+                WHERE res_code = $1 AND ended = 0 AND held_ms NOT BETWEEN $3 AND $4");
+            let claim = claim.bind(res_code).bind(until);
+            let claim = claim.bind(now).bind(until + MAX_SKEW_MS);
+            match store.commit([claim.guarded()]).await {
+                Err(Error::Conflict) => {}
+                claimed => {
+                    // Set before an error too, since that claim may have been stored.
+                    lock.lease = Some((store.clone(), res_code, until));
+                    return Ok(claimed.map(|()| lock)?);
                 }
+            }
+            let open = sql("SELECT held_ms FROM transactions WHERE res_code = $1 AND ended = 0");
+            if store.row(open.bind(res_code)).await?.is_none() {
+                return Ok(lock);
             }
             tokio::time::sleep(Duration::from_millis(20)).await;
         }
@@ -88,6 +85,11 @@ impl Lock<'_> {
             *until = later;
         }
         Ok(())
+    }
+
+    /// The transaction has ended, so there is no lease to give back.
+    pub(crate) fn note_end(&mut self) {
+        self.lease = None;
     }
 }
 

@@ -138,6 +138,7 @@ pub(crate) fn row(
         .bind(line)
         .bind(&hashes[..])
         .bind(res_code.map(|code| code.to_string()).unwrap_or_default())
+        .deferred()
 }
 
 /// Durable entries, by event and outcome.

@@ -45,28 +45,18 @@ impl Row {
 
 impl Column for i64 {
     fn read(value: &Value) -> Option<Self> {
-        match value {
-            Value::Integer(number) => Some(*number),
-            _ => None,
-        }
+        value.as_integer()
     }
 }
 
 impl Column for String {
     fn read(value: &Value) -> Option<Self> {
-        match value {
-            Value::Text(text) => Some(text.clone()),
-            _ => None,
-        }
+        value.as_text().map(Into::into)
     }
 }
 
 impl Column for Vec<u8> {
     fn read(value: &Value) -> Option<Self> {
-        match value {
-            Value::Bytes(bytes) => Some(bytes.clone()),
-            Value::Text(text) => Some(text.clone().into()),
-            Value::Integer(_) => None,
-        }
+        value.as_bytes().map(Into::into)
     }
 }

@@ -16,7 +16,7 @@ pub fn sql(text: &'static str) -> Statement {
     Statement {
         text,
         values: Vec::new(),
-        guarded: false,
+        kind: Kind::Plain,
     }
 }
 
@@ -24,7 +24,14 @@ pub fn sql(text: &'static str) -> Statement {
 pub struct Statement {
     pub(crate) text: &'static str,
     pub(crate) values: Vec<Value>,
-    guarded: bool,
+    kind: Kind,
+}
+
+#[derive(Clone, Copy, Eq, PartialEq)]
+enum Kind {
+    Plain,
+    Guarded,
+    Deferred,
 }
 
 impl Statement {
@@ -36,12 +43,25 @@ impl Statement {
 
     /// Makes the whole commit fail with [`Error::Conflict`] unless this changes exactly one row.
     pub fn guarded(mut self) -> Self {
-        self.guarded = true;
+        self.kind = Kind::Guarded;
         self
     }
 
+    /// For an `INSERT INTO table VALUES ($1, …)` whose row nothing else in the commit needs. PostgreSQL
+    /// gets all such rows of a table last, in one round trip.
+    pub fn deferred(mut self) -> Self {
+        self.kind = Kind::Deferred;
+        self
+    }
+
+    /// The text before `VALUES`, if it is deferred.
+    pub(crate) fn deferred_as(&self) -> Option<&'static str> {
+        let (start, _) = self.text.split_once(" VALUES ")?;
+        (self.kind == Kind::Deferred).then_some(start)
+    }
+
     pub(crate) fn check(&self, rows_changed: u64) -> Result<(), Error> {
-        (!self.guarded || rows_changed == 1)
+        (self.kind != Kind::Guarded || rows_changed == 1)
             .then_some(())
             .ok_or(Error::Conflict)
     }
@@ -52,6 +72,30 @@ pub enum Value {
     Integer(i64),
     Text(String),
     Bytes(Vec<u8>),
+}
+
+impl Value {
+    pub(crate) fn as_integer(&self) -> Option<i64> {
+        match self {
+            Self::Integer(number) => Some(*number),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn as_text(&self) -> Option<&str> {
+        match self {
+            Self::Text(text) => Some(text),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn as_bytes(&self) -> Option<&[u8]> {
+        match self {
+            Self::Bytes(bytes) => Some(bytes),
+            Self::Text(text) => Some(text.as_bytes()),
+            Self::Integer(_) => None,
+        }
+    }
 }
 
 impl From<i64> for Value {

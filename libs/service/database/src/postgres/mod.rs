@@ -1,32 +1,33 @@
 //! PostgreSQL, which several nodes can share.
 
-use std::time::Duration;
+mod commit;
+mod pool;
+
+use std::sync::Arc;
 
 use anyhow::{Context, Result as Fallible, ensure};
 use futures_util::TryStreamExt;
-use sqlx::pool::PoolConnection;
 use sqlx::postgres::{PgArguments, PgColumn, PgConnectOptions, PgPoolOptions, PgRow};
 use sqlx::query::Query;
 use sqlx::{
-    AssertSqlSafe, Column, ConnectOptions, Connection, Executor, PgConnection, PgPool, Row as _,
+    AssertSqlSafe, Column, ConnectOptions, Connection, Executor, PgConnection, Row as _,
     SqlSafeStr, TypeInfo,
 };
 use tokio::time::timeout;
 
+use self::commit::{apply, is_deadlock};
+use self::pool::{CONNECTIONS, Pool};
 use crate::batches::{Batches, Piece};
 use crate::statement::{Group, Outcomes};
 use crate::{Error, PATIENCE, Row, Statement, Value};
 
-const CONNECTIONS: u32 = 8;
-/// Above the server's own limit for a statement. A server that has vanished enforces none.
-const SILENCE: Duration = Duration::from_secs(35);
 const DEADLOCK_RETRIES: usize = 3;
 /// Without the second, a node that vanishes in mid-commit would keep its rows locked for hours.
 const TIME_LIMITS: &str =
     "SET statement_timeout = '30s'; SET idle_in_transaction_session_timeout = '15s'";
 
 #[derive(Clone)]
-pub(crate) struct Postgres(PgPool);
+pub(crate) struct Postgres(Arc<Pool>);
 
 impl Postgres {
     pub(crate) async fn connect(
@@ -69,64 +70,29 @@ impl Postgres {
             Box::pin(async move { connection.execute(set_up).await.map(drop) })
         });
         let pool = pool.acquire_timeout(PATIENCE).connect_lazy_with(options);
-        Ok(Self(pool))
+        Ok(Self(Arc::new(Pool::new(pool))))
     }
 
     pub(crate) async fn rows(&self, query: &Statement) -> Result<Vec<Row>, Error> {
-        let mut connection = self.0.acquire().await?;
         let query = bound(query.text, &query.values);
-        let rows = timeout(SILENCE, query.fetch_all(&mut *connection)).await;
-        let rows = rows.map_err(|_| abandon(connection))??;
-        rows.iter().map(read).collect()
+        let rows = self
+            .0
+            .with(async |connection| query.fetch_all(connection).await);
+        rows.await?.iter().map(read).collect()
     }
 
     pub(crate) async fn commit(&self, group: &Group) -> Result<Outcomes, Error> {
+        let once = || {
+            self.0
+                .with(async |connection| apply(connection, group).await)
+        };
         for _ in 0..DEADLOCK_RETRIES {
-            match self.commit_once(group).await {
+            match once().await {
                 Err(error) if is_deadlock(&error) => {}
                 outcome => return Ok(outcome?),
             }
         }
-        Ok(self.commit_once(group).await?)
-    }
-
-    async fn commit_once(&self, group: &Group) -> sqlx::Result<Outcomes> {
-        let mut connection = self.0.acquire().await?;
-        let outcomes = timeout(SILENCE, Self::apply(&mut connection, group)).await;
-        outcomes.map_err(|_| abandon(connection))?
-    }
-
-    async fn apply(connection: &mut PgConnection, group: &Group) -> sqlx::Result<Outcomes> {
-        let mut transaction = connection.begin().await?;
-        let mut outcomes = Vec::with_capacity(group.len());
-        let is_alone = group.len() == 1;
-        for statements in group {
-            if !is_alone {
-                execute(&mut transaction, "SAVEPOINT one", &[]).await?;
-            }
-            let mut outcome = Ok(());
-            for statement in statements {
-                outcome = match execute(&mut transaction, statement.text, &statement.values).await {
-                    Ok(rows_changed) => statement.check(rows_changed),
-                    Err(error) if is_deadlock(&error) => return Err(error),
-                    Err(error) => Err(error.into()),
-                };
-                if outcome.is_err() && is_alone {
-                    // If this fails, the connection is closed, which rolls back too.
-                    let _ = transaction.rollback().await;
-                    return Ok(vec![outcome]);
-                } else if outcome.is_err() {
-                    execute(&mut transaction, "ROLLBACK TO one", &[]).await?;
-                    break;
-                }
-            }
-            if !is_alone {
-                execute(&mut transaction, "RELEASE one", &[]).await?;
-            }
-            outcomes.push(outcome);
-        }
-        transaction.commit().await?;
-        Ok(outcomes)
+        Ok(once().await?)
     }
 
     pub(crate) async fn close(&self) {
@@ -139,7 +105,7 @@ impl Postgres {
         mut take: impl FnMut(Piece) -> Fallible<()>,
     ) -> Fallible<()> {
         let begin = format!("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; {UNHURRIED}");
-        let mut moment = self.0.begin_with(AssertSqlSafe(begin)).await?;
+        let mut moment = self.0.begin(begin).await?;
         for &table in tables {
             take(Piece::Table(table.into()))?;
             let query = sqlx::query(AssertSqlSafe(format!("SELECT * FROM {table}")));
@@ -156,7 +122,7 @@ impl Postgres {
         mut batches: Batches<impl FnMut() -> Fallible<Option<Piece>>>,
     ) -> Fallible<()> {
         let begin = format!("BEGIN; {UNHURRIED}");
-        let mut transaction = self.0.begin_with(AssertSqlSafe(begin)).await?;
+        let mut transaction = self.0.begin(begin).await?;
         while let Some((text, values)) = batches.next()? {
             execute(&mut transaction, AssertSqlSafe(text), &values).await?;
         }
@@ -185,11 +151,6 @@ async fn own_session(options: &PgConnectOptions) -> Fallible<PgConnection> {
 /// For a backup or a restore, which may be at the end of a slow pipe.
 const UNHURRIED: &str =
     "SET LOCAL statement_timeout = 0; SET LOCAL idle_in_transaction_session_timeout = 0";
-
-fn abandon(connection: PoolConnection<sqlx::Postgres>) -> sqlx::Error {
-    drop(connection.detach());
-    std::io::Error::from(std::io::ErrorKind::TimedOut).into()
-}
 
 /// Gives the number of rows changed.
 async fn execute(
@@ -222,12 +183,6 @@ fn read(row: &PgRow) -> Result<Row, Error> {
         columns: columns.iter().map(|column| column.name().into()).collect(),
         values: columns.iter().map(value).collect::<Result<_, _>>()?,
     })
-}
-
-/// Two nodes' groups took the same rows in different orders. Nothing of this one was written.
-fn is_deadlock(error: &sqlx::Error) -> bool {
-    let code = error.as_database_error().and_then(|error| error.code());
-    code.is_some_and(|code| code == "40P01")
 }
 
 /// sqlx's messages already hold their sources, which a chain would print twice.
