@@ -79,7 +79,18 @@ pub(crate) async fn closed(esp: &Installation, time: Duration, most: f64) -> Res
     let ready = Arc::new(Mutex::new(prepare_many(esp, count).await?));
     let next = move |esp: Installation| {
         let ready = ready.lock().pop();
-        async move { transact(&esp, ready.map_or_else(|| prepare(&esp), Ok)?).await }
+        async move {
+            let (prepared, started) = (ready.map_or_else(|| prepare(&esp), Ok)?, Instant::now());
+            // So many clients may be more than the KMS admits.
+            loop {
+                match esp.driver.send(&prepared).await {
+                    Err(error) if error.is_shed() && started.elapsed() < CALLBACK_TIMEOUT => {
+                        tokio::time::sleep(5 * TICK).await
+                    }
+                    answer => return finish(&esp, prepared, &answer?, started).await,
+                }
+            }
+        }
     };
     let (finished, turn) = keep_busy(esp, time, next).await?;
     verify(esp, &finished)?;
@@ -108,7 +119,7 @@ pub(crate) async fn open(esp: &Installation, time: Duration, rate: f64) -> Resul
         match outcome {
             Ok(done) => finished.push(done),
             Err(error) => match error.downcast_ref() {
-                Some(CallError::Unavailable(cause)) if cause == "HTTP 503" => shed.push(took),
+                Some(error) if CallError::is_shed(error) => shed.push(took),
                 Some(CallError::Unavailable(_)) => failed += 1,
                 _ => return Err(error),
             },
@@ -162,7 +173,16 @@ async fn keep_busy<T: Send + 'static, F: Future<Output = Result<T>> + Send>(
 async fn transact(esp: &Installation, prepared: Prepared) -> Result<Finished> {
     let started = Instant::now();
     let answer = esp.driver.send(&prepared).await?;
-    let res_code = res_code(&answer).context("the answer has no resCode")?;
+    finish(esp, prepared, &answer, started).await
+}
+
+async fn finish(
+    esp: &Installation,
+    prepared: Prepared,
+    answer: &[u8],
+    started: Instant,
+) -> Result<Finished> {
+    let res_code = res_code(answer).context("the answer has no resCode")?;
     let (callback, signer) = (esp.await_callback(res_code), esp.next_signer());
     let (account, pressed) = (&esp.signer(signer).0, Instant::now());
     esp.driver

@@ -1,8 +1,9 @@
 //! More work than there is room for, and the benchmark that measures it.
 
-use muhar_bench::load::{self, CallError};
+use muhar_bench::load;
 use muhar_esign::Status;
 use muhar_esign::redirect::TxnRef;
+use muhar_pki::KeyAlgorithm;
 use muhar_protocol::SignatureType;
 use muhar_signer_api::CancelSigning;
 use serde_json::Value;
@@ -38,11 +39,53 @@ fn new_work_is_shed_unread_while_accepted_work_still_has_room() {
     });
     for (request, outcome) in requests.iter().zip(outcomes) {
         let answer = outcome.unwrap_or_else(|shed| {
-            assert!(matches!(shed, CallError::Unavailable(cause) if cause == "HTTP 503"));
+            assert!(shed.is_shed());
             RUNTIME.block_on(driver.send(request)).unwrap()
         });
         assert_eq!(driver.read(&answer).unwrap().status, Status::Pending);
     }
+}
+
+#[test]
+fn late_approvals_keep_new_work_out_and_signers_beyond_the_last_place_wait() {
+    let demo = Demo::start("--hosting ttp --users 12").reopen(|demo| {
+        demo.use_simulator("sam");
+        demo.edit("kms.toml", "[esp]", "[limits]\nat_once = 8\n\n[esp]");
+        demo.edit("sam.toml", "[token]", "[token]\ndeadline_seconds = 60");
+    });
+    let (driver, accounts, pin) = super::driver(&demo);
+    let send = || {
+        let prepared = driver.prepare(1, SignatureType::Raw, 9, 60).unwrap();
+        let answer = RUNTIME.block_on(driver.send(&prepared));
+        answer.map(|answer| (prepared.request, load::res_code(&answer).unwrap()))
+    };
+    let accept = |account| {
+        let enrolled = RUNTIME.block_on(driver.enrol(account, KeyAlgorithm::P256, &pin));
+        enrolled.map(|_| (account, send().unwrap())).unwrap()
+    };
+    let mut accepted = accounts.iter().map(accept).collect::<Vec<_>>().into_iter();
+
+    demo.simulate("sam", "hang C_DeriveKey");
+    std::thread::scope(|threads| {
+        let mut approve = |count| {
+            for (account, (request, res_code)) in accepted.by_ref().take(count) {
+                let (driver, pin) = (&driver, &pin);
+                threads.spawn(move || {
+                    let approval = driver.approve(account, &request, res_code, pin);
+                    RUNTIME.block_on(approval).unwrap();
+                });
+            }
+        };
+        // Two leave room, so only their lateness can be the cause.
+        approve(2);
+        assert!(eventually("a refusal", || send().err()).is_shed());
+        approve(10);
+        let status = || RUNTIME.block_on(driver.status(&"any".parse().unwrap()));
+        eventually("every place to be taken", || status().err());
+        demo.simulate("sam", "");
+    });
+    assert_eq!(demo.audit("sam", "signed").len(), 12);
+    send().unwrap();
 }
 
 #[test]

@@ -32,6 +32,13 @@ pub enum CallError {
     Refused(Problem),
 }
 
+impl CallError {
+    /// Whether an overloaded KMS turned the request away.
+    pub fn is_shed(&self) -> bool {
+        matches!(self, Self::Unavailable(cause) if cause == "HTTP 503")
+    }
+}
+
 impl Driver {
     pub fn new(demo: &Path, url: &str) -> Result<Self> {
         let ca =

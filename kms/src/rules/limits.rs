@@ -6,6 +6,7 @@
 
 use std::net::IpAddr;
 use std::num::NonZeroU32;
+use std::time::Duration;
 
 use jiff::{SignedDuration, Timestamp};
 use muhar_network::Rate;
@@ -22,8 +23,10 @@ const MAX_KNOWN: usize = 10_000;
 #[derive(Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Settings {
-    /// Requests being worked on. The rest are rates per second.
+    /// Requests being worked on.
     at_once: NonZeroU32,
+    /// How long an approval may take before new transactions are refused. The rest are rates per second.
+    delay_ms: NonZeroU32,
     per_address: NonZeroU32,
     per_asp: NonZeroU32,
     refusals_per_address: NonZeroU32,
@@ -36,6 +39,7 @@ impl Default for Settings {
         let rate = |count| NonZeroU32::new(count).expect("no default is zero");
         Self {
             at_once: rate(512),
+            delay_ms: rate(500),
             per_address: rate(2000),
             per_asp: rate(500),
             refusals_per_address: rate(25),
@@ -63,9 +67,10 @@ pub(crate) struct ClientAddress(pub(crate) IpAddr);
 
 impl Limits {
     pub(crate) fn new(settings: &Settings) -> Self {
+        let delay = Duration::from_millis(settings.delay_ms.get().into());
         let all_refusals = settings.refusals_per_address.saturating_mul(ALL_REFUSALS);
         Self {
-            admission: Admission::new(settings.at_once),
+            admission: Admission::new(settings.at_once, delay),
             addresses: Rate::per_second(settings.per_address),
             asps: Rate::per_second(settings.per_asp),
             refusals: Rate::per_second(settings.refusals_per_address),

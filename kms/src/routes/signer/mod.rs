@@ -36,6 +36,8 @@ const LOGINS: [&str; 9] = [
     SubmitKeyRequest::PATH,
 ];
 
+const APPROVALS: [&str; 2] = [ApproveSigning::PATH, ApproveOnce::PATH];
+
 type Routes = Router<Arc<Limits>>;
 
 pub(crate) fn keys(keys: KeysInUse) -> Routes {
@@ -116,7 +118,10 @@ where
     // An enrolment may wait long for its key, and has the SAM's own queue to bound it.
     let permit = match O::PATH == RequestCertificate::PATH {
         true => None,
-        false => Some(limits.admission.admit().ok_or_else(unavailable)?),
+        false => {
+            let permit = limits.admission.admit_signer(APPROVALS.contains(&O::PATH));
+            Some(permit.await.ok_or_else(unavailable)?)
+        }
     };
     // Taken first and given back on success, so that many at once cannot overdraw it.
     let is_login = LOGINS.contains(&O::PATH);
