@@ -3,18 +3,19 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
+use axum::http::StatusCode;
+use axum::http::header::CONTENT_TYPE;
 use jiff::Timestamp;
 use muhar_files::SettingPath;
 use muhar_pki::Role;
 use muhar_protocol::api::{Code, GetCheckpoints, InitiateEnrolment, Operation, Refusal};
 use muhar_protocol::{CeremonyId, Nonce};
 use muhar_tls::{Pinned, create_identity, read_pinned};
-use reqwest::StatusCode;
-use reqwest::header::CONTENT_TYPE;
 use serde::Deserialize;
 use tracing::Instrument;
 
-use super::message::{MAC_HEADER, MAX_MESSAGE_BYTES, Request, Response, Secret, Status};
+use super::connections::Connections;
+use super::message::{MAC_HEADER, Request, Response, Secret, Status};
 use super::nodes::{Node, Nodes, Urls};
 use super::source;
 use crate::{Live, tls};
@@ -62,7 +63,7 @@ pub struct Client {
 struct Route {
     nodes: Nodes,
     secret: Secret,
-    http: reqwest::Client,
+    connections: Connections,
 }
 
 impl Client {
@@ -71,20 +72,12 @@ impl Client {
         let pinned = read_pinned(&to.certificate).with_context(|| format!("{name}.certificate"))?;
         let own = tls::identity("link", &identity.certificate, &identity.key)?;
         let config = tls::pinned_client(own, Pinned::new(pinned))?;
-        let http = reqwest::Client::builder()
-            .tls_backend_preconfigured(config)
-            .no_proxy()
-            .redirect(reqwest::redirect::Policy::none())
-            .connect_timeout(Duration::from_secs(3))
-            // Shorter than the server keeps an idle connection.
-            .pool_idle_timeout(Duration::from_secs(20))
-            .build()?;
         let route = Route {
             nodes: Nodes::new(name, &to.url)?,
             secret: Secret::read_all(&to.secret_file)
                 .with_context(|| format!("{name}.secret_file"))?
                 .swap_remove(0),
-            http,
+            connections: Connections::new(config),
         };
         Ok(Self {
             name,
@@ -125,7 +118,7 @@ impl Client {
                     Err(error) if error.is::<NoSuchRoute>() => {
                         return Err(Code::NotOffered.because(error));
                     }
-                    Err(error) => tracing::error!("[{name}] {}: {error:#}", O::PATH),
+                    Err(error) => tracing::error!("[{name}] {} {}: {error:#}", node.url, O::PATH),
                 }
                 node.shun(SHUNNED + 5 * started.elapsed());
             }
@@ -184,31 +177,31 @@ impl Route {
             request,
         })?;
         let mac = self.secret.request_mac(O::PATH, &body);
-        let post = self.http.post(node.url.join(O::PATH)?).body(body);
-        let mut post = post.header(CONTENT_TYPE, "application/json");
+        let mut post = axum::http::Request::post(node.uri(O::PATH)?)
+            .header(CONTENT_TYPE, "application/json")
+            .header(MAC_HEADER, mac.to_hex());
         if let Some(address) = source::to_send(O::PATH) {
             post = post.header(source::HEADER, address.to_string());
         }
-        let post = post.timeout(PATIENCE[usize::from(O::PATH == InitiateEnrolment::PATH)]);
-        let mut response = post.header(MAC_HEADER, mac.to_hex()).send().await?;
+        let patience = PATIENCE[usize::from(O::PATH == InitiateEnrolment::PATH)];
+        let response = self
+            .connections
+            .exchange(post.body(body)?, patience)
+            .await?;
 
-        let mut body = Vec::new();
-        while let Some(chunk) = response.chunk().await? {
-            body.extend_from_slice(&chunk);
-            ensure!(body.len() <= MAX_MESSAGE_BYTES, "the reply is over 1 MB");
-        }
+        let body = response.body();
         let status = response.status();
         ensure!(status != StatusCode::NOT_FOUND, NoSuchRoute(O::PATH));
         if !status.is_success() {
             let reason = String::from_utf8_lossy(&body[..body.len().min(200)]);
             bail!("{status}: {reason:?}");
         }
-        let expected = self.secret.response_mac(&mac, &body);
+        let expected = self.secret.response_mac(&mac, body);
         ensure!(
             expected.is_in(response.headers()),
             "the reply's HMAC is wrong"
         );
-        let response = serde_json::from_slice::<Response<O::Reply>>(&body).ok();
+        let response = serde_json::from_slice::<Response<O::Reply>>(body).ok();
         response.context("the reply is malformed")
     }
 }

@@ -2,6 +2,8 @@
 
 #[cfg(feature = "client")]
 mod client;
+#[cfg(feature = "client")]
+mod connections;
 mod freshness;
 mod message;
 #[cfg(feature = "client")]

@@ -6,10 +6,11 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use axum::http::Uri;
 use muhar_protocol::{CeremonyId, hash_fields};
 use parking_lot::Mutex;
-use reqwest::Url;
 use serde::Deserialize;
+use url::{Position, Url};
 
 const MAX_NODES: usize = 64;
 
@@ -83,6 +84,12 @@ impl Nodes {
 }
 
 impl Node {
+    pub(crate) fn uri(&self, path: &'static str) -> Result<Uri> {
+        let address = &self.url[Position::BeforeHost..Position::AfterPort];
+        let uri = Uri::builder().scheme("https").authority(address);
+        Ok(uri.path_and_query(path).build()?)
+    }
+
     pub(crate) fn is_shunned(&self) -> bool {
         Instant::now() < *self.shunned_until.lock()
     }
