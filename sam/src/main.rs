@@ -20,6 +20,9 @@ use clap::{CommandFactory, Parser, Subcommand};
 use muhar_lifecycle::{Logs, Node};
 use muhar_protocol::Username;
 
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// Muhar's Subscriber Authentication Module: checks PINs and signs with wrapped keys.
 ///
 /// A new SAM needs a token or a device, a settings file and `ceremony`; then `serve`. `doctor` says what is wrong.
