@@ -131,6 +131,56 @@ fn deferred_rows_go_in_together_or_not_at_all() {
 }
 
 #[test]
+fn partitions_come_as_rows_need_them_survive_a_snapshot_and_go_whole() {
+    const PARTED: Schema = Schema {
+        service: "test",
+        migrations: &[
+            CREATE,
+            &["ALTER TABLE items ADD COLUMN period BIGINT NOT NULL DEFAULT 0; PARTITION items"],
+        ],
+    };
+    let dated = |name: &str, count: i64, period: i64| {
+        let insert = sql("INSERT INTO items VALUES ($1, $2, $3, $4)").bind(name);
+        insert.bind(count).bind(&[][..]).bind(period).deferred()
+    };
+    on_both(async |settings| {
+        let before = Store::create(settings, &FIRST).await.unwrap();
+        before.commit([insert("earlier", 1)]).await.unwrap();
+        let one = Store::open(settings, &PARTED).await.unwrap();
+        let other = Store::open(settings, &PARTED).await.unwrap();
+        let (first, second) = tokio::join!(
+            one.commit([dated("a", 2, 7), dated("b", 4, 9)]),
+            other.commit([dated("c", 8, 9)]),
+        );
+        first.and(second).unwrap();
+        assert!(one.commit([dated("c", 16, 9)]).await.is_err());
+
+        let mut pieces = Vec::new();
+        let take = |piece| {
+            pieces.push(piece);
+            Ok(())
+        };
+        one.snapshot(&PARTED, take).await.unwrap();
+        Store::erase(settings, &PARTED).await.unwrap();
+        let store = Store::blank(settings, "test").await.unwrap();
+        let mut pieces = pieces.into_iter();
+        store.load(&PARTED, 2, || Ok(pieces.next())).await.unwrap();
+        assert_eq!(total(&store).await, 15);
+
+        let periods = store.periods("items").await.unwrap();
+        assert!(store.drop_period("items", 0).await.is_err());
+        if store.is_shared() {
+            assert_eq!(periods, [7, 9]);
+            assert!(store.commit([dated("d", 32, -1)]).await.is_err());
+            store.drop_period("items", 9).await.unwrap();
+            assert_eq!(total(&store).await, 3);
+        } else {
+            assert!(periods.is_empty());
+        }
+    });
+}
+
+#[test]
 fn pooler_serves_in_session_mode_and_is_refused_in_any_other() {
     let (folder, postgres) = (TempDir::new().unwrap(), Postgres::start());
     let (_pooler, url) = postgres.behind_pooler();

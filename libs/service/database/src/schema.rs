@@ -2,11 +2,16 @@
 
 use anyhow::{Context, Result, bail, ensure};
 
+use crate::backend::Backend;
+use crate::postgres::partitions;
 use crate::{Error, Settings, Statement, Store, sql};
+
+const PARTITION: &str = "PARTITION ";
 
 /// A service's tables. Version N is the first N migrations; a released one never changes.
 ///
-/// A text may hold several statements, each ended by a semicolon.
+/// A text may hold several statements, each ended by a semicolon. `PARTITION table` is our own: it has
+/// PostgreSQL divide a table by its last column, `period`, and does nothing in SQLite.
 pub struct Schema {
     pub service: &'static str,
     pub migrations: &'static [&'static [&'static str]],
@@ -16,7 +21,9 @@ impl Store {
     /// Makes a service's tables. A database that already has them is an error.
     pub async fn create(settings: &Settings, schema: &Schema) -> Result<Self> {
         let store = Self::blank(settings, schema.service).await?;
-        let created = store.commit(schema.creation(schema.migrations.len())).await;
+        let created = store
+            .migrate(schema.creation(schema.migrations.len(), &store))
+            .await;
         created.with_context(|| format!("{settings}: cannot create the tables"))?;
         Ok(store)
     }
@@ -59,10 +66,17 @@ impl Store {
         let found = schema.version_in(&store, settings).await?;
         let known = schema.migrations.len();
         if found != known {
-            let migrated = store.commit(schema.steps(found, known)).await;
+            let migrated = store.migrate(schema.steps(found, known, &store)).await;
             migrated.with_context(|| format!("{settings}: cannot migrate from version {found}"))?;
         }
         Ok(store)
+    }
+
+    async fn migrate(&self, steps: impl Iterator<Item = Statement>) -> Result<(), Error> {
+        match &self.backend {
+            Backend::Sqlite(_) => self.commit(steps).await,
+            Backend::Postgres(database) => database.migrate(steps.collect()).await,
+        }
     }
 }
 
@@ -84,12 +98,16 @@ impl Schema {
     }
 
     /// From nothing to this version.
-    pub(crate) fn creation(&self, version: usize) -> impl Iterator<Item = Statement> {
+    pub(crate) fn creation(
+        &self,
+        version: usize,
+        store: &Store,
+    ) -> impl Iterator<Item = Statement> {
         let start = [
             sql("CREATE TABLE muhar_schema (service TEXT NOT NULL, version BIGINT NOT NULL)"),
             sql("INSERT INTO muhar_schema VALUES ($1, 0)").bind(self.service),
         ];
-        start.into_iter().chain(self.steps(0, version))
+        start.into_iter().chain(self.steps(0, version, store))
     }
 
     /// In the order of their making, in which each follows those that it refers to.
@@ -105,12 +123,28 @@ impl Schema {
         tables
     }
 
+    pub(crate) fn partitioned(&self, version: usize) -> Vec<&'static str> {
+        let texts = self.texts(0, version);
+        texts
+            .filter_map(|text| text.strip_prefix(PARTITION))
+            .collect()
+    }
+
     /// All in one transaction. The guard comes first, so that of two nodes only one migrates.
-    fn steps(&self, from: usize, to: usize) -> impl Iterator<Item = Statement> {
+    fn steps(&self, from: usize, to: usize, store: &Store) -> impl Iterator<Item = Statement> {
         let claim = sql("UPDATE muhar_schema SET version = $1 WHERE version = $2")
             .bind(to as i64)
             .bind(from as i64);
-        let steps = self.texts(from, to).map(sql);
+        let steps = self.texts(from, to).flat_map(|text| {
+            match (text.strip_prefix(PARTITION), &store.backend) {
+                (None, _) => vec![sql(text)],
+                (Some(_), Backend::Sqlite(_)) => Vec::new(),
+                // A process migrates once, so the texts may as well last.
+                (Some(table), Backend::Postgres(_)) => partitions::conversion(table)
+                    .map(|text| sql(text.leak()))
+                    .into(),
+            }
+        });
         [claim.guarded()].into_iter().chain(steps)
     }
 

@@ -32,8 +32,8 @@ impl Store {
             version <= known,
             "its tables have version {version}, and this release reads up to {known}"
         );
-        let creation = schema.creation(version).collect();
-        let batches = Batches::new(creation, schema.tables(version), next);
+        let creation = schema.creation(version, self).collect();
+        let batches = Batches::new(creation, schema, version, next);
         match &self.backend {
             Backend::Sqlite(database) => database.write_tables(batches),
             Backend::Postgres(database) => database.write_tables(batches).await,

@@ -109,8 +109,8 @@ impl Sqlite {
     ) -> Fallible<()> {
         let mut writer = connect(&self.0.file)?;
         let transaction = writer.transaction().map_err(Error::from)?;
-        while let Some((text, values)) = batches.next()? {
-            execute(&transaction, &text, &values)?;
+        while let Some(batch) = batches.next()? {
+            execute(&transaction, &batch.text, &batch.values)?;
         }
         Ok(transaction.commit().map_err(Error::from)?)
     }
@@ -155,11 +155,18 @@ fn commit(writer: &mut Connection, group: &Group) -> Result<Outcomes, Error> {
     Ok(outcomes)
 }
 
-/// Gives the number of rows changed.
+/// Gives the number of rows changed, or for a query found.
 fn execute(connection: &Connection, text: &str, values: &[Value]) -> Result<u64, Error> {
     let mut statement = connection.prepare_cached(text)?;
     bind(&mut statement, values)?;
-    Ok(statement.raw_execute()? as u64)
+    if statement.column_count() == 0 {
+        return Ok(statement.raw_execute()? as u64);
+    }
+    let (mut rows, mut found) = (statement.raw_query(), 0);
+    while rows.next()?.is_some() {
+        found += 1;
+    }
+    Ok(found)
 }
 
 fn each_row<E: From<Error>>(

@@ -41,23 +41,24 @@ impl Statement {
         self
     }
 
-    /// Makes the whole commit fail with [`Error::Conflict`] unless this changes exactly one row.
+    /// Makes the whole commit fail with [`Error::Conflict`] unless this changes, or finds, exactly one row.
     pub fn guarded(mut self) -> Self {
         self.kind = Kind::Guarded;
         self
     }
 
     /// For an `INSERT INTO table VALUES ($1, …)` whose row nothing else in the commit needs. PostgreSQL
-    /// gets all such rows of a table last, in one round trip.
+    /// gets all such rows of a table last, in one round trip. Only these may go into a partitioned table.
     pub fn deferred(mut self) -> Self {
         self.kind = Kind::Deferred;
         self
     }
 
-    /// The text before `VALUES`, if it is deferred.
-    pub(crate) fn deferred_as(&self) -> Option<&'static str> {
+    /// Its table, if it is deferred.
+    pub(crate) fn deferred_into(&self) -> Option<&'static str> {
         let (start, _) = self.text.split_once(" VALUES ")?;
-        (self.kind == Kind::Deferred).then_some(start)
+        let table = start.strip_prefix("INSERT INTO ");
+        table.filter(|_| self.kind == Kind::Deferred)
     }
 
     pub(crate) fn check(&self, rows_changed: u64) -> Result<(), Error> {

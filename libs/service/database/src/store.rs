@@ -58,6 +58,25 @@ impl Store {
         self.writer.commit(statements.into_iter().collect()).await
     }
 
+    /// Those of a table's partitions that can be dropped, oldest first. SQLite has none.
+    pub async fn periods(&self, table: &'static str) -> Result<Vec<i64>, Error> {
+        let mut periods = match &self.backend {
+            Backend::Sqlite(_) => Vec::new(),
+            Backend::Postgres(database) => database.periods(table).await?,
+        };
+        periods.retain(|&period| period > 0);
+        periods.sort_unstable();
+        Ok(periods)
+    }
+
+    /// For one of [`Self::periods`]. It fails while a backup is reading the table.
+    pub async fn drop_period(&self, table: &'static str, period: i64) -> Result<(), Error> {
+        match &self.backend {
+            Backend::Postgres(database) if period > 0 => database.drop_period(table, period).await,
+            _ => Err(Error::Database(format!("{table} has no such partition"))),
+        }
+    }
+
     /// What the database's own checks find wrong, and for a server its clock.
     pub async fn examine(&self) -> Result<(Option<String>, Option<jiff::Timestamp>), Error> {
         let query = sql(match self.backend {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use sqlx::{AssertSqlSafe, Connection, PgConnection};
 
-use super::execute;
+use super::{execute, partitions};
 use crate::statement::{Group, Outcomes};
 use crate::{Error, Statement, Value};
 
@@ -14,12 +14,14 @@ enum Failure {
     Clean(Error),
     /// The transaction cannot go on.
     Spoiling(Error),
+    /// Nor can it after this: the table lacks a partition for one of these periods.
+    NoPartition(&'static str, Vec<i64>, Error),
 }
 
 /// Savepoints would double the round trips. So where one caller spoils the transaction, it begins
 /// again without that caller.
 pub(super) async fn apply(connection: &mut PgConnection, group: &Group) -> sqlx::Result<Outcomes> {
-    let mut left_out = vec![Ok(()); group.len()];
+    let (mut left_out, mut provided) = (vec![Ok(()); group.len()], Vec::new());
     'again: while left_out.iter().any(Result::is_ok) {
         let (mut transaction, mut outcomes) = (connection.begin().await?, left_out.clone());
         let callers = group.iter().enumerate();
@@ -27,7 +29,17 @@ pub(super) async fn apply(connection: &mut PgConnection, group: &Group) -> sqlx:
             match apply_one(&mut transaction, statements).await? {
                 Ok(()) => {}
                 Err(Failure::Clean(error)) => outcomes[at] = Err(error),
-                Err(Failure::Spoiling(error)) => {
+                Err(Failure::NoPartition(table, periods, _))
+                    if !provided.contains(&(at, table)) =>
+                {
+                    transaction.rollback().await?;
+                    let mut own = connection.begin().await?;
+                    partitions::provide(&mut own, table, periods).await?;
+                    own.commit().await?;
+                    provided.push((at, table));
+                    continue 'again;
+                }
+                Err(Failure::Spoiling(error) | Failure::NoPartition(.., error)) => {
                     transaction.rollback().await?;
                     left_out[at] = Err(error);
                     continue 'again;
@@ -59,8 +71,8 @@ async fn apply_one(
     };
     let mut deferred = BTreeMap::<_, Vec<_>>::new();
     for (at, statement) in statements.iter().enumerate() {
-        if let Some(start) = statement.deferred_as() {
-            deferred.entry(start).or_default().push(&*statement.values);
+        if let Some(table) = statement.deferred_into() {
+            deferred.entry(table).or_default().push(&*statement.values);
             continue;
         }
         let changed = match execute(connection, statement.text, &statement.values).await {
@@ -73,9 +85,18 @@ async fn apply_one(
             Err(error) => return Ok(Err(Failure::Spoiling(error))),
         }
     }
-    for (start, rows) in deferred {
-        if let Err(error) = insert_all(connection, start, &rows).await {
-            return spoil(error);
+    for (table, rows) in deferred {
+        match insert_all(connection, table, &rows).await {
+            Ok(()) => {}
+            Err(error) if partitions::is_missing(&error) => {
+                let periods = rows.iter().filter_map(|row| row.last()?.as_integer());
+                return Ok(Err(Failure::NoPartition(
+                    table,
+                    periods.collect(),
+                    error.into(),
+                )));
+            }
+            Err(error) => return spoil(error),
         }
     }
     Ok(Ok(()))
@@ -84,11 +105,14 @@ async fn apply_one(
 /// Each column goes as an array, so that any number of rows share one prepared statement.
 async fn insert_all(
     connection: &mut PgConnection,
-    start: &str,
+    table: &str,
     rows: &[&[Value]],
 ) -> sqlx::Result<()> {
     let places: Vec<_> = (1..=rows[0].len()).map(|at| format!("${at}")).collect();
-    let text = format!("{start} SELECT * FROM unnest({})", places.join(", "));
+    let text = format!(
+        "INSERT INTO {table} SELECT * FROM unnest({})",
+        places.join(", ")
+    );
     let mut query = sqlx::query(AssertSqlSafe(text));
     for (at, first) in rows[0].iter().enumerate() {
         // A value of another type becomes a null, which no column takes.

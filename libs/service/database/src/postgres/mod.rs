@@ -1,6 +1,7 @@
 //! PostgreSQL, which several nodes can share.
 
 mod commit;
+pub(crate) mod partitions;
 mod pool;
 
 use std::sync::Arc;
@@ -95,6 +96,26 @@ impl Postgres {
         Ok(once().await?)
     }
 
+    /// With no limit of time, since it may build an index on a large table.
+    pub(crate) async fn migrate(&self, statements: Vec<Statement>) -> Result<(), Error> {
+        let mut transaction = self.0.begin(format!("BEGIN; {UNHURRIED}")).await?;
+        for statement in statements {
+            let changed = execute(&mut transaction, statement.text, &statement.values);
+            statement.check(changed.await?)?;
+        }
+        Ok(transaction.commit().await?)
+    }
+
+    pub(crate) async fn periods(&self, table: &str) -> Result<Vec<i64>, Error> {
+        let list = async |connection: &mut _| partitions::periods(connection, table).await;
+        Ok(self.0.with(list).await?)
+    }
+
+    pub(crate) async fn drop_period(&self, table: &str, period: i64) -> Result<(), Error> {
+        let remove = async |connection: &mut _| partitions::remove(connection, table, period).await;
+        Ok(self.0.with(remove).await?)
+    }
+
     pub(crate) async fn close(&self) {
         self.0.close().await;
     }
@@ -123,8 +144,11 @@ impl Postgres {
     ) -> Fallible<()> {
         let begin = format!("BEGIN; {UNHURRIED}");
         let mut transaction = self.0.begin(begin).await?;
-        while let Some((text, values)) = batches.next()? {
-            execute(&mut transaction, AssertSqlSafe(text), &values).await?;
+        while let Some(batch) = batches.next()? {
+            if let Some((table, periods)) = batch.periods {
+                partitions::provide(&mut transaction, table, periods).await?;
+            }
+            execute(&mut transaction, AssertSqlSafe(batch.text), &batch.values).await?;
         }
         Ok(transaction.commit().await?)
     }
