@@ -32,6 +32,13 @@ pub(crate) enum Kms {
         #[arg(long)]
         self_signed: bool,
     },
+    /// Print a transaction's final response, as the ESP signed it.
+    Message {
+        res_code: muhar_protocol::ResCode,
+        /// Print the ASP's request instead.
+        #[arg(long)]
+        request: bool,
+    },
 }
 
 #[derive(Subcommand)]
@@ -147,6 +154,14 @@ pub(crate) async fn kms(service: Service<Kms>) -> Result<()> {
         Kms::Csr { self_signed } => {
             let pem = muhar_kms::esp_request(&settings, self_signed).await?;
             Ok(write!(std::io::stdout(), "{pem}")?)
+        }
+        Kms::Message { res_code, request } => {
+            let message = match request {
+                true => muhar_kms::Message::Request,
+                false => muhar_kms::Message::Response,
+            };
+            let xml = muhar_kms::stored_message(&settings, res_code, message).await?;
+            Ok(write!(std::io::stdout(), "{xml}")?)
         }
         Kms::Fingerprint => Ok(writeln!(std::io::stdout(), "{}", settings.fingerprint()?)?),
     }

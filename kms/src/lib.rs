@@ -20,7 +20,7 @@ mod rules;
 mod settings;
 
 pub use clients::validation;
-pub use commands::operator::esp_request;
+pub use commands::operator::{Message, esp_request, stored_message};
 pub use commands::serve::serve;
 pub use records::asps::{Asp, Registry};
 pub use routes::pages::assets::STYLESHEET;

@@ -55,7 +55,7 @@ impl Witness {
             .iter()
             .map(|xml| load::res_code(xml).unwrap().to_string())
             .collect();
-        let stored = cluster.sql("kms", "SELECT res_code FROM transactions WHERE ended > 0");
+        let stored = cluster.sql("kms", "SELECT res_code FROM answers");
         assert_eq!(
             stored.lines().map(String::from).collect::<HashSet<_>>(),
             delivered

@@ -28,7 +28,7 @@ fn leap_in_metrics(demo: &Demo, service: &str) -> i64 {
 /// line of history and counts of attempts.
 fn perishables(demo: &Demo) -> [String; 7] {
     [
-        ("kms", "transactions WHERE ended > 0"),
+        ("kms", "answers"),
         ("kms", "transactions WHERE ended = 0"),
         ("sam", "used_grants"),
         ("ca", "certificates WHERE status = 'pending'"),
@@ -124,7 +124,7 @@ fn i11_what_a_clock_that_was_behind_dated_is_kept_as_long_as_any() {
                 .ok();
         }
     });
-    let [signed, old] = [(); 2].map(|()| Asp::new(&demo).begin(&[LEASE]));
+    let signed = Asp::new(&demo).begin(&[LEASE]);
 
     let demo = demo.reopen(|_| clock::travel_to(Timestamp::now() + 100 * DAY));
     demo.approve(&demo.users[0], &signed, "", PIN).ok();
@@ -136,16 +136,16 @@ fn i11_what_a_clock_that_was_behind_dated_is_kept_as_long_as_any() {
         clock::travel_to(Timestamp::now() + 200 * DAY);
         demo.sql(
             "kms",
-            &format!("UPDATE transactions SET ended = 1 WHERE txn = '{}'", old.id),
+            "INSERT INTO answers VALUES ('old', '', '', '', 0, 0, 1, 0, '', '', 0)",
         );
-        demo.sql("kms", "INSERT INTO history VALUES ('old', '0', '')");
+        demo.sql("kms", "INSERT INTO history VALUES ('old', '0', '', 0)");
         demo.sql(
             "kyc",
             "INSERT INTO attempts VALUES ('old', 'portal', 1, 0, 1, 1)",
         );
     });
     let left = [
-        ("kms", "transactions", "ended = 1"),
+        ("kms", "answers", "ended = 1"),
         ("kms", "history", "account = 'old'"),
         ("kyc", "attempts", "account = 'old'"),
     ]

@@ -166,7 +166,7 @@ fn account_renews_chooses_among_its_certificates_and_sees_only_its_own_history()
     sign(&demo, user, NEW_PIN);
 
     // More than a page of history, which outlasts the transactions.
-    demo.sql("kms", "DELETE FROM transactions");
+    demo.sql("kms", "DELETE FROM answers");
     assert_eq!(verb(&demo, other, "history", json!({})).ok(), "");
     assert_eq!(
         verb(&demo, user, "history --receipts mine", json!({}))
@@ -175,7 +175,7 @@ fn account_renews_chooses_among_its_certificates_and_sees_only_its_own_history()
             .count(),
         4
     );
-    demo.sql("kms", "INSERT INTO history SELECT account, place || value, replace(signing, place, place || value) FROM history, generate_series(1, 9)");
+    demo.sql("kms", "INSERT INTO history SELECT account, place || value, replace(signing, place, place || value), period FROM history, generate_series(1, 9)");
     assert_eq!(
         verb(&demo, user, "history", json!({}))
             .ok()

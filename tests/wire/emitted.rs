@@ -94,7 +94,7 @@ fn final_responses_stay_thirty_days_or_more_and_are_then_purged() {
         demo.sql(
             "kms",
             &format!(
-                "UPDATE transactions SET ended = ended - {hours} * 3600 WHERE txn = '{}'",
+                "UPDATE answers SET ended = ended - {hours} * 3600 WHERE txn = '{}'",
                 txn.id
             ),
         );

@@ -12,6 +12,7 @@ use jiff::{SignedDuration, Timestamp};
 use muhar_audit::{Entry, Event};
 use muhar_audit_writer::Log;
 use muhar_database::{Error, Statement};
+use muhar_protocol::{AspId, ResCode, TxnId};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
 use tokio::task::JoinSet;
@@ -19,7 +20,7 @@ use url::Url;
 
 use crate::clients::asps::AspClient;
 use crate::records::outbox::{self, Callback};
-use crate::records::transactions::Transaction;
+use crate::records::transactions::{self, Transaction};
 
 /// How long a callback under way is hidden from the queue. After a crash it comes back.
 const LEASE: SignedDuration = SignedDuration::from_secs(15);
@@ -38,6 +39,13 @@ pub(crate) struct Dispatcher {
 /// A new callback that may be tried at once, without a visit to the queue.
 pub(crate) struct FirstTry(Option<(Callback, OwnedSemaphorePermit)>);
 
+/// What is delivered, and whose it is.
+struct Answer {
+    asp: AspId,
+    txn: TxnId,
+    response: String,
+}
+
 impl Dispatcher {
     pub(crate) fn new(log: Log, client: AspClient) -> Self {
         Self {
@@ -49,12 +57,7 @@ impl Dispatcher {
     }
 
     /// The row is for the commit that ends the transaction. After it, give the other to `start`.
-    pub(crate) fn add(
-        &self,
-        transaction: &Transaction,
-        url: &Url,
-        response: &str,
-    ) -> (Statement, FirstTry) {
+    pub(crate) fn add(&self, res_code: ResCode, url: &Url) -> (Statement, FirstTry) {
         let origin = url.origin().ascii_serialization();
         let slot = self.slots_of(&origin).try_acquire_owned().ok();
         let (due, attempts) = match slot {
@@ -63,20 +66,17 @@ impl Dispatcher {
         };
 
         let callback = Callback {
-            res_code: transaction.res_code,
-            asp: transaction.request.asp.clone(),
-            txn: transaction.request.txn.clone(),
+            res_code,
             url: url.clone(),
-            response: response.into(),
             attempts,
         };
         let insert = outbox::add(&callback, origin, due);
         (insert, FirstTry(slot.map(|slot| (callback, slot))))
     }
 
-    pub(crate) fn start(self: &Arc<Self>, FirstTry(first): FirstTry) {
+    pub(crate) fn start(self: &Arc<Self>, FirstTry(first): FirstTry, ended: &Transaction) {
         match first {
-            Some((callback, slot)) => self.spawn(callback, slot, false),
+            Some((callback, slot)) => self.spawn(callback, slot, Answer::of(ended)),
             None => self.wake.notify_one(),
         }
     }
@@ -107,7 +107,7 @@ impl Dispatcher {
                 claims.spawn(async move {
                     match dispatcher.log.store().commit([claim]).await {
                         Err(Error::Conflict) => Ok(()),
-                        claimed => claimed.map(|()| dispatcher.spawn(callback, slot, true)),
+                        claimed => claimed.map(|()| dispatcher.spawn(callback, slot, None)),
                     }
                 });
             }
@@ -130,11 +130,11 @@ impl Dispatcher {
         self: &Arc<Self>,
         callback: Callback,
         slot: OwnedSemaphorePermit,
-        is_from_queue: bool,
+        answer: Option<Answer>,
     ) {
-        let dispatcher = self.clone();
+        let (dispatcher, is_from_queue) = (self.clone(), answer.is_none());
         tokio::spawn(async move {
-            if let Err(error) = dispatcher.attempt(callback).await {
+            if let Err(error) = dispatcher.attempt(callback, answer).await {
                 tracing::error!("callbacks: {error}");
             }
             let was_full = slot.semaphore().available_permits() == 0;
@@ -145,10 +145,21 @@ impl Dispatcher {
         });
     }
 
-    async fn attempt(&self, callback: Callback) -> Result<(), Error> {
-        let (res_code, attempts) = (callback.res_code, callback.attempts);
+    async fn attempt(&self, callback: Callback, answer: Option<Answer>) -> Result<(), Error> {
+        let (store, res_code, attempts) = (self.log.store(), callback.res_code, callback.attempts);
+        let answer = match answer {
+            None => transactions::find_by_code(store, res_code)
+                .await?
+                .as_ref()
+                .and_then(Answer::of),
+            at_hand => at_hand,
+        };
+        // It was purged while its callback waited.
+        let Some(answer) = answer else {
+            return store.commit([outbox::remove(res_code)]).await;
+        };
         let origin = callback.url.origin().ascii_serialization();
-        let event = match self.client.post(callback.url, callback.response).await {
+        let event = match self.client.post(callback.url, answer.response).await {
             Ok(()) => Event::CallbackDelivered,
             Err(error) if attempts >= MAX_ATTEMPTS => {
                 tracing::error!("giving up callback {res_code} to {origin}: {error:#}");
@@ -157,15 +168,25 @@ impl Dispatcher {
             Err(error) => {
                 tracing::warn!("callback {res_code} to {origin}, attempt {attempts}: {error:#}");
                 let postpone = outbox::postpone(res_code, Timestamp::now() + back_off(attempts));
-                return self.log.store().commit([postpone]).await;
+                return store.commit([postpone]).await;
             }
         };
         let entry = Entry::new(event, "kms", Timestamp::now())
-            .asp(callback.asp)
-            .txn(callback.txn)
+            .asp(answer.asp)
+            .txn(answer.txn)
             .res_code(res_code)
             .count(attempts as usize);
         self.log.commit([outbox::remove(res_code)], [entry]).await
+    }
+}
+
+impl Answer {
+    fn of(transaction: &Transaction) -> Option<Self> {
+        Some(Self {
+            response: transaction.end.as_ref()?.response.clone(),
+            asp: transaction.request.asp.clone(),
+            txn: transaction.request.txn.clone(),
+        })
     }
 }
 

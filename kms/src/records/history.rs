@@ -1,51 +1,64 @@
 //! What each subscriber has signed (eSign 3.3, 4.5). It outlasts the transactions.
 
-use jiff::{SignedDuration, Timestamp};
+use jiff::Timestamp;
 use muhar_audit::{Entry, Event};
 use muhar_audit_writer::Log;
 use muhar_database::{Error, Row, Statement, Store, sql};
 use muhar_protocol::{ResCode, Username};
 use muhar_signer_api::{History, PastSigning};
 
+use super::retention::{days, delete_rows, drop_periods};
+
 const PAGE: usize = 20;
+const PERIOD_DAYS: i64 = 30;
 
 /// Sorts as the times do, and tells apart two signings of one millisecond.
 pub(crate) fn place(time: Timestamp, res_code: ResCode) -> String {
     format!("{:015}{res_code}", time.as_millisecond())
 }
 
-/// For the commit that ends the transaction.
-pub(crate) fn add(account: &Username, signing: &PastSigning) -> Statement {
+/// For the commit that ends the transaction. `time` is that of its place.
+pub(crate) fn add(account: &Username, signing: &PastSigning, time: Timestamp) -> Statement {
     let json = serde_json::to_string(signing).expect("a signing is plain data");
-    sql("INSERT INTO history VALUES ($1, $2, $3)")
+    sql("INSERT INTO history VALUES ($1, $2, $3, $4)")
         .bind(account)
         .bind(&*signing.place)
         .bind(json)
+        .bind(period_at(time))
         .deferred()
 }
 
-/// In small commits, so that signing goes on.
-pub(crate) async fn purge(log: &Log, now: Timestamp, days: u16) -> Result<(), Error> {
-    let oldest = now - SignedDuration::from_hours(24 * i64::from(days));
-    let before = place(oldest, ResCode([0; 16]));
-    loop {
-        let old =
-            sql("SELECT account, place FROM history WHERE place < $1 LIMIT 200").bind(&*before);
-        let delete = |row: &Row| {
-            Ok(sql("DELETE FROM history WHERE account = $1 AND place = $2")
-                .bind(row.get::<String>("account")?)
-                .bind(row.get::<String>("place")?))
-        };
-        let rows = log.store().rows(old).await?;
-        let deletions = rows.iter().map(delete).collect::<Result<Vec<_>, Error>>()?;
-        if deletions.is_empty() {
-            return Ok(());
-        }
-        let entry = Entry::new(Event::RecordsPurged, "kms", Timestamp::now())
-            .reason("history")
-            .count(deletions.len());
-        log.commit(deletions, [entry]).await?;
+pub(crate) async fn purge(log: &Log, now: Timestamp, kept_days: u16) -> Result<(), Error> {
+    let mut oldest = now - days(kept_days);
+    let entry = Entry::new(Event::RecordsPurged, "kms", Timestamp::now()).reason("history");
+    drop_periods(
+        log,
+        "history",
+        period_at(oldest),
+        entry.clone().effective(oldest),
+    )
+    .await?;
+    // Beside a year or more, a row can wait for its partition to go.
+    if log.store().is_shared() && kept_days >= 365 {
+        oldest -= days(PERIOD_DAYS);
     }
+    let old =
+        sql("SELECT account, place, period FROM history WHERE place < $1 ORDER BY place LIMIT 200");
+    let delete = |row: &Row| {
+        Ok(
+            sql("DELETE FROM history WHERE account = $1 AND place = $2 AND period = $3")
+                .bind(row.get::<String>("account")?)
+                .bind(row.get::<String>("place")?)
+                .bind(row.get::<i64>("period")?),
+        )
+    };
+    delete_rows(
+        log,
+        old.bind(place(oldest, ResCode([0; 16]))),
+        delete,
+        &entry,
+    )
+    .await
 }
 
 /// Newest first.
@@ -77,4 +90,8 @@ pub(crate) async fn find(
 
 fn read(row: &Row) -> Result<PastSigning, Error> {
     row.decode("signing", |json: String| serde_json::from_str(&json))
+}
+
+fn period_at(time: Timestamp) -> i64 {
+    time.as_second().max(0) / days(PERIOD_DAYS).as_secs()
 }

@@ -6,6 +6,7 @@ pub(crate) mod history;
 pub(crate) mod mac_key;
 pub(crate) mod news;
 pub(crate) mod outbox;
+mod retention;
 pub(crate) mod sam_restores;
 pub(crate) mod schema;
 pub(crate) mod transactions;

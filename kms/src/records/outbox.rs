@@ -2,15 +2,12 @@
 
 use jiff::Timestamp;
 use muhar_database::{Error, Row, Statement, Store, sql};
-use muhar_protocol::{AspId, ResCode, TxnId};
+use muhar_protocol::ResCode;
 use url::Url;
 
 pub(crate) struct Callback {
     pub(crate) res_code: ResCode,
-    pub(crate) asp: AspId,
-    pub(crate) txn: TxnId,
     pub(crate) url: Url,
-    pub(crate) response: String,
     /// With this one.
     pub(crate) attempts: i64,
 }
@@ -55,9 +52,7 @@ pub(crate) async fn due(
     now: Timestamp,
     most: usize,
 ) -> Result<impl Iterator<Item = Result<Callback, Error>>, Error> {
-    let query = sql(
-        "SELECT res_code, asp, txn, url, attempts, response FROM outbox JOIN transactions USING (res_code)
-                WHERE origin = $1 AND due <= $2 ORDER BY due LIMIT $3");
+    let query = sql("SELECT * FROM outbox WHERE origin = $1 AND due <= $2 ORDER BY due LIMIT $3");
     let query = query.bind(origin).bind(now).bind(most as i64);
     Ok(store.rows(query).await?.into_iter().map(read))
 }
@@ -79,10 +74,7 @@ pub(crate) async fn bring_forward(
 fn read(row: Row) -> Result<Callback, Error> {
     Ok(Callback {
         res_code: row.parse("res_code")?,
-        asp: row.parse("asp")?,
-        txn: row.parse("txn")?,
         url: row.parse("url")?,
-        response: row.get("response")?,
         attempts: row.get::<i64>("attempts")? + 1,
     })
 }

@@ -44,6 +44,19 @@ pub(crate) const SCHEMA: Schema = Schema {
             "CREATE TABLE news (account TEXT NOT NULL, news TEXT NOT NULL, PRIMARY KEY (account, news))",
         ],
         &["ALTER TABLE certificates ADD COLUMN passkey TEXT NOT NULL DEFAULT 'none'"],
+        &[
+            "CREATE TABLE models (id TEXT PRIMARY KEY, unfolded BYTEA NOT NULL, period BIGINT NOT NULL)",
+            "CREATE INDEX models_by_period ON models (period)",
+            "CREATE TABLE answers (
+            res_code TEXT PRIMARY KEY, asp TEXT NOT NULL, txn TEXT NOT NULL, day TEXT NOT NULL,
+            expires BIGINT NOT NULL, failures BIGINT NOT NULL, ended BIGINT NOT NULL,
+            error BIGINT NOT NULL, model TEXT NOT NULL, packed BYTEA NOT NULL, period BIGINT NOT NULL)",
+            "CREATE INDEX answers_by_txn ON answers (asp, txn, day)",
+            "CREATE INDEX answers_by_end ON answers (ended)",
+            "PARTITION answers",
+            "ALTER TABLE history ADD COLUMN period BIGINT NOT NULL DEFAULT 0",
+            "PARTITION history",
+        ],
     ],
 };
 

@@ -183,7 +183,7 @@ fn every_service_catches_up_into_postgresql_where_news_and_a_leap_work_too() {
                 .ok();
         }
     });
-    let left = "SELECT (SELECT count(*) FROM muhar_kms.transactions) + (SELECT count(*) FROM muhar_kyc.attempts) + (SELECT count(*) FROM muhar_sam.used_grants)";
+    let left = "SELECT (SELECT count(*) FROM muhar_kms.transactions) + (SELECT count(*) FROM muhar_kms.answers) + (SELECT count(*) FROM muhar_kms.models) + (SELECT count(*) FROM muhar_kyc.attempts) + (SELECT count(*) FROM muhar_sam.used_grants)";
     eventually("the purges", || (postgres.sql(left) == "0").then_some(()));
     for service in SERVICES {
         assert!(

@@ -90,8 +90,9 @@ impl Transactions {
             signatures,
             ..Response::new(Status::Signed, Some(request.txn.clone()), res_code, time)
         };
+        let dated = self.clock.latest();
         let past = PastSigning {
-            place: history::place(self.clock.latest(), res_code),
+            place: history::place(dated, res_code),
             time,
             asp_name: asp.name,
             txn: request.txn.clone(),
@@ -99,7 +100,7 @@ impl Transactions {
             serial: hex::encode(certificate.serial()),
             documents: signed,
         };
-        let history = Some(history::add(&signing.account, &past));
+        let history = Some(history::add(&signing.account, &past, dated));
         let ended = transaction
             .entry(Event::TransactionEnded, "signer")
             .ceremony(signing.ceremony)

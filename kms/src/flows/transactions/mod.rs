@@ -17,12 +17,13 @@ use muhar_protocol::api::Refusal;
 use super::callbacks::Dispatcher;
 use crate::clients::esp::Esp;
 use crate::records::asps::Registry;
-use crate::records::transactions::{self, End, Locks, Transaction};
+use crate::records::transactions::{self, Answers, End, Locks, Transaction};
 
 pub(crate) struct Transactions {
     log: Log,
     clock: Clock,
     locks: Locks,
+    answers: Answers,
     asps: Registry,
     esp: Live<Esp>,
     callbacks: Arc<Dispatcher>,
@@ -32,6 +33,7 @@ impl Transactions {
     pub(crate) fn new(log: Log, clock: Clock, esp: Live<Esp>, callbacks: Arc<Dispatcher>) -> Self {
         Self {
             locks: Locks::new(log.store()),
+            answers: Answers::default(),
             asps: Registry::new(log.clone()),
             log,
             clock,
@@ -104,19 +106,21 @@ impl Transactions {
             error: code.map_or(0, i64::from),
             response: self.esp.get().sign(xml).await?,
         };
-        let update = transactions::end(transaction.res_code, self.clock.latest(), &end);
+        let (changes, filing) = self.answers.file(transaction, &end, self.clock.latest())?;
         let url = transaction.request.response_url.as_ref();
-        let callback = url.map(|url| self.callbacks.add(transaction, url, &end.response));
+        let callback = url.map(|url| self.callbacks.add(transaction.res_code, url));
         let (row, first_try) = callback.unzip();
         if let Some(last) = entries.last_mut() {
             last.code = code;
         }
-        let changes = [update].into_iter().chain(row).chain(history);
-        self.log.commit(changes, entries).await?;
-        if let Some(first_try) = first_try {
-            self.callbacks.start(first_try);
-        }
+        let changes = changes.into_iter().chain(row).chain(history);
+        let stored = self.log.commit(changes, entries).await;
+        self.answers.note(filing, stored.is_ok());
+        stored?;
         transaction.end = Some(end);
+        if let Some(first_try) = first_try {
+            self.callbacks.start(first_try, transaction);
+        }
         Ok(())
     }
 }

@@ -1,20 +1,27 @@
 //! Signing transactions. Each is acknowledged only once durable, and ends exactly once (I8).
+//!
+//! One waits in `transactions`, and the commit that ends it moves it to `answers`. So a reader looks in
+//! that order. Those that an earlier release or a restore ended stay where they were.
 
+mod answers;
 mod locks;
+mod packing;
 mod row;
 
 use jiff::{SignedDuration, Timestamp};
 use muhar_audit::{Entry, Event};
 use muhar_audit_writer::Log;
-use muhar_database::{Error, Statement, Store, sql};
+use muhar_database::{Error, Row, Statement, Store, sql};
 use muhar_esign::redirect::TxnRef;
 use muhar_esign::{Dialect, InputHash, SignRequest, time};
 use muhar_protocol::{AspId, Digest, ResCode, TxnId};
 
+pub(crate) use self::answers::Answers;
+use self::answers::period_at;
 pub(crate) use self::locks::{Lock, Locks};
 use self::row::{Asked, entry};
 pub(crate) use self::row::{End, Transaction};
-use super::outbox;
+use super::retention::{days, delete_rows, drop_periods};
 
 /// In place of an error code, where a restore has left the end unknown.
 const UNKNOWN: i64 = -1;
@@ -31,10 +38,6 @@ pub(crate) async fn begin(
     signer: Option<Digest>,
     now: Timestamp,
 ) -> Result<(), Error> {
-    let asked = Asked {
-        request: request.clone(),
-        dialect,
-    };
     let day = time::in_ist(request.ts).date();
     let insert = sql(
         "INSERT INTO transactions VALUES ($1, $2, $3, $4, $5, $6, $7, 0, 0, 0, '', 0, $8)
@@ -44,7 +47,7 @@ pub(crate) async fn begin(
     .bind(&request.asp)
     .bind(&request.txn)
     .bind(day.to_string())
-    .bind(serde_json::to_string(&asked).expect("a request is plain data"))
+    .bind(Asked::json(request, dialect))
     .bind(xml)
     .bind(now + SignedDuration::from_mins(request.wait_minutes.into()))
     .bind(signer.map(|tag| tag.to_string()).unwrap_or_default());
@@ -54,7 +57,9 @@ pub(crate) async fn begin(
         entry(Event::TransactionStarted, &actor, request, res_code).documents(documents);
     // A catch-up learns the day from the entry.
     entry.effective = (time::in_ist(entry.time).date() != day).then_some(request.ts);
-    log.commit([insert.guarded()], [entry]).await
+    // After the insert, which waits for a twin that is ending. A look before it could miss that one.
+    let is_new = answers::require_unanswered(&request.asp, &request.txn, day);
+    log.commit([insert.guarded(), is_new], [entry]).await
 }
 
 /// For a database that has gone back. Any that it shows waiting may have been signed or cancelled
@@ -95,10 +100,12 @@ pub(crate) async fn newest(
     txn: &TxnId,
 ) -> Result<Option<TxnRef>, Error> {
     let query = sql(
-        "SELECT res_code FROM transactions WHERE asp = $1 AND txn = $2
+        "SELECT res_code, day FROM transactions WHERE asp = $1 AND txn = $2
         ORDER BY day DESC LIMIT 1",
     );
     let row = store.row(query.bind(asp).bind(txn)).await?;
+    let day = row.as_ref().map(|row| row.parse("day")).transpose()?;
+    let row = answers::newest(store, asp, txn, day).await?.or(row);
     let res_code = row.map(|row| row.parse("res_code")).transpose()?;
     Ok(res_code.map(|res_code| TxnRef {
         txn: txn.clone(),
@@ -108,7 +115,7 @@ pub(crate) async fn newest(
 
 /// Those that name this signer and can still be signed, the first to expire first.
 pub(crate) async fn waiting_for(store: &Store, signer: Digest) -> Result<Vec<Transaction>, Error> {
-    let query = sql("SELECT res_code, request, expires, failures, ended, error, response FROM transactions
+    let query = sql("SELECT * FROM transactions
         WHERE signer = $1 AND signer <> '' AND ended = 0 AND expires > $2 ORDER BY expires LIMIT $3");
     let query = query.bind(signer).bind(Timestamp::now()).bind(MAX_LISTED);
     let rows = store.rows(query).await?;
@@ -116,13 +123,19 @@ pub(crate) async fn waiting_for(store: &Store, signer: Digest) -> Result<Vec<Tra
 }
 
 pub(crate) async fn find(store: &Store, reference: &TxnRef) -> Result<Option<Transaction>, Error> {
-    let query = sql(
-        "SELECT res_code, request, expires, failures, ended, error, response
-        FROM transactions WHERE res_code = $1 AND txn = $2 AND error <> $3",
-    );
-    let query = query.bind(reference.res_code).bind(&reference.txn);
-    let row = store.row(query.bind(UNKNOWN)).await?;
-    row.as_ref().map(Transaction::read).transpose()
+    let found = find_by_code(store, reference.res_code).await?;
+    Ok(found.filter(|found| found.request.txn == reference.txn))
+}
+
+pub(crate) async fn find_by_code(
+    store: &Store,
+    res_code: ResCode,
+) -> Result<Option<Transaction>, Error> {
+    let query = sql("SELECT * FROM transactions WHERE res_code = $1 AND error <> $2");
+    match store.row(query.bind(res_code).bind(UNKNOWN)).await? {
+        Some(row) => Transaction::read(&row).map(Some),
+        None => answers::find(store, res_code).await,
+    }
 }
 
 /// Those whose time is up, and which no node is working on.
@@ -149,32 +162,32 @@ pub(crate) fn count_failure(transaction: &Transaction) -> Statement {
     update.guarded()
 }
 
-/// The guard lets only one final answer in.
-pub(crate) fn end(res_code: ResCode, time: Timestamp, end: &End) -> Statement {
-    let update = sql(
-        "UPDATE transactions SET ended = $2, error = $3, response = $4
-        WHERE res_code = $1 AND ended = 0",
-    );
-    let update = update.bind(res_code).bind(time).bind(end.error);
-    update.bind(end.response.as_str()).guarded()
-}
+pub(crate) async fn purge(log: &Log, now: Timestamp, kept_days: u16) -> Result<(), Error> {
+    let mut oldest = now - days(kept_days);
+    let entry = Entry::new(Event::TransactionsPurged, "kms", Timestamp::now());
+    let by_code = |text| move |row: &Row| Ok(sql(text).bind(row.get::<String>("res_code")?));
+    let old = sql("SELECT res_code FROM transactions WHERE ended > 0 AND ended < $1 LIMIT 200");
+    let delete = by_code("DELETE FROM transactions WHERE res_code = $1");
+    delete_rows(log, old.bind(oldest), delete, &entry).await?;
 
-/// In small commits, so that signing goes on.
-pub(crate) async fn purge(log: &Log, now: Timestamp, days: u16) -> Result<(), Error> {
-    let before = now - SignedDuration::from_hours(24 * i64::from(days));
-    loop {
-        let old = sql("SELECT res_code FROM transactions WHERE ended > 0 AND ended < $1 LIMIT 200");
-        let mut deletions = Vec::new();
-        for row in log.store().rows(old.bind(before)).await? {
-            let res_code: ResCode = row.parse("res_code")?;
-            deletions.push(sql("DELETE FROM transactions WHERE res_code = $1").bind(res_code));
-            deletions.push(outbox::remove(res_code));
-        }
-        if deletions.is_empty() {
-            return Ok(());
-        }
-        let entry = Entry::new(Event::TransactionsPurged, "kms", Timestamp::now())
-            .count(deletions.len() / 2);
-        log.commit(deletions, [entry]).await?;
+    drop_periods(
+        log,
+        "answers",
+        period_at(oldest),
+        entry.clone().effective(oldest),
+    )
+    .await?;
+    // The rest of that day waits for its partition to go.
+    if log.store().is_shared() {
+        oldest -= days(1);
     }
+    let old = sql("SELECT res_code FROM answers WHERE ended < $1 ORDER BY ended LIMIT 200");
+    let delete = by_code("DELETE FROM answers WHERE res_code = $1");
+    delete_rows(log, old.bind(oldest), delete, &entry).await?;
+
+    // No answer ends after its period, so none is left that needs these.
+    let old = sql("SELECT id FROM models WHERE period < $1 LIMIT 200").bind(period_at(oldest));
+    let delete =
+        |row: &Row| Ok(sql("DELETE FROM models WHERE id = $1").bind(row.get::<String>("id")?));
+    delete_rows(log, old, delete, &entry.reason("models")).await
 }

@@ -1,6 +1,7 @@
 //! One transaction, as it was last read.
 
 use jiff::Timestamp;
+use jiff::civil::Date;
 use muhar_audit::{Entry, Event};
 use muhar_database::{Error, Row};
 use muhar_esign::redirect::TxnRef;
@@ -18,6 +19,10 @@ pub(crate) struct Transaction {
     pub(crate) request: SignRequest,
     /// Of one that came as eSign 2.1.
     pub(crate) dialect: Option<Dialect>,
+    /// As the ASP signed it.
+    pub(crate) request_xml: String,
+    /// The Indian day on which its `txn` is used.
+    pub(super) day: Date,
     pub(crate) expires: Timestamp,
     pub(crate) failures: i64,
     pub(crate) end: Option<End>,
@@ -27,9 +32,9 @@ pub(crate) struct Transaction {
 #[derive(Deserialize, Serialize)]
 pub(super) struct Asked {
     #[serde(flatten)]
-    pub(super) request: SignRequest,
+    request: SignRequest,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub(super) dialect: Option<Dialect>,
+    dialect: Option<Dialect>,
 }
 
 pub(crate) struct End {
@@ -39,22 +44,42 @@ pub(crate) struct End {
     pub(crate) response: String,
 }
 
+impl Asked {
+    pub(super) fn json(request: &SignRequest, dialect: Option<Dialect>) -> String {
+        let request = request.clone();
+        serde_json::to_string(&Self { request, dialect }).expect("a request is plain data")
+    }
+}
+
 impl Transaction {
+    /// From `transactions`.
     pub(super) fn read(row: &Row) -> Result<Self, Error> {
-        let end = End {
-            error: row.get("error")?,
-            response: row.get("response")?,
-        };
+        let [asked, xml, response] =
+            ["request", "request_xml", "response"].map(|name| row.get(name));
+        Self::read_with(row, [asked?, xml?, response?])
+    }
+
+    pub(super) fn read_with(
+        row: &Row,
+        [asked, request_xml, response]: [String; 3],
+    ) -> Result<Self, Error> {
+        let error = row.get("error")?;
         let Asked { request, dialect } =
-            row.decode("request", |json: String| serde_json::from_str(&json))?;
+            serde_json::from_str(&asked).map_err(|_| Error::malformed("request"))?;
         Ok(Self {
             res_code: row.parse("res_code")?,
             dialect: (request.flow == Flow::Legacy).then(|| dialect.unwrap_or_default()),
             request,
+            request_xml,
+            day: row.parse("day")?,
             expires: row.time("expires")?,
             failures: row.get("failures")?,
-            end: (row.get::<i64>("ended")? != 0).then_some(end),
+            end: (row.get::<i64>("ended")? != 0).then_some(End { error, response }),
         })
+    }
+
+    pub(super) fn asked(&self) -> String {
+        Asked::json(&self.request, self.dialect)
     }
 
     pub(crate) fn is_overdue(&self, now: Timestamp) -> bool {

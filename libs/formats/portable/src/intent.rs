@@ -15,7 +15,7 @@ use crate::{
 pub const MAX_DOCUMENTS: usize = 5;
 
 /// A `responseSigType`.
-#[derive(Clone, Copy, Debug, Deserialize, Display, EnumString, Eq, PartialEq, Serialize)]
+#[derive(Clone, Copy, Debug, Deserialize, Display, EnumString, Eq, Hash, PartialEq, Serialize)]
 #[serde(rename_all = "lowercase")]
 #[strum(serialize_all = "lowercase", ascii_case_insensitive)]
 #[strum(parse_err_ty = Invalid, parse_err_fn = unknown_type)]

@@ -15,7 +15,7 @@ pub enum Error {
 }
 
 impl Error {
-    pub(crate) fn malformed(column: &str) -> Self {
+    pub fn malformed(column: &str) -> Self {
         Self::Database(format!(
             "column `{column}` is missing, or holds a malformed value"
         ))
