@@ -819,6 +819,50 @@ paths:
                 properties:
                   reply: { $ref: "#/components/schemas/Receipt" }
 
+  /sam/1/signing/receipts:
+    post:
+      summary: What the SAM's database has of each signing of a transaction
+      description: >-
+        For a receipt that is not offered because an entry is archived. The caller takes the entry and the
+        first ten hashes of its proof from the named object, and keeps the newest signing.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              $ref: "#/components/schemas/Request"
+              properties:
+                request:
+                  type: object
+                  additionalProperties: false
+                  required: [res_code]
+                  properties:
+                    res_code: { $ref: "#/components/schemas/Hex16" }
+      responses:
+        "403": { $ref: "#/components/responses/Rejected" }
+        "200":
+          description: The reply, or a refusal.
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Response"
+                properties:
+                  reply:
+                    type: object
+                    required: [whole, archived]
+                    properties:
+                      whole: { type: array, items: { $ref: "#/components/schemas/Receipt" } }
+                      archived:
+                        type: array
+                        items:
+                          type: object
+                          required: [object, index, proof, checkpoint]
+                          properties:
+                            object: { type: string }
+                            index: { type: integer, minimum: 0 }
+                            proof: { type: array, items: { $ref: "#/components/schemas/Base64" } }
+                            checkpoint: { type: string }
+
   /sam/1/keys/manage:
     post:
       summary: Change or reset a key's PIN, or revoke it

@@ -9,7 +9,7 @@ use std::{env, fs, process};
 use anyhow::{Context, Result, ensure};
 use jiff::{SignedDuration, Timestamp};
 use muhar_audit::{Entry, Event};
-use muhar_audit_writer::{Log, Settings, StoredLog, TABLES, export};
+use muhar_audit_writer::{ARCHIVE_TABLES, Log, Settings, StoredLog, TABLES, export};
 use muhar_database::{Schema, Store};
 use muhar_protocol::{
     CeremonyId, CertificateId, Digest, DocHash, Document, KeyId, ResCode, SignatureType,
@@ -26,7 +26,7 @@ async fn main() -> Result<()> {
     let settings: Settings = settings_file(folder.path(), "key_file = 'log.key'")?;
     let schema = Schema {
         service: "sam",
-        migrations: &[&[TABLES]],
+        migrations: &[&[TABLES, ARCHIVE_TABLES]],
     };
     let store = Store::create(&settings_file(folder.path(), "file = 'log.db'")?, &schema).await?;
     Log::create(

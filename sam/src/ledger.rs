@@ -42,6 +42,7 @@ pub(crate) const SCHEMA: Schema = Schema {
             "CREATE TABLE tree (place TEXT PRIMARY KEY, node BYTEA NOT NULL)",
             "CREATE TABLE batches (id TEXT PRIMARY KEY, number BIGINT NOT NULL, encrypted BYTEA NOT NULL)",
         ],
+        &[muhar_audit_writer::ARCHIVE_TABLES],
     ],
 };
 

@@ -5,16 +5,16 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result as Fallible};
 use muhar_audit::{Call, Event};
-use muhar_audit_writer::{StoredLog, unreadable};
+use muhar_audit_writer::{IsArchived, StoredLog, unreadable};
 use muhar_database::KeyedLocks;
 use muhar_lifecycle::{Node, SPARE_KEYS};
 use muhar_pki::KeyAlgorithm;
 use muhar_protocol::api::{
     AbandonEnrolment, AuthenticateSigner, CertificateEnrolled, Challenge, Code, Done,
     EnrolCertificate, EnrolmentInitiated, FollowCaRevocation, GetLastRestore, GetNotices,
-    GetReceipt, InitiateEnrolment, InitiateSigning, LastRestore, ManageKey, NoticeDelivered,
-    Notices, PerformSigning, Receipt, Refusal, RepeatReceipt, RevokeLostKey, SignOnce,
-    SignerAuthenticated, SigningPerformed,
+    GetReceipt, InitiateEnrolment, InitiateSigning, LastRestore, ListReceipts, ManageKey,
+    NoticeDelivered, Notices, PerformSigning, Receipt, Receipts, Refusal, RepeatReceipt,
+    RevokeLostKey, SignOnce, SignerAuthenticated, SigningPerformed,
 };
 use muhar_protocol::{CertificateId, RequestDone, Signed};
 use muhar_sam_core::Request;
@@ -201,8 +201,20 @@ impl Sam {
         request: GetReceipt,
     ) -> Result<Receipt, Refusal> {
         let receipt = StoredLog::receipt_for(self.node.store(), request.res_code).await;
-        let receipt = receipt.map_err(unreadable)?;
+        let receipt = receipt.map_err(|cause| match cause.is::<IsArchived>() {
+            true => Code::NotOffered.because(cause),
+            false => unreadable(cause),
+        })?;
         receipt.ok_or_else(|| Code::BadRequest.because("the SAM's log has no signing under this resCode; one that a restore has lost is only in the exports from before it"))
+    }
+
+    pub(crate) async fn receipts(
+        self: Arc<Self>,
+        _: Call,
+        request: ListReceipts,
+    ) -> Result<Receipts, Refusal> {
+        let receipts = StoredLog::receipts_for(self.node.store(), request.res_code).await;
+        receipts.map_err(unreadable)
     }
 
     pub(crate) async fn last_restore(

@@ -246,6 +246,7 @@ pub(crate) async fn serve(settings: Settings) -> Result<()> {
         .route(Sam::perform_signing)
         .route(Sam::sign_once)
         .route(Sam::receipt)
+        .route(Sam::receipts)
         .route(Sam::manage_key)
         .route(Sam::revoke_lost_key)
         .route(Sam::follow_ca)

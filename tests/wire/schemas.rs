@@ -2,8 +2,9 @@
 
 use muhar_protocol::api::{
     AbandonEnrolment, FollowCaRevocation, GetCheckpoints, GetLastRestore, GetNotices, GetOffer,
-    GetReceipt, GetRevoked, GetValidity, IsNamedBy, KeyNews, NoticeDelivered, NotifyCa,
-    RepeatReceipt, RevokeLostKey, SendCode, SubmitBankKyc, TellHolder, WithdrawCertificate,
+    GetReceipt, GetRevoked, GetValidity, IsNamedBy, KeyNews, ListReceipts, NoticeDelivered,
+    NotifyCa, RepeatReceipt, RevokeLostKey, SendCode, SubmitBankKyc, TellHolder,
+    WithdrawCertificate,
 };
 use muhar_protocol::{
     Blob, CeremonyId, CertificateId, Factor, KeyAction, Purpose, Reason, SignatureType,
@@ -165,13 +166,9 @@ fn make_every_call(demo: &Demo, kms: &Hostile) {
     )
     .unwrap();
 
-    kms.call(
-        any,
-        GetReceipt {
-            res_code: key.intent(SignatureType::Raw).res_code,
-        },
-    )
-    .unwrap();
+    let res_code = key.intent(SignatureType::Raw).res_code;
+    kms.call(any, GetReceipt { res_code }).unwrap();
+    kms.call(any, ListReceipts { res_code }).unwrap();
     kms.call(any, GetCheckpoints {}).unwrap();
 
     let (user, intent) = (&demo.users[2], one_time_intent(&demo.users[2]));

@@ -69,5 +69,6 @@ pub(crate) const SCHEMA: Schema = Schema {
             "INSERT INTO unnoted SELECT id FROM certificates WHERE status = 'revoked' AND account <> ''
             ON CONFLICT DO NOTHING",
         ],
+        &[muhar_audit_writer::ARCHIVE_TABLES],
     ],
 };

@@ -56,6 +56,7 @@ pub(crate) const SCHEMA: Schema = Schema {
             "PARTITION answers",
             "ALTER TABLE history ADD COLUMN period BIGINT NOT NULL DEFAULT 0",
             "PARTITION history",
+            muhar_audit_writer::ARCHIVE_TABLES,
         ],
     ],
 };

@@ -38,5 +38,5 @@ pub(crate) const SCHEMA: Schema = Schema {
             due BIGINT NOT NULL, attempts BIGINT NOT NULL, sent BIGINT NOT NULL,
             PRIMARY KEY (account, news, channel))",
         "CREATE INDEX news_by_due ON news (due)",
-    ]],
+    ], &[muhar_audit_writer::ARCHIVE_TABLES]],
 };

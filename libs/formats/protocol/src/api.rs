@@ -143,8 +143,15 @@ operation! {
 }
 
 operation! {
-    /// The SAM's entry for a transaction's signing, with its proof.
+    /// The SAM's entry for a transaction's signing, with its proof. It is not offered once archived.
     "/sam/1/signing/receipt": GetReceipt -> Receipt {
+        res_code: ResCode,
+    }
+}
+
+operation! {
+    /// As much as the SAM's database has of each signing of a transaction. The newest is the receipt.
+    "/sam/1/signing/receipts": ListReceipts -> Receipts {
         res_code: ResCode,
     }
 }
@@ -263,6 +270,21 @@ pub struct Receipt {
     pub entry: String,
     pub index: u64,
     /// RFC 6962's audit path, in base64.
+    pub proof: Vec<String>,
+    pub checkpoint: String,
+}
+
+#[derive(Default, Deserialize, Serialize)]
+pub struct Receipts {
+    pub whole: Vec<Receipt>,
+    pub archived: Vec<ArchivedReceipt>,
+}
+
+/// A receipt without the entry and the start of the path, which are in an object of the log's archive.
+#[derive(Deserialize, Serialize)]
+pub struct ArchivedReceipt {
+    pub object: String,
+    pub index: u64,
     pub proof: Vec<String>,
     pub checkpoint: String,
 }

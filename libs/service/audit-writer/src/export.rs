@@ -1,4 +1,4 @@
-//! Copies a log out of its database, as far as its latest checkpoint.
+//! Copies a log into files, as far as its latest checkpoint.
 
 use std::fs::{self, File};
 use std::io::{BufWriter, Write};
@@ -9,9 +9,9 @@ use muhar_audit::export::{CHECKPOINT, ENTRIES, KEY, Keys, START, SUCCESSION};
 use muhar_audit::{Frontier, Progress};
 use tlog_tiles::record_hash;
 
-use crate::StoredLog;
+use crate::{Latest, STRETCH, Source};
 
-const PAGE: u64 = 5000;
+const PAGE: u64 = 16 * STRETCH;
 
 pub struct Exported {
     pub first: u64,
@@ -24,20 +24,22 @@ pub struct Exported {
 ///
 /// An earlier export in `out` is replaced only by one that holds all of it.
 pub async fn export(
-    stored_log: &StoredLog,
+    source: &impl Source,
     out: &Path,
     since: Option<&Path>,
     progress: Progress<'_>,
 ) -> Result<Exported> {
-    let stored = stored_log.size().await?;
-    let (published, _) = stored_log.checkpoint_covering(stored).await?;
-    let succession = stored_log.succession().await?;
+    let Latest {
+        published,
+        succession,
+        size: stored,
+    } = source.latest().await?;
     let (_, keys) = Keys::named_in(succession.as_bytes()).context("the log's stored keys")?;
     let latest = keys.open(published.checkpoint.as_bytes());
     let latest = latest.context("the stored checkpoint")?;
     let frontier_at = async |path: &Path| {
         let old = keys.open_file(path)?;
-        let tree = stored_log.frontier(old.size.min(latest.size)).await?;
+        let tree = source.tree_at(old.size.min(latest.size)).await?;
         ensure!(
             (tree.size(), tree.root()) == (old.size, old.root),
             "the log does not extend the checkpoint in {}. Export it whole to a new directory: `muhar audit verify --since` then shows whether a restore is the cause",
@@ -67,9 +69,9 @@ pub async fn export(
     let cannot_write = || format!("cannot write to {folder}");
     let file = fs::create_dir_all(out).and_then(|()| File::create(&draft));
     let mut file = BufWriter::new(file.with_context(cannot_write)?);
-    for page in (first..latest.size).step_by(PAGE as usize) {
+    for page in (first - first % STRETCH..latest.size).step_by(PAGE as usize) {
         let end = latest.size.min(page + PAGE);
-        for entry in stored_log.entries(page..end).await? {
+        for entry in source.lines(page.max(first)..end).await? {
             tree.push(record_hash(entry.as_bytes()));
             writeln!(file, "{entry}").with_context(cannot_write)?;
         }

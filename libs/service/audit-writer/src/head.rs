@@ -14,7 +14,7 @@ use crate::stored_log::size;
 use crate::{KeyStore, StoredLog};
 
 /// At start-up, this many of the newest entries are hashed again. An export's reader checks all.
-const RECHECKED: u64 = 1024;
+pub const RECHECKED: u64 = 1024;
 
 #[derive(Clone)]
 pub(crate) struct Head {
@@ -82,6 +82,8 @@ impl OwnLog {
     }
 
     /// The stored head, if this service made it and it extends each of the marks.
+    ///
+    /// A mark among the archived entries cannot be proved, so a later one must stand for it.
     pub(crate) async fn head(&self, marks: &[Mark]) -> Result<Head> {
         let row = self.stored_log.row().await?;
         let stamp: Vec<u8> = row.get("head")?;
@@ -94,7 +96,13 @@ impl OwnLog {
             is_own,
             "its head was not written by this service: someone has changed the database"
         );
-        for &mark in marks {
+        let archived = self.stored_log.archived().await?;
+        let is_provable = |mark: &&Mark| mark.0 >= archived;
+        ensure!(
+            marks.is_empty() || marks.iter().any(|mark| is_provable(&mark)),
+            "its first {archived} entries are archived, and its anchor is older than that: an older token was put back"
+        );
+        for &mark in marks.iter().filter(is_provable) {
             let (size, anchored) = (head.tree.size(), mark.0);
             ensure!(
                 size >= anchored,

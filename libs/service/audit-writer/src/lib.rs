@@ -12,18 +12,25 @@ mod export;
 mod head;
 mod key_store;
 mod log;
+mod receipts;
 mod relay;
 mod restoration;
 mod saved_anchors;
+mod source;
 mod stored_log;
+mod stretches;
 mod writer;
 
 pub use export::{Exported, export};
+pub use head::RECHECKED;
 pub use key_store::{KEYS, KeyStore, SIGNING, STANDBY};
 pub use log::{Log, Settings};
+pub use receipts::{IsArchived, newest};
 pub use relay::{Later, Lines, Relay};
 pub use saved_anchors::SavedAnchors;
+pub use source::{Latest, Source};
 pub use stored_log::{StoredLog, TABLES};
+pub use stretches::{ARCHIVE_TABLES, ArchiveSettings, Moved, STRETCH, STRETCH_LEVEL, Trace};
 pub use writer::EVENTS;
 
 /// For a log that cannot be read: the operator gets the cause, and the caller only the fact.

@@ -18,7 +18,7 @@ use tokio::time::{Instant, sleep_until};
 use crate::checkpointer::Checkpointer;
 use crate::head::{Head, OwnLog};
 use crate::writer::{Job, Writer};
-use crate::{KeyStore, Relay, StoredLog};
+use crate::{ArchiveSettings, KeyStore, Relay, StoredLog};
 
 const MAX_WAITING: usize = 4096;
 /// Between checkpoints. It bounds the wear on the token, and leaves each entry covered in a second.
@@ -36,6 +36,8 @@ pub struct Settings {
     checkpoint_seconds: u16,
     /// In place of a token.
     key_file: Option<SettingPath>,
+    /// A service itself never writes there.
+    pub archive: Option<ArchiveSettings>,
 }
 
 impl Default for Settings {
@@ -45,6 +47,7 @@ impl Default for Settings {
             use_p256: false,
             checkpoint_seconds: 0,
             key_file: None,
+            archive: None,
         }
     }
 }
@@ -63,7 +66,7 @@ impl Settings {
         PACE.max(Duration::from_secs(self.checkpoint_seconds.into()))
     }
 
-    pub(crate) fn log_name(&self, service: &str) -> Result<String> {
+    pub fn log_name(&self, service: &str) -> Result<String> {
         let node = &self.node;
         let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || byte == b'-';
         ensure!(
@@ -179,10 +182,11 @@ impl Log {
         let name = own_log.stored_log.name.as_str().into();
         let writer = Writer {
             own_log,
+            key_store,
             head,
             grown,
         };
-        tokio::spawn(writer.run(jobs, key_store));
+        tokio::spawn(writer.run(jobs));
         Ok(Self {
             store,
             keeper: Keeper::ThisProcess(queue, checkpointer),

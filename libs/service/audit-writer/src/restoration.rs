@@ -18,7 +18,9 @@ impl Log {
     ) -> Result<bool> {
         let (stored_log, key_store) = (settings.stored_log(store)?, settings.key_store(token)?);
         let anchors = key_store.anchors(&stored_log.name).await?;
-        for (size, root) in anchors.into_iter().flatten() {
+        let archived = stored_log.archived().await?;
+        let anchors = anchors.into_iter().flatten();
+        for (size, root) in anchors.filter(|&(size, _)| size >= archived) {
             if stored_log.size().await? < size || stored_log.frontier(size).await?.root() != root {
                 return Ok(true);
             }
@@ -58,6 +60,7 @@ impl Log {
             // The entry goes first, so that no crash leaves a log that was set back in silence.
             let mut writer = Writer {
                 own_log,
+                key_store: key_store.clone(),
                 head,
                 grown: Default::default(),
             };

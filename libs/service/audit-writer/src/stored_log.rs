@@ -5,13 +5,14 @@ use std::collections::HashMap;
 use std::ops::Range;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use jiff::Timestamp;
 use muhar_audit::Frontier;
 use muhar_database::{Row, Store, sql};
-use muhar_protocol::ResCode;
-use muhar_protocol::api::{Published, Receipt};
-use tlog_tiles::{Hash, HashReader, prove_record, prove_tree, split_stored_hash_index};
+use muhar_protocol::api::Published;
+use tlog_tiles::{Hash, HashReader, prove_tree, split_stored_hash_index};
+
+use crate::STRETCH;
 
 /// The tables of a service's logs, for its first migration.
 ///
@@ -61,38 +62,6 @@ impl StoredLog {
         rows.iter().map(|row| Ok(row.get("succession")?)).collect()
     }
 
-    /// For the newest signing of a transaction, on whichever node it was.
-    pub async fn receipt_for(store: &Store, res_code: ResCode) -> Result<Option<Receipt>> {
-        let query =
-            sql("SELECT log, seq FROM audit_entries WHERE res_code = $1 AND res_code <> ''");
-        let mut receipts = Vec::new();
-        for row in store.rows(query.bind(res_code)).await? {
-            let stored_log = Self::new(store, row.get("log")?);
-            let receipt = stored_log.receipt(size(&row, "seq")?).await?;
-            receipts.push((time_of(&receipt.entry)?, receipt));
-        }
-        let newest = receipts.into_iter().max_by_key(|(time, _)| *time);
-        Ok(newest.map(|(_, receipt)| receipt))
-    }
-
-    pub async fn receipt(&self, index: u64) -> Result<Receipt> {
-        let entry = self.entries(index..index.saturating_add(1)).await?.pop();
-        let entry = entry.with_context(|| format!("the log has no entry {index}"))?;
-        let (latest, covered) = self.checkpoint_covering(index + 1).await?;
-        ensure!(
-            index < covered,
-            "no checkpoint covers the entry yet; is the service running?"
-        );
-        let proof = self.with_hashes(|hashes| prove_record(covered, index, hashes));
-        let proof = proof.await?.iter().map(Hash::to_string).collect();
-        Ok(Receipt {
-            entry,
-            index,
-            proof,
-            checkpoint: latest.checkpoint,
-        })
-    }
-
     /// The note in which the log's first key names its standby key.
     pub async fn succession(&self) -> Result<String> {
         Ok(self.row().await?.get("succession")?)
@@ -110,9 +79,13 @@ impl StoredLog {
 
     /// When its newest entry was made.
     pub async fn newest_time(&self) -> Result<Timestamp> {
-        let size = self.size().await?;
-        let newest = self.entries(size.saturating_sub(1)..size).await?.pop();
-        time_of(&newest.context("the log has lost its newest entry")?)
+        let newest = self.time_at(self.size().await?.saturating_sub(1)).await;
+        newest.context("the log has lost its newest entry")
+    }
+
+    pub async fn time_at(&self, index: u64) -> Result<Timestamp> {
+        let entry = self.entries(index..index + 1).await?.pop();
+        time_of(&entry.with_context(|| format!("entry {index} is missing"))?)
     }
 
     /// Waits up to three seconds for a checkpoint of this size. Gives the latest, with its size.
@@ -150,12 +123,12 @@ impl StoredLog {
     }
 
     /// Whether the tree `new` starts with the tree `old`. Each is a size and a root.
-    pub(crate) async fn extends(&self, new: (u64, Hash), old: (u64, Hash)) -> Result<bool> {
+    pub async fn extends(&self, new: (u64, Hash), old: (u64, Hash)) -> Result<bool> {
         if old.0 == 0 || new.0 <= old.0 {
             return Ok(old.0 == 0 || new == old);
         }
         let prove = |hashes: &Hashes| prove_tree(new.0, old.0, hashes);
-        let proof = self.with_hashes(prove).await?;
+        let proof = self.with_hashes(prove, |_, _| false).await?;
         Ok(tlog_tiles::check_tree(&proof, new.0, new.1, old.0, old.1).is_ok())
     }
 
@@ -168,16 +141,19 @@ impl StoredLog {
     }
 
     /// The provers do not wait for a database, so each runs twice: first to say what it needs.
-    async fn with_hashes<T>(
+    pub(crate) async fn with_hashes<T>(
         &self,
         prove: impl Fn(&Hashes) -> Result<T, tlog_tiles::Error>,
+        is_unwanted: impl Fn(u8, u64) -> bool,
     ) -> Result<T> {
         let mut hashes = Hashes::default();
         prove(&hashes)?;
         let mut needed = hashes.0.into_inner();
         for (index, hash) in &mut needed {
             let (level, position) = split_stored_hash_index(*index);
-            *hash = self.hash(level, position).await?;
+            if !is_unwanted(level, position) {
+                *hash = self.hash(level, position).await?;
+            }
         }
         hashes = Hashes(needed.into());
         Ok(prove(&hashes)?)
@@ -187,7 +163,10 @@ impl StoredLog {
         let seq = ((position + 1) << level) - 1;
         let query = sql("SELECT hashes FROM audit_entries WHERE log = $1 AND seq = $2");
         let query = query.bind(&*self.name).bind(i64::try_from(seq)?);
-        let row = self.store.row(query).await?;
+        let row = match self.store.row(query).await? {
+            None if (seq + 1).is_multiple_of(STRETCH) => self.stretch(seq).await?,
+            found => found,
+        };
         let row = row.with_context(|| format!("entry {seq} is missing"))?;
         let hashes: Vec<u8> = row.get("hashes")?;
         let hash = hashes.as_chunks().0.get(usize::from(level));
@@ -197,7 +176,7 @@ impl StoredLog {
 }
 
 #[derive(Default)]
-struct Hashes(RefCell<HashMap<u64, Hash>>);
+pub(crate) struct Hashes(RefCell<HashMap<u64, Hash>>);
 
 impl HashReader for Hashes {
     fn read_hashes(&self, indexes: &[u64]) -> Result<Vec<Hash>, tlog_tiles::Error> {
@@ -211,7 +190,7 @@ pub(crate) fn size(row: &Row, column: &str) -> Result<u64> {
     Ok(row.decode(column, |size: i64| size.try_into())?)
 }
 
-fn time_of(entry: &str) -> Result<Timestamp> {
+pub(crate) fn time_of(entry: &str) -> Result<Timestamp> {
     let mut entry: serde_json::Value = serde_json::from_str(entry)?;
     Ok(serde_json::from_value(entry["time"].take())?)
 }

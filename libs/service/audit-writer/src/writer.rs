@@ -30,13 +30,14 @@ pub(crate) struct Job {
 
 pub(crate) struct Writer {
     pub(crate) own_log: Arc<OwnLog>,
+    pub(crate) key_store: KeyStore,
     /// The newest head that is known to be durable.
     pub(crate) head: Head,
     pub(crate) grown: Arc<Notify>,
 }
 
 impl Writer {
-    pub(crate) async fn run(mut self, mut queue: mpsc::Receiver<Job>, key_store: KeyStore) {
+    pub(crate) async fn run(mut self, mut queue: mpsc::Receiver<Job>) {
         let mut waiting = Vec::new();
         while queue.recv_many(&mut waiting, MAX_GROUP).await > 0 {
             let next = Instant::now() + PACE;
@@ -55,7 +56,7 @@ impl Writer {
                 }
             }
             self.grown.notify_one();
-            if matches!(&key_store, KeyStore::Token(token) if token.has_backlog()) {
+            if matches!(&self.key_store, KeyStore::Token(token) if token.has_backlog()) {
                 sleep_until(next).await;
             }
         }
@@ -76,7 +77,7 @@ impl Writer {
                 // If it did reach the disk, the next commit's guard will find that out.
                 Err(error) => return Err(unwritable(&error)),
             }
-            let stored = self.own_log.head(&[self.head.mark()]).await;
+            let stored = self.stored_head().await;
             let stored = stored.map_err(|error| unwritable(&error))?;
             if stored.mark() == self.head.mark() {
                 return Err(Error::Conflict);
@@ -86,6 +87,21 @@ impl Writer {
         Err(unwritable(
             &"other processes keep writing to it; give each node its own audit.node",
         ))
+    }
+
+    /// While this process was idle, a command may have written so much that its head is now archived.
+    async fn stored_head(&self) -> anyhow::Result<Head> {
+        let (log, mut marks) = (&self.own_log.stored_log, vec![self.head.mark()]);
+        if self.head.tree.size() < log.archived().await? {
+            marks.extend(
+                self.key_store
+                    .anchors(log.name())
+                    .await?
+                    .into_iter()
+                    .flatten(),
+            );
+        }
+        self.own_log.head(&marks).await
     }
 
     fn append(&self, group: &[Job]) -> (Head, Vec<Statement>) {

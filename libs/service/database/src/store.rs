@@ -58,6 +58,14 @@ impl Store {
         self.writer.commit(statements.into_iter().collect()).await
     }
 
+    pub async fn has_table(&self, table: &str) -> Result<bool, Error> {
+        let query = sql(match self.backend {
+            Backend::Sqlite(_) => "SELECT name FROM sqlite_schema WHERE name = $1",
+            Backend::Postgres(_) => "SELECT $1 WHERE to_regclass($1) IS NOT NULL",
+        });
+        Ok(self.row(query.bind(table)).await?.is_some())
+    }
+
     /// Those of a table's partitions that can be dropped, oldest first. SQLite has none.
     pub async fn periods(&self, table: &'static str) -> Result<Vec<i64>, Error> {
         let mut periods = match &self.backend {

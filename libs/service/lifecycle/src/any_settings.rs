@@ -15,7 +15,7 @@ use serde::de::IgnoredAny;
 pub struct AnySettings {
     database: muhar_database::Settings,
     #[serde(default)]
-    audit: muhar_audit_writer::Settings,
+    pub audit: muhar_audit_writer::Settings,
     token: Option<muhar_hsm::Settings>,
     esp: Option<IgnoredAny>,
     authority: Option<IgnoredAny>,
@@ -48,7 +48,7 @@ impl AnySettings {
         Log::create(&settings.audit, token.as_ref(), &store, first).await
     }
 
-    async fn store(&self) -> Result<Store> {
+    pub async fn store(&self) -> Result<Store> {
         Store::attach(&self.database, self.service()?).await
     }
 

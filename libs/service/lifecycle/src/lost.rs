@@ -7,7 +7,7 @@ use anyhow::{Context, Result, bail, ensure};
 use jiff::Timestamp;
 use muhar_audit::export::{Keys, Line, Reader};
 use muhar_audit::{Entry, Event};
-use muhar_audit_writer::{Log, StoredLog};
+use muhar_audit_writer::{Log, StoredLog, Trace};
 use muhar_database::{Statement, Store};
 use muhar_protocol::{
     AspId, CertificateId, Digest, Factor, KeyId, OfficerName, Purpose, ResCode, TxnId, Username,
@@ -16,8 +16,6 @@ use serde::Deserialize;
 use serde::de::IntoDeserializer;
 use serde::de::value::Error;
 
-/// Stored entries that are fetched at once, to be compared.
-const PAGE: u64 = 5000;
 const AT_ONCE: usize = 500;
 
 /// The fields of an [`Entry`] that a catch-up may need.
@@ -78,9 +76,10 @@ pub struct LostEntries(Vec<(Cursor, Option<LostEntry>)>);
 struct Cursor {
     reader: Reader,
     stored_log: StoredLog,
-    /// The stored lines that come next, and the number of the first that has not been fetched.
-    stored: VecDeque<String>,
-    fetched: u64,
+    /// Of the entries that come next.
+    stored: VecDeque<Trace>,
+    /// Where the two histories part, once that is known.
+    end: u64,
 }
 
 impl LostEntry {
@@ -164,7 +163,7 @@ impl Lost<'_> {
                 reader: Reader::open(&export.folder, &self.exports.keys)?,
                 stored_log: StoredLog::new(self.store, export.log.clone()),
                 stored: VecDeque::new(),
-                fetched: export.entries.start,
+                end: u64::MAX,
             };
             let first = cursor.next_lost().await?;
             fronts.push((cursor, first));
@@ -206,13 +205,13 @@ impl Cursor {
     /// Each line holds the hash of the one before, so after two histories part no line is in both.
     async fn next_lost(&mut self) -> Result<Option<LostEntry>> {
         while let Some(entry) = read(&mut self.reader)? {
-            if entry.seq >= self.fetched {
-                self.fetched = entry.seq + PAGE;
-                let page = self.stored_log.entries(entry.seq..self.fetched).await?;
-                self.stored = page.into();
+            if self.stored.is_empty() && entry.seq < self.end {
+                self.stored = self.stored_log.traces(entry.seq).await?.into();
             }
             let stored = self.stored.pop_front();
-            if stored.is_none_or(|line| line.as_bytes() != self.reader.line()) {
+            if stored.is_none_or(|stored| !stored.is(self.reader.line())) {
+                self.stored.clear();
+                self.end = self.end.min(entry.seq);
                 return Ok(Some(entry));
             }
         }
