@@ -5,11 +5,15 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use clap::Subcommand;
-use muhar_audit_writer::{Exported, StoredLog};
+use muhar_archive::{Alone, WithArchive};
+use muhar_audit_writer::{Exported, IsArchived, Source, StoredLog, newest};
 use muhar_lifecycle::AnySettings;
 use muhar_protocol::ResCode;
+use muhar_protocol::api::Receipt;
 use muhar_terminal::progress_bar;
 use muhar_verify::{exports, receipts};
+
+use crate::archive::{self, require_archive};
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
@@ -23,6 +27,21 @@ pub(crate) enum Command {
         /// Only the entries after this checkpoint, which is the last export's.
         #[arg(long, value_name = "CHECKPOINT")]
         since: Option<PathBuf>,
+        /// Read only the archive, as of its last run. This needs no database.
+        #[arg(long)]
+        from_archive: bool,
+        /// Where the archive has several histories of the log, the one with this many entries.
+        #[arg(long, value_name = "N", requires = "from_archive")]
+        size: Option<u64>,
+    },
+    /// Copy all of a service's logs to its archive, and delete old entries from its database.
+    Archive {
+        /// The service's settings file.
+        #[arg(long, value_name = "FILE")]
+        config: PathBuf,
+        /// Change nothing, and check every entry that is only in the archive.
+        #[arg(long)]
+        verify: bool,
     },
     #[command(flatten)]
     Exports(exports::Command),
@@ -55,24 +74,43 @@ pub(crate) enum Command {
 
 pub(crate) async fn run(command: Command) -> Result<()> {
     match command {
-        Command::Export { config, out, since } => export(&config, &out, since.as_deref()).await,
+        Command::Export {
+            config,
+            out,
+            since,
+            from_archive,
+            size,
+        } => {
+            let (settings, since) = (muhar_files::load::<AnySettings>(&config)?, since.as_deref());
+            if from_archive {
+                let (archive, _) = require_archive(&settings)?;
+                let log = settings.audit.log_name(settings.service()?)?;
+                return export(&Alone::open(&archive, &log, size).await?, &out, since).await;
+            }
+            let log = settings.audit.stored_log(&settings.store().await?)?;
+            match settings.audit.archive {
+                Some(_) => {
+                    export(
+                        &WithArchive(&log, &require_archive(&settings)?.0),
+                        &out,
+                        since,
+                    )
+                    .await
+                }
+                None => export(&log, &out, since).await,
+            }
+        }
+        Command::Archive { config, verify } => {
+            let settings = muhar_files::load(&config)?;
+            archive::run(&settings, verify).await
+        }
         Command::Exports(command) => exports::run("muhar audit", command),
         Command::Receipt {
             config,
             res_code,
             seq,
         } => {
-            let (store, stored_log) = AnySettings::open_log(&config).await?;
-            let receipt = match res_code {
-                Some(res_code) => StoredLog::receipt_for(&store, res_code).await?.context(
-                    "no signing in this service's logs has that resCode; the SAM's logs have them",
-                )?,
-                None => {
-                    stored_log
-                        .receipt(seq.context("give --res-code or --seq")?)
-                        .await?
-                }
-            };
+            let receipt = receipt(&muhar_files::load(&config)?, res_code, seq).await?;
             let json = serde_json::to_string_pretty(&receipt)?;
             Ok(writeln!(stdout(), "{json}")?)
         }
@@ -84,10 +122,30 @@ pub(crate) async fn run(command: Command) -> Result<()> {
     }
 }
 
-async fn export(config: &Path, out: &Path, since: Option<&Path>) -> Result<()> {
-    let (_, stored_log) = AnySettings::open_log(config).await?;
+async fn receipt(
+    settings: &AnySettings,
+    res_code: Option<ResCode>,
+    seq: Option<u64>,
+) -> Result<Receipt> {
+    let store = settings.store().await?;
+    let mut found = match res_code {
+        Some(res_code) => StoredLog::receipts_for(&store, res_code).await?,
+        None => {
+            let seq = seq.context("give --res-code or --seq")?;
+            settings.audit.stored_log(&store)?.receipts_at(seq).await?
+        }
+    };
+    if !found.archived.is_empty() {
+        let (archive, _) = require_archive(settings).context(IsArchived)?;
+        found = archive.complete(found).await?;
+    }
+    newest(found)?
+        .context("no signing in this service's logs has that resCode; the SAM's logs have them")
+}
+
+async fn export(source: &impl Source, out: &Path, since: Option<&Path>) -> Result<()> {
     let exported =
-        muhar_audit_writer::export(&stored_log, out, since, &mut progress_bar("Exporting")?).await;
+        muhar_audit_writer::export(source, out, since, &mut progress_bar("Exporting")?).await;
     let Exported {
         first,
         end,

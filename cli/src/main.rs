@@ -1,6 +1,7 @@
 //! The `muhar` command.
 
 mod algorithm;
+mod archive;
 mod asp;
 mod audit;
 mod bench;

@@ -4,6 +4,8 @@ use std::net::SocketAddr;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
+use muhar_archive::Archive;
+use muhar_audit_writer::ArchiveSettings;
 use muhar_custody::Identity;
 use muhar_files::SettingPath;
 use muhar_lifecycle::Monitor;
@@ -30,6 +32,8 @@ pub struct Settings {
     pub(crate) database: muhar_database::Settings,
     #[serde(default)]
     pub(crate) audit: muhar_audit_writer::Settings,
+    /// Where the SAM's log is archived, if not with this service's own.
+    sam_archive: Option<ArchiveSettings>,
     pub(crate) monitor: Option<Monitor>,
     pub(crate) link: ClientIdentity,
     pub(crate) sam: ClientSettings,
@@ -128,6 +132,14 @@ impl Settings {
             tls::public_server(tls::identity("https", &https.certificate, &https.key)?)
         };
         self.https.as_ref().map(read).transpose()
+    }
+
+    pub(crate) fn sam_archive(&self) -> Result<Option<Archive>> {
+        match (&self.sam_archive, &self.audit.archive) {
+            (Some(settings), _) => Archive::open("sam_archive", settings).map(Some),
+            (None, Some(settings)) => Archive::open("audit.archive", settings).map(Some),
+            (None, None) => Ok(None),
+        }
     }
 
     pub(crate) fn signatures(&self) -> Result<Signatures> {

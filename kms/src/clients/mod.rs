@@ -4,4 +4,5 @@ pub(crate) mod asps;
 pub(crate) mod esp;
 mod http;
 pub(crate) mod identities;
+pub(crate) mod receipts;
 pub mod validation;

@@ -13,6 +13,7 @@ use tokio::task::JoinSet;
 use crate::clients::asps::AspClient;
 use crate::clients::esp::Esp;
 use crate::clients::identities::KeysInUse;
+use crate::clients::receipts::Receipts;
 use crate::flows::asp::AspRequests;
 use crate::flows::callbacks::Dispatcher;
 use crate::flows::checkpoints::Checkpoints;
@@ -43,6 +44,7 @@ pub async fn serve(settings: Settings) -> Result<()> {
     let mac_key = Arc::new(MacKey::load(store).await?);
     let signatures = Arc::new(settings.signatures()?);
     let limits = Arc::new(Limits::new(&settings.limits));
+    let receipts = Arc::new(Receipts::new(sam.clone(), settings.sam_archive()?));
     let asps = || Registry::new(log.clone());
     let certificates = Arc::new(Certificates::new(log.clone(), mac_key.clone()));
 
@@ -69,7 +71,7 @@ pub async fn serve(settings: Settings) -> Result<()> {
         mac_key: mac_key.clone(),
         limits: limits.clone(),
         esp: esp.clone(),
-        sam: sam.clone(),
+        receipts: receipts.clone(),
         transactions: transactions.clone(),
     };
     let enrolment = Enrolment {
@@ -114,6 +116,7 @@ pub async fn serve(settings: Settings) -> Result<()> {
         certificates: certificates.clone(),
         sam: sam.clone(),
         kyc: kyc.clone(),
+        receipts,
         signatures: signatures.clone(),
         reconciler: reconciler.clone(),
     };

@@ -10,13 +10,13 @@ use jiff::Timestamp;
 use muhar_audit_writer::Log;
 use muhar_esign::{Dialect, ErrorCode, Fault, Message, Response, Status, StatusRequest, Verified};
 use muhar_network::Live;
-use muhar_network::link::Client;
 use muhar_protocol::ResCode;
 use muhar_protocol::api::Refusal;
 use url::Url;
 
 use super::transactions::Transactions;
 use crate::clients::esp::Esp;
+use crate::clients::receipts::Receipts;
 use crate::records::asps::{Asp, Registry};
 use crate::records::mac_key::MacKey;
 use crate::rules::admission::Permit;
@@ -28,7 +28,7 @@ pub(crate) struct AspRequests {
     pub(crate) mac_key: Arc<MacKey>,
     pub(crate) limits: Arc<Limits>,
     pub(crate) esp: Live<Esp>,
-    pub(crate) sam: Arc<Client>,
+    pub(crate) receipts: Arc<Receipts>,
     pub(crate) transactions: Arc<Transactions>,
 }
 

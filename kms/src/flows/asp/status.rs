@@ -2,8 +2,7 @@
 
 use jiff::Timestamp;
 use muhar_esign::{Dialect, ErrorCode, Fault, Message, StatusRequest};
-use muhar_protocol::CeremonyId;
-use muhar_protocol::api::{Code, GetReceipt};
+use muhar_protocol::api::Code;
 
 use super::{Exchange, unavailable};
 use crate::records::transactions::{self, Transaction};
@@ -34,8 +33,7 @@ impl Exchange<'_> {
                 ErrorCode::NotFound.because("this transaction has no signature, and so no receipt")
             );
         }
-        let ask = GetReceipt { res_code };
-        let receipt = self.flow.sam.call(CeremonyId::random(), ask).await;
+        let receipt = self.flow.receipts.fetch(res_code).await;
         let receipt = receipt.map_err(|refusal| match refusal.code {
             Code::BadRequest => ErrorCode::NotFound.because(refusal),
             _ => unavailable(refusal),

@@ -9,10 +9,10 @@ use std::time::Duration;
 use muhar_database::Store;
 use muhar_network::link::Client;
 use muhar_protocol::api::{
-    AuthenticateAccount, Challenge, Code, Done, GetReceipt, InitiateSigning, KeyNews, ManageKey,
-    Receipt, RevokeLostKey,
+    AuthenticateAccount, Challenge, Code, Done, InitiateSigning, KeyNews, ManageKey, Receipt,
+    RevokeLostKey,
 };
-use muhar_protocol::{Blob, CeremonyId, CertificateId, Purpose, RequestDone, Signed, Username};
+use muhar_protocol::{Blob, CertificateId, Purpose, RequestDone, Signed, Username};
 use muhar_signer_api::{
     BeginKeyRequest, BeginLogin, ChooseCertificate, FetchReceipt, HeldCertificate, History,
     ListCertificates, ListHistory, LogIn, LoggedIn, LoginBegun, ProblemKind, SubmitKeyRequest,
@@ -20,6 +20,7 @@ use muhar_signer_api::{
 };
 
 use super::ceremony;
+use crate::clients::receipts::Receipts;
 use crate::flows::reconciliation::Reconciler;
 use crate::flows::signatures::Signatures;
 use crate::records::certificates::{Certificates, Entry, Status};
@@ -37,6 +38,7 @@ pub(crate) struct Portal {
     pub(crate) certificates: Arc<Certificates>,
     pub(crate) sam: Arc<Client>,
     pub(crate) kyc: Arc<Client>,
+    pub(crate) receipts: Arc<Receipts>,
     pub(crate) signatures: Arc<Signatures>,
     pub(crate) reconciler: Arc<Reconciler>,
 }
@@ -116,7 +118,7 @@ impl Portal {
         let unknown =
             || ProblemKind::NotFound.because("Your history has no such signing. Reload the page.");
         let res_code = signing.ok_or_else(unknown)?.res_code;
-        let receipt = self.sam.call(CeremonyId::random(), GetReceipt { res_code });
+        let receipt = self.receipts.fetch(res_code);
         receipt.await.map_err(|refusal| match refusal.code {
             Code::BadRequest => ProblemKind::NotFound.because("This receipt was lost when the service was restored from a backup. Your signature is not affected."),
             _ => refusal.into(),
