@@ -1,5 +1,6 @@
 //! Checks exported audit logs and receipts, offline. `docs/audit.md` gives the formats and the rules.
 
+mod ahead;
 mod document;
 mod receipt;
 mod record;

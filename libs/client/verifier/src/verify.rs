@@ -1,11 +1,12 @@
 //! Checks exports against their checkpoints, and replays the rules over all of them together.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use anyhow::Result;
 use muhar_audit::export::Reader;
 
+use crate::ahead::ReadAhead;
 use crate::rules::Rules;
 use crate::{Checkpoint, Keys, Progress, Record, Verdict};
 
@@ -19,29 +20,33 @@ pub fn verify(
     visit: &mut dyn FnMut(&Record),
 ) -> Result<Verdict> {
     let mut verdict = Verdict::default();
-    let mut logs = open(folders, keys, kept, &mut verdict);
-    let total = logs.iter().flatten().map(|reader| reader.bytes).sum();
-    let mut done = 0;
-    let mut next = |log: &mut VecDeque<Reader>, verdict: &mut Verdict| -> Result<Option<Record>> {
-        while let Some(reader) = log.front_mut() {
-            let before = reader.bytes_read;
-            let record = reader.read(&mut |fault| verdict.damage.add(fault))?;
-            done += reader.bytes_read - before;
-            progress(done, total);
-            if record.is_some() {
-                return Ok(record);
-            }
-            log.pop_front();
-        }
-        Ok(None)
+    let logs = open(folders, keys, kept, &mut verdict);
+    let (mut done, total) = (0, logs.iter().flatten().map(|reader| reader.bytes).sum());
+    let on_read = |bytes| {
+        done += bytes;
+        progress(done, total);
     };
+    std::thread::scope(|threads| {
+        let logs = logs.into_iter().map(|log| ReadAhead::start(threads, log));
+        replay(logs.collect(), kept, verdict, on_read, visit)
+    })
+}
 
+fn replay(
+    mut logs: Vec<ReadAhead>,
+    kept: &[Checkpoint],
+    mut verdict: Verdict,
+    mut on_read: impl FnMut(u64),
+    visit: &mut dyn FnMut(&Record),
+) -> Result<Verdict> {
     let mut rules = Rules::default();
-    let fronts = logs.iter_mut().map(|log| next(log, &mut verdict));
+    let fronts = logs
+        .iter_mut()
+        .map(|log| log.next(&mut verdict, &mut on_read));
     let mut fronts = fronts.collect::<Result<Vec<_>>>()?;
     let timed = |(front, at): (&Option<Record>, usize)| Some((front.as_ref()?.time, at));
     while let Some((_, earliest)) = fronts.iter().zip(0..).filter_map(timed).min() {
-        let following = next(&mut logs[earliest], &mut verdict)?;
+        let following = logs[earliest].next(&mut verdict, &mut on_read)?;
         if let Some(record) = std::mem::replace(&mut fronts[earliest], following) {
             if verdict.damage.listed.is_empty() {
                 rules.apply(&record, &mut verdict);
@@ -93,7 +98,7 @@ fn open(
     keys: &Keys,
     kept: &[Checkpoint],
     verdict: &mut Verdict,
-) -> Vec<VecDeque<Reader>> {
+) -> Vec<Vec<Reader>> {
     let damage = &mut verdict.damage;
     let mut logs = BTreeMap::<String, Vec<Reader>>::new();
     for folder in folders {
@@ -135,5 +140,5 @@ fn open(
         }
         verdict.logs.push((latest.clone(), first));
     }
-    logs.into_values().map(VecDeque::from).collect()
+    logs.into_values().collect()
 }

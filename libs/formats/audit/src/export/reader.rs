@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io::{BufRead, BufReader, Read};
+use std::panic::resume_unwind;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
@@ -14,6 +15,8 @@ use crate::Frontier;
 
 /// Above the longest entry, which is an ASP's registration.
 const MAX_LINE_BYTES: u64 = 1 << 20;
+const BATCH_BYTES: u64 = 1 << 20;
+const BATCH_LINES: usize = 4096;
 
 /// An entry, with whichever of its fields a reader needs.
 pub trait Line: DeserializeOwned {
@@ -77,40 +80,84 @@ impl Reader {
     /// The next entry that can be read. After the last, the checkpoint has been compared.
     pub fn read<T: Line>(&mut self, damage: &mut dyn FnMut(String)) -> Result<Option<T>> {
         loop {
-            let is_contradicted =
-                |kept: &&Checkpoint| kept.size == self.tree.size() && kept.root != self.tree.root();
-            if let Some(size) = self.kept.iter().find(is_contradicted).map(|kept| kept.size) {
-                let folder = self.folder.display();
-                damage(format!(
-                    "{folder}: the first {size} entries are not those under the kept checkpoint"
-                ));
-            }
-            let more = next_line(&mut self.input, &mut self.line);
-            if !more.with_context(|| format!("cannot read {}", self.folder.display()))? {
-                self.compare_with_checkpoint(damage);
+            let mut line = std::mem::take(&mut self.line);
+            if !self.fetch(&mut line)? {
+                self.finish(damage);
                 return Ok(None);
             }
-            self.bytes_read += self.line.len() as u64;
-            if let Some(record) = self.check_line(damage) {
-                return Ok(Some(record));
+            let record = self.place(&line, parse(&line), damage);
+            self.line = line;
+            if record.is_some() {
+                return Ok(record);
             }
         }
     }
 
-    /// The entry that was last read, exactly.
+    /// The same for a megabyte or two of entries, which are parsed on every core.
+    pub fn read_many<T: Line + Send>(
+        &mut self,
+        damage: &mut dyn FnMut(String),
+    ) -> Result<Option<Vec<T>>> {
+        let (mut lines, mut line, until) = (Vec::new(), Vec::new(), self.bytes_read + BATCH_BYTES);
+        while self.bytes_read < until && lines.len() < BATCH_LINES && self.fetch(&mut line)? {
+            lines.push(line.clone());
+        }
+        if lines.is_empty() {
+            self.finish(damage);
+            return Ok(None);
+        }
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let parsed: Vec<_> = std::thread::scope(|threads| {
+            let parse_all =
+                |share: &[Vec<u8>]| share.iter().map(|line| parse(line)).collect::<Vec<_>>();
+            let shares = lines.chunks(lines.len().div_ceil(cores));
+            let running: Vec<_> = shares
+                .map(|share| threads.spawn(move || parse_all(share)))
+                .collect();
+            let done = running.into_iter().map(|thread| thread.join());
+            done.flat_map(|share| share.unwrap_or_else(|panic| resume_unwind(panic)))
+                .collect()
+        });
+        let placed = lines
+            .iter()
+            .zip(parsed)
+            .filter_map(|(line, parsed)| self.place(line, parsed, damage));
+        Ok(Some(placed.collect()))
+    }
+
+    /// The entry that `read` last gave, exactly.
     pub fn line(&self) -> &[u8] {
         self.line.strip_suffix(b"\n").unwrap_or(&self.line)
     }
 
-    fn check_line<T: Line>(&mut self, damage: &mut dyn FnMut(String)) -> Option<T> {
-        let leaf = self.line.strip_suffix(b"\n");
-        let hash = record_hash(leaf.unwrap_or(&self.line));
+    fn fetch(&mut self, line: &mut Vec<u8>) -> Result<bool> {
+        let more = next_line(&mut self.input, line);
+        self.bytes_read += line.len() as u64;
+        more.with_context(|| format!("cannot read {}", self.folder.display()))
+    }
+
+    fn compare_with_kept(&self, damage: &mut dyn FnMut(String)) {
+        let is_contradicted =
+            |kept: &&Checkpoint| kept.size == self.tree.size() && kept.root != self.tree.root();
+        if let Some(size) = self.kept.iter().find(is_contradicted).map(|kept| kept.size) {
+            let folder = self.folder.display();
+            damage(format!(
+                "{folder}: the first {size} entries are not those under the kept checkpoint"
+            ));
+        }
+    }
+
+    /// Adds a line to the tree, and checks that it follows the one before.
+    fn place<T: Line>(
+        &mut self,
+        line: &[u8],
+        (hash, record): (Hash, Option<T>),
+        damage: &mut dyn FnMut(String),
+    ) -> Option<T> {
+        self.compare_with_kept(damage);
         self.tree.push(hash);
         let number = self.tree.size() - self.first;
         let (seq, prev) = self.expected;
-        let record = leaf
-            .filter(|leaf| leaf.ends_with(b"}"))
-            .and_then(|leaf| serde_json::from_slice::<T>(leaf).ok());
         let own = self.checkpoint.origin.strip_prefix("muhar/");
         let own = own.and_then(|name| name.rsplit_once('/'));
         let record = record.filter(|record| own.is_some_and(|(log, _)| log == record.place().0));
@@ -121,14 +168,12 @@ impl Reader {
             None => (seq.saturating_add(1), None),
         };
         let fault = match found {
-            None if self.line.ends_with(b"\r\n")
-                || self.line.first().is_some_and(|&byte| byte >= 0xef) =>
-            {
+            None if line.ends_with(b"\r\n") || line.first().is_some_and(|&byte| byte >= 0xef) => {
                 format!(
                     "line {number} has a Windows line ending or a byte-order mark; an export must be copied byte for byte"
                 )
             }
-            None if leaf.is_none() => {
+            None if !line.ends_with(b"\n") => {
                 format!("line {number}, entry {seq}, is cut short or too long")
             }
             None => format!("line {number} should be entry {seq}, and is not an entry of this log"),
@@ -154,7 +199,9 @@ impl Reader {
         record
     }
 
-    fn compare_with_checkpoint(&mut self, damage: &mut dyn FnMut(String)) {
+    /// Compares the whole with the checkpoint.
+    fn finish(&mut self, damage: &mut dyn FnMut(String)) {
+        self.compare_with_kept(damage);
         let (found, signed) = (self.tree.size(), self.checkpoint.size);
         let fault = if found < signed {
             format!(
@@ -186,6 +233,14 @@ impl Reader {
 pub fn next_line(input: &mut impl BufRead, line: &mut Vec<u8>) -> std::io::Result<bool> {
     line.clear();
     Ok(input.take(MAX_LINE_BYTES).read_until(b'\n', line)? > 0)
+}
+
+/// A line's leaf, and its entry if it is one.
+fn parse<T: Line>(line: &[u8]) -> (Hash, Option<T>) {
+    let leaf = line.strip_suffix(b"\n");
+    let whole = leaf.filter(|leaf| leaf.ends_with(b"}"));
+    let record = whole.and_then(|leaf| serde_json::from_slice(leaf).ok());
+    (record_hash(leaf.unwrap_or(line)), record)
 }
 
 fn read_start(text: &str) -> Option<Frontier> {
