@@ -5,7 +5,7 @@ use crate::harness::asp::{ALL_KINDS, LEASE, base64, with};
 use crate::harness::tools::{command, run};
 use crate::harness::{Asp, Demo, PIN, Txn, assert_holds};
 
-fn receipt(asp: &Asp<'_>, txn: &Txn) -> String {
+pub(super) fn receipt(asp: &Asp<'_>, txn: &Txn) -> String {
     let request = asp.request(
         "/remote/1.0/receipt",
         "application/xml",

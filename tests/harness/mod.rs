@@ -11,6 +11,7 @@ pub(crate) mod ports;
 pub(crate) mod postgres;
 pub(crate) mod relay;
 pub(crate) mod responder;
+pub(crate) mod seaweed;
 pub(crate) mod simulator;
 pub(crate) mod tokens;
 pub(crate) mod tools;
