@@ -1,26 +1,27 @@
 //! Refuses stale and repeated messages.
 
-use std::collections::{HashSet, VecDeque};
+use std::collections::BTreeSet;
 
 use jiff::{SignedDuration, Timestamp};
 use muhar_protocol::Nonce;
 
 const WINDOW: SignedDuration = SignedDuration::from_secs(60);
 const MAX_REMEMBERED: usize = 1 << 20;
+const MAX_SPANS: usize = 16;
 
 pub(crate) struct Freshness {
-    /// Messages from before this may have been seen and forgotten, by this process or the last.
-    floor: Timestamp,
-    seen: HashSet<Nonce>,
-    by_arrival: VecDeque<(Timestamp, Nonce)>,
+    seen: BTreeSet<(Timestamp, [u8; 32])>,
+    /// Messages from within these spans, earliest first, may have been seen and forgotten, by this
+    /// process or the last. So a clock that is set back lets nothing in twice, and one that has leapt
+    /// ahead and been put right finds the time in between still open.
+    forgotten: Vec<(Timestamp, Timestamp)>,
 }
 
 impl Freshness {
     pub(crate) fn new(started: Timestamp) -> Self {
         Self {
-            floor: started,
-            seen: HashSet::new(),
-            by_arrival: VecDeque::new(),
+            seen: BTreeSet::new(),
+            forgotten: vec![(started - WINDOW, started - SignedDuration::from_nanos(1))],
         }
     }
 
@@ -30,27 +31,53 @@ impl Freshness {
         sent: Timestamp,
         now: Timestamp,
     ) -> Result<(), &'static str> {
-        // It never falls, so a clock that is set back lets nothing in twice.
-        self.floor = self.floor.max(now - WINDOW);
-        while let Some((_, old)) = self.by_arrival.pop_front_if(|(sent, _)| *sent < self.floor) {
-            self.seen.remove(&old);
+        while let Some(&(old, _)) = self.seen.first().filter(|(old, _)| *old < now - WINDOW) {
+            self.seen.pop_first();
+            self.forget(old);
         }
-        if sent < self.floor || sent > now + WINDOW {
+        if sent < now - WINDOW || sent > now + WINDOW {
             return Err("the message is stale, or the two clocks differ by over a minute");
         }
+        if self
+            .forgotten
+            .iter()
+            .any(|&(from, to)| (from..=to).contains(&sent))
+        {
+            return Err("the message is stale, or the clock has been at this time before");
+        }
         if self.seen.len() >= MAX_REMEMBERED {
-            return Err("too many messages came in the last two minutes");
+            let ahead = self
+                .seen
+                .last()
+                .map(|&(latest, _)| latest)
+                .filter(|&latest| latest > now + WINDOW);
+            self.forget(ahead.ok_or("too many messages came in the last two minutes")?);
+            self.seen.pop_last();
         }
-        if !self.seen.insert(id) {
-            return Err("the message is a repeat");
+        match self.seen.insert((sent, id.0)) {
+            true => Ok(()),
+            false => Err("the message is a repeat"),
         }
-        self.by_arrival.push_back((sent, id));
-        Ok(())
+    }
+
+    fn forget(&mut self, time: Timestamp) {
+        let spans = &mut self.forgotten;
+        let at = spans.partition_point(|&(_, to)| to + WINDOW < time);
+        match spans.get_mut(at).filter(|(from, _)| *from - WINDOW <= time) {
+            Some((from, to)) => (*from, *to) = (time.min(*from), time.max(*to)),
+            None => spans.insert(at, (time, time)),
+        }
+        if spans.len() > MAX_SPANS {
+            let (from, to) = spans.remove(0);
+            spans[0] = (from.min(spans[0].0), to.max(spans[0].1));
+        }
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use std::collections::HashSet;
+
     use proptest::prelude::*;
     use proptest::test_runner::RngSeed;
 
@@ -69,18 +96,29 @@ mod tests {
         assert!(!admits(39, 100) && !admits(161, 100));
     }
 
+    #[test]
+    fn clock_that_leapt_and_was_put_right_admits_messages_again() {
+        for started in [0, 86_400] {
+            let mut freshness = Freshness::new(at(started));
+            let mut admits = |time| freshness.admit(Nonce::random(), at(time), at(time)).is_ok();
+            assert!((86_400..86_700).all(&mut admits));
+            assert!((300..600).all(&mut admits));
+            assert!(!admits(86_500) && !admits(400));
+        }
+    }
+
     proptest! {
         #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
 
         #[test]
         fn no_message_is_admitted_twice_however_the_clock_moves(
-            deliveries in prop::collection::vec((0..20u8, 0..300i64), 0..100),
+            deliveries in prop::collection::vec((0..60u8, -70..70i64), 0..200),
         ) {
             let mut freshness = Freshness::new(at(0));
             let mut admitted = HashSet::new();
-            for (message, now) in deliveries {
-                let sent = at(15 * i64::from(message));
-                if freshness.admit(Nonce([message; 32]), sent, at(now)).is_ok() {
+            for (message, delay) in deliveries {
+                let sent = i64::from(message).pow(2);
+                if freshness.admit(Nonce([message; 32]), at(sent), at(sent + delay)).is_ok() {
                     prop_assert!(admitted.insert(message));
                 }
             }
