@@ -31,6 +31,8 @@ fn prepare(logs: Logs) -> Result<tokio::runtime::Runtime> {
     }
     let subscriber = tracing_subscriber::fmt()
         .with_writer(std::io::stderr)
+        // It would report a full disk to that same disk, and panic.
+        .log_internal_errors(false)
         .with_target(false);
     match logs {
         Logs::Plain => subscriber.with_max_level(tracing::Level::WARN).init(),
