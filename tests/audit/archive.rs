@@ -9,6 +9,7 @@ use serde_json::json;
 use super::receipts::receipt;
 use super::{export, export_to, verdict};
 use crate::harness::asp::LEASE;
+use crate::harness::hostile::Key;
 use crate::harness::postgres::Postgres;
 use crate::harness::seaweed::Seaweed;
 use crate::harness::{Asp, Demo, Hostile, PIN, Txn, assert_holds};
@@ -210,29 +211,18 @@ fn i10_archive_alone_catches_up_a_restore_and_keeps_the_history_that_was_lost() 
     let demo = with_archive(Demo::start("--hosting ttp --users 4"), FOLDER);
     let kms = Hostile::new(&demo);
     let [revoked, resumed] = [2, 3].map(|user| kms.enrol(&demo.users[user]));
-    let manage = |verb: &str, user: usize| {
-        let user = &demo.users[user];
-        let secrets = json!({ "kyc_pin": user.kyc_pin, "otp": user.code() });
-        demo.signer(verb, user.username.as_str(), secrets).ok();
+    let order = |verb: &str, key: &Key| {
+        let words = format!("{verb} {} {}", key.username, key.certificate_id);
+        demo.carry_out("sam", &words, &[1]).ok();
     };
     // This export ends among entries that will be archived, and none of them is lost.
-    demo.carry_out(
-        "sam",
-        &format!("suspend demo4 {}", resumed.certificate_id),
-        &[1],
-    )
-    .ok();
+    order("suspend", &resumed);
     export_to(&demo, "sam.toml", "early");
-    demo.carry_out(
-        "sam",
-        &format!("resume demo4 {}", resumed.certificate_id),
-        &[1],
-    )
-    .ok();
+    order("resume", &resumed);
     lengthen(&demo, 1, 2100);
     demo.run(ARCHIVE).ok();
     demo.run("muhar-sam backup --out sam.backup").ok();
-    manage("revoke", 2);
+    order("revoke", &revoked);
     export(&demo, "sam");
     demo.run(ARCHIVE).ok();
 
