@@ -1,7 +1,6 @@
-//! Enrolments and signings, while processes, the database and the ASP's endpoint fail at random.
+//! Enrolments and signings, while processes, disks, clocks, the network and the database fail at random.
 //!
-//! `FAULTS=500 SEED=7 cargo test crashes -- --nocapture` makes a long run. The seed fixes the faults
-//! and their pauses, though not where in the work each lands.
+//! `FAULTS=500 SEED=7 cargo test --workspace crashes -- --nocapture` makes a long run.
 
 use std::sync::Mutex;
 use std::sync::atomic::AtomicBool;
@@ -13,10 +12,11 @@ use muhar_bench::load::{self, Account, CallError, Driver, Key};
 use muhar_esign::Status;
 use muhar_pki::KeyAlgorithm;
 use muhar_protocol::api::Code;
-use muhar_protocol::{Digest, Pin, SignatureType};
+use muhar_protocol::{Pin, SignatureType};
 use muhar_signer_api::ProblemKind;
 
 use super::checker::Witness;
+use super::injection::Injector;
 use crate::harness::cluster::Cluster;
 use crate::harness::{Hostile, RUNTIME, WRONG_PIN, assert_holds, eventually, hostile};
 
@@ -47,7 +47,7 @@ fn setting(name: &str, default: u64) -> u64 {
 
 #[test]
 fn invariants_hold_through_crashes_of_two_nodes_each_on_postgresql() {
-    let faults = setting("FAULTS", 24);
+    let faults = setting("FAULTS", 20);
     crash(
         Cluster::double(&format!(
             "--hosting ttp --users {}",
@@ -59,7 +59,7 @@ fn invariants_hold_through_crashes_of_two_nodes_each_on_postgresql() {
 
 #[test]
 fn invariants_hold_through_crashes_on_sqlite() {
-    let faults = setting("FAULTS", 16);
+    let faults = setting("FAULTS", 14);
     crash(
         Cluster::single(&format!(
             "--hosting ttp --users {}",
@@ -75,6 +75,7 @@ fn invariants_hold_through_crashes_of_a_resident_sams_host_and_device() {
 }
 
 fn crash(mut cluster: Cluster, faults: u64) {
+    let injector = Injector::fit(&mut cluster);
     let ((driver, accounts, pin), (witness, port)) =
         (super::driver(&cluster.demo), Witness::listening());
     let run = Run {
@@ -97,7 +98,7 @@ fn crash(mut cluster: Cluster, faults: u64) {
         .map(|account| enrol(account).unwrap())
         .collect();
 
-    let enrolled = scope(|threads| {
+    let (enrolled, inflicted) = scope(|threads| {
         let end = End(&run.is_over);
         for (account, key) in first.iter().zip(&keys) {
             let run = &run;
@@ -133,9 +134,10 @@ fn crash(mut cluster: Cluster, faults: u64) {
             }
             enrolled
         });
-        inflict(&mut cluster, &witness, faults);
+        sleep(10 * PAUSE);
+        let inflicted = injector.inflict(&mut cluster, &witness, faults, setting("SEED", 1));
         drop(end);
-        enroller.join().unwrap()
+        (enroller.join().unwrap(), inflicted)
     });
 
     // An enrolment that was acknowledged has a key that signs.
@@ -159,40 +161,9 @@ fn crash(mut cluster: Cluster, faults: u64) {
         .filter(|each| each.2.is_none())
         .count();
     println!(
-        "{faults} faults: {acknowledged} transactions, {one_time} of them one-time, {signatures} signatures, {enrolments} enrolments, {verdicts} wrong PINs"
+        "{faults} faults {inflicted:?}: {acknowledged} transactions, {one_time} of them one-time, {signatures} signatures, {enrolments} enrolments, {verdicts} wrong PINs"
     );
     assert!(signatures == acknowledged && signatures >= 4 && one_time > 0 && verdicts > 0);
-}
-
-fn inflict(cluster: &mut Cluster, witness: &Witness, faults: u64) {
-    let (seed, kinds) = (
-        setting("SEED", 1),
-        cluster.nodes.len() + 1 + usize::from(cluster.postgres.is_some()),
-    );
-    sleep(10 * PAUSE);
-    for number in 0..faults {
-        let [choice, pause, ..] = Digest::of(format!("{seed} {number}").as_bytes()).0;
-        // Each kind comes once first, so that a short run has them all.
-        let kind = if number < kinds as u64 {
-            number as usize
-        } else {
-            usize::from(choice) % kinds
-        };
-        witness.is_away.store(kind == cluster.nodes.len(), SeqCst);
-        match cluster.nodes.get(kind) {
-            Some(node) => {
-                // A login rewrites SoftHSM's token file in place, and a kill just then destroys the token.
-                eventually(&node.name, || {
-                    cluster.demo.is_ready(&node.name).then_some(())
-                });
-                node.kill(false);
-            }
-            None if kind > cluster.nodes.len() => cluster.postgres.as_mut().unwrap().crash(),
-            None => {}
-        }
-        sleep(Duration::from_millis(100 + 3 * u64::from(pause)));
-    }
-    witness.is_away.store(false, SeqCst);
 }
 
 impl Run<'_> {

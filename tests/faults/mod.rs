@@ -3,6 +3,7 @@
 mod checker;
 mod crashes;
 mod devices;
+mod injection;
 mod nodes;
 mod overload;
 

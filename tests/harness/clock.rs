@@ -1,6 +1,7 @@
 //! Another time, for one test and the programs that it starts, through libfaketime.
 
 use std::cell::Cell;
+use std::path::Path;
 use std::process::Command;
 
 use jiff::{SignedDuration, Timestamp};
@@ -20,19 +21,25 @@ pub(crate) fn now() -> Timestamp {
 
 pub(super) fn apply(command: &mut Command) {
     if OFFSET.get() != 0 {
-        let library = format!(
-            "/usr/lib/{}-linux-gnu/faketime/libfaketimeMT.so.1",
-            std::env::consts::ARCH
-        );
-        assert!(
-            std::path::Path::new(&library).is_file(),
-            "faketime is not installed"
-        );
-        command
-            .env("LD_PRELOAD", library)
-            .env("FAKETIME", format!("{:+}", OFFSET.get()));
-        command
-            .env("DONT_FAKE_MONOTONIC", "1")
-            .env("NO_FAKE_STAT", "1");
+        preload(command).env("FAKETIME", format!("{:+}", OFFSET.get()));
     }
+}
+
+/// While it runs, its clock is off by the seconds in that file, within two seconds of a change.
+pub(super) fn follow(command: &mut Command, file: &Path) {
+    preload(command)
+        .env("FAKETIME_TIMESTAMP_FILE", file)
+        .env("FAKETIME_CACHE_DURATION", "1");
+}
+
+fn preload(command: &mut Command) -> &mut Command {
+    let library = format!(
+        "/usr/lib/{}-linux-gnu/faketime/libfaketimeMT.so.1",
+        std::env::consts::ARCH
+    );
+    assert!(Path::new(&library).is_file(), "faketime is not installed");
+    command
+        .env("LD_PRELOAD", library)
+        .env("DONT_FAKE_MONOTONIC", "1")
+        .env("NO_FAKE_STAT", "1")
 }

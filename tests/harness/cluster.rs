@@ -30,7 +30,8 @@ struct Balancer {
     monitor: String,
 }
 
-/// A process that is started again whenever it has ended, unless it is kept down.
+/// A process that is started again whenever it has ended, unless it is kept down. If there is a file
+/// of its name and `.clock`, its clock follows that.
 pub(crate) struct Node {
     /// That of its settings, without `.toml`.
     pub(crate) name: String,
@@ -153,6 +154,19 @@ impl Cluster {
         cluster
     }
 
+    /// Stops every node, and starts them again after `meanwhile`.
+    pub(crate) fn restart<T>(&mut self, meanwhile: impl FnOnce(&Self, &[String]) -> T) -> T {
+        self.nodes.iter().for_each(|node| node.kill(true));
+        let names: Vec<_> = self.nodes.drain(..).map(|node| node.name).collect();
+        let outcome = meanwhile(self, &names);
+        self.nodes = names
+            .into_iter()
+            .map(|name| Node::start(&self.demo, name))
+            .collect();
+        self.wait_until_whole();
+        outcome
+    }
+
     pub(crate) fn wait_until_whole(&self) {
         for node in &self.nodes {
             eventually(&node.name, || self.demo.is_ready(&node.name).then_some(()));
@@ -225,6 +239,10 @@ impl Node {
             command(demo.folder.path(), &line),
             Arc::new(Mutex::new((None::<Background>, false))),
         );
+        let clock = demo.path(&format!("{name}.clock"));
+        if clock.exists() {
+            super::clock::follow(&mut command, &clock);
+        }
         command.stderr(
             File::options()
                 .create(true)
@@ -250,6 +268,11 @@ impl Node {
             }
         });
         Self { name, state }
+    }
+
+    pub(crate) fn id(&self) -> Option<u32> {
+        let (process, _) = &*self.state.lock().unwrap();
+        process.as_ref().map(|process| process.0.id())
     }
 
     /// SIGKILL.

@@ -1,6 +1,7 @@
 //! What the tests stand on: a running demo, an ASP, and a KMS in hostile hands.
 
 pub(crate) mod asp;
+pub(crate) mod cable;
 pub(crate) mod clock;
 pub(crate) mod cluster;
 pub(crate) mod demo;

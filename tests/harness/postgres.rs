@@ -5,6 +5,7 @@ use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
+use rustix::process::Signal;
 use tempfile::TempDir;
 
 use super::eventually;
@@ -12,10 +13,19 @@ use super::tools::{Background, command, run, signal};
 
 /// PostgreSQL refuses to run as root.
 const NOBODY: u32 = 65534;
+const SOCKET: &str = ".s.PGSQL.5432";
 
 pub(crate) struct Postgres {
-    server: Background,
+    server: Server,
+    standby: Option<Server>,
+    /// The socket here leads to the primary's.
     folder: TempDir,
+}
+
+/// Its files and its socket are in a folder named by its number.
+struct Server {
+    process: Background,
+    number: usize,
 }
 
 impl Postgres {
@@ -29,22 +39,84 @@ impl Postgres {
         run(
             &mut tool(
                 folder.path(),
-                "initdb -D data -U muhar -A trust -E UTF8 --no-locale --no-sync",
+                "initdb -D 0 -U muhar -A trust -E UTF8 --no-locale --no-sync",
             ),
             b"",
         )
         .ok();
-        Self {
-            server: serve(folder.path()),
+        let postgres = Self {
+            server: Server::start(folder.path(), 0),
+            standby: None,
             folder,
-        }
+        };
+        postgres.lead_to_primary();
+        postgres
     }
 
     /// Stops it as a crash would, and starts it again.
     pub(crate) fn crash(&mut self) {
-        signal(self.server.0.id(), rustix::process::Signal::QUIT);
-        self.server.0.wait().unwrap();
-        self.server = serve(self.folder.path());
+        self.server.crash();
+        self.server = Server::start(self.folder.path(), self.server.number);
+    }
+
+    /// From now on no commit returns until a standby has it.
+    pub(crate) fn add_standby(&mut self) {
+        let (folder, number) = (self.folder.path(), self.server.number + 1);
+        let primary = self.server.place(folder);
+        let copy = format!(
+            "pg_basebackup -U muhar -h {} -D {number} -R -c fast --no-sync --no-manifest",
+            primary.display()
+        );
+        run(&mut tool(folder, &copy), b"").ok();
+        std::fs::remove_file(folder.join(format!("{number}/{SOCKET}.lock"))).unwrap();
+        self.standby = Some(Server::start(folder, number));
+        self.sql("ALTER SYSTEM SET synchronous_standby_names = '*';\nSELECT pg_reload_conf();");
+        self.wait_for_standby();
+    }
+
+    /// The primary is lost with its files, and the standby takes its address.
+    pub(crate) fn fail_over(&mut self) {
+        self.wait_for_standby();
+        self.server.crash();
+        let folder = self.folder.path();
+        std::fs::remove_dir_all(self.server.place(folder)).unwrap();
+        self.server = self.standby.take().unwrap();
+        run(
+            &mut tool(folder, &format!("pg_ctl promote -D {}", self.server.number)),
+            b"",
+        )
+        .ok();
+        self.lead_to_primary();
+        self.add_standby();
+    }
+
+    /// Until its next [crash](Self::crash).
+    pub(crate) fn refuse_writes_beyond(&self, bytes: u64) {
+        let limit = |id: &str| {
+            let line = format!("prlimit --pid {id} --fsize={bytes}:");
+            run(&mut unprivileged(command(self.folder.path(), &line)), b"")
+        };
+        let children = self.sql("SELECT pid FROM pg_stat_activity WHERE pid <> pg_backend_pid()");
+        limit(&self.server.process.0.id().to_string()).ok();
+        // Once one has failed to write, the server ends them all.
+        children.lines().for_each(|id| drop(limit(id)));
+    }
+
+    pub(crate) fn socket(&self) -> PathBuf {
+        self.folder.path().join(SOCKET)
+    }
+
+    fn wait_for_standby(&self) {
+        let query = "SELECT state || sync_state FROM pg_stat_replication WHERE application_name <> 'pg_basebackup'";
+        eventually("a synchronous standby", || {
+            (self.sql(query) == "streamingsync").then_some(())
+        });
+    }
+
+    fn lead_to_primary(&self) {
+        let _ = std::fs::remove_file(self.socket());
+        let primary = self.server.place(self.folder.path()).join(SOCKET);
+        std::os::unix::fs::symlink(primary, self.socket()).unwrap();
     }
 
     pub(crate) fn sql(&self, query: &str) -> String {
@@ -88,29 +160,46 @@ impl Postgres {
     }
 }
 
-impl Drop for Postgres {
-    fn drop(&mut self) {
-        // On SIGTERM it would wait for every client to leave.
-        signal(self.server.0.id(), rustix::process::Signal::INT);
+impl Server {
+    fn start(folder: &Path, number: usize) -> Self {
+        let socket = folder.join(number.to_string());
+        let socket = socket.display();
+        let line = format!(
+            "postgres -D {number} -k {socket} -c listen_addresses= -c wal_keep_size=64MB -c wal_retrieve_retry_interval=200ms"
+        );
+        let process = Background::start(tool(folder, &line).stderr(Stdio::null()));
+        let is_ready = || {
+            run(
+                &mut tool(folder, &format!("pg_isready -U muhar -h {socket}")),
+                b"",
+            )
+            .succeeded
+        };
+        eventually("PostgreSQL", || is_ready().then_some(()));
+        Self { process, number }
+    }
+
+    fn place(&self, folder: &Path) -> PathBuf {
+        folder.join(self.number.to_string())
+    }
+
+    fn crash(&mut self) {
+        self.signal(Signal::QUIT);
+        self.process.0.wait().unwrap();
+    }
+
+    fn signal(&mut self, which: Signal) {
+        if self.process.0.try_wait().unwrap().is_none() {
+            signal(self.process.0.id(), which);
+        }
     }
 }
 
-fn serve(folder: &Path) -> Background {
-    let socket = folder.display();
-    let mut server = tool(
-        folder,
-        &format!("postgres -D data -k {socket} -c listen_addresses="),
-    );
-    let server = Background::start(server.stderr(Stdio::null()));
-    let is_ready = || {
-        run(
-            &mut tool(folder, &format!("pg_isready -U muhar -h {socket}")),
-            b"",
-        )
-        .succeeded
-    };
-    eventually("PostgreSQL", || is_ready().then_some(()));
-    server
+impl Drop for Server {
+    fn drop(&mut self) {
+        // On SIGTERM it would wait for every client to leave.
+        self.signal(Signal::INT);
+    }
 }
 
 fn tool(folder: &Path, line: &str) -> Command {

@@ -38,6 +38,18 @@ impl Demo {
         .unwrap();
     }
 
+    /// In seconds, from the service's metrics.
+    pub(crate) fn clock_leap(&self, service: &str) -> i64 {
+        let url = format!(
+            "http://{}/metrics",
+            self.setting(service, "monitor", "listen")
+        );
+        let text = String::from_utf8(super::responder::fetch(&url, b"").1).unwrap();
+        let mut lines = text.lines();
+        let line = lines.find_map(|line| line.strip_prefix("muhar_clock_leap_seconds "));
+        line.unwrap().parse().unwrap()
+    }
+
     pub(crate) fn is_ready(&self, service: &str) -> bool {
         if service == "device" {
             return std::os::unix::net::UnixStream::connect(self.path("run/device.sock")).is_ok();

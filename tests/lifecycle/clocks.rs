@@ -7,22 +7,9 @@ use super::{assert_logs_verify, sign};
 use crate::audit::SERVICES;
 use crate::harness::asp::LEASE;
 use crate::harness::officers::program;
-use crate::harness::responder::fetch;
 use crate::harness::{Asp, Demo, Hostile, PIN, assert_holds, clock, eventually};
 
 const DAY: SignedDuration = SignedDuration::from_hours(24);
-
-fn leap_in_metrics(demo: &Demo, service: &str) -> i64 {
-    let url = format!(
-        "http://{}/metrics",
-        demo.setting(service, "monitor", "listen")
-    );
-    let text = String::from_utf8(fetch(&url, b"").1).unwrap();
-    let line = text
-        .lines()
-        .find_map(|line| line.strip_prefix("muhar_clock_leap_seconds "));
-    line.unwrap().parse().unwrap()
-}
 
 /// A signed transaction, a waiting one, a used grant, an offered certificate, a KYC session, a
 /// line of history and counts of attempts.
@@ -58,7 +45,7 @@ fn i11_leap_destroys_nothing_until_an_operator_confirms_it() {
     let demo = demo.reopen(|_| clock::travel_to(Timestamp::now() + 100 * DAY));
     for service in SERVICES {
         eventually("the leap", || demo.audit(service, "clock_leapt").pop());
-        assert!((99..=100).contains(&(leap_in_metrics(&demo, service) / 86_400)));
+        assert!((99..=100).contains(&(demo.clock_leap(service) / 86_400)));
         let report = demo.run(&format!("{} doctor", program(service))).stdout;
         assert_holds(&String::from_utf8(report).unwrap(), "confirm-clock");
     }
@@ -78,7 +65,7 @@ fn i11_leap_destroys_nothing_until_an_operator_confirms_it() {
             .ok();
     }
     eventually("the running CA to follow", || {
-        (leap_in_metrics(&demo, "ca") == 0).then_some(())
+        (demo.clock_leap("ca") == 0).then_some(())
     });
     let demo = demo.reopen(|_| {});
     eventually("the purges", || {
