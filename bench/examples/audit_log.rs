@@ -8,13 +8,16 @@ use std::{env, fs, process};
 
 use anyhow::{Context, Result, ensure};
 use jiff::{SignedDuration, Timestamp};
+use muhar_archive::{Archive, WithArchive};
 use muhar_audit::{Entry, Event};
 use muhar_audit_writer::{ARCHIVE_TABLES, Log, Settings, StoredLog, TABLES, export};
+use muhar_bench::past;
 use muhar_database::{Schema, Store};
-use muhar_protocol::{
-    CeremonyId, CertificateId, Digest, DocHash, Document, KeyId, ResCode, SignatureType,
-};
+use muhar_protocol::ResCode;
 use muhar_verifier::{Keys, verify};
+
+const SIZES: [u64; 4] = [2_000, 100_000, 1_000_000, 10_000_000];
+const ROUNDS: usize = 101;
 
 #[tokio::main]
 async fn main() -> Result<()> {
@@ -42,36 +45,57 @@ async fn main() -> Result<()> {
     );
 
     println!("  entries  append  start-up  receipt  (medians, ms)");
-    let (mut signings, mut res_codes) = (0, Vec::new());
-    for size in [2_000, 100_000, 1_000_000] {
+    let mut signings = 0;
+    for size in SIZES {
         while stored_log.size().await? < size {
-            let batch: Vec<_> = (signings..signings + 500).flat_map(signing).collect();
-            res_codes.extend(batch[0].res_code);
-            log.commit([], batch).await?;
-            signings += 500;
+            let more = (size as u32 / 20).min(10_000);
+            log.commit([], (signings..signings + more).flat_map(signing))
+                .await?;
+            signings += more;
         }
         log.finish().await?;
         let append =
             median(async |_| Ok(log.record(Entry::by_operator(Event::Started)).await?)).await?;
         log.finish().await?;
         let receipt = median(async |round| {
-            StoredLog::receipt_for(&store, res_codes[round * res_codes.len() / ROUNDS])
-                .await?
-                .map(drop)
-                .context("no receipt")
+            let found = StoredLog::receipt_for(&store, one_of(signings, round)).await?;
+            found.map(drop).context("no receipt")
         })
         .await?;
         let start = median(async |_| Log::open(&settings, None, &store).await.map(drop)).await?;
         println!("{size:>9}  {append:>6.2}  {start:>8.2}  {receipt:>7.2}");
     }
 
-    let (out, started) = (folder.path().join("export"), Instant::now());
-    export(&stored_log, &out, None, &mut |_, _| {}).await?;
-    let megabytes = fs::metadata(out.join("entries.jsonl"))?.len() >> 20;
+    let place = folder.path().join("archive");
+    fs::create_dir(&place)?;
+    let archive = Archive::open(
+        "archive",
+        &settings_file(folder.path(), "folder = 'archive'")?,
+    )?;
+    timed("archive", archive.take(&stored_log, 0, &mut |_, _| {})).await?;
+    let checked = timed(
+        "archive --verify",
+        archive.check(&stored_log, &mut |_, _| {}),
+    )
+    .await?;
+    ensure!(checked.faults.is_empty());
+    let receipt = median(async |round| {
+        let listed = StoredLog::receipts_for(&store, one_of(signings, round)).await?;
+        ensure!(archive.complete(listed).await?.whole.len() == 1);
+        Ok(())
+    })
+    .await?;
     println!(
-        "export: {:.1} s, {megabytes} MB",
-        started.elapsed().as_secs_f64()
+        "archived: {} MB, and a receipt takes {receipt:.2} ms",
+        bytes_in(&place)? >> 20
     );
+
+    let (whole, out) = (
+        WithArchive(&stored_log, &archive),
+        folder.path().join("export"),
+    );
+    timed("export", export(&whole, &out, None, &mut |_, _| {})).await?;
+    println!("exported: {} MB", bytes_in(&out)? >> 20);
     ensure!(
         process::Command::new(env::current_exe()?)
             .arg(out)
@@ -81,7 +105,25 @@ async fn main() -> Result<()> {
     Ok(())
 }
 
-const ROUNDS: usize = 101;
+fn one_of(signings: u32, round: usize) -> ResCode {
+    past::res_code_of((signings as usize * round / ROUNDS) as u32)
+}
+
+async fn timed<T>(what: &str, work: impl Future<Output = Result<T>>) -> Result<T> {
+    let started = Instant::now();
+    let outcome = work.await?;
+    println!("{what}: {:.1} s", started.elapsed().as_secs_f64());
+    Ok(outcome)
+}
+
+fn bytes_in(path: &Path) -> Result<u64> {
+    match path.is_dir() {
+        true => fs::read_dir(path)?
+            .map(|entry| bytes_in(&entry?.path()))
+            .sum(),
+        false => Ok(fs::metadata(path)?.len()),
+    }
+}
 
 async fn median(operation: impl AsyncFn(usize) -> Result<()>) -> Result<f64> {
     let mut times = Vec::new();
@@ -99,40 +141,16 @@ fn settings_file<T: serde::de::DeserializeOwned>(folder: &Path, text: &str) -> R
     muhar_files::load(&folder.join("settings.toml"))
 }
 
-/// A hundred a second, each by a key of its own, which is the most for the rules to remember.
-fn signing(number: i64) -> [Entry; 2] {
-    let time = Timestamp::constant(1_900_000_000, 0) + SignedDuration::from_millis(10 * number);
-    let mut entry = Entry::new(Event::PinChecked, "kms:0123456789abcdef", time)
-        .ceremony(CeremonyId::random())
-        .key_id(KeyId::random())
-        .certificate_id(CertificateId::random())
-        .res_code(ResCode::random())
-        .approval(Digest::random())
-        .documents(vec![Document {
-            id: 1,
-            hash: DocHash::random(),
-            signature_type: SignatureType::Pkcs7,
-        }])
-        .revision(1);
-    entry.account = format!("holder{number}").parse().ok();
-    (entry.asp, entry.txn) = (
-        "example-bank".parse().ok(),
-        ResCode::random().to_string().parse().ok(),
-    );
-    [
-        entry.clone().failures(0),
-        Entry {
-            event: Event::Signed,
-            ..entry
-        }
-        .signatures(vec![Digest::random()]),
-    ]
+/// A hundred a second, and long enough ago to be archived.
+fn signing(number: u32) -> [Entry; 2] {
+    let since = SignedDuration::from_millis(10 * i64::from(number));
+    past::signing(number, Timestamp::constant(1_700_000_000, 0) + since)
 }
 
 fn time_verify(folder: PathBuf) -> Result<()> {
     let (keys, started) = (Keys::read(&[folder.join("key")])?, Instant::now());
     let verdict = verify(&[folder], &keys, &[], &mut |_, _| {}, &mut |_| {})?;
-    ensure!(verdict.is_sound() && verdict.signatures >= 499_000);
+    ensure!(verdict.is_sound() && verdict.signatures >= SIZES[3] / 2 - 1000);
     let status = fs::read_to_string("/proc/self/status")?;
     let peak = status
         .lines()

@@ -7,7 +7,7 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use axum::body::Bytes;
 use muhar_demo::{Folder, SamForm, Supervisor};
 use muhar_network::link::{Client, ClientIdentity, ClientSettings};
@@ -21,11 +21,13 @@ use tokio::task::JoinSet;
 
 use crate::cpu::Processes;
 use crate::load::{Account, Driver, Key, res_code};
-use crate::{latency, stored_keys};
+use crate::{latency, past, second_process};
 
 /// The rates are for many addresses and ASPs, and here all the load is one's.
 const LIMITS: &str =
     "\n[limits]\nper_address = 1000000\nper_asp = 1000000\nfailed_logins_per_address = 1000000\n";
+
+pub(crate) const RECEIPTS: u64 = 201;
 
 /// As the options of `muhar bench` describe them.
 pub struct Options {
@@ -41,6 +43,8 @@ pub struct Options {
     pub sam: SamForm,
     pub latency: u16,
     pub is_one_time: bool,
+    pub entries: u32,
+    pub transactions: u32,
 }
 
 #[derive(Clone)]
@@ -61,6 +65,8 @@ pub(crate) struct Parts {
     pub(crate) stored_keys: u32,
     /// From starting the processes to all of them listening.
     pub(crate) start: Duration,
+    /// The signings whose receipts are timed: from all over the past, or else the first real ones.
+    pub(crate) receipts: Mutex<Vec<ResCode>>,
     signers: Vec<(Account, Key)>,
     signings: AtomicUsize,
     verified: AtomicUsize,
@@ -84,6 +90,10 @@ impl Installation {
         options: &Options,
     ) -> Result<Self> {
         let algorithm = options.algorithm;
+        ensure!(
+            options.entries == 0 || options.sam == SamForm::Single,
+            "--entries needs --sam single, since only its device writes a resident SAM's log"
+        );
         let simulator = (options.latency > 0).then(latency::find_module);
         let simulator = simulator.transpose()?;
         let needs_codes = options.hosting == Hosting::Ca || options.is_one_time;
@@ -107,7 +117,7 @@ impl Installation {
         };
         let mut prepared = muhar_demo::prepare(folder, &demo).await?;
         if stored > 0 {
-            stored_keys::fill(folder, stored).await?;
+            second_process::store(folder, "--store", stored).await?;
             drop(prepared);
             demo.sam = Some(options.sam);
             prepared = muhar_demo::prepare(folder, &demo).await?;
@@ -118,20 +128,38 @@ impl Installation {
         if let Some(module) = &simulator {
             latency::interpose(folder, module)?;
         }
-        let started = Instant::now();
         supervisor.start(&state).await?;
-        let start = started.elapsed();
 
         let driver = Driver::new(&folder.path, &state.ports.https_url())?;
         let pin = "739154-bench".parse()?;
         let accounts = serde_json::from_value(serde_json::to_value(&state.users)?)?;
         let (driver, signers) = enrol(driver, accounts, algorithm, &pin).await?;
+        let (awaited, links) = (Arc::<Awaited>::default(), muhar_files::load::<Links>(&kms)?);
+        let (callback_port, inbox) = listen(awaited.clone()).await?;
+        if options.transactions > 0 {
+            // The first is the model for the second, which is of the usual size.
+            for (account, _) in signers.iter().cycle().take(2) {
+                let asked =
+                    driver.prepare(options.documents, options.signature, callback_port, 60)?;
+                let res_code = res_code(&driver.send(&asked).await?).context("no resCode")?;
+                driver
+                    .approve(account, &asked.request, res_code, &pin)
+                    .await?;
+            }
+        }
+        supervisor.halt().await;
+        add_past(folder, options).await?;
+        let started = Instant::now();
+        supervisor.start(&state).await?;
+        let start = started.elapsed();
         if simulator.is_some() {
             latency::begin(folder, options.latency)?;
         }
-        let (awaited, links) = (Arc::<Awaited>::default(), muhar_files::load::<Links>(&kms)?);
-        let (callback_port, inbox) = listen(awaited.clone()).await?;
+        let spread =
+            |at| past::res_code_of((u64::from(options.entries / 2) * at / RECEIPTS) as u32);
+        let receipts = (0..RECEIPTS).filter(|_| options.entries > 1).map(spread);
         Ok(Self(Arc::new(Parts {
+            receipts: Mutex::new(receipts.collect()),
             driver,
             sam: Client::new("sam", &links.link, &links.sam)?,
             kyc: (options.hosting == Hosting::Ca)
@@ -188,6 +216,16 @@ impl std::ops::Deref for Installation {
     fn deref(&self) -> &Parts {
         &self.0
     }
+}
+
+async fn add_past(folder: &Folder, options: &Options) -> Result<()> {
+    if options.entries > 0 {
+        second_process::store(folder, "--store-entries", options.entries).await?;
+    }
+    if options.transactions > 0 {
+        past::store_transactions(folder, options.transactions).await?;
+    }
+    Ok(())
 }
 
 /// The table as text, with its paths made absolute.

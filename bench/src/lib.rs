@@ -6,6 +6,7 @@ mod installation;
 mod latency;
 pub mod load;
 mod memory;
+pub mod past;
 mod phases;
 mod second_process;
 mod stored_keys;
@@ -52,7 +53,7 @@ async fn measure(
     eprintln!("Finding the floor's best number of threads.");
     let mut floor = Floor::start(folder, options.sam).await?;
     let memory = Memory::new(folder, floor.tuning.growth_bytes)?;
-    let seconds = options.seconds;
+    let (seconds, began) = (options.seconds, jiff::Timestamp::now());
 
     eprintln!("Measuring the SAM.");
     let (_, sam) = compare(&esp, &mut floor, Task::Sam, seconds, || Ok(())).await?;
@@ -62,6 +63,7 @@ async fn measure(
     let (peak, transaction) = compare(&esp, &mut floor, Task::Transaction, seconds, read).await?;
     let last = readings.len() - 1;
     let memory_mb = memory.summary(esp.signings(), readings[last / 2], readings[last])?;
+    let receipts = phases::receipts(&esp).await?;
     eprintln!("Measuring at half of the peak, and at three times the peak.");
     let time = Duration::from_secs(seconds.into());
     let half = phases::open(&esp, time, peak / 2.0).await?;
@@ -78,10 +80,14 @@ async fn measure(
             "sam": options.sam,
             "database": if options.database.is_some() { "postgresql" } else { "sqlite" },
             "keys": esp.stored_keys,
+            "entries": options.entries,
+            "transactions": options.transactions,
             "cores": std::thread::available_parallelism()?.get(),
             "signatures_verified": esp.verified(),
         },
         "start_seconds": rounded(esp.start.as_secs_f64()),
+        "receipt_p50_ms": receipts.percentile(50),
+        "bytes_per_transaction": past::bytes_per_transaction(folder, began).await?,
         "sam": sam,
         "transaction": transaction,
         "submit_at_half_load": {

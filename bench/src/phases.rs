@@ -8,8 +8,8 @@ use anyhow::{Context, Result, ensure};
 use axum::body::Bytes;
 use muhar_pki::{Certificate, HashAlgorithm};
 use muhar_protocol::api::{
-    AuthenticateAccount, AuthenticateSigner, Challenge, InitiateAuthentication, InitiateSigning,
-    PerformSigning, ToSign,
+    AuthenticateAccount, AuthenticateSigner, Challenge, GetReceipt, InitiateAuthentication,
+    InitiateSigning, PerformSigning, ToSign,
 };
 use muhar_protocol::{
     BindingSecret, Blob, CeremonyId, DocHash, Document, Intent, PinProof, Purpose, ResCode,
@@ -18,7 +18,7 @@ use muhar_protocol::{
 use parking_lot::Mutex;
 use tokio::task::JoinSet;
 
-use crate::installation::Installation;
+use crate::installation::{Installation, RECEIPTS};
 use crate::load::{
     CallError, Driver, Key, Prepared, for_one_time, log_in, res_code, verify_signatures,
 };
@@ -138,6 +138,19 @@ pub(crate) async fn open(esp: &Installation, time: Duration, rate: f64) -> Resul
     })
 }
 
+/// From the SAM, one at a time.
+pub(crate) async fn receipts(esp: &Installation) -> Result<Timing> {
+    let (wanted, mut timing) = (esp.receipts.lock().clone(), Timing::default());
+    for res_code in wanted {
+        let started = Instant::now();
+        esp.sam
+            .call(CeremonyId::random(), GetReceipt { res_code })
+            .await?;
+        timing.took.push(started.elapsed());
+    }
+    Ok(timing)
+}
+
 /// Each client starts again when it is done. The time given back runs to the end of the last one.
 async fn keep_busy<T: Send + 'static, F: Future<Output = Result<T>> + Send>(
     esp: &Installation,
@@ -209,6 +222,10 @@ fn verify(esp: &Installation, finished: &[Finished]) -> Result<()> {
             None => &esp.signer(each.signer).1.certificate,
         };
         let key = certificate.public_key();
+        let mut receipts = esp.receipts.lock();
+        if receipts.len() < RECEIPTS as usize {
+            receipts.push(response.res_code);
+        }
         esp.count_verified(verify_signatures(&response, &each.prepared.request, key)?.len());
     }
     Ok(())

@@ -2,8 +2,9 @@
 
 use std::path::Path;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use muhar_custody::KeyName;
+use muhar_demo::Folder;
 use serde::Deserialize;
 use tokio::process::Command;
 
@@ -18,6 +19,14 @@ pub(crate) fn second_process(settings: &Path) -> Result<Command> {
         .arg(settings)
         .kill_on_drop(true);
     Ok(command)
+}
+
+/// Has it store so many of something in the SAM's database.
+pub(crate) async fn store(folder: &Folder, flag: &str, count: u32) -> Result<()> {
+    let mut command = second_process(&folder.path.join("sam.toml"))?;
+    let status = command.arg(flag).arg(count.to_string()).status().await?;
+    ensure!(status.success(), "the SAM's database could not be filled");
+    Ok(())
 }
 
 pub(crate) fn token_settings(settings: &Path) -> Result<muhar_hsm::Settings> {

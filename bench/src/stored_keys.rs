@@ -2,29 +2,17 @@
 
 use std::path::Path;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use jiff::Timestamp;
 use muhar_database::{Statement, sql};
-use muhar_demo::Folder;
 use muhar_hsm::{Device, Error, Token};
 use muhar_lifecycle::AnySettings;
 use muhar_protocol::{Blob, CertificateId, Digest, KeyId, hash_fields};
 use serde_json::json;
 
-use crate::second_process::{SEALING, second_process, token_settings};
+use crate::second_process::{SEALING, token_settings};
 
 const AT_ONCE: u32 = 5000;
-
-pub(crate) async fn fill(folder: &Folder, count: u32) -> Result<()> {
-    let mut command = second_process(&folder.path.join("sam.toml"))?;
-    let status = command
-        .arg("--store")
-        .arg(count.to_string())
-        .status()
-        .await?;
-    ensure!(status.success(), "the keys could not be stored");
-    Ok(())
-}
 
 /// In the second process, which loads the SAM's module.
 pub async fn store_keys(settings: &Path, count: u32) -> Result<()> {

@@ -38,6 +38,12 @@ pub(crate) struct Arguments {
     /// How many keys the SAM stores. Up to 1,000 are real and sign; the rest are records of their size.
     #[arg(long, value_name = "N", default_value_t = 1000, value_parser = clap::value_parser!(u32).range(1..=100_000_000))]
     keys: u32,
+    /// Entries that the SAM's log has beforehand.
+    #[arg(long, value_name = "N", default_value_t = 0, value_parser = clap::value_parser!(u32).range(..=1_000_000_000))]
+    entries: u32,
+    /// Finished transactions that the KMS has beforehand, spread over 80 days.
+    #[arg(long, value_name = "N", default_value_t = 0, value_parser = clap::value_parser!(u32).range(..=1_000_000_000))]
+    transactions: u32,
     /// With "resident" the SAM runs in a device, behind its host.
     #[arg(long, value_name = "single|resident", default_value = "single")]
     sam: muhar_demo::SamForm,
@@ -58,6 +64,8 @@ pub(crate) struct Arguments {
     floor_of: Option<PathBuf>,
     #[arg(long, hide = true)]
     store: Option<u32>,
+    #[arg(long, hide = true)]
+    store_entries: Option<u32>,
 }
 
 pub(crate) async fn run(arguments: Arguments) -> Result<()> {
@@ -72,13 +80,16 @@ pub(crate) async fn run(arguments: Arguments) -> Result<()> {
         database: arguments.database,
         token: arguments.token,
         sam: arguments.sam,
+        entries: arguments.entries,
+        transactions: arguments.transactions,
         latency: arguments.latency,
         is_one_time: arguments.one_time,
     };
     if let Some(settings) = &arguments.floor_of {
-        return match arguments.store {
-            Some(count) => muhar_bench::store_keys(settings, count).await,
-            None => muhar_bench::serve_floor(settings, &options).await,
+        return match (arguments.store, arguments.store_entries) {
+            (Some(count), _) => muhar_bench::store_keys(settings, count).await,
+            (_, Some(count)) => muhar_bench::past::store_entries(settings, count).await,
+            _ => muhar_bench::serve_floor(settings, &options).await,
         };
     }
     if cfg!(debug_assertions) {

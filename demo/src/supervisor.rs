@@ -77,6 +77,12 @@ impl<'a> Supervisor<'a> {
         Ok(())
     }
 
+    /// Stops all, and leaves it ready to start them again.
+    pub async fn halt(&mut self) {
+        let fresh = Self::new(self.folder, self.stop.clone());
+        std::mem::replace(self, fresh).stop().await;
+    }
+
     pub async fn stop(mut self) {
         for process in self.starting {
             self.watchers.spawn(process.end());

@@ -138,7 +138,7 @@ fn bench_reports_its_figures_on_a_scratch_token_and_leaves_nothing_behind() {
     );
     std::fs::write(folder.path().join("token.toml"), token).unwrap();
     run("muhar softhsm init --config token.toml").ok();
-    let line = "muhar bench --json --seconds 2 --keys 8 --clients 2 --documents 2 --signature PKCS7pdf --token token.toml --dir .";
+    let line = "muhar bench --json --seconds 2 --keys 8 --clients 2 --documents 2 --signature PKCS7pdf --entries 500 --transactions 100 --latency 1 --token token.toml --dir .";
     let figures: Value = run(line).ok().parse().unwrap();
     for part in ["sam", "transaction"] {
         let figure = |name: &str| figures[part][name].as_f64().unwrap();
@@ -152,6 +152,9 @@ fn bench_reports_its_figures_on_a_scratch_token_and_leaves_nothing_behind() {
         figures["work"]["signatures_verified"].as_f64()
             >= figures["sam"]["per_second"].as_f64().map(|rate| 4.0 * rate)
     );
+    // A signing is at least seven calls, each of which waits a millisecond.
+    let most = 1000.0 / 7.0 * figures["sam"]["floor_threads"].as_f64().unwrap();
+    assert!(figures["sam"]["floor_per_second"].as_f64().unwrap() < most);
     run(line).fails_with("never overwrites");
     assert_eq!(std::fs::read_dir(folder.path()).unwrap().count(), 2);
 }
