@@ -13,12 +13,15 @@ use muhar_pki::Certificate;
 use muhar_protocol::{Digest, hash_fields};
 use muhar_validation::ocsp::{MAX_CERTIFICATES_ASKED, Request, Response};
 use parking_lot::Mutex;
-use tokio::sync::OnceCell;
+use tokio::sync::{MutexGuard, OnceCell};
+use tokio::time::Instant;
 
 use super::fetch::Fetcher;
 
 /// The longest that a request waits for the one before it.
 const MAX_BATCH_DELAY: Duration = Duration::from_millis(50);
+/// After a request that several shared, the next gathers for this many times as long as that one took.
+const REST: u32 = 4;
 
 pub(crate) struct Responders {
     fetcher: Fetcher,
@@ -28,7 +31,8 @@ pub(crate) struct Responders {
 
 #[derive(Default)]
 struct Queue {
-    in_flight: tokio::sync::Mutex<()>,
+    /// Held while a request is under way. It has the time before which the next should not leave.
+    in_flight: tokio::sync::Mutex<Option<Instant>>,
     /// The request that can still be joined.
     next: Mutex<Option<Arc<Batch>>>,
 }
@@ -71,10 +75,16 @@ impl Responders {
         let queue = self.queues.lock().entry(key).or_default().clone();
         let (batch, position) = queue.join(certificate);
         let ask = async || {
-            let _lock = tokio::time::timeout(MAX_BATCH_DELAY, queue.in_flight.lock()).await;
+            let turn = tokio::time::timeout(MAX_BATCH_DELAY, queue.turn()).await;
             queue.next.lock().take_if(|next| Arc::ptr_eq(next, &batch));
             let certificates = batch.certificates.lock().clone();
-            self.ask(url, &certificates, issuer, now).await
+            let started = Instant::now();
+            let answers = self.ask(url, &certificates, issuer, now).await;
+            if let Ok(mut turn) = turn {
+                let rest = MAX_BATCH_DELAY.min(REST * started.elapsed());
+                *turn = (certificates.len() > 1).then(|| Instant::now() + rest);
+            }
+            answers
         };
         let answers = batch.answers.get_or_init(ask).await;
         let is_alone = batch.certificates.lock().len() == 1;
@@ -103,6 +113,14 @@ impl Responders {
 }
 
 impl Queue {
+    async fn turn(&self) -> MutexGuard<'_, Option<Instant>> {
+        let turn = self.in_flight.lock().await;
+        if let Some(rested) = turn.filter(|&rested| rested > Instant::now()) {
+            tokio::time::sleep_until(rested).await;
+        }
+        turn
+    }
+
     /// Gives the certificate's position in the batch.
     fn join(&self, certificate: &Certificate) -> (Arc<Batch>, usize) {
         let mut next = self.next.lock();
