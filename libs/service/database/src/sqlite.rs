@@ -19,9 +19,10 @@ use crate::{Error, PATIENCE, Row, Statement, Value};
 
 /// More than any service has texts.
 const PREPARED: usize = 256;
-/// About 32 MB. Commits wait while the log is folded in, which at SQLite's own 1,000 pages would be
-/// several times a second under load.
+/// About 32 MB. At SQLite's own 1,000 pages, the log would be folded in several times a second.
 const WAL_PAGES: u32 = 8000;
+/// So many are folded in by the writer itself, which lets the log start again.
+const LAST_PAGES: u32 = 400;
 
 #[derive(Clone)]
 pub(crate) struct Sqlite(Arc<Connections>);
@@ -30,6 +31,8 @@ struct Connections {
     file: PathBuf,
     /// None once closed.
     writer: Mutex<Option<Connection>>,
+    /// Folds the log into the main file while commits go on. None once closed.
+    folder: Mutex<Option<Connection>>,
     /// The idle ones. There are never more than threads that have read at once.
     readers: Mutex<Vec<Connection>>,
 }
@@ -44,12 +47,14 @@ impl Sqlite {
             mode == "wal",
             "its file system cannot hold SQLite's write-ahead log"
         );
+        // For a log that grows faster than `fold` can follow.
         writer
-            .pragma_update(None, "wal_autocheckpoint", WAL_PAGES)
+            .pragma_update(None, "wal_autocheckpoint", 2 * WAL_PAGES)
             .map_err(Error::from)?;
         Ok(Self(Arc::new(Connections {
             file: file.into(),
             writer: Mutex::new(Some(writer)),
+            folder: Mutex::new(Some(connect(file)?)),
             readers: Mutex::default(),
         })))
     }
@@ -72,9 +77,30 @@ impl Sqlite {
         let database = self.clone();
         let committed = spawn_blocking(move || {
             let mut writer = database.0.writer.lock();
-            commit(writer.as_mut().ok_or_else(closed)?, &group)
+            let writer = writer.as_mut().ok_or_else(closed)?;
+            let outcomes = commit(writer, &group)?;
+            // The commit stands, and a later one will fold the log or meet the same fault.
+            let _ = database.fold(writer);
+            Ok(outcomes)
         });
         committed.await.map_err(|_| closed())?
+    }
+
+    /// Left to SQLite, it would hold up one commit in a few thousand for tens of milliseconds.
+    fn fold(&self, writer: &Connection) -> rusqlite::Result<()> {
+        const FOLD: &str = "PRAGMA wal_checkpoint(PASSIVE)";
+        let mut look = writer.prepare_cached("PRAGMA wal_checkpoint(NOOP)")?;
+        let (pages, folded): (u32, u32) =
+            look.query_row([], |row| Ok((row.get(1)?, row.get(2)?)))?;
+        if pages < WAL_PAGES || self.0.folder.is_locked() {
+            return Ok(());
+        }
+        if pages.saturating_sub(folded) <= LAST_PAGES {
+            return writer.execute_batch(FOLD);
+        }
+        let database = self.clone();
+        spawn_blocking(move || Some(database.0.folder.try_lock()?.as_ref()?.execute_batch(FOLD)));
+        Ok(())
     }
 
     pub(crate) async fn close(&self) {
@@ -82,6 +108,7 @@ impl Sqlite {
         // The last connection to close folds the log into the main file.
         let _ = spawn_blocking(move || {
             database.0.readers.lock().clear();
+            database.0.folder.lock().take();
             database.0.writer.lock().take();
         })
         .await;
