@@ -1,4 +1,4 @@
-//! The package, and the commands of `docs/operations.md`, `ca.md` and `device.md` as they stand there.
+//! The package, and the commands of `docs/operations.md`, `ca.md`, `archive.md` and `device.md` as they stand there.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -11,6 +11,7 @@ use crate::harness::tools::{Background, command, program, run};
 
 const MANUAL: &str = include_str!("../../docs/operations.md");
 const CA_MANUAL: &str = include_str!("../../docs/ca.md");
+const ARCHIVE_MANUAL: &str = include_str!("../../docs/archive.md");
 const DEVICE_MANUAL: &str = include_str!("../../docs/device.md");
 
 /// The package of the programs under test, unpacked.
@@ -156,13 +157,17 @@ fn manual_installs_a_sub_ca_and_rolls_it_over() {
 }
 
 #[test]
-fn manual_moves_a_sam_into_its_device_and_restores_it_there() {
+fn manual_moves_a_sam_into_its_device_and_restores_and_archives_it_there() {
     let device = |heading| blocks_in(DEVICE_MANUAL, heading);
     let out_of_reach = "for file in /etc/muhar/device/token.pin /var/lib/muhar/device/nvram; do
         test -f $file; sudo -u muhar-sam test ! -r $file; done; sudo -u muhar-kms test ! -w /run/muhar-device/socket";
     let own = [device("Setting up"), device("Moving"), device("Restoring")];
     assert_eq!(own.concat().len(), DEVICE_MANUAL.matches("```sh").count());
     let [setting_up, moving, restoring] = own;
+    let archiving = ["Setting up", "What a run", "Exports"]
+        .map(|part| blocks_in(ARCHIVE_MANUAL, part))
+        .concat();
+    assert_eq!(archiving.len(), ARCHIVE_MANUAL.matches("```sh").count());
     let steps = [
         preparation(),
         blocks("Installing at a CA"),
@@ -175,6 +180,8 @@ fn manual_moves_a_sam_into_its_device_and_restores_it_there() {
             "systemctl stop muhar-sam; rm /var/lib/muhar/sam/sam.db*",
         ],
         restoring,
+        archiving,
+        vec!["sudo -u muhar-kms zstd -tq /var/lib/muhar-archive/sam/1/heads/*"],
         vec!["examine sam kms; sam keys sample.holder"],
     ];
     let output = rehearse(&[("ca", steps.concat())]);
@@ -201,11 +208,14 @@ fn package_runs_the_demo_from_elsewhere_and_its_units_are_hardened() {
     });
     assert!(demo.stop());
 
-    for service in crate::audit::SERVICES.into_iter().chain(["device"]) {
+    for service in crate::audit::SERVICES
+        .into_iter()
+        .chain(["device", "archive@"])
+    {
         let unit = PACKAGE.join(format!("lib/systemd/system/muhar-{service}.service"));
         assert_holds(
             &fs::read_to_string(&unit).unwrap(),
-            &format!("\nUser=muhar-{service}\n"),
+            &format!("\nUser=muhar-{}\n", service.replace("archive@", "%i")),
         );
         // An exposure of at most 2.0, on systemd's scale of 10.
         run(

@@ -3,10 +3,17 @@
 
 # Runs each unit's own ExecStart, as its User and with its UMask.
 systemctl() {
-    local unit count
+    local unit count instance
     for unit in "${@:2}"; do
         case $1:$unit in
         *:--now) ;;
+        enable:*.timer)
+            # Its unit runs once.
+            instance=${unit#*@}
+            sed "s/%i/${instance%.timer}/g" "/run/hosts/lib/systemd/system/${unit%@*}@.service" \
+                >"/run/hosts/lib/systemd/system/$unit.service"
+            (start "$unit")
+            ;;
         stop:*)
             kill "$(cat "/var/$unit.pid")"
             wait "$(cat "/var/$unit.pid")"
