@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used, reason = "all of this crate is test code")]
 
 mod accounts;
+mod answers;
 mod audit;
 mod authority;
 mod demo;

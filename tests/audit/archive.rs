@@ -2,6 +2,10 @@
 
 use std::path::PathBuf;
 
+use muhar_archive::Archive;
+use muhar_audit::{Entry, Event};
+use muhar_audit_writer::{ARCHIVE_TABLES, Log, Settings, TABLES};
+use muhar_database::{Schema, Store};
 use muhar_protocol::api::Code;
 use muhar_protocol::{CeremonyId, SessionToken};
 use serde_json::json;
@@ -12,7 +16,8 @@ use crate::harness::asp::LEASE;
 use crate::harness::hostile::Key;
 use crate::harness::postgres::Postgres;
 use crate::harness::seaweed::Seaweed;
-use crate::harness::{Asp, Demo, Hostile, PIN, Txn, assert_holds};
+use crate::harness::tools::{command, run};
+use crate::harness::{Asp, Demo, Hostile, PIN, RUNTIME, Txn, assert_holds};
 use crate::lifecycle::sign;
 
 const FOLDER: &str = "folder = 'archive'";
@@ -31,7 +36,7 @@ fn with_archive(demo: Demo, place: &str) -> Demo {
 }
 
 /// Adds so many refusals to the SAM's log, and waits for their checkpoint.
-fn lengthen(demo: &Demo, user: usize, entries: usize) {
+pub(crate) fn lengthen(demo: &Demo, user: usize, entries: usize) {
     let kms = Hostile::new(demo);
     let key = kms.enrol(&demo.users[user]);
     std::thread::scope(|threads| {
@@ -245,4 +250,46 @@ fn i10_archive_alone_catches_up_a_restore_and_keeps_the_history_that_was_lost() 
     let size = demo.read("late/entries.jsonl").lines().count();
     demo.run(&format!("{alone} again --size {size}")).ok();
     demo.run("diff -r again late").ok();
+}
+
+#[test]
+fn idle_service_goes_on_past_its_archived_head_but_not_under_anchors_that_old() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = |name: &str| folder.path().join(name);
+    std::fs::write(path("database.toml"), "file = 'log.db'").unwrap();
+    std::fs::create_dir(path("keys")).unwrap();
+    std::fs::write(
+        path("log.toml"),
+        "key_file = 'keys/log.key'\narchive.folder = '.'",
+    )
+    .unwrap();
+    let settings: Settings = muhar_files::load(&path("log.toml")).unwrap();
+    let copy = |line| run(&mut command(folder.path(), line), b"").ok();
+    let entry = || Entry::by_operator(Event::Started);
+    RUNTIME.block_on(async {
+        let schema = Schema {
+            service: "kyc",
+            migrations: &[&[TABLES, ARCHIVE_TABLES]],
+        };
+        let database = muhar_files::load(&path("database.toml")).unwrap();
+        let store = Store::create(&database, &schema).await.unwrap();
+        Log::create(&settings, None, &store, entry()).await.unwrap();
+        let open = || Log::open(&settings, None, &store);
+        let (service, import) = (open().await.unwrap(), open().await.unwrap());
+        copy("cp -r keys earlier");
+        import.commit([], vec![entry(); 2100]).await.unwrap();
+        import.finish().await.unwrap();
+
+        let archive = Archive::open("archive", settings.archive.as_ref().unwrap()).unwrap();
+        let log = settings.stored_log(&store).unwrap();
+        let archived = archive.take(&log, 0, &mut |_, _| {}).await.unwrap();
+        assert_eq!((archived.copied, archived.deleted), (2101, 1024));
+        open().await.unwrap();
+        service.around(async {}).await.unwrap();
+        import.around(async {}).await.unwrap();
+
+        copy("cp -rT earlier keys");
+        let refusal = open().await.err().unwrap();
+        assert_holds(&format!("{refusal:#}"), "an older token was put back");
+    });
 }

@@ -1,7 +1,7 @@
 //! The signed logs, as an auditor, an ASP and an operator meet them.
 
 mod anchors;
-mod archive;
+pub(crate) mod archive;
 mod exports;
 mod offline;
 mod receipts;

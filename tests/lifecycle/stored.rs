@@ -25,7 +25,14 @@ const APPLICANT: &str = "0000020001";
 /// It has something of every stored kind, and a rotation that is halfway. Gives its ports.
 fn store(archive: &Path) -> Vec<TcpSocket> {
     // The SAM's records are sealed under appended IVs, and its anchors are keys.
-    let mut demo = Demo::start("--hosting ttp --users 5").reopen(|demo| {
+    let mut demo = Demo::start("--hosting ttp --users 6").reopen(|demo| {
+        std::fs::create_dir(demo.path("archive")).unwrap();
+        for file in ["sam.toml", "kms.toml"] {
+            demo.write(
+                file,
+                demo.read(file) + "\n[audit.archive]\nfolder = 'archive'\nkeep_days = 0\n",
+            );
+        }
         demo.run("cp sam.toml settings.tmp").ok();
         demo.forget_ceremony("sam");
         demo.replace_token("sam", Token::Simulated("vendor luna"), "anchors = 'key'");
@@ -49,6 +56,12 @@ fn store(archive: &Path) -> Vec<TcpSocket> {
     for service in ["sam", "kyc"] {
         identities::replace_key(&demo, service, || ());
     }
+    crate::audit::archive::lengthen(&demo, 5, 2100);
+    demo.run("rm -r stored").ok();
+    assert_holds(
+        &demo.run("muhar audit archive --config sam.toml").ok(),
+        "1024 of them",
+    );
     demo.run("muhar-sam backup --out sam.backup").ok();
     demo.carry_out("sam", "rotate", &[1, 2]).ok();
     export(&demo, "sam");
@@ -169,6 +182,15 @@ fn open(archive: &Path) {
     });
 
     assert_eq!(asp.status(&signed).xml, facts["response"]);
+    let receipt = format!(
+        "muhar audit receipt --config sam.toml --res-code {}",
+        signed.res_code
+    );
+    let receipt = demo.file(demo.run(&receipt).ok());
+    demo.run(&format!(
+        "muhar audit verify-receipt {receipt} --key kept/key"
+    ))
+    .ok();
     demo.approve(&users[1], &waiting, "", PIN).ok();
     asp.assert_signed(&asp.status(&waiting), &[LEASE]);
     assert_holds(
