@@ -110,7 +110,7 @@ fn each_commit_of_a_group_is_whole_or_absent_by_itself() {
 }
 
 #[test]
-fn deferred_rows_go_in_together_or_not_at_all() {
+fn deferred_statements_apply_together_or_not_at_all() {
     let deferred = |name: &str, count: i64| {
         let insert = sql("INSERT INTO items VALUES ($1, $2, $3)").bind(name);
         insert.bind(count).bind(name.as_bytes()).deferred()
@@ -124,6 +124,28 @@ fn deferred_rows_go_in_together_or_not_at_all() {
         );
         assert!(whole.is_ok() && matches!(repeated, Err(Error::Database(_))));
         assert_eq!(total(&store).await, 7);
+        let raise = |name: &str, from: i64| {
+            let update = sql("UPDATE items SET count = $2 + 100 WHERE name = $1 AND count = $2");
+            update.bind(name).bind(from).guarded().deferred()
+        };
+        let stale = store.commit([raise("plain", 2), raise("", 5)]).await;
+        assert!(matches!(stale, Err(Error::Conflict)));
+        let (one, again, other) = tokio::join!(
+            biased;
+            store.commit([raise("plain", 2)]),
+            store.commit([raise("plain", 2)]),
+            store.commit([raise("", 4)]),
+        );
+        assert!(one.is_ok() && other.is_ok() && matches!(again, Err(Error::Conflict)));
+        assert_eq!(total(&store).await, 207);
+        let remove = |name| {
+            sql("DELETE FROM items WHERE name = $1")
+                .bind(name)
+                .guarded()
+        };
+        let both = [remove("plain"), remove("")].map(|delete| delete.deferred());
+        store.commit(both).await.unwrap();
+        assert_eq!(total(&store).await, 1);
         let row = sql("SELECT data FROM items WHERE name = $1").bind(odd);
         let row = store.row(row).await.unwrap().unwrap();
         assert_eq!(row.get::<Vec<u8>>("data").unwrap(), odd.as_bytes());

@@ -56,7 +56,7 @@ impl InProcess {
         let held = self.hold(call, request, lane).await?;
         let journal = &held.journal;
         if !journal.is_empty() {
-            let changes: Vec<_> = journal.writes.iter().flat_map(guarded).collect();
+            let changes = guarded(&journal.writes);
             let entries: Vec<_> = journal.entries().cloned().collect();
             self.ledger.0.commit(changes, entries).await?;
         }

@@ -6,7 +6,16 @@ use muhar_protocol::{CertificateId, KeyNotice, Signed, Standing};
 use muhar_sam_core::{SealedRecord, Write};
 
 /// For a single process. Of two nodes that read the same state, only one then gets to answer (I6).
-pub(crate) fn guarded(write: &Write) -> Vec<Statement> {
+pub(crate) fn guarded(writes: &[Write]) -> Vec<Statement> {
+    let all = writes.iter().flat_map(guard);
+    match writes {
+        // As for each PIN that is checked.
+        [Write::Update(_)] => all.map(Statement::deferred).collect(),
+        _ => all.collect(),
+    }
+}
+
+fn guard(write: &Write) -> Vec<Statement> {
     let must_hold = matches!(
         write,
         Write::UseGrant(..) | Write::Insert(..) | Write::Update(_) | Write::Destroy(..)

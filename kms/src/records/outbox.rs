@@ -37,7 +37,8 @@ pub(crate) fn postpone(res_code: ResCode, due: Timestamp) -> Statement {
 }
 
 pub(crate) fn remove(res_code: ResCode) -> Statement {
-    sql("DELETE FROM outbox WHERE res_code = $1").bind(res_code)
+    let delete = sql("DELETE FROM outbox WHERE res_code = $1");
+    delete.bind(res_code).deferred()
 }
 
 pub(crate) async fn next_origin(store: &Store, after: &str) -> Result<Option<String>, Error> {

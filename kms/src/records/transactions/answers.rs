@@ -73,7 +73,7 @@ impl Answers {
                 .bind(&packed[..])
                 .bind(period);
         changes.extend([
-            remove.bind(res_code).bind(model.id).guarded(),
+            remove.bind(res_code).bind(model.id).guarded().deferred(),
             insert.deferred(),
         ]);
         Ok((changes, Filing(kind, model)))
@@ -108,7 +108,7 @@ pub(super) fn require_unanswered(asp: &AspId, txn: &TxnId, day: Date) -> Stateme
     let query = sql("SELECT 1 WHERE NOT EXISTS
         (SELECT 1 FROM answers WHERE asp = $1 AND txn = $2 AND day = $3 AND period >= $4)");
     let query = query.bind(asp).bind(txn).bind(day.to_string());
-    query.bind(period_of(day)).guarded()
+    query.bind(period_of(day)).guarded().deferred()
 }
 
 pub(super) async fn find(store: &Store, res_code: ResCode) -> Result<Option<Transaction>, Error> {

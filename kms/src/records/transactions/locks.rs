@@ -52,7 +52,7 @@ impl Locks {
                 WHERE res_code = $1 AND ended = 0 AND held_ms NOT BETWEEN $3 AND $4");
             let claim = claim.bind(res_code).bind(until);
             let claim = claim.bind(now).bind(until + MAX_SKEW_MS);
-            match store.commit([claim.guarded()]).await {
+            match store.commit([claim.guarded().deferred()]).await {
                 Err(Error::Conflict) => {}
                 claimed => {
                     // Set before an error too, since that claim may have been stored.

@@ -59,7 +59,8 @@ pub(crate) async fn begin(
     entry.effective = (time::in_ist(entry.time).date() != day).then_some(request.ts);
     // After the insert, which waits for a twin that is ending. A look before it could miss that one.
     let is_new = answers::require_unanswered(&request.asp, &request.txn, day);
-    log.commit([insert.guarded(), is_new], [entry]).await
+    log.commit([insert.guarded().deferred(), is_new], [entry])
+        .await
 }
 
 /// For a database that has gone back. Any that it shows waiting may have been signed or cancelled

@@ -18,7 +18,7 @@ const RUN: u8 = 0xff;
 const END: u8 = 0xfe;
 /// A line of PEM.
 const MIN_RUN: usize = 64;
-const LEVEL: i32 = 3;
+const LEVEL: i32 = 1;
 /// Far above the longest request with its answer.
 const MAX_BYTES: usize = 16 << 20;
 

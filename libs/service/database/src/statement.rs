@@ -16,7 +16,8 @@ pub fn sql(text: &'static str) -> Statement {
     Statement {
         text,
         values: Vec::new(),
-        kind: Kind::Plain,
+        is_guarded: false,
+        is_deferred: false,
     }
 }
 
@@ -24,14 +25,8 @@ pub fn sql(text: &'static str) -> Statement {
 pub struct Statement {
     pub(crate) text: &'static str,
     pub(crate) values: Vec<Value>,
-    kind: Kind,
-}
-
-#[derive(Clone, Copy, Eq, PartialEq)]
-enum Kind {
-    Plain,
-    Guarded,
-    Deferred,
+    pub(crate) is_guarded: bool,
+    pub(crate) is_deferred: bool,
 }
 
 impl Statement {
@@ -43,26 +38,28 @@ impl Statement {
 
     /// Makes the whole commit fail with [`Error::Conflict`] unless this changes, or finds, exactly one row.
     pub fn guarded(mut self) -> Self {
-        self.kind = Kind::Guarded;
+        self.is_guarded = true;
         self
     }
 
-    /// For an `INSERT INTO table VALUES ($1, …)` whose row nothing else in the commit needs. PostgreSQL
-    /// gets all such rows of a table last, in one round trip. Only these may go into a partitioned table.
+    /// Lets PostgreSQL take it after the commit's plain statements, in one round trip with all of the same
+    /// text. Those must not depend on one another, and each must be about one row. Texts keep the order in
+    /// which they first come.
     pub fn deferred(mut self) -> Self {
-        self.kind = Kind::Deferred;
+        self.is_deferred = true;
         self
     }
 
-    /// Its table, if it is deferred.
-    pub(crate) fn deferred_into(&self) -> Option<&'static str> {
-        let (start, _) = self.text.split_once(" VALUES ")?;
-        let table = start.strip_prefix("INSERT INTO ");
-        table.filter(|_| self.kind == Kind::Deferred)
+    /// That of an `INSERT`.
+    pub(crate) fn table(&self) -> Option<&'static str> {
+        self.text
+            .strip_prefix("INSERT INTO ")?
+            .split_whitespace()
+            .next()
     }
 
     pub(crate) fn check(&self, rows_changed: u64) -> Result<(), Error> {
-        (self.kind != Kind::Guarded || rows_changed == 1)
+        (!self.is_guarded || rows_changed == 1)
             .then_some(())
             .ok_or(Error::Conflict)
     }

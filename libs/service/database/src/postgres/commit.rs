@@ -1,12 +1,10 @@
 //! A group's statements in one transaction, and in few round trips.
 
-use std::collections::BTreeMap;
+use sqlx::{Connection, PgConnection};
 
-use sqlx::{AssertSqlSafe, Connection, PgConnection};
-
-use super::{execute, partitions};
+use super::{bulk, execute, partitions};
 use crate::statement::{Group, Outcomes};
-use crate::{Error, Statement, Value};
+use crate::{Error, Statement};
 
 /// Why one caller's statements were not applied.
 enum Failure {
@@ -21,12 +19,30 @@ enum Failure {
 /// Savepoints would double the round trips. So where one caller spoils the transaction, it begins
 /// again without that caller.
 pub(super) async fn apply(connection: &mut PgConnection, group: &Group) -> sqlx::Result<Outcomes> {
+    if group.len() > 1
+        && group
+            .iter()
+            .all(|own| matches!(&own[..], [only] if only.is_deferred))
+    {
+        // They are nearly always all applied, and then need not be told apart.
+        let mut transaction = connection.begin().await?;
+        if apply_one(&mut transaction, group.iter().flatten())
+            .await?
+            .is_ok()
+        {
+            return transaction
+                .commit()
+                .await
+                .map(|()| vec![Ok(()); group.len()]);
+        }
+        transaction.rollback().await?;
+    }
     let (mut left_out, mut provided) = (vec![Ok(()); group.len()], Vec::new());
     'again: while left_out.iter().any(Result::is_ok) {
         let (mut transaction, mut outcomes) = (connection.begin().await?, left_out.clone());
         let callers = group.iter().enumerate();
         for (at, statements) in callers.filter(|&(at, _)| left_out[at].is_ok()) {
-            match apply_one(&mut transaction, statements).await? {
+            match apply_one(&mut transaction, statements.iter()).await? {
                 Ok(()) => {}
                 Err(Failure::Clean(error)) => outcomes[at] = Err(error),
                 Err(Failure::NoPartition(table, periods, _))
@@ -61,74 +77,49 @@ pub(super) fn is_deadlock(error: &sqlx::Error) -> bool {
 /// The outer error is the whole group's.
 async fn apply_one(
     connection: &mut PgConnection,
-    statements: &[Statement],
+    statements: impl Iterator<Item = &Statement>,
 ) -> sqlx::Result<Result<(), Failure>> {
-    let spoil = |error: sqlx::Error| match error {
-        sqlx::Error::Database(_) if !is_deadlock(&error) => {
-            Ok(Err(Failure::Spoiling(error.into())))
-        }
-        error => Err(error),
-    };
-    let mut deferred = BTreeMap::<_, Vec<_>>::new();
-    for (at, statement) in statements.iter().enumerate() {
-        if let Some(table) = statement.deferred_into() {
-            deferred.entry(table).or_default().push(&*statement.values);
-            continue;
-        }
-        let changed = match execute(connection, statement.text, &statement.values).await {
-            Ok(changed) => changed,
-            Err(error) => return spoil(error),
+    for (at, step) in steps(statements).into_iter().enumerate() {
+        let first = step[0];
+        let changed = match step[..] {
+            [only] => execute(connection, only.text, &only.values).await,
+            _ => bulk::execute(connection, &step).await,
         };
-        match statement.check(changed) {
-            Ok(()) => {}
-            Err(error) if (at, changed) == (0, 0) => return Ok(Err(Failure::Clean(error))),
-            Err(error) => return Ok(Err(Failure::Spoiling(error))),
-        }
-    }
-    for (table, rows) in deferred {
-        match insert_all(connection, table, &rows).await {
-            Ok(()) => {}
-            Err(error) if partitions::is_missing(&error) => {
-                let periods = rows.iter().filter_map(|row| row.last()?.as_integer());
-                return Ok(Err(Failure::NoPartition(
-                    table,
-                    periods.collect(),
-                    error.into(),
-                )));
-            }
-            Err(error) => return spoil(error),
-        }
+        let failure = match changed {
+            Ok(changed) if !first.is_guarded || changed == step.len() as u64 => continue,
+            Ok(0) if at == 0 => Failure::Clean(Error::Conflict),
+            Ok(_) => Failure::Spoiling(Error::Conflict),
+            Err(error) => match first.table().filter(|_| partitions::is_missing(&error)) {
+                Some(table) => {
+                    let periods = step
+                        .iter()
+                        .filter_map(|row| row.values.last()?.as_integer());
+                    Failure::NoPartition(table, periods.collect(), error.into())
+                }
+                None if error.as_database_error().is_none() || is_deadlock(&error) => {
+                    return Err(error);
+                }
+                None => Failure::Spoiling(error.into()),
+            },
+        };
+        return Ok(Err(failure));
     }
     Ok(Ok(()))
 }
 
-/// Each column goes as an array, so that any number of rows share one prepared statement.
-async fn insert_all(
-    connection: &mut PgConnection,
-    table: &str,
-    rows: &[&[Value]],
-) -> sqlx::Result<()> {
-    let places: Vec<_> = (1..=rows[0].len()).map(|at| format!("${at}")).collect();
-    let text = format!(
-        "INSERT INTO {table} SELECT * FROM unnest({})",
-        places.join(", ")
-    );
-    let mut query = sqlx::query(AssertSqlSafe(text));
-    for (at, first) in rows[0].iter().enumerate() {
-        // A value of another type becomes a null, which no column takes.
-        let column = rows.iter().map(|row| row.get(at));
-        query = match first {
-            Value::Integer(_) => query.bind(array(column, Value::as_integer)),
-            Value::Text(_) => query.bind(array(column, Value::as_text)),
-            Value::Bytes(_) => query.bind(array(column, Value::as_bytes)),
+/// The plain statements one by one, and then the deferred ones of each text together.
+fn steps<'a>(statements: impl Iterator<Item = &'a Statement>) -> Vec<Vec<&'a Statement>> {
+    let (mut steps, mut deferred) = (Vec::new(), Vec::<Vec<&Statement>>::new());
+    for statement in statements {
+        let is_like = |other: &Statement| {
+            (other.text, other.is_guarded) == (statement.text, statement.is_guarded)
         };
+        match deferred.iter_mut().find(|step| is_like(step[0])) {
+            _ if !statement.is_deferred => steps.push(vec![statement]),
+            Some(step) => step.push(statement),
+            None => deferred.push(vec![statement]),
+        }
     }
-    query.execute(connection).await.map(drop)
-}
-
-fn array<'a, T>(
-    column: impl Iterator<Item = Option<&'a Value>>,
-    read: fn(&'a Value) -> Option<T>,
-) -> Vec<Option<T>> {
-    column.map(|value| read(value?)).collect()
+    steps.extend(deferred);
+    steps
 }

@@ -1,5 +1,6 @@
 //! PostgreSQL, which several nodes can share.
 
+mod bulk;
 mod commit;
 pub(crate) mod partitions;
 mod pool;
@@ -26,6 +27,8 @@ const DEADLOCK_RETRIES: usize = 3;
 /// Without the second, a node that vanishes in mid-commit would keep its rows locked for hours.
 const TIME_LIMITS: &str =
     "SET statement_timeout = '30s'; SET idle_in_transaction_session_timeout = '15s'";
+/// A plan is kept, and one that was made while its table was nearly empty would read all of it ever after.
+const BY_INDEX: &str = "SET enable_seqscan = off; SET enable_hashjoin = off; SET enable_mergejoin = off; SET jit = off";
 
 #[derive(Clone)]
 pub(crate) struct Postgres(Arc<Pool>);
@@ -45,7 +48,7 @@ impl Postgres {
         let options: PgConnectOptions = url.parse().context("the URL is malformed")?;
         // A pooler refuses most settings at the start of a connection, so they come after it.
         let mut options = options.disable_statement_logging().extra_float_digits(None);
-        let set_up = format!("SET search_path = {schema}; {TIME_LIMITS}");
+        let set_up = format!("SET search_path = {schema}; {TIME_LIMITS}; {BY_INDEX}");
         if let Some(password) = password {
             options = options.password(password);
         }
