@@ -62,6 +62,8 @@ pub(crate) struct State {
     /// Rises with each fault. A worker of an earlier round gives its session up.
     pub(crate) round: u64,
     pub(crate) queues: [VecDeque<Job>; 2],
+    /// When the quick queue last had a job for each session.
+    pub(crate) crowded: Option<Instant>,
     pub(crate) deadlines: [Duration; 2],
     /// Every thread that holds a session or is connecting.
     pub(crate) threads: HashMap<ThreadId, Thread>,
@@ -94,6 +96,7 @@ impl Pool {
             health: Health::Mending,
             round: 0,
             queues: Default::default(),
+            crowded: None,
             deadlines: [PATIENCE; 2],
             threads: HashMap::new(),
             spent: Vec::new(),
@@ -122,6 +125,9 @@ impl Pool {
         match lane {
             Lane::First => state.queues[queue].push_front(job),
             Lane::Quick | Lane::Slow => state.queues[queue].push_back(job),
+        }
+        if state.queues[Lane::Quick.queue()].len() >= state.threads.len() {
+            state.crowded = Some(Instant::now());
         }
         let deadline = state.deadlines[queue];
         drop(state);

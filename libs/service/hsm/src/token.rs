@@ -13,6 +13,8 @@ use crate::login::Login;
 use crate::pool::{Health, Lane, PATIENCE, Pool};
 use crate::{Device, Error, Settings, recovery};
 
+const LATELY: Duration = Duration::from_millis(50);
+
 /// A token that is logged in.
 #[derive(Clone)]
 pub struct Token(Arc<Pool>);
@@ -68,9 +70,11 @@ impl Token {
         self.0.login.habits.made.lock().iter().copied().collect()
     }
 
-    /// Whether work is waiting for a session.
+    /// Whether a further job has lately been waiting for each session. One alone may only have been
+    /// waiting for a thread to wake.
     pub fn has_backlog(&self) -> bool {
-        !self.0.lock().queues[Lane::Quick as usize].is_empty()
+        let crowded = self.0.lock().crowded;
+        crowded.is_some_and(|time| time.elapsed() < LATELY)
     }
 
     /// A file that every process with this token can open, and so can lock.
