@@ -7,6 +7,7 @@ use std::thread::ThreadId;
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
+use rustix::process::{getpriority_process, setpriority_process};
 
 use crate::device::Handles;
 use crate::error::Cause;
@@ -38,6 +39,15 @@ pub(crate) enum Lane {
 impl Lane {
     fn queue(self) -> usize {
         usize::from(matches!(self, Self::Slow))
+    }
+
+    /// For a module that computes on this host. Work then queues for the token, where it is seen and
+    /// bounded, and not in the sockets. On Linux this lowers the calling thread alone.
+    fn give_way(self) {
+        let niceness = [5, 10][self.queue()];
+        if getpriority_process(None).is_ok_and(|own| own < niceness) {
+            let _ = setpriority_process(None, niceness);
+        }
     }
 }
 
@@ -174,10 +184,7 @@ impl Pool {
     }
 
     fn serve(&self, device: Device, lane: Lane, round: u64) {
-        if let Lane::Slow = lane {
-            // For a module that computes on this host. On Linux it lowers this thread alone.
-            let _ = rustix::process::setpriority_process(None, 10);
-        }
+        lane.give_way();
         let (me, lane) = (std::thread::current().id(), lane.queue());
         let (mut state, mut run) = (self.lock(), Run::default());
         while state.round == round {
