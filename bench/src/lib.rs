@@ -67,7 +67,10 @@ async fn measure(
     eprintln!("Measuring at half of the peak, and at three times the peak.");
     let time = Duration::from_secs(seconds.into());
     let half = phases::open(&esp, time, peak / 2.0).await?;
+    // The machine's speed drifts, so overload is held against the peak just before it and just after.
+    let mut beside = phases::closed(&esp, time / 5, 2.0 * peak).await?;
     let overload = phases::open(&esp, time, peak * 3.0).await?;
+    beside.add(phases::closed(&esp, time / 5, 2.0 * peak).await?);
     let useful = overload.submits.per_second();
     Ok(json!({
         "work": {
@@ -98,7 +101,7 @@ async fn measure(
         "overload": {
             "offered_per_second": rounded(useful + overload.shed.per_second()),
             "useful_per_second": rounded(useful),
-            "useful_ratio": rounded(useful / peak),
+            "useful_ratio": rounded(useful / beside.per_second()),
             "failed": overload.failed,
             "kms_peak_mb": memory.kms_peak()?,
             "shed_p50_ms": overload.shed.percentile(50),
