@@ -7,8 +7,6 @@ use anyhow::{Context, Result};
 use muhar_demo::Folder;
 use serde_json::Value;
 
-use crate::timing::rounded;
-
 /// The name of each thread that holds a session.
 const TOKEN_THREAD: &str = "hsm";
 
@@ -67,7 +65,7 @@ impl Ticks {
     pub(crate) fn percentages(&self) -> Value {
         let whole = self.0.values().sum::<i64>() as f64;
         // The kernel samples the machine's figure, so what is left for others can be below zero.
-        let share = |ticks: i64| rounded(100.0 * ticks.max(0) as f64 / whole);
+        let share = |ticks: i64| (1000.0 * ticks.max(0) as f64 / whole).round() / 10.0;
         let shares = self.0.iter().map(|(&name, &ticks)| (name, share(ticks)));
         shares.collect()
     }

@@ -23,7 +23,7 @@ use tokio::task::JoinSet;
 
 use crate::installation::Options;
 use crate::memory::megabytes;
-use crate::second_process::{SEALING, second_process, token_settings};
+use crate::second_process::{SEALING, second_process, sessions, token_settings};
 
 const WRAPPING: KeyName = KeyName::first("sam-wrapping");
 const TRANSPORT: KeyName = KeyName::first("sam-transport");
@@ -184,12 +184,6 @@ pub async fn serve_floor(settings: &Path, options: &Options) -> Result<()> {
         print([rate.to_string()])?;
     }
     Ok(())
-}
-
-/// How many the floor has, on a token whose settings give so many.
-pub(crate) fn sessions(given: usize) -> Result<usize> {
-    let cores = std::thread::available_parallelism()?.get();
-    Ok(given.max(2 * cores).clamp(4, 256))
 }
 
 async fn trial(token: &Token, work: &Arc<Work>, round: Round, threads: usize) -> Result<f64> {

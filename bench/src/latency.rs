@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use muhar_demo::Folder;
 
-use crate::floor::sessions;
+use crate::second_process::sessions;
 
 const MODULE: &str = "libmuhar_hsm_sim_module.so";
 const CONTROL: &str = "run/latency";

@@ -37,3 +37,9 @@ pub(crate) fn token_settings(settings: &Path) -> Result<muhar_hsm::Settings> {
     let settings = muhar_files::load::<Any>(settings)?.token;
     settings.enter_environment().map(|()| settings)
 }
+
+/// How many the floor has, on a token whose settings give so many.
+pub(crate) fn sessions(given: usize) -> Result<usize> {
+    let cores = std::thread::available_parallelism()?.get();
+    Ok(given.max(2 * cores).clamp(4, 256))
+}

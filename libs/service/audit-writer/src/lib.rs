@@ -29,8 +29,8 @@ pub use receipts::{IsArchived, newest};
 pub use relay::{Later, Lines, Relay};
 pub use saved_anchors::SavedAnchors;
 pub use source::{Latest, Source};
-pub use stored_log::{StoredLog, TABLES};
-pub use stretches::{ARCHIVE_TABLES, ArchiveSettings, Moved, STRETCH, STRETCH_LEVEL, Trace};
+pub use stored_log::{STRETCH, StoredLog, TABLES};
+pub use stretches::{ARCHIVE_TABLES, ArchiveSettings, Moved, Trace};
 pub use writer::EVENTS;
 
 /// For a log that cannot be read: the operator gets the cause, and the caller only the fact.

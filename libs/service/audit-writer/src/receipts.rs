@@ -6,8 +6,8 @@ use muhar_protocol::ResCode;
 use muhar_protocol::api::{ArchivedReceipt, Receipt, Receipts};
 use tlog_tiles::{Hash, prove_record};
 
-use crate::stored_log::{size, time_of};
-use crate::{STRETCH_LEVEL, StoredLog, stretches};
+use crate::stored_log::{STRETCH_LEVEL, size, time_of};
+use crate::{StoredLog, stretches};
 
 /// A receipt is asked for whole, and only the archive has part of it.
 #[derive(Debug, thiserror::Error)]

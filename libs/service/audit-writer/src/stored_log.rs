@@ -12,8 +12,6 @@ use muhar_database::{Row, Store, sql};
 use muhar_protocol::api::Published;
 use tlog_tiles::{Hash, HashReader, prove_tree, split_stored_hash_index};
 
-use crate::STRETCH;
-
 /// The tables of a service's logs, for its first migration.
 ///
 /// `hashes` holds the leaf's hash and those of the subtrees that it completes. `res_code` is set only
@@ -27,6 +25,10 @@ pub const TABLES: &str = "
         log TEXT NOT NULL, seq BIGINT NOT NULL, entry TEXT NOT NULL, hashes BYTEA NOT NULL,
         res_code TEXT NOT NULL, PRIMARY KEY (log, seq));
     CREATE INDEX audit_entries_by_res_code ON audit_entries (res_code) WHERE res_code <> '';";
+
+/// Entries are archived in stretches: subtrees of this height, and so of this many.
+pub(crate) const STRETCH_LEVEL: u8 = 10;
+pub const STRETCH: u64 = 1 << STRETCH_LEVEL;
 
 /// A running service's checkpoint comes within a second.
 const CHECKPOINT_POLLS: u32 = 60;

@@ -11,7 +11,7 @@ use serde::Deserialize;
 use tlog_tiles::{Hash, record_hash};
 
 use crate::StoredLog;
-use crate::stored_log::size;
+use crate::stored_log::{STRETCH, size};
 
 /// For each service's migration. A stretch's `seq` and `hashes` are those of its last entry.
 pub const ARCHIVE_TABLES: &str = "
@@ -20,10 +20,6 @@ pub const ARCHIVE_TABLES: &str = "
         fingerprints BYTEA NOT NULL, PRIMARY KEY (log, seq));
     CREATE TABLE audit_signings (res_code BYTEA NOT NULL, log TEXT NOT NULL, seq BIGINT NOT NULL);
     CREATE INDEX audit_signings_by_res_code ON audit_signings (res_code);";
-
-/// A stretch's height in the tree, and so its number of entries.
-pub const STRETCH_LEVEL: u8 = 10;
-pub const STRETCH: u64 = 1 << STRETCH_LEVEL;
 
 /// The start of a leaf's hash. It tells apart two histories that the same key has signed.
 type Fingerprint = [u8; 4];

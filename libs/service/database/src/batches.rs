@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use anyhow::{Context, Result, bail};
 
-use crate::{Schema, Statement, Value};
+use crate::{Statement, Value};
 
 /// In one `INSERT`. Both databases allow some 32,000 values.
 const ROWS_AT_ONCE: usize = 200;
@@ -33,12 +33,17 @@ pub(crate) struct Batches<F> {
 }
 
 impl<F: FnMut() -> Result<Option<Piece>>> Batches<F> {
-    pub(crate) fn new(creation: Vec<Statement>, schema: &Schema, version: usize, next: F) -> Self {
+    pub(crate) fn new(
+        creation: Vec<Statement>,
+        tables: Vec<&'static str>,
+        partitioned: Vec<&'static str>,
+        next: F,
+    ) -> Self {
         Self {
             creation: creation.into_iter(),
             next,
-            tables: schema.tables(version),
-            partitioned: schema.partitioned(version),
+            tables,
+            partitioned,
             table: None,
             held: None,
         }

@@ -33,7 +33,8 @@ impl Store {
             "its tables have version {version}, and this release reads up to {known}"
         );
         let creation = schema.creation(version, self).collect();
-        let batches = Batches::new(creation, schema, version, next);
+        let (tables, partitioned) = (schema.tables(version), schema.partitioned(version));
+        let batches = Batches::new(creation, tables, partitioned, next);
         match &self.backend {
             Backend::Sqlite(database) => database.write_tables(batches),
             Backend::Postgres(database) => database.write_tables(batches).await,
