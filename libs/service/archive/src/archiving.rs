@@ -7,7 +7,7 @@ use std::time::Instant;
 use anyhow::{Context, Result, bail, ensure};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use jiff::{SignedDuration, Timestamp};
-use muhar_audit::export::{Checkpoint, Keys};
+use muhar_audit::export::Checkpoint;
 use muhar_audit::{Frontier, Progress};
 use muhar_audit_writer::{Latest, RECHECKED, STRETCH, Source, StoredLog};
 use muhar_database::Error;
@@ -16,7 +16,9 @@ use tokio::task::spawn_blocking;
 use crate::Archive;
 use crate::archive::{overlapped, parse};
 use crate::name::{self, Name};
-use crate::object::{Object, Signed};
+use crate::object::{Object, Signed, checkpoint_of};
+
+const RIVAL: &str = "another process is archiving this log";
 
 pub struct Archived {
     /// How many of the log's entries the archive has.
@@ -43,7 +45,7 @@ impl Archive {
         let run = Run {
             archive: self,
             log,
-            checkpoint: checkpoint_of(&latest)?,
+            checkpoint: checkpoint_of(&latest.published.checkpoint, &latest.succession)?,
         };
         let (deleted, copied) = (log.archived().await?, run.checkpoint.size);
         if let Some(last) = log.object_of(deleted.saturating_sub(1)).await? {
@@ -98,7 +100,9 @@ impl Run<'_> {
         let end = self.checkpoint.size.saturating_sub(RECHECKED) / STRETCH * STRETCH;
         let stretches = stream::iter((start..end).step_by(STRETCH as usize));
         let copies = stretches.map(async |first| {
-            if self.log.time_at(first + STRETCH - 1).await? > before {
+            let time = self.log.time_at(first + STRETCH - 1).await;
+            self.check_unmoved(first).await?;
+            if time? > before {
                 return anyhow::Ok(None);
             }
             let (name, object) = self.keep(first..first + STRETCH, None).await?;
@@ -108,7 +112,7 @@ impl Run<'_> {
         while let Some(Some(moved)) = copies.try_next().await? {
             let started = Instant::now();
             match self.log.give_up(&moved).await {
-                Err(Error::Conflict) => bail!("another process is archiving this log"),
+                Err(Error::Conflict) => bail!(RIVAL),
                 other => other?,
             }
             // SQLite has one writer at a time, and the service needs its turn.
@@ -125,6 +129,7 @@ impl Run<'_> {
             lines: self.log.entries(range.clone()).await?,
             signed,
         };
+        self.check_unmoved(range.start).await?;
         let log = self.log.name().to_owned();
         let hash = move || (object.name(&log), object.tree_at(u64::MAX), object);
         let (name, after, object) = spawn_blocking(hash).await?;
@@ -137,14 +142,12 @@ impl Run<'_> {
         let object = self.archive.keep(&name, object).await?;
         Ok((name, object))
     }
-}
 
-/// Under the keys that the log itself names.
-pub(crate) fn checkpoint_of(latest: &Latest) -> Result<Checkpoint> {
-    let (_, keys) =
-        Keys::named_in(latest.succession.as_bytes()).context("the log's stored keys")?;
-    let opened = keys.open(latest.published.checkpoint.as_bytes());
-    opened.context("the stored checkpoint")
+    /// After a read, so that entries which have just been moved are not taken for lost.
+    async fn check_unmoved(&self, first: u64) -> Result<()> {
+        ensure!(self.log.object_of(first).await?.is_none(), RIVAL);
+        Ok(())
+    }
 }
 
 pub(crate) async fn is_under(

@@ -11,7 +11,8 @@ use tokio::task::spawn_blocking;
 
 use crate::Archive;
 use crate::archive::{overlapped, parse};
-use crate::archiving::{checkpoint_of, is_under};
+use crate::archiving::is_under;
+use crate::object::checkpoint_of;
 
 /// Beyond this many faults, the store itself is the likely cause.
 const MAX_FAULTS: usize = 100;
@@ -25,7 +26,8 @@ pub struct Checked {
 impl Archive {
     pub async fn check(&self, log: &StoredLog, progress: Progress<'_>) -> Result<Checked> {
         let entries = log.archived().await?;
-        let checkpoint = &checkpoint_of(&log.latest().await?)?;
+        let latest = log.latest().await?;
+        let checkpoint = &checkpoint_of(&latest.published.checkpoint, &latest.succession)?;
         let stretches = stream::iter((0..entries).step_by(STRETCH as usize));
         let checks =
             stretches.map(async |first| (first, self.check_one(log, checkpoint, first).await));

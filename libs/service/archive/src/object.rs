@@ -4,6 +4,7 @@ use std::io::Read;
 
 use anyhow::{Context, Result, ensure};
 use muhar_audit::Frontier;
+use muhar_audit::export::{Checkpoint, Keys};
 use muhar_audit_writer::Moved;
 use muhar_protocol::Digest;
 use serde::{Deserialize, Serialize};
@@ -83,6 +84,11 @@ impl Object {
             object.name(&name.log) == *name && (text.is_empty() || text.ends_with('\n')),
             "its entries are not those that were archived"
         );
+        if let Some(signed) = &object.signed {
+            let checkpoint = checkpoint_of(&signed.checkpoint, &signed.succession)?;
+            let is_own = checkpoint.size == name.end && checkpoint.root.0.starts_with(&name.after);
+            ensure!(is_own, "its checkpoint is for other entries");
+        }
         Ok(object)
     }
 
@@ -133,6 +139,12 @@ impl Object {
     fn leaves(&self) -> impl Iterator<Item = Hash> {
         self.lines.iter().map(|line| record_hash(line.as_bytes()))
     }
+}
+
+/// Under the keys that the log itself names.
+pub(crate) fn checkpoint_of(note: &str, succession: &str) -> Result<Checkpoint> {
+    let (_, keys) = Keys::named_in(succession.as_bytes()).context("the log's stored keys")?;
+    keys.open(note.as_bytes()).context("the stored checkpoint")
 }
 
 fn split(bytes: &[u8]) -> Option<(Header, &[u8])> {
