@@ -4,7 +4,6 @@ use std::net::SocketAddr;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
-use muhar_archive::Archive;
 use muhar_audit_writer::ArchiveSettings;
 use muhar_custody::Identity;
 use muhar_files::SettingPath;
@@ -134,12 +133,11 @@ impl Settings {
         self.https.as_ref().map(read).transpose()
     }
 
-    pub(crate) fn sam_archive(&self) -> Result<Option<Archive>> {
-        match (&self.sam_archive, &self.audit.archive) {
-            (Some(settings), _) => Archive::open("sam_archive", settings).map(Some),
-            (None, Some(settings)) => Archive::open("audit.archive", settings).map(Some),
-            (None, None) => Ok(None),
-        }
+    /// With the name of its table.
+    pub(crate) fn sam_archive(&self) -> Option<(&'static str, ArchiveSettings)> {
+        let own = || Some(("audit.archive", self.audit.archive.clone()?));
+        let apart = self.sam_archive.clone().map(|it| ("sam_archive", it));
+        apart.or_else(own)
     }
 
     pub(crate) fn signatures(&self) -> Result<Signatures> {

@@ -159,6 +159,15 @@ fn missing_or_altered_object_is_named_and_no_entry_is_deleted_without_its_copy()
         .ok();
     assert_eq!(stored(), "0");
 
+    let head = objects(&demo, "heads").remove(0);
+    let mut bytes = std::fs::read(&head).unwrap();
+    let origin = bytes.windows(9).position(|part| part == b"muhar/sam");
+    bytes[origin.unwrap()] ^= 1;
+    std::fs::write(&head, bytes).unwrap();
+    demo.run("muhar audit export --config sam.toml --from-archive --out alone")
+        .fails_with("was altered");
+    std::fs::remove_file(head).unwrap();
+
     let [first, second] = objects(&demo, "000000000").try_into().unwrap();
     let name = first.file_name().unwrap().to_str().unwrap();
     std::fs::copy(second, &first).unwrap();
@@ -201,6 +210,16 @@ fn missing_or_altered_object_is_named_and_no_entry_is_deleted_without_its_copy()
     demo.run("muhar audit export --config sam.toml --from-archive --out alone")
         .fails_with("000000000001024-*-");
     assert_holds(&verdict(&demo, "stored --key stored/key"), INTACT);
+
+    demo.run("mv archive unmounted").ok();
+    demo.run(ARCHIVE).fails_with("there is no folder");
+    let report = demo.run("muhar kms doctor").stdout;
+    assert_holds(
+        &String::from_utf8(report).unwrap(),
+        "FAULT  the SAM's archive",
+    );
+    demo.crash("kms");
+    sign(&demo, &demo.users[0], PIN);
 
     let without = demo.variant(
         "sam.toml",

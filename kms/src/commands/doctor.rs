@@ -4,6 +4,7 @@ use std::path::Path;
 
 use anyhow::{Result, ensure};
 use jiff::Timestamp;
+use muhar_archive::Archive;
 use muhar_lifecycle::{Doctor, Node};
 use muhar_network::link::{Client, ClientIdentity, ClientSettings};
 use muhar_pki::Certificate;
@@ -29,6 +30,11 @@ pub(super) async fn examine(settings: &Settings, node: Option<&Node>, doctor: &m
     }
     if let Some(file) = &settings.callbacks.ca_certificates {
         doctor.authorities("callbacks.ca_certificates", file);
+    }
+    if let Some((table, place)) = settings.sam_archive() {
+        let reached = async { Archive::open(table, &place)?.probe("sam").await };
+        let remedy = "let this service read it: archived signings have no receipts until then";
+        doctor.check("the SAM's archive", reached.await, remedy);
     }
     let sam = reach("sam", &settings.link, &settings.sam, doctor).await;
     let kyc = reach("kyc", &settings.link, &settings.kyc, doctor).await;

@@ -44,7 +44,7 @@ pub async fn serve(settings: Settings) -> Result<()> {
     let mac_key = Arc::new(MacKey::load(store).await?);
     let signatures = Arc::new(settings.signatures()?);
     let limits = Arc::new(Limits::new(&settings.limits));
-    let receipts = Arc::new(Receipts::new(sam.clone(), settings.sam_archive()?));
+    let receipts = Arc::new(Receipts::new(sam.clone(), settings.sam_archive()));
     let asps = || Registry::new(log.clone());
     let certificates = Arc::new(Certificates::new(log.clone(), mac_key.clone()));
 

@@ -37,6 +37,11 @@ impl Archive {
         open().with_context(|| format!("[{table}]"))
     }
 
+    /// Fails unless this service's part of it can be reached, and may be listed.
+    pub async fn probe(&self, service: &str) -> Result<()> {
+        self.list(&format!("{service}/.probe")).await.map(drop)
+    }
+
     /// Makes whole those whose entries are here.
     pub async fn complete(&self, mut receipts: Receipts) -> Result<Receipts> {
         for archived in std::mem::take(&mut receipts.archived) {
