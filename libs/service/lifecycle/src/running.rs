@@ -37,7 +37,7 @@ impl Node {
         if let Ok(token) = self.token() {
             token.be_prompt();
         }
-        let health = Live::new(Health::sound());
+        let health = Live::new(Health::Fault("starting".into()));
         let mut monitor = None;
         if let Some(settings) = service.parts().monitor {
             let started = settings.start::<S>(self.clone(), health.clone(), stop.clone());
@@ -45,6 +45,8 @@ impl Node {
         }
         note_expiries(service);
         let run = async {
+            // Not before its first entry, for want of which it would still end.
+            health.set(Health::sound());
             tokio::select! {
                 ended = work => ended,
                 failed = self.follow(service, stop, &health, adopt, reload) => failed,
