@@ -131,8 +131,7 @@ impl Run<'_> {
         };
         self.check_unmoved(range.start).await?;
         let log = self.log.name().to_owned();
-        let hash = move || (object.name(&log), object.tree_at(u64::MAX), object);
-        let (name, after, object) = spawn_blocking(hash).await?;
+        let ((name, after), object) = spawn_blocking(move || (object.name(&log), object)).await?;
         ensure!(
             after.size() == range.end && is_under(self.log, &self.checkpoint, &after).await?,
             "the stored entries {} to {} do not match their checkpoint; `muhar audit export` and `verify` will show which",

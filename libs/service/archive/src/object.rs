@@ -81,7 +81,7 @@ impl Object {
             signed: header.signed,
         };
         ensure!(
-            object.name(&name.log) == *name && (text.is_empty() || text.ends_with('\n')),
+            object.name(&name.log).0 == *name && (text.is_empty() || text.ends_with('\n')),
             "its entries are not those that were archived"
         );
         if let Some(signed) = &object.signed {
@@ -92,15 +92,17 @@ impl Object {
         Ok(object)
     }
 
-    pub(crate) fn name(&self, log: &str) -> Name {
+    /// With the tree at its end.
+    pub(crate) fn name(&self, log: &str) -> (Name, Frontier) {
         let after = self.tree_at(u64::MAX);
-        Name {
+        let name = Name {
             log: log.into(),
             is_head: self.signed.is_some(),
             end: after.size(),
             before: root(&self.before),
             after: root(&after),
-        }
+        };
+        (name, after)
     }
 
     /// With those of its entries that come before this number.
@@ -178,7 +180,7 @@ mod tests {
             earlier: u8, lines in prop::collection::vec("\\PC{0,20}", 0..9), at: usize, flip: u8, is_cut: bool,
         ) {
             let object = object(earlier, lines);
-            let (name, mut bytes) = (object.name("sam/1"), object.encode().unwrap());
+            let (name, mut bytes) = (object.name("sam/1").0, object.encode().unwrap());
             prop_assert_eq!(Name::parse(&name.to_string()), Some(name.clone()));
             prop_assert_eq!(&Object::decode(&bytes, &name).unwrap().lines, &object.lines);
             let at = at % bytes.len();
