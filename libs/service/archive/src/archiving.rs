@@ -70,7 +70,7 @@ impl Run<'_> {
         let mut earlier = Vec::new();
         for head in self.archive.list(&name::heads(log.name())).await? {
             if (deleted..=size).contains(&head.end)
-                && name::root(&log.frontier(head.end).await?) == head.after
+                && name::root(&self.unmoved(head.end, log.frontier(head.end)).await?) == head.after
             {
                 earlier.push(head);
             }
@@ -100,9 +100,8 @@ impl Run<'_> {
         let end = self.checkpoint.size.saturating_sub(RECHECKED) / STRETCH * STRETCH;
         let stretches = stream::iter((start..end).step_by(STRETCH as usize));
         let copies = stretches.map(async |first| {
-            let time = self.log.time_at(first + STRETCH - 1).await;
-            self.check_unmoved(first).await?;
-            if time? > before {
+            let last = first + STRETCH - 1;
+            if self.unmoved(last, self.log.time_at(last)).await? > before {
                 return anyhow::Ok(None);
             }
             let (name, object) = self.keep(first..first + STRETCH, None).await?;
@@ -126,10 +125,11 @@ impl Run<'_> {
     async fn keep(&self, range: Range<u64>, signed: Option<Signed>) -> Result<(Name, Object)> {
         let object = Object {
             before: self.log.frontier(range.start).await?,
-            lines: self.log.entries(range.clone()).await?,
+            lines: self
+                .unmoved(range.start, self.log.entries(range.clone()))
+                .await?,
             signed,
         };
-        self.check_unmoved(range.start).await?;
         let log = self.log.name().to_owned();
         let ((name, after), object) = spawn_blocking(move || (object.name(&log), object)).await?;
         ensure!(
@@ -142,10 +142,11 @@ impl Run<'_> {
         Ok((name, object))
     }
 
-    /// After a read, so that entries which have just been moved are not taken for lost.
-    async fn check_unmoved(&self, first: u64) -> Result<()> {
-        ensure!(self.log.object_of(first).await?.is_none(), RIVAL);
-        Ok(())
+    /// Reads from that entry's stretch, so that entries which have just been moved are not taken for lost.
+    async fn unmoved<T>(&self, entry: u64, read: impl Future<Output = Result<T>>) -> Result<T> {
+        let outcome = read.await;
+        ensure!(self.log.object_of(entry).await?.is_none(), RIVAL);
+        outcome
     }
 }
 
