@@ -81,8 +81,9 @@ impl StoredLog {
 
     /// When its newest entry was made.
     pub async fn newest_time(&self) -> Result<Timestamp> {
-        let newest = self.time_at(self.size().await?.saturating_sub(1)).await;
-        newest.context("the log has lost its newest entry")
+        let size = self.size().await?;
+        let newest = self.entries(size.saturating_sub(1)..size).await?.pop();
+        time_of(&newest.context("the log has lost its newest entry")?)
     }
 
     pub async fn time_at(&self, index: u64) -> Result<Timestamp> {
