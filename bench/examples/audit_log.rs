@@ -1,4 +1,4 @@
-//! Grows a real log on SQLite to a million entries, and times each operation along the way.
+//! Grows a real log on SQLite to ten million entries, and times each operation along the way.
 //!
 //! `cargo run --release -p muhar-bench --example audit_log`
 

@@ -28,6 +28,12 @@ impl Processes {
         Self(services.filter_map(place).chain([own]).collect())
     }
 
+    pub(crate) fn place(&self, service: &str) -> Result<PathBuf> {
+        let found = self.0.iter().find(|(name, _)| *name == service);
+        let (_, place) = found.with_context(|| format!("the {service} has no process"))?;
+        Ok(place.clone())
+    }
+
     pub(crate) fn ticks(&self) -> Result<Ticks> {
         let (mut all, mut tokens) = (BTreeMap::new(), 0);
         for (name, process) in &self.0 {

@@ -52,7 +52,7 @@ async fn measure(
     let esp = Installation::build(folder, supervisor, options).await?;
     eprintln!("Finding the floor's best number of threads.");
     let mut floor = Floor::start(folder, options.sam).await?;
-    let memory = Memory::new(folder, floor.tuning.growth_bytes)?;
+    let memory = Memory::new(&esp.processes, floor.tuning.growth_bytes)?;
     let (seconds, began) = (options.seconds, jiff::Timestamp::now());
 
     eprintln!("Measuring the SAM.");

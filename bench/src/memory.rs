@@ -1,37 +1,35 @@
 //! Resident memory of the SAM and the KMS, from `/proc`. A resident SAM's is its device's.
 
+use std::path::{Path, PathBuf};
+
 use anyhow::{Context, Result};
-use muhar_demo::Folder;
 use serde_json::{Value, json};
 
+use crate::cpu::Processes;
 use crate::timing::rounded;
 
 /// The SAM's and the KMS's, in megabytes.
 type Reading = [f64; 2];
 
 pub(crate) struct Memory {
-    sam: String,
+    sam: PathBuf,
     /// A resident SAM's.
-    host: Option<String>,
-    kms: String,
+    host: Option<PathBuf>,
+    kms: PathBuf,
     /// What the module keeps of each signing, whoever calls it.
     growth_bytes: f64,
 }
 
 impl Memory {
-    pub(crate) fn new(folder: &Folder, growth_bytes: f64) -> Result<Self> {
-        let id = |service| {
-            let path = folder.path.join(format!("run/{service}.pid"));
-            muhar_files::read_text(&path).map(|text| text.trim().into())
-        };
-        let (sam, host) = match id("device") {
-            Ok(device) => (device, Some(id("sam")?)),
-            Err(_) => (id("sam")?, None),
+    pub(crate) fn new(processes: &Processes, growth_bytes: f64) -> Result<Self> {
+        let (sam, host) = match processes.place("device") {
+            Ok(device) => (device, Some(processes.place("sam")?)),
+            Err(_) => (processes.place("sam")?, None),
         };
         Ok(Self {
             sam,
             host,
-            kms: id("kms")?,
+            kms: processes.place("kms")?,
             growth_bytes,
         })
     }
@@ -74,8 +72,8 @@ impl Memory {
     }
 }
 
-pub(crate) fn megabytes(process: &str, field: &str) -> Result<f64> {
-    let status = std::fs::read_to_string(format!("/proc/{process}/status"))
+pub(crate) fn megabytes(process: &Path, field: &str) -> Result<f64> {
+    let status = std::fs::read_to_string(process.join("status"))
         .context("a service ended during the benchmark")?;
     let line = status.lines().find_map(|line| line.strip_prefix(field));
     let line = line.context("no memory figure")?;
