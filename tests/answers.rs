@@ -94,6 +94,37 @@ fn replay_that_meets_the_end_of_its_twin_on_another_node_is_a_duplicate() {
 }
 
 #[test]
+fn start_and_signing_on_postgresql_read_little_of_a_long_past() {
+    let (postgres, demo) = on_postgresql();
+    let sign = |demo: &Demo| {
+        let asp = Asp::new(demo);
+        let txn = asp.begin(&[LEASE]);
+        demo.approve(&demo.users[0], &txn, "", PIN).ok();
+        asp.assert_signed(&asp.status(&txn), &[LEASE]);
+    };
+    sign(&demo);
+    // Entries before the first are under no checkpoint, so the SAM has no cause to look at them.
+    let past = "CREATE VIEW numbers AS SELECT generate_series(2, 30000) AS n;
+        INSERT INTO muhar_sam.audit_entries SELECT name, -n, '', '', md5(n::TEXT) FROM muhar_sam.audit_logs, numbers;
+        SET search_path = muhar_kms, public;
+        INSERT INTO answers SELECT md5(n::TEXT), asp, n, day, expires, failures, ended, error, model, '', period
+            FROM answers, numbers;
+        INSERT INTO history SELECT n, place, '', period FROM history, numbers;
+        ANALYZE";
+    let demo = demo.reopen(|_| drop(postgres.sql(past)));
+    sign(&demo);
+    drop(demo);
+    // A session gives its counts as it ends.
+    let sessions = "SELECT count(*) FROM pg_stat_activity WHERE backend_type = 'client backend'";
+    eventually("the sessions' end", || {
+        (postgres.sql(sessions) == "1").then_some(())
+    });
+    let much_read = "SELECT relname FROM pg_stat_user_tables WHERE seq_tup_read > 10000
+        UNION SELECT indexrelname FROM pg_stat_user_indexes WHERE idx_tup_read > 10000";
+    assert_eq!(postgres.sql(much_read), "");
+}
+
+#[test]
 fn retention_drops_whole_partitions_and_keeps_later_ones() {
     let (postgres, demo) = on_postgresql();
     demo.write(

@@ -119,9 +119,10 @@ impl OwnLog {
     /// Finds rows that were added after the head, or changed shortly before it.
     pub(crate) async fn check_rows(&self, head: &Head) -> Result<()> {
         let (stored_log, end) = (&self.stored_log, head.tree.size());
+        // As a join, PostgreSQL would hold every entry against the size.
         let query = muhar_database::sql(
-            "SELECT seq FROM audit_entries JOIN audit_logs ON log = name
-            WHERE name = $1 AND seq >= size LIMIT 1",
+            "SELECT seq FROM audit_entries
+            WHERE log = $1 AND seq >= (SELECT size FROM audit_logs WHERE name = $1) ORDER BY seq LIMIT 1",
         );
         if let Some(row) = stored_log.store.row(query.bind(stored_log.name())).await? {
             let seq: i64 = row.get("seq")?;
