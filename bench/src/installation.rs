@@ -225,7 +225,10 @@ async fn add_past(folder: &Folder, options: &Options) -> Result<()> {
     if options.transactions > 0 {
         past::store_transactions(folder, options.transactions).await?;
     }
-    Ok(())
+    match &options.database {
+        Some(url) if options.entries > 0 || options.transactions > 0 => past::settle(url).await,
+        _ => Ok(()),
+    }
 }
 
 /// The table as text, with its paths made absolute.

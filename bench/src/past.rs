@@ -14,6 +14,7 @@ use muhar_lifecycle::AnySettings;
 use muhar_protocol::{
     CeremonyId, CertificateId, Digest, DocHash, Document, KeyId, ResCode, SignatureType,
 };
+use sqlx::{Connection, Executor, PgConnection};
 
 use crate::second_process::token_settings;
 
@@ -96,6 +97,14 @@ pub(crate) async fn store_transactions(folder: &Folder, count: u32) -> Result<()
     }
     store.close().await;
     Ok(())
+}
+
+/// As PostgreSQL would have done over a real past. It would otherwise do it during the measurement.
+pub(crate) async fn settle(url: &str) -> Result<()> {
+    eprintln!("Vacuuming.");
+    let mut connection = PgConnection::connect(url).await?;
+    connection.execute("VACUUM ANALYZE").await?;
+    Ok(connection.close().await?)
 }
 
 /// What the KMS keeps of each finished transaction's messages, with its share of the models.
