@@ -203,9 +203,15 @@ impl Run<'_> {
                 Ok(CallError::Refused(problem)) if problem.kind == ProblemKind::Ended => {
                     return Some(());
                 }
-                Ok(CallError::Refused(problem)) => {
-                    assert_eq!(problem.kind, ProblemKind::Expired, "{}", problem.message)
-                }
+                // A SAM whose clock leaps back in mid-call takes the certificate to be not yet valid.
+                Ok(CallError::Refused(problem)) => assert!(
+                    matches!(
+                        problem.kind,
+                        ProblemKind::Expired | ProblemKind::NoCertificate
+                    ),
+                    "{}",
+                    problem.message
+                ),
                 Ok(CallError::Unavailable(_)) => sleep(PAUSE),
                 Err(error) => assert_holds(&error.to_string(), "no unused one-time code"),
             }
