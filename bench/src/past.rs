@@ -14,7 +14,8 @@ use muhar_lifecycle::AnySettings;
 use muhar_protocol::{
     CeremonyId, CertificateId, Digest, DocHash, Document, KeyId, ResCode, SignatureType,
 };
-use sqlx::{Connection, Executor, PgConnection};
+use sqlx::postgres::PgConnectOptions;
+use sqlx::{ConnectOptions, Connection, Executor};
 
 use crate::second_process::token_settings;
 
@@ -102,7 +103,8 @@ pub(crate) async fn store_transactions(folder: &Folder, count: u32) -> Result<()
 /// As PostgreSQL would have done over a real past. It would otherwise do it during the measurement.
 pub(crate) async fn settle(url: &str) -> Result<()> {
     eprintln!("Vacuuming.");
-    let mut connection = PgConnection::connect(url).await?;
+    let options: PgConnectOptions = url.parse()?;
+    let mut connection = options.disable_statement_logging().connect().await?;
     connection.execute("VACUUM ANALYZE").await?;
     Ok(connection.close().await?)
 }
