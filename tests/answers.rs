@@ -7,6 +7,7 @@ use jiff::{SignedDuration, Timestamp};
 use crate::harness::asp::LEASE;
 use crate::harness::postgres::Postgres;
 use crate::harness::{Asp, Demo, PIN, clock, eventually};
+use crate::lifecycle;
 
 fn on_postgresql() -> (Postgres, Demo) {
     let postgres = Postgres::start();
@@ -96,13 +97,7 @@ fn replay_that_meets_the_end_of_its_twin_on_another_node_is_a_duplicate() {
 #[test]
 fn start_and_signing_on_postgresql_read_little_of_a_long_past() {
     let (postgres, demo) = on_postgresql();
-    let sign = |demo: &Demo| {
-        let asp = Asp::new(demo);
-        let txn = asp.begin(&[LEASE]);
-        demo.approve(&demo.users[0], &txn, "", PIN).ok();
-        asp.assert_signed(&asp.status(&txn), &[LEASE]);
-    };
-    sign(&demo);
+    lifecycle::sign(&demo, &demo.users[0], PIN);
     // Entries before the first are under no checkpoint, so the SAM has no cause to look at them.
     let past = "CREATE VIEW numbers AS SELECT generate_series(2, 30000) AS n;
         INSERT INTO muhar_sam.audit_entries SELECT name, -n, '', '', md5(n::TEXT) FROM muhar_sam.audit_logs, numbers;
@@ -112,7 +107,7 @@ fn start_and_signing_on_postgresql_read_little_of_a_long_past() {
         INSERT INTO history SELECT n, place, '', period FROM history, numbers;
         ANALYZE";
     let demo = demo.reopen(|_| drop(postgres.sql(past)));
-    sign(&demo);
+    lifecycle::sign(&demo, &demo.users[0], PIN);
     drop(demo);
     // A session gives its counts as it ends.
     let sessions = "SELECT count(*) FROM pg_stat_activity WHERE backend_type = 'client backend'";

@@ -168,13 +168,13 @@ pub async fn serve_floor(settings: &Path, options: &Options) -> Result<()> {
         let best = counts.iter().zip(&rates).max_by(|a, b| a.1.total_cmp(b.1));
         threads[task as usize] = *best.context("no trial")?.0;
     }
-    let before = megabytes("/proc/self".as_ref(), "VmRSS")?;
+    let resident = || megabytes("/proc/self".as_ref(), "VmRSS");
+    let before = resident()?;
     let mut rounds = 0.0;
     for _ in 0..4 {
         rounds += trial(&token, &work, Work::sam, threads[0]).await? * TRIAL.as_secs_f64();
     }
-    let growth_bytes =
-        (megabytes("/proc/self".as_ref(), "VmRSS")? - before).max(0.0) * 1e6 / rounds;
+    let growth_bytes = (resident()? - before).max(0.0) * 1e6 / rounds;
     print([serde_json::to_string(&Tuning {
         threads,
         growth_bytes,
